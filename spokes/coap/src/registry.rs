@@ -1,0 +1,93 @@
+//! CoAP's numbers for codes and content formats.
+
+use spokewise_core::{ErrorKind, MediaType, Outcome};
+
+const fn code(class: u8, detail: u8) -> u8 {
+    class << 5 | detail
+}
+
+pub const GET: u8 = 1;
+pub const POST: u8 = 2;
+pub const PUT: u8 = 3;
+pub const DELETE: u8 = 4;
+pub const VALID: u8 = code(2, 3);
+pub const CONTENT: u8 = code(2, 5);
+pub const CONTINUE: u8 = code(2, 31);
+pub const BAD_REQUEST: u8 = code(4, 0);
+pub const BAD_OPTION: u8 = code(4, 2);
+pub const INCOMPLETE: u8 = code(4, 8);
+pub const PRECONDITION_FAILED: u8 = code(4, 12);
+pub const NO_PROXYING: u8 = code(5, 5);
+
+pub const LINK_FORMAT: u16 = 40;
+
+pub fn outcome_code(outcome: Outcome) -> u8 {
+    match outcome {
+        Outcome::Created => code(2, 1),
+        Outcome::Deleted => code(2, 2),
+        Outcome::Changed => code(2, 4),
+        Outcome::Content => CONTENT,
+    }
+}
+
+pub fn error_code(kind: ErrorKind) -> u8 {
+    match kind {
+        ErrorKind::Invalid => BAD_REQUEST,
+        ErrorKind::Unauthenticated => code(4, 1),
+        ErrorKind::Denied => code(4, 3),
+        ErrorKind::NotFound => code(4, 4),
+        ErrorKind::Unsupported => code(4, 5),
+        ErrorKind::NotAcceptable => code(4, 6),
+        ErrorKind::Conflict => code(4, 9),
+        ErrorKind::TooLarge => code(4, 13),
+        ErrorKind::UnsupportedMedia => code(4, 15),
+        ErrorKind::Internal => code(5, 0),
+        ErrorKind::Failed => code(5, 2),
+        ErrorKind::Overloaded | ErrorKind::Unavailable => code(5, 3),
+        ErrorKind::Timeout | ErrorKind::Unconfirmed => code(5, 4),
+    }
+}
+
+const FORMATS: [(u16, &str); 20] = [
+    (0, "text/plain; charset=utf-8"),
+    (21, "image/gif"),
+    (22, "image/jpeg"),
+    (23, "image/png"),
+    (LINK_FORMAT, "application/link-format"),
+    (41, "application/xml"),
+    (42, "application/octet-stream"),
+    (47, "application/exi"),
+    (50, "application/json"),
+    (51, "application/json-patch+json"),
+    (52, "application/merge-patch+json"),
+    (60, "application/cbor"),
+    (110, "application/senml+json"),
+    (111, "application/sensml+json"),
+    (112, "application/senml+cbor"),
+    (113, "application/sensml+cbor"),
+    (114, "application/senml-exi"),
+    (310, "application/senml+xml"),
+    (311, "application/sensml+xml"),
+    (432, "application/td+json"),
+];
+
+/// RFC 8075's media type for a content format that has no other.
+const UNNAMED: &str = "application/coap-payload";
+
+pub fn media_type(format: u16) -> MediaType {
+    match FORMATS.iter().find(|(number, _)| *number == format) {
+        Some((_, name)) => MediaType::from_static(name),
+        None => MediaType::new(format!("{UNNAMED};cf={format}")),
+    }
+}
+
+pub fn content_format(media_type: &MediaType) -> Option<u16> {
+    if media_type.is(UNNAMED) {
+        return media_type.parameter("cf")?.parse().ok();
+    }
+    let is_utf8 =
+        |charset: &str| ["utf-8", "us-ascii"].iter().any(|same| same.eq_ignore_ascii_case(charset));
+    let known =
+        FORMATS.iter().find(|(_, name)| media_type.is(MediaType::from_static(name).essence()));
+    known.filter(|_| media_type.parameter("charset").is_none_or(is_utf8)).map(|(number, _)| *number)
+}

@@ -1,0 +1,152 @@
+//! The requests seen lately, so that a repeated one is acted on once and gets the same reply.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::wire::EXCHANGE_LIFETIME;
+
+const BUDGET: usize = 48 << 20;
+const ENTRY_BYTES: usize = 96;
+const PEER_BYTES: usize = 256;
+/// When memory is short each sender keeps this many. One that has moved on so far has stopped
+/// retransmitting the older ones.
+const KEPT_UNDER_PRESSURE: usize = 16;
+
+pub enum Seen<'a> {
+    New,
+    /// With the reply, once there is one.
+    Before(Option<&'a [u8]>),
+    /// It cannot be remembered, so it must not be acted on.
+    NoRoom,
+}
+
+#[derive(Default)]
+pub struct Exchanges {
+    peers: HashMap<SocketAddr, Peer>,
+    bytes: usize,
+    full_until: Option<Instant>,
+}
+
+#[derive(Default)]
+struct Peer {
+    by_id: HashMap<u16, Entry>,
+    order: VecDeque<(u16, Instant)>,
+}
+
+struct Entry {
+    began: Instant,
+    token: Token,
+    reply: Option<Box<[u8]>>,
+}
+
+#[derive(PartialEq)]
+struct Token(u8, [u8; 8]);
+
+impl Token {
+    fn new(bytes: &[u8]) -> Self {
+        Self(bytes.len() as u8, std::array::from_fn(|index| bytes.get(index).copied().unwrap_or(0)))
+    }
+}
+
+impl Exchanges {
+    /// The same id with another token is a new request, from a sender that has restarted.
+    pub fn begin(&mut self, sender: SocketAddr, id: u16, token: &[u8]) -> Seen<'_> {
+        let (token, now) = (Token::new(token), Instant::now());
+        let is_same = |entry: &Entry| entry.token == token && now - entry.began < EXCHANGE_LIFETIME;
+        if self.peers.get(&sender).and_then(|peer| peer.by_id.get(&id)).is_some_and(is_same) {
+            return Seen::Before(self.peers[&sender].by_id[&id].reply.as_deref());
+        }
+        if self.bytes > BUDGET && self.full_until.is_none_or(|until| until <= now) {
+            self.trim(KEPT_UNDER_PRESSURE);
+            self.full_until = (self.bytes > BUDGET / 8 * 7).then(|| now + Duration::from_secs(1));
+        }
+        if self.bytes > BUDGET {
+            return Seen::NoRoom;
+        }
+        let peer = self.peers.entry(sender).or_default();
+        self.bytes += ENTRY_BYTES + if peer.order.is_empty() { PEER_BYTES } else { 0 };
+        peer.order.push_back((id, now));
+        peer.by_id.insert(id, Entry { began: now, token, reply: None });
+        Seen::New
+    }
+
+    pub fn replied(&mut self, sender: SocketAddr, id: u16, token: &[u8], reply: &[u8]) {
+        let entry = self.peers.get_mut(&sender).and_then(|peer| peer.by_id.get_mut(&id));
+        if let Some(entry) = entry.filter(|entry| entry.token == Token::new(token)) {
+            self.bytes += reply.len();
+            entry.reply = Some(reply.into());
+        }
+    }
+
+    pub fn expire(&mut self) {
+        self.trim(usize::MAX);
+    }
+
+    fn trim(&mut self, most: usize) {
+        let (now, mut bytes) = (Instant::now(), 0);
+        self.peers.retain(|_, Peer { by_id, order }| {
+            let before = order.len();
+            while let Some(&(id, began)) = order.front()
+                && (order.len() > most || now - began >= EXCHANGE_LIFETIME)
+            {
+                order.pop_front();
+                if by_id.get(&id).is_some_and(|entry| entry.began == began) {
+                    by_id.remove(&id);
+                }
+            }
+            if order.len() < before / 2 {
+                by_id.shrink_to_fit();
+                order.shrink_to_fit();
+            }
+            let replies: usize = by_id
+                .values()
+                .filter_map(|entry| entry.reply.as_ref())
+                .map(|reply| reply.len())
+                .sum();
+            bytes +=
+                if order.is_empty() { 0 } else { PEER_BYTES + order.len() * ENTRY_BYTES + replies };
+            !order.is_empty()
+        });
+        self.bytes = bytes;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sender(number: u32) -> SocketAddr {
+        (std::net::Ipv4Addr::from(0x7f00_0000 + number), 5683).into()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reply_is_repeated_for_the_exchange_lifetime_and_no_longer() {
+        let mut exchanges = Exchanges::default();
+        assert!(matches!(exchanges.begin(sender(1), 7, b"t"), Seen::New));
+        assert!(matches!(exchanges.begin(sender(1), 7, b"t"), Seen::Before(None)));
+        exchanges.replied(sender(1), 7, b"t", b"done");
+        tokio::time::advance(EXCHANGE_LIFETIME - Duration::from_secs(1)).await;
+        exchanges.expire();
+        assert!(matches!(exchanges.begin(sender(1), 7, b"t"), Seen::Before(Some(b"done"))));
+        tokio::time::advance(Duration::from_secs(1)).await;
+        exchanges.expire();
+        assert_eq!((exchanges.peers.len(), exchanges.bytes), (0, 0));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_busy_sender_does_not_push_out_a_quiet_one_and_a_crowd_is_refused() {
+        let mut exchanges = Exchanges::default();
+        exchanges.begin(sender(1), 7, b"");
+        for id in 0..60_000 {
+            assert!(matches!(exchanges.begin(sender(2), id, b""), Seen::New));
+            exchanges.replied(sender(2), id, b"", &[0; 1000]);
+        }
+        let refused = (3..200_000)
+            .any(|number| matches!(exchanges.begin(sender(number), 1, b""), Seen::NoRoom));
+        assert!(refused && exchanges.bytes < BUDGET + 2000);
+        assert!(matches!(exchanges.begin(sender(1), 7, b""), Seen::Before(_)));
+    }
+}

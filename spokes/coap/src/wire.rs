@@ -1,0 +1,178 @@
+//! A UDP socket with CoAP's reliability: message ids, retransmission and congestion limits.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use coap_lite::{MessageType, Packet};
+use parking_lot::Mutex;
+use spokewise_core::{Turn, Turnstile};
+use tokio::net::UdpSocket;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::message;
+
+/// RFC 7252, section 4.8.
+pub const EXCHANGE_LIFETIME: Duration = Duration::from_secs(247);
+const ACK_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_RETRANSMIT: usize = 4;
+/// An id must not recur within the exchange lifetime. A burst and this pace together use 65,536.
+const ID_BURST: u32 = 16_000;
+const ID_PACE: Duration = Duration::from_millis(5);
+const RECEIVE_BUFFER: usize = 4 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fate {
+    Acknowledged,
+    Reset,
+    Unanswered,
+}
+
+pub struct Wire {
+    socket: UdpSocket,
+    awaited: Mutex<HashMap<(SocketAddr, u16), oneshot::Sender<Fate>>>,
+    ids: Mutex<HashMap<SocketAddr, Ids>>,
+    /// One confirmable message at a time to each peer (NSTART).
+    line: Turnstile<SocketAddr>,
+}
+
+struct Ids {
+    last: u16,
+    /// When the ids used so far will have been paid for at the steady pace.
+    paid_until: Instant,
+}
+
+impl Wire {
+    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        let socket = std::net::UdpSocket::bind(address)?;
+        socket.set_nonblocking(true)?;
+        // Many sensors report on the same second. The system may grant less, which is no fault.
+        let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER);
+        let socket = UdpSocket::from_std(socket)?;
+        Ok(Self {
+            socket,
+            awaited: Mutex::default(),
+            ids: Mutex::default(),
+            line: Turnstile::default(),
+        })
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()
+    }
+
+    pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
+        self.socket.recv_from(buffer).await
+    }
+
+    /// A datagram that cannot be sent is a lost one, which the protocol is made for.
+    pub async fn send(&self, datagram: &[u8], peer: SocketAddr) {
+        if let Err(fault) = self.socket.send_to(datagram, peer).await {
+            tracing::debug!(%peer, %fault, "a datagram could not be sent");
+        }
+    }
+
+    pub async fn send_unconfirmed(&self, mut packet: Packet, peer: SocketAddr) {
+        packet.header.set_type(MessageType::NonConfirmable);
+        packet.header.message_id = self.next_id(peer).0;
+        self.send(&message::encode(&packet), peer).await;
+    }
+
+    /// Waits until a confirmable message may be sent to the peer.
+    pub async fn turn(&self, peer: SocketAddr) -> Turn<SocketAddr> {
+        self.line.enter([peer]).wait().await
+    }
+
+    /// Sends until the peer answers. Before each retransmission `newer` may supply a message that
+    /// supersedes this one, and which carries on with its count and its timer.
+    pub async fn send_confirmed(
+        &self,
+        mut packet: Packet,
+        peer: SocketAddr,
+        mut newer: impl FnMut() -> Option<Packet>,
+    ) -> Fate {
+        let mut patience = ACK_TIMEOUT.mul_f64(rand::random_range(1.0..1.5));
+        let mut awaited = self.expect(&mut packet, peer).await;
+        for attempt in 0..=MAX_RETRANSMIT {
+            if attempt > 0
+                && let Some(replacement) = newer()
+            {
+                packet = replacement;
+                awaited = self.expect(&mut packet, peer).await;
+            }
+            self.send(&message::encode(&packet), peer).await;
+            if let Ok(fate) = tokio::time::timeout(patience, &mut awaited.fate).await {
+                return fate.unwrap_or(Fate::Unanswered);
+            }
+            patience *= 2;
+        }
+        Fate::Unanswered
+    }
+
+    /// An acknowledgement or a reset has arrived.
+    pub fn settle(&self, peer: SocketAddr, id: u16, fate: Fate) {
+        if let Some(waiting) = self.awaited.lock().remove(&(peer, id)) {
+            let _ = waiting.send(fate);
+        }
+    }
+
+    pub fn forget_idle_peers(&self) {
+        self.ids.lock().retain(|_, ids| ids.paid_until.elapsed() < EXCHANGE_LIFETIME);
+    }
+
+    async fn expect(&self, packet: &mut Packet, peer: SocketAddr) -> Awaited<'_> {
+        let (id, wait) = self.next_id(peer);
+        if !wait.is_zero() {
+            tokio::time::sleep(wait).await;
+        }
+        packet.header.set_type(MessageType::Confirmable);
+        packet.header.message_id = id;
+        let (settle, fate) = oneshot::channel();
+        self.awaited.lock().insert((peer, id), settle);
+        Awaited { wire: self, key: (peer, id), fate }
+    }
+
+    fn next_id(&self, peer: SocketAddr) -> (u16, Duration) {
+        const MOST_PEERS: usize = 200_000;
+        let (mut all, now) = (self.ids.lock(), Instant::now());
+        if all.len() >= MOST_PEERS && !all.contains_key(&peer) {
+            return (rand::random(), Duration::ZERO);
+        }
+        let ids = all.entry(peer).or_insert_with(|| Ids { last: rand::random(), paid_until: now });
+        ids.last = ids.last.wrapping_add(1);
+        ids.paid_until = (ids.paid_until.max(now) + ID_PACE).min(now + ID_PACE * (ID_BURST + 1));
+        (ids.last, (ids.paid_until - now).saturating_sub(ID_PACE * ID_BURST))
+    }
+}
+
+struct Awaited<'a> {
+    wire: &'a Wire,
+    key: (SocketAddr, u16),
+    fate: oneshot::Receiver<Fate>,
+}
+
+impl Drop for Awaited<'_> {
+    fn drop(&mut self) {
+        self.wire.awaited.lock().remove(&self.key);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_unanswered_message_is_sent_five_times_with_doubling_pauses() {
+        let wire = Wire::bind("127.0.0.1:0".parse().unwrap()).unwrap();
+        let peer = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        peer.set_nonblocking(true).unwrap();
+        let began = Instant::now();
+        let fate = wire.send_confirmed(message::new(69), peer.local_addr().unwrap(), || None).await;
+        assert_eq!(fate, Fate::Unanswered);
+        assert!((62..=93).contains(&began.elapsed().as_secs()));
+        assert_eq!(std::iter::from_fn(|| peer.recv(&mut [0; 16]).ok()).count(), 5);
+        assert!(wire.awaited.lock().is_empty());
+    }
+}

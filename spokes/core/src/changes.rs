@@ -1,0 +1,217 @@
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::{Error, Path, Reading, Result, Value};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Change {
+    /// Where the changed value is read, or where the event was observed.
+    pub path: Arc<Path>,
+    pub what: Changed,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Changed {
+    Value(Reading),
+    /// The named fields of an event or alarm.
+    Event(Value),
+}
+
+impl Change {
+    fn footprint(&self) -> usize {
+        let (Changed::Value(Reading { value, .. }) | Changed::Event(value)) = &self.what;
+        size_of::<Self>() + value.footprint()
+    }
+}
+
+/// A change on its way to one watcher.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Delivery {
+    pub change: Arc<Change>,
+    /// At least this many earlier changes at the same path never reached the watcher.
+    pub missed: usize,
+}
+
+/// The provider's end of a stream. Sending never waits, so a slow watcher delays nobody.
+///
+/// Once the backlog is full, only the newest change at each path is kept. The watcher then still
+/// ends up with every current value, and is told how many changes it missed.
+#[derive(Clone)]
+pub struct Feed(Arc<Shared>);
+
+/// The watcher's end of a stream. Dropping it releases whatever the stream holds.
+pub struct Changes {
+    feed: Feed,
+    held: Vec<Box<dyn Send + Sync>>,
+}
+
+#[derive(Default)]
+struct Shared {
+    backlog: Mutex<Backlog>,
+    ready: Notify,
+}
+
+#[derive(Default)]
+struct Backlog {
+    queue: VecDeque<Delivery>,
+    queued_bytes: usize,
+    sources: usize,
+    /// Newer than everything in `queue`.
+    overflow: IndexMap<Arc<Path>, Delivery>,
+    end: Option<Error>,
+}
+
+impl Backlog {
+    const BASE_BYTES: usize = 1 << 20;
+    const BYTES_PER_SOURCE: usize = 2 << 10;
+
+    fn push(&mut self, delivery: Delivery) {
+        let capacity = Self::BASE_BYTES + self.sources * Self::BYTES_PER_SOURCE;
+        if self.overflow.is_empty() && self.queued_bytes < capacity {
+            self.enqueue(delivery);
+        } else {
+            self.conflate(delivery);
+        }
+    }
+
+    fn enqueue(&mut self, delivery: Delivery) {
+        self.queued_bytes += delivery.change.footprint();
+        self.queue.push_back(delivery);
+    }
+
+    fn conflate(&mut self, mut newer: Delivery) {
+        let path = newer.change.path.clone();
+        newer.missed += self.overflow.get(&path).map_or(0, |older| older.missed + 1);
+        self.overflow.insert(path, newer);
+    }
+
+    fn pop(&mut self) -> Option<Delivery> {
+        if self.queue.is_empty() {
+            std::mem::take(&mut self.overflow).into_values().for_each(|next| self.enqueue(next));
+        }
+        let delivery = self.queue.pop_front()?;
+        self.queued_bytes -= delivery.change.footprint();
+        Some(delivery)
+    }
+}
+
+impl Feed {
+    pub fn send(&self, change: Arc<Change>, missed: usize) {
+        let mut backlog = self.0.backlog.lock();
+        if backlog.end.is_none() {
+            backlog.push(Delivery { change, missed });
+            self.0.ready.notify_one();
+        }
+    }
+
+    /// Widens the backlog for a stream that follows this many paths.
+    pub fn expect_sources(&self, sources: usize) {
+        self.0.backlog.lock().sources = sources;
+    }
+
+    /// Ends the stream. The watcher gets its backlog, and then the reason.
+    pub fn end(&self, reason: Error) {
+        self.0.backlog.lock().end.get_or_insert(reason);
+        self.0.ready.notify_one();
+    }
+}
+
+impl Changes {
+    pub fn channel() -> (Feed, Changes) {
+        let feed = Feed(Arc::default());
+        (feed.clone(), Changes { feed, held: Vec::new() })
+    }
+
+    pub fn feed(&self) -> Feed {
+        self.feed.clone()
+    }
+
+    /// Keeps `guard` alive for as long as the watcher listens.
+    pub fn holding(mut self, guard: impl Send + Sync + 'static) -> Self {
+        self.held.push(Box::new(guard));
+        self
+    }
+
+    /// The next change, or the reason why there will be no more. Safe to cancel.
+    pub async fn next(&mut self) -> Result<Delivery> {
+        loop {
+            if let Some(next) = self.try_next() {
+                return next;
+            }
+            self.feed.0.ready.notified().await;
+        }
+    }
+
+    pub fn try_next(&mut self) -> Option<Result<Delivery>> {
+        let mut backlog = self.feed.0.backlog.lock();
+        backlog.pop().map(Ok).or_else(|| backlog.end.clone().map(Err))
+    }
+
+    /// Gives up on a delivery that did not get through, and on the backlog behind it, in favour of
+    /// the newest change at each path. Returns the newest for that delivery's path.
+    pub fn skip_to_newest(&mut self, undelivered: Delivery) -> Delivery {
+        let mut backlog = self.feed.0.backlog.lock();
+        let Backlog { queue, queued_bytes, overflow, .. } = &mut *backlog;
+        let waiting =
+            std::mem::take(queue).into_iter().chain(std::mem::take(overflow).into_values());
+        *queued_bytes = 0;
+        backlog.conflate(undelivered.clone());
+        waiting.for_each(|delivery| backlog.conflate(delivery));
+        backlog.pop().unwrap_or(undelivered)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn change(path: &str, number: i32) -> Arc<Change> {
+        let what = Changed::Value(Reading::good(number));
+        Arc::new(Change { path: Arc::new(path.parse().unwrap()), what })
+    }
+
+    fn drain(changes: &mut Changes) -> Vec<Delivery> {
+        std::iter::from_fn(|| changes.try_next()?.ok()).collect()
+    }
+
+    #[test]
+    fn a_slow_watcher_gets_every_newest_value_and_the_count_of_the_rest() {
+        let (feed, mut changes) = Changes::channel();
+        for number in 0..100_000 {
+            feed.send(change("/busy", number), 0);
+            if number == 50_000 {
+                feed.send(change("/quiet", 7), 0);
+            }
+        }
+        let got = drain(&mut changes);
+        assert!(got.len() < 10_000);
+        assert_eq!(got.iter().map(|delivery| 1 + delivery.missed).sum::<usize>(), 100_001);
+        let newest: Vec<_> = got.iter().rev().take(2).map(|last| last.change.clone()).collect();
+        assert_eq!(newest, [change("/quiet", 7), change("/busy", 99_999)]);
+    }
+
+    #[test]
+    fn skipping_keeps_the_newest_of_each_path() {
+        let (feed, mut changes) = Changes::channel();
+        for (path, number) in [("/b", 1), ("/a", 2), ("/b", 3), ("/a", 4)] {
+            feed.send(change(path, number), 0);
+        }
+        let newest = changes.skip_to_newest(Delivery { change: change("/a", 0), missed: 0 });
+        assert_eq!(newest, Delivery { change: change("/a", 4), missed: 2 });
+        assert_eq!(drain(&mut changes), [Delivery { change: change("/b", 3), missed: 1 }]);
+    }
+
+    #[tokio::test]
+    async fn the_reason_for_the_end_follows_the_backlog() {
+        let (feed, mut changes) = Changes::channel();
+        feed.send(change("/a", 1), 0);
+        feed.end(Error::invalid("gone"));
+        feed.send(change("/a", 2), 0);
+        assert_eq!(changes.next().await.unwrap().change, change("/a", 1));
+        assert_eq!(changes.next().await.unwrap_err().detail, "gone");
+    }
+}

@@ -1,0 +1,136 @@
+use std::borrow::Cow;
+use std::fmt;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, in terms that each face maps to its own codes with one table.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum ErrorKind {
+    /// A bad address, value or setting.
+    Invalid,
+    /// The token is missing or wrong.
+    Unauthenticated,
+    /// The session or the device forbids this.
+    Denied,
+    NotFound,
+    /// The provider has no such operation at this address.
+    Unsupported,
+    /// The answer cannot be put into a media type that the consumer accepts.
+    NotAcceptable,
+    /// It exists already, or the device is in the wrong state.
+    Conflict,
+    TooLarge,
+    UnsupportedMedia,
+    /// A bounded queue or table is full. Nothing was done.
+    Overloaded,
+    /// The provider is down. Nothing was done.
+    Unavailable,
+    /// No answer came in time, to a request that changes nothing.
+    Timeout,
+    /// A change was sent and no answer came: it may or may not have happened.
+    Unconfirmed,
+    /// The provider answered with a fault of its own.
+    Failed,
+    /// A fault of the hub.
+    Internal,
+}
+
+impl ErrorKind {
+    /// An error of this kind; `detail` names the cause and, where it can, the cure.
+    pub fn because(self, detail: impl Into<String>) -> Error {
+        Error { kind: self, detail: detail.into(), native: None, failures: Vec::new() }
+    }
+
+    /// The stable name used in error bodies, logs and metrics.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Invalid => "invalid",
+            Self::Unauthenticated => "unauthenticated",
+            Self::Denied => "denied",
+            Self::NotFound => "notFound",
+            Self::Unsupported => "unsupported",
+            Self::NotAcceptable => "notAcceptable",
+            Self::Conflict => "conflict",
+            Self::TooLarge => "tooLarge",
+            Self::UnsupportedMedia => "unsupportedMedia",
+            Self::Overloaded => "overloaded",
+            Self::Unavailable => "unavailable",
+            Self::Timeout => "timeout",
+            Self::Unconfirmed => "unconfirmed",
+            Self::Failed => "failed",
+            Self::Internal => "internal",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Error {
+    pub kind: ErrorKind,
+    pub detail: String,
+    /// The status in the provider's own protocol, such as `BadNodeIdUnknown`.
+    pub native: Option<Cow<'static, str>>,
+    /// When a request failed in part, the parts that failed. The others were done.
+    pub failures: Vec<Failure>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Failure {
+    /// The part's position in the request, from zero.
+    pub index: usize,
+    pub name: String,
+    pub error: Error,
+}
+
+impl Error {
+    pub fn invalid(detail: impl Into<String>) -> Self {
+        ErrorKind::Invalid.because(detail)
+    }
+
+    pub fn cannot_listen(address: std::net::SocketAddr, fault: &std::io::Error) -> Self {
+        match fault.kind() {
+            std::io::ErrorKind::AddrInUse => ErrorKind::Conflict
+                .because(format!("cannot listen on {address}: the port is already in use")),
+            _ => Self::invalid(format!("cannot listen on {address}: {fault}")),
+        }
+    }
+
+    /// The hub is stopping and did nothing. A face that can should leave the request with its sender.
+    pub fn shutdown() -> Self {
+        ErrorKind::Unavailable.because("the hub is shutting down")
+    }
+
+    pub fn is_shutdown(&self) -> bool {
+        *self == Self::shutdown()
+    }
+
+    pub fn with_native(mut self, status: impl Into<Cow<'static, str>>) -> Self {
+        self.native = Some(status.into());
+        self
+    }
+
+    /// Says where the error happened: `place: detail`.
+    pub fn at(mut self, place: impl fmt::Display) -> Self {
+        self.detail = format!("{place}: {}", self.detail);
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.native {
+            Some(native) => write!(f, "{} ({native})", self.detail),
+            None => f.write_str(&self.detail),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Quotes outside text for a message: short, and with its control characters escaped.
+pub fn excerpt(text: &str) -> String {
+    const LONGEST: usize = 80;
+    match text.char_indices().nth(LONGEST) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}

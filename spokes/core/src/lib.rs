@@ -1,0 +1,76 @@
+//! The intermediate format: what every spoke of Spokewise speaks, and the traits that join them.
+//!
+//! A **face** serves consumers. It turns each of their messages into a [`Request`] and hands it to
+//! a [`Provider`], which reaches a device and answers with a [`Response`], an [`Error`] or a stream
+//! of [`Changes`]. Neither knows the other's protocol, and this crate knows none and does no I/O.
+//!
+//! | Read | For |
+//! |---|---|
+//! | [`Provider`], [`Connector`], [`Face`] | What a spoke implements |
+//! | [`Request`], [`Response`], [`Path`] | What passes between spokes |
+//! | [`Value`], [`Reading`], [`Node`] | Typed data and the information model |
+//! | [`Error`] | Why something failed, in words a plant engineer can act on |
+//!
+//! # A toy spoke
+//!
+//! This provider is a device with one lamp. Any face can serve it as it stands.
+//!
+//! ```
+//! use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+//! use spokewise_core::{
+//!     Error, ErrorKind, Operation, Outcome, Payload, Provider, Reading, Request, Response, Result,
+//!     Value, async_trait,
+//! };
+//!
+//! #[derive(Default)]
+//! struct Lamp(AtomicBool);
+//!
+//! #[async_trait]
+//! impl Provider for Lamp {
+//!     async fn call(&self, request: Request) -> Result<Response> {
+//!         if request.path.segments() != ["lamp"] {
+//!             return Err(ErrorKind::NotFound.because("this device has only /lamp"));
+//!         }
+//!         match (request.operation, request.payload) {
+//!             (Operation::Read, _) => Ok(Reading::good(self.0.load(SeqCst)).into()),
+//!             (Operation::Update, Some(Payload::Value(Value::Boolean(on)))) => {
+//!                 self.0.store(on, SeqCst);
+//!                 Ok(Outcome::Changed.into())
+//!             }
+//!             _ => Err(Error::invalid("/lamp can be read, or set to true or false")),
+//!         }
+//!     }
+//! }
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<()> {
+//! let lamp = Lamp::default();
+//! let switch_on = Request::new(Operation::Update, "/lamp".parse()?).with(Value::Boolean(true));
+//! lamp.call(switch_on).await?;
+//!
+//! let answer = lamp.call(Request::new(Operation::Read, "/lamp".parse()?)).await?;
+//! assert_eq!(answer, Reading::good(true).into());
+//! # Ok(()) }
+//! ```
+
+mod address;
+mod changes;
+mod error;
+mod media;
+mod message;
+mod node;
+mod settings;
+mod spoke;
+mod turnstile;
+mod value;
+
+pub use address::{Path, Query};
+pub use async_trait::async_trait;
+pub use changes::{Change, Changed, Changes, Delivery, Feed};
+pub use error::{Error, ErrorKind, Failure, Result, excerpt};
+pub use media::{Accept, MediaType};
+pub use message::{Body, Opaque, Operation, Outcome, Payload, Request, Response};
+pub use node::{Access, Argument, Method, Named, Node, NodeClass, Reference, Unit, Variable};
+pub use settings::{Secret, Settings, Span, Target, parse_settings};
+pub use spoke::{Binding, Connector, Ending, Endpoint, Face, Health, Host, Provider, State};
+pub use turnstile::{Turn, Turnstile};
+pub use value::{Fields, Quality, Reading, Scalar, Status, Timestamp, Value};

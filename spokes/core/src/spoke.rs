@@ -1,0 +1,181 @@
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use tokio::sync::watch;
+
+use crate::{Changes, ErrorKind, Path, Request, Response, Result, Secret, Settings, Target};
+
+/// A device, or anything else that answers requests. Every face talks to this one trait.
+#[async_trait]
+pub trait Provider: Send + Sync + 'static {
+    /// Carries out one request.
+    ///
+    /// Report a change as done only once the device has confirmed it. If it was sent and no answer
+    /// came, fail with [`ErrorKind::Unconfirmed`] and do not send it again. The hub enforces the
+    /// deadline by dropping the future. Requests arrive in the order in which their futures are
+    /// first polled, and changes to one address must keep that order.
+    async fn call(&self, request: Request) -> Result<Response>;
+
+    /// Starts a stream that opens with the current values. An outage does not end it: it shows as
+    /// bad quality, and the values return by themselves.
+    async fn observe(&self, request: Request) -> Result<Changes> {
+        Err(ErrorKind::Unsupported.because(format!("{} cannot be observed", request.path)))
+    }
+
+    /// The addresses that a request touches. Override it if bodies can name further ones.
+    fn reach(&self, request: &Request) -> Result<Vec<Path>> {
+        Ok(vec![request.path.clone()])
+    }
+
+    /// One spelling for all the paths that mean the same, so that `allow` holds for each of them.
+    async fn canonical(&self, path: &Path) -> Result<Path> {
+        Ok(path.clone())
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        Health::constant()
+    }
+
+    /// The session is over. Returns once whatever only it used is released.
+    async fn close(&self, _ending: Ending) {}
+}
+
+/// Why a session's spokes are being closed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    /// For good: whatever was set up for it elsewhere should go too.
+    Deleted,
+    /// The hub is stopping, and the session will be back.
+    Paused,
+}
+
+/// Makes the providers of one protocol.
+#[async_trait]
+pub trait Connector: Send + Sync + 'static {
+    /// Fails only for bad settings: a device that is away gives a provider that is down.
+    async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>>;
+
+    /// The settings that must never be echoed.
+    fn secrets(&self) -> &'static [&'static str] {
+        &[]
+    }
+}
+
+/// Serves providers to the consumers of one protocol.
+#[async_trait]
+pub trait Face: Send + Sync + 'static {
+    async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>>;
+
+    /// The settings that must never be echoed.
+    fn secrets(&self) -> &'static [&'static str] {
+        &[]
+    }
+}
+
+/// One session, as its face sees it.
+pub struct Binding<'a> {
+    pub session: &'a str,
+    pub settings: &'a Settings,
+    pub provider: Arc<dyn Provider>,
+    /// The session's token, for what the face observes by its own settings.
+    pub token: Option<Secret>,
+    /// What [`Endpoint::port`] said the last time, so that the endpoint outlives a restart.
+    pub earlier_port: Option<u16>,
+}
+
+impl Binding<'_> {
+    /// The address to bind: `listen`, with "any port" meaning the same as the last time.
+    pub fn pin(&self, mut listen: SocketAddr) -> SocketAddr {
+        if let (0, Some(port)) = (listen.port(), self.earlier_port) {
+            listen.set_port(port);
+        }
+        listen
+    }
+}
+
+/// A face at work for one session.
+#[async_trait]
+pub trait Endpoint: Send + Sync + 'static {
+    fn url(&self) -> String;
+
+    /// The port of the endpoint's own listener, if it has one.
+    fn port(&self) -> Option<u16> {
+        None
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        Health::constant()
+    }
+
+    /// Returns once the port, tasks and connection are free.
+    async fn close(&self, ending: Ending);
+}
+
+/// What spokes ask of the hub, so that its rules on addresses are written once.
+#[async_trait]
+pub trait Host: Send + Sync + 'static {
+    /// The addresses to try for `target`. Connect to no others: these passed the allow-list.
+    /// [`ErrorKind::Denied`] means that none did.
+    async fn resolve(&self, target: &Target) -> Result<Vec<SocketAddr>>;
+
+    /// Whether a session may open a listener here.
+    fn permit_listener(&self, address: SocketAddr) -> Result<()>;
+
+    /// `host:port` by which consumers reach a listener bound to `address`.
+    fn advertise(&self, address: SocketAddr) -> String;
+
+    /// Refuses a target outside the allow-list. One that does not resolve yet passes.
+    async fn permit_target(&self, target: &Target) -> Result<()> {
+        match self.resolve(target).await {
+            Err(error) if error.kind == ErrorKind::Denied => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// From best to worst.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum State {
+    Connected,
+    /// The first attempt is under way.
+    #[default]
+    Connecting,
+    Down,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Connected => "connected",
+            Self::Connecting => "connecting",
+            Self::Down => "down",
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Health {
+    pub state: State,
+    /// Why it is down.
+    pub error: Option<String>,
+    /// How the connection is protected, in the protocol's terms.
+    pub security: Option<String>,
+    /// What works but deserves a look.
+    pub warnings: Vec<String>,
+}
+
+impl Health {
+    pub fn connected() -> Self {
+        Self { state: State::Connected, ..Self::default() }
+    }
+
+    pub fn down(reason: impl ToString) -> Self {
+        Self { state: State::Down, error: Some(reason.to_string()), ..Self::default() }
+    }
+
+    /// The health of something that has no connection to lose.
+    pub fn constant() -> watch::Receiver<Self> {
+        watch::channel(Self::connected()).1
+    }
+}

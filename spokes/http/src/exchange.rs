@@ -1,0 +1,131 @@
+//! One HTTP request to the intermediate format, and its answer back.
+
+use std::time::Duration;
+
+use actix_web::http::header::{self, HeaderValue};
+use actix_web::http::{Method, StatusCode};
+use actix_web::{HttpRequest, HttpResponse, web};
+use bytes::Bytes;
+use spokewise_core::{
+    Accept, Body, Error, ErrorKind, MediaType, Operation, Payload, Provider, Request, Response,
+    Result, Secret, excerpt,
+};
+use spokewise_payload::outgoing::Presenter;
+use spokewise_payload::{document, json};
+
+use crate::{Rules, stream};
+
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// `base` is the endpoint's own path, and `path` what follows it, both still encoded.
+pub async fn serve(
+    http: &HttpRequest,
+    body: web::Payload,
+    provider: &dyn Provider,
+    rules: &Rules,
+    (base, path): (&str, &str),
+) -> Result<HttpResponse> {
+    let mut request = Request::new(operation(http)?, path.parse()?);
+    request.query = http.query_string().parse()?;
+    request.token = bearer_token(http);
+    let ranges = http.headers().get_all(header::ACCEPT).filter_map(|value| value.to_str().ok());
+    request.accept = Accept(ranges.flat_map(|ranges| Accept::parse(ranges).0).collect());
+    if http.method() == Method::GET && stream::is_wanted(http, &request.accept) {
+        return Box::pin(stream::serve(http, body, provider, request)).await;
+    }
+    if request.operation.changes_something() {
+        let media_type =
+            http.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+        request.payload = Payload::received(
+            read_body(http, body, rules.largest_body).await?,
+            media_type.map(MediaType::new),
+        );
+    }
+    let presenter = Presenter::new(&request);
+    answer(provider.call(request).await?, &presenter, base)
+}
+
+fn operation(http: &HttpRequest) -> Result<Operation> {
+    match *http.method() {
+        Method::GET | Method::HEAD => Ok(Operation::Read),
+        Method::PUT => Ok(Operation::Create),
+        Method::POST => Ok(Operation::Update),
+        Method::DELETE => Ok(Operation::Delete),
+        ref other => Err(ErrorKind::Unsupported.because(format!(
+            "{} is not used here; use GET, POST, PUT or DELETE",
+            excerpt(other.as_str())
+        ))),
+    }
+}
+
+fn answer(
+    Response { outcome, body, location }: Response,
+    presenter: &Presenter,
+    base: &str,
+) -> Result<HttpResponse> {
+    let mut http = HttpResponse::build(status(document::outcome_status(outcome, body.is_some())));
+    if let Some(location) = location {
+        http.insert_header((header::LOCATION, format!("{base}{location}")));
+    }
+    let Some(body) = body else { return Ok(http.finish()) };
+    // A device's own page must not run with the hub's origin.
+    if matches!(body, Body::Opaque(_)) {
+        http.insert_header((header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox")));
+    }
+    let spelt = presenter.body(body, base)?;
+    if let Some(media_type) =
+        spelt.media_type.and_then(|media| HeaderValue::from_str(media.as_str()).ok())
+    {
+        http.insert_header((header::CONTENT_TYPE, media_type));
+    }
+    http.insert_header((header::CACHE_CONTROL, HeaderValue::from_static("no-store")));
+    http.insert_header((header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")));
+    Ok(http.body(spelt.bytes))
+}
+
+pub async fn read_body(http: &HttpRequest, body: web::Payload, largest: usize) -> Result<Bytes> {
+    let text = |name| http.headers().get(name).map(|value| value.to_str().unwrap_or("?"));
+    if let Some(coding) =
+        text(header::CONTENT_ENCODING).filter(|coding| !coding.eq_ignore_ascii_case("identity"))
+    {
+        let detail = format!(
+            "the content coding {} is not supported; send the body as it is",
+            excerpt(coding)
+        );
+        return Err(ErrorKind::UnsupportedMedia.because(detail));
+    }
+    match tokio::time::timeout(BODY_TIMEOUT, body.to_bytes_limited(largest)).await {
+        Ok(Ok(Ok(bytes))) => Ok(bytes),
+        Ok(Ok(Err(fault))) => Err(Error::invalid(format!("the body could not be read: {fault}"))),
+        Ok(Err(_)) => Err(ErrorKind::TooLarge
+            .because(format!("the body is larger than the limit of {largest} bytes"))),
+        Err(_) => Err(Error::invalid(format!("the body did not arrive within {BODY_TIMEOUT:?}"))),
+    }
+}
+
+pub fn bearer_token(http: &HttpRequest) -> Option<Secret> {
+    let (scheme, token) = str::from_utf8(http.headers().get(header::AUTHORIZATION)?.as_bytes())
+        .ok()?
+        .split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| Secret::new(token.trim()))
+}
+
+/// An error as `application/problem+json`.
+pub fn problem(error: &Error) -> HttpResponse {
+    let mut http = HttpResponse::build(status(document::error_status(error.kind).0));
+    match error.kind {
+        ErrorKind::Unauthenticated => http.insert_header((header::WWW_AUTHENTICATE, "Bearer")),
+        ErrorKind::Overloaded | ErrorKind::Unavailable => {
+            http.insert_header((header::RETRY_AFTER, "1"))
+        }
+        ErrorKind::Unsupported => http.insert_header((header::ALLOW, "GET, HEAD")),
+        _ => &mut http,
+    };
+    http.insert_header((header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
+        .content_type("application/problem+json")
+        .body(json::encode(&document::problem(error)))
+}
+
+fn status(number: u16) -> StatusCode {
+    StatusCode::from_u16(number).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+}

@@ -1,0 +1,140 @@
+//! Changes as server-sent events and over WebSocket.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use actix_web::http::header;
+use actix_web::{HttpRequest, HttpResponse, web};
+use actix_ws::{CloseCode, CloseReason, Closed, Message, MessageStream, Session};
+use bytes::Bytes;
+use spokewise_core::{
+    Accept, Changes, Delivery, Error, ErrorKind, Operation, Provider, Request, Result,
+};
+use spokewise_payload::{Format, document, json, outgoing};
+use tokio::time::{Instant, timeout};
+
+const EVENT_STREAM: &str = "text/event-stream";
+/// A watcher that has gone is noticed only when something is written to it.
+const HEARTBEAT: Duration = Duration::from_secs(2);
+const PING_EVERY: Duration = Duration::from_secs(20);
+const LARGEST_CHUNK: usize = 32 << 10;
+
+pub fn is_wanted(http: &HttpRequest, accept: &Accept) -> bool {
+    is_websocket(http) || accept.0.iter().any(|range| range.is(EVENT_STREAM))
+}
+
+fn is_websocket(http: &HttpRequest) -> bool {
+    http.headers()
+        .get(header::UPGRADE)
+        .is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"))
+}
+
+pub async fn serve(
+    http: &HttpRequest,
+    body: web::Payload,
+    provider: &dyn Provider,
+    mut request: Request,
+) -> Result<HttpResponse> {
+    request.operation = Operation::Observe;
+    request.accept.0.retain(|range| !range.is(EVENT_STREAM));
+    // Browsers cannot set headers on either kind of stream.
+    if let Some(accept) = request.query.take("accept") {
+        request.accept = Accept::parse(&accept);
+    }
+    let format = outgoing::stream_format(&request.accept)?;
+    if is_websocket(http) {
+        let (response, session, messages) = actix_ws::handle(http, body)
+            .map_err(|fault| Error::invalid(format!("not a WebSocket handshake: {fault}")))?;
+        actix_web::rt::spawn(websocket(
+            provider.observe(request).await?,
+            format,
+            session,
+            messages,
+        ));
+        return Ok(response);
+    }
+    if format.is_binary() {
+        return Err(ErrorKind::NotAcceptable
+            .because("server-sent events are text; use a WebSocket for binary formats"));
+    }
+    let events = futures_util::stream::unfold(
+        Some(provider.observe(request).await?),
+        move |changes| async move {
+            let mut changes = changes?;
+            let (chunk, is_open) = next_events(&mut changes, format).await;
+            Some((Ok::<_, Infallible>(Bytes::from(chunk)), is_open.then_some(changes)))
+        },
+    );
+    Ok(HttpResponse::Ok()
+        .content_type(EVENT_STREAM)
+        .insert_header((header::CACHE_CONTROL, "no-store"))
+        .insert_header(("x-accel-buffering", "no"))
+        .streaming(events))
+}
+
+/// All the events that are ready, and whether more will follow.
+async fn next_events(changes: &mut Changes, format: Format) -> (String, bool) {
+    let Ok(first) = timeout(HEARTBEAT, changes.next()).await else {
+        return (":\n".to_owned(), true);
+    };
+    let (mut chunk, mut next) = (String::new(), Some(first));
+    while let Some(delivery) = next {
+        match spell(delivery, format) {
+            Ok(data) => push_data(&mut chunk, &String::from_utf8_lossy(&data)),
+            Err(reason) => {
+                chunk.push_str("event: end\n");
+                push_data(&mut chunk, &json::encode(&document::problem(&reason)));
+                return (chunk, false);
+            }
+        }
+        next = if chunk.len() < LARGEST_CHUNK { changes.try_next() } else { None };
+    }
+    (chunk, true)
+}
+
+/// Each line gets its own field name, so that a device's text cannot start an event of its own.
+fn push_data(chunk: &mut String, data: &str) {
+    for line in data.split("\r\n").flat_map(|part| part.split(['\r', '\n'])) {
+        chunk.extend(["data: ", line, "\n"]);
+    }
+    chunk.push('\n');
+}
+
+fn spell(delivery: Result<Delivery>, format: Format) -> Result<Bytes> {
+    Ok(outgoing::change(&delivery?, format)?.bytes)
+}
+
+async fn websocket(
+    mut changes: Changes,
+    format: Format,
+    mut session: Session,
+    mut messages: MessageStream,
+) {
+    let mut ping = tokio::time::interval_at(Instant::now() + PING_EVERY, PING_EVERY);
+    let farewell = async {
+        loop {
+            tokio::select! {
+                delivery = changes.next() => match spell(delivery, format) {
+                    Ok(data) if format.is_binary() => session.binary(data).await?,
+                    Ok(data) => session.text(String::from_utf8_lossy(&data).into_owned()).await?,
+                    Err(reason) => {
+                        let description = Some(reason.detail[..reason.detail.floor_char_boundary(120)].to_owned());
+                        return Ok::<_, Closed>(CloseReason { code: CloseCode::Away, description });
+                    }
+                },
+                message = messages.recv() => match message {
+                    Some(Ok(Message::Ping(data))) => session.pong(&data).await?,
+                    Some(Ok(Message::Pong(_) | Message::Nop)) => {}
+                    Some(Ok(Message::Close(_))) | None => return Ok(CloseCode::Normal.into()),
+                    // Silence would let a client believe that it had written something.
+                    Some(_) => return Ok((CloseCode::Unsupported, "this socket only sends changes; write with POST").into()),
+                },
+                _ = ping.tick() => session.ping(b"").await?,
+            }
+        }
+    };
+    if let Ok(reason) = farewell.await {
+        drop(changes);
+        let _ = session.close(Some(reason)).await;
+    }
+}

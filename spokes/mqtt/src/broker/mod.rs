@@ -1,0 +1,181 @@
+//! One connection to a broker, owned by one task: reconnected with back-off, and subscribed again
+//! each time. The part of that task which drives the socket never waits on a queue, so keep-alives
+//! and acknowledgements go on however much is waiting to be sent.
+
+mod access;
+mod connection;
+mod dialect;
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+pub use access::{Access, SECRETS};
+use bytes::Bytes;
+use prometheus::{IntCounterVec, register_int_counter_vec};
+use spokewise_core::{Ending, Health, Host, State};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
+
+const INBOX: usize = 16_384;
+const INBOX_BYTES: usize = 32 << 20;
+const OUTBOX: usize = 1024;
+
+static SHED: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    let help = "MQTT messages that were given up";
+    register_int_counter_vec!("spokewise_mqtt_shed_total", help, &["reason"])
+        .expect("the metric is registered once")
+});
+
+pub fn count_shed(reason: &str) {
+    SHED.with_label_values(&[reason]).inc();
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Message {
+    pub topic: String,
+    pub payload: Bytes,
+    /// QoS 1, rather than 0.
+    pub is_confirmable: bool,
+    pub is_retained: bool,
+    // MQTT 3.1.1 has none of the rest.
+    pub content_type: Option<String>,
+    pub response_topic: Option<String>,
+    pub correlation: Option<Bytes>,
+    pub properties: Vec<(String, String)>,
+}
+
+impl Message {
+    pub fn new(topic: impl Into<String>, payload: impl Into<Bytes>) -> Self {
+        Self { topic: topic.into(), payload: payload.into(), ..Self::default() }
+    }
+
+    pub fn property(&self, name: &str) -> Option<&str> {
+        self.properties
+            .iter()
+            .find(|(key, _)| key.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value.as_str())
+    }
+
+    /// At least the size of its packet.
+    fn size(&self) -> usize {
+        let texts =
+            [&self.content_type, &self.response_topic].into_iter().flatten().map(String::len);
+        let properties = self.properties.iter().map(|(key, value)| 5 + key.len() + value.len());
+        let correlation = self.correlation.as_ref().map_or(0, Bytes::len);
+        24 + self.topic.len()
+            + self.payload.len()
+            + correlation
+            + texts.chain(properties).sum::<usize>()
+    }
+}
+
+/// Whether a broker takes this as the topic of a publication. It hangs up on any other.
+pub fn is_topic(topic: &str) -> bool {
+    let is_noncharacter = |letter: char| {
+        matches!(u32::from(letter), 0xfdd0..=0xfdef) || u32::from(letter) & 0xfffe == 0xfffe
+    };
+    !topic.is_empty()
+        && topic.len() <= u16::MAX.into()
+        && !topic.contains(|letter: char| {
+            letter.is_control() || is_noncharacter(letter) || matches!(letter, '+' | '#')
+        })
+}
+
+/// What acknowledges one received message. It is void once its connection has ended.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Receipt {
+    pub packet_id: u16,
+    connection: u64,
+}
+
+pub struct Received {
+    pub message: Message,
+    /// Absent for QoS 0.
+    pub receipt: Option<Receipt>,
+    pub is_duplicate: bool,
+    /// Holds this message's room in the inbox.
+    _room: OwnedSemaphorePermit,
+}
+
+pub struct Plan {
+    pub access: Access,
+    pub client_id: String,
+    pub filters: Vec<String>,
+    /// Published, retained, by the broker if we vanish and by us if we leave.
+    pub will: Option<Message>,
+    /// For how long the broker keeps messages for us while we are away.
+    pub keep_for: Duration,
+    pub largest_body: usize,
+}
+
+/// How often the broker has been connected to, and how often it had forgotten us.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Connections {
+    pub all: u64,
+    pub fresh: u64,
+}
+
+enum Command {
+    Publish(Message),
+    Acknowledge(Receipt),
+}
+
+#[derive(Clone)]
+pub struct Broker {
+    commands: mpsc::Sender<Command>,
+    ending: watch::Sender<Option<Ending>>,
+    pub health: watch::Receiver<Health>,
+    pub connections: watch::Receiver<Connections>,
+}
+
+impl Broker {
+    pub fn start(host: Arc<dyn Host>, plan: Plan) -> (Self, mpsc::Receiver<Received>) {
+        let (commands, queued) = mpsc::channel(OUTBOX);
+        let (inbox, received) = mpsc::channel(INBOX);
+        let room = Arc::new(Semaphore::new(INBOX_BYTES.max(2 * plan.largest_incoming())));
+        let (ending, health, connections) =
+            (watch::Sender::new(None), watch::Sender::default(), watch::Sender::default());
+        let broker = Self {
+            commands,
+            ending,
+            health: health.subscribe(),
+            connections: connections.subscribe(),
+        };
+        let owner = connection::Owner {
+            host,
+            plan,
+            inbox,
+            room,
+            health,
+            connections,
+            ending: broker.ending.subscribe(),
+        };
+        tokio::spawn(owner.run(queued));
+        (broker, received)
+    }
+
+    /// Waits for room in the queue. With QoS 1 the message is sent until the broker has it.
+    pub async fn publish(&self, message: Message) {
+        let _ = self.commands.send(Command::Publish(message)).await;
+    }
+
+    /// False if the receipt's connection has ended, so that the message will come again.
+    pub async fn acknowledge(&self, receipt: Receipt) -> bool {
+        let is_current = self.connections.borrow().all == receipt.connection
+            && self.health.borrow().state != State::Down;
+        let _ = self.commands.send(Command::Acknowledge(receipt)).await;
+        is_current
+    }
+
+    /// Sends what is queued, if the broker is there, and returns once the connection is closed.
+    pub async fn close(&self, ending: Ending) {
+        self.ending.send_replace(Some(ending));
+        self.commands.closed().await;
+    }
+}
+
+impl Plan {
+    /// Far above the limit on bodies, so that a large one is refused with a reply.
+    fn largest_incoming(&self) -> usize {
+        16 * self.largest_body + (128 << 10)
+    }
+}

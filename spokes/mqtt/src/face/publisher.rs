@@ -1,0 +1,175 @@
+//! Changes of the `publish` paths, to `<prefix>/data/<path>`.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+use spokewise_core::{
+    Accept, Changed, Changes, Delivery, Error, Health, Opaque, Operation, Path, Provider, Query,
+    Request, Secret,
+};
+use spokewise_payload::{Format, json, outgoing};
+use tokio::sync::watch;
+
+use super::pubsub;
+use crate::broker::{Broker, Message, count_shed};
+
+const RETRY: Duration = Duration::from_secs(3);
+const MOST_WARNINGS: usize = 10;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Spelling {
+    #[default]
+    Json,
+    Cbor,
+    Xml,
+    Text,
+    Senml,
+    #[serde(rename = "senml+cbor")]
+    SenmlCbor,
+    /// OPC UA PubSub JSON.
+    PubSub,
+}
+
+pub struct Publisher {
+    pub broker: Broker,
+    pub provider: Arc<dyn Provider>,
+    pub token: Option<Secret>,
+    pub prefix: Arc<str>,
+    pub session: String,
+    pub spelling: Spelling,
+    pub is_confirmable: bool,
+    pub is_retained: bool,
+    /// Why each path that cannot be published cannot.
+    pub faults: watch::Sender<BTreeMap<String, String>>,
+}
+
+/// What has been published on one topic.
+struct Topic {
+    last: Delivery,
+    sequence: u32,
+}
+
+impl Spelling {
+    fn format(self) -> Format {
+        match self {
+            Self::Json | Self::PubSub => Format::Json,
+            Self::Cbor => Format::Cbor,
+            Self::Xml => Format::Xml,
+            Self::Text => Format::Text,
+            Self::Senml => Format::SenmlJson,
+            Self::SenmlCbor => Format::SenmlCbor,
+        }
+    }
+}
+
+impl Publisher {
+    /// A path that is refused is tried again, since its node may yet appear.
+    pub async fn follow(self: Arc<Self>, path: Path, query: Query) {
+        let accept = Accept(vec![self.spelling.format().media_type()]);
+        let request = Request {
+            query,
+            accept,
+            token: self.token.clone(),
+            ..Request::new(Operation::Observe, path)
+        };
+        let (name, mut topics) = (request.path.to_string(), HashMap::new());
+        loop {
+            let reason = match self.provider.observe(request.clone()).await {
+                Ok(changes) => {
+                    self.faults.send_if_modified(|faults| faults.remove(&name).is_some());
+                    self.pass_on(changes, &mut topics).await
+                }
+                Err(error) => error,
+            };
+            self.note(&name, &reason);
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    /// The connection's health, with the paths that are not being published as warnings.
+    pub async fn report(self: Arc<Self>, out: watch::Sender<Health>) {
+        let (mut connection, mut faults) = (self.broker.health.clone(), self.faults.subscribe());
+        loop {
+            let mut health = connection.borrow_and_update().clone();
+            let warning = |(path, reason): (&String, &String)| {
+                format!("{path} is not being published: {reason}")
+            };
+            health
+                .warnings
+                .extend(faults.borrow_and_update().iter().take(MOST_WARNINGS).map(warning));
+            out.send_replace(health);
+            tokio::select! {
+                Ok(()) = connection.changed() => {}
+                Ok(()) = faults.changed() => {}
+            }
+        }
+    }
+
+    async fn pass_on(&self, mut changes: Changes, topics: &mut HashMap<Arc<Path>, Topic>) -> Error {
+        let mut connections = self.broker.connections.clone();
+        // What is queued before the first connection needs no repeating.
+        let mut fresh = connections.borrow_and_update().fresh.max(1);
+        loop {
+            tokio::select! {
+                biased;
+                Ok(()) = connections.changed() => {
+                    let now = connections.borrow_and_update().fresh;
+                    if now > fresh {
+                        // The broker has forgotten what it held, so each present value is sent again.
+                        fresh = now;
+                        for topic in topics.values_mut().filter(|topic| matches!(topic.last.change.what, Changed::Value(_))) {
+                            topic.last.missed = 0;
+                            self.send(topic).await;
+                        }
+                    }
+                }
+                next = changes.next() => {
+                    let delivery = match next {
+                        Ok(delivery) => delivery,
+                        Err(reason) => return reason,
+                    };
+                    let topic = topics.entry(delivery.change.path.clone()).or_insert_with(|| Topic { last: delivery.clone(), sequence: 0 });
+                    topic.last = delivery;
+                    self.send(topic).await;
+                }
+            }
+        }
+    }
+
+    async fn send(&self, topic: &mut Topic) {
+        let (delivery, format) = (&topic.last, self.spelling.format());
+        // Part 14 shows a loss as a gap in the numbers.
+        topic.sequence = topic.sequence.wrapping_add(1).wrapping_add(delivery.missed as u32);
+        let spelt = match self.spelling {
+            Spelling::PubSub => {
+                let bytes =
+                    json::encode(&pubsub::network_message(&self.session, delivery, topic.sequence))
+                        .into();
+                Ok(Opaque { bytes, media_type: Some(format.media_type()) })
+            }
+            _ => outgoing::change(delivery, format),
+        };
+        let path = delivery.change.path.to_string();
+        let Ok(Opaque { bytes, media_type }) = spelt.inspect_err(|error| self.note(&path, error))
+        else {
+            return count_shed("unsendable");
+        };
+        let message = Message {
+            is_confirmable: self.is_confirmable,
+            is_retained: self.is_retained,
+            content_type: media_type.map(|media| media.to_string()),
+            ..Message::new(format!("{}/data{}", self.prefix, path.trim_end_matches('/')), bytes)
+        };
+        self.broker.publish(message).await;
+    }
+
+    fn note(&self, path: &str, error: &Error) {
+        let reason = error.to_string();
+        self.faults.send_if_modified(|faults| {
+            faults.insert(path.to_owned(), reason.clone()) != Some(reason)
+        });
+    }
+}

@@ -1,0 +1,205 @@
+//! `<prefix>/<verb>/<path>` in, and a reply out.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, Shared};
+use futures_util::stream::{FuturesOrdered, FuturesUnordered};
+use futures_util::{FutureExt, StreamExt};
+use spokewise_core::{
+    Accept, Error, ErrorKind, MediaType, Opaque, Operation, Payload, Provider, Query, Request,
+    Result, Secret,
+};
+use spokewise_payload::outgoing::Presenter;
+use spokewise_payload::{Format, document, json};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use crate::broker::{Broker, Message, Received, is_topic};
+
+pub const VERBS: [(&str, Operation); 4] = [
+    ("get", Operation::Read),
+    ("post", Operation::Update),
+    ("put", Operation::Create),
+    ("delete", Operation::Delete),
+];
+
+const MOST_UNDER_WAY: usize = 1024;
+const LAST_ANSWERS_WITHIN: Duration = Duration::from_secs(1);
+
+/// Resolves once the provider has answered and the reply is queued: to whether that answer stands.
+type Work = Shared<BoxFuture<'static, bool>>;
+
+pub struct Server {
+    pub broker: Broker,
+    pub provider: Arc<dyn Provider>,
+    pub prefix: Arc<str>,
+    pub largest_body: usize,
+}
+
+impl Server {
+    /// Acknowledgements follow the provider's answers, and keep the order of their requests.
+    pub async fn run(self, mut received: mpsc::Receiver<Received>, stop: CancellationToken) {
+        let server = Arc::new(self);
+        let (mut confirmable, mut others) = (FuturesOrdered::new(), FuturesUnordered::new());
+        let mut unacknowledged = HashMap::<u16, (Message, Work)>::new();
+        let serve = async {
+            loop {
+                let has_room = confirmable.len() + others.len() < MOST_UNDER_WAY;
+                tokio::select! {
+                    biased;
+                    Some((receipt, stands)) = confirmable.next() => {
+                        if stands && server.broker.acknowledge(receipt).await {
+                            unacknowledged.remove(&receipt.packet_id);
+                        }
+                    }
+                    Some(_) = others.next() => {}
+                    () = stop.cancelled(), if confirmable.is_empty() && others.is_empty() => return,
+                    Some(next) = received.recv(), if has_room && !stop.is_cancelled() => {
+                        let Some(receipt) = next.receipt else {
+                            others.push(server.start(next));
+                            continue;
+                        };
+                        // A request that comes again over a new connection is not acted on twice.
+                        let earlier = unacknowledged.remove(&receipt.packet_id);
+                        let earlier = earlier.filter(|(message, _)| next.is_duplicate && *message == next.message);
+                        let (message, work) = earlier.unwrap_or_else(|| (next.message.clone(), server.start(next)));
+                        unacknowledged.insert(receipt.packet_id, (message, work.clone()));
+                        confirmable.push_back(work.map(move |stands| (receipt, stands)));
+                    }
+                    else => return,
+                }
+            }
+        };
+        tokio::select! {
+            () = serve => {}
+            () = stop.cancelled().then(|()| tokio::time::sleep(LAST_ANSWERS_WITHIN)) => {}
+        }
+    }
+
+    // The first poll is made here, so that requests reach the provider in their order of arrival.
+    fn start(self: &Arc<Self>, received: Received) -> Work {
+        let work = self.clone().answer(received).boxed().shared();
+        let _ = work.clone().now_or_never();
+        work
+    }
+
+    async fn answer(self: Arc<Self>, received: Received) -> bool {
+        let asked = &received.message;
+        let rest = asked
+            .topic
+            .strip_prefix(&*self.prefix)
+            .and_then(|rest| rest.strip_prefix('/'))
+            .unwrap_or_default();
+        let (verb, link) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let own_topic = asked
+            .response_topic
+            .as_deref()
+            .map(|topic| self.check_response_topic(topic))
+            .transpose();
+        let outcome = match &own_topic {
+            Ok(_) => self.ask(verb, link, &received).await,
+            Err(error) => Err(error.clone()),
+        };
+        // The hub is stopping and did nothing, so the broker should keep the request.
+        if outcome.as_ref().is_err_and(Error::is_shutdown) && received.receipt.is_some() {
+            return false;
+        }
+        let (status, Opaque { bytes, media_type }) = outcome.unwrap_or_else(|error| {
+            let media_type = Some(MediaType::from_static("application/problem+json"));
+            (
+                document::error_status(error.kind).0,
+                Opaque { bytes: json::encode(&document::problem(&error)).into(), media_type },
+            )
+        });
+        let default_topic = || format!("{}/reply{}", self.prefix, without_token(link));
+        let reply = Message {
+            is_confirmable: asked.is_confirmable,
+            content_type: media_type.map(|media| media.to_string()),
+            correlation: asked.correlation.clone(),
+            properties: vec![("status".to_owned(), status.to_string())],
+            ..Message::new(
+                own_topic.ok().flatten().map_or_else(default_topic, str::to_owned),
+                bytes,
+            )
+        };
+        self.broker.publish(reply).await;
+        true
+    }
+
+    async fn ask(&self, verb: &str, link: &str, received: &Received) -> Result<(u16, Opaque)> {
+        let asked = &received.message;
+        if asked.is_retained {
+            return Err(Error::invalid(
+                "a retained request would run again on every connection, so it is ignored",
+            ));
+        }
+        if asked.payload.len() > self.largest_body {
+            return Err(ErrorKind::TooLarge.because(format!(
+                "the body is larger than the limit of {} bytes",
+                self.largest_body
+            )));
+        }
+        let operation =
+            VERBS.iter().find(|(known, _)| *known == verb).map(|(_, operation)| *operation);
+        let operation = operation.ok_or_else(|| {
+            ErrorKind::Unsupported.because("the verbs are get, post, put and delete")
+        })?;
+        let (path, mut query) = Query::split(link)?;
+        // MQTT 3.1.1 has no properties, so the topic's query stands in for them.
+        let mut stated =
+            |key, property: Option<&str>| query.take(key).or(property.map(str::to_owned));
+        let accept =
+            stated("accept", asked.property("accept")).map(|ranges| Accept::parse(&ranges));
+        let media_type = stated("contentType", asked.content_type.as_deref()).map(MediaType::new);
+        let request = Request {
+            query,
+            payload: Payload::received(asked.payload.clone(), media_type)
+                .filter(|_| operation.changes_something()),
+            accept: accept.unwrap_or_default(),
+            token: asked.property("token").map(Secret::new),
+            redelivered: received.is_duplicate,
+            ..Request::new(operation, path)
+        };
+        let presenter = Presenter::new(&request);
+        let response = self.provider.call(request).await?;
+        let status = document::outcome_status(response.outcome, response.body.is_some());
+        let confirmation = || Opaque {
+            bytes: json::encode(&document::confirmation(response.outcome)).into(),
+            media_type: Some(Format::Json.media_type()),
+        };
+        Ok((
+            status,
+            response.body.map_or_else(|| Ok(confirmation()), |body| presenter.body(body, ""))?,
+        ))
+    }
+
+    /// A reply must not be turned into a request, a change or a status in the hub's name.
+    fn check_response_topic<'a>(&self, topic: &'a str) -> Result<&'a str> {
+        let level = topic
+            .strip_prefix(&*self.prefix)
+            .and_then(|rest| rest.strip_prefix('/')?.split('/').next());
+        let is_reserved = level.is_some_and(|level| {
+            ["data", "status"].contains(&level) || VERBS.iter().any(|(verb, _)| *verb == level)
+        });
+        if is_reserved || !is_topic(topic) || topic.starts_with('$') {
+            return Err(Error::invalid(
+                "the response topic is not a plain topic, or is one of the hub's own; nothing was done",
+            ));
+        }
+        Ok(topic)
+    }
+}
+
+fn without_token(link: &str) -> String {
+    let Some((path, query)) = link.split_once('?') else { return link.to_owned() };
+    let is_token = |pair: &str| {
+        pair.split('=')
+            .next()
+            .and_then(|key| key.parse::<Query>().ok())
+            .is_some_and(|key| key.get("token").is_some())
+    };
+    let kept: Vec<_> = query.split('&').filter(|pair| !is_token(pair)).collect();
+    if kept.is_empty() { path.to_owned() } else { format!("{path}?{}", kept.join("&")) }
+}

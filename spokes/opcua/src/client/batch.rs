@@ -1,0 +1,233 @@
+//! Merges the operations that are already waiting into one service call.
+//!
+//! A device pays by the message, so a crowd gains a lot. Nothing waits on a timer, so a lone caller
+//! loses nothing. An operation is only ever answered from a call made after it was submitted.
+
+use std::any::Any;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use opcua::types::*;
+use parking_lot::Mutex;
+use spokewise_core::{ErrorKind, Result};
+use tokio::sync::{Notify, oneshot};
+
+use super::channel::{Channel, Fault, Service};
+use crate::types::with_codec;
+
+/// Two calls under way keep a server busy while the next one fills up.
+const WINDOW: usize = 2;
+/// When no answer comes for this long the window widens, so that a slow node holds up no later call.
+const STALL: Duration = Duration::from_millis(200);
+const WIDEST_WINDOW: usize = 32;
+const MOST_WAITING: usize = 200_000;
+
+/// A service whose request is a list of independent operations.
+pub trait Merged: Service {
+    type Item: Clone + BinaryEncodable;
+    type Answer;
+
+    fn request(items: Vec<Self::Item>) -> Self;
+    fn answers(response: Self::Response) -> Option<Vec<Self::Answer>>;
+}
+
+impl Merged for ReadRequest {
+    type Item = ReadValueId;
+    type Answer = DataValue;
+
+    fn request(items: Vec<ReadValueId>) -> Self {
+        let timestamps_to_return = TimestampsToReturn::Both;
+        Self { nodes_to_read: Some(items), timestamps_to_return, ..Default::default() }
+    }
+
+    fn answers(response: ReadResponse) -> Option<Vec<DataValue>> {
+        response.results
+    }
+}
+
+impl Merged for WriteRequest {
+    type Item = WriteValue;
+    type Answer = StatusCode;
+
+    fn request(items: Vec<WriteValue>) -> Self {
+        Self { nodes_to_write: Some(items), ..Default::default() }
+    }
+
+    fn answers(response: WriteResponse) -> Option<Vec<StatusCode>> {
+        response.results
+    }
+}
+
+impl Merged for TranslateBrowsePathsToNodeIdsRequest {
+    type Item = BrowsePath;
+    type Answer = BrowsePathResult;
+
+    fn request(items: Vec<BrowsePath>) -> Self {
+        Self { browse_paths: Some(items), ..Default::default() }
+    }
+
+    fn answers(response: TranslateBrowsePathsToNodeIdsResponse) -> Option<Vec<BrowsePathResult>> {
+        response.results
+    }
+}
+
+/// Kept until an operation's call has ended, even if its caller has gone.
+pub type Keepsake = Arc<dyn Any + Send + Sync>;
+
+struct Waiting<S: Merged> {
+    item: S::Item,
+    reply: oneshot::Sender<Result<S::Answer, Fault>>,
+    _keepsake: Option<Keepsake>,
+}
+
+pub struct Batcher<S: Merged> {
+    /// `None` once the connection has ended.
+    queue: Mutex<Option<VecDeque<Waiting<S>>>>,
+    arrived: Notify,
+}
+
+/// How much one call may carry.
+#[derive(Clone, Copy)]
+pub struct CallSize {
+    pub operations: usize,
+    pub bytes: usize,
+}
+
+impl<S: Merged> Batcher<S> {
+    pub fn new() -> Self {
+        Self { queue: Mutex::new(Some(VecDeque::new())), arrived: Notify::new() }
+    }
+
+    pub async fn one(&self, item: S::Item) -> Result<S::Answer> {
+        let mut answers = self.many(vec![item], None).await;
+        answers.pop().unwrap_or_else(|| Err(Fault::Unsent.error(S::CHANGES)))
+    }
+
+    /// The answers in the items' order. The items share a call as far as the limits allow.
+    pub async fn many(
+        &self,
+        items: Vec<S::Item>,
+        keepsake: Option<Keepsake>,
+    ) -> Vec<Result<S::Answer>> {
+        let count = items.len();
+        let replies = match self.submit(items, keepsake) {
+            Ok(replies) => replies,
+            Err(error) => return (0..count).map(|_| Err(error.clone())).collect(),
+        };
+        let mut answers = Vec::with_capacity(count);
+        for reply in replies {
+            let answer = reply.await.unwrap_or(Err(Fault::Lost));
+            answers.push(answer.map_err(|fault| fault.error(S::CHANGES)));
+        }
+        answers
+    }
+
+    fn submit(
+        &self,
+        items: Vec<S::Item>,
+        keepsake: Option<Keepsake>,
+    ) -> Result<Vec<oneshot::Receiver<Result<S::Answer, Fault>>>> {
+        let mut queue = self.queue.lock();
+        let queue = queue.as_mut().ok_or_else(|| Fault::Unsent.error(S::CHANGES))?;
+        if queue.len() + items.len() > MOST_WAITING {
+            let detail = format!("{MOST_WAITING} operations are already waiting for the server");
+            return Err(ErrorKind::Overloaded.because(detail));
+        }
+        let replies = items.into_iter().map(|item| {
+            let (reply, answer) = oneshot::channel();
+            queue.push_back(Waiting { item, reply, _keepsake: keepsake.clone() });
+            answer
+        });
+        let replies = replies.collect();
+        self.arrived.notify_one();
+        Ok(replies)
+    }
+
+    /// Sends what waits, for as long as it is polled.
+    pub async fn run(&self, channel: &Channel, size: CallSize) -> ! {
+        let mut calls = FuturesUnordered::new();
+        let mut window = WINDOW;
+        loop {
+            while calls.len() < window {
+                let batch = self.take(size);
+                if batch.is_empty() {
+                    break;
+                }
+                calls.push(Self::send(channel, batch));
+            }
+            let is_full = calls.len() >= window;
+            tokio::select! {
+                biased;
+                Some(()) = calls.next() => window = WINDOW.max(window.min(calls.len() + 1)),
+                () = self.arrived.notified(), if !is_full => {}
+                () = tokio::time::sleep(STALL), if is_full => window = WIDEST_WINDOW.min(window + 1),
+            }
+            if calls.is_empty() {
+                window = WINDOW;
+            }
+        }
+    }
+
+    /// Tells whoever still waits that nothing was sent.
+    pub fn close(&self) {
+        for waiting in self.queue.lock().take().into_iter().flatten() {
+            let _ = waiting.reply.send(Err(Fault::Unsent));
+        }
+    }
+
+    fn take(&self, size: CallSize) -> Vec<Waiting<S>> {
+        let mut queue = self.queue.lock();
+        let Some(queue) = queue.as_mut().filter(|queue| !queue.is_empty()) else {
+            return Vec::new();
+        };
+        let mut batch = Vec::with_capacity(queue.len().min(size.operations));
+        let mut bytes = 0;
+        with_codec(|codec| {
+            while batch.len() < size.operations
+                && let Some(next) = queue.pop_front()
+            {
+                // Its caller has been told that time ran out, and a late write is dangerous.
+                if next.reply.is_closed() {
+                    continue;
+                }
+                bytes += next.item.byte_len(codec);
+                if bytes > size.bytes && !batch.is_empty() {
+                    return queue.push_front(next);
+                }
+                batch.push(next);
+            }
+        });
+        batch
+    }
+
+    /// When one operation spoils a whole call, halving finds it, and the others still succeed.
+    async fn send(channel: &Channel, batch: Vec<Waiting<S>>) {
+        let mut batches = vec![batch];
+        while let Some(mut batch) = batches.pop() {
+            let request = S::request(batch.iter().map(|waiting| waiting.item.clone()).collect());
+            let answers = channel.attempt(request, channel.timeout).await.and_then(|response| {
+                S::answers(response).filter(|all| all.len() == batch.len()).ok_or(Fault::Unreadable)
+            });
+            match answers {
+                Ok(answers) => {
+                    for (waiting, answer) in batch.into_iter().zip(answers) {
+                        let _ = waiting.reply.send(Ok(answer));
+                    }
+                }
+                Err(fault @ (Fault::Refused(_) | Fault::Unreadable))
+                    if batch.len() > 1 && (!S::CHANGES || fault.did_nothing()) =>
+                {
+                    batches.extend([batch.split_off(batch.len() / 2), batch]);
+                }
+                Err(fault) => {
+                    for waiting in batch {
+                        let _ = waiting.reply.send(Err(fault));
+                    }
+                }
+            }
+        }
+    }
+}

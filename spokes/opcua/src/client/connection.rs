@@ -1,0 +1,265 @@
+//! One owning task for each endpoint and identity: shared by sessions, reconnected with back-off,
+//! and closed when the last session goes.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use spokewise_core::{Error, ErrorKind, Health, Host, Result, State, Target};
+use spokewise_net::Backoff;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::channel::Dial;
+use super::link::Link;
+use super::session::{self, Session, Ticket};
+use crate::security::{Pki, Security};
+
+/// Trying a refused password often would lock the account.
+const RETRY_AFTER_DENIAL: Duration = Duration::from_secs(30);
+const LONGEST_RESTORE: Duration = Duration::from_secs(120);
+
+/// All that decides whether two sessions can share a connection.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Profile {
+    pub target: Target,
+    pub security: Security,
+    pub silence_timeout: Duration,
+    pub channel_lifetime: Duration,
+}
+
+pub struct Pool {
+    host: Arc<dyn Host>,
+    pki: Arc<Pki>,
+    call_timeout: Duration,
+    /// Each connection with the number of its leases.
+    connections: Mutex<Vec<(Arc<Connection>, usize)>>,
+}
+
+pub struct Connection {
+    profile: Profile,
+    link: watch::Sender<Option<Result<Arc<Link>>>>,
+    health: watch::Sender<Health>,
+    /// Has a token for each watch that waits to be attached to the next link.
+    pub restoring: TaskTracker,
+    pub runtime: Handle,
+    stop: CancellationToken,
+    stopped: CancellationToken,
+}
+
+/// One session's share in a connection.
+pub struct Lease {
+    pub connection: Arc<Connection>,
+    pool: Mutex<Option<Arc<Pool>>>,
+}
+
+impl Pool {
+    pub fn new(host: Arc<dyn Host>, pki: Arc<Pki>, call_timeout: Duration) -> Arc<Self> {
+        Arc::new(Self { host, pki, call_timeout, connections: Mutex::default() })
+    }
+
+    pub fn lease(self: &Arc<Self>, profile: Profile) -> Lease {
+        let mut connections = self.connections.lock();
+        let found = connections.iter().position(|(connection, _)| connection.profile == profile);
+        let index = found.unwrap_or_else(|| {
+            connections.push((Connection::start(profile, self.clone()), 0));
+            connections.len() - 1
+        });
+        connections[index].1 += 1;
+        Lease { connection: connections[index].0.clone(), pool: Mutex::new(Some(self.clone())) }
+    }
+}
+
+impl Lease {
+    /// If this was the last lease, returns once the server has been told.
+    pub async fn close(&self) {
+        if self.release() {
+            self.connection.stopped.cancelled().await;
+        }
+    }
+
+    fn release(&self) -> bool {
+        let Some(pool) = self.pool.lock().take() else { return false };
+        pool.connections.lock().retain_mut(|(connection, leases)| {
+            *leases -= usize::from(Arc::ptr_eq(connection, &self.connection));
+            if *leases == 0 {
+                connection.stop.cancel();
+            }
+            *leases > 0
+        });
+        self.connection.stop.is_cancelled()
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
+impl Connection {
+    fn start(profile: Profile, pool: Arc<Pool>) -> Arc<Self> {
+        let connection = Arc::new(Self {
+            profile,
+            link: watch::Sender::new(None),
+            health: watch::Sender::default(),
+            restoring: TaskTracker::new(),
+            runtime: Handle::current(),
+            stop: CancellationToken::new(),
+            stopped: CancellationToken::new(),
+        });
+        connection.restoring.close();
+        tokio::spawn(connection.clone().run(pool));
+        connection
+    }
+
+    pub fn health(&self) -> watch::Receiver<Health> {
+        self.health.subscribe()
+    }
+
+    /// The present link. Waits only for the very first attempt; while down it fails at once.
+    pub async fn link(&self) -> Result<Arc<Link>> {
+        if let Some(link) = &*self.link.borrow() {
+            return link.clone();
+        }
+        let mut links = self.link.subscribe();
+        let first = links.wait_for(Option::is_some).await.ok().and_then(|link| link.clone());
+        first.unwrap_or_else(|| Err(closed()))
+    }
+
+    /// Waits for a link that works.
+    pub async fn next_link(&self) -> Arc<Link> {
+        let mut links = self.link.subscribe();
+        loop {
+            if let Some(Ok(link)) = &*links.borrow_and_update()
+                && !link.channel.wire.closed.is_cancelled()
+            {
+                return link.clone();
+            }
+            // The sender is `self`, so this cannot fail.
+            let _ = links.changed().await;
+        }
+    }
+
+    async fn run(self: Arc<Self>, pool: Arc<Pool>) {
+        let _stopped = self.stopped.clone().drop_guard();
+        let (mut backoff, mut abandoned) = (Backoff::default(), None);
+        while !self.stop.is_cancelled() {
+            let attempt =
+                AssertUnwindSafe(self.connect_and_serve(&pool, &mut abandoned)).catch_unwind();
+            let reason = attempt.await.unwrap_or_else(|_| {
+                ErrorKind::Internal.because("the server's answer made the OPC UA library fail")
+            });
+            self.report_down(&reason);
+            if reason.kind == ErrorKind::Unauthenticated {
+                self.stop.run_until_cancelled(tokio::time::sleep(RETRY_AFTER_DENIAL)).await;
+            }
+            self.stop.run_until_cancelled(backoff.pause()).await;
+        }
+    }
+
+    async fn connect_and_serve(&self, pool: &Pool, abandoned: &mut Option<Ticket>) -> Error {
+        let Profile { silence_timeout, channel_lifetime, .. } = self.profile;
+        let patience = 2 * silence_timeout;
+        let connected = tokio::select! {
+            connected = timeout(patience, self.connect(pool, abandoned)) => connected,
+            // A moment's grace lets a session that is nearly open be closed properly.
+            () = self.stop.cancelled().then(|()| tokio::time::sleep(Duration::from_millis(500))) => {
+                return closed();
+            }
+        };
+        let (link, health) = match connected {
+            Ok(Ok(connected)) => connected,
+            Ok(Err(error)) => return error,
+            Err(_) => {
+                return ErrorKind::Unavailable.because("the server did not answer while connecting");
+            }
+        };
+        self.link.send_replace(Some(Ok(link.clone())));
+        // Healthy means that subscriptions are back, not that the socket is.
+        let restored = async {
+            let _ = timeout(LONGEST_RESTORE, self.restoring.wait()).await;
+            tracing::info!(server = %self.profile.target, security = health.security, "connected");
+            health
+                .warnings
+                .iter()
+                .for_each(|warning| tracing::warn!(server = %self.profile.target, "{warning}"));
+            self.health.send_replace(health);
+            self.stop.cancelled().await;
+        };
+        let probe_every =
+            (silence_timeout / 4).min(channel_lifetime / 8).min(Duration::from_secs(5));
+        let reason = tokio::select! {
+            reason = link.run(silence_timeout, probe_every) => reason,
+            () = restored => closed(),
+        };
+        self.report_down(&reason);
+        if self.stop.is_cancelled() {
+            session::close(&link.channel).await;
+        }
+        link.end(&reason);
+        // Each watch moves to `restoring` before it lets go of this link.
+        let _ = timeout(Duration::from_secs(1), link.watches.wait()).await;
+        reason
+    }
+
+    async fn connect(
+        &self,
+        pool: &Pool,
+        abandoned: &mut Option<Ticket>,
+    ) -> Result<(Arc<Link>, Health)> {
+        let Profile { target, security, channel_lifetime, .. } = &self.profile;
+        let addresses = pool.host.resolve(target).await?;
+        let dial = Dial {
+            target,
+            addresses: &addresses,
+            lifetime: *channel_lifetime,
+            timeout: pool.call_timeout,
+        };
+        let session = Session::open(&dial, security, &pool.pki, abandoned).await?;
+        let Session { channel, choice, ticket, largest_request } = session;
+        *abandoned = Some(ticket);
+        match Link::establish(channel, largest_request).await {
+            Ok(link) => {
+                let security = Some(choice.label());
+                Ok((
+                    link,
+                    Health {
+                        state: State::Connected,
+                        error: None,
+                        security,
+                        warnings: choice.warnings,
+                    },
+                ))
+            }
+            Err((channel, error)) => {
+                session::close(&channel).await;
+                Err(error)
+            }
+        }
+    }
+
+    fn report_down(&self, reason: &Error) {
+        let mut error = reason.clone().at(format_args!("{} is down", self.profile.target));
+        error.kind = ErrorKind::Unavailable;
+        // After a panic nothing else has ended the link.
+        if let Some(Ok(link)) = self.link.send_replace(Some(Err(error)))
+            && reason.kind == ErrorKind::Internal
+        {
+            link.end(reason);
+        }
+        let health = Health::down(reason);
+        if self.health.send_replace(health.clone()) != health && !self.stop.is_cancelled() {
+            tracing::warn!(server = %self.profile.target, %reason, "down");
+        }
+    }
+}
+
+fn closed() -> Error {
+    ErrorKind::Unavailable.because("the hub closed the connection")
+}

@@ -1,0 +1,16 @@
+//! The way to a server, from the bottom up: `transport`, `channel`, `session`, `link`, `connection`.
+//!
+//! The library frames, signs and encodes messages. Sessions, reconnection and subscriptions are
+//! done here, because the hub has to know exactly which requests were sent, must never repeat a
+//! change, and must forget all that it learned whenever it connects anew.
+
+mod batch;
+mod channel;
+mod connection;
+mod link;
+mod session;
+mod transport;
+
+pub use channel::{Fault, decoding_options};
+pub use connection::{Connection, Lease, Pool, Profile};
+pub use link::Link;

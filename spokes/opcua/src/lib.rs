@@ -1,0 +1,22 @@
+//! The OPC UA spoke: any server's address space as plain paths.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `client` | One shared connection for each endpoint and identity, and the merging of calls |
+//! | `security` | The choice of endpoint, our certificate and the trust list |
+//! | `model` | What is learned about nodes and kept for a while |
+//! | `types` | Data types learned from the server, and values to and from them |
+//! | `monitor` | Subscriptions and the monitored items that watchers share |
+//! | `provider` | The path grammar, and each request's way to its service |
+
+mod client;
+mod ids;
+mod model;
+mod monitor;
+mod provider;
+mod security;
+mod status;
+mod types;
+
+pub use provider::{OpcUaConnector, Options};
+pub use security::{Certificate, Pki, Standing};

@@ -1,0 +1,174 @@
+//! The Browse service, always followed to its end, so that no continuation point is held between
+//! requests and no part is passed off as the whole.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use opcua::types::{
+    BrowseDescription, BrowseDirection, BrowseNextRequest, BrowseRequest, BrowseResult,
+    BrowseResultMask, ByteString, NodeId, ReferenceDescription, StatusCode,
+};
+use spokewise_core::{ErrorKind, Result};
+use tokio::sync::oneshot;
+
+use crate::client::{Fault, Link};
+use crate::status;
+
+const REFERENCES_PER_ANSWER: u32 = 5000;
+const MOST_REFERENCES: usize = 500_000;
+/// Other clients may hold all of the server's continuation points for a moment.
+const PAUSE_FOR_A_POINT: Duration = Duration::from_millis(100);
+const MOST_PAUSES: usize = 100;
+
+pub type References = Result<Vec<ReferenceDescription>>;
+
+/// `kind` includes its subtypes; a null one means all references.
+pub fn question(
+    node: &NodeId,
+    kind: impl Into<NodeId>,
+    direction: BrowseDirection,
+) -> BrowseDescription {
+    BrowseDescription {
+        node_id: node.clone(),
+        browse_direction: direction,
+        reference_type_id: kind.into(),
+        include_subtypes: true,
+        node_class_mask: 0,
+        result_mask: BrowseResultMask::All as u32,
+    }
+}
+
+impl Link {
+    pub async fn browse(&self, question: BrowseDescription) -> References {
+        self.browse_many(vec![question])
+            .await?
+            .pop()
+            .unwrap_or_else(|| Err(Fault::Unreadable.error(false)))
+    }
+
+    /// An answer for each question, in order.
+    pub async fn browse_many(&self, questions: Vec<BrowseDescription>) -> Result<Vec<References>> {
+        let lost = || Fault::Lost.error(false);
+        let link: Arc<Self> = self.shared.upgrade().ok_or_else(lost)?;
+        let (reply, answer) = oneshot::channel();
+        // A task of its own, so that its points are released even if the caller gives up.
+        self.runtime.spawn(async move {
+            let _place = link.browsing.acquire().await;
+            let mut walk = Walk {
+                link: &link,
+                found: vec![Ok(Vec::new()); questions.len()],
+                points: Vec::new(),
+                total: 0,
+            };
+            let finished = walk.run(&questions, || !reply.is_closed()).await;
+            walk.release().await;
+            let _ = reply.send(finished.map(|()| walk.found));
+        });
+        answer.await.map_err(|_| lost())?
+    }
+}
+
+struct Walk<'a> {
+    link: &'a Link,
+    found: Vec<References>,
+    /// The points that the server holds for us, each with its question.
+    points: Vec<(usize, ByteString)>,
+    total: usize,
+}
+
+impl Walk<'_> {
+    async fn run(
+        &mut self,
+        questions: &[BrowseDescription],
+        is_wanted: impl Fn() -> bool,
+    ) -> Result<()> {
+        let mut open: Vec<usize> = (0..questions.len()).rev().collect();
+        let (mut width, mut pauses) = (self.link.limits.browses, 0);
+        while !open.is_empty() && is_wanted() {
+            let asked = open.split_off(open.len().saturating_sub(width));
+            let request = BrowseRequest {
+                requested_max_references_per_node: REFERENCES_PER_ANSWER,
+                nodes_to_browse: Some(
+                    asked.iter().map(|index| questions[*index].clone()).collect(),
+                ),
+                ..Default::default()
+            };
+            let channel = &self.link.channel;
+            let mut starved = match channel.attempt(request, channel.timeout).await {
+                Ok(response) => self.take(&asked, response.results)?,
+                Err(Fault::Refused(StatusCode::BadNoContinuationPoints)) => asked.clone(),
+                Err(Fault::Refused(_) | Fault::Unreadable) if asked.len() > 1 => {
+                    width = asked.len() / 2;
+                    open.extend(asked);
+                    continue;
+                }
+                Err(fault) => return Err(fault.error(false)),
+            };
+            while !self.points.is_empty() && is_wanted() {
+                let (owners, points): (Vec<_>, Vec<_>) = self.points.iter().cloned().unzip();
+                let request =
+                    BrowseNextRequest { continuation_points: Some(points), ..Default::default() };
+                let results = channel.call(request).await?.results;
+                self.points.clear();
+                starved.extend(self.take(&owners, results)?);
+            }
+            if !starved.is_empty() {
+                width = (asked.len() - starved.len()).max(1);
+                pauses += usize::from(starved.len() == asked.len());
+                if pauses > MOST_PAUSES {
+                    return Err(status::error(StatusCode::BadNoContinuationPoints));
+                }
+                tokio::time::sleep(PAUSE_FOR_A_POINT).await;
+                open.extend(starved);
+            }
+        }
+        Ok(())
+    }
+
+    /// Files one call's results. Returns the questions that must be asked again from the start.
+    fn take(&mut self, asked: &[usize], results: Option<Vec<BrowseResult>>) -> Result<Vec<usize>> {
+        let results = results.filter(|results| results.len() == asked.len());
+        let mut starved = Vec::new();
+        for (&index, result) in
+            asked.iter().zip(results.ok_or_else(|| Fault::Unreadable.error(false))?)
+        {
+            let (code, references) = (result.status_code, result.references.unwrap_or_default());
+            // Counting the answer itself also stops a server that pages forever with nothing.
+            self.total += references.len() + 1;
+            match &mut self.found[index] {
+                Ok(so_far)
+                    if [
+                        StatusCode::BadNoContinuationPoints,
+                        StatusCode::BadContinuationPointInvalid,
+                    ]
+                    .contains(&code) =>
+                {
+                    so_far.clear();
+                    starved.push(index);
+                }
+                Ok(so_far) if code.is_good() => so_far.extend(references),
+                failed => *failed = Err(status::error(code)),
+            }
+            if !result.continuation_point.is_null_or_empty() && code.is_good() {
+                self.points.push((index, result.continuation_point));
+            }
+        }
+        if self.total > MOST_REFERENCES {
+            return Err(ErrorKind::Failed
+                .because(format!("there are more than {MOST_REFERENCES} references")));
+        }
+        Ok(starved)
+    }
+
+    async fn release(&mut self) {
+        if !self.points.is_empty() {
+            let continuation_points = Some(self.points.drain(..).map(|(_, point)| point).collect());
+            let request = BrowseNextRequest {
+                release_continuation_points: true,
+                continuation_points,
+                ..Default::default()
+            };
+            let _ = self.link.channel.call(request).await;
+        }
+    }
+}

@@ -1,0 +1,70 @@
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use opcua::types::NodeId;
+use parking_lot::Mutex;
+use spokewise_core::Result;
+use tokio::sync::OnceCell;
+use tokio::time::Instant;
+
+/// What has been learned about nodes, kept for a while. Callers that ask together share one look-up.
+pub struct Memo<V> {
+    entries: Mutex<HashMap<NodeId, Entry<V>>>,
+    lifetime: Duration,
+    capacity: usize,
+}
+
+struct Entry<V> {
+    made: Instant,
+    value: Arc<OnceCell<V>>,
+}
+
+impl<V: Clone> Memo<V> {
+    pub fn new(lifetime: Duration, capacity: usize) -> Self {
+        Self { entries: Mutex::default(), lifetime, capacity }
+    }
+
+    /// Failures are not kept.
+    pub async fn get<F: Future<Output = Result<V>>>(
+        &self,
+        node: &NodeId,
+        learn: impl FnOnce() -> F,
+    ) -> Result<V> {
+        let cell = self.cell(node);
+        if let Some(known) = cell.get() {
+            return Ok(known.clone());
+        }
+        // Boxed, so that the callers' futures stay small on the usual path.
+        let learned = Box::pin(cell.get_or_try_init(learn)).await.cloned();
+        if learned.is_err() {
+            self.forget(node);
+        }
+        learned
+    }
+
+    pub fn forget(&self, node: &NodeId) {
+        self.entries.lock().remove(node);
+    }
+
+    pub fn clear(&self) {
+        self.entries.lock().clear();
+    }
+
+    fn cell(&self, node: &NodeId) -> Arc<OnceCell<V>> {
+        let (mut entries, now) = (self.entries.lock(), Instant::now());
+        let is_fresh = |entry: &Entry<V>| now - entry.made < self.lifetime;
+        if let Some(entry) = entries.get(node).filter(|entry| is_fresh(entry)) {
+            return entry.value.clone();
+        }
+        if entries.len() >= self.capacity {
+            let mut room = self.capacity / 2;
+            entries.retain(|_, entry| {
+                is_fresh(entry) && room.checked_sub(1).map(|left| room = left).is_some()
+            });
+        }
+        let value = Arc::new(OnceCell::new());
+        entries.insert(node.clone(), Entry { made: now, value: value.clone() });
+        value
+    }
+}

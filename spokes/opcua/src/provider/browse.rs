@@ -1,0 +1,201 @@
+//! A node and one page of its references.
+
+use std::collections::HashMap;
+
+use futures_util::future::{try_join, try_join_all};
+use opcua::types::{
+    AttributeId, NodeClass as WireClass, NodeId, ReferenceDescription, ReferenceTypeId,
+    VariableTypeId, Variant,
+};
+use spokewise_core::{
+    Access, Body, Error, ErrorKind, Named, Node, NodeClass, Query, Reference, Response, Result,
+    Variable,
+};
+
+use super::address::VALUE;
+use super::call;
+use crate::client::Link;
+use crate::ids;
+use crate::model::{Direction, Pages, question};
+
+const PAGE: usize = 1000;
+const LARGEST_PAGE: usize = 10_000;
+
+pub const CLASSES: [(WireClass, NodeClass); 8] = [
+    (WireClass::Object, NodeClass::Object),
+    (WireClass::Variable, NodeClass::Variable),
+    (WireClass::Method, NodeClass::Method),
+    (WireClass::ObjectType, NodeClass::ObjectType),
+    (WireClass::VariableType, NodeClass::VariableType),
+    (WireClass::ReferenceType, NodeClass::ReferenceType),
+    (WireClass::DataType, NodeClass::DataType),
+    (WireClass::View, NodeClass::View),
+];
+
+pub fn page_size(query: &Query) -> Result<usize> {
+    let size = query.get("limit").map_or(Some(PAGE), |limit| limit.parse().ok());
+    size.filter(|size| (1..=LARGEST_PAGE).contains(size))
+        .ok_or_else(|| Error::invalid(format!("limit: must be a number from 1 to {LARGEST_PAGE}")))
+}
+
+pub async fn browse(link: &Link, id: &NodeId, query: &Query) -> Result<Response> {
+    query.expect_only(&["limit", "page"])?;
+    let size = page_size(query)?;
+    let page = query.get("page").map(parse_page).transpose()?;
+    let listing = async {
+        Ok(match page.and_then(|(_, fingerprint)| link.model.pages.find(id, fingerprint)) {
+            Some(kept) => Ok(kept),
+            None => link
+                .browse(question(id, NodeId::null(), Direction::Both))
+                .await
+                .map(|all| Pages::listing(id, all)),
+        })
+    };
+    // An absent node is reported by its attributes, where all servers use the same code.
+    let (mut node, listing) = try_join(describe(link, id), listing).await?;
+    let listing = listing.map_err(|error| error.at(&node.path))?;
+    let (start, fingerprint) = page.unwrap_or((0, listing.fingerprint));
+    let all = &listing.references;
+    if fingerprint != listing.fingerprint || start > all.len() {
+        return Err(ErrorKind::Conflict
+            .because("the references have changed since the first page; start again"));
+    }
+    let end = all.len().min(start + size);
+    if end < all.len() {
+        link.model.pages.keep(&listing);
+        node.next = Some(format!(
+            "{}{}",
+            node.path,
+            query.clone().with("page", format!("{end}-{fingerprint:x}"))
+        ));
+    }
+    let definition = all
+        .iter()
+        .find(|r| r.is_forward && r.reference_type_id == ReferenceTypeId::HasTypeDefinition);
+    node.type_definition = definition.and_then(|reference| {
+        let path = ids::path(&link.namespaces().local(&reference.node_id)?);
+        Some(Named { name: reference.browse_name.name.as_ref().to_owned(), path })
+    });
+    node.references = references(link, &all[start..end]).await?;
+    Ok(Body::Node(Box::new(node)).into())
+}
+
+fn parse_page(page: &str) -> Result<(usize, u32)> {
+    let parts = page.split_once('-');
+    let parsed = parts.and_then(|(start, print)| {
+        Some((start.parse().ok()?, u32::from_str_radix(print, 16).ok()?))
+    });
+    parsed.ok_or_else(|| Error::invalid("page: use the link that a browse gives as \"next\""))
+}
+
+async fn describe(link: &Link, id: &NodeId) -> Result<Node> {
+    use AttributeId::*;
+    let wanted = [AttributeId::NodeClass, BrowseName, DisplayName, Description];
+    let [number, name, display_name, description] = link.attributes(id, wanted).await?;
+    let path = ids::path(id);
+    let class = CLASSES
+        .iter()
+        .find(|(wire, _)| number == Variant::Int32(*wire as i32))
+        .map(|(_, class)| *class);
+    let mut node = Node {
+        id: ids::text(id),
+        namespace: link.namespaces().uri(id.namespace).map(str::to_owned),
+        name: text(&name),
+        display_name: text(&display_name),
+        description: Some(text(&description)).filter(|text| !text.is_empty()),
+        class: class.unwrap_or_default(),
+        ..Node::default()
+    };
+    match node.class {
+        spokewise_core::NodeClass::Variable => {
+            let rights = link.attributes(id, [AttributeId::NodeClass, UserAccessLevel]);
+            let (slot, [_, level], unit) =
+                tokio::try_join!(link.declared(id), rights, link.unit(id))?;
+            let may = |bit: u8| matches!(level, Variant::Byte(level) if level & bit != 0);
+            node.variable = Some(Variable {
+                value_path: path.join(VALUE.to_string()),
+                data_type: Named {
+                    name: slot.data_type.name.clone(),
+                    path: ids::path(&slot.data_type.id),
+                },
+                rank: slot.rank,
+                access: Access { read: may(1), write: may(2), history: may(4) },
+                unit,
+            });
+        }
+        spokewise_core::NodeClass::Method => node.method = Some(call::signature(link, id).await?),
+        _ => {}
+    }
+    Ok(Node { path, ..node })
+}
+
+fn text(variant: &Variant) -> String {
+    match variant {
+        Variant::QualifiedName(name) => name.name.as_ref().to_owned(),
+        Variant::LocalizedText(localized) => localized.text.as_ref().to_owned(),
+        _ => String::new(),
+    }
+}
+
+async fn references(link: &Link, page: &[ReferenceDescription]) -> Result<Vec<Reference>> {
+    let mut kinds = HashMap::new();
+    for id in page.iter().map(|reference| &reference.reference_type_id) {
+        if !kinds.contains_key(id) {
+            kinds.insert(id, reference_kind(link, id).await?);
+        }
+    }
+    let (namespaces, kinds) = (&link.namespaces(), &kinds);
+    let references = page.iter().map(|reference| async move {
+        let target = namespaces.local(&reference.node_id);
+        let (kind, hierarchical) = kinds[&reference.reference_type_id].clone();
+        // Only analogue items are meant to have units, and asking about every child would be slow.
+        let is_plain = [VariableTypeId::BaseDataVariableType, VariableTypeId::PropertyType]
+            .iter()
+            .any(|plain| reference.type_definition.node_id == *plain);
+        let unit = match &target {
+            Some(id)
+                if reference.node_class == WireClass::Variable
+                    && reference.is_forward
+                    && !is_plain =>
+            {
+                link.unit(id).await?
+            }
+            _ => None,
+        };
+        let class = CLASSES.iter().find(|(wire, _)| *wire == reference.node_class);
+        Ok::<_, Error>(Reference {
+            kind,
+            forward: reference.is_forward,
+            hierarchical,
+            path: target.as_ref().map(ids::path),
+            id: target.as_ref().map_or_else(|| ids::expanded_text(&reference.node_id), ids::text),
+            name: reference.browse_name.name.as_ref().to_owned(),
+            display_name: reference.display_name.text.as_ref().to_owned(),
+            class: class.map(|(_, class)| *class).unwrap_or_default(),
+            unit: unit.map(Box::new),
+        })
+    });
+    try_join_all(references).await
+}
+
+/// A reference type's name, and whether it is hierarchical.
+async fn reference_kind(link: &Link, id: &NodeId) -> Result<(Named, bool)> {
+    use ReferenceTypeId::*;
+    let standard = id.as_reference_type_id().ok();
+    // Small servers do not show their types, and the common ones need no asking.
+    let hierarchical = match standard {
+        Some(
+            Organizes | HasComponent | HasOrderedComponent | HasProperty | HasSubtype | HasNotifier
+            | HasEventSource,
+        ) => true,
+        Some(
+            HasTypeDefinition | HasModellingRule | HasEncoding | HasDescription | GeneratesEvent,
+        ) => false,
+        _ => link.lineage(id).await?.iter().any(|ancestor| *ancestor == HierarchicalReferences),
+    };
+    let name = match standard {
+        Some(known) => format!("{known:?}"),
+        None => link.name_of(id).await?,
+    };
+    Ok((Named { name, path: ids::path(id) }, hierarchical))
+}

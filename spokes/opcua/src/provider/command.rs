@@ -1,0 +1,229 @@
+//! The bodies that can be sent to a node, as opposed to one of its attributes.
+
+use opcua::types::NodeClass;
+use spokewise_core::{
+    Error, Opaque, Operation, Path, Payload, Request, Result, Scalar, Timestamp, Value,
+};
+use spokewise_payload::convert::{describe, to_scalar, whole};
+use spokewise_payload::incoming::Incoming;
+use spokewise_payload::senml::{self, Record};
+
+use super::browse::CLASSES;
+use crate::ids::{self, Namespaces};
+use crate::types::members;
+
+pub enum Command {
+    AddNode(NewNode),
+    AddReference(Link),
+    DeleteReference(Link),
+    Call(Call),
+    Respond(AlarmResponse),
+    Pack(Vec<Record>),
+}
+
+pub struct NewNode {
+    pub parent: Path,
+    pub class: NodeClass,
+    pub reference: Option<String>,
+    pub type_definition: Option<String>,
+    pub browse_name: Option<String>,
+    pub display_name: Option<Value>,
+    pub description: Option<Value>,
+    pub data_type: Option<String>,
+    pub value: Option<Value>,
+}
+
+pub struct Link {
+    pub kind: String,
+    pub target: Path,
+    pub class: Option<NodeClass>,
+    pub forward: bool,
+}
+
+pub struct Call {
+    pub object: Option<Path>,
+    pub arguments: Value,
+}
+
+pub struct AlarmResponse {
+    pub confirms: bool,
+    pub event_id: Vec<u8>,
+    pub comment: Value,
+}
+
+impl Command {
+    pub fn parse(request: &Request) -> Result<Self> {
+        if request.operation == Operation::Invoke {
+            let arguments =
+                request.payload.as_ref().map(|payload| Incoming::new(payload).document());
+            return Ok(Self::Call(Call {
+                object: None,
+                arguments: arguments.transpose()?.unwrap_or_default(),
+            }));
+        }
+        let incoming = Incoming::required(request.payload.as_ref())?;
+        let document =
+            incoming.document().or_else(|error| without_last_comma(request).ok_or(error))?;
+        let (verb, body) = match &document {
+            Value::Struct(fields) if let [(verb, body)] = &fields[..] => {
+                (verb.to_ascii_lowercase(), body)
+            }
+            other => (String::new(), other),
+        };
+        let command = match (request.operation, verb.as_str()) {
+            (Operation::Create, "node") => new_node(body).map(Self::AddNode),
+            (Operation::Update, "addreference") => link(body).map(Self::AddReference),
+            (Operation::Update, "deletereference") => link(body).map(Self::DeleteReference),
+            (Operation::Update, "call") => call(body).map(Self::Call),
+            (Operation::Update, "acknowledge" | "confirm") => {
+                alarm_response(body, verb == "confirm").map(Self::Respond)
+            }
+            _ if incoming.is_senml() || senml::resembles_pack(&document) => {
+                return senml::resolve(&document, Timestamp::now()).map(Self::Pack);
+            }
+            _ => {
+                return Err(Error::invalid(format!(
+                    "a node takes a SenML pack, PUT of {{\"node\": ...}}, or POST of addReference, \
+                     deleteReference, call, acknowledge or confirm; to write a value, send it to {}",
+                    request.path.join("13")
+                )));
+            }
+        };
+        command.map_err(|error| error.at(verb))
+    }
+
+    /// The node that is touched besides the one in the request's path.
+    pub fn other_node(self) -> Option<Path> {
+        match self {
+            Self::AddNode(new) => Some(new.parent),
+            Self::AddReference(link) | Self::DeleteReference(link) => Some(link.target),
+            Self::Call(call) => call.object,
+            Self::Respond(_) | Self::Pack(_) => None,
+        }
+    }
+}
+
+/// The published form of the AddNodes body has a comma after its last member.
+fn without_last_comma(request: &Request) -> Option<Value> {
+    let Some(Payload::Opaque(Opaque { bytes, .. })) = &request.payload else { return None };
+    let text =
+        str::from_utf8(bytes).ok()?.trim_end().strip_suffix('}')?.trim_end().strip_suffix('}')?;
+    spokewise_payload::json::decode(&format!("{}}}}}", text.trim_end().strip_suffix(',')?)).ok()
+}
+
+fn new_node(body: &Value) -> Result<NewNode> {
+    let names = [
+        "parent",
+        "reference",
+        "browsename",
+        "nodeclass",
+        "type",
+        "displayname",
+        "description",
+        "datatype",
+        "value",
+    ];
+    let [
+        parent,
+        reference,
+        browse_name,
+        class,
+        type_definition,
+        display_name,
+        description,
+        data_type,
+        value,
+    ] = members(body, names)?;
+    Ok(NewNode {
+        parent: required("parent", parent, node_path)?,
+        class: required("nodeclass", class, node_class)?,
+        reference: optional("reference", reference, text)?,
+        type_definition: optional("type", type_definition, text)?,
+        browse_name: optional("browsename", browse_name, text)?,
+        display_name: display_name.cloned(),
+        description: description.cloned(),
+        data_type: optional("datatype", data_type, text)?,
+        value: value.cloned(),
+    })
+}
+
+fn link(body: &Value) -> Result<Link> {
+    let [kind, target, class, forward] = members(body, ["type", "target", "nodeclass", "forward"])?;
+    let forward = optional("forward", forward, |flag| to_scalar(flag, Scalar::Boolean))?;
+    Ok(Link {
+        kind: required("type", kind, text)?,
+        target: required("target", target, node_path)?,
+        class: optional("nodeclass", class, node_class)?,
+        forward: forward != Some(Value::Boolean(false)),
+    })
+}
+
+fn call(body: &Value) -> Result<Call> {
+    // An empty XML element is read as empty text.
+    let is_empty = |value: &Value| value.as_str().is_some_and(|text| text.trim().is_empty());
+    let [object, arguments] =
+        if is_empty(body) { [None, None] } else { members(body, ["object", "arguments"])? };
+    let arguments = arguments.filter(|given| !is_empty(given)).cloned().unwrap_or_default();
+    Ok(Call { object: optional("object", object, node_path)?, arguments })
+}
+
+fn alarm_response(body: &Value, confirms: bool) -> Result<AlarmResponse> {
+    let [event_id, comment] = members(body, ["eventId", "comment"])?;
+    let event_id = match required("eventId", event_id, |id| to_scalar(id, Scalar::ByteString))? {
+        Value::ByteString(bytes) => bytes.to_vec(),
+        _ => Vec::new(),
+    };
+    Ok(AlarmResponse { confirms, event_id, comment: comment.cloned().unwrap_or_else(|| "".into()) })
+}
+
+fn optional<T>(
+    name: &str,
+    value: Option<&Value>,
+    read: impl Fn(&Value) -> Result<T>,
+) -> Result<Option<T>> {
+    value.map(read).transpose().map_err(|error| error.at(name))
+}
+
+fn required<T>(name: &str, value: Option<&Value>, read: impl Fn(&Value) -> Result<T>) -> Result<T> {
+    optional(name, value, read)?.ok_or_else(|| Error::invalid(format!("{name} is missing")))
+}
+
+fn text(value: &Value) -> Result<String> {
+    value
+        .as_str()
+        .map(str::to_owned)
+        .ok_or_else(|| Error::invalid(format!("{} is not text", describe(value))))
+}
+
+fn node_path(value: &Value) -> Result<Path> {
+    path_of(text(value)?.trim())
+}
+
+/// A node in a body is a path, or the `nodeId` that a browse shows.
+pub fn path_of(text: &str) -> Result<Path> {
+    match Namespaces::default().expanded_node_id(text) {
+        Ok(id) if !text.starts_with('/') && id.server_index == 0 => {
+            Ok(match id.namespace_uri.as_ref() {
+                "" => ids::path(&id.node_id),
+                uri => Path::new([
+                    uri.to_owned(),
+                    ids::name(&opcua::types::NodeId { namespace: 1, ..id.node_id.clone() }),
+                ]),
+            })
+        }
+        _ => text.parse(),
+    }
+}
+
+fn node_class(value: &Value) -> Result<NodeClass> {
+    let is_it = |class: &NodeClass| {
+        whole(value) == Some(*class as i128)
+            || value.as_str().is_some_and(|name| name.eq_ignore_ascii_case(&format!("{class:?}")))
+    };
+    CLASSES.iter().map(|(class, _)| *class).find(is_it).ok_or_else(|| {
+        Error::invalid(format!(
+            "{} is not a node class, such as 1 (Object) or 2 (Variable)",
+            describe(value)
+        ))
+    })
+}

@@ -1,0 +1,210 @@
+//! The path grammar, and each request's way to its service.
+
+mod address;
+mod browse;
+mod call;
+mod command;
+mod history;
+mod manage;
+mod observe;
+mod pack;
+mod settings;
+mod write;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use address::{Address, EVENTS, Place, VALUE};
+use command::Command;
+use settings::ProviderSettings;
+use spokewise_core::{
+    Changes, Connector, Ending, Error, ErrorKind, Health, Host, Operation, Path, Provider, Request,
+    Response, Result, Settings, Turnstile, async_trait, parse_settings,
+};
+use spokewise_payload::incoming::Incoming;
+use spokewise_payload::outgoing::shows_units;
+use tokio::sync::watch;
+
+use crate::client::{Lease, Link, Pool};
+use crate::security::Pki;
+use crate::{ids, status};
+
+/// What the hub decides for all OPC UA providers.
+pub struct Options {
+    pub pki: Arc<Pki>,
+    /// No session may pin a certificate on first use.
+    pub strict_trust: bool,
+    pub request_timeout: Duration,
+}
+
+pub struct OpcUaConnector {
+    host: Arc<dyn Host>,
+    pool: Arc<Pool>,
+    strict_trust: bool,
+}
+
+impl OpcUaConnector {
+    pub fn new(host: Arc<dyn Host>, options: Options) -> Self {
+        // A call outlasts its request, so that the next write to a node still waits for a late one.
+        let call_timeout = options.request_timeout + Duration::from_secs(10);
+        Self {
+            pool: Pool::new(host.clone(), options.pki, call_timeout),
+            host,
+            strict_trust: options.strict_trust,
+        }
+    }
+}
+
+#[async_trait]
+impl Connector for OpcUaConnector {
+    async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>> {
+        let settings: ProviderSettings = parse_settings(settings)?;
+        let profile = settings.profile(self.strict_trust)?;
+        self.host.permit_target(&profile.target).await.map_err(|error| error.at("url"))?;
+        Ok(Arc::new(OpcUaProvider {
+            lease: self.pool.lease(profile),
+            write_timestamps: settings.write_timestamps,
+            arrivals: Turnstile::default(),
+        }))
+    }
+
+    fn secrets(&self) -> &'static [&'static str] {
+        &["password", "userPrivateKey"]
+    }
+}
+
+struct OpcUaProvider {
+    lease: Lease,
+    write_timestamps: bool,
+    /// Keeps the changes to one path in order while their nodes are looked up.
+    arrivals: Turnstile<Path>,
+}
+
+#[async_trait]
+impl Provider for OpcUaProvider {
+    async fn call(&self, request: Request) -> Result<Response> {
+        let address = Address::parse(&request.path)?;
+        if request.operation.changes_something() {
+            return Box::pin(self.change(address, request)).await;
+        }
+        let link = self.lease.connection.link().await?;
+        let place = link.locate(&address).await?;
+        match place.attribute {
+            None => Box::pin(browse::browse(&link, &place.node, &request.query)).await,
+            Some(VALUE) if !request.query.0.is_empty() => {
+                Box::pin(history::read(&link, &place, &request)).await
+            }
+            Some(attribute) => {
+                request.query.expect_only(&[])?;
+                read(&link, &place, attribute, &request)
+                    .await
+                    .map_err(|error| error.at(&request.path))
+            }
+        }
+    }
+
+    async fn observe(&self, request: Request) -> Result<Changes> {
+        observe::start(self.lease.connection.clone(), request).await
+    }
+
+    fn reach(&self, request: &Request) -> Result<Vec<Path>> {
+        let may_be_command = request.operation.changes_something()
+            && !Address::parse(&request.path)?.names_attribute();
+        // A body that is no command names no other node, and one that is faulty is refused later.
+        let command = may_be_command.then(|| Command::parse(request).ok()).flatten();
+        Ok([request.path.clone()]
+            .into_iter()
+            .chain(command.and_then(Command::other_node))
+            .collect())
+    }
+
+    async fn canonical(&self, path: &Path) -> Result<Path> {
+        let link = self.lease.connection.link().await?;
+        if let Some(namespace) = Address::lone_namespace(path)? {
+            return Ok(Path::new([link.namespace_index(&namespace).await?.to_string()]));
+        }
+        Ok(link.locate(&Address::parse(path)?).await?.path())
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        self.lease.connection.health()
+    }
+
+    async fn close(&self, _: Ending) {
+        self.lease.close().await;
+    }
+}
+
+impl OpcUaProvider {
+    async fn change(&self, address: Address, request: Request) -> Result<Response> {
+        request.query.expect_only(&[])?;
+        let arrival = self.arrivals.enter([request.path.clone()]).wait().await;
+        let link = self.lease.connection.link().await?;
+        let place = link.locate(&address).await?;
+        let (link, node) = (&*link, &place.node);
+        match (request.operation, place.attribute) {
+            (Operation::Delete, None) => return manage::delete_node(link, node).await,
+            (Operation::Create | Operation::Update, Some(attribute)) => {
+                let incoming = Incoming::required(request.payload.as_ref())?;
+                let turn = link.write_order.enter([node.clone()]);
+                drop(arrival);
+                let writing = write::Write {
+                    link,
+                    place: &place,
+                    attribute,
+                    incoming,
+                    timestamps: self.write_timestamps,
+                };
+                return writing.run(turn).await.map_err(|error| name_node(error, &place));
+            }
+            (_, Some(_)) => {
+                return Err(ErrorKind::Unsupported
+                    .because("an attribute can only be read, written and observed"));
+            }
+            (_, None) => {}
+        }
+        match Command::parse(&request)? {
+            Command::Pack(records) => {
+                pack::write(link, node, records, arrival, self.write_timestamps).await
+            }
+            Command::AddNode(new) => manage::add_node(link, node, new).await,
+            Command::AddReference(reference) => manage::add_reference(link, node, reference).await,
+            Command::DeleteReference(reference) => {
+                manage::delete_reference(link, node, reference).await
+            }
+            _ if request.redelivered => Err(ErrorKind::Unconfirmed
+                .because("this call was delivered before and may have run; it is not run again")),
+            Command::Call(asked) => {
+                // A slow method must not hold up the next caller.
+                drop(arrival);
+                call::call(link, node, asked).await
+            }
+            Command::Respond(response) => call::respond_to_alarm(link, node, response).await,
+        }
+    }
+}
+
+async fn read(link: &Link, place: &Place, attribute: u32, request: &Request) -> Result<Response> {
+    if attribute == EVENTS
+        && request.path.segments().last().is_some_and(|last| last.eq_ignore_ascii_case("events"))
+    {
+        return Err(ErrorKind::NotAcceptable
+            .because("events come only as a stream; ask for text/event-stream"));
+    }
+    let mut read = link.read(&place.node, attribute).await?;
+    if let Some(code) = read.status.filter(|code| code.is_bad() && status::refuses_read(*code)) {
+        return Err(status::error(code));
+    }
+    place.cut(&mut read)?;
+    let variable = (attribute == VALUE).then_some(&place.node);
+    let mut reading = link.reading(read, variable).await?;
+    if attribute == VALUE && shows_units(&request.accept) {
+        reading.unit = link.unit(&place.node).await?.map(Box::new);
+    }
+    Ok(reading.into())
+}
+
+fn name_node(error: Error, place: &Place) -> Error {
+    let node = ids::path(&place.node).to_string();
+    if error.detail.starts_with(&node) { error } else { error.at(node) }
+}

@@ -1,0 +1,155 @@
+//! A SenML pack sent to an object: each record goes to the child variable that it names.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+use opcua::types::{NodeClass, NodeId, WriteValue};
+use spokewise_core::{
+    Error, ErrorKind, Failure, Outcome, Path, Response, Result, Timestamp, Turn, excerpt,
+};
+use spokewise_payload::senml::Record;
+
+use super::address::VALUE;
+use super::write::{Held, check_written, convert, item};
+use crate::client::Link;
+use crate::ids;
+use crate::model::Children;
+
+const FAILURES_IN_DETAIL: usize = 5;
+
+pub async fn write(
+    link: &Link,
+    object: &NodeId,
+    mut records: Vec<Record>,
+    arrival: Turn<Path>,
+    timestamps: bool,
+) -> Result<Response> {
+    // Several readings of one variable are all written, oldest first, so that the newest stays.
+    let now = Timestamp::now();
+    records.sort_by_key(|record| record.time.unwrap_or(now));
+    let variables = match match_up(&records, &*link.children(object).await?, object) {
+        Ok(variables) => variables,
+        Err(_) => {
+            link.model.children.forget(object);
+            match_up(&records, &*link.children(object).await?, object).map_err(nothing_written)?
+        }
+    };
+    let turn = link.write_order.enter(variables.iter().cloned());
+    drop(arrival);
+    let turn = Arc::new(turn.wait().await);
+    let prepare_all = || {
+        try_join_all(records.iter().zip(&variables).map(|(r, v)| prepare(link, r, v, timestamps)))
+    };
+    let items = match prepare_all().await {
+        Err(error) if error.kind == ErrorKind::Invalid => {
+            variables.iter().for_each(|variable| link.model.declared.forget(variable));
+            prepare_all().await
+        }
+        prepared => prepared,
+    };
+
+    let (mut rounds, mut seen) = (Vec::<(Vec<&Record>, Vec<WriteValue>)>::new(), HashMap::new());
+    for ((record, variable), item) in
+        records.iter().zip(&variables).zip(items.map_err(nothing_written)?)
+    {
+        let round = *seen.entry(variable).and_modify(|earlier| *earlier += 1).or_insert(0);
+        rounds.resize_with(rounds.len().max(round + 1), Default::default);
+        rounds[round].0.push(record);
+        rounds[round].1.push(item);
+    }
+    let mut failures = Vec::new();
+    for (sent, items) in rounds {
+        for (record, code) in
+            sent.into_iter().zip(link.writes.many(items, Some(turn.clone())).await)
+        {
+            if let Err(error) = code.and_then(check_written) {
+                failures.push(Failure { index: record.index, name: record.full_name(), error });
+            }
+        }
+    }
+    if failures.is_empty() {
+        return Ok(Outcome::Changed.into());
+    }
+    link.model.children.forget(object);
+    variables.iter().for_each(|variable| link.model.declared.forget(variable));
+    Err(failed_in_part(failures, records.len()))
+}
+
+/// The variable for each record: by its name with the base name, or else without.
+fn match_up(records: &[Record], children: &Children, object: &NodeId) -> Result<Vec<NodeId>> {
+    let mut senders = HashMap::new();
+    let mut find = |record: &Record| {
+        let full_name = record.full_name();
+        let child = children
+            .find(&full_name)
+            .transpose()
+            .or_else(|| children.find(&record.name).transpose());
+        let Some(child) = child.transpose()?.filter(|child| child.class == NodeClass::Variable)
+        else {
+            let object = ids::path(object);
+            let detail = format!(
+                "{object} has no such child variable (to store a pack whole, send it to a String's /13)"
+            );
+            return Err(ErrorKind::NotFound.because(detail).with_native("BadNoMatch"));
+        };
+        // Two devices that differ only in their base names must not end up in one variable.
+        match senders.entry(child.id.clone()).or_insert_with(|| full_name.clone()) {
+            first if *first == full_name => Ok(child.id.clone()),
+            first => Err(Error::invalid(format!("{} goes to the same variable", excerpt(first)))),
+        }
+    };
+    records.iter().map(|record| find(record).map_err(|error| error.at(label(record)))).collect()
+}
+
+async fn prepare(
+    link: &Link,
+    record: &Record,
+    variable: &NodeId,
+    timestamps: bool,
+) -> Result<WriteValue> {
+    let prepared = async {
+        let (sample, slot) = (record.clone().into_sample()?, link.declared(variable).await?);
+        let variant =
+            convert(link, variable, &sample, &slot, &Held::find(link, variable, &slot).await?)
+                .await?;
+        Ok(item(variable, VALUE, variant, sample.time.filter(|_| timestamps)))
+    };
+    prepared.await.map_err(|error: Error| {
+        error.at(format_args!("{} for {}", label(record), ids::path(variable)))
+    })
+}
+
+fn label(record: &Record) -> String {
+    format!("record {} {}", record.index, excerpt(&record.full_name()))
+}
+
+fn nothing_written(mut error: Error) -> Error {
+    error.detail.push_str("; nothing was written");
+    error
+}
+
+fn failed_in_part(mut failures: Vec<Failure>, total: usize) -> Error {
+    failures.sort_by_key(|failure| failure.index);
+    let unconfirmed = failures.iter().find(|failure| failure.error.kind == ErrorKind::Unconfirmed);
+    let leading = &unconfirmed.unwrap_or(&failures[0]).error;
+    let written = total - failures.len();
+    let kind = match leading.kind {
+        // These kinds promise that nothing was done.
+        ErrorKind::Unavailable | ErrorKind::Overloaded if written > 0 => ErrorKind::Failed,
+        kind => kind,
+    };
+    let named = failures.iter().take(FAILURES_IN_DETAIL).map(|failure| {
+        format!(
+            "{} ({})",
+            excerpt(&failure.name),
+            failure.error.native.as_deref().unwrap_or(&failure.error.detail)
+        )
+    });
+    let more = if failures.len() > FAILURES_IN_DETAIL { " and more" } else { "" };
+    let detail = format!(
+        "{written} of {total} records were written; failed: {}{more}",
+        named.collect::<Vec<_>>().join(", ")
+    );
+    Error { kind, detail, native: leading.native.clone(), failures }
+}

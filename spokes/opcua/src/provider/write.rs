@@ -1,0 +1,225 @@
+//! One value to one attribute, converted to its declared type or refused.
+
+use std::sync::Arc;
+
+use opcua::types::{
+    AttributeId, DataTypeId, DataValue, NodeId, NumericRange, ReadValueId, StatusCode, Variant,
+    VariantScalarTypeId as Builtin, WriteValue,
+};
+use spokewise_core::{ErrorKind, Outcome, Response, Result, Timestamp, Turn, Value};
+use spokewise_payload::incoming::{Incoming, Sample};
+use spokewise_payload::senml;
+
+use super::address::{Place, VALUE};
+use crate::client::Link;
+use crate::status;
+use crate::types::{Range, Shape, Slot, ticks};
+
+pub struct Write<'a> {
+    pub link: &'a Link,
+    pub place: &'a Place,
+    pub attribute: u32,
+    pub incoming: Incoming<'a>,
+    pub timestamps: bool,
+}
+
+impl Write<'_> {
+    pub async fn run(&self, turn: Turn<NodeId>) -> Result<Response> {
+        let Self { link, place, .. } = *self;
+        let turn = Arc::new(turn.wait().await);
+        let mut slot = self.slot().await?;
+        let mut outcome = self.attempt(&slot, &turn).await;
+        // The declaration that we remember may be out of date. A refused write did nothing.
+        if self.attribute == VALUE
+            && outcome.as_ref().is_err_and(|error| error.kind == ErrorKind::Invalid)
+        {
+            link.model.declared.forget(&place.node);
+            let remembered = std::mem::replace(&mut slot, self.slot().await?);
+            if (&remembered.data_type.id, remembered.rank) != (&slot.data_type.id, slot.rank) {
+                outcome = self.attempt(&slot, &turn).await;
+            }
+        }
+        outcome.map(|()| Outcome::Changed.into())
+    }
+
+    async fn attempt(&self, slot: &Slot, turn: &Arc<Turn<NodeId>>) -> Result<()> {
+        let Self { link, place, attribute, .. } = *self;
+        let item = match &place.range {
+            Some(range) => Box::pin(self.part(slot, range)).await?,
+            None => {
+                let held = Held::find(link, &place.node, slot).await?;
+                let sample = self.sample(slot, &held)?;
+                let variant = convert(link, &place.node, &sample, slot, &held).await?;
+                item(&place.node, attribute, variant, sample.time.filter(|_| self.timestamps))
+            }
+        };
+        let mut codes = link.writes.many(vec![item], Some(turn.clone())).await;
+        codes.pop().unwrap_or(Ok(StatusCode::BadUnknownResponse)).and_then(check_written)
+    }
+
+    async fn part(&self, slot: &Slot, range: &Range) -> Result<WriteValue> {
+        let Self { link, place, attribute, .. } = *self;
+        let id = AttributeId::from_u32(attribute).unwrap_or(AttributeId::Value);
+        let beyond = ReadValueId {
+            node_id: place.node.clone(),
+            attribute_id: attribute,
+            index_range: range.beyond().wire(),
+            ..Default::default()
+        };
+        let (mut whole, probe) =
+            tokio::try_join!(link.attribute(&place.node, id), link.reads.one(beyond))?;
+        let held = Held {
+            type_name: Some(link.decode(&whole).await?.type_name.into_owned()),
+            is_array: range.rank() > 0,
+        };
+        let slot = Slot { data_type: slot.data_type.clone(), rank: -2 };
+        let sample = self.sample(&slot, &held)?;
+        let part =
+            range.splice(&mut whole, convert(link, &place.node, &sample, &slot, &held).await?)?;
+        let time = sample.time.filter(|_| self.timestamps);
+        // A server that answers for an index beyond the end ignores ranges, and would take the
+        // part for the whole array. It gets the whole array, with the part put in.
+        Ok(if probe.status().is_bad() {
+            WriteValue { index_range: range.wire(), ..item(&place.node, attribute, part, time) }
+        } else {
+            item(&place.node, attribute, whole, time)
+        })
+    }
+
+    /// How the body is read depends on what the node holds.
+    fn sample(&self, slot: &Slot, held: &Held) -> Result<Sample> {
+        let incoming = self.incoming;
+        let is_any = matches!(slot.data_type.shape, Shape::Any([]));
+        let holds = |builtin: Builtin| {
+            let is_held =
+                held.type_name.as_ref().is_some_and(|name| *name == format!("{builtin:?}"));
+            !held.is_array && (slot.data_type.builtin == builtin || is_any && is_held)
+        };
+        if (holds(Builtin::ByteString) || is_any)
+            && let Some(bytes) = incoming.raw_bytes()
+        {
+            return Ok(Value::ByteString(bytes).into());
+        }
+        let is_labelled = is_any
+            && incoming
+                .value()
+                .is_ok_and(|value| value.field("type").is_some() && value.field("value").is_some());
+        if (holds(Builtin::String) || holds(Builtin::XmlElement)) && !is_labelled {
+            return Ok(Value::String(incoming.text()?).into());
+        }
+        if slot.has_value_field() {
+            return incoming.value().map(Sample::from);
+        }
+        if slot.data_type.builtin == Builtin::ExtensionObject {
+            return Sample::unwrap(incoming.value()?);
+        }
+        match incoming.sample() {
+            // A variable of no type and no value yet takes a document as text, as a String would.
+            Ok(Sample { value: Value::Struct(_), type_name: None, .. }) | Err(_)
+                if is_any && held.type_name.is_none() && !is_labelled =>
+            {
+                Ok(Value::String(incoming.text()?).into())
+            }
+            sample => sample,
+        }
+    }
+
+    async fn slot(&self) -> Result<Slot> {
+        use AttributeId::*;
+        let single = |builtin| Ok(Slot::of(builtin, -1));
+        match AttributeId::from_u32(self.attribute).unwrap_or(Value) {
+            Value => self.link.declared(&self.place.node).await,
+            NodeId | DataType => single(Builtin::NodeId),
+            NodeClass | ValueRank => single(Builtin::Int32),
+            BrowseName => single(Builtin::QualifiedName),
+            DisplayName | Description | InverseName => single(Builtin::LocalizedText),
+            WriteMask | UserWriteMask | AccessLevelEx => single(Builtin::UInt32),
+            IsAbstract | Symmetric | ContainsNoLoops | Historizing | Executable
+            | UserExecutable => single(Builtin::Boolean),
+            EventNotifier | AccessLevel | UserAccessLevel => single(Builtin::Byte),
+            AccessRestrictions => single(Builtin::UInt16),
+            MinimumSamplingInterval => single(Builtin::Double),
+            DataTypeDefinition => single(Builtin::ExtensionObject),
+            ArrayDimensions => Ok(Slot::of(Builtin::UInt32, 1)),
+            RolePermissions | UserRolePermissions => Ok(Slot {
+                data_type: self.link.data_type(&DataTypeId::RolePermissionType.into()).await?,
+                rank: 1,
+            }),
+        }
+    }
+}
+
+/// What a variable holds now, where its declaration leaves that open.
+#[derive(Default)]
+pub struct Held {
+    type_name: Option<String>,
+    is_array: bool,
+}
+
+impl Held {
+    pub async fn find(link: &Link, node: &NodeId, slot: &Slot) -> Result<Self> {
+        let is_text = matches!(
+            slot.data_type.builtin,
+            Builtin::String | Builtin::XmlElement | Builtin::ByteString
+        );
+        if !slot.is_abstract() && !(is_text && slot.rank < -1) {
+            return Ok(Self { type_name: None, is_array: slot.rank >= 0 });
+        }
+        let present = link.read(node, VALUE).await?.value.unwrap_or_default();
+        let type_name = if present.is_empty() {
+            None
+        } else {
+            Some(link.decode(&present).await?.type_name.into_owned())
+        };
+        Ok(Self { type_name, is_array: slot.rank >= 0 || present.is_array() })
+    }
+}
+
+pub async fn convert(
+    link: &Link,
+    node: &NodeId,
+    sample: &Sample,
+    slot: &Slot,
+    held: &Held,
+) -> Result<Variant> {
+    if let Some(sent) = &sample.unit
+        && let Some(own) = link.unit(node).await?
+    {
+        senml::units::check(sent, &own)?;
+    }
+    let encoded = link
+        .encode(&sample.value, slot, sample.type_name.as_deref(), held.type_name.as_deref())
+        .await;
+    encoded.map_err(|error| match error.native {
+        None if error.kind == ErrorKind::Invalid => error.with_native("BadTypeMismatch"),
+        _ => error,
+    })
+}
+
+/// The value alone, unless a time is given: many PLCs refuse a status or a timestamp.
+pub fn item(
+    node: &NodeId,
+    attribute_id: u32,
+    value: Variant,
+    time: Option<Timestamp>,
+) -> WriteValue {
+    WriteValue {
+        node_id: node.clone(),
+        attribute_id,
+        index_range: NumericRange::None,
+        value: DataValue {
+            value: Some(value),
+            source_timestamp: time.map(ticks),
+            ..DataValue::null()
+        },
+    }
+}
+
+pub fn check_written(code: StatusCode) -> Result<()> {
+    status::check_change(code).map_err(|mut error| {
+        if code == StatusCode::BadWriteNotSupported {
+            error.detail.push_str("; if writeTimestamps is on, turn it off for this server");
+        }
+        error
+    })
+}

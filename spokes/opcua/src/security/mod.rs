@@ -1,0 +1,106 @@
+//! Which endpoint to use, as whom, and whether to believe the server.
+
+mod certificate;
+mod choice;
+mod pki;
+
+pub use certificate::{Certificate, Standing, leaf_certificate};
+pub use choice::{Choice, no_keys};
+use opcua::crypto::SecurityPolicy;
+use opcua::types::MessageSecurityMode;
+pub use pki::Pki;
+use serde::{Deserialize, Serialize};
+use spokewise_core::Secret;
+
+/// From weakest to strongest.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Policy {
+    None,
+    Basic128Rsa15,
+    Basic256,
+    #[serde(alias = "Aes128_Sha256_RsaOaep")]
+    Aes128Sha256RsaOaep,
+    Basic256Sha256,
+    #[serde(alias = "Aes256_Sha256_RsaPss")]
+    Aes256Sha256RsaPss,
+}
+
+/// From weakest to strongest.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Mode {
+    None,
+    Sign,
+    SignAndEncrypt,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum User {
+    Anonymous,
+    Password {
+        name: String,
+        password: Secret,
+    },
+    /// Both in PEM.
+    Certificate {
+        certificate: String,
+        key: Secret,
+    },
+}
+
+/// What a session asks for. What it leaves open is the strongest on offer.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Security {
+    pub policy: Option<Policy>,
+    pub mode: Option<Mode>,
+    pub user: User,
+    /// Accept only certificates on the trust list, with no pinning on first use.
+    pub strict: bool,
+    /// The name to look for in the server's certificate, in place of the URL's host.
+    pub server_name: Option<String>,
+}
+
+impl Policy {
+    fn from_uri(uri: &str) -> Option<Self> {
+        Some(match SecurityPolicy::from_uri(uri) {
+            SecurityPolicy::None => Self::None,
+            SecurityPolicy::Basic128Rsa15 => Self::Basic128Rsa15,
+            SecurityPolicy::Basic256 => Self::Basic256,
+            SecurityPolicy::Aes128Sha256RsaOaep => Self::Aes128Sha256RsaOaep,
+            SecurityPolicy::Basic256Sha256 => Self::Basic256Sha256,
+            SecurityPolicy::Aes256Sha256RsaPss => Self::Aes256Sha256RsaPss,
+            _ => return None,
+        })
+    }
+
+    /// These rest on SHA-1, and are used only when a session names them.
+    fn is_deprecated(self) -> bool {
+        matches!(self, Self::Basic128Rsa15 | Self::Basic256)
+    }
+}
+
+impl Mode {
+    fn from_wire(mode: MessageSecurityMode) -> Option<Self> {
+        match mode {
+            MessageSecurityMode::None => Some(Self::None),
+            MessageSecurityMode::Sign => Some(Self::Sign),
+            MessageSecurityMode::SignAndEncrypt => Some(Self::SignAndEncrypt),
+            MessageSecurityMode::Invalid => None,
+        }
+    }
+}
+
+/// How well an endpoint protects. The mode counts before the policy.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Strength {
+    mode: Mode,
+    policy: Policy,
+}
+
+impl std::fmt::Display for Strength {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.mode {
+            Mode::None => f.write_str("None"),
+            mode => write!(f, "{:?} {mode:?}", self.policy),
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! Variants to values.
+
+use std::borrow::Cow;
+
+use opcua::types::{
+    Array, BuiltInDataEncoding, DataValue, DateTime, ExtensionObject, NodeId, StatusCode, Variant,
+};
+use spokewise_core::{Error, ErrorKind, Reading, Result, Value};
+use spokewise_payload::MAX_DEPTH;
+
+use super::builtin::{plain_value, status_value, timestamp};
+use super::{Builtin, Known, Shape, Step, Stop, standard, with_codec};
+use crate::client::Link;
+use crate::{ids, status};
+
+pub struct Decoded {
+    pub value: Value,
+    pub type_name: Cow<'static, str>,
+}
+
+impl Decoded {
+    /// The form for a place whose type does not say what it holds.
+    pub(super) fn labelled(self) -> Value {
+        if self.type_name == "Null" {
+            return Value::Null;
+        }
+        Value::record([("value", Some(self.value)), ("type", Some(self.type_name.as_ref().into()))])
+    }
+}
+
+impl Link {
+    pub async fn decode(&self, variant: &Variant) -> Result<Decoded> {
+        self.knowing(|known| known.decode(variant, MAX_DEPTH)).await
+    }
+
+    /// `variable` is the node whose value this is. Its declared type names an enumeration's value,
+    /// and leads to a structure's definition where the encoding does not.
+    pub async fn reading(&self, read: DataValue, variable: Option<&NodeId>) -> Result<Reading> {
+        let variant = read.value.unwrap_or_default();
+        let mut symbol = None;
+        if let Some(variable) = variable
+            && (matches!(variant, Variant::Int32(_))
+                || variant.scalar_type_id() == Some(Builtin::ExtensionObject))
+            && let Ok(declared) = self.declared(variable).await
+            && let Variant::Int32(number) = variant
+        {
+            symbol = declared.data_type.symbol(number).map(str::to_owned);
+        }
+        let Decoded { value, type_name } = self.decode(&variant).await?;
+        let time =
+            |time: Option<DateTime>| time.filter(|time| time.checked_ticks() != 0).map(timestamp);
+        Ok(Reading {
+            value,
+            data_type: type_name,
+            status: status::status(read.status.unwrap_or(StatusCode::Good)),
+            source_time: time(read.source_timestamp),
+            server_time: time(read.server_timestamp),
+            symbol,
+            unit: None,
+        })
+    }
+}
+
+impl Known<'_> {
+    pub(super) fn decode(&self, variant: &Variant, depth: usize) -> Step<Decoded> {
+        let depth = deeper(depth)?;
+        let value = match variant {
+            Variant::Array(array) => return self.decode_array(array, depth),
+            Variant::ExtensionObject(object) => return self.decode_object(object, depth),
+            Variant::Variant(inner) => return self.decode(inner, depth),
+            Variant::DataValue(inner) => self.decode_data_value(inner, depth)?,
+            plain => plain_value(plain),
+        };
+        Ok(Decoded {
+            value,
+            type_name: variant.scalar_type_id().map_or("Null", builtin_name).into(),
+        })
+    }
+
+    fn decode_array(&self, array: &Array, depth: usize) -> Step<Decoded> {
+        let items =
+            array.values.iter().map(|item| self.decode(item, depth)).collect::<Step<Vec<_>>>()?;
+        let is_mixed = array.value_type == Builtin::Variant
+            || items.windows(2).any(|pair| pair[0].type_name != pair[1].type_name);
+        let type_name = match items.first() {
+            Some(first) if !is_mixed => first.type_name.clone(),
+            _ => builtin_name(array.value_type).into(),
+        };
+        let items =
+            items.into_iter().map(|item| if is_mixed { item.labelled() } else { item.value });
+        let dimensions = array.dimensions.as_deref().unwrap_or_default();
+        Ok(Decoded { value: nest(items.collect(), dimensions)?, type_name })
+    }
+
+    fn decode_data_value(&self, inner: &DataValue, depth: usize) -> Step<Value> {
+        let value = inner.value.as_ref().map(|value| self.decode(value, depth)).transpose()?;
+        Ok(Value::record([
+            ("Value", value.map(Decoded::labelled)),
+            ("StatusCode", inner.status.map(status_value)),
+            ("SourceTimestamp", inner.source_timestamp.map(|time| timestamp(time).into())),
+            ("ServerTimestamp", inner.server_timestamp.map(|time| timestamp(time).into())),
+        ]))
+    }
+
+    /// Bytes that do not match their definition exactly are shown undecoded, never half read.
+    pub(super) fn decode_object(&self, object: &ExtensionObject, depth: usize) -> Step<Decoded> {
+        let undecoded = |value| Decoded { value, type_name: "ExtensionObject".into() };
+        let Some(body) = &object.body else { return Ok(undecoded(Value::Null)) };
+        let (encoding, mut bytes) = (body.binary_type_id().node_id, Vec::new());
+        with_codec(|codec| body.encode_binary(&mut bytes, codec))
+            .map_err(|fault| ErrorKind::Failed.because(fault.to_string()))?;
+        if !matches!(body.override_encoding(), Some(BuiltInDataEncoding::XML))
+            && let Some(data_type) = self.encoded_as(&encoding)?
+            && let Shape::Structure(structure) = &data_type.shape
+        {
+            let mut rest = &bytes[..];
+            match self.read_structure(structure, &mut rest, depth) {
+                Ok(value) if rest.is_empty() => {
+                    return Ok(Decoded { value, type_name: data_type.name.clone().into() });
+                }
+                Ok(_) | Err(Stop::Refused(_)) => {}
+                Err(needs) => return Err(needs),
+            }
+        }
+        Ok(undecoded(Value::record([
+            ("undecoded", Some(true.into())),
+            ("typeId", Some(ids::text(&encoding).into())),
+            ("body", Some(Value::ByteString(bytes.into()))),
+        ])))
+    }
+}
+
+fn builtin_name(builtin: Builtin) -> &'static str {
+    match builtin {
+        Builtin::Variant => "Variant",
+        Builtin::ExtensionObject => "ExtensionObject",
+        plain => &standard::of(plain).name,
+    }
+}
+
+pub(super) fn deeper(depth: usize) -> Result<usize> {
+    depth.checked_sub(1).ok_or_else(too_deep)
+}
+
+fn too_deep() -> Error {
+    ErrorKind::Failed.because(format!("the value nests deeper than {MAX_DEPTH} levels"))
+}
+
+/// A flat list as arrays of arrays, the last dimension innermost.
+pub(super) fn nest(mut items: Vec<Value>, dimensions: &[u32]) -> Result<Value> {
+    if dimensions.len() > MAX_DEPTH {
+        return Err(too_deep());
+    }
+    for length in dimensions.iter().skip(1).rev().map(|length| *length as usize) {
+        let rows = items.len().checked_div(length).unwrap_or(0);
+        let mut rest = items.into_iter();
+        items = (0..rows).map(|_| Value::Array(rest.by_ref().take(length).collect())).collect();
+    }
+    Ok(Value::Array(items))
+}

@@ -1,0 +1,110 @@
+//! CBOR (RFC 8949).
+
+use ciborium::Value as Cbor;
+use spokewise_core::{Error, Result, Timestamp, Value};
+use uuid::Uuid;
+
+use crate::decimal::Decimal;
+use crate::{MAX_DEPTH, convert, text, too_deep, unambiguous};
+
+const TIME_TEXT: u64 = 0;
+const EPOCH_TIME: u64 = 1;
+const DECIMAL_FRACTION: u64 = 4;
+const UUID: u64 = 37;
+const SELF_DESCRIBED: u64 = 55799;
+
+/// Reads one item. Integer map keys become their decimal text.
+pub fn decode(mut bytes: &[u8]) -> Result<Value> {
+    use ciborium::de::Error as Fault;
+    let item = ciborium::de::from_reader_with_recursion_limit(&mut bytes, MAX_DEPTH);
+    let item = item.map_err(|fault| match fault {
+        Fault::RecursionLimitExceeded => too_deep(),
+        Fault::Io(_) => Error::invalid("malformed CBOR: it ends too early"),
+        Fault::Syntax(offset) => Error::invalid(format!("malformed CBOR at byte {offset}")),
+        Fault::Semantic(_, reason) => Error::invalid(format!("malformed CBOR: {reason}")),
+    })?;
+    if !bytes.is_empty() {
+        return Err(Error::invalid(format!(
+            "malformed CBOR: {} bytes follow the item",
+            bytes.len()
+        )));
+    }
+    build(item)
+}
+
+/// Writes the same document as JSON would, so 64-bit integers, times and bytes are text.
+pub fn encode(value: &Value) -> Vec<u8> {
+    write(&item(value))
+}
+
+pub(crate) fn write(item: &Cbor) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    ciborium::into_writer(item, &mut bytes).expect("writing to memory cannot fail");
+    bytes
+}
+
+fn build(item: Cbor) -> Result<Value> {
+    Ok(match item {
+        Cbor::Null => Value::Null,
+        Cbor::Bool(flag) => Value::Boolean(flag),
+        Cbor::Integer(number) => Value::Decimal(i128::from(number).to_string()),
+        Cbor::Float(float) => Value::Double(float),
+        Cbor::Text(text) => Value::String(text),
+        Cbor::Bytes(bytes) => Value::ByteString(bytes.into()),
+        Cbor::Array(items) => Value::Array(items.into_iter().map(build).collect::<Result<_>>()?),
+        Cbor::Map(members) => {
+            let fields = members.into_iter().map(|(key, member)| match build(key)? {
+                Value::String(name) | Value::Decimal(name) => Ok((name.into(), build(member)?)),
+                _ => Err(Error::invalid("a CBOR map key must be text or an integer")),
+            });
+            unambiguous(fields.collect::<Result<_>>()?)?
+        }
+        Cbor::Tag(tag, content) => tagged(tag, build(*content)?).ok_or_else(|| {
+            Error::invalid(format!("the CBOR tag {tag} is not supported or has the wrong content"))
+        })?,
+        _ => return Err(Error::invalid("this kind of CBOR item is not supported")),
+    })
+}
+
+// Any other tag is refused, because it may change what its content means.
+fn tagged(tag: u64, content: Value) -> Option<Value> {
+    match (tag, content) {
+        (SELF_DESCRIBED, content) => Some(content),
+        (TIME_TEXT, Value::String(time)) => time.parse().ok().map(Value::DateTime),
+        (EPOCH_TIME, seconds) => {
+            Timestamp::from_unix_nanos(convert::seconds_to_nanos(&seconds)?).map(Value::DateTime)
+        }
+        (UUID, Value::ByteString(bytes)) => Uuid::from_slice(&bytes).ok().map(Value::Guid),
+        (DECIMAL_FRACTION, Value::Array(parts)) => match &parts[..] {
+            [Value::Decimal(exponent), Value::Decimal(digits)] => {
+                let number = Decimal::new(digits.parse().ok()?, exponent.parse().ok()?);
+                Some(Value::Decimal(number.to_string()))
+            }
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
+pub(crate) fn item(value: &Value) -> Cbor {
+    if let Some(text) = text::quoted_in_json(value) {
+        return Cbor::Text(text.into_owned());
+    }
+    match value {
+        Value::Boolean(flag) => Cbor::Bool(*flag),
+        Value::Float(float) => Cbor::Float(f64::from(*float)),
+        Value::Double(float) => Cbor::Float(*float),
+        Value::Array(items) => Cbor::Array(items.iter().map(item).collect()),
+        Value::Struct(fields) => Cbor::Map(
+            fields
+                .iter()
+                .map(|(name, value)| (Cbor::Text(name.to_string()), item(value)))
+                .collect(),
+        ),
+        Value::Null => Cbor::Null,
+        number => convert::whole(number)
+            .map(Cbor::from)
+            .or_else(|| text::bare(number).parse().ok().map(Cbor::Float))
+            .unwrap_or(Cbor::Null),
+    }
+}

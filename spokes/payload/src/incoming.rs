@@ -1,0 +1,182 @@
+//! What a request's payload means to a provider that needs typed values.
+
+use bytes::Bytes;
+use spokewise_core::{
+    Error, ErrorKind, MediaType, Opaque, Payload, Result, Timestamp, Value, excerpt,
+};
+
+use crate::xml::Element;
+use crate::{Format, cbor, convert, json, senml, text, xml};
+
+/// A payload, seen in whichever way its destination needs.
+#[derive(Clone, Copy)]
+pub struct Incoming<'a>(&'a Payload);
+
+/// A value to write, with what its sender said about it.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Sample {
+    pub value: Value,
+    pub type_name: Option<String>,
+    pub time: Option<Timestamp>,
+    /// A SenML unit.
+    pub unit: Option<String>,
+}
+
+impl From<Value> for Sample {
+    fn from(value: Value) -> Self {
+        Self { value, ..Self::default() }
+    }
+}
+
+impl<'a> Incoming<'a> {
+    pub fn new(payload: &'a Payload) -> Self {
+        Self(payload)
+    }
+
+    pub fn required(payload: Option<&'a Payload>) -> Result<Self> {
+        payload.map(Self).ok_or_else(|| Error::invalid("the request has no body"))
+    }
+
+    /// The text for a destination that holds text: the payload's own, well-formed or not. A lone
+    /// string in JSON or CBOR is unquoted, and other CBOR becomes its JSON text.
+    pub fn text(self) -> Result<String> {
+        let spell = |value| match value {
+            Value::String(text) => text,
+            other => json::encode(&other),
+        };
+        let opaque = match self.0 {
+            Payload::Value(value) => return Ok(spell(value.clone())),
+            Payload::Opaque(opaque) => opaque,
+        };
+        let format = declared(opaque).map(Format::of);
+        let charset = match format.flatten() {
+            Some(Format::Cbor) => return cbor::decode(&opaque.bytes).map(spell),
+            Some(Format::SenmlCbor) => return self.document().map(senml::respell).map(spell),
+            Some(Format::Xml | Format::SenmlXml) => {
+                charset(opaque).or_else(|| xml::declared_encoding(&opaque.bytes))
+            }
+            _ => charset(opaque),
+        };
+        let text = text::decode(&opaque.bytes, charset)?;
+        if matches!(format, None | Some(Some(Format::Json))) {
+            let unmarked = text.trim_start_matches('\u{feff}');
+            if let Ok(lone) = serde_json::from_str::<String>(unmarked) {
+                return Ok(lone);
+            }
+        }
+        Ok(text.into_owned())
+    }
+
+    /// The bytes, if the media type is not one that spells a value.
+    pub fn raw_bytes(self) -> Option<Bytes> {
+        let Payload::Opaque(opaque) = self.0 else { return None };
+        matches!(Format::of(declared(opaque)?), None | Some(Format::Bytes))
+            .then(|| opaque.bytes.clone())
+    }
+
+    /// The payload as a structured document. Plain or untyped text is read as JSON.
+    pub fn document(self) -> Result<Value> {
+        let opaque = match self.0 {
+            Payload::Value(value) => return Ok(value.clone()),
+            Payload::Opaque(opaque) => opaque,
+        };
+        match readable_format(opaque)? {
+            Some(Format::Cbor | Format::SenmlCbor) => cbor::decode(&opaque.bytes),
+            Some(Format::Xml | Format::SenmlXml) => {
+                let root = Element::parse(&opaque.bytes, charset(opaque))?;
+                senml::from_xml(&root).map_or_else(|| xml::decode(&root), Ok)
+            }
+            _ => json::decode(&text::decode_document(&opaque.bytes, charset(opaque))?),
+        }
+    }
+
+    /// The payload as a value: a document, or bare text such as `21.5` or `2026-03-01T08:00:00Z`.
+    pub fn value(self) -> Result<Value> {
+        let Payload::Opaque(opaque) = self.0 else { return self.document() };
+        let format = readable_format(opaque)?;
+        if !matches!(format, None | Some(Format::Text)) {
+            return self.document();
+        }
+        let text = text::decode_document(&opaque.bytes, charset(opaque))?;
+        let may_be_json = format.is_none() || text.trim_start().starts_with(['{', '[']);
+        let parsed = may_be_json.then(|| json::decode(&text).ok()).flatten();
+        Ok(parsed.unwrap_or_else(|| text.into_owned().into()))
+    }
+
+    /// The value for a destination that cannot hold an object, which may therefore also be wrapped
+    /// as `{"value": x}` or as a SenML pack of one record.
+    pub fn sample(self) -> Result<Sample> {
+        let value = self.value()?;
+        if !self.is_senml() && !senml::resembles_pack(&value) {
+            return Sample::unwrap(value);
+        }
+        match <[senml::Record; 1]>::try_from(senml::resolve(&value, Timestamp::now())?) {
+            Ok([record]) => record.into_sample(),
+            Err(records) => Err(Error::invalid(format!(
+                "the SenML pack has {} records and this is one variable; send it to the object above",
+                records.len()
+            ))),
+        }
+    }
+
+    pub fn is_senml(self) -> bool {
+        let Payload::Opaque(opaque) = self.0 else { return false };
+        declared(opaque).and_then(Format::of).is_some_and(Format::is_senml)
+    }
+}
+
+impl Sample {
+    /// Takes the value out of `{"value": x}`, which may carry the other fields of a reading.
+    pub fn unwrap(value: Value) -> Result<Self> {
+        let fields = match value {
+            Value::Struct(fields) if fields.iter().any(|(name, _)| name == "value") => fields,
+            bare => return Ok(bare.into()),
+        };
+        let mut sample = Self::default();
+        for (name, field) in fields {
+            match (name.as_ref(), field) {
+                ("value", value) => sample.value = value,
+                ("type", Value::String(type_name)) => sample.type_name = Some(type_name),
+                ("sourceTimestamp", Value::DateTime(time)) => sample.time = Some(time),
+                ("sourceTimestamp", Value::String(time)) => sample.time = Some(time.parse()?),
+                ("status", Value::String(status)) if status.starts_with("Good") => {}
+                ("status", status) => {
+                    let status = convert::describe(&status);
+                    return Err(Error::invalid(format!(
+                        "the status is {status}; the value would arrive as Good, so it is not written"
+                    )));
+                }
+                ("sourceTimestamp" | "serverTimestamp" | "symbol" | "path" | "missed", _) => {}
+                _ => {
+                    let name = excerpt(&name);
+                    return Err(Error::invalid(format!(
+                        "{name} is not understood beside \"value\""
+                    )));
+                }
+            }
+        }
+        Ok(sample)
+    }
+}
+
+/// The media type, unless it is only the one that curl puts on everything.
+fn declared(opaque: &Opaque) -> Option<&MediaType> {
+    opaque.media_type.as_ref().filter(|media| !media.is("application/x-www-form-urlencoded"))
+}
+
+fn charset(opaque: &Opaque) -> Option<&str> {
+    opaque.media_type.as_ref()?.parameter("charset")
+}
+
+fn readable_format(opaque: &Opaque) -> Result<Option<Format>> {
+    let Some(media_type) = declared(opaque) else { return Ok(None) };
+    match Format::of(media_type) {
+        None | Some(Format::Bytes | Format::Links) => {
+            Err(ErrorKind::UnsupportedMedia.because(format!(
+                "no value can be read from {}; send JSON, CBOR, XML, SenML or text/plain",
+                excerpt(media_type.essence())
+            )))
+        }
+        format => Ok(format),
+    }
+}

@@ -1,0 +1,96 @@
+//! JSON. Numbers keep the digits they were written with.
+
+use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde::ser::{Error as _, Serialize, Serializer};
+use serde_json::value::RawValue;
+use spokewise_core::{Error, Result, Value};
+
+use crate::{MAX_DEPTH, text, too_deep, unambiguous};
+
+pub fn decode(text: &str) -> Result<Value> {
+    build(parse(text)?, MAX_DEPTH)
+}
+
+pub fn encode(value: &Value) -> String {
+    // Only a `Decimal` that breaks its own invariant could fail.
+    serde_json::to_string(&Json(value)).unwrap_or_else(|_| "null".to_owned())
+}
+
+fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T> {
+    serde_json::from_str(text).map_err(|fault| Error::invalid(format!("malformed JSON: {fault}")))
+}
+
+// Serde hands numbers over as doubles, so each level is taken apart as raw text instead.
+fn build(raw: &RawValue, depth: usize) -> Result<Value> {
+    let text = raw.get();
+    let deeper = |raw| build(raw, depth.checked_sub(1).ok_or_else(too_deep)?);
+    Ok(match text.as_bytes().first() {
+        Some(b'{') => {
+            let members = parse::<Members>(text)?.0.into_iter();
+            let fields = members.map(|(name, raw)| Ok((name.into(), deeper(raw)?)));
+            unambiguous(fields.collect::<Result<_>>()?)?
+        }
+        Some(b'[') => {
+            let items = parse::<Vec<&RawValue>>(text)?.into_iter();
+            Value::Array(items.map(deeper).collect::<Result<_>>()?)
+        }
+        Some(b'"') => Value::String(parse(text)?),
+        Some(b't' | b'f') => Value::Boolean(parse(text)?),
+        Some(b'n') => Value::Null,
+        _ => Value::Decimal(text.to_owned()),
+    })
+}
+
+/// An object's members in order, repeated names included.
+#[derive(Default)]
+struct Members<'a>(Vec<(String, &'a RawValue)>);
+
+impl<'de> Deserialize<'de> for Members<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Members<'de> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some(member) = map.next_entry()? {
+            self.0.push(member);
+        }
+        Ok(self)
+    }
+}
+
+struct Json<'a>(&'a Value);
+
+impl Serialize for Json<'_> {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        if let Some(text) = text::quoted_in_json(self.0) {
+            return out.serialize_str(&text);
+        }
+        match self.0 {
+            Value::Boolean(flag) => out.serialize_bool(*flag),
+            Value::SByte(number) => out.serialize_i8(*number),
+            Value::Byte(number) => out.serialize_u8(*number),
+            Value::Int16(number) => out.serialize_i16(*number),
+            Value::UInt16(number) => out.serialize_u16(*number),
+            Value::Int32(number) => out.serialize_i32(*number),
+            Value::UInt32(number) => out.serialize_u32(*number),
+            Value::Float(float) => out.serialize_f32(*float),
+            Value::Double(float) => out.serialize_f64(*float),
+            Value::Decimal(digits) => {
+                serde_json::from_str::<&RawValue>(digits).map_err(S::Error::custom)?.serialize(out)
+            }
+            Value::Array(items) => out.collect_seq(items.iter().map(Json)),
+            Value::Struct(fields) => {
+                out.collect_map(fields.iter().map(|(name, value)| (name, Json(value))))
+            }
+            _ => out.serialize_none(),
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! Conversions at the edges: JSON, CBOR, XML, text and SenML to and from typed values.
+//!
+//! Providers use [`incoming`] to understand a request's payload and [`convert`] to give a value its
+//! destination's type. Faces use [`outgoing`] to put an answer into the media type that a consumer
+//! asked for. A conversion is exact or it is refused, except that a float takes the nearest value.
+
+pub mod cbor;
+pub mod convert;
+mod decimal;
+pub mod document;
+mod format;
+pub mod incoming;
+pub mod json;
+pub mod link;
+pub mod outgoing;
+pub mod senml;
+pub mod text;
+pub mod xml;
+
+pub use format::Format;
+
+use spokewise_core::{Error, Fields, Result, Value, excerpt};
+
+/// How deeply arrays, structures and elements may nest in a payload.
+pub const MAX_DEPTH: usize = 32;
+
+fn too_deep() -> Error {
+    Error::invalid(format!("the payload nests deeper than {MAX_DEPTH} levels"))
+}
+
+/// Refuses a repeated name: parsers disagree on which of the two counts.
+fn unambiguous(fields: Fields) -> Result<Value> {
+    let mut names: Vec<&str> = fields.iter().map(|(name, _)| name.as_ref()).collect();
+    names.sort_unstable();
+    if let Some(pair) = names.windows(2).find(|pair| pair[0] == pair[1]) {
+        return Err(Error::invalid(format!("the key {} is given twice", excerpt(pair[0]))));
+    }
+    Ok(Value::Struct(fields))
+}

@@ -1,0 +1,258 @@
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use spokewise_core::{Error, Fields, Result, Scalar, Timestamp, Value, excerpt};
+
+use super::LABELS;
+use crate::convert::{describe, seconds_to_nanos, to_scalar, whole};
+use crate::decimal::{Decimal, is_numeral};
+use crate::incoming::Sample;
+use crate::text;
+use crate::xml::Element;
+
+/// Times below 2^28 seconds are relative to now.
+const FIRST_ABSOLUTE_NANOS: i128 = (1 << 28) * 1_000_000_000;
+/// RFC 8428 itself, and RFC 9100's number for a pack that may use secondary units.
+const VERSIONS: [i128; 2] = [10, 26];
+/// A base name or unit is copied into every record, so its length is bounded.
+const LONGEST_NAME: usize = 1024;
+const MOST_RECORDS: usize = 50_000;
+
+/// A record with every base field applied.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Record {
+    /// The position in the pack, from zero.
+    pub index: usize,
+    pub base_name: String,
+    /// The record's own name, which follows the base name.
+    pub name: String,
+    pub value: Option<Value>,
+    pub sum: Option<Value>,
+    pub unit: Option<String>,
+    /// Absent when the pack gives none, which means "now".
+    pub time: Option<Timestamp>,
+}
+
+impl Record {
+    pub fn full_name(&self) -> String {
+        format!("{}{}", self.base_name, self.name)
+    }
+
+    pub fn into_sample(self) -> Result<Sample> {
+        let value =
+            self.value.ok_or_else(|| Error::invalid("the record has a sum but no value"))?;
+        Ok(Sample { value, type_name: None, time: self.time, unit: self.unit })
+    }
+}
+
+#[derive(Default)]
+struct Base {
+    name: String,
+    unit: Option<String>,
+    time: Option<i128>,
+    value: Option<Value>,
+    sum: Option<Value>,
+}
+
+/// Whether a document that came without a SenML media type is meant as a pack.
+pub fn resembles_pack(document: &Value) -> bool {
+    let is_record = |item: &Value| {
+        let Value::Struct(fields) = item else { return false };
+        fields.iter().any(|(name, _)| label(name).is_some())
+    };
+    match document.field("e").unwrap_or(document) {
+        Value::Array(items) => !items.is_empty() && items.iter().all(is_record),
+        _ => false,
+    }
+}
+
+/// Resolves a pack's records, in the pack's order. Records with only base fields yield none.
+pub fn resolve(document: &Value, now: Timestamp) -> Result<Vec<Record>> {
+    let mut base = Base::default();
+    let (items, is_draft) = match (document, document.field("e")) {
+        (Value::Array(items), _) => (items, false),
+        (Value::Struct(header), Some(Value::Array(items))) => {
+            read_record(header, &mut base, true, now)?;
+            (items, true)
+        }
+        _ => {
+            let found = describe(document);
+            return Err(Error::invalid(format!(
+                "a SenML pack is an array of records, not {found}"
+            )));
+        }
+    };
+    if items.len() > MOST_RECORDS {
+        let detail = format!("a SenML pack may have at most {MOST_RECORDS} records");
+        return Err(spokewise_core::ErrorKind::TooLarge.because(detail));
+    }
+    let mut records = Vec::with_capacity(items.len());
+    for (index, item) in items.iter().enumerate() {
+        let record = match item {
+            Value::Struct(fields) => read_record(fields, &mut base, is_draft, now),
+            other => Err(Error::invalid(format!("{} is not a record", describe(other)))),
+        };
+        let record = record.map_err(|error| error.at(format_args!("SenML record {index}")))?;
+        records.extend(record.map(|record| Record { index, ..record }));
+    }
+    if records.is_empty() {
+        return Err(Error::invalid("the SenML pack has no record with a value"));
+    }
+    Ok(records)
+}
+
+fn read_record(
+    fields: &Fields,
+    base: &mut Base,
+    is_draft: bool,
+    now: Timestamp,
+) -> Result<Option<Record>> {
+    let mut record = Record::default();
+    let (mut values, mut time, mut only_base) = (Vec::new(), None, true);
+    for (key, field) in fields {
+        let name = match (key.as_ref(), is_draft) {
+            ("sv", true) => "vs",
+            // The drafts used this label for a boolean value, and RFC 8428 for the base value.
+            ("bv", true) => "vb",
+            (key, _) => label(key).unwrap_or(key),
+        };
+        only_base &= name.starts_with('b') || label(name).is_none();
+        let mut read_field = || {
+            match name {
+                "bn" => base.name = short_text(field)?,
+                "bu" => base.unit = Some(short_text(field)?),
+                "bt" => base.time = Some(nanos(field)?),
+                "bv" => base.value = Some(number(field)?),
+                "bs" => base.sum = Some(number(field)?),
+                "bver" => check_version(field)?,
+                "n" => record.name = short_text(field)?,
+                "u" => record.unit = Some(short_text(field)?),
+                "t" => time = Some(nanos(field)?),
+                "s" => record.sum = Some(number(field)?),
+                "v" => values.push((number(field)?, true)),
+                "vs" => values.push((to_scalar(field, Scalar::String)?, false)),
+                "vb" => values.push((to_scalar(field, Scalar::Boolean)?, false)),
+                "vd" => values.push((to_scalar(field, Scalar::ByteString)?, false)),
+                _ if name.ends_with('_') => {
+                    return Err(Error::invalid("this label must be understood, and is not"));
+                }
+                _ => {}
+            }
+            Ok(())
+        };
+        read_field().map_err(|error: Error| error.at(excerpt(name)))?;
+    }
+    if only_base {
+        return Ok(None);
+    }
+    if values.len() > 1 {
+        return Err(Error::invalid("a record has only one of v, vs, vb and vd"));
+    }
+    record.value = match values.pop() {
+        Some((other, false)) => Some(other),
+        numeric => add(base.value.as_ref(), numeric.map(|(number, _)| number)),
+    };
+    record.sum = add(base.sum.as_ref(), record.sum);
+    if record.value.is_none() && record.sum.is_none() {
+        return Err(Error::invalid(format!("{} has no value", excerpt(&record.name))));
+    }
+    if let Some(nanos) = [base.time, time].into_iter().flatten().reduce(i128::saturating_add) {
+        let origin = if nanos < FIRST_ABSOLUTE_NANOS { now.unix_nanos() } else { 0 };
+        let time = Timestamp::from_unix_nanos(nanos.saturating_add(origin));
+        record.time = Some(time.ok_or_else(not_a_time)?);
+    }
+    record.base_name.clone_from(&base.name);
+    record.unit = record.unit.or_else(|| base.unit.clone());
+    Ok(Some(record))
+}
+
+fn label(key: &str) -> Option<&'static str> {
+    let number = key.parse::<i8>().ok();
+    LABELS.iter().find(|(name, code)| *name == key || number == Some(*code)).map(|(name, _)| *name)
+}
+
+fn check_version(field: &Value) -> Result<()> {
+    match whole(field) {
+        Some(version) if VERSIONS.contains(&version) || (1..10).contains(&version) => Ok(()),
+        _ => Err(Error::invalid(format!("SenML version {} is not supported", describe(field)))),
+    }
+}
+
+fn short_text(field: &Value) -> Result<String> {
+    match field {
+        Value::String(text) if text.len() <= LONGEST_NAME => Ok(text.clone()),
+        _ => Err(Error::invalid(format!("must be text of at most {LONGEST_NAME} bytes"))),
+    }
+}
+
+// XML attributes are text, and so are 64-bit integers from careful senders.
+fn number(field: &Value) -> Result<Value> {
+    match field {
+        Value::Decimal(digits) | Value::String(digits) if digits.len() > LONGEST_NAME => {
+            Err(Error::invalid("the number has too many digits"))
+        }
+        Value::String(digits) if is_numeral(digits.trim()) => {
+            Ok(match Decimal::parse(digits.trim()) {
+                Some(exact) => Value::Decimal(exact.to_string()),
+                None => to_scalar(field, Scalar::Double)?,
+            })
+        }
+        Value::Decimal(_) | Value::Double(_) | Value::Float(_) => Ok(field.clone()),
+        other if whole(other).is_some() => Ok(other.clone()),
+        other => Err(Error::invalid(format!("{} is not a number", describe(other)))),
+    }
+}
+
+fn nanos(field: &Value) -> Result<i128> {
+    seconds_to_nanos(&number(field)?).ok_or_else(not_a_time)
+}
+
+fn not_a_time() -> Error {
+    Error::invalid("the time is out of range; SenML counts in seconds since 1970")
+}
+
+/// Adds in decimal, so that 0.1 and 0.2 make 0.3 and large counters stay exact.
+fn add(base: Option<&Value>, own: Option<Value>) -> Option<Value> {
+    let (Some(base), Some(own)) = (base, &own) else { return own.or_else(|| base.cloned()) };
+    let (base, own) = (text::bare(base), text::bare(own));
+    let exact = Decimal::parse(&base).zip(Decimal::parse(&own)).and_then(|(a, b)| a.checked_add(b));
+    Some(match exact {
+        Some(sum) => Value::Decimal(sum.to_string()),
+        None => Value::Double(base.parse::<f64>().ok()? + own.parse::<f64>().ok()?),
+    })
+}
+
+/// A SenML document in XML as the same document in JSON; `None` for any other XML.
+pub(crate) fn from_xml(root: &Element) -> Option<Value> {
+    let fields = |element: &Element| -> Fields {
+        let attributes = element.attributes.iter().map(|(name, value)| {
+            let value = match (name.as_str(), value.as_str()) {
+                ("vb", "1") => "true",
+                ("vb", "0") => "false",
+                (_, value) => value,
+            };
+            (name.clone().into(), value.into())
+        });
+        attributes.collect()
+    };
+    let records = || Value::Array(root.children.iter().map(|e| Value::Struct(fields(e))).collect());
+    match root.name.as_str() {
+        "sensml" => Some(records()),
+        "senml" => Some(Value::Struct([fields(root), vec![("e".into(), records())]].concat())),
+        _ => None,
+    }
+}
+
+/// A pack that came in CBOR, with the labels and data values that it would have in JSON.
+pub(crate) fn respell(document: Value) -> Value {
+    match document {
+        Value::Array(items) => Value::Array(items.into_iter().map(respell).collect()),
+        Value::Struct(fields) => Value::Struct(
+            fields
+                .into_iter()
+                .map(|(k, v)| (label(&k).map_or(k, Into::into), respell(v)))
+                .collect(),
+        ),
+        Value::ByteString(bytes) => BASE64_URL_SAFE_NO_PAD.encode(bytes).into(),
+        other => other,
+    }
+}

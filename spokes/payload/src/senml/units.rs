@@ -1,0 +1,102 @@
+//! SenML's unit names (RFC 8428 and RFC 8798) beside the UNECE codes that OPC UA uses.
+
+use spokewise_core::{Error, Result, Unit, excerpt};
+
+/// SenML name, UNECE Recommendation 20 code, and the usual symbol.
+const UNITS: &[(&str, &str, &str)] = &[
+    ("m", "MTR", "m"),
+    ("mm", "MMT", "mm"),
+    ("cm", "CMT", "cm"),
+    ("km", "KMT", "km"),
+    ("kg", "KGM", "kg"),
+    ("g", "GRM", "g"),
+    ("s", "SEC", "s"),
+    ("ms", "C26", "ms"),
+    ("min", "MIN", "min"),
+    ("h", "HUR", "h"),
+    ("A", "AMP", "A"),
+    ("K", "KEL", "K"),
+    ("Cel", "CEL", "°C"),
+    ("cd", "CDL", "cd"),
+    ("mol", "C34", "mol"),
+    ("Hz", "HTZ", "Hz"),
+    ("MHz", "MHZ", "MHz"),
+    ("rad", "C81", "rad"),
+    ("deg", "DD", "°"),
+    ("N", "NEW", "N"),
+    ("Pa", "PAL", "Pa"),
+    ("hPa", "A97", "hPa"),
+    ("J", "JOU", "J"),
+    ("Wh", "WHR", "W·h"),
+    ("kWh", "KWH", "kW·h"),
+    ("W", "WTT", "W"),
+    ("kW", "KWT", "kW"),
+    ("VA", "D46", "V·A"),
+    ("kVA", "KVA", "kV·A"),
+    ("var", "D44", "var"),
+    ("kvar", "KVR", "kvar"),
+    ("C", "COU", "C"),
+    ("Ah", "AMH", "A·h"),
+    ("V", "VLT", "V"),
+    ("mV", "2Z", "mV"),
+    ("mA", "4K", "mA"),
+    ("F", "FAR", "F"),
+    ("Ohm", "OHM", "Ω"),
+    ("S", "SIE", "S"),
+    ("Wb", "WEB", "Wb"),
+    ("T", "D33", "T"),
+    ("H", "81", "H"),
+    ("lm", "LUM", "lm"),
+    ("lx", "LUX", "lx"),
+    ("m2", "MTK", "m²"),
+    ("m3", "MTQ", "m³"),
+    ("l", "LTR", "l"),
+    ("m/s", "MTS", "m/s"),
+    ("km/h", "KMH", "km/h"),
+    ("m/s2", "MSK", "m/s²"),
+    ("m3/s", "MQS", "m³/s"),
+    ("l/s", "G51", "l/s"),
+    ("W/m2", "D54", "W/m²"),
+    ("kg/m3", "KMQ", "kg/m³"),
+    ("dB", "2N", "dB"),
+    ("1/s", "C97", "s⁻¹"),
+    ("1/min", "C94", "min⁻¹"),
+    ("/100", "P1", "%"),
+    ("ppm", "59", "ppm"),
+];
+
+/// Common plant units that SenML has no name for. No registered SenML unit means one of these.
+const WITHOUT_SENML_NAME: &[&str] = &["FAH", "BAR", "MBR", "PS", "KPA", "MPA", "INH", "FOT", "LBR"];
+
+pub fn senml_name(unit: &Unit) -> Option<&'static str> {
+    let is_it = |(_, code, symbol): &&(&str, &str, &str)| match &unit.code {
+        Some(own) => own == code,
+        None => unit.symbol == *symbol,
+    };
+    UNITS.iter().find(is_it).map(|(name, ..)| *name)
+}
+
+/// The unit that a SenML name or a symbol stands for.
+pub fn unit_named(name: &str) -> Unit {
+    let known = UNITS.iter().find(|(senml, _, symbol)| *senml == name || *symbol == name);
+    Unit {
+        symbol: known.map_or(name, |(.., symbol)| symbol).to_owned(),
+        description: None,
+        code: known.map(|(_, code, _)| (*code).to_owned()),
+    }
+}
+
+/// Refuses a record in one unit for a destination in another. Values are never rescaled, and a
+/// pair that cannot be compared passes.
+pub fn check(sent: &str, destination: &Unit) -> Result<()> {
+    let own = destination.code.as_deref();
+    let is_known = |code| UNITS.iter().any(|u| u.1 == code) || WITHOUT_SENML_NAME.contains(&code);
+    match (unit_named(sent).code, own) {
+        (Some(code), Some(own)) if code != own && is_known(own) => Err(Error::invalid(format!(
+            "the unit is {} and the variable is in {}; values are not rescaled",
+            excerpt(sent),
+            excerpt(&destination.symbol)
+        ))),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,105 @@
+use ciborium::Value as Cbor;
+use spokewise_core::{Fields, Path, Quality, Reading, Result, Value};
+
+use super::{LABELS, respell, units};
+use crate::decimal::Decimal;
+use crate::{Format, cbor, json, text, xml};
+
+/// A reading as a pack, named after its path. An array or structure gives a record for each leaf.
+///
+/// SenML has no quality, so one that is not good goes in `status_`. The underscore makes a reader
+/// that does not know the label refuse the pack, rather than take the value for a good one.
+pub(crate) fn encode(
+    reading: &Reading,
+    path: &Path,
+    missed: usize,
+    format: Format,
+) -> Result<Vec<u8>> {
+    let mut shared = Fields::new();
+    if let Some(unit) = &reading.unit {
+        shared.push(("u".into(), units::senml_name(unit).unwrap_or(&unit.symbol).into()));
+    }
+    if let Some(time) = reading.source_time.or(reading.server_time) {
+        shared.push(("t".into(), Value::Decimal(Decimal::new(time.unix_nanos(), -9).to_string())));
+    }
+    if reading.status.quality() != Quality::Good {
+        shared.push(("status_".into(), reading.status.name.as_ref().into()));
+    }
+    if missed > 0 {
+        shared.push(("missed".into(), missed.into()));
+    }
+    let mut records = Vec::new();
+    flatten(&reading.value, path.segments().join("/"), &mut |name, value| {
+        let own = [("n".into(), legal_name(&name).into())].into_iter().chain(value);
+        records.push(own.chain(shared.iter().cloned()).collect::<Fields>());
+    });
+    Ok(match format {
+        Format::SenmlCbor => cbor::write(&Cbor::Array(records.iter().map(cbor_record).collect())),
+        Format::SenmlXml => xml_pack(records)?.into_bytes(),
+        _ => {
+            let pack = Value::Array(records.into_iter().map(Value::Struct).collect());
+            json::encode(&respell(pack)).into_bytes()
+        }
+    })
+}
+
+type Labelled = Option<(std::borrow::Cow<'static, str>, Value)>;
+
+fn flatten(value: &Value, name: String, emit: &mut impl FnMut(String, Labelled)) {
+    let (label, value) = match value {
+        Value::Array(items) if !items.is_empty() => {
+            let items = items.iter().enumerate();
+            return items.for_each(|(index, item)| flatten(item, format!("{name}/{index}"), emit));
+        }
+        Value::Struct(fields) if !fields.is_empty() => {
+            return fields
+                .iter()
+                .for_each(|(key, field)| flatten(field, format!("{name}/{key}"), emit));
+        }
+        Value::Null | Value::Array(_) | Value::Struct(_) => return emit(name, None),
+        Value::Boolean(_) => ("vb", value.clone()),
+        Value::ByteString(_) => ("vd", value.clone()),
+        Value::Int64(_) | Value::UInt64(_) => ("v", Value::Decimal(text::bare(value).into_owned())),
+        other => match text::quoted_in_json(other) {
+            Some(spelt) => ("vs", spelt.into_owned().into()),
+            None => ("v", other.clone()),
+        },
+    };
+    emit(name, Some((label.into(), value)));
+}
+
+/// RFC 8428 allows letters, digits and `-:./_`, and wants a letter or digit first.
+fn legal_name(name: &str) -> String {
+    let is_legal = |letter: char| letter.is_ascii_alphanumeric() || "-:./_".contains(letter);
+    let legal = name.replace(|letter| !is_legal(letter), "_");
+    if legal.starts_with(|first: char| first.is_ascii_alphanumeric()) {
+        legal
+    } else {
+        format!("n{legal}")
+    }
+}
+
+fn cbor_record(record: &Fields) -> Cbor {
+    let members = record.iter().map(|(name, value)| {
+        let code =
+            LABELS.iter().find(|(label, _)| label == name).map(|(_, code)| Cbor::from(*code));
+        let item = match value {
+            Value::ByteString(bytes) => Cbor::Bytes(bytes.to_vec()),
+            other => cbor::item(other),
+        };
+        (code.unwrap_or_else(|| Cbor::Text(name.to_string())), item)
+    });
+    Cbor::Map(members.collect())
+}
+
+fn xml_pack(records: Vec<Fields>) -> Result<String> {
+    let mut out = String::from(r#"<sensml xmlns="urn:ietf:params:xml:ns:senml">"#);
+    for record in records {
+        out.push_str("<senml");
+        for (name, value) in record {
+            out.extend([" ", &name, "=\"", &xml::escape(&text::bare(&respell(value)))?, "\""]);
+        }
+        out.push_str("/>");
+    }
+    Ok(out + "</sensml>")
+}

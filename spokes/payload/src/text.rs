@@ -1,0 +1,70 @@
+//! Text in any declared character set, and single values as bare text.
+
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use spokewise_core::{Error, ErrorKind, Result, Value, excerpt};
+
+use crate::json;
+
+/// Decodes by the byte-order mark, else by `charset`, else as UTF-8. Nothing is replaced: text
+/// that is not what it claims to be is refused. UTF-8 comes back byte for byte, with its mark.
+pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>> {
+    let (encoding, mark) = match (Encoding::for_bom(bytes), charset) {
+        (Some((encoding, _)), _) if encoding == UTF_8 => (UTF_8, 0),
+        (Some(marked), _) => marked,
+        (None, Some(label)) => {
+            let unknown = || format!("the charset {} is unknown; send UTF-8", excerpt(label));
+            let encoding = Encoding::for_label_no_replacement(label.as_bytes());
+            (encoding.ok_or_else(|| ErrorKind::UnsupportedMedia.because(unknown()))?, 0)
+        }
+        (None, None) => (UTF_8, 0),
+    };
+    encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]).ok_or_else(|| {
+        let sound = &bytes[..Encoding::utf8_valid_up_to(bytes)];
+        let line = 1 + sound.iter().filter(|byte| **byte == b'\n').count();
+        let place = if encoding == UTF_8 { format!(" (line {line})") } else { String::new() };
+        Error::invalid(format!("the text is not valid {}{place}; use UTF-8", encoding.name()))
+    })
+}
+
+/// Like [`decode`], for a syntax that starts with an ASCII character: the byte-order mark is
+/// dropped, and UTF-16 is recognised without one.
+pub fn decode_document<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>> {
+    let charset = match bytes {
+        [0, 1..=127, ..] => Some(UTF_16BE.name()),
+        [1..=127, 0, ..] => Some(UTF_16LE.name()),
+        _ => charset,
+    };
+    match bytes.strip_prefix(b"\xEF\xBB\xBF") {
+        Some(rest) => decode(rest, None),
+        None => decode(bytes, charset),
+    }
+}
+
+/// A single value as it is spelt in JSON, without quotes; anything else as JSON.
+pub fn bare(value: &Value) -> Cow<'_, str> {
+    quoted_in_json(value).unwrap_or_else(|| json::encode(value).into())
+}
+
+/// The text of a value that JSON carries as a string. The spellings are those of OPC UA Part 6.
+pub(crate) fn quoted_in_json(value: &Value) -> Option<Cow<'_, str>> {
+    let special = |float: f64| match float {
+        f64::INFINITY => Some("Infinity"),
+        f64::NEG_INFINITY => Some("-Infinity"),
+        _ => float.is_nan().then_some("NaN"),
+    };
+    Some(match value {
+        Value::String(text) => text.into(),
+        Value::Int64(number) => number.to_string().into(),
+        Value::UInt64(number) => number.to_string().into(),
+        Value::Float(float) => special(f64::from(*float))?.into(),
+        Value::Double(float) => special(*float)?.into(),
+        Value::DateTime(time) => time.to_string().into(),
+        Value::Guid(guid) => guid.to_string().into(),
+        Value::ByteString(bytes) => BASE64_STANDARD.encode(bytes).into(),
+        _ => return None,
+    })
+}

@@ -1,0 +1,110 @@
+use std::borrow::Cow;
+use std::fmt::Display;
+
+use quick_xml::escape::resolve_predefined_entity;
+use quick_xml::events::{BytesRef, BytesStart, Event};
+use quick_xml::{Reader, XmlVersion};
+use spokewise_core::{Error, Result, excerpt};
+
+use crate::{MAX_DEPTH, text, too_deep};
+
+/// An XML element. Names are local ones, except those of namespace declarations.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Element {
+    pub name: String,
+    pub attributes: Vec<(String, String)>,
+    pub children: Vec<Element>,
+    pub text: String,
+}
+
+impl Element {
+    /// Reads a document. A DOCTYPE is refused, so no entity is ever expanded or fetched.
+    pub fn parse(bytes: &[u8], charset: Option<&str>) -> Result<Self> {
+        let text = decode(bytes, charset)?;
+        let mut reader = Reader::from_str(&text);
+        reader.config_mut().expand_empty_elements = true;
+        let mut open = vec![Self::default()];
+        loop {
+            let event = reader.read_event().map_err(|fault| {
+                malformed(format_args!("{fault}, at byte {}", reader.error_position()))
+            })?;
+            let piece = match event {
+                Event::Start(_) if open.len() > MAX_DEPTH => return Err(too_deep()),
+                Event::Start(tag) => {
+                    open.push(Self::opened(&tag)?);
+                    continue;
+                }
+                Event::End(_) => {
+                    let (closed, parent) = (open.pop(), open.last_mut());
+                    parent.ok_or_else(|| malformed("a stray end tag"))?.children.extend(closed);
+                    continue;
+                }
+                Event::Text(piece) => piece.xml10_content(),
+                Event::CData(piece) => piece.xml10_content(),
+                Event::GeneralRef(reference) => resolve(&reference)?.into(),
+                Event::DocType(_) => return Err(Error::invalid("XML with a DOCTYPE is refused")),
+                // The reader expands an empty element to its two tags, so none arrives.
+                Event::Decl(_) | Event::Comment(_) | Event::PI(_) | Event::Empty(_) => continue,
+                Event::Eof => break,
+            };
+            open.last_mut().into_iter().for_each(|element| element.text.push_str(&piece));
+        }
+        match &mut open[..] {
+            [top] if top.children.len() == 1 && top.text.trim().is_empty() => {
+                Ok(top.children.remove(0))
+            }
+            [_] => Err(malformed("a document has exactly one root element")),
+            _ => Err(malformed("an element is never closed")),
+        }
+    }
+
+    pub fn attribute(&self, name: &str) -> Option<&str> {
+        self.attributes.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+    }
+
+    pub fn named<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Element> {
+        self.children.iter().filter(move |child| child.name == name)
+    }
+
+    fn opened(tag: &BytesStart<'_>) -> Result<Self> {
+        let attributes = tag.attributes().map(|attribute| {
+            let attribute = attribute.map_err(malformed)?;
+            let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(malformed)?;
+            let name = match attribute.key.as_namespace_binding() {
+                Some(_) => attribute.key.into_inner(),
+                None => attribute.key.local_name().into_inner(),
+            };
+            Ok((name.to_owned(), value.into_owned()))
+        });
+        Ok(Self {
+            name: tag.local_name().into_inner().to_owned(),
+            attributes: attributes.collect::<Result<_>>()?,
+            ..Self::default()
+        })
+    }
+}
+
+/// The document's text, going by its own declaration when the transport names no charset.
+fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>> {
+    text::decode_document(bytes, charset.or_else(|| declared_encoding(bytes)))
+}
+
+pub(crate) fn declared_encoding(bytes: &[u8]) -> Option<&str> {
+    let declaration = bytes.strip_prefix(b"<?xml")?.split(|byte| *byte == b'>').next()?;
+    let (_, rest) = str::from_utf8(declaration).ok()?.split_once("encoding")?;
+    // A declaration that is readable as ASCII is not in UTF-16, whatever it says.
+    rest.split(['"', '\'']).nth(1).filter(|name| !name.to_ascii_lowercase().starts_with("utf-16"))
+}
+
+fn resolve(reference: &BytesRef<'_>) -> Result<String> {
+    if let Some(letter) = reference.resolve_char_ref().map_err(malformed)? {
+        return Ok(letter.into());
+    }
+    let name = reference.xml10_content();
+    let unknown = || malformed(format_args!("the entity {} is unknown", excerpt(&name)));
+    resolve_predefined_entity(&name).map(str::to_owned).ok_or_else(unknown)
+}
+
+fn malformed(fault: impl Display) -> Error {
+    Error::invalid(format!("malformed XML: {fault}"))
+}

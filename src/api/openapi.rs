@@ -1,0 +1,204 @@
+//! The OpenAPI description: the management routes from their handlers, and the HTTP face beside them.
+
+use serde_json::{Value, json};
+use utoipa::OpenApi;
+
+use super::{certificates, sessions, status};
+
+#[derive(OpenApi)]
+#[openapi(
+    info(
+        title = "Spokewise",
+        description = "An on-demand translator between industrial protocols."
+    ),
+    paths(
+        sessions::list,
+        sessions::create,
+        sessions::show,
+        sessions::put,
+        sessions::delete,
+        certificates::list,
+        certificates::own,
+        certificates::trust,
+        certificates::forget,
+        status::health,
+        status::readiness,
+        status::metrics,
+        status::openapi,
+    )
+)]
+struct Management;
+
+pub fn describe() -> String {
+    let mut document = json!(Management::openapi());
+    document["paths"]["/s/{id}/{path}"] = face();
+    // Every route fails in the same way, so that is said once.
+    let problem = json!({"description": "Why it failed", "content": {"application/problem+json": {"schema": schema("Problem")}}});
+    let items = document["paths"].as_object_mut().into_iter().flat_map(|paths| paths.values_mut());
+    for operation in items
+        .filter_map(Value::as_object_mut)
+        .flat_map(|item| item.values_mut())
+        .filter(|member| member.is_object())
+    {
+        operation["responses"]["default"] = json!({"$ref": "#/components/responses/Problem"});
+    }
+    let components = &mut document["components"];
+    components["responses"] = json!({"Problem": problem});
+    components["securitySchemes"] = json!({"token": {
+        "type": "http",
+        "scheme": "bearer",
+        "description": "The management token if the hub has one; under /s/, the session's token if it has one",
+    }});
+    for (name, shape) in shapes() {
+        components["schemas"][name] = shape;
+    }
+    document["security"] = json!([{"token": []}, {}]);
+    format!("{document:#}\n")
+}
+
+fn schema(name: &str) -> Value {
+    json!({"$ref": format!("#/components/schemas/{name}")})
+}
+
+fn face() -> Value {
+    let in_path = |name, description| json!({"name": name, "in": "path", "required": true, "description": description, "schema": {"type": "string"}});
+    let in_query = |(name, description)| json!({"name": name, "in": "query", "description": description, "schema": {"type": "string"}});
+    let any = |types: &[&str]| {
+        types
+            .iter()
+            .map(|name| ((*name).to_owned(), json!({"schema": {}})))
+            .collect::<serde_json::Map<_, _>>()
+    };
+    let senml = ["application/senml+json", "application/senml+cbor", "application/senml+xml"];
+    let bodies = any(&[
+        &[
+            "application/json",
+            "application/cbor",
+            "application/xml",
+            "text/plain",
+            "application/octet-stream",
+        ][..],
+        &senml,
+    ]
+    .concat());
+    let mut answers = bodies.clone();
+    answers.extend(any(&["application/link-format", "text/event-stream"]));
+    answers["application/json"]["schema"] = json!({"anyOf": [schema("Reading"), schema("Node"), schema("History"), {"type": "object"}]});
+    let change = |id, summary| {
+        json!({
+            "tags": ["data"], "operationId": id, "summary": summary,
+            "requestBody": {"required": true, "content": bodies},
+            "responses": {
+                "200": {"description": "A method's outputs, or a batch's results", "content": any(&["application/json", "application/cbor", "application/xml"])},
+                "201": {"description": "The node was created"},
+                "204": {"description": "The provider confirmed the change"},
+            },
+        })
+    };
+    let queries = [
+        ("from", "History: the first time, in RFC 3339"),
+        ("to", "History: the last time"),
+        ("limit", "References or values on a page"),
+        ("interval", "Streams: the sampling interval, such as 250ms"),
+        ("deadband", "Streams: the least change that is reported, such as 0.5 or 2%"),
+    ];
+    json!({
+        "parameters": [in_path("id", "The session"), in_path("path", "The provider's path, slashes and all, such as 2/Speed/13")],
+        "get": {
+            "tags": ["data"], "operationId": "read", "summary": "Browse a node, or read or observe a value",
+            "parameters": queries.map(in_query),
+            "responses": {"200": {"description": "In the media type that Accept asks for", "content": answers}},
+        },
+        "post": change("update", "Write a value or a SenML pack, call a method, or change references"),
+        "put": change("create", "Create a node, or write a value"),
+        "delete": {
+            "tags": ["data"], "operationId": "delete", "summary": "Delete a node",
+            "responses": {"204": {"description": "It is gone, with its references"}},
+        },
+    })
+}
+
+/// The end-to-end tests check the face's real answers against these.
+fn shapes() -> [(&'static str, Value); 4] {
+    let object = |required: &[&str], texts: &[&str], others: Value| {
+        let mut properties: serde_json::Map<_, _> =
+            texts.iter().map(|name| ((*name).to_owned(), json!({"type": "string"}))).collect();
+        properties.extend(others.as_object().cloned().unwrap_or_default());
+        json!({"type": "object", "required": required, "properties": properties})
+    };
+    let list = |items: Value| json!({"type": "array", "items": items});
+    let (integer, boolean) = (json!({"type": "integer"}), json!({"type": "boolean"}));
+    let unit = object(&["symbol"], &["symbol", "description", "code"], json!({}));
+    let argument = object(
+        &["name", "dataType", "valueRank"],
+        &["name", "dataType", "description"],
+        json!({"valueRank": integer}),
+    );
+    let reference = object(
+        &["type", "forward", "browseName", "nodeClass"],
+        &["type", "path", "nodeId", "browseName", "displayName", "nodeClass"],
+        json!({"forward": boolean, "hierarchical": boolean, "unit": unit}),
+    );
+    let failure = object(
+        &["index", "name", "detail"],
+        &["name", "detail", "kind", "nativeStatus"],
+        json!({"index": integer}),
+    );
+    [
+        (
+            "Problem",
+            object(
+                &["status", "kind", "detail"],
+                &["title", "kind", "detail", "nativeStatus"],
+                json!({"status": integer, "failures": list(failure)}),
+            ),
+        ),
+        (
+            "Reading",
+            object(
+                &["value", "type", "status"],
+                &["type", "symbol", "status", "sourceTimestamp", "serverTimestamp", "path"],
+                json!({"value": {}, "missed": integer}),
+            ),
+        ),
+        ("History", object(&["values"], &["next"], json!({"values": list(schema("Reading"))}))),
+        (
+            "Node",
+            object(
+                &["path", "nodeId", "browseName", "displayName", "nodeClass", "references"],
+                &[
+                    "path",
+                    "nodeId",
+                    "namespace",
+                    "browseName",
+                    "displayName",
+                    "description",
+                    "nodeClass",
+                    "typeDefinition",
+                    "valuePath",
+                    "dataType",
+                    "next",
+                ],
+                json!({
+                    "valueRank": integer, "access": list(json!({"enum": ["read", "write", "history"]})), "unit": unit,
+                    "inputs": list(argument.clone()), "outputs": list(argument), "references": list(reference),
+                }),
+            ),
+        ),
+    ]
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_published_description_is_current() {
+        let file = concat!(env!("CARGO_MANIFEST_DIR"), "/openapi/openapi.json");
+        if std::env::var_os("UPDATE_OPENAPI").is_some() {
+            std::fs::write(file, super::describe()).unwrap();
+        }
+        assert!(
+            std::fs::read_to_string(file).unwrap() == super::describe(),
+            "run UPDATE_OPENAPI=1 cargo test --workspace"
+        );
+    }
+}

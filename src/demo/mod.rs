@@ -1,0 +1,83 @@
+//! `spokewise demo`: a wheel loader's bearing sensors report over CoAP, through the hub, to an
+//! OPC UA historian. Everything talks over loopback sockets.
+
+mod historian;
+mod sensors;
+
+use std::io::Write;
+
+use serde_json::json;
+
+use crate::cli::Flags;
+use crate::hub::{self, Hub};
+use crate::logging;
+use crate::sessions::{Put, Spec};
+use crate::settings::{LogLevel, Settings};
+
+const BEARINGS: [&str; 4] = ["FrontLeft", "FrontRight", "RearLeft", "RearRight"];
+/// Each bearing's measurements, with their SenML units.
+const MEASUREMENTS: [(&str, &str); 5] = [
+    ("rotation", "count"),
+    ("temperature", "Cel"),
+    ("vibration_max", "m/s2"),
+    ("vibration_min", "m/s2"),
+    ("vibration_rms", "m/s2"),
+];
+
+pub async fn run(flags: &Flags) -> anyhow::Result<()> {
+    let mut settings = Settings::load(flags)?;
+    // The demo keeps out of a real hub's store, unless it is pointed at one.
+    let scratch = tempfile::tempdir()?;
+    settings.data_dir.get_or_insert_with(|| scratch.path().join("hub"));
+    if matches!(settings.log_level, LogLevel::Info) {
+        settings.log_level = LogLevel::Warn;
+    }
+    logging::start(&settings);
+    let stop = hub::stop_signal()?;
+    let historian = historian::start(&scratch.path().join("historian")).await?;
+    let hub = Hub::start(settings).await?;
+    let session = async |id: &str, consumer: &str| {
+        let provider = json!({"protocol": "opcua", "url": historian.url});
+        let spec = Spec::from_document(
+            json!({"id": id, "consumer": {"protocol": consumer}, "provider": provider}),
+        )?;
+        anyhow::Ok(hub.sessions.put(spec, Put::Configured).await?.0.view().endpoint)
+    };
+    let (coap, http) = (session("bearings", "coap").await?, session("plant", "http").await?);
+    let sensors = sensors::start(hub.coap_address(), "bearings").await?;
+
+    hub.announce();
+    let _ = write!(
+        std::io::stdout(),
+        "{}",
+        tour(&historian.url, &http, &coap, &format!("http://{}", hub.http_address))
+    );
+    stop.await;
+    drop(sensors);
+    hub.stop().await;
+    Ok(())
+}
+
+fn tour(historian: &str, http: &str, coap: &str, api: &str) -> String {
+    format!(
+        r#"
+Four simulated bearing sensors POST SenML to {coap} each second,
+and the hub writes it to the OPC UA historian at {historian}
+
+Browse the historian:
+  curl {http}/2/WheelLoader
+Read a value, and its history:
+  curl {http}/2/FrontLeft.temperature/value
+  curl '{http}/2/FrontLeft.temperature/value?from=2020-01-01T00:00:00Z&limit=3'
+Watch a bearing for three seconds:
+  curl -N -m 3 -H 'Accept: text/event-stream' {http}/2/FrontLeft
+Be a sensor yourself, and read it back:
+  coap-client-notls -m post -t 110 -e '[{{"n":"temperature","u":"Cel","v":61.5}}]' {coap}/2/Spare
+  curl {http}/2/Spare.temperature/value
+Ask for a session of your own:
+  curl {api}/sessions -d '{{"consumer":{{"protocol":"http"}},"provider":{{"protocol":"opcua","url":"{historian}"}},"readOnly":true}}'
+
+Ctrl-C stops the demo.
+"#
+    )
+}

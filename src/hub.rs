@@ -1,0 +1,97 @@
+//! Puts the hub together, and takes it apart again in the right order.
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use actix_web::dev::ServerHandle;
+use actix_web::{App, HttpServer, web};
+use spokewise_coap::CoapFace;
+use spokewise_core::Host;
+use spokewise_http::Rules;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::api::{self, Api};
+use crate::network::Network;
+use crate::sessions::Sessions;
+use crate::settings::Settings;
+use crate::spokes::{self, Faces};
+use crate::store::Store;
+
+pub struct Hub {
+    pub sessions: Arc<Sessions>,
+    pub http_address: SocketAddr,
+    http: ServerHandle,
+    coap: Arc<CoapFace>,
+}
+
+impl Hub {
+    pub async fn start(settings: Settings) -> anyhow::Result<Self> {
+        let network = Network::new(&settings);
+        let hosts = settings.hosts.iter().chain([&network.public_host]).cloned().collect();
+        let rules = Arc::new(Rules { largest_body: settings.max_body, hosts });
+        let host: Arc<dyn Host> = Arc::new(network);
+        host.permit_listener(settings.listen).and(host.permit_listener(settings.coap_listen))?;
+
+        let listener = spokewise_http::bind(settings.listen).map_err(|error| error.at("HTTP"))?;
+        let http_address = listener.local_addr()?;
+        let Faces { http, coap, all } =
+            spokes::faces(&host, &settings, rules.clone(), http_address)?;
+        let data_dir = settings.data_dir()?;
+        let (store, pki) = (Store::open(&data_dir)?, spokes::pki(&data_dir));
+        let connectors = spokes::connectors(&host, &settings, pki.clone());
+        let sessions = Sessions::start(store, all, connectors, &settings).await?;
+
+        let api =
+            web::Data::new(Api { sessions: sessions.clone(), pki, rules, token: settings.token });
+        let app = move || {
+            let face = http.clone();
+            let serve = move |request, body| face.clone().serve(request, body);
+            App::new()
+                .app_data(api.clone())
+                .service(web::scope("/s").default_service(web::to(serve)))
+                .configure(api::routes)
+        };
+        let server = HttpServer::new(app)
+            .tcp_nodelay(true)
+            .disable_signals()
+            .shutdown_timeout(1)
+            .listen(listener)?
+            .run();
+        let http = server.handle();
+        tokio::spawn(server);
+        Ok(Self { sessions, http_address, http, coap })
+    }
+
+    pub fn coap_address(&self) -> SocketAddr {
+        self.coap.address()
+    }
+
+    pub fn announce(&self) {
+        let (http, coap) = (self.http_address, self.coap.address());
+        tracing::info!(%http, %coap, version = env!("CARGO_PKG_VERSION"), "ready");
+        // Nobody need be reading.
+        let _ =
+            writeln!(std::io::stdout(), "Spokewise is ready on http://{http} and coap://{coap}");
+    }
+
+    /// Requests under way get their answers before any connection or listener is closed.
+    pub async fn stop(self) {
+        tracing::info!("stopping");
+        self.sessions.pause_all().await;
+        tokio::join!(self.http.stop(true), self.coap.close());
+        tracing::info!("stopped");
+    }
+}
+
+/// Resolves on SIGTERM or Ctrl-C. Signals count from this call, not from the first poll.
+pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,99 @@
+//! `/$batch`: many reads or writes in one request, each with its own status.
+//!
+//! It is written once, above the providers. The parts are started together, so a provider that
+//! merges waiting requests sends them in as few calls as it can.
+
+use futures_util::future::join_all;
+use spokewise_core::{
+    Body, Error, ErrorKind, Operation, Outcome, Path, Query, Request, Response, Result, Value,
+};
+use spokewise_payload::document;
+use spokewise_payload::incoming::Incoming;
+
+use super::gate::Gate;
+
+const MOST_PARTS: usize = 10_000;
+
+pub fn is_addressed(path: &Path) -> bool {
+    path.segments() == ["$batch"]
+}
+
+pub async fn run(gate: &Gate, request: Request) -> Result<Response> {
+    let parts = parts(&request)?;
+    if parts.len() > MOST_PARTS {
+        return Err(ErrorKind::TooLarge.because(format!("a batch has at most {MOST_PARTS} parts")));
+    }
+    let results = parts.into_iter().map(|(link, value)| async move {
+        let asked = Query::split(&link).map(|(path, query)| match value {
+            Some(value) => Request {
+                query,
+                redelivered: request.redelivered,
+                ..Request::new(Operation::Update, path).with(value)
+            },
+            None => Request { query, ..Request::new(Operation::Read, path) },
+        });
+        let outcome = async { gate.pass(asked?).await }.await;
+        result(link, outcome)
+    });
+    let body = Body::Document(Value::record([("results", Some(join_all(results).await.into()))]));
+    let outcome =
+        if request.operation == Operation::Read { Outcome::Content } else { Outcome::Changed };
+    Ok(Response { outcome, ..body.into() })
+}
+
+/// Each part's link, with the value if it is a write.
+fn parts(request: &Request) -> Result<Vec<(String, Option<Value>)>> {
+    let misshapen = || {
+        Error::invalid(
+            r#"a batch is ?path=...&path=..., {"read": [paths]} or {"write": [{"path": ..., "value": ...}]}"#,
+        )
+    };
+    if request.operation == Operation::Read {
+        let links =
+            request.query.0.iter().map(|(key, link)| (key == "path").then(|| (link.clone(), None)));
+        return links
+            .collect::<Option<Vec<_>>>()
+            .filter(|links| !links.is_empty())
+            .ok_or_else(misshapen);
+    }
+    let Value::Struct(fields) = Incoming::required(request.payload.as_ref())?.document()? else {
+        return Err(misshapen());
+    };
+    let parts: Option<Vec<_>> = match <[_; 1]>::try_from(fields) {
+        _ if request.operation == Operation::Delete => None,
+        Ok([(verb, Value::Array(links))]) if verb == "read" => {
+            links.iter().map(|link| Some((link.as_str()?.to_owned(), None))).collect()
+        }
+        Ok([(verb, Value::Array(writes))]) if verb == "write" => writes.iter().map(write).collect(),
+        _ => None,
+    };
+    parts.ok_or_else(misshapen)
+}
+
+fn write(part: &Value) -> Option<(String, Option<Value>)> {
+    let is_pair = matches!(part, Value::Struct(fields) if fields.len() == 2);
+    is_pair
+        .then_some((part.field("path")?.as_str()?.to_owned(), Some(part.field("value")?.clone())))
+}
+
+fn result(link: String, outcome: Result<Response>) -> Value {
+    let mut fields = vec![("path".into(), link.into())];
+    match outcome.map(|response| response.body.map(document::body)) {
+        Ok(Some(Value::Struct(own))) => {
+            fields.extend(own.into_iter().filter(|(name, _)| name != "path"))
+        }
+        Ok(other) => fields.extend(other.map(|value| ("value".into(), value))),
+        Err(error) => {
+            let status =
+                error.native.as_deref().filter(|native| native.starts_with("Bad")).unwrap_or("Bad");
+            fields.extend([
+                ("status".into(), status.into()),
+                ("error".into(), document::problem(&error)),
+            ]);
+        }
+    }
+    if fields.iter().all(|(name, _)| name != "status") {
+        fields.push(("status".into(), "Good".into()));
+    }
+    Value::Struct(fields)
+}

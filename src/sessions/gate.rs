@@ -1,0 +1,247 @@
+//! What stands between every face and every provider: the token, `readOnly`, `allow`, the
+//! deadline, the limit on watchers, metrics and the idle clock.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use spokewise_core::{
+    Changes, Ending, Error, ErrorKind, Feed, Health, Operation, Path, Provider, Request, Response,
+    Result, Secret, Span, Turnstile, async_trait,
+};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::time::{Instant, timeout};
+use tokio_util::task::TaskTracker;
+
+use super::{Spec, batch};
+use crate::metrics::Meter;
+
+pub struct Gate {
+    provider: Arc<dyn Provider>,
+    token: Option<Secret>,
+    read_only: bool,
+    allow: Option<Vec<Path>>,
+    limits: Limits,
+    meter: Meter,
+    activity: Arc<Mutex<Activity>>,
+    under_way: TaskTracker,
+    /// Keeps changes to one path in order while another spelling of it is looked up.
+    arrivals: Turnstile<Path>,
+}
+
+#[derive(Clone)]
+pub struct Limits {
+    pub deadline: Duration,
+    /// Shared by all sessions.
+    pub watchers: Arc<Semaphore>,
+}
+
+struct Activity {
+    last: Instant,
+    watchers: HashMap<u64, Feed>,
+    watchers_ever: u64,
+    /// What every request gets once the gate is shut.
+    refusal: Option<Error>,
+}
+
+/// Counts a watcher for as long as it listens.
+struct Watching {
+    activity: Arc<Mutex<Activity>>,
+    number: u64,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Gate {
+    pub fn new(
+        provider: Arc<dyn Provider>,
+        spec: &Spec,
+        limits: Limits,
+        meter: Meter,
+    ) -> Result<Self> {
+        let activity = Activity {
+            last: Instant::now(),
+            watchers: HashMap::new(),
+            watchers_ever: 0,
+            refusal: None,
+        };
+        Ok(Self {
+            provider,
+            token: spec.token.clone(),
+            read_only: spec.read_only,
+            allow: spec.allowed_paths()?,
+            limits,
+            meter,
+            activity: Arc::new(Mutex::new(activity)),
+            under_way: TaskTracker::new(),
+            arrivals: Turnstile::default(),
+        })
+    }
+
+    pub fn idle_for(&self) -> Duration {
+        let activity = self.activity.lock();
+        if activity.watchers.is_empty() && self.under_way.is_empty() {
+            activity.last.elapsed()
+        } else {
+            Duration::ZERO
+        }
+    }
+
+    /// Turns new requests away, ends the streams, and waits for the requests under way.
+    pub async fn shut(&self, reason: Error) {
+        {
+            let mut activity = self.activity.lock();
+            activity.watchers.values().for_each(|feed| feed.end(reason.clone()));
+            activity.refusal = Some(reason);
+        }
+        self.under_way.close();
+        let _ = timeout(self.limits.deadline, self.under_way.wait()).await;
+    }
+
+    /// One request of a consumer that has been let in.
+    pub async fn pass(&self, request: Request) -> Result<Response> {
+        self.measured(request.operation, async {
+            if self.read_only && request.operation.changes_something() {
+                return Err(ErrorKind::Denied.because("this session is read-only"));
+            }
+            let _turn = match &self.allow {
+                Some(prefixes) => Box::pin(self.check_allowed(prefixes, &request)).await?,
+                None => None,
+            };
+            self.provider.call(request).await
+        })
+        .await
+    }
+
+    fn admit(&self, request: &mut Request) -> Result<()> {
+        if let Some(token) = &self.token {
+            let presented = request.query.take("token").map(Secret::new).or(request.token.take());
+            if presented.as_ref() != Some(token) {
+                self.meter.record(
+                    request.operation,
+                    Some(ErrorKind::Unauthenticated),
+                    Duration::ZERO,
+                );
+                let detail = "this session needs its token, as a bearer token or as ?token=";
+                return Err(ErrorKind::Unauthenticated.because(detail));
+            }
+        }
+        request.token = None;
+        let mut activity = self.activity.lock();
+        activity.last = Instant::now();
+        activity.refusal.clone().map_or(Ok(()), Err)
+    }
+
+    async fn measured<T>(
+        &self,
+        operation: Operation,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let (began, deadline) = (Instant::now(), self.limits.deadline);
+        let outcome = tokio::time::timeout_at(began + deadline, work).await.unwrap_or_else(|_| {
+            let detail = format!("the provider did not answer within {}", Span(deadline));
+            Err(match operation.changes_something() {
+                true => ErrorKind::Unconfirmed
+                    .because(detail + "; the change may or may not have happened"),
+                false => ErrorKind::Timeout.because(detail),
+            })
+        });
+        let failure = outcome.as_ref().err();
+        self.meter.record(operation, failure.map(|error| error.kind), began.elapsed());
+        if let Some(error) = failure {
+            tracing::debug!(
+                ?operation,
+                kind = error.kind.name(),
+                detail = error.detail,
+                "a request failed"
+            );
+        }
+        outcome
+    }
+
+    /// Every path that the request touches must lie beneath a prefix, as spelt or as it resolves.
+    async fn check_allowed(
+        &self,
+        prefixes: &[Path],
+        request: &Request,
+    ) -> Result<Option<spokewise_core::Turn<Path>>> {
+        let mut respelt = self.provider.reach(request)?;
+        respelt.retain(|path| !prefixes.iter().any(|prefix| path.starts_with(prefix)));
+        if respelt.is_empty() {
+            return Ok(None);
+        }
+        let is_ordered = request.operation.changes_something();
+        let turn = self.arrivals.enter(is_ordered.then(|| request.path.clone())).wait().await;
+        let resolve = async |path| match self.provider.canonical(path).await {
+            Err(error) if matches!(error.kind, ErrorKind::Unavailable | ErrorKind::Timeout) => {
+                Err(error)
+            }
+            // What does not resolve is refused alike, so that a refusal gives nothing away.
+            resolved => Ok(resolved.ok()),
+        };
+        'paths: for path in &respelt {
+            if let Some(resolved) = resolve(path).await? {
+                for prefix in prefixes {
+                    if resolve(prefix).await?.is_some_and(|prefix| resolved.starts_with(&prefix)) {
+                        continue 'paths;
+                    }
+                }
+            }
+            return Err(
+                ErrorKind::Denied.because(format!("{path} is outside what this session allows"))
+            );
+        }
+        Ok(Some(turn))
+    }
+}
+
+#[async_trait]
+impl Provider for Gate {
+    async fn call(&self, mut request: Request) -> Result<Response> {
+        let _under_way = self.under_way.token();
+        self.admit(&mut request)?;
+        if batch::is_addressed(&request.path) {
+            Box::pin(batch::run(self, request)).await
+        } else {
+            self.pass(request).await
+        }
+    }
+
+    async fn observe(&self, mut request: Request) -> Result<Changes> {
+        self.admit(&mut request)?;
+        self.measured(Operation::Observe, async {
+            if let Some(prefixes) = &self.allow {
+                self.check_allowed(prefixes, &request).await?;
+            }
+            let full = |_| {
+                ErrorKind::Overloaded
+                    .because("the hub has as many watchers as its maxWatchers allows")
+            };
+            let place = self.limits.watchers.clone().try_acquire_owned().map_err(full)?;
+            let changes = self.provider.observe(request).await?;
+            let mut activity = self.activity.lock();
+            activity.refusal.clone().map_or(Ok(()), Err)?;
+            activity.watchers_ever += 1;
+            let number = activity.watchers_ever;
+            activity.watchers.insert(number, changes.feed());
+            Ok(changes.holding(Watching { activity: self.activity.clone(), number, _place: place }))
+        })
+        .await
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        self.provider.health()
+    }
+
+    async fn close(&self, ending: Ending) {
+        self.provider.close(ending).await;
+    }
+}
+
+impl Drop for Watching {
+    fn drop(&mut self) {
+        let mut activity = self.activity.lock();
+        activity.watchers.remove(&self.number);
+        activity.last = Instant::now();
+    }
+}

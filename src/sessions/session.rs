@@ -1,0 +1,138 @@
+//! One session: what was asked for, and the two spokes that carry it out.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use spokewise_core::{Ending, Endpoint, Error, ErrorKind, Health, Provider, Result, State};
+use utoipa::ToSchema;
+
+use super::gate::Gate;
+use super::spec::Side;
+use crate::store::Record;
+
+pub struct Session {
+    pub id: String,
+    pub record: Record,
+    /// An error if the session is stored and could not be started, such as when its port is taken.
+    pub spokes: Result<Running>,
+    /// The two sides without their secrets.
+    pub shown: [Side; 2],
+}
+
+pub struct Running {
+    pub gate: Arc<Gate>,
+    pub endpoint: Box<dyn Endpoint>,
+}
+
+/// A session as the hub reports it.
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = Session)]
+pub struct View {
+    pub id: String,
+    /// Where consumers send their requests.
+    pub endpoint: String,
+    /// The worse of the two sides' states.
+    #[schema(pattern = "^(connecting|connected|down)$")]
+    state: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_error: Option<String>,
+    /// How the connection to the provider is protected.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    security: Option<String>,
+    /// What works but deserves a look.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    warnings: Vec<String>,
+    consumer: Side,
+    provider: Side,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    idle_timeout: Option<String>,
+    read_only: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    allow: Option<Vec<String>>,
+    /// Whether consumers must present a token.
+    protected: bool,
+}
+
+impl Session {
+    pub fn health(&self) -> Health {
+        let running = match &self.spokes {
+            Ok(running) => running,
+            Err(error) => return Health::down(error),
+        };
+        let (provider, face) =
+            (running.gate.health().borrow().clone(), running.endpoint.health().borrow().clone());
+        Health {
+            state: provider.state.max(face.state),
+            error: provider
+                .error
+                .into_iter()
+                .chain(face.error)
+                .reduce(|first, second| format!("{first}; {second}")),
+            security: provider.security,
+            warnings: [provider.warnings, face.warnings].concat(),
+        }
+    }
+
+    pub fn view(&self) -> View {
+        let (Health { state, error, security, warnings }, spec) =
+            (self.health(), &self.record.spec);
+        let [consumer, provider] = self.shown.clone();
+        View {
+            id: self.id.clone(),
+            endpoint: self.record.endpoint.clone(),
+            state: state.name(),
+            last_error: error,
+            security,
+            warnings,
+            consumer,
+            provider,
+            idle_timeout: spec.idle_timeout.map(|span| span.to_string()),
+            read_only: spec.read_only,
+            allow: spec.allow.clone(),
+            protected: spec.token.is_some(),
+        }
+    }
+
+    /// Waits, for no longer than `patience`, until both sides have tried to connect once.
+    pub async fn first_attempt(&self, patience: Duration) {
+        let Ok(running) = &self.spokes else { return };
+        let both = async {
+            for mut health in [running.gate.health(), running.endpoint.health()] {
+                let _ = health.wait_for(|health| health.state != State::Connecting).await;
+            }
+        };
+        let _ = tokio::time::timeout(patience, both).await;
+    }
+
+    pub fn has_idled_out(&self) -> bool {
+        let limit = self.record.spec.idle_timeout.zip(self.spokes.as_ref().ok());
+        limit.is_some_and(|(limit, running)| running.gate.idle_for() >= limit.0)
+    }
+
+    pub async fn close(&self, ending: Ending) {
+        let reason = match ending {
+            Ending::Deleted => {
+                ErrorKind::NotFound.because(format!("the session {} was deleted", self.id))
+            }
+            Ending::Paused => Error::shutdown(),
+        };
+        self.close_face(reason, ending).await;
+        self.close_provider(ending).await;
+    }
+
+    pub async fn close_face(&self, reason: Error, ending: Ending) {
+        if let Ok(running) = &self.spokes {
+            running.gate.shut(reason).await;
+            running.endpoint.close(ending).await;
+        }
+    }
+
+    pub async fn close_provider(&self, ending: Ending) {
+        if let Ok(running) = &self.spokes {
+            running.gate.close(ending).await;
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! The hub's settings: defaults, then a file, then `SPOKEWISE_*` variables, then flags.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use config::{Config, File, FileFormat};
+use serde::{Deserialize, Deserializer};
+use spokewise_core::{Secret, Span};
+use spokewise_payload::text;
+
+use crate::cli::Flags;
+use crate::network::Rule;
+use crate::sessions::Spec;
+
+/// The settings that a variable can give: `coapListen` is `SPOKEWISE_COAP_LISTEN`.
+const KEYS: [&str; 15] = [
+    "listen",
+    "coapListen",
+    "dataDir",
+    "token",
+    "insecure",
+    "publicHost",
+    "hosts",
+    "allowProviders",
+    "strictTrust",
+    "requestTimeout",
+    "maxBody",
+    "maxSessions",
+    "maxWatchers",
+    "logLevel",
+    "logFormat",
+];
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub struct Settings {
+    pub listen: SocketAddr,
+    pub coap_listen: SocketAddr,
+    pub data_dir: Option<PathBuf>,
+    /// Guards the management API.
+    pub token: Option<Secret>,
+    /// Allows listening beyond loopback with no token.
+    pub insecure: bool,
+    /// The name in endpoints, when a listener is bound to all interfaces.
+    pub public_host: Option<String>,
+    #[serde(deserialize_with = "list")]
+    pub hosts: Vec<String>,
+    /// Empty allows every address that is not link-local.
+    #[serde(deserialize_with = "list")]
+    pub allow_providers: Vec<Rule>,
+    pub strict_trust: bool,
+    pub request_timeout: Span,
+    pub max_body: usize,
+    pub max_sessions: usize,
+    pub max_watchers: usize,
+    pub log_level: LogLevel,
+    pub log_format: Option<LogFormat>,
+    #[serde(deserialize_with = "sessions")]
+    pub sessions: Vec<Spec>,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    Info,
+    Debug,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            listen: ([127, 0, 0, 1], 8462).into(),
+            coap_listen: ([127, 0, 0, 1], 5683).into(),
+            data_dir: None,
+            token: None,
+            insecure: false,
+            public_host: None,
+            hosts: Vec::new(),
+            allow_providers: Vec::new(),
+            strict_trust: false,
+            request_timeout: Span(Duration::from_secs(10)),
+            max_body: 4 << 20,
+            max_sessions: 20_000,
+            max_watchers: 200_000,
+            log_level: LogLevel::Info,
+            log_format: None,
+            sessions: Vec::new(),
+        }
+    }
+}
+
+impl Settings {
+    pub fn load(flags: &Flags) -> anyhow::Result<Self> {
+        let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
+        let mut builder = Config::builder();
+        if let Some(file) =
+            flags.config.clone().or_else(|| variable("SPOKEWISE_CONFIG").map(PathBuf::from))
+        {
+            builder = builder.add_source(read(&file).with_context(|| file.display().to_string())?);
+        }
+        // Only known names are looked for: platforms such as Kubernetes set others with this prefix.
+        for key in KEYS {
+            builder = builder.set_override_option(key, variable(&variable_name(key)))?;
+        }
+        for (key, flag) in [
+            ("listen", &flags.listen),
+            ("coapListen", &flags.coap_listen),
+            ("dataDir", &flags.data_dir),
+        ] {
+            builder = builder.set_override_option(key, flag.clone())?;
+        }
+        let settings: Self =
+            builder.build()?.try_deserialize().context("the settings are invalid")?;
+        ensure!(
+            settings.token.as_ref().is_none_or(|token| !token.reveal().is_empty()),
+            "token: must not be empty"
+        );
+        Ok(settings)
+    }
+
+    pub fn data_dir(&self) -> anyhow::Result<PathBuf> {
+        let under = |name, rest: &str| {
+            std::env::var_os(name)
+                .filter(|dir| !dir.is_empty())
+                .map(|dir| Path::new(&dir).join(rest))
+        };
+        let usual = || {
+            under("XDG_STATE_HOME", "spokewise").or_else(|| under("HOME", ".local/state/spokewise"))
+        };
+        self.data_dir.clone().or_else(usual).context("there is no home folder; give --data-dir")
+    }
+}
+
+fn variable_name(key: &str) -> String {
+    let letters = key.chars().flat_map(|letter| {
+        letter.is_uppercase().then_some('_').into_iter().chain(letter.to_uppercase())
+    });
+    format!("SPOKEWISE_{}", letters.collect::<String>())
+}
+
+fn read(file: &Path) -> anyhow::Result<Config> {
+    let format = match file
+        .extension()
+        .and_then(|ending| ending.to_str())
+        .map(str::to_ascii_lowercase)
+        .as_deref()
+    {
+        Some("toml") => FileFormat::Toml,
+        Some("yaml" | "yml") => FileFormat::Yaml,
+        Some("json") => FileFormat::Json,
+        _ => bail!("the name must end in .toml, .yaml or .json"),
+    };
+    let text = text::decode_document(&std::fs::read(file)?, None)?.into_owned();
+    Config::builder().add_source(File::from_str(&text, format)).build().map_err(|fault| {
+        // The TOML parser quotes the line, which may hold a secret.
+        let is_quotation = |line: &&str| {
+            line.trim_start_matches(|c: char| c.is_ascii_digit() || c == ' ').starts_with('|')
+        };
+        let fault = fault.to_string();
+        anyhow!(
+            "{}",
+            fault.lines().filter(|line| !is_quotation(line)).collect::<Vec<_>>().join(": ")
+        )
+    })
+}
+
+/// A list, or the comma-separated text that a variable holds.
+fn list<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: std::fmt::Display>>(
+    input: D,
+) -> Result<Vec<T>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "a list of strings")]
+    enum Given {
+        List(Vec<String>),
+        Text(String),
+    }
+    let items = match Given::deserialize(input)? {
+        Given::List(items) => items,
+        Given::Text(text) => text.split(',').map(str::to_owned).collect(),
+    };
+    items.iter().map(|item| item.trim().parse().map_err(serde::de::Error::custom)).collect()
+}
+
+/// Read as the API reads them, without this library's lenient conversions.
+fn sessions<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Spec>, D::Error> {
+    let documents = Vec::<serde_json::Value>::deserialize(input)?.into_iter().enumerate();
+    let specs = documents.map(|(index, document)| {
+        Spec::from_document(document).map_err(|error| error.at(format_args!("sessions[{index}]")))
+    });
+    specs.collect::<Result<_, _>>().map_err(serde::de::Error::custom)
+}

@@ -1,0 +1,81 @@
+//! The one file that names the spokes. A new protocol is a line here.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use spokewise_coap::CoapFace;
+use spokewise_core::{Connector, Error, Face, Host, Result, excerpt};
+use spokewise_http::{HttpFace, Rules};
+use spokewise_mqtt::MqttFace;
+use spokewise_opcua::{OpcUaConnector, Options, Pki};
+
+use crate::settings::Settings;
+
+/// The faces, or the connectors, by protocol.
+pub struct Catalogue<T: ?Sized>(Vec<(&'static str, Arc<T>)>);
+
+impl<T: ?Sized> Catalogue<T> {
+    pub fn find(&self, protocol: &str) -> Result<(&'static str, &Arc<T>)> {
+        let found = self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(protocol));
+        found.map(|(name, spoke)| (*name, spoke)).ok_or_else(|| {
+            let names: Vec<_> = self.0.iter().map(|(name, _)| *name).collect();
+            Error::invalid(format!(
+                "the protocol {} is not one of {}",
+                excerpt(protocol),
+                names.join(", ")
+            ))
+        })
+    }
+}
+
+pub fn pki(data_dir: &Path) -> Arc<Pki> {
+    Pki::new(data_dir.join("opcua"))
+}
+
+pub fn connectors(
+    host: &Arc<dyn Host>,
+    settings: &Settings,
+    pki: Arc<Pki>,
+) -> Catalogue<dyn Connector> {
+    let options = Options {
+        pki,
+        strict_trust: settings.strict_trust,
+        request_timeout: settings.request_timeout.0,
+    };
+    Catalogue(vec![("opcua", Arc::new(OpcUaConnector::new(host.clone(), options)))])
+}
+
+/// The protocol that a URL on the command line means.
+pub fn protocol_of(url: &str) -> &str {
+    match url.split_once("://").map_or("", |(scheme, _)| scheme) {
+        "opc.tcp" => "opcua",
+        other => other,
+    }
+}
+
+/// The faces, two of which have a listener that sessions share.
+pub struct Faces {
+    pub http: Arc<HttpFace>,
+    pub coap: Arc<CoapFace>,
+    pub all: Catalogue<dyn Face>,
+}
+
+pub fn faces(
+    host: &Arc<dyn Host>,
+    settings: &Settings,
+    rules: Arc<Rules>,
+    http_address: SocketAddr,
+) -> Result<Faces> {
+    let http = Arc::new(HttpFace::new(host.clone(), rules, http_address));
+    let coap = Arc::new(
+        CoapFace::listen(host.clone(), settings.coap_listen, settings.max_body)
+            .map_err(|error| error.at("CoAP"))?,
+    );
+    let all = Catalogue::<dyn Face>(vec![
+        ("http", http.clone()),
+        ("coap", coap.clone()),
+        ("mqtt", Arc::new(MqttFace::new(host.clone(), settings.max_body))),
+    ]);
+    Ok(Faces { http, coap, all })
+}
