@@ -138,8 +138,7 @@ pub fn identifier(name: &str, namespace: u16) -> Result<Identifier> {
     let (identifier, expected) = match prefix {
         "i=" => (rest.parse().ok().map(Identifier::Numeric), "a number; write a string as s=Name"),
         "g=" => {
-            let guid =
-                rest.parse::<uuid::Uuid>().ok().map(|uuid| Guid::from_bytes(uuid.into_bytes()));
+            let guid = rest.parse::<uuid::Uuid>().ok().map(Guid::from);
             (guid.map(Identifier::Guid), "a GUID")
         }
         "b=" => {
@@ -170,7 +169,7 @@ pub fn name(id: &NodeId) -> String {
 fn prefixed(identifier: &Identifier) -> String {
     match identifier {
         Identifier::String(text) => format!("s={}", text.as_ref()),
-        Identifier::Guid(guid) => format!("g={}", uuid::Uuid::from_bytes(guid.to_bytes())),
+        Identifier::Guid(guid) => format!("g={}", uuid::Uuid::from_bytes_le(guid.to_bytes())),
         other => other.to_string(),
     }
 }

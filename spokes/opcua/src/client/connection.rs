@@ -177,7 +177,8 @@ impl Connection {
             Ok(Ok(connected)) => connected,
             Ok(Err(error)) => return error,
             Err(_) => {
-                return ErrorKind::Unavailable.because("the server did not answer while connecting");
+                return ErrorKind::Unavailable
+                    .because("the server did not answer while connecting");
             }
         };
         self.link.send_replace(Some(Ok(link.clone())));

@@ -100,7 +100,9 @@ impl Connector for Socket {
                 return Err(fail(refusal.error, refused(refusal.reason.as_ref())));
             }
             _ => {
-                return Err(broken("what listens there does not answer as an OPC UA server".into()));
+                return Err(broken(
+                    "what listens there does not answer as an OPC UA server".into(),
+                ));
             }
         };
         let mut outgoing = SendBuffer::new(send_buffer_size, message_size, chunks, legacy_numbers);

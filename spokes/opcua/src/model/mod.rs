@@ -100,15 +100,15 @@ impl Link {
     /// The type and rank that a variable is declared with.
     pub async fn declared(&self, node: &NodeId) -> Result<Slot> {
         let learn = || async {
-            let attributes =
-                self.attributes(node, [AttributeId::DataType, AttributeId::ValueRank]).await;
-            let [data_type, rank] = attributes.map_err(|mut error| {
-                if error.native.as_deref() == Some("BadAttributeIdInvalid") {
-                    error.detail =
-                        format!("{} is not a variable, so it has no value", ids::path(node));
-                }
-                error
-            })?;
+            let wanted = [AttributeId::NodeClass, AttributeId::DataType, AttributeId::ValueRank];
+            let [class, data_type, rank] = self.attributes(node, wanted).await?;
+            if ![NodeClass::Variable, NodeClass::VariableType]
+                .iter()
+                .any(|own| class == Variant::Int32(*own as i32))
+            {
+                let detail = format!("{} is not a variable, so it has no value", ids::path(node));
+                return Err(Error::invalid(detail).with_native("BadAttributeIdInvalid"));
+            }
             let rank = if let Variant::Int32(rank) = rank { rank } else { -2 };
             Ok(match data_type {
                 Variant::NodeId(id) if !id.is_null() => {

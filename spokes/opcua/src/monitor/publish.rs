@@ -211,6 +211,10 @@ impl Monitor {
 }
 
 async fn reading(link: &Link, key: &ItemKey, mut value: DataValue) -> Reading {
+    // Servers differ in which of the two they send for a node that was deleted.
+    if [StatusCode::BadNodeIdUnknown, StatusCode::BadNodeIdInvalid].contains(&value.status()) {
+        return Reading::empty(Status::GONE);
+    }
     let mut variable = None;
     if let Topic::Values { attribute, range, .. } = &key.topic {
         variable = (*attribute == AttributeId::Value as u32).then_some(&key.node);

@@ -37,8 +37,8 @@ pub async fn read(link: &Arc<Link>, place: &Place, request: &Request) -> Result<
         .filter(|skip| *skip <= MOST_SKIPPED);
     let skip =
         skip.ok_or_else(|| Error::invalid("skip: use the link that a page gives as \"next\""))?;
-    // The very first tick means "no bound" to a server.
-    let bound = |time| ticks(time).max(DateTime::from(1));
+    // The start of 1601 means "no bound" to a server, and some round to it.
+    let bound = |time| ticks(time).max(DateTime::ymd(1601, 1, 2));
     // One value more than the page shows whether there is a next page, and where it starts.
     let details = ReadRawModifiedDetails {
         start_time: bound(from),

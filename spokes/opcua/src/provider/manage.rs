@@ -52,20 +52,28 @@ pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response
         node_class: new.class,
         type_definition: type_definition.into(),
     };
-    let answer = link
-        .channel
-        .call(AddNodesRequest { nodes_to_add: Some(vec![item]), ..Default::default() })
-        .await;
-    let added = answer.map(|response| response.results.into_iter().flatten().next());
-    let location =
-        added.as_ref().ok().and_then(|added| Some(ids::path(&added.as_ref()?.added_node_id)));
-    let created = conclude(
-        link,
-        id,
-        added.map(|added| added.map(|added| vec![added.status_code])),
-        Outcome::Created,
-    )?;
-    Ok(Response { location, ..created })
+    let add = async |item: AddNodesItem| {
+        let request = AddNodesRequest { nodes_to_add: Some(vec![item]), ..Default::default() };
+        Ok::<_, Error>(link.channel.call(request).await?.results.into_iter().flatten().next())
+    };
+    // Some servers never let a write into an empty variable that is expressly BaseDataType, and
+    // others insist on being told a type. So an open type is left unsaid at first.
+    let mut added = Ok(None);
+    let is_open = new.data_type.is_none() && new.value.is_none();
+    let tacit = item.node_attributes.inner_as::<VariableAttributes>().filter(|_| is_open).cloned();
+    if let Some(mut tacit) = tacit.clone() {
+        tacit.specified_attributes &= !AttributesMask::DATA_TYPE.bits();
+        added = add(AddNodesItem { node_attributes: ExtensionObject::new(tacit), ..item.clone() })
+            .await;
+    }
+    if tacit.is_none()
+        || matches!(&added, Ok(Some(refused)) if refused.status_code == StatusCode::BadNodeAttributesInvalid)
+    {
+        added = add(item).await;
+    }
+    let location = added.iter().flatten().next().map(|added| ids::path(&added.added_node_id));
+    let codes = added.map(|added| added.map(|added| vec![added.status_code]));
+    Ok(Response { location, ..conclude(link, id, codes, Outcome::Created)? })
 }
 
 pub async fn delete_node(link: &Link, id: &NodeId) -> Result<Response> {

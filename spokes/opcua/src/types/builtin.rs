@@ -44,7 +44,7 @@ pub fn plain_value(variant: &Variant) -> Value {
         Variant::XmlElement(element) if *element == Default::default() => Value::Null,
         Variant::XmlElement(element) => element.to_string().into(),
         Variant::DateTime(time) => Value::DateTime(timestamp(**time)),
-        Variant::Guid(guid) => Value::Guid(uuid::Uuid::from_bytes(guid.to_bytes())),
+        Variant::Guid(guid) => Value::Guid(uuid::Uuid::from_bytes_le(guid.to_bytes())),
         Variant::ByteString(bytes) if bytes.is_null() => Value::Null,
         Variant::ByteString(bytes) => Value::ByteString(bytes.as_ref().to_vec().into()),
         Variant::NodeId(id) => ids::text(id).into(),
@@ -123,7 +123,7 @@ pub fn plain_variant(value: &Value, builtin: Builtin, namespaces: &Namespaces) -
                 Value::Double(float) => float.into(),
                 Value::String(text) => text.into(),
                 Value::DateTime(time) => exact_ticks(time)?.into(),
-                Value::Guid(guid) => Guid::from_bytes(guid.into_bytes()).into(),
+                Value::Guid(guid) => Guid::from(guid).into(),
                 Value::ByteString(bytes) => ByteString::from(bytes.to_vec()).into(),
                 _ => Variant::Empty,
             }

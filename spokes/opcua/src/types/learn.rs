@@ -46,7 +46,7 @@ impl Link {
             let is_abstract = is_abstract == Variant::Boolean(true);
             parent = DataType::derive(id.clone(), name, &parent, is_abstract, definition.clone());
             inherited = definition;
-            self.complete(&mut parent).await?;
+            self.complete(&mut parent, inherited.is_some()).await?;
             self.types.table.write().insert(parent.clone());
         }
         Ok(())
@@ -60,7 +60,7 @@ impl Link {
     }
 
     /// Fills in what servers from before OPC UA 1.04 keep elsewhere than in the definition.
-    async fn complete(&self, data_type: &mut DataType) -> Result<()> {
+    async fn complete(&self, data_type: &mut DataType, is_defined: bool) -> Result<()> {
         let id = &data_type.id;
         match &mut data_type.shape {
             Shape::Enumeration(names) if names.is_empty() => {
@@ -72,7 +72,8 @@ impl Link {
                     structure.encoding = binary;
                 }
             }
-            Shape::Undefined => {
+            // Hand-built servers often leave the abstract flag set on a type that has values.
+            Shape::Undefined | Shape::AnyStructure if !is_defined => {
                 if let Some(encoding) = self.binary_encoding(id).await?
                     && let Some(mut structure) = self.described_in_dictionary(&encoding).await?
                 {

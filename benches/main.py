@@ -1,0 +1,33 @@
+"""Runs the benchmarks that are named, or all. Exits with 1 if a target is missed."""
+
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import live
+import reads
+from measure import Figure
+
+BENCHMARKS: dict[str, tuple[str, Callable[[Path], list[Figure]]]] = {
+    "reads": ("HTTP reads at 64 connections, asyncua server", reads.run),
+    "mqtt": ("10,000 monitored nodes to MQTT, QoS 1", live.to_mqtt),
+    "watchers": ("1,000 watchers of one node", live.watchers),
+}
+
+
+def main(names: list[str]) -> int:
+    if unknown := set(names) - BENCHMARKS.keys():
+        sys.exit(f"unknown: {', '.join(unknown)}; there are {', '.join(BENCHMARKS)}")
+    any_missed = False
+    for title, run in (BENCHMARKS[name] for name in names or BENCHMARKS):
+        print(title, flush=True)
+        with tempfile.TemporaryDirectory() as scratch:
+            figures = run(Path(scratch))
+        print(*figures, sep="\n", flush=True)
+        any_missed |= any(figure.is_missed for figure in figures)
+    return int(any_missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

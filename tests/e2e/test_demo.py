@@ -1,0 +1,35 @@
+"""The demo, and the commands that it prints."""
+
+import json
+import subprocess
+
+from harness.hub import Client, Hub
+from harness.opcua import with_client
+from harness.process import eventually
+
+
+def test_the_sensors_really_report_and_every_printed_command_works(tmp_path):
+    with Hub(tmp_path, command="demo") as hub:
+        lines = list(iter(hub.process.line, "Ctrl-C stops the demo."))
+        historian = hub.read("/sessions/plant")["provider"]["url"]
+
+        def held(name):
+            return with_client(historian, lambda client: client.get_node(f"ns=2;s={name}").read_value())
+
+        eventually(lambda: held("RearLeft.rotation") > 0)
+        assert json.loads(held("wheelsensordata01"))[1]["n"] == "temperature"
+
+        commands = [line.strip() for line in lines if line.startswith("  ")]
+        assert len(commands) == 7
+        for command in commands:
+            done = subprocess.run(command, shell=True, capture_output=True, text=True, timeout=30)
+            assert "detail" not in done.stdout and bool(done.stdout.strip()) == command.startswith("curl"), (
+                command
+            )
+        assert held("Spare.temperature") == 61.5 and len(hub.read("/sessions")) == 3
+        assert Client(f"{hub.url}/s/plant").read(
+            "/2/FrontLeft.temperature/13?from=2020-01-01T00:00:00Z&limit=1"
+        )["next"]
+
+        hub.process.child.terminate()
+        assert hub.process.child.wait(30) == 0

@@ -1,0 +1,1 @@
+"""Starts the hub and its peers on loopback, and talks to them."""

@@ -1,0 +1,63 @@
+"""Throw-away certificates."""
+
+import hashlib
+import ipaddress
+from datetime import UTC, datetime, timedelta
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+
+class Identity:
+    """A key and its certificate, as files in a folder. It is self-signed unless it has an issuer."""
+
+    def __init__(
+        self,
+        folder,
+        name,
+        hosts=("127.0.0.1",),
+        uri="urn:freeopcua:python:server",
+        issuer=None,
+        authority=False,
+    ):
+        self.key = rsa.generate_private_key(65537, 2048)
+        self.subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
+        names = [
+            x509.IPAddress(ipaddress.ip_address(host)) if host[0].isdigit() else x509.DNSName(host)
+            for host in hosts
+        ]
+        usage = x509.KeyUsage(True, True, True, True, False, issuer is None, False, False, False)
+        now, signer = datetime.now(UTC), issuer or self
+        certificate = (
+            x509.CertificateBuilder(
+                signer.subject, self.subject, self.key.public_key(), x509.random_serial_number()
+            )
+            .not_valid_before(now - timedelta(days=1))
+            .not_valid_after(now + timedelta(days=30))
+            .add_extension(x509.SubjectAlternativeName([x509.UniformResourceIdentifier(uri), *names]), False)
+            .add_extension(x509.BasicConstraints(authority, None), True)
+            .add_extension(usage, True)
+            .add_extension(
+                x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]),
+                False,
+            )
+            .add_extension(x509.SubjectKeyIdentifier.from_public_key(self.key.public_key()), False)
+            .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.key.public_key()), False)
+            .sign(signer.key, hashes.SHA256())
+        )
+        self.der, self.pem, self.key_file = (
+            folder / f"{name}{ending}" for ending in (".der", ".pem", "-key.pem")
+        )
+        self.der.write_bytes(certificate.public_bytes(serialization.Encoding.DER))
+        self.pem.write_bytes(certificate.public_bytes(serialization.Encoding.PEM))
+        self.key_file.write_bytes(
+            self.key.private_bytes(
+                serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+            )
+        )
+        self.thumbprint = hashlib.sha1(self.der.read_bytes()).hexdigest()
+
+    def for_plant(self):
+        return {"certificate": self.der, "key": self.key_file}

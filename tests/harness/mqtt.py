@@ -1,0 +1,106 @@
+"""Mosquitto, its own command-line clients, and Paho for watching many topics."""
+
+import json
+import os
+import queue
+import shutil
+import socket
+import subprocess
+import threading
+
+import paho.mqtt.client as paho
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from harness.process import Process, eventually, free_port
+
+
+class Broker:
+    def __init__(self, folder, *lines, prefix=()):
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        configuration = folder / f"mosquitto-{self.port}.conf"
+        # Started by root, it would otherwise become a user who cannot read the test's files.
+        usual = [
+            f"listener {self.port} 127.0.0.1",
+            "allow_anonymous true",
+            "user root",
+            "set_tcp_nodelay true",
+        ]
+        configuration.write_text("\n".join([*usual, *lines]) + "\n")
+        self.command = [
+            *prefix,
+            shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin"),
+            "-c",
+            configuration,
+        ]
+        self.start()
+
+    def start(self):
+        self.process = Process(self.command)
+
+        def is_listening():
+            assert self.process.child.poll() is None, self.process.log()
+            with socket.socket() as probe:
+                return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+        eventually(is_listening)
+
+    def kill(self):
+        self.process.kill()
+
+    def face(self, **more):
+        return {"protocol": "mqtt", "broker": self.url, "prefix": "plant"} | more
+
+    def tool(self, name, *arguments):
+        """Runs mosquitto_pub, mosquitto_sub or mosquitto_rr to its end, and gives its output."""
+        command = [f"mosquitto_{name}", "-h", "127.0.0.1", "-p", self.port, *arguments]
+        done = subprocess.run([str(word) for word in command], capture_output=True, text=True, timeout=60)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.strip()
+
+    def retained(self, topic):
+        return json.loads(self.tool("sub", "-t", topic, "-C", 1, "-W", 30))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+
+class Listener:
+    """An MQTT 5 client that is subscribed by the time it is made."""
+
+    def __init__(self, broker, *filters):
+        self.messages, subscribed = queue.Queue(), threading.Event()
+        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=paho.MQTTv5)
+        self.client.on_message = lambda _client, _data, message: self.messages.put(message)
+        self.client.on_subscribe = lambda *_: subscribed.set()
+        self.client.max_inflight_messages_set(0)
+        self.client.connect("127.0.0.1", broker.port)
+        self.client.subscribe([(name, paho.SubscribeOptions(qos=0)) for name in filters])
+        self.client.loop_start()
+        assert subscribed.wait(30)
+
+    def publish(self, topic, payload=b"", qos=1, retain=False, **named):
+        properties = Properties(PacketTypes.PUBLISH)
+        for name, value in named.items():
+            setattr(properties, name, value)
+        return self.client.publish(topic, payload, qos, retain, properties)
+
+    def next(self):
+        return self.messages.get(timeout=40)
+
+    def until(self, wanted):
+        """The first message whose JSON is wanted."""
+        while not wanted(document := json.loads(self.next().payload)):
+            pass
+        return document
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.client.disconnect()
+        self.client.loop_stop()

@@ -1,0 +1,66 @@
+"""A forwarded TCP port whose cable can be pulled."""
+
+import contextlib
+import socket
+import threading
+
+from harness.process import free_port
+
+
+class Relay:
+    def __init__(self, target_port):
+        self.target_port, self.port = target_port, free_port()
+        self._listener = socket.create_server(("127.0.0.1", self.port))
+        self._sockets, self._silenced, self._is_pulled = [], set(), False
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def pull(self):
+        """From now on nothing passes, and neither end is told."""
+        self._is_pulled = True
+        self._silenced |= set(self._sockets)
+
+    def plug_in(self):
+        """New connections work again. The old ones stay silent."""
+        self._is_pulled = False
+
+    def cut(self):
+        """Ends every connection."""
+        for end in self._sockets:
+            with contextlib.suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                near, _ = self._listener.accept()
+                self._sockets.append(near)
+                if not self._is_pulled:
+                    self._join(near)
+
+    def _join(self, near):
+        try:
+            far = socket.create_connection(("127.0.0.1", self.target_port))
+        except OSError:
+            return near.close()
+        self._sockets.append(far)
+        for source, sink in ((near, far), (far, near)):
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            threading.Thread(target=self._pump, args=(source, sink), daemon=True).start()
+
+    def _pump(self, source, sink):
+        with contextlib.suppress(OSError):
+            while data := source.recv(1 << 16):
+                if source not in self._silenced:
+                    sink.sendall(data)
+        if source not in self._silenced:
+            with contextlib.suppress(OSError):
+                sink.shutdown(socket.SHUT_RDWR)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self.cut()
+        for end in (self._listener, *self._sockets):
+            end.close()

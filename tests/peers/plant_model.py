@@ -1,0 +1,225 @@
+"""The address space of plant.py, and the commands that change it from the inside."""
+
+import asyncio
+import uuid
+from datetime import UTC, datetime, timedelta
+
+from asyncua import ua
+from asyncua.common.type_dictionary_builder import DataTypeDictionaryBuilder
+
+URI = "http://example.org/plant"
+T = ua.VariantType
+AWKWARD_NAMES = [
+    '"DB1"."Temp"[2]',
+    "a;b:c/d",
+    "100% of it",
+    "Größe 温度",
+    "s=x",
+    "i=5",
+    "..",
+    "a+b#c?d&e",
+    "13",
+]
+BUILT_IN = {
+    "Boolean": False,
+    **dict.fromkeys(["SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64"], 0),
+    "Float": 0.0,
+    "Double": 0.0,
+    "String": "",
+    "DateTime": datetime(2020, 1, 1, tzinfo=UTC),
+    "Guid": uuid.UUID(int=0),
+    "ByteString": b"",
+    "XmlElement": ua.XmlElement("<a/>"),
+    "NodeId": ua.NodeId(1),
+    "ExpandedNodeId": ua.ExpandedNodeId(1),
+    "StatusCode": ua.StatusCode(),
+    "QualifiedName": ua.QualifiedName("a"),
+    "LocalizedText": ua.LocalizedText("a"),
+    "ExtensionObject": ua.Range(0.0, 1.0),
+    "DataValue": ua.DataValue(ua.Variant(1.0)),
+    "DiagnosticInfo": ua.DiagnosticInfo(),
+}
+
+
+async def variable(
+    parent, namespace, name, value, kind=T.Double, *, browse=None, rank=-1, datatype=None, writable=True
+):
+    node = await parent.add_variable(
+        ua.NodeId(name, namespace),
+        ua.QualifiedName(browse or name, namespace),
+        ua.Variant(value, kind, is_array=isinstance(value, list)),
+        datatype=datatype or ua.NodeId(kind.value),
+    )
+    await node.write_attribute(ua.AttributeIds.ValueRank, ua.DataValue(ua.Variant(rank, T.Int32)))
+    await node.set_writable(writable)
+    return node
+
+
+def argument(name, kind, rank=-1):
+    return ua.Argument(Name=name, DataType=ua.NodeId(kind.value), ValueRank=rank)
+
+
+async def build(server, options):
+    objects = server.nodes.objects
+    if options.get("shifted"):
+        await variable(objects, await server.register_namespace("urn:someone:else"), "Speed", -1.0)
+    ns = await server.register_namespace(URI)
+
+    async def folder(parent, name):
+        return await parent.add_object(ua.NodeId(name, ns), ua.QualifiedName(name, ns))
+
+    pump = await folder(await folder(objects, "Line1"), "Pump")
+    await variable(pump, ns, "Speed", 21.5)
+    await variable(pump, ns, "Running", True, T.Boolean)
+    await variable(pump, ns, "Serial", "P-1", T.String, writable=False)
+    await add_methods(pump, ns)
+
+    bearing = await folder(objects, "Bearing")
+    await variable(bearing, ns, "Bearing.rotation", 0, T.UInt32, browse="rotation")
+    temperature = await variable(bearing, ns, "Bearing.temperature", 0.0, T.Float, browse="temperature")
+    celsius = ua.EUInformation(
+        "http://www.opcfoundation.org/UA/units/un/cefact",
+        4408652,
+        ua.LocalizedText("°C"),
+        ua.LocalizedText("degree Celsius"),
+    )
+    await temperature.add_property(ua.NodeId("Bearing.unit", ns), "0:EngineeringUnits", celsius)
+    for name in ("vibration_max", "vibration_min", "vibration_rms", "urn:dev:7:load"):
+        await variable(bearing, ns, f"Bearing.{name}", 0.0, browse=name)
+    await variable(bearing, ns, "Bearing.locked", 0.0, browse="locked", writable=False)
+    await variable(objects, ns, "wheelsensordata0x", "", T.String)
+
+    types = await folder(objects, "Samples")
+    for name, value in BUILT_IN.items():
+        await variable(
+            types, ns, name, value, T[name], datatype=ua.NodeId(884) if name == "ExtensionObject" else None
+        )
+        await variable(
+            types,
+            ns,
+            f"{name}s",
+            [value],
+            T[name],
+            rank=1,
+            datatype=ua.NodeId(884) if name == "ExtensionObject" else None,
+        )
+    await variable(types, ns, "Variants", [ua.Variant(1.0)], T.Variant, rank=1)
+    await variable(types, ns, "Any", 1, T.Int16, rank=-2, datatype=ua.NodeId(24))
+    await variable(types, ns, "Matrix", [[1, 2, 3], [4, 5, 6]], T.Int32, rank=2)
+    await variable(types, ns, "Duration", 0.0, datatype=ua.NodeId(290))
+    await variable(types, ns, "Latin1", "caf\udce9" if options.get("latin1") else "", T.String)
+    mystery = ua.ExtensionObject(TypeId=ua.NodeId(777, ns), Body=b"\x01\x02\x03")
+    await variable(types, ns, "Mystery", mystery, T.ExtensionObject)
+
+    awkward = await folder(objects, "Awkward")
+    for number, name in enumerate([*AWKWARD_NAMES, 7, uuid.UUID(bytes=bytes(range(16))), b"\xff\xfe/+"]):
+        await variable(
+            awkward, ns, name, float(number), browse=name if isinstance(name, str) else f"n{number}"
+        )
+
+    parent = many = await folder(objects, "Many")
+    for number in range(options.get("many", 0)):
+        # asyncua searches a parent's references on each addition, so one large folder is slow to fill.
+        if number >= 500 and number % 100 == 0:
+            parent = await folder(many, f"Group{number}")
+        await variable(parent, ns, f"v{number}", float(number))
+    if options.get("dictionary"):
+        await add_dictionary_types(server, types, ns)
+    return ns
+
+
+async def add_methods(pump, ns):
+    async def tune(parent, steps, gain, curve):
+        seen = [
+            f"{each.VariantType.name}{'[]' if each.is_array else ''}={each.Value}"
+            for each in (steps, gain, curve)
+        ]
+        return [ua.Variant(" ".join(seen)), ua.Variant(steps.Value * 2, T.Int64)]
+
+    async def jam(parent):
+        return ua.StatusCode(ua.StatusCodes.BadInvalidState)
+
+    calls = []
+
+    async def count(parent, seconds):
+        calls.append(None)
+        await asyncio.sleep(seconds.Value)
+        return [ua.Variant(len(calls), T.UInt32)]
+
+    inputs = [argument("steps", T.Int32), argument("gain", T.Float), argument("curve", T.Float, 1)]
+    outputs = [argument("seen", T.String), argument("doubled", T.Int64)]
+    await pump.add_method(ua.NodeId("Tune", ns), f"{ns}:Tune", tune, inputs, outputs)
+    await pump.add_method(ua.NodeId("Jam", ns), f"{ns}:Jam", jam, [], [])
+    await pump.add_method(
+        ua.NodeId("Count", ns),
+        f"{ns}:Count",
+        count,
+        [argument("seconds", T.Double)],
+        [argument("calls", T.UInt32)],
+    )
+
+
+async def add_dictionary_types(server, parent, ns):
+    """Structures as servers from before OPC UA 1.04 define them: in a dictionary and nowhere else."""
+    builder = DataTypeDictionaryBuilder(server, ns, URI, "PlantTypes")
+    await builder.init()
+    point = await builder.create_data_type("OldPoint")
+    point.add_field("X", T.Double)
+    point.add_field("Tags", T.String, is_array=True)
+    route = await builder.create_data_type("OldRoute")
+    route.add_field("Length", T.UInt16)
+    route.add_field("Start", point)
+    await builder.set_dict_byte_string()
+    await server.load_type_definitions()
+    for defined in (point, route):
+        await server.write_attribute_value(
+            defined.data_type, ua.DataValue(), ua.AttributeIds.DataTypeDefinition
+        )
+    value = ua.OldRoute()
+    value.Length, value.Start.X, value.Start.Tags = 7, 1.5, ["a", "b"]
+    await variable(parent, ns, "OldRoute", value, T.ExtensionObject, datatype=route.data_type)
+
+
+async def put(server, ns, name, values, status="Good"):
+    """Gives a Double each of these values in turn."""
+    for value in values:
+        reading = ua.DataValue(
+            ua.Variant(value, T.Double), ua.StatusCode(getattr(ua.StatusCodes, status)), datetime.now(UTC)
+        )
+        await server.write_attribute_value(ua.NodeId(name, ns), reading)
+
+
+async def put_latin1(server, ns):
+    await server.write_attribute_value(ua.NodeId("Latin1", ns), ua.DataValue(ua.Variant("caf\udce9")))
+
+
+async def put_many(server, ns, count, value):
+    for number in range(count):
+        await put(server, ns, f"v{number}", [value])
+        if number % 500 == 0:
+            await asyncio.sleep(0)
+
+
+async def replace(server, ns, name, kind):
+    """Deletes a variable, and makes it anew with another type unless that is None."""
+    await server.delete_nodes([server.get_node(ua.NodeId(name, ns))])
+    if kind:
+        await variable(server.nodes.objects, ns, name, BUILT_IN[kind], T[kind])
+
+
+async def record(server, ns, name, seconds):
+    """Gives a variable a past: value n at that many seconds into 2026."""
+    node = server.get_node(ua.NodeId(name, ns))
+    storage = server.iserver.history_manager.storage
+    await storage.new_historized_node(node.nodeid, None)
+    for number, second in enumerate(seconds):
+        time = datetime(2026, 1, 1, tzinfo=UTC) + timedelta(seconds=second)
+        await storage.save_node_value(
+            node.nodeid, ua.DataValue(ua.Variant(float(number)), SourceTimestamp=time)
+        )
+
+
+async def raise_event(server, ns, message, severity):
+    generator = await server.get_event_generator()
+    generator.event.Severity = severity
+    await generator.trigger(message=message)
