@@ -29,7 +29,7 @@ pub async fn start(mut hub: SocketAddr, session: &'static str) -> anyhow::Result
         });
     }
     let mut sensors = JoinSet::new();
-    for number in 0..BEARINGS.len() {
+    for (number, name) in BEARINGS.into_iter().enumerate() {
         let socket = UdpSocket::bind((hub.ip(), 0)).await?;
         socket.connect(hub).await?;
         let mut sensor = Sensor { socket, session, number, messages: rand::random() };
@@ -38,7 +38,7 @@ pub async fn start(mut hub: SocketAddr, session: &'static str) -> anyhow::Result
             for second in 1.. {
                 tokio::time::sleep(Duration::from_secs(1)).await;
                 if let Err(error) = sensor.report(second).await {
-                    tracing::warn!(sensor = BEARINGS[number], %error, "a report was not taken");
+                    tracing::warn!(sensor = name, %error, "a report was not taken");
                 }
             }
         });

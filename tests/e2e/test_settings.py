@@ -10,10 +10,22 @@ from harness.hub import BINARY, Hub, Session, environment, run
 from harness.process import Process, free_port
 
 FILES = {
-    "toml": 'maxSessions = 1\n[[sessions]]\nid = "Line-1"\nreadOnly = true\nallow = ["/2/%22DB1%22.%22Temp%22%5B2%5D"]\n'
-    'consumer = { protocol = "http" }\nprovider = { protocol = "opcua", url = "URL", writeTimestamps = true }\n',
-    "yaml": 'maxSessions: 1\nsessions:\n  - id: Line-1\n    readOnly: true\n    allow: [\'/2/"DB1"."Temp"[2]\']\n'
-    "    consumer: {protocol: http}\n    provider: {protocol: opcua, url: 'URL', writeTimestamps: true}\n",
+    "toml": """maxSessions = 1
+[[sessions]]
+id = "Line-1"
+readOnly = true
+allow = ["/2/%22DB1%22.%22Temp%22%5B2%5D"]
+consumer = { protocol = "http" }
+provider = { protocol = "opcua", url = "URL", writeTimestamps = true }
+""",
+    "yaml": """maxSessions: 1
+sessions:
+  - id: Line-1
+    readOnly: true
+    allow: ['/2/"DB1"."Temp"[2]']
+    consumer: {protocol: http}
+    provider: {protocol: opcua, url: 'URL', writeTimestamps: true}
+""",
 }
 
 

@@ -18,8 +18,8 @@ use tokio::sync::{Notify, oneshot};
 use super::channel::{Channel, Fault, Service};
 use crate::types::with_codec;
 
-/// Two calls under way keep a server busy while the next one fills up.
-const WINDOW: usize = 2;
+/// With one call under way at a time, the next one fills up most.
+const WINDOW: usize = 1;
 /// When no answer comes for this long the window widens, so that a slow node holds up no later call.
 const STALL: Duration = Duration::from_millis(200);
 const WIDEST_WINDOW: usize = 32;
@@ -77,6 +77,8 @@ impl Merged for TranslateBrowsePathsToNodeIdsRequest {
 /// Kept until an operation's call has ended, even if its caller has gone.
 pub type Keepsake = Arc<dyn Any + Send + Sync>;
 
+type Awaited<S> = oneshot::Receiver<Result<<S as Merged>::Answer, Fault>>;
+
 struct Waiting<S: Merged> {
     item: S::Item,
     reply: oneshot::Sender<Result<S::Answer, Fault>>,
@@ -129,7 +131,7 @@ impl<S: Merged> Batcher<S> {
         &self,
         items: Vec<S::Item>,
         keepsake: Option<Keepsake>,
-    ) -> Result<Vec<oneshot::Receiver<Result<S::Answer, Fault>>>> {
+    ) -> Result<Vec<Awaited<S>>> {
         let mut queue = self.queue.lock();
         let queue = queue.as_mut().ok_or_else(|| Fault::Unsent.error(S::CHANGES))?;
         if queue.len() + items.len() > MOST_WAITING {

@@ -65,6 +65,15 @@ impl Monitor {
         };
         let results = match link.channel.attempt(request, link.channel.timeout).await {
             Ok(response) => response.results.filter(|results| results.len() == wanted.len()),
+            // Some servers refuse the whole call rather than the items that do not fit.
+            Err(Fault::Refused(StatusCode::BadTooManyMonitoredItems)) if wanted.len() > 1 => {
+                let (first, second) = handles.split_at(handles.len() / 2);
+                Box::pin(self.create(link, first)).await?;
+                return Box::pin(self.create(link, second)).await;
+            }
+            Err(Fault::Refused(status_code @ StatusCode::BadTooManyMonitoredItems)) => {
+                Some(vec![MonitoredItemCreateResult { status_code, ..Default::default() }])
+            }
             Err(fault) => {
                 // The server may now hold items that we cannot name. A new session is rid of them.
                 if fault == Fault::Silent {
@@ -108,6 +117,9 @@ impl Monitor {
             state.to_delete.extend(outcome.ok());
             return self.chores.notify_one();
         };
+        if item.placement.is_some() {
+            return;
+        }
         item.placement = outcome.as_ref().ok().copied();
         for waiting in item.awaiting_creation.drain(..) {
             let _ = waiting.send(outcome.clone().map(drop));

@@ -162,7 +162,8 @@ impl Held {
             slot.data_type.builtin,
             Builtin::String | Builtin::XmlElement | Builtin::ByteString
         );
-        if !slot.is_abstract() && !(is_text && slot.rank < -1) {
+        let is_open = slot.is_abstract() || is_text && slot.rank < -1;
+        if !is_open {
             return Ok(Self { type_name: None, is_array: slot.rank >= 0 });
         }
         let present = link.read(node, VALUE).await?.value.unwrap_or_default();
