@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-RUNS = 3
+RUNS = 5
 _cores = sorted(os.sched_getaffinity(0))
 # What is measured has one core. The server and the load share another.
 MEASURED = ("taskset", "-c", str(_cores[0]))
@@ -25,7 +25,7 @@ class Figure:
         return too_low or (self.at_most is not None and self.value > self.at_most)
 
     def __str__(self) -> str:
-        shown = f"{self.value:,.0f}" if self.value >= 100 or self.value % 1 == 0 else f"{self.value:.1f}"
+        shown = f"{self.value:,.0f}" if self.value >= 100 or self.value % 1 == 0 else f"{self.value:.2f}"
         bounds = (("at least", self.at_least), ("at most", self.at_most))
         target = " and ".join(f"{word} {bound:g}" for word, bound in bounds if bound is not None)
         verdict = f"  ({target}: {'MISSED' if self.is_missed else 'met'})" if target else ""

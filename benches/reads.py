@@ -37,7 +37,8 @@ def run(scratch: Path) -> list[Figure]:
     return [
         Figure("Native client, reads a second", native_rate),
         Figure("Through the hub, reads a second", hub_rate),
-        Figure("Ratio", hub_rate / native_rate, at_least=3),
+        # Each pair of runs is next to each other in time, so that a noisy neighbour hits both.
+        Figure("Ratio", median(load["rate"] / rate for rate, load in runs), at_least=3),
         Figure("Through the hub, 99th percentile in ms", median(load["p99"] for _, load in runs) / 1000),
         Figure("Failed or wrong answers", mixed_up + sum(load["failed"] for _, load in runs), at_most=0),
         Figure("Peak resident memory in MB", memory, at_most=25),

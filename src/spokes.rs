@@ -64,6 +64,7 @@ pub struct Faces {
 pub fn faces(
     host: &Arc<dyn Host>,
     settings: &Settings,
+    data_dir: &Path,
     rules: Arc<Rules>,
     http_address: SocketAddr,
 ) -> Result<Faces> {
@@ -75,7 +76,7 @@ pub fn faces(
     let all = Catalogue::<dyn Face>(vec![
         ("http", http.clone()),
         ("coap", coap.clone()),
-        ("mqtt", Arc::new(MqttFace::new(host.clone(), settings.max_body))),
+        ("mqtt", Arc::new(MqttFace::new(host.clone(), settings.max_body, data_dir.join("mqtt")))),
     ]);
     Ok(Faces { http, coap, all })
 }

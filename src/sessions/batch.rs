@@ -3,6 +3,8 @@
 //! It is written once, above the providers. The parts are started together, so a provider that
 //! merges waiting requests sends them in as few calls as it can.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use futures_util::future::join_all;
 use spokewise_core::{
     Body, Error, ErrorKind, Operation, Outcome, Path, Query, Request, Response, Result, Value,
@@ -13,6 +15,7 @@ use spokewise_payload::incoming::Incoming;
 use super::gate::Gate;
 
 const MOST_PARTS: usize = 10_000;
+const MOST_BYTES: usize = 32 << 20;
 
 pub fn is_addressed(path: &Path) -> bool {
     path.segments() == ["$batch"]
@@ -23,6 +26,7 @@ pub async fn run(gate: &Gate, request: Request) -> Result<Response> {
     if parts.len() > MOST_PARTS {
         return Err(ErrorKind::TooLarge.because(format!("a batch has at most {MOST_PARTS} parts")));
     }
+    let held = &AtomicUsize::new(0);
     let results = parts.into_iter().map(|(link, value)| async move {
         let asked = Query::split(&link).map(|(path, query)| match value {
             Some(value) => Request {
@@ -32,8 +36,13 @@ pub async fn run(gate: &Gate, request: Request) -> Result<Response> {
             },
             None => Request { query, ..Request::new(Operation::Read, path) },
         });
-        let outcome = async { gate.pass(asked?).await }.await;
-        result(link, outcome)
+        let is_read = asked.as_ref().is_ok_and(|asked| asked.operation == Operation::Read);
+        let answer = result(link.clone(), async { gate.pass(asked?).await }.await);
+        if is_read && held.fetch_add(answer.footprint(), Relaxed) > MOST_BYTES {
+            let detail = format!("the batch's answers are past {MOST_BYTES} bytes; ask for less");
+            return result(link, Err(ErrorKind::TooLarge.because(detail)));
+        }
+        answer
     });
     let body = Body::Document(Value::record([("results", Some(join_all(results).await.into()))]));
     let outcome =

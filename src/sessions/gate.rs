@@ -26,8 +26,8 @@ pub struct Gate {
     meter: Meter,
     activity: Arc<Mutex<Activity>>,
     under_way: TaskTracker,
-    /// Keeps changes to one path in order while another spelling of it is looked up.
-    arrivals: Turnstile<Path>,
+    /// Keeps changes in order while their paths are looked up.
+    arrivals: Turnstile<()>,
 }
 
 #[derive(Clone)]
@@ -99,16 +99,16 @@ impl Gate {
     }
 
     /// One request of a consumer that has been let in.
-    pub async fn pass(&self, request: Request) -> Result<Response> {
+    pub async fn pass(&self, mut request: Request) -> Result<Response> {
+        request.deadline = Some(std::time::Instant::now() + self.limits.deadline);
         self.measured(request.operation, async {
             if self.read_only && request.operation.changes_something() {
                 return Err(ErrorKind::Denied.because("this session is read-only"));
             }
-            let _turn = match &self.allow {
-                Some(prefixes) => Box::pin(self.check_allowed(prefixes, &request)).await?,
-                None => None,
-            };
-            self.provider.call(request).await
+            let Some(prefixes) = &self.allow else { return self.provider.call(request).await };
+            let turn = self.arrivals.enter(request.operation.changes_something().then_some(()));
+            Box::pin(self.check_allowed(prefixes, &request)).await?;
+            turn.start(self.provider.call(request)).await
         })
         .await
     }
@@ -160,18 +160,9 @@ impl Gate {
     }
 
     /// Every path that the request touches must lie beneath a prefix, as spelt or as it resolves.
-    async fn check_allowed(
-        &self,
-        prefixes: &[Path],
-        request: &Request,
-    ) -> Result<Option<spokewise_core::Turn<Path>>> {
+    async fn check_allowed(&self, prefixes: &[Path], request: &Request) -> Result<()> {
         let mut respelt = self.provider.reach(request)?;
         respelt.retain(|path| !prefixes.iter().any(|prefix| path.starts_with(prefix)));
-        if respelt.is_empty() {
-            return Ok(None);
-        }
-        let is_ordered = request.operation.changes_something();
-        let turn = self.arrivals.enter(is_ordered.then(|| request.path.clone())).wait().await;
         let resolve = async |path| match self.provider.canonical(path).await {
             Err(error) if matches!(error.kind, ErrorKind::Unavailable | ErrorKind::Timeout) => {
                 Err(error)
@@ -191,7 +182,7 @@ impl Gate {
                 ErrorKind::Denied.because(format!("{path} is outside what this session allows"))
             );
         }
-        Ok(Some(turn))
+        Ok(())
     }
 }
 

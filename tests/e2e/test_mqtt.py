@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import time
 from urllib.parse import quote
 
 import pytest
@@ -139,6 +140,72 @@ def test_a_request_that_comes_again_over_a_new_connection_is_acted_on_once(hub, 
         client.publish("plant/post/2/Double/13", "7")
         assert json.loads(client.next().payload)["status"] == 204
         assert plant.writes() == [("Double", "7.0")]
+
+
+def test_a_lost_acknowledgement_does_not_bring_an_old_write_back(hub, rest, plant, broker):
+    with Relay(broker.port) as relay, Listener(broker, "plant/reply/#") as client:
+        hub.session(plant, broker.face(broker=f"mqtt://127.0.0.1:{relay.port}"))
+        relay.mute_clients()
+        client.publish("plant/post/2/Double/13", "77")
+        eventually(plant.writes)
+        rest.write("/2/Double/13", 0)
+        relay.cut()
+        assert [json.loads(client.next().payload)["status"] for _ in range(2)] == [204, 504]
+        assert plant.writes() == [("Double", "0.0")]
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_request_that_outwaits_the_expiry_is_not_carried_out(hub, plant, broker, version):
+    session = hub.session(plant, broker.face(version=version, sessionExpiry="1s"))
+    assert broker.retained("plant/status") == ONLINE
+    hub.process.kill()
+    broker.tool("pub", "-q", 1, "-t", "plant/post/2/Double/13", "-m", "999")
+    time.sleep(4)
+    hub.start()
+    session.reach("connected")
+    broker.tool(
+        "rr", "-W", 30, "-q", 1, "-m", 1, "-t", "plant/post/2/Double/13", "-e", "plant/reply/2/Double/13"
+    )
+    assert plant.writes() == [("Double", "1.0")]
+
+
+def test_sessions_cannot_share_or_forge_each_others_topics(hub, plant, broker):
+    first = hub.session(plant, broker.face())
+    for prefix in ("plant", "plant/post/x"):
+        again = {"consumer": broker.face(prefix=prefix), "provider": plant.settings()}
+        hub.post("/sessions", value=again).expect(409, "another session")
+    hub.session(plant, broker.face(prefix="plant/viewer"), readOnly=True)
+    with Listener(broker, "plant/viewer/reply/#") as client:
+        client.publish("plant/viewer/get/2/Speed/13", ResponseTopic="plant/post/2/Double/13")
+        assert "response topic" in json.loads(client.next().payload)["detail"]
+    first.end()
+    hub.session(plant, broker.face())
+
+
+@pytest.mark.parametrize("rules", [{}, {"allow": ["/2"]}])
+def test_changes_keep_their_order_however_their_paths_are_spelt(hub, plant, broker, rules):
+    hub.session(plant, broker.face(), **rules)
+    with Listener(broker, "plant/reply/#") as client:
+        client.publish("plant/post/2/Bearing", '[{"n": "vibration_max", "v": 1}]')
+        client.publish("plant/post/Objects/Bearing/vibration_max/13", "2")
+        client.publish("plant/post/2/Bearing.vibration_max/13", "3")
+        assert [json.loads(client.next().payload)["status"] for _ in range(3)] == [204] * 3
+        assert [value for _, value in plant.writes()] == ["1.0", "2.0", "3.0"]
+        for number in range(30):
+            call = '{"call": {"arguments": [0]}}'
+            client.publish("plant/post/2/Count", call, CorrelationData=bytes([number]))
+        replies = sorted((client.next() for _ in range(30)), key=lambda it: it.properties.CorrelationData)
+        counts = [json.loads(reply.payload)["outputs"][0] for reply in replies]
+        assert counts == sorted(counts)
+
+
+def test_an_object_published_during_an_outage_loses_its_bad_status(hub, broker):
+    with Plant() as plant:
+        plant.kill()
+        hub.session(plant, broker.face(publish=["/2/Pump"], retain=True), state="down")
+        assert broker.retained("plant/data/2/Pump")["status"] == "BadNoCommunication"
+        plant.start()
+        eventually(lambda: broker.retained("plant/data/2/Pump")["status"] == "Good")
 
 
 def test_changes_are_published_as_json_senml_or_pubsub(hub, rest, plant, broker):

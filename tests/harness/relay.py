@@ -19,6 +19,10 @@ class Relay:
         self._is_pulled = True
         self._silenced |= set(self._sockets)
 
+    def mute_clients(self):
+        """What the present clients send is lost, and they still receive."""
+        self._silenced |= set(self._sockets[::2])
+
     def plug_in(self):
         """New connections work again. The old ones stay silent."""
         self._is_pulled = False

@@ -72,6 +72,8 @@ def instrument():
             return [ua.StatusCode(ua.StatusCodes.BadWriteNotSupported)] * len(items)
         # The standard lets a server do one call's writes in any order.
         results = await write(self, ua.WriteParameters(NodesToWrite=items[::-1]))
+        if quirks.get("clamp"):
+            return [ua.StatusCode(ua.StatusCodes.GoodClamped)] * len(items)
         if quirks.get("faultAfterWrite"):
             refuse("BadInternalError")
         return results[::-1]

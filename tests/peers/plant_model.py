@@ -207,6 +207,11 @@ async def replace(server, ns, name, kind):
         await variable(server.nodes.objects, ns, name, BUILT_IN[kind], T[kind])
 
 
+async def put_at(server, ns, name, value, time):
+    reading = ua.DataValue(ua.Variant(value, T.Double), SourceTimestamp=datetime.fromisoformat(time))
+    await server.write_attribute_value(ua.NodeId(name, ns), reading)
+
+
 async def record(server, ns, name, seconds):
     """Gives a variable a past: value n at that many seconds into 2026."""
     node = server.get_node(ua.NodeId(name, ns))

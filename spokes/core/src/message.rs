@@ -1,3 +1,5 @@
+use std::time::Instant;
+
 use bytes::Bytes;
 
 use crate::{Accept, MediaType, Node, Path, Query, Reading, Secret, Value};
@@ -53,6 +55,8 @@ pub struct Request {
     pub token: Option<Secret>,
     /// The transport says that this request may have been acted on before.
     pub redelivered: bool,
+    /// When the hub will give up. Work in steps can stop before then and say how far it came.
+    pub deadline: Option<Instant>,
 }
 
 impl Request {
@@ -65,6 +69,7 @@ impl Request {
             accept: Accept::default(),
             token: None,
             redelivered: false,
+            deadline: None,
         }
     }
 

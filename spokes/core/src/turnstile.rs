@@ -55,6 +55,17 @@ impl<K: Hash + Eq> Turn<K> {
         self
     }
 
+    /// Waits, starts `work`, and lets the next one through without waiting for its end.
+    pub async fn start<T>(self, work: impl Future<Output = T>) -> T {
+        let (mut turn, mut work) = (Some(self.wait().await), std::pin::pin!(work));
+        std::future::poll_fn(|context| {
+            let progress = work.as_mut().poll(context);
+            turn.take();
+            progress
+        })
+        .await
+    }
+
     fn leads(&self, key: &K) -> bool {
         let lines = self.lines.lock();
         lines.get(key).and_then(VecDeque::front).is_none_or(|first| Arc::ptr_eq(first, &self.bell))

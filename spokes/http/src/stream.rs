@@ -8,7 +8,7 @@ use actix_web::{HttpRequest, HttpResponse, web};
 use actix_ws::{CloseCode, CloseReason, Closed, Message, MessageStream, Session};
 use bytes::Bytes;
 use spokewise_core::{
-    Accept, Changes, Delivery, Error, ErrorKind, Operation, Provider, Request, Result,
+    Accept, Changes, Delivery, Error, ErrorKind, Operation, Path, Provider, Request, Result,
 };
 use spokewise_payload::{Format, document, json, outgoing};
 use tokio::time::{Instant, timeout};
@@ -18,6 +18,18 @@ const EVENT_STREAM: &str = "text/event-stream";
 const HEARTBEAT: Duration = Duration::from_secs(2);
 const PING_EVERY: Duration = Duration::from_secs(20);
 const LARGEST_CHUNK: usize = 32 << 10;
+
+struct Stream {
+    changes: Changes,
+    format: Format,
+    watched: Path,
+}
+
+impl Stream {
+    fn spell(&self, delivery: Result<Delivery>) -> Result<Bytes> {
+        Ok(outgoing::change_beneath(&self.watched, &delivery?, self.format)?.bytes)
+    }
+}
 
 pub fn is_wanted(http: &HttpRequest, accept: &Accept) -> bool {
     is_websocket(http) || accept.0.iter().any(|range| range.is(EVENT_STREAM))
@@ -42,15 +54,13 @@ pub async fn serve(
         request.accept = Accept::parse(&accept);
     }
     let format = outgoing::stream_format(&request.accept)?;
+    let watched = request.path.clone();
+    let stream = |changes| Stream { changes, format, watched };
     if is_websocket(http) {
         let (response, session, messages) = actix_ws::handle(http, body)
             .map_err(|fault| Error::invalid(format!("not a WebSocket handshake: {fault}")))?;
-        actix_web::rt::spawn(websocket(
-            provider.observe(request).await?,
-            format,
-            session,
-            messages,
-        ));
+        let changes = stream(provider.observe(request).await?);
+        actix_web::rt::spawn(websocket(changes, session, messages));
         return Ok(response);
     }
     if format.is_binary() {
@@ -58,11 +68,11 @@ pub async fn serve(
             .because("server-sent events are text; use a WebSocket for binary formats"));
     }
     let events = futures_util::stream::unfold(
-        Some(provider.observe(request).await?),
-        move |changes| async move {
-            let mut changes = changes?;
-            let (chunk, is_open) = next_events(&mut changes, format).await;
-            Some((Ok::<_, Infallible>(Bytes::from(chunk)), is_open.then_some(changes)))
+        Some(stream(provider.observe(request).await?)),
+        async |stream| {
+            let mut stream = stream?;
+            let (chunk, is_open) = next_events(&mut stream).await;
+            Some((Ok::<_, Infallible>(Bytes::from(chunk)), is_open.then_some(stream)))
         },
     );
     Ok(HttpResponse::Ok()
@@ -73,13 +83,13 @@ pub async fn serve(
 }
 
 /// All the events that are ready, and whether more will follow.
-async fn next_events(changes: &mut Changes, format: Format) -> (String, bool) {
-    let Ok(first) = timeout(HEARTBEAT, changes.next()).await else {
+async fn next_events(stream: &mut Stream) -> (String, bool) {
+    let Ok(first) = timeout(HEARTBEAT, stream.changes.next()).await else {
         return (":\n".to_owned(), true);
     };
     let (mut chunk, mut next) = (String::new(), Some(first));
     while let Some(delivery) = next {
-        match spell(delivery, format) {
+        match stream.spell(delivery) {
             Ok(data) => push_data(&mut chunk, &String::from_utf8_lossy(&data)),
             Err(reason) => {
                 chunk.push_str("event: end\n");
@@ -87,7 +97,7 @@ async fn next_events(changes: &mut Changes, format: Format) -> (String, bool) {
                 return (chunk, false);
             }
         }
-        next = if chunk.len() < LARGEST_CHUNK { changes.try_next() } else { None };
+        next = if chunk.len() < LARGEST_CHUNK { stream.changes.try_next() } else { None };
     }
     (chunk, true)
 }
@@ -100,22 +110,13 @@ fn push_data(chunk: &mut String, data: &str) {
     chunk.push('\n');
 }
 
-fn spell(delivery: Result<Delivery>, format: Format) -> Result<Bytes> {
-    Ok(outgoing::change(&delivery?, format)?.bytes)
-}
-
-async fn websocket(
-    mut changes: Changes,
-    format: Format,
-    mut session: Session,
-    mut messages: MessageStream,
-) {
+async fn websocket(mut stream: Stream, mut session: Session, mut messages: MessageStream) {
     let mut ping = tokio::time::interval_at(Instant::now() + PING_EVERY, PING_EVERY);
     let farewell = async {
         loop {
             tokio::select! {
-                delivery = changes.next() => match spell(delivery, format) {
-                    Ok(data) if format.is_binary() => session.binary(data).await?,
+                delivery = stream.changes.next() => match stream.spell(delivery) {
+                    Ok(data) if stream.format.is_binary() => session.binary(data).await?,
                     Ok(data) => session.text(String::from_utf8_lossy(&data).into_owned()).await?,
                     Err(reason) => {
                         let description = Some(reason.detail[..reason.detail.floor_char_boundary(120)].to_owned());
@@ -134,7 +135,7 @@ async fn websocket(
         }
     };
     if let Ok(reason) = farewell.await {
-        drop(changes);
+        drop(stream);
         let _ = session.close(Some(reason)).await;
     }
 }

@@ -87,6 +87,15 @@ pub fn change(delivery: &Delivery, format: Format) -> Result<Opaque> {
     }
 }
 
+/// A change on a stream that has no other way to say which path it is about.
+pub fn change_beneath(watched: &Path, delivery: &Delivery, format: Format) -> Result<Opaque> {
+    if matches!(format, Format::Text | Format::Bytes) && *delivery.change.path != *watched {
+        return Err(ErrorKind::NotAcceptable
+            .because("bare values would not show which variable changed; ask for JSON or SenML"));
+    }
+    change(delivery, format)
+}
+
 pub fn spell(root: &str, document: &Value, format: Format) -> Result<Opaque> {
     Ok(match format {
         Format::Cbor => labelled(cbor::encode(document), format),

@@ -52,6 +52,7 @@ pub struct Observation {
     registration: Registration,
     changes: Changes,
     format: Format,
+    watched: spokewise_core::Path,
     transfer: Transfer,
     block: Option<Block>,
     last: Option<Delivery>,
@@ -111,6 +112,7 @@ impl Server {
         else {
             return Ok(None);
         };
+        let watched = request.path.clone();
         let mut changes = match provider
             .observe(Request { operation: Operation::Observe, ..request })
             .await
@@ -123,7 +125,7 @@ impl Server {
         let last = timeout(FIRST_CHANGE_WITHIN, changes.next()).await.ok().transpose()?;
         let (transfer, block) = (Transfer::of(packet, peer), packet.block(CoapOption::Block2));
         let observation =
-            Box::new(Observation { registration, changes, format, transfer, block, last });
+            Box::new(Observation { registration, changes, format, watched, transfer, block, last });
         Ok(Some((observation.reply()?, observation)))
     }
 }
@@ -190,7 +192,7 @@ impl Observation {
 
     fn reply(&self) -> Result<Reply> {
         let content = match &self.last {
-            Some(delivery) => outgoing::change(delivery, self.format)?,
+            Some(delivery) => outgoing::change_beneath(&self.watched, delivery, self.format)?,
             None => {
                 Opaque { bytes: Default::default(), media_type: Some(self.format.media_type()) }
             }

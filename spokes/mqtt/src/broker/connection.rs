@@ -2,13 +2,13 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use spokewise_core::{Ending, Health, Host, State};
 use spokewise_net::Backoff;
 use tokio::sync::{Notify, Semaphore, mpsc, watch};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::dialect::{self, Cause, Client, Event, Events, Failure, Gone, Greeting, Version};
 use super::{Command, Connections, Message, Plan, Receipt, Received, count_shed, is_topic};
@@ -53,11 +53,13 @@ struct Live {
 impl Owner {
     pub async fn run(self, mut commands: mpsc::Receiver<Command>) {
         let (unconfirmed, mut backoff) = (Mutex::default(), Backoff::default());
-        let (mut away_since, mut must_discard) = (None::<Instant>, false);
+        let (mut away_since, mut must_discard) = (self.plan.last_seen.read(), false);
         loop {
             // MQTT 3.1.1 has no expiry of its own, and old requests are dangerous.
             let discards = must_discard
-                || away_since.is_some_and(|since| since.elapsed() > self.plan.keep_for);
+                || away_since.is_some_and(|since| {
+                    since.elapsed().unwrap_or(Duration::MAX) > self.plan.keep_for
+                });
             let connecting = async {
                 if discards {
                     self.discard_session().await?;
@@ -75,7 +77,7 @@ impl Owner {
                     let Err(failure) = served else { break };
                     unconfirmed.lock().requeue();
                     (away_since, must_discard) =
-                        (Some(Instant::now()), failure.cause == Cause::Oversized);
+                        (Some(SystemTime::now()), failure.cause == Cause::Oversized);
                     failure
                 }
                 Err(failure) => failure,
@@ -89,8 +91,11 @@ impl Owner {
                 _ = self.ended() => break,
             }
         }
-        if self.ended().await == Ending::Deleted && self.connections.borrow().all > 0 {
-            let _ = timeout(FAREWELL, self.discard_session()).await;
+        if self.ended().await == Ending::Deleted {
+            self.plan.last_seen.forget();
+            if self.connections.borrow().all > 0 {
+                let _ = timeout(FAREWELL, self.discard_session()).await;
+            }
         }
     }
 
@@ -111,7 +116,16 @@ impl Owner {
     ) -> Result<(Client, Events, Event), Failure> {
         let (plan, access) = (&self.plan, &self.plan.access);
         let mut failure = other("it has no address");
-        for address in self.host.resolve(&access.target).await.map_err(other)? {
+        let addresses = self.host.resolve(&access.target).await.map_err(other)?;
+        // With TLS the library dials the name, and so may reach any of its addresses.
+        if access.tls.is_some() {
+            let mut all =
+                tokio::net::lookup_host(access.target.authority()).await.map_err(other)?;
+            if let Some(outside) = all.find(|address| !addresses.contains(address)) {
+                return Err(other(format!("its address {outside} is outside the allow-list")));
+            }
+        }
+        for address in addresses {
             for version in [Version::V5, Version::V311]
                 .into_iter()
                 .filter(|v| access.version.is_none_or(|fixed| fixed == *v))
@@ -181,8 +195,13 @@ impl Owner {
                 }
             }
         };
+        let lacks_expiry = matches!(live.client, Client::V311(_));
+        if !lacks_expiry {
+            self.plan.last_seen.forget();
+        }
         tokio::select! {
             ended = drive => ended,
+            never = self.plan.last_seen.keep_fresh(self.plan.keep_for), if lacks_expiry => never,
             Err(Gone) = self.forward(&live, commands, unconfirmed) => Err(other("the connection ended")),
             () = async { self.ended().await; tokio::time::sleep(FAREWELL).await } => Ok(()),
         }

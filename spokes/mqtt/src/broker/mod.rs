@@ -5,12 +5,14 @@
 mod access;
 mod connection;
 mod dialect;
+mod last_seen;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 pub use access::{Access, SECRETS};
 use bytes::Bytes;
+pub use last_seen::LastSeen;
 use prometheus::{IntCounterVec, register_int_counter_vec};
 use spokewise_core::{Ending, Health, Host, State};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
@@ -29,7 +31,7 @@ pub fn count_shed(reason: &str) {
     SHED.with_label_values(&[reason]).inc();
 }
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Hash)]
 pub struct Message {
     pub topic: String,
     pub payload: Bytes,
@@ -104,6 +106,7 @@ pub struct Plan {
     pub will: Option<Message>,
     /// For how long the broker keeps messages for us while we are away.
     pub keep_for: Duration,
+    pub last_seen: LastSeen,
     pub largest_body: usize,
 }
 

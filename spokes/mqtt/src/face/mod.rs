@@ -1,12 +1,16 @@
 //! A provider behind a broker: requests and replies, published changes, and a retained status.
 
+mod prefixes;
 mod publisher;
 mod pubsub;
 mod requests;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+use prefixes::{Claim, Prefixes};
 use publisher::{Publisher, Spelling};
 use serde::Deserialize;
 use spokewise_core::{
@@ -18,13 +22,15 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::broker::{self, Access, Broker, Message, Plan};
+use crate::broker::{self, Access, Broker, LastSeen, Message, Plan};
 
 const MOST_PATHS: usize = 100_000;
 
 pub struct MqttFace {
     host: Arc<dyn Host>,
     largest_body: usize,
+    folder: PathBuf,
+    prefixes: Prefixes,
 }
 
 #[derive(Deserialize)]
@@ -42,8 +48,9 @@ struct ConsumerSettings {
 }
 
 impl MqttFace {
-    pub fn new(host: Arc<dyn Host>, largest_body: usize) -> Self {
-        Self { host, largest_body }
+    /// `folder` keeps, over restarts, when each broker was last connected to.
+    pub fn new(host: Arc<dyn Host>, largest_body: usize, folder: PathBuf) -> Self {
+        Self { host, largest_body, folder, prefixes: Prefixes::default() }
     }
 }
 
@@ -69,12 +76,14 @@ impl Face for MqttFace {
         let paths = paths.collect::<Result<Vec<_>>>().map_err(|error| error.at("publish"))?;
         self.host.permit_target(&access.target).await.map_err(|error| error.at("broker"))?;
 
+        let claim = Mutex::new(Some(self.prefixes.claim(&prefix, access.target.authority())?));
         let url = format!("{}://{}/{prefix}", access.target.scheme, access.target.authority());
         let plan = Plan {
             client_id: access
                 .client_id
                 .clone()
                 .unwrap_or_else(|| client_id(binding.session, &prefix)),
+            last_seen: LastSeen(Some(self.folder.join(client_id(binding.session, &prefix)))),
             access,
             filters: requests::VERBS.iter().map(|(verb, _)| format!("{prefix}/{verb}/#")).collect(),
             will: Some(status(&prefix, None)),
@@ -110,11 +119,12 @@ impl Face for MqttFace {
             broker: broker.clone(),
             provider: binding.provider,
             prefix,
+            prefixes: self.prefixes.clone(),
             largest_body: self.largest_body,
         };
         tasks.spawn(server.run(received, stop.clone()));
         tasks.close();
-        Ok(Box::new(MqttEndpoint { url, broker, health, tasks, stop }))
+        Ok(Box::new(MqttEndpoint { url, broker, health, tasks, stop, claim }))
     }
 
     fn secrets(&self) -> &'static [&'static str] {
@@ -164,6 +174,7 @@ struct MqttEndpoint {
     health: watch::Sender<Health>,
     tasks: TaskTracker,
     stop: CancellationToken,
+    claim: Mutex<Option<Claim>>,
 }
 
 #[async_trait]
@@ -180,5 +191,6 @@ impl Endpoint for MqttEndpoint {
         self.stop.cancel();
         self.tasks.wait().await;
         self.broker.close(ending).await;
+        self.claim.lock().take();
     }
 }

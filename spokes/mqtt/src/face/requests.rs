@@ -1,10 +1,11 @@
 //! `<prefix>/<verb>/<path>` in, and a reply out.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{BoxFuture, Shared};
+use futures_util::future::{BoxFuture, OptionFuture, Shared};
 use futures_util::stream::{FuturesOrdered, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
 use spokewise_core::{
@@ -16,7 +17,8 @@ use spokewise_payload::{Format, document, json};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use crate::broker::{Broker, Message, Received, is_topic};
+use super::prefixes::Prefixes;
+use crate::broker::{Broker, Message, Receipt, Received, is_topic};
 
 pub const VERBS: [(&str, Operation); 4] = [
     ("get", Operation::Read),
@@ -26,6 +28,7 @@ pub const VERBS: [(&str, Operation); 4] = [
 ];
 
 const MOST_UNDER_WAY: usize = 1024;
+const REMEMBERED: usize = 4096;
 const LAST_ANSWERS_WITHIN: Duration = Duration::from_secs(1);
 
 /// Resolves once the provider has answered and the reply is queued: to whether that answer stands.
@@ -35,6 +38,7 @@ pub struct Server {
     pub broker: Broker,
     pub provider: Arc<dyn Provider>,
     pub prefix: Arc<str>,
+    pub prefixes: Prefixes,
     pub largest_body: usize,
 }
 
@@ -44,28 +48,37 @@ impl Server {
         let server = Arc::new(self);
         let (mut confirmable, mut others) = (FuturesOrdered::new(), FuturesUnordered::new());
         let mut unacknowledged = HashMap::<u16, (Message, Work)>::new();
+        // An acknowledgement can be lost on its way, so the latest are remembered by fingerprint.
+        let (mut acknowledged, hasher) = (VecDeque::<u64>::new(), RandomState::new());
+        let mut due = VecDeque::<Receipt>::new();
         let serve = async {
             loop {
-                let has_room = confirmable.len() + others.len() < MOST_UNDER_WAY;
+                let under_way = confirmable.len() + others.len() + due.len();
+                let next_due = due.front().copied();
                 tokio::select! {
                     biased;
-                    Some((receipt, stands)) = confirmable.next() => {
-                        if stands && server.broker.acknowledge(receipt).await {
-                            unacknowledged.remove(&receipt.packet_id);
+                    Some(is_sent) = OptionFuture::from(next_due.map(|due| server.broker.acknowledge(due))) => {
+                        let id = due.pop_front().filter(|_| is_sent).map(|receipt| receipt.packet_id);
+                        if let Some((id, (message, _))) = id.and_then(|id| unacknowledged.remove_entry(&id)) {
+                            acknowledged.push_front(hasher.hash_one((id, &message)));
+                            acknowledged.truncate(REMEMBERED);
                         }
                     }
+                    Some((receipt, stands)) = confirmable.next() => due.extend(Some(receipt).filter(|_| stands)),
                     Some(_) = others.next() => {}
-                    () = stop.cancelled(), if confirmable.is_empty() && others.is_empty() => return,
-                    Some(next) = received.recv(), if has_room && !stop.is_cancelled() => {
+                    () = stop.cancelled(), if under_way == 0 => return,
+                    Some(next) = received.recv(), if under_way < MOST_UNDER_WAY && !stop.is_cancelled() => {
                         let Some(receipt) = next.receipt else {
-                            others.push(server.start(next));
+                            others.push(server.start(next, false));
                             continue;
                         };
                         // A request that comes again over a new connection is not acted on twice.
-                        let earlier = unacknowledged.remove(&receipt.packet_id);
+                        let id = receipt.packet_id;
+                        let earlier = unacknowledged.remove(&id);
                         let earlier = earlier.filter(|(message, _)| next.is_duplicate && *message == next.message);
-                        let (message, work) = earlier.unwrap_or_else(|| (next.message.clone(), server.start(next)));
-                        unacknowledged.insert(receipt.packet_id, (message, work.clone()));
+                        let was_answered = next.is_duplicate && acknowledged.contains(&hasher.hash_one((id, &next.message)));
+                        let (message, work) = earlier.unwrap_or_else(|| (next.message.clone(), server.start(next, was_answered)));
+                        unacknowledged.insert(id, (message, work.clone()));
                         confirmable.push_back(work.map(move |stands| (receipt, stands)));
                     }
                     else => return,
@@ -79,13 +92,13 @@ impl Server {
     }
 
     // The first poll is made here, so that requests reach the provider in their order of arrival.
-    fn start(self: &Arc<Self>, received: Received) -> Work {
-        let work = self.clone().answer(received).boxed().shared();
+    fn start(self: &Arc<Self>, received: Received, was_answered: bool) -> Work {
+        let work = self.clone().answer(received, was_answered).boxed().shared();
         let _ = work.clone().now_or_never();
         work
     }
 
-    async fn answer(self: Arc<Self>, received: Received) -> bool {
+    async fn answer(self: Arc<Self>, received: Received, was_answered: bool) -> bool {
         let asked = &received.message;
         let rest = asked
             .topic
@@ -99,6 +112,10 @@ impl Server {
             .map(|topic| self.check_response_topic(topic))
             .transpose();
         let outcome = match &own_topic {
+            // Not plainly "done": a broker that reuses packet ids may mean a new, equal request.
+            Ok(_) if was_answered && verb != "get" => Err(ErrorKind::Unconfirmed.because(
+                "the broker repeats a request that was already answered; it is not run again",
+            )),
             Ok(_) => self.ask(verb, link, &received).await,
             Err(error) => Err(error.clone()),
         };
@@ -177,13 +194,7 @@ impl Server {
 
     /// A reply must not be turned into a request, a change or a status in the hub's name.
     fn check_response_topic<'a>(&self, topic: &'a str) -> Result<&'a str> {
-        let level = topic
-            .strip_prefix(&*self.prefix)
-            .and_then(|rest| rest.strip_prefix('/')?.split('/').next());
-        let is_reserved = level.is_some_and(|level| {
-            ["data", "status"].contains(&level) || VERBS.iter().any(|(verb, _)| *verb == level)
-        });
-        if is_reserved || !is_topic(topic) || topic.starts_with('$') {
+        if self.prefixes.is_reserved(topic) || !is_topic(topic) || topic.starts_with('$') {
             return Err(Error::invalid(
                 "the response topic is not a plain topic, or is one of the hub's own; nothing was done",
             ));

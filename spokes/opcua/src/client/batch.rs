@@ -127,11 +127,7 @@ impl<S: Merged> Batcher<S> {
         answers
     }
 
-    fn submit(
-        &self,
-        items: Vec<S::Item>,
-        keepsake: Option<Keepsake>,
-    ) -> Result<Vec<Awaited<S>>> {
+    fn submit(&self, items: Vec<S::Item>, keepsake: Option<Keepsake>) -> Result<Vec<Awaited<S>>> {
         let mut queue = self.queue.lock();
         let queue = queue.as_mut().ok_or_else(|| Fault::Unsent.error(S::CHANGES))?;
         if queue.len() + items.len() > MOST_WAITING {

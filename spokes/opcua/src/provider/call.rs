@@ -5,7 +5,7 @@ use opcua::types::{
     NodeId, ReferenceTypeId, Variant,
 };
 use spokewise_core::{
-    Argument, Body, Error, Method, Named, Outcome, Response, Result, Value, excerpt,
+    Argument, Body, Error, Method, Named, Outcome, Response, Result, Turn, Value, excerpt,
 };
 use spokewise_payload::convert::describe;
 use spokewise_payload::incoming::Sample;
@@ -39,7 +39,12 @@ pub async fn signature(link: &Link, method: &NodeId) -> Result<Method> {
     })
 }
 
-pub async fn call(link: &Link, method: &NodeId, asked: Call) -> Result<Response> {
+pub async fn call(
+    link: &Link,
+    method: &NodeId,
+    asked: Call,
+    arrival: Turn<()>,
+) -> Result<Response> {
     let (class, inputs) = tokio::try_join!(
         link.attribute(method, AttributeId::NodeClass),
         parameters(link, method, "InputArguments")
@@ -59,7 +64,8 @@ pub async fn call(link: &Link, method: &NodeId, asked: Call) -> Result<Response>
                 encoded.map_err(|error| error.at(format_args!("argument {}", parameter.name)))?,
             );
         }
-        let result = send(link, object, method.clone(), arguments).await?;
+        // Calls leave in order, and a slow method holds up nobody.
+        let result = arrival.start(send(link, object, method.clone(), arguments)).await?;
         check(&result, &inputs)?;
         Ok(result)
     };

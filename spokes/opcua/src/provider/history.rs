@@ -27,7 +27,9 @@ pub async fn read(link: &Arc<Link>, place: &Place, request: &Request) -> Result<
     let (from, to) = match (time("from")?, time("to")?) {
         (None, None) => return Err(Error::invalid("history needs from, to or both")),
         (from, to) => {
-            (from.unwrap_or(timestamp(DateTime::null())), to.unwrap_or_else(Timestamp::now))
+            // Not "now": the server's clock may be ahead, and an end before the start reads backwards.
+            let never = timestamp(DateTime::ymd(9999, 1, 1));
+            (from.unwrap_or(timestamp(DateTime::null())), to.unwrap_or(never))
         }
     };
     let size = page_size(query)?;

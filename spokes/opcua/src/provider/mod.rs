@@ -76,8 +76,9 @@ impl Connector for OpcUaConnector {
 struct OpcUaProvider {
     lease: Lease,
     write_timestamps: bool,
-    /// Keeps the changes to one path in order while their nodes are looked up.
-    arrivals: Turnstile<Path>,
+    /// Keeps changes in order while their nodes are looked up. It is one line for all paths, since
+    /// only the look-up shows which of them lead to the same node.
+    arrivals: Turnstile<()>,
 }
 
 #[async_trait]
@@ -138,16 +139,25 @@ impl Provider for OpcUaProvider {
 impl OpcUaProvider {
     async fn change(&self, address: Address, request: Request) -> Result<Response> {
         request.query.expect_only(&[])?;
-        let arrival = self.arrivals.enter([request.path.clone()]).wait().await;
+        let mut arrival = self.arrivals.enter([()]);
         let link = self.lease.connection.link().await?;
-        let place = link.locate(&address).await?;
+        let place = match link.locate(&address).await {
+            // An earlier request may be about to create it.
+            Err(error) if error.kind == ErrorKind::NotFound => {
+                arrival = arrival.wait().await;
+                link.locate(&address).await?
+            }
+            located => located?,
+        };
         let (link, node) = (&*link, &place.node);
         match (request.operation, place.attribute) {
-            (Operation::Delete, None) => return manage::delete_node(link, node).await,
+            (Operation::Delete, None) => {
+                let _arrival = arrival.wait().await;
+                return manage::delete_node(link, node).await;
+            }
             (Operation::Create | Operation::Update, Some(attribute)) => {
                 let incoming = Incoming::required(request.payload.as_ref())?;
-                let turn = link.write_order.enter([node.clone()]);
-                drop(arrival);
+                let turn = arrival.start(async { link.write_order.enter([node.clone()]) }).await;
                 let writing = write::Write {
                     link,
                     place: &place,
@@ -163,9 +173,14 @@ impl OpcUaProvider {
             }
             (_, None) => {}
         }
-        match Command::parse(&request)? {
+        let command = Command::parse(&request)?;
+        if !matches!(command, Command::Pack(_) | Command::Call(_)) {
+            arrival = arrival.wait().await;
+        }
+        match command {
             Command::Pack(records) => {
-                pack::write(link, node, records, arrival, self.write_timestamps).await
+                let (timestamps, deadline) = (self.write_timestamps, request.deadline);
+                pack::write(link, node, records, arrival, timestamps, deadline).await
             }
             Command::AddNode(new) => manage::add_node(link, node, new).await,
             Command::AddReference(reference) => manage::add_reference(link, node, reference).await,
@@ -174,11 +189,7 @@ impl OpcUaProvider {
             }
             _ if request.redelivered => Err(ErrorKind::Unconfirmed
                 .because("this call was delivered before and may have run; it is not run again")),
-            Command::Call(asked) => {
-                // A slow method must not hold up the next caller.
-                drop(arrival);
-                call::call(link, node, asked).await
-            }
+            Command::Call(asked) => call::call(link, node, asked, arrival).await,
             Command::Respond(response) => call::respond_to_alarm(link, node, response).await,
         }
     }

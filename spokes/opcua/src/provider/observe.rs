@@ -109,8 +109,13 @@ impl Watch {
         loop {
             // Searching a large tree again is not cheap, so it is given longer.
             tokio::time::sleep(RETRY * (1 + self.shares.len() as u32 / 1000)).await;
+            // What a server will always refuse is not worth searching a whole tree for.
+            let may_pass = |status: &Status| {
+                let kind = status::error(status.code.into()).kind;
+                !self.is_tree || !matches!(kind, ErrorKind::Invalid | ErrorKind::Denied)
+            };
             let needs_repair =
-                !self.troubled.is_empty() || self.shares.values().any(Share::is_dead);
+                self.troubled.values().any(may_pass) || self.shares.values().any(Share::is_dead);
             if needs_repair || self.is_tree && began.elapsed() >= RESCAN {
                 return;
             }
@@ -130,9 +135,8 @@ impl Watch {
             .cloned()
             .collect();
         for path in gone {
-            if path != self.path {
-                self.mark(path.clone(), Status::GONE);
-            }
+            // An object has no value, and only its earlier bad status is taken back.
+            self.mark(path.clone(), if path == self.path { Status::GOOD } else { Status::GONE });
             self.troubled.remove(&path);
         }
         let is_served = |(path, key): &(Arc<Path>, ItemKey)| {
@@ -203,7 +207,7 @@ impl Watch {
         let mut seen = HashSet::from([top.clone(), opcua::types::ObjectId::Server.into()]);
         let (mut level, mut found) =
             (vec![(top, by_names.then(|| Path::clone(&self.path)), false)], Vec::new());
-        for _ in 0..DEEPEST {
+        for depth in 0..DEEPEST {
             let questions = level.iter().map(|(node, ..)| {
                 question(node, ReferenceTypeId::HierarchicalReferences, Direction::Forward)
             });
@@ -211,8 +215,18 @@ impl Watch {
             for ((parent, named, is_variable), answer) in
                 std::mem::take(&mut level).into_iter().zip(answers)
             {
-                let children =
-                    link.index_children(answer.map_err(|error| error.at(ids::path(&parent)))?);
+                let children = match answer {
+                    // One branch that is closed to us, or has just gone, does not spoil the rest.
+                    Err(error)
+                        if depth > 0
+                            && matches!(error.kind, ErrorKind::Denied | ErrorKind::NotFound) =>
+                    {
+                        continue;
+                    }
+                    answer => {
+                        link.index_children(answer.map_err(|error| error.at(ids::path(&parent)))?)
+                    }
+                };
                 // A variable's properties describe it, and are not values of the plant.
                 for child in children.iter().filter(|child| !(is_variable && child.is_property)) {
                     let is_variable = child.class == NodeClass::Variable;

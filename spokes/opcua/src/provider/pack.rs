@@ -1,17 +1,16 @@
 //! A SenML pack sent to an object: each record goes to the child variable that it names.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
-use opcua::types::{NodeClass, NodeId, WriteValue};
-use spokewise_core::{
-    Error, ErrorKind, Failure, Outcome, Path, Response, Result, Timestamp, Turn, excerpt,
-};
+use opcua::types::{NodeClass, NodeId, StatusCode, WriteValue};
+use spokewise_core::{Error, ErrorKind, Failure, Response, Result, Timestamp, Turn, excerpt};
 use spokewise_payload::senml::Record;
 
 use super::address::VALUE;
-use super::write::{Held, check_written, convert, item};
+use super::write::{Held, check_written, confirmation, convert, item};
 use crate::client::Link;
 use crate::ids;
 use crate::model::Children;
@@ -22,8 +21,9 @@ pub async fn write(
     link: &Link,
     object: &NodeId,
     mut records: Vec<Record>,
-    arrival: Turn<Path>,
+    mut arrival: Turn<()>,
     timestamps: bool,
+    deadline: Option<Instant>,
 ) -> Result<Response> {
     // Several readings of one variable are all written, oldest first, so that the newest stays.
     let now = Timestamp::now();
@@ -31,12 +31,12 @@ pub async fn write(
     let variables = match match_up(&records, &*link.children(object).await?, object) {
         Ok(variables) => variables,
         Err(_) => {
+            arrival = arrival.wait().await;
             link.model.children.forget(object);
             match_up(&records, &*link.children(object).await?, object).map_err(nothing_written)?
         }
     };
-    let turn = link.write_order.enter(variables.iter().cloned());
-    drop(arrival);
+    let turn = arrival.start(async { link.write_order.enter(variables.iter().cloned()) }).await;
     let turn = Arc::new(turn.wait().await);
     let prepare_all = || {
         try_join_all(records.iter().zip(&variables).map(|(r, v)| prepare(link, r, v, timestamps)))
@@ -49,31 +49,57 @@ pub async fn write(
         prepared => prepared,
     };
 
-    let (mut rounds, mut seen) = (Vec::<(Vec<&Record>, Vec<WriteValue>)>::new(), HashMap::new());
-    for ((record, variable), item) in
-        records.iter().zip(&variables).zip(items.map_err(nothing_written)?)
-    {
-        let round = *seen.entry(variable).and_modify(|earlier| *earlier += 1).or_insert(0);
-        rounds.resize_with(rounds.len().max(round + 1), Default::default);
-        rounds[round].0.push(record);
-        rounds[round].1.push(item);
-    }
-    let mut failures = Vec::new();
-    for (sent, items) in rounds {
+    let mut rounds = into_rounds(records.iter().zip(items.map_err(nothing_written)?));
+    let (mut failures, mut remark, mut slowest) = (Vec::new(), StatusCode::Good, Duration::ZERO);
+    let failure =
+        |record: &Record, error| Failure { index: record.index, name: record.full_name(), error };
+    while let Some(mut round) = rounds.pop_front() {
+        let began = Instant::now();
+        // With time for little more, each variable's newest reading matters most.
+        if deadline.is_some_and(|deadline| began + 4 * slowest > deadline) {
+            let mut newest = HashMap::new();
+            for (record, item) in round.into_iter().chain(rounds.drain(..).flatten()) {
+                let passed_over = newest.insert(item.node_id.clone(), (record, item));
+                let reason = "not sent: time ran out, and a newer reading went in its place";
+                failures.extend(
+                    passed_over
+                        .map(|(older, _)| failure(older, ErrorKind::Overloaded.because(reason))),
+                );
+            }
+            round = newest.into_values().collect();
+        }
+        let (sent, items): (Vec<_>, Vec<_>) = round.into_iter().unzip();
         for (record, code) in
             sent.into_iter().zip(link.writes.many(items, Some(turn.clone())).await)
         {
-            if let Err(error) = code.and_then(check_written) {
-                failures.push(Failure { index: record.index, name: record.full_name(), error });
+            match code.and_then(check_written) {
+                Ok(code) if code.bits() != 0 => remark = code,
+                Ok(_) => {}
+                Err(error) => failures.push(failure(record, error)),
             }
         }
+        slowest = slowest.max(began.elapsed());
     }
     if failures.is_empty() {
-        return Ok(Outcome::Changed.into());
+        return Ok(confirmation(remark));
     }
     link.model.children.forget(object);
     variables.iter().for_each(|variable| link.model.declared.forget(variable));
     Err(failed_in_part(failures, records.len()))
+}
+
+type Round<'a> = Vec<(&'a Record, WriteValue)>;
+
+/// No round has a variable twice, since a server may do one call's writes in any order.
+fn into_rounds<'a>(writes: impl Iterator<Item = (&'a Record, WriteValue)>) -> VecDeque<Round<'a>> {
+    let (mut rounds, mut seen) = (VecDeque::<Round>::new(), HashMap::new());
+    for (record, item) in writes {
+        let round =
+            *seen.entry(item.node_id.clone()).and_modify(|earlier| *earlier += 1).or_insert(0);
+        rounds.resize_with(rounds.len().max(round + 1), Default::default);
+        rounds[round].push((record, item));
+    }
+    rounds
 }
 
 /// The variable for each record: by its name with the base name, or else without.

@@ -6,7 +6,7 @@ use opcua::types::{
     AttributeId, DataTypeId, DataValue, NodeId, NumericRange, ReadValueId, StatusCode, Variant,
     VariantScalarTypeId as Builtin, WriteValue,
 };
-use spokewise_core::{ErrorKind, Outcome, Response, Result, Timestamp, Turn, Value};
+use spokewise_core::{Body, ErrorKind, Outcome, Response, Result, Timestamp, Turn, Value};
 use spokewise_payload::incoming::{Incoming, Sample};
 use spokewise_payload::senml;
 
@@ -39,10 +39,10 @@ impl Write<'_> {
                 outcome = self.attempt(&slot, &turn).await;
             }
         }
-        outcome.map(|()| Outcome::Changed.into())
+        outcome.map(confirmation)
     }
 
-    async fn attempt(&self, slot: &Slot, turn: &Arc<Turn<NodeId>>) -> Result<()> {
+    async fn attempt(&self, slot: &Slot, turn: &Arc<Turn<NodeId>>) -> Result<StatusCode> {
         let Self { link, place, attribute, .. } = *self;
         let item = match &place.range {
             Some(range) => Box::pin(self.part(slot, range)).await?,
@@ -216,8 +216,15 @@ pub fn item(
     }
 }
 
-pub fn check_written(code: StatusCode) -> Result<()> {
-    status::check_change(code).map_err(|mut error| {
+/// A good code other than plain Good is passed on: `GoodClamped` means that another value was stored.
+pub fn confirmation(code: StatusCode) -> Response {
+    let name = status::name(code);
+    let remark = || Body::Document(Value::record([("status", Some(name.as_ref().into()))]));
+    Response { body: (name != "Good").then(remark), ..Outcome::Changed.into() }
+}
+
+pub fn check_written(code: StatusCode) -> Result<StatusCode> {
+    status::check_change(code).map(|()| code).map_err(|mut error| {
         if code == StatusCode::BadWriteNotSupported {
             error.detail.push_str("; if writeTimestamps is on, turn it off for this server");
         }

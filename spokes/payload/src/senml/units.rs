@@ -65,8 +65,20 @@ const UNITS: &[(&str, &str, &str)] = &[
     ("ppm", "59", "ppm"),
 ];
 
-/// Common plant units that SenML has no name for. No registered SenML unit means one of these.
-const WITHOUT_SENML_NAME: &[&str] = &["FAH", "BAR", "MBR", "PS", "KPA", "MPA", "INH", "FOT", "LBR"];
+/// Common plant units that SenML has no name for, by code and symbol.
+const WITHOUT_SENML_NAME: &[(&str, &str)] = &[
+    ("FAH", "°F"),
+    ("FAH", "degF"),
+    ("BAR", "bar"),
+    ("MBR", "mbar"),
+    ("PS", "psi"),
+    ("PS", "lbf/in²"),
+    ("KPA", "kPa"),
+    ("MPA", "MPa"),
+    ("INH", "in"),
+    ("FOT", "ft"),
+    ("LBR", "lb"),
+];
 
 pub fn senml_name(unit: &Unit) -> Option<&'static str> {
     let is_it = |(_, code, symbol): &&(&str, &str, &str)| match &unit.code {
@@ -79,20 +91,23 @@ pub fn senml_name(unit: &Unit) -> Option<&'static str> {
 /// The unit that a SenML name or a symbol stands for.
 pub fn unit_named(name: &str) -> Unit {
     let known = UNITS.iter().find(|(senml, _, symbol)| *senml == name || *symbol == name);
+    let unnamed = WITHOUT_SENML_NAME.iter().find(|(_, symbol)| *symbol == name);
     Unit {
         symbol: known.map_or(name, |(.., symbol)| symbol).to_owned(),
         description: None,
-        code: known.map(|(_, code, _)| (*code).to_owned()),
+        code: known.map(|unit| unit.1).or(unnamed.map(|unit| unit.0)).map(str::to_owned),
     }
 }
 
 /// Refuses a record in one unit for a destination in another. Values are never rescaled, and a
 /// pair that cannot be compared passes.
 pub fn check(sent: &str, destination: &Unit) -> Result<()> {
-    let own = destination.code.as_deref();
-    let is_known = |code| UNITS.iter().any(|u| u.1 == code) || WITHOUT_SENML_NAME.contains(&code);
+    let own = destination.code.clone().or_else(|| unit_named(&destination.symbol).code);
+    let is_known = |code: &str| {
+        UNITS.iter().any(|u| u.1 == code) || WITHOUT_SENML_NAME.iter().any(|u| u.0 == code)
+    };
     match (unit_named(sent).code, own) {
-        (Some(code), Some(own)) if code != own && is_known(own) => Err(Error::invalid(format!(
+        (Some(code), Some(own)) if code != own && is_known(&own) => Err(Error::invalid(format!(
             "the unit is {} and the variable is in {}; values are not rescaled",
             excerpt(sent),
             excerpt(&destination.symbol)

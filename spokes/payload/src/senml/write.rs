@@ -1,5 +1,5 @@
 use ciborium::Value as Cbor;
-use spokewise_core::{Fields, Path, Quality, Reading, Result, Value};
+use spokewise_core::{Fields, Path, Quality, Reading, Result, Timestamp, Value};
 
 use super::{LABELS, respell, units};
 use crate::decimal::Decimal;
@@ -20,7 +20,10 @@ pub(crate) fn encode(
         shared.push(("u".into(), units::senml_name(unit).unwrap_or(&unit.symbol).into()));
     }
     if let Some(time) = reading.source_time.or(reading.server_time) {
-        shared.push(("t".into(), Value::Decimal(Decimal::new(time.unix_nanos(), -9).to_string())));
+        // RFC 8428 reads a time below 2^28 s as relative, so one from an unset clock is made so.
+        let is_early = time.unix_nanos() < (1 << 28) * 1_000_000_000;
+        let nanos = time.unix_nanos() - if is_early { Timestamp::now().unix_nanos() } else { 0 };
+        shared.push(("t".into(), Value::Decimal(Decimal::new(nanos, -9).to_string())));
     }
     if reading.status.quality() != Quality::Good {
         shared.push(("status_".into(), reading.status.name.as_ref().into()));

@@ -1,0 +1,37 @@
+//! When a broker was last connected to in MQTT 3.1.1, as the time of an empty file.
+//!
+//! That version has no session expiry, so the hub has to know how long it was away, also over its
+//! own restart: a set-point that has waited a weekend must not be carried out.
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+/// Without a file, nothing is kept.
+pub struct LastSeen(pub Option<PathBuf>);
+
+impl LastSeen {
+    pub fn read(&self) -> Option<SystemTime> {
+        fs::metadata(self.0.as_ref()?).and_then(|file| file.modified()).ok()
+    }
+
+    /// Often enough that an absence is overestimated by a tenth of `expiry` at most.
+    pub async fn keep_fresh(&self, expiry: Duration) -> ! {
+        loop {
+            if let Some(file) = self.0.clone() {
+                let touched = tokio::task::spawn_blocking(move || {
+                    file.parent().map(fs::create_dir_all).transpose()?;
+                    fs::File::create(file)?.set_modified(SystemTime::now())
+                });
+                if let Ok(Err(fault)) = touched.await {
+                    tracing::warn!(%fault, "cannot note that the broker is connected");
+                }
+            }
+            tokio::time::sleep((expiry / 10).max(Duration::from_millis(100))).await;
+        }
+    }
+
+    pub fn forget(&self) {
+        self.0.as_ref().map(fs::remove_file);
+    }
+}
