@@ -36,9 +36,10 @@ impl Hub {
         let listener = spokewise_http::bind(settings.listen).map_err(|error| error.at("HTTP"))?;
         let http_address = listener.local_addr()?;
         let data_dir = settings.data_dir()?;
+        let pki = spokes::pki(&data_dir);
         let Faces { http, coap, all } =
-            spokes::faces(&host, &settings, &data_dir, rules.clone(), http_address)?;
-        let (store, pki) = (Store::open(&data_dir)?, spokes::pki(&data_dir));
+            spokes::faces(&host, &settings, &data_dir, pki.clone(), rules.clone(), http_address)?;
+        let store = Store::open(&data_dir)?;
         let connectors = spokes::connectors(&host, &settings, pki.clone());
         let sessions = Sessions::start(store, all, connectors, &settings).await?;
 

@@ -10,7 +10,7 @@ use prometheus::{
 use spokewise_core::{ErrorKind, Operation, State};
 
 const SECONDS: [f64; 9] = [0.0005, 0.002, 0.01, 0.05, 0.25, 1.0, 2.5, 10.0, 30.0];
-const OPERATIONS: [&str; 6] = ["create", "read", "update", "delete", "observe", "invoke"];
+const OPERATIONS: [&str; 7] = ["create", "read", "update", "delete", "observe", "invoke", "patch"];
 
 struct Metrics {
     requests: IntCounterVec,

@@ -4,11 +4,12 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use spokewise_coap::CoapFace;
+use spokewise_adapt::ResourceConnector;
+use spokewise_coap::{CoapDial, CoapFace};
 use spokewise_core::{Connector, Error, Face, Host, Result, excerpt};
-use spokewise_http::{HttpFace, Rules};
-use spokewise_mqtt::MqttFace;
-use spokewise_opcua::{OpcUaConnector, Options, Pki};
+use spokewise_http::{HttpDial, HttpFace, Rules};
+use spokewise_mqtt::{MqttDial, MqttFace};
+use spokewise_opcua::{OpcUaConnector, OpcUaFace, Options, Pki};
 
 use crate::settings::Settings;
 
@@ -43,13 +44,21 @@ pub fn connectors(
         strict_trust: settings.strict_trust,
         request_timeout: settings.request_timeout.0,
     };
-    Catalogue(vec![("opcua", Arc::new(OpcUaConnector::new(host.clone(), options)))])
+    let (host, largest_body) = (|| host.clone(), settings.max_body);
+    Catalogue(vec![
+        ("opcua", Arc::new(OpcUaConnector::new(host(), options))),
+        ("http", Arc::new(ResourceConnector::new(HttpDial { host: host(), largest_body }))),
+        ("coap", Arc::new(ResourceConnector::new(CoapDial { host: host(), largest_body }))),
+        ("mqtt", Arc::new(ResourceConnector::new(MqttDial { host: host(), largest_body }))),
+    ])
 }
 
 /// The protocol that a URL on the command line means.
 pub fn protocol_of(url: &str) -> &str {
     match url.split_once("://").map_or("", |(scheme, _)| scheme) {
         "opc.tcp" => "opcua",
+        "https" => "http",
+        "mqtts" => "mqtt",
         other => other,
     }
 }
@@ -65,6 +74,7 @@ pub fn faces(
     host: &Arc<dyn Host>,
     settings: &Settings,
     data_dir: &Path,
+    pki: Arc<Pki>,
     rules: Arc<Rules>,
     http_address: SocketAddr,
 ) -> Result<Faces> {
@@ -76,6 +86,7 @@ pub fn faces(
     let all = Catalogue::<dyn Face>(vec![
         ("http", http.clone()),
         ("coap", coap.clone()),
+        ("opcua", Arc::new(OpcUaFace::new(host.clone(), pki, settings.max_body))),
         ("mqtt", Arc::new(MqttFace::new(host.clone(), settings.max_body, data_dir.join("mqtt")))),
     ]);
     Ok(Faces { http, coap, all })

@@ -94,7 +94,18 @@ impl Client {
     }
 
     async fn browse(&self, link: &str) -> anyhow::Result<()> {
-        self.print_pages(link, self.get(link).await?).await
+        let (path, query) = Query::split(link)?;
+        let mut request = Request { query, ..Request::new(Operation::Read, path) };
+        loop {
+            let node = self.in_time(self.provider.browse(request.clone()), "").await?;
+            let next = node.next.as_deref().map(Query::split).transpose()?;
+            match self.prints_json {
+                true => print(&json::encode(&document::body(Body::Node(Box::new(node)))))?,
+                false => listing(&node).iter().try_for_each(|line| print(line))?,
+            }
+            let Some((_, query)) = next else { return Ok(()) };
+            request.query = query;
+        }
     }
 
     async fn read(&self, link: &str) -> anyhow::Result<()> {
@@ -146,9 +157,12 @@ impl Client {
 
     /// A variable named without an attribute stands for its value.
     async fn value_path(&self, path: spokewise_core::Path) -> spokewise_core::Path {
-        match self.get(&path.to_string()).await {
-            Ok(Body::Node(node)) => node.variable.map_or(path, |variable| variable.value_path),
-            _ => path,
+        match self
+            .in_time(self.provider.browse(Request::new(Operation::Read, path.clone())), "")
+            .await
+        {
+            Ok(node) => node.variable.map_or(path, |variable| variable.value_path),
+            Err(_) => path,
         }
     }
 
@@ -200,7 +214,15 @@ impl Client {
         } else {
             ""
         };
-        let answer = tokio::time::timeout(self.deadline, self.provider.call(request)).await;
+        self.in_time(self.provider.call(request), doubt).await
+    }
+
+    async fn in_time<T>(
+        &self,
+        work: impl Future<Output = spokewise_core::Result<T>>,
+        doubt: &str,
+    ) -> anyhow::Result<T> {
+        let answer = tokio::time::timeout(self.deadline, work).await;
         Ok(answer
             .ok()
             .with_context(|| format!("no answer within {}{doubt}", Span(self.deadline)))??)
@@ -208,8 +230,7 @@ impl Client {
 }
 
 fn listing(node: &Node) -> Vec<String> {
-    let children =
-        node.references.iter().filter(|reference| reference.forward && reference.hierarchical);
+    let children = node.children();
     let width = children.clone().map(|child| child.name.chars().count()).max().unwrap_or(0).min(40);
     let lines = children.map(|child| {
         let path = child.path.as_ref().map_or_else(|| shown(&child.id), ToString::to_string);

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use spokewise_adapt::{BROWSE, POLL_INTERVAL, Streams};
 use spokewise_core::{
-    Changes, Ending, Error, ErrorKind, Feed, Health, Operation, Path, Provider, Request, Response,
-    Result, Secret, Span, Turnstile, async_trait,
+    Body, Changes, Ending, Error, ErrorKind, Feed, Health, Node, NodeClass, Operation, Path,
+    Provider, Reference, Request, Reshaped, Response, Result, Secret, Span, Turnstile, async_trait,
 };
+use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, timeout};
 use tokio_util::task::TaskTracker;
@@ -19,6 +21,8 @@ use crate::metrics::Meter;
 
 pub struct Gate {
     provider: Arc<dyn Provider>,
+    /// For what the provider cannot observe by itself.
+    polling: Streams,
     token: Option<Secret>,
     read_only: bool,
     allow: Option<Vec<Path>>,
@@ -35,6 +39,8 @@ pub struct Limits {
     pub deadline: Duration,
     /// Shared by all sessions.
     pub watchers: Arc<Semaphore>,
+    /// Outlives the listeners' own threads.
+    pub runtime: Handle,
 }
 
 struct Activity {
@@ -66,6 +72,7 @@ impl Gate {
             refusal: None,
         };
         Ok(Self {
+            polling: Streams::new(provider.clone(), POLL_INTERVAL, limits.runtime.clone()),
             provider,
             token: spec.token.clone(),
             read_only: spec.read_only,
@@ -111,6 +118,46 @@ impl Gate {
             turn.start(self.provider.call(request)).await
         })
         .await
+    }
+
+    /// Under `allow`, the root shows the allowed nodes, and the types of those can be read too.
+    async fn describe(&self, request: Request) -> Result<Node> {
+        let described = self.measured(Operation::Read, async {
+            let Some(prefixes) = &self.allow else { return self.provider.browse(request).await };
+            match self.check_allowed(prefixes, &request).await {
+                Ok(()) => self.provider.browse(request).await,
+                Err(refusal) if refusal.kind != ErrorKind::Denied => Err(refusal),
+                Err(_) if request.path == Path::default() => self.allowed_root(prefixes).await,
+                Err(refusal) => {
+                    let node = self.provider.browse(request).await;
+                    node.ok().filter(|node| node.class.is_type()).ok_or(refusal)
+                }
+            }
+        });
+        let mut node = described.await?;
+        node.variable.iter_mut().for_each(|variable| variable.access.write &= !self.read_only);
+        node.is_manageable &= !self.read_only;
+        Ok(node)
+    }
+
+    async fn allowed_root(&self, prefixes: &[Path]) -> Result<Node> {
+        let mut root = Node::new(Path::default(), NodeClass::Object);
+        let browse =
+            |path: &Path| self.provider.browse(Request::new(Operation::Read, path.clone()));
+        let is_allowed = |path: &Path| prefixes.iter().any(|prefix| path.starts_with(prefix));
+        let mut all = browse(&root.path).await?;
+        all.references.retain(|own| own.path.as_ref().is_some_and(is_allowed));
+        root.references.extend(all.children().cloned());
+        for prefix in prefixes {
+            match browse(prefix).await {
+                Ok(node) if root.children().all(|own| own.id != node.id) => {
+                    root.references.push(node.as_child())
+                }
+                Err(error) if error.kind.is_outage() => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(root)
     }
 
     fn admit(&self, request: &mut Request) -> Result<()> {
@@ -193,6 +240,11 @@ impl Provider for Gate {
         self.admit(&mut request)?;
         if batch::is_addressed(&request.path) {
             Box::pin(batch::run(self, request)).await
+        } else if request.operation == Operation::Read
+            && request.path.segments().last().is_some_and(|last| last == BROWSE)
+        {
+            request.path = request.path.split_last().map(|(above, _)| above).unwrap_or_default();
+            Ok(Body::Node(Box::new(Box::pin(self.describe(request)).await?)).into())
         } else {
             self.pass(request).await
         }
@@ -209,7 +261,12 @@ impl Provider for Gate {
                     .because("the hub has as many watchers as its maxWatchers allows")
             };
             let place = self.limits.watchers.clone().try_acquire_owned().map_err(full)?;
-            let changes = self.provider.observe(request).await?;
+            let changes = match self.provider.observe(request.clone()).await {
+                Err(error) if error.kind == ErrorKind::Unsupported => {
+                    self.polling.observe(request).await
+                }
+                started => started,
+            }?;
             let mut activity = self.activity.lock();
             activity.refusal.clone().map_or(Ok(()), Err)?;
             activity.watchers_ever += 1;
@@ -218,6 +275,28 @@ impl Provider for Gate {
             Ok(changes.holding(Watching { activity: self.activity.clone(), number, _place: place }))
         })
         .await
+    }
+
+    async fn browse(&self, mut request: Request) -> Result<Node> {
+        self.admit(&mut request)?;
+        self.describe(request).await
+    }
+
+    async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
+        self.measured(Operation::Read, self.provider.subtypes(standard)).await
+    }
+
+    async fn model_changes(&self) -> Result<Changes> {
+        let changes = self.provider.model_changes().await?;
+        let Some(prefixes) = self.allow.clone() else { return Ok(changes) };
+        Ok(spokewise_adapt::map(changes, move |change| {
+            let is_allowed = prefixes.iter().any(|prefix| change.path.starts_with(prefix));
+            (is_allowed || Reshaped::of(change).is_none()).then(|| change.clone())
+        }))
+    }
+
+    async fn canonical(&self, path: &Path) -> Result<Path> {
+        self.measured(Operation::Read, self.provider.canonical(path)).await
     }
 
     fn health(&self) -> watch::Receiver<Health> {

@@ -77,6 +77,7 @@ impl Sessions {
             limits: Limits {
                 deadline: settings.request_timeout.0,
                 watchers: Arc::new(Semaphore::new(most_watchers)),
+                runtime: tokio::runtime::Handle::current(),
             },
             most_sessions: settings.max_sessions,
             most_watchers,

@@ -2,8 +2,9 @@
 
 import pytest
 
-pytest.register_assert_rewrite("harness")
+pytest.register_assert_rewrite("harness", "conformance")
 
+from harness.devices import Sensor, Web  # noqa: E402
 from harness.hub import Hub  # noqa: E402
 from harness.mqtt import Broker  # noqa: E402
 from harness.opcua import Factory, Plant  # noqa: E402
@@ -46,4 +47,16 @@ def rest(hub, plant):
 @pytest.fixture
 def broker(tmp_path):
     with Broker(tmp_path) as started:
+        yield started
+
+
+@pytest.fixture
+def web():
+    with Web() as started:
+        yield started
+
+
+@pytest.fixture
+def sensor():
+    with Sensor() as started:
         yield started

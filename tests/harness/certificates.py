@@ -22,6 +22,7 @@ class Identity:
         issuer=None,
         authority=False,
     ):
+        self.uri = uri
         self.key = rsa.generate_private_key(65537, 2048)
         self.subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
         names = [

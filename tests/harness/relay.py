@@ -23,6 +23,10 @@ class Relay:
         """What the present clients send is lost, and they still receive."""
         self._silenced |= set(self._sockets[::2])
 
+    def mute_server(self):
+        """What the present clients are sent is lost, and they can still send."""
+        self._silenced |= set(self._sockets[1::2])
+
     def plug_in(self):
         """New connections work again. The old ones stay silent."""
         self._is_pulled = False

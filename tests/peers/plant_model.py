@@ -180,6 +180,17 @@ async def add_dictionary_types(server, parent, ns):
     await variable(parent, ns, "OldRoute", value, T.ExtensionObject, datatype=route.data_type)
 
 
+async def add_model(server, ns):
+    """Types of each kind, and an instance."""
+    mixer = await server.nodes.base_object_type.add_object_type(ns, "MixerType")
+    for name, is_mandatory in (("Blades", True), ("Colour", False)):
+        await (await mixer.add_variable(ns, name, 0.0)).set_modelling_rule(is_mandatory)
+    await server.get_node(63).add_variable_type(ns, "LevelType", ua.NodeId(11))
+    feeds = await server.get_node(32).add_reference_type(ns, "Feeds", symmetric=False, inversename="FedBy")
+    instance = await server.nodes.objects.add_object(ns, "Mixer", mixer.nodeid)
+    await instance.add_reference(ua.NodeId("Pump", ns), feeds.nodeid)
+
+
 async def put(server, ns, name, values, status="Good"):
     """Gives a Double each of these values in turn."""
     for value in values:

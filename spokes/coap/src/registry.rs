@@ -1,6 +1,6 @@
 //! CoAP's numbers for codes and content formats.
 
-use spokewise_core::{ErrorKind, MediaType, Outcome};
+use spokewise_core::{ErrorKind, MediaType, Outcome, Relayed};
 
 const fn code(class: u8, detail: u8) -> u8 {
     class << 5 | detail
@@ -10,6 +10,9 @@ pub const GET: u8 = 1;
 pub const POST: u8 = 2;
 pub const PUT: u8 = 3;
 pub const DELETE: u8 = 4;
+pub const PATCH: u8 = 6;
+pub const CREATED: u8 = code(2, 1);
+pub const DELETED: u8 = code(2, 2);
 pub const VALID: u8 = code(2, 3);
 pub const CONTENT: u8 = code(2, 5);
 pub const CONTINUE: u8 = code(2, 31);
@@ -17,16 +20,18 @@ pub const BAD_REQUEST: u8 = code(4, 0);
 pub const BAD_OPTION: u8 = code(4, 2);
 pub const INCOMPLETE: u8 = code(4, 8);
 pub const PRECONDITION_FAILED: u8 = code(4, 12);
+pub const TOO_LARGE: u8 = code(4, 13);
 pub const NO_PROXYING: u8 = code(5, 5);
 
 pub const LINK_FORMAT: u16 = 40;
 
 pub fn outcome_code(outcome: Outcome) -> u8 {
     match outcome {
-        Outcome::Created => code(2, 1),
-        Outcome::Deleted => code(2, 2),
+        Outcome::Created => CREATED,
+        Outcome::Deleted => DELETED,
         Outcome::Changed => code(2, 4),
         Outcome::Content => CONTENT,
+        Outcome::Unchanged => VALID,
     }
 }
 
@@ -46,6 +51,42 @@ pub fn error_code(kind: ErrorKind) -> u8 {
         ErrorKind::Overloaded | ErrorKind::Unavailable => code(5, 3),
         ErrorKind::Timeout | ErrorKind::Unconfirmed => code(5, 4),
     }
+}
+
+/// As people write it: `4.04`.
+pub fn code_name(code: u8) -> String {
+    format!("{}.{:02}", code >> 5, code & 31)
+}
+
+/// HTTP's number for a response code, by RFC 8075, section 7.
+pub fn http_status(code: u8, has_body: bool) -> u16 {
+    match (code >> 5, code & 31) {
+        (2, 1) => 201,
+        (2, 3) => 304,
+        (2, 2 | 4) if !has_body => 204,
+        (2, _) => 200,
+        // HTTP's 401 and 405 need headers for which CoAP has no counterpart.
+        (4, 1) => 403,
+        (4, detail @ (3 | 4 | 6 | 9 | 12 | 13 | 15 | 22 | 29)) => 400 + u16::from(detail),
+        (4, _) => 400,
+        (5, 5) => 502,
+        (5, detail @ 1..=4) => 500 + u16::from(detail),
+        _ => 500,
+    }
+}
+
+/// The code for a device's own refusal: the same if it spoke CoAP, else the nearest.
+pub fn relayed_code(relayed: &Relayed) -> u8 {
+    let own = (128..192).find(|code| relayed.native.as_ref() == Some(&code_name(*code)));
+    own.unwrap_or(match relayed.status {
+        status @ (401 | 403..=406 | 409 | 412 | 413 | 415 | 422 | 429) => {
+            code(4, (status - 400) as u8)
+        }
+        410 => code(4, 4),
+        400..=499 => BAD_REQUEST,
+        status @ 500..=504 => code(5, (status - 500) as u8),
+        _ => code(5, 2),
+    })
 }
 
 const FORMATS: [(u16, &str); 20] = [

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use coap_lite::{MessageType, Packet};
@@ -59,6 +59,18 @@ impl Wire {
         })
     }
 
+    /// A socket for one peer only, on which the system reports that nothing listens there.
+    pub async fn connect(peer: SocketAddr) -> io::Result<Self> {
+        let any: IpAddr = match peer {
+            _ if peer.ip().is_loopback() && peer.is_ipv4() => Ipv4Addr::LOCALHOST.into(),
+            SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+            SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+        };
+        let wire = Self::bind((any, 0).into())?;
+        wire.socket.connect(peer).await?;
+        Ok(wire)
+    }
+
     pub fn address(&self) -> io::Result<SocketAddr> {
         self.socket.local_addr()
     }
@@ -109,6 +121,10 @@ impl Wire {
             patience *= 2;
         }
         Fate::Unanswered
+    }
+
+    pub fn awaits(&self, peer: SocketAddr, id: u16) -> bool {
+        self.awaited.lock().contains_key(&(peer, id))
     }
 
     /// An acknowledgement or a reset has arrived.

@@ -8,12 +8,12 @@ use crate::{Error, Result, excerpt};
 /// Escaping all but these keeps a segment intact in a URL, a CoRE link and an MQTT topic.
 const ESCAPED_IN_QUERY: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b':');
-const ESCAPED_IN_PATH: &AsciiSet = &ESCAPED_IN_QUERY.remove(b'=');
+const ESCAPED_IN_PATH: &AsciiSet = &ESCAPED_IN_QUERY.remove(b'=').remove(b'$');
 
 /// An address as decoded segments. Only the provider gives them meaning.
 ///
 /// Its text form is percent-encoded and starts with a slash. A trailing slash changes nothing.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Path(Vec<String>);
 
 impl Path {
@@ -29,6 +29,11 @@ impl Path {
 
     pub fn join(&self, segment: impl Into<String>) -> Self {
         Self::new(self.0.iter().cloned().chain([segment.into()]))
+    }
+
+    /// The path above this one and the last segment; `None` at the root.
+    pub fn split_last(&self) -> Option<(Self, &str)> {
+        self.0.split_last().map(|(last, above)| (Self(above.to_vec()), last.as_str()))
     }
 
     /// Compares whole segments: `/a/b` starts with `/a`, and `/ab` does not.

@@ -21,10 +21,40 @@ pub enum Changed {
     Event(Value),
 }
 
+/// What happened to a node, in a stream of [`Provider::model_changes`](crate::Provider::model_changes).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reshaped {
+    Added,
+    Deleted,
+}
+
+impl Reshaped {
+    pub fn at(self, path: Path) -> Arc<Change> {
+        let event = Value::record([("added", Some((self == Self::Added).into()))]);
+        Arc::new(Change { path: path.into(), what: Changed::Event(event) })
+    }
+
+    /// `None` if the change says only that something is different.
+    pub fn of(change: &Change) -> Option<Self> {
+        let Changed::Event(event) = &change.what else { return None };
+        event
+            .field("added")
+            .map(|added| if *added == true.into() { Self::Added } else { Self::Deleted })
+    }
+}
+
 impl Change {
+    pub fn value(path: impl Into<Arc<Path>>, reading: Reading) -> Arc<Self> {
+        Arc::new(Self { path: path.into(), what: Changed::Value(reading) })
+    }
+
     fn footprint(&self) -> usize {
         let (Changed::Value(Reading { value, .. }) | Changed::Event(value)) = &self.what;
-        size_of::<Self>() + value.footprint()
+        let original = match &self.what {
+            Changed::Value(Reading { original: Some(original), .. }) => original.bytes.len(),
+            _ => 0,
+        };
+        size_of::<Self>() + value.footprint() + original
     }
 }
 

@@ -1,6 +1,8 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use crate::Relayed;
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong, in terms that each face maps to its own codes with one table.
@@ -38,7 +40,38 @@ pub enum ErrorKind {
 impl ErrorKind {
     /// An error of this kind; `detail` names the cause and, where it can, the cure.
     pub fn because(self, detail: impl Into<String>) -> Error {
-        Error { kind: self, detail: detail.into(), native: None, failures: Vec::new() }
+        Error {
+            kind: self,
+            detail: detail.into(),
+            native: None,
+            failures: Vec::new(),
+            relayed: None,
+        }
+    }
+
+    /// The kind that a device means by one of HTTP's numbers.
+    pub fn of_status(status: u16, is_change: bool) -> Self {
+        match status {
+            // It is the hub that the device does not let in, so no token of the consumer's helps.
+            401 | 403 | 407 => Self::Denied,
+            404 | 410 => Self::NotFound,
+            405 | 501 => Self::Unsupported,
+            406 => Self::NotAcceptable,
+            409 | 412 => Self::Conflict,
+            413 => Self::TooLarge,
+            415 => Self::UnsupportedMedia,
+            429 => Self::Overloaded,
+            400..=499 => Self::Invalid,
+            503 => Self::Unavailable,
+            504 if is_change => Self::Unconfirmed,
+            504 => Self::Timeout,
+            _ => Self::Failed,
+        }
+    }
+
+    /// Whether the provider could not be asked, as opposed to having answered.
+    pub fn is_outage(self) -> bool {
+        matches!(self, Self::Unavailable | Self::Timeout | Self::Overloaded)
     }
 
     /// The stable name used in error bodies, logs and metrics.
@@ -71,6 +104,7 @@ pub struct Error {
     pub native: Option<Cow<'static, str>>,
     /// When a request failed in part, the parts that failed. The others were done.
     pub failures: Vec<Failure>,
+    pub relayed: Option<Box<Relayed>>,
 }
 
 #[derive(Debug, Clone, PartialEq)]

@@ -65,11 +65,14 @@ mod value;
 
 pub use address::{Path, Query};
 pub use async_trait::async_trait;
-pub use changes::{Change, Changed, Changes, Delivery, Feed};
+pub use changes::{Change, Changed, Changes, Delivery, Feed, Reshaped};
 pub use error::{Error, ErrorKind, Failure, Result, excerpt};
 pub use media::{Accept, MediaType};
-pub use message::{Body, Opaque, Operation, Outcome, Payload, Request, Response};
-pub use node::{Access, Argument, Method, Named, Node, NodeClass, Reference, Unit, Variable};
+pub use message::{Body, Opaque, Operation, Outcome, Payload, Relayed, Request, Response};
+pub use node::{
+    Access, Argument, Definition, Member, Method, NEW_NODE, Named, Node, NodeClass, Reference,
+    Unit, Variable,
+};
 pub use settings::{Secret, Settings, Span, Target, parse_settings};
 pub use spoke::{Binding, Connector, Ending, Endpoint, Face, Health, Host, Provider, State};
 pub use turnstile::{Turn, Turnstile};

@@ -1,4 +1,4 @@
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -12,8 +12,11 @@ pub enum Operation {
     Delete,
     /// Goes to [`Provider::observe`](crate::Provider::observe).
     Observe,
-    /// Runs a method; the payload is its arguments. Faces without such a verb send an Update.
+    /// Runs a method. The payload is `{"object": path, "arguments": [...]}`, and the answer
+    /// `{"outputs": [...]}`. Faces without such a verb send an Update of `{"call": ...}`.
     Invoke,
+    /// Changes part of a resource, as the payload's media type defines.
+    Patch,
 }
 
 impl Operation {
@@ -57,6 +60,14 @@ pub struct Request {
     pub redelivered: bool,
     /// When the hub will give up. Work in steps can stop before then and say how far it came.
     pub deadline: Option<Instant>,
+    /// How old a value may be, for providers that keep copies. `None` leaves it to them.
+    pub max_age: Option<Duration>,
+    /// Answer [`Outcome::Unchanged`] if this is still the resource's [`Response::tag`].
+    pub unless_tag: Option<String>,
+    /// Make the change only if this is still the resource's tag.
+    pub if_tag: Option<String>,
+    /// The path and query as the consumer encoded them, for providers that pass them on.
+    pub spelling: Option<Box<str>>,
 }
 
 impl Request {
@@ -70,6 +81,10 @@ impl Request {
             token: None,
             redelivered: false,
             deadline: None,
+            max_age: None,
+            unless_tag: None,
+            if_tag: None,
+            spelling: None,
         }
     }
 
@@ -85,6 +100,8 @@ pub enum Outcome {
     /// The provider confirmed the change.
     Changed,
     Deleted,
+    /// The reader already has this content.
+    Unchanged,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -107,11 +124,26 @@ pub struct Response {
     pub body: Option<Body>,
     /// Where a created node is.
     pub location: Option<Path>,
+    /// Names this version of the resource, in the form of an HTTP validator.
+    pub tag: Option<String>,
+    pub relayed: Option<Box<Relayed>>,
+}
+
+/// A device's own answer, for faces that can say more than an outcome or a kind of error.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Relayed {
+    /// In HTTP's numbers, which problem details carry whatever the face.
+    pub status: u16,
+    /// The status in the device's protocol, where that is not HTTP: `4.05`.
+    pub native: Option<String>,
+    /// The body of a refusal, where it is more than a sentence.
+    pub body: Option<Opaque>,
+    pub retry_after: Option<Duration>,
 }
 
 impl From<Outcome> for Response {
     fn from(outcome: Outcome) -> Self {
-        Self { outcome, body: None, location: None }
+        Self { outcome, body: None, location: None, tag: None, relayed: None }
     }
 }
 

@@ -1,4 +1,7 @@
-use crate::Path;
+use crate::{Path, Scalar, Value};
+
+/// The one segment of the path at which a node is created whose own path the provider chooses.
+pub const NEW_NODE: &str = "$new";
 
 /// What reading a container yields: one node of a provider's information model.
 ///
@@ -11,12 +14,22 @@ pub struct Node {
     /// The URI of the model that the identifier belongs to.
     pub namespace: Option<String>,
     pub name: String,
+    /// The name is one that OPC UA defines, such as `EURange`.
+    pub has_standard_name: bool,
     pub display_name: String,
     pub description: Option<String>,
     pub class: NodeClass,
     pub type_definition: Option<Named>,
     pub variable: Option<Variable>,
     pub method: Option<Method>,
+    /// A type that has no instances of its own.
+    pub is_abstract: bool,
+    pub definition: Option<Definition>,
+    /// A reference type that means the same in both directions, or else its name backwards.
+    pub is_symmetric: bool,
+    pub inverse_name: Option<String>,
+    /// The provider adds and deletes nodes and references here, on request.
+    pub is_manageable: bool,
     pub references: Vec<Reference>,
     /// A link to the further references, when these are not all.
     pub next: Option<String>,
@@ -41,6 +54,28 @@ pub enum NodeClass {
 pub struct Named {
     pub name: String,
     pub path: Path,
+    /// Its number, if OPC UA defines it. All providers share that vocabulary, and need not serve it.
+    pub standard: Option<u32>,
+}
+
+/// What a data type's values are made of.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Definition {
+    Enumeration(Vec<(i64, String)>),
+    /// With the inherited members first. A union holds one of them.
+    Structure {
+        members: Vec<Member>,
+        is_union: bool,
+    },
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Member {
+    pub name: String,
+    pub data_type: Named,
+    pub rank: i32,
+    pub is_optional: bool,
+    pub allows_subtypes: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -92,9 +127,91 @@ pub struct Reference {
     pub hierarchical: bool,
     /// Absent when the target lies outside this provider.
     pub path: Option<Path>,
+    /// The target's number, if OPC UA defines it, as it does the modelling rules.
+    pub standard: Option<u32>,
     pub id: String,
     pub name: String,
+    pub has_standard_name: bool,
     pub display_name: String,
     pub class: NodeClass,
+    pub type_definition: Option<Named>,
     pub unit: Option<Box<Unit>>,
+}
+
+impl Named {
+    pub fn standard(name: &str, number: u32) -> Self {
+        Self { name: name.to_owned(), path: Path::default(), standard: Some(number) }
+    }
+
+    pub fn scalar(scalar: Scalar) -> Self {
+        Self::standard(&format!("{scalar:?}"), scalar as u32 + 1)
+    }
+
+    /// The data type that takes any value.
+    pub fn any() -> Self {
+        Self::standard("BaseDataType", 24)
+    }
+}
+
+impl Node {
+    /// A node that is named after the last segment of its path.
+    pub fn new(path: Path, class: NodeClass) -> Self {
+        let name = path.segments().last().cloned().unwrap_or_else(|| "Objects".to_owned());
+        let id = path.to_string();
+        Self { id, display_name: name.clone(), name, class, path, ..Self::default() }
+    }
+
+    /// A variable whose value is at its own path, with the type that `example` has.
+    pub fn variable(path: Path, example: &Value, access: Access) -> Self {
+        let (element, rank) = match example {
+            Value::Array(items) => (items.first(), 1),
+            single => (Some(single), -1),
+        };
+        let (data_type, rank) = match element.and_then(Value::scalar) {
+            Some(scalar) => (Named::scalar(scalar), rank),
+            None => (Named::any(), -2),
+        };
+        let variable = Variable { value_path: path.clone(), data_type, rank, access, unit: None };
+        Self { variable: Some(variable), ..Self::new(path, NodeClass::Variable) }
+    }
+
+    /// The reference from this node's parent to it.
+    pub fn as_child(&self) -> Reference {
+        let kind = match self.class {
+            NodeClass::Object => Named::standard("Organizes", 35),
+            _ => Named::standard("HasComponent", 47),
+        };
+        Reference {
+            kind,
+            forward: true,
+            hierarchical: true,
+            path: Some(self.path.clone()),
+            standard: None,
+            id: self.id.clone(),
+            name: self.name.clone(),
+            has_standard_name: self.has_standard_name,
+            display_name: self.display_name.clone(),
+            class: self.class,
+            type_definition: self.type_definition.clone(),
+            unit: self.variable.as_ref().and_then(|variable| variable.unit.clone().map(Box::new)),
+        }
+    }
+
+    pub fn add_parent(&mut self, parent: &Node) {
+        self.references.push(Reference {
+            forward: false,
+            kind: self.as_child().kind,
+            ..parent.as_child()
+        });
+    }
+
+    pub fn children(&self) -> impl Iterator<Item = &Reference> + Clone {
+        self.references.iter().filter(|reference| reference.forward && reference.hierarchical)
+    }
+}
+
+impl NodeClass {
+    pub fn is_type(self) -> bool {
+        matches!(self, Self::ObjectType | Self::VariableType | Self::ReferenceType | Self::DataType)
+    }
 }

@@ -4,7 +4,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use tokio::sync::watch;
 
-use crate::{Changes, ErrorKind, Path, Request, Response, Result, Secret, Settings, Target};
+use crate::{
+    Access, Body, Changes, ErrorKind, Node, Path, Reference, Request, Response, Result, Secret,
+    Settings, Target,
+};
 
 /// A device, or anything else that answers requests. Every face talks to this one trait.
 #[async_trait]
@@ -18,9 +21,37 @@ pub trait Provider: Send + Sync + 'static {
     async fn call(&self, request: Request) -> Result<Response>;
 
     /// Starts a stream that opens with the current values. An outage does not end it: it shows as
-    /// bad quality, and the values return by themselves.
+    /// bad quality, and the values return by themselves. Without this method, the hub polls.
     async fn observe(&self, request: Request) -> Result<Changes> {
         Err(ErrorKind::Unsupported.because(format!("{} cannot be observed", request.path)))
+    }
+
+    /// Describes what is at a path, even where reading it gives a value.
+    async fn browse(&self, request: Request) -> Result<Node> {
+        let path = request.path.clone();
+        match self.call(request).await?.body {
+            Some(Body::Node(node)) => Ok(*node),
+            Some(Body::Reading(reading)) => {
+                // Whether it can be written is for the provider to say when that is tried.
+                let access = Access { read: true, write: true, history: false };
+                let mut node = Node::variable(path, &reading.value, access);
+                node.variable
+                    .iter_mut()
+                    .for_each(|own| own.unit = reading.unit.as_deref().cloned());
+                Ok(node)
+            }
+            _ => Err(ErrorKind::Unsupported.because(format!("{path} cannot be browsed"))),
+        }
+    }
+
+    /// The provider's own direct subtypes of the [standard](crate::Named::standard) type.
+    async fn subtypes(&self, _standard: u32) -> Result<Vec<Reference>> {
+        Ok(Vec::new())
+    }
+
+    /// A stream with a [`Reshaped`](crate::Reshaped) change for each node that comes or goes.
+    async fn model_changes(&self) -> Result<Changes> {
+        Ok(Changes::channel().1)
     }
 
     /// The addresses that a request touches. Override it if bodies can name further ones.

@@ -7,7 +7,7 @@ use time::format_description::well_known::Rfc3339;
 use time::{OffsetDateTime, UtcDateTime};
 use uuid::Uuid;
 
-use crate::{Error, Result, Unit, excerpt};
+use crate::{Error, ErrorKind, Opaque, Result, Unit, excerpt};
 
 /// The named members of a structure, in order.
 pub type Fields = Vec<(Cow<'static, str>, Value)>;
@@ -39,7 +39,7 @@ pub enum Value {
     Struct(Fields),
 }
 
-/// The types that a single value can be converted to.
+/// The types that a single value can be converted to, in the order of OPC UA's numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Scalar {
     Boolean,
@@ -192,6 +192,22 @@ impl Status {
     pub const GONE: Self = Self::new(0x8034_0000, "BadNodeIdUnknown");
     pub const UNDECODABLE: Self = Self::new(0x8007_0000, "BadDecodingError");
 
+    pub const MISMATCH: Self = Self::new(0x8074_0000, "BadTypeMismatch");
+    /// The address is known, and there is no value at present.
+    pub const NO_VALUE: Self = Self::new(0x8032_0000, "BadWaitingForInitialData");
+
+    /// The quality of a value that could not be read for this reason.
+    pub fn of(error: &Error) -> Self {
+        match error.kind {
+            kind if kind.is_outage() => Self::NO_COMMUNICATION,
+            ErrorKind::NotFound => Self::GONE,
+            ErrorKind::Denied | ErrorKind::Unauthenticated => {
+                Self::new(0x801F_0000, "BadUserAccessDenied")
+            }
+            _ => Self::new(0x808B_0000, "BadDeviceFailure"),
+        }
+    }
+
     const fn new(code: u32, name: &'static str) -> Self {
         Self { code, name: Cow::Borrowed(name) }
     }
@@ -218,6 +234,8 @@ pub struct Reading {
     pub symbol: Option<String>,
     /// Providers look this up only for consumers that will show it.
     pub unit: Option<Box<Unit>>,
+    /// The bytes that the value was read from, where a device sent it as a payload.
+    pub original: Option<Box<Opaque>>,
 }
 
 impl Reading {
@@ -236,6 +254,7 @@ impl Reading {
             server_time: None,
             symbol: None,
             unit: None,
+            original: None,
         }
     }
 }

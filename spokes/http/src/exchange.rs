@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use actix_web::http::header::{self, HeaderValue};
 use actix_web::http::{Method, StatusCode};
-use actix_web::{HttpRequest, HttpResponse, web};
+use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, web};
 use bytes::Bytes;
 use spokewise_core::{
-    Accept, Body, Error, ErrorKind, MediaType, Operation, Payload, Provider, Request, Response,
-    Result, Secret, excerpt,
+    Accept, Body, Error, ErrorKind, MediaType, Opaque, Operation, Payload, Provider, Request,
+    Response, Result, Secret, excerpt,
 };
 use spokewise_payload::outgoing::Presenter;
 use spokewise_payload::{document, json};
@@ -28,6 +28,10 @@ pub async fn serve(
     let mut request = Request::new(operation(http)?, path.parse()?);
     request.query = http.query_string().parse()?;
     request.token = bearer_token(http);
+    request.spelling = Some([path, "?", http.query_string()].concat().into());
+    let condition = |name| Some(http.headers().get(name)?.to_str().ok()?.to_owned());
+    (request.if_tag, request.unless_tag) =
+        (condition(header::IF_MATCH), condition(header::IF_NONE_MATCH));
     let ranges = http.headers().get_all(header::ACCEPT).filter_map(|value| value.to_str().ok());
     request.accept = Accept(ranges.flat_map(|ranges| Accept::parse(ranges).0).collect());
     if http.method() == Method::GET && stream::is_wanted(http, &request.accept) {
@@ -50,6 +54,7 @@ fn operation(http: &HttpRequest) -> Result<Operation> {
         Method::GET | Method::HEAD => Ok(Operation::Read),
         Method::PUT => Ok(Operation::Create),
         Method::POST => Ok(Operation::Update),
+        Method::PATCH => Ok(Operation::Patch),
         Method::DELETE => Ok(Operation::Delete),
         ref other => Err(ErrorKind::Unsupported.because(format!(
             "{} is not used here; use GET, POST, PUT or DELETE",
@@ -59,20 +64,30 @@ fn operation(http: &HttpRequest) -> Result<Operation> {
 }
 
 fn answer(
-    Response { outcome, body, location }: Response,
+    Response { outcome, body, location, tag, relayed }: Response,
     presenter: &Presenter,
     base: &str,
 ) -> Result<HttpResponse> {
-    let mut http = HttpResponse::build(status(document::outcome_status(outcome, body.is_some())));
+    let usual = document::outcome_status(outcome, body.is_some());
+    let mut http = HttpResponse::build(status(relayed.map_or(usual, |relayed| relayed.status)));
+    if let Some(tag) =
+        tag.filter(|tag| tag.ends_with('"')).and_then(|tag| HeaderValue::from_str(&tag).ok())
+    {
+        http.insert_header((header::ETAG, tag));
+    }
     if let Some(location) = location {
         http.insert_header((header::LOCATION, format!("{base}{location}")));
     }
     let Some(body) = body else { return Ok(http.finish()) };
+    let is_foreign = matches!(body, Body::Opaque(_));
+    Ok(content(http, presenter.body(body, base)?, is_foreign))
+}
+
+fn content(mut http: HttpResponseBuilder, spelt: Opaque, is_foreign: bool) -> HttpResponse {
     // A device's own page must not run with the hub's origin.
-    if matches!(body, Body::Opaque(_)) {
+    if is_foreign {
         http.insert_header((header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox")));
     }
-    let spelt = presenter.body(body, base)?;
     if let Some(media_type) =
         spelt.media_type.and_then(|media| HeaderValue::from_str(media.as_str()).ok())
     {
@@ -80,7 +95,7 @@ fn answer(
     }
     http.insert_header((header::CACHE_CONTROL, HeaderValue::from_static("no-store")));
     http.insert_header((header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")));
-    Ok(http.body(spelt.bytes))
+    http.body(spelt.bytes)
 }
 
 pub async fn read_body(http: &HttpRequest, body: web::Payload, largest: usize) -> Result<Bytes> {
@@ -110,9 +125,9 @@ pub fn bearer_token(http: &HttpRequest) -> Option<Secret> {
     scheme.eq_ignore_ascii_case("bearer").then(|| Secret::new(token.trim()))
 }
 
-/// An error as `application/problem+json`.
+/// An error as `application/problem+json`, unless a device's own answer is passed on.
 pub fn problem(error: &Error) -> HttpResponse {
-    let mut http = HttpResponse::build(status(document::error_status(error.kind).0));
+    let mut http = HttpResponse::build(status(document::status_of(error)));
     match error.kind {
         ErrorKind::Unauthenticated => http.insert_header((header::WWW_AUTHENTICATE, "Bearer")),
         ErrorKind::Overloaded | ErrorKind::Unavailable => {
@@ -121,6 +136,12 @@ pub fn problem(error: &Error) -> HttpResponse {
         ErrorKind::Unsupported => http.insert_header((header::ALLOW, "GET, HEAD")),
         _ => &mut http,
     };
+    if let Some(relayed) = &error.relayed {
+        relayed.retry_after.map(|pause| http.insert_header((header::RETRY_AFTER, pause.as_secs())));
+        if let Some(body) = &relayed.body {
+            return content(http, body.clone(), true);
+        }
+    }
     http.insert_header((header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
         .content_type("application/problem+json")
         .body(json::encode(&document::problem(error)))

@@ -1,10 +1,12 @@
-//! The HTTP spoke: any provider as a REST API, with server-sent events and WebSocket for changes.
+//! The HTTP spoke: any provider as a REST API, and any REST API as a provider.
 
 mod exchange;
 mod face;
 mod origin;
+mod provider;
 mod stream;
 
 pub use exchange::{bearer_token, problem, read_body};
 pub use face::{HttpFace, Rules, bind};
 pub use origin::check_origin;
+pub use provider::HttpDial;

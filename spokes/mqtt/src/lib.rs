@@ -2,5 +2,7 @@
 
 mod broker;
 mod face;
+mod provider;
 
 pub use face::MqttFace;
+pub use provider::MqttDial;

@@ -1,10 +1,11 @@
 use std::sync::{Arc, LazyLock};
 
+use rustls::client::WantsClientCert;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore};
 use serde::Deserialize;
-use spokewise_core::{Error, Result, Secret, Settings, parse_settings};
+use spokewise_core::{Error, ErrorKind, Result, Secret, Settings, parse_settings};
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
@@ -27,6 +28,11 @@ impl ClientTls {
     pub fn take(settings: &mut Settings) -> Result<Self> {
         let keys = ["caCertificate", "clientCertificate", "clientKey"];
         parse_settings(&keys.into_iter().filter_map(|key| settings.remove_entry(key)).collect())
+    }
+
+    /// For a library that insists on TLS settings where there is no TLS.
+    pub fn trusting_nobody() -> Result<ClientConfig> {
+        Ok(trusting(RootCertStore::empty().into())?.with_no_client_auth())
     }
 
     /// `None` for a URL without TLS, where any of these settings would be a false comfort.
@@ -53,10 +59,7 @@ impl ClientTls {
             }
             None => SYSTEM_ROOTS.clone(),
         };
-        let builder = ClientConfig::builder_with_provider(cryptography())
-            .with_safe_default_protocol_versions()
-            .map_err(|fault| spokewise_core::ErrorKind::Internal.because(fault.to_string()))?
-            .with_root_certificates(roots);
+        let builder = trusting(roots)?;
         Ok(Some(Arc::new(match (&self.client_certificate, &self.client_key) {
             (None, None) => builder.with_no_client_auth(),
             (Some(chain), Some(key)) => {
@@ -73,6 +76,14 @@ impl ClientTls {
             _ => return Err(Error::invalid("give clientCertificate and clientKey together")),
         })))
     }
+}
+
+fn trusting(roots: Arc<RootCertStore>) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
+    let builder =
+        ClientConfig::builder_with_provider(cryptography()).with_safe_default_protocol_versions();
+    Ok(builder
+        .map_err(|fault| ErrorKind::Internal.because(fault.to_string()))?
+        .with_root_certificates(roots))
 }
 
 fn certificates(key: &str, pem: &str) -> Result<Vec<CertificateDer<'static>>> {

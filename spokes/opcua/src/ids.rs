@@ -1,7 +1,7 @@
 //! Node identifiers as text and as paths. The library's own parsers panic on some text.
 
 use opcua::types::{ByteString, ExpandedNodeId, Guid, Identifier, NodeId, QualifiedName, UAString};
-use spokewise_core::{Error, ErrorKind, Path, Result, excerpt};
+use spokewise_core::{Error, ErrorKind, Named, Path, Result, excerpt};
 use spokewise_payload::convert;
 
 const PREFIXES: [&str; 4] = ["i=", "s=", "g=", "b="];
@@ -176,6 +176,15 @@ fn prefixed(identifier: &Identifier) -> String {
 
 pub fn path(id: &NodeId) -> Path {
     Path::new([id.namespace.to_string(), name(id)])
+}
+
+/// The number of a node that the standard defines.
+pub fn standard(id: &NodeId) -> Option<u32> {
+    id.as_u32().filter(|_| id.namespace == 0)
+}
+
+pub fn named(name: impl Into<String>, id: &NodeId) -> Named {
+    Named { name: name.into(), path: path(id), standard: standard(id) }
 }
 
 pub fn text(id: &NodeId) -> String {

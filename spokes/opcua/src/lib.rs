@@ -1,4 +1,4 @@
-//! The OPC UA spoke: any server's address space as plain paths.
+//! The OPC UA spoke: any server's address space as plain paths, and any provider as a server.
 //!
 //! | Module | Job |
 //! |---|---|
@@ -8,8 +8,10 @@
 //! | `types` | Data types learned from the server, and values to and from them |
 //! | `monitor` | Subscriptions and the monitored items that watchers share |
 //! | `provider` | The path grammar, and each request's way to its service |
+//! | `face` | The server |
 
 mod client;
+mod face;
 mod ids;
 mod model;
 mod monitor;
@@ -18,5 +20,6 @@ mod security;
 mod status;
 mod types;
 
+pub use face::OpcUaFace;
 pub use provider::{OpcUaConnector, Options};
 pub use security::{Certificate, Pki, Standing};

@@ -37,6 +37,38 @@ pub fn encode(value: &Value) -> Vec<u8> {
     write(&item(value))
 }
 
+/// In CBOR's own types, as a device expects, rather than the contract's spellings.
+pub fn encode_for_device(value: &Value) -> Vec<u8> {
+    write(&device_item(value))
+}
+
+/// Whether decoding these bytes and encoding them for a device changes nothing in their meaning.
+pub fn survives(bytes: &[u8]) -> bool {
+    let rewritten = decode(bytes).ok().map(|value| device_item(&value));
+    rewritten.is_some() && rewritten == ciborium::from_reader(bytes).ok()
+}
+
+fn device_item(value: &Value) -> Cbor {
+    let tag = |tag, content| Cbor::Tag(tag, Box::new(content));
+    match value {
+        Value::Int64(number) => Cbor::from(*number),
+        Value::UInt64(number) => Cbor::from(*number),
+        Value::Float(float) => Cbor::Float(f64::from(*float)),
+        Value::Double(float) => Cbor::Float(*float),
+        Value::ByteString(bytes) => Cbor::Bytes(bytes.to_vec()),
+        Value::DateTime(time) => tag(TIME_TEXT, Cbor::Text(time.to_string())),
+        Value::Guid(guid) => tag(UUID, Cbor::Bytes(guid.as_bytes().to_vec())),
+        Value::Array(items) => Cbor::Array(items.iter().map(device_item).collect()),
+        Value::Struct(fields) => Cbor::Map(
+            fields
+                .iter()
+                .map(|(name, own)| (Cbor::Text(name.to_string()), device_item(own)))
+                .collect(),
+        ),
+        other => item(other),
+    }
+}
+
 pub(crate) fn write(item: &Cbor) -> Vec<u8> {
     let mut bytes = Vec::new();
     ciborium::into_writer(item, &mut bytes).expect("writing to memory cannot fail");

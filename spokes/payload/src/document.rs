@@ -5,7 +5,7 @@ use spokewise_core::{
     Reference, Unit, Value,
 };
 
-use crate::incoming::Incoming;
+use crate::fields;
 
 pub fn body(body: Body) -> Value {
     match body {
@@ -16,12 +16,7 @@ pub fn body(body: Body) -> Value {
             ("next", next.map(Value::from)),
         ]),
         Body::Document(document) => document,
-        Body::Opaque(opaque) => {
-            let bytes = opaque.bytes.clone();
-            let payload = spokewise_core::Payload::Opaque(opaque);
-            let value = Incoming::new(&payload).value().unwrap_or(Value::ByteString(bytes));
-            Value::record([("value", Some(value))])
-        }
+        Body::Opaque(opaque) => reading(fields::reading(opaque)),
     }
 }
 
@@ -64,7 +59,7 @@ pub fn problem(error: &Error) -> Value {
             ("nativeStatus", native(&failure.error)),
         ])
     });
-    let (status, title) = error_status(error.kind);
+    let (status, title) = (status_of(error), error_status(error.kind).1);
     Value::record([
         ("title", Some(title.into())),
         ("status", Some(Value::UInt16(status))),
@@ -81,6 +76,10 @@ pub fn confirmation(outcome: Outcome) -> Value {
         ("status", Some(Value::UInt16(outcome_status(outcome, false)))),
         ("outcome", Some(format!("{outcome:?}").to_lowercase().into())),
     ])
+}
+
+pub fn status_of(error: &Error) -> u16 {
+    error.relayed.as_ref().map_or(error_status(error.kind).0, |relayed| relayed.status)
 }
 
 /// HTTP's numbers, which problem details carry whatever the face.
@@ -106,6 +105,7 @@ pub fn error_status(kind: ErrorKind) -> (u16, &'static str) {
 pub fn outcome_status(outcome: Outcome, has_body: bool) -> u16 {
     match outcome {
         Outcome::Created => 201,
+        Outcome::Unchanged => 304,
         Outcome::Changed | Outcome::Deleted if !has_body => 204,
         Outcome::Content | Outcome::Changed | Outcome::Deleted => 200,
     }

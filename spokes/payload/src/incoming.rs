@@ -74,6 +74,12 @@ impl<'a> Incoming<'a> {
             .then(|| opaque.bytes.clone())
     }
 
+    /// The bytes, if nothing says what they are.
+    pub fn untyped_bytes(self) -> Option<Bytes> {
+        let Payload::Opaque(opaque) = self.0 else { return None };
+        opaque.media_type.is_none().then(|| opaque.bytes.clone())
+    }
+
     /// The payload as a structured document. Plain or untyped text is read as JSON.
     pub fn document(self) -> Result<Value> {
         let opaque = match self.0 {

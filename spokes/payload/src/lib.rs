@@ -8,6 +8,7 @@ pub mod cbor;
 pub mod convert;
 mod decimal;
 pub mod document;
+pub mod fields;
 mod format;
 pub mod incoming;
 pub mod json;

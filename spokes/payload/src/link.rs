@@ -58,8 +58,7 @@ pub fn links(node: &Node, base: &str) -> Vec<Link> {
         let attributes = [("rt", "Value"), ("title", node.name.as_str()), ("obs", "")];
         Link::new(format!("{base}{}", variable.value_path), &attributes)
     });
-    let children = node.references.iter().filter(|child| child.forward && child.hierarchical);
-    let children = children.filter_map(|child| {
+    let children = node.children().filter_map(|child| {
         let attributes = [("rt", &*format!("{:?}", child.class)), ("title", &*child.name)];
         Some(Link::new(format!("{base}{}", child.path.as_ref()?), &attributes))
     });
@@ -69,4 +68,54 @@ pub fn links(node: &Node, base: &str) -> Vec<Link> {
 
 pub fn encode(links: &[Link]) -> String {
     links.iter().map(Link::to_string).collect::<Vec<_>>().join(",")
+}
+
+/// The links of a document. What follows a malformed one is left out.
+pub fn decode(document: &str) -> Vec<Link> {
+    let (mut links, mut rest) = (Vec::new(), document.trim_start_matches('\u{feff}'));
+    while let Some((target, after)) =
+        rest.trim_start().strip_prefix('<').and_then(|link| link.split_once('>'))
+    {
+        let mut link = Link::new(target.to_owned(), &[]);
+        rest = after.trim_start();
+        while let Some(attribute) = rest.strip_prefix(';') {
+            let (key, after) =
+                attribute.split_at(attribute.find(['=', ';', ',']).unwrap_or(attribute.len()));
+            let (value, after) =
+                after.strip_prefix('=').map_or((String::new(), after), attribute_value);
+            link.attributes.push((key.trim().to_ascii_lowercase(), value));
+            rest = after.trim_start();
+        }
+        links.push(link);
+        rest = rest.strip_prefix(',').unwrap_or_default();
+    }
+    links
+}
+
+/// A token or a quoted string, and what follows it.
+fn attribute_value(text: &str) -> (String, &str) {
+    let Some(quoted) = text.trim_start().strip_prefix('"') else {
+        let (token, rest) = text.split_at(text.find([';', ',']).unwrap_or(text.len()));
+        return (token.trim().to_owned(), rest);
+    };
+    let (mut value, mut letters) = (String::new(), quoted.chars());
+    while let Some(letter) = letters.next().filter(|letter| *letter != '"') {
+        value.extend(if letter == '\\' { letters.next() } else { Some(letter) });
+    }
+    (value, letters.as_str())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn separators_within_quotes_and_brackets_separate_nothing() {
+        let links = [
+            Link::new("/a,b;c".into(), &[("title", r#"x, "y"; <z>\"#), ("obs", "")]),
+            Link::new("/d".into(), &[("ct", "0")]),
+        ];
+        assert_eq!(decode(&encode(&links)), links);
+        assert_eq!(decode("</d> ; CT=0 ,\r\n broken, </e>"), links[1..]);
+    }
 }

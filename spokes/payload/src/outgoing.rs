@@ -1,11 +1,11 @@
 //! Puts answers and changes into the media type that a consumer asked for.
 
 use spokewise_core::{
-    Accept, Body, Changed, Delivery, ErrorKind, Opaque, Operation, Path, Quality, Reading, Request,
-    Result, Value,
+    Accept, Body, Changed, Delivery, ErrorKind, MediaType, Opaque, Operation, Path, Quality,
+    Reading, Request, Result, Value, excerpt,
 };
 
-use crate::{Format, cbor, document, json, link, senml, text, xml};
+use crate::{Format, cbor, document, fields, json, link, senml, text, xml};
 
 const FOR_DOCUMENTS: &[Format] = &[Format::Json, Format::Cbor, Format::Xml];
 const FOR_NODES: &[Format] = &[Format::Json, Format::Cbor, Format::Xml, Format::Links];
@@ -61,6 +61,35 @@ impl Presenter {
     }
 }
 
+/// A device's payload for a consumer who takes one media type and no other.
+pub fn transcode(original: Opaque, wanted: &MediaType) -> Result<Opaque> {
+    let Some(own) = original.media_type.clone().filter(|own| !own.is(wanted.essence())) else {
+        return Ok(Opaque { media_type: Some(wanted.clone()), ..original });
+    };
+    let bytes = match (Format::of(&own), Format::of(wanted)) {
+        (_, Some(Format::Bytes)) => original.bytes.to_vec(),
+        (
+            Some(Format::Json | Format::Cbor | Format::Text),
+            Some(format @ (Format::Json | Format::Cbor | Format::Text)),
+        ) => match (fields::content(&original), format) {
+            (content, Format::Json) => json::encode(&content).into_bytes(),
+            (content, Format::Cbor) => cbor::encode_for_device(&content),
+            (content, _) => text::bare(&content).into_owned().into_bytes(),
+        },
+        _ => {
+            return Err(ErrorKind::NotAcceptable
+                .because(format!("this answer comes as {}", excerpt(own.essence()))));
+        }
+    };
+    Ok(Opaque { bytes: bytes.into(), media_type: Some(wanted.clone()) })
+}
+
+/// The bytes that a device sent, if the change came as such.
+pub fn original(delivery: &Delivery) -> Option<&Opaque> {
+    let Changed::Value(reading) = &delivery.change.what else { return None };
+    reading.original.as_deref().filter(|_| reading.status.quality() == Quality::Good)
+}
+
 /// The format in which a consumer will get a stream of readings.
 pub fn stream_format(accept: &Accept) -> Result<Format> {
     negotiate(accept, FOR_READINGS)
@@ -73,7 +102,14 @@ pub fn shows_units(accept: &Accept) -> bool {
 
 /// One change of a stream. A format that cannot show quality gets the status in the value's place.
 pub fn change(delivery: &Delivery, format: Format) -> Result<Opaque> {
+    let own_format = |original: &Opaque| original.media_type.as_ref().and_then(Format::of);
     match &delivery.change.what {
+        _ if let Some(original) = original(delivery)
+            && (format == Format::Bytes
+                || !FOR_DOCUMENTS.contains(&format) && own_format(original) == Some(format)) =>
+        {
+            Ok(original.clone())
+        }
         _ if FOR_DOCUMENTS.contains(&format) => {
             spell("reading", &document::change(delivery), format)
         }

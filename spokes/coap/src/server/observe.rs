@@ -10,7 +10,8 @@ use std::time::Duration;
 use coap_lite::{CoapOption, Packet};
 use parking_lot::Mutex;
 use spokewise_core::{
-    Changed, Changes, Delivery, ErrorKind, Opaque, Operation, Provider, Request, Result, Timestamp,
+    Changed, Changes, Delivery, ErrorKind, MediaType, Opaque, Operation, Path, Provider, Request,
+    Result, Timestamp,
 };
 use spokewise_payload::{Format, outgoing};
 use tokio::time::timeout;
@@ -52,7 +53,10 @@ pub struct Observation {
     registration: Registration,
     changes: Changes,
     format: Format,
-    watched: spokewise_core::Path,
+    watched: Path,
+    accepted: Option<MediaType>,
+    /// The media type in which the device sends this resource, if it is passed on as sent.
+    relayed: Option<Option<MediaType>>,
     transfer: Transfer,
     block: Option<Block>,
     last: Option<Delivery>,
@@ -112,7 +116,7 @@ impl Server {
         else {
             return Ok(None);
         };
-        let watched = request.path.clone();
+        let (watched, accepted) = (request.path.clone(), request.accept.0.first().cloned());
         let mut changes = match provider
             .observe(Request { operation: Operation::Observe, ..request })
             .await
@@ -124,8 +128,17 @@ impl Server {
         };
         let last = timeout(FIRST_CHANGE_WITHIN, changes.next()).await.ok().transpose()?;
         let (transfer, block) = (Transfer::of(packet, peer), packet.block(CoapOption::Block2));
-        let observation =
-            Box::new(Observation { registration, changes, format, watched, transfer, block, last });
+        let mut observation = Box::new(Observation {
+            registration,
+            changes,
+            format,
+            watched,
+            accepted,
+            relayed: None,
+            transfer,
+            block,
+            last,
+        });
         Ok(Some((observation.reply()?, observation)))
     }
 }
@@ -182,16 +195,33 @@ impl Observation {
         is_newer.then(|| self.packet(server).ok())?
     }
 
-    fn packet(&self, server: &Server) -> Result<Packet> {
-        let mut packet =
-            server.downloads.lock().serve(|| self.transfer.clone(), self.reply()?, self.block);
+    fn packet(&mut self, server: &Server) -> Result<Packet> {
+        let reply = self.reply()?;
+        let mut packet = server.downloads.lock().serve(|| self.transfer.clone(), reply, self.block);
         packet.set_token(self.registration.key.1.clone());
         self.stamp(&mut packet);
         Ok(packet)
     }
 
-    fn reply(&self) -> Result<Reply> {
+    fn reply(&mut self) -> Result<Reply> {
         let content = match &self.last {
+            // A notification has the form that a GET of the same resource has.
+            Some(delivery)
+                if *delivery.change.path == self.watched
+                    && let Some(own) = outgoing::original(delivery) =>
+            {
+                let own = match &self.accepted {
+                    Some(wanted) => outgoing::transcode(own.clone(), wanted)?,
+                    None => own.clone(),
+                };
+                self.relayed = Some(own.media_type.clone());
+                own
+            }
+            // RFC 7641 has the content format stay the same, in an outage too.
+            Some(delivery) if let Some(media_type) = self.relayed.clone() => {
+                let format = media_type.as_ref().and_then(Format::of).unwrap_or(Format::Text);
+                Opaque { media_type, ..outgoing::change(delivery, format)? }
+            }
             Some(delivery) => outgoing::change_beneath(&self.watched, delivery, self.format)?,
             None => {
                 Opaque { bytes: Default::default(), media_type: Some(self.format.media_type()) }

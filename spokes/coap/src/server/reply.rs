@@ -120,8 +120,10 @@ impl From<Error> for Reply {
             None => error.detail,
         };
         // On 5.03 it tells the sender when to try again.
-        let max_age =
-            u32::from(matches!(error.kind, ErrorKind::Overloaded | ErrorKind::Unavailable));
-        Self { max_age, ..Self::refusal(registry::error_code(error.kind), &diagnostic) }
+        let usual = u32::from(matches!(error.kind, ErrorKind::Overloaded | ErrorKind::Unavailable));
+        let relayed = error.relayed.as_deref();
+        let pause = relayed.and_then(|relayed| u32::try_from(relayed.retry_after?.as_secs()).ok());
+        let code = relayed.map_or(registry::error_code(error.kind), registry::relayed_code);
+        Self { max_age: pause.unwrap_or(usual), ..Self::refusal(code, &diagnostic) }
     }
 }

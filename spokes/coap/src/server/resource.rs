@@ -11,7 +11,7 @@ use spokewise_core::{
     excerpt,
 };
 use spokewise_payload::link::{self, Link};
-use spokewise_payload::outgoing::Presenter;
+use spokewise_payload::outgoing::{self, Presenter};
 
 use super::Server;
 use super::blocks::Transfer;
@@ -171,9 +171,19 @@ impl Server {
 impl Routed {
     async fn call(self) -> Result<Reply> {
         let presenter = Presenter::new(&self.request);
+        let wanted = self
+            .request
+            .accept
+            .0
+            .first()
+            .filter(|_| self.request.operation == Operation::Read)
+            .cloned();
         let response = self.provider.call(self.request).await?;
         let code = outcome_code(response.outcome);
         let mut reply = match response.body {
+            Some(Body::Opaque(own)) if let Some(wanted) = &wanted => {
+                Reply::content(code, outgoing::transcode(own, wanted)?)
+            }
             Some(body) => Reply::content(code, presenter.body(body, &self.base)?),
             None => Reply::new(code),
         };
@@ -194,10 +204,7 @@ impl Routed {
                 .into_iter()
                 .collect(),
         );
-        let links = match self.provider.call(root).await?.body {
-            Some(Body::Node(node)) => link::links(&node, &self.base),
-            _ => Vec::new(),
-        };
+        let links = link::links(&self.provider.browse(root).await?, &self.base);
         discovery(links, &self.request)
     }
 
@@ -257,6 +264,7 @@ fn request(packet: &mut Packet) -> Result<Request> {
         POST => Operation::Update,
         PUT => Operation::Create,
         DELETE => Operation::Delete,
+        PATCH => Operation::Patch,
         other => {
             return Err(
                 ErrorKind::Unsupported.because(format!("the method 0.{other:02} is not used here"))

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-use spokewise_core::{Ending, Health, Host, State};
+use spokewise_core::{Ending, ErrorKind, Health, Host, State};
 use spokewise_net::Backoff;
 use tokio::sync::{Notify, Semaphore, mpsc, watch};
 use tokio::time::timeout;
 
 use super::dialect::{self, Cause, Client, Event, Events, Failure, Gone, Greeting, Version};
-use super::{Command, Connections, Message, Plan, Receipt, Received, count_shed, is_topic};
+use super::{
+    Command, Confirmation, Connections, Message, Plan, Receipt, Received, count_shed, is_topic,
+};
 
 const FAREWELL: Duration = Duration::from_secs(2);
 /// A message that keeps ending the connection is probably why.
@@ -39,6 +41,7 @@ struct Unconfirmed {
 struct Attempt {
     message: Message,
     failures: u8,
+    confirm: Option<Confirmation>,
 }
 
 struct Live {
@@ -56,15 +59,14 @@ impl Owner {
         let (mut away_since, mut must_discard) = (self.plan.last_seen.read(), false);
         loop {
             // MQTT 3.1.1 has no expiry of its own, and old requests are dangerous.
-            let discards = must_discard
-                || away_since.is_some_and(|since| {
-                    since.elapsed().unwrap_or(Duration::MAX) > self.plan.keep_for
-                });
+            let absence = away_since.map(|since| since.elapsed().unwrap_or(Duration::MAX));
+            let discards =
+                self.plan.keep_for.is_some_and(|limit| must_discard || absence > Some(limit));
             let connecting = async {
                 if discards {
                     self.discard_session().await?;
                 }
-                self.connect(Some(self.plan.keep_for)).await
+                self.connect(self.plan.keep_for).await
             };
             let connected = tokio::select! {
                 connected = connecting => connected,
@@ -93,7 +95,7 @@ impl Owner {
         }
         if self.ended().await == Ending::Deleted {
             self.plan.last_seen.forget();
-            if self.connections.borrow().all > 0 {
+            if self.connections.borrow().all > 0 && self.plan.keep_for.is_some() {
                 let _ = timeout(FAREWELL, self.discard_session()).await;
             }
         }
@@ -178,7 +180,8 @@ impl Owner {
             return Err(other("the broker did not greet"));
         };
         self.connections.send_modify(|seen| {
-            (seen.all, seen.fresh) = (seen.all + 1, seen.fresh + u64::from(!resumed))
+            (seen.all, seen.fresh) = (seen.all + 1, seen.fresh + u64::from(!resumed));
+            seen.has_properties = matches!(client, Client::V5(_));
         });
         let live = Live {
             client,
@@ -195,13 +198,13 @@ impl Owner {
                 }
             }
         };
-        let lacks_expiry = matches!(live.client, Client::V311(_));
+        let lacks_expiry = matches!(live.client, Client::V311(_)) && self.plan.keep_for.is_some();
         if !lacks_expiry {
             self.plan.last_seen.forget();
         }
         tokio::select! {
             ended = drive => ended,
-            never = self.plan.last_seen.keep_fresh(self.plan.keep_for), if lacks_expiry => never,
+            never = self.plan.last_seen.keep_fresh(self.plan.keep_for.unwrap_or_default()), if lacks_expiry => never,
             Err(Gone) = self.forward(&live, commands, unconfirmed) => Err(other("the connection ended")),
             () = async { self.ended().await; tokio::time::sleep(FAREWELL).await } => Ok(()),
         }
@@ -223,13 +226,26 @@ impl Owner {
         for message in left_over {
             live.client.publish(message).await?;
         }
-        let publish = async |message: Message| {
+        let publish = async |message: Message, confirm: Option<Confirmation>| {
+            // Its sender has been told that time ran out, and a late command is dangerous.
+            if confirm.as_ref().is_some_and(Confirmation::is_closed) {
+                return Ok(());
+            }
             if message.size() > live.largest_packet || !is_topic(&message.topic) {
                 count_shed("unsendable");
+                confirm.map(|confirm| {
+                    confirm.send(Err(
+                        ErrorKind::TooLarge.because("the message is too large for the broker")
+                    ))
+                });
                 tracing::warn!(topic = ?spokewise_core::excerpt(&message.topic), "a message is too large for the broker");
                 return Ok(());
             }
-            unconfirmed.lock().waiting.push_back(Attempt { message: message.clone(), failures: 0 });
+            unconfirmed.lock().waiting.push_back(Attempt {
+                message: message.clone(),
+                failures: 0,
+                confirm,
+            });
             live.client.publish(message).await
         };
         loop {
@@ -239,7 +255,7 @@ impl Owner {
                 _ = self.ended() => break,
             };
             match command {
-                Command::Publish(message) => publish(message).await?,
+                Command::Publish(message, confirm) => publish(message, confirm).await?,
                 Command::Acknowledge(receipt) if receipt.connection == live.number => {
                     live.client.acknowledge(receipt.packet_id).await?
                 }
@@ -247,12 +263,33 @@ impl Owner {
             }
         }
         if let Some(will) = self.plan.will.clone() {
-            publish(will).await?;
+            publish(will, None).await?;
         }
         while !unconfirmed.lock().is_empty() {
             live.all_confirmed.notified().await;
         }
         live.client.disconnect().await
+    }
+
+    fn conclude(&self, Attempt { message, confirm, .. }: Attempt, refusal: Option<String>) {
+        let refusal = refusal.map(|code| {
+            let kind = match code.as_str() {
+                "NotAuthorized" => ErrorKind::Denied,
+                "QuotaExceeded" => ErrorKind::Overloaded,
+                "TopicNameInvalid" | "PayloadFormatInvalid" => ErrorKind::Invalid,
+                _ => ErrorKind::Failed,
+            };
+            kind.because(format!("the broker refused a message to {:?}", message.topic))
+                .with_native(code)
+        });
+        match (confirm, refusal) {
+            (Some(confirm), refusal) => drop(confirm.send(refusal.map_or(Ok(()), Err))),
+            (None, Some(refusal)) => {
+                count_shed("refused");
+                self.health.send_modify(|health| health.warnings = vec![refusal.to_string()]);
+            }
+            (None, None) => {}
+        }
     }
 
     fn note(
@@ -272,7 +309,15 @@ impl Owner {
                     .try_acquire_many_owned(u32::try_from(message.size()).unwrap_or(u32::MAX))
                     .ok();
                 let queued = room.and_then(|_room| {
-                    self.inbox.try_send(Received { message, receipt, is_duplicate, _room }).ok()
+                    self.inbox
+                        .try_send(Received {
+                            message,
+                            receipt,
+                            is_duplicate,
+                            connection: live.number,
+                            _room,
+                        })
+                        .ok()
                 });
                 match (queued, receipt) {
                     (Some(()), _) => {}
@@ -294,13 +339,8 @@ impl Owner {
                     .iter()
                     .position(|(own, _)| *own == id)
                     .and_then(|place| sent.remove(place));
-                if let (Some((_, attempt)), Some(refusal)) = (done, refusal) {
-                    count_shed("refused");
-                    let warning = format!(
-                        "the broker refused a message to {:?}: {refusal}",
-                        attempt.message.topic
-                    );
-                    self.health.send_modify(|health| health.warnings = vec![warning]);
+                if let Some((_, attempt)) = done {
+                    self.conclude(attempt, refusal);
                 }
                 live.all_confirmed.notify_one();
             }
@@ -337,6 +377,8 @@ impl Unconfirmed {
     }
 
     fn requeue(&mut self) {
+        self.sent.retain(|(_, attempt)| attempt.confirm.is_none());
+        self.waiting.retain(|attempt| attempt.confirm.is_none());
         self.sent.iter_mut().take(1).for_each(|(_, oldest)| oldest.failures += 1);
         while let Some((_, attempt)) = self.sent.pop_back() {
             if attempt.failures < MOST_ATTEMPTS {

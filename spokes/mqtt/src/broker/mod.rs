@@ -14,8 +14,8 @@ pub use access::{Access, SECRETS};
 use bytes::Bytes;
 pub use last_seen::LastSeen;
 use prometheus::{IntCounterVec, register_int_counter_vec};
-use spokewise_core::{Ending, Health, Host, State};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
+use spokewise_core::{Ending, ErrorKind, Health, Host, Result, State};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
 const INBOX: usize = 16_384;
 const INBOX_BYTES: usize = 32 << 20;
@@ -94,6 +94,8 @@ pub struct Received {
     /// Absent for QoS 0.
     pub receipt: Option<Receipt>,
     pub is_duplicate: bool,
+    /// Which of the connections it came on.
+    pub connection: u64,
     /// Holds this message's room in the inbox.
     _room: OwnedSemaphorePermit,
 }
@@ -104,8 +106,8 @@ pub struct Plan {
     pub filters: Vec<String>,
     /// Published, retained, by the broker if we vanish and by us if we leave.
     pub will: Option<Message>,
-    /// For how long the broker keeps messages for us while we are away.
-    pub keep_for: Duration,
+    /// For how long the broker keeps messages for us while we are away, if at all.
+    pub keep_for: Option<Duration>,
     pub last_seen: LastSeen,
     pub largest_body: usize,
 }
@@ -115,10 +117,15 @@ pub struct Plan {
 pub struct Connections {
     pub all: u64,
     pub fresh: u64,
+    /// The last one was in MQTT 5.
+    pub has_properties: bool,
 }
 
+/// Dropping it says that the message may or may not have reached the broker.
+type Confirmation = oneshot::Sender<Result<()>>;
+
 enum Command {
-    Publish(Message),
+    Publish(Message, Option<Confirmation>),
     Acknowledge(Receipt),
 }
 
@@ -158,7 +165,21 @@ impl Broker {
 
     /// Waits for room in the queue. With QoS 1 the message is sent until the broker has it.
     pub async fn publish(&self, message: Message) {
-        let _ = self.commands.send(Command::Publish(message)).await;
+        let _ = self.commands.send(Command::Publish(message, None)).await;
+    }
+
+    /// Returns once the broker has confirmed the message, which is never sent twice.
+    pub async fn publish_once(&self, message: Message) -> Result<()> {
+        let (confirm, confirmation) = oneshot::channel();
+        let command = Command::Publish(Message { is_confirmable: true, ..message }, Some(confirm));
+        let full = |_| {
+            ErrorKind::Overloaded
+                .because(format!("{OUTBOX} messages are already waiting for the broker"))
+        };
+        self.commands.try_send(command).map_err(full)?;
+        let lost =
+            "the connection to the broker was lost; the message may or may not have been published";
+        confirmation.await.unwrap_or_else(|_| Err(ErrorKind::Unconfirmed.because(lost)))
     }
 
     /// False if the receipt's connection has ended, so that the message will come again.

@@ -87,7 +87,7 @@ impl Face for MqttFace {
             access,
             filters: requests::VERBS.iter().map(|(verb, _)| format!("{prefix}/{verb}/#")).collect(),
             will: Some(status(&prefix, None)),
-            keep_for: settings.session_expiry.map_or(Duration::from_secs(60), |span| span.0),
+            keep_for: Some(settings.session_expiry.map_or(Duration::from_secs(60), |span| span.0)),
             largest_body: self.largest_body,
         };
         let (broker, received) = Broker::start(self.host.clone(), plan);

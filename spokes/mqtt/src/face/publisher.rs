@@ -29,6 +29,8 @@ pub enum Spelling {
     Senml,
     #[serde(rename = "senml+cbor")]
     SenmlCbor,
+    /// A device's own bytes.
+    Raw,
     /// OPC UA PubSub JSON.
     PubSub,
 }
@@ -59,6 +61,7 @@ impl Spelling {
             Self::Cbor => Format::Cbor,
             Self::Xml => Format::Xml,
             Self::Text => Format::Text,
+            Self::Raw => Format::Bytes,
             Self::Senml => Format::SenmlJson,
             Self::SenmlCbor => Format::SenmlCbor,
         }
@@ -110,6 +113,7 @@ impl Publisher {
 
     async fn pass_on(&self, mut changes: Changes, topics: &mut HashMap<Arc<Path>, Topic>) -> Error {
         let mut connections = self.broker.connections.clone();
+        let own_output = Path::new(self.prefix.split('/')).join("data");
         // What is queued before the first connection needs no repeating.
         let mut fresh = connections.borrow_and_update().fresh.max(1);
         loop {
@@ -131,6 +135,10 @@ impl Publisher {
                         Ok(delivery) => delivery,
                         Err(reason) => return reason,
                     };
+                    // A provider on this very broker would feed our own output back for ever.
+                    if delivery.change.path.starts_with(&own_output) {
+                        continue;
+                    }
                     let topic = topics.entry(delivery.change.path.clone()).or_insert_with(|| Topic { last: delivery.clone(), sequence: 0 });
                     topic.last = delivery;
                     self.send(topic).await;

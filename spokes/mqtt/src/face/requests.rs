@@ -126,7 +126,7 @@ impl Server {
         let (status, Opaque { bytes, media_type }) = outcome.unwrap_or_else(|error| {
             let media_type = Some(MediaType::from_static("application/problem+json"));
             (
-                document::error_status(error.kind).0,
+                document::status_of(&error),
                 Opaque { bytes: json::encode(&document::problem(&error)).into(), media_type },
             )
         });
@@ -181,7 +181,8 @@ impl Server {
         };
         let presenter = Presenter::new(&request);
         let response = self.provider.call(request).await?;
-        let status = document::outcome_status(response.outcome, response.body.is_some());
+        let usual = document::outcome_status(response.outcome, response.body.is_some());
+        let status = response.relayed.map_or(usual, |relayed| relayed.status);
         let confirmation = || Opaque {
             bytes: json::encode(&document::confirmation(response.outcome)).into(),
             media_type: Some(Format::Json.media_type()),

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use browse::question;
-use memo::Memo;
+pub use memo::Memo;
 pub use opcua::types::BrowseDirection as Direction;
 use opcua::types::{
     AttributeId, BrowsePath, EUInformation, NodeClass, NodeId, QualifiedName, ReferenceDescription,
@@ -23,7 +23,7 @@ use crate::client::Link;
 use crate::ids;
 use crate::types::Slot;
 
-const UNECE: &str = "http://www.opcfoundation.org/UA/units/un/cefact";
+pub const UNECE: &str = "http://www.opcfoundation.org/UA/units/un/cefact";
 const LONGEST_LINEAGE: usize = 32;
 
 pub struct Model {

@@ -1,7 +1,7 @@
 //! `/<namespace>/<name>[/<attribute>[/<index>]]`, or a browse path such as `/Objects/Line1/Pump`.
 
 use opcua::types::{AttributeId, DataValue, NodeId, ObjectId};
-use spokewise_core::{Error, ErrorKind, Path, Result, excerpt};
+use spokewise_core::{Error, ErrorKind, NEW_NODE, Path, Result, excerpt};
 
 use crate::client::Link;
 use crate::ids::{self, Namespace};
@@ -36,6 +36,8 @@ impl Address {
     pub fn parse(path: &Path) -> Result<Self> {
         match path.segments() {
             [] => Ok(Self::Names { start: ObjectId::ObjectsFolder, names: Vec::new() }),
+            // The null identifier has the server choose one for a new node.
+            [only] if only == NEW_NODE => Self::parse(&Path::new(["0", "0"])),
             [first, names @ ..] if let Some(start) = folder(first) => {
                 Ok(Self::Names { start, names: names.to_vec() })
             }

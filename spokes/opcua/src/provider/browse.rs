@@ -8,7 +8,7 @@ use opcua::types::{
     VariableTypeId, Variant,
 };
 use spokewise_core::{
-    Access, Body, Error, ErrorKind, Named, Node, NodeClass, Query, Reference, Response, Result,
+    Access, Definition, Error, ErrorKind, Member, Named, Node, NodeClass, Query, Reference, Result,
     Variable,
 };
 
@@ -17,6 +17,7 @@ use super::call;
 use crate::client::Link;
 use crate::ids;
 use crate::model::{Direction, Pages, question};
+use crate::types::Shape;
 
 const PAGE: usize = 1000;
 const LARGEST_PAGE: usize = 10_000;
@@ -38,7 +39,7 @@ pub fn page_size(query: &Query) -> Result<usize> {
         .ok_or_else(|| Error::invalid(format!("limit: must be a number from 1 to {LARGEST_PAGE}")))
 }
 
-pub async fn browse(link: &Link, id: &NodeId, query: &Query) -> Result<Response> {
+pub async fn browse(link: &Link, id: &NodeId, query: &Query) -> Result<Node> {
     query.expect_only(&["limit", "page"])?;
     let size = page_size(query)?;
     let page = query.get("page").map(parse_page).transpose()?;
@@ -73,11 +74,11 @@ pub async fn browse(link: &Link, id: &NodeId, query: &Query) -> Result<Response>
         .iter()
         .find(|r| r.is_forward && r.reference_type_id == ReferenceTypeId::HasTypeDefinition);
     node.type_definition = definition.and_then(|reference| {
-        let path = ids::path(&link.namespaces().local(&reference.node_id)?);
-        Some(Named { name: reference.browse_name.name.as_ref().to_owned(), path })
+        let id = link.namespaces().local(&reference.node_id)?;
+        Some(ids::named(reference.browse_name.name.as_ref(), &id))
     });
     node.references = references(link, &all[start..end]).await?;
-    Ok(Body::Node(Box::new(node)).into())
+    Ok(node)
 }
 
 fn parse_page(page: &str) -> Result<(usize, u32)> {
@@ -101,32 +102,68 @@ async fn describe(link: &Link, id: &NodeId) -> Result<Node> {
         id: ids::text(id),
         namespace: link.namespaces().uri(id.namespace).map(str::to_owned),
         name: text(&name),
+        has_standard_name: matches!(&name, Variant::QualifiedName(name) if name.namespace_index == 0),
+        is_manageable: true,
         display_name: text(&display_name),
         description: Some(text(&description)).filter(|text| !text.is_empty()),
         class: class.unwrap_or_default(),
         ..Node::default()
     };
     match node.class {
-        spokewise_core::NodeClass::Variable => {
+        spokewise_core::NodeClass::Variable | spokewise_core::NodeClass::VariableType => {
             let rights = link.attributes(id, [AttributeId::NodeClass, UserAccessLevel]);
             let (slot, [_, level], unit) =
                 tokio::try_join!(link.declared(id), rights, link.unit(id))?;
             let may = |bit: u8| matches!(level, Variant::Byte(level) if level & bit != 0);
             node.variable = Some(Variable {
                 value_path: path.join(VALUE.to_string()),
-                data_type: Named {
-                    name: slot.data_type.name.clone(),
-                    path: ids::path(&slot.data_type.id),
-                },
+                data_type: ids::named(&slot.data_type.name, &slot.data_type.id),
                 rank: slot.rank,
                 access: Access { read: may(1), write: may(2), history: may(4) },
                 unit,
             });
         }
         spokewise_core::NodeClass::Method => node.method = Some(call::signature(link, id).await?),
+        spokewise_core::NodeClass::DataType => node.definition = definition(link, id).await?,
         _ => {}
     }
+    if node.class.is_type() {
+        let wanted = [AttributeId::NodeClass, IsAbstract, Symmetric, InverseName];
+        let [_, is_abstract, is_symmetric, inverse_name] = link.attributes(id, wanted).await?;
+        node.is_symmetric = is_symmetric == Variant::Boolean(true);
+        node.inverse_name = Some(text(&inverse_name)).filter(|name| !name.is_empty());
+        node.is_abstract = is_abstract == Variant::Boolean(true);
+    }
     Ok(Node { path, ..node })
+}
+
+async fn definition(link: &Link, id: &NodeId) -> Result<Option<Definition>> {
+    let data_type = link.data_type(id).await?;
+    let structure = match &data_type.shape {
+        Shape::Enumeration(names) => return Ok(Some(Definition::Enumeration(names.clone()))),
+        Shape::Structure(structure) => structure,
+        _ => return Ok(None),
+    };
+    let mut members = Vec::new();
+    for field in &structure.fields {
+        members.push(Member {
+            name: field.name.clone(),
+            data_type: ids::named(&link.data_type(&field.data_type).await?.name, &field.data_type),
+            rank: field.rank,
+            is_optional: field.bit.is_some(),
+            allows_subtypes: field.allows_subtypes,
+        });
+    }
+    Ok(Some(Definition::Structure { members, is_union: structure.is_union }))
+}
+
+/// The subtypes that the server adds to one of the standard's types.
+pub async fn subtypes(link: &Link, standard: u32) -> Result<Vec<Reference>> {
+    let asked =
+        question(&NodeId::new(0, standard), ReferenceTypeId::HasSubtype, Direction::Forward);
+    let mut found = link.browse(asked).await?;
+    found.retain(|subtype| subtype.node_id.node_id.namespace != 0);
+    references(link, &found).await
 }
 
 fn text(variant: &Variant) -> String {
@@ -168,6 +205,12 @@ async fn references(link: &Link, page: &[ReferenceDescription]) -> Result<Vec<Re
             forward: reference.is_forward,
             hierarchical,
             path: target.as_ref().map(ids::path),
+            standard: target.as_ref().and_then(ids::standard),
+            has_standard_name: reference.browse_name.namespace_index == 0,
+            type_definition: namespaces
+                .local(&reference.type_definition)
+                .filter(|id| !id.is_null())
+                .map(|id| ids::named("", &id)),
             id: target.as_ref().map_or_else(|| ids::expanded_text(&reference.node_id), ids::text),
             name: reference.browse_name.name.as_ref().to_owned(),
             display_name: reference.display_name.text.as_ref().to_owned(),
@@ -197,5 +240,5 @@ async fn reference_kind(link: &Link, id: &NodeId) -> Result<(Named, bool)> {
         Some(known) => format!("{known:?}"),
         None => link.name_of(id).await?,
     };
-    Ok((Named { name, path: ids::path(id) }, hierarchical))
+    Ok((ids::named(name, id), hierarchical))
 }

@@ -5,7 +5,7 @@ use opcua::types::{
     NodeId, ReferenceTypeId, Variant,
 };
 use spokewise_core::{
-    Argument, Body, Error, Method, Named, Outcome, Response, Result, Turn, Value, excerpt,
+    Argument, Body, Error, Method, Outcome, Response, Result, Turn, Value, excerpt,
 };
 use spokewise_payload::convert::describe;
 use spokewise_payload::incoming::Sample;
@@ -29,7 +29,7 @@ pub async fn signature(link: &Link, method: &NodeId) -> Result<Method> {
     )?;
     let argument = |Parameter { name, slot, description }| Argument {
         name,
-        data_type: Named { name: slot.data_type.name.clone(), path: ids::path(&slot.data_type.id) },
+        data_type: ids::named(&slot.data_type.name, &slot.data_type.id),
         rank: slot.rank,
         description: Some(description).filter(|text| !text.is_empty()),
     };

@@ -53,15 +53,10 @@ pub struct AlarmResponse {
 
 impl Command {
     pub fn parse(request: &Request) -> Result<Self> {
-        if request.operation == Operation::Invoke {
-            let arguments =
-                request.payload.as_ref().map(|payload| Incoming::new(payload).document());
-            return Ok(Self::Call(Call {
-                object: None,
-                arguments: arguments.transpose()?.unwrap_or_default(),
-            }));
-        }
         let incoming = Incoming::required(request.payload.as_ref())?;
+        if request.operation == Operation::Invoke {
+            return call(&incoming.document()?).map(Self::Call);
+        }
         let document =
             incoming.document().or_else(|error| without_last_comma(request).ok_or(error))?;
         let (verb, body) = match &document {

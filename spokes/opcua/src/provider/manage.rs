@@ -40,6 +40,9 @@ pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response
         None => usual_type,
     };
     let browse_name = match &new.browse_name {
+        Some(name) if id.is_null() => {
+            link.namespaces().qualified_name(name, parent.namespace.max(1))?
+        }
         Some(name) => link.namespaces().qualified_name(name, id.namespace)?,
         None => QualifiedName::new(id.namespace, ids::name(id)),
     };

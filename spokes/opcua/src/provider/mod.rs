@@ -15,11 +15,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use address::{Address, EVENTS, Place, VALUE};
+pub use browse::CLASSES;
 use command::Command;
 use settings::ProviderSettings;
 use spokewise_core::{
-    Changes, Connector, Ending, Error, ErrorKind, Health, Host, Operation, Path, Provider, Request,
-    Response, Result, Settings, Turnstile, async_trait, parse_settings,
+    Body, Changes, Connector, Ending, Error, ErrorKind, Health, Host, Node, Operation, Path,
+    Provider, Query, Reference, Request, Response, Result, Settings, Turnstile, async_trait,
+    parse_settings,
 };
 use spokewise_payload::incoming::Incoming;
 use spokewise_payload::outgoing::shows_units;
@@ -84,6 +86,10 @@ struct OpcUaProvider {
 #[async_trait]
 impl Provider for OpcUaProvider {
     async fn call(&self, request: Request) -> Result<Response> {
+        if request.operation == Operation::Patch {
+            return Err(ErrorKind::Unsupported
+                .because("PATCH is not used here; use GET, POST, PUT or DELETE"));
+        }
         let address = Address::parse(&request.path)?;
         if request.operation.changes_something() {
             return Box::pin(self.change(address, request)).await;
@@ -91,7 +97,10 @@ impl Provider for OpcUaProvider {
         let link = self.lease.connection.link().await?;
         let place = link.locate(&address).await?;
         match place.attribute {
-            None => Box::pin(browse::browse(&link, &place.node, &request.query)).await,
+            None => {
+                let node = Box::pin(browse::browse(&link, &place.node, &request.query)).await?;
+                Ok(Body::Node(Box::new(node)).into())
+            }
             Some(VALUE) if !request.query.0.is_empty() => {
                 Box::pin(history::read(&link, &place, &request)).await
             }
@@ -106,6 +115,21 @@ impl Provider for OpcUaProvider {
 
     async fn observe(&self, request: Request) -> Result<Changes> {
         observe::start(self.lease.connection.clone(), request).await
+    }
+
+    async fn browse(&self, request: Request) -> Result<Node> {
+        let (address, link) = (Address::parse(&request.path)?, self.lease.connection.link().await?);
+        browse::browse(&link, &link.locate(&address).await?.node, &request.query).await
+    }
+
+    async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
+        browse::subtypes(&*self.lease.connection.link().await?, standard).await
+    }
+
+    async fn model_changes(&self) -> Result<Changes> {
+        let (server, base_model_change) = ("/0/2253/events".parse()?, "/0/2132");
+        let query = Query::default().with("type", base_model_change);
+        self.observe(Request { query, ..Request::new(Operation::Observe, server) }).await
     }
 
     fn reach(&self, request: &Request) -> Result<Vec<Path>> {

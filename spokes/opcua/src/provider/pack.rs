@@ -177,5 +177,5 @@ fn failed_in_part(mut failures: Vec<Failure>, total: usize) -> Error {
         "{written} of {total} records were written; failed: {}{more}",
         named.collect::<Vec<_>>().join(", ")
     );
-    Error { kind, detail, native: leading.native.clone(), failures }
+    Error { kind, detail, native: leading.native.clone(), failures, relayed: None }
 }

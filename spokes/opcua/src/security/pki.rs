@@ -3,6 +3,7 @@
 //! ```text
 //! own/certificate.der, own/key.pem    made once
 //! trusted/*.der, rejected/*.der
+//! unchecked/                          clients of faces that trust any
 //! pinned/<host>_<port>.json           what each server was last seen with
 //! ```
 
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use opcua::crypto::{CertificateStore, PrivateKey, X509, X509Data};
+use opcua::server::ServerBuilder;
 use serde::{Deserialize, Serialize};
 use spokewise_core::{Error, ErrorKind, Result, Target, excerpt};
 use tokio::sync::OnceCell;
@@ -93,7 +95,12 @@ impl Pki {
         let certificate =
             known.into_iter().find(|known| known.thumbprint.eq_ignore_ascii_case(thumbprint));
         let certificate = certificate.ok_or_else(|| unknown(thumbprint))?;
-        self.save(&format!("trusted/{}.der", certificate.thumbprint), &certificate.der)?;
+        // The library's server looks for a client's certificate under a name of its own making.
+        let name =
+            X509::from_der(&certificate.der).map(|own| CertificateStore::cert_file_name(&own));
+        let name = name.ok().filter(|name| name.len() < 250 && !name.contains(char::is_control));
+        let name = name.unwrap_or_else(|| format!("{}.der", certificate.thumbprint));
+        self.save(&format!("trusted/{name}"), &certificate.der)?;
         self.remove(self.certificates("rejected")?, thumbprint).map(drop)
     }
 
@@ -106,7 +113,7 @@ impl Pki {
         if self.remove(files, thumbprint)? { Ok(()) } else { Err(unknown(thumbprint)) }
     }
 
-    pub(super) async fn own(&self) -> Result<Arc<Own>> {
+    pub(crate) async fn own(&self) -> Result<Arc<Own>> {
         let load = || async {
             let root = self.root.clone();
             let loading = tokio::task::spawn_blocking(move || load_or_make(&root));
@@ -126,14 +133,39 @@ impl Pki {
         Ok(self.certificates(folder)?.iter().any(|(_, held)| held.der == certificate.der))
     }
 
-    pub(super) fn reject(&self, certificate: &Certificate) -> Result<()> {
-        let mut files = self.files("rejected")?;
-        files.sort_by_cached_key(|file| {
-            std::cmp::Reverse(file.metadata().and_then(|m| m.modified()).ok())
-        });
-        for oldest in files.iter().skip(MOST_REJECTED - 1) {
-            fs::remove_file(oldest).map_err(failed(oldest))?;
+    /// Gives a server our certificate, and the trust list unless any client is to be let in.
+    pub(crate) fn identify(
+        &self,
+        own: &Own,
+        server: ServerBuilder,
+        trusts_any: bool,
+    ) -> Result<ServerBuilder> {
+        let root = std::path::absolute(&self.root).map_err(failed(&self.root))?;
+        Ok(server
+            .application_uri(&own.application_uri)
+            .certificate_path(root.join(OWN_CERTIFICATE))
+            .private_key_path(root.join(OWN_KEY))
+            // The library files whoever it lets in as trusted, which they must not be elsewhere.
+            .pki_dir(if trusts_any { root.join("unchecked") } else { root })
+            .trust_client_certs(trusts_any))
+    }
+
+    /// Bounds the folders that strangers can add to.
+    pub(crate) fn tidy(&self) -> Result<()> {
+        for folder in ["rejected", "unchecked/trusted", "unchecked/rejected"] {
+            let mut files = self.files(folder)?;
+            files.sort_by_cached_key(|file| {
+                std::cmp::Reverse(file.metadata().and_then(|m| m.modified()).ok())
+            });
+            for oldest in files.iter().skip(MOST_REJECTED - 1) {
+                fs::remove_file(oldest).map_err(failed(oldest))?;
+            }
         }
+        Ok(())
+    }
+
+    pub(super) fn reject(&self, certificate: &Certificate) -> Result<()> {
+        self.tidy()?;
         self.save(&format!("rejected/{}.der", certificate.thumbprint), &certificate.der)
     }
 
@@ -225,6 +257,8 @@ fn make(folder: &Path) -> Result<()> {
     names.names.0.clear();
     names.add_uri(&format!("urn:{host}:spokewise:{:08x}", rand::random::<u32>()));
     names.add_dns(&host);
+    names.add_dns("localhost");
+    names.add_address("127.0.0.1");
     let request = X509Data {
         key_size: 2048,
         common_name: "Spokewise".into(),

@@ -9,7 +9,7 @@ use spokewise_core::{Error, ErrorKind, Reading, Result, Value};
 use spokewise_payload::MAX_DEPTH;
 
 use super::builtin::{plain_value, status_value, timestamp};
-use super::{Builtin, Known, Shape, Step, Stop, standard, with_codec};
+use super::{Builtin, Known, Shape, Step, Stop, knowing, standard, with_codec};
 use crate::client::Link;
 use crate::{ids, status};
 
@@ -20,7 +20,7 @@ pub struct Decoded {
 
 impl Decoded {
     /// The form for a place whose type does not say what it holds.
-    pub(super) fn labelled(self) -> Value {
+    pub fn labelled(self) -> Value {
         if self.type_name == "Null" {
             return Value::Null;
         }
@@ -30,7 +30,7 @@ impl Decoded {
 
 impl Link {
     pub async fn decode(&self, variant: &Variant) -> Result<Decoded> {
-        self.knowing(|known| known.decode(variant, MAX_DEPTH)).await
+        knowing(self, |known| known.decode(variant, MAX_DEPTH)).await
     }
 
     /// `variable` is the node whose value this is. Its declared type names an enumeration's value,
@@ -57,6 +57,7 @@ impl Link {
             server_time: time(read.server_timestamp),
             symbol,
             unit: None,
+            original: None,
         })
     }
 }

@@ -10,7 +10,7 @@ use spokewise_payload::convert::{describe, natural_scalar, to_scalar, whole};
 
 use super::builtin::{members, of_scalar, plain_variant, status_code};
 use super::decode::deeper;
-use super::{Builtin, DataType, Known, Shape, Step, Stop, standard};
+use super::{Builtin, DataType, Known, Shape, Step, Stop, knowing, standard};
 use crate::client::Link;
 
 /// The place that a value is to go into.
@@ -46,12 +46,12 @@ impl Link {
         named: Option<&str>,
         held: Option<&str>,
     ) -> Result<Variant> {
-        self.knowing(|known| known.encode(value, slot, named, held, MAX_DEPTH)).await
+        knowing(self, |known| known.encode(value, slot, named, held, MAX_DEPTH)).await
     }
 }
 
 impl Known<'_> {
-    fn encode(
+    pub(super) fn encode(
         &self,
         value: &Value,
         slot: &Slot,

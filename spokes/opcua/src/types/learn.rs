@@ -1,17 +1,23 @@
 //! Asks the server what a data type or an encoding is.
 
+use std::sync::Arc;
+
 use opcua::types::{
     AttributeId, DataTypeDefinition, EnumValueType, NodeId, ReferenceTypeId, Variant,
 };
 use spokewise_core::{ErrorKind, Result};
 
-use super::{Builtin, DataType, Shape, dictionary, inherit, standard};
+use super::{Builtin, DataType, Shape, Teacher, Types, dictionary, inherit, standard};
 use crate::client::Link;
-use crate::ids;
+use crate::ids::{self, Namespaces};
 use crate::model::Direction::{Forward, Inverse};
 
-impl Link {
-    pub(super) async fn learn_type(&self, id: &NodeId) -> Result<()> {
+impl Teacher for Link {
+    fn known(&self) -> (&Types, Arc<Namespaces>) {
+        (&self.types, self.namespaces())
+    }
+
+    async fn teach_type(&self, id: &NodeId) -> Result<()> {
         let lineage = self.lineage(id).await?;
         let root = lineage.iter().position(|ancestor| standard::data_type(ancestor).is_some());
         let Some((root, known)) =
@@ -52,13 +58,15 @@ impl Link {
         Ok(())
     }
 
-    pub(super) async fn learn_encoding(&self, encoding: &NodeId) -> Result<()> {
+    async fn teach_encoding(&self, encoding: &NodeId) -> Result<()> {
         let owner = self.follow(encoding, ReferenceTypeId::HasEncoding, Inverse).await?;
         let owner = owner.into_iter().next().map(|(id, _)| id);
         self.types.table.write().encodings.insert(encoding.clone(), owner);
         Ok(())
     }
+}
 
+impl Link {
     /// Fills in what servers from before OPC UA 1.04 keep elsewhere than in the definition.
     async fn complete(&self, data_type: &mut DataType, is_defined: bool) -> Result<()> {
         let id = &data_type.id;

@@ -9,6 +9,7 @@ mod dictionary;
 mod encode;
 mod learn;
 mod range;
+mod served;
 mod standard;
 mod structure;
 
@@ -23,6 +24,7 @@ use opcua::types::{
 };
 use parking_lot::RwLock;
 pub use range::Range;
+pub use served::wire_definition;
 use spokewise_core::{Error, ErrorKind, Result};
 
 use crate::client::{Link, decoding_options};
@@ -165,6 +167,19 @@ pub struct Types {
     learning: tokio::sync::Mutex<()>,
 }
 
+impl Types {
+    pub fn clear(&self) {
+        *self.table.write() = Table::default();
+    }
+}
+
+/// Whoever can be asked about the types that are not known yet.
+trait Teacher {
+    fn known(&self) -> (&Types, Arc<Namespaces>);
+    fn teach_type(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
+    fn teach_encoding(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
+}
+
 /// Why decoding or encoding stopped.
 enum Stop {
     NeedsType(NodeId),
@@ -229,33 +244,34 @@ impl Known<'_> {
 
 impl Link {
     pub async fn data_type(&self, id: &NodeId) -> Result<Arc<DataType>> {
-        self.knowing(|known| known.data_type(id).cloned()).await
+        knowing(self, |known| known.data_type(id).cloned()).await
     }
 
     pub async fn data_type_named(&self, name: &str) -> Result<Arc<DataType>> {
-        self.knowing(|known| known.named(name).cloned()).await
+        knowing(self, |known| known.named(name).cloned()).await
     }
+}
 
-    async fn knowing<T>(&self, work: impl Fn(&Known<'_>) -> Step<T>) -> Result<T> {
-        let mut learning = None;
-        for _ in 0..MOST_LESSONS {
-            let (step, size) = {
-                let table = self.types.table.read();
-                let size = table.types.len() + table.encodings.len();
-                (work(&Known { table: &table, namespaces: &self.namespaces() }), size)
-            };
-            match step {
-                Ok(done) => return Ok(done),
-                Err(Stop::Refused(error)) => return Err(error),
-                Err(_) if size > MOST_TYPES => break,
-                // Whoever holds the lock may be learning the very same type.
-                Err(_) if learning.is_none() => learning = Some(self.types.learning.lock().await),
-                Err(Stop::NeedsType(id)) => Box::pin(self.learn_type(&id)).await?,
-                Err(Stop::NeedsEncoding(id)) => Box::pin(self.learn_encoding(&id)).await?,
-            }
+async fn knowing<T>(teacher: &impl Teacher, work: impl Fn(&Known<'_>) -> Step<T>) -> Result<T> {
+    let mut learning = None;
+    for _ in 0..MOST_LESSONS {
+        let (types, namespaces) = teacher.known();
+        let (step, size) = {
+            let table = types.table.read();
+            let size = table.types.len() + table.encodings.len();
+            (work(&Known { table: &table, namespaces: &namespaces }), size)
+        };
+        match step {
+            Ok(done) => return Ok(done),
+            Err(Stop::Refused(error)) => return Err(error),
+            Err(_) if size > MOST_TYPES => break,
+            // Whoever holds the lock may be learning the very same type.
+            Err(_) if learning.is_none() => learning = Some(types.learning.lock().await),
+            Err(Stop::NeedsType(id)) => Box::pin(teacher.teach_type(&id)).await?,
+            Err(Stop::NeedsEncoding(id)) => Box::pin(teacher.teach_encoding(&id)).await?,
         }
-        Err(ErrorKind::Failed.because("the value involves too many data types"))
     }
+    Err(ErrorKind::Failed.because("the value involves too many data types"))
 }
 
 /// Runs `work` with the library's binary codec.

@@ -6,7 +6,7 @@ mod write;
 
 pub use read::{Record, resembles_pack, resolve};
 pub(crate) use read::{from_xml, respell};
-pub(crate) use write::encode;
+pub use write::encode;
 
 /// Each label with the integer that stands for it in CBOR.
 const LABELS: [(&str, i8); 15] = [

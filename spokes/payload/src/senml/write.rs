@@ -9,12 +9,7 @@ use crate::{Format, cbor, json, text, xml};
 ///
 /// SenML has no quality, so one that is not good goes in `status_`. The underscore makes a reader
 /// that does not know the label refuse the pack, rather than take the value for a good one.
-pub(crate) fn encode(
-    reading: &Reading,
-    path: &Path,
-    missed: usize,
-    format: Format,
-) -> Result<Vec<u8>> {
+pub fn encode(reading: &Reading, path: &Path, missed: usize, format: Format) -> Result<Vec<u8>> {
     let mut shared = Fields::new();
     if let Some(unit) = &reading.unit {
         shared.push(("u".into(), units::senml_name(unit).unwrap_or(&unit.symbol).into()));

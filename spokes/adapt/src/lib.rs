@@ -1,0 +1,17 @@
+//! What providers would otherwise each have to write.
+//!
+//! | Use | To |
+//! |---|---|
+//! | [`Streams`] | Observe by polling, share one stream among watchers, and bridge outages |
+//! | [`Resources`], [`Dial`], [`ResourceConnector`] | Give a tree of typed variables to a protocol that has only payloads |
+
+mod connector;
+mod model;
+mod poll;
+mod relay;
+mod streams;
+
+pub use connector::{Dial, ResourceConnector};
+pub use model::{BROWSE, Listed, Resources};
+pub use relay::map;
+pub use streams::{POLL_INTERVAL, Streams};

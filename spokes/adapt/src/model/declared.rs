@@ -1,0 +1,157 @@
+//! The `resources` setting: what cannot be discovered.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::Deserialize;
+use spokewise_core::{
+    Error, MediaType, Operation, Path, Result, Scalar, Settings, Span, Unit, excerpt,
+    parse_settings,
+};
+use spokewise_payload::convert::{SCALARS, scalar_named};
+use spokewise_payload::senml::units;
+
+use super::address::Address;
+use crate::POLL_INTERVAL;
+
+const MOST_RESOURCES: usize = 100_000;
+
+pub struct Declarations {
+    pub resources: BTreeMap<Path, Resource>,
+    pub poll_interval: Duration,
+}
+
+pub struct Resource {
+    pub own: Declared,
+    /// By their names, with slashes between the levels.
+    pub fields: BTreeMap<String, Declared>,
+    pub content_type: Option<MediaType>,
+    pub write_as: Operation,
+    pub is_method: bool,
+}
+
+/// What is said of one value.
+#[derive(Default)]
+pub struct Declared {
+    pub scalar: Option<Scalar>,
+    pub unit: Option<Unit>,
+    pub is_writable: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct OwnSettings {
+    #[serde(default)]
+    resources: Vec<ResourceSettings>,
+    poll_interval: Option<Span>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct ResourceSettings {
+    path: String,
+    r#type: Option<String>,
+    unit: Option<String>,
+    #[serde(default)]
+    writable: bool,
+    #[serde(default)]
+    fields: BTreeMap<String, FieldSettings>,
+    content_type: Option<String>,
+    method: Option<WriteMethod>,
+    #[serde(default)]
+    invoke: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct FieldSettings {
+    r#type: Option<String>,
+    unit: Option<String>,
+    #[serde(default)]
+    writable: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+enum WriteMethod {
+    Put,
+    Post,
+}
+
+impl Declarations {
+    /// Takes its own keys out of `settings`.
+    pub fn take(settings: &mut Settings) -> Result<Self> {
+        let own =
+            ["resources", "pollInterval"].into_iter().filter_map(|key| settings.remove_entry(key));
+        let own: OwnSettings = parse_settings(&own.collect())?;
+        if own.resources.len() > MOST_RESOURCES {
+            return Err(Error::invalid(format!(
+                "resources: at most {MOST_RESOURCES} can be declared"
+            )));
+        }
+        let mut resources = BTreeMap::new();
+        for (index, resource) in own.resources.into_iter().enumerate() {
+            let at = |error: Error| error.at(format_args!("resources[{index}]"));
+            let (path, resource) = resource.check().map_err(at)?;
+            if resources.insert(path.clone(), resource).is_some() {
+                return Err(at(Error::invalid(format!("{path} is declared twice"))));
+            }
+        }
+        Ok(Self {
+            resources,
+            poll_interval: own.poll_interval.map_or(POLL_INTERVAL, |span| span.0),
+        })
+    }
+
+    pub fn of(&self, resource: &Path, fields: &[String]) -> Option<&Declared> {
+        let resource = self.resources.get(resource)?;
+        if fields.is_empty() { Some(&resource.own) } else { resource.fields.get(&fields.join("/")) }
+    }
+
+    /// A resource that is not declared is for the device to refuse. A field never is, since the
+    /// hub would have to write the rest of the payload with it.
+    pub fn is_writable(&self, resource: &Path, fields: &[String]) -> bool {
+        self.of(resource, fields).map_or(fields.is_empty(), |declared| declared.is_writable)
+    }
+
+    pub fn beneath(&self, top: &Path) -> impl Iterator<Item = &Path> {
+        self.resources.range(top..).map(|(path, _)| path).take_while(|path| path.starts_with(top))
+    }
+}
+
+impl ResourceSettings {
+    fn check(self) -> Result<(Path, Resource)> {
+        let path: Path = self.path.parse()?;
+        if Address::of(&path).fields.is_some() {
+            return Err(Error::invalid("path: a resource's fields go in \"fields\""));
+        }
+        let field = |(name, field): (String, FieldSettings)| {
+            let declared = field.check().map_err(|error| error.at(excerpt(&name)))?;
+            Ok((name, declared))
+        };
+        let resource = Resource {
+            own: FieldSettings { r#type: self.r#type, unit: self.unit, writable: self.writable }
+                .check()?,
+            fields: self.fields.into_iter().map(field).collect::<Result<_>>()?,
+            content_type: self.content_type.map(MediaType::new),
+            write_as: match self.method {
+                Some(WriteMethod::Post) => Operation::Update,
+                Some(WriteMethod::Put) | None => Operation::Create,
+            },
+            is_method: self.invoke,
+        };
+        Ok((path, resource))
+    }
+}
+
+impl FieldSettings {
+    fn check(self) -> Result<Declared> {
+        let scalar = self.r#type.map(|name| {
+            scalar_named(&name).ok_or_else(|| {
+                Error::invalid(format!("type: {} is not one of {SCALARS:?}", excerpt(&name)))
+            })
+        });
+        let unit = self.unit.as_deref().map(units::unit_named);
+        Ok(Declared { scalar: scalar.transpose()?, unit, is_writable: self.writable })
+    }
+}

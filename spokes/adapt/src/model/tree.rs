@@ -1,0 +1,228 @@
+//! Folders, resources and fields as nodes.
+
+use std::collections::BTreeMap;
+
+use spokewise_core::{
+    Access, Argument, Error, ErrorKind, Method, Named, Node, NodeClass, Path, Query, Reading,
+    Result, Scalar, Status, Value,
+};
+use spokewise_payload::fields;
+
+use super::address::{Address, value_path};
+use super::{BROWSE, Shared};
+
+const PAGE: usize = 1000;
+const LARGEST_PAGE: usize = 10_000;
+
+/// The resources at and beneath a path, with their titles.
+type Listing = BTreeMap<Path, Option<String>>;
+
+impl Shared {
+    pub(super) async fn describe(
+        &self,
+        Address { resource, fields }: Address,
+        query: &Query,
+    ) -> Result<Node> {
+        query.expect_only(&["limit", "after"])?;
+        let mut node = match fields.filter(|fields| !fields.is_empty()) {
+            Some(fields) => self.field_node(&resource, &fields).await?,
+            None => self.resource_node(&resource).await?,
+        };
+        let size = query.get("limit").map_or(Some(PAGE), |limit| limit.parse().ok());
+        let size = size.filter(|size| (1..=LARGEST_PAGE).contains(size));
+        let size = size.ok_or_else(|| {
+            Error::invalid(format!("limit: must be a number from 1 to {LARGEST_PAGE}"))
+        })?;
+        // Paging by name holds while resources come and go.
+        if node.references.len() > size || query.get("after").is_some() {
+            node.references.retain(|own| query.get("after").is_none_or(|after| *own.id > *after));
+            node.references.sort_by(|one, other| one.id.cmp(&other.id));
+            let last = node.references.get(size).map(|_| &node.references[size - 1].id);
+            node.next = last.map(|last| {
+                format!("{}{}", node.path.join(BROWSE), query.clone().with("after", last))
+            });
+            node.references.truncate(size);
+        }
+        Ok(node)
+    }
+
+    pub(super) async fn listing(&self, top: &Path) -> Result<Listing> {
+        let mut listing: Listing =
+            self.declarations.beneath(top).map(|path| (path.clone(), None)).collect();
+        match self.resources.list(top).await {
+            Ok(found) => {
+                listing.extend(found.into_iter().map(|listed| (listed.path, listed.title)))
+            }
+            // What is declared can be browsed while the device is away.
+            Err(_) if !listing.is_empty() => {}
+            Err(error) => return Err(error),
+        }
+        Ok(listing)
+    }
+
+    pub(super) async fn has_children(&self, path: &Path) -> Result<bool> {
+        Ok(self.listing(path).await?.keys().any(|own| own != path))
+    }
+
+    /// Whether reading the path means browsing it, without the device being asked for it first.
+    pub(super) async fn is_plainly_folder(&self, path: &Path) -> Result<bool> {
+        let is_root = *path == Path::default() && !self.declarations.resources.contains_key(path);
+        Ok(is_root && (self.resources.is_bus() || self.has_children(path).await?))
+    }
+
+    pub(super) fn is_method(&self, path: &Path) -> bool {
+        self.declarations.resources.get(path).is_some_and(|resource| resource.is_method)
+    }
+
+    async fn resource_node(&self, path: &Path) -> Result<Node> {
+        let listing = self.listing(path).await?;
+        let is_root = *path == Path::default();
+        let mut node = self.outline(path, &listing);
+        if self.is_method(path) {
+            let text = |name: &str| {
+                vec![Argument {
+                    name: name.to_owned(),
+                    data_type: Named::scalar(Scalar::String),
+                    rank: -1,
+                    description: None,
+                }]
+            };
+            node.method = Some(Method { inputs: text("request"), outputs: text("response") });
+        } else if !is_root && (listing.is_empty() || listing.contains_key(path)) {
+            let whole = self.example(path, listing.contains_key(path)).await?;
+            node = Node { display_name: node.display_name, ..self.value_node(path, &[], &whole) };
+        }
+        let depth = path.segments().len();
+        let mut children: Vec<_> =
+            listing.keys().filter_map(|own| own.segments().get(..=depth)).collect();
+        children.dedup();
+        node.references.extend(
+            children.into_iter().map(|child| self.outline(&Path::new(child), &listing).as_child()),
+        );
+        if let Some((above, _)) = path.split_last() {
+            let is_resource =
+                self.declarations.resources.contains_key(&above) || self.resources.has(&above);
+            node.add_parent(
+                &self.outline(
+                    &above,
+                    &Listing::from_iter(is_resource.then(|| (above.clone(), None))),
+                ),
+            );
+        }
+        Ok(node)
+    }
+
+    /// A node's name and class, which need no reading of its payload.
+    fn outline(&self, path: &Path, listing: &Listing) -> Node {
+        let class = match listing.get(path) {
+            _ if self.is_method(path) => NodeClass::Method,
+            Some(_) if *path != Path::default() => NodeClass::Variable,
+            _ => NodeClass::Object,
+        };
+        let mut node = Node::new(path.clone(), class);
+        node.display_name = listing.get(path).cloned().flatten().unwrap_or(node.display_name);
+        node.type_definition =
+            (class == NodeClass::Object).then(|| Named::standard("FolderType", 61));
+        node
+    }
+
+    /// A payload from which to learn the resource's type and fields.
+    async fn example(&self, path: &Path, is_listed: bool) -> Result<Reading> {
+        let declared = self.declarations.resources.get(path);
+        let is_told =
+            declared.is_some_and(|own| own.own.scalar.is_some() || !own.fields.is_empty());
+        if declared.is_some_and(|own| own.own.scalar.is_some_and(|scalar| scalar != Scalar::String))
+        {
+            return Ok(Reading::empty(Status::NO_VALUE));
+        }
+        match self.whole(path, &Query::default()).await {
+            // An actuator may take writes and no reads, and a topic may have had no message yet.
+            Err(error) if is_told || is_listed && !error.kind.is_outage() => {
+                Ok(Reading::empty(Status::NO_VALUE))
+            }
+            whole => whole,
+        }
+    }
+
+    async fn field_node(&self, resource: &Path, path: &[String]) -> Result<Node> {
+        let whole = self.example(resource, false).await?;
+        let (parent_path, absent) = (&path[..path.len() - 1], || {
+            ErrorKind::NotFound
+                .because(format!("{} is not in the payload", value_path(resource, path)))
+        });
+        let descend = |above: Reading, depth: usize| {
+            let members = self.members(resource, &path[..depth], &above);
+            members.into_iter().find(|(name, _)| *name == path[depth]).map(|(_, member)| member)
+        };
+        let parent = (0..parent_path.len()).try_fold(whole, descend).ok_or_else(absent)?;
+        let own = descend(parent.clone(), parent_path.len()).ok_or_else(absent)?;
+        let mut node = self.value_node(resource, path, &own);
+        node.add_parent(&self.bare_value_node(resource, parent_path, &parent));
+        Ok(node)
+    }
+
+    /// The fields that the payload has, and those that are declared.
+    fn members(&self, resource: &Path, path: &[String], own: &Reading) -> Vec<(String, Reading)> {
+        let mut members = fields::members(own);
+        members.retain(|(name, _)| !name.is_empty());
+        for key in
+            self.declarations.resources.get(resource).into_iter().flat_map(|own| own.fields.keys())
+        {
+            let rest = path
+                .iter()
+                .try_fold(key.as_str(), |rest, name| rest.strip_prefix(name)?.strip_prefix('/'));
+            let Some(rest) = rest.filter(|rest| members.iter().all(|(name, _)| name != rest))
+            else {
+                continue;
+            };
+            let (name, value) = rest
+                .split_once('/')
+                .map_or((rest, Value::Null), |(name, _)| (name, Value::Struct(Vec::new())));
+            if members.iter().all(|(own, _)| own != name) {
+                members.push((name.to_owned(), Reading::good(value)));
+            }
+        }
+        members
+    }
+
+    fn value_node(&self, resource: &Path, path: &[String], own: &Reading) -> Node {
+        let mut node = self.bare_value_node(resource, path, own);
+        for (name, member) in self.members(resource, path, own) {
+            let path = [path, &[name]].concat();
+            node.references.push(self.bare_value_node(resource, &path, &member).as_child());
+        }
+        node
+    }
+
+    fn bare_value_node(&self, resource: &Path, path: &[String], own: &Reading) -> Node {
+        let declared = self.declarations.of(resource, path);
+        let value_path = value_path(resource, path);
+        let node_path = if path.is_empty() { resource.clone() } else { value_path.clone() };
+        let scalar = match &own.value {
+            _ if let Some(scalar) = declared.and_then(|declared| declared.scalar) => Some(scalar),
+            Value::Struct(_) if !path.is_empty() => return Node::new(node_path, NodeClass::Object),
+            // A document is shown as its text, to those who have no type for it.
+            Value::Struct(_) => Some(Scalar::String),
+            Value::Array(items) if own.data_type == "Variant" && !items.is_empty() => {
+                Some(Scalar::String)
+            }
+            _ => None,
+        };
+        let access = Access {
+            read: true,
+            write: self.declarations.is_writable(resource, path),
+            history: false,
+        };
+        let mut node = Node::variable(node_path, &own.value, access);
+        if let Some(variable) = &mut node.variable {
+            variable.value_path = value_path;
+            variable.unit = declared
+                .and_then(|declared| declared.unit.clone())
+                .or(own.unit.as_deref().cloned());
+            if let Some(scalar) = scalar {
+                (variable.data_type, variable.rank) = (Named::scalar(scalar), -1);
+            }
+        }
+        node
+    }
+}

@@ -1,0 +1,122 @@
+//! Bodies of any size, in both directions (RFC 7959).
+
+use coap_lite::{CoapOption, Packet};
+use spokewise_core::{Error, ErrorKind, Result, Turn};
+
+use super::Socket;
+use crate::message::{Block, Options};
+use crate::registry::{CONTINUE, GET, TOO_LARGE};
+
+const MOST_RESTARTS: usize = 3;
+
+impl Socket {
+    /// The response to a request, with its whole body.
+    pub async fn transfer(&self, request: Packet) -> Result<Packet> {
+        let _turn = self.transfer_turn(&request).await;
+        for _ in 0..MOST_RESTARTS {
+            let first = self.upload(request.clone()).await?;
+            let whole = self.download(&request, first).await;
+            match (whole, request.code()) {
+                (Ok(Some(response)), _) => return Ok(response),
+                (Ok(None), GET) => {}
+                (Err(error), GET) => return Err(error),
+                _ => {
+                    return Err(ErrorKind::Unconfirmed
+                        .because("the device acted on the request, and its answer broke off"));
+                }
+            }
+        }
+        Err(ErrorKind::Failed.because("the resource keeps changing while its blocks are fetched"))
+    }
+
+    pub async fn transfer_turn(&self, request: &Packet) -> Turn<Vec<Vec<u8>>> {
+        self.transfers
+            .enter([request.all(CoapOption::UriPath).map(<[u8]>::to_vec).collect()])
+            .wait()
+            .await
+    }
+
+    async fn upload(&self, mut request: Packet) -> Result<Packet> {
+        let (body, mut block) = (std::mem::take(&mut request.payload), Block::FIRST);
+        let mut is_cut = body.len() > block.size();
+        loop {
+            let mut part = request.clone();
+            let end = body.len().min(block.offset() + block.size());
+            (part.payload, block.more) = (body[block.offset()..end].to_vec(), end < body.len());
+            if is_cut {
+                part.set_number(CoapOption::Block1, block.value());
+            }
+            if is_cut && block.number == 0 {
+                part.set_number(CoapOption::Size1, body.len() as u32);
+            }
+            let response = self.exchange(part).await?;
+            let wished =
+                response.block(CoapOption::Block1).map(|own| own.doublings.min(block.doublings));
+            match (response.code(), wished) {
+                (TOO_LARGE, Some(doublings))
+                    if block.number == 0 && (doublings < block.doublings || !is_cut) =>
+                {
+                    (block.doublings, is_cut) = (doublings, true);
+                }
+                (code, Some(doublings)) if code >> 5 == 2 && block.more => {
+                    block =
+                        Block { number: (end >> (4 + doublings)) as u32, more: false, doublings };
+                }
+                (code, _) if code == CONTINUE || code >> 5 == 2 && block.more => {
+                    return Err(ErrorKind::Unconfirmed.because("the device did not follow the blocks; it may have acted on a part of the body"));
+                }
+                _ => return Ok(response),
+            }
+        }
+    }
+
+    /// Fetches what follows the first block. `None` if the resource changed meanwhile.
+    pub async fn download(&self, request: &Packet, mut whole: Packet) -> Result<Option<Packet>> {
+        let Some(mut block) = whole.block(CoapOption::Block2) else { return Ok(Some(whole)) };
+        let mut asking = request.clone();
+        asking.payload.clear();
+        for option in
+            [CoapOption::Observe, CoapOption::ETag, CoapOption::IfMatch, CoapOption::IfNoneMatch]
+        {
+            asking.clear_option(option);
+        }
+        let mut last_length = whole.payload.len();
+        loop {
+            if block.doublings > 6
+                || block.offset() + last_length != whole.payload.len()
+                || block.more && last_length != block.size()
+            {
+                return Err(broken("the device's blocks do not fit together"));
+            }
+            if whole.payload.len() > self.largest_body {
+                return Err(broken(format!(
+                    "the device's body is larger than the limit of {} bytes",
+                    self.largest_body
+                )));
+            }
+            if !block.more {
+                return Ok(Some(whole));
+            }
+            asking.set_number(
+                CoapOption::Block2,
+                Block { number: block.number + 1, more: false, ..block }.value(),
+            );
+            let part = self.exchange(asking.clone()).await?;
+            let tags = [&part, &whole].map(|own| own.get_first_option(CoapOption::ETag));
+            match part.block(CoapOption::Block2) {
+                Some(next)
+                    if part.code() >> 5 == 2 && (tags[0] == tags[1] || tags.contains(&None)) =>
+                {
+                    block = next
+                }
+                _ => return Ok(None),
+            }
+            last_length = part.payload.len();
+            whole.payload.extend(part.payload);
+        }
+    }
+}
+
+fn broken(detail: impl Into<String>) -> Error {
+    ErrorKind::Failed.because(detail)
+}

@@ -1,0 +1,80 @@
+//! A CoAP client for one device: exchanges, block-wise transfer and observation.
+
+mod blocks;
+mod observe;
+mod socket;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use socket::Socket;
+use spokewise_core::{ErrorKind, Health, Host, Result, Target};
+use spokewise_net::Backoff;
+use tokio::sync::watch;
+
+pub struct Client {
+    pub host: Arc<dyn Host>,
+    pub target: Target,
+    /// A device that has been silent for so long is asked whether it is still there.
+    pub keep_alive: Duration,
+    pub largest_body: usize,
+    pub health: watch::Sender<Health>,
+    pub socket: watch::Sender<Option<Arc<Socket>>>,
+}
+
+impl Client {
+    /// A device that is taken to be down is still tried: it may just ignore pings.
+    pub async fn socket(&self) -> Result<Arc<Socket>> {
+        let mut health = self.health.subscribe();
+        let mut socket = self.socket.subscribe();
+        tokio::select! {
+            biased;
+            _ = socket.wait_for(Option::is_some) => {}
+            _ = health.wait_for(|health| health.error.is_some()) => {}
+        }
+        let down = || {
+            ErrorKind::Unavailable.because(self.health.borrow().error.clone().unwrap_or_default())
+        };
+        self.socket.borrow().clone().ok_or_else(down)
+    }
+
+    /// Keeps a socket to whichever of the device's addresses answers.
+    pub async fn run(self: Arc<Self>) {
+        let mut backoff = Backoff::default();
+        loop {
+            let addresses = self.host.resolve(&self.target).await;
+            let mut reason = addresses.as_ref().err().map(|error| error.detail.clone());
+            for address in addresses.into_iter().flatten() {
+                reason = Some(self.stay_with(address).await);
+            }
+            let down = Health::down(format!("{}: {}", self.target, reason.unwrap_or_default()));
+            self.health.send_if_modified(|held| std::mem::replace(held, down) != *held);
+            backoff.pause().await;
+        }
+    }
+
+    /// Returns why the address is of no more use.
+    async fn stay_with(&self, address: SocketAddr) -> String {
+        let held = self.socket.borrow().clone();
+        let socket = match held.clone().filter(|socket| socket.peer == address) {
+            Some(same) => same,
+            None => match Socket::open(address, self.largest_body).await {
+                Ok(socket) => socket,
+                Err(fault) => return fault.to_string(),
+            },
+        };
+        if held.is_none() {
+            self.socket.send_replace(Some(socket.clone()));
+        }
+        loop {
+            if let Err(error) = socket.check(self.keep_alive).await {
+                return error.detail;
+            }
+            self.socket.send_replace(Some(socket.clone()));
+            self.health
+                .send_if_modified(|held| std::mem::replace(held, Health::connected()) != *held);
+            socket.until_doubt(self.keep_alive).await;
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Observing a device's resource (RFC 7641).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use coap_lite::{CoapOption, Packet};
+use spokewise_core::{ErrorKind, Result};
+use tokio::time::{Instant, timeout};
+
+use super::Socket;
+use super::socket::Listener;
+use crate::message::Options;
+
+const REGISTER_WITHIN: Duration = Duration::from_secs(8);
+/// Past this, numbers say nothing about order.
+const NUMBERS_HOLD_FOR: Duration = Duration::from_secs(128);
+
+pub struct Observation {
+    socket: Arc<Socket>,
+    listener: Listener,
+    request: Packet,
+    keep_alive: Duration,
+    newest: (u32, Instant),
+    /// The last response's Max-Age.
+    fresh_for: Duration,
+    last_body: Option<Vec<u8>>,
+}
+
+impl Socket {
+    pub fn observation(self: Arc<Self>, mut request: Packet, keep_alive: Duration) -> Observation {
+        request.set_number(CoapOption::Observe, 0);
+        let (listener, newest) = (self.listen(), (0, Instant::now()));
+        Observation {
+            socket: self,
+            listener,
+            request,
+            keep_alive,
+            newest,
+            fresh_for: keep_alive,
+            last_body: None,
+        }
+    }
+}
+
+impl Observation {
+    /// The next whole response. One without the Observe option is the last.
+    pub async fn next(&mut self) -> Result<Packet> {
+        loop {
+            let (first, is_asked_for) = match self.notification().await? {
+                Some(notification) => (notification, false),
+                None => (self.register().await?, true),
+            };
+            let Some(number) = first.number(CoapOption::Observe) else { return Ok(first) };
+            // A device that has restarted counts from anywhere, so its answer is always taken.
+            if !is_asked_for && !is_fresher(self.newest, (number, Instant::now())) {
+                continue;
+            }
+            self.newest = (number, Instant::now());
+            self.fresh_for =
+                Duration::from_secs(first.number(CoapOption::MaxAge).unwrap_or(60).into());
+            let rest = async {
+                let _turn = self.socket.transfer_turn(&self.request).await;
+                self.socket.download(&self.request, first).await
+            };
+            // If the resource has changed meanwhile, another notification is on its way.
+            let Some(whole) = timeout(4 * REGISTER_WITHIN, rest).await.map_err(|_| silence())??
+            else {
+                continue;
+            };
+            let previous = self.last_body.replace(whole.payload.clone());
+            if !is_asked_for || previous.as_ref() != Some(&whole.payload) {
+                return Ok(whole);
+            }
+        }
+    }
+
+    /// `None` when it is time to register: a device that restarts forgets its observers in silence.
+    async fn notification(&mut self) -> Result<Option<Packet>> {
+        if self.last_body.is_none() {
+            return Ok(None);
+        }
+        let patience = self.keep_alive.min(self.fresh_for + Duration::from_secs(5));
+        tokio::select! {
+            biased;
+            next = timeout(patience, self.listener.responses.recv()) => Ok(next.ok().flatten()),
+            refusal = self.socket.until_refused() => Err(refusal),
+        }
+    }
+
+    async fn register(&mut self) -> Result<Packet> {
+        timeout(REGISTER_WITHIN, self.socket.ask(self.request.clone(), &mut self.listener))
+            .await
+            .map_err(|_| silence())?
+    }
+}
+
+fn silence() -> spokewise_core::Error {
+    ErrorKind::Timeout.because("the device does not answer")
+}
+
+/// RFC 7641, section 3.4.
+fn is_fresher((held, held_since): (u32, Instant), (number, arrived): (u32, Instant)) -> bool {
+    (1..1 << 23).contains(&(number.wrapping_sub(held) & 0xff_ffff))
+        || arrived > held_since + NUMBERS_HOLD_FOR
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_older_number_is_stale_across_the_wrap_too_until_much_time_has_passed() {
+        let now = Instant::now();
+        for (held, number, expected) in [
+            (5, 7, true),
+            (7, 6, false),
+            (7, 7, false),
+            (0xff_ffff, 0, true),
+            (0, 0xff_ffff, false),
+        ] {
+            assert_eq!(is_fresher((held, now), (number, now)), expected, "{held} {number}");
+        }
+        assert!(is_fresher((7, now), (6, now + Duration::from_secs(129))));
+    }
+}

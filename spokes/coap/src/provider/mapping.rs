@@ -1,0 +1,177 @@
+//! The intermediate format as CoAP requests, and their responses back (RFC 8075).
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use coap_lite::{CoapOption, Packet};
+use spokewise_core::{
+    Body, Error, ErrorKind, MediaType, Opaque, Operation, Outcome, Path, Payload, Relayed, Request,
+    Response, Result, Target, excerpt,
+};
+
+use crate::message::{self, Options};
+use crate::registry::{self, *};
+
+pub fn request(target: &Target, base: &Path, request: &Request) -> Result<Packet> {
+    let mut packet = message::new(match request.operation {
+        Operation::Read | Operation::Observe => GET,
+        Operation::Create => PUT,
+        Operation::Update | Operation::Invoke => POST,
+        Operation::Patch => PATCH,
+        Operation::Delete => DELETE,
+    });
+    if target.host.parse::<IpAddr>().is_err() {
+        packet.add_option(CoapOption::UriHost, target.host.clone().into_bytes());
+    }
+    let is_dots = |segment: &&String| segment.split('/').any(|part| matches!(part, "." | ".."));
+    if let Some(climber) = request.path.segments().iter().find(is_dots) {
+        return Err(Error::invalid(format!(
+            "the path segment {} could lead out of the provider's URL",
+            excerpt(climber)
+        )));
+    }
+    let segments = base
+        .segments()
+        .iter()
+        .chain(request.path.segments())
+        .map(|own| (CoapOption::UriPath, own.clone()));
+    let pairs = request.query.0.iter().map(|(key, value)| {
+        (
+            CoapOption::UriQuery,
+            if value.is_empty() { key.clone() } else { format!("{key}={value}") },
+        )
+    });
+    for (option, text) in segments.chain(pairs) {
+        if text.len() > 255 {
+            return Err(Error::invalid(
+                "CoAP allows 255 bytes for each path segment and query parameter",
+            ));
+        }
+        packet.add_option(option, text.into_bytes());
+    }
+    // CoAP can name one format only, and a device would refuse what a list merely prefers.
+    if let [only] = &request.accept.0[..] {
+        content_format(only)
+            .into_iter()
+            .for_each(|format| packet.set_number(CoapOption::Accept, format.into()));
+    }
+    add_conditions(&mut packet, request)?;
+    match &request.payload {
+        Some(Payload::Opaque(Opaque { bytes, media_type })) => {
+            packet.payload = bytes.to_vec();
+            // Curl puts the form type on everything, so it says nothing.
+            if let Some(stated) =
+                media_type.as_ref().filter(|own| !own.is("application/x-www-form-urlencoded"))
+            {
+                packet.set_number(CoapOption::ContentFormat, nearest_format(stated)?.into());
+            }
+        }
+        Some(Payload::Value(_)) => return Err(Error::invalid("CoAP carries only payloads")),
+        None => {}
+    }
+    Ok(packet)
+}
+
+fn add_conditions(packet: &mut Packet, request: &Request) -> Result<()> {
+    match request.unless_tag.as_deref() {
+        Some("*") if packet.code() != GET => packet.add_option(CoapOption::IfNoneMatch, Vec::new()),
+        Some(held) if packet.code() == GET => {
+            tags(held).for_each(|tag| packet.add_option(CoapOption::ETag, tag))
+        }
+        _ => {}
+    }
+    match request.if_tag.as_deref() {
+        Some("*") => packet.add_option(CoapOption::IfMatch, Vec::new()),
+        Some(held) if tags(held).next().is_none() => {
+            let mut error = ErrorKind::Conflict
+                .because("If-Match names no tag that this device could have given");
+            error.relayed = Some(Box::new(Relayed { status: 412, ..Relayed::default() }));
+            return Err(error);
+        }
+        Some(held) => tags(held).for_each(|tag| packet.add_option(CoapOption::IfMatch, tag)),
+        None => {}
+    }
+    Ok(())
+}
+
+/// The tags in a list such as `"0a1b", "ff"`.
+fn tags(list: &str) -> impl Iterator<Item = Vec<u8>> {
+    list.split(',').filter_map(|tag| {
+        let digits = tag.trim().strip_prefix('"')?.strip_suffix('"')?;
+        let byte = |at| u8::from_str_radix(digits.get(at..at + 2)?, 16).ok();
+        (0..digits.len())
+            .step_by(2)
+            .map(byte)
+            .collect::<Option<Vec<_>>>()
+            .filter(|tag| (1..=8).contains(&tag.len()))
+    })
+}
+
+/// A type without a number of its own goes as the more general one, as section 6.3 allows.
+fn nearest_format(stated: &MediaType) -> Result<u16> {
+    let general = || {
+        let own = spokewise_payload::Format::of(stated)?.essence();
+        let charset = stated.parameter("charset").map(|charset| format!(";charset={charset}"));
+        content_format(&MediaType::new(format!("{own}{}", charset.unwrap_or_default())))
+    };
+    content_format(stated).or_else(general).ok_or_else(|| {
+        let detail = format!(
+            "CoAP has no content format for {}; send it as application/octet-stream",
+            excerpt(stated.as_str())
+        );
+        ErrorKind::UnsupportedMedia.because(detail)
+    })
+}
+
+pub fn response(mut packet: Packet, base: &Path, operation: Operation) -> Result<Response> {
+    let (code, bytes) = (packet.code(), std::mem::take(&mut packet.payload));
+    let media_type =
+        packet.number(CoapOption::ContentFormat).map(|format| registry::media_type(format as u16));
+    let mut relayed = Box::new(Relayed {
+        status: http_status(code, !bytes.is_empty()),
+        native: Some(code_name(code)),
+        ..Relayed::default()
+    });
+    if code >> 5 != 2 {
+        // The device's own number says more about the cause than the one that HTTP is given.
+        let own_number = u16::from(code >> 5) * 100 + u16::from(code & 31);
+        let said = str::from_utf8(&bytes).ok().filter(|said| !said.is_empty());
+        let detail =
+            format!("the device answered {}", said.map_or_else(|| code_name(code), excerpt));
+        let mut error = ErrorKind::of_status(own_number, operation.changes_something())
+            .because(detail)
+            .with_native(code_name(code));
+        let pause = packet.number(CoapOption::MaxAge).filter(|_| matches!(own_number, 429 | 503));
+        relayed.retry_after = pause.map(|seconds| Duration::from_secs(seconds.into()));
+        relayed.body = media_type
+            .map(|media_type| Opaque { bytes: bytes.into(), media_type: Some(media_type) });
+        error.relayed = Some(relayed);
+        return Err(error);
+    }
+    let outcome = match code {
+        CREATED => Outcome::Created,
+        DELETED => Outcome::Deleted,
+        VALID => Outcome::Unchanged,
+        _ if operation.changes_something() => Outcome::Changed,
+        _ => Outcome::Content,
+    };
+    let created: Vec<_> = packet
+        .all(CoapOption::LocationPath)
+        .map(|own| String::from_utf8_lossy(own).into_owned())
+        .collect();
+    let hexadecimal =
+        |tag: &Vec<u8>| tag.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
+    Ok(Response {
+        body: (!bytes.is_empty() || outcome == Outcome::Content)
+            .then(|| Body::Opaque(Opaque { bytes: bytes.into(), media_type })),
+        outcome,
+        location: created
+            .strip_prefix(base.segments())
+            .filter(|_| !created.is_empty())
+            .map(Path::new),
+        tag: packet
+            .get_first_option(CoapOption::ETag)
+            .map(|tag| format!("\"{}\"", hexadecimal(tag))),
+        relayed: Some(relayed),
+    })
+}

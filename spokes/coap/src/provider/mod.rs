@@ -1,0 +1,135 @@
+//! Any CoAP device as a provider.
+
+mod discovery;
+mod mapping;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use coap_lite::CoapOption;
+use discovery::Discovery;
+use serde::Deserialize;
+use spokewise_adapt::{Dial, Listed, Resources};
+use spokewise_core::{
+    Body, Change, Changes, Ending, ErrorKind, Health, Host, Operation, Path, Provider, Request,
+    Response, Result, Settings, Span, Target, async_trait, parse_settings,
+};
+use spokewise_payload::fields;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::client::Client;
+use crate::message::Options;
+use crate::registry::{CREATED, DELETED};
+
+pub struct CoapDial {
+    pub host: Arc<dyn Host>,
+    pub largest_body: usize,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct ProviderSettings {
+    url: String,
+    keep_alive: Option<Span>,
+}
+
+#[async_trait]
+impl Dial for CoapDial {
+    async fn dial(&self, settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
+        let settings: ProviderSettings = parse_settings(&settings)?;
+        let target =
+            Target::parse(&settings.url, &[("coap", 5683)]).map_err(|error| error.at("url"))?;
+        let base: Path = target.path.parse()?;
+        self.host.permit_target(&target).await.map_err(|error| error.at("url"))?;
+        let client = Arc::new(Client {
+            host: self.host.clone(),
+            target,
+            keep_alive: settings
+                .keep_alive
+                .map_or(Duration::from_secs(10), |span| span.0.max(Duration::from_millis(100))),
+            largest_body: self.largest_body,
+            health: watch::Sender::default(),
+            socket: watch::Sender::default(),
+        });
+        let running = AbortOnDropHandle::new(runtime.spawn(client.clone().run()));
+        let discovery = Arc::new(Discovery::new(client.clone(), base.clone()));
+        Ok(Arc::new(CoapProvider { client, base, discovery, running }))
+    }
+}
+
+struct CoapProvider {
+    client: Arc<Client>,
+    base: Path,
+    discovery: Arc<Discovery>,
+    running: AbortOnDropHandle<()>,
+}
+
+#[async_trait]
+impl Resources for CoapProvider {
+    async fn list(&self, beneath: &Path) -> Result<Vec<Listed>> {
+        let all = self.discovery.resources().await?;
+        Ok(all.iter().filter(|own| own.path.starts_with(beneath)).cloned().collect())
+    }
+
+    fn has(&self, path: &Path) -> bool {
+        self.discovery.has(path)
+    }
+}
+
+#[async_trait]
+impl Provider for CoapProvider {
+    async fn call(&self, request: Request) -> Result<Response> {
+        let packet = mapping::request(&self.client.target, &self.base, &request)?;
+        let response = self.client.socket().await?.transfer(packet).await?;
+        if matches!(response.code(), CREATED | DELETED) {
+            self.discovery.forget();
+        }
+        mapping::response(response, &self.base, request.operation)
+    }
+
+    async fn observe(&self, request: Request) -> Result<Changes> {
+        let packet = mapping::request(&self.client.target, &self.base, &request)?;
+        let mut observation =
+            self.client.socket().await?.observation(packet, self.client.keep_alive);
+        let (base, path) = (self.base.clone(), Arc::new(request.path));
+        let mut next = async move || {
+            let response = observation.next().await?;
+            let goes_on = response.number(CoapOption::Observe).is_some();
+            match mapping::response(response, &base, Operation::Read)?.body {
+                Some(Body::Opaque(content)) if goes_on => {
+                    Ok(Change::value(path.clone(), fields::reading(content)))
+                }
+                _ => Err(ErrorKind::Unsupported
+                    .because("the device does not let this resource be observed")),
+            }
+        };
+        let (feed, changes) = Changes::channel();
+        feed.send(next().await?, 0);
+        Ok(changes.holding(AbortOnDropHandle::new(tokio::spawn(async move {
+            loop {
+                match next().await {
+                    Ok(change) => feed.send(change, 0),
+                    Err(reason) => return feed.end(reason),
+                }
+            }
+        }))))
+    }
+
+    async fn model_changes(&self) -> Result<Changes> {
+        let (feed, changes) = Changes::channel();
+        Ok(changes
+            .holding(AbortOnDropHandle::new(tokio::spawn(self.discovery.clone().follow(feed)))))
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        self.client.health.subscribe()
+    }
+
+    async fn close(&self, _: Ending) {
+        self.running.abort();
+        self.client.health.send_replace(Health::down("the session has ended"));
+        self.client.socket.send_replace(None);
+    }
+}

@@ -1,0 +1,83 @@
+//! A device's HTTP response in the intermediate format.
+
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use reqwest::header::{self, HeaderName};
+use spokewise_core::{
+    Body, ErrorKind, MediaType, Opaque, Operation, Outcome, Relayed, Response, Result, excerpt,
+};
+
+use super::client::{self, Client};
+use super::{events, link};
+
+pub async fn read(
+    client: &Client,
+    response: reqwest::Response,
+    operation: Operation,
+) -> Result<Response> {
+    let (status, is_change) = (response.status(), operation.changes_something());
+    let text = |name: HeaderName| Some(response.headers().get(name)?.to_str().ok()?.to_owned());
+    let media_type = text(header::CONTENT_TYPE).map(MediaType::new);
+    // A date is no proof within the second that it names, in which another change may follow.
+    let settled_date = text(header::LAST_MODIFIED)
+        .filter(|date| text(header::DATE).is_some_and(|now| now != *date));
+    let tag = text(header::ETAG).or(settled_date);
+    let retry_after =
+        text(header::RETRY_AFTER).and_then(|pause| pause.parse().ok()).map(Duration::from_secs);
+    let location = client::location(&response).and_then(|url| link::within(&client.base, &url));
+    let body = if events::is_stream(&response) {
+        events::first(response, client.largest_body).await
+    } else {
+        whole(response, client.largest_body).await.map(|bytes| Opaque { bytes, media_type })
+    };
+    let body = body.map_err(|error| match is_change {
+        true => ErrorKind::Unconfirmed
+            .because(format!("the device answered {status}, and then {error}")),
+        false => error,
+    })?;
+    let body = Some(body)
+        .filter(|body| !body.bytes.is_empty() || body.media_type.is_some() && status == 200);
+    let mut relayed =
+        Box::new(Relayed { status: status.as_u16(), retry_after, ..Relayed::default() });
+    let outcome = match (status.as_u16(), operation) {
+        (304, _) => Outcome::Unchanged,
+        (201, _) => Outcome::Created,
+        (200..300 | 303, Operation::Delete) => Outcome::Deleted,
+        (200..300 | 303, _) if is_change => Outcome::Changed,
+        (200..300, _) => Outcome::Content,
+        (number, _) => {
+            let said = body.as_ref().and_then(|body| str::from_utf8(&body.bytes).ok());
+            let detail = said.map_or(format!("the device answered {status}"), |said| {
+                format!("the device answered {}", excerpt(said.trim()))
+            });
+            let mut error = ErrorKind::of_status(number, is_change)
+                .because(detail)
+                .with_native(status.to_string());
+            relayed.body = body;
+            error.relayed = Some(relayed).filter(|_| number >= 400);
+            return Err(error);
+        }
+    };
+    // Where there is nothing to see beneath the base, the change is simply reported as made.
+    let relayed = Some(relayed).filter(|_| status != 303 || location.is_some());
+    Ok(Response { outcome, body: body.map(Body::Opaque), location, tag, relayed })
+}
+
+async fn whole(mut response: reqwest::Response, largest: usize) -> Result<Bytes> {
+    let coding = response.headers().get(header::CONTENT_ENCODING);
+    if coding.is_some_and(|coding| coding != "identity") {
+        return Err(ErrorKind::Failed.because("its body came compressed, which was not asked for"));
+    }
+    let broken =
+        |fault| ErrorKind::Failed.because(format!("its body broke off: {}", client::cause(&fault)));
+    let mut bytes = BytesMut::new();
+    while let Some(chunk) = response.chunk().await.map_err(broken)? {
+        if bytes.len() + chunk.len() > largest {
+            return Err(ErrorKind::Failed
+                .because(format!("its body is larger than the limit of {largest} bytes")));
+        }
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes.freeze())
+}

@@ -1,0 +1,223 @@
+//! Requests to addresses that the allow-list permits, redirects included.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::header::{self, HeaderMap, HeaderValue};
+use reqwest::{Method, Response, StatusCode, Url};
+use spokewise_core::{Error, ErrorKind, Health, Host, Result, Settings, Target};
+use spokewise_net::ClientTls;
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, watch};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::settings::{ProviderSettings, SCHEMES};
+
+const CONNECT_WITHIN: Duration = Duration::from_secs(3);
+const MOST_REDIRECTS: usize = 5;
+/// Small devices have few sockets.
+const MOST_AT_ONCE: usize = 32;
+
+#[derive(Clone)]
+pub struct Outgoing {
+    pub method: Method,
+    pub url: Url,
+    pub headers: HeaderMap,
+    pub body: Option<Bytes>,
+}
+
+pub struct Client {
+    pub base: Url,
+    pub health: watch::Sender<Health>,
+    pub largest_body: usize,
+    host: Arc<dyn Host>,
+    settings: ProviderSettings,
+    /// `None` once closed, so that its idle connections go.
+    own: Mutex<Option<reqwest::Client>>,
+    places: Semaphore,
+    /// A connection belongs to the runtime that opened it, and a listener's may end.
+    runtime: Handle,
+}
+
+impl Client {
+    pub fn new(
+        host: Arc<dyn Host>,
+        settings: ProviderSettings,
+        largest_body: usize,
+        runtime: Handle,
+    ) -> Result<Self> {
+        Ok(Self {
+            base: settings
+                .target
+                .to_string()
+                .parse()
+                .map_err(|fault| Error::invalid(format!("url: {fault}")))?,
+            health: watch::Sender::default(),
+            largest_body,
+            own: Mutex::new(Some(build(&host, &settings.target, settings.tls.as_deref())?)),
+            host,
+            settings,
+            places: Semaphore::new(MOST_AT_ONCE),
+            runtime,
+        })
+    }
+
+    pub fn close(&self) {
+        self.own.lock().take();
+    }
+
+    /// Whether the port takes a connection.
+    pub async fn probe(&self) -> bool {
+        let connect = async {
+            let addresses =
+                self.host.resolve(&self.settings.target).await.map_err(|error| error.detail)?;
+            tokio::net::TcpStream::connect(&addresses[..])
+                .await
+                .map(drop)
+                .map_err(|fault| fault.to_string())
+        };
+        let outcome = tokio::time::timeout(CONNECT_WITHIN, connect).await;
+        let outcome = outcome.unwrap_or_else(|_| Err("no answer".to_owned()));
+        // An open port says nothing about a certificate that a request has found wrong.
+        let is_distrusted =
+            self.health.borrow().error.as_ref().is_some_and(|error| error.contains("certificate"));
+        if outcome.is_err() || !is_distrusted {
+            self.note(outcome.as_ref().err());
+        }
+        outcome.is_ok() && !is_distrusted
+    }
+
+    /// Follows redirects. Only a read may leave the origin, and it takes no credentials along.
+    pub async fn send(&self, mut outgoing: Outgoing) -> Result<Response> {
+        let _place = self.places.acquire().await;
+        for _ in 0..=MOST_REDIRECTS {
+            let response = self.send_once(outgoing.clone()).await?;
+            let (status, is_read) = (response.status(), outgoing.method == Method::GET);
+            let location =
+                location(&response).filter(|_| matches!(status.as_u16(), 301..=303 | 307 | 308));
+            // After a change, 303 means that it was made.
+            let Some(location) = location.filter(|_| is_read || status != StatusCode::SEE_OTHER)
+            else {
+                return Ok(response);
+            };
+            let may_repeat =
+                matches!(status.as_u16(), 307 | 308) && location.origin() == self.base.origin();
+            if !is_read && !may_repeat {
+                let detail = "the device answered with a redirect that a change does not follow; it may or may not have happened";
+                return Err(ErrorKind::Unconfirmed.because(detail).with_native(status.to_string()));
+            }
+            outgoing.url = location;
+        }
+        Err(ErrorKind::Failed
+            .because(format!("the device redirects more than {MOST_REDIRECTS} times")))
+    }
+
+    async fn send_once(
+        &self,
+        Outgoing { method, url, mut headers, body }: Outgoing,
+    ) -> Result<Response> {
+        let (is_own, is_read) = (url.origin() == self.base.origin(), method == Method::GET);
+        let client = if is_own {
+            headers.extend(self.settings.credentials.clone());
+            self.own.lock().clone().ok_or_else(Error::shutdown)?
+        } else {
+            // A hub refuses this, so no device can point us at our own management API.
+            headers.insert("sec-fetch-site", HeaderValue::from_static("cross-site"));
+            self.stranger(&url).await.map_err(|error| error.at("the device redirects"))?
+        };
+        let mut request = reqwest::Request::new(method, url);
+        (*request.headers_mut(), *request.body_mut()) = (headers, body.map(Into::into));
+        // A kept connection may have been closed just now, and a read can safely be tried again.
+        let spare = request.try_clone().filter(|_| is_read);
+        let sending = AbortOnDropHandle::new(self.runtime.spawn(async move {
+            match (client.execute(request).await, spare) {
+                (Err(fault), Some(spare)) if !fault.is_connect() => client.execute(spare).await,
+                (outcome, _) => outcome,
+            }
+        }));
+        let outcome = sending.await.map_err(|_| Error::shutdown())?;
+        if is_own && outcome.as_ref().err().is_none_or(reqwest::Error::is_connect) {
+            self.note(outcome.as_ref().err().map(cause).as_ref());
+        }
+        outcome.map_err(|fault| match is_read || fault.is_connect() {
+            true => ErrorKind::Unavailable
+                .because(format!("the device cannot be reached: {}", cause(&fault))),
+            false => ErrorKind::Unconfirmed.because(format!(
+                "{}; the change was sent and may or may not have happened",
+                cause(&fault)
+            )),
+        })
+    }
+
+    async fn stranger(&self, url: &Url) -> Result<reqwest::Client> {
+        let origin = url.origin().ascii_serialization();
+        let target = Target::parse(&origin, SCHEMES)
+            .map_err(|_| ErrorKind::Denied.because("the new address is not HTTP"))?;
+        if self.settings.tls.is_some() && target.scheme != "https" {
+            return Err(ErrorKind::Denied.because("the new address has no TLS"));
+        }
+        self.host.resolve(&target).await?;
+        let tls = ClientTls::take(&mut Settings::new())?.config(target.scheme == "https")?;
+        build(&self.host, &target, tls.as_deref())
+    }
+
+    fn note(&self, failure: Option<&String>) {
+        let health = match failure {
+            Some(reason) => Health::down(format!("{}: {reason}", self.settings.target)),
+            None => Health {
+                security: self.settings.tls.as_ref().map(|_| "TLS".to_owned()),
+                ..Health::connected()
+            },
+        };
+        self.health.send_if_modified(|held| std::mem::replace(held, health) != *held);
+    }
+}
+
+pub fn location(response: &Response) -> Option<Url> {
+    response.url().join(response.headers().get(header::LOCATION)?.to_str().ok()?).ok()
+}
+
+/// The innermost reason. The outer ones quote the URL, whose query may hold a secret.
+pub fn cause(fault: &reqwest::Error) -> String {
+    let causes = std::iter::successors(std::error::Error::source(fault), |cause| cause.source());
+    causes.last().map_or_else(|| "the request failed".to_owned(), ToString::to_string)
+}
+
+fn build(
+    host: &Arc<dyn Host>,
+    target: &Target,
+    tls: Option<&rustls::ClientConfig>,
+) -> Result<reqwest::Client> {
+    let unused = ClientTls::trusting_nobody()?;
+    let builder = reqwest::Client::builder()
+        .tls_backend_preconfigured(tls.cloned().unwrap_or(unused))
+        .dns_resolver(Checked { host: host.clone(), target: target.clone() })
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none())
+        .retry(reqwest::retry::never())
+        .user_agent(concat!("Spokewise/", env!("CARGO_PKG_VERSION")))
+        .connect_timeout(CONNECT_WITHIN)
+        // Below the 5 s after which many servers hang up, so that no change meets a closing socket.
+        .pool_idle_timeout(Duration::from_secs(3))
+        // A quiet stream on a pulled cable shows in no other way.
+        .tcp_keepalive(Duration::from_secs(4))
+        .tcp_keepalive_interval(Duration::from_secs(2))
+        .tcp_keepalive_retries(3);
+    builder.build().map_err(|fault| ErrorKind::Internal.because(cause(&fault)))
+}
+
+/// Gives the library only those of a name's addresses that passed the allow-list.
+struct Checked {
+    host: Arc<dyn Host>,
+    target: Target,
+}
+
+impl Resolve for Checked {
+    fn resolve(&self, _: Name) -> Resolving {
+        let (host, target) = (self.host.clone(), self.target.clone());
+        Box::pin(async move { Ok(Box::new(host.resolve(&target).await?.into_iter()) as Addrs) })
+    }
+}

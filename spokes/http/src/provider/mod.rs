@@ -1,0 +1,146 @@
+//! Any REST API as a provider: method, path, query, media type, body and status pass through.
+
+mod answer;
+mod client;
+mod events;
+mod link;
+mod settings;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use client::{Client, Outgoing};
+use reqwest::Method;
+use reqwest::header::{self, HeaderMap, HeaderValue};
+use settings::{Observing, ProviderSettings};
+use spokewise_adapt::{Dial, Resources};
+use spokewise_core::{
+    Changes, Ending, Error, ErrorKind, Health, Host, MediaType, Operation, Payload, Provider,
+    Request, Response, Result, Settings, async_trait,
+};
+use spokewise_net::Backoff;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+
+const PROBE_EVERY: Duration = Duration::from_secs(10);
+
+pub struct HttpDial {
+    pub host: Arc<dyn Host>,
+    pub largest_body: usize,
+}
+
+#[async_trait]
+impl Dial for HttpDial {
+    async fn dial(&self, settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
+        let settings = ProviderSettings::parse(settings)?;
+        self.host.permit_target(&settings.target).await.map_err(|error| error.at("url"))?;
+        let observing = settings.observing;
+        let client =
+            Arc::new(Client::new(self.host.clone(), settings, self.largest_body, runtime.clone())?);
+        let probing = AbortOnDropHandle::new(runtime.spawn(keep_probing(client.clone())));
+        Ok(Arc::new(HttpProvider { client, observing, probing }))
+    }
+
+    fn secrets(&self) -> &'static [&'static str] {
+        settings::SECRETS
+    }
+}
+
+/// HTTP keeps no connection whose loss would show, so the port is tried now and then.
+async fn keep_probing(client: Arc<Client>) {
+    let (mut backoff, mut health) = (Backoff::default(), client.health.subscribe());
+    loop {
+        if client.probe().await {
+            let _ =
+                tokio::time::timeout(PROBE_EVERY, health.wait_for(|health| health.error.is_some()))
+                    .await;
+        }
+        backoff.pause().await;
+    }
+}
+
+struct HttpProvider {
+    client: Arc<Client>,
+    observing: Observing,
+    probing: AbortOnDropHandle<()>,
+}
+
+impl Resources for HttpProvider {}
+
+#[async_trait]
+impl Provider for HttpProvider {
+    async fn call(&self, request: Request) -> Result<Response> {
+        let method = match request.operation {
+            Operation::Read | Operation::Observe => Method::GET,
+            Operation::Create => Method::PUT,
+            Operation::Update | Operation::Invoke => Method::POST,
+            Operation::Patch => Method::PATCH,
+            Operation::Delete => Method::DELETE,
+        };
+        let body = match &request.payload {
+            Some(Payload::Opaque(opaque)) => Some(opaque),
+            Some(Payload::Value(_)) => return Err(Error::invalid("HTTP carries only payloads")),
+            None => None,
+        };
+        let ranges: Vec<_> = request.accept.0.iter().map(MediaType::as_str).collect();
+        let unless = request.unless_tag.as_deref();
+        // A resource without an ETag is told by its Last-Modified date.
+        let is_date = unless.is_some_and(|tag| tag.ends_with("GMT"));
+        let stated = [
+            (
+                header::ACCEPT,
+                Some(&*ranges.join(", ")).filter(|ranges| !ranges.is_empty()).map(str::to_owned),
+            ),
+            (
+                header::CONTENT_TYPE,
+                body.and_then(|body| Some(body.media_type.as_ref()?.to_string())),
+            ),
+            (header::IF_MATCH, request.if_tag.clone()),
+            (
+                if is_date { header::IF_MODIFIED_SINCE } else { header::IF_NONE_MATCH },
+                unless.map(str::to_owned),
+            ),
+        ];
+        let mut headers = HeaderMap::new();
+        for (name, text) in stated.into_iter().filter_map(|(name, text)| Some((name, text?))) {
+            let value = HeaderValue::try_from(text).map_err(|_| {
+                Error::invalid(format!("{name} has characters that a header cannot"))
+            })?;
+            headers.insert(name, value);
+        }
+        let url = link::beneath(&self.client.base, &request)?;
+        let outgoing = Outgoing { method, url, headers, body: body.map(|body| body.bytes.clone()) };
+        answer::read(&self.client, self.client.send(outgoing).await?, request.operation).await
+    }
+
+    async fn observe(&self, request: Request) -> Result<Changes> {
+        let url = link::beneath(&self.client.base, &request)?;
+        let tries = |way| self.observing == Observing::Auto || self.observing == way;
+        if tries(Observing::Sse)
+            && let Some(changes) =
+                events::server_sent(&self.client, url.clone(), &request.path).await?
+        {
+            return Ok(changes);
+        }
+        if tries(Observing::WebSocket)
+            && let Some(changes) = events::websocket(&self.client, url, &request.path).await?
+        {
+            return Ok(changes);
+        }
+        let kind = if tries(Observing::Poll) { ErrorKind::Unsupported } else { ErrorKind::Failed };
+        Err(kind.because(format!(
+            "{} does not offer the kind of stream that \"observe\" names",
+            request.path
+        )))
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        self.client.health.subscribe()
+    }
+
+    async fn close(&self, _: Ending) {
+        self.probing.abort();
+        self.client.close();
+    }
+}

@@ -1,0 +1,95 @@
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
+use serde::Deserialize;
+use spokewise_core::{Error, Result, Secret, Settings, Target, excerpt, parse_settings};
+use spokewise_net::ClientTls;
+
+pub const SECRETS: &[&str] = &["password", "bearerToken", "headers", "clientKey"];
+pub const SCHEMES: &[(&str, u16)] = &[("http", 80), ("https", 443)];
+
+pub struct ProviderSettings {
+    pub target: Target,
+    pub tls: Option<Arc<rustls::ClientConfig>>,
+    /// Sent to the provider's own origin only.
+    pub credentials: HeaderMap,
+    pub observing: Observing,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Observing {
+    /// The first of the others that works.
+    #[default]
+    Auto,
+    Sse,
+    WebSocket,
+    Poll,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct Written {
+    url: String,
+    username: Option<String>,
+    password: Option<Secret>,
+    bearer_token: Option<Secret>,
+    #[serde(default)]
+    headers: BTreeMap<String, Secret>,
+    #[serde(default)]
+    observe: Observing,
+}
+
+impl ProviderSettings {
+    pub fn parse(mut settings: Settings) -> Result<Self> {
+        let tls = ClientTls::take(&mut settings)?;
+        // Serde's own message would quote the value.
+        if settings.get("headers").is_some_and(|headers| !headers.is_object()) {
+            return Err(Error::invalid("headers: must be an object of names and values"));
+        }
+        let written: Written = parse_settings(&settings)?;
+        let target = Target::parse(&written.url, SCHEMES).map_err(|error| error.at("url"))?;
+        let authorization = match (written.username, written.password, written.bearer_token) {
+            (None, None, token) => token.map(|token| format!("Bearer {}", token.reveal())),
+            (Some(name), password, None) if !name.contains(':') => {
+                let pair = format!("{name}:{}", password.as_ref().map_or("", Secret::reveal));
+                Some(format!("Basic {}", BASE64_STANDARD.encode(pair)))
+            }
+            _ => {
+                return Err(Error::invalid(
+                    "give a username without a colon and its password, or else a bearerToken",
+                ));
+            }
+        };
+        let own = written.headers.iter().map(|(name, value)| (name.as_str(), value.reveal()));
+        let mut credentials = HeaderMap::new();
+        for (name, value) in
+            own.chain(authorization.as_deref().map(|value| ("authorization", value)))
+        {
+            let framing = [
+                header::CONTENT_LENGTH,
+                header::TRANSFER_ENCODING,
+                header::CONNECTION,
+                header::UPGRADE,
+            ];
+            let parsed = HeaderName::try_from(name).ok().filter(|name| !framing.contains(name));
+            let Some((parsed, mut value)) = parsed.zip(HeaderValue::try_from(value).ok()) else {
+                return Err(Error::invalid(format!(
+                    "the header {} cannot be sent as given",
+                    excerpt(name)
+                )));
+            };
+            value.set_sensitive(true);
+            credentials.insert(parsed, value);
+        }
+        Ok(Self {
+            tls: tls.config(target.scheme == "https")?,
+            target,
+            credentials,
+            observing: written.observe,
+        })
+    }
+}

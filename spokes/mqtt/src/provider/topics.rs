@@ -1,0 +1,223 @@
+//! The topics that have been seen, their last messages, and who watches them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use spokewise_core::{
+    Change, Changes, ErrorKind, Feed, Opaque, Path, Reading, Reshaped, Result, Status, Timestamp,
+};
+use spokewise_payload::fields;
+use tokio::time::Instant;
+
+const MOST_BYTES: usize = 64 << 20;
+/// Nothing marks the last retained message, so they count as complete after so much quiet.
+const QUIET: Duration = Duration::from_millis(300);
+
+pub struct Topics(Arc<Mutex<Table>>);
+
+struct Table {
+    /// A topic has no message after a break, in which a newer one may have been missed.
+    last: BTreeMap<Path, Option<(Opaque, Timestamp)>>,
+    bytes: usize,
+    most: usize,
+    has_overflowed: bool,
+    settles_at: Instant,
+    /// By the path watched; `None` for those who watch topics come and go.
+    watchers: HashMap<Option<Path>, HashMap<u64, Feed>>,
+    watchers_ever: u64,
+}
+
+struct Watcher {
+    table: Arc<Mutex<Table>>,
+    path: Option<Path>,
+    number: u64,
+}
+
+impl Topics {
+    pub fn new(most: usize) -> Self {
+        let (last, watchers, settles_at) = (BTreeMap::new(), HashMap::new(), Instant::now());
+        Self(Arc::new(Mutex::new(Table {
+            last,
+            bytes: 0,
+            most,
+            has_overflowed: false,
+            settles_at,
+            watchers,
+            watchers_ever: 0,
+        })))
+    }
+
+    /// Watchers get the message even if the table has no room for it, which is the error.
+    pub fn take(&self, path: Path, is_retained: bool, content: Opaque) -> Result<(), String> {
+        let table = &mut *self.0.lock();
+        if is_retained {
+            table.settles_at = Instant::now() + QUIET;
+        }
+        let above =
+            (0..=path.segments().len()).map(|depth| Some(Path::new(&path.segments()[..depth])));
+        let mut feeds = above
+            .filter_map(|above| table.watchers.get(&above))
+            .flat_map(HashMap::values)
+            .peekable();
+        // An empty message is how a retained one is taken back.
+        let is_gone = content.bytes.is_empty();
+        if feeds.peek().is_some() {
+            let reading = if is_gone {
+                Reading::empty(Status::GONE)
+            } else {
+                fields::reading(content.clone())
+            };
+            let change = Change::value(path.clone(), reading);
+            feeds.for_each(|feed| feed.send(change.clone(), 0));
+        }
+        let held = table.last.remove(&path);
+        table.bytes -=
+            held.as_ref().map_or(0, |held| footprint(&path, held.as_ref().map(|(own, _)| own)));
+        let size = footprint(&path, Some(&content));
+        let is_kept = !is_gone && table.last.len() < table.most && table.bytes + size <= MOST_BYTES;
+        if is_kept != held.is_some() {
+            let change = if is_kept { Reshaped::Added } else { Reshaped::Deleted }.at(path.clone());
+            table
+                .watchers
+                .get(&None)
+                .into_iter()
+                .flat_map(HashMap::values)
+                .for_each(|feed| feed.send(change.clone(), 0));
+        }
+        if is_kept {
+            table.bytes += size;
+            table.last.insert(path, Some((content, Timestamp::now())));
+        }
+        table.has_overflowed |= !is_kept && !is_gone;
+        if is_kept || is_gone { Ok(()) } else { Err(table.overflow()) }
+    }
+
+    pub async fn last(&self, path: &Path) -> Result<Opaque> {
+        let look = || self.0.lock().last.get(path).cloned().flatten();
+        if look().is_none() {
+            self.settled().await;
+        }
+        look().map(|(content, _)| content).ok_or_else(|| {
+            let table = self.0.lock();
+            match table.has_overflowed
+                && !table.last.contains_key(path)
+                && table.beneath(path).next().is_none()
+            {
+                true => ErrorKind::Failed.because(table.overflow()),
+                false => ErrorKind::NotFound.because(format!(
+                    "{path} has had no message since the hub connected, and no retained one"
+                )),
+            }
+        })
+    }
+
+    pub fn list(&self, beneath: &Path) -> Vec<Path> {
+        self.0.lock().beneath(beneath).map(|(path, _)| path.clone()).collect()
+    }
+
+    pub fn has(&self, path: &Path) -> bool {
+        self.0.lock().last.contains_key(path)
+    }
+
+    /// The last messages at and beneath a path, and those to come.
+    pub fn watch(&self, path: &Path) -> Changes {
+        let mut table = self.0.lock();
+        let changes = self.enlist(&mut table, Some(path.clone()));
+        let feed = changes.feed();
+        feed.expect_sources(table.most);
+        for (path, (content, time)) in
+            table.beneath(path).filter_map(|(path, last)| Some((path, last.clone()?)))
+        {
+            feed.send(
+                Change::value(
+                    path.clone(),
+                    Reading { server_time: Some(time), ..fields::reading(content) },
+                ),
+                0,
+            );
+        }
+        changes
+    }
+
+    /// Only the messages to come.
+    pub fn next_at(&self, path: &Path) -> Changes {
+        self.enlist(&mut self.0.lock(), Some(path.clone()))
+    }
+
+    pub fn watch_model(&self) -> Changes {
+        self.enlist(&mut self.0.lock(), None)
+    }
+
+    /// The connection has ended.
+    pub fn lose_touch(&self) {
+        self.forget_values();
+        let table = self.0.lock();
+        let feeds = table
+            .watchers
+            .iter()
+            .filter(|(path, _)| path.is_some())
+            .flat_map(|(_, feeds)| feeds.values());
+        feeds.for_each(|feed| {
+            feed.end(ErrorKind::Unavailable.because("the connection to the broker was lost"))
+        });
+    }
+
+    pub fn forget_values(&self) {
+        let table = &mut *self.0.lock();
+        table.last.values_mut().for_each(|last| *last = None);
+        table.bytes = table.last.keys().map(|path| footprint(path, None)).sum();
+    }
+
+    pub fn expect_retained(&self) {
+        self.0.lock().settles_at = Instant::now() + QUIET;
+    }
+
+    pub async fn settled(&self) {
+        while let settles_at = { self.0.lock().settles_at }
+            && settles_at > Instant::now()
+        {
+            tokio::time::sleep_until(settles_at).await;
+        }
+    }
+
+    fn enlist(&self, table: &mut Table, path: Option<Path>) -> Changes {
+        let (feed, changes) = Changes::channel();
+        table.watchers_ever += 1;
+        table.watchers.entry(path.clone()).or_default().insert(table.watchers_ever, feed);
+        changes.holding(Watcher { table: self.0.clone(), path, number: table.watchers_ever })
+    }
+}
+
+impl Table {
+    fn beneath(&self, top: &Path) -> impl Iterator<Item = (&Path, &Option<(Opaque, Timestamp)>)> {
+        self.last.range(top..).take_while(|(path, _)| path.starts_with(top))
+    }
+
+    fn overflow(&self) -> String {
+        format!(
+            "only {} topics and {MOST_BYTES} bytes are kept for reading and browsing; narrow \"subscribe\" or raise \"maxTopics\"",
+            self.most
+        )
+    }
+}
+
+fn footprint(path: &Path, content: Option<&Opaque>) -> usize {
+    let name: usize = path.segments().iter().map(|level| size_of::<String>() + level.len()).sum();
+    name + content.map_or(0, |own| {
+        own.bytes.len() + own.media_type.as_ref().map_or(0, |media| media.as_str().len())
+    })
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        let watchers = &mut self.table.lock().watchers;
+        if watchers
+            .get_mut(&self.path)
+            .is_some_and(|feeds| feeds.remove(&self.number).is_some() && feeds.is_empty())
+        {
+            watchers.remove(&self.path);
+        }
+    }
+}

@@ -1,0 +1,279 @@
+//! Who may connect, and what each role may do at each node.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use opcua::crypto::Thumbprint;
+use opcua::server::ServerEndpoint;
+use opcua::server::authenticator::{
+    AuthManager, Password, UserToken, user_pass_security_policy_id,
+};
+use opcua::types::{
+    Error as Refusal, NodeId, ObjectId, PermissionType as May, RolePermissionType, StatusCode,
+    UserTokenPolicy, UserTokenType,
+};
+use serde::Deserialize;
+use spokewise_core::{ErrorKind, Path, Result, Secret, async_trait};
+
+use super::Space;
+use super::spot::{NAMESPACE, Spot};
+
+const MOST_ANCESTORS: usize = 256;
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Right {
+    Browse,
+    Read,
+    History,
+    Write,
+    Call,
+    Manage,
+}
+
+/// What the standard's roles may do where no rule says otherwise.
+const WELL_KNOWN: [(&str, ObjectId, &[Right]); 3] = {
+    use Right::*;
+    [
+        ("Observer", ObjectId::WellKnownRole_Observer, &[Read, History]),
+        ("Operator", ObjectId::WellKnownRole_Operator, &[Read, History, Write, Call]),
+        ("Engineer", ObjectId::WellKnownRole_Engineer, &[Read, History, Write, Call, Manage]),
+    ]
+};
+
+pub fn is_well_known(role: &str) -> bool {
+    WELL_KNOWN.iter().any(|(name, ..)| *name == role)
+}
+
+fn permissions(rights: &[Right]) -> May {
+    let bits = |right: &Right| match right {
+        Right::Browse => May::empty(),
+        Right::Read => May::Read | May::ReceiveEvents,
+        Right::History => May::ReadHistory,
+        Right::Write => May::Write,
+        Right::Call => May::Call,
+        Right::Manage => May::AddNode | May::DeleteNode | May::AddReference | May::RemoveReference,
+    };
+    rights.iter().map(|right| bits(right) | May::Browse | May::ReadRolePermissions).collect()
+}
+
+/// What each role may do. A role that is absent may do nothing.
+#[derive(Clone)]
+pub struct Grants(BTreeMap<String, May>);
+
+pub struct Rule {
+    pub path: Path,
+    grants: Grants,
+}
+
+pub enum Proof {
+    Password(Secret),
+    Certificate(Thumbprint),
+}
+
+pub struct User {
+    /// `None` takes any name.
+    pub name: Option<String>,
+    pub proof: Proof,
+    pub roles: Vec<String>,
+}
+
+pub struct Access {
+    pub users: Vec<User>,
+    /// The roles of those who give no name, if they are let in.
+    pub anonymous: Option<Vec<String>>,
+    pub rules: Vec<Rule>,
+}
+
+impl Rule {
+    pub fn new(path: Path, roles: &BTreeMap<String, Vec<Right>>) -> Self {
+        Self {
+            path,
+            grants: Grants(
+                roles.iter().map(|(role, rights)| (role.clone(), permissions(rights))).collect(),
+            ),
+        }
+    }
+}
+
+impl Grants {
+    fn usual() -> Self {
+        Self(
+            WELL_KNOWN
+                .iter()
+                .map(|(role, _, rights)| ((*role).to_owned(), permissions(rights)))
+                .collect(),
+        )
+    }
+
+    pub fn to(&self, roles: &[String]) -> May {
+        roles.iter().filter_map(|role| self.0.get(role)).copied().collect()
+    }
+
+    /// As the RolePermissions attribute lists them, or for these roles alone.
+    pub fn listed(&self, only: Option<&[String]>) -> Vec<RolePermissionType> {
+        let entry = |(role, may): (&String, &May)| {
+            let known = WELL_KNOWN.iter().find(|(name, ..)| name == role);
+            let role_id = known.map_or_else(
+                || NodeId::new(NAMESPACE, format!("role:{role}")),
+                |(_, id, _)| (*id).into(),
+            );
+            RolePermissionType { role_id, permissions: *may }
+        };
+        self.0
+            .iter()
+            .filter(|(role, _)| only.is_none_or(|own| own.contains(role)))
+            .map(entry)
+            .collect()
+    }
+
+    fn narrowed(mut self, other: &Self) -> Self {
+        self.0
+            .iter_mut()
+            .for_each(|(role, may)| *may &= other.0.get(role).copied().unwrap_or(May::empty()));
+        self
+    }
+}
+
+impl Access {
+    pub fn roles(&self, token: &UserToken) -> &[String] {
+        let user = token.0.parse::<usize>().ok().and_then(|index| self.users.get(index));
+        let anonymous = self.anonymous.as_ref().filter(|_| token.is_anonymous());
+        user.map(|user| &user.roles).or(anonymous).map_or(&[], Vec::as_slice)
+    }
+
+    fn admit(&self, is_it: impl Fn(&User) -> bool) -> Result<UserToken, Refusal> {
+        let index = self.users.iter().position(is_it).map(|index| UserToken(index.to_string()));
+        index.ok_or_else(|| {
+            Refusal::new(StatusCode::BadUserAccessDenied, "unknown user or wrong password")
+        })
+    }
+}
+
+#[async_trait]
+impl AuthManager for Access {
+    async fn authenticate_anonymous_token(&self, _: &ServerEndpoint) -> Result<(), Refusal> {
+        self.anonymous
+            .as_ref()
+            .map(drop)
+            .ok_or_else(|| Refusal::new(StatusCode::BadIdentityTokenRejected, "a user is needed"))
+    }
+
+    async fn authenticate_username_identity_token(
+        &self,
+        _: &ServerEndpoint,
+        name: &str,
+        password: &Password,
+    ) -> Result<UserToken, Refusal> {
+        let given = Secret::new(password.get());
+        self.admit(|user| {
+            matches!(&user.proof, Proof::Password(own) if *own == given)
+                && user.name.as_ref().is_none_or(|own| own == name)
+        })
+    }
+
+    async fn authenticate_x509_identity_token(
+        &self,
+        _: &ServerEndpoint,
+        given: &Thumbprint,
+    ) -> Result<UserToken, Refusal> {
+        self.admit(|user| matches!(&user.proof, Proof::Certificate(own) if own == given))
+    }
+
+    fn user_token_policies(&self, endpoint: &ServerEndpoint) -> Vec<UserTokenPolicy> {
+        let has = |password: bool| {
+            self.users.iter().any(|user| matches!(user.proof, Proof::Password(_)) == password)
+        };
+        let protection = endpoint.password_security_policy().to_uri();
+        let offers = [
+            (self.anonymous.is_some(), "anonymous".into(), UserTokenType::Anonymous, ""),
+            (
+                has(true),
+                user_pass_security_policy_id(endpoint),
+                UserTokenType::UserName,
+                protection,
+            ),
+            (has(false), "x509".into(), UserTokenType::Certificate, protection),
+        ];
+        let policy = |(_, policy_id, token_type, uri): (bool, _, _, &str)| UserTokenPolicy {
+            policy_id,
+            token_type,
+            security_policy_uri: uri.into(),
+            ..Default::default()
+        };
+        offers.into_iter().filter(|(is_offered, ..)| *is_offered).map(policy).collect()
+    }
+}
+
+impl Space {
+    /// The node's own rule, else its nearest ancestors', else that of the longest prefix of its path.
+    /// A node with several such ancestors allows only what all of them do.
+    pub(super) async fn grants(&self, path: &Path) -> Result<Grants> {
+        if self.access.rules.is_empty() {
+            return Ok(Grants::usual());
+        }
+        let ruled = self.ruled_paths().await?;
+        let (mut open, mut seen, mut found) = (vec![path.clone()], HashSet::new(), None::<Grants>);
+        while let Some(own) = open.pop() {
+            if let Some(place) =
+                ruled.iter().position(|ruled| *ruled == own).filter(|_| own != Path::default())
+            {
+                let grants = &self.access.rules[place].grants;
+                found =
+                    Some(found.map_or_else(|| grants.clone(), |others| others.narrowed(grants)));
+            } else if seen.len() > MOST_ANCESTORS {
+                return Err(ErrorKind::Denied
+                    .because("the node has too many ancestors to tell its permissions"));
+            } else if own != Path::default() && seen.insert(own.clone()) {
+                match self.shown(&Spot::whole(own)).await {
+                    Ok(shown) => open.extend(shown.parents.iter().cloned()),
+                    // An ancestor outside the session's `allow` hides the ones above it.
+                    Err(error) if matches!(error.kind, ErrorKind::Denied | ErrorKind::NotFound) => {
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        let prefixes =
+            ruled.iter().zip(&self.access.rules).filter(|(ruled, _)| path.starts_with(ruled));
+        let longest = prefixes
+            .max_by_key(|(ruled, _)| ruled.segments().len())
+            .map(|(_, rule)| rule.grants.clone());
+        Ok(found.or(longest).unwrap_or_else(Grants::usual))
+    }
+
+    pub(super) async fn require(&self, roles: &[String], path: &Path, needed: May) -> Result<()> {
+        let is_granted = self.grants(path).await?.to(roles).contains(needed);
+        is_granted.then_some(()).ok_or_else(|| {
+            ErrorKind::Denied
+                .because("no role of this user allows that")
+                .with_native("BadUserAccessDenied")
+        })
+    }
+
+    /// The nodes whose own rule keeps these roles from seeing them.
+    pub(super) async fn hidden_from(&self, roles: &[String]) -> Result<Vec<NodeId>> {
+        let ruled = self.ruled_paths().await?;
+        let hidden = ruled
+            .iter()
+            .zip(&self.access.rules)
+            .filter(|(_, rule)| !rule.grants.to(roles).contains(May::Browse));
+        Ok(hidden.map(|(path, _)| Spot::whole(path.clone()).id()).collect())
+    }
+
+    /// Each rule's path in the provider's own spelling, which is the one that nodes have.
+    async fn ruled_paths(&self) -> Result<Arc<[Path]>> {
+        let resolve = || async {
+            let mut paths = Vec::new();
+            for Rule { path, .. } in &self.access.rules {
+                paths.push(match self.provider.canonical(path).await {
+                    _ if *path == Path::default() => Path::default(),
+                    Err(error) if error.kind.is_outage() => return Err(error),
+                    resolved => resolved.unwrap_or_else(|_| path.clone()),
+                });
+            }
+            Ok(paths.into())
+        };
+        self.ruled.get(&NodeId::null(), resolve).await
+    }
+}

@@ -1,0 +1,76 @@
+//! The Call service.
+
+use opcua::server::node_manager::MethodCall;
+use opcua::types::{PermissionType as May, StatusCode};
+use spokewise_core::{Body, ErrorKind, Operation, Result, Value};
+
+use super::codes::{self, refusal};
+use super::{Space, Spot};
+
+impl Space {
+    pub(super) async fn call(&self, roles: &[String], call: &mut MethodCall) -> Result<()> {
+        let invalid = |_| refusal(StatusCode::BadMethodInvalid);
+        let (spot, object) =
+            (Spot::of(call.method_id()).map_err(invalid)?, Spot::of(call.object_id())?);
+        for own in [&spot, &object] {
+            self.require(roles, &own.path, if own == &spot { May::Call } else { May::Browse })
+                .await?;
+        }
+        let shown = self.shown(&spot).await.map_err(|error| {
+            if error.kind == ErrorKind::NotFound { invalid(error) } else { error }
+        })?;
+        let method =
+            shown.node.method.as_ref().ok_or_else(|| refusal(StatusCode::BadMethodInvalid))?;
+        // A method that the object does not hold itself, such as its type's, acts on that object.
+        if !shown.parents.contains(&object.path) {
+            self.require(roles, &object.path, May::Call).await?;
+        }
+        match call.arguments().len().cmp(&method.inputs.len()) {
+            std::cmp::Ordering::Less => return Err(refusal(StatusCode::BadArgumentsMissing)),
+            std::cmp::Ordering::Greater => return Err(refusal(StatusCode::BadTooManyArguments)),
+            std::cmp::Ordering::Equal => {}
+        }
+        let mut arguments = Vec::new();
+        for (sent, input) in call.arguments().iter().zip(&method.inputs) {
+            arguments.push(self.off_wire(sent, &input.data_type, input.rank).await);
+        }
+        if arguments.iter().any(Result::is_err) {
+            call.set_argument_error(
+                arguments
+                    .iter()
+                    .map(|own| own.as_ref().map_or_else(codes::of, |_| StatusCode::Good))
+                    .collect(),
+            );
+            return Ok(());
+        }
+        let arguments: Vec<_> = arguments.into_iter().flatten().collect();
+        let asked = Value::record([
+            ("object", Some(object.path.to_string().into())),
+            ("arguments", Some(arguments.into())),
+        ]);
+        let response =
+            self.provider.call(self.request(Operation::Invoke, spot.path).with(asked)).await?;
+        let given = match &response.body {
+            Some(Body::Document(document))
+                if let Some(Value::Array(outputs)) = document.field("outputs") =>
+            {
+                &outputs[..]
+            }
+            _ => &[],
+        };
+        let (mut outputs, mut status) = (Vec::new(), codes::remark(&response));
+        for (index, output) in given.iter().enumerate() {
+            let (declared, rank) =
+                method.outputs.get(index).map_or((spokewise_core::Named::any(), -2), |own| {
+                    (own.data_type.clone(), own.rank)
+                });
+            // The method has run, which a bad status would deny.
+            let encoded = self.to_wire(output, &declared, rank, None).await;
+            outputs
+                .push(encoded.inspect_err(|_| status = StatusCode::Uncertain).unwrap_or_default());
+        }
+        call.set_outputs(outputs);
+        call.set_status(status);
+        Ok(())
+    }
+}

@@ -1,0 +1,114 @@
+//! AddNodes, DeleteNodes, AddReferences and DeleteReferences, where the provider has them.
+
+use opcua::server::node_manager::AddNodeItem;
+use opcua::types::{AddNodeAttributes, NodeId, PermissionType as May, StatusCode};
+use spokewise_core::{NEW_NODE, Operation, Path, Result, Value};
+
+use super::codes::refusal;
+use super::{Space, Spot};
+use crate::ids;
+
+/// One end of a reference as seen from the other.
+pub struct Edge<'a> {
+    pub source: &'a NodeId,
+    pub kind: &'a NodeId,
+    pub target: &'a NodeId,
+    pub is_forward: bool,
+}
+
+impl Space {
+    /// The new node's path.
+    pub(super) async fn add_node(&self, roles: &[String], item: &AddNodeItem) -> Result<Path> {
+        let parent = &item.parent_node_id().node_id;
+        Spot::of(parent).map_err(|_| refusal(StatusCode::BadParentNodeIdInvalid))?;
+        let parent = self.managed(roles, parent, May::AddNode).await?;
+        let path = match item.requested_new_node_id() {
+            any if any.as_u32() == Some(0) => Path::new([NEW_NODE]),
+            own => {
+                Spot::of(own)
+                    .ok()
+                    .filter(|spot| spot.part.is_none())
+                    .ok_or_else(|| refusal(StatusCode::BadNodeIdRejected))?
+                    .path
+            }
+        };
+        let (texts, variable) = match item.node_attributes() {
+            AddNodeAttributes::Variable(own) => {
+                (Some((&own.display_name, &own.description)), Some(own))
+            }
+            AddNodeAttributes::Object(own) => (Some((&own.display_name, &own.description)), None),
+            _ => (None, None),
+        };
+        let text = |own: &opcua::types::LocalizedText| {
+            Some(own.text.as_ref()).filter(|text| !text.is_empty()).map(Value::from)
+        };
+        let value = match variable.map(|own| &own.value).filter(|value| !value.is_empty()) {
+            Some(value) => Some(self.decode(value).await?.value),
+            None => None,
+        };
+        let node = Value::record([
+            ("parent", Some(parent.to_string().into())),
+            ("nodeclass", Some((item.node_class() as i32).into())),
+            ("browsename", Some(item.browse_name().name.as_ref().into())),
+            ("reference", named(item.reference_type_id())?),
+            ("type", named(&item.type_definition_id().node_id)?),
+            ("displayname", texts.and_then(|(name, _)| text(name))),
+            ("description", texts.and_then(|(_, description)| text(description))),
+            ("datatype", variable.map(|own| named(&own.data_type)).transpose()?.flatten()),
+            ("value", value),
+        ]);
+        let request = self
+            .request(Operation::Create, path.clone())
+            .with(Value::record([("node", Some(node))]));
+        Ok(self.provider.call(request).await?.location.unwrap_or(path))
+    }
+
+    pub(super) async fn delete_node(&self, roles: &[String], id: &NodeId) -> Result<Path> {
+        let path = self.managed(roles, id, May::DeleteNode).await?;
+        self.provider.call(self.request(Operation::Delete, path.clone())).await.map(|_| path)
+    }
+
+    /// `right` says whether the reference is added or removed.
+    pub(super) async fn change_reference(
+        &self,
+        roles: &[String],
+        edge: Edge<'_>,
+        right: May,
+    ) -> Result<()> {
+        let source = self.managed(roles, edge.source, right).await?;
+        // A new parent would give the target that parent's permissions.
+        if let Ok(target) = Spot::of(edge.target) {
+            self.require(roles, &target.path, right).await?;
+        }
+        let reference = Value::record([
+            ("type", named(edge.kind)?),
+            ("target", named(edge.target)?),
+            ("forward", Some(edge.is_forward.into())),
+        ]);
+        let verb = if right == May::AddReference { "addReference" } else { "deleteReference" };
+        self.provider
+            .call(
+                self.request(Operation::Update, source)
+                    .with(Value::record([(verb, Some(reference))])),
+            )
+            .await
+            .map(drop)
+    }
+
+    /// A provider without node management would take these bodies for plain payloads.
+    async fn managed(&self, roles: &[String], id: &NodeId, right: May) -> Result<Path> {
+        let spot = Spot::of(id)?;
+        self.require(roles, &spot.path, right).await?;
+        let is_manageable = self.shown(&spot).await?.node.is_manageable;
+        is_manageable.then_some(spot.path).ok_or_else(|| refusal(StatusCode::BadNotSupported))
+    }
+}
+
+/// A node as a body names it: by its path, or by its identifier if it is the standard's.
+fn named(id: &NodeId) -> Result<Option<Value>> {
+    Ok(match ids::standard(id) {
+        Some(0) => None,
+        Some(_) => Some(ids::text(id).into()),
+        None => Some(Spot::of(id)?.path.to_string().into()),
+    })
+}

@@ -1,0 +1,133 @@
+//! Model-change events for nodes that come and go.
+
+use std::time::Duration;
+
+use opcua::nodes::{BaseEventType, Event, EventField};
+use opcua::server::SubscriptionCache;
+use opcua::types::{
+    AttributeId, DateTime, ExtensionObject, ModelChangeStructureDataType,
+    ModelChangeStructureVerbMask as Verb, NodeId, NumericRange, ObjectId, ObjectTypeId,
+    QualifiedName, Variant,
+};
+use spokewise_core::{Change, Changed, Reshaped};
+
+use super::{Space, Spot};
+
+const RETRY: Duration = Duration::from_secs(30);
+const MOST_IN_ONE_EVENT: usize = 1000;
+
+/// Keeps what is remembered of the provider current, and tells the clients. Never returns.
+pub async fn follow(space: &Space, subscriptions: &SubscriptionCache) {
+    let changes = async {
+        loop {
+            if let Ok(mut changes) = space.provider.model_changes().await {
+                while let Ok(first) = changes.next().await {
+                    let rest = std::iter::from_fn(|| changes.try_next()?.ok());
+                    let all = [first]
+                        .into_iter()
+                        .chain(rest.take(MOST_IN_ONE_EVENT - 1))
+                        .map(|own| own.change);
+                    let events: Vec<_> =
+                        all.filter(|own| matches!(own.what, Changed::Event(_))).collect();
+                    announce(
+                        space,
+                        subscriptions,
+                        &events.iter().map(|own| &**own).collect::<Vec<_>>(),
+                    );
+                }
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+    };
+    // A provider that has been away may have been given another program.
+    let returns = async {
+        let mut health = space.provider.health();
+        while health.changed().await.is_ok() {
+            if health.borrow().error.is_none() {
+                space.forget_all();
+            }
+        }
+    };
+    tokio::join!(changes, returns);
+}
+
+pub fn announce(space: &Space, subscriptions: &SubscriptionCache, changes: &[&Change]) {
+    if changes.is_empty() {
+        return;
+    }
+    let detail = |change: &&Change| {
+        let verb = if Reshaped::of(change)? == Reshaped::Added {
+            Verb::NodeAdded
+        } else {
+            Verb::NodeDeleted
+        };
+        let affected = Spot::whole((*change.path).clone()).id();
+        Some(ExtensionObject::new(ModelChangeStructureDataType {
+            affected,
+            verb: verb as u8,
+            ..Default::default()
+        }))
+    };
+    let details: Option<Vec<_>> = changes.iter().map(detail).collect();
+    match details {
+        Some(_) => changes.iter().for_each(|change| space.forget(&change.path)),
+        None => space.forget_all(),
+    }
+    // Every client gets the same event, so it names no node where some are hidden from some.
+    let details = details.filter(|_| space.access.rules.is_empty());
+    let kind = if details.is_some() {
+        ObjectTypeId::GeneralModelChangeEventType
+    } else {
+        ObjectTypeId::BaseModelChangeEventType
+    };
+    let server = NodeId::from(ObjectId::Server);
+    let base = BaseEventType::new_now(
+        kind,
+        rand::random::<[u8; 16]>().to_vec().into(),
+        "The address space has changed",
+    );
+    let event = ModelChange {
+        base: base.set_source_node(server.clone()).set_source_name("Server".into()).set_severity(1),
+        details,
+    };
+    subscriptions.notify_events([(&event as &dyn Event, &server)].into_iter());
+}
+
+struct ModelChange {
+    base: BaseEventType,
+    details: Option<Vec<ExtensionObject>>,
+}
+
+impl EventField for ModelChange {
+    fn get_value(
+        &self,
+        attribute: AttributeId,
+        range: &NumericRange,
+        path: &[QualifiedName],
+    ) -> Variant {
+        match (path, &self.details) {
+            ([name], Some(details)) if *name == "Changes".into() => details.clone().into(),
+            _ => self.base.get_value(attribute, range, path),
+        }
+    }
+}
+
+impl Event for ModelChange {
+    fn get_field(
+        &self,
+        _: &NodeId,
+        attribute: AttributeId,
+        range: &NumericRange,
+        path: &[QualifiedName],
+    ) -> Variant {
+        self.get_value(attribute, range, path)
+    }
+
+    fn time(&self) -> &DateTime {
+        &self.base.time
+    }
+
+    fn event_type_id(&self) -> &NodeId {
+        &self.base.event_type
+    }
+}

@@ -1,0 +1,135 @@
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use opcua::crypto::{SecurityPolicy, X509};
+use opcua::server::ServerEndpoint;
+use opcua::types::MessageSecurityMode;
+use serde::Deserialize;
+use spokewise_core::{Error, Result, Secret, Settings, excerpt, parse_settings};
+
+use super::access::{Access, Proof, Right, Rule, User, is_well_known};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct ConsumerSettings {
+    #[serde(default = "any_loopback_port")]
+    pub listen: SocketAddr,
+    unsecured: Option<bool>,
+    trust_clients: Option<bool>,
+    #[serde(default)]
+    users: Vec<UserSettings>,
+    anonymous: Option<Vec<String>>,
+    #[serde(default)]
+    permissions: Vec<RuleSettings>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct UserSettings {
+    name: String,
+    password: Option<Secret>,
+    certificate: Option<String>,
+    roles: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RuleSettings {
+    path: String,
+    roles: BTreeMap<String, Vec<Right>>,
+}
+
+fn any_loopback_port() -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, 0).into()
+}
+
+impl ConsumerSettings {
+    pub fn parse(settings: &Settings) -> Result<Self> {
+        // Serde's own message would quote what it found, which may be a password.
+        let is_list = |users: &serde_json::Value| {
+            users.as_array().is_some_and(|all| all.iter().all(|own| own.is_object()))
+        };
+        if !settings.get("users").is_none_or(is_list) {
+            return Err(Error::invalid(
+                r#"users: must be a list of {"name", "password" or "certificate", "roles"}"#,
+            ));
+        }
+        parse_settings(settings)
+    }
+
+    fn is_unsecured(&self) -> bool {
+        self.unsecured.unwrap_or(self.listen.ip().is_loopback())
+    }
+
+    /// Beside an unsecured endpoint, a trust list would keep nobody out.
+    pub fn trusts_any_client(&self) -> bool {
+        self.trust_clients.unwrap_or(self.is_unsecured())
+    }
+
+    pub fn endpoints(&self) -> Vec<(String, ServerEndpoint)> {
+        use MessageSecurityMode::{Sign, SignAndEncrypt};
+        use SecurityPolicy::{Aes128Sha256RsaOaep, Aes256Sha256RsaPss, Basic256Sha256};
+        let policies = [Aes128Sha256RsaOaep, Basic256Sha256, Aes256Sha256RsaPss];
+        let secured =
+            policies.into_iter().flat_map(|policy| [(policy, Sign), (policy, SignAndEncrypt)]);
+        let unsecured =
+            self.is_unsecured().then_some((SecurityPolicy::None, MessageSecurityMode::None));
+        let endpoint = |(policy, mode)| {
+            let mut endpoint = ServerEndpoint::new("/", policy, mode, &[]);
+            // A password is encrypted even where nothing else is.
+            if policy == SecurityPolicy::None {
+                endpoint.password_security_policy = Some(Basic256Sha256.to_string());
+            }
+            (format!("{policy} {mode}"), endpoint)
+        };
+        secured.chain(unsecured).map(endpoint).collect()
+    }
+
+    pub fn access(&self, token: Option<Secret>) -> Result<Access> {
+        let mut rules = Vec::<Rule>::new();
+        for rule in &self.permissions {
+            let path = rule.path.parse().map_err(|error: Error| error.at("permissions"))?;
+            if rules.iter().any(|earlier| earlier.path == path) {
+                return Err(Error::invalid(format!("permissions: {path} is listed twice")));
+            }
+            rules.push(Rule::new(path, &rule.roles));
+        }
+        let mut roles =
+            self.users.iter().flat_map(|user| &user.roles).chain(self.anonymous.iter().flatten());
+        let is_known = |role: &String| {
+            is_well_known(role) || self.permissions.iter().any(|rule| rule.roles.contains_key(role))
+        };
+        if let Some(unknown) = roles.find(|role| !is_known(role)) {
+            return Err(Error::invalid(format!(
+                "the role {} is not Observer, Operator or Engineer, and no permission names it",
+                excerpt(unknown)
+            )));
+        }
+        let mut users = Vec::<User>::new();
+        for user in &self.users {
+            let refuse =
+                |fault: &str| Error::invalid(format!("users: {} {fault}", excerpt(&user.name)));
+            let proof = match (&user.password, &user.certificate) {
+                _ if users.iter().any(|earlier| earlier.name.as_ref() == Some(&user.name)) => {
+                    return Err(refuse("is listed twice"));
+                }
+                (Some(password), None) if !password.reveal().is_empty() => {
+                    Proof::Password(password.clone())
+                }
+                (None, Some(pem)) => Proof::Certificate(
+                    X509::from_pem(pem.as_bytes())
+                        .map_err(|_| refuse("has no certificate in PEM"))?
+                        .thumbprint(),
+                ),
+                _ => return Err(refuse("needs either a password or a certificate")),
+            };
+            users.push(User { name: Some(user.name.clone()), proof, roles: user.roles.clone() });
+        }
+        let everything = || vec!["Engineer".to_owned()];
+        if let Some(token) = token.filter(|_| users.is_empty()) {
+            users.push(User { name: None, proof: Proof::Password(token), roles: everything() });
+        }
+        let anonymous = self.anonymous.clone().or_else(|| users.is_empty().then(everything));
+        Ok(Access { users, anonymous: anonymous.filter(|roles| !roles.is_empty()), rules })
+    }
+}

@@ -1,0 +1,312 @@
+//! The provider's nodes as OPC UA shows them, kept for a short while.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use opcua::types::{
+    Argument, DataTypeId, EUInformation, EnumValueType, ExtensionObject, NodeClass as WireClass,
+    NodeId, ObjectTypeId, QualifiedName, ReferenceDescription, ReferenceTypeId, VariableTypeId,
+    Variant,
+};
+use spokewise_core::{
+    Access as Use, Definition, ErrorKind, Named, Node, NodeClass, Operation, Path, Provider, Query,
+    Reference, Request, Result, Secret, Unit, Variable,
+};
+
+use super::access::Access;
+use super::spot::{NAMESPACE, Part, Spot, type_id};
+use super::values::Recent;
+use crate::model::{Memo, UNECE};
+use crate::provider::CLASSES;
+use crate::types::Types;
+
+const LIFETIME: Duration = Duration::from_secs(30);
+const MOST_REFERENCES: usize = 200_000;
+
+pub struct Space {
+    pub(super) provider: Arc<dyn Provider>,
+    pub(super) access: Arc<Access>,
+    pub(super) ruled: Memo<Arc<[Path]>>,
+    pub(super) recent: Recent,
+    pub types: Types,
+    token: Option<Secret>,
+    nodes: Memo<Arc<Shown>>,
+}
+
+pub struct Shown {
+    /// Without its references, which are converted.
+    pub node: Node,
+    pub references: Vec<ReferenceDescription>,
+    pub parents: Vec<Path>,
+    /// The value of a [`Part`].
+    pub constant: Option<Variant>,
+}
+
+impl Space {
+    pub(super) fn new(
+        provider: Arc<dyn Provider>,
+        token: Option<Secret>,
+        access: Arc<Access>,
+    ) -> Self {
+        let (ruled, nodes) = (Memo::new(LIFETIME, 1), Memo::new(LIFETIME, 100_000));
+        Self {
+            provider,
+            access,
+            ruled,
+            recent: Recent::default(),
+            types: Types::default(),
+            token,
+            nodes,
+        }
+    }
+
+    /// The face has checked the user, and so presents the session's token for them.
+    pub(super) fn request(&self, operation: Operation, path: Path) -> Request {
+        Request { token: self.token.clone(), ..Request::new(operation, path) }
+    }
+
+    pub async fn shown(&self, spot: &Spot) -> Result<Arc<Shown>> {
+        let whole = Spot::whole(spot.path.clone());
+        let owner = self
+            .nodes
+            .get(&whole.id(), || async { self.fetch(&whole.path).await.map(Arc::new) })
+            .await?;
+        let Some(part) = spot.part else { return Ok(owner) };
+        part_of(&owner.node, part)
+            .map(Arc::new)
+            .ok_or_else(|| ErrorKind::NotFound.because("there is no such node"))
+    }
+
+    pub(super) async fn afresh(&self, spot: &Spot) -> Result<Arc<Shown>> {
+        self.forget(&spot.path);
+        self.shown(spot).await
+    }
+
+    pub(super) fn forget(&self, path: &Path) {
+        self.nodes.forget(&Spot::whole(path.clone()).id());
+    }
+
+    pub(super) fn forget_all(&self) {
+        self.nodes.clear();
+        self.ruled.clear();
+        self.types.clear();
+    }
+
+    async fn fetch(&self, path: &Path) -> Result<Shown> {
+        let page = |query| {
+            self.provider.browse(Request { query, ..self.request(Operation::Read, path.clone()) })
+        };
+        let mut node = page(Query::default()).await?;
+        let is_root = *path == Path::default();
+        // Another spelling would be a second node, without the permissions of the first.
+        if node.path != *path && !is_root {
+            return Err(ErrorKind::NotFound.because("there is no such node"));
+        }
+        let mut all = std::mem::take(&mut node.references);
+        while let Some(next) = node.next.take() {
+            let more = page(Query::split(&next)?.1).await?;
+            all.extend(more.references);
+            node.next = more.next;
+            if all.len() > MOST_REFERENCES {
+                return Err(ErrorKind::TooLarge
+                    .because(format!("the node has more than {MOST_REFERENCES} references")));
+            }
+        }
+        let parents =
+            all.iter().filter(|own| own.hierarchical && !own.forward && own.standard.is_none());
+        let parents = parents.filter_map(|parent| parent.path.clone()).collect();
+        let parts: Vec<_> =
+            Part::ALL.into_iter().filter_map(|part| Some((part, part_of(&node, part)?))).collect();
+        all.retain(|own| {
+            // Ours take their place, since they hold identifiers of this server.
+            let is_replaced = own.forward
+                && own.has_standard_name
+                && parts.iter().any(|(part, _)| part.name() == own.name);
+            let is_about_wire = [ReferenceTypeId::HasEncoding, ReferenceTypeId::HasTypeDefinition]
+                .iter()
+                .any(|kind| type_id(&own.kind) == *kind);
+            !is_replaced && !is_about_wire && (!is_root || own.forward && own.standard.is_none())
+        });
+        let mut references: Vec<_> = all.iter().filter_map(described).collect();
+        references.extend(
+            parts.iter().map(|(part, shown)| {
+                part_reference(*part, &shown.node.as_child(), Some(*part), true)
+            }),
+        );
+        references.extend(type_reference(&node).filter(|_| !is_root));
+        Ok(Shown { node, references, parents, constant: None })
+    }
+}
+
+impl Shown {
+    pub fn supertype(&self) -> Option<NodeId> {
+        let is_it = |own: &&ReferenceDescription| {
+            !own.is_forward && own.reference_type_id == ReferenceTypeId::HasSubtype
+        };
+        self.references.iter().find(is_it).map(|own| own.node_id.node_id.clone())
+    }
+}
+
+pub fn wire_class(class: NodeClass) -> WireClass {
+    CLASSES.iter().find(|(_, own)| *own == class).map_or(WireClass::Unspecified, |(wire, _)| *wire)
+}
+
+pub fn browse_name(name: &str, is_standard: bool) -> QualifiedName {
+    QualifiedName::new(if is_standard { 0 } else { NAMESPACE }, name)
+}
+
+/// `None` for a reference that leads outside the provider.
+pub fn described(reference: &Reference) -> Option<ReferenceDescription> {
+    let target = match reference.standard {
+        Some(number) => NodeId::new(0, number),
+        None => Spot::whole(reference.path.clone()?).id(),
+    };
+    let definition = reference.type_definition.clone().or_else(|| usual_type(reference.class));
+    Some(ReferenceDescription {
+        reference_type_id: type_id(&reference.kind),
+        is_forward: reference.forward,
+        browse_name: browse_name(
+            &reference.name,
+            reference.has_standard_name || target.namespace == 0,
+        ),
+        node_id: target.into(),
+        display_name: reference.display_name.as_str().into(),
+        node_class: wire_class(reference.class),
+        type_definition: definition.as_ref().map(type_id).unwrap_or_default().into(),
+    })
+}
+
+fn usual_type(class: NodeClass) -> Option<Named> {
+    match class {
+        NodeClass::Object => {
+            Some(Named::standard("BaseObjectType", ObjectTypeId::BaseObjectType as u32))
+        }
+        NodeClass::Variable => Some(Named::standard(
+            "BaseDataVariableType",
+            VariableTypeId::BaseDataVariableType as u32,
+        )),
+        _ => None,
+    }
+}
+
+fn type_reference(node: &Node) -> Option<ReferenceDescription> {
+    let Named { name, path, standard } =
+        node.type_definition.clone().or_else(|| usual_type(node.class))?;
+    described(&Reference {
+        kind: Named::standard("HasTypeDefinition", ReferenceTypeId::HasTypeDefinition as u32),
+        forward: true,
+        path: Some(path),
+        standard,
+        display_name: name.clone(),
+        name,
+        class: if node.class == NodeClass::Variable {
+            NodeClass::VariableType
+        } else {
+            NodeClass::ObjectType
+        },
+        ..Reference::default()
+    })
+}
+
+/// Between a node and one of its parts; `to` is the part at the far end, if any.
+fn part_reference(
+    part: Part,
+    target: &Reference,
+    to: Option<Part>,
+    is_forward: bool,
+) -> ReferenceDescription {
+    let kind = if part == Part::Binary {
+        ReferenceTypeId::HasEncoding
+    } else {
+        ReferenceTypeId::HasProperty
+    };
+    let node_id = Spot { path: target.path.clone().unwrap_or_default(), part: to }.id().into();
+    ReferenceDescription {
+        reference_type_id: kind.into(),
+        is_forward,
+        node_id,
+        ..described(target).unwrap_or_default()
+    }
+}
+
+fn part_of(owner: &Node, part: Part) -> Option<Shown> {
+    let arguments = |own: &Vec<spokewise_core::Argument>| {
+        let all: Vec<_> = own.iter().map(|own| ExtensionObject::new(argument(own))).collect();
+        (!all.is_empty()).then(|| (DataTypeId::Argument, Variant::from(all)))
+    };
+    let held = match (part, &owner.definition) {
+        (Part::EngineeringUnits, _) => Some((
+            DataTypeId::EUInformation,
+            ExtensionObject::new(unit(owner.variable.as_ref()?.unit.as_ref()?)).into(),
+        )),
+        (Part::InputArguments, _) => Some(arguments(&owner.method.as_ref()?.inputs)?),
+        (Part::OutputArguments, _) => Some(arguments(&owner.method.as_ref()?.outputs)?),
+        (Part::EnumValues, Some(Definition::Enumeration(names))) => {
+            let entry = |(value, name): &(i64, String)| {
+                ExtensionObject::new(EnumValueType {
+                    value: *value,
+                    display_name: name.as_str().into(),
+                    ..Default::default()
+                })
+            };
+            Some((DataTypeId::EnumValueType, names.iter().map(entry).collect::<Vec<_>>().into()))
+        }
+        (Part::Binary, Some(Definition::Structure { .. })) => None,
+        _ => return None,
+    };
+    let mut node = Node {
+        path: owner.path.clone(),
+        has_standard_name: true,
+        ..Node::new(Path::new([part.name()]), NodeClass::Object)
+    };
+    node.type_definition =
+        Some(Named::standard("DataTypeEncodingType", ObjectTypeId::DataTypeEncodingType as u32));
+    if let Some((data_type, value)) = &held {
+        node.class = NodeClass::Variable;
+        node.type_definition =
+            Some(Named::standard("PropertyType", VariableTypeId::PropertyType as u32));
+        node.variable = Some(Variable {
+            data_type: Named::standard("", *data_type as u32),
+            rank: if value.is_array() { 1 } else { -1 },
+            access: Use { read: true, ..Use::default() },
+            ..Variable::default()
+        });
+    }
+    let references =
+        [Some(part_reference(part, &owner.as_child(), None, false)), type_reference(&node)];
+    Some(Shown {
+        node,
+        references: references.into_iter().flatten().collect(),
+        parents: Vec::new(),
+        constant: held.map(|(_, value)| value),
+    })
+}
+
+fn argument(own: &spokewise_core::Argument) -> Argument {
+    Argument {
+        name: own.name.as_str().into(),
+        data_type: type_id(&own.data_type),
+        value_rank: own.rank,
+        array_dimensions: dimensions(own.rank),
+        description: own.description.as_deref().map(Into::into).unwrap_or_default(),
+    }
+}
+
+/// As many dimensions as the rank says, each of any length.
+pub fn dimensions(rank: i32) -> Option<Vec<u32>> {
+    (1..=32).contains(&rank).then(|| vec![0; rank as usize])
+}
+
+fn unit(own: &Unit) -> EUInformation {
+    // A UNECE unit's id is its code's letters as a big-endian number.
+    let number = own
+        .code
+        .as_ref()
+        .map(|code| code.bytes().take(3).fold(0, |id, letter| id << 8 | i32::from(letter)));
+    EUInformation {
+        namespace_uri: UNECE.into(),
+        unit_id: number.unwrap_or(-1),
+        display_name: own.symbol.as_str().into(),
+        description: own.description.as_deref().map(Into::into).unwrap_or_default(),
+    }
+}

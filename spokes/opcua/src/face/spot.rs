@@ -1,0 +1,75 @@
+//! Node identifiers made from paths: `ns=2;s=/line/pump`.
+
+use opcua::types::{Identifier, NodeId, ObjectId};
+use spokewise_core::{ErrorKind, Named, Path, Result};
+
+/// After the standard's and the server's own.
+pub const NAMESPACE: u16 = 2;
+pub const NAMESPACE_URI: &str = "urn:spokewise:provider";
+
+/// A node that OPC UA wants where the intermediate format has a field.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    EngineeringUnits,
+    InputArguments,
+    OutputArguments,
+    EnumValues,
+    Binary,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Spot {
+    pub path: Path,
+    pub part: Option<Part>,
+}
+
+impl Part {
+    pub const ALL: [Self; 5] = [
+        Self::EngineeringUnits,
+        Self::InputArguments,
+        Self::OutputArguments,
+        Self::EnumValues,
+        Self::Binary,
+    ];
+
+    pub fn name(self) -> String {
+        if self == Self::Binary { "Default Binary".to_owned() } else { format!("{self:?}") }
+    }
+}
+
+impl Spot {
+    pub fn whole(path: Path) -> Self {
+        Self { path, part: None }
+    }
+
+    /// Only the one spelling that [`Self::id`] gives is taken, so that a node has one identifier.
+    pub fn of(id: &NodeId) -> Result<Self> {
+        let parse = || {
+            if *id == ObjectId::ObjectsFolder {
+                return Some(Self::whole(Path::default()));
+            }
+            let Identifier::String(text) = &id.identifier else { return None };
+            // A path's own text has no `#`.
+            let (path, suffix) = text.as_ref().split_once('#').unwrap_or((text.as_ref(), ""));
+            let part = Part::ALL.into_iter().find(|part| format!("{part:?}") == suffix);
+            Some(Self { path: path.parse().ok()?, part })
+        };
+        parse()
+            .filter(|spot| spot.id() == *id)
+            .ok_or_else(|| ErrorKind::NotFound.because("there is no such node"))
+    }
+
+    pub fn id(&self) -> NodeId {
+        match self.part {
+            Some(part) => NodeId::new(NAMESPACE, format!("{}#{part:?}", self.path)),
+            None if self.path == Path::default() => ObjectId::ObjectsFolder.into(),
+            None => NodeId::new(NAMESPACE, self.path.to_string()),
+        }
+    }
+}
+
+pub fn type_id(named: &Named) -> NodeId {
+    named
+        .standard
+        .map_or_else(|| Spot::whole(named.path.clone()).id(), |number| NodeId::new(0, number))
+}

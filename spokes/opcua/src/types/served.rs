@@ -1,0 +1,135 @@
+//! A provider's data types, as the face serves them.
+
+use std::sync::Arc;
+
+use opcua::types::{
+    DataTypeDefinition, DataTypeId, EnumDefinition, EnumField, NodeId, StructureDefinition,
+    StructureField, StructureType, Variant,
+};
+use spokewise_core::{Definition, ErrorKind, Result, Value};
+use spokewise_payload::MAX_DEPTH;
+
+use super::decode::Decoded;
+use super::{DataType, Slot, Teacher, Types, knowing, standard};
+use crate::face::{Part, Shown, Space, Spot, dimensions, type_id};
+use crate::ids::Namespaces;
+
+impl Space {
+    pub async fn data_type(&self, id: &NodeId) -> Result<Arc<DataType>> {
+        knowing(self, |known| known.data_type(id).cloned()).await
+    }
+
+    pub async fn encode(&self, value: &Value, slot: &Slot, named: Option<&str>) -> Result<Variant> {
+        knowing(self, |known| known.encode(value, slot, named, None, MAX_DEPTH)).await
+    }
+
+    pub async fn decode(&self, variant: &Variant) -> Result<Decoded> {
+        knowing(self, |known| known.decode(variant, MAX_DEPTH)).await
+    }
+}
+
+impl Teacher for Space {
+    fn known(&self) -> (&Types, Arc<Namespaces>) {
+        (&self.types, Arc::default())
+    }
+
+    async fn teach_type(&self, id: &NodeId) -> Result<()> {
+        let (mut lineage, mut own) = (Vec::new(), id.clone());
+        let mut parent = loop {
+            if let Some(root) = standard::data_type(&own) {
+                break DataType::clone(root);
+            }
+            if lineage.len() == MAX_DEPTH {
+                return Err(
+                    ErrorKind::Failed.because("the provider's data types descend from each other")
+                );
+            }
+            // A type that the provider does not show takes any value.
+            let shown = match async { self.shown(&Spot::of(&own)?).await }.await {
+                Err(error) if error.kind.is_outage() => return Err(error),
+                shown => shown.ok(),
+            };
+            let above = shown.as_deref().map_or(DataTypeId::BaseDataType.into(), supertype);
+            lineage.push((std::mem::replace(&mut own, above), shown));
+        };
+        for (id, shown) in lineage.into_iter().rev() {
+            let (name, is_abstract) = shown
+                .as_ref()
+                .map(|own| (own.node.name.clone(), own.node.is_abstract))
+                .unwrap_or_default();
+            let definition = shown.as_deref().and_then(wire_definition);
+            parent = DataType::derive(
+                id,
+                name,
+                &parent,
+                is_abstract && definition.is_none(),
+                definition,
+            );
+            self.types.table.write().insert(parent.clone());
+        }
+        Ok(())
+    }
+
+    async fn teach_encoding(&self, encoding: &NodeId) -> Result<()> {
+        let owner = Spot::of(encoding).ok().filter(|spot| spot.part == Some(Part::Binary));
+        let mut table = self.types.table.write();
+        // Clients choose these identifiers, and must not be able to fill the table.
+        if table.encodings.len() > super::MOST_TYPES / 4 {
+            *table = Default::default();
+        }
+        table.encodings.insert(encoding.clone(), owner.map(|spot| Spot::whole(spot.path).id()));
+        Ok(())
+    }
+}
+
+fn supertype(shown: &Shown) -> NodeId {
+    shown.supertype().unwrap_or_else(|| {
+        NodeId::from(match shown.node.definition {
+            Some(Definition::Enumeration(_)) => DataTypeId::Enumeration,
+            Some(Definition::Structure { .. }) => DataTypeId::Structure,
+            None => DataTypeId::BaseDataType,
+        })
+    })
+}
+
+pub fn wire_definition(shown: &Shown) -> Option<DataTypeDefinition> {
+    let (members, is_union) = match shown.node.definition.as_ref()? {
+        Definition::Structure { members, is_union } => (members, *is_union),
+        Definition::Enumeration(names) => {
+            let field = |(value, name): &(i64, String)| EnumField {
+                value: *value,
+                name: name.as_str().into(),
+                display_name: name.as_str().into(),
+                ..Default::default()
+            };
+            return Some(EnumDefinition { fields: Some(names.iter().map(field).collect()) }.into());
+        }
+    };
+    let structure_type = match (is_union, members.iter().any(|own| own.allows_subtypes)) {
+        (true, true) => StructureType::UnionWithSubtypedValues,
+        (true, false) => StructureType::Union,
+        (false, true) => StructureType::StructureWithSubtypedValues,
+        (false, false) if members.iter().any(|own| own.is_optional) => {
+            StructureType::StructureWithOptionalFields
+        }
+        (false, false) => StructureType::Structure,
+    };
+    let fields = members.iter().map(|own| StructureField {
+        name: own.name.as_str().into(),
+        data_type: type_id(&own.data_type),
+        value_rank: own.rank,
+        array_dimensions: dimensions(own.rank),
+        is_optional: own.is_optional || own.allows_subtypes,
+        ..Default::default()
+    });
+    let default_encoding_id = Spot { path: shown.node.path.clone(), part: Some(Part::Binary) }.id();
+    Some(
+        StructureDefinition {
+            default_encoding_id,
+            base_data_type: supertype(shown),
+            structure_type,
+            fields: Some(fields.collect()),
+        }
+        .into(),
+    )
+}

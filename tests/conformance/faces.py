@@ -1,0 +1,152 @@
+"""An independent consumer for each face. A request gives its value, or a word for how it failed."""
+
+import json
+
+from aiocoap import GET, POST
+from asyncua import ua
+
+from harness.coap import ask
+from harness.mqtt import Broker, Listener
+from harness.process import Process
+from harness.scada import Scada
+
+DOWN = "BadNoCommunication"
+
+
+def said(payload):
+    """The number in a reading or in a device's own payload; or the status, if that is not good."""
+    if payload.startswith("Bad"):
+        return payload
+    document = json.loads(payload)
+    if not isinstance(document, dict):
+        return document
+    return document["value"] if document["status"] == "Good" else document["status"]
+
+
+class Consumer:
+    """For faces that take paths. `send` gives HTTP's number for the answer, and its text."""
+
+    def __init__(self, hub, device, stack, folder):
+        self.device, self.stack = device, stack
+        self.session = hub.session(device.settings(), self.settings(folder))
+
+    def settings(self, _folder):
+        return self.title.lower()
+
+    def outcome(self, status, text):
+        failures = {403: "refused", 404: "absent", 503: "down"}
+        return text if status < 300 else failures.get(status, f"{status} {text}")
+
+    def read(self, which="number"):
+        status, text = self.send(getattr(self.device, which))
+        return self.outcome(status, said(text) if status < 300 else text)
+
+    def write(self, value, which="number"):
+        status, text = self.send(getattr(self.device, which), str(value))
+        return self.outcome(status, "done" if status < 300 else text)
+
+    def browse(self):
+        """The class of the node that the device's names lead to."""
+        node = {"path": ""}
+        for name in self.device.names:
+            references = json.loads(self.send(node["path"] or "/")[1])["references"]
+            [node] = [own for own in references if own["forward"] and own["browseName"] == name]
+        return node["nodeClass"]
+
+
+class Http(Consumer):
+    title = "HTTP"
+
+    def send(self, path, body=None):
+        answer = self.session.send("POST" if body else "GET", path, body)
+        return answer.status, answer.body.decode()
+
+    def watch(self):
+        events = self.stack.enter_context(self.session.watch(self.device.number))
+        return lambda: said(events.raw()[1])
+
+
+class Coap(Consumer):
+    title = "CoAP"
+
+    def send(self, path, body=None):
+        response = ask(POST if body else GET, self.session.url + path, body or "")
+        return int(response.code.dotted.replace(".", "")), response.payload.decode()
+
+    def watch(self):
+        command = [
+            "stdbuf",
+            "-o0",
+            "coap-client-notls",
+            "-w",
+            "-s",
+            170,
+            "-B",
+            170,
+            self.session.url + self.device.number,
+        ]
+        client = self.stack.enter_context(Process(command))
+        return lambda: said(client.line(40))
+
+
+class Mqtt(Consumer):
+    title = "MQTT"
+
+    def settings(self, folder):
+        self.broker = self.stack.enter_context(Broker(folder))
+        self.data = self.stack.enter_context(Listener(self.broker, "plant/data/#"))
+        return self.broker.face(publish=[self.device.number])
+
+    def send(self, path, body=None):
+        topic = f"plant/{'post' if body else 'get'}{path}"
+        message = ["-m", body] if body else ["-n"]
+        answer = self.broker.tool("rr", "-W", 30, "-q", 1, "-t", topic, "-e", "mine", "-F", "%P %p", *message)
+        status, text = answer.removeprefix("status:").split(" ", 1)
+        return int(status), text
+
+    def watch(self):
+        return lambda: said(self.data.next().payload.decode())
+
+
+class OpcUa(Consumer):
+    title = "OPC UA"
+
+    def __init__(self, hub, device, stack, _folder):
+        self.device, self.session = device, hub.session(device.settings(), "opcua")
+        self.scada = stack.enter_context(Scada(self.session.url))
+        self.paths = dict(
+            zip(("number", "locked", "absent"), (*device.nodes, device.nodes[0] + "x"), strict=True)
+        )
+
+    def attempt(self, work):
+        failures = {"BadNodeIdUnknown": "absent", DOWN: "down"} | dict.fromkeys(
+            ("BadNotWritable", "BadUserAccessDenied"), "refused"
+        )
+        try:
+            return work()
+        except ua.UaStatusCodeError as error:
+            return failures[ua.StatusCode(error.code).name]
+
+    def read(self, which="number"):
+        return self.attempt(self.scada.node(self.paths[which]).read_value)
+
+    def write(self, value, which="number"):
+        return self.attempt(lambda: self.scada.node(self.paths[which]).write_value(value) or "done")
+
+    def browse(self):
+        node = self.scada.client.nodes.objects
+        for name in self.device.names:
+            [node] = [child for child in node.get_children() if child.read_browse_name().Name == name]
+        return node.read_node_class().name
+
+    def watch(self):
+        self.scada.subscribe(self.scada.find(*self.device.names))
+
+        def change():
+            value, status = self.scada.next()
+            return value if status == "Good" else status
+
+        return change
+
+
+FACES = [Http, Coap, Mqtt, OpcUa]

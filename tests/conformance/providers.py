@@ -1,0 +1,95 @@
+"""An independent device for each provider, with a number that can be written and one that cannot."""
+
+import json
+
+from harness.devices import Sensor, Web
+from harness.mqtt import Broker
+from harness.opcua import Plant
+from harness.process import eventually
+
+
+class Device:
+    """`number` starts at 21.5. `names` lead from the root to it, and `nodes` are its and the locked one's."""
+
+    number, locked, absent, names = "/temp", "/locked", "/absent", ("temp",)
+    nodes = (number, locked)
+    more = {}
+    # For the manual's table.
+    notes = {}
+
+    def settings(self):
+        return self.peer.settings(**self.more)
+
+    def get(self):
+        return self.peer.ask("get", "temp")
+
+    def put(self, value):
+        self.peer.ask("put", "temp", value)
+
+    def kill(self):
+        self.peer.kill()
+
+    def start(self):
+        self.peer.start()
+
+
+class OpcUa(Device):
+    title = "OPC UA"
+    number, locked, absent = "/2/Speed/13", "/2/Bearing.locked/13", "/2/Absent/13"
+    nodes, names = ("/2/Speed", "/2/Bearing.locked"), ("Line1", "Pump", "Speed")
+
+    def __init__(self, _folder):
+        self.peer = Plant()
+
+    def get(self):
+        return self.peer.value("Speed")
+
+    def put(self, value):
+        self.peer.ask("put", "Speed", [value])
+
+
+class Http(Device):
+    title = "HTTP"
+    more = {"pollInterval": "100ms", "resources": [{"path": path, "writable": True} for path in Device.nodes]}
+    notes = {"browse": "HTTP has no listing, so only what `resources` declares"}
+
+    def __init__(self, _folder):
+        self.peer = Web()
+
+
+class Coap(Device):
+    title = "CoAP"
+    more = {"keepAlive": "1s"}
+
+    def __init__(self, _folder):
+        self.peer = Sensor()
+
+
+class Mqtt(Device):
+    title = "MQTT"
+    notes = {"absent": "a topic is absent only to a read, since publishing creates it"}
+
+    def __init__(self, folder):
+        (folder / "acl").write_text("topic readwrite temp\ntopic read #\nuser device\ntopic readwrite #\n")
+        self.peer = Broker(folder, f"acl_file {folder / 'acl'}")
+        self.fill()
+
+    def settings(self):
+        return {"protocol": "mqtt", "url": self.peer.url, "retain": True}
+
+    def fill(self):
+        self.put(21.5)
+        self.peer.tool("pub", "-u", "device", "-q", 1, "-r", "-t", "locked", "-m", 1)
+
+    def get(self):
+        return eventually(lambda: self.peer.retained("temp"))
+
+    def put(self, value):
+        self.peer.tool("pub", "-q", 1, "-r", "-t", "temp", "-m", json.dumps(value))
+
+    def start(self):
+        self.peer.start()
+        self.fill()
+
+
+PROVIDERS = [OpcUa, Http, Coap, Mqtt]
