@@ -77,7 +77,7 @@ pub enum Tool {
 
 #[derive(Args)]
 pub struct Device {
-    /// Such as opc.tcp://plc:4840/
+    /// Such as opc.tcp://plc:4840/, or an http, coap or mqtt URL
     pub url: String,
     /// The password is taken from SPOKEWISE_PASSWORD
     #[arg(long)]

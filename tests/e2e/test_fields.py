@@ -40,7 +40,7 @@ def test_senml_cbor_and_text_are_typed_variables_with_their_units(hub, sensor):
         sensor.ask("put", "sensors/pack", [{"n": "temperature", "v": 22.5}])
         assert scada.next() == (22.5, "Good")
         sensor.ask("put", "sensors/pack", [{"n": "temperature", "vs": "warm"}])
-        assert scada.next() == (None, "BadTypeMismatch") or temperature.read_data_type() == ua.NodeId(12)
+        assert scada.next() == ("warm", "Good") and temperature.read_data_type() == ua.NodeId(12)
 
 
 def test_json_fields_nest_and_only_a_declared_one_is_written(hub, web):

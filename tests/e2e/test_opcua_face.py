@@ -35,6 +35,12 @@ def read(scada, node, max_age=0, **more):
     return scada.client.tloop.post(scada.client.aio_obj.uaclient.read(parameters))[0]
 
 
+def browse(scada, node, most=0):
+    asked = ua.BrowseDescription(NodeId=node.nodeid, ReferenceTypeId=ua.NodeId(35), ResultMask=63)
+    parameters = ua.BrowseParameters(ua.ViewDescription(Timestamp=ua.get_win_epoch()), most, [asked])
+    return scada.client.tloop.post(scada.client.aio_obj.uaclient.browse(parameters))[0]
+
+
 @pytest.mark.parametrize(
     ("policy", "mode"),
     [("None", "None"), ("Basic256Sha256", "Sign"), ("Aes256_Sha256_RsaPss", "SignAndEncrypt")],
@@ -103,16 +109,17 @@ def test_identifiers_are_paths_that_outlive_a_restart_and_the_port_is_freed(hub,
                 "BadInvalidArgument",
             ), alias
         scada.subscribe(speed)
+        sessions = plant.census()["sessions"]
         session.end()
-        eventually(lambda: plant.census()["items"] == 0 == hub.metric("spokewise_watchers"))
+        eventually(
+            lambda: plant.census()["sessions"] == sessions - 1 and not hub.metric("spokewise_watchers")
+        )
         socket.create_server(("127.0.0.1", int(session.url.split(":")[2].strip("/")))).close()
 
 
 def test_a_wide_folder_comes_through_continuation_points(cell):
     wide = cell.find("Wide")
-    asked = ua.BrowseDescription(NodeId=wide.nodeid, ReferenceTypeId=ua.NodeId(35), ResultMask=63)
-    parameters = ua.BrowseParameters(RequestedMaxReferencesPerNode=7, NodesToBrowse=[asked])
-    [first] = cell.client.tloop.post(cell.client.aio_obj.uaclient.browse(parameters))
+    first = browse(cell, wide, 7)
     assert len(first.References) == 7 and first.ContinuationPoint
     assert cell.names(wide) == [f"c{number}" for number in range(2500)]
     assert status_of(cell.find, "Wide", "c2500") == "BadNoMatch"
@@ -230,7 +237,7 @@ def test_an_item_made_during_an_outage_comes_to_life(hub):
     with Plant() as plant:
         plant.kill()
         with Scada(hub.session(plant, "opcua", state="down").url) as scada:
-            assert status_of(scada.names) == "BadNoCommunication" or scada.names() == []
+            assert browse(scada, scada.client.nodes.objects).StatusCode.name == "BadNoCommunication"
             scada.subscribe(scada.node("/2/Speed"))
             assert scada.next() == (None, "BadNoCommunication")
             plant.start()

@@ -192,7 +192,7 @@ async def main():
     async with server:
         print("ready", flush=True)
         while line := await asyncio.to_thread(sys.stdin.readline):
-            print(json.dumps(await obey(server, namespace, json.loads(line))), flush=True)
+            print(json.dumps(await obey(server, namespace, json.loads(line)), default=str), flush=True)
 
 
 asyncio.run(main())

@@ -15,3 +15,7 @@ pub use connector::{Dial, ResourceConnector};
 pub use model::{BROWSE, Listed, Resources};
 pub use relay::map;
 pub use streams::{POLL_INTERVAL, Streams};
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/new-spoke.md")]
+struct Guide;

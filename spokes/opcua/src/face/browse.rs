@@ -10,7 +10,6 @@ use opcua::types::{
 };
 use spokewise_core::Result;
 
-use super::space::described;
 use super::spot::NAMESPACE;
 use super::{Space, Spot, codes};
 use crate::ids;
@@ -111,7 +110,7 @@ impl Space {
         } else {
             let is_type = context.type_tree.read().get(id).is_some();
             let Some(number) = ids::standard(id).filter(|_| is_type) else { return Ok(None) };
-            self.provider.subtypes(number).await?.iter().filter_map(described).collect()
+            self.subtypes(number).await?
         };
         let hidden = self.hidden_from(roles).await?;
         references.retain(|own| !hidden.contains(&own.node_id.node_id));

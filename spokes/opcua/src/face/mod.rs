@@ -11,6 +11,7 @@ mod attributes;
 mod browse;
 mod call;
 mod codes;
+mod filters;
 mod history;
 mod manage;
 mod manager;
@@ -89,10 +90,13 @@ impl Face for OpcUaFace {
             .discovery_urls(vec![url.clone()])
             .limits(limits(self.largest_body))
             .subscription_poll_interval_ms(25)
+            // Longer than any client's keep-alive, or quiet subscriptions would log faults.
+            .publish_timeout_default_ms(3_600_000)
             .with_authenticator(access)
             .with_node_manager(move |context: ServerContext| Manager::new(served, &context))
             .build()
             .map_err(|fault| ErrorKind::Internal.because(fault))?;
+        *handle.info().type_loaders.write() = filters::loaders();
         let (pki, subscriptions) = (self.pki.clone(), handle.subscriptions().clone());
         let running = tokio::spawn(async move {
             let tidy = async {

@@ -77,6 +77,10 @@ impl Space {
             .ok_or_else(|| ErrorKind::NotFound.because("there is no such node"))
     }
 
+    pub async fn subtypes(&self, standard: u32) -> Result<Vec<ReferenceDescription>> {
+        Ok(self.provider.subtypes(standard).await?.iter().filter_map(described).collect())
+    }
+
     pub(super) async fn afresh(&self, spot: &Spot) -> Result<Arc<Shown>> {
         self.forget(&spot.path);
         self.shown(spot).await
@@ -156,7 +160,7 @@ pub fn browse_name(name: &str, is_standard: bool) -> QualifiedName {
 }
 
 /// `None` for a reference that leads outside the provider.
-pub fn described(reference: &Reference) -> Option<ReferenceDescription> {
+fn described(reference: &Reference) -> Option<ReferenceDescription> {
     let target = match reference.standard {
         Some(number) => NodeId::new(0, number),
         None => Spot::whole(reference.path.clone()?).id(),

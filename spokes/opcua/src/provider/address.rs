@@ -36,7 +36,7 @@ impl Address {
     pub fn parse(path: &Path) -> Result<Self> {
         match path.segments() {
             [] => Ok(Self::Names { start: ObjectId::ObjectsFolder, names: Vec::new() }),
-            // The null identifier has the server choose one for a new node.
+            // The null identifier stands for one that is yet to be chosen.
             [only] if only == NEW_NODE => Self::parse(&Path::new(["0", "0"])),
             [first, names @ ..] if let Some(start) = folder(first) => {
                 Ok(Self::Names { start, names: names.to_vec() })

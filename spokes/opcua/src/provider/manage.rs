@@ -16,6 +16,11 @@ const MOST_TYPES_SEARCHED: usize = 5000;
 
 pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response> {
     let parent = link.locate_node(&new.parent).await.map_err(|error| error.at("parent"))?;
+    // Asked to choose, some servers put the node among the standard's own, so we offer a name first.
+    let is_free = id.is_null();
+    let last_namespace = link.namespaces().0.len().saturating_sub(1) as u16;
+    let namespace = if parent.namespace == 0 { last_namespace } else { parent.namespace };
+    let id = &if is_free { NodeId::new(namespace, Guid::new()) } else { id.clone() };
     let (usual_reference, usual_type, types) = match new.class {
         NodeClass::Object => (
             ReferenceTypeId::Organizes,
@@ -40,9 +45,6 @@ pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response
         None => usual_type,
     };
     let browse_name = match &new.browse_name {
-        Some(name) if id.is_null() => {
-            link.namespaces().qualified_name(name, parent.namespace.max(1))?
-        }
         Some(name) => link.namespaces().qualified_name(name, id.namespace)?,
         None => QualifiedName::new(id.namespace, ids::name(id)),
     };
@@ -56,8 +58,16 @@ pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response
         type_definition: type_definition.into(),
     };
     let add = async |item: AddNodesItem| {
-        let request = AddNodesRequest { nodes_to_add: Some(vec![item]), ..Default::default() };
-        Ok::<_, Error>(link.channel.call(request).await?.results.into_iter().flatten().next())
+        let send = async |item| {
+            let request = AddNodesRequest { nodes_to_add: Some(vec![item]), ..Default::default() };
+            Ok::<_, Error>(link.channel.call(request).await?.results.into_iter().flatten().next())
+        };
+        match send(item.clone()).await? {
+            Some(refused) if is_free && refused.status_code == StatusCode::BadNodeIdRejected => {
+                send(AddNodesItem { requested_new_node_id: ExpandedNodeId::null(), ..item }).await
+            }
+            added => Ok(added),
+        }
     };
     // Some servers never let a write into an empty variable that is expressly BaseDataType, and
     // others insist on being told a type. So an open type is left unsaid at first.

@@ -150,6 +150,8 @@ pub struct Table {
     types: HashMap<NodeId, Arc<DataType>>,
     /// The data type behind each binary encoding; `None` if the server could not tell.
     encodings: HashMap<NodeId, Option<NodeId>>,
+    /// No further type will be looked for by its name.
+    is_searched: bool,
 }
 
 impl Table {
@@ -178,12 +180,18 @@ trait Teacher {
     fn known(&self) -> (&Types, Arc<Namespaces>);
     fn teach_type(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
     fn teach_encoding(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
+
+    fn teach_all(&self) -> impl Future<Output = Result<()>> + Send {
+        async { Ok(()) }
+    }
 }
 
 /// Why decoding or encoding stopped.
 enum Stop {
     NeedsType(NodeId),
     NeedsEncoding(NodeId),
+    /// A type was named that is not among those learned so far.
+    NeedsAll,
     Refused(Error),
 }
 
@@ -236,6 +244,9 @@ impl Known<'_> {
         let found =
             standard::builtin_named(name).or_else(only_learned).or_else(|| standard::named(name));
         found.ok_or_else(|| {
+            if !self.table.is_searched {
+                return Stop::NeedsAll;
+            }
             let name = spokewise_core::excerpt(name);
             Error::invalid(format!("the type {name} is unknown or ambiguous; give its path")).into()
         })
@@ -268,6 +279,10 @@ async fn knowing<T>(teacher: &impl Teacher, work: impl Fn(&Known<'_>) -> Step<T>
             // Whoever holds the lock may be learning the very same type.
             Err(_) if learning.is_none() => learning = Some(types.learning.lock().await),
             Err(Stop::NeedsType(id)) => Box::pin(teacher.teach_type(&id)).await?,
+            Err(Stop::NeedsAll) => {
+                Box::pin(teacher.teach_all()).await?;
+                types.table.write().is_searched = true;
+            }
             Err(Stop::NeedsEncoding(id)) => Box::pin(teacher.teach_encoding(&id)).await?,
         }
     }

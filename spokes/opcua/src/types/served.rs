@@ -1,10 +1,11 @@
 //! A provider's data types, as the face serves them.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use opcua::types::{
-    DataTypeDefinition, DataTypeId, EnumDefinition, EnumField, NodeId, StructureDefinition,
-    StructureField, StructureType, Variant,
+    DataTypeDefinition, DataTypeId, EnumDefinition, EnumField, NodeId, ReferenceDescription,
+    ReferenceTypeId, StructureDefinition, StructureField, StructureType, Variant,
 };
 use spokewise_core::{Definition, ErrorKind, Result, Value};
 use spokewise_payload::MAX_DEPTH;
@@ -13,6 +14,8 @@ use super::decode::Decoded;
 use super::{DataType, Slot, Teacher, Types, knowing, standard};
 use crate::face::{Part, Shown, Space, Spot, dimensions, type_id};
 use crate::ids::Namespaces;
+
+const MOST_SEARCHED: usize = 5000;
 
 impl Space {
     pub async fn data_type(&self, id: &NodeId) -> Result<Arc<DataType>> {
@@ -66,6 +69,26 @@ impl Teacher for Space {
                 definition,
             );
             self.types.table.write().insert(parent.clone());
+        }
+        Ok(())
+    }
+
+    /// A provider says which subtype a value has only by its name.
+    async fn teach_all(&self) -> Result<()> {
+        let (mut open, mut seen) =
+            (self.subtypes(DataTypeId::Structure as u32).await?, HashSet::new());
+        while let Some(id) =
+            open.pop().map(|own| own.node_id.node_id).filter(|_| seen.len() < MOST_SEARCHED)
+        {
+            if let Ok(spot) = Spot::of(&id)
+                && seen.insert(id.clone())
+            {
+                self.teach_type(&id).await?;
+                let is_subtype = |own: &&ReferenceDescription| {
+                    own.is_forward && own.reference_type_id == ReferenceTypeId::HasSubtype
+                };
+                open.extend(self.shown(&spot).await?.references.iter().filter(is_subtype).cloned());
+            }
         }
         Ok(())
     }
