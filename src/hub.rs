@@ -30,17 +30,20 @@ impl Hub {
         let network = Network::new(&settings);
         let hosts = settings.hosts.iter().chain([&network.public_host]).cloned().collect();
         let rules = Arc::new(Rules { largest_body: settings.max_body, hosts });
+        let (callbacks, largest_body) = (network.callbacks.clone(), settings.max_body);
         let host: Arc<dyn Host> = Arc::new(network);
         host.permit_listener(settings.listen).and(host.permit_listener(settings.coap_listen))?;
 
         let listener = spokewise_http::bind(settings.listen).map_err(|error| error.at("HTTP"))?;
         let http_address = listener.local_addr()?;
+        callbacks.origin.get_or_init(|| format!("http://{}", host.advertise(http_address)));
         let data_dir = settings.data_dir()?;
-        let pki = spokes::pki(&data_dir);
+        let shared = spokes::Shared::new(&data_dir);
+        let pki = shared.pki.clone();
         let Faces { http, coap, all } =
-            spokes::faces(&host, &settings, &data_dir, pki.clone(), rules.clone(), http_address)?;
+            spokes::faces(&host, &settings, &data_dir, &shared, rules.clone(), http_address)?;
         let store = Store::open(&data_dir)?;
-        let connectors = spokes::connectors(&host, &settings, pki.clone());
+        let connectors = spokes::connectors(&host, &settings, &shared);
         let sessions = Sessions::start(store, all, connectors, &settings).await?;
 
         let api =
@@ -48,9 +51,13 @@ impl Hub {
         let app = move || {
             let face = http.clone();
             let serve = move |request, body| face.clone().serve(request, body);
+            let receivers = callbacks.clone();
+            let call_back =
+                move |request, body| receivers.clone().serve(request, body, largest_body);
             App::new()
                 .app_data(api.clone())
                 .service(web::scope("/s").default_service(web::to(serve)))
+                .service(web::scope(crate::callbacks::PREFIX).default_service(web::to(call_back)))
                 .configure(api::routes)
         };
         let server = HttpServer::new(app)

@@ -1,6 +1,7 @@
 //! Spokewise: an on-demand translator between industrial protocols.
 
 mod api;
+mod callbacks;
 mod cli;
 mod demo;
 mod hub;

@@ -2,11 +2,13 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ipnet::IpNet;
-use spokewise_core::{Error, ErrorKind, Host, Result, Target, async_trait, excerpt};
+use spokewise_core::{Callback, Error, ErrorKind, Host, Result, Target, async_trait, excerpt};
 
+use crate::callbacks::Callbacks;
 use crate::settings::Settings;
 
 const LOOK_UP_WITHIN: Duration = Duration::from_secs(3);
@@ -89,6 +91,7 @@ pub struct Network {
     rules: Vec<Rule>,
     may_leave_loopback: bool,
     pub public_host: String,
+    pub callbacks: Arc<Callbacks>,
 }
 
 impl Network {
@@ -97,6 +100,7 @@ impl Network {
         Self {
             rules: settings.allow_providers.clone(),
             may_leave_loopback: settings.token.is_some() || settings.insecure,
+            callbacks: Arc::default(),
             public_host: settings.public_host.clone().unwrap_or_else(own_name),
         }
     }
@@ -132,6 +136,10 @@ impl Network {
 
 #[async_trait]
 impl Host for Network {
+    fn callback(&self, receiver: Weak<dyn Callback>) -> Result<(String, String)> {
+        self.callbacks.add(receiver)
+    }
+
     async fn resolve(&self, target: &Target) -> Result<Vec<SocketAddr>> {
         let lookup = tokio::net::lookup_host((target.host.as_str(), target.port));
         let reason = match tokio::time::timeout(LOOK_UP_WITHIN, lookup).await {

@@ -9,6 +9,7 @@ use spokewise_coap::{CoapDial, CoapFace};
 use spokewise_core::{Connector, Error, Face, Host, Result, excerpt};
 use spokewise_http::{HttpDial, HttpFace, Rules};
 use spokewise_mqtt::{MqttDial, MqttFace};
+use spokewise_onem2m::{OneM2mConnector, OneM2mFace, Registry};
 use spokewise_opcua::{OpcUaConnector, OpcUaFace, Options, Pki};
 
 use crate::settings::Settings;
@@ -30,23 +31,32 @@ impl<T: ?Sized> Catalogue<T> {
     }
 }
 
-pub fn pki(data_dir: &Path) -> Arc<Pki> {
-    Pki::new(data_dir.join("opcua"))
+/// What a protocol's face and its connector have in common.
+pub struct Shared {
+    pub pki: Arc<Pki>,
+    registry: Arc<Registry>,
+}
+
+impl Shared {
+    pub fn new(data_dir: &Path) -> Self {
+        Self { pki: Pki::new(data_dir.join("opcua")), registry: Arc::default() }
+    }
 }
 
 pub fn connectors(
     host: &Arc<dyn Host>,
     settings: &Settings,
-    pki: Arc<Pki>,
+    shared: &Shared,
 ) -> Catalogue<dyn Connector> {
     let options = Options {
-        pki,
+        pki: shared.pki.clone(),
         strict_trust: settings.strict_trust,
         request_timeout: settings.request_timeout.0,
     };
     let (host, largest_body) = (|| host.clone(), settings.max_body);
     Catalogue(vec![
         ("opcua", Arc::new(OpcUaConnector::new(host(), options))),
+        ("onem2m", Arc::new(OneM2mConnector::new(host(), shared.registry.clone()))),
         ("http", Arc::new(ResourceConnector::new(HttpDial { host: host(), largest_body }))),
         ("coap", Arc::new(ResourceConnector::new(CoapDial { host: host(), largest_body }))),
         ("mqtt", Arc::new(ResourceConnector::new(MqttDial { host: host(), largest_body }))),
@@ -74,7 +84,7 @@ pub fn faces(
     host: &Arc<dyn Host>,
     settings: &Settings,
     data_dir: &Path,
-    pki: Arc<Pki>,
+    shared: &Shared,
     rules: Arc<Rules>,
     http_address: SocketAddr,
 ) -> Result<Faces> {
@@ -86,7 +96,8 @@ pub fn faces(
     let all = Catalogue::<dyn Face>(vec![
         ("http", http.clone()),
         ("coap", coap.clone()),
-        ("opcua", Arc::new(OpcUaFace::new(host.clone(), pki, settings.max_body))),
+        ("onem2m", Arc::new(OneM2mFace { host: host.clone(), registry: shared.registry.clone() })),
+        ("opcua", Arc::new(OpcUaFace::new(host.clone(), shared.pki.clone(), settings.max_body))),
         ("mqtt", Arc::new(MqttFace::new(host.clone(), settings.max_body, data_dir.join("mqtt")))),
     ]);
     Ok(Faces { http, coap, all })

@@ -82,7 +82,8 @@ impl Client {
             own.insert(key.to_owned(), structured.unwrap_or_else(|| value.into()));
         }
         let host: Arc<dyn Host> = Arc::new(Network::new(&settings));
-        let connectors = spokes::connectors(&host, &settings, spokes::pki(&settings.data_dir()?));
+        let connectors =
+            spokes::connectors(&host, &settings, &spokes::Shared::new(&settings.data_dir()?));
         let (_, connector) = connectors
             .find(spokes::protocol_of(&device.url))
             .context("the URL's scheme is unknown; try opc.tcp://host:4840/")?;

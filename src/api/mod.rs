@@ -1,6 +1,7 @@
 //! The management API.
 
 mod certificates;
+mod model;
 mod openapi;
 mod sessions;
 mod status;
@@ -46,6 +47,8 @@ pub fn routes(app: &mut web::ServiceConfig) {
             .put(sessions::put)
             .delete(sessions::delete),
     )
+    .service(readable("/sessions/{id}/candidates").get(model::candidates))
+    .service(readable("/sessions/{id}/nodeset").get(model::nodeset))
     .service(readable("/certificates").get(certificates::list))
     .service(readable("/certificates/own").get(certificates::own))
     .service(resource(vec!["/certificates/{thumbprint}"], "DELETE").delete(certificates::forget))

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{certificates, sessions, status};
+use super::{certificates, model, sessions, status};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -17,6 +17,8 @@ use super::{certificates, sessions, status};
         sessions::show,
         sessions::put,
         sessions::delete,
+        model::candidates,
+        model::nodeset,
         certificates::list,
         certificates::own,
         certificates::trust,
@@ -91,6 +93,7 @@ fn face() -> Value {
             "responses": {
                 "200": {"description": "A method's outputs, or a batch's results", "content": any(&["application/json", "application/cbor", "application/xml"])},
                 "201": {"description": "The node was created"},
+                "202": {"description": "The change was taken on, and is not yet confirmed"},
                 "204": {"description": "The provider confirmed the change"},
             },
         })

@@ -87,6 +87,9 @@ fn write(part: &Value) -> Option<(String, Option<Value>)> {
 
 fn result(link: String, outcome: Result<Response>) -> Value {
     let mut fields = vec![("path".into(), link.into())];
+    if outcome.as_ref().is_ok_and(|response| response.outcome == Outcome::Accepted) {
+        fields.push(("status".into(), "GoodCompletesAsynchronously".into()));
+    }
     match outcome.map(|response| response.body.map(document::body)) {
         Ok(Some(Value::Struct(own))) => {
             fields.extend(own.into_iter().filter(|(name, _)| name != "path"))

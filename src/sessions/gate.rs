@@ -8,8 +8,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use spokewise_adapt::{BROWSE, POLL_INTERVAL, Streams};
 use spokewise_core::{
-    Body, Changes, Ending, Error, ErrorKind, Feed, Health, Node, NodeClass, Operation, Path,
-    Provider, Reference, Request, Reshaped, Response, Result, Secret, Span, Turnstile, async_trait,
+    Body, Candidate, Changes, Ending, Error, ErrorKind, Feed, Health, Node, NodeClass, Operation,
+    Path, Provider, Reference, Request, Reshaped, Response, Result, Secret, Span, Turnstile,
+    async_trait,
 };
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
@@ -293,6 +294,10 @@ impl Provider for Gate {
             let is_allowed = prefixes.iter().any(|prefix| change.path.starts_with(prefix));
             (is_allowed || Reshaped::of(change).is_none()).then(|| change.clone())
         }))
+    }
+
+    fn candidates(&self) -> Vec<Candidate> {
+        self.provider.candidates()
     }
 
     async fn canonical(&self, path: &Path) -> Result<Path> {

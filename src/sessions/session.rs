@@ -107,6 +107,12 @@ impl Session {
         let _ = tokio::time::timeout(patience, both).await;
     }
 
+    pub fn provider(&self) -> Result<Arc<dyn Provider>> {
+        let running =
+            self.spokes.as_ref().map_err(|error| ErrorKind::Unavailable.because(&error.detail))?;
+        Ok(running.gate.clone())
+    }
+
     pub fn has_idled_out(&self) -> bool {
         let limit = self.record.spec.idle_timeout.zip(self.spokes.as_ref().ok());
         limit.is_some_and(|(limit, running)| running.gate.idle_for() >= limit.0)

@@ -7,12 +7,14 @@
 
 mod connector;
 mod model;
+mod paging;
 mod poll;
 mod relay;
 mod streams;
 
 pub use connector::{Dial, ResourceConnector};
 pub use model::{BROWSE, Listed, Resources};
+pub use paging::page;
 pub use relay::map;
 pub use streams::{POLL_INTERVAL, Streams};
 

@@ -27,7 +27,7 @@ pub const LINK_FORMAT: u16 = 40;
 
 pub fn outcome_code(outcome: Outcome) -> u8 {
     match outcome {
-        Outcome::Created => CREATED,
+        Outcome::Created | Outcome::Accepted => CREATED,
         Outcome::Deleted => DELETED,
         Outcome::Changed => code(2, 4),
         Outcome::Content => CONTENT,

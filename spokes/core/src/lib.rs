@@ -70,10 +70,12 @@ pub use error::{Error, ErrorKind, Failure, Result, excerpt};
 pub use media::{Accept, MediaType};
 pub use message::{Body, Opaque, Operation, Outcome, Payload, Relayed, Request, Response};
 pub use node::{
-    Access, Argument, Definition, Member, Method, NEW_NODE, Named, Node, NodeClass, Reference,
-    Unit, Variable,
+    Access, Argument, Definition, Grant, Member, Method, NEW_NODE, Named, Node, NodeClass,
+    Reference, Unit, Variable,
 };
 pub use settings::{Secret, Settings, Span, Target, parse_settings};
-pub use spoke::{Binding, Connector, Ending, Endpoint, Face, Health, Host, Provider, State};
+pub use spoke::{
+    Binding, Callback, Candidate, Connector, Ending, Endpoint, Face, Health, Host, Provider, State,
+};
 pub use turnstile::{Turn, Turnstile};
 pub use value::{Fields, Quality, Reading, Scalar, Status, Timestamp, Value};

@@ -100,6 +100,8 @@ pub enum Outcome {
     /// The provider confirmed the change.
     Changed,
     Deleted,
+    /// Taken on, and not yet confirmed by the provider.
+    Accepted,
     /// The reader already has this content.
     Unchanged,
 }

@@ -30,6 +30,8 @@ pub struct Node {
     pub inverse_name: Option<String>,
     /// The provider adds and deletes nodes and references here, on request.
     pub is_manageable: bool,
+    /// What the provider's own roles may do here. Their names hold a colon.
+    pub permissions: Option<Vec<Grant>>,
     pub references: Vec<Reference>,
     /// A link to the further references, when these are not all.
     pub next: Option<String>,
@@ -56,6 +58,25 @@ pub struct Named {
     pub path: Path,
     /// Its number, if OPC UA defines it. All providers share that vocabulary, and need not serve it.
     pub standard: Option<u32>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Grant {
+    /// A `*` stands for any run of characters.
+    pub role: String,
+    pub browse: bool,
+    pub read: bool,
+    pub write: bool,
+}
+
+impl Grant {
+    pub fn covers(&self, role: &str) -> bool {
+        let mut parts = self.role.split('*');
+        let (first, last) = (parts.next().unwrap_or_default(), parts.next_back());
+        let rest =
+            parts.fold(role.strip_prefix(first), |rest, part| Some(rest?.split_once(part)?.1));
+        rest.is_some_and(|rest| last.map_or(rest.is_empty(), |last| rest.ends_with(last)))
+    }
 }
 
 /// What a data type's values are made of.
@@ -87,6 +108,8 @@ pub struct Variable {
     pub rank: i32,
     pub access: Access,
     pub unit: Option<Unit>,
+    /// The provider decides by [`Request::max_age`](crate::Request::max_age), so a face keeps no copy.
+    pub heeds_max_age: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -171,7 +194,8 @@ impl Node {
             Some(scalar) => (Named::scalar(scalar), rank),
             None => (Named::any(), -2),
         };
-        let variable = Variable { value_path: path.clone(), data_type, rank, access, unit: None };
+        let variable =
+            Variable { value_path: path.clone(), data_type, rank, access, ..Variable::default() };
         Self { variable: Some(variable), ..Self::new(path, NodeClass::Variable) }
     }
 

@@ -1,12 +1,12 @@
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use tokio::sync::watch;
 
 use crate::{
-    Access, Body, Changes, ErrorKind, Node, Path, Reference, Request, Response, Result, Secret,
-    Settings, Target,
+    Access, Body, Changes, ErrorKind, Node, Opaque, Path, Reference, Request, Response, Result,
+    Secret, Settings, Target,
 };
 
 /// A device, or anything else that answers requests. Every face talks to this one trait.
@@ -54,6 +54,11 @@ pub trait Provider: Send + Sync + 'static {
         Ok(Changes::channel().1)
     }
 
+    /// What the provider has found, whether or not the session exposes it.
+    fn candidates(&self) -> Vec<Candidate> {
+        Vec::new()
+    }
+
     /// The addresses that a request touches. Override it if bodies can name further ones.
     fn reach(&self, request: &Request) -> Result<Vec<Path>> {
         Ok(vec![request.path.clone()])
@@ -70,6 +75,24 @@ pub trait Provider: Send + Sync + 'static {
 
     /// The session is over. Returns once whatever only it used is released.
     async fn close(&self, _ending: Ending) {}
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Candidate {
+    /// As the provider's settings would name it.
+    pub path: String,
+    pub is_exposed: bool,
+}
+
+/// Takes what a peer posts to a URL from [`Host::callback`].
+pub trait Callback: Send + Sync + 'static {
+    /// `rest` is the path beneath that URL. Gives the headers of the answer.
+    fn receive(
+        &self,
+        rest: &str,
+        header: &dyn Fn(&str) -> Option<String>,
+        body: Opaque,
+    ) -> Result<Vec<(&'static str, String)>>;
 }
 
 /// Why a session's spokes are being closed.
@@ -155,6 +178,11 @@ pub trait Host: Send + Sync + 'static {
 
     /// `host:port` by which consumers reach a listener bound to `address`.
     fn advertise(&self, address: SocketAddr) -> String;
+
+    /// The origin and the path of a URL that cannot be guessed, and lasts as long as its receiver.
+    fn callback(&self, _receiver: Weak<dyn Callback>) -> Result<(String, String)> {
+        Err(ErrorKind::Unsupported.because("this host cannot be called back"))
+    }
 
     /// Refuses a target outside the allow-list. One that does not resolve yet passes.
     async fn permit_target(&self, target: &Target) -> Result<()> {

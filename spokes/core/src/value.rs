@@ -192,6 +192,7 @@ impl Status {
     pub const GONE: Self = Self::new(0x8034_0000, "BadNodeIdUnknown");
     pub const UNDECODABLE: Self = Self::new(0x8007_0000, "BadDecodingError");
 
+    pub const DENIED: Self = Self::new(0x801F_0000, "BadUserAccessDenied");
     pub const MISMATCH: Self = Self::new(0x8074_0000, "BadTypeMismatch");
     /// The address is known, and there is no value at present.
     pub const NO_VALUE: Self = Self::new(0x8032_0000, "BadWaitingForInitialData");
@@ -201,9 +202,7 @@ impl Status {
         match error.kind {
             kind if kind.is_outage() => Self::NO_COMMUNICATION,
             ErrorKind::NotFound => Self::GONE,
-            ErrorKind::Denied | ErrorKind::Unauthenticated => {
-                Self::new(0x801F_0000, "BadUserAccessDenied")
-            }
+            ErrorKind::Denied | ErrorKind::Unauthenticated => Self::DENIED,
             _ => Self::new(0x808B_0000, "BadDeviceFailure"),
         }
     }

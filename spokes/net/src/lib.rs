@@ -1,6 +1,7 @@
 //! What the spokes share for reaching peers, and which `core` cannot hold since it does no I/O.
 
 mod backoff;
+pub mod http;
 mod tls;
 
 pub use backoff::Backoff;

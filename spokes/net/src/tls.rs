@@ -31,7 +31,7 @@ impl ClientTls {
     }
 
     /// For a library that insists on TLS settings where there is no TLS.
-    pub fn trusting_nobody() -> Result<ClientConfig> {
+    pub(crate) fn trusting_nobody() -> Result<ClientConfig> {
         Ok(trusting(RootCertStore::empty().into())?.with_no_client_auth())
     }
 

@@ -20,6 +20,6 @@ mod security;
 mod status;
 mod types;
 
-pub use face::OpcUaFace;
+pub use face::{OpcUaFace, nodeset};
 pub use provider::{OpcUaConnector, Options};
 pub use security::{Certificate, Pki, Standing};

@@ -105,6 +105,7 @@ pub fn error_status(kind: ErrorKind) -> (u16, &'static str) {
 pub fn outcome_status(outcome: Outcome, has_body: bool) -> u16 {
     match outcome {
         Outcome::Created => 201,
+        Outcome::Accepted => 202,
         Outcome::Unchanged => 304,
         Outcome::Changed | Outcome::Deleted if !has_body => 204,
         Outcome::Content | Outcome::Changed | Outcome::Deleted => 200,

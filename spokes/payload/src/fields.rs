@@ -20,6 +20,11 @@ pub fn reading(original: Opaque) -> Reading {
     Reading { server_time, original, ..of(value) }
 }
 
+/// A part of a document, with its numbers given a type.
+pub fn typed(value: Value) -> Reading {
+    of(settle(value))
+}
+
 /// The fields of a reading, each with the unit and time that a SenML record gives it.
 pub fn members(whole: &Reading) -> Vec<(String, Reading)> {
     let own = whole.original.as_deref().and_then(records).unwrap_or_else(|| match &whole.value {

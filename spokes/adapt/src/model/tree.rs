@@ -3,16 +3,13 @@
 use std::collections::BTreeMap;
 
 use spokewise_core::{
-    Access, Argument, Error, ErrorKind, Method, Named, Node, NodeClass, Path, Query, Reading,
-    Result, Scalar, Status, Value,
+    Access, Argument, ErrorKind, Method, Named, Node, NodeClass, Path, Query, Reading, Result,
+    Scalar, Status, Value,
 };
 use spokewise_payload::fields;
 
+use super::Shared;
 use super::address::{Address, value_path};
-use super::{BROWSE, Shared};
-
-const PAGE: usize = 1000;
-const LARGEST_PAGE: usize = 10_000;
 
 /// The resources at and beneath a path, with their titles.
 type Listing = BTreeMap<Path, Option<String>>;
@@ -23,27 +20,11 @@ impl Shared {
         Address { resource, fields }: Address,
         query: &Query,
     ) -> Result<Node> {
-        query.expect_only(&["limit", "after"])?;
-        let mut node = match fields.filter(|fields| !fields.is_empty()) {
+        let node = match fields.filter(|fields| !fields.is_empty()) {
             Some(fields) => self.field_node(&resource, &fields).await?,
             None => self.resource_node(&resource).await?,
         };
-        let size = query.get("limit").map_or(Some(PAGE), |limit| limit.parse().ok());
-        let size = size.filter(|size| (1..=LARGEST_PAGE).contains(size));
-        let size = size.ok_or_else(|| {
-            Error::invalid(format!("limit: must be a number from 1 to {LARGEST_PAGE}"))
-        })?;
-        // Paging by name holds while resources come and go.
-        if node.references.len() > size || query.get("after").is_some() {
-            node.references.retain(|own| query.get("after").is_none_or(|after| *own.id > *after));
-            node.references.sort_by(|one, other| one.id.cmp(&other.id));
-            let last = node.references.get(size).map(|_| &node.references[size - 1].id);
-            node.next = last.map(|last| {
-                format!("{}{}", node.path.join(BROWSE), query.clone().with("after", last))
-            });
-            node.references.truncate(size);
-        }
-        Ok(node)
+        crate::page(node, query)
     }
 
     pub(super) async fn listing(&self, top: &Path) -> Result<Listing> {

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
 use reqwest::header::{self, HeaderName};
 use spokewise_core::{
     Body, ErrorKind, MediaType, Opaque, Operation, Outcome, Relayed, Response, Result, excerpt,
 };
+
+use spokewise_net::http;
 
 use super::client::{self, Client};
 use super::{events, link};
@@ -29,7 +30,7 @@ pub async fn read(
     let body = if events::is_stream(&response) {
         events::first(response, client.largest_body).await
     } else {
-        whole(response, client.largest_body).await.map(|bytes| Opaque { bytes, media_type })
+        http::body(response, client.largest_body).await.map(|bytes| Opaque { bytes, media_type })
     };
     let body = body.map_err(|error| match is_change {
         true => ErrorKind::Unconfirmed
@@ -62,22 +63,4 @@ pub async fn read(
     // Where there is nothing to see beneath the base, the change is simply reported as made.
     let relayed = Some(relayed).filter(|_| status != 303 || location.is_some());
     Ok(Response { outcome, body: body.map(Body::Opaque), location, tag, relayed })
-}
-
-async fn whole(mut response: reqwest::Response, largest: usize) -> Result<Bytes> {
-    let coding = response.headers().get(header::CONTENT_ENCODING);
-    if coding.is_some_and(|coding| coding != "identity") {
-        return Err(ErrorKind::Failed.because("its body came compressed, which was not asked for"));
-    }
-    let broken =
-        |fault| ErrorKind::Failed.because(format!("its body broke off: {}", client::cause(&fault)));
-    let mut bytes = BytesMut::new();
-    while let Some(chunk) = response.chunk().await.map_err(broken)? {
-        if bytes.len() + chunk.len() > largest {
-            return Err(ErrorKind::Failed
-                .because(format!("its body is larger than the limit of {largest} bytes")));
-        }
-        bytes.extend_from_slice(&chunk);
-    }
-    Ok(bytes.freeze())
 }

@@ -1,22 +1,20 @@
 //! Requests to addresses that the allow-list permits, redirects included.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::header::{self, HeaderMap, HeaderValue};
 use reqwest::{Method, Response, StatusCode, Url};
 use spokewise_core::{Error, ErrorKind, Health, Host, Result, Settings, Target};
 use spokewise_net::ClientTls;
+use spokewise_net::http::{self, CONNECT_WITHIN, SCHEMES, cause};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::settings::{ProviderSettings, SCHEMES};
+use super::settings::ProviderSettings;
 
-const CONNECT_WITHIN: Duration = Duration::from_secs(3);
 const MOST_REDIRECTS: usize = 5;
 /// Small devices have few sockets.
 const MOST_AT_ONCE: usize = 32;
@@ -57,7 +55,7 @@ impl Client {
                 .map_err(|fault| Error::invalid(format!("url: {fault}")))?,
             health: watch::Sender::default(),
             largest_body,
-            own: Mutex::new(Some(build(&host, &settings.target, settings.tls.as_deref())?)),
+            own: Mutex::new(Some(http::client(&host, &settings.target, settings.tls.as_deref())?)),
             host,
             settings,
             places: Semaphore::new(MOST_AT_ONCE),
@@ -161,7 +159,7 @@ impl Client {
         }
         self.host.resolve(&target).await?;
         let tls = ClientTls::take(&mut Settings::new())?.config(target.scheme == "https")?;
-        build(&self.host, &target, tls.as_deref())
+        http::client(&self.host, &target, tls.as_deref())
     }
 
     fn note(&self, failure: Option<&String>) {
@@ -178,46 +176,4 @@ impl Client {
 
 pub fn location(response: &Response) -> Option<Url> {
     response.url().join(response.headers().get(header::LOCATION)?.to_str().ok()?).ok()
-}
-
-/// The innermost reason. The outer ones quote the URL, whose query may hold a secret.
-pub fn cause(fault: &reqwest::Error) -> String {
-    let causes = std::iter::successors(std::error::Error::source(fault), |cause| cause.source());
-    causes.last().map_or_else(|| "the request failed".to_owned(), ToString::to_string)
-}
-
-fn build(
-    host: &Arc<dyn Host>,
-    target: &Target,
-    tls: Option<&rustls::ClientConfig>,
-) -> Result<reqwest::Client> {
-    let unused = ClientTls::trusting_nobody()?;
-    let builder = reqwest::Client::builder()
-        .tls_backend_preconfigured(tls.cloned().unwrap_or(unused))
-        .dns_resolver(Checked { host: host.clone(), target: target.clone() })
-        .no_proxy()
-        .redirect(reqwest::redirect::Policy::none())
-        .retry(reqwest::retry::never())
-        .user_agent(concat!("Spokewise/", env!("CARGO_PKG_VERSION")))
-        .connect_timeout(CONNECT_WITHIN)
-        // Below the 5 s after which many servers hang up, so that no change meets a closing socket.
-        .pool_idle_timeout(Duration::from_secs(3))
-        // A quiet stream on a pulled cable shows in no other way.
-        .tcp_keepalive(Duration::from_secs(4))
-        .tcp_keepalive_interval(Duration::from_secs(2))
-        .tcp_keepalive_retries(3);
-    builder.build().map_err(|fault| ErrorKind::Internal.because(cause(&fault)))
-}
-
-/// Gives the library only those of a name's addresses that passed the allow-list.
-struct Checked {
-    host: Arc<dyn Host>,
-    target: Target,
-}
-
-impl Resolve for Checked {
-    fn resolve(&self, _: Name) -> Resolving {
-        let (host, target) = (self.host.clone(), self.target.clone());
-        Box::pin(async move { Ok(Box::new(host.resolve(&target).await?.into_iter()) as Addrs) })
-    }
 }

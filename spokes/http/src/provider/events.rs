@@ -9,13 +9,14 @@ use futures_util::StreamExt;
 use reqwest::header::{self, HeaderMap, HeaderValue};
 use reqwest::{Method, Response, StatusCode, Url};
 use spokewise_core::{Change, Changes, Error, ErrorKind, MediaType, Opaque, Path, Result};
+use spokewise_net::http::cause;
 use spokewise_payload::fields;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Message, handshake};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::client::{self, Client, Outgoing};
+use super::client::{Client, Outgoing};
 
 const EVENT_STREAM: &str = "text/event-stream";
 const FIRST_EVENT_WITHIN: Duration = Duration::from_secs(1);
@@ -77,7 +78,7 @@ pub async fn websocket(client: &Client, url: Url, path: &Path) -> Result<Option<
     {
         return Ok(None);
     }
-    let socket = response.upgrade().await.map_err(|fault| ended(client::cause(&fault)))?;
+    let socket = response.upgrade().await.map_err(|fault| ended(cause(&fault)))?;
     let largest = Some(client.largest_body);
     let limits = WebSocketConfig::default()
         .read_buffer_size(8 << 10)
@@ -123,7 +124,7 @@ async fn listen(
 ) -> Result<Infallible> {
     let mut parser = Parser::default();
     loop {
-        let chunk = response.chunk().await.map_err(|fault| ended(client::cause(&fault)))?;
+        let chunk = response.chunk().await.map_err(|fault| ended(cause(&fault)))?;
         for byte in chunk.ok_or_else(|| ended("it was closed"))? {
             parser
                 .push(byte)

@@ -7,9 +7,9 @@ use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
 use spokewise_core::{Error, Result, Secret, Settings, Target, excerpt, parse_settings};
 use spokewise_net::ClientTls;
+use spokewise_net::http::SCHEMES;
 
 pub const SECRETS: &[&str] = &["password", "bearerToken", "headers", "clientKey"];
-pub const SCHEMES: &[(&str, u16)] = &[("http", 80), ("https", 443)];
 
 pub struct ProviderSettings {
     pub target: Target,

@@ -13,7 +13,7 @@ use opcua::types::{
     UserTokenPolicy, UserTokenType,
 };
 use serde::Deserialize;
-use spokewise_core::{ErrorKind, Path, Result, Secret, async_trait};
+use spokewise_core::{ErrorKind, Grant, Path, Result, Secret, async_trait};
 
 use super::Space;
 use super::spot::{NAMESPACE, Spot};
@@ -55,6 +55,16 @@ fn permissions(rights: &[Right]) -> May {
         Right::Manage => May::AddNode | May::DeleteNode | May::AddReference | May::RemoveReference,
     };
     rights.iter().map(|right| bits(right) | May::Browse | May::ReadRolePermissions).collect()
+}
+
+/// A provider's own role, such as `onem2m:Cphone`.
+pub fn is_providers(role: &str) -> bool {
+    role.contains(':')
+}
+
+fn is_among(named: &str, roles: &[String]) -> bool {
+    let pattern = || Grant { role: named.to_owned(), ..Grant::default() };
+    roles.iter().any(|role| role == named || is_providers(named) && pattern().covers(role))
 }
 
 /// What each role may do. A role that is absent may do nothing.
@@ -107,7 +117,7 @@ impl Grants {
     }
 
     pub fn to(&self, roles: &[String]) -> May {
-        roles.iter().filter_map(|role| self.0.get(role)).copied().collect()
+        self.0.iter().filter(|(named, _)| is_among(named, roles)).map(|(_, may)| *may).collect()
     }
 
     /// As the RolePermissions attribute lists them, or for these roles alone.
@@ -122,7 +132,7 @@ impl Grants {
         };
         self.0
             .iter()
-            .filter(|(role, _)| only.is_none_or(|own| own.contains(role)))
+            .filter(|(role, _)| only.is_none_or(|own| is_among(role, own)))
             .map(entry)
             .collect()
     }
@@ -206,11 +216,43 @@ impl AuthManager for Access {
 }
 
 impl Space {
+    /// What the session's roles may do at a node, and the provider's own if `asks_provider`. Those
+    /// get what the provider grants, and no more than any rule of the session allows them.
+    pub(super) async fn grants(&self, path: &Path, asks_provider: bool) -> Result<Grants> {
+        let ruled = self.ruled_grants(path).await?;
+        let mut grants = ruled.clone().unwrap_or_else(Grants::usual);
+        grants.0.retain(|role, _| !is_providers(role));
+        if !asks_provider {
+            return Ok(grants);
+        }
+        let shown = self.shown(&Spot::whole(path.clone())).await?;
+        let Some(stated) = &shown.node.permissions else { return Ok(grants) };
+        for Grant { role, browse, read, write } in
+            stated.iter().filter(|own| is_providers(&own.role))
+        {
+            let rights = [(browse, Right::Browse), (read, Right::Read), (write, Right::Write)];
+            let may = permissions(
+                &rights
+                    .iter()
+                    .filter(|(has, _)| **has)
+                    .map(|(_, right)| *right)
+                    .collect::<Vec<_>>(),
+            );
+            let most =
+                ruled.as_ref().map_or(May::all(), |ruled| ruled.to(std::slice::from_ref(role)));
+            *grants.0.entry(role.clone()).or_insert(May::empty()) |= may & most;
+        }
+        if shown.node.variable.as_ref().is_some_and(|own| !own.access.write) {
+            grants.0.values_mut().for_each(|may| may.remove(May::Write));
+        }
+        Ok(grants)
+    }
+
     /// The node's own rule, else its nearest ancestors', else that of the longest prefix of its path.
     /// A node with several such ancestors allows only what all of them do.
-    pub(super) async fn grants(&self, path: &Path) -> Result<Grants> {
+    async fn ruled_grants(&self, path: &Path) -> Result<Option<Grants>> {
         if self.access.rules.is_empty() {
-            return Ok(Grants::usual());
+            return Ok(None);
         }
         let ruled = self.ruled_paths().await?;
         let (mut open, mut seen, mut found) = (vec![path.clone()], HashSet::new(), None::<Grants>);
@@ -239,11 +281,15 @@ impl Space {
         let longest = prefixes
             .max_by_key(|(ruled, _)| ruled.segments().len())
             .map(|(_, rule)| rule.grants.clone());
-        Ok(found.or(longest).unwrap_or_else(Grants::usual))
+        Ok(found.or(longest))
     }
 
     pub(super) async fn require(&self, roles: &[String], path: &Path, needed: May) -> Result<()> {
-        let is_granted = self.grants(path).await?.to(roles).contains(needed);
+        let is_granted = self
+            .grants(path, roles.iter().any(|own| is_providers(own)))
+            .await?
+            .to(roles)
+            .contains(needed);
         is_granted.then_some(()).ok_or_else(|| {
             ErrorKind::Denied
                 .because("no role of this user allows that")

@@ -23,7 +23,7 @@ impl Space {
         max_age: Duration,
     ) -> Result<DataValue> {
         let spot = Spot::of(&asked.node_id)?;
-        let grants = self.grants(&spot.path).await?;
+        let grants = self.grants(&spot.path, true).await?;
         let is_live = asked.attribute_id == AttributeId::Value && spot.part.is_none();
         if !grants.to(roles).contains(if is_live { May::Read } else { May::Browse }) {
             return Err(refusal(StatusCode::BadUserAccessDenied));

@@ -36,6 +36,9 @@ pub fn refusal(code: StatusCode) -> Error {
 
 /// The code that a provider states beside a success, such as `GoodClamped`.
 pub fn remark(response: &spokewise_core::Response) -> StatusCode {
+    if response.outcome == spokewise_core::Outcome::Accepted {
+        return StatusCode::GoodCompletesAsynchronously;
+    }
     let Some(spokewise_core::Body::Document(document)) = &response.body else {
         return StatusCode::Good;
     };

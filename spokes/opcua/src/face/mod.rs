@@ -16,6 +16,7 @@ mod history;
 mod manage;
 mod manager;
 mod monitor;
+pub mod nodeset;
 mod reshaping;
 mod settings;
 mod space;

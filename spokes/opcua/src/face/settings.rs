@@ -7,7 +7,7 @@ use opcua::types::MessageSecurityMode;
 use serde::Deserialize;
 use spokewise_core::{Error, Result, Secret, Settings, excerpt, parse_settings};
 
-use super::access::{Access, Proof, Right, Rule, User, is_well_known};
+use super::access::{Access, Proof, Right, Rule, User, is_providers, is_well_known};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -97,7 +97,9 @@ impl ConsumerSettings {
         let mut roles =
             self.users.iter().flat_map(|user| &user.roles).chain(self.anonymous.iter().flatten());
         let is_known = |role: &String| {
-            is_well_known(role) || self.permissions.iter().any(|rule| rule.roles.contains_key(role))
+            is_well_known(role)
+                || is_providers(role)
+                || self.permissions.iter().any(|rule| rule.roles.contains_key(role))
         };
         if let Some(unknown) = roles.find(|role| !is_known(role)) {
             return Err(Error::invalid(format!(

@@ -55,6 +55,7 @@ impl Space {
         };
         let read = self.data_value(spot, &reading).await;
         if !max_age.is_zero()
+            && !variable.heeds_max_age
             && reading.value.footprint() <= LARGEST_RECENT
             && read.status().is_good()
         {

@@ -1,0 +1,75 @@
+//! An HTTP client that connects only where the allow-list permits.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::header;
+use spokewise_core::{ErrorKind, Host, Result, Target};
+
+use crate::ClientTls;
+
+pub const SCHEMES: &[(&str, u16)] = &[("http", 80), ("https", 443)];
+pub const CONNECT_WITHIN: Duration = Duration::from_secs(3);
+
+/// The innermost reason. The outer ones quote the URL, whose query may hold a secret.
+pub fn cause(fault: &reqwest::Error) -> String {
+    let causes = std::iter::successors(std::error::Error::source(fault), |cause| cause.source());
+    causes.last().map_or_else(|| "the request failed".to_owned(), ToString::to_string)
+}
+
+/// It follows no redirect and repeats no request.
+pub fn client(
+    host: &Arc<dyn Host>,
+    target: &Target,
+    tls: Option<&rustls::ClientConfig>,
+) -> Result<reqwest::Client> {
+    let unused = ClientTls::trusting_nobody()?;
+    let builder = reqwest::Client::builder()
+        .tls_backend_preconfigured(tls.cloned().unwrap_or(unused))
+        .dns_resolver(Checked { host: host.clone(), target: target.clone() })
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none())
+        .retry(reqwest::retry::never())
+        .user_agent(concat!("Spokewise/", env!("CARGO_PKG_VERSION")))
+        .connect_timeout(CONNECT_WITHIN)
+        // Below the 5 s after which many servers hang up, so that no change meets a closing socket.
+        .pool_idle_timeout(Duration::from_secs(3))
+        // A quiet stream on a pulled cable shows in no other way.
+        .tcp_keepalive(Duration::from_secs(4))
+        .tcp_keepalive_interval(Duration::from_secs(2))
+        .tcp_keepalive_retries(3);
+    builder.build().map_err(|fault| ErrorKind::Internal.because(cause(&fault)))
+}
+
+/// Gives the library only those of a name's addresses that passed the allow-list.
+struct Checked {
+    host: Arc<dyn Host>,
+    target: Target,
+}
+
+impl Resolve for Checked {
+    fn resolve(&self, _: Name) -> Resolving {
+        let (host, target) = (self.host.clone(), self.target.clone());
+        Box::pin(async move { Ok(Box::new(host.resolve(&target).await?.into_iter()) as Addrs) })
+    }
+}
+
+pub async fn body(mut response: reqwest::Response, largest: usize) -> Result<Bytes> {
+    let coding = response.headers().get(header::CONTENT_ENCODING);
+    if coding.is_some_and(|coding| coding != "identity") {
+        return Err(ErrorKind::Failed.because("its body came compressed, which was not asked for"));
+    }
+    let broken =
+        |fault| ErrorKind::Failed.because(format!("its body broke off: {}", cause(&fault)));
+    let mut bytes = BytesMut::new();
+    while let Some(chunk) = response.chunk().await.map_err(broken)? {
+        if bytes.len() + chunk.len() > largest {
+            return Err(ErrorKind::Failed
+                .because(format!("its body is larger than the limit of {largest} bytes")));
+        }
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes.freeze())
+}

@@ -1,0 +1,349 @@
+//! The HTTP binding, in JSON or CBOR.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use prometheus::{IntCounterVec, register_int_counter_vec};
+use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap};
+use reqwest::{Method, Url};
+use serde::Deserialize;
+use spokewise_core::{
+    Error, ErrorKind, Host, MediaType, Opaque, Path, Result, Settings, Target, Value, excerpt,
+    parse_settings,
+};
+use spokewise_net::{ClientTls, http};
+use spokewise_payload::{Format, cbor, json};
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::notification::document;
+use super::{Kind, Resource, texts};
+
+pub const SECRETS: &[&str] = &["clientKey"];
+const LARGEST_ANSWER: usize = 64 << 20;
+/// Above the 10 s for which a CSE may wait to verify a subscription.
+const PATIENCE: Duration = Duration::from_secs(15);
+const MOST_AT_ONCE: usize = 16;
+const MOST_DISCOVERED: usize = 200_000;
+
+static REQUESTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    register_int_counter_vec!(
+        "spokewise_onem2m_requests_total",
+        "Requests sent to CSEs",
+        &["method"]
+    )
+    .expect("the metric is registered once")
+});
+
+pub enum Verb {
+    Create(Kind, Value),
+    Retrieve,
+    /// The wrapping key, and the attributes to change.
+    Update(String, Value),
+    Delete,
+}
+
+pub struct Cse {
+    pub target: Target,
+    /// The CSEBase's name.
+    pub name: String,
+    pub originator: String,
+    pub release: String,
+    pub is_secure: bool,
+    /// Where the CSE reaches the hub's listener, if not at the address that the hub advertises.
+    pub callback_url: Option<String>,
+    /// The URL above the CSEBase, without a trailing slash.
+    root: String,
+    format: Format,
+    client: reqwest::Client,
+    places: Semaphore,
+    runtime: Handle,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Written {
+    url: String,
+    originator: String,
+    release: Option<String>,
+    #[serde(default)]
+    encoding: Encoding,
+    callback_url: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Encoding {
+    #[default]
+    Json,
+    Cbor,
+}
+
+impl Cse {
+    /// Takes its own keys out of `settings`.
+    pub async fn take(host: &Arc<dyn Host>, settings: &mut Settings) -> Result<Arc<Self>> {
+        let keys = ["url", "originator", "release", "encoding", "callbackUrl"];
+        let written: Written = parse_settings(
+            &keys.into_iter().filter_map(|key| settings.remove_entry(key)).collect(),
+        )?;
+        let target = Target::parse(&written.url, http::SCHEMES).map_err(|error| error.at("url"))?;
+        let path: Path = target.path.parse()?;
+        let (above, name) = path.split_last().ok_or_else(|| {
+            Error::invalid("url: must end in the CSEBase's name, as in http://host:8080/cse-in")
+        })?;
+        let release = written.release.unwrap_or_else(|| "4".to_owned());
+        for (key, text) in [("originator", &written.originator), ("release", &release)] {
+            if text.is_empty()
+                || text.len() > 200
+                || !text.bytes().all(|byte| byte.is_ascii_graphic())
+            {
+                return Err(Error::invalid(format!("{key}: must be a short name without spaces")));
+            }
+        }
+        // The CSE would make up a new one on each start, and the old registrations would pile up.
+        if matches!(&*written.originator, "C" | "S") {
+            return Err(Error::invalid(
+                "originator: must be a whole identifier, such as Cspokewise",
+            ));
+        }
+        written
+            .callback_url
+            .as_ref()
+            .map(|own| Target::parse(own, http::SCHEMES).map_err(|error| error.at("callbackUrl")))
+            .transpose()?;
+        host.permit_target(&target).await.map_err(|error| error.at("url"))?;
+        let tls = ClientTls::take(settings)?.config(target.scheme == "https")?;
+        Ok(Arc::new(Self {
+            root: format!(
+                "{}://{}{}",
+                target.scheme,
+                target.authority(),
+                above.to_string().trim_end_matches('/')
+            ),
+            name: name.to_owned(),
+            originator: written.originator,
+            release,
+            is_secure: tls.is_some(),
+            callback_url: written.callback_url,
+            format: if matches!(written.encoding, Encoding::Cbor) {
+                Format::Cbor
+            } else {
+                Format::Json
+            },
+            client: http::client(host, &target, tls.as_deref())?,
+            target,
+            places: Semaphore::new(MOST_AT_ONCE),
+            runtime: Handle::current(),
+        }))
+    }
+
+    pub fn ae_name(&self) -> String {
+        self.originator
+            .replace(|letter: char| !letter.is_ascii_alphanumeric() && !"-_".contains(letter), "_")
+    }
+
+    /// `address` is a oneM2M one: `cse-in/ae`, or `/id-mn/cse-mn/ae` on another CSE.
+    pub async fn retrieve(&self, address: &str, query: &str) -> Result<Resource> {
+        let (answer, _) = self.send(Verb::Retrieve, address, query).await?;
+        Resource::unwrap(&answer)
+            .ok_or_else(|| ErrorKind::Failed.because("the CSE's answer holds no resource"))
+    }
+
+    /// The resource as the CSE gives it back, if it does.
+    pub async fn change(&self, verb: Verb, address: &str) -> Result<Option<Resource>> {
+        Ok(Resource::unwrap(&self.send(verb, address, "").await?.0))
+    }
+
+    /// The addresses of the resources of these kinds beneath one. Those that we may not discover
+    /// are simply left out by the CSE.
+    pub async fn discover(&self, address: &str, kinds: &[Kind]) -> Result<BTreeSet<String>> {
+        let filter: String = kinds.iter().map(|kind| format!("&ty={}", *kind as u16)).collect();
+        let (mut found, mut offset) = (BTreeSet::new(), String::new());
+        loop {
+            // CSEs differ on what `lim` and `ofst` count, so they are sent only when asked for.
+            let (answer, headers) =
+                self.send(Verb::Retrieve, address, &format!("fu=1{filter}{offset}")).await?;
+            let (before, listed) = (found.len(), texts(answer.field("m2m:uril")));
+            found.extend(listed.iter().flat_map(|own| own.split_whitespace()).map(str::to_owned));
+            if found.len() > MOST_DISCOVERED {
+                return Err(ErrorKind::TooLarge
+                    .because(format!("the CSE has more than {MOST_DISCOVERED} resources")));
+            }
+            match number(&headers, "x-m2m-cto")
+                .filter(|_| number(&headers, "x-m2m-cts") == Some(1) && found.len() > before)
+            {
+                Some(next) => offset = format!("&ofst={next}"),
+                None => return Ok(found),
+            }
+        }
+    }
+
+    /// Replaces a subscription of the same name, whose call-back URL is from an earlier run.
+    pub async fn subscribe(
+        &self,
+        address: &str,
+        name: &str,
+        url: &str,
+        events: &[u32],
+    ) -> Result<()> {
+        let url = Value::from(if self.format == Format::Cbor {
+            format!("{url}?ct=cbor")
+        } else {
+            url.to_owned()
+        });
+        let criteria = Value::record([(
+            "net",
+            Some(events.iter().map(|own| Value::from(*own)).collect::<Vec<_>>().into()),
+        )]);
+        let attributes = Value::record([
+            ("rn", Some(name.into())),
+            ("nu", Some(vec![url.clone()].into())),
+            ("su", Some(url)),
+            ("nct", Some(1.into())),
+            ("enc", Some(criteria)),
+        ]);
+        let create = || self.change(Verb::Create(Kind::Subscription, attributes.clone()), address);
+        match create().await {
+            Err(error) if error.kind == ErrorKind::Conflict => {
+                self.change(Verb::Delete, &format!("{address}/{name}")).await?;
+                create().await.map(drop)
+            }
+            created => created.map(drop),
+        }
+    }
+
+    fn url(&self, address: &str, query: &str) -> Result<Url> {
+        let (marker, rest) = match address.strip_prefix('/') {
+            Some(rest) => rest.strip_prefix('/').map_or(("/~", rest), |rest| ("/_", rest)),
+            None => ("", address),
+        };
+        let refuse = || Error::invalid(format!("{} is not a resource's address", excerpt(address)));
+        if rest.split('/').any(|name| matches!(name, "" | "." | "..")) {
+            return Err(refuse());
+        }
+        let mut url: Url = format!("{}{marker}{}", self.root, Path::new(rest.split('/')))
+            .parse()
+            .map_err(|_| refuse())?;
+        url.set_query(Some(query).filter(|query| !query.is_empty()));
+        Ok(url)
+    }
+
+    async fn send(&self, verb: Verb, address: &str, query: &str) -> Result<(Value, HeaderMap)> {
+        let media_type = self.format.essence();
+        let (method, action, body) = match verb {
+            Verb::Create(kind, own) => (
+                Method::POST,
+                "create a resource under",
+                Some((format!("{media_type};ty={}", kind as u16), kind.key().to_owned(), own)),
+            ),
+            Verb::Retrieve => (Method::GET, "read", None),
+            Verb::Update(key, own) => {
+                (Method::PUT, "change", Some((media_type.to_owned(), key, own)))
+            }
+            Verb::Delete => (Method::DELETE, "delete", None),
+        };
+        let is_change = method != Method::GET;
+        let mut request = self
+            .client
+            .request(method.clone(), self.url(address, query)?)
+            .timeout(PATIENCE)
+            .header(ACCEPT, media_type);
+        request = request
+            .header("X-M2M-Origin", &self.originator)
+            .header("X-M2M-RVI", &self.release)
+            .header("X-M2M-RI", format!("{:016x}", rand::random::<u64>()));
+        if let Some((content_type, key, attributes)) = body {
+            let document = Value::Struct(vec![(key.into(), attributes)]);
+            let bytes = if self.format == Format::Cbor {
+                cbor::encode(&document)
+            } else {
+                json::encode(&document).into_bytes()
+            };
+            request = request.header(CONTENT_TYPE, content_type).body(bytes);
+        }
+        let _place = self.places.acquire().await;
+        REQUESTS.with_label_values(&[method.as_str()]).inc();
+        // A connection belongs to the runtime that opened it, and a listener's may end.
+        let sending =
+            AbortOnDropHandle::new(self.runtime.spawn(async move { request.send().await }));
+        let unconfirmed = |cause: String| {
+            ErrorKind::Unconfirmed.because(format!(
+                "{cause}; the change was sent to the CSE and may or may not have happened"
+            ))
+        };
+        let mut response = sending.await.map_err(|_| Error::shutdown())?.map_err(|fault| {
+            match is_change && !fault.is_connect() {
+                true => unconfirmed(http::cause(&fault)),
+                false => ErrorKind::Unavailable.because(format!(
+                    "the CSE at {} cannot be reached: {}",
+                    self.target,
+                    http::cause(&fault)
+                )),
+            }
+        })?;
+        let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
+        let bytes = http::body(response, LARGEST_ANSWER).await.map_err(|error| {
+            if is_change { unconfirmed(error.detail) } else { error.at("the CSE") }
+        })?;
+        let media_type =
+            headers.get(CONTENT_TYPE).and_then(|own| own.to_str().ok()).map(MediaType::new);
+        let answer = document(Opaque { bytes, media_type }).unwrap_or_default();
+        match number(&headers, "x-m2m-rsc") {
+            Some(2000..3000) => Ok((answer, headers)),
+            Some(code) => Err(self.refusal(code, action, address, &answer, is_change)),
+            None if is_change && status.is_success() => {
+                Err(unconfirmed(format!("the answer {status} has no oneM2M status")))
+            }
+            None => Err(ErrorKind::Unavailable.because(format!(
+                "{} answered {status} without a oneM2M status; is it a CSE?",
+                self.target
+            ))),
+        }
+    }
+
+    /// By the oneM2M code, since HTTP's 403 alone covers five different cases.
+    fn refusal(
+        &self,
+        code: u32,
+        action: &str,
+        address: &str,
+        answer: &Value,
+        is_change: bool,
+    ) -> Error {
+        let (address, originator) = (excerpt(address), &self.originator);
+        let (kind, cause) = match code {
+            4004 => (ErrorKind::NotFound, format!("the CSE has no resource {address}")),
+            4101 | 4103 | 4107 => (
+                ErrorKind::Denied,
+                format!("the originator {originator} lacks the right to {action} {address}"),
+            ),
+            4105 | 4106 | 4117 => (ErrorKind::Conflict, "it exists already".to_owned()),
+            4005 | 4108 | 5001 | 5203 => {
+                (ErrorKind::Unsupported, format!("the CSE cannot {action} {address}"))
+            }
+            4015 => (ErrorKind::UnsupportedMedia, "the CSE does not take this encoding".to_owned()),
+            4008 if is_change => (
+                ErrorKind::Unconfirmed,
+                "the CSE timed out; the change may or may not have happened".to_owned(),
+            ),
+            4008 | 5103 => {
+                (ErrorKind::Unavailable, format!("the CSE that hosts {address} cannot be reached"))
+            }
+            5204 => (ErrorKind::Failed, "the CSE cannot reach the hub's call-back URL".to_owned()),
+            5207 => (ErrorKind::TooLarge, format!("the content is too large for {address}")),
+            4000..=4999 => (ErrorKind::Invalid, format!("the CSE refused to {action} {address}")),
+            _ => (ErrorKind::Failed, format!("the CSE failed to {action} {address}")),
+        };
+        // What a CSE says of a failed verification quotes the call-back URL, which is a secret.
+        let said =
+            answer.field("m2m:dbg").and_then(Value::as_str).filter(|said| !said.contains("://"));
+        kind.because(said.map_or(cause.clone(), |said| format!("{cause}: {}", excerpt(said))))
+            .with_native(code.to_string())
+    }
+}
+
+fn number(headers: &HeaderMap, name: &str) -> Option<u32> {
+    headers.get(name)?.to_str().ok()?.trim().parse().ok()
+}

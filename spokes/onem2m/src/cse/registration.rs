@@ -1,0 +1,133 @@
+//! Our AE in a CSE. Sessions with the same CSE and originator share it, and the last one removes it.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use spokewise_core::{Ending, ErrorKind, Result, Value};
+
+use super::{Cse, Kind, Resource, Verb};
+
+/// By this we know an AE as our own, and so as ours to change and delete.
+pub const APP_ID: &str = "Nspokewise";
+const LABEL: &str = "Exposed-Resource-IDs:";
+
+#[derive(Default)]
+pub struct Registry {
+    registrations: Mutex<HashMap<(String, String), Weak<Registration>>>,
+    faces: Mutex<HashMap<(String, String), Weak<()>>>,
+}
+
+#[derive(Default)]
+struct Registration {
+    members: Mutex<BTreeMap<u64, BTreeSet<String>>>,
+    one_at_a_time: tokio::sync::Mutex<()>,
+}
+
+pub struct Membership {
+    cse: Arc<Cse>,
+    shared: Arc<Registration>,
+    number: u64,
+}
+
+fn identity(cse: &Cse) -> (String, String) {
+    (cse.target.to_string().trim_end_matches('/').to_owned(), cse.originator.clone())
+}
+
+impl Registry {
+    /// Two faces under one AE would share containers, and each carry out the other's writes.
+    pub fn claim(&self, cse: &Cse) -> Result<Arc<()>> {
+        let (mut faces, claim) = (self.faces.lock(), Arc::new(()));
+        faces.retain(|_, own| own.strong_count() > 0);
+        if faces.contains_key(&identity(cse)) {
+            return Err(ErrorKind::Conflict
+                .because("originator: another session publishes into this CSE under it"));
+        }
+        faces.insert(identity(cse), Arc::downgrade(&claim));
+        Ok(claim)
+    }
+
+    pub fn join(&self, cse: Arc<Cse>) -> Membership {
+        let mut all = self.registrations.lock();
+        all.retain(|_, own| own.strong_count() > 0);
+        let held = all.entry(identity(&cse)).or_default();
+        let shared = held.upgrade().unwrap_or_default();
+        *held = Arc::downgrade(&shared);
+        let number = rand::random();
+        shared.members.lock().insert(number, BTreeSet::new());
+        Membership { cse, shared, number }
+    }
+}
+
+impl Membership {
+    /// Our AE, registered now if the CSE does not have it. Reading it is also the test for life,
+    /// since a CSE announces neither its stop nor its start.
+    pub async fn ensure(&self) -> Result<Resource> {
+        let _alone = self.shared.one_at_a_time.lock().await;
+        let cse = &self.cse;
+        let absence = match self.find().await {
+            Err(error) if !error.kind.is_outage() => error,
+            found => return found,
+        };
+        let attributes = Value::record([
+            ("rn", Some(cse.ae_name().into())),
+            ("api", Some(APP_ID.into())),
+            ("apn", Some("Spokewise".into())),
+            ("rr", Some(false.into())),
+            ("srv", Some(vec![cse.release.as_str().into()].into())),
+        ]);
+        match cse.change(Verb::Create(Kind::Ae, attributes), &cse.name).await {
+            Ok(Some(created)) => Ok(created),
+            // Each CSE has its own code for "registered already".
+            Ok(None) => self.find().await.map_err(|_| absence),
+            Err(refusal) => self.find().await.map_err(|_| refusal.at("registering as an AE")),
+        }
+    }
+
+    async fn find(&self) -> Result<Resource> {
+        let found = self.cse.retrieve(&self.cse.originator, "").await?;
+        (found.kind() == Some(Kind::Ae))
+            .then_some(found)
+            .ok_or_else(|| ErrorKind::NotFound.because("the originator is no AE"))
+    }
+
+    /// Keeps the label current that lists what all our sessions expose.
+    pub async fn declare(&self, ae: &Resource, exposed: BTreeSet<String>) -> Result<()> {
+        self.shared.members.lock().insert(self.number, exposed);
+        self.label(ae).await
+    }
+
+    async fn label(&self, ae: &Resource) -> Result<()> {
+        let all: BTreeSet<_> = self.shared.members.lock().values().flatten().cloned().collect();
+        let (label, held) = (format!("{LABEL}{}", Vec::from_iter(all).join(",")), ae.texts("lbl"));
+        if ae.text("api") != Some(APP_ID) || held.contains(&&*label) {
+            return Ok(());
+        }
+        let labels: Vec<_> = held
+            .into_iter()
+            .filter(|own| !own.starts_with(LABEL))
+            .chain([&*label])
+            .map(Value::from)
+            .collect();
+        let change =
+            Verb::Update(Kind::Ae.key().to_owned(), Value::record([("lbl", Some(labels.into()))]));
+        self.cse.change(change, &self.cse.originator).await.map(drop)
+    }
+
+    pub async fn leave(&self, ending: Ending) -> Result<()> {
+        let _alone = self.shared.one_at_a_time.lock().await;
+        self.shared.members.lock().remove(&self.number);
+        if ending == Ending::Paused {
+            return Ok(());
+        }
+        let ae = match self.find().await {
+            Err(error) if !error.kind.is_outage() => return Ok(()),
+            found => found?,
+        };
+        if self.shared.members.lock().is_empty() && ae.text("api") == Some(APP_ID) {
+            self.cse.change(Verb::Delete, &self.cse.originator).await.map(drop)
+        } else {
+            self.label(&ae).await
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! A provider's values as containers under our AE, and other AEs' instances as writes.
+
+mod containers;
+mod publisher;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use publisher::Publisher;
+use serde::Deserialize;
+use spokewise_core::{
+    Binding, Ending, Endpoint, Error, Face, Health, Host, Query, Result, async_trait,
+    parse_settings,
+};
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::cse::{self, Cse, Inbox, Registry};
+
+const MOST_PATHS: usize = 10_000;
+const CLEAN_UP_WITHIN: Duration = Duration::from_secs(30);
+
+pub struct OneM2mFace {
+    pub host: Arc<dyn Host>,
+    pub registry: Arc<Registry>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct ConsumerSettings {
+    publish: Vec<String>,
+    #[serde(default = "usual_instances")]
+    max_instances: u32,
+    #[serde(default = "everyone")]
+    readers: Vec<String>,
+    #[serde(default = "everyone")]
+    writers: Vec<String>,
+}
+
+fn usual_instances() -> u32 {
+    100
+}
+
+fn everyone() -> Vec<String> {
+    vec!["all".to_owned()]
+}
+
+#[async_trait]
+impl Face for OneM2mFace {
+    async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
+        let mut settings = binding.settings.clone();
+        let cse = Cse::take(&self.host, &mut settings).await?;
+        let settings: ConsumerSettings = parse_settings(&settings)?;
+        if !(1..=MOST_PATHS).contains(&settings.publish.len()) || settings.max_instances == 0 {
+            return Err(Error::invalid(format!(
+                "publish takes 1 to {MOST_PATHS} paths, and maxInstances is at least 1"
+            )));
+        }
+        let paths = settings
+            .publish
+            .iter()
+            .map(|link| Query::split(link))
+            .collect::<Result<_>>()
+            .map_err(|error| error.at("publish"))?;
+        let claim = self.registry.claim(&cse)?;
+        let (inbox, notices) = Inbox::open(&*self.host, &cse)?;
+        let url = format!("{}/{}", cse.target.to_string().trim_end_matches('/'), cse.ae_name());
+        let publisher = Arc::new(Publisher {
+            membership: self.registry.join(cse.clone()),
+            cse,
+            provider: binding.provider,
+            token: binding.token,
+            paths,
+            settings,
+            inbox,
+            shelves: Mutex::default(),
+            labelling: Default::default(),
+            health: watch::Sender::default(),
+        });
+        let running = AbortOnDropHandle::new(tokio::spawn(publisher.clone().run(notices)));
+        Ok(Box::new(OneM2mEndpoint { url, publisher, running, claim: Mutex::new(Some(claim)) }))
+    }
+
+    fn secrets(&self) -> &'static [&'static str] {
+        cse::SECRETS
+    }
+}
+
+struct OneM2mEndpoint {
+    url: String,
+    publisher: Arc<Publisher>,
+    running: AbortOnDropHandle<()>,
+    claim: Mutex<Option<Arc<()>>>,
+}
+
+#[async_trait]
+impl Endpoint for OneM2mEndpoint {
+    fn url(&self) -> String {
+        self.url.clone()
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        self.publisher.health.subscribe()
+    }
+
+    async fn close(&self, ending: Ending) {
+        self.running.abort();
+        let patience =
+            if ending == Ending::Deleted { CLEAN_UP_WITHIN } else { Duration::from_secs(3) };
+        if !matches!(tokio::time::timeout(patience, self.publisher.leave(ending)).await, Ok(Ok(())))
+        {
+            tracing::warn!(cse = %self.publisher.cse.target, "the CSE could not be told that the session has ended");
+        }
+        self.claim.lock().take();
+    }
+}

@@ -1,0 +1,15 @@
+//! The oneM2M spoke: an interworking proxy in both directions, over the HTTP binding.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `cse` | Requests to a CSE, our registration there, its notifications, and content |
+//! | `provider` | A CSE's resources as an address space |
+//! | `face` | A provider's values as containers in a CSE |
+
+mod cse;
+mod face;
+mod provider;
+
+pub use cse::Registry;
+pub use face::OneM2mFace;
+pub use provider::OneM2mConnector;

@@ -1,0 +1,343 @@
+//! Reads, writes and streams, from the mirror or through to the CSE.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use spokewise_core::{
+    Body, Change, Changed, Changes, Error, ErrorKind, Health, Node, Operation, Outcome, Path,
+    Payload, Provider, Quality, Reading, Reference, Request, Response, Result, Scalar, Span, State,
+    Status, Turn, Value, async_trait,
+};
+use spokewise_payload::convert::{describe, to_scalar};
+use spokewise_payload::incoming::{Incoming, Sample};
+use spokewise_payload::{Format, json, text};
+use tokio::sync::watch;
+
+use super::mirror::Mirror;
+use super::model::{self, LATEST};
+use super::nodes::{Place, absent, field};
+use super::settings::Mode;
+use super::{Access, Proxy};
+use crate::cse::{Kind, Verb, content};
+
+#[async_trait]
+impl Provider for Access {
+    async fn call(&self, mut request: Request) -> Result<Response> {
+        if request.operation.changes_something() {
+            return self.0.write(request).await;
+        }
+        let max_age = match request.query.take("maxAge") {
+            Some(text) if let Ok(milliseconds) = text.parse::<u32>() => {
+                Some(Duration::from_millis(milliseconds.into()))
+            }
+            Some(text) => Some(text.parse::<Span>().map_err(|error| error.at("maxAge"))?.0),
+            None => request.max_age,
+        };
+        self.0.connected().await?;
+        let place = self.0.mirror.lock().place(&request.path);
+        match place.variable.filter(|_| place.resource != Path::default()) {
+            Some(name) => {
+                request.query.expect_only(&[])?;
+                let whole = self.0.read(&place.resource, name, max_age).await?;
+                Ok(field(whole, place.fields).ok_or_else(|| absent(&request.path))?.into())
+            }
+            None => Ok(Body::Node(Box::new(self.browse(request).await?)).into()),
+        }
+    }
+
+    async fn browse(&self, request: Request) -> Result<Node> {
+        let proxy = &self.0;
+        if request.path.segments().first().is_none_or(|first| first != model::TYPES) {
+            proxy.connected().await?;
+        }
+        let is_readable =
+            proxy.mirror.lock().entries.get(&request.path).is_some_and(|own| own.is_exposed);
+        if is_readable && !proxy.is_current(&request.path, None) {
+            proxy.refresh(&request.path).await?;
+        }
+        let node = proxy.mirror.lock().node(&request.path, &proxy.cse.originator)?;
+        spokewise_adapt::page(node, &request.query)
+    }
+
+    async fn observe(&self, request: Request) -> Result<Changes> {
+        request.query.expect_only(&[])?;
+        self.0.connected().await?;
+        let (path, (feed, changes)) = (request.path.clone(), Changes::channel());
+        let mut mirror = self.0.mirror.lock();
+        let Place { resource, variable, fields } = mirror.place(&path);
+        if !self.0.is_subscribed(&mirror, &resource) && variable.is_some() {
+            mirror.value(&resource, variable.unwrap_or_default()).ok_or_else(|| absent(&path))?;
+            return Err(ErrorKind::Unsupported.because("the resource has no subscription"));
+        }
+        let watched = variable.map_or(resource.clone(), |name| resource.join(name));
+        let present: Vec<_> = match variable {
+            Some(name) => {
+                vec![(watched.clone(), mirror.value(&resource, name).ok_or_else(|| absent(&path))?)]
+            }
+            None => {
+                let variables = mirror.beneath(&resource).flat_map(|(path, own)| {
+                    Mirror::variables(own).into_iter().map(move |own| (path, own))
+                });
+                variables
+                    .filter(|(_, (_, is_followed))| *is_followed)
+                    .filter_map(|(path, (name, _))| {
+                        Some((path.join(&name), mirror.value(path, &name)?))
+                    })
+                    .collect()
+            }
+        };
+        feed.expect_sources(present.len());
+        present.into_iter().for_each(|(path, reading)| feed.send(Change::value(path, reading), 0));
+        let changes = changes.holding(self.0.enlist(&mut mirror, Some(watched), feed));
+        if fields.is_empty() {
+            return Ok(changes);
+        }
+        let fields = fields.to_vec();
+        Ok(spokewise_adapt::map(changes, move |change| {
+            let Changed::Value(whole) = &change.what else { return None };
+            let own = if whole.status.quality() == Quality::Bad {
+                Some(whole.clone())
+            } else {
+                field(whole.clone(), &fields)
+            };
+            Some(Change::value(
+                request.path.clone(),
+                own.unwrap_or(Reading::empty(Status::NO_VALUE)),
+            ))
+        }))
+    }
+
+    async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
+        Ok(model::subtypes(standard))
+    }
+
+    async fn model_changes(&self) -> Result<Changes> {
+        let (feed, changes) = Changes::channel();
+        Ok(changes.holding(self.0.enlist(&mut self.0.mirror.lock(), None, feed)))
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        self.0.health.subscribe()
+    }
+}
+
+struct Watcher {
+    proxy: Arc<Proxy>,
+    watched: Option<Path>,
+    number: u64,
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        let watchers = &mut self.proxy.mirror.lock().watchers;
+        if watchers
+            .get_mut(&self.watched)
+            .is_some_and(|feeds| feeds.remove(&self.number).is_some() && feeds.is_empty())
+        {
+            watchers.remove(&self.watched);
+        }
+    }
+}
+
+impl Proxy {
+    fn enlist(
+        self: &Arc<Self>,
+        mirror: &mut Mirror,
+        watched: Option<Path>,
+        feed: spokewise_core::Feed,
+    ) -> Watcher {
+        let number = rand::random();
+        mirror.watchers.entry(watched.clone()).or_default().insert(number, feed);
+        Watcher { proxy: self.clone(), watched, number }
+    }
+
+    async fn connected(&self) -> Result<()> {
+        let mut health = self.health.subscribe();
+        let settled = health.wait_for(|health| health.state != State::Connecting).await;
+        settled
+            .ok()
+            .and_then(|health| health.error.clone())
+            .map_or(Ok(()), |reason| Err(ErrorKind::Unavailable.because(reason)))
+    }
+
+    /// An instance never changes, and its container tells when it goes.
+    fn is_subscribed(&self, mirror: &Mirror, path: &Path) -> bool {
+        match mirror.entries.get(path) {
+            Some(own) if own.kind == Some(Kind::Instance) => {
+                path.split_last().is_some_and(|(above, _)| self.is_subscribed(mirror, &above))
+            }
+            own => own.is_some_and(|own| own.subscription.is_some()),
+        }
+    }
+
+    /// A copy that is subscribed to is as old as the CSE's last sign of life.
+    fn is_current(&self, path: &Path, max_age: Option<Duration>) -> bool {
+        let is_young = max_age.is_none_or(|most| self.last_sign.lock().elapsed() < most);
+        self.settings.mode == Mode::Cache
+            && is_young
+            && self.is_subscribed(&self.mirror.lock(), path)
+    }
+
+    async fn read(&self, path: &Path, name: &str, max_age: Option<Duration>) -> Result<Reading> {
+        let value = || self.mirror.lock().value(path, name).ok_or_else(|| absent(&path.join(name)));
+        let held = value()?;
+        let known = self
+            .mirror
+            .lock()
+            .entries
+            .get(path)
+            .map(|own| (own.address.clone(), own.resource.number("cni")));
+        let (address, count) = known.unwrap_or_default();
+        let lacks_latest = name == LATEST && held.status == Status::NO_VALUE && count != Some(0);
+        if held.status == Status::DENIED || self.is_current(path, max_age) && !lacks_latest {
+            return Ok(held);
+        }
+        if name != LATEST {
+            let fresh = self.cse.retrieve(&address, "").await?;
+            let mut scratch = Mirror::default();
+            scratch.entries.insert(
+                path.clone(),
+                super::mirror::Entry::new(address, fresh.kind(), fresh, true),
+            );
+            return scratch.value(path, name).ok_or_else(|| absent(&path.join(name)));
+        }
+        match self.cse.retrieve(&format!("{address}/la"), "").await {
+            // An empty container and a missing one get the same answer.
+            Err(error) if error.kind == ErrorKind::NotFound => {
+                self.cse.retrieve(&address, "").await.map(|_| Reading::empty(Status::NO_VALUE))
+            }
+            latest => {
+                let latest = latest?;
+                let reading = content::reading(&latest);
+                self.mirror.lock().add_instance(path, latest);
+                Ok(reading)
+            }
+        }
+    }
+
+    async fn write(self: &Arc<Self>, request: Request) -> Result<Response> {
+        request.query.expect_only(&[])?;
+        let above = request.path.split_last().map(|(above, _)| above).unwrap_or_default();
+        let turn = self.writes.enter([above]);
+        self.connected().await?;
+        let (path, address, verb) = self.prepare(&request)?;
+        if !self.settings.defer_writes {
+            return self.send(turn, &path, &address, verb).await.map(|()| Outcome::Changed.into());
+        }
+        let full = |_| ErrorKind::Overloaded.because("too many writes are waiting for the CSE");
+        let (place, proxy) =
+            (self.deferred.clone().try_acquire_owned().map_err(full)?, self.clone());
+        self.runtime.spawn(async move {
+            if let Err(error) = proxy.send(turn, &path, &address, verb).await {
+                tracing::warn!(%path, %error, "a deferred write failed");
+                let warning = format!("a deferred write to {path} failed: {error}");
+                proxy.health.send_modify(|health| health.warnings = vec![warning.clone()]);
+                *proxy.last_lost_write.lock() = Some(warning);
+            }
+            drop(place);
+        });
+        Ok(Outcome::Accepted.into())
+    }
+
+    /// The mirror changes only with the CSE's confirmation.
+    async fn send(&self, turn: Turn<Path>, path: &Path, address: &str, verb: Verb) -> Result<()> {
+        let _turn = turn.wait().await;
+        match self.cse.change(verb, address).await? {
+            Some(own) if own.kind() == Some(Kind::Instance) => {
+                self.mirror.lock().add_instance(path, own)
+            }
+            _ => drop(self.refresh(path).await),
+        }
+        Ok(())
+    }
+
+    fn prepare(&self, request: &Request) -> Result<(Path, String, Verb)> {
+        let mirror = self.mirror.lock();
+        let (node, Place { resource, variable, .. }) =
+            (mirror.node(&request.path, &self.cse.originator)?, mirror.place(&request.path));
+        let is_write = matches!(request.operation, Operation::Create | Operation::Update);
+        let Some((entry, name)) = mirror.entries.get(&resource).zip(variable).filter(|_| is_write)
+        else {
+            return Err(ErrorKind::Unsupported.because(
+                "what can be changed is a container's latest, and a flexContainer's own attributes",
+            ));
+        };
+        if !node.variable.is_some_and(|own| own.access.write) {
+            let lacks_right = !mirror.may_write(&resource, &self.cse.originator);
+            let cause = if lacks_right {
+                format!("the originator {} lacks the right to write", self.cse.originator)
+            } else {
+                "it is read-only".to_owned()
+            };
+            return Err(ErrorKind::Denied
+                .because(cause)
+                .at(&request.path)
+                .with_native("BadNotWritable"));
+        }
+        let incoming = Incoming::required(request.payload.as_ref())?;
+        let verb = if entry.kind == Some(Kind::Container) {
+            let is_native = mirror.newest(&resource).is_some_and(|own| {
+                own.resource.attributes.field("con").is_some_and(|con| con.as_str().is_none())
+            });
+            let (con, cnf) = match &request.payload {
+                Some(Payload::Opaque(own)) if !holds_plain_value(own) => {
+                    content::spell_payload(own)
+                }
+                _ => content::spell(&value_of(incoming)?, is_native),
+            };
+            Verb::Create(
+                Kind::Instance,
+                Value::record([("con", Some(con)), ("cnf", Some(cnf.into()))]),
+            )
+        } else {
+            let held = entry.resource.attributes.field(name).unwrap_or(&Value::Null);
+            Verb::Update(
+                entry.resource.key.clone(),
+                Value::Struct(vec![(name.to_owned().into(), like(incoming, held)?)]),
+            )
+        };
+        Ok((resource, entry.address.clone(), verb))
+    }
+}
+
+/// Anything else, such as SenML or an image, is stored as it came.
+fn holds_plain_value(payload: &spokewise_core::Opaque) -> bool {
+    let stated =
+        payload.media_type.as_ref().filter(|own| !own.is("application/x-www-form-urlencoded"));
+    stated.map_or(str::from_utf8(&payload.bytes).is_ok(), |own| own.is(Format::Json.essence()))
+}
+
+/// The value out of `{"value": x}` or a whole reading. Any other document is itself the value.
+fn value_of(incoming: Incoming<'_>) -> Result<Value> {
+    let value = incoming.value()?;
+    let is_reading = value.field("type").is_some() && value.field("value").is_some()
+        || matches!(&value, Value::Struct(own) if own.len() == 1);
+    match Sample::unwrap(value.clone()) {
+        Ok(sample) if is_reading => Ok(sample.value),
+        Err(error) if is_reading && value.field("status").is_some() => Err(error),
+        _ => Ok(value),
+    }
+}
+
+/// An attribute keeps its kind. The CSE checks its range.
+fn like(incoming: Incoming<'_>, held: &Value) -> Result<Value> {
+    match held {
+        Value::String(_) => incoming.text().map(Value::from),
+        Value::Boolean(_) => to_scalar(&incoming.sample()?.value, Scalar::Boolean),
+        Value::Array(_) | Value::Struct(_) | Value::Null => value_of(incoming),
+        _ => {
+            let sent = incoming.sample()?.value;
+            let digits = text::bare(&sent);
+            let number = json::decode(digits.strip_suffix(".0").unwrap_or(&digits))
+                .ok()
+                .filter(|own| matches!(own, Value::Decimal(_)));
+            number.ok_or_else(|| {
+                Error::invalid(format!(
+                    "{} does not fit an attribute that holds a number",
+                    describe(&sent)
+                ))
+                .with_native("BadTypeMismatch")
+            })
+        }
+    }
+}

@@ -1,0 +1,339 @@
+//! What is known of the CSE's resources, by the paths of their nodes, and who is told of changes.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Bound::{Excluded, Unbounded};
+
+use spokewise_core::{
+    Change, Changed, ErrorKind, Feed, Path, Reading, Reshaped, Status, Timestamp, Value,
+};
+use spokewise_payload::fields;
+
+use super::model::{self, Holds, LATEST, Member, Rule};
+use crate::cse::{Kind, Resource, content, texts};
+
+/// The attributes that any flexContainer may have. Its others are its own values.
+const NOT_CUSTOM: &str =
+    "ri rn pi ty ct lt et lbl acpi cnd st cs cr or nl daci at aa ast cni cbs mni mbs mia loc cstn";
+
+pub struct Entry {
+    /// The oneM2M address; empty for the folder of remote CSEs.
+    pub address: String,
+    pub kind: Option<Kind>,
+    /// Empty for an ancestor that we may not read.
+    pub resource: Resource,
+    /// Otherwise it is only on the way to what is.
+    pub is_exposed: bool,
+    /// The number in its subscription's URL.
+    pub subscription: Option<u64>,
+    /// A container's instances, oldest first.
+    pub instances: BTreeSet<(Age, String)>,
+}
+
+/// CSEs number a container's instances; their clocks only break ties.
+pub type Age = (Option<u64>, Option<Timestamp>);
+
+pub fn age(instance: &Resource) -> Age {
+    (instance.number("st"), instance.time("ct"))
+}
+
+#[derive(Default)]
+pub struct Mirror {
+    pub entries: BTreeMap<Path, Entry>,
+    pub policies: HashMap<String, Resource>,
+    /// By the path watched; `None` for those who watch nodes come and go.
+    pub watchers: HashMap<Option<Path>, HashMap<u64, Feed>>,
+    pub most_instances: usize,
+}
+
+/// A resource's name as a path segment. No resource's own name has a colon.
+pub fn segment(parent: Option<Kind>, name: &str) -> String {
+    let is_taken = name.starts_with('$')
+        || parent.into_iter().flat_map(model::members).any(|member| member.name == name);
+    if is_taken { format!("{name}:resource") } else { name.to_owned() }
+}
+
+impl Entry {
+    pub fn new(address: String, kind: Option<Kind>, resource: Resource, is_exposed: bool) -> Self {
+        Self { address, kind, resource, is_exposed, subscription: None, instances: BTreeSet::new() }
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = &'static Member> {
+        let is_present = |member: &&Member| {
+            member.rule == Rule::Mandatory || self.resource.attributes.field(member.short).is_some()
+        };
+        // Of an ancestor, only the way through it is shown.
+        let is_shown = self.is_exposed
+            || matches!(self.kind, Some(Kind::CseBase | Kind::RemoteCse | Kind::Ae));
+        self.kind
+            .into_iter()
+            .flat_map(model::members)
+            .filter(move |member| is_shown && member.is_variable())
+            .filter(is_present)
+    }
+
+    /// A flexContainer's own values.
+    pub fn custom(&self) -> Vec<(String, Reading)> {
+        let Value::Struct(all) = &self.resource.attributes else { return Vec::new() };
+        let is_flex = self.kind == Some(Kind::Flex) && self.is_exposed;
+        let own = all.iter().filter(|(name, _)| {
+            is_flex && !name.is_empty() && !NOT_CUSTOM.split(' ').any(|common| common == name)
+        });
+        let source_time = self.resource.time("lt");
+        own.map(|(name, value)| {
+            (
+                name.to_string(),
+                Reading {
+                    source_time,
+                    server_time: Some(Timestamp::now()),
+                    ..fields::typed(value.clone())
+                },
+            )
+        })
+        .collect()
+    }
+
+    pub fn attribute(&self, member: &Member) -> Reading {
+        let (resource, short) = (&self.resource, member.short);
+        let number = || resource.number(short);
+        let value = match member.holds {
+            _ if resource.attributes == Value::Null => return Reading::empty(Status::DENIED),
+            Holds::Content => return content::reading(resource),
+            Holds::Text => resource.text(short).or((short == "pi").then_some("")).map(Value::from),
+            Holds::Texts => Some(
+                texts(resource.attributes.field(short))
+                    .into_iter()
+                    .map(Value::from)
+                    .collect::<Vec<_>>()
+                    .into(),
+            ),
+            Holds::Time => resource.time(short).map(Value::from),
+            Holds::Count => number().and_then(|own| u32::try_from(own).ok()).map(Value::from),
+            _ => number()
+                .or((short == "mt").then_some(0))
+                .and_then(|own| i32::try_from(own).ok())
+                .map(Value::from),
+        };
+        let Some(value) = value else { return Reading::empty(Status::NO_VALUE) };
+        let symbol = match value {
+            Value::Int32(own) => model::names(member.holds)
+                .into_iter()
+                .find(|(number, _)| *number == i64::from(own))
+                .map(|(_, name)| name),
+            _ => None,
+        };
+        let reading = Reading {
+            symbol,
+            source_time: resource.time("lt"),
+            server_time: Some(Timestamp::now()),
+            ..Reading::good(value)
+        };
+        if member.holds == Holds::Texts {
+            Reading { data_type: "String".into(), ..reading }
+        } else {
+            reading
+        }
+    }
+}
+
+impl Mirror {
+    pub fn beneath(&self, top: &Path) -> impl Iterator<Item = (&Path, &Entry)> {
+        self.entries.range(top..).take_while(|(path, _)| path.starts_with(top))
+    }
+
+    pub fn children(&self, parent: &Path) -> impl Iterator<Item = (&Path, &Entry)> {
+        let depth = parent.segments().len() + 1;
+        self.entries
+            .range((Excluded(parent), Unbounded))
+            .take_while(|(path, _)| path.starts_with(parent))
+            .filter(move |(path, _)| path.segments().len() == depth)
+    }
+
+    pub fn newest(&self, container: &Path) -> Option<&Entry> {
+        let (_, name) = self.entries.get(container)?.instances.last()?;
+        self.entries.get(&container.join(name))
+    }
+
+    /// The value of one of a resource's variables.
+    pub fn value(&self, path: &Path, name: &str) -> Option<Reading> {
+        let entry = self.entries.get(path)?;
+        match entry.members().find(|member| member.name == name) {
+            Some(_) if name == LATEST => {
+                Some(self.newest(path).map_or(Reading::empty(Status::NO_VALUE), |own| {
+                    content::reading(&own.resource)
+                }))
+            }
+            Some(member) => Some(entry.attribute(member)),
+            None => {
+                entry.custom().into_iter().find(|(own, _)| own == name).map(|(_, reading)| reading)
+            }
+        }
+    }
+
+    /// The names of a resource's variables, each with whether watching an object follows it.
+    pub fn variables(entry: &Entry) -> Vec<(String, bool)> {
+        let members = entry.members().map(|member| (member.name.to_owned(), member.name == LATEST));
+        members.chain(entry.custom().into_iter().map(|(name, _)| (name, true))).collect()
+    }
+
+    /// Adds a resource or brings it up to date. An answer that was overtaken by a newer one is dropped.
+    pub fn put(&mut self, path: &Path, entry: Entry) {
+        let identity = |own: &Entry| {
+            (own.resource.text("ri").map(str::to_owned), own.resource.time("ct"), own.is_exposed)
+        };
+        if self.entries.get(path).is_some_and(|held| identity(held) != identity(&entry)) {
+            self.remove(path);
+        }
+        let Some(held) = self.entries.get(path) else {
+            self.telling(path, |mirror| drop(mirror.entries.insert(path.clone(), entry)));
+            return self.reshaped(Reshaped::Added, path);
+        };
+        let version = |own: &Entry| (own.resource.number("st"), own.resource.time("lt"));
+        if version(&entry) >= version(held) {
+            let has_new_rights = held.resource.texts("acpi") != entry.resource.texts("acpi");
+            self.telling(path, |mirror| {
+                mirror
+                    .entries
+                    .get_mut(path)
+                    .into_iter()
+                    .for_each(|held| held.resource = entry.resource.clone())
+            });
+            if has_new_rights {
+                self.redefined();
+            }
+        }
+    }
+
+    pub fn remove(&mut self, top: &Path) {
+        let gone: Vec<_> = self.beneath(top).map(|(path, _)| path.clone()).collect();
+        for path in gone.iter().rev() {
+            self.telling(path, |mirror| drop(mirror.entries.remove(path)));
+            self.reshaped(Reshaped::Deleted, path);
+        }
+    }
+
+    /// Adds an instance, and evicts as the CSE does, which it never reports.
+    pub fn add_instance(&mut self, container: &Path, instance: Resource) {
+        let Some((held, own_name)) = self.entries.get(container).zip(instance.text("rn")) else {
+            return;
+        };
+        let (name, age) = (segment(Some(Kind::Container), own_name), age(&instance));
+        let (path, address) = (container.join(&name), format!("{}/{own_name}", held.address));
+        if !held.is_exposed
+            || self
+                .entries
+                .get(&path)
+                .is_some_and(|known| known.resource.text("ri") == instance.text("ri"))
+        {
+            return;
+        }
+        self.remove_instance(container, &name, false);
+        self.telling(container, |mirror| {
+            mirror.put(&path, Entry::new(address, Some(Kind::Instance), instance, true));
+            let Some(held) = mirror.entries.get_mut(container) else { return };
+            held.instances.insert((age, name));
+            // The container's own state tag shows whether it has counted this one already.
+            if let Some(tag) =
+                age.0.filter(|tag| held.resource.number("st").is_none_or(|counted| counted < *tag))
+            {
+                let count = (held.resource.number("cni").unwrap_or(0).saturating_add(1))
+                    .min(held.resource.number("mni").unwrap_or(u64::MAX));
+                held.resource.set("cni", Value::UInt64(count));
+                held.resource.set("st", Value::UInt64(tag));
+            }
+        });
+        while let Some(held) = self.entries.get(container)
+            && held.instances.len() as u64
+                > held.resource.number("mni").unwrap_or(u64::MAX).min(self.most_instances as u64)
+            && let Some((_, oldest)) = held.instances.first().cloned()
+        {
+            self.remove_instance(container, &oldest, false);
+        }
+    }
+
+    pub fn remove_instance(&mut self, container: &Path, name: &str, is_news: bool) {
+        let path = container.join(name);
+        let Some(age) = self.entries.get(&path).map(|own| age(&own.resource)) else { return };
+        self.telling(container, |mirror| {
+            mirror.remove(&path);
+            let Some(held) = mirror.entries.get_mut(container) else { return };
+            held.instances.remove(&(age, name.to_owned()));
+            if is_news {
+                held.resource.set(
+                    "cni",
+                    Value::UInt64(held.resource.number("cni").unwrap_or(0).saturating_sub(1)),
+                );
+            }
+        });
+    }
+
+    pub fn end_streams_within(&self, top: &Path) {
+        let within = self
+            .watchers
+            .iter()
+            .filter(|(watched, _)| watched.as_ref().is_some_and(|own| own.starts_with(top)));
+        within
+            .flat_map(|(_, feeds)| feeds.values())
+            .for_each(|feed| feed.end(ErrorKind::Unavailable.because("the CSE cannot be reached")));
+    }
+
+    /// Rights have changed, so whatever a face remembers may be wrong.
+    pub fn redefined(&self) {
+        let change = std::sync::Arc::new(Change {
+            path: Path::default().into(),
+            what: Changed::Event(Value::Null),
+        });
+        self.feeds(None).for_each(|feed| feed.send(change.clone(), 0));
+    }
+
+    fn reshaped(&self, how: Reshaped, path: &Path) {
+        self.feeds(None).for_each(|feed| feed.send(how.at(path.clone()), 0));
+    }
+
+    fn feeds(&self, watched: Option<Path>) -> impl Iterator<Item = &Feed> {
+        self.watchers.get(&watched).into_iter().flat_map(HashMap::values)
+    }
+
+    /// Makes a change to a resource, and tells the watchers of those of its variables that it alters.
+    fn telling(&mut self, path: &Path, change: impl FnOnce(&mut Self)) {
+        if self.watchers.keys().all(Option::is_none) {
+            return change(self);
+        }
+        let before = self.watched_values(path);
+        change(self);
+        let mut after = self.watched_values(path);
+        for (name, (_, is_followed)) in &before {
+            after
+                .entry(name.clone())
+                .or_insert_with(|| (Reading::empty(Status::GONE), *is_followed));
+        }
+        for (name, (reading, is_followed)) in after {
+            // Another instance is news even if its content is the same, and it has a time of its own.
+            let says = |own: &Reading| {
+                (own.status.code, own.value.clone(), own.source_time.filter(|_| name == LATEST))
+            };
+            if before.get(&name).is_none_or(|(held, _)| says(held) != says(&reading)) {
+                let change = Change::value(path.join(&name), reading);
+                self.audience(path, &name, is_followed)
+                    .for_each(|feed| feed.send(change.clone(), 0));
+            }
+        }
+    }
+
+    fn watched_values(&self, path: &Path) -> BTreeMap<String, (Reading, bool)> {
+        let variables = self.entries.get(path).map(Self::variables).unwrap_or_default().into_iter();
+        let watched = variables
+            .filter(|(name, is_followed)| self.audience(path, name, *is_followed).next().is_some());
+        watched
+            .filter_map(|(name, is_followed)| {
+                Some((name.clone(), (self.value(path, &name)?, is_followed)))
+            })
+            .collect()
+    }
+
+    fn audience(&self, path: &Path, name: &str, is_followed: bool) -> impl Iterator<Item = &Feed> {
+        let above = (0..=path.segments().len())
+            .filter(move |_| is_followed)
+            .map(|depth| Path::new(&path.segments()[..depth]));
+        above.chain([path.join(name)]).flat_map(|watched| self.feeds(Some(watched)))
+    }
+}

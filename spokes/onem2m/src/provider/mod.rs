@@ -1,0 +1,233 @@
+//! A CSE's resources as an address space: `/<CSEBase>/<AE>/<container>/latest`.
+
+mod access;
+mod mirror;
+mod model;
+mod nodes;
+mod policy;
+mod settings;
+mod survey;
+mod sync;
+
+use std::collections::HashMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use mirror::Mirror;
+use parking_lot::Mutex;
+use settings::ProviderSettings;
+use sha2::{Digest, Sha256};
+use spokewise_adapt::{POLL_INTERVAL, Streams};
+use spokewise_core::{
+    Candidate, Changes, Connector, Ending, Health, Host, Node, Path, Provider, Reference, Request,
+    Response, Result, Settings, Turnstile, async_trait,
+};
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, Semaphore, watch};
+use tokio::time::{Instant, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::cse::{self, Cse, Inbox, Kind, Membership, Registry, Verb};
+
+const MOST_DEFERRED: u32 = 1024;
+const FINISH_WITHIN: Duration = Duration::from_secs(5);
+const CLEAN_UP_WITHIN: Duration = Duration::from_secs(30);
+
+pub struct OneM2mConnector {
+    host: Arc<dyn Host>,
+    registry: Arc<Registry>,
+    /// Sessions with the same settings share one mirror and its subscriptions.
+    open: Mutex<HashMap<String, Weak<Running>>>,
+}
+
+impl OneM2mConnector {
+    pub fn new(host: Arc<dyn Host>, registry: Arc<Registry>) -> Self {
+        Self { host, registry, open: Mutex::default() }
+    }
+}
+
+#[async_trait]
+impl Connector for OneM2mConnector {
+    async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>> {
+        let mut own = settings.clone();
+        own.sort_keys();
+        let digest = Sha256::digest(serde_json::Value::Object(own.clone()).to_string());
+        // The same after a restart, so that the subscriptions of the last run are replaced.
+        let name = digest[..8]
+            .iter()
+            .fold("spokewise-".to_owned(), |name, byte| format!("{name}{byte:02x}"));
+        let cse = Cse::take(&self.host, &mut own).await?;
+        let settings = ProviderSettings::parse(&own)?;
+        let mut open = self.open.lock();
+        open.retain(|_, running| {
+            running.upgrade().is_some_and(|running| *running.sessions.lock() > 0)
+        });
+        let running = open
+            .get(&name)
+            .and_then(Weak::upgrade)
+            .unwrap_or_else(|| self.start(cse, settings, name.clone()));
+        *running.sessions.lock() += 1;
+        open.insert(name, Arc::downgrade(&running));
+        Ok(running)
+    }
+
+    fn secrets(&self) -> &'static [&'static str] {
+        cse::SECRETS
+    }
+}
+
+impl OneM2mConnector {
+    fn start(
+        &self,
+        cse: Arc<Cse>,
+        settings: ProviderSettings,
+        subscription_name: String,
+    ) -> Arc<Running> {
+        let (inbox, notices) = match Inbox::open(&*self.host, &cse) {
+            Ok((inbox, notices)) => (Ok(inbox), Some(notices)),
+            Err(error) => (Err(error), None),
+        };
+        let proxy = Arc::new(Proxy {
+            membership: self.registry.join(cse.clone()),
+            mirror: Mutex::new(Mirror {
+                most_instances: settings.max_instances,
+                ..Mirror::default()
+            }),
+            cse,
+            settings,
+            inbox,
+            subscription_name,
+            subscribed: Mutex::default(),
+            subscriptions_ever: AtomicU64::default(),
+            candidates: Mutex::default(),
+            unregistered: Mutex::default(),
+            last_sign: Mutex::new(Instant::now()),
+            last_lost_write: Mutex::default(),
+            wake: Notify::new(),
+            writes: Turnstile::default(),
+            deferred: Arc::new(Semaphore::new(MOST_DEFERRED as usize)),
+            health: watch::Sender::default(),
+            runtime: Handle::current(),
+        });
+        let listening = notices.map(|notices| tokio::spawn(proxy.clone().take_notices(notices)));
+        let tasks = listening
+            .into_iter()
+            .chain([tokio::spawn(proxy.clone().keep_current())])
+            .map(AbortOnDropHandle::new)
+            .collect();
+        let access = Arc::new(Access(proxy));
+        Arc::new(Running {
+            streams: Streams::new(access.clone(), POLL_INTERVAL, Handle::current()),
+            access,
+            tasks,
+            sessions: Mutex::new(0),
+        })
+    }
+}
+
+struct Proxy {
+    cse: Arc<Cse>,
+    settings: ProviderSettings,
+    membership: Membership,
+    mirror: Mutex<Mirror>,
+    inbox: Result<Inbox>,
+    subscription_name: String,
+    /// The resource behind each subscription's number.
+    subscribed: Mutex<HashMap<u64, Path>>,
+    subscriptions_ever: AtomicU64,
+    candidates: Mutex<Vec<Candidate>>,
+    /// Why this originator works without an AE.
+    unregistered: Mutex<Option<String>>,
+    last_sign: Mutex<Instant>,
+    last_lost_write: Mutex<Option<String>>,
+    /// Brings the next reconciliation forward.
+    wake: Notify,
+    writes: Turnstile<Path>,
+    deferred: Arc<Semaphore>,
+    health: watch::Sender<Health>,
+    runtime: Handle,
+}
+
+/// The proxy as a provider whose streams end with each outage.
+struct Access(Arc<Proxy>);
+
+struct Running {
+    access: Arc<Access>,
+    streams: Streams,
+    tasks: Vec<AbortOnDropHandle<()>>,
+    sessions: Mutex<usize>,
+}
+
+#[async_trait]
+impl Provider for Running {
+    async fn call(&self, request: Request) -> Result<Response> {
+        self.access.call(request).await
+    }
+
+    async fn observe(&self, request: Request) -> Result<Changes> {
+        self.streams.observe(request).await
+    }
+
+    async fn browse(&self, request: Request) -> Result<Node> {
+        self.access.browse(request).await
+    }
+
+    async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
+        self.access.subtypes(standard).await
+    }
+
+    async fn model_changes(&self) -> Result<Changes> {
+        self.access.model_changes().await
+    }
+
+    fn candidates(&self) -> Vec<Candidate> {
+        self.access.0.candidates.lock().clone()
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        self.access.health()
+    }
+
+    async fn close(&self, ending: Ending) {
+        let is_last = {
+            let mut sessions = self.sessions.lock();
+            *sessions -= 1;
+            *sessions == 0
+        };
+        if !is_last {
+            return;
+        }
+        let proxy = &self.access.0;
+        if timeout(FINISH_WITHIN, proxy.deferred.acquire_many(MOST_DEFERRED)).await.is_err() {
+            tracing::warn!(cse = %proxy.cse.target, "deferred writes may not have reached the CSE");
+        }
+        self.tasks.iter().for_each(AbortOnDropHandle::abort);
+        let leave = async {
+            if ending == Ending::Deleted {
+                proxy.unsubscribe().await;
+            }
+            proxy.membership.leave(ending).await
+        };
+        if !matches!(timeout(CLEAN_UP_WITHIN, leave).await, Ok(Ok(()))) {
+            tracing::warn!(cse = %proxy.cse.target, "our AE and subscriptions could not be removed from the CSE");
+        }
+    }
+}
+
+impl Proxy {
+    /// Removing the AE leaves its subscriptions under other owners' resources in place.
+    async fn unsubscribe(&self) {
+        let own = |entry: &mirror::Entry| {
+            (entry.is_exposed && entry.kind != Some(Kind::Instance))
+                .then(|| format!("{}/{}", entry.address, self.subscription_name))
+        };
+        let addresses: Vec<_> = self.mirror.lock().entries.values().filter_map(own).collect();
+        stream::iter(addresses)
+            .for_each_concurrent(8, async |address| {
+                drop(self.cse.change(Verb::Delete, &address).await)
+            })
+            .await;
+    }
+}

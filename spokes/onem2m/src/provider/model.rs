@@ -1,0 +1,317 @@
+//! The object types that resources are instances of.
+
+use spokewise_core::{
+    Access, Definition, Named, Node, NodeClass, Path, Reference, Scalar, Variable,
+};
+
+use self::Holds::*;
+use self::Rule::*;
+use crate::cse::Kind;
+
+pub const TYPES: &str = "$types";
+pub const LATEST: &str = "latest";
+pub const CONTENT: &str = "content";
+pub const REMOTE: &str = "remote";
+pub const REMOTE_BASE: &str = "cseBase";
+const BASE_TYPE: &str = "ResourceObjectType";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Holds {
+    Text,
+    Texts,
+    Time,
+    Count,
+    ResourceType,
+    CseType,
+    /// An instance's content, by its `cnf`.
+    Content,
+    Folder,
+    Child(Kind),
+}
+
+/// By the standard's numbers.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Rule {
+    Mandatory = 78,
+    Optional = 80,
+    OptionalPlaceholder = 11508,
+    MandatoryPlaceholder = 11510,
+}
+
+pub struct Member {
+    pub name: &'static str,
+    /// The attribute's short name.
+    pub short: &'static str,
+    pub holds: Holds,
+    pub rule: Rule,
+}
+
+const fn member(name: &'static str, short: &'static str, holds: Holds, rule: Rule) -> Member {
+    Member { name, short, holds, rule }
+}
+
+const fn any_number_of(name: &'static str, kind: Kind) -> Member {
+    member(name, "", Child(kind), OptionalPlaceholder)
+}
+
+const UNIVERSAL: &[Member] = &[
+    member("resourceID", "ri", Text, Mandatory),
+    member("resourceName", "rn", Text, Mandatory),
+    member("parentID", "pi", Text, Mandatory),
+    member("creationTime", "ct", Time, Mandatory),
+    member("lastModifiedTime", "lt", Time, Mandatory),
+    member("resourceType", "ty", ResourceType, Mandatory),
+    member("expirationTime", "et", Time, Optional),
+    member("labels", "lbl", Texts, Optional),
+];
+const CSE_ID: Member = member("CSE-ID", "csi", Text, Mandatory);
+const CSE_TYPE: Member = member("cseType", "cst", CseType, Mandatory);
+const CONTAINERS: Member = any_number_of("<container>", Kind::Container);
+const FLEXES: Member = any_number_of("<flexContainer>", Kind::Flex);
+const GROUPS: Member = any_number_of("<group>", Kind::Group);
+const REMOTES: Member = member("<remoteCSE>", "", Child(Kind::RemoteCse), MandatoryPlaceholder);
+
+const OBJECT_TYPES: [(Kind, &str, &[Member]); 7] = [
+    (
+        Kind::CseBase,
+        "cseBaseObjectType",
+        &[
+            CSE_ID,
+            CSE_TYPE,
+            any_number_of("<ae>", Kind::Ae),
+            member(REMOTE, "", Folder, Optional),
+            CONTAINERS,
+            FLEXES,
+            GROUPS,
+        ],
+    ),
+    (
+        Kind::RemoteCse,
+        "remoteCSEObjectType",
+        &[CSE_ID, CSE_TYPE, member(REMOTE_BASE, "", Child(Kind::CseBase), Mandatory)],
+    ),
+    (
+        Kind::Ae,
+        "aeObjectType",
+        &[
+            member("AE-ID", "aei", Text, Mandatory),
+            member("App-ID", "api", Text, Mandatory),
+            member("appName", "apn", Text, Optional),
+            CONTAINERS,
+            FLEXES,
+            GROUPS,
+        ],
+    ),
+    (
+        Kind::Container,
+        "containerObjectType",
+        &[
+            member("currentNrOfInstances", "cni", Count, Mandatory),
+            member("maxNrOfInstances", "mni", Count, Optional),
+            member(LATEST, "", Content, Mandatory),
+            any_number_of("<contentInstance>", Kind::Instance),
+            CONTAINERS,
+            FLEXES,
+        ],
+    ),
+    (
+        Kind::Instance,
+        "contentInstanceObjectType",
+        &[
+            member(CONTENT, "con", Content, Mandatory),
+            member("contentSize", "cs", Count, Mandatory),
+            member("contentInfo", "cnf", Text, Optional),
+        ],
+    ),
+    (
+        Kind::Group,
+        "groupObjectType",
+        &[
+            member("currentNrOfMembers", "cnm", Count, Mandatory),
+            member("maxNrOfMembers", "mnm", Count, Mandatory),
+            member("memberIDs", "mid", Texts, Mandatory),
+            member("memberType", "mt", ResourceType, Mandatory),
+        ],
+    ),
+    (
+        Kind::Flex,
+        "flexContainerObjectType",
+        &[
+            member("containerDefinition", "cnd", Text, Mandatory),
+            member("<customAttribute>", "", Content, OptionalPlaceholder),
+            CONTAINERS,
+            FLEXES,
+        ],
+    ),
+];
+
+const RESOURCE_TYPES: &str = "mixed accessControlPolicy AE container contentInstance CSEBase delivery eventConfig \
+    execInstance group locationPolicy m2mServiceSubscriptionProfile mgmtCmd mgmtObj node pollingChannel \
+    remoteCSE request schedule serviceSubscribedAppRule serviceSubscribedNode statsCollect statsConfig \
+    subscription semanticDescriptor notificationTargetMgmtPolicyRef notificationTargetPolicy \
+    policyDeletionRules flexContainer timeSeries timeSeriesInstance role token trafficPattern \
+    dynamicAuthorizationConsultation authorizationDecision authorizationPolicy authorizationInformation \
+    ontologyRepository ontology semanticMashupJobProfile semanticMashupInstance semanticMashupResult \
+    AEContactList AEContactListPerCSE localMulticastGroup multimediaSession triggerRequest \
+    crossResourceSubscription";
+const ANNOUNCED: [i64; 9] = [1, 2, 3, 4, 9, 10, 13, 14, 16];
+const ENUMERATIONS: [(Holds, &str); 2] =
+    [(ResourceType, "ResourceDataType"), (CseType, "CSEDataType")];
+
+/// An enumeration's numbers and names.
+pub fn names(holds: Holds) -> Vec<(i64, String)> {
+    let numbered = |first: i64, names: &str| {
+        (first..).zip(names.split(' ').map(str::to_owned)).collect::<Vec<_>>()
+    };
+    if holds == CseType {
+        return numbered(1, "IN_CSE MN_CSE ASN_CSE");
+    }
+    let plain = numbered(0, RESOURCE_TYPES);
+    let announced =
+        ANNOUNCED.map(|number| (10_000 + number, format!("{}Annc", plain[number as usize].1)));
+    plain.into_iter().chain(announced).collect()
+}
+
+pub fn members(kind: Kind) -> impl Iterator<Item = &'static Member> {
+    UNIVERSAL
+        .iter()
+        .chain(OBJECT_TYPES.iter().filter(move |own| own.0 == kind).flat_map(|own| own.2))
+}
+
+pub fn object_type(kind: Kind) -> Option<Named> {
+    OBJECT_TYPES.iter().find(|own| own.0 == kind).map(|own| named(own.1))
+}
+
+fn named(name: &str) -> Named {
+    Named { name: name.to_owned(), path: Path::new([TYPES, name]), standard: None }
+}
+
+impl Member {
+    pub fn is_variable(&self) -> bool {
+        !matches!(self.holds, Folder | Child(_)) && !self.name.starts_with('<')
+    }
+
+    /// What changes often is a data variable, and the rest are properties.
+    pub fn is_property(&self) -> bool {
+        self.is_variable() && self.holds != Content && self.short != "cni"
+    }
+
+    pub fn node(&self, path: Path) -> Node {
+        let (data_type, rank) = match self.holds {
+            Folder => {
+                return Node {
+                    type_definition: Some(Named::standard("FolderType", 61)),
+                    ..Node::new(path, NodeClass::Object)
+                };
+            }
+            Child(kind) => {
+                return Node {
+                    type_definition: object_type(kind),
+                    ..Node::new(path, NodeClass::Object)
+                };
+            }
+            Text => (Named::scalar(Scalar::String), -1),
+            Texts => (Named::scalar(Scalar::String), 1),
+            Time => (Named::scalar(Scalar::DateTime), -1),
+            Count => (Named::scalar(Scalar::UInt32), -1),
+            ResourceType => (named(ENUMERATIONS[0].1), -1),
+            CseType => (named(ENUMERATIONS[1].1), -1),
+            Content => (Named::any(), -2),
+        };
+        let access = Access { read: true, write: self.name == LATEST, history: false };
+        Node {
+            variable: Some(Variable {
+                value_path: path.clone(),
+                data_type,
+                rank,
+                access,
+                unit: None,
+                heeds_max_age: true,
+            }),
+            type_definition: self.is_property().then(|| Named::standard("PropertyType", 68)),
+            ..Node::new(path, NodeClass::Variable)
+        }
+    }
+}
+
+/// The reference from a resource, or from its type, to one of its parts.
+pub fn part(node: &Node) -> Reference {
+    let kind = match &node.type_definition {
+        Some(own) if own.standard == Some(68) => Named::standard("HasProperty", 46),
+        Some(own) if Some(own) == object_type(Kind::RemoteCse).as_ref() => {
+            Named::standard("Organizes", 35)
+        }
+        _ => Named::standard("HasComponent", 47),
+    };
+    Reference { kind, ..node.as_child() }
+}
+
+pub fn adopt(node: &mut Node, parent: &Node) {
+    node.references.push(Reference { forward: false, kind: part(node).kind, ..parent.as_child() });
+}
+
+/// The model's own direct subtypes of a standard type.
+pub fn subtypes(standard: u32) -> Vec<Reference> {
+    let own: &[_] = match standard {
+        58 => &[BASE_TYPE],
+        29 => &[ENUMERATIONS[0].1, ENUMERATIONS[1].1],
+        _ => &[],
+    };
+    own.iter()
+        .filter_map(|name| type_node(&[(*name).to_owned()]))
+        .map(|node| subtype(&node, true))
+        .collect()
+}
+
+fn subtype(node: &Node, forward: bool) -> Reference {
+    Reference { kind: Named::standard("HasSubtype", 45), forward, ..node.as_child() }
+}
+
+/// A type, or one of its members, by the path beneath [`TYPES`].
+pub fn type_node(names_beneath: &[String]) -> Option<Node> {
+    let (name, rest) = names_beneath.split_first()?;
+    let outline = |name: &str| Node::new(named(name).path, NodeClass::ObjectType);
+    let standard = |name: &str, number, class| Reference {
+        standard: Some(number),
+        path: None,
+        ..subtype(&Node::new(Path::new([name]), class), false)
+    };
+    let mut node = outline(name);
+    let mut own: &[Member] = match OBJECT_TYPES.iter().find(|own| own.1 == name) {
+        Some((.., own)) => {
+            node.references.push(subtype(&outline(BASE_TYPE), false));
+            own
+        }
+        None if name == BASE_TYPE => {
+            node.is_abstract = true;
+            node.references.push(standard("BaseObjectType", 58, NodeClass::ObjectType));
+            node.references.extend(OBJECT_TYPES.iter().map(|own| subtype(&outline(own.1), true)));
+            UNIVERSAL
+        }
+        None => {
+            let (holds, _) = ENUMERATIONS.iter().find(|own| own.1 == name)?;
+            (node.class, node.definition) =
+                (NodeClass::DataType, Some(Definition::Enumeration(names(*holds))));
+            node.references.push(standard("Enumeration", 29, NodeClass::DataType));
+            &[]
+        }
+    };
+    for name in rest {
+        let member = own.iter().find(|member| member.name == name)?;
+        let mut declaration = member.node(node.path.join(name));
+        adopt(&mut declaration, &node);
+        let rule = &format!("{:?}", member.rule);
+        let kind = Named::standard("HasModellingRule", 37);
+        declaration.references.push(Reference {
+            kind,
+            forward: true,
+            hierarchical: false,
+            ..standard(rule, member.rule as u32, NodeClass::Object)
+        });
+        (node, own) = (declaration, if member.holds == Folder { &[REMOTES][..] } else { &[] });
+    }
+    let parts: Vec<_> =
+        own.iter().map(|member| part(&member.node(node.path.join(member.name)))).collect();
+    node.references.extend(parts);
+    Some(node)
+}

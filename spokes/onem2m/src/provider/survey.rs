@@ -1,0 +1,205 @@
+//! Which resources there are, and which of them the session exposes.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use spokewise_core::{Candidate, ErrorKind, Path, Result};
+
+use super::Proxy;
+use super::model::{REMOTE, REMOTE_BASE};
+use crate::cse::{Kind, Resource};
+
+const STRUCTURE: [Kind; 4] = [Kind::Ae, Kind::Container, Kind::Group, Kind::Flex];
+
+/// The tree of the registrar, or of a CSE registered with it.
+pub struct Site {
+    /// Its CSEBase's address, and its node.
+    pub address: String,
+    pub path: Path,
+    /// The remoteCSE resource that stands for it, with its address, if we may read that.
+    pub link: Option<(String, Resource)>,
+    pub found: BTreeSet<String>,
+    /// Its CSE does not answer, so what is known of it stays.
+    pub is_away: bool,
+}
+
+#[derive(Default)]
+pub struct Survey {
+    pub sites: Vec<Site>,
+    /// The addresses that `expose` means, by the entries that were confirmed.
+    pub roots: BTreeSet<String>,
+    pub warnings: BTreeMap<String, String>,
+}
+
+pub fn is_within(address: &str, top: &str) -> bool {
+    address.strip_prefix(top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+impl Survey {
+    pub fn is_exposed(&self, address: &str) -> bool {
+        let above = address.match_indices('/').map(|(slash, _)| &address[..slash]);
+        above.chain([address]).any(|top| self.roots.contains(top))
+    }
+
+    pub fn candidates(&self) -> Vec<Candidate> {
+        let all = self.sites.iter().flat_map(|site| &site.found);
+        all.map(|address| Candidate { path: address.clone(), is_exposed: self.is_exposed(address) })
+            .collect()
+    }
+}
+
+impl Proxy {
+    pub(super) async fn survey(&self, base: &Resource) -> Result<Survey> {
+        let (cse, own_id) = (&self.cse, base.text("csi").unwrap_or_default());
+        // CSEs differ in whether they put their own identifier, or a slash, in front.
+        let local = |address: &str| {
+            address
+                .strip_prefix(own_id)
+                .filter(|rest| rest.starts_with('/'))
+                .unwrap_or(address)
+                .trim_start_matches('/')
+                .to_owned()
+        };
+        let found =
+            cse.discover(&cse.name, &STRUCTURE).await?.iter().map(|own| local(own)).collect();
+        let home = Site {
+            address: cse.name.clone(),
+            path: Path::new([&cse.name]),
+            link: None,
+            found,
+            is_away: false,
+        };
+        let mut survey = Survey { sites: vec![home], ..Survey::default() };
+        for address in
+            cse.discover(&cse.name, &[Kind::RemoteCse]).await?.iter().map(|own| local(own))
+        {
+            match cse.retrieve(&address, "").await {
+                Ok(link)
+                    if let Some(remote) =
+                        link.text("cb").filter(|own| own.starts_with('/')).map(str::to_owned) =>
+                {
+                    survey.sites.push(self.remote_site(remote, Some((address, link))).await);
+                }
+                Err(error) if error.kind.is_outage() => return Err(error),
+                _ => {}
+            }
+        }
+        let everything = ["*".to_owned()];
+        for entry in self.settings.expose.as_deref().unwrap_or(&everything) {
+            if let Err(error) = self.confirm(&mut survey, entry, &local(entry)).await {
+                survey
+                    .warnings
+                    .insert(entry.clone(), format!("expose: {entry} is not exposed: {error}"));
+            }
+        }
+        for site in &survey.sites {
+            if site.is_away {
+                survey.warnings.insert(
+                    site.address.clone(),
+                    format!("the remote CSE {} cannot be reached", site.address),
+                );
+            } else if site.found.iter().all(|own| own.ends_with(&format!("/{}", cse.originator)))
+                && survey.roots.contains(&site.address)
+            {
+                let warning = format!(
+                    "nothing is found in {}; a CSE hides what the originator {} lacks the right to discover",
+                    site.address, cse.originator
+                );
+                survey.warnings.insert(site.address.clone(), warning);
+            }
+        }
+        Ok(survey)
+    }
+
+    async fn remote_site(&self, address: String, link: Option<(String, Resource)>) -> Site {
+        let id = address.split('/').nth(1).unwrap_or_default();
+        let name = link.as_ref().and_then(|(_, link)| link.text("rn")).unwrap_or(id);
+        let path = Path::new([&self.cse.name, REMOTE, name, REMOTE_BASE]);
+        let found = self.cse.discover(&address, &STRUCTURE).await;
+        let qualified =
+            |own: String| if own.starts_with('/') { own } else { format!("/{id}/{own}") };
+        let is_away = found
+            .as_ref()
+            .is_err_and(|error| !matches!(error.kind, ErrorKind::Denied | ErrorKind::NotFound));
+        Site {
+            found: found.unwrap_or_default().into_iter().map(qualified).collect(),
+            address,
+            path,
+            link,
+            is_away,
+        }
+    }
+
+    /// Finds what an entry of `expose` means: a path from the CSEBase, with or without its name; a
+    /// remoteCSE; or an address on another CSE.
+    async fn confirm(&self, survey: &mut Survey, entry: &str, local: &str) -> Result<()> {
+        let (name, local) = (&self.cse.name, local.trim_end_matches('/'));
+        if matches!(local, "" | "*") || local == name {
+            survey.roots.extend(survey.sites.iter().map(|site| site.address.clone()));
+            return Ok(());
+        }
+        let here =
+            if is_within(local, name) { local.to_owned() } else { format!("{name}/{local}") };
+        let by_link = survey.sites.iter().find(|site| {
+            site.link.as_ref().is_some_and(|(address, _)| *address == here)
+                || site.path.to_string().strip_suffix(&format!("/{REMOTE_BASE}"))
+                    == Some(&format!("/{here}"))
+        });
+        let by_path = survey.sites.iter().skip(1).find_map(|site| {
+            Some(format!(
+                "{}{}",
+                site.address,
+                format!("/{here}").strip_prefix(&site.path.to_string())?
+            ))
+        });
+        let elsewhere = format!("/{}", local.trim_start_matches("~/"));
+        let meanings =
+            by_link.map(|site| site.address.clone()).into_iter().chain(by_path).chain([here]);
+        let meanings: Vec<_> = meanings
+            .chain(
+                Some(elsewhere)
+                    .filter(|_| entry.starts_with(['/', '~']) && !is_within(local, name)),
+            )
+            .collect();
+        let is_found = |address: &&String| {
+            survey.sites.iter().any(|site| {
+                site.address == **address
+                    || site.found.contains(*address)
+                    || site.is_away && is_within(address, &site.address)
+            })
+        };
+        if let Some(address) = meanings.iter().find(is_found) {
+            survey.roots.insert(address.clone());
+            return Ok(());
+        }
+        // Discovery hides what it may not show, and a retrieve says why.
+        let mut reason = None;
+        for address in meanings {
+            if address.starts_with('/')
+                && !survey.sites.iter().any(|site| is_within(&address, &site.address))
+            {
+                let site = self
+                    .remote_site(address.split('/').take(3).collect::<Vec<_>>().join("/"), None)
+                    .await;
+                let is_there = site.is_away || !site.found.is_empty();
+                survey.sites.extend(is_there.then_some(site));
+            }
+            let site = survey.sites.iter_mut().find(|site| is_within(&address, &site.address));
+            match (self.cse.retrieve(&address, "").await, site) {
+                (Err(error), site)
+                    if !site
+                        .as_ref()
+                        .is_some_and(|site| site.is_away || site.address == address) =>
+                {
+                    reason = reason.filter(|_| error.kind == ErrorKind::NotFound).or(Some(error));
+                }
+                (_, Some(site)) => {
+                    site.found.extend(Some(address.clone()).filter(|own| *own != site.address));
+                    survey.roots.insert(address);
+                    return Ok(());
+                }
+                _ => {}
+            }
+        }
+        Err(reason.unwrap_or_else(|| ErrorKind::NotFound.because("the CSE has no such resource")))
+    }
+}

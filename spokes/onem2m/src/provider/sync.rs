@@ -1,0 +1,439 @@
+//! Keeps the mirror current: by notifications, and by reconciling what a CSE never reports.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use spokewise_core::{ErrorKind, Health, Path, Result};
+use spokewise_net::Backoff;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+
+use super::Proxy;
+use super::mirror::{Age, Entry, age, segment};
+use super::policy::policy_address;
+use super::survey::{Site, Survey, is_within};
+use crate::cse::{APP_ID, Kind, Notice, Resource, list};
+
+const LIFE_CHECK_EVERY: Duration = Duration::from_secs(2);
+const AT_ONCE: usize = 4;
+const MOST_WARNINGS: usize = 10;
+const ALL_EVENTS: [u32; 4] = [1, 2, 3, 4];
+
+impl Proxy {
+    pub(super) async fn keep_current(self: Arc<Self>) {
+        let mut backoff = Backoff::default();
+        loop {
+            let Err(reason) = self.stay_in_touch().await;
+            {
+                let mut mirror = self.mirror.lock();
+                // Whether they have outlived the break cannot be told, so they are made anew.
+                mirror.entries.values_mut().for_each(|entry| entry.subscription = None);
+                self.health.send_replace(Health::down(&reason));
+                mirror.end_streams_within(&Path::default());
+            }
+            self.subscribed.lock().clear();
+            backoff.pause().await;
+        }
+    }
+
+    async fn stay_in_touch(&self) -> Result<std::convert::Infallible> {
+        let (first, _) = self.sign_of_life().await?;
+        let watch_over = async {
+            loop {
+                tokio::time::sleep(LIFE_CHECK_EVERY).await;
+                if self.sign_of_life().await?.0.text("ct") != first.text("ct") {
+                    return Err(
+                        ErrorKind::Unavailable.because("the CSE has restarted and forgotten us")
+                    );
+                }
+            }
+        };
+        let reconcile = async {
+            loop {
+                let began = Instant::now();
+                self.reconcile().await?;
+                // A large tree must not keep the CSE busy all the time.
+                let (rest, took) = (self.settings.reconcile.0, began.elapsed());
+                tokio::time::sleep(took).await;
+                let _ = tokio::time::timeout(
+                    rest.max(4 * took).saturating_sub(took),
+                    self.wake.notified(),
+                )
+                .await;
+            }
+        };
+        tokio::select! { ended = watch_over => ended, ended = reconcile => ended }
+    }
+
+    /// Our AE; or else, for an originator that may not register, the CSEBase and the reason.
+    async fn sign_of_life(&self) -> Result<(Resource, Option<String>)> {
+        let asked_at = Instant::now();
+        let refusal = self.unregistered.lock().clone();
+        let found = match refusal {
+            Some(refusal) => {
+                self.cse.retrieve(&self.cse.name, "").await.map(|base| (base, Some(refusal)))
+            }
+            None => match self.membership.ensure().await {
+                Err(refusal) if matches!(refusal.kind, ErrorKind::Denied | ErrorKind::Conflict) => {
+                    let base =
+                        self.cse.retrieve(&self.cse.name, "").await.map_err(|_| refusal.clone());
+                    base.map(|base| (base, Some(format!("the hub is not registered: {refusal}"))))
+                }
+                ae => ae.map(|ae| (ae, None)),
+            },
+        };
+        *self.unregistered.lock() = found.as_ref().ok().and_then(|(_, refusal)| refusal.clone());
+        found.inspect(|_| *self.last_sign.lock() = asked_at)
+    }
+
+    async fn reconcile(&self) -> Result<()> {
+        let base = self.cse.retrieve(&self.cse.name, "").await?;
+        let mut survey = self.survey(&base).await?;
+        let (mut kept, mut warnings) = (HashSet::new(), std::mem::take(&mut survey.warnings));
+        for site in &survey.sites {
+            self.reconcile_site(&survey, site, &mut kept, &mut warnings).await?;
+        }
+        let ids = {
+            let mut mirror = self.mirror.lock();
+            let gone = mirror
+                .entries
+                .iter()
+                .filter(|(path, own)| own.kind != Some(Kind::Instance) && !kept.contains(*path));
+            gone.map(|(path, _)| path.clone())
+                .collect::<Vec<_>>()
+                .iter()
+                .for_each(|path| mirror.remove(path));
+            self.subscribed.lock().retain(|number, path| {
+                mirror.entries.get(path).is_some_and(|own| own.subscription == Some(*number))
+            });
+            let exposed = mirror
+                .entries
+                .values()
+                .filter(|own| own.is_exposed && own.kind != Some(Kind::Instance));
+            exposed
+                .filter_map(|own| Some(policy_address(&own.address, own.resource.text("ri")?)))
+                .collect()
+        };
+        self.read_policies().await?;
+        match self.sign_of_life().await? {
+            (_, Some(refusal)) => drop(warnings.insert(String::new(), refusal)),
+            (ae, None) => {
+                if let Err(error) = self.membership.declare(&ae, ids).await {
+                    warnings.insert(
+                        String::new(),
+                        format!("the label Exposed-Resource-IDs is out of date: {error}"),
+                    );
+                }
+            }
+        }
+        *self.candidates.lock() = survey.candidates();
+        let warnings = self
+            .last_lost_write
+            .lock()
+            .clone()
+            .into_iter()
+            .chain(warnings.into_values())
+            .take(MOST_WARNINGS)
+            .collect();
+        let health = Health {
+            warnings,
+            security: self.cse.is_secure.then(|| "TLS".to_owned()),
+            ..Health::connected()
+        };
+        self.health.send_if_modified(|held| std::mem::replace(held, health) != *held);
+        Ok(())
+    }
+
+    /// Level by level, since a node's path depends on its parent's type.
+    async fn reconcile_site(
+        &self,
+        survey: &Survey,
+        site: &Site,
+        kept: &mut HashSet<Path>,
+        warnings: &mut BTreeMap<String, String>,
+    ) -> Result<()> {
+        let is_home = site.address == self.cse.name;
+        if !is_home && !survey.roots.iter().any(|root| is_within(root, &site.address)) {
+            return Ok(());
+        }
+        if let Some((link_path, _)) = site.path.split_last().filter(|_| !is_home) {
+            let folder = link_path.split_last().map(|(above, _)| above).unwrap_or_default();
+            let (address, link) = site.link.clone().unwrap_or_default();
+            let mut mirror = self.mirror.lock();
+            mirror.put(&folder, Entry::new(String::new(), None, Resource::default(), false));
+            mirror.put(&link_path, Entry::new(address, Some(Kind::RemoteCse), link, false));
+            kept.extend([folder, link_path]);
+            if site.is_away {
+                // Without their subscriptions these are read from the CSE, which then says that it is away.
+                for (path, entry) in mirror
+                    .entries
+                    .range_mut(&site.path..)
+                    .take_while(|(path, _)| path.starts_with(&site.path))
+                {
+                    entry.subscription = None;
+                    kept.insert(path.clone());
+                }
+                mirror.end_streams_within(&site.path);
+                return Ok(());
+            }
+        }
+        let exposed = site.found.iter().filter(|own| survey.is_exposed(own));
+        let ancestry = exposed.flat_map(|own| {
+            own.match_indices('/').map(|(slash, _)| &own[..slash]).chain([own.as_str()])
+        });
+        let wanted: BTreeSet<_> = ancestry.filter(|own| is_within(own, &site.address)).collect();
+        let mut level = vec![(site.address.clone(), site.path.clone())];
+        while !level.is_empty() {
+            let visits =
+                stream::iter(std::mem::take(&mut level)).map(|(address, path)| async move {
+                    let visited = self.visit(&address, &path, survey).await;
+                    (address, path, visited)
+                });
+            for (address, path, visited) in
+                visits.buffer_unordered(AT_ONCE).collect::<Vec<_>>().await
+            {
+                let warning = match visited {
+                    Ok(warning) => warning,
+                    Err(error) if error.kind.is_outage() && is_home => return Err(error),
+                    Err(error) if error.kind == ErrorKind::NotFound => continue,
+                    Err(error) => Some(format!("{address} is not exposed: {error}")),
+                };
+                warnings.extend(warning.map(|warning| (address.clone(), warning)));
+                let Some(kind) = self.mirror.lock().entries.get(&path).map(|own| own.kind) else {
+                    continue;
+                };
+                let prefix = format!("{address}/");
+                let beneath =
+                    wanted.range(prefix.as_str()..).map_while(|own| own.strip_prefix(&prefix));
+                level.extend(
+                    beneath
+                        .filter(|name| !name.contains('/'))
+                        .map(|name| (format!("{prefix}{name}"), path.join(segment(kind, name)))),
+                );
+                kept.insert(path);
+            }
+        }
+        Ok(())
+    }
+
+    /// Brings one resource into the mirror. Gives what deserves a warning.
+    async fn visit(&self, address: &str, path: &Path, survey: &Survey) -> Result<Option<String>> {
+        let is_base = survey.sites.iter().any(|site| site.address == address);
+        let is_exposed = survey.is_exposed(address);
+        let resource = match self.cse.retrieve(address, "").await {
+            Err(error) if error.kind == ErrorKind::Denied => {
+                // What lies beneath it may still be ours to read.
+                self.mirror.lock().put(
+                    path,
+                    Entry::new(
+                        address.to_owned(),
+                        is_base.then_some(Kind::CseBase),
+                        Resource::default(),
+                        false,
+                    ),
+                );
+                let is_wanted = !is_base
+                    && is_exposed
+                    && survey.sites.iter().any(|site| site.found.contains(address));
+                return Ok(is_wanted.then(|| format!("{address} is not exposed: {error}")));
+            }
+            retrieved => retrieved?,
+        };
+        // A face that publishes into this very CSE would otherwise feed on its own output.
+        if resource.text("api") == Some(APP_ID)
+            && !survey.roots.iter().any(|root| is_within(root, address))
+        {
+            return Err(ErrorKind::NotFound.because("it is a hub's own"));
+        }
+        let state = |own: &Resource| (own.number("st"), own.number("cni"));
+        let (is_behind, is_subscribed) = {
+            let mut mirror = self.mirror.lock();
+            let is_behind = mirror
+                .entries
+                .get(path)
+                .is_none_or(|held| state(&held.resource) != state(&resource));
+            // A count must not run ahead of the instances, which `refresh` fetches together with it.
+            if !is_behind
+                || !mirror.entries.get(path).is_some_and(|held| {
+                    held.resource.text("ri") == resource.text("ri") && held.is_exposed && is_exposed
+                })
+            {
+                mirror.put(
+                    path,
+                    Entry::new(address.to_owned(), resource.kind(), resource, is_exposed),
+                );
+            }
+            (is_behind, mirror.entries.get(path).is_some_and(|held| held.subscription.is_some()))
+        };
+        if !is_exposed || is_subscribed && !is_behind {
+            return Ok(None);
+        }
+        // Subscribing first and reading second leaves no gap. An ordinary AE may not subscribe to a CSEBase.
+        let refusal = if is_subscribed {
+            None
+        } else {
+            self.subscribe(address, path).await.err().filter(|_| !is_base)
+        };
+        let missed_any = self.refresh(path).await?;
+        if missed_any && is_subscribed {
+            self.subscribe(address, path).await.ok();
+        }
+        Ok(refusal
+            .map(|error| format!("{address} is polled, since it has no subscription: {error}")))
+    }
+
+    async fn subscribe(&self, address: &str, path: &Path) -> Result<()> {
+        let inbox = self.inbox.as_ref().map_err(Clone::clone)?;
+        let number = self.subscriptions_ever.fetch_add(1, Relaxed);
+        self.subscribed.lock().insert(number, path.clone());
+        let made = self
+            .cse
+            .subscribe(address, &self.subscription_name, &inbox.url(number), &ALL_EVENTS)
+            .await;
+        self.mirror
+            .lock()
+            .entries
+            .get_mut(path)
+            .into_iter()
+            .for_each(|entry| entry.subscription = made.is_ok().then_some(number));
+        made
+    }
+
+    /// Reads a resource, and a container's instances, afresh. Says whether any of those was new.
+    pub(super) async fn refresh(&self, path: &Path) -> Result<bool> {
+        let known =
+            self.mirror.lock().entries.get(path).map(|own| {
+                (own.address.clone(), own.kind, own.is_exposed, own.resource.number("cni"))
+            });
+        let Some((address, kind, is_exposed, count)) =
+            known.filter(|(address, ..)| !address.is_empty())
+        else {
+            return Ok(false);
+        };
+        let has_instances = kind == Some(Kind::Container) && is_exposed;
+        // No CSE pages them reliably, so of a large container only the newest is fetched.
+        let takes_all =
+            has_instances && count.is_some_and(|count| count <= self.settings.max_instances as u64);
+        let mut resource =
+            self.cse.retrieve(&address, if takes_all { "rcn=4&lvl=1&ty=4" } else { "" }).await?;
+        let nested = resource.take(Kind::Instance.key());
+        let mut instances: Vec<_> = list(nested.as_ref())
+            .iter()
+            .map(|own| Resource { key: String::new(), attributes: own.clone() })
+            .collect();
+        let is_complete = resource.number("cni") == Some(instances.len() as u64);
+        if has_instances && !is_complete {
+            match self.cse.retrieve(&format!("{address}/la"), "").await {
+                Err(error) if error.kind == ErrorKind::NotFound => {}
+                latest => instances.push(latest?),
+            }
+        }
+        instances.sort_by_cached_key(age);
+        let mut mirror = self.mirror.lock();
+        let Some(held) = mirror.entries.get(path) else { return Ok(false) };
+        let (newest, tag) = (held.instances.last().cloned(), resource.number("st"));
+        let present: HashSet<_> =
+            instances.iter().filter_map(|own| Some(segment(kind, own.text("rn")?))).collect();
+        // One that was announced while we were reading is newer than this listing, and stays.
+        let is_gone = |(age, name): &&(Age, String)| {
+            !present.contains(name)
+                && age.0 <= tag
+                && (is_complete || instances.last().is_some_and(|latest| *age > self::age(latest)))
+        };
+        let gone: Vec<_> =
+            held.instances.iter().filter(is_gone).map(|(_, name)| name.clone()).collect();
+        mirror.put(path, Entry::new(address, kind, resource, is_exposed));
+        instances.into_iter().for_each(|instance| mirror.add_instance(path, instance));
+        gone.iter().for_each(|name| mirror.remove_instance(path, name, false));
+        Ok(mirror.entries.get(path).is_some_and(|held| held.instances.last() > newest.as_ref()))
+    }
+
+    async fn read_policies(&self) -> Result<()> {
+        let named = |own: &Entry| {
+            own.resource
+                .texts("acpi")
+                .into_iter()
+                .map(|id| policy_address(&own.address, id))
+                .collect::<Vec<_>>()
+        };
+        let addresses: BTreeSet<_> = self
+            .mirror
+            .lock()
+            .entries
+            .values()
+            .filter(|own| own.is_exposed)
+            .flat_map(named)
+            .collect();
+        let mut policies = std::collections::HashMap::new();
+        for address in addresses {
+            match self.cse.retrieve(&address, "").await {
+                Err(error) if error.kind.is_outage() && !address.starts_with('/') => {
+                    return Err(error);
+                }
+                policy => policies.extend(policy.ok().map(|policy| (address, policy))),
+            }
+        }
+        let mut mirror = self.mirror.lock();
+        if std::mem::replace(&mut mirror.policies, policies) != mirror.policies {
+            mirror.redefined();
+        }
+        Ok(())
+    }
+
+    pub(super) async fn take_notices(self: Arc<Self>, mut notices: mpsc::Receiver<(u64, Notice)>) {
+        while let Some((number, notice)) = notices.recv().await {
+            let Some(path) = self.subscribed.lock().get(&number).cloned() else { continue };
+            let mut mirror = self.mirror.lock();
+            let Some(held) = mirror.entries.get_mut(&path) else { continue };
+            let (address, kind) = (held.address.clone(), held.kind);
+            let name = |child: &Resource| segment(kind, child.text("rn").unwrap_or_default());
+            match notice {
+                Notice::ChildCreated(child) | Notice::ChildDeleted(child)
+                    if child.kind() == Some(Kind::Subscription) => {}
+                Notice::ChildCreated(child) if child.kind() == Some(Kind::Instance) => {
+                    mirror.add_instance(&path, child)
+                }
+                Notice::ChildDeleted(child) if child.kind() == Some(Kind::Instance) => {
+                    mirror.remove_instance(&path, &name(&child), true)
+                }
+                Notice::ChildDeleted(child) => {
+                    let path = path.join(name(&child));
+                    if mirror
+                        .entries
+                        .get(&path)
+                        .is_some_and(|own| own.resource.text("ri") == child.text("ri"))
+                    {
+                        mirror.remove(&path);
+                    }
+                    self.wake.notify_one();
+                }
+                Notice::Updated(resource)
+                    if resource.text("ct").is_some()
+                        && resource.text("ri") == held.resource.text("ri") =>
+                {
+                    // Its policies, or the room for its instances, may be new.
+                    if ["acpi", "mni", "cni"].iter().any(|own| {
+                        resource.attributes.field(own) != held.resource.attributes.field(own)
+                    }) {
+                        self.wake.notify_one();
+                    }
+                    mirror.put(&path, Entry::new(address, kind, resource, true));
+                }
+                Notice::Deleted if held.subscription == Some(number) => {
+                    mirror.remove(&path);
+                    self.wake.notify_one();
+                }
+                Notice::Ended => {
+                    if held.subscription == Some(number) {
+                        held.subscription = None;
+                        self.wake.notify_one();
+                    }
+                }
+                _ => self.wake.notify_one(),
+            }
+        }
+    }
+}

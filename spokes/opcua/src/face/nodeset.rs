@@ -1,0 +1,165 @@
+//! A provider's information model as a NodeSet2 file: its nodes and references, without values.
+
+use std::collections::{HashSet, VecDeque};
+use std::fmt::Write;
+use std::sync::Arc;
+
+use opcua::types::{NodeId, ObjectId, QualifiedName};
+use spokewise_core::{Definition, ErrorKind, Named, NodeClass, Provider, Result, Secret};
+use spokewise_payload::xml::escape;
+
+use super::access::Access;
+use super::space::browse_name;
+use super::spot::{NAMESPACE, NAMESPACE_URI};
+use super::{Part, Shown, Space, Spot, type_id};
+use crate::ids;
+
+const MOST_NODES: usize = 200_000;
+/// The standard types that providers usually extend. Other types are found through their instances.
+const EXTENDED: [u32; 8] = [58, 61, 63, 22, 29, 32, 33, 2041];
+
+pub async fn export(
+    provider: Arc<dyn Provider>,
+    token: Option<Secret>,
+    with_instances: bool,
+) -> Result<String> {
+    let space = Space::new(
+        provider,
+        token,
+        Arc::new(Access { users: Vec::new(), anonymous: None, rules: Vec::new() }),
+    );
+    let mut open =
+        VecDeque::from_iter(with_instances.then_some(NodeId::from(ObjectId::ObjectsFolder)));
+    for standard in EXTENDED {
+        open.extend(space.subtypes(standard).await?.into_iter().map(|own| own.node_id.node_id));
+    }
+    let mut xml = format!(
+        r#"<?xml version="1.0" encoding="utf-8"?>
+<UANodeSet xmlns="http://opcfoundation.org/UA/2011/03/UANodeSet.xsd">
+  <NamespaceUris><Uri>{NAMESPACE_URI}</Uri></NamespaceUris>
+  <Models><Model ModelUri="{NAMESPACE_URI}"><RequiredModel ModelUri="http://opcfoundation.org/UA/"/></Model></Models>
+"#
+    );
+    let mut seen = HashSet::new();
+    while let Some(id) = open.pop_front() {
+        let Some(spot) =
+            Spot::of(&id).ok().filter(|own| is_exported(own) && seen.insert(id.clone()))
+        else {
+            continue;
+        };
+        if seen.len() > MOST_NODES {
+            return Err(
+                ErrorKind::TooLarge.because(format!("the model has more than {MOST_NODES} nodes"))
+            );
+        }
+        let shown = match space.shown(&spot).await {
+            Err(error) if matches!(error.kind, ErrorKind::NotFound | ErrorKind::Denied) => continue,
+            shown => shown?,
+        };
+        let references = shown.references.iter().filter(|own| {
+            own.is_forward
+                || shown.node.class.is_type()
+                    && Some(&own.node_id.node_id) == shown.supertype().as_ref()
+        });
+        let used = shown.node.variable.iter().map(|own| type_id(&own.data_type));
+        let reached = references
+            .flat_map(|own| [own.node_id.node_id.clone(), own.reference_type_id.clone()])
+            .chain(used);
+        open.extend(reached.filter(|own| own.namespace == NAMESPACE));
+        if id.namespace == NAMESPACE {
+            element(&mut xml, &id, &shown)?;
+        }
+    }
+    Ok(xml + "</UANodeSet>\n")
+}
+
+/// The other parts are nothing without their values.
+fn is_exported(spot: &Spot) -> bool {
+    spot.part.is_none_or(|part| part == Part::Binary)
+}
+
+/// In the file, the provider's namespace is the first.
+fn text(id: &NodeId) -> Result<String> {
+    Ok(escape(&ids::text(&NodeId { namespace: id.namespace.min(1), ..id.clone() }))?.to_string())
+}
+
+fn element(xml: &mut String, id: &NodeId, Shown { node, references, .. }: &Shown) -> Result<()> {
+    let QualifiedName { namespace_index, name } = browse_name(&node.name, node.has_standard_name);
+    let typed = |data_type: &Named, rank: i32| {
+        Ok::<_, spokewise_core::Error>(format!(
+            r#" DataType="{}" ValueRank="{rank}""#,
+            text(&type_id(data_type))?
+        ))
+    };
+    let _ = write!(
+        xml,
+        r#"  <UA{:?} NodeId="{}" BrowseName="{}:{}""#,
+        node.class,
+        text(id)?,
+        namespace_index.min(1),
+        escape(name.as_ref())?
+    );
+    if let Some(variable) = &node.variable {
+        xml.push_str(&typed(&variable.data_type, variable.rank)?);
+        if node.class == NodeClass::Variable {
+            let _ = write!(
+                xml,
+                r#" AccessLevel="{}""#,
+                u8::from(variable.access.read) | u8::from(variable.access.write) << 1
+            );
+        }
+    }
+    if node.is_abstract {
+        xml.push_str(r#" IsAbstract="true""#);
+    }
+    let _ = writeln!(
+        xml,
+        ">\n    <DisplayName>{}</DisplayName>\n    <References>",
+        escape(&node.display_name)?
+    );
+    for own in references
+        .iter()
+        .filter(|own| Spot::of(&own.node_id.node_id).ok().is_none_or(|target| is_exported(&target)))
+    {
+        let (kind, target) = (text(&own.reference_type_id)?, text(&own.node_id.node_id)?);
+        let _ = writeln!(
+            xml,
+            r#"      <Reference ReferenceType="{kind}" IsForward="{}">{target}</Reference>"#,
+            own.is_forward
+        );
+    }
+    xml.push_str("    </References>\n");
+    if let Some(definition) = &node.definition {
+        let is_union = matches!(definition, Definition::Structure { is_union: true, .. });
+        let _ = writeln!(
+            xml,
+            r#"    <Definition Name="1:{}" IsUnion="{is_union}">"#,
+            escape(&node.name)?
+        );
+        let fields: Vec<_> = match definition {
+            Definition::Enumeration(names) => names
+                .iter()
+                .map(|(value, name)| Ok((name, format!(r#" Value="{value}""#))))
+                .collect::<Result<_>>()?,
+            Definition::Structure { members, .. } => members
+                .iter()
+                .map(|own| {
+                    Ok((
+                        &own.name,
+                        format!(
+                            r#"{} IsOptional="{}""#,
+                            typed(&own.data_type, own.rank)?,
+                            own.is_optional
+                        ),
+                    ))
+                })
+                .collect::<Result<_>>()?,
+        };
+        for (name, rest) in fields {
+            let _ = writeln!(xml, r#"      <Field Name="{}"{rest}/>"#, escape(name)?);
+        }
+        xml.push_str("    </Definition>\n");
+    }
+    let _ = writeln!(xml, "  </UA{:?}>", node.class);
+    Ok(())
+}

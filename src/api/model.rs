@@ -1,0 +1,43 @@
+//! What a session's provider has found, and its information model.
+
+use actix_web::{HttpRequest, HttpResponse, web};
+use serde::Serialize;
+use spokewise_core::Query;
+use utoipa::ToSchema;
+
+use super::{Answer, Operator};
+
+/// Something that a provider has discovered.
+#[derive(Serialize, ToSchema)]
+pub struct Candidate {
+    /// As `expose` takes it.
+    path: String,
+    exposed: bool,
+}
+
+/// List what the provider has discovered
+///
+/// To expose one, PUT the session with it in `expose`. Providers that show everything list nothing.
+#[utoipa::path(get, path = "/sessions/{id}/candidates", tag = "sessions", operation_id = "listCandidates", params(("id" = String, Path)),
+    responses((status = 200, description = "As of the last discovery", body = Vec<Candidate>)))]
+pub async fn candidates(api: Operator, id: web::Path<String>) -> Answer {
+    let found = api.sessions.get(&id)?.provider()?.candidates().into_iter();
+    Ok(HttpResponse::Ok().json(
+        found.map(|own| Candidate { path: own.path, exposed: own.is_exposed }).collect::<Vec<_>>(),
+    ))
+}
+
+/// Export the provider's information model as NodeSet2
+///
+/// Nodes and references, without values.
+#[utoipa::path(get, path = "/sessions/{id}/nodeset", tag = "sessions", operation_id = "exportNodeSet",
+    params(("id" = String, Path), ("instances" = Option<bool>, Query, description = "With false, the types alone")),
+    responses((status = 200, description = "The model", content_type = "application/xml")))]
+pub async fn nodeset(api: Operator, request: HttpRequest, id: web::Path<String>) -> Answer {
+    let (session, query) = (api.sessions.get(&id)?, request.query_string().parse::<Query>()?);
+    query.expect_only(&["instances"])?;
+    let (token, with_instances) =
+        (session.record.spec.token.clone(), query.get("instances") != Some("false"));
+    let xml = spokewise_opcua::nodeset::export(session.provider()?, token, with_instances).await?;
+    Ok(HttpResponse::Ok().content_type("application/xml").body(xml))
+}
