@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import live
+import onem2m
 import reads
 from measure import Figure
 
@@ -13,6 +14,8 @@ BENCHMARKS: dict[str, tuple[str, Callable[[Path], list[Figure]]]] = {
     "reads": ("HTTP reads at 64 connections, asyncua server", reads.run),
     "mqtt": ("10,000 monitored nodes to MQTT, QoS 1", live.to_mqtt),
     "watchers": ("1,000 watchers of one node", live.watchers),
+    "onem2m": ("HTTP reads of a oneM2M container, ACME CSE", onem2m.reads),
+    "onem2m-memory": ("A growing oneM2M tree", onem2m.memory),
 }
 
 

@@ -129,6 +129,7 @@ impl Gate {
                 Ok(()) => self.provider.browse(request).await,
                 Err(refusal) if refusal.kind != ErrorKind::Denied => Err(refusal),
                 Err(_) if request.path == Path::default() => self.allowed_root(prefixes).await,
+                Err(refusal) if !self.provider.may_be_type(&request.path) => Err(refusal),
                 Err(refusal) => {
                     let node = self.provider.browse(request).await;
                     node.ok().filter(|node| node.class.is_type()).ok_or(refusal)

@@ -7,7 +7,8 @@ from asyncua import ua
 
 from harness.coap import ask
 from harness.mqtt import Broker, Listener
-from harness.process import Process
+from harness.onem2m import Cse
+from harness.process import Process, eventually
 from harness.scada import Scada
 
 DOWN = "BadNoCommunication"
@@ -149,4 +150,58 @@ class OpcUa(Consumer):
         return change
 
 
-FACES = [Http, Coap, Mqtt, OpcUa]
+class OneM2m:
+    """Another AE of the CSE that the hub publishes into."""
+
+    title = "oneM2M"
+    notes = {
+        "refused": "the CSE refuses where the hub knows that the variable is read-only; else a label says so"
+    }
+
+    def __init__(self, hub, device, stack, folder):
+        self.device, self.cse = device, stack.enter_context(Cse(folder, "face"))
+        self.cse.register("Cphone")
+        publish = [device.number, device.locked, device.absent]
+        self.session = hub.session(device.settings(), self.cse.settings(originator="Cface", publish=publish))
+        eventually(
+            lambda: self.labels("number").get("Status") == self.labels("locked").get("Status") == "Good"
+        )
+
+    def address(self, which):
+        return "cse-in/Cface/" + getattr(self.device, which)[1:].replace(".", "~2E").replace("/", ".")
+
+    def labels(self, which):
+        container = self.cse.send("GET", self.address(which), origin="Cphone")[1].get("m2m:cnt", {})
+        return dict(label.split(":", 1) for label in container.get("lbl", []))
+
+    def read(self, which="number"):
+        failures = {None: "absent", DOWN: "down"}
+        return failures.get(self.labels(which).get("Status")) or float(
+            self.cse.latest(self.address(which), "Cphone")
+        )
+
+    def write(self, value, which="number"):
+        code, made = self.cse.create(
+            self.address(which), "cin", origin="Cphone", con=str(value), cnf="text/plain:0"
+        )
+        if code == 4103:
+            return "refused"
+        told = eventually(lambda: self.labels(which).get("Last-Write", "").partition(f"{made['rn']}:")[2])
+        return {"denied": "refused", "unavailable": "down"}.get(told, told)
+
+    def browse(self):
+        found = self.cse.send("GET", "cse-in/Cface?fu=1&ty=3", origin="Cphone")[1]["m2m:uril"]
+        return "Variable" if self.address("number") in found else found
+
+    def watch(self):
+        seen = [None]
+
+        def change():
+            eventually(lambda: self.read() != seen[-1])
+            seen.append(self.read())
+            return DOWN if seen[-1] == "down" else seen[-1]
+
+        return change
+
+
+FACES = [Http, Coap, Mqtt, OpcUa, OneM2m]

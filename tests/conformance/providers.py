@@ -4,6 +4,7 @@ import json
 
 from harness.devices import Sensor, Web
 from harness.mqtt import Broker
+from harness.onem2m import Cse
 from harness.opcua import Plant
 from harness.process import eventually
 
@@ -92,4 +93,30 @@ class Mqtt(Device):
         self.fill()
 
 
-PROVIDERS = [OpcUa, Http, Coap, Mqtt]
+class OneM2m(Device):
+    title = "oneM2M"
+    number, locked, absent = (f"/cse-in/device/{name}/latest" for name in ("temp", "locked", "absent"))
+    nodes, names = (number, locked), ("cse-in", "device", "temp", "latest")
+    more = {"expose": ["device"]}
+
+    def __init__(self, folder):
+        self.peer = Cse(folder)
+        self.fill()
+
+    def fill(self):
+        self.peer.device("device")
+        self.peer.container("cse-in/device", "locked", "1", is_writable=False)
+        self.peer.container("cse-in/device", "temp", "21.5")
+
+    def get(self):
+        return float(self.peer.latest("cse-in/device/temp"))
+
+    def put(self, value):
+        self.peer.add("cse-in/device/temp", str(value))
+
+    def start(self):
+        self.peer.start()
+        self.fill()
+
+
+PROVIDERS = [OpcUa, Http, Coap, Mqtt, OneM2m]

@@ -7,6 +7,7 @@ pytest.register_assert_rewrite("harness", "conformance")
 from harness.devices import Sensor, Web  # noqa: E402
 from harness.hub import Hub  # noqa: E402
 from harness.mqtt import Broker  # noqa: E402
+from harness.onem2m import Cse  # noqa: E402
 from harness.opcua import Factory, Plant  # noqa: E402
 
 
@@ -59,4 +60,10 @@ def web():
 @pytest.fixture
 def sensor():
     with Sensor() as started:
+        yield started
+
+
+@pytest.fixture
+def cse(tmp_path):
+    with Cse(tmp_path) as started:
         yield started

@@ -16,6 +16,8 @@ from asyncua.sync import ThreadLoop
 
 from harness.coap import ask
 from harness.mqtt import Listener
+from harness.onem2m import HUB
+from harness.process import eventually
 from harness.scada import Scada, status_of
 
 ROUNDS = 6
@@ -134,7 +136,32 @@ def opcua(hub, plant):
         yield passage
 
 
-@pytest.mark.parametrize("face", ["http", "coap", "mqtt", "opcua"])
+@pytest.fixture
+def onem2m(hub, plant, cse):
+    hub.session(plant, cse.settings(publish=[f"/2/{kind}{plural}" for kind in KINDS for plural in ("", "s")]))
+
+    def passage(name, kind, value):
+        container = f"cse-in/{HUB}/2.{name}"
+
+        def labels():
+            return cse.send("GET", container)[1].get("m2m:cnt", {}).get("lbl", [])
+
+        def published():
+            latest = cse.get(f"{container}/la")
+            text = latest["con"]
+            return latest["rn"] != made and [
+                json.loads(text) if "json" in latest["cnf"] or kind == "Boolean" else text
+            ]
+
+        eventually(lambda: "Status:Good" in labels())
+        made = cse.add(container, json.dumps(spelt(kind, value)), "application/json:0")["rn"]
+        [outcome] = eventually(lambda: [own for own in labels() if made in own])
+        return unspelt(kind, eventually(published)[0]) if outcome.endswith("done") else "does not fit"
+
+    return passage
+
+
+@pytest.mark.parametrize("face", ["http", "coap", "mqtt", "opcua", "onem2m"])
 def test_any_value_survives_or_is_refused(request, plant, face):
     passage, dice = request.getfixturevalue(face), random.Random(4840)
     with ThreadLoop() as loop:
@@ -147,6 +174,9 @@ def test_any_value_survives_or_is_refused(request, plant, face):
                     if number % 2
                     else (f"{kind}s", [draw(dice, kind) for _ in range(number + 1)])
                 )
+                # A value that is no change would not be published.
+                if loop.post(witness.get_node(ua.NodeId(name, 2)).read_value()) == value:
+                    continue
                 back = passage(name, kind, value)
                 held = loop.post(witness.get_node(ua.NodeId(name, 2)).read_value())
                 # By their text, which tells -0.0 from 0.0 and finds NaN equal to itself.

@@ -69,18 +69,20 @@ def test_pair(hub, tmp_path, face, provider):
 
 def test_the_manuals_table_is_this_suite():
     """UPDATE_PAIRS=1 rewrites it."""
-    notes = [(provider, *note) for provider in PROVIDERS for note in provider.notes.items()]
+    notes = [(end, *note) for end in (*PROVIDERS, *FACES) for note in getattr(end, "notes", {}).items()]
 
-    def cell(provider, check):
+    def cell(ends, check):
         marks = [
-            f" ({number})" for number, note in enumerate(notes, 1) if note[:2] == (provider, check.__name__)
+            f" ({number})"
+            for number, note in enumerate(notes, 1)
+            if note[0] in ends and note[1] == check.__name__
         ]
         return "yes" + "".join(marks)
 
     rows = [["Face", "Provider", *(check.__name__.replace("_", " ").capitalize() for check in CHECKS)]]
     rows.append(["---"] * len(rows[0]))
     rows += [
-        [face.title, own.title, *(cell(own, check) for check in CHECKS)]
+        [face.title, own.title, *(cell((face, own), check) for check in CHECKS)]
         for face in FACES
         for own in PROVIDERS
     ]

@@ -88,7 +88,7 @@ def test_a_typed_write_takes_the_form_that_the_device_uses(hub, sensor):
     ]
     assert text == ("POST", b"7", 0)
     assert (cbor[0], cbor2.loads(cbor[1]), cbor[2]) == ("PUT", {"level": 4.5, "raw": b"\x00\xff"}, 60)
-    assert (json.loads(pack[1]), pack[2]) == ([{"n": "urn:dev:7:door", "vb": False}], 110)
+    assert (json.loads(pack[1]), pack[2]) == ([{"bn": "urn:dev:7:", "n": "door", "vb": False}], 110)
 
 
 def test_a_payload_for_a_declared_resource_must_fit_its_type_and_unit(hub, web):
@@ -128,3 +128,40 @@ def test_topics_come_and_go_with_model_change_events_and_a_declared_one_is_a_met
 
         device.client.on_message = answer
         assert scada.find("robot").call_method("2:park", "bay 1") == "BAY 1"
+
+
+def test_field_writes_keep_their_query_their_integers_and_each_other(hub, web):
+    fields = {name: {"writable": True} for name in "ab"}
+    session = hub.session(web.settings(resources=[{"path": "/lagging/", "fields": fields}]))
+    for name in "ab":
+        session.post(f"/lagging/$value/{name}?id=2", value={"value": 1, "type": "Double"}).expect(202)
+    last = bytes.fromhex(web.ask("journal")[-1]["body"])
+    assert last == b'{"a":1,"b":1,"of":"id=2"}'
+
+
+def test_a_polled_field_that_goes_missing_is_not_left_good(hub, web):
+    with hub.session(web).watch("/env/$value/temperature?interval=50") as changes:
+        assert changes.next()["value"] == 21
+        web.ask("put", "env", {"error": "sensor fault"})
+        assert changes.next()["status"] == "BadWaitingForInitialData"
+
+
+def test_a_topics_fields_outlast_messages_that_lack_them(hub, broker):
+    broker.tool("pub", "-r", "-t", "pump", "-m", '{"a": 1}')
+    session = hub.session({"protocol": "mqtt", "url": broker.url})
+    assert session.read("/pump/$value/a/$browse")["dataType"] == "Double"
+    session.post("/pump", value={"b": 2}).expect(204)
+    assert [own["browseName"] for own in session.read("/pump/$browse")["references"] if own["forward"]] == [
+        "b",
+        "a",
+    ]
+
+
+def test_no_other_spelling_or_method_gets_round_a_declaration_or_allow(hub, web):
+    resources = [{"path": "/temp"}, {"path": "/reset", "invoke": True}]
+    session = hub.session(web.settings(resources=resources))
+    for path in ("//temp", "/temp//", "/temp;x"):
+        session.put(path, "1").expect(400, "declared")
+    session.delete("/reset").expect(403, "writable")
+    hub.session(web, allow=["/temp"]).get("/reboot/$browse").expect(403)
+    assert web.ask("journal") == []

@@ -30,7 +30,7 @@ def test_method_path_query_media_type_and_body_pass_through(hub, web, method):
 
 def test_statuses_pass_through_and_map_onto_coap(hub, web):
     http, coap = hub.session(web), hub.session(web, "coap")
-    codes = {200: "2.04", 201: "2.01", 202: "2.04", 400: "4.00", 401: "4.01", 405: "4.05", 410: "4.04"}
+    codes = {200: "2.04", 201: "2.01", 202: "2.01", 400: "4.00", 401: "4.01", 405: "4.05", 410: "4.04"}
     for status, code in (codes | {418: "4.00", 422: "4.22", 500: "5.00", 503: "5.03", 507: "5.02"}).items():
         link = f"/echo?status={status}&Retry-After=9"
         answer = http.post(link, "<b>why</b>", content_type="text/html")

@@ -5,6 +5,7 @@ from asyncua import Client, ua
 from asyncua.sync import ThreadLoop
 
 from harness.certificates import Identity
+from harness.process import eventually
 from harness.scada import Scada, status_of
 
 PLANT = {"admin": True}
@@ -123,6 +124,16 @@ def test_a_permission_covers_what_lies_beneath_its_node_and_shows_as_role_permis
             ua.ObjectIds.WellKnownRole_Operator: False,
         }
         assert listed(ua.AttributeIds.UserRolePermissions) == {ua.ObjectIds.WellKnownRole_Operator: False}
+
+
+def test_a_permission_that_cannot_be_seen_or_found_is_not_silently_dropped(hub, plant):
+    permissions = [
+        {"path": path, "roles": {"Engineer": ["read"]}} for path in ("/Objects/Line1", "/Objects/line2")
+    ]
+    session = hub.session(plant, face(permissions=permissions), allow=["/2/Speed"])
+    assert "/Objects/line2" in eventually(lambda: session.show().get("warnings"))[0]
+    with Scada(session.url) as scada:
+        assert status_of(scada.node("/2/Speed").write_value, 1.0) == DENIED
 
 
 def test_the_sessions_token_read_only_and_allow_hold(hub, plant):

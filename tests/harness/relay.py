@@ -12,6 +12,8 @@ class Relay:
         self.target_port, self.port = target_port, free_port()
         self._listener = socket.create_server(("127.0.0.1", self.port))
         self._sockets, self._silenced, self._is_pulled = [], set(), False
+        # What the clients have sent, and a lock that keeps it from the server while it is held.
+        self.sent, self.held = bytearray(), threading.Lock()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def pull(self):
@@ -53,11 +55,14 @@ class Relay:
         self._sockets.append(far)
         for source, sink in ((near, far), (far, near)):
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            threading.Thread(target=self._pump, args=(source, sink), daemon=True).start()
+            threading.Thread(target=self._pump, args=(source, sink, source is near), daemon=True).start()
 
-    def _pump(self, source, sink):
+    def _pump(self, source, sink, is_from_client):
         with contextlib.suppress(OSError):
             while data := source.recv(1 << 16):
+                if is_from_client:
+                    with self.held:
+                        self.sent += data
                 if source not in self._silenced:
                     sink.sendall(data)
         if source not in self._silenced:

@@ -56,6 +56,16 @@ async def resource(request):
     return web.Response(status=204)
 
 
+async def lagging(request):
+    """A document for each query, without a tag, that takes its time to show a write."""
+    name = f"lagging{request.query_string}"
+    held.setdefault(name, {"a": 0, "b": 0, "of": request.query_string})
+    if request.method == "GET":
+        return web.json_response(held[name])
+    asyncio.get_running_loop().call_later(0.5, held.__setitem__, name, await request.json())
+    return web.Response(status=202)
+
+
 async def echo(request):
     headers = {name: request.query[name] for name in ("Location", "Retry-After") if name in request.query}
     headers["Content-Type"] = request.headers.get("Content-Type", "application/octet-stream")
@@ -95,6 +105,7 @@ async def main():
     app = web.Application(middlewares=[note], client_max_size=8 << 20)
     for path, handler in (
         ("/api/echo{rest:.*}", echo),
+        ("/api/lagging/", lagging),
         ("/api/events", events),
         ("/api/socket", socket),
         ("/api/hang-up", hang_up),

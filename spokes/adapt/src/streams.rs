@@ -27,7 +27,7 @@ const FIRST_VALUE_WITHIN: Duration = Duration::from_millis(300);
 const START_WITHIN: Duration = Duration::from_secs(4);
 const MOST_PATHS: usize = 100_000;
 
-type Key = (Path, Query, Duration);
+type Key = (Path, Query, Option<Box<str>>, Duration);
 
 pub struct Streams {
     provider: Arc<dyn Provider>,
@@ -72,7 +72,12 @@ impl Streams {
             Some(text) => text.parse::<Span>().map_err(|error| error.at("interval"))?.0,
             None => self.interval,
         };
-        let source = self.source((request.path, request.query, interval.max(SHORTEST_INTERVAL)));
+        let source = self.source((
+            request.path,
+            request.query,
+            request.spelling,
+            interval.max(SHORTEST_INTERVAL),
+        ));
         let mut started = source.started.clone();
         started.wait_for(Option::is_some).await.ok().and_then(|first| first.clone()).transpose()?;
         let (feed, changes) = Changes::channel();
@@ -90,8 +95,8 @@ impl Streams {
             sources.retain(|_, source| source.strong_count() > 0);
         }
         let (audience, (report, started)) = (Arc::<Audience>::default(), watch::channel(None));
-        let (path, query, interval) = key.clone();
-        let request = Request { query, ..Request::new(Operation::Observe, path) };
+        let (path, query, spelling, interval) = key.clone();
+        let request = Request { query, spelling, ..Request::new(Operation::Observe, path) };
         let run = Run {
             provider: self.provider.clone(),
             request,

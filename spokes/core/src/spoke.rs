@@ -44,6 +44,11 @@ pub trait Provider: Send + Sync + 'static {
         }
     }
 
+    /// Whether a path may lead to a type, which can be browsed whatever the session's `allow`.
+    fn may_be_type(&self, _path: &Path) -> bool {
+        false
+    }
+
     /// The provider's own direct subtypes of the [standard](crate::Named::standard) type.
     async fn subtypes(&self, _standard: u32) -> Result<Vec<Reference>> {
         Ok(Vec::new())

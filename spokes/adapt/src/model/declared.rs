@@ -23,6 +23,8 @@ pub struct Declarations {
 
 pub struct Resource {
     pub own: Declared,
+    /// Some servers tell a path with a trailing slash from one without.
+    pub spelling: Box<str>,
     /// By their names, with slashes between the levels.
     pub fields: BTreeMap<String, Declared>,
     pub content_type: Option<MediaType>,
@@ -114,6 +116,16 @@ impl Declarations {
         self.of(resource, fields).map_or(fields.is_empty(), |declared| declared.is_writable)
     }
 
+    /// The declared resource that a lenient server would take this undeclared path for.
+    pub fn respelt(&self, path: &Path) -> Option<Path> {
+        let bare = path
+            .segments()
+            .iter()
+            .flat_map(|segment| segment.split(';').next().unwrap_or_default().split('/'));
+        let bare = Path::new(bare.filter(|segment| !segment.is_empty()));
+        (self.resources.contains_key(&bare) && !self.resources.contains_key(path)).then_some(bare)
+    }
+
     pub fn beneath(&self, top: &Path) -> impl Iterator<Item = &Path> {
         self.resources.range(top..).map(|(path, _)| path).take_while(|path| path.starts_with(top))
     }
@@ -122,6 +134,9 @@ impl Declarations {
 impl ResourceSettings {
     fn check(self) -> Result<(Path, Resource)> {
         let path: Path = self.path.parse()?;
+        if self.path.contains('?') {
+            return Err(Error::invalid("path: a declared resource cannot have a query"));
+        }
         if Address::of(&path).fields.is_some() {
             return Err(Error::invalid("path: a resource's fields go in \"fields\""));
         }
@@ -130,6 +145,11 @@ impl ResourceSettings {
             Ok((name, declared))
         };
         let resource = Resource {
+            spelling: format!(
+                "{path}{}",
+                if self.path.ends_with('/') && path != Path::default() { "/" } else { "" }
+            )
+            .into(),
             own: FieldSettings { r#type: self.r#type, unit: self.unit, writable: self.writable }
                 .check()?,
             fields: self.fields.into_iter().map(field).collect::<Result<_>>()?,

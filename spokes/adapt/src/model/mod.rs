@@ -5,7 +5,9 @@
 
 mod address;
 mod declared;
+mod memory;
 mod read;
+mod spell;
 mod tree;
 mod write;
 
@@ -16,7 +18,7 @@ use address::Address;
 pub use address::BROWSE;
 pub use declared::Declarations;
 use spokewise_core::{
-    Changes, Ending, Health, Node, Path, Provider, Request, Response, Result, Turnstile,
+    Changes, Ending, Health, Node, Operation, Path, Provider, Request, Response, Result, Turnstile,
     async_trait,
 };
 use tokio::runtime::Handle;
@@ -55,7 +57,16 @@ pub struct Shared {
     streams: Streams,
     /// One change at a time to each resource, since requests on the wire could overtake each other.
     changes: Turnstile<Path>,
+    memory: memory::Memory,
     sessions: AtomicUsize,
+}
+
+impl Shared {
+    /// A request of the hub's own, with the resource's path as it was declared.
+    fn request(&self, operation: Operation, resource: &Path) -> Request {
+        let spelling = self.declarations.resources.get(resource).map(|own| own.spelling.clone());
+        Request { spelling, ..Request::new(operation, resource.clone()) }
+    }
 }
 
 /// One session's hold on the provider.
@@ -72,6 +83,7 @@ impl Modelled {
             resources,
             declarations: declarations.into(),
             changes: Turnstile::default(),
+            memory: Default::default(),
             sessions: 1.into(),
         }))
     }

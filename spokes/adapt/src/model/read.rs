@@ -53,8 +53,7 @@ impl Shared {
 
     /// The resource's present payload, as a reading.
     pub(super) async fn whole(&self, resource: &Path, query: &Query) -> Result<Reading> {
-        let request =
-            Request { query: query.clone(), ..Request::new(Operation::Read, resource.clone()) };
+        let request = Request { query: query.clone(), ..self.request(Operation::Read, resource) };
         let body = self.resources.call(request).await?.body;
         Ok(body.and_then(poll::reading).unwrap_or_else(|| Reading::empty(Status::NO_VALUE)))
     }
@@ -65,9 +64,18 @@ impl Shared {
         request: Request,
     ) -> Result<Changes> {
         let (watched, declarations) = (Arc::new(request.path.clone()), self.declarations.clone());
-        let source = |path: Path| self.streams.observe(Request { path, ..request.clone() });
+        let is_bus = self.resources.is_bus();
+        let source = |path: Path| {
+            let spelt = request
+                .spelling
+                .as_deref()
+                .and_then(|link| link.split('?').next())
+                .filter(|own| own.ends_with('/'));
+            let spelling =
+                self.request(Operation::Observe, &path).spelling.or(spelt.map(Into::into));
+            self.streams.observe(Request { path, spelling, ..request.clone() })
+        };
         let Some(fields) = fields else {
-            let is_bus = self.resources.is_bus();
             let own = match !is_bus && self.is_plainly_folder(&resource).await? {
                 true => None,
                 false => match source(resource.clone()).await {
@@ -103,12 +111,14 @@ impl Shared {
             if *change.path != resource {
                 return None;
             }
+            // A pushed message may hold only the fields that changed. Any other payload is the whole state.
+            let is_pushed =
+                is_bus || whole.original.as_ref().is_some_and(|own| own.media_type.is_none());
+            let is_part = is_pushed && matches!(whole.value, Value::Struct(_));
             let reading = match declarations.select(&resource, &fields, whole.clone()) {
                 Some(reading) => reading,
-                // Devices often send only the fields that have changed.
-                None if last
-                    .as_ref()
-                    .is_some_and(|last| last.status.quality() == Quality::Good) =>
+                None if is_part
+                    && last.as_ref().is_some_and(|last| last.status.quality() == Quality::Good) =>
                 {
                     return None;
                 }
@@ -155,6 +165,9 @@ impl Declarations {
     ) -> Option<Reading> {
         if whole.status.quality() == Quality::Bad {
             return Some(whole);
+        }
+        if whole.original.is_none() && whole.value == Value::Null {
+            return Some(Reading::empty(Status::NO_VALUE));
         }
         let found = path.iter().try_fold(whole, |above, name| {
             fields::members(&above)

@@ -73,6 +73,10 @@ impl Shared {
             let whole = self.example(path, listing.contains_key(path)).await?;
             node = Node { display_name: node.display_name, ..self.value_node(path, &[], &whole) };
         }
+        if is_root && self.declarations.resources.contains_key(path) {
+            node.references =
+                self.value_node(path, &[], &self.example(path, true).await?).references;
+        }
         let depth = path.segments().len();
         let mut children: Vec<_> =
             listing.keys().filter_map(|own| own.segments().get(..=depth)).collect();
@@ -146,6 +150,9 @@ impl Shared {
     fn members(&self, resource: &Path, path: &[String], own: &Reading) -> Vec<(String, Reading)> {
         let mut members = fields::members(own);
         members.retain(|(name, _)| !name.is_empty());
+        if path.is_empty() && self.resources.is_bus() {
+            self.memory.complete(resource, &mut members);
+        }
         for key in
             self.declarations.resources.get(resource).into_iter().flat_map(|own| own.fields.keys())
         {

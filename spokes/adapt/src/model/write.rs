@@ -1,17 +1,18 @@
 //! Changes and calls: payloads as they are, or typed values in the form that the device takes.
 
 use spokewise_core::{
-    Body, Error, ErrorKind, MediaType, Opaque, Operation, Outcome, Path, Payload, Reading, Request,
-    Response, Result, Scalar, Value, excerpt,
+    Body, Error, ErrorKind, Operation, Outcome, Path, Payload, Request, Response, Result, Scalar,
+    Value,
 };
-use spokewise_payload::convert::{describe, scalar_named, to_scalar};
+use spokewise_payload::convert::{scalar_named, to_scalar};
 use spokewise_payload::incoming::{Incoming, Sample};
-use spokewise_payload::senml::{self, units};
-use spokewise_payload::{Format, cbor, fields, json, text};
+use spokewise_payload::senml::units;
+use spokewise_payload::{fields, text};
 
 use super::Shared;
 use super::address::Address;
 use super::read::sample;
+use super::spell::{like, spell, spell_field};
 
 impl Shared {
     pub(super) async fn change(
@@ -25,7 +26,13 @@ impl Shared {
         }
         let is_typed = fields.is_some() || matches!(request.payload, Some(Payload::Value(_)));
         let fields = fields.unwrap_or_default();
-        if !self.declarations.is_writable(&resource, &fields) && !self.is_method(&resource) {
+        if let Some(declared) = self.declarations.respelt(&resource) {
+            return Err(Error::invalid(format!(
+                "a device may take {resource} for {declared}, which is declared; write it so"
+            )));
+        }
+        let is_plain_call = self.is_method(&resource) && request.operation == Operation::Update;
+        if !self.declarations.is_writable(&resource, &fields) && !is_plain_call {
             let detail =
                 format!("{} is not declared as writable in the session's resources", request.path);
             return Err(ErrorKind::Denied.because(detail).with_native("BadNotWritable"));
@@ -44,6 +51,7 @@ impl Shared {
         {
             self.checked(&resource, &[], &request)?;
         }
+        self.memory.written(&resource, &[], Value::Null);
         self.resources.call(request).await
     }
 
@@ -75,7 +83,8 @@ impl Shared {
         let value = self.checked(&resource, path, &request)?;
         let declared = self.declarations.resources.get(&resource);
         let stated = declared.and_then(|own| own.content_type.clone());
-        let read = Request::new(Operation::Read, resource.clone());
+        let read =
+            Request { query: request.query.clone(), ..self.request(Operation::Read, &resource) };
         let present = match stated.is_some() && path.is_empty() {
             true => None,
             false => match self.resources.call(read).await {
@@ -92,17 +101,37 @@ impl Shared {
         };
         let media_type = stated.or_else(|| present.as_ref()?.media_type.clone());
         let payload = match path {
-            [] => spell(&value, media_type, present.as_ref(), &resource)?,
-            _ => spell_field(value, path, media_type, present)?,
+            [] => {
+                let is_single = declared.is_some_and(|own| {
+                    own.own.scalar.is_some_and(|scalar| scalar != Scalar::String)
+                });
+                let value = match present.as_ref().map(fields::content) {
+                    Some(held) if is_single && held.field("value").is_some() => {
+                        Value::record([("value", Some(value.clone()))])
+                    }
+                    Some(held @ Value::Decimal(_)) => {
+                        like(value.clone(), &held).unwrap_or_else(|_| value.clone())
+                    }
+                    _ => value.clone(),
+                };
+                spell(&value, media_type, present.as_ref(), &resource)?
+            }
+            _ => {
+                let earlier =
+                    if tag.is_none() { self.memory.unsettled(&resource) } else { Vec::new() };
+                spell_field(value.clone(), path, &earlier, media_type, present)?
+            }
         };
         let written = self.resources.call(Request {
             query: request.query,
             payload: Some(Payload::Opaque(payload)),
             // The other fields must not be put back to what they were a moment ago.
             if_tag: tag.filter(|tag| !path.is_empty() && tag.starts_with('"')),
-            ..Request::new(declared.map_or(Operation::Create, |own| own.write_as), resource)
+            ..self.request(declared.map_or(Operation::Create, |own| own.write_as), &resource)
         });
-        written.await.map(|_| Outcome::Changed.into())
+        let is_pending = written.await?.outcome == Outcome::Accepted;
+        self.memory.written(&resource, path, value);
+        Ok(if is_pending { Outcome::Accepted } else { Outcome::Changed }.into())
     }
 
     /// What is asked for, if this is a call.
@@ -126,7 +155,7 @@ impl Shared {
 
     async fn invoke(&self, call: &Value, request: Request) -> Result<Response> {
         let declared = self.declarations.resources.get(&request.path);
-        if declared.is_some_and(|own| !own.is_method && !own.own.is_writable) {
+        if declared.is_some_and(|own| !own.is_method) {
             return Err(ErrorKind::Denied
                 .because(format!("{} is not declared with \"invoke\"", request.path)));
         }
@@ -172,139 +201,4 @@ fn unlabelled(value: Value) -> Result<Sample> {
 
 fn nothing_sent(error: Error) -> Error {
     Error { kind: ErrorKind::Unavailable, ..error }
-}
-
-/// A whole payload, in the media type that the resource has.
-fn spell(
-    value: &Value,
-    media_type: Option<MediaType>,
-    present: Option<&Opaque>,
-    resource: &Path,
-) -> Result<Opaque> {
-    // Who sees a document as its text also writes it as text.
-    let holds_document = present
-        .is_some_and(|own| matches!(fields::content(own), Value::Struct(_) | Value::Array(_)));
-    let document = match value {
-        Value::String(text) if holds_document => {
-            Some(json::decode(text).map_err(|error| error.at("the resource holds a document"))?)
-        }
-        Value::String(text) if present.is_none() => {
-            json::decode(text).ok().filter(|own| matches!(own, Value::Struct(_) | Value::Array(_)))
-        }
-        _ => None,
-    };
-    let usual = match document.as_ref().unwrap_or(value) {
-        Value::ByteString(_) => Format::Bytes,
-        Value::Struct(_) | Value::Array(_) => Format::Json,
-        _ => Format::Text,
-    };
-    let format = media_type.as_ref().map_or(Some(usual), Format::of);
-    let bytes = match (document.as_ref().unwrap_or(value), format) {
-        (Value::ByteString(bytes), None | Some(Format::Bytes)) => bytes.to_vec(),
-        (Value::String(text), None | Some(Format::Bytes)) => text.clone().into_bytes(),
-        (own, Some(Format::Text)) => {
-            text::bare(if document.is_some() { value } else { own }).into_owned().into_bytes()
-        }
-        (own, Some(Format::Json)) => json::encode(&numerals(own)).into_bytes(),
-        (own, Some(Format::Cbor)) => cbor::encode_for_device(own),
-        (own, Some(format)) if format.is_senml() && own.scalar().is_some() => {
-            let name = present
-                .and_then(fields::pack)
-                .and_then(|records| Some(records.first()?.full_name()))
-                .or(resource.segments().last().cloned());
-            senml::encode(&Reading::good(own.clone()), &Path::new(name), 0, format)?
-        }
-        (own, _) => {
-            let media_type = media_type.as_ref().map_or("", MediaType::essence);
-            return Err(Error::invalid(format!(
-                "{} cannot be written as {}",
-                describe(own),
-                excerpt(media_type)
-            )));
-        }
-    };
-    Ok(Opaque { bytes: bytes.into(), media_type: media_type.or(Some(usual.media_type())) })
-}
-
-/// One record for a SenML resource; else the present document with one field replaced.
-fn spell_field(
-    value: Value,
-    path: &[String],
-    media_type: Option<MediaType>,
-    present: Option<Opaque>,
-) -> Result<Opaque> {
-    let absent = || {
-        ErrorKind::NotFound
-            .because(format!("the payload has no field {}", excerpt(&path.join("/"))))
-    };
-    let present = present.ok_or_else(absent)?;
-    let format = media_type.as_ref().map_or(Some(Format::Json), Format::of);
-    let mut document = fields::content(&present);
-    let bytes = match format {
-        Some(format) if format.is_senml() || senml::resembles_pack(&document) => {
-            let (name, records) = (path.join("/"), fields::pack(&present).unwrap_or_default());
-            let record = records
-                .iter()
-                .find(|own| own.full_name() == name)
-                .or(records.iter().find(|own| own.name == name));
-            let name = record.ok_or_else(absent)?.full_name();
-            let format = if format.is_senml() { format } else { Format::SenmlJson };
-            senml::encode(&Reading::good(value), &Path::new([name]), 0, format)?
-        }
-        Some(Format::Cbor) if !cbor::survives(&present.bytes) => {
-            return Err(ErrorKind::Unsupported
-                .because("the payload's keys or tags would not survive; write it whole"));
-        }
-        Some(format @ (Format::Json | Format::Text | Format::Cbor)) => {
-            let place = path.iter().try_fold(&mut document, |above, name| {
-                let Value::Struct(fields) = above else { return None };
-                fields.iter_mut().find(|(own, _)| own == name).map(|(_, field)| field)
-            });
-            let place = place.ok_or_else(absent)?;
-            *place = like(value, place)?;
-            if format == Format::Cbor {
-                cbor::encode_for_device(&document)
-            } else {
-                json::encode(&numerals(&document)).into_bytes()
-            }
-        }
-        _ => {
-            return Err(ErrorKind::Unsupported
-                .because("only fields of JSON, CBOR and SenML can be written"));
-        }
-    };
-    Ok(Opaque { bytes: bytes.into(), media_type })
-}
-
-/// A field keeps its kind: a number does not turn into text.
-fn like(value: Value, held: &Value) -> Result<Value> {
-    let kind = |value: &Value| match value {
-        Value::Boolean(_) => Some(Scalar::Boolean),
-        Value::String(_) | Value::DateTime(_) | Value::Guid(_) | Value::ByteString(_) => {
-            Some(Scalar::String)
-        }
-        Value::Array(_) | Value::Struct(_) | Value::Null => None,
-        _ => Some(Scalar::Double),
-    };
-    if *held == Value::Null || kind(&value) == kind(held) {
-        return Ok(value);
-    }
-    Err(Error::invalid(format!(
-        "{} does not fit a field that holds {}",
-        describe(&value),
-        describe(held)
-    ))
-    .with_native("BadTypeMismatch"))
-}
-
-/// A device expects a number where OPC UA's JSON would put a 64-bit integer in quotes.
-fn numerals(value: &Value) -> Value {
-    match value {
-        Value::Int64(_) | Value::UInt64(_) => Value::Decimal(text::bare(value).into_owned()),
-        Value::Array(items) => Value::Array(items.iter().map(numerals).collect()),
-        Value::Struct(fields) => {
-            Value::Struct(fields.iter().map(|(name, own)| (name.clone(), numerals(own))).collect())
-        }
-        other => other.clone(),
-    }
 }

@@ -7,7 +7,7 @@ use super::Socket;
 use crate::message::{Block, Options};
 use crate::registry::{CONTINUE, GET, TOO_LARGE};
 
-const MOST_RESTARTS: usize = 3;
+pub const MOST_RESTARTS: usize = 3;
 
 impl Socket {
     /// The response to a request, with its whole body.
@@ -108,6 +108,9 @@ impl Socket {
                     if part.code() >> 5 == 2 && (tags[0] == tags[1] || tags.contains(&None)) =>
                 {
                     block = next
+                }
+                _ if part.code() >> 5 == 5 => {
+                    return Err(broken("the device failed to give one of its blocks"));
                 }
                 _ => return Ok(None),
             }

@@ -8,6 +8,7 @@ use spokewise_core::{ErrorKind, Result};
 use tokio::time::{Instant, timeout};
 
 use super::Socket;
+use super::blocks::MOST_RESTARTS;
 use super::socket::Listener;
 use crate::message::Options;
 
@@ -45,6 +46,7 @@ impl Socket {
 impl Observation {
     /// The next whole response. One without the Observe option is the last.
     pub async fn next(&mut self) -> Result<Packet> {
+        let mut restarts = 0;
         loop {
             let (first, is_asked_for) = match self.notification().await? {
                 Some(notification) => (notification, false),
@@ -62,9 +64,15 @@ impl Observation {
                 let _turn = self.socket.transfer_turn(&self.request).await;
                 self.socket.download(&self.request, first).await
             };
-            // If the resource has changed meanwhile, another notification is on its way.
             let Some(whole) = timeout(4 * REGISTER_WITHIN, rest).await.map_err(|_| silence())??
             else {
+                // The resource changed while its blocks were fetched, so it is asked for anew.
+                (self.last_body, restarts) = (None, restarts + 1);
+                if restarts == MOST_RESTARTS {
+                    return Err(
+                        ErrorKind::Failed.because("the resource's blocks cannot be fetched")
+                    );
+                }
                 continue;
             };
             let previous = self.last_body.replace(whole.payload.clone());

@@ -44,6 +44,7 @@ pub async fn read(
     let outcome = match (status.as_u16(), operation) {
         (304, _) => Outcome::Unchanged,
         (201, _) => Outcome::Created,
+        (202, _) if is_change => Outcome::Accepted,
         (200..300 | 303, Operation::Delete) => Outcome::Deleted,
         (200..300 | 303, _) if is_change => Outcome::Changed,
         (200..300, _) => Outcome::Content,

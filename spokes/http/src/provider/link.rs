@@ -10,10 +10,11 @@ pub fn beneath(base: &Url, request: &Request) -> Result<Url> {
             excerpt(climber)
         )));
     }
-    let (spelt_path, spelt_query) =
-        request.spelling.as_deref().and_then(|link| link.split_once('?')).unzip();
+    let mut spelt = request.spelling.iter().flat_map(|link| link.splitn(2, '?'));
+    let (spelt_path, spelt_query) = (spelt.next(), spelt.next());
     let is_whole = |spelt: &&str| spelt.parse().as_ref() == Ok(&request.path);
     let path = match spelt_path.filter(is_whole) {
+        Some("/") if spelt_query.is_none() => String::new(),
         Some(spelt) => spelt.to_owned(),
         None if request.path == Path::default() => String::new(),
         None => request.path.to_string(),

@@ -77,6 +77,10 @@ impl Owner {
                     let served =
                         self.serve(client, events, greeted, &mut commands, &unconfirmed).await;
                     let Err(failure) = served else { break };
+                    self.connections.send_if_modified(|seen| {
+                        seen.ended = seen.all;
+                        false
+                    });
                     unconfirmed.lock().requeue();
                     (away_since, must_discard) =
                         (Some(SystemTime::now()), failure.cause == Cause::Oversized);

@@ -117,6 +117,7 @@ pub struct Plan {
 pub struct Connections {
     pub all: u64,
     pub fresh: u64,
+    pub ended: u64,
     /// The last one was in MQTT 5.
     pub has_properties: bool,
 }

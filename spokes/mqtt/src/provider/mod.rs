@@ -111,6 +111,10 @@ impl MqttProvider {
                 }
                 next = received.recv() => {
                     let Some(Received { message, receipt, connection, .. }) = next else { return };
+                    // What still waits from an ended connection may since have been superseded.
+                    if connection <= self.broker.connections.borrow().ended {
+                        continue;
+                    }
                     if connection != std::mem::replace(&mut number, connection) {
                         self.topics.forget_values();
                     }

@@ -1,6 +1,7 @@
 //! The HTTP binding, in JSON or CBOR.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -25,6 +26,7 @@ pub const SECRETS: &[&str] = &["clientKey"];
 const LARGEST_ANSWER: usize = 64 << 20;
 /// Above the 10 s for which a CSE may wait to verify a subscription.
 const PATIENCE: Duration = Duration::from_secs(15);
+const STARTS_WITHIN: Duration = Duration::from_millis(1500);
 const MOST_AT_ONCE: usize = 16;
 const MOST_DISCOVERED: usize = 200_000;
 
@@ -58,6 +60,8 @@ pub struct Cse {
     root: String,
     format: Format,
     client: reqwest::Client,
+    host: Arc<dyn Host>,
+    was_refused: AtomicBool,
     places: Semaphore,
     runtime: Handle,
 }
@@ -134,9 +138,35 @@ impl Cse {
             },
             client: http::client(host, &target, tls.as_deref())?,
             target,
+            host: host.clone(),
+            was_refused: false.into(),
             places: Semaphore::new(MOST_AT_ONCE),
             runtime: Handle::current(),
         }))
+    }
+
+    /// A CSE opens its port before it is ready, and ACME exits if it is asked anything just then.
+    pub async fn let_it_start(&self) -> Result<()> {
+        if self.was_refused.load(Relaxed) {
+            let addresses = self.host.resolve(&self.target).await?;
+            let connected = tokio::time::timeout(
+                http::CONNECT_WITHIN,
+                tokio::net::TcpStream::connect(&addresses[..]),
+            )
+            .await;
+            connected
+                .unwrap_or_else(|silence| Err(silence.into()))
+                .map_err(|fault| self.unreachable(&fault))?;
+            tokio::time::sleep(STARTS_WITHIN).await;
+            self.was_refused.store(false, Relaxed);
+        }
+        Ok(())
+    }
+
+    fn unreachable(&self, cause: &dyn std::fmt::Display) -> Error {
+        self.was_refused.store(true, Relaxed);
+        ErrorKind::Unavailable
+            .because(format!("the CSE at {} cannot be reached: {cause}", self.target))
     }
 
     pub fn ae_name(&self) -> String {
@@ -276,11 +306,7 @@ impl Cse {
         let mut response = sending.await.map_err(|_| Error::shutdown())?.map_err(|fault| {
             match is_change && !fault.is_connect() {
                 true => unconfirmed(http::cause(&fault)),
-                false => ErrorKind::Unavailable.because(format!(
-                    "the CSE at {} cannot be reached: {}",
-                    self.target,
-                    http::cause(&fault)
-                )),
+                false => self.unreachable(&http::cause(&fault)),
             }
         })?;
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));

@@ -65,6 +65,7 @@ impl Membership {
     pub async fn ensure(&self) -> Result<Resource> {
         let _alone = self.shared.one_at_a_time.lock().await;
         let cse = &self.cse;
+        cse.let_it_start().await?;
         let absence = match self.find().await {
             Err(error) if !error.kind.is_outage() => error,
             found => return found,

@@ -20,7 +20,7 @@ use crate::cse::{
     APP_ID, Cse, Inbox, Kind, Membership, Notice, Resource, Verb, content, time_text,
 };
 
-const LIFE_CHECK_EVERY: Duration = Duration::from_secs(2);
+const LIFE_CHECK_EVERY: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(3);
 const MOST_CONTAINERS: usize = 20_000;
 const MOST_WARNINGS: usize = 10;

@@ -174,6 +174,10 @@ impl Provider for Running {
         self.access.browse(request).await
     }
 
+    fn may_be_type(&self, path: &Path) -> bool {
+        path.starts_with(&Path::new([model::TYPES]))
+    }
+
     async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
         self.access.subtypes(standard).await
     }

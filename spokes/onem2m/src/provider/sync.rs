@@ -17,7 +17,7 @@ use super::policy::policy_address;
 use super::survey::{Site, Survey, is_within};
 use crate::cse::{APP_ID, Kind, Notice, Resource, list};
 
-const LIFE_CHECK_EVERY: Duration = Duration::from_secs(2);
+const LIFE_CHECK_EVERY: Duration = Duration::from_secs(1);
 const AT_ONCE: usize = 4;
 const MOST_WARNINGS: usize = 10;
 const ALL_EVENTS: [u32; 4] = [1, 2, 3, 4];

@@ -256,6 +256,7 @@ impl Space {
         }
         let ruled = self.ruled_paths().await?;
         let (mut open, mut seen, mut found) = (vec![path.clone()], HashSet::new(), None::<Grants>);
+        let mut is_cut_short = false;
         while let Some(own) = open.pop() {
             if let Some(place) =
                 ruled.iter().position(|ruled| *ruled == own).filter(|_| own != Path::default())
@@ -269,12 +270,15 @@ impl Space {
             } else if own != Path::default() && seen.insert(own.clone()) {
                 match self.shown(&Spot::whole(own)).await {
                     Ok(shown) => open.extend(shown.parents.iter().cloned()),
-                    // An ancestor outside the session's `allow` hides the ones above it.
-                    Err(error) if matches!(error.kind, ErrorKind::Denied | ErrorKind::NotFound) => {
-                    }
+                    Err(error) if error.kind == ErrorKind::NotFound => {}
+                    Err(error) if error.kind == ErrorKind::Denied => is_cut_short = true,
                     Err(error) => return Err(error),
                 }
             }
+        }
+        // An ancestor outside the session's `allow` hides the ones above it, and their rules.
+        if is_cut_short && found.is_none() && ruled.iter().any(|ruled| !path.starts_with(ruled)) {
+            return Ok(Some(Grants(BTreeMap::new())));
         }
         let prefixes =
             ruled.iter().zip(&self.access.rules).filter(|(ruled, _)| path.starts_with(ruled));
@@ -308,16 +312,24 @@ impl Space {
     }
 
     /// Each rule's path in the provider's own spelling, which is the one that nodes have.
-    async fn ruled_paths(&self) -> Result<Arc<[Path]>> {
+    pub(super) async fn ruled_paths(&self) -> Result<Arc<[Path]>> {
         let resolve = || async {
-            let mut paths = Vec::new();
+            let (mut paths, mut warnings) = (Vec::new(), Vec::new());
             for Rule { path, .. } in &self.access.rules {
-                paths.push(match self.provider.canonical(path).await {
-                    _ if *path == Path::default() => Path::default(),
-                    Err(error) if error.kind.is_outage() => return Err(error),
-                    resolved => resolved.unwrap_or_else(|_| path.clone()),
-                });
+                let resolved = if *path == Path::default() {
+                    Ok(Path::default())
+                } else {
+                    self.provider.canonical(path).await
+                };
+                if let Err(error) = &resolved {
+                    warnings.push(format!("permissions: {path} leads to no node: {error}"));
+                    self.health.send_modify(|health| health.warnings = warnings.clone());
+                }
+                paths.push(resolved.or_else(|error| {
+                    if error.kind == ErrorKind::NotFound { Ok(path.clone()) } else { Err(error) }
+                })?);
             }
+            self.health.send_modify(|health| health.warnings = warnings);
             Ok(paths.into())
         };
         self.ruled.get(&NodeId::null(), resolve).await

@@ -35,10 +35,11 @@ use parking_lot::Mutex;
 use settings::ConsumerSettings;
 pub use space::{Shown, Space, dimensions};
 use spokewise_core::{
-    Binding, Ending, Endpoint, Error, ErrorKind, Face, Host, Result, async_trait,
+    Binding, Ending, Endpoint, Error, ErrorKind, Face, Health, Host, Result, async_trait,
 };
 pub use spot::{Part, Spot, type_id};
 use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::security::Pki;
@@ -77,7 +78,7 @@ impl Face for OpcUaFace {
             builder = builder.add_endpoint(name, endpoint);
         }
         let space = Arc::new(Space::new(binding.provider, binding.token, access.clone()));
-        let served = space.clone();
+        let (served, health) = (space.clone(), space.health.subscribe());
         let (server, handle) = builder
             .application_name(format!("Spokewise {}", binding.session))
             .product_uri("urn:spokewise")
@@ -115,7 +116,7 @@ impl Face for OpcUaFace {
             }
         });
         let running = Mutex::new(Some(AbortOnDropHandle::new(running)));
-        Ok(Box::new(OpcUaEndpoint { url, port: address.port(), handle, running }))
+        Ok(Box::new(OpcUaEndpoint { url, port: address.port(), handle, running, health }))
     }
 
     fn secrets(&self) -> &'static [&'static str] {
@@ -165,6 +166,7 @@ struct OpcUaEndpoint {
     url: String,
     port: u16,
     handle: ServerHandle,
+    health: watch::Receiver<Health>,
     running: Mutex<Option<AbortOnDropHandle<()>>>,
 }
 
@@ -176,6 +178,10 @@ impl Endpoint for OpcUaEndpoint {
 
     fn port(&self) -> Option<u16> {
         Some(self.port)
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        self.health.clone()
     }
 
     async fn close(&self, _: Ending) {

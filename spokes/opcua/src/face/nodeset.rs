@@ -37,7 +37,7 @@ pub async fn export(
         r#"<?xml version="1.0" encoding="utf-8"?>
 <UANodeSet xmlns="http://opcfoundation.org/UA/2011/03/UANodeSet.xsd">
   <NamespaceUris><Uri>{NAMESPACE_URI}</Uri></NamespaceUris>
-  <Models><Model ModelUri="{NAMESPACE_URI}"><RequiredModel ModelUri="http://opcfoundation.org/UA/"/></Model></Models>
+  <Models><Model ModelUri="{NAMESPACE_URI}"><RequiredModel ModelUri="http://opcfoundation.org/UA/" Version="1.04" PublicationDate="2017-11-22T00:00:00Z"/></Model></Models>
 "#
     );
     let mut seen = HashSet::new();

@@ -42,9 +42,14 @@ pub async fn follow(space: &Space, subscriptions: &SubscriptionCache) {
     // A provider that has been away may have been given another program.
     let returns = async {
         let mut health = space.provider.health();
-        while health.changed().await.is_ok() {
-            if health.borrow().error.is_none() {
+        loop {
+            if health.borrow_and_update().error.is_none() {
                 space.forget_all();
+                // So that a permission that leads nowhere shows among the warnings at once.
+                let _ = space.ruled_paths().await;
+            }
+            if health.changed().await.is_err() {
+                return;
             }
         }
     };

@@ -89,6 +89,11 @@ impl ConsumerSettings {
         let mut rules = Vec::<Rule>::new();
         for rule in &self.permissions {
             let path = rule.path.parse().map_err(|error: Error| error.at("permissions"))?;
+            if rule.path.contains("/$") {
+                return Err(Error::invalid(
+                    "permissions: a field can be reached through its resource, so name that",
+                ));
+            }
             if rules.iter().any(|earlier| earlier.path == path) {
                 return Err(Error::invalid(format!("permissions: {path} is listed twice")));
             }

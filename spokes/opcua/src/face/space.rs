@@ -9,9 +9,10 @@ use opcua::types::{
     Variant,
 };
 use spokewise_core::{
-    Access as Use, Definition, ErrorKind, Named, Node, NodeClass, Operation, Path, Provider, Query,
-    Reference, Request, Result, Secret, Unit, Variable,
+    Access as Use, Definition, ErrorKind, Health, Named, Node, NodeClass, Operation, Path,
+    Provider, Query, Reference, Request, Result, Secret, Unit, Variable,
 };
+use tokio::sync::watch;
 
 use super::access::Access;
 use super::spot::{NAMESPACE, Part, Spot, type_id};
@@ -28,6 +29,7 @@ pub struct Space {
     pub(super) access: Arc<Access>,
     pub(super) ruled: Memo<Arc<[Path]>>,
     pub(super) recent: Recent,
+    pub(super) health: watch::Sender<Health>,
     pub types: Types,
     token: Option<Secret>,
     nodes: Memo<Arc<Shown>>,
@@ -54,6 +56,7 @@ impl Space {
             access,
             ruled,
             recent: Recent::default(),
+            health: watch::Sender::new(Health::connected()),
             types: Types::default(),
             token,
             nodes,

@@ -1,6 +1,7 @@
 //! Values between the provider and the wire, each in its variable's declared type.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use opcua::server::node_manager::ParsedWriteValue;
@@ -23,9 +24,10 @@ use crate::types::{Shape, Slot, ticks};
 const MOST_RECENT: usize = 20_000;
 const LARGEST_RECENT: usize = 2 << 10;
 
-/// The last small values that were read with a maxAge, and when they were asked for.
+/// The last small values that were read with a maxAge, and when they were asked for; and the
+/// number of writes so far.
 #[derive(Default)]
-pub struct Recent(Mutex<HashMap<Path, (Instant, DataValue)>>);
+pub struct Recent(Mutex<HashMap<Path, (Instant, DataValue)>>, AtomicU64);
 
 impl Space {
     pub(super) async fn value(
@@ -41,6 +43,7 @@ impl Space {
             return Ok(kept.clone());
         }
         self.recent.0.lock().remove(path);
+        let writes_before = self.recent.1.load(SeqCst);
         let request =
             Request { max_age: Some(max_age), ..self.request(Operation::Read, path.clone()) };
         let reading = match self.provider.call(request).await.map(|response| response.body) {
@@ -63,7 +66,9 @@ impl Space {
             if recent.len() >= MOST_RECENT {
                 recent.clear();
             }
-            recent.insert(path.clone(), (asked_at, read.clone()));
+            if self.recent.1.load(SeqCst) == writes_before {
+                recent.insert(path.clone(), (asked_at, read.clone()));
+            }
         }
         Ok(read)
     }
@@ -210,9 +215,10 @@ impl Space {
     }
 
     pub(super) async fn write(&self, id: &NodeId, request: Request) -> Result<StatusCode> {
-        let path = request.path.clone();
         let written = self.provider.call(request).await;
-        self.recent.0.lock().remove(&path);
+        // One write may change other values too, such as the document that holds a field.
+        self.recent.1.fetch_add(1, SeqCst);
+        self.recent.0.lock().clear();
         written.map(|response| codes::remark(&response)).map_err(|error| {
             Spot::of(id).iter().for_each(|spot| self.forget(&spot.path));
             match error.kind {

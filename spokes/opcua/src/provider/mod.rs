@@ -122,6 +122,10 @@ impl Provider for OpcUaProvider {
         browse::browse(&link, &link.locate(&address).await?.node, &request.query).await
     }
 
+    fn may_be_type(&self, _: &Path) -> bool {
+        true
+    }
+
     async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
         browse::subtypes(&*self.lease.connection.link().await?, standard).await
     }

@@ -6,7 +6,8 @@ mod write;
 
 pub use read::{Record, resembles_pack, resolve};
 pub(crate) use read::{from_xml, respell};
-pub use write::encode;
+pub(crate) use write::encode;
+pub use write::encode_like;
 
 /// Each label with the integer that stands for it in CBOR.
 const LABELS: [(&str, i8); 15] = [

@@ -1,7 +1,7 @@
 use ciborium::Value as Cbor;
 use spokewise_core::{Fields, Path, Quality, Reading, Result, Timestamp, Value};
 
-use super::{LABELS, respell, units};
+use super::{LABELS, Record, respell, units};
 use crate::decimal::Decimal;
 use crate::{Format, cbor, json, text, xml};
 
@@ -9,7 +9,12 @@ use crate::{Format, cbor, json, text, xml};
 ///
 /// SenML has no quality, so one that is not good goes in `status_`. The underscore makes a reader
 /// that does not know the label refuse the pack, rather than take the value for a good one.
-pub fn encode(reading: &Reading, path: &Path, missed: usize, format: Format) -> Result<Vec<u8>> {
+pub(crate) fn encode(
+    reading: &Reading,
+    path: &Path,
+    missed: usize,
+    format: Format,
+) -> Result<Vec<u8>> {
     let mut shared = Fields::new();
     if let Some(unit) = &reading.unit {
         shared.push(("u".into(), units::senml_name(unit).unwrap_or(&unit.symbol).into()));
@@ -31,6 +36,28 @@ pub fn encode(reading: &Reading, path: &Path, missed: usize, format: Format) -> 
         let own = [("n".into(), legal_name(&name).into())].into_iter().chain(value);
         records.push(own.chain(shared.iter().cloned()).collect::<Fields>());
     });
+    spell(records, format)
+}
+
+/// One record with a new value, named and measured as a device has it.
+pub fn encode_like(record: &Record, value: &Value, format: Format) -> Result<Vec<u8>> {
+    let full_name = record.full_name();
+    let base_name = full_name.strip_suffix(&record.name).unwrap_or_default();
+    let texts =
+        [("bn", base_name), ("n", &record.name), ("u", record.unit.as_deref().unwrap_or_default())];
+    let mut own: Fields = texts
+        .into_iter()
+        .filter(|(_, text)| !text.is_empty())
+        .map(|(label, text)| (label.into(), text.into()))
+        .collect();
+    flatten(value, String::new(), &mut |_, labelled| own.extend(labelled));
+    if value.scalar().is_none() && !matches!(value, Value::Decimal(_)) {
+        return Err(spokewise_core::Error::invalid("a SenML record holds a single value"));
+    }
+    spell(vec![own], format)
+}
+
+fn spell(records: Vec<Fields>, format: Format) -> Result<Vec<u8>> {
     Ok(match format {
         Format::SenmlCbor => cbor::write(&Cbor::Array(records.iter().map(cbor_record).collect())),
         Format::SenmlXml => xml_pack(records)?.into_bytes(),

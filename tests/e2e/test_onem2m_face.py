@@ -1,0 +1,59 @@
+"""oneM2M as a face: an OPC UA server published into the ACME CSE."""
+
+from harness.onem2m import HUB
+from harness.process import eventually
+
+SPEED, SERIAL = f"cse-in/{HUB}/2.Speed.13", f"cse-in/{HUB}/2.Serial.13"
+
+
+def labels(cse, container):
+    return cse.send("GET", container)[1].get("m2m:cnt", {}).get("lbl", [])
+
+
+def test_changes_become_bounded_instances_and_writes_come_back_without_an_echo(hub, plant, cse):
+    plant.ask("put", "Speed", [0.0])
+    for name in ("Cpanel", "Cviewer"):
+        cse.register(name)
+    session = hub.session(plant, cse.settings(publish=["/2/Pump"], maxInstances=3, writers=["Cpanel"]))
+    assert session.url == f"{cse.root}/cse-in/{HUB}"
+    eventually(lambda: all("Status:Good" in labels(cse, own) for own in (SPEED, SERIAL)))
+    plant.ask("put", "Speed", [1.0, 2.0, 3.0, 4.0])
+    eventually(lambda: cse.latest(SPEED, "Cviewer") == "4.0")
+    assert [own["con"] for own in cse.get(f"{SPEED}?rcn=4")["m2m:cin"]] == ["2.0", "3.0", "4.0"]
+
+    assert (
+        cse.create(SPEED, "cin", origin="Cviewer", con="9")[0]
+        == cse.create(SERIAL, "cin", origin="Cpanel", con="x")[0]
+        == 4103
+    )
+    cse.add(SPEED, "7.5", origin="Cpanel", rn="set")
+    eventually(lambda: "Last-Write:set:done" in labels(cse, SPEED))
+    eventually(lambda: cse.get(f"{SPEED}/la")["rn"] != "set")
+    cse.add(SPEED, "fast", origin="Cpanel", rn="wrong")
+    eventually(lambda: "Last-Write:wrong:invalid" in labels(cse, SPEED))
+    assert cse.latest(SPEED) == "7.5" and "does not fit" in session.show()["warnings"][0]
+    assert plant.writes() == [("Speed", "7.5")]
+
+    again = {"consumer": cse.settings(publish=["/2/Speed"]), "provider": plant.settings()}
+    hub.post("/sessions", value=again).expect(409, "another session")
+    session.end()
+    assert cse.send("GET", HUB)[0] == 4004
+
+
+def test_either_end_restarts_and_no_old_instance_is_written(hub, plant, cse):
+    plant.ask("put", "Speed", [1.0])
+    session = hub.session(plant, cse.settings(publish=["/2/Speed/13"]))
+    eventually(lambda: "Status:Good" in labels(cse, SPEED))
+    hub.process.child.terminate()
+    hub.process.child.wait(60)
+    assert "Status:BadNoCommunication" in labels(cse, SPEED)
+    cse.add(SPEED, "99")
+    hub.start()
+    eventually(lambda: cse.latest(SPEED) == "1.0")
+
+    cse.kill()
+    assert "cannot be reached" in session.reach("down")["lastError"]
+    cse.start()
+    eventually(lambda: cse.latest(SPEED) == "1.0" and "Status:Good" in labels(cse, SPEED))
+    cse.add(SPEED, "2")
+    assert eventually(plant.writes) == [("Speed", "2.0")]
