@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use spokewise_core::{
     Change, Changed, Changes, Error, ErrorKind, Feed, Operation, Path, Provider, Query, Reading,
-    Request, Result, Span, Status,
+    Request, Result, Status,
 };
 use spokewise_net::Backoff;
 use tokio::runtime::Handle;
@@ -65,13 +65,7 @@ impl Streams {
     }
 
     pub async fn observe(&self, mut request: Request) -> Result<Changes> {
-        let interval = match request.query.take("interval") {
-            Some(text) if let Ok(milliseconds) = text.parse::<u32>() => {
-                Duration::from_millis(milliseconds.into())
-            }
-            Some(text) => text.parse::<Span>().map_err(|error| error.at("interval"))?.0,
-            None => self.interval,
-        };
+        let interval = request.query.take_span("interval")?.unwrap_or(self.interval);
         let source = self.source((
             request.path,
             request.query,

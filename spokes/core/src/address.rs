@@ -1,9 +1,10 @@
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use crate::{Error, Result, excerpt};
+use crate::{Error, Result, Span, excerpt};
 
 /// Escaping all but these keeps a segment intact in a URL, a CoRE link and an MQTT topic.
 const ESCAPED_IN_QUERY: &AsciiSet =
@@ -74,6 +75,15 @@ impl Query {
     pub fn take(&mut self, key: &str) -> Option<String> {
         let index = self.0.iter().position(|(name, _)| name == key)?;
         Some(self.0.remove(index).1)
+    }
+
+    /// Takes out a length of time, given in milliseconds or as `2s`.
+    pub fn take_span(&mut self, key: &str) -> Result<Option<Duration>> {
+        let read = |text: String| match text.parse::<u32>() {
+            Ok(milliseconds) => Ok(Duration::from_millis(milliseconds.into())),
+            Err(_) => text.parse::<Span>().map(|span| span.0).map_err(|error| error.at(key)),
+        };
+        self.take(key).map(read).transpose()
     }
 
     pub fn with(mut self, key: &str, value: impl ToString) -> Self {

@@ -238,6 +238,13 @@ impl Health {
         Self { state: State::Down, error: Some(reason.to_string()), ..Self::default() }
     }
 
+    /// Waits for the first attempt to connect, and fails if the provider is down.
+    pub async fn require(mut health: watch::Receiver<Self>) -> Result<()> {
+        let settled = health.wait_for(|health| health.state != State::Connecting).await;
+        let reason = settled.ok().and_then(|health| health.error.clone());
+        reason.map_or(Ok(()), |reason| Err(ErrorKind::Unavailable.because(reason)))
+    }
+
     /// The health of something that has no connection to lose.
     pub fn constant() -> watch::Receiver<Self> {
         watch::channel(Self::connected()).1

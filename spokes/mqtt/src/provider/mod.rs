@@ -130,7 +130,7 @@ impl MqttProvider {
     fn take(&self, message: Message) {
         if self.names.response_topic.as_ref() == Some(&message.topic) {
             let caller = message.correlation.as_ref().and_then(|key| self.calls.lock().remove(key));
-            caller.map(|caller| caller.send(message));
+            let _ = caller.and_then(|caller| caller.send(message).ok());
         } else if let Some(path) = self.names.path(&message.topic)
             && let Err(warning) = self.topics.take(path, message.is_retained, content(message))
         {
@@ -141,12 +141,7 @@ impl MqttProvider {
     }
 
     async fn connected(&self) -> Result<()> {
-        let mut health = self.health.subscribe();
-        let settled = health.wait_for(|health| health.state != State::Connecting).await;
-        settled
-            .ok()
-            .and_then(|health| health.error.clone())
-            .map_or(Ok(()), |reason| Err(ErrorKind::Unavailable.because(reason)))
+        Health::require(self.health.subscribe()).await
     }
 
     async fn publish(&self, path: &Path, message: Message) -> Result<()> {

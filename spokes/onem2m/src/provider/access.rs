@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use spokewise_core::{
     Body, Change, Changed, Changes, Error, ErrorKind, Health, Node, Operation, Outcome, Path,
-    Payload, Provider, Quality, Reading, Reference, Request, Response, Result, Scalar, Span, State,
-    Status, Turn, Value, async_trait,
+    Payload, Provider, Quality, Reading, Reference, Request, Response, Result, Scalar, Status,
+    Turn, Value, async_trait,
 };
 use spokewise_payload::convert::{describe, to_scalar};
 use spokewise_payload::incoming::{Incoming, Sample};
@@ -26,13 +26,7 @@ impl Provider for Access {
         if request.operation.changes_something() {
             return self.0.write(request).await;
         }
-        let max_age = match request.query.take("maxAge") {
-            Some(text) if let Ok(milliseconds) = text.parse::<u32>() => {
-                Some(Duration::from_millis(milliseconds.into()))
-            }
-            Some(text) => Some(text.parse::<Span>().map_err(|error| error.at("maxAge"))?.0),
-            None => request.max_age,
-        };
+        let max_age = request.query.take_span("maxAge")?.or(request.max_age);
         self.0.connected().await?;
         let place = self.0.mirror.lock().place(&request.path);
         match place.variable.filter(|_| place.resource != Path::default()) {
@@ -152,12 +146,7 @@ impl Proxy {
     }
 
     async fn connected(&self) -> Result<()> {
-        let mut health = self.health.subscribe();
-        let settled = health.wait_for(|health| health.state != State::Connecting).await;
-        settled
-            .ok()
-            .and_then(|health| health.error.clone())
-            .map_or(Ok(()), |reason| Err(ErrorKind::Unavailable.because(reason)))
+        Health::require(self.health.subscribe()).await
     }
 
     /// An instance never changes, and its container tells when it goes.

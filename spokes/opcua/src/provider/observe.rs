@@ -9,7 +9,7 @@ use opcua::types::{
     AttributeId, NodeClass, NodeId, ObjectTypeId, ReferenceTypeId, StatusCode, Variant,
 };
 use spokewise_core::{
-    Change, Changed, Changes, Error, ErrorKind, Feed, Path, Query, Reading, Request, Result, Span,
+    Change, Changed, Changes, Error, ErrorKind, Feed, Path, Query, Reading, Request, Result,
     Status, Unit,
 };
 use spokewise_payload::outgoing::shows_units;
@@ -327,13 +327,9 @@ fn sampling(query: &Query) -> Result<Sampling> {
         "type",
         "fields",
     ])?;
-    let interval = match query.get("interval").or(query.get("samplingInterval")) {
-        Some(text) if let Ok(milliseconds) = text.parse::<u32>() => {
-            Duration::from_millis(milliseconds.into())
-        }
-        Some(text) => text.parse::<Span>().map_err(|error| error.at("interval"))?.0,
-        None => Duration::from_millis(100),
-    };
+    let span = |key| query.clone().take_span(key);
+    let interval =
+        span("interval")?.or(span("samplingInterval")?).unwrap_or(Duration::from_millis(100));
     let deadband = query.get("deadband").map(|text| {
         let (digits, is_percent) =
             text.strip_suffix('%').map_or((text, false), |digits| (digits, true));
