@@ -176,12 +176,13 @@ impl Sessions {
             port: None,
             configured: how == Put::Configured,
         };
-        let is_kept = |side: fn(&Spec) -> &spec::Side| match &old {
-            Some(old) if side(&old.record.spec) != side(&record.spec) => Ending::Deleted,
+        let unless = |is_kept: fn(&Spec, &Spec) -> bool| match &old {
+            Some(old) if !is_kept(&old.record.spec, &record.spec) => Ending::Deleted,
             _ => Ending::Paused,
         };
-        let (face_ending, provider_ending) =
-            (is_kept(|spec| &spec.consumer), is_kept(|spec| &spec.provider));
+        // A face that stays where it was keeps what it has set up there, such as a CSE's history.
+        let face_ending = unless(|old, new| old.consumer.is_same_end(&new.consumer));
+        let provider_ending = unless(|old, new| old.provider == new.provider);
         if let Some(old) = &old {
             old.close_face(
                 ErrorKind::Unavailable.because("the session is being replaced"),

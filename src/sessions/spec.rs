@@ -54,6 +54,12 @@ impl std::fmt::Debug for Side {
 }
 
 impl Side {
+    pub fn is_same_end(&self, other: &Self) -> bool {
+        let keys = ["url", "originator", "broker", "prefix", "clientId", "listen"];
+        self.protocol == other.protocol
+            && keys.iter().all(|key| self.settings.get(*key) == other.settings.get(*key))
+    }
+
     pub fn without(&self, secrets: &[&str]) -> Self {
         let mut shown = self.clone();
         shown.settings.retain(|key, _| !secrets.contains(&key.as_str()));

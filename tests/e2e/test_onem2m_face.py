@@ -52,8 +52,27 @@ def test_either_end_restarts_and_no_old_instance_is_written(hub, plant, cse):
     eventually(lambda: cse.latest(SPEED) == "1.0")
 
     cse.kill()
-    assert "cannot be reached" in session.reach("down")["lastError"]
+    eventually(lambda: "cannot be reached" in session.reach("down")["lastError"])
     cse.start()
     eventually(lambda: cse.latest(SPEED) == "1.0" and "Status:Good" in labels(cse, SPEED))
     cse.add(SPEED, "2")
     assert eventually(plant.writes) == [("Speed", "2.0")]
+
+
+def test_writes_and_history_outlast_a_deleted_container_and_a_change_of_settings(hub, plant, cse):
+    plant.ask("put", "Speed", [1.0])
+    face = cse.settings(publish=["/2/Pump"])
+    session = hub.session(plant, face)
+    eventually(lambda: all("Status:Good" in labels(cse, own) for own in (SPEED, SERIAL)))
+    oldest = cse.get(f"{SPEED}/ol")["ri"]
+    cse.send("DELETE", SERIAL)
+    eventually(lambda: cse.create(SPEED, "cin", rn="spokewise-set", con="42")[0] in (2001, 4105))
+    assert eventually(plant.writes) == [("Speed", "42.0")]
+    eventually(lambda: cse.latest(SERIAL) == "P-1")
+
+    cse.make(f"cse-in/{HUB}", "cnt", rn="notes", acpi=cse.rights())
+    changed = {"consumer": face | {"publish": ["/2/Speed/13"]}, "provider": plant.settings()}
+    hub.put(f"/sessions/{session.id}", value=changed).expect(200)
+    assert cse.get(f"{SPEED}/ol")["ri"] == oldest and "Status:BadNoCommunication" in labels(cse, SERIAL)
+    session.end()
+    assert cse.get(f"cse-in/{HUB}?fu=1&ty=3") == [f"cse-in/{HUB}/notes"]

@@ -310,6 +310,28 @@ def test_candidates_are_listed_the_set_changes_and_a_restart_resumes(hub, device
     assert device.subscriptions() == [] and device.send("GET", HUB)[0] == 4004
 
 
+def test_expose_takes_the_hubs_own_path_and_a_resource_id(hub, device):
+    for entry in (LATEST, f"{TEMP}/la", device.get(TEMP)["ri"]):
+        assert hub.session(device.settings(expose=[entry])).value(LATEST) == 21.5
+
+
+def test_a_remote_cse_that_goes_away_is_not_shown_as_good(hub, cse, tmp_path):
+    with Cse(tmp_path, registrar=cse) as gateway:
+        gateway.device("dev")
+        gateway.container("cse-mn/dev", "temp", "20")
+        eventually(lambda: cse.get("cse-in?fu=1&ty=16"))
+        session = hub.session(cse.settings(expose=["/id-mn/cse-mn/dev"], reconcile="5s"))
+        with session.watch("/cse-in") as changes:
+            first = changes.next()
+            gateway.kill()
+            assert (first["value"], changes.next()["status"]) == (20, "BadNoCommunication")
+            session.get(first["path"]).expect(503, "cannot be reached")
+            gateway.start()
+            gateway.device("dev")
+            gateway.container("cse-mn/dev", "temp", "21")
+            changes.until(lambda change: change["value"] == 21)
+
+
 def test_an_originator_that_is_not_the_hubs_own_keeps_its_ae(hub, device):
     device.register("Cowner")
     device.make("cse-in/Cowner", "cnt", rn="box", origin="Cowner")
@@ -365,7 +387,7 @@ def test_missing_rights_and_a_dead_cse_say_so(hub, device):
     session = hub.session(device.settings(expose=["dev/secret", "dev/gauge", "dev/quiet"], **NEVER))
     quiet, secret = session.show()["warnings"]
     assert "lacks the right to read" in secret and "is polled" in quiet
-    session.post("/cse-in/dev/gauge/latest", "2").expect(403, "lacks the right to write")
+    session.post("/cse-in/dev/gauge/latest", "2").expect(403, "lacks the right to create")
     with session.watch("/cse-in/dev/quiet/latest?interval=50") as changes:
         device.add("cse-in/dev/quiet", "2")
         changes.until(lambda change: change["value"] == 2)
@@ -376,7 +398,7 @@ def test_missing_rights_and_a_dead_cse_say_so(hub, device):
     assert "registering" in hub.session(device.settings(originator="foo"), state="down").show()["lastError"]
 
     device.kill()
-    assert "cannot be reached" in session.reach("down")["lastError"]
+    eventually(lambda: "cannot be reached" in session.reach("down")["lastError"])
     session.get("/cse-in/dev/gauge/latest").expect(503, "cannot be reached")
     device.start()
     session.reach("connected")

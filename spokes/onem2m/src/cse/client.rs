@@ -190,6 +190,10 @@ impl Cse {
     /// are simply left out by the CSE.
     pub async fn discover(&self, address: &str, kinds: &[Kind]) -> Result<BTreeSet<String>> {
         let filter: String = kinds.iter().map(|kind| format!("&ty={}", *kind as u16)).collect();
+        self.discover_where(address, &filter).await
+    }
+
+    pub async fn discover_where(&self, address: &str, filter: &str) -> Result<BTreeSet<String>> {
         let (mut found, mut offset) = (BTreeSet::new(), String::new());
         loop {
             // CSEs differ on what `lim` and `ofst` count, so they are sent only when asked for.

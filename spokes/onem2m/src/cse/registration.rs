@@ -125,7 +125,13 @@ impl Membership {
             Err(error) if !error.kind.is_outage() => return Ok(()),
             found => found?,
         };
-        if self.shared.members.lock().is_empty() && ae.text("api") == Some(APP_ID) {
+        // Another hub may publish under the same originator, or an operator keep data there.
+        let is_bare = self
+            .cse
+            .discover(&self.cse.originator, &[Kind::Container, Kind::Flex])
+            .await?
+            .is_empty();
+        if self.shared.members.lock().is_empty() && ae.text("api") == Some(APP_ID) && is_bare {
             self.cse.change(Verb::Delete, &self.cse.originator).await.map(drop)
         } else {
             self.label(&ae).await

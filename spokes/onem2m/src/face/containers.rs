@@ -1,17 +1,18 @@
 //! The containers and policies that the face keeps in the CSE.
 
-use spokewise_core::{ErrorKind, Operation, Path, Request, Result, Value};
+use spokewise_core::{Body, ErrorKind, Operation, Path, Request, Result, Value};
 
 use super::publisher::Publisher;
 use crate::cse::{Kind, Verb};
 
-/// Marks the instances that the hub makes, so that they are not written back.
-pub const OWN_PREFIX: &str = "spokewise-";
+/// Marks the containers that the hub makes, which are the only ones that it removes.
+pub const OWN_LABEL: &str = "Creator:Spokewise";
 
 /// One published variable's container.
 #[derive(Clone, Default)]
 pub struct Shelf {
     pub address: String,
+    pub value_path: Path,
     /// In its subscription's URL.
     pub number: u64,
     pub status: String,
@@ -53,7 +54,9 @@ impl Shelf {
     pub fn labels(&self, path: &Path) -> Value {
         let write = self.last_write.as_ref().map(|own| format!("Last-Write:{own}"));
         let labels =
-            [format!("Path:{path}"), format!("Status:{}", self.status)].into_iter().chain(write);
+            [OWN_LABEL.to_owned(), format!("Path:{path}"), format!("Status:{}", self.status)]
+                .into_iter()
+                .chain(write);
         labels.map(Value::from).collect::<Vec<_>>().into()
     }
 }
@@ -126,14 +129,20 @@ impl Publisher {
             Request { token: self.token.clone(), ..Request::new(Operation::Read, path.clone()) };
         let is_writable = self
             .provider
-            .browse(asked)
+            .browse(asked.clone())
             .await
             .is_ok_and(|node| node.variable.is_some_and(|own| own.access.write));
+        // A variable can be watched by its node's path, and is written at its value's.
+        let value_path = match self.provider.call(asked).await.map(|response| response.body) {
+            Ok(Some(Body::Node(node))) => node.variable.map(|own| own.value_path),
+            _ => None,
+        };
         let name = container_name(path);
         let shelf = Shelf {
             address: format!("{ae}/{name}"),
             number: rand::random::<u64>() >> 12,
             status: status.to_owned(),
+            value_path: value_path.unwrap_or_else(|| path.clone()),
             ..Shelf::default()
         };
         self.put(
@@ -149,12 +158,7 @@ impl Publisher {
         self.shelves.lock().insert(path.clone(), shelf.clone());
         // Also where others may not write, since an administrator's instance has to be put right.
         self.cse
-            .subscribe(
-                &shelf.address,
-                &format!("{OWN_PREFIX}writes"),
-                &self.inbox.url(shelf.number),
-                &[3],
-            )
+            .subscribe(&shelf.address, "spokewise-writes", &self.inbox.url(shelf.number), &[3])
             .await?;
         // A change of `acpi` must come alone.
         let rights = Value::record([("acpi", Some(policies.0[usize::from(is_writable)].clone()))]);

@@ -2,6 +2,7 @@
 
 mod containers;
 mod publisher;
+mod writes;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -75,6 +76,8 @@ impl Face for OneM2mFace {
             settings,
             inbox,
             shelves: Mutex::default(),
+            own_prefix: format!("spokewise-{:08x}", rand::random::<u32>()),
+            rebuild: Default::default(),
             labelling: Default::default(),
             health: watch::Sender::default(),
         });

@@ -8,14 +8,14 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use spokewise_core::{
-    Changed, Ending, Error, ErrorKind, Health, Operation, Path, Payload, Provider, Quality, Query,
-    Reading, Request, Result, Secret, Status, Value,
+    Changed, Ending, Error, ErrorKind, Health, Operation, Path, Provider, Quality, Query, Reading,
+    Request, Result, Secret, Status, Timestamp, Value,
 };
 use spokewise_net::Backoff;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Notify, mpsc, watch};
 
 use super::ConsumerSettings;
-use super::containers::{OWN_PREFIX, Policies, Shelf};
+use super::containers::{OWN_LABEL, Policies, Shelf};
 use crate::cse::{
     APP_ID, Cse, Inbox, Kind, Membership, Notice, Resource, Verb, content, time_text,
 };
@@ -23,6 +23,7 @@ use crate::cse::{
 const LIFE_CHECK_EVERY: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(3);
 const MOST_CONTAINERS: usize = 20_000;
+const MOST_ATTEMPTS: usize = 4;
 const MOST_WARNINGS: usize = 10;
 
 pub struct Publisher {
@@ -35,21 +36,30 @@ pub struct Publisher {
     pub inbox: Inbox,
     pub shelves: Mutex<HashMap<Path, Shelf>>,
     pub labelling: tokio::sync::Mutex<()>,
+    /// Marks the instances of this run, so that they are not written back.
+    pub own_prefix: String,
+    pub rebuild: Notify,
     pub health: watch::Sender<Health>,
 }
 
 impl Publisher {
-    /// After any break everything is set up again, and the present values are published.
-    pub async fn run(self: Arc<Self>, mut notices: mpsc::Receiver<(u64, Notice)>) {
-        let mut backoff = Backoff::default();
-        loop {
-            let Err(reason) = self.serve(&mut notices).await;
-            self.health.send_replace(Health::down(reason));
-            backoff.pause().await;
-        }
+    /// After any break what is missing is set up again, and the present values are published.
+    pub async fn run(self: Arc<Self>, notices: mpsc::Receiver<(u64, Notice)>) {
+        let publish = async {
+            let (mut backoff, mut registered) = (Backoff::default(), None);
+            loop {
+                if let Err(reason) = self.serve(&mut registered).await {
+                    tracing::warn!(cse = %self.cse.target, %reason, "publishing has stopped");
+                    self.health.send_replace(Health::down(reason));
+                }
+                backoff.pause().await;
+            }
+        };
+        tokio::join!(publish, self.take_notices(notices));
     }
 
-    async fn serve(&self, notices: &mut mpsc::Receiver<(u64, Notice)>) -> Result<Infallible> {
+    /// `registered` is the AE that the containers were made under. Returns when one needs rebuilding.
+    async fn serve(&self, registered: &mut Option<Timestamp>) -> Result<()> {
         let ae = self.membership.ensure().await?;
         if ae.text("api") != Some(APP_ID) {
             return Err(Error::invalid(
@@ -58,7 +68,9 @@ impl Publisher {
         }
         let address = format!("{}/{}", self.cse.name, ae.text("rn").unwrap_or_default());
         let policies = self.policies(&address).await?;
-        self.shelves.lock().clear();
+        if std::mem::replace(registered, ae.time("ct")) != *registered {
+            self.shelves.lock().clear();
+        }
         self.health.send_replace(Health {
             security: self.cse.is_secure.then(|| "TLS".to_owned()),
             ..Health::connected()
@@ -73,16 +85,10 @@ impl Publisher {
                 }
             }
         };
-        let write_back = async {
-            loop {
-                let (number, notice) = notices.recv().await.ok_or_else(Error::shutdown)?;
-                self.take_notice(number, notice).await?;
-            }
-        };
         let publish = try_join_all(
             self.paths.iter().map(|(path, query)| self.follow(&address, &policies, path, query)),
         );
-        tokio::select! { ended = watch_over => ended, ended = write_back => ended, Err(reason) = publish => Err(reason) }
+        tokio::select! { ended = watch_over => ended, () = self.rebuild.notified() => Ok(()), Err(reason) = publish => Err(reason) }
     }
 
     /// A path that the provider refuses is tried again, since its node may yet appear.
@@ -118,7 +124,14 @@ impl Publisher {
                                     ErrorKind::TooLarge | ErrorKind::Invalid
                                 ) =>
                             {
-                                self.warn(&change.path, Some(&error))
+                                self.warn(&change.path, Some(&error));
+                                // The container's newest instance is no longer the variable's value.
+                                self.relabel(&change.path, |shelf| shelf.status = "Bad".to_owned())
+                                    .await?;
+                            }
+                            Err(error) if error.kind == ErrorKind::NotFound => {
+                                self.shelves.lock().remove(&*change.path);
+                                return Err(error);
                             }
                             published => published?,
                         }
@@ -138,8 +151,9 @@ impl Publisher {
         path: &Path,
         reading: &Reading,
     ) -> Result<()> {
-        let has_value = reading.status.quality() != Quality::Bad && reading.value != Value::Null;
         let known = self.shelves.lock().get(path).cloned();
+        let has_value = reading.status.quality() != Quality::Bad
+            && (reading.value != Value::Null || known.is_some());
         let shelf = match known {
             Some(shelf) => shelf,
             // It may be an object, and whether a variable is writable cannot be asked in an outage.
@@ -148,7 +162,10 @@ impl Publisher {
                 return Err(ErrorKind::TooLarge
                     .because(format!("a session publishes at most {MOST_CONTAINERS} variables")));
             }
-            None => self.make_shelf(ae, path, policies, &Status::NO_VALUE.name).await?,
+            None => {
+                let made = self.make_shelf(ae, path, policies, &Status::NO_VALUE.name).await;
+                made.inspect_err(|_| drop(self.shelves.lock().remove(path)))?
+            }
         };
         let is_new_status = shelf.status != reading.status.name;
         let relabel = async || match is_new_status {
@@ -184,16 +201,14 @@ impl Publisher {
         if reading.status.quality() == Quality::Good { relabel().await } else { Ok(()) }
     }
 
-    async fn add_instance(&self, container: &str, attributes: Value) -> Result<()> {
+    pub(super) async fn add_instance(&self, container: &str, attributes: Value) -> Result<()> {
         let mut instance = Resource { key: String::new(), attributes };
-        instance.set("rn", format!("{OWN_PREFIX}{:016x}", rand::random::<u64>()).into());
-        self.cse
-            .change(Verb::Create(Kind::Instance, instance.attributes), container)
-            .await
-            .map(drop)
+        instance
+            .set("rn", format!("{}{:012x}", self.own_prefix, rand::random::<u64>() >> 16).into());
+        self.insist(|| Verb::Create(Kind::Instance, instance.attributes.clone()), container).await
     }
 
-    async fn relabel(&self, path: &Path, change: impl FnOnce(&mut Shelf)) -> Result<()> {
+    pub(super) async fn relabel(&self, path: &Path, change: impl FnOnce(&mut Shelf)) -> Result<()> {
         // Two updates on their way could otherwise arrive in the wrong order.
         let _alone = self.labelling.lock().await;
         let Some((address, labels)) = self.shelves.lock().get_mut(path).map(|shelf| {
@@ -202,74 +217,27 @@ impl Publisher {
         }) else {
             return Ok(());
         };
-        self.cse
-            .change(
-                Verb::Update(
-                    Kind::Container.key().to_owned(),
-                    Value::record([("lbl", Some(labels))]),
-                ),
-                &address,
-            )
+        let labels = Value::record([("lbl", Some(labels))]);
+        self.insist(|| Verb::Update(Kind::Container.key().to_owned(), labels.clone()), &address)
             .await
-            .map(drop)
     }
 
-    async fn take_notice(&self, number: u64, notice: Notice) -> Result<()> {
-        let found = self
-            .shelves
-            .lock()
-            .iter()
-            .find(|(_, shelf)| shelf.number == number)
-            .map(|(path, shelf)| (path.clone(), shelf.clone()));
-        let Some((path, shelf)) = found else { return Ok(()) };
-        let instance = match notice {
-            Notice::Ended | Notice::Deleted => {
-                return Err(ErrorKind::Unavailable.because(format!(
-                    "the container of {path}, or its subscription, was deleted"
-                )));
+    /// A CSE may fail when another AE uses the container at the same moment. Our instances have
+    /// names, so that one which was made after all is not made twice.
+    async fn insist(&self, verb: impl Fn() -> Verb, address: &str) -> Result<()> {
+        let mut attempts = 1;
+        loop {
+            match self.cse.change(verb(), address).await {
+                Err(error) if error.kind == ErrorKind::Conflict && attempts > 1 => return Ok(()),
+                Err(error) if error.kind == ErrorKind::Failed && attempts < MOST_ATTEMPTS => {
+                    attempts += 1
+                }
+                outcome => return outcome.map(drop),
             }
-            Notice::ChildCreated(own) if own.kind() == Some(Kind::Instance) => own,
-            _ => return Ok(()),
-        };
-        let (name, tag) = (instance.text("rn").unwrap_or_default(), instance.number("st"));
-        let is_repeat = shelf
-            .last_write
-            .as_ref()
-            .is_some_and(|last| last.rsplit_once(':').is_some_and(|(own, _)| own == name))
-            && tag == shelf.last_write_tag;
-        // Notifications can overtake each other, and an older set-point must not follow a newer one.
-        if name.starts_with(OWN_PREFIX) || is_repeat || tag.is_some() && tag < shelf.last_write_tag
-        {
-            return Ok(());
         }
-        let write = async {
-            let payload = content::payload(&instance)?
-                .ok_or_else(|| Error::invalid("the instance has no content"))?;
-            let request = Request {
-                payload: Some(Payload::Opaque(payload)),
-                token: self.token.clone(),
-                ..Request::new(Operation::Update, path.clone())
-            };
-            self.provider.call(request).await
-        };
-        let refusal = write.await.err();
-        self.warn(
-            &path,
-            refusal.clone().map(|error| error.at("a write from the CSE failed")).as_ref(),
-        );
-        // The container must not go on showing a value that the device does not have.
-        let last = self.shelves.lock().get(&path).and_then(|shelf| shelf.last.clone());
-        if let Some(last) = last.filter(|_| refusal.is_some()) {
-            self.add_instance(&shelf.address, last).await?;
-        }
-        let outcome = refusal.map_or("done", |error| error.kind.name());
-        self.relabel(&path, |shelf| {
-            (shelf.last_write, shelf.last_write_tag) = (Some(format!("{name}:{outcome}")), tag)
-        })
-        .await
     }
 
-    fn warn(&self, path: &Path, fault: Option<&Error>) {
+    pub(super) fn warn(&self, path: &Path, fault: Option<&Error>) {
         let subject = format!("{path}: ");
         self.health.send_if_modified(|health| {
             let before = health.warnings.clone();
@@ -281,27 +249,27 @@ impl Publisher {
     }
 
     pub async fn leave(&self, ending: Ending) -> Result<()> {
-        let shelves: Vec<_> = self
-            .shelves
-            .lock()
-            .iter()
-            .map(|(path, shelf)| (path.clone(), shelf.address.clone()))
-            .collect();
-        let mut outcome = Ok(());
-        for (path, address) in shelves {
-            outcome = match ending {
-                Ending::Paused => {
-                    self.relabel(&path, |shelf| {
-                        shelf.status = Status::NO_COMMUNICATION.name.to_string()
-                    })
-                    .await
+        let tidy = async {
+            if ending == Ending::Deleted {
+                // Earlier settings of the session may have left containers that this run never saw.
+                let ae = format!("{}/{}", self.cse.name, self.cse.ae_name());
+                for address in
+                    self.cse.discover_where(&ae, &format!("&ty=3&lbl={OWN_LABEL}")).await?
+                {
+                    self.cse.change(Verb::Delete, &address).await?;
                 }
-                Ending::Deleted => self.cse.change(Verb::Delete, &address).await.map(drop),
-            };
-            if outcome.as_ref().is_err_and(|error| error.kind.is_outage()) {
-                break;
+                return Ok(());
             }
-        }
+            let paths: Vec<_> = self.shelves.lock().keys().cloned().collect();
+            for path in paths {
+                self.relabel(&path, |shelf| {
+                    shelf.status = Status::NO_COMMUNICATION.name.to_string()
+                })
+                .await?;
+            }
+            Ok(())
+        };
+        let outcome = tidy.await;
         self.membership.leave(ending).await.and(outcome)
     }
 }

@@ -161,7 +161,9 @@ impl Proxy {
 
     /// A copy that is subscribed to is as old as the CSE's last sign of life.
     fn is_current(&self, path: &Path, max_age: Option<Duration>) -> bool {
-        let is_young = max_age.is_none_or(|most| self.last_sign.lock().elapsed() < most);
+        let is_remote = path.segments().get(1).is_some_and(|name| name == model::REMOTE);
+        let sign = if is_remote { &self.last_remote_sign } else { &self.last_sign };
+        let is_young = max_age.is_none_or(|most| sign.lock().elapsed() < most);
         self.settings.mode == Mode::Cache
             && is_young
             && self.is_subscribed(&self.mirror.lock(), path)
@@ -251,8 +253,14 @@ impl Proxy {
                 "what can be changed is a container's latest, and a flexContainer's own attributes",
             ));
         };
-        if !node.variable.is_some_and(|own| own.access.write) {
-            let lacks_right = !mirror.may_write(&resource, &self.cse.originator);
+        // The CSE knows of rights that its policies do not show, and decides wherever we wait for it.
+        let lacks_right = !mirror.may_write(&resource, &self.cse.originator);
+        let is_settable = entry.custom().iter().any(|(own, _)| own == name) || name == LATEST;
+        let is_for_cse = lacks_right
+            && is_settable
+            && !self.settings.defer_writes
+            && request.path == resource.join(name);
+        if !node.variable.is_some_and(|own| own.access.write) && !is_for_cse {
             let cause = if lacks_right {
                 format!("the originator {} lacks the right to write", self.cse.originator)
             } else {

@@ -25,6 +25,8 @@ pub struct Entry {
     pub is_exposed: bool,
     /// The number in its subscription's URL.
     pub subscription: Option<u64>,
+    /// It is on a remote CSE that does not answer.
+    pub is_away: bool,
     /// A container's instances, oldest first.
     pub instances: BTreeSet<(Age, String)>,
 }
@@ -54,7 +56,15 @@ pub fn segment(parent: Option<Kind>, name: &str) -> String {
 
 impl Entry {
     pub fn new(address: String, kind: Option<Kind>, resource: Resource, is_exposed: bool) -> Self {
-        Self { address, kind, resource, is_exposed, subscription: None, instances: BTreeSet::new() }
+        Self {
+            address,
+            kind,
+            resource,
+            is_exposed,
+            subscription: None,
+            is_away: false,
+            instances: BTreeSet::new(),
+        }
     }
 
     pub fn members(&self) -> impl Iterator<Item = &'static Member> {
@@ -157,15 +167,16 @@ impl Mirror {
     pub fn value(&self, path: &Path, name: &str) -> Option<Reading> {
         let entry = self.entries.get(path)?;
         match entry.members().find(|member| member.name == name) {
+            Some(_) if entry.is_away => Some(Reading::empty(Status::NO_COMMUNICATION)),
             Some(_) if name == LATEST => {
                 Some(self.newest(path).map_or(Reading::empty(Status::NO_VALUE), |own| {
                     content::reading(&own.resource)
                 }))
             }
             Some(member) => Some(entry.attribute(member)),
-            None => {
-                entry.custom().into_iter().find(|(own, _)| own == name).map(|(_, reading)| reading)
-            }
+            None => entry.custom().into_iter().find(|(own, _)| own == name).map(|(_, own)| {
+                if entry.is_away { Reading::empty(Status::NO_COMMUNICATION) } else { own }
+            }),
         }
     }
 
@@ -226,6 +237,13 @@ impl Mirror {
         {
             return;
         }
+        // Notifications can overtake each other. A late one is no longer the latest, and counts as missed.
+        if held.instances.last().is_some_and(|(newest, _)| *newest > age)
+            && let Some(latest) = self.value(container, LATEST)
+        {
+            let change = Change::value(container.join(LATEST), latest);
+            self.audience(container, LATEST, true).for_each(|feed| feed.send(change.clone(), 1));
+        }
         self.remove_instance(container, &name, false);
         self.telling(container, |mirror| {
             mirror.put(&path, Entry::new(address, Some(Kind::Instance), instance, true));
@@ -266,14 +284,43 @@ impl Mirror {
         });
     }
 
-    pub fn end_streams_within(&self, top: &Path) {
-        let within = self
+    pub fn end_streams(&self) {
+        let feeds = self
             .watchers
             .iter()
-            .filter(|(watched, _)| watched.as_ref().is_some_and(|own| own.starts_with(top)));
-        within
-            .flat_map(|(_, feeds)| feeds.values())
+            .filter(|(watched, _)| watched.is_some())
+            .flat_map(|(_, feeds)| feeds.values());
+        feeds
             .for_each(|feed| feed.end(ErrorKind::Unavailable.because("the CSE cannot be reached")));
+    }
+
+    /// Without their subscriptions these are read from the CSE, which then says that it is away.
+    pub fn lose_site(&mut self, top: &Path) {
+        let paths: Vec<_> = self.beneath(top).map(|(path, _)| path.clone()).collect();
+        for path in &paths {
+            self.telling(path, |mirror| {
+                mirror
+                    .entries
+                    .get_mut(path)
+                    .into_iter()
+                    .for_each(|own| (own.subscription, own.is_away) = (None, true))
+            });
+        }
+    }
+
+    /// A resource of a site that was away has been read afresh.
+    pub fn regain(&mut self, top: &Path) {
+        if self.entries.get(top).is_some_and(|own| own.is_away) {
+            let instances = self
+                .children(top)
+                .filter(|(_, own)| own.kind == Some(Kind::Instance))
+                .map(|(path, _)| path.clone());
+            for path in instances.chain([top.clone()]).collect::<Vec<_>>() {
+                self.telling(&path, |mirror| {
+                    mirror.entries.get_mut(&path).into_iter().for_each(|own| own.is_away = false)
+                });
+            }
+        }
     }
 
     /// Rights have changed, so whatever a face remembers may be wrong.

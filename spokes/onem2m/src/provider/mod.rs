@@ -4,6 +4,7 @@ mod access;
 mod mirror;
 mod model;
 mod nodes;
+mod notices;
 mod policy;
 mod settings;
 mod survey;
@@ -104,6 +105,7 @@ impl OneM2mConnector {
             candidates: Mutex::default(),
             unregistered: Mutex::default(),
             last_sign: Mutex::new(Instant::now()),
+            last_remote_sign: Mutex::new(Instant::now()),
             last_lost_write: Mutex::default(),
             wake: Notify::new(),
             writes: Turnstile::default(),
@@ -141,6 +143,7 @@ struct Proxy {
     /// Why this originator works without an AE.
     unregistered: Mutex<Option<String>>,
     last_sign: Mutex<Instant>,
+    last_remote_sign: Mutex<Instant>,
     last_lost_write: Mutex<Option<String>>,
     /// Brings the next reconciliation forward.
     wake: Notify,

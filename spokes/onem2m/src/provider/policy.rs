@@ -30,7 +30,12 @@ impl Mirror {
         let Some(entry) = self.entries.get(path).filter(|own| {
             own.is_exposed && !matches!(own.kind, None | Some(Kind::CseBase | Kind::RemoteCse))
         }) else {
-            return everyone_reads();
+            // An ancestor that is not exposed is only a way through.
+            let is_way = self.entries.get(path).is_some_and(|own| own.kind == Some(Kind::Ae));
+            return everyone_reads()
+                .into_iter()
+                .map(|own| Grant { read: !is_way, ..own })
+                .collect();
         };
         let ids = entry.resource.texts("acpi");
         if entry.kind == Some(Kind::Instance) {

@@ -8,6 +8,7 @@ use super::Proxy;
 use super::model::{REMOTE, REMOTE_BASE};
 use crate::cse::{Kind, Resource};
 
+const DEEPEST: usize = 32;
 const STRUCTURE: [Kind; 4] = [Kind::Ae, Kind::Container, Kind::Group, Kind::Flex];
 
 /// The tree of the registrar, or of a CSE registered with it.
@@ -129,8 +130,19 @@ impl Proxy {
         }
     }
 
+    /// The address by names of the resource with this identifier.
+    async fn address_of(&self, id: &str) -> Option<String> {
+        let (mut id, mut names) = (id.to_owned(), Vec::new());
+        while !id.is_empty() && names.len() < DEEPEST {
+            let resource = self.cse.retrieve(&id, "").await.ok()?;
+            names.insert(0, resource.text("rn")?.to_owned());
+            id = resource.text("pi").unwrap_or_default().to_owned();
+        }
+        Some(names.join("/"))
+    }
+
     /// Finds what an entry of `expose` means: a path from the CSEBase, with or without its name; a
-    /// remoteCSE; or an address on another CSE.
+    /// remoteCSE; an identifier; or an address on another CSE.
     async fn confirm(&self, survey: &mut Survey, entry: &str, local: &str) -> Result<()> {
         let (name, local) = (&self.cse.name, local.trim_end_matches('/'));
         if matches!(local, "" | "*") || local == name {
@@ -169,6 +181,18 @@ impl Proxy {
         };
         if let Some(address) = meanings.iter().find(is_found) {
             survey.roots.insert(address.clone());
+            return Ok(());
+        }
+        if let Some(container) = local.strip_suffix("/latest").or(local.strip_suffix("/la")) {
+            let entry =
+                entry.trim_end_matches('/').rsplit_once('/').map_or(entry, |(above, _)| above);
+            return Box::pin(self.confirm(survey, entry, container)).await;
+        }
+        if !local.contains('/')
+            && let Some(address) =
+                self.address_of(local).await.filter(|own| survey.sites[0].found.contains(own))
+        {
+            survey.roots.insert(address);
             return Ok(());
         }
         // Discovery hides what it may not show, and a retrieve says why.

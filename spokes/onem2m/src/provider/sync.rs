@@ -1,4 +1,4 @@
-//! Keeps the mirror current: by notifications, and by reconciling what a CSE never reports.
+//! Keeps the mirror current: by subscribing, and by reconciling what a CSE never reports.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
@@ -8,14 +8,14 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use spokewise_core::{ErrorKind, Health, Path, Result};
 use spokewise_net::Backoff;
-use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::Proxy;
 use super::mirror::{Age, Entry, age, segment};
+use super::model::{REMOTE, REMOTE_BASE};
 use super::policy::policy_address;
 use super::survey::{Site, Survey, is_within};
-use crate::cse::{APP_ID, Kind, Notice, Resource, list};
+use crate::cse::{APP_ID, Kind, Resource, list};
 
 const LIFE_CHECK_EVERY: Duration = Duration::from_secs(1);
 const AT_ONCE: usize = 4;
@@ -32,7 +32,7 @@ impl Proxy {
                 // Whether they have outlived the break cannot be told, so they are made anew.
                 mirror.entries.values_mut().for_each(|entry| entry.subscription = None);
                 self.health.send_replace(Health::down(&reason));
-                mirror.end_streams_within(&Path::default());
+                mirror.end_streams();
             }
             self.subscribed.lock().clear();
             backoff.pause().await;
@@ -65,7 +65,31 @@ impl Proxy {
                 .await;
             }
         };
-        tokio::select! { ended = watch_over => ended, ended = reconcile => ended }
+        tokio::select! { ended = watch_over => ended, ended = reconcile => ended, never = self.watch_remotes() => never }
+    }
+
+    /// The registrar's being alive says nothing of the CSEs behind it.
+    async fn watch_remotes(&self) -> ! {
+        loop {
+            let (asked_at, folder) = (Instant::now(), Path::new([&self.cse.name, REMOTE]));
+            let sites: Vec<_> = {
+                let mirror = self.mirror.lock();
+                let bases = mirror
+                    .children(&folder)
+                    .filter_map(|(link, _)| mirror.entries.get_key_value(&link.join(REMOTE_BASE)));
+                bases.map(|(path, own)| (path.clone(), own.address.clone(), own.is_away)).collect()
+            };
+            for (path, address, was_away) in sites {
+                let answer = self.cse.retrieve(&address, "").await;
+                match (was_away, answer.is_err_and(|error| error.kind != ErrorKind::Denied)) {
+                    (false, true) => self.mirror.lock().lose_site(&path),
+                    (true, false) => self.wake.notify_one(),
+                    _ => {}
+                }
+            }
+            *self.last_remote_sign.lock() = asked_at;
+            tokio::time::sleep(LIFE_CHECK_EVERY).await;
+        }
     }
 
     /// Our AE; or else, for an originator that may not register, the CSEBase and the reason.
@@ -167,16 +191,8 @@ impl Proxy {
             mirror.put(&link_path, Entry::new(address, Some(Kind::RemoteCse), link, false));
             kept.extend([folder, link_path]);
             if site.is_away {
-                // Without their subscriptions these are read from the CSE, which then says that it is away.
-                for (path, entry) in mirror
-                    .entries
-                    .range_mut(&site.path..)
-                    .take_while(|(path, _)| path.starts_with(&site.path))
-                {
-                    entry.subscription = None;
-                    kept.insert(path.clone());
-                }
-                mirror.end_streams_within(&site.path);
+                mirror.lose_site(&site.path);
+                kept.extend(mirror.beneath(&site.path).map(|(path, _)| path.clone()));
                 return Ok(());
             }
         }
@@ -196,7 +212,10 @@ impl Proxy {
                 visits.buffer_unordered(AT_ONCE).collect::<Vec<_>>().await
             {
                 let warning = match visited {
-                    Ok(warning) => warning,
+                    Ok(warning) => {
+                        self.mirror.lock().regain(&path);
+                        warning
+                    }
                     Err(error) if error.kind.is_outage() && is_home => return Err(error),
                     Err(error) if error.kind == ErrorKind::NotFound => continue,
                     Err(error) => Some(format!("{address} is not exposed: {error}")),
@@ -381,59 +400,5 @@ impl Proxy {
             mirror.redefined();
         }
         Ok(())
-    }
-
-    pub(super) async fn take_notices(self: Arc<Self>, mut notices: mpsc::Receiver<(u64, Notice)>) {
-        while let Some((number, notice)) = notices.recv().await {
-            let Some(path) = self.subscribed.lock().get(&number).cloned() else { continue };
-            let mut mirror = self.mirror.lock();
-            let Some(held) = mirror.entries.get_mut(&path) else { continue };
-            let (address, kind) = (held.address.clone(), held.kind);
-            let name = |child: &Resource| segment(kind, child.text("rn").unwrap_or_default());
-            match notice {
-                Notice::ChildCreated(child) | Notice::ChildDeleted(child)
-                    if child.kind() == Some(Kind::Subscription) => {}
-                Notice::ChildCreated(child) if child.kind() == Some(Kind::Instance) => {
-                    mirror.add_instance(&path, child)
-                }
-                Notice::ChildDeleted(child) if child.kind() == Some(Kind::Instance) => {
-                    mirror.remove_instance(&path, &name(&child), true)
-                }
-                Notice::ChildDeleted(child) => {
-                    let path = path.join(name(&child));
-                    if mirror
-                        .entries
-                        .get(&path)
-                        .is_some_and(|own| own.resource.text("ri") == child.text("ri"))
-                    {
-                        mirror.remove(&path);
-                    }
-                    self.wake.notify_one();
-                }
-                Notice::Updated(resource)
-                    if resource.text("ct").is_some()
-                        && resource.text("ri") == held.resource.text("ri") =>
-                {
-                    // Its policies, or the room for its instances, may be new.
-                    if ["acpi", "mni", "cni"].iter().any(|own| {
-                        resource.attributes.field(own) != held.resource.attributes.field(own)
-                    }) {
-                        self.wake.notify_one();
-                    }
-                    mirror.put(&path, Entry::new(address, kind, resource, true));
-                }
-                Notice::Deleted if held.subscription == Some(number) => {
-                    mirror.remove(&path);
-                    self.wake.notify_one();
-                }
-                Notice::Ended => {
-                    if held.subscription == Some(number) {
-                        held.subscription = None;
-                        self.wake.notify_one();
-                    }
-                }
-                _ => self.wake.notify_one(),
-            }
-        }
     }
 }
