@@ -1,6 +1,8 @@
 //! A secure channel, and service calls whose failures say whether anything may have happened.
 
+use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -246,15 +248,22 @@ impl Channel {
         request: RequestMessage,
         timeout: Duration,
     ) -> Result<ResponseMessage, Fault> {
+        let (secure, wire) = (self.secure.clone(), self.wire.clone());
+        let sending = async move {
+            let mut call = pin!(secure.send(request, timeout));
+            poll_fn(|context| {
+                let _turn = wire.token_turn.lock();
+                call.as_mut().poll(context)
+            })
+            .await
+        };
         let state = self.wire.secure.get();
         let answer =
             if state.is_some_and(|s| s.secure_channel().read().should_renew_security_token()) {
                 // The library renews within a call, and a renewal given up half-way spoils the keys.
-                let secure = self.secure.clone();
-                let sending = tokio::spawn(async move { secure.send(request, timeout).await });
-                sending.await.map_err(|_| Fault::Lost)?
+                tokio::spawn(sending).await.map_err(|_| Fault::Lost)?
             } else {
-                self.secure.send(request, timeout).await
+                sending.await
             };
         answer.map_err(|fault| match fault.status() {
             StatusCode::BadTimeout => Fault::Silent,

@@ -30,6 +30,9 @@ pub struct Wire {
     pub closed: CancellationToken,
     pub secure: OnceLock<Arc<SecureChannelState>>,
     pub last_heard: Mutex<Instant>,
+    /// Held while a new token is taken in, and while a call looks at the token's age. A call that
+    /// saw the server's time on it would start a second renewal, and spoil the keys.
+    pub token_turn: Mutex<()>,
     reason: OnceLock<(StatusCode, String)>,
 }
 
@@ -39,6 +42,7 @@ impl Wire {
             closed: CancellationToken::new(),
             secure: OnceLock::new(),
             last_heard: Mutex::new(Instant::now()),
+            token_turn: Mutex::default(),
             reason: OnceLock::new(),
         })
     }
@@ -189,6 +193,10 @@ impl Framing {
         if let Message::Error(refusal) = &message {
             return Err((refusal.error, refused(refusal.reason.as_ref())));
         }
+        let brings_token =
+            matches!(&message, Message::Chunk(chunk) if chunk.data.starts_with(b"OPN"));
+        let wire = brings_token.then(|| self.wire.clone());
+        let _turn = wire.as_ref().map(|wire| wire.token_turn.lock());
         match self.calls.handle_incoming_message(message) {
             Ok(()) => self.time_token_by_our_clock(),
             // Its call has been dropped, which the caller sees; the framing is still in step.
