@@ -177,7 +177,8 @@ class OneM2m:
     def read(self, which="number"):
         failures = {None: "absent", DOWN: "down"}
         return failures.get(self.labels(which).get("Status")) or float(
-            self.cse.latest(self.address(which), "Cphone")
+            # ACME may fail to give the latest instance while it stores a new one.
+            eventually(lambda: self.cse.latest(self.address(which), "Cphone"))
         )
 
     def write(self, value, which="number"):

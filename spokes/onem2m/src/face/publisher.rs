@@ -35,7 +35,8 @@ pub struct Publisher {
     pub settings: ConsumerSettings,
     pub inbox: Inbox,
     pub shelves: Mutex<HashMap<Path, Shelf>>,
-    pub labelling: tokio::sync::Mutex<()>,
+    /// A CSE may store a whole container anew for each instance, and so undo a label set meanwhile.
+    pub labelling: tokio::sync::RwLock<()>,
     /// Marks the instances of this run, so that they are not written back.
     pub own_prefix: String,
     pub rebuild: Notify,
@@ -205,12 +206,13 @@ impl Publisher {
         let mut instance = Resource { key: String::new(), attributes };
         instance
             .set("rn", format!("{}{:012x}", self.own_prefix, rand::random::<u64>() >> 16).into());
+        let _labels_rest = self.labelling.read().await;
         self.insist(|| Verb::Create(Kind::Instance, instance.attributes.clone()), container).await
     }
 
     pub(super) async fn relabel(&self, path: &Path, change: impl FnOnce(&mut Shelf)) -> Result<()> {
         // Two updates on their way could otherwise arrive in the wrong order.
-        let _alone = self.labelling.lock().await;
+        let _alone = self.labelling.write().await;
         let Some((address, labels)) = self.shelves.lock().get_mut(path).map(|shelf| {
             change(shelf);
             (shelf.address.clone(), shelf.labels(path))
