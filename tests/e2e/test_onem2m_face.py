@@ -76,3 +76,19 @@ def test_writes_and_history_outlast_a_deleted_container_and_a_change_of_settings
     assert cse.get(f"{SPEED}/ol")["ri"] == oldest and "Status:BadNoCommunication" in labels(cse, SERIAL)
     session.end()
     assert cse.get(f"cse-in/{HUB}?fu=1&ty=3") == [f"cse-in/{HUB}/notes"]
+
+
+def test_setting_up_is_finished_whichever_step_fails(hub, plant, cse):
+    cse.register("Cpanel")
+    for step in range(4, 15):
+        speed, serial = (own.replace(HUB, f"Cstep{step}") for own in (SPEED, SERIAL))
+        plant.ask("put", "Speed", [0.5])
+        cse.fail_change(step)
+        session = hub.session(
+            plant, cse.settings(originator=f"Cstep{step}", publish=["/2/Speed/13", "/2/Serial/13"])
+        )
+        eventually(lambda: all("Status:Good" in labels(cse, own) for own in (speed, serial)))  # noqa: B023
+        cse.fail_change(0)
+        cse.add(speed, str(step), origin="Cpanel")
+        assert eventually(plant.writes) == [("Speed", f"{step}.0")]
+        session.end()

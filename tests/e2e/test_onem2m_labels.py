@@ -6,7 +6,8 @@ from conformance import faces, providers
 from harness.process import eventually
 
 
-def test_the_outcome_of_a_write_is_not_undone_by_the_change_that_it_causes(hub, tmp_path):
+def test_the_outcome_of_a_write_is_not_undone_by_the_change_that_it_causes(hub, tmp_path, monkeypatch):
+    monkeypatch.setenv("ACME_OVERLAPS", "1")
     with ExitStack() as stack:
         device = providers.Coap(tmp_path)
         stack.callback(device.kill)

@@ -7,18 +7,10 @@ import ssl
 import urllib.error
 import urllib.request
 
-from harness.process import ROOT, Process, eventually, free_port
+from harness.process import PEERS, ROOT, Process, eventually, free_port
 
 HUB = "Cipe"
 TYPES = {"acp": 1, "ae": 2, "cnt": 3, "cin": 4, "grp": 9, "sub": 23}
-LAUNCH = """
-import flask, runpy, socket
-# At each start ACME would look up this machine's name on the network.
-socket.gethostbyname = lambda _: "127.0.0.1"
-# It would also give up if a request arrives while it is still adding its routes.
-flask.Flask._check_setup_finished = lambda *_: None
-runpy.run_module("acmecse", run_name="__main__")
-"""
 
 
 class Cse:
@@ -45,7 +37,16 @@ class Cse:
 
     def start(self):
         python = ROOT / "target" / "peers" / "acme" / "bin" / "python"
-        command = ["sh", "-c", 'exec "$@" </dev/null >&2', "sh", python, "-c", LAUNCH, "--headless"]
+        command = [
+            "sh",
+            "-c",
+            'exec "$@" </dev/null >&2',
+            "sh",
+            python,
+            "-P",
+            PEERS / "acme.py",
+            "--headless",
+        ]
         self.process = Process([*self.prefix, *command], cwd=self.folder)
 
         def is_ready():
@@ -57,6 +58,10 @@ class Cse:
 
     def kill(self):
         self.process.kill()
+
+    def fail_change(self, number):
+        """Of the changes from now on, the one of this number is refused as if the CSE were away."""
+        self.send("GET", f"fail-change/{number}")
 
     def settings(self, **more):
         return {"protocol": "onem2m", "url": f"{self.root}/{self.name}", "originator": HUB} | more

@@ -15,7 +15,11 @@ pub struct Shelf {
     pub value_path: Path,
     /// In its subscription's URL.
     pub number: u64,
+    /// It has its subscription and its policy. Setting it up can be cut short at any step.
+    pub is_complete: bool,
     pub status: String,
+    /// The CSE has confirmed the labels as they are here.
+    pub is_labelled: bool,
     /// The last instance of another AE, and what became of it.
     pub last_write: Option<String>,
     pub last_write_tag: Option<u64>,
@@ -138,10 +142,11 @@ impl Publisher {
             _ => None,
         };
         let name = container_name(path);
-        let shelf = Shelf {
+        let mut shelf = Shelf {
             address: format!("{ae}/{name}"),
             number: rand::random::<u64>() >> 12,
             status: status.to_owned(),
+            is_labelled: true,
             value_path: value_path.unwrap_or_else(|| path.clone()),
             ..Shelf::default()
         };
@@ -165,6 +170,8 @@ impl Publisher {
         self.cse
             .change(Verb::Update(Kind::Container.key().to_owned(), rights), &shelf.address)
             .await?;
+        shelf.is_complete = true;
+        self.amend(path, |own| own.is_complete = true);
         Ok(shelf)
     }
 

@@ -152,7 +152,7 @@ impl Publisher {
         path: &Path,
         reading: &Reading,
     ) -> Result<()> {
-        let known = self.shelves.lock().get(path).cloned();
+        let known = self.shelves.lock().get(path).filter(|own| own.is_complete).cloned();
         let has_value = reading.status.quality() != Quality::Bad
             && (reading.value != Value::Null || known.is_some());
         let shelf = match known {
@@ -163,12 +163,9 @@ impl Publisher {
                 return Err(ErrorKind::TooLarge
                     .because(format!("a session publishes at most {MOST_CONTAINERS} variables")));
             }
-            None => {
-                let made = self.make_shelf(ae, path, policies, &Status::NO_VALUE.name).await;
-                made.inspect_err(|_| drop(self.shelves.lock().remove(path)))?
-            }
+            None => self.make_shelf(ae, path, policies, &Status::NO_VALUE.name).await?,
         };
-        let is_new_status = shelf.status != reading.status.name;
+        let is_new_status = shelf.status != reading.status.name || !shelf.is_labelled;
         let relabel = async || match is_new_status {
             true => {
                 self.relabel(path, |shelf| shelf.status = reading.status.name.to_string()).await
@@ -192,11 +189,7 @@ impl Publisher {
                 .map(|time| time_text(time).into());
             let attributes =
                 Value::record([("con", Some(con)), ("cnf", Some(cnf.into())), ("dgt", time)]);
-            self.shelves
-                .lock()
-                .get_mut(path)
-                .into_iter()
-                .for_each(|shelf| shelf.last = Some(attributes.clone()));
+            self.amend(path, |shelf| shelf.last = Some(attributes.clone()));
             self.add_instance(&shelf.address, attributes).await?;
         }
         if reading.status.quality() == Quality::Good { relabel().await } else { Ok(()) }
@@ -215,13 +208,20 @@ impl Publisher {
         let _alone = self.labelling.write().await;
         let Some((address, labels)) = self.shelves.lock().get_mut(path).map(|shelf| {
             change(shelf);
+            shelf.is_labelled = false;
             (shelf.address.clone(), shelf.labels(path))
         }) else {
             return Ok(());
         };
         let labels = Value::record([("lbl", Some(labels))]);
         self.insist(|| Verb::Update(Kind::Container.key().to_owned(), labels.clone()), &address)
-            .await
+            .await?;
+        self.amend(path, |shelf| shelf.is_labelled = true);
+        Ok(())
+    }
+
+    pub(super) fn amend(&self, path: &Path, change: impl FnOnce(&mut Shelf)) {
+        self.shelves.lock().get_mut(path).map(change);
     }
 
     /// A CSE may fail when another AE uses the container at the same moment. Our instances have
