@@ -6,9 +6,10 @@ use std::sync::{Arc, OnceLock, Weak};
 use actix_web::http::header::CONTENT_TYPE;
 use actix_web::{HttpRequest, HttpResponse, web};
 use parking_lot::Mutex;
-use spokewise_core::{Callback, ErrorKind, MediaType, Opaque, Result};
+use spokewise_core::{Callback, Error, ErrorKind, MediaType, Opaque, Receipt, Result, Secret};
 
 pub const PREFIX: &str = "/callbacks";
+const SHORTEST_KEY: usize = 24;
 
 #[derive(Default)]
 pub struct Callbacks {
@@ -18,12 +19,26 @@ pub struct Callbacks {
 }
 
 impl Callbacks {
-    pub fn add(&self, receiver: Weak<dyn Callback>) -> Result<(String, String)> {
+    pub fn add(
+        &self,
+        receiver: Weak<dyn Callback>,
+        key: Option<&Secret>,
+    ) -> Result<(String, String)> {
         let origin = self.origin.get().ok_or_else(|| {
             ErrorKind::Unsupported.because("only a running hub can be called back")
         })?;
-        let (key, mut receivers) =
-            (format!("{:032x}", rand::random::<u128>()), self.receivers.lock());
+        let key = key.map_or_else(
+            || format!("{:032x}", rand::random::<u128>()),
+            |own| own.reveal().to_owned(),
+        );
+        if key.len() < SHORTEST_KEY
+            || !key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+        {
+            return Err(Error::invalid(format!(
+                "must be {SHORTEST_KEY} or more random letters, digits, - or _"
+            )));
+        }
+        let mut receivers = self.receivers.lock();
         receivers.retain(|_, own| own.strong_count() > 0);
         receivers.insert(key.clone(), receiver);
         Ok((origin.clone(), format!("{PREFIX}/{key}")))
@@ -45,15 +60,17 @@ impl Callbacks {
                 .ok_or_else(|| ErrorKind::NotFound.because("there is no such call-back"))?;
             let header = |name: &str| Some(request.headers().get(name)?.to_str().ok()?.to_owned());
             let bytes = spokewise_http::read_body(&request, body, largest).await?;
+            let media_type = header(CONTENT_TYPE.as_str()).map(MediaType::new);
+            let Receipt { headers, json } =
+                receiver.receive(rest, &header, Opaque { bytes, media_type })?;
             let mut response = HttpResponse::Ok();
-            for pair in receiver.receive(
-                rest,
-                &header,
-                Opaque { bytes, media_type: header(CONTENT_TYPE.as_str()).map(MediaType::new) },
-            )? {
+            for pair in headers {
                 response.insert_header(pair);
             }
-            Ok(response.finish())
+            Ok(match json {
+                Some(json) => response.content_type("application/json").body(json),
+                None => response.finish(),
+            })
         };
         served.await.unwrap_or_else(|error| spokewise_http::problem(&error))
     }

@@ -19,6 +19,46 @@ pub enum Command {
     Demo(Flags),
     #[command(flatten)]
     Tool(Tool),
+    /// Check DTDL models, and convert them to and from OPC UA
+    #[command(subcommand)]
+    Dtdl(Dtdl),
+}
+
+#[derive(Subcommand)]
+pub enum Dtdl {
+    /// Validate files and folders as one model. Exits with 1 if it is invalid, and 2 if unreadable
+    Check {
+        #[arg(required = true)]
+        paths: Vec<PathBuf>,
+    },
+    /// Print a model as an OPC UA NodeSet2 file
+    ToNodeset {
+        #[arg(required = true)]
+        paths: Vec<PathBuf>,
+    },
+    /// Print the object types of NodeSet2 files as DTDL. Give the files that they build on, too
+    FromNodeset {
+        #[arg(required = true)]
+        files: Vec<PathBuf>,
+        #[command(flatten)]
+        version: DtdlVersion,
+    },
+    /// Print the objects of a device as DTDL, with no hub running
+    FromLive {
+        #[command(flatten)]
+        device: Device,
+        #[arg(default_value = "/")]
+        path: String,
+        #[command(flatten)]
+        version: DtdlVersion,
+    },
+}
+
+#[derive(Args)]
+pub struct DtdlVersion {
+    /// Azure takes 3. Only 4 has every integer width, bytes and UUIDs
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(3..=4))]
+    pub dtdl_version: u8,
 }
 
 /// Each of these outranks its SPOKEWISE_* variable, which outranks the file.

@@ -27,24 +27,29 @@ pub struct Hub {
 
 impl Hub {
     pub async fn start(settings: Settings) -> anyhow::Result<Self> {
-        let network = Network::new(&settings);
+        let mut network = Network::new(&settings);
         let hosts = settings.hosts.iter().chain([&network.public_host]).cloned().collect();
         let rules = Arc::new(Rules { largest_body: settings.max_body, hosts });
         let (callbacks, largest_body) = (network.callbacks.clone(), settings.max_body);
-        let host: Arc<dyn Host> = Arc::new(network);
-        host.permit_listener(settings.listen).and(host.permit_listener(settings.coap_listen))?;
+        network
+            .permit_listener(settings.listen)
+            .and(network.permit_listener(settings.coap_listen))?;
 
         let listener = spokewise_http::bind(settings.listen).map_err(|error| error.at("HTTP"))?;
         let http_address = listener.local_addr()?;
-        callbacks.origin.get_or_init(|| format!("http://{}", host.advertise(http_address)));
+        callbacks.origin.get_or_init(|| format!("http://{}", network.advertise(http_address)));
         let data_dir = settings.data_dir()?;
+        let store = Store::open(&data_dir)?;
+        network.store = Some(store.clone());
+        let network = Arc::new(network);
+        let host: Arc<dyn Host> = network.clone();
         let shared = spokes::Shared::new(&data_dir);
         let pki = shared.pki.clone();
         let Faces { http, coap, all } =
             spokes::faces(&host, &settings, &data_dir, &shared, rules.clone(), http_address)?;
-        let store = Store::open(&data_dir)?;
         let connectors = spokes::connectors(&host, &settings, &shared);
         let sessions = Sessions::start(store, all, connectors, &settings).await?;
+        network.sessions.get_or_init(|| Arc::downgrade(&sessions));
 
         let api =
             web::Data::new(Api { sessions: sessions.clone(), pki, rules, token: settings.token });

@@ -4,6 +4,7 @@ mod api;
 mod callbacks;
 mod cli;
 mod demo;
+mod dtdl;
 mod hub;
 mod logging;
 mod metrics;
@@ -31,7 +32,7 @@ fn main() -> ExitCode {
         outcome
     });
     match outcome {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(code) => code,
         Err(error) => {
             eprintln!("spokewise: {error:#}");
             ExitCode::FAILURE
@@ -39,7 +40,7 @@ fn main() -> ExitCode {
     }
 }
 
-async fn run(command: Command) -> anyhow::Result<()> {
+async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Serve(flags) => {
             let settings = Settings::load(&flags)?;
@@ -49,9 +50,10 @@ async fn run(command: Command) -> anyhow::Result<()> {
             hub.announce();
             stop.await;
             hub.stop().await;
-            Ok(())
         }
-        Command::Demo(flags) => demo::run(&flags).await,
-        Command::Tool(tool) => tools::run(tool).await,
+        Command::Demo(flags) => demo::run(&flags).await?,
+        Command::Tool(tool) => tools::run(tool).await?,
+        Command::Dtdl(command) => return Ok(dtdl::run(command).await),
     }
+    Ok(ExitCode::SUCCESS)
 }

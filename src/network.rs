@@ -1,15 +1,20 @@
-//! Where the hub may connect, where it may listen, and what it calls itself.
+//! The hub as spokes see it: where it may connect and listen, what it calls itself, and what it keeps.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use ipnet::IpNet;
-use spokewise_core::{Callback, Error, ErrorKind, Host, Result, Target, async_trait, excerpt};
+use spokewise_core::{
+    Callback, Error, ErrorKind, Host, Provider, Result, Scope, Secret, Storage, Target,
+    async_trait, excerpt,
+};
 
 use crate::callbacks::Callbacks;
+use crate::sessions::Sessions;
 use crate::settings::Settings;
+use crate::store::Store;
 
 const LOOK_UP_WITHIN: Duration = Duration::from_secs(3);
 /// Amazon's metadata service, which unlike the others is not link-local.
@@ -92,6 +97,8 @@ pub struct Network {
     may_leave_loopback: bool,
     pub public_host: String,
     pub callbacks: Arc<Callbacks>,
+    pub store: Option<Store>,
+    pub sessions: OnceLock<Weak<Sessions>>,
 }
 
 impl Network {
@@ -101,6 +108,8 @@ impl Network {
             rules: settings.allow_providers.clone(),
             may_leave_loopback: settings.token.is_some() || settings.insecure,
             callbacks: Arc::default(),
+            store: None,
+            sessions: OnceLock::new(),
             public_host: settings.public_host.clone().unwrap_or_else(own_name),
         }
     }
@@ -136,8 +145,28 @@ impl Network {
 
 #[async_trait]
 impl Host for Network {
-    fn callback(&self, receiver: Weak<dyn Callback>) -> Result<(String, String)> {
-        self.callbacks.add(receiver)
+    fn callback(
+        &self,
+        receiver: Weak<dyn Callback>,
+        key: Option<&Secret>,
+    ) -> Result<(String, String)> {
+        self.callbacks.add(receiver, key)
+    }
+
+    fn storage(&self, scope: Scope<'_>) -> Result<Arc<dyn Storage>> {
+        let store = self
+            .store
+            .as_ref()
+            .ok_or_else(|| ErrorKind::Unsupported.because("only a running hub stores anything"))?;
+        Ok(store.scoped(scope))
+    }
+
+    fn session(&self, id: &str) -> Result<Arc<dyn Provider>> {
+        let sessions = self.sessions.get().and_then(Weak::upgrade);
+        sessions
+            .ok_or_else(|| ErrorKind::Unavailable.because("the hub is starting"))?
+            .get(id)?
+            .provider()
     }
 
     async fn resolve(&self, target: &Target) -> Result<Vec<SocketAddr>> {
@@ -247,7 +276,7 @@ mod tests {
         );
         assert!(permits(Settings { insecure: true, ..Settings::default() }, "0.0.0.0:0"));
         assert!(permits(
-            Settings { token: Some(spokewise_core::Secret::new("t")), ..Settings::default() },
+            Settings { token: Some(Secret::new("t")), ..Settings::default() },
             "[::]:0"
         ));
     }

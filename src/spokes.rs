@@ -7,6 +7,7 @@ use std::sync::Arc;
 use spokewise_adapt::ResourceConnector;
 use spokewise_coap::{CoapDial, CoapFace};
 use spokewise_core::{Connector, Error, Face, Host, Result, excerpt};
+use spokewise_dtdl::{DtdlConnector, DtdlFace};
 use spokewise_http::{HttpDial, HttpFace, Rules};
 use spokewise_mqtt::{MqttDial, MqttFace};
 use spokewise_onem2m::{OneM2mConnector, OneM2mFace, Registry};
@@ -57,6 +58,7 @@ pub fn connectors(
     Catalogue(vec![
         ("opcua", Arc::new(OpcUaConnector::new(host(), options))),
         ("onem2m", Arc::new(OneM2mConnector::new(host(), shared.registry.clone()))),
+        ("dtdl", Arc::new(DtdlConnector::new(host()))),
         ("http", Arc::new(ResourceConnector::new(HttpDial { host: host(), largest_body }))),
         ("coap", Arc::new(ResourceConnector::new(CoapDial { host: host(), largest_body }))),
         ("mqtt", Arc::new(ResourceConnector::new(MqttDial { host: host(), largest_body }))),
@@ -97,6 +99,7 @@ pub fn faces(
         ("http", http.clone()),
         ("coap", coap.clone()),
         ("onem2m", Arc::new(OneM2mFace { host: host.clone(), registry: shared.registry.clone() })),
+        ("dtdl", Arc::new(DtdlFace::new(host.clone()))),
         ("opcua", Arc::new(OpcUaFace::new(host.clone(), shared.pki.clone(), settings.max_body))),
         ("mqtt", Arc::new(MqttFace::new(host.clone(), settings.max_body, data_dir.join("mqtt")))),
     ]);

@@ -27,7 +27,8 @@ pub async fn run(tool: Tool) -> anyhow::Result<()> {
     | Tool::Read { device, .. }
     | Tool::Write { device, .. }
     | Tool::Watch { device, .. }) = &tool;
-    let (stop, client) = (hub::stop_signal()?, Client::connect(device).await?);
+    let (stop, (provider, deadline)) = (hub::stop_signal()?, connect(device).await?);
+    let client = Client { provider, deadline, prints_json: device.json };
     let work = async {
         let mut health = client.provider.health();
         if let Some(reason) = health
@@ -61,39 +62,36 @@ pub async fn run(tool: Tool) -> anyhow::Result<()> {
     })
 }
 
-impl Client {
-    async fn connect(device: &Device) -> anyhow::Result<Self> {
-        let settings =
-            Settings::load(&Flags { data_dir: device.data_dir.clone(), ..Flags::default() })?;
-        let mut own = ProviderSettings::from_iter([("url".to_owned(), device.url.as_str().into())]);
-        if let Some(name) = &device.username {
-            let password = std::env::var("SPOKEWISE_PASSWORD")
-                .context("--username needs SPOKEWISE_PASSWORD")?;
-            own.extend([
-                ("username".to_owned(), name.as_str().into()),
-                ("password".to_owned(), password.into()),
-            ]);
-        }
-        for setting in &device.settings {
-            let (key, value) = setting.split_once('=').context("--set takes KEY=VALUE")?;
-            let structured = serde_json::from_str(value)
-                .ok()
-                .filter(|parsed: &serde_json::Value| !parsed.is_number());
-            own.insert(key.to_owned(), structured.unwrap_or_else(|| value.into()));
-        }
-        let host: Arc<dyn Host> = Arc::new(Network::new(&settings));
-        let connectors =
-            spokes::connectors(&host, &settings, &spokes::Shared::new(&settings.data_dir()?));
-        let (_, connector) = connectors
-            .find(spokes::protocol_of(&device.url))
-            .context("the URL's scheme is unknown; try opc.tcp://host:4840/")?;
-        Ok(Self {
-            provider: connector.open(&own).await?,
-            deadline: settings.request_timeout.0,
-            prints_json: device.json,
-        })
+/// The device's provider, and how long its answers may take.
+pub async fn connect(device: &Device) -> anyhow::Result<(Arc<dyn Provider>, Duration)> {
+    let settings =
+        Settings::load(&Flags { data_dir: device.data_dir.clone(), ..Flags::default() })?;
+    let mut own = ProviderSettings::from_iter([("url".to_owned(), device.url.as_str().into())]);
+    if let Some(name) = &device.username {
+        let password =
+            std::env::var("SPOKEWISE_PASSWORD").context("--username needs SPOKEWISE_PASSWORD")?;
+        own.extend([
+            ("username".to_owned(), name.as_str().into()),
+            ("password".to_owned(), password.into()),
+        ]);
     }
+    for setting in &device.settings {
+        let (key, value) = setting.split_once('=').context("--set takes KEY=VALUE")?;
+        let structured = serde_json::from_str(value)
+            .ok()
+            .filter(|parsed: &serde_json::Value| !parsed.is_number());
+        own.insert(key.to_owned(), structured.unwrap_or_else(|| value.into()));
+    }
+    let host: Arc<dyn Host> = Arc::new(Network::new(&settings));
+    let connectors =
+        spokes::connectors(&host, &settings, &spokes::Shared::new(&settings.data_dir()?));
+    let (_, connector) = connectors
+        .find(spokes::protocol_of(&device.url))
+        .context("the URL's scheme is unknown; try opc.tcp://host:4840/")?;
+    Ok((connector.open(&own).await?, settings.request_timeout.0))
+}
 
+impl Client {
     async fn browse(&self, link: &str) -> anyhow::Result<()> {
         let (path, query) = Query::split(link)?;
         let mut request = Request { query, ..Request::new(Operation::Read, path) };
@@ -247,7 +245,7 @@ fn timed(reading: &Reading) -> String {
 }
 
 /// A device's text must not steer the terminal.
-fn shown(text: &str) -> String {
+pub fn shown(text: &str) -> String {
     let is_harmless = |letter: char| !letter.is_control() || matches!(letter, '\n' | '\t');
     text.chars()
         .map(|letter| {

@@ -49,6 +49,7 @@ pub fn routes(app: &mut web::ServiceConfig) {
     )
     .service(readable("/sessions/{id}/candidates").get(model::candidates))
     .service(readable("/sessions/{id}/nodeset").get(model::nodeset))
+    .service(readable("/sessions/{id}/dtdl").get(model::dtdl))
     .service(readable("/certificates").get(certificates::list))
     .service(readable("/certificates/own").get(certificates::own))
     .service(resource(vec!["/certificates/{thumbprint}"], "DELETE").delete(certificates::forget))

@@ -3,6 +3,7 @@
 use actix_web::{HttpRequest, HttpResponse, web};
 use serde::Serialize;
 use spokewise_core::Query;
+use spokewise_dtdl::generate::Generator;
 use utoipa::ToSchema;
 
 use super::{Answer, Operator};
@@ -29,7 +30,7 @@ pub async fn candidates(api: Operator, id: web::Path<String>) -> Answer {
 
 /// Export the provider's information model as NodeSet2
 ///
-/// Nodes and references, without values.
+/// Nodes, references and the values that are part of the model.
 #[utoipa::path(get, path = "/sessions/{id}/nodeset", tag = "sessions", operation_id = "exportNodeSet",
     params(("id" = String, Path), ("instances" = Option<bool>, Query, description = "With false, the types alone")),
     responses((status = 200, description = "The model", content_type = "application/xml")))]
@@ -40,4 +41,18 @@ pub async fn nodeset(api: Operator, request: HttpRequest, id: web::Path<String>)
         (session.record.spec.token.clone(), query.get("instances") != Some("false"));
     let xml = spokewise_opcua::nodeset::export(session.provider()?, token, with_instances).await?;
     Ok(HttpResponse::Ok().content_type("application/xml").body(xml))
+}
+
+/// Generate DTDL from the provider's objects
+///
+/// The answer has `models`, `twins` and `relationships` as a DTDL provider's settings take them, and `warnings` for what could not be expressed.
+#[utoipa::path(get, path = "/sessions/{id}/dtdl", tag = "sessions", operation_id = "generateDtdl",
+    params(("id" = String, Path), ("path" = Option<String>, Query, description = "Where to start. The root, if absent")),
+    responses((status = 200, description = "Models of DTDL v3", body = Object)))]
+pub async fn dtdl(api: Operator, request: HttpRequest, id: web::Path<String>) -> Answer {
+    let (session, query) = (api.sessions.get(&id)?, request.query_string().parse::<Query>()?);
+    query.expect_only(&["path"])?;
+    let generator = Generator::new(session.provider()?, session.record.spec.token.clone(), 3);
+    let paths = [Query::split(query.get("path").unwrap_or("/"))?];
+    Ok(HttpResponse::Ok().json(generator.of_instances(&paths, &id, false).await?.document()))
 }

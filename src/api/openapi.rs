@@ -19,6 +19,7 @@ use super::{certificates, model, sessions, status};
         sessions::delete,
         model::candidates,
         model::nodeset,
+        model::dtdl,
         certificates::list,
         certificates::own,
         certificates::trust,

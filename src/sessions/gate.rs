@@ -20,6 +20,8 @@ use tokio_util::task::TaskTracker;
 use super::{Spec, batch};
 use crate::metrics::Meter;
 
+const MOST_HOPS: u8 = 4;
+
 pub struct Gate {
     provider: Arc<dyn Provider>,
     /// For what the provider cannot observe by itself.
@@ -176,6 +178,9 @@ impl Gate {
             }
         }
         request.token = None;
+        if request.hops > MOST_HOPS {
+            return Err(Error::invalid("sessions are bound to each other in a circle"));
+        }
         let mut activity = self.activity.lock();
         activity.last = Instant::now();
         activity.refusal.clone().map_or(Ok(()), Err)

@@ -169,7 +169,7 @@ impl Sessions {
             _ => {}
         }
         // The new provider comes first, so that a connection which both use is kept.
-        let gate = self.open_provider(&spec).await?;
+        let gate = self.open_provider(&id, &spec).await?;
         let mut record = Record {
             spec,
             endpoint: String::new(),
@@ -217,7 +217,8 @@ impl Sessions {
             }
             // A replacement that fails leaves the old session serving.
             (Err(_), Some(old)) => drop(self.revive(id, old.record.clone()).await),
-            (Err(_), None) => {}
+            // Its provider may have stored something already.
+            (Err(_), None) => drop(self.store.remove(&id).await),
         }
         if let Some(old) = &old {
             old.close_provider(if stored.is_ok() { provider_ending } else { Ending::Paused }).await;
@@ -230,7 +231,8 @@ impl Sessions {
         self.all.write().remove(&session.id);
         session.close(Ending::Deleted).await;
         tracing::info!(session = session.id, why, "session ended");
-        Ok(())
+        // Its spokes may have stored something while they closed.
+        self.store.remove(&session.id).await
     }
 
     async fn restore(&self, configured: &[Spec]) -> anyhow::Result<()> {
@@ -289,7 +291,7 @@ impl Sessions {
     /// Starts a stored session, or lists it with the reason why it cannot start.
     async fn revive(&self, id: String, mut record: Record) -> Arc<Session> {
         let spokes = async {
-            self.open_face(&id, self.open_provider(&record.spec).await?, &mut record).await
+            self.open_face(&id, self.open_provider(&id, &record.spec).await?, &mut record).await
         }
         .await;
         let session = self.session(id.clone(), record, spokes);
@@ -297,13 +299,15 @@ impl Sessions {
         session
     }
 
-    async fn open_provider(&self, spec: &Spec) -> Result<Arc<Gate>> {
+    async fn open_provider(&self, id: &str, spec: &Spec) -> Result<Arc<Gate>> {
         let (consumer, _) =
             self.faces.find(&spec.consumer.protocol).map_err(|error| error.at("consumer"))?;
         let (protocol, connector) =
             self.connectors.find(&spec.provider.protocol).map_err(|error| error.at("provider"))?;
-        let provider =
-            connector.open(&spec.provider.settings).await.map_err(|error| error.at("provider"))?;
+        let provider = connector
+            .open_for(id, &spec.provider.settings)
+            .await
+            .map_err(|error| error.at("provider"))?;
         Gate::new(provider, spec, self.limits.clone(), Meter::new(consumer, protocol)).map(Arc::new)
     }
 

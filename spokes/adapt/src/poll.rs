@@ -68,6 +68,7 @@ impl Poll<'_> {
         let request = Request {
             query: query.clone(),
             unless_tag: tag.take(),
+            as_declared: self.request.as_declared,
             spelling: self.request.spelling.clone().filter(|_| *path == self.request.path),
             ..Request::new(Operation::Read, path.clone())
         };

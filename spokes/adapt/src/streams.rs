@@ -27,7 +27,8 @@ const FIRST_VALUE_WITHIN: Duration = Duration::from_millis(300);
 const START_WITHIN: Duration = Duration::from_secs(4);
 const MOST_PATHS: usize = 100_000;
 
-type Key = (Path, Query, Option<Box<str>>, Duration);
+/// The path, the query, their spelling, `as_declared` and the interval.
+type Key = (Path, Query, Option<Box<str>>, bool, Duration);
 
 pub struct Streams {
     provider: Arc<dyn Provider>,
@@ -70,6 +71,7 @@ impl Streams {
             request.path,
             request.query,
             request.spelling,
+            request.as_declared,
             interval.max(SHORTEST_INTERVAL),
         ));
         let mut started = source.started.clone();
@@ -89,8 +91,9 @@ impl Streams {
             sources.retain(|_, source| source.strong_count() > 0);
         }
         let (audience, (report, started)) = (Arc::<Audience>::default(), watch::channel(None));
-        let (path, query, spelling, interval) = key.clone();
-        let request = Request { query, spelling, ..Request::new(Operation::Observe, path) };
+        let (path, query, spelling, as_declared, interval) = key.clone();
+        let request =
+            Request { query, spelling, as_declared, ..Request::new(Operation::Observe, path) };
         let run = Run {
             provider: self.provider.clone(),
             request,

@@ -7,6 +7,7 @@
 //! | Read | For |
 //! |---|---|
 //! | [`Provider`], [`Connector`], [`Face`] | What a spoke implements |
+//! | [`Host`] | What it asks of the hub |
 //! | [`Request`], [`Response`], [`Path`] | What passes between spokes |
 //! | [`Value`], [`Reading`], [`Node`] | Typed data and the information model |
 //! | [`Error`] | Why something failed, in words a plant engineer can act on |
@@ -55,6 +56,7 @@
 mod address;
 mod changes;
 mod error;
+mod host;
 mod media;
 mod message;
 mod node;
@@ -67,15 +69,14 @@ pub use address::{Path, Query};
 pub use async_trait::async_trait;
 pub use changes::{Change, Changed, Changes, Delivery, Feed, Reshaped};
 pub use error::{Error, ErrorKind, Failure, Result, excerpt};
+pub use host::{Callback, Host, Receipt, Scope, Storage};
 pub use media::{Accept, MediaType};
 pub use message::{Body, Opaque, Operation, Outcome, Payload, Relayed, Request, Response};
 pub use node::{
     Access, Argument, Definition, Grant, Member, Method, NEW_NODE, Named, Node, NodeClass,
-    Reference, Unit, Variable,
+    Reference, Translation, Unit, Variable,
 };
 pub use settings::{Secret, Settings, Span, Target, parse_settings};
-pub use spoke::{
-    Binding, Callback, Candidate, Connector, Ending, Endpoint, Face, Health, Host, Provider, State,
-};
+pub use spoke::{Binding, Candidate, Connector, Ending, Endpoint, Face, Health, Provider, State};
 pub use turnstile::{Turn, Turnstile};
 pub use value::{Fields, Quality, Reading, Scalar, Status, Timestamp, Value};

@@ -68,6 +68,11 @@ pub struct Request {
     pub if_tag: Option<String>,
     /// The path and query as the consumer encoded them, for providers that pass them on.
     pub spelling: Option<Box<str>>,
+    /// The consumer knows only the declared data types, in which a map is an array of entries and
+    /// every enumeration a number.
+    pub as_declared: bool,
+    /// How many sessions have handed this on, so that a circle of them ends.
+    pub hops: u8,
 }
 
 impl Request {
@@ -85,6 +90,8 @@ impl Request {
             unless_tag: None,
             if_tag: None,
             spelling: None,
+            as_declared: false,
+            hops: 0,
         }
     }
 

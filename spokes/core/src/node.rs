@@ -18,6 +18,8 @@ pub struct Node {
     pub has_standard_name: bool,
     pub display_name: String,
     pub description: Option<String>,
+    /// The languages that the texts come in. Each of the two above is the first of its kind here.
+    pub translations: Vec<Translation>,
     pub class: NodeClass,
     pub type_definition: Option<Named>,
     pub variable: Option<Variable>,
@@ -49,6 +51,13 @@ pub enum NodeClass {
     ReferenceType,
     DataType,
     View,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Translation {
+    pub locale: String,
+    pub display_name: Option<String>,
+    pub description: Option<String>,
 }
 
 /// A type, by name and by the address at which it can be read.
@@ -110,6 +119,8 @@ pub struct Variable {
     pub unit: Option<Unit>,
     /// The provider decides by [`Request::max_age`](crate::Request::max_age), so a face keeps no copy.
     pub heeds_max_age: bool,
+    /// The value, if it is part of the model. A NodeId may be one of the provider's paths.
+    pub fixed: Option<Value>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -229,8 +240,41 @@ impl Node {
         });
     }
 
+    /// The reference to what this type descends from.
+    pub fn supertype(&self) -> Option<&Reference> {
+        self.references.iter().find(|own| !own.forward && own.kind.standard == Some(45))
+    }
+
     pub fn children(&self) -> impl Iterator<Item = &Reference> + Clone {
         self.references.iter().filter(|reference| reference.forward && reference.hierarchical)
+    }
+}
+
+impl Reference {
+    /// From a declaration in a type to one of the standard's modelling rules.
+    pub fn modelling_rule(name: &str, number: u32) -> Self {
+        Self {
+            kind: Named::standard("HasModellingRule", 37),
+            hierarchical: false,
+            ..Self::to_standard(name, number, NodeClass::Object)
+        }
+    }
+
+    /// From a type to the standard type that it descends from.
+    pub fn standard_supertype(name: &str, number: u32, class: NodeClass) -> Self {
+        Self { forward: false, ..Self::to_standard(name, number, class).as_subtype() }
+    }
+
+    pub fn as_subtype(self) -> Self {
+        Self { kind: Named::standard("HasSubtype", 45), ..self }
+    }
+
+    fn to_standard(name: &str, number: u32, class: NodeClass) -> Self {
+        Self {
+            standard: Some(number),
+            path: None,
+            ..Node::new(Path::new([name]), class).as_child()
+        }
     }
 }
 

@@ -1,12 +1,12 @@
 use std::net::SocketAddr;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use tokio::sync::watch;
 
 use crate::{
-    Access, Body, Changes, ErrorKind, Node, Opaque, Path, Reference, Request, Response, Result,
-    Secret, Settings, Target,
+    Access, Body, Changes, ErrorKind, Node, Path, Reference, Request, Response, Result, Secret,
+    Settings,
 };
 
 /// A device, or anything else that answers requests. Every face talks to this one trait.
@@ -89,17 +89,6 @@ pub struct Candidate {
     pub is_exposed: bool,
 }
 
-/// Takes what a peer posts to a URL from [`Host::callback`].
-pub trait Callback: Send + Sync + 'static {
-    /// `rest` is the path beneath that URL. Gives the headers of the answer.
-    fn receive(
-        &self,
-        rest: &str,
-        header: &dyn Fn(&str) -> Option<String>,
-        body: Opaque,
-    ) -> Result<Vec<(&'static str, String)>>;
-}
-
 /// Why a session's spokes are being closed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Ending {
@@ -114,6 +103,11 @@ pub enum Ending {
 pub trait Connector: Send + Sync + 'static {
     /// Fails only for bad settings: a device that is away gives a provider that is down.
     async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>>;
+
+    /// What the hub calls. Override it to keep data in the session's [`Scope`](crate::Scope).
+    async fn open_for(&self, _session: &str, settings: &Settings) -> Result<Arc<dyn Provider>> {
+        self.open(settings).await
+    }
 
     /// The settings that must never be echoed.
     fn secrets(&self) -> &'static [&'static str] {
@@ -169,33 +163,6 @@ pub trait Endpoint: Send + Sync + 'static {
 
     /// Returns once the port, tasks and connection are free.
     async fn close(&self, ending: Ending);
-}
-
-/// What spokes ask of the hub, so that its rules on addresses are written once.
-#[async_trait]
-pub trait Host: Send + Sync + 'static {
-    /// The addresses to try for `target`. Connect to no others: these passed the allow-list.
-    /// [`ErrorKind::Denied`] means that none did.
-    async fn resolve(&self, target: &Target) -> Result<Vec<SocketAddr>>;
-
-    /// Whether a session may open a listener here.
-    fn permit_listener(&self, address: SocketAddr) -> Result<()>;
-
-    /// `host:port` by which consumers reach a listener bound to `address`.
-    fn advertise(&self, address: SocketAddr) -> String;
-
-    /// The origin and the path of a URL that cannot be guessed, and lasts as long as its receiver.
-    fn callback(&self, _receiver: Weak<dyn Callback>) -> Result<(String, String)> {
-        Err(ErrorKind::Unsupported.because("this host cannot be called back"))
-    }
-
-    /// Refuses a target outside the allow-list. One that does not resolve yet passes.
-    async fn permit_target(&self, target: &Target) -> Result<()> {
-        match self.resolve(target).await {
-            Err(error) if error.kind == ErrorKind::Denied => Err(error),
-            _ => Ok(()),
-        }
-    }
 }
 
 /// From best to worst.

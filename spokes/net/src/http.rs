@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use reqwest::header;
-use spokewise_core::{ErrorKind, Host, Result, Target};
+use reqwest::{RequestBuilder, StatusCode, header};
+use spokewise_core::{Error, ErrorKind, Host, Result, Target};
+use tokio::runtime::Handle;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::ClientTls;
 
@@ -72,4 +74,38 @@ pub async fn body(mut response: reqwest::Response, largest: usize) -> Result<Byt
         bytes.extend_from_slice(&chunk);
     }
     Ok(bytes.freeze())
+}
+
+pub struct Answer {
+    pub status: StatusCode,
+    pub headers: header::HeaderMap,
+    pub body: Bytes,
+}
+
+/// One exchange. `Unavailable` means that nothing was done, and `Unconfirmed` that a change may
+/// have been. It runs on `runtime`, since a connection ends with the runtime that opened it.
+pub async fn send(
+    runtime: &Handle,
+    request: RequestBuilder,
+    is_change: bool,
+    largest: usize,
+) -> Result<Answer> {
+    let unconfirmed = |cause: &str| {
+        ErrorKind::Unconfirmed
+            .because(format!("{cause}; the change was sent and may or may not have happened"))
+    };
+    let sending = AbortOnDropHandle::new(runtime.spawn(async move { request.send().await }));
+    let response = sending.await.map_err(|_| Error::shutdown())?.map_err(|fault| {
+        match is_change && !fault.is_connect() {
+            true => unconfirmed(&cause(&fault)),
+            false => ErrorKind::Unavailable.because(cause(&fault)),
+        }
+    })?;
+    let (status, headers) = (response.status(), response.headers().clone());
+    let body = body(response, largest).await;
+    Ok(Answer {
+        status,
+        headers,
+        body: body.map_err(|error| if is_change { unconfirmed(&error.detail) } else { error })?,
+    })
 }

@@ -8,18 +8,21 @@
 //! | `types` | Data types learned from the server, and values to and from them |
 //! | `monitor` | Subscriptions and the monitored items that watchers share |
 //! | `provider` | The path grammar, and each request's way to its service |
-//! | `face` | The server |
+//! | `face` | The server, and its address space as a NodeSet2 file |
+//! | `nodeset_files` | NodeSet2 files as a provider |
 
 mod client;
 mod face;
 mod ids;
 mod model;
 mod monitor;
+mod nodeset_files;
 mod provider;
 mod security;
 mod status;
 mod types;
 
 pub use face::{OpcUaFace, nodeset};
+pub use nodeset_files::NodeSetFiles;
 pub use provider::{OpcUaConnector, Options};
 pub use security::{Certificate, Pki, Standing};

@@ -2,7 +2,7 @@
 
 use spokewise_core::{
     Argument, Body, Changed, Delivery, Error, ErrorKind, Named, Node, NodeClass, Outcome, Reading,
-    Reference, Unit, Value,
+    Reference, Translation, Unit, Value,
 };
 
 use crate::fields;
@@ -129,6 +129,7 @@ fn node(node: Node) -> Value {
         ("browseName", Some(node.name.into())),
         ("displayName", Some(node.display_name.into())),
         ("description", node.description.map(Value::from)),
+        ("translations", (node.translations.len() > 1).then(|| translations(node.translations))),
         ("nodeClass", Some(class(node.class))),
         ("typeDefinition", node.type_definition.as_ref().map(name)),
         ("valuePath", variable.map(|variable| variable.value_path.to_string().into())),
@@ -141,6 +142,14 @@ fn node(node: Node) -> Value {
         ("references", Some(Value::Array(node.references.into_iter().map(reference).collect()))),
         ("next", node.next.map(Value::from)),
     ])
+}
+
+fn translations(all: Vec<Translation>) -> Value {
+    let texts = |Translation { locale, display_name, description }| {
+        let texts = [("displayName", display_name), ("description", description)];
+        (locale.into(), Value::record(texts.map(|(name, text)| (name, text.map(Value::from)))))
+    };
+    Value::Struct(all.into_iter().map(texts).collect())
 }
 
 fn reference(reference: Reference) -> Value {

@@ -17,7 +17,6 @@ use spokewise_net::{ClientTls, http};
 use spokewise_payload::{Format, cbor, json};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
-use tokio_util::task::AbortOnDropHandle;
 
 use super::notification::document;
 use super::{Kind, Resource, texts};
@@ -299,24 +298,12 @@ impl Cse {
         }
         let _place = self.places.acquire().await;
         REQUESTS.with_label_values(&[method.as_str()]).inc();
-        // A connection belongs to the runtime that opened it, and a listener's may end.
-        let sending =
-            AbortOnDropHandle::new(self.runtime.spawn(async move { request.send().await }));
-        let unconfirmed = |cause: String| {
-            ErrorKind::Unconfirmed.because(format!(
-                "{cause}; the change was sent to the CSE and may or may not have happened"
-            ))
-        };
-        let mut response = sending.await.map_err(|_| Error::shutdown())?.map_err(|fault| {
-            match is_change && !fault.is_connect() {
-                true => unconfirmed(http::cause(&fault)),
-                false => self.unreachable(&http::cause(&fault)),
-            }
-        })?;
-        let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
-        let bytes = http::body(response, LARGEST_ANSWER).await.map_err(|error| {
-            if is_change { unconfirmed(error.detail) } else { error.at("the CSE") }
-        })?;
+        let sent = http::send(&self.runtime, request, is_change, LARGEST_ANSWER).await;
+        let http::Answer { status, headers, body: bytes } =
+            sent.map_err(|error| match error.kind {
+                ErrorKind::Unavailable if !error.is_shutdown() => self.unreachable(&error),
+                _ => error.at("the CSE"),
+            })?;
         let media_type =
             headers.get(CONTENT_TYPE).and_then(|own| own.to_str().ok()).map(MediaType::new);
         let answer = document(Opaque { bytes, media_type }).unwrap_or_default();
@@ -324,7 +311,7 @@ impl Cse {
             Some(2000..3000) => Ok((answer, headers)),
             Some(code) => Err(self.refusal(code, action, address, &answer, is_change)),
             None if is_change && status.is_success() => {
-                Err(unconfirmed(format!("the answer {status} has no oneM2M status")))
+                Err(ErrorKind::Unconfirmed.because(format!("the answer {status} has no oneM2M status; the change may or may not have happened")))
             }
             None => Err(ErrorKind::Unavailable.because(format!(
                 "{} answered {status} without a oneM2M status; is it a CSE?",

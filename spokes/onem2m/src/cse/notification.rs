@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use spokewise_core::{Callback, Error, ErrorKind, Host, Opaque, Payload, Result, Value};
+use spokewise_core::{Callback, Error, ErrorKind, Host, Opaque, Payload, Receipt, Result, Value};
 use spokewise_payload::convert::whole;
 use spokewise_payload::incoming::Incoming;
 use spokewise_payload::{Format, cbor};
@@ -37,7 +37,7 @@ impl Inbox {
     pub fn open(host: &dyn Host, cse: &Cse) -> Result<(Self, mpsc::Receiver<(u64, Notice)>)> {
         let (sender, notices) = mpsc::channel(BACKLOG);
         let route: Arc<dyn Callback> = Arc::new(Receiver(sender));
-        let (origin, path) = host.callback(Arc::downgrade(&route))?;
+        let (origin, path) = host.callback(Arc::downgrade(&route), None)?;
         let url = format!(
             "{}{path}",
             cse.callback_url.as_deref().unwrap_or(&origin).trim_end_matches('/')
@@ -56,7 +56,7 @@ impl Callback for Receiver {
         rest: &str,
         header: &dyn Fn(&str) -> Option<String>,
         body: Opaque,
-    ) -> Result<Vec<(&'static str, String)>> {
+    ) -> Result<Receipt> {
         let number = rest.split('/').next().and_then(|own| own.parse().ok());
         let number =
             number.ok_or_else(|| ErrorKind::NotFound.because("there is no such subscription"))?;
@@ -67,7 +67,10 @@ impl Callback for Receiver {
         }
         let echoed =
             ["X-M2M-RI", "X-M2M-RVI"].into_iter().filter_map(|name| Some((name, header(name)?)));
-        Ok(echoed.chain([("X-M2M-RSC", "2000".to_owned())]).collect())
+        Ok(Receipt {
+            headers: echoed.chain([("X-M2M-RSC", "2000".to_owned())]).collect(),
+            json: None,
+        })
     }
 }
 

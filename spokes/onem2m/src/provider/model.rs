@@ -225,8 +225,8 @@ impl Member {
                 data_type,
                 rank,
                 access,
-                unit: None,
                 heeds_max_age: true,
+                ..Variable::default()
             }),
             type_definition: self.is_property().then(|| Named::standard("PropertyType", 68)),
             ..Node::new(path, NodeClass::Variable)
@@ -264,18 +264,13 @@ pub fn subtypes(standard: u32) -> Vec<Reference> {
 }
 
 fn subtype(node: &Node, forward: bool) -> Reference {
-    Reference { kind: Named::standard("HasSubtype", 45), forward, ..node.as_child() }
+    Reference { forward, ..node.as_child().as_subtype() }
 }
 
 /// A type, or one of its members, by the path beneath [`TYPES`].
 pub fn type_node(names_beneath: &[String]) -> Option<Node> {
     let (name, rest) = names_beneath.split_first()?;
     let outline = |name: &str| Node::new(named(name).path, NodeClass::ObjectType);
-    let standard = |name: &str, number, class| Reference {
-        standard: Some(number),
-        path: None,
-        ..subtype(&Node::new(Path::new([name]), class), false)
-    };
     let mut node = outline(name);
     let mut own: &[Member] = match OBJECT_TYPES.iter().find(|own| own.1 == name) {
         Some((.., own)) => {
@@ -284,7 +279,11 @@ pub fn type_node(names_beneath: &[String]) -> Option<Node> {
         }
         None if name == BASE_TYPE => {
             node.is_abstract = true;
-            node.references.push(standard("BaseObjectType", 58, NodeClass::ObjectType));
+            node.references.push(Reference::standard_supertype(
+                "BaseObjectType",
+                58,
+                NodeClass::ObjectType,
+            ));
             node.references.extend(OBJECT_TYPES.iter().map(|own| subtype(&outline(own.1), true)));
             UNIVERSAL
         }
@@ -292,7 +291,11 @@ pub fn type_node(names_beneath: &[String]) -> Option<Node> {
             let (holds, _) = ENUMERATIONS.iter().find(|own| own.1 == name)?;
             (node.class, node.definition) =
                 (NodeClass::DataType, Some(Definition::Enumeration(names(*holds))));
-            node.references.push(standard("Enumeration", 29, NodeClass::DataType));
+            node.references.push(Reference::standard_supertype(
+                "Enumeration",
+                29,
+                NodeClass::DataType,
+            ));
             &[]
         }
     };
@@ -301,13 +304,7 @@ pub fn type_node(names_beneath: &[String]) -> Option<Node> {
         let mut declaration = member.node(node.path.join(name));
         adopt(&mut declaration, &node);
         let rule = &format!("{:?}", member.rule);
-        let kind = Named::standard("HasModellingRule", 37);
-        declaration.references.push(Reference {
-            kind,
-            forward: true,
-            hierarchical: false,
-            ..standard(rule, member.rule as u32, NodeClass::Object)
-        });
+        declaration.references.push(Reference::modelling_rule(rule, member.rule as u32));
         (node, own) = (declaration, if member.holds == Folder { &[REMOTES][..] } else { &[] });
     }
     let parts: Vec<_> =

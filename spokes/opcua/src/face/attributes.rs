@@ -7,7 +7,7 @@ use opcua::types::{
     AttributeId, DataEncoding, DataValue, DateTime, ExtensionObject, LocalizedText, NumericRange,
     PermissionType as May, StatusCode, TimestampsToReturn, Variant,
 };
-use spokewise_core::{Access, NodeClass, Result};
+use spokewise_core::{Access, NodeClass, Result, Translation};
 
 use super::access::Grants;
 use super::codes::refusal;
@@ -81,15 +81,23 @@ fn attribute(
             .rev()
             .fold(0_u8, |level, (has, right)| level << 1 | u8::from(has && may.contains(right)))
     };
+    let locale = |text: fn(&Translation) -> &Option<String>| {
+        node.translations.iter().find(|own| text(own).is_some()).map_or("", |own| &own.locale)
+    };
     let listed =
         |only| grants.listed(only).into_iter().map(ExtensionObject::new).collect::<Vec<_>>().into();
     Some(match id {
         AttributeId::NodeId => spot.id().into(),
         AttributeId::NodeClass => (wire_class(node.class) as i32).into(),
         AttributeId::BrowseName => browse_name(&node.name, node.has_standard_name).into(),
-        AttributeId::DisplayName => LocalizedText::from(node.display_name.as_str()).into(),
+        AttributeId::DisplayName => {
+            LocalizedText::new(locale(|own| &own.display_name), &node.display_name).into()
+        }
         AttributeId::Description => {
-            node.description.as_deref().map(LocalizedText::from).unwrap_or_default().into()
+            let text = node.description.as_deref();
+            text.map(|text| LocalizedText::new(locale(|own| &own.description), text))
+                .unwrap_or_default()
+                .into()
         }
         AttributeId::WriteMask | AttributeId::UserWriteMask => 0_u32.into(),
         AttributeId::IsAbstract => node.class.is_type().then_some(node.is_abstract)?.into(),

@@ -22,6 +22,7 @@ mod settings;
 mod space;
 mod spot;
 mod values;
+mod xml_values;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

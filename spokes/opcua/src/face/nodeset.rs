@@ -1,20 +1,22 @@
-//! A provider's information model as a NodeSet2 file: its nodes and references, without values.
+//! A provider's information model as a NodeSet2 file: its nodes, references and fixed values.
 
 use std::collections::{HashSet, VecDeque};
 use std::fmt::Write;
 use std::sync::Arc;
 
-use opcua::types::{NodeId, ObjectId, QualifiedName};
-use spokewise_core::{Definition, ErrorKind, Named, NodeClass, Provider, Result, Secret};
+use opcua::types::{NodeId, ObjectId, QualifiedName, Variant};
+use spokewise_core::{
+    Definition, ErrorKind, Named, Node, NodeClass, Provider, Result, Secret, Translation,
+};
 use spokewise_payload::xml::escape;
 
 use super::access::Access;
 use super::space::browse_name;
 use super::spot::{NAMESPACE, NAMESPACE_URI};
-use super::{Part, Shown, Space, Spot, type_id};
+use super::{Shown, Space, Spot, type_id, xml_values};
 use crate::ids;
 
-const MOST_NODES: usize = 200_000;
+const MOST_NODES: usize = 500_000;
 /// The standard types that providers usually extend. Other types are found through their instances.
 const EXTENDED: [u32; 8] = [58, 61, 63, 22, 29, 32, 33, 2041];
 
@@ -35,18 +37,14 @@ pub async fn export(
     }
     let mut xml = format!(
         r#"<?xml version="1.0" encoding="utf-8"?>
-<UANodeSet xmlns="http://opcfoundation.org/UA/2011/03/UANodeSet.xsd">
+<UANodeSet xmlns="http://opcfoundation.org/UA/2011/03/UANodeSet.xsd" xmlns:uax="http://opcfoundation.org/UA/2008/02/Types.xsd">
   <NamespaceUris><Uri>{NAMESPACE_URI}</Uri></NamespaceUris>
   <Models><Model ModelUri="{NAMESPACE_URI}"><RequiredModel ModelUri="http://opcfoundation.org/UA/" Version="1.04" PublicationDate="2017-11-22T00:00:00Z"/></Model></Models>
 "#
     );
     let mut seen = HashSet::new();
     while let Some(id) = open.pop_front() {
-        let Some(spot) =
-            Spot::of(&id).ok().filter(|own| is_exported(own) && seen.insert(id.clone()))
-        else {
-            continue;
-        };
+        let Some(spot) = Spot::of(&id).ok().filter(|_| seen.insert(id.clone())) else { continue };
         if seen.len() > MOST_NODES {
             return Err(
                 ErrorKind::TooLarge.because(format!("the model has more than {MOST_NODES} nodes"))
@@ -61,29 +59,50 @@ pub async fn export(
                 || shown.node.class.is_type()
                     && Some(&own.node_id.node_id) == shown.supertype().as_ref()
         });
-        let used = shown.node.variable.iter().map(|own| type_id(&own.data_type));
+        let value =
+            match shown.node.variable.as_ref().and_then(|own| Some((own, own.fixed.as_ref()?))) {
+                Some((own, fixed)) => {
+                    Some(space.to_wire(fixed, &own.data_type, own.rank, None).await?)
+                }
+                None => shown.constant.clone(),
+            };
+        let named =
+            if let Some(Variant::NodeId(own)) = &value { Some((**own).clone()) } else { None };
+        let used = data_types(&shown.node).map(type_id).chain(named);
         let reached = references
             .flat_map(|own| [own.node_id.node_id.clone(), own.reference_type_id.clone()])
             .chain(used);
         open.extend(reached.filter(|own| own.namespace == NAMESPACE));
         if id.namespace == NAMESPACE {
-            element(&mut xml, &id, &shown)?;
+            element(&mut xml, &id, &shown, value)?;
         }
     }
     Ok(xml + "</UANodeSet>\n")
 }
 
-/// The other parts are nothing without their values.
-fn is_exported(spot: &Spot) -> bool {
-    spot.part.is_none_or(|part| part == Part::Binary)
+fn data_types(node: &Node) -> impl Iterator<Item = &Named> {
+    let arguments = node.method.iter().flat_map(|own| own.inputs.iter().chain(&own.outputs));
+    let members = match &node.definition {
+        Some(Definition::Structure { members, .. }) => &members[..],
+        _ => &[],
+    };
+    let variable = node.variable.iter().map(|own| &own.data_type);
+    variable
+        .chain(arguments.map(|own| &own.data_type))
+        .chain(members.iter().map(|own| &own.data_type))
 }
 
 /// In the file, the provider's namespace is the first.
-fn text(id: &NodeId) -> Result<String> {
+pub(super) fn text(id: &NodeId) -> Result<String> {
     Ok(escape(&ids::text(&NodeId { namespace: id.namespace.min(1), ..id.clone() }))?.to_string())
 }
 
-fn element(xml: &mut String, id: &NodeId, Shown { node, references, .. }: &Shown) -> Result<()> {
+fn element(
+    xml: &mut String,
+    id: &NodeId,
+    Shown { node, references, .. }: &Shown,
+    value: Option<Variant>,
+) -> Result<()> {
     let QualifiedName { namespace_index, name } = browse_name(&node.name, node.has_standard_name);
     let typed = |data_type: &Named, rank: i32| {
         Ok::<_, spokewise_core::Error>(format!(
@@ -102,25 +121,39 @@ fn element(xml: &mut String, id: &NodeId, Shown { node, references, .. }: &Shown
     if let Some(variable) = &node.variable {
         xml.push_str(&typed(&variable.data_type, variable.rank)?);
         if node.class == NodeClass::Variable {
-            let _ = write!(
-                xml,
-                r#" AccessLevel="{}""#,
-                u8::from(variable.access.read) | u8::from(variable.access.write) << 1
-            );
+            let level = u8::from(variable.access.read) | u8::from(variable.access.write) << 1;
+            let _ = write!(xml, r#" AccessLevel="{level}" UserAccessLevel="{level}""#);
         }
     }
     if node.is_abstract {
         xml.push_str(r#" IsAbstract="true""#);
     }
-    let _ = writeln!(
-        xml,
-        ">\n    <DisplayName>{}</DisplayName>\n    <References>",
-        escape(&node.display_name)?
-    );
-    for own in references
-        .iter()
-        .filter(|own| Spot::of(&own.node_id.node_id).ok().is_none_or(|target| is_exported(&target)))
-    {
+    xml.push_str(">\n");
+    let in_all = |text: fn(&Translation) -> &Option<String>| {
+        node.translations
+            .iter()
+            .filter_map(|own| Some((&*own.locale, text(own).as_deref()?)))
+            .collect()
+    };
+    let texts: [(_, Vec<_>, _); 2] = [
+        ("DisplayName", in_all(|own| &own.display_name), Some(&*node.display_name)),
+        ("Description", in_all(|own| &own.description), node.description.as_deref()),
+    ];
+    for (tag, translated, plain) in texts {
+        if let Some(text) = plain.filter(|_| translated.is_empty()) {
+            let _ = writeln!(xml, "    <{tag}>{}</{tag}>", escape(text)?);
+        }
+        for (locale, text) in translated {
+            let _ = writeln!(
+                xml,
+                r#"    <{tag} Locale="{}">{}</{tag}>"#,
+                escape(locale)?,
+                escape(text)?
+            );
+        }
+    }
+    xml.push_str("    <References>\n");
+    for own in references {
         let (kind, target) = (text(&own.reference_type_id)?, text(&own.node_id.node_id)?);
         let _ = writeln!(
             xml,
@@ -129,6 +162,12 @@ fn element(xml: &mut String, id: &NodeId, Shown { node, references, .. }: &Shown
         );
     }
     xml.push_str("    </References>\n");
+    if let Some(name) = &node.inverse_name {
+        let _ = writeln!(xml, "    <InverseName>{}</InverseName>", escape(name)?);
+    }
+    if let Some(value) = value {
+        let _ = writeln!(xml, "    <Value>{}</Value>", xml_values::spell(&value)?);
+    }
     if let Some(definition) = &node.definition {
         let is_union = matches!(definition, Definition::Structure { is_union: true, .. });
         let _ = writeln!(

@@ -65,7 +65,7 @@ impl Space {
 
     /// The face has checked the user, and so presents the session's token for them.
     pub(super) fn request(&self, operation: Operation, path: Path) -> Request {
-        Request { token: self.token.clone(), ..Request::new(operation, path) }
+        Request { token: self.token.clone(), as_declared: true, ..Request::new(operation, path) }
     }
 
     pub async fn shown(&self, spot: &Spot) -> Result<Arc<Shown>> {

@@ -122,6 +122,11 @@ impl Space {
         actual: Option<&str>,
     ) -> Result<Variant> {
         let slot = self.slot(declared, rank).await?;
+        if let (Builtin::NodeId, Some(path)) =
+            (slot.data_type.builtin, value.as_str().filter(|own| own.starts_with('/')))
+        {
+            return Ok(Spot::whole(path.parse()?).id().into());
+        }
         let is_document = matches!(value, Value::Struct(_) | Value::Array(_));
         let takes_text = rank < 0
             && (slot.data_type.builtin == Builtin::String

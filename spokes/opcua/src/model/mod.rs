@@ -251,7 +251,7 @@ fn unless_absent<T>(answer: Result<T>) -> Result<Option<T>> {
     }
 }
 
-fn unit(information: &EUInformation) -> Option<Unit> {
+pub fn unit(information: &EUInformation) -> Option<Unit> {
     // A UNECE unit's id is its code's letters as a big-endian number.
     let letters: String = information
         .unit_id

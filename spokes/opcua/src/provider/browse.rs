@@ -121,7 +121,7 @@ async fn describe(link: &Link, id: &NodeId) -> Result<Node> {
                 rank: slot.rank,
                 access: Access { read: may(1), write: may(2), history: may(4) },
                 unit,
-                heeds_max_age: false,
+                ..Variable::default()
             });
         }
         spokewise_core::NodeClass::Method => node.method = Some(call::signature(link, id).await?),

@@ -10,7 +10,7 @@ mod encode;
 mod learn;
 mod range;
 mod served;
-mod standard;
+pub mod standard;
 mod structure;
 
 use std::collections::HashMap;

@@ -1,0 +1,290 @@
+//! The data plane's REST API.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use reqwest::header::{CONTENT_TYPE, ETAG, RETRY_AFTER};
+use reqwest::{Method, StatusCode, Url};
+use spokewise_core::{Error, ErrorKind, Host, Path, Result, Settings, Target, Value, excerpt};
+use spokewise_net::{ClientTls, http};
+use spokewise_payload::{json, text};
+use time::format_description::well_known::Rfc2822;
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::pace::{Limit, Pace};
+use super::token::Tokens;
+
+pub const SECRETS: &[&str] =
+    &["clientSecret", "accessToken", "clientKey", "webhookKey", "bindTokens"];
+const API_VERSION: &str = "2023-10-31";
+const PATIENCE: Duration = Duration::from_secs(9);
+/// How long work that nobody waits for stays in line.
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+const LARGEST_ANSWER: usize = 128 << 20;
+const MOST_AT_ONCE: usize = 32;
+const MOST_PAGES: usize = 20_000;
+const MOST_LISTED_BYTES: usize = 512 << 20;
+
+pub struct Client {
+    pub target: Target,
+    pub is_secure: bool,
+    root: Url,
+    client: reqwest::Client,
+    tokens: Tokens,
+    pace: Pace,
+    places: Semaphore,
+    runtime: Handle,
+}
+
+pub struct Call {
+    method: Method,
+    url: Url,
+    limits: Vec<Limit>,
+    body: Option<String>,
+    pub headers: Vec<(&'static str, String)>,
+    pub deadline: Option<std::time::Instant>,
+}
+
+pub struct Reply {
+    pub body: String,
+    pub tag: String,
+}
+
+impl Call {
+    pub fn with(self, body: &Value) -> Self {
+        self.with_text(json::encode(body))
+    }
+
+    pub fn with_text(self, body: String) -> Self {
+        Self { body: Some(body), ..self }
+    }
+}
+
+impl Reply {
+    pub fn document(&self) -> Result<Value> {
+        json::decode(&self.body)
+            .map_err(|error| ErrorKind::Failed.because(format!("Azure's answer: {error}")))
+    }
+}
+
+impl Client {
+    /// Takes its own keys out of `settings`.
+    pub async fn take(host: &Arc<dyn Host>, settings: &mut Settings) -> Result<Self> {
+        let url = settings.remove("url");
+        let url = url.as_ref().and_then(|own| own.as_str()).ok_or_else(|| {
+            Error::invalid("url: must be that of an Azure Digital Twins instance")
+        })?;
+        let target = Target::parse(url, http::SCHEMES).map_err(|error| error.at("url"))?;
+        host.permit_target(&target).await.map_err(|error| error.at("url"))?;
+        let trust = ClientTls::take(settings)?;
+        let tls = trust.config(target.scheme == "https")?;
+        Ok(Self {
+            root: target.to_string().parse().map_err(|_| Error::invalid("url: not a URL"))?,
+            is_secure: tls.is_some(),
+            client: http::client(host, &target, tls.as_deref())?,
+            tokens: Tokens::take(host, settings, &trust).await?,
+            target,
+            pace: Pace::default(),
+            places: Semaphore::new(MOST_AT_ONCE),
+            runtime: Handle::current(),
+        })
+    }
+
+    pub fn call(&self, method: Method, segments: &[&str]) -> Call {
+        let limits = match (&method, segments) {
+            (_, ["models", ..]) => vec![Limit::Models],
+            (_, ["query"]) => vec![Limit::Queries],
+            (&Method::GET, _) => vec![Limit::Reads],
+            (&Method::PUT | &Method::DELETE, [_, twin, ..]) => {
+                vec![Limit::Creations, Limit::WritesTo((*twin).to_owned())]
+            }
+            (&Method::PATCH, [_, twin, ..]) => {
+                vec![Limit::Patches, Limit::WritesTo((*twin).to_owned())]
+            }
+            _ => vec![Limit::Patches],
+        };
+        let mut url = self.root.clone();
+        url.set_path(&format!(
+            "{}{}",
+            self.root.path().trim_end_matches('/'),
+            Path::new(segments.iter().copied())
+        ));
+        Call { method, url, limits, body: None, headers: Vec::new(), deadline: None }
+    }
+
+    /// A call that is throttled, or whose token is stale, was not carried out and is sent again.
+    pub async fn send(&self, call: &Call) -> Result<Reply> {
+        let is_change = call.method != Method::GET && call.limits != [Limit::Queries];
+        // With a margin, so that the hub's own deadline does not make a refusal look like a lost answer.
+        let deadline = call.deadline.map_or(Instant::now() + LONGEST_WAIT, |own| {
+            Instant::from_std(own) - Duration::from_millis(500)
+        });
+        let mut url = call.url.clone();
+        if url.query_pairs().all(|own| own.0 != "api-version") {
+            url.query_pairs_mut().append_pair("api-version", API_VERSION);
+        }
+        let throttled = || {
+            ErrorKind::Overloaded
+                .because("Azure's rate limits leave no room for this in time; nothing was done")
+        };
+        let mut refused = None;
+        loop {
+            let due = self.pace.reserve(&call.limits);
+            if due > deadline {
+                return Err(throttled());
+            }
+            tokio::time::sleep_until(due).await;
+            let _place = tokio::time::timeout_at(deadline, self.places.acquire())
+                .await
+                .map_err(|_| throttled())?;
+            if self.pace.paused_until().is_some() {
+                continue;
+            }
+            let token = self.tokens.get(&self.runtime, refused.as_ref()).await?;
+            let mut request =
+                self.client.request(call.method.clone(), url.clone()).timeout(PATIENCE);
+            request = token.iter().fold(request, |own, token| own.bearer_auth(token.reveal()));
+            request =
+                call.headers.iter().fold(request, |own, (name, value)| own.header(*name, value));
+            if let Some(body) = &call.body {
+                let media_type = if call.method == Method::PATCH {
+                    "application/json-patch+json"
+                } else {
+                    "application/json"
+                };
+                request = request.header(CONTENT_TYPE, media_type).body(body.clone());
+            }
+            let answer = http::send(&self.runtime, request, is_change, LARGEST_ANSWER).await;
+            let answer = answer.map_err(|error| {
+                error.at(format_args!("Azure at {} cannot be reached", self.target))
+            })?;
+            let header = |name| answer.headers.get(name).and_then(|own| own.to_str().ok());
+            match answer.status {
+                StatusCode::TOO_MANY_REQUESTS => self.pace.pause(pause(header(RETRY_AFTER))),
+                StatusCode::UNAUTHORIZED if refused.is_none() && token.is_some() => refused = token,
+                status if status.is_success() => {
+                    let body =
+                        text::decode_document(&answer.body, None).unwrap_or_default().into_owned();
+                    return Ok(Reply { body, tag: header(ETAG).unwrap_or_default().to_owned() });
+                }
+                status => return Err(refusal(status, &answer.body, is_change)),
+            }
+        }
+    }
+
+    /// The text of every item of a list or a query, over all its pages.
+    pub async fn list(&self, mut call: Call) -> Result<Vec<String>> {
+        #[derive(serde::Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Page {
+            value: Vec<Box<serde_json::value::RawValue>>,
+            next_link: Option<String>,
+            continuation_token: Option<String>,
+        }
+        let (mut all, mut bytes) = (Vec::new(), 0);
+        for _ in 0..MOST_PAGES {
+            let body = self.send(&call).await?.body;
+            let page: Page = serde_json::from_str(&body).map_err(|fault| {
+                ErrorKind::Failed.because(format!("Azure's answer is no list: {fault}"))
+            })?;
+            all.extend(page.value.iter().map(|own| own.get().to_owned()));
+            bytes += body.len();
+            let given = |text: Option<String>| text.filter(|own| !own.is_empty());
+            match (given(page.next_link), given(page.continuation_token)) {
+                _ if bytes > MOST_LISTED_BYTES => break,
+                (Some(link), _) => call.url = same_origin(&self.root, &link)?,
+                (_, Some(token)) => {
+                    call.body = Some(serde_json::json!({"continuationToken": token}).to_string())
+                }
+                _ => return Ok(all),
+            }
+        }
+        Err(ErrorKind::TooLarge.because("Azure's list is too long; narrow it with prefix"))
+    }
+
+    pub async fn models(&self) -> Result<Vec<String>> {
+        let mut call = self.call(Method::GET, &["models"]);
+        call.url.set_query(Some("includeModelDefinition=true"));
+        self.list(call).await
+    }
+
+    pub async fn query(&self, query: &str) -> Result<Vec<String>> {
+        self.list(
+            self.call(Method::POST, &["query"])
+                .with(&Value::record([("query", Some(query.into()))])),
+        )
+        .await
+    }
+}
+
+/// The token must go nowhere else.
+fn same_origin(root: &Url, link: &str) -> Result<Url> {
+    let url = root.join(link).ok().filter(|own| own.origin() == root.origin());
+    url.ok_or_else(|| {
+        ErrorKind::Failed.because("Azure's link to the next page leads to another host")
+    })
+}
+
+/// `Retry-After` gives seconds or a date.
+fn pause(retry_after: Option<&str>) -> Duration {
+    let seconds = retry_after.and_then(|text| {
+        let until = || {
+            Some(
+                (time::OffsetDateTime::parse(text, &Rfc2822).ok()?
+                    - time::OffsetDateTime::now_utc())
+                .whole_seconds()
+                    + 1,
+            )
+        };
+        text.trim().parse().ok().or_else(until)
+    });
+    Duration::from_secs(seconds.unwrap_or(1).clamp(0, 1800).unsigned_abs())
+        .max(Duration::from_millis(100))
+}
+
+fn refusal(status: StatusCode, body: &[u8], is_change: bool) -> Error {
+    if status == StatusCode::PRECONDITION_FAILED {
+        return super::changed_meanwhile();
+    }
+    let document: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
+    let message: String =
+        document["error"]["message"].as_str().unwrap_or_default().chars().take(400).collect();
+    let error = ErrorKind::of_status(status.as_u16(), is_change)
+        .because(format!("Azure answered {status}: {message:?}"));
+    match document["error"]["code"].as_str() {
+        Some("RelationshipsNotDeleted") => Error { kind: ErrorKind::Conflict, ..error },
+        Some(code) => error.with_native(excerpt(code).trim_matches('"').to_owned()),
+        None => error,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_next_page_must_be_at_the_same_origin() {
+        let root = "https://plant.example/".parse().unwrap();
+        assert!(
+            same_origin(&root, "/models?page=2").is_ok()
+                && same_origin(&root, "https://plant.example:443/x").is_ok()
+        );
+        for link in [
+            "https://other.example/",
+            "http://plant.example/",
+            "//other.example/",
+            "https://plant.example:8443/",
+        ] {
+            assert!(same_origin(&root, link).is_err(), "{link}");
+        }
+    }
+
+    #[test]
+    fn a_pause_is_given_in_seconds_or_as_a_date() {
+        let pauses = [Some("7"), Some("Fri, 31 Dec 9999 23:59:59 GMT"), Some("soon"), None]
+            .map(|own| pause(own).as_secs());
+        assert_eq!(pauses, [7, 1800, 1, 1]);
+    }
+}

@@ -1,0 +1,159 @@
+//! Bearer tokens: a given one, or those of Microsoft Entra's client-credentials flow.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use reqwest::header::CONTENT_TYPE;
+use serde::Deserialize;
+use spokewise_core::{
+    Error, ErrorKind, Host, Path, Result, Secret, Settings, Target, excerpt, parse_settings,
+};
+use spokewise_net::{ClientTls, http};
+use tokio::runtime::Handle;
+use tokio::time::Instant;
+
+const AUTHORITY: &str = "https://login.microsoftonline.com";
+const SCOPE: &str = "https://digitaltwins.azure.net/.default";
+const PATIENCE: Duration = Duration::from_secs(8);
+const RETRY: Duration = Duration::from_secs(1);
+
+pub enum Tokens {
+    Given(Option<Secret>),
+    Entra(Box<Entra>),
+}
+
+pub struct Entra {
+    client: reqwest::Client,
+    url: String,
+    form: Secret,
+    /// The last answer, when to ask again, and when a token expires.
+    held: tokio::sync::Mutex<Option<(Result<Secret>, Instant, Instant)>>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Written {
+    access_token: Option<Secret>,
+    tenant_id: Option<String>,
+    client_id: Option<String>,
+    client_secret: Option<Secret>,
+    authority_url: Option<String>,
+}
+
+impl Tokens {
+    /// Takes its own keys out of `settings`.
+    pub async fn take(
+        host: &Arc<dyn Host>,
+        settings: &mut Settings,
+        tls: &ClientTls,
+    ) -> Result<Self> {
+        let keys = ["accessToken", "tenantId", "clientId", "clientSecret", "authorityUrl"];
+        let written = parse_settings(
+            &keys.into_iter().filter_map(|key| settings.remove_entry(key)).collect(),
+        )?;
+        let (tenant, id, secret, authority) = match written {
+            Written {
+                access_token,
+                tenant_id: None,
+                client_id: None,
+                client_secret: None,
+                authority_url: None,
+            } => {
+                return Ok(Self::Given(access_token));
+            }
+            Written {
+                access_token: None,
+                tenant_id: Some(tenant),
+                client_id: Some(id),
+                client_secret: Some(secret),
+                authority_url,
+            } => (tenant, id, secret, authority_url),
+            _ => {
+                return Err(Error::invalid(
+                    "give tenantId, clientId and clientSecret together, or else accessToken",
+                ));
+            }
+        };
+        let target = Target::parse(authority.as_deref().unwrap_or(AUTHORITY), http::SCHEMES)
+            .map_err(|error| error.at("authorityUrl"))?;
+        host.permit_target(&target).await.map_err(|error| error.at("authorityUrl"))?;
+        let tls = if target.scheme == "https" { tls.config(true)? } else { None };
+        let fields = [
+            ("grant_type", "client_credentials"),
+            ("client_id", &id),
+            ("client_secret", secret.reveal()),
+            ("scope", SCOPE),
+        ];
+        Ok(Self::Entra(Box::new(Entra {
+            client: http::client(host, &target, tls.as_deref())?,
+            url: format!(
+                "{}{}",
+                target.to_string().trim_end_matches('/'),
+                Path::new([&*tenant, "oauth2", "v2.0", "token"])
+            ),
+            form: Secret::new(
+                url::form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish(),
+            ),
+            held: Default::default(),
+        })))
+    }
+
+    /// `refused` is a token that the service has just turned down.
+    pub async fn get(&self, runtime: &Handle, refused: Option<&Secret>) -> Result<Option<Secret>> {
+        let entra = match self {
+            Self::Given(token) => return Ok(token.clone()),
+            Self::Entra(entra) => entra,
+        };
+        let (mut held, now) = (entra.held.lock().await, Instant::now());
+        held.take_if(|(own, ..)| refused.is_some() && own.as_ref().ok() == refused);
+        let next = match held.clone() {
+            Some(fresh) if now < fresh.1 => fresh,
+            old => match (entra.ask(runtime).await, old) {
+                (Ok((token, lifetime)), _) => {
+                    (Ok(token), now + lifetime.mul_f32(0.75), now + lifetime)
+                }
+                // The old one serves for as long as it lasts.
+                (Err(_), Some((Ok(token), _, expiry))) if Instant::now() < expiry => {
+                    (Ok(token), expiry.min(Instant::now() + RETRY), expiry)
+                }
+                (Err(error), _) => (Err(error), Instant::now() + RETRY, now),
+            },
+        };
+        held.insert(next).0.clone().map(Some)
+    }
+}
+
+impl Entra {
+    async fn ask(&self, runtime: &Handle) -> Result<(Secret, Duration)> {
+        let request = self
+            .client
+            .post(&self.url)
+            .timeout(PATIENCE)
+            .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
+        let no_token = |why: String| {
+            ErrorKind::Unavailable.because(format!("there is no token from Microsoft Entra: {why}"))
+        };
+        let sent =
+            http::send(runtime, request.body(self.form.reveal().to_owned()), false, 1 << 20).await;
+        let answer = sent.map_err(|error| no_token(error.detail))?;
+        let document: serde_json::Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+        let lifetime = document["expires_in"]
+            .as_u64()
+            .or_else(|| document["expires_in"].as_str()?.parse().ok());
+        match (document["access_token"].as_str(), lifetime) {
+            (Some(token), Some(seconds)) => {
+                Ok((Secret::new(token), Duration::from_secs(seconds.clamp(1, 86_400))))
+            }
+            // Its description is left out, since that may quote what was sent.
+            _ => Err(no_token(format!(
+                "it answered {} with {}{}",
+                answer.status,
+                excerpt(document["error"].as_str().unwrap_or("no token")),
+                document["error_codes"][0]
+                    .as_u64()
+                    .map(|code| format!(", AADSTS{code}"))
+                    .unwrap_or_default()
+            ))),
+        }
+    }
+}

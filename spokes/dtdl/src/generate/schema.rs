@@ -1,0 +1,142 @@
+//! Data types as schemas, and units as semantic types.
+
+use serde_json::{Value as Json, json};
+use spokewise_core::{Definition, Named, Result, Unit};
+
+use super::Generator;
+use super::names::Names;
+use crate::language::{self, Quantity, is_name};
+
+const LONGEST_LINEAGE: usize = 32;
+
+/// The semantic type and the unit of DTDL that mean the same.
+pub fn unit_for(unit: &Unit) -> Option<(&'static str, &'static language::Unit)> {
+    let code = match unit.code.as_deref() {
+        Some("M46") => Some("RPM"),
+        Some("KTM") => Some("KMT"),
+        code => code,
+    };
+    let is_it = |own: &&language::Unit| {
+        code.map_or(own.symbol == unit.symbol, |code| own.code == Some(code))
+    };
+    Quantity::all()
+        .iter()
+        .find_map(|quantity| Some((quantity.types.first()?.0, quantity.units.iter().find(is_it)?)))
+}
+
+impl Generator {
+    /// How deeply schemas may nest.
+    pub(super) fn depth(&self) -> usize {
+        if self.version > 3 { 8 } else { 5 }
+    }
+
+    /// `None` if no schema holds such values. What is held loosely is warned of under `subject`.
+    pub(super) async fn schema(
+        &mut self,
+        subject: &str,
+        data_type: &Named,
+        rank: i32,
+        depth: usize,
+    ) -> Result<Option<Json>> {
+        // Where the rank is open, a single value is the usual case.
+        let levels = if rank == 0 { 1 } else { usize::try_from(rank).unwrap_or(0) };
+        let Some(depth) = depth.checked_sub(levels) else { return Ok(None) };
+        let element = Box::pin(self.single(subject, data_type, depth)).await?;
+        Ok(element.map(|own| {
+            (0..levels).fold(own, |inner, _| json!({"@type": "Array", "elementSchema": inner}))
+        }))
+    }
+
+    async fn single(
+        &mut self,
+        subject: &str,
+        data_type: &Named,
+        depth: usize,
+    ) -> Result<Option<Json>> {
+        let (mut standard, mut path) = (data_type.standard, data_type.path.clone());
+        for _ in 0..LONGEST_LINEAGE {
+            if let Some(number @ ..=29) = standard {
+                return Ok(self.built_in(subject, number, depth));
+            }
+            let Some(node) = self.node(&path).await?.filter(|own| own.class.is_type()) else {
+                break;
+            };
+            match &node.definition {
+                Some(Definition::Enumeration(all)) if !all.is_empty() => {
+                    return Ok(enumeration(all));
+                }
+                Some(Definition::Structure { members, is_union }) if !node.is_abstract => {
+                    let (mut fields, Some(depth)) = (Vec::new(), depth.checked_sub(1)) else {
+                        break;
+                    };
+                    for own in members {
+                        match self.schema(subject, &own.data_type, own.rank, depth).await? {
+                            Some(schema) if is_name(&own.name) => {
+                                fields.push(json!({"name": own.name, "schema": schema}))
+                            }
+                            _ => return Ok(None),
+                        }
+                    }
+                    if *is_union {
+                        self.warn(
+                            subject,
+                            format_args!(
+                                "the union {} becomes an Object, which could hold several fields",
+                                node.name
+                            ),
+                        );
+                    }
+                    return Ok(Some(json!({"@type": "Object", "fields": fields})));
+                }
+                _ => {}
+            }
+            let Some(above) = node.supertype() else { break };
+            (standard, path) = (above.standard, above.path.clone().unwrap_or_default());
+        }
+        Ok(None)
+    }
+
+    fn built_in(&mut self, subject: &str, number: u32, depth: usize) -> Option<Json> {
+        let exact_or = |exact, wider| if self.version > 3 { exact } else { wider };
+        let term = match number {
+            1 => "boolean",
+            2 => exact_or("byte", "integer"),
+            3 => exact_or("unsignedByte", "integer"),
+            4 => exact_or("short", "integer"),
+            5 => exact_or("unsignedShort", "integer"),
+            6 | 29 => "integer",
+            7 => exact_or("unsignedInteger", "long"),
+            8 | 27 => "long",
+            9 | 28 => exact_or("unsignedLong", "string"),
+            10 => "float",
+            11 | 26 => "double",
+            12 | 16..=18 | 20 | 21 => "string",
+            13 => "dateTime",
+            14 => exact_or("uuid", "string"),
+            15 => exact_or("bytes", "string"),
+            19 if depth > 0 => {
+                return Some(
+                    json!({"@type": "Object", "fields": [{"name": "Code", "schema": "long"}, {"name": "Symbol", "schema": "string"}]}),
+                );
+            }
+            _ => return None,
+        };
+        if matches!(number, 9 | 28) && term == "string" {
+            self.warn(
+                subject,
+                "DTDL v3 has no unsigned 64-bit number, so it becomes a string of digits",
+            );
+        }
+        Some(term.into())
+    }
+}
+
+fn enumeration(all: &[(i64, String)]) -> Option<Json> {
+    let (mut names, mut numbers) = (Names::default(), std::collections::HashSet::new());
+    let values = all.iter().filter(|own| numbers.insert(own.0)).map(|(number, name)| {
+        Some(json!({"name": names.take(name), "enumValue": i32::try_from(*number).ok()?}))
+    });
+    Some(
+        json!({"@type": "Enum", "valueSchema": "integer", "enumValues": values.collect::<Option<Vec<_>>>()?}),
+    )
+}

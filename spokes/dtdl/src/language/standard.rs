@@ -1,0 +1,205 @@
+//! The schemas that the language and its extensions define.
+
+use spokewise_core::Value;
+
+use super::context::{Context, Extension};
+use super::{Class, Element, Id, Model, Quantity, Role};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Primitive {
+    String,
+    Boolean,
+    Date,
+    DateTime,
+    Double,
+    Duration,
+    Float,
+    Integer,
+    Long,
+    Time,
+    Byte,
+    Bytes,
+    Decimal,
+    Short,
+    UnsignedByte,
+    UnsignedInteger,
+    UnsignedLong,
+    UnsignedShort,
+    Uuid,
+}
+
+/// They are the first elements of every model, in this order, each with the version that brought it.
+const PRIMITIVES: [(Primitive, &str, u8); 19] = {
+    use Primitive::*;
+    [
+        (String, "string", 2),
+        (Boolean, "boolean", 2),
+        (Date, "date", 2),
+        (DateTime, "dateTime", 2),
+        (Double, "double", 2),
+        (Duration, "duration", 2),
+        (Float, "float", 2),
+        (Integer, "integer", 2),
+        (Long, "long", 2),
+        (Time, "time", 2),
+        (Byte, "byte", 4),
+        (Bytes, "bytes", 4),
+        (Decimal, "decimal", 4),
+        (Short, "short", 4),
+        (UnsignedByte, "unsignedByte", 4),
+        (UnsignedInteger, "unsignedInteger", 4),
+        (UnsignedLong, "unsignedLong", 4),
+        (UnsignedShort, "unsignedShort", 4),
+        (Uuid, "uuid", 4),
+    ]
+};
+
+/// Each with GeoJSON's name for it, and how many arrays deep its coordinates lie.
+const GEOSPATIAL: [(&str, &str, usize); 6] = [
+    ("point", "Point", 1),
+    ("multiPoint", "MultiPoint", 2),
+    ("lineString", "LineString", 2),
+    ("multiLineString", "MultiLineString", 3),
+    ("polygon", "Polygon", 3),
+    ("multiPolygon", "MultiPolygon", 4),
+];
+
+impl Primitive {
+    pub fn term(self) -> &'static str {
+        PRIMITIVES[self as usize].1
+    }
+
+    pub fn id(self) -> Id {
+        Id(self as usize)
+    }
+
+    pub fn is_numeric(self) -> bool {
+        use Primitive::*;
+        !matches!(self, String | Boolean | Date | DateTime | Duration | Time | Bytes | Uuid)
+    }
+}
+
+impl Default for Model {
+    fn default() -> Self {
+        let mut model =
+            Self { elements: Vec::new(), by_dtmi: Default::default(), files: Vec::new() };
+        for (primitive, term, version) in PRIMITIVES {
+            let dtmi = Some(format!("dtmi:dtdl:instance:Schema:{term};{version}"));
+            let class = Class::Primitive(primitive);
+            model.add(Element { class, version, dtmi, ..Element::default() });
+        }
+        model
+    }
+}
+
+/// Whether version 2 gives the term a meaning, so that it cannot be a co-type of one's own.
+pub fn is_reserved_in_v2(term: &str) -> bool {
+    const OTHERS: &str = "Array Boolean Command CommandPayload CommandType ComplexSchema Component \
+        Content Date DateTime Double Duration Entity Enum EnumValue Field Float Integer Interface \
+        Long Map MapKey MapValue NamedEntity NumericSchema Object PrimitiveSchema Property \
+        Relationship Schema SchemaField SemanticType SemanticUnit String Telemetry TemporalSchema \
+        Time Unit UnitAttribute BinaryPrefix BinaryUnit DecimalPrefix DecimalUnit QuantitativeType \
+        RatioUnit asynchronous synchronous commandType comment contents description displayName \
+        elementSchema enumValue enumValues exponent extends fields languageVersion mapKey mapValue \
+        maxMultiplicity minMultiplicity name properties request response schema schemas symbol \
+        target unit valueSchema writable baseUnit bottomUnit prefix topUnit";
+    OTHERS.split_whitespace().any(|own| own == term)
+        || PRIMITIVES.iter().any(|own| own.1 == term && own.2 == 2)
+        || GEOSPATIAL.iter().any(|own| own.0 == term)
+        || Quantity::all().iter().filter(|own| own.types.iter().any(|kind| kind.1)).any(|own| {
+            own.unit_type == term
+                || own.types.contains(&(term, true))
+                || own.unit(term).is_some_and(|unit| unit.is_in_v2)
+        })
+}
+
+impl Model {
+    /// The standard schema that `text` names in this context. Complex ones are added on first use.
+    pub(super) fn standard_schema(&mut self, text: &str, context: &Context) -> Option<Id> {
+        let (stem, version) = text.split_once(';').unwrap_or((text, ""));
+        let is_older =
+            matches!(version.as_bytes(), [own @ b'2'..=b'4'] if own - b'0' <= context.version);
+        let core = |prefix| stem.strip_prefix(prefix).filter(|_| is_older).unwrap_or(text);
+        let term = core("dtmi:dtdl:instance:Schema:");
+        if let Some(found) = PRIMITIVES.iter().find(|own| own.1 == term && own.2 <= context.version)
+        {
+            return Some(found.0.id());
+        }
+        let double = Primitive::Double.id();
+        let term = core("dtmi:standard:schema:geospatial:");
+        if let Some((_, kind, depth)) = GEOSPATIAL.iter().find(|own| own.0 == term) {
+            return Some(self.once(format!("dtmi:standard:schema:geospatial:{term};2"), |model| {
+                let kind = model.words(std::iter::once(*kind));
+                let coordinates = (0..*depth).fold(double, |inner, _| model.array(inner));
+                let bounds = model.array(double);
+                model.object(&[("type", kind), ("coordinates", coordinates), ("bbox", bounds)])
+            }));
+        }
+        if context.version > 3 && core("dtmi:standard:schema:") == "scaledDecimal" {
+            let fields = [("scale", Primitive::Integer.id()), ("value", Primitive::Decimal.id())];
+            let dtmi = "dtmi:standard:schema:scaledDecimal;4".to_owned();
+            return Some(self.once(dtmi, |model| model.object(&fields)));
+        }
+        let axes = match context.term(Extension::IotCentral, "schema", text) {
+            Some("vector") => Some(("vector", ["x", "y", "z"])),
+            Some("geopoint") => Some(("geopoint", ["lat", "lon", "alt"])),
+            _ => None,
+        };
+        if let Some((term, axes)) = axes {
+            let fields = axes.map(|name| (name, double));
+            return Some(
+                self.once(format!("dtmi:iotcentral:schema:{term};2"), |own| own.object(&fields)),
+            );
+        }
+        let term = context.term(Extension::QuantitativeTypes, "enum", text)?;
+        let term = if term == "EnergyRateUnit" { "PowerUnit" } else { term };
+        let quantity = Quantity::all().iter().find(|own| own.unit_type == term)?;
+        Some(self.once(unit_enum(quantity), |own| {
+            own.words(quantity.units.iter().map(|unit| unit.name))
+        }))
+    }
+
+    fn once(&mut self, dtmi: String, make: impl FnOnce(&mut Self) -> Id) -> Id {
+        self.find(&dtmi).unwrap_or_else(|| {
+            let id = make(self);
+            self.elements[id.0].dtmi = Some(dtmi.clone());
+            self.by_dtmi.insert(dtmi, id);
+            id
+        })
+    }
+
+    fn standard(&mut self, class: Class, name: &str, links: Vec<(Role, Id)>) -> Id {
+        let id = Id(self.elements.len());
+        for (role, part) in links.iter().filter(|link| link.1.0 >= PRIMITIVES.len()) {
+            self.elements[part.0].parent = Some((id, *role));
+        }
+        self.add(Element { class, version: 2, name: name.to_owned(), links, ..Element::default() })
+    }
+
+    fn array(&mut self, element: Id) -> Id {
+        self.standard(Class::Array, "", vec![(Role::ElementSchema, element)])
+    }
+
+    fn object(&mut self, fields: &[(&str, Id)]) -> Id {
+        let field = |(name, schema): &(&str, Id)| {
+            (Role::Fields, self.standard(Class::Field, name, vec![(Role::Schema, *schema)]))
+        };
+        let links = fields.iter().map(field).collect();
+        self.standard(Class::Object, "", links)
+    }
+
+    fn words(&mut self, words: impl Iterator<Item = &'static str>) -> Id {
+        let mut links = vec![(Role::ValueSchema, Primitive::String.id())];
+        for word in words {
+            let id = self.standard(Class::EnumValue, word, Vec::new());
+            self.elements[id.0].enum_value = Value::from(word);
+            links.push((Role::EnumValues, id));
+        }
+        self.standard(Class::Enum, "", links)
+    }
+}
+
+/// The DTMI of the Enum of a quantity's units.
+pub fn unit_enum(quantity: &Quantity) -> String {
+    format!("dtmi:dtdl:extension:quantitativeTypes:v1:enum:{}", quantity.unit_type)
+}

@@ -1,0 +1,139 @@
+//! The provider's settings, less those for Azure.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use serde::Deserialize;
+use spokewise_core::{Error, Host, Query, Result, Secret, Settings, parse_settings};
+use spokewise_payload::json;
+
+use crate::language::{Class, Document};
+use crate::twins::{Graph, Key, Seeds, Tie};
+
+const MOST_BINDINGS: usize = 20_000;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct ProviderSettings {
+    pub set: Option<String>,
+    #[serde(default)]
+    models: Vec<serde_json::Value>,
+    #[serde(default)]
+    twins: Vec<serde_json::Value>,
+    #[serde(default)]
+    relationships: Vec<serde_json::Value>,
+    #[serde(default = "english")]
+    pub language: String,
+    #[serde(default)]
+    pub feed: bool,
+    #[serde(default)]
+    bind: Vec<Binding>,
+    #[serde(default)]
+    bind_tokens: HashMap<String, Secret>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Binding {
+    twin: String,
+    name: String,
+    session: String,
+    path: String,
+}
+
+fn english() -> String {
+    "en".to_owned()
+}
+
+impl ProviderSettings {
+    pub fn parse(settings: &Settings, is_azure: bool) -> Result<Self> {
+        let own: Self = parse_settings(settings)?;
+        let embedded = ["set", "models", "twins", "relationships"]
+            .into_iter()
+            .find(|key| settings.contains_key(*key));
+        match (is_azure, embedded) {
+            (true, Some(key)) => Err(Error::invalid(format!(
+                "{key}: is for twins that the hub holds, and url for those in Azure"
+            ))),
+            (false, None) => Err(Error::invalid(
+                "give models and twins for the hub to hold, the name of a set, or the url of Azure Digital Twins",
+            )),
+            _ if own.set.as_ref().is_some_and(|name| {
+                !(1..=64).contains(&name.len()) || name.contains(char::is_control)
+            }) =>
+            {
+                Err(Error::invalid("set: must be a name of 1 to 64 characters"))
+            }
+            _ if own.bind.len() > MOST_BINDINGS => {
+                Err(Error::invalid(format!("bind: takes at most {MOST_BINDINGS}")))
+            }
+            _ => Ok(own),
+        }
+    }
+
+    pub fn take_seeds(&mut self) -> Seeds {
+        // What nests too deeply to be read is refused later, as no twin.
+        let documents = |all: &[serde_json::Value]| {
+            all.iter().map(|own| json::decode(&own.to_string()).unwrap_or_default()).collect()
+        };
+        let models = self
+            .models
+            .drain(..)
+            .enumerate()
+            .map(|(index, json)| Document { file: format!("models[{index}]"), json });
+        Seeds {
+            models: models.collect(),
+            twins: documents(&self.twins),
+            links: documents(&self.relationships),
+        }
+    }
+
+    pub fn ties(&self, host: &Arc<dyn Host>, owner: &str) -> Result<Vec<Tie>> {
+        let mut seen = HashSet::new();
+        let mut tie = |Binding { twin, name, session, path }: &Binding| {
+            let ((path, query), key) = (Query::split(path)?, Key::parse(name));
+            if session == owner || !seen.insert((twin.clone(), key.clone())) {
+                return Err(Error::invalid("each content is bound once, and to another session"));
+            }
+            let (host, id) = (host.clone(), session.clone());
+            Ok(Tie {
+                twin: twin.clone(),
+                key,
+                owner: owner.to_owned(),
+                source: Arc::new(move || {
+                    // A session that is gone is an outage to the twin, whose own path still exists.
+                    host.session(&id).map_err(|error| {
+                        spokewise_core::ErrorKind::Unavailable.because(error.detail)
+                    })
+                }),
+                path,
+                query,
+                token: self.bind_tokens.get(session).cloned(),
+                value_path: Default::default(),
+                status_key: None,
+                outcome_key: None,
+                writes: Default::default(),
+            })
+        };
+        self.bind
+            .iter()
+            .enumerate()
+            .map(|(index, own)| tie(own).map_err(|error| error.at(format_args!("bind[{index}]"))))
+            .collect()
+    }
+}
+
+/// A twin that is not there may yet be created, so only what is there can be wrong.
+pub fn check_ties(graph: &Graph, ties: &[Tie]) -> Result<()> {
+    for (index, tie) in ties.iter().enumerate().filter(|own| graph.twins.contains_key(&own.1.twin))
+    {
+        let class = graph.content(&tie.twin, &tie.key).map(|own| graph.mapped.model[own].class);
+        if !matches!(class, Ok(Class::Property | Class::Telemetry | Class::Command)) {
+            let name = spokewise_core::excerpt(&tie.key.to_string());
+            return Err(Error::invalid(format!(
+                "bind[{index}]: the twin has no Property, Telemetry or Command {name}"
+            )));
+        }
+    }
+    Ok(())
+}

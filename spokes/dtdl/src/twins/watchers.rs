@@ -1,0 +1,141 @@
+//! Who watches what, and the telling of them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use spokewise_core::{
+    Change, Changed, Changes, Error, Feed, Path, Reading, Reshaped, Result, Status, Value,
+};
+
+use super::{Graph, Key, Twins};
+use crate::mapping::{Kind, Place};
+
+#[derive(Default)]
+pub struct Watchers {
+    /// By the path of the place that each watches. Those of the model's shape have none.
+    all: HashMap<Option<Path>, HashMap<u64, Watcher>>,
+    ever: u64,
+}
+
+struct Watcher {
+    feed: Feed,
+    as_declared: bool,
+    /// How the watcher of a single value has spelt its path.
+    spelling: Option<Arc<Path>>,
+}
+
+/// Keeps a watcher listed.
+struct Seat {
+    twins: Arc<Twins>,
+    watched: Option<Path>,
+    number: u64,
+}
+
+impl Watchers {
+    pub fn end_values(&self, reason: &Error) {
+        let of_values =
+            self.all.iter().filter(|own| own.0.is_some()).flat_map(|own| own.1.values());
+        of_values.for_each(|own| own.feed.end(reason.clone()));
+    }
+
+    /// `None` says only that something is different.
+    pub(super) fn reshape(&self, what: Option<(Reshaped, &Path)>) {
+        let unspecific =
+            || Arc::new(Change { path: Arc::default(), what: Changed::Event(Value::Null) });
+        for watcher in self.all.get(&None).into_iter().flat_map(HashMap::values) {
+            watcher.feed.send(what.map_or_else(unspecific, |(how, path)| how.at(path.clone())), 0);
+        }
+    }
+
+    fn tell(&self, path: &Path, reading: impl Fn(bool) -> Reading) {
+        let above =
+            (0..=path.segments().len()).map(|length| Some(Path::new(&path.segments()[..length])));
+        for watcher in above.filter_map(|own| self.all.get(&own)).flat_map(HashMap::values) {
+            let path = watcher.spelling.clone().unwrap_or_else(|| path.clone().into());
+            watcher.feed.send(Change::value(path, reading(watcher.as_declared)), 0);
+        }
+    }
+
+    fn seat(&mut self, twins: &Arc<Twins>, watched: Option<Path>, watcher: Watcher) -> Seat {
+        self.ever += 1;
+        self.all.entry(watched.clone()).or_default().insert(self.ever, watcher);
+        Seat { twins: twins.clone(), watched, number: self.ever }
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let all = &mut self.twins.graph.lock().watchers.all;
+        if all
+            .get_mut(&self.watched)
+            .is_some_and(|own| own.remove(&self.number).is_some() && own.is_empty())
+        {
+            all.remove(&self.watched);
+        }
+    }
+}
+
+impl Twins {
+    pub fn watch(self: &Arc<Self>, path: &Path, as_declared: bool) -> Result<Changes> {
+        let (mut graph, (feed, changes)) = (self.graph.lock(), Changes::channel());
+        let place = graph.space().find(path)?;
+        let is_value = graph.space().is_live(&place)
+            || matches!(place.kind, Kind::Fixed(..) | Kind::LinkProperty);
+        let spelling = is_value.then(|| Arc::new(path.clone()));
+        let all =
+            if is_value { vec![place.clone()] } else { graph.space().live_places(place.clone()) };
+        feed.expect_sources(all.len());
+        for own in all {
+            let reading = graph.reading(&own, as_declared);
+            feed.send(
+                Change::value(spelling.clone().unwrap_or_else(|| own.path.into()), reading),
+                0,
+            );
+        }
+        Ok(changes.holding(graph.watchers.seat(
+            self,
+            Some(place.path),
+            Watcher { feed, as_declared, spelling },
+        )))
+    }
+
+    pub fn watch_shape(self: &Arc<Self>) -> Changes {
+        let (feed, changes) = Changes::channel();
+        let watcher = Watcher { feed, as_declared: false, spelling: None };
+        changes.holding(self.graph.lock().watchers.seat(self, None, watcher))
+    }
+}
+
+impl Graph {
+    pub(super) fn announce(&self, id: &str, key: &Key) {
+        if !self.watchers.all.is_empty()
+            && let Some(place) = self.space().place_of(id, key)
+        {
+            self.watchers.tell(&place.path, |as_declared| self.reading(&place, as_declared));
+            if self.mapped.model[place.element].overrides_unit {
+                self.watchers.reshape(None);
+            }
+        }
+    }
+
+    /// What is tied to a device shows the device's value, whatever the twin holds.
+    pub(super) fn announce_stored(&self, id: &str, key: &Key) {
+        if self.tie(id, key).is_none() {
+            self.announce(id, key);
+        }
+    }
+
+    /// A twin or a relationship has come, or is about to go.
+    pub(super) fn announce_all(&self, top: Place, how: Reshaped) {
+        if self.watchers.all.is_empty() {
+            return;
+        }
+        self.watchers.reshape(Some((how, &top.path)));
+        for place in self.space().live_places(top) {
+            self.watchers.tell(&place.path, |as_declared| match how {
+                Reshaped::Added => self.reading(&place, as_declared),
+                Reshaped::Deleted => Reading::empty(Status::GONE),
+            });
+        }
+    }
+}

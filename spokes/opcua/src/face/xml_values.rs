@@ -1,0 +1,68 @@
+//! The values that a model holds, in OPC UA's XML encoding.
+
+use opcua::types::{
+    Argument, EUInformation, EnumValueType, ExtensionObject, LocalizedText, NodeId, ObjectId,
+    Variant,
+};
+use spokewise_core::{ErrorKind, Result};
+use spokewise_payload::text::bare;
+use spokewise_payload::xml::escape;
+
+use super::nodeset::text;
+use crate::types::plain_value;
+
+pub fn spell(value: &Variant) -> Result<String> {
+    Ok(match value {
+        Variant::Array(array) => {
+            let items = array.values.iter().map(spell).collect::<Result<String>>()?;
+            tag(&format!("ListOf{:?}", array.value_type), items)
+        }
+        Variant::ExtensionObject(object) => tag("ExtensionObject", structure(object)?),
+        Variant::NodeId(id) => identifier("NodeId", id)?,
+        single => match single.scalar_type_id() {
+            Some(kind) => tag(&format!("{kind:?}"), escape(&bare(&plain_value(single)))?),
+            None => String::new(),
+        },
+    })
+}
+
+fn structure(object: &ExtensionObject) -> Result<String> {
+    let (encoding, name, fields) = if let Some(own) = object.inner_as::<Argument>() {
+        let lengths = own.array_dimensions.iter().flatten().map(|length| tag("UInt32", length));
+        let fields = vec![
+            tag("Name", escape(own.name.as_ref())?),
+            identifier("DataType", &own.data_type)?,
+            tag("ValueRank", own.value_rank),
+            tag("ArrayDimensions", lengths.collect::<String>()),
+            localized("Description", &own.description)?,
+        ];
+        (ObjectId::Argument_Encoding_DefaultXml, "Argument", fields)
+    } else if let Some(own) = object.inner_as::<EUInformation>() {
+        let fields = vec![
+            tag("NamespaceUri", escape(own.namespace_uri.as_ref())?),
+            tag("UnitId", own.unit_id),
+            localized("DisplayName", &own.display_name)?,
+            localized("Description", &own.description)?,
+        ];
+        (ObjectId::EUInformation_Encoding_DefaultXml, "EUInformation", fields)
+    } else if let Some(own) = object.inner_as::<EnumValueType>() {
+        let fields = vec![tag("Value", own.value), localized("DisplayName", &own.display_name)?];
+        (ObjectId::EnumValueType_Encoding_DefaultXml, "EnumValueType", fields)
+    } else {
+        return Err(ErrorKind::Unsupported.because("this structure has no XML form"));
+    };
+    Ok(identifier("TypeId", &encoding.into())? + &tag("Body", tag(name, fields.concat())))
+}
+
+fn identifier(name: &str, id: &NodeId) -> Result<String> {
+    Ok(tag(name, tag("Identifier", text(id)?)))
+}
+
+fn localized(name: &str, own: &LocalizedText) -> Result<String> {
+    let text = own.text.as_ref();
+    Ok(if text.is_empty() { String::new() } else { tag(name, tag("Text", escape(text)?)) })
+}
+
+fn tag(name: &str, content: impl std::fmt::Display) -> String {
+    format!("<uax:{name}>{content}</uax:{name}>")
+}

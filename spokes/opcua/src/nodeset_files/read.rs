@@ -1,0 +1,229 @@
+//! One NodeSet2 file, whose namespace indexes and aliases are its own.
+
+use std::collections::HashMap;
+
+use opcua::types::{EUInformation, NodeId};
+use spokewise_core::{
+    Access, Argument, Definition, Error, Member, Method, Named, Node, NodeClass, Result,
+    Translation, Value, Variable, excerpt,
+};
+use spokewise_payload::xml::Element;
+
+use super::{Edge, NodeSetFiles};
+use crate::ids::{self, Namespaces};
+use crate::provider::CLASSES;
+
+struct File<'a> {
+    /// Our index for each of the file's.
+    indexes: Vec<u16>,
+    aliases: HashMap<&'a str, &'a str>,
+}
+
+impl NodeSetFiles {
+    pub fn add(&mut self, bytes: &[u8]) -> Result<()> {
+        let root = Element::parse(bytes, None)?;
+        if root.name != "UANodeSet" {
+            return Err(Error::invalid(format!(
+                "the root element is {}, not UANodeSet",
+                excerpt(&root.name)
+            )));
+        }
+        let mut indexes = vec![0];
+        for uri in
+            root.named("NamespaceUris").flat_map(|own| &own.children).map(|own| own.text.trim())
+        {
+            let known = &mut self.namespaces.0;
+            let index = known.iter().position(|own| own == uri).unwrap_or(known.len());
+            known.extend((index == known.len()).then(|| uri.to_owned()));
+            indexes.push(
+                index.try_into().map_err(|_| Error::invalid("there are too many namespaces"))?,
+            );
+        }
+        let aliases = root.named("Aliases").flat_map(|own| &own.children);
+        let aliases =
+            aliases.filter_map(|own| Some((own.attribute("Alias")?, own.text.trim()))).collect();
+        let file = File { indexes, aliases };
+        for element in &root.children {
+            let is_it = |own: &&(_, NodeClass)| {
+                element.name.strip_prefix("UA") == Some(&format!("{:?}", own.1))
+            };
+            let Some((_, class)) = CLASSES.iter().find(is_it) else { continue };
+            let written = element.attribute("NodeId").unwrap_or_default();
+            self.add_node(&file, element, *class)
+                .map_err(|error| error.at(format_args!("the node {}", excerpt(written))))?;
+        }
+        Ok(())
+    }
+
+    fn add_node(&mut self, file: &File<'_>, element: &Element, class: NodeClass) -> Result<()> {
+        let id = file.id(element.attribute("NodeId").unwrap_or_default())?;
+        let node = Node {
+            namespace: self.namespaces.uri(id.namespace).map(str::to_owned),
+            ..file.node(element, &id, class)?
+        };
+        if self.nodes.insert(id.clone(), node).is_some() {
+            return Err(Error::invalid("it is defined twice"));
+        }
+        self.order.push(id.clone());
+        for reference in element.named("References").flat_map(|own| &own.children) {
+            let kind = file.id(reference.attribute("ReferenceType").unwrap_or_default())?;
+            let (is_forward, target) =
+                (flag(reference, "IsForward", true), file.id(&reference.text)?);
+            let back = Edge { kind: kind.clone(), is_forward: !is_forward, target: id.clone() };
+            for (source, edge) in
+                [(target.clone(), back), (id.clone(), Edge { kind, is_forward, target })]
+            {
+                if self.known_edges.insert((source.clone(), edge.clone())) {
+                    self.edges.entry(source).or_default().push(edge);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl File<'_> {
+    fn id(&self, text: &str) -> Result<NodeId> {
+        let id =
+            Namespaces::default().node_id(self.aliases.get(text.trim()).unwrap_or(&text.trim()))?;
+        let namespace = self.indexes.get(usize::from(id.namespace)).copied();
+        let unlisted = || {
+            Error::invalid(format!(
+                "the namespace of {} is not among the NamespaceUris",
+                excerpt(text)
+            ))
+        };
+        Ok(NodeId { namespace: namespace.ok_or_else(unlisted)?, ..id })
+    }
+
+    fn data_type(&self, text: Option<&str>) -> Result<Named> {
+        let text = text.unwrap_or("i=24");
+        Ok(ids::named(text.trim(), &self.id(text)?))
+    }
+
+    fn node(&self, element: &Element, id: &NodeId, class: NodeClass) -> Result<Node> {
+        let written = element
+            .attribute("BrowseName")
+            .ok_or_else(|| Error::invalid("it has no BrowseName"))?;
+        let (namespace, name) = ids::split_index(written).unwrap_or((0, written));
+        let mut node = Node {
+            id: ids::text(id),
+            name: name.to_owned(),
+            has_standard_name: namespace == 0,
+            display_name: text(element, &["DisplayName"]).unwrap_or(name).to_owned(),
+            description: text(element, &["Description"]).map(str::to_owned),
+            translations: translations(element),
+            is_abstract: flag(element, "IsAbstract", false),
+            method: (class == NodeClass::Method).then(Method::default),
+            definition: element
+                .named("Definition")
+                .next()
+                .map(|own| self.definition(own))
+                .transpose()?
+                .flatten(),
+            ..Node::new(ids::path(id), class)
+        };
+        if class != NodeClass::Variable {
+            return Ok(node);
+        }
+        let level: u32 = number(element.attribute("AccessLevel"), 1)?;
+        let mut variable = Variable {
+            value_path: node.path.clone(),
+            data_type: self.data_type(element.attribute("DataType"))?,
+            rank: number(element.attribute("ValueRank"), -1)?,
+            access: Access { read: level & 1 != 0, write: level & 2 != 0, history: level & 4 != 0 },
+            ..Variable::default()
+        };
+        // A property's arguments and unit are kept on the property, for its owner to take.
+        for value in element.named("Value").flat_map(|own| &own.children) {
+            let objects = std::iter::once(value).chain(value.named("ExtensionObject"));
+            for body in objects.flat_map(|own| own.named("Body")).flat_map(|own| &own.children) {
+                match &*body.name {
+                    "Argument" => node.method.get_or_insert_default().inputs.push(Argument {
+                        name: text(body, &["Name"]).unwrap_or_default().to_owned(),
+                        data_type: self.data_type(text(body, &["DataType", "Identifier"]))?,
+                        rank: number(text(body, &["ValueRank"]), -1)?,
+                        description: text(body, &["Description", "Text"]).map(str::to_owned),
+                    }),
+                    "EUInformation" => {
+                        variable.unit = crate::model::unit(&EUInformation {
+                            namespace_uri: text(body, &["NamespaceUri"]).unwrap_or_default().into(),
+                            unit_id: number(text(body, &["UnitId"]), -1)?,
+                            display_name: text(body, &["DisplayName", "Text"])
+                                .unwrap_or_default()
+                                .into(),
+                            description: text(body, &["Description", "Text"])
+                                .unwrap_or_default()
+                                .into(),
+                        })
+                    }
+                    _ => {}
+                }
+            }
+            variable.fixed = value.children.is_empty().then(|| Value::from(value.text.as_str()));
+        }
+        Ok(Node { variable: Some(variable), ..node })
+    }
+
+    /// An option set is a number, whose definition only names its bits.
+    fn definition(&self, element: &Element) -> Result<Option<Definition>> {
+        let fields = || {
+            element
+                .named("Field")
+                .map(|own| (own, own.attribute("Name").unwrap_or_default().to_owned()))
+        };
+        if flag(element, "IsOptionSet", false) {
+            return Ok(None);
+        }
+        if fields().any(|(own, _)| own.attribute("Value").is_some()) {
+            let names = fields().map(|(own, name)| Ok((number(own.attribute("Value"), -1)?, name)));
+            return Ok(Some(Definition::Enumeration(names.collect::<Result<_>>()?)));
+        }
+        let members = fields().map(|(own, name)| {
+            Ok(Member {
+                name,
+                data_type: self.data_type(own.attribute("DataType"))?,
+                rank: number(own.attribute("ValueRank"), -1)?,
+                is_optional: flag(own, "IsOptional", false),
+                allows_subtypes: flag(own, "AllowSubTypes", false),
+            })
+        });
+        Ok(Some(Definition::Structure {
+            members: members.collect::<Result<_>>()?,
+            is_union: flag(element, "IsUnion", false),
+        }))
+    }
+}
+
+fn translations(element: &Element) -> Vec<Translation> {
+    let mut all = Vec::<Translation>::new();
+    for own in element.named("DisplayName").chain(element.named("Description")) {
+        let Some(locale) = own.attribute("Locale").filter(|own| !own.is_empty()) else { continue };
+        let index = all.iter().position(|known| known.locale == locale).unwrap_or(all.len());
+        all.extend(
+            (index == all.len())
+                .then(|| Translation { locale: locale.to_owned(), ..Translation::default() }),
+        );
+        let Translation { display_name, description, .. } = &mut all[index];
+        *(if own.name == "Description" { description } else { display_name }) =
+            Some(own.text.trim().to_owned());
+    }
+    all
+}
+
+fn text<'a>(element: &'a Element, way: &[&'a str]) -> Option<&'a str> {
+    let found = way.iter().try_fold(element, |own, name| own.named(name).next())?;
+    Some(found.text.trim()).filter(|text| !text.is_empty())
+}
+
+fn flag(element: &Element, name: &str, usual: bool) -> bool {
+    element.attribute(name).map_or(usual, |own| matches!(own.trim(), "true" | "1"))
+}
+
+fn number<T: std::str::FromStr>(text: Option<&str>, usual: T) -> Result<T> {
+    text.map_or(Ok(usual), |text| {
+        text.trim()
+            .parse()
+            .map_err(|_| Error::invalid(format!("{} is not a fitting number", excerpt(text))))
+    })
+}
