@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import dtdl
 import live
 import onem2m
 import reads
@@ -16,6 +17,7 @@ BENCHMARKS: dict[str, tuple[str, Callable[[Path], list[Figure]]]] = {
     "watchers": ("1,000 watchers of one node", live.watchers),
     "onem2m": ("HTTP reads of a oneM2M container, ACME CSE", onem2m.reads),
     "onem2m-memory": ("A growing oneM2M tree", onem2m.memory),
+    "dtdl": ("Validating RealEstateCore", dtdl.validate),
 }
 
 

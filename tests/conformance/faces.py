@@ -6,6 +6,7 @@ from aiocoap import GET, POST
 from asyncua import ua
 
 from harness.coap import ask
+from harness.dtdl import Azure
 from harness.mqtt import Broker, Listener
 from harness.onem2m import Cse
 from harness.process import Process, eventually
@@ -150,7 +151,20 @@ class OpcUa(Consumer):
         return change
 
 
-class OneM2m:
+class Published:
+    """For faces that keep a copy elsewhere, which is watched by reading it."""
+
+    def watch(self):
+        seen = [None]
+
+        def change():
+            seen.append(eventually(lambda: (own := self.read()) != seen[-1] and own))
+            return DOWN if seen[-1] == "down" else seen[-1]
+
+        return change
+
+
+class OneM2m(Published):
     """Another AE of the CSE that the hub publishes into."""
 
     title = "oneM2M"
@@ -194,15 +208,41 @@ class OneM2m:
         found = self.cse.send("GET", "cse-in/Cface?fu=1&ty=3", origin="Cphone")[1]["m2m:uril"]
         return "Variable" if self.address("number") in found else found
 
-    def watch(self):
-        seen = [None]
 
-        def change():
-            eventually(lambda: self.read() != seen[-1])
-            seen.append(self.read())
-            return DOWN if seen[-1] == "down" else seen[-1]
+class Dtdl(Published):
+    """Another client of the Azure instance that the hub publishes into."""
 
-        return change
+    title = "DTDL"
+    notes = {"refused": "Azure takes any write; the hub puts the device's value back"}
+
+    def __init__(self, hub, device, stack, _folder):
+        self.device, self.azure = device, stack.enter_context(Azure())
+        publish = [device.number, device.locked, device.absent]
+        self.session = hub.session(device.settings(), self.azure.settings(publish=publish, prefix="face"))
+        eventually(lambda: list(self.azure.twin("face").values()).count("Good") == 2)
+        model = self.azure.twin("face")["$metadata"]["$model"]
+        [model] = [
+            own.model for own in self.azure.list_models(include_model_definition=True) if own.id == model
+        ]
+        self.schemas = {own["name"]: own["schema"] for own in model["contents"]}
+        values = [name for name in self.schemas if f"{name}_status" in self.schemas]
+        self.names = dict(zip(("number", "locked"), values, strict=False))
+
+    def read(self, which="number"):
+        twin, name = self.azure.twin("face"), self.names.get(which, which)
+        status = twin.get(f"{name}_status")
+        return twin[name] if status == "Good" else {None: "absent", DOWN: "down"}.get(status, status)
+
+    def write(self, value, which="number"):
+        name, before = self.names[which], self.read(which)
+        self.azure.set("face", name, value := round(value) if self.schemas[name] == "integer" else value)
+        if f"{name}_write" not in self.schemas:
+            return eventually(lambda: self.read(which) == before) and "refused"
+        told = eventually(lambda: self.azure.twin("face").get(f"{name}_write", "").partition(f"{value}:")[2])
+        return {"denied": "refused", "unavailable": "down"}.get(told, told)
+
+    def browse(self):
+        return "Variable" if self.schemas[self.names["number"]] == "double" else self.schemas
 
 
-FACES = [Http, Coap, Mqtt, OpcUa, OneM2m]
+FACES = [Http, Coap, Mqtt, OpcUa, OneM2m, Dtdl]

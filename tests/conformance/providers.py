@@ -3,6 +3,7 @@
 import json
 
 from harness.devices import Sensor, Web
+from harness.dtdl import Azure, content, interface, setting, twin
 from harness.mqtt import Broker
 from harness.onem2m import Cse
 from harness.opcua import Plant
@@ -119,4 +120,20 @@ class OneM2m(Device):
         self.fill()
 
 
-PROVIDERS = [OpcUa, Http, Coap, Mqtt, OneM2m]
+class Dtdl(Device):
+    title = "DTDL"
+    number, locked, absent = (f"/oven/Contents/Properties/{name}" for name in ("temp", "locked", "absent"))
+    nodes, names = (number, locked), ("oven", "Contents", "Properties", "temp")
+
+    def __init__(self, _folder):
+        model = interface("Oven", setting("temp", "double"), content("Property", "locked", "double"))
+        self.peer = Azure(models=[model], twins=[twin("oven", "Oven", temp=21.5, locked=1)])
+
+    def get(self):
+        return self.peer.twin("oven")["temp"]
+
+    def put(self, value):
+        self.peer.set("oven", "temp", value)
+
+
+PROVIDERS = [OpcUa, Http, Coap, Mqtt, OneM2m, Dtdl]

@@ -12,7 +12,6 @@ import sys
 from datetime import timedelta
 from pathlib import Path
 
-import plant_model
 from asyncua import Server, ua
 from asyncua.common.connection import SecureConnection
 from asyncua.common.utils import ServiceError
@@ -20,6 +19,8 @@ from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.internal_session import InternalSession
 from asyncua.server.uaprocessor import UaProcessor
 from cryptography.hazmat.primitives.serialization import Encoding
+
+import plant_model
 
 OPTIONS = json.loads(sys.argv[1])
 journal = []

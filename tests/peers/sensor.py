@@ -8,6 +8,8 @@ import aiocoap
 import cbor2
 from aiocoap import Code, Message, resource
 
+import commands
+
 OPTIONS = json.loads(sys.argv[1])
 PACK = [
     {"bn": "urn:dev:7:", "n": "temperature", "u": "Cel", "v": 21, "t": 1767225600},
@@ -77,29 +79,31 @@ held = {
 }
 
 
+site = resource.Site()
+
+
+async def carry_out(command):
+    match command:
+        case ["journal"]:
+            return commands.drain(journal)
+        case ["get", name]:
+            return json.loads(held[name].payload)
+        case ["put", name, value]:
+            held[name].put(json.dumps(value).encode())
+        case ["add", name]:
+            site.add_resource([name], Held(b"0", 0))
+        case ["observers", name]:
+            return len(held[name]._observations)
+
+
 async def main():
-    site = resource.Site()
     site.add_resource([".well-known", "core"], resource.WKCResource(site.get_resources_as_linkheader))
     for name, own in (held | {"answer": Answering()}).items():
         site.add_resource(name.split("/"), own)
     await aiocoap.Context.create_server_context(
         site, bind=("127.0.0.1", OPTIONS["port"]), transports=["simplesocketserver"]
     )
-    print("ready", flush=True)
-    while line := await asyncio.to_thread(sys.stdin.readline):
-        answer = None
-        match json.loads(line):
-            case ["journal"]:
-                answer, journal[:] = list(journal), []
-            case ["get", name]:
-                answer = json.loads(held[name].payload)
-            case ["put", name, value]:
-                held[name].put(json.dumps(value).encode())
-            case ["add", name]:
-                site.add_resource([name], Held(b"0", 0))
-            case ["observers", name]:
-                answer = len(held[name]._observations)
-        print(json.dumps(answer), flush=True)
+    await commands.serve(carry_out)
 
 
 asyncio.run(main())

@@ -8,6 +8,8 @@ import zlib
 
 from aiohttp import web
 
+import commands
+
 OPTIONS = json.loads(sys.argv[1])
 held = {
     "temp": 21.5,
@@ -101,6 +103,16 @@ async def large(_):
     return web.Response(body=bytes(5 << 20))
 
 
+async def carry_out(command):
+    match command:
+        case ["journal"]:
+            return commands.drain(journal)
+        case ["get", name]:
+            return held[name]
+        case ["put", name, value]:
+            await put(name, value)
+
+
 async def main():
     app = web.Application(middlewares=[note], client_max_size=8 << 20)
     for path, handler in (
@@ -121,17 +133,7 @@ async def main():
     runner = web.AppRunner(app)
     await runner.setup()
     await web.TCPSite(runner, "127.0.0.1", OPTIONS["port"], ssl_context=context).start()
-    print("ready", flush=True)
-    while line := await asyncio.to_thread(sys.stdin.readline):
-        answer = None
-        match json.loads(line):
-            case ["journal"]:
-                answer, journal[:] = list(journal), []
-            case ["get", name]:
-                answer = held[name]
-            case ["put", name, value]:
-                await put(name, value)
-        print(json.dumps(answer), flush=True)
+    await commands.serve(carry_out)
 
 
 asyncio.run(main())

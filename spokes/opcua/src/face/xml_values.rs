@@ -64,5 +64,8 @@ fn localized(name: &str, own: &LocalizedText) -> Result<String> {
 }
 
 fn tag(name: &str, content: impl std::fmt::Display) -> String {
-    format!("<uax:{name}>{content}</uax:{name}>")
+    let content = content.to_string();
+    // asyncua takes an element for null unless it starts with text or a space.
+    let space = if content.starts_with('<') { " " } else { "" };
+    format!("<uax:{name}>{space}{content}</uax:{name}>")
 }
