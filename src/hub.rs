@@ -9,6 +9,7 @@ use actix_web::{App, HttpServer, web};
 use spokewise_coap::CoapFace;
 use spokewise_core::Host;
 use spokewise_http::Rules;
+use spokewise_net::Credentials;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::api::{self, Api};
@@ -20,7 +21,8 @@ use crate::store::Store;
 
 pub struct Hub {
     pub sessions: Arc<Sessions>,
-    pub http_address: SocketAddr,
+    /// Of the management API.
+    pub url: String,
     http: ServerHandle,
     coap: Arc<CoapFace>,
 }
@@ -29,15 +31,22 @@ impl Hub {
     pub async fn start(settings: Settings) -> anyhow::Result<Self> {
         let mut network = Network::new(&settings);
         let hosts = settings.hosts.iter().chain([&network.public_host]).cloned().collect();
-        let rules = Arc::new(Rules { largest_body: settings.max_body, hosts });
+        let credentials = settings.credentials()?;
+        let tls = credentials.as_ref().map(Credentials::server_config).transpose()?;
+        let needs_certificate = settings.tls_client_ca.is_some();
+        let rules =
+            Arc::new(Rules { largest_body: settings.max_body, hosts, tls, needs_certificate });
         let (callbacks, largest_body) = (network.callbacks.clone(), settings.max_body);
-        network
-            .permit_listener(settings.listen)
-            .and(network.permit_listener(settings.coap_listen))?;
+        [settings.listen, settings.coap_listen]
+            .into_iter()
+            .chain(settings.coaps_listen)
+            .try_for_each(|own| network.permit_listener(own))?;
 
         let listener = spokewise_http::bind(settings.listen).map_err(|error| error.at("HTTP"))?;
         let http_address = listener.local_addr()?;
-        callbacks.origin.get_or_init(|| format!("http://{}", network.advertise(http_address)));
+        callbacks
+            .origin
+            .get_or_init(|| format!("{}://{}", rules.scheme(), network.advertise(http_address)));
         let data_dir = settings.data_dir()?;
         let store = Store::open(&data_dir)?;
         network.store = Some(store.clone());
@@ -45,14 +54,25 @@ impl Hub {
         let host: Arc<dyn Host> = network.clone();
         let shared = spokes::Shared::new(&data_dir);
         let pki = shared.pki.clone();
-        let Faces { http, coap, all } =
-            spokes::faces(&host, &settings, &data_dir, &shared, rules.clone(), http_address)?;
+        let Faces { http, coap, all } = spokes::faces(
+            &host,
+            &settings,
+            &data_dir,
+            &shared,
+            rules.clone(),
+            http_address,
+            credentials,
+        )?;
         let connectors = spokes::connectors(&host, &settings, &shared);
         let sessions = Sessions::start(store, all, connectors, &settings).await?;
         network.sessions.get_or_init(|| Arc::downgrade(&sessions));
 
-        let api =
-            web::Data::new(Api { sessions: sessions.clone(), pki, rules, token: settings.token });
+        let api = web::Data::new(Api {
+            sessions: sessions.clone(),
+            pki,
+            rules: rules.clone(),
+            token: settings.token,
+        });
         let app = move || {
             let face = http.clone();
             let serve = move |request, body| face.clone().serve(request, body);
@@ -65,15 +85,8 @@ impl Hub {
                 .service(web::scope(crate::callbacks::PREFIX).default_service(web::to(call_back)))
                 .configure(api::routes)
         };
-        let server = HttpServer::new(app)
-            .tcp_nodelay(true)
-            .disable_signals()
-            .shutdown_timeout(1)
-            .listen(listener)?
-            .run();
-        let http = server.handle();
-        tokio::spawn(server);
-        Ok(Self { sessions, http_address, http, coap })
+        let http = spokewise_http::run!(HttpServer::new(app), listener, rules)?;
+        Ok(Self { sessions, url: format!("{}://{http_address}", rules.scheme()), http, coap })
     }
 
     pub fn coap_address(&self) -> SocketAddr {
@@ -81,11 +94,10 @@ impl Hub {
     }
 
     pub fn announce(&self) {
-        let (http, coap) = (self.http_address, self.coap.address());
+        let (http, coap) = (&self.url, self.coap.address());
         tracing::info!(%http, %coap, version = env!("CARGO_PKG_VERSION"), "ready");
         // Nobody need be reading.
-        let _ =
-            writeln!(std::io::stdout(), "Spokewise is ready on http://{http} and coap://{coap}");
+        let _ = writeln!(std::io::stdout(), "Spokewise is ready on {http} and coap://{coap}");
     }
 
     /// Requests under way get their answers before any connection or listener is closed.

@@ -16,8 +16,10 @@ pub fn start(settings: &Settings) {
         LogLevel::Debug => Level::DEBUG,
     };
     // The protocol libraries log whole messages, credentials included, so they stay silent.
-    let ours =
-        Targets::new().with_target("spokewise", level).with_target("actix_server", Level::ERROR);
+    let ours = Targets::new()
+        .with_target("spokewise", level)
+        .with_target(crate::audit::TARGET, Level::INFO)
+        .with_target("actix_server", Level::ERROR);
     let is_terminal = stderr().is_terminal();
     let is_json = settings.log_format.map_or(!is_terminal, |format| format == LogFormat::Json);
     let plain = || {

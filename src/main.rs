@@ -1,6 +1,7 @@
 //! Spokewise: an on-demand translator between industrial protocols.
 
 mod api;
+mod audit;
 mod callbacks;
 mod cli;
 mod demo;
@@ -9,6 +10,7 @@ mod hub;
 mod logging;
 mod metrics;
 mod network;
+mod secrets;
 mod sessions;
 mod settings;
 mod spokes;

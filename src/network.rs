@@ -106,7 +106,9 @@ impl Network {
         let own_name = || gethostname::gethostname().to_string_lossy().into_owned();
         Self {
             rules: settings.allow_providers.clone(),
-            may_leave_loopback: settings.token.is_some() || settings.insecure,
+            may_leave_loopback: settings.token.is_some()
+                || settings.tls_client_ca.is_some()
+                || settings.insecure,
             callbacks: Arc::default(),
             store: None,
             sessions: OnceLock::new(),
@@ -193,7 +195,7 @@ impl Host for Network {
             return Ok(());
         }
         Err(ErrorKind::Denied.because(format!(
-            "{address} is beyond loopback, which needs a management token (SPOKEWISE_TOKEN) or the \
+            "{address} is beyond loopback, which needs a management token (SPOKEWISE_TOKEN), client certificates (tlsClientCa) or the \
              explicit opt-out SPOKEWISE_INSECURE=true"
         )))
     }

@@ -1,5 +1,6 @@
 //! The hub's settings: defaults, then a file, then `SPOKEWISE_*` variables, then flags.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -8,18 +9,27 @@ use anyhow::{Context, anyhow, bail, ensure};
 use config::{Config, File, FileFormat};
 use serde::{Deserialize, Deserializer};
 use spokewise_core::{Secret, Span};
+use spokewise_net::Credentials;
 use spokewise_payload::text;
 
 use crate::cli::Flags;
 use crate::network::Rule;
+use crate::secrets::{self, Secrets, Stated};
 use crate::sessions::Spec;
 
 /// The settings that a variable can give: `coapListen` is `SPOKEWISE_COAP_LISTEN`.
-const KEYS: [&str; 15] = [
+const KEYS: &[&str] = &[
     "listen",
     "coapListen",
     "dataDir",
     "token",
+    "tokenFile",
+    "tlsCertificate",
+    "tlsKey",
+    "tlsPassword",
+    "tlsClientCa",
+    "coapsListen",
+    "auditWrites",
     "insecure",
     "publicHost",
     "hosts",
@@ -41,6 +51,18 @@ pub struct Settings {
     pub data_dir: Option<PathBuf>,
     /// Guards the management API.
     pub token: Option<Secret>,
+    pub token_file: Option<PathBuf>,
+    /// PEM or PKCS#12 files. With these every HTTP listener has TLS.
+    pub tls_certificate: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+    pub tls_password: Option<Stated>,
+    /// The authorities of which clients must show a certificate.
+    pub tls_client_ca: Option<PathBuf>,
+    pub coaps_listen: Option<SocketAddr>,
+    /// Pre-shared keys for DTLS, by identity.
+    pub coaps_keys: BTreeMap<String, Stated>,
+    pub secrets: Secrets,
+    pub audit_writes: bool,
     /// Allows listening beyond loopback with no token.
     pub insecure: bool,
     /// The name in endpoints, when a listener is bound to all interfaces.
@@ -84,6 +106,15 @@ impl Default for Settings {
             coap_listen: ([127, 0, 0, 1], 5683).into(),
             data_dir: None,
             token: None,
+            token_file: None,
+            tls_certificate: None,
+            tls_key: None,
+            tls_password: None,
+            tls_client_ca: None,
+            coaps_listen: None,
+            coaps_keys: BTreeMap::new(),
+            secrets: Secrets::default(),
+            audit_writes: false,
             insecure: false,
             public_host: None,
             hosts: Vec::new(),
@@ -110,7 +141,7 @@ impl Settings {
             builder = builder.add_source(read(&file).with_context(|| file.display().to_string())?);
         }
         // Only known names are looked for: platforms such as Kubernetes set others with this prefix.
-        for key in KEYS {
+        for &key in KEYS {
             builder = builder.set_override_option(key, variable(&variable_name(key)))?;
         }
         for (key, flag) in [
@@ -120,13 +151,44 @@ impl Settings {
         ] {
             builder = builder.set_override_option(key, flag.clone())?;
         }
-        let settings: Self =
+        let mut settings: Self =
             builder.build()?.try_deserialize().context("the settings are invalid")?;
+        if let Some(file) = &settings.token_file {
+            ensure!(settings.token.is_none(), "give token or tokenFile, not both");
+            settings.token = Some(Secret::new(
+                secrets::read_file(file)
+                    .with_context(|| format!("tokenFile: {}", file.display()))?,
+            ));
+        }
+        settings.secrets.check()?;
         ensure!(
             settings.token.as_ref().is_none_or(|token| !token.reveal().is_empty()),
             "token: must not be empty"
         );
         Ok(settings)
+    }
+
+    /// The hub's own certificate, and the authorities that it trusts.
+    pub fn credentials(&self) -> anyhow::Result<Option<Credentials>> {
+        let read = |file: &PathBuf| {
+            std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))
+        };
+        let Some(certificate) = &self.tls_certificate else {
+            ensure!(
+                self.tls_key.is_none() && self.tls_client_ca.is_none(),
+                "tlsKey and tlsClientCa need tlsCertificate"
+            );
+            return Ok(None);
+        };
+        let password =
+            self.tls_password.as_ref().map(|own| self.secrets.token(own, true)).transpose()?;
+        let (mut own, key) = (Credentials::default(), self.tls_key.as_ref().map(read).transpose()?);
+        own.identify(&read(certificate)?, key.as_deref(), password.as_ref())
+            .context("tlsCertificate")?;
+        if let Some(file) = &self.tls_client_ca {
+            own.trust(&read(file)?, password.as_ref()).context("tlsClientCa")?;
+        }
+        Ok(Some(own))
     }
 
     pub fn data_dir(&self) -> anyhow::Result<PathBuf> {

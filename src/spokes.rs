@@ -10,6 +10,7 @@ use spokewise_core::{Connector, Error, Face, Host, Result, excerpt};
 use spokewise_dtdl::{DtdlConnector, DtdlFace};
 use spokewise_http::{HttpDial, HttpFace, Rules};
 use spokewise_mqtt::{MqttDial, MqttFace};
+use spokewise_net::Credentials;
 use spokewise_onem2m::{OneM2mConnector, OneM2mFace, Registry};
 use spokewise_opcua::{OpcUaConnector, OpcUaFace, Options, Pki};
 
@@ -71,6 +72,7 @@ pub fn protocol_of(url: &str) -> &str {
         "opc.tcp" => "opcua",
         "https" => "http",
         "mqtts" => "mqtt",
+        "coaps" => "coap",
         other => other,
     }
 }
@@ -89,12 +91,21 @@ pub fn faces(
     shared: &Shared,
     rules: Arc<Rules>,
     http_address: SocketAddr,
+    credentials: Option<Credentials>,
 ) -> Result<Faces> {
     let http = Arc::new(HttpFace::new(host.clone(), rules, http_address));
-    let coap = Arc::new(
-        CoapFace::listen(host.clone(), settings.coap_listen, settings.max_body)
-            .map_err(|error| error.at("CoAP"))?,
-    );
+    let keys = settings
+        .coaps_keys
+        .iter()
+        .map(|(identity, key)| Ok((identity.clone(), settings.secrets.token(key, true)?)));
+    let options = spokewise_coap::Options {
+        listen: settings.coap_listen,
+        secure_listen: settings.coaps_listen,
+        keys: keys.collect::<Result<_>>()?,
+        credentials,
+        largest_body: settings.max_body,
+    };
+    let coap = Arc::new(CoapFace::listen(host.clone(), options).map_err(|error| error.at("CoAP"))?);
     let all = Catalogue::<dyn Face>(vec![
         ("http", http.clone()),
         ("coap", coap.clone()),

@@ -116,7 +116,7 @@ impl Store {
         self.change(Edit::PutSession(id.to_owned(), record)).await
     }
 
-    /// Also removes what the session's spokes have kept.
+    /// Also removes the session's scope, and those beneath it, such as `<id>/1`.
     pub async fn remove(&self, id: &str) -> Result<()> {
         self.change(Edit::RemoveSession(id.to_owned())).await
     }
@@ -166,7 +166,12 @@ impl Shared {
                     Edit::RemoveSession(id) => {
                         sessions.remove(&**id)?;
                         let scope = scope_name(Scope::Session(id));
-                        kept.retain_in((&*scope, "")..(&*format!("{scope}\0"), ""), |_, _| false)?;
+                        for (first, end) in [("", "\0"), ("/", "0")] {
+                            kept.retain_in(
+                                (&*format!("{scope}{first}"), "")..(&*format!("{scope}{end}"), ""),
+                                |_, _| false,
+                            )?;
+                        }
                     }
                     Edit::Keep(scope, edits) => {
                         for (key, text) in edits {

@@ -90,7 +90,7 @@ impl FromRequest for Operator {
                 None => api.rules.admit(request)?,
                 // No page knows the token, so its bearer may use any name for the hub.
                 Some(token) if bearer_token(request).as_ref() == Some(token) => {
-                    spokewise_http::check_origin(request)?
+                    api.rules.admit_by_any_name(request)?
                 }
                 Some(_) => Err(ErrorKind::Unauthenticated
                     .because("this needs the management token, as a bearer token"))?,

@@ -37,8 +37,7 @@ pub async fn candidates(api: Operator, id: web::Path<String>) -> Answer {
 pub async fn nodeset(api: Operator, request: HttpRequest, id: web::Path<String>) -> Answer {
     let (session, query) = (api.sessions.get(&id)?, request.query_string().parse::<Query>()?);
     query.expect_only(&["instances"])?;
-    let (token, with_instances) =
-        (session.record.spec.token.clone(), query.get("instances") != Some("false"));
+    let (token, with_instances) = (session.token(), query.get("instances") != Some("false"));
     let xml = spokewise_opcua::nodeset::export(session.provider()?, token, with_instances).await?;
     Ok(HttpResponse::Ok().content_type("application/xml").body(xml))
 }
@@ -52,7 +51,7 @@ pub async fn nodeset(api: Operator, request: HttpRequest, id: web::Path<String>)
 pub async fn dtdl(api: Operator, request: HttpRequest, id: web::Path<String>) -> Answer {
     let (session, query) = (api.sessions.get(&id)?, request.query_string().parse::<Query>()?);
     query.expect_only(&["path"])?;
-    let generator = Generator::new(session.provider()?, session.record.spec.token.clone(), 3);
+    let generator = Generator::new(session.provider()?, session.token(), 3);
     let paths = [Query::split(query.get("path").unwrap_or("/"))?];
     Ok(HttpResponse::Ok().json(generator.of_instances(&paths, &id, false).await?.document()))
 }

@@ -4,6 +4,7 @@ use spokewise_core::{Error, ErrorKind, MediaType, Result, excerpt};
 use spokewise_payload::{Format, json, text};
 
 use super::{Answer, Operator};
+use crate::audit::on_behalf_of;
 use crate::sessions::{Put, Session, Spec, View, check_id};
 
 /// List the sessions
@@ -22,7 +23,7 @@ pub async fn list(api: Operator) -> HttpResponse {
     responses((status = 201, description = "It is stored and serving", body = View, headers(("Location" = String)))))]
 pub async fn create(api: Operator, request: HttpRequest, body: web::Payload) -> Answer {
     let spec = read_spec(&api, &request, body).await?;
-    Ok(created(&api.sessions.put(spec, Put::New).await?.0))
+    Ok(created(&on_behalf_of(&request, api.sessions.put(spec, Put::New)).await?.0))
 }
 
 /// Show a session
@@ -50,15 +51,15 @@ pub async fn put(
     if spec.id.replace(id.clone()).is_some_and(|in_body| in_body != *id) {
         return Err(Error::invalid("id: the body's differs from the path's").into());
     }
-    let (session, is_new) = api.sessions.put(spec, Put::Replace).await?;
+    let (session, is_new) = on_behalf_of(&request, api.sessions.put(spec, Put::Replace)).await?;
     Ok(if is_new { created(&session) } else { HttpResponse::Ok().json(session.view()) })
 }
 
 /// Delete a session
 #[utoipa::path(delete, path = "/sessions/{id}", tag = "sessions", operation_id = "deleteSession", params(("id" = String, Path)),
     responses((status = 204, description = "Its port, tasks and connection are free")))]
-pub async fn delete(api: Operator, id: web::Path<String>) -> Answer {
-    api.sessions.delete(&id).await?;
+pub async fn delete(api: Operator, request: HttpRequest, id: web::Path<String>) -> Answer {
+    on_behalf_of(&request, api.sessions.delete(&id)).await?;
     Ok(HttpResponse::NoContent().finish())
 }
 

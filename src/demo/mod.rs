@@ -47,11 +47,7 @@ pub async fn run(flags: &Flags) -> anyhow::Result<()> {
     let sensors = sensors::start(hub.coap_address(), "bearings").await?;
 
     hub.announce();
-    let _ = write!(
-        std::io::stdout(),
-        "{}",
-        tour(&historian.url, &http, &coap, &format!("http://{}", hub.http_address))
-    );
+    let _ = write!(std::io::stdout(), "{}", tour(&historian.url, &http, &coap, &hub.url));
     stop.await;
     drop(sensors);
     hub.stop().await;

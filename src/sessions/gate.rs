@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use spokewise_adapt::{BROWSE, POLL_INTERVAL, Streams};
 use spokewise_core::{
     Body, Candidate, Changes, Ending, Error, ErrorKind, Feed, Health, Node, NodeClass, Operation,
-    Path, Provider, Reference, Request, Reshaped, Response, Result, Secret, Span, Turnstile,
-    async_trait,
+    Path, Provider, Reference, Request, Reshaped, Response, Result, Secret, Span, Timestamp,
+    Turnstile, async_trait,
 };
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
@@ -26,7 +26,10 @@ pub struct Gate {
     provider: Arc<dyn Provider>,
     /// For what the provider cannot observe by itself.
     polling: Streams,
-    token: Option<Secret>,
+    pub token: Option<Secret>,
+    expiry: Option<Timestamp>,
+    /// The session's id, if its writes go into the audit log.
+    audited_as: Option<String>,
     read_only: bool,
     allow: Option<Vec<Path>>,
     limits: Limits,
@@ -40,6 +43,7 @@ pub struct Gate {
 #[derive(Clone)]
 pub struct Limits {
     pub deadline: Duration,
+    pub audits_writes: bool,
     /// Shared by all sessions.
     pub watchers: Arc<Semaphore>,
     /// Outlives the listeners' own threads.
@@ -64,7 +68,8 @@ struct Watching {
 impl Gate {
     pub fn new(
         provider: Arc<dyn Provider>,
-        spec: &Spec,
+        (id, spec): (&str, &Spec),
+        token: Option<Secret>,
         limits: Limits,
         meter: Meter,
     ) -> Result<Self> {
@@ -77,7 +82,9 @@ impl Gate {
         Ok(Self {
             polling: Streams::new(provider.clone(), POLL_INTERVAL, limits.runtime.clone()),
             provider,
-            token: spec.token.clone(),
+            token,
+            expiry: spec.expiry()?,
+            audited_as: limits.audits_writes.then(|| id.to_owned()),
             read_only: spec.read_only,
             allow: spec.allowed_paths()?,
             limits,
@@ -109,7 +116,28 @@ impl Gate {
     }
 
     /// One request of a consumer that has been let in.
-    pub async fn pass(&self, mut request: Request) -> Result<Response> {
+    pub async fn pass(&self, request: Request) -> Result<Response> {
+        let Some(id) = self.audited_as.as_ref().filter(|_| request.operation.changes_something())
+        else {
+            return self.by_the_rules(request).await;
+        };
+        let (operation, path) = (request.operation, request.path.clone());
+        let outcome = Box::pin(self.by_the_rules(request)).await;
+        crate::audit::write(id, operation, &path, &outcome);
+        outcome
+    }
+
+    /// Ends the streams of a token that has expired, and says that it has.
+    pub fn check_expiry(&self) -> Result<()> {
+        if self.expiry.is_none_or(|own| Timestamp::now() < own) {
+            return Ok(());
+        }
+        let reason = ErrorKind::Unauthenticated.because("this session's token has expired");
+        self.activity.lock().watchers.values().for_each(|feed| feed.end(reason.clone()));
+        Err(reason)
+    }
+
+    async fn by_the_rules(&self, mut request: Request) -> Result<Response> {
         request.deadline = Some(std::time::Instant::now() + self.limits.deadline);
         self.measured(request.operation, async {
             if self.read_only && request.operation.changes_something() {
@@ -176,6 +204,7 @@ impl Gate {
                 let detail = "this session needs its token, as a bearer token or as ?token=";
                 return Err(ErrorKind::Unauthenticated.because(detail));
             }
+            self.check_expiry()?;
         }
         request.token = None;
         if request.hops > MOST_HOPS {

@@ -1,7 +1,10 @@
 //! The sessions: made, replaced, deleted, expired, and brought back from the store.
 
 mod batch;
+mod fallback;
 mod gate;
+mod opening;
+mod restore;
 mod session;
 mod spec;
 
@@ -10,28 +13,24 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use futures_util::{StreamExt, stream};
-use gate::{Gate, Limits};
+use gate::Limits;
 use parking_lot::RwLock;
-use session::Running;
 pub use session::{Session, View};
 pub use spec::{Spec, check_id};
-use spokewise_core::{
-    Binding, Connector, Ending, Error, ErrorKind, Face, Provider, Result, Turnstile, excerpt,
-};
+use spokewise_core::{Connector, Ending, Error, ErrorKind, Face, Result, Turnstile, excerpt};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
-use crate::metrics::{self, Meter};
+use crate::secrets::Secrets;
 use crate::settings::Settings;
 use crate::spokes::Catalogue;
 use crate::store::{Record, Store};
+use crate::{audit, metrics};
 
 const FIRST_ATTEMPT_WITHIN: Duration = Duration::from_secs(3);
 const UPKEEP_EVERY: Duration = Duration::from_millis(250);
 const UPKEEPS_PER_RESTART: u32 = 8;
-const RESTORED_AT_ONCE: usize = 64;
 
 pub struct Sessions {
     all: RwLock<BTreeMap<String, Arc<Session>>>,
@@ -42,6 +41,7 @@ pub struct Sessions {
     store: Store,
     faces: Catalogue<dyn Face>,
     connectors: Catalogue<dyn Connector>,
+    secrets: Secrets,
     limits: Limits,
     most_sessions: usize,
     most_watchers: usize,
@@ -74,7 +74,9 @@ impl Sessions {
             store,
             faces,
             connectors,
+            secrets: settings.secrets.clone(),
             limits: Limits {
+                audits_writes: settings.audit_writes,
                 deadline: settings.request_timeout.0,
                 watchers: Arc::new(Semaphore::new(most_watchers)),
                 runtime: tokio::runtime::Handle::current(),
@@ -148,7 +150,7 @@ impl Sessions {
             let _turn = turn.wait().await;
             if this.is_stopping() { Err(Error::shutdown()) } else { work(this, id).await }
         };
-        let changed = self.changes.spawn_on(changing, &self.runtime).await;
+        let changed = self.changes.spawn_on(audit::handed_on(changing), &self.runtime).await;
         changed.unwrap_or_else(|fault| Err(ErrorKind::Internal.because(fault.to_string())))
     }
 
@@ -169,7 +171,7 @@ impl Sessions {
             _ => {}
         }
         // The new provider comes first, so that a connection which both use is kept.
-        let gate = self.open_provider(&id, &spec).await?;
+        let gate = self.open_provider(&id, &spec, how == Put::Configured).await?;
         let mut record = Record {
             spec,
             endpoint: String::new(),
@@ -182,7 +184,7 @@ impl Sessions {
         };
         // A face that stays where it was keeps what it has set up there, such as a CSE's history.
         let face_ending = unless(|old, new| old.consumer.is_same_end(&new.consumer));
-        let provider_ending = unless(|old, new| old.provider == new.provider);
+        let provider_ending = unless(|old, new| old.providers().eq(new.providers()));
         if let Some(old) = &old {
             old.close_face(
                 ErrorKind::Unavailable.because("the session is being replaced"),
@@ -207,12 +209,10 @@ impl Sessions {
         match (&stored, &old) {
             (Ok(session), _) => {
                 self.all.write().insert(id.clone(), session.clone());
-                let spec = &session.record.spec;
-                tracing::info!(
-                    session = id,
-                    consumer = spec.consumer.protocol,
-                    provider = spec.provider.protocol,
-                    "session started"
+                audit::session(
+                    &id,
+                    if old.is_some() { "replaced" } else { "created" },
+                    &session.summary(),
                 );
             }
             // A replacement that fails leaves the old session serving.
@@ -230,68 +230,20 @@ impl Sessions {
         self.store.remove(&session.id).await?;
         self.all.write().remove(&session.id);
         session.close(Ending::Deleted).await;
-        tracing::info!(session = session.id, why, "session ended");
+        audit::session(&session.id, why, &session.summary());
         // Its spokes may have stored something while they closed.
         self.store.remove(&session.id).await
-    }
-
-    async fn restore(&self, configured: &[Spec]) -> anyhow::Result<()> {
-        let mut wanted = BTreeMap::new();
-        for mut spec in configured.iter().cloned() {
-            let id = spec.id.take().unwrap_or_else(|| spec.derived_id());
-            anyhow::ensure!(
-                wanted.insert(id.clone(), spec).is_none(),
-                "two configured sessions are both {id}; give each its own id"
-            );
-        }
-        let stored: BTreeMap<_, _> = self.store.sessions()?.into_iter().collect();
-        let mut records = BTreeMap::new();
-        for (id, spec) in wanted {
-            let earlier = stored.get(&id).filter(|earlier| earlier.spec.consumer == spec.consumer);
-            let (endpoint, port) =
-                earlier.map(|earlier| (earlier.endpoint.clone(), earlier.port)).unwrap_or_default();
-            records.insert(id, Record { spec, endpoint, port, configured: true });
-        }
-        for (id, record) in stored.iter().filter(|(_, record)| !record.configured) {
-            records.entry(id.clone()).or_insert_with(|| record.clone());
-        }
-        // Those with a port of their own go first, before "any port" can take it.
-        let (pinned, others): (Vec<_>, Vec<_>) =
-            records.into_iter().partition(|(_, record)| record.port.is_some());
-        for group in [pinned, others] {
-            let reviving = stream::iter(group)
-                .map(|(id, record)| self.revive(id, record))
-                .buffer_unordered(RESTORED_AT_ONCE);
-            for session in reviving.collect::<Vec<_>>().await {
-                match &session.spokes {
-                    Err(error)
-                        if session.record.configured
-                            && matches!(error.kind, ErrorKind::Invalid | ErrorKind::Denied) =>
-                    {
-                        anyhow::bail!("the configured session {} is invalid: {error}", session.id);
-                    }
-                    Err(error) => {
-                        tracing::warn!(session = session.id, %error, "a session cannot start yet")
-                    }
-                    Ok(_) => {}
-                }
-            }
-        }
-        for session in
-            self.list().iter().filter(|session| stored.get(&session.id) != Some(&session.record))
-        {
-            self.store.put(&session.id, &session.record).await?;
-        }
-        for id in stored.keys().filter(|id| self.get(id).is_err()) {
-            self.store.remove(id).await?;
-        }
-        Ok(())
     }
 
     /// Starts a stored session, or lists it with the reason why it cannot start.
     async fn revive(&self, id: String, mut record: Record) -> Arc<Session> {
         let spokes = async {
-            self.open_face(&id, self.open_provider(&id, &record.spec).await?, &mut record).await
+            self.open_face(
+                &id,
+                self.open_provider(&id, &record.spec, record.configured).await?,
+                &mut record,
+            )
+            .await
         }
         .await;
         let session = self.session(id.clone(), record, spokes);
@@ -299,61 +251,11 @@ impl Sessions {
         session
     }
 
-    async fn open_provider(&self, id: &str, spec: &Spec) -> Result<Arc<Gate>> {
-        let (consumer, _) =
-            self.faces.find(&spec.consumer.protocol).map_err(|error| error.at("consumer"))?;
-        let (protocol, connector) =
-            self.connectors.find(&spec.provider.protocol).map_err(|error| error.at("provider"))?;
-        let provider = connector
-            .open_for(id, &spec.provider.settings)
-            .await
-            .map_err(|error| error.at("provider"))?;
-        Gate::new(provider, spec, self.limits.clone(), Meter::new(consumer, protocol)).map(Arc::new)
-    }
-
-    async fn open_face(&self, id: &str, gate: Arc<Gate>, record: &mut Record) -> Result<Running> {
-        let Spec { consumer, token, .. } = &record.spec;
-        let binding = Binding {
-            session: id,
-            settings: &consumer.settings,
-            provider: gate.clone(),
-            token: token.clone(),
-            earlier_port: record.port,
-        };
-        match self.faces.find(&consumer.protocol)?.1.open(binding).await {
-            Ok(endpoint) => {
-                (record.endpoint, record.port) = (endpoint.url(), endpoint.port());
-                Ok(Running { gate, endpoint })
-            }
-            Err(error) => {
-                gate.close(Ending::Paused).await;
-                Err(error.at("consumer"))
-            }
-        }
-    }
-
-    fn session(&self, id: String, record: Record, spokes: Result<Running>) -> Arc<Session> {
-        let Spec { consumer, provider, .. } = &record.spec;
-        // Of a protocol that this version lacks, nothing can be shown safely.
-        let shown = |side: &spec::Side, secrets: Result<&[&str]>| match secrets {
-            Ok(secrets) => side.without(secrets),
-            Err(_) => spec::Side { protocol: side.protocol.clone(), settings: Default::default() },
-        };
-        let shown = [
-            shown(consumer, self.faces.find(&consumer.protocol).map(|(_, face)| face.secrets())),
-            shown(
-                provider,
-                self.connectors.find(&provider.protocol).map(|(_, connector)| connector.secrets()),
-            ),
-        ];
-        Arc::new(Session { id, record, spokes, shown })
-    }
-
     /// Deletes the session if it has idled out, or tries again to start it.
     async fn tend(&self, id: String) -> Result<()> {
         let session = self.get(&id)?;
         if session.has_idled_out() {
-            return self.remove(&session, "idle").await;
+            return self.remove(&session, "expired").await;
         }
         if session.spokes.is_err() {
             let revived = self.revive(id, session.record.clone()).await;
@@ -370,6 +272,7 @@ async fn upkeep(sessions: Weak<Sessions>) {
         tokio::time::sleep(UPKEEP_EVERY).await;
         let Some(sessions) = sessions.upgrade() else { return };
         let is_due = |session: &&Arc<Session>| {
+            session.spokes.iter().for_each(|own| drop(own.gate.check_expiry()));
             session.has_idled_out() || round == 0 && session.spokes.is_err()
         };
         let due: Vec<_> =

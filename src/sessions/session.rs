@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
-use spokewise_core::{Ending, Endpoint, Error, ErrorKind, Health, Provider, Result, State};
+use spokewise_core::{Ending, Endpoint, Error, ErrorKind, Health, Provider, Result, Secret, State};
 use utoipa::ToSchema;
 
 use super::gate::Gate;
@@ -16,8 +16,8 @@ pub struct Session {
     pub record: Record,
     /// An error if the session is stored and could not be started, such as when its port is taken.
     pub spokes: Result<Running>,
-    /// The two sides without their secrets.
-    pub shown: [Side; 2],
+    /// The consumer, and the providers in their order, without their secrets.
+    pub shown: (Side, Vec<Side>),
 }
 
 pub struct Running {
@@ -47,6 +47,9 @@ pub struct View {
     warnings: Vec<String>,
     consumer: Side,
     provider: Side,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    fallbacks: Vec<Side>,
     #[serde(skip_serializing_if = "Option::is_none")]
     idle_timeout: Option<String>,
     read_only: bool,
@@ -54,6 +57,8 @@ pub struct View {
     allow: Option<Vec<String>>,
     /// Whether consumers must present a token.
     protected: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token_expires: Option<String>,
 }
 
 impl Session {
@@ -79,7 +84,8 @@ impl Session {
     pub fn view(&self) -> View {
         let (Health { state, error, security, warnings }, spec) =
             (self.health(), &self.record.spec);
-        let [consumer, provider] = self.shown.clone();
+        let (consumer, mut fallbacks) = self.shown.clone();
+        let provider = fallbacks.remove(0);
         View {
             id: self.id.clone(),
             endpoint: self.record.endpoint.clone(),
@@ -89,10 +95,12 @@ impl Session {
             warnings,
             consumer,
             provider,
+            fallbacks,
             idle_timeout: spec.idle_timeout.map(|span| span.to_string()),
             read_only: spec.read_only,
             allow: spec.allow.clone(),
             protected: spec.token.is_some(),
+            token_expires: spec.token_expires.clone(),
         }
     }
 
@@ -111,6 +119,23 @@ impl Session {
         let running =
             self.spokes.as_ref().map_err(|error| ErrorKind::Unavailable.because(&error.detail))?;
         Ok(running.gate.clone())
+    }
+
+    /// Which ends it joins, for the audit log.
+    pub fn summary(&self) -> String {
+        let end = |side: &Side| {
+            format!(
+                "{} {}",
+                side.protocol,
+                side.settings.get("url").and_then(|own| own.as_str()).unwrap_or_default()
+            )
+        };
+        let providers: Vec<_> = self.shown.1.iter().map(|own| end(own).trim().to_owned()).collect();
+        format!("{} to {}", self.record.endpoint, providers.join(" or "))
+    }
+
+    pub fn token(&self) -> Option<Secret> {
+        self.spokes.as_ref().ok()?.gate.token.clone()
     }
 
     pub fn has_idled_out(&self) -> bool {

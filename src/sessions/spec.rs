@@ -2,10 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use spokewise_core::{Error, Path, Result, Secret, Settings, Span, excerpt};
+use spokewise_core::{Error, Path, Result, Secret, Settings, Span, Timestamp, excerpt};
+use spokewise_net::ClientTls;
 use utoipa::ToSchema;
 
+use crate::secrets::Stated;
+
 const LONGEST_ID: usize = 64;
+const MOST_FALLBACKS: usize = 8;
 const MOST_PREFIXES: usize = 10_000;
 
 /// What to join, and under which rules.
@@ -21,6 +25,10 @@ pub struct Spec {
     pub consumer: Side,
     #[schema(example = json!({"protocol": "opcua", "url": "opc.tcp://127.0.0.1:4840/"}))]
     pub provider: Side,
+    /// Used in this order while the provider is down. Each of these, and the provider, may have a
+    /// `path` that the session's own paths lie beneath.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub fallbacks: Vec<Side>,
     /// The session is deleted after this long with no request and no watcher.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>, example = "10m")]
@@ -33,8 +41,12 @@ pub struct Spec {
     pub allow: Option<Vec<String>>,
     /// What consumers must present. It is never shown again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schema(value_type = Option<String>, write_only)]
-    pub token: Option<Secret>,
+    #[schema(value_type = Option<serde_json::Value>, write_only)]
+    pub token: Option<Stated>,
+    /// From then on the token is refused, and streams end.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(format = DateTime)]
+    pub token_expires: Option<String>,
 }
 
 /// A protocol, and the settings that its page in the manual lists.
@@ -62,7 +74,9 @@ impl Side {
 
     pub fn without(&self, secrets: &[&str]) -> Self {
         let mut shown = self.clone();
-        shown.settings.retain(|key, _| !secrets.contains(&key.as_str()));
+        shown
+            .settings
+            .retain(|key, _| !secrets.iter().chain(ClientTls::SECRETS).any(|own| own == key));
         shown
     }
 }
@@ -79,13 +93,38 @@ impl Spec {
         {
             return Err(Error::invalid(format!("{side}: must be an object with a protocol")));
         }
+        let is_list_of_sides = |own: &serde_json::Value| {
+            own.as_array().is_some_and(|all| {
+                all.len() <= MOST_FALLBACKS && all.iter().all(|own| own.is_object())
+            })
+        };
+        if !members.get("fallbacks").is_none_or(is_list_of_sides) {
+            return Err(Error::invalid(format!(
+                "fallbacks: must be a list of at most {MOST_FALLBACKS} providers"
+            )));
+        }
         let spec: Self = spokewise_core::parse_settings(&members)?;
         spec.id.as_deref().map(check_id).transpose()?;
         spec.allowed_paths()?;
-        if spec.token.as_ref().is_some_and(|token| token.reveal().is_empty()) {
+        if spec.token == Some(Stated::Text(Secret::new(""))) {
             return Err(Error::invalid("token: must not be empty"));
         }
+        if spec.expiry()?.is_some() && spec.token.is_none() {
+            return Err(Error::invalid("tokenExpires: needs a token"));
+        }
         Ok(spec)
+    }
+
+    pub fn expiry(&self) -> Result<Option<Timestamp>> {
+        self.token_expires
+            .as_deref()
+            .map(str::parse)
+            .transpose()
+            .map_err(|error: Error| error.at("tokenExpires"))
+    }
+
+    pub fn providers(&self) -> impl Iterator<Item = &Side> {
+        std::iter::once(&self.provider).chain(&self.fallbacks)
     }
 
     pub fn allowed_paths(&self) -> Result<Option<Vec<Path>>> {

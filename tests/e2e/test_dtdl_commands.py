@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 import json
+import re
 
 import pytest
 from asyncua import Server, ua
@@ -109,12 +110,13 @@ def test_a_model_becomes_a_nodeset_and_comes_back(tmp_path, reference):
 
 
 def device_models():
-    """Those that agree on every Interface that they share, as one model."""
-    models = {}
+    """As one model, without the later versions that define an earlier one's identifiers again."""
+    definitions, models = {}, {}
     for case in corpus("devices"):
-        own = {document["@id"]: document for document in case["documents"]}
-        if all(models.get(key, document) == document for key, document in own.items()):
-            models |= own
+        own = {json.dumps(document): document for document in case["documents"]}
+        ids = {dtmi: text for text in own for dtmi in re.findall(r'"@id": "([^"]+)"', text)}
+        if all(definitions.get(dtmi, text) == text for dtmi, text in ids.items()):
+            definitions, models = definitions | ids, models | own
     return list(models.values())
 
 

@@ -12,6 +12,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use crate::dtls::{Context, Dtls};
 use crate::message;
 
 /// RFC 7252, section 4.8.
@@ -32,6 +33,7 @@ pub enum Fate {
 
 pub struct Wire {
     socket: UdpSocket,
+    dtls: Option<Dtls>,
     awaited: Mutex<HashMap<(SocketAddr, u16), oneshot::Sender<Fate>>>,
     ids: Mutex<HashMap<SocketAddr, Ids>>,
     /// One confirmable message at a time to each peer (NSTART).
@@ -45,7 +47,7 @@ struct Ids {
 }
 
 impl Wire {
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+    pub fn bind(address: SocketAddr, dtls: Option<Context>) -> io::Result<Self> {
         let socket = std::net::UdpSocket::bind(address)?;
         socket.set_nonblocking(true)?;
         // Many sensors report on the same second. The system may grant less, which is no fault.
@@ -53,6 +55,7 @@ impl Wire {
         let socket = UdpSocket::from_std(socket)?;
         Ok(Self {
             socket,
+            dtls: dtls.map(Dtls::new),
             awaited: Mutex::default(),
             ids: Mutex::default(),
             line: Turnstile::default(),
@@ -60,14 +63,17 @@ impl Wire {
     }
 
     /// A socket for one peer only, on which the system reports that nothing listens there.
-    pub async fn connect(peer: SocketAddr) -> io::Result<Self> {
+    pub async fn connect(peer: SocketAddr, dtls: Option<Context>) -> io::Result<Self> {
         let any: IpAddr = match peer {
             _ if peer.ip().is_loopback() && peer.is_ipv4() => Ipv4Addr::LOCALHOST.into(),
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        let wire = Self::bind((any, 0).into())?;
+        let wire = Self::bind((any, 0).into(), dtls)?;
         wire.socket.connect(peer).await?;
+        if let Some(dtls) = &wire.dtls {
+            dtls.connect(&wire.socket, peer).await?;
+        }
         Ok(wire)
     }
 
@@ -76,12 +82,19 @@ impl Wire {
     }
 
     pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
-        self.socket.recv_from(buffer).await
+        match &self.dtls {
+            Some(dtls) => dtls.receive(&self.socket, buffer).await,
+            None => self.socket.recv_from(buffer).await,
+        }
     }
 
     /// A datagram that cannot be sent is a lost one, which the protocol is made for.
     pub async fn send(&self, datagram: &[u8], peer: SocketAddr) {
-        if let Err(fault) = self.socket.send_to(datagram, peer).await {
+        let sent = match &self.dtls {
+            Some(dtls) => dtls.send(&self.socket, datagram, peer),
+            None => self.socket.send_to(datagram, peer).await.map(drop),
+        };
+        if let Err(fault) = sent {
             tracing::debug!(%peer, %fault, "a datagram could not be sent");
         }
     }
@@ -163,6 +176,12 @@ impl Wire {
     }
 }
 
+impl Drop for Wire {
+    fn drop(&mut self) {
+        self.dtls.iter().for_each(|own| own.close(&self.socket));
+    }
+}
+
 struct Awaited<'a> {
     wire: &'a Wire,
     key: (SocketAddr, u16),
@@ -181,7 +200,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn an_unanswered_message_is_sent_five_times_with_doubling_pauses() {
-        let wire = Wire::bind("127.0.0.1:0".parse().unwrap()).unwrap();
+        let wire = Wire::bind("127.0.0.1:0".parse().unwrap(), None).unwrap();
         let peer = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
         peer.set_nonblocking(true).unwrap();
         let began = Instant::now();

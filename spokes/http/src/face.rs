@@ -14,25 +14,9 @@ use spokewise_core::{
     excerpt, parse_settings,
 };
 
-use crate::origin::{check_host, check_origin};
-use crate::{exchange, problem};
+use crate::{Rules, bind, exchange, problem};
 
 type Sessions = Arc<RwLock<HashMap<String, Arc<dyn Provider>>>>;
-
-/// What holds on every HTTP listener.
-#[derive(Debug, Clone)]
-pub struct Rules {
-    pub largest_body: usize,
-    /// The domains by which the hub may be addressed, besides addresses and names without a dot.
-    pub hosts: Vec<String>,
-}
-
-impl Rules {
-    /// Refuses what a web page of another origin may have sent.
-    pub fn admit(&self, request: &HttpRequest) -> Result<()> {
-        check_origin(request).and_then(|()| check_host(request, &self.hosts))
-    }
-}
 
 pub struct HttpFace {
     host: Arc<dyn Host>,
@@ -45,6 +29,8 @@ pub struct HttpFace {
 #[serde(deny_unknown_fields)]
 struct ConsumerSettings {
     listen: Option<SocketAddr>,
+    /// `false` leaves a port of its own without the hub's TLS; `true` insists on it.
+    tls: Option<bool>,
 }
 
 impl HttpFace {
@@ -81,8 +67,9 @@ impl HttpFace {
         &self,
         listener: TcpListener,
         provider: Arc<dyn Provider>,
+        own_rules: Arc<Rules>,
     ) -> io::Result<OwnPort> {
-        let (address, rules) = (listener.local_addr()?, self.rules.clone());
+        let (address, rules) = (listener.local_addr()?, own_rules.clone());
         let serve = move |request: HttpRequest, body: web::Payload| {
             let (provider, rules) = (provider.clone(), rules.clone());
             async move {
@@ -94,17 +81,11 @@ impl HttpFace {
                 served.await.unwrap_or_else(|error| problem(&error))
             }
         };
-        let server = HttpServer::new(move || App::new().default_service(web::to(serve.clone())))
-            .workers(1)
-            .tcp_nodelay(true)
-            .disable_signals()
-            .shutdown_timeout(1)
-            .listen(listener)?
-            .run();
-        let handle = server.handle();
-        tokio::spawn(server);
+        let server =
+            HttpServer::new(move || App::new().default_service(web::to(serve.clone()))).workers(1);
+        let handle = crate::run!(server, listener, own_rules)?;
         Ok(OwnPort {
-            url: format!("http://{}", self.host.advertise(address)),
+            url: format!("{}://{}", own_rules.scheme(), self.host.advertise(address)),
             port: address.port(),
             handle,
         })
@@ -114,33 +95,31 @@ impl HttpFace {
 #[async_trait]
 impl Face for HttpFace {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let Some(listen) = parse_settings::<ConsumerSettings>(binding.settings)?.listen else {
+        let ConsumerSettings { listen, tls } = parse_settings(binding.settings)?;
+        let rules = match (tls, self.rules.tls.is_some()) {
+            (Some(true), false) => {
+                return Err(Error::invalid("tls: needs the hub's tlsCertificate"));
+            }
+            (Some(false), true) if listen.is_none() => {
+                return Err(Error::invalid("tls: can be false only with listen"));
+            }
+            (Some(false), true) => {
+                Arc::new(Rules { tls: None, needs_certificate: false, ..Rules::clone(&self.rules) })
+            }
+            _ => self.rules.clone(),
+        };
+        let Some(listen) = listen else {
             let id = binding.session.to_owned();
             self.sessions.write().insert(id.clone(), binding.provider);
-            let url = format!("http://{}/s/{id}", self.host.advertise(self.shared_address));
+            let url =
+                format!("{}://{}/s/{id}", rules.scheme(), self.host.advertise(self.shared_address));
             return Ok(Box::new(Mounted { url, id, sessions: self.sessions.clone() }));
         };
         self.host.permit_listener(listen)?;
         let address = binding.pin(listen);
-        let endpoint = self.open_own_port(bind(address)?, binding.provider);
+        let endpoint = self.open_own_port(bind(address)?, binding.provider, rules);
         Ok(Box::new(endpoint.map_err(|fault| Error::cannot_listen(address, &fault))?))
     }
-}
-
-pub fn bind(address: SocketAddr) -> Result<TcpListener> {
-    let listen = || {
-        let socket = socket2::Socket::new(
-            socket2::Domain::for_address(address),
-            socket2::Type::STREAM,
-            None,
-        )?;
-        socket.set_reuse_address(true)?;
-        socket.bind(&address.into())?;
-        // The standard library's queue of 128 overflows when many clients connect at once.
-        socket.listen(2048)?;
-        Ok(socket.into())
-    };
-    listen().map_err(|fault: io::Error| Error::cannot_listen(address, &fault))
 }
 
 struct Mounted {

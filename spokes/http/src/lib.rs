@@ -2,11 +2,13 @@
 
 mod exchange;
 mod face;
+mod listener;
 mod origin;
 mod provider;
 mod stream;
 
 pub use exchange::{bearer_token, problem, read_body};
-pub use face::{HttpFace, Rules, bind};
+pub use face::HttpFace;
+pub use listener::{Rules, bind, client_certificate, note_certificate};
 pub use origin::check_origin;
 pub use provider::HttpDial;

@@ -14,7 +14,7 @@ pub fn check_origin(request: &HttpRequest) -> Result<()> {
     let is_own = |origin: &str| {
         origin
             .split_once("://")
-            .zip(header(HOST.as_str()))
+            .zip(authority(request))
             .is_some_and(|((_, from), to)| from.eq_ignore_ascii_case(to))
     };
     let is_foreign_fetch = || {
@@ -31,14 +31,19 @@ pub fn check_origin(request: &HttpRequest) -> Result<()> {
 /// Refuses a domain that the operator has not listed. Its owner could point it at the hub, and
 /// that owner's pages would then count as the hub's own.
 pub fn check_host(request: &HttpRequest, listed: &[String]) -> Result<()> {
-    let Some(host) = request.headers().get(HOST) else { return Ok(()) };
-    let host = host.to_str().unwrap_or("?.?");
+    let Some(host) = authority(request) else { return Ok(()) };
     if is_ours(host, listed) {
         return Ok(());
     }
     let detail =
         format!("the hub does not answer to {}; add that name to its hosts setting", excerpt(host));
     Err(ErrorKind::Denied.because(detail))
+}
+
+/// HTTP/2 has it in the URI.
+fn authority(request: &HttpRequest) -> Option<&str> {
+    let header = request.headers().get(HOST).map(|own| own.to_str().unwrap_or("?.?"));
+    header.or(request.uri().authority().map(|own| own.as_str()))
 }
 
 fn is_ours(authority: &str, listed: &[String]) -> bool {

@@ -13,9 +13,12 @@ use spokewise_core::{ErrorKind, Health, Host, Result, Target};
 use spokewise_net::Backoff;
 use tokio::sync::watch;
 
+use crate::dtls::Context;
+
 pub struct Client {
     pub host: Arc<dyn Host>,
     pub target: Target,
+    pub dtls: Option<Context>,
     /// A device that has been silent for so long is asked whether it is still there.
     pub keep_alive: Duration,
     pub largest_body: usize,
@@ -47,6 +50,9 @@ impl Client {
             let mut reason = addresses.as_ref().err().map(|error| error.detail.clone());
             for address in addresses.into_iter().flatten() {
                 reason = Some(self.stay_with(address).await);
+                // The device may have forgotten the association, and would then ignore all that is sent.
+                self.socket
+                    .send_if_modified(|held| held.take_if(|_| self.dtls.is_some()).is_some());
             }
             let down = Health::down(format!("{}: {}", self.target, reason.unwrap_or_default()));
             self.health.send_if_modified(|held| std::mem::replace(held, down) != *held);
@@ -59,7 +65,7 @@ impl Client {
         let held = self.socket.borrow().clone();
         let socket = match held.clone().filter(|socket| socket.peer == address) {
             Some(same) => same,
-            None => match Socket::open(address, self.largest_body).await {
+            None => match Socket::open(address, self.dtls.clone(), self.largest_body).await {
                 Ok(socket) => socket,
                 Err(fault) => return fault.to_string(),
             },
@@ -72,8 +78,11 @@ impl Client {
                 return error.detail;
             }
             self.socket.send_replace(Some(socket.clone()));
-            self.health
-                .send_if_modified(|held| std::mem::replace(held, Health::connected()) != *held);
+            let up = Health {
+                security: self.dtls.as_ref().map(|_| "DTLS".to_owned()),
+                ..Health::connected()
+            };
+            self.health.send_if_modified(|held| std::mem::replace(held, up) != *held);
             socket.until_doubt(self.keep_alive).await;
         }
     }

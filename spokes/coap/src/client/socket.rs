@@ -13,6 +13,7 @@ use tokio::sync::{Notify, Semaphore, mpsc};
 use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::dtls::Context;
 use crate::message::{self, Options};
 use crate::registry::GET;
 use crate::wire::{Fate, Wire};
@@ -53,8 +54,12 @@ pub struct Listener {
 }
 
 impl Socket {
-    pub async fn open(peer: SocketAddr, largest_body: usize) -> io::Result<Arc<Self>> {
-        let wire = Wire::connect(peer).await?;
+    pub async fn open(
+        peer: SocketAddr,
+        dtls: Option<Context>,
+        largest_body: usize,
+    ) -> io::Result<Arc<Self>> {
+        let wire = Wire::connect(peer, dtls).await?;
         let shared = Arc::new(Shared {
             wire,
             listeners: Mutex::default(),

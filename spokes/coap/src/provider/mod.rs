@@ -11,15 +11,17 @@ use discovery::Discovery;
 use serde::Deserialize;
 use spokewise_adapt::{Dial, Listed, Resources};
 use spokewise_core::{
-    Body, Change, Changes, Ending, ErrorKind, Health, Host, Operation, Path, Provider, Request,
-    Response, Result, Settings, Span, Target, async_trait, parse_settings,
+    Body, Change, Changes, Ending, Error, ErrorKind, Health, Host, Operation, Path, Provider,
+    Request, Response, Result, Settings, Span, Target, async_trait, parse_settings,
 };
+use spokewise_net::ClientTls;
 use spokewise_payload::fields;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::client::Client;
+use crate::dtls::{Context, Keys};
 use crate::message::Options;
 use crate::registry::{CREATED, DELETED};
 
@@ -33,19 +35,32 @@ pub struct CoapDial {
 struct ProviderSettings {
     url: String,
     keep_alive: Option<Span>,
+    #[serde(default)]
+    psk: Keys,
 }
 
 #[async_trait]
 impl Dial for CoapDial {
-    async fn dial(&self, settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
+    async fn dial(&self, mut settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
+        crate::require_keys(&settings)?;
+        let tls = ClientTls::take(&mut settings)?;
         let settings: ProviderSettings = parse_settings(&settings)?;
-        let target =
-            Target::parse(&settings.url, &[("coap", 5683)]).map_err(|error| error.at("url"))?;
+        let target = Target::parse(&settings.url, &[("coap", 5683), ("coaps", 5684)])
+            .map_err(|error| error.at("url"))?;
+        let dtls = match tls.credentials(target.scheme == "coaps")? {
+            None if !settings.psk.is_empty() => {
+                return Err(Error::invalid("psk: needs a coaps URL"));
+            }
+            credentials => credentials
+                .map(|own| Context::client(&target.host, &settings.psk, &own))
+                .transpose()?,
+        };
         let base: Path = target.path.parse()?;
         self.host.permit_target(&target).await.map_err(|error| error.at("url"))?;
         let client = Arc::new(Client {
             host: self.host.clone(),
             target,
+            dtls,
             keep_alive: settings
                 .keep_alive
                 .map_or(Duration::from_secs(10), |span| span.0.max(Duration::from_millis(100))),
@@ -56,6 +71,10 @@ impl Dial for CoapDial {
         let running = AbortOnDropHandle::new(runtime.spawn(client.clone().run()));
         let discovery = Arc::new(Discovery::new(client.clone(), base.clone()));
         Ok(Arc::new(CoapProvider { client, base, discovery, running }))
+    }
+
+    fn secrets(&self) -> &'static [&'static str] {
+        &["psk"]
     }
 }
 

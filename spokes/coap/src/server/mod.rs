@@ -22,6 +22,7 @@ use spokewise_core::{Error, ErrorKind, Result};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::dtls::Context;
 use crate::message::{self, Options};
 use crate::wire::{Fate, Wire};
 
@@ -57,8 +58,13 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub fn open(address: SocketAddr, routes: Routes, largest_body: usize) -> Result<Self> {
-        let bound = Wire::bind(address).and_then(|wire| Ok((wire.address()?, wire)));
+    pub fn open(
+        address: SocketAddr,
+        dtls: Option<Context>,
+        routes: Routes,
+        largest_body: usize,
+    ) -> Result<Self> {
+        let bound = Wire::bind(address, dtls).and_then(|wire| Ok((wire.address()?, wire)));
         let (address, wire) = bound.map_err(|fault| Error::cannot_listen(address, &fault))?;
         let (answering, receiving, stop) =
             (TaskTracker::new(), TaskTracker::new(), CancellationToken::new());
