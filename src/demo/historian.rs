@@ -25,6 +25,7 @@ const KEPT: usize = 3600;
 
 pub struct Historian {
     pub url: String,
+    pub port: u16,
     _server: AbortOnDropHandle<Result<(), String>>,
 }
 
@@ -44,7 +45,7 @@ pub async fn start(scratch: &Path) -> anyhow::Result<Historian> {
     let builder = builder.host("127.0.0.1").port(port).pki_dir(scratch).with_node_manager(nodes);
     let (server, _) = builder.build().map_err(anyhow::Error::msg)?;
     let server = AbortOnDropHandle::new(tokio::spawn(server.run_with(listener)));
-    Ok(Historian { url: format!("opc.tcp://127.0.0.1:{port}/"), _server: server })
+    Ok(Historian { url: format!("opc.tcp://127.0.0.1:{port}/"), port, _server: server })
 }
 
 fn populate(space: &mut AddressSpace) {

@@ -3,6 +3,7 @@
 
 mod historian;
 mod sensors;
+mod site;
 
 use std::io::Write;
 
@@ -44,17 +45,30 @@ pub async fn run(flags: &Flags) -> anyhow::Result<()> {
         anyhow::Ok(hub.sessions.put(spec, Put::Configured).await?.0.view().endpoint)
     };
     let (coap, http) = (session("bearings", "coap").await?, session("plant", "http").await?);
-    let sensors = sensors::start(hub.coap_address(), "bearings").await?;
+    let site = site::start(historian.port).await?;
+    let loader = json!({
+        "id": "loader",
+        "consumer": {"protocol": "coap"},
+        "provider": {"protocol": "opcua", "url": site.head_office, "path": "/2/wheelsensordata01/13"},
+        "fallbacks": [{"protocol": "coap", "url": site.historian, "path": "/bearing1"}],
+    });
+    hub.sessions.put(Spec::from_document(loader)?, Put::Configured).await?;
+    let sensors = sensors::start(hub.coap_address()).await?;
 
     hub.announce();
-    let _ = write!(std::io::stdout(), "{}", tour(&historian.url, &http, &coap, &hub.url));
+    let _ = write!(
+        std::io::stdout(),
+        "{}",
+        tour(&historian.url, &site.historian, &http, &coap, &hub.url)
+    );
     stop.await;
     drop(sensors);
     hub.stop().await;
     Ok(())
 }
 
-fn tour(historian: &str, http: &str, coap: &str, api: &str) -> String {
+fn tour(historian: &str, local: &str, http: &str, coap: &str, api: &str) -> String {
+    let (up, down) = (site::IN_RANGE.as_secs(), site::OUT_OF_RANGE.as_secs());
     format!(
         r#"
 Four simulated bearing sensors POST SenML to {coap} each second,
@@ -70,6 +84,10 @@ Watch a bearing for three seconds:
 Be a sensor yourself, and read it back:
   coap-client-notls -m post -t 110 -e '[{{"n":"temperature","u":"Cel","v":61.5}}]' {coap}/2/Spare
   curl {http}/2/Spare.temperature/value
+The first sensor's packs cross a radio link that is up for {up} s and down for {down} s.
+While it is down they go to a CoAP historian on site. See which is in use, and what that one holds:
+  curl {api}/sessions/loader
+  coap-client-notls {local}/bearing1
 Ask for a session of your own:
   curl {api}/sessions -d '{{"consumer":{{"protocol":"http"}},"provider":{{"protocol":"opcua","url":"{historian}"}},"readOnly":true}}'
 

@@ -14,13 +14,12 @@ const SENML_JSON: u8 = 110;
 
 struct Sensor {
     socket: UdpSocket,
-    session: &'static str,
     number: usize,
     messages: u16,
 }
 
 /// Returns once each has reported for the first time. They stop when the set is dropped.
-pub async fn start(mut hub: SocketAddr, session: &'static str) -> anyhow::Result<JoinSet<()>> {
+pub async fn start(mut hub: SocketAddr) -> anyhow::Result<JoinSet<()>> {
     if hub.ip().is_unspecified() {
         hub.set_ip(if hub.is_ipv4() {
             Ipv4Addr::LOCALHOST.into()
@@ -32,7 +31,7 @@ pub async fn start(mut hub: SocketAddr, session: &'static str) -> anyhow::Result
     for (number, name) in BEARINGS.into_iter().enumerate() {
         let socket = UdpSocket::bind((hub.ip(), 0)).await?;
         socket.connect(hub).await?;
-        let mut sensor = Sensor { socket, session, number, messages: rand::random() };
+        let mut sensor = Sensor { socket, number, messages: rand::random() };
         sensor.report(0).await?;
         sensors.spawn(async move {
             for second in 1.. {
@@ -58,17 +57,22 @@ impl Sensor {
         let mut pack: Vec<_> = records.collect();
         pack[0]["bn"] = format!("urn:dev:bearing:{}:", self.number + 1).into();
         let pack = json!(pack).to_string();
-        self.post(&[BEARINGS[self.number]], &pack).await?;
-        self.post(&[&format!("wheelsensordata0{}", self.number + 1), "13"], &pack).await
+        self.post(&format!("s/bearings/2/{}", BEARINGS[self.number]), &pack).await?;
+        match self.number {
+            0 => self.post("s/loader", &pack).await,
+            other => {
+                self.post(&format!("s/bearings/2/wheelsensordata0{}/13", other + 1), &pack).await
+            }
+        }
     }
 
-    async fn post(&mut self, path: &[&str], pack: &str) -> anyhow::Result<()> {
+    async fn post(&mut self, path: &str, pack: &str) -> anyhow::Result<()> {
         self.messages = self.messages.wrapping_add(1);
         let mut request = Packet::new();
         request.header.set_type(MessageType::Confirmable);
         request.header.code = MessageClass::Request(RequestType::Post);
         request.header.message_id = self.messages;
-        for segment in ["s", self.session, "2"].iter().chain(path) {
+        for segment in path.split('/') {
             request.add_option(CoapOption::UriPath, segment.as_bytes().to_vec());
         }
         request.add_option(CoapOption::ContentFormat, vec![SENML_JSON]);

@@ -4,6 +4,7 @@ import pytest
 
 pytest.register_assert_rewrite("harness", "conformance")
 
+from harness.certificates import cloud  # noqa: E402
 from harness.devices import Sensor, Web  # noqa: E402
 from harness.hub import Hub  # noqa: E402
 from harness.mqtt import Broker  # noqa: E402
@@ -67,3 +68,8 @@ def sensor():
 def cse(tmp_path):
     with Cse(tmp_path) as started:
         yield started
+
+
+@pytest.fixture(scope="session")
+def pki(tmp_path_factory):
+    return cloud(tmp_path_factory.mktemp("pki"))

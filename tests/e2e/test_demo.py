@@ -3,6 +3,7 @@
 import json
 import subprocess
 
+from harness.coap import libcoap
 from harness.hub import Client, Hub
 from harness.opcua import with_client
 from harness.process import eventually
@@ -20,13 +21,17 @@ def test_the_sensors_really_report_and_every_printed_command_works(tmp_path):
         assert json.loads(held("wheelsensordata01"))[1]["n"] == "temperature"
 
         commands = [line.strip() for line in lines if line.startswith("  ")]
-        assert len(commands) == 7
+        assert len(commands) == 9
+        local = hub.read("/sessions/loader")["fallbacks"][0]["url"]
+        eventually(lambda: json.loads(libcoap(f"{local}/bearing1")[0])["packs"])
+        before = held("wheelsensordata01")
+        eventually(lambda: held("wheelsensordata01") != before)
         for command in commands:
             done = subprocess.run(command, shell=True, capture_output=True, text=True, timeout=30)
-            assert "detail" not in done.stdout and bool(done.stdout.strip()) == command.startswith("curl"), (
+            assert "detail" not in done.stdout and bool(done.stdout.strip()) != ("-m post" in command), (
                 command
             )
-        assert held("Spare.temperature") == 61.5 and len(hub.read("/sessions")) == 3
+        assert held("Spare.temperature") == 61.5 and len(hub.read("/sessions")) == 4
         assert Client(f"{hub.url}/s/plant").read(
             "/2/FrontLeft.temperature/13?from=2020-01-01T00:00:00Z&limit=1"
         )["next"]

@@ -2,11 +2,14 @@
 
 import hashlib
 import ipaddress
+import ssl
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.serialization import pkcs12
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 
@@ -60,5 +63,29 @@ class Identity:
         )
         self.thumbprint = hashlib.sha1(self.der.read_bytes()).hexdigest()
 
+    def pkcs12(self, password):
+        certificate = x509.load_pem_x509_certificate(self.pem.read_bytes())
+        file, lock = self.pem.with_suffix(".p12"), serialization.BestAvailableEncryption(password.encode())
+        file.write_bytes(pkcs12.serialize_key_and_certificates(b"own", self.key, certificate, None, lock))
+        return file
+
+    def trusted_by(self, client=None):
+        """The TLS settings of a client that trusts this authority."""
+        context = ssl.create_default_context(cafile=self.pem)
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        if client:
+            context.load_cert_chain(client.pem, client.key_file)
+        return context
+
     def for_plant(self):
         return {"certificate": self.der, "key": self.key_file}
+
+
+def cloud(folder):
+    """An authority with a server and a client, and a stranger that has an authority of its own."""
+    authority, foreign = (Identity(folder, name, authority=True) for name in ("authority", "foreign"))
+    server, client = (Identity(folder, name, issuer=authority) for name in ("server", "client"))
+    stranger = Identity(folder, "stranger", issuer=foreign)
+    return SimpleNamespace(
+        authority=authority, foreign=foreign, server=server, client=client, stranger=stranger
+    )

@@ -10,10 +10,10 @@ import aiocoap
 from aiocoap import CON, Message
 
 
-def libcoap(*arguments):
+def libcoap(*arguments, build="notls"):
     """What coap-client prints: the payload on standard output, an error's code and text on the other."""
     done = subprocess.run(
-        ["coap-client-notls", "-B", "30", *map(str, arguments)], capture_output=True, timeout=60
+        [f"coap-client-{build}", "-B", "30", *map(str, arguments)], capture_output=True, timeout=60
     )
     return done.stdout.decode().removesuffix("\n"), done.stderr.decode().strip()
 

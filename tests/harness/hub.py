@@ -46,18 +46,19 @@ class Answer:
         return self
 
 
-def connect(url):
+def connect(url, tls=None):
     parts = urlsplit(url)
-    return http.client.HTTPConnection(parts.netloc, timeout=60), url.removeprefix(
-        f"http://{parts.netloc}"
-    ) or "/"
+    target = url.removeprefix(f"{parts.scheme}://{parts.netloc}") or "/"
+    if parts.scheme == "https":
+        return http.client.HTTPSConnection(parts.netloc, timeout=60, context=tls), target
+    return http.client.HTTPConnection(parts.netloc, timeout=60), target
 
 
-def request(method, url, body=None, *, value=NOTHING, content_type=None, accept=None, headers=None):
+def request(method, url, body=None, *, value=NOTHING, content_type=None, accept=None, headers=None, tls=None):
     if value is not NOTHING:
         body, content_type = json.dumps(value), content_type or "application/json"
     named = {"Content-Type": content_type, "Accept": accept} | (headers or {})
-    connection, target = connect(url)
+    connection, target = connect(url, tls)
     try:
         body = body.encode() if isinstance(body, str) else body
         connection.request(method, target, body, {name: text for name, text in named.items() if text})
@@ -111,11 +112,13 @@ class Events:
 class Client:
     """Requests beneath one URL."""
 
-    def __init__(self, url, headers=None):
-        self.url, self.headers = url, headers or {}
+    def __init__(self, url, headers=None, tls=None):
+        self.url, self.headers, self.tls = url, headers or {}, tls
 
     def send(self, method, path, body=None, headers=None, **options):
-        return request(method, self.url + path, body, headers=self.headers | (headers or {}), **options)
+        return request(
+            method, self.url + path, body, headers=self.headers | (headers or {}), tls=self.tls, **options
+        )
 
     def get(self, path, **options):
         return self.send("GET", path, **options)
@@ -144,7 +147,7 @@ class Client:
 
 class Session(Client):
     def __init__(self, hub, created):
-        super().__init__(created["endpoint"])
+        super().__init__(created["endpoint"], tls=hub.tls)
         self.hub, self.id, self.created = hub, created["id"], created
 
     def show(self):
@@ -158,13 +161,14 @@ class Session(Client):
 
 
 class Hub(Client):
-    def __init__(self, data, *arguments, command="serve", prefix=(), **variables):
+    def __init__(self, data, *arguments, command="serve", prefix=(), tls=None, **variables):
         self.coap_port, self.variables = free_port(), variables
         address = f"127.0.0.1:{free_port()}"
         flags = ["--listen", address, "--coap-listen", f"127.0.0.1:{self.coap_port}", "--data-dir", data]
         self.command = [*prefix, BINARY, command, *flags, *arguments]
         token = variables.get("TOKEN")
-        super().__init__(f"http://{address}", {"Authorization": f"Bearer {token}"} if token else {})
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        super().__init__(f"{'https' if tls else 'http'}://{address}", headers, tls)
         self.start()
 
     def start(self):

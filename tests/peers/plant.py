@@ -68,6 +68,12 @@ def instrument():
         check_size(items)
         entry = [[item.NodeId.Identifier, repr(item.Value.Value.Value)] for item in items]
         journal.append({"service": "Write", "items": entry})
+        if "record" in OPTIONS:
+            # It outlives the process, as a historian's archive does.
+            with open(OPTIONS["record"], "a") as archive:
+                archive.writelines(
+                    json.dumps([own.NodeId.Identifier, own.Value.Value.Value]) + "\n" for own in items
+                )
         await asyncio.sleep(quirks.get("writeDelay", 0))
         if quirks.get("refuseTimestamps") and any(item.Value.SourceTimestamp for item in items):
             return [ua.StatusCode(ua.StatusCodes.BadWriteNotSupported)] * len(items)
