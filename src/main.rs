@@ -4,6 +4,7 @@ mod api;
 mod audit;
 mod callbacks;
 mod cli;
+mod config_file;
 mod demo;
 mod dtdl;
 mod hub;

@@ -2,15 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail, ensure};
-use config::{Config, File, FileFormat};
+use anyhow::{Context, ensure};
+use config::Config;
 use serde::{Deserialize, Deserializer};
 use spokewise_core::{Secret, Span};
 use spokewise_net::Credentials;
-use spokewise_payload::text;
 
 use crate::cli::Flags;
 use crate::network::Rule;
@@ -39,6 +39,15 @@ const KEYS: &[&str] = &[
     "maxBody",
     "maxSessions",
     "maxWatchers",
+    "maxSessionWatchers",
+    "maxDepth",
+    "maxRate",
+    "maxPending",
+    "maxTransfers",
+    "nats",
+    "natsUser",
+    "natsPassword",
+    "natsReplicas",
     "logLevel",
     "logFormat",
 ];
@@ -77,6 +86,20 @@ pub struct Settings {
     pub max_body: usize,
     pub max_sessions: usize,
     pub max_watchers: usize,
+    pub max_session_watchers: usize,
+    pub max_depth: usize,
+    /// Requests a second, in each session.
+    pub max_rate: NonZeroU32,
+    /// Requests under way, in each session.
+    pub max_pending: usize,
+    pub max_transfers: usize,
+    /// The servers on which several hubs keep their sessions together.
+    #[serde(deserialize_with = "list")]
+    pub nats: Vec<String>,
+    pub nats_user: Option<String>,
+    /// A token, if there is no user.
+    pub nats_password: Option<Stated>,
+    pub nats_replicas: usize,
     pub log_level: LogLevel,
     pub log_format: Option<LogFormat>,
     #[serde(deserialize_with = "sessions")]
@@ -124,6 +147,15 @@ impl Default for Settings {
             max_body: 4 << 20,
             max_sessions: 20_000,
             max_watchers: 200_000,
+            max_session_watchers: 100_000,
+            max_depth: spokewise_payload::USUAL_DEPTH,
+            max_rate: const { NonZeroU32::new(500_000).expect("it is not zero") },
+            max_pending: 30_000,
+            max_transfers: 10_000,
+            nats: Vec::new(),
+            nats_user: None,
+            nats_password: None,
+            nats_replicas: 1,
             log_level: LogLevel::Info,
             log_format: None,
             sessions: Vec::new(),
@@ -138,7 +170,9 @@ impl Settings {
         if let Some(file) =
             flags.config.clone().or_else(|| variable("SPOKEWISE_CONFIG").map(PathBuf::from))
         {
-            builder = builder.add_source(read(&file).with_context(|| file.display().to_string())?);
+            builder = builder.add_source(
+                crate::config_file::read(&file).with_context(|| file.display().to_string())?,
+            );
         }
         // Only known names are looked for: platforms such as Kubernetes set others with this prefix.
         for &key in KEYS {
@@ -161,6 +195,7 @@ impl Settings {
             ));
         }
         settings.secrets.check()?;
+        spokewise_payload::set_max_depth(settings.max_depth).context("maxDepth")?;
         ensure!(
             settings.token.as_ref().is_none_or(|token| !token.reveal().is_empty()),
             "token: must not be empty"
@@ -209,32 +244,6 @@ fn variable_name(key: &str) -> String {
         letter.is_uppercase().then_some('_').into_iter().chain(letter.to_uppercase())
     });
     format!("SPOKEWISE_{}", letters.collect::<String>())
-}
-
-fn read(file: &Path) -> anyhow::Result<Config> {
-    let format = match file
-        .extension()
-        .and_then(|ending| ending.to_str())
-        .map(str::to_ascii_lowercase)
-        .as_deref()
-    {
-        Some("toml") => FileFormat::Toml,
-        Some("yaml" | "yml") => FileFormat::Yaml,
-        Some("json") => FileFormat::Json,
-        _ => bail!("the name must end in .toml, .yaml or .json"),
-    };
-    let text = text::decode_document(&std::fs::read(file)?, None)?.into_owned();
-    Config::builder().add_source(File::from_str(&text, format)).build().map_err(|fault| {
-        // The TOML parser quotes the line, which may hold a secret.
-        let is_quotation = |line: &&str| {
-            line.trim_start_matches(|c: char| c.is_ascii_digit() || c == ' ').starts_with('|')
-        };
-        let fault = fault.to_string();
-        anyhow!(
-            "{}",
-            fault.lines().filter(|line| !is_quotation(line)).collect::<Vec<_>>().join(": ")
-        )
-    })
 }
 
 /// A list, or the comma-separated text that a variable holds.

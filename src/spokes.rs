@@ -103,7 +103,10 @@ pub fn faces(
         secure_listen: settings.coaps_listen,
         keys: keys.collect::<Result<_>>()?,
         credentials,
-        largest_body: settings.max_body,
+        limits: spokewise_coap::Limits {
+            largest_body: settings.max_body,
+            most_transfers: settings.max_transfers,
+        },
     };
     let coap = Arc::new(CoapFace::listen(host.clone(), options).map_err(|error| error.at("CoAP"))?);
     let all = Catalogue::<dyn Face>(vec![

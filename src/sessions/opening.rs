@@ -81,6 +81,7 @@ impl Sessions {
                 settings,
                 provider: gate.clone(),
                 token: gate.token.clone(),
+                spool: None,
                 earlier_port: record.port,
             })
             .await

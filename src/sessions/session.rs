@@ -148,7 +148,7 @@ impl Session {
             Ending::Deleted => {
                 ErrorKind::NotFound.because(format!("the session {} was deleted", self.id))
             }
-            Ending::Paused => Error::shutdown(),
+            Ending::Paused | Ending::Lost => Error::shutdown(),
         };
         self.close_face(reason, ending).await;
         self.close_provider(ending).await;

@@ -12,7 +12,7 @@ use spokewise_core::{
 use spokewise_net::Credentials;
 
 use crate::dtls::{Context, Keys};
-use crate::server::{Listener, Routes};
+use crate::server::{Limits, Listener, Routes};
 
 type Sessions = Arc<RwLock<BTreeMap<String, Arc<dyn Provider>>>>;
 
@@ -29,7 +29,7 @@ pub struct Options {
     pub secure_listen: Option<SocketAddr>,
     pub keys: Keys,
     pub credentials: Option<Credentials>,
-    pub largest_body: usize,
+    pub limits: Limits,
 }
 
 #[derive(Deserialize)]
@@ -47,12 +47,7 @@ impl CoapFace {
         let open = |address, dtls| {
             let sessions = Sessions::default();
             Ok::<_, Error>((
-                Listener::open(
-                    address,
-                    dtls,
-                    Routes::Shared(sessions.clone()),
-                    options.largest_body,
-                )?,
+                Listener::open(address, dtls, Routes::Shared(sessions.clone()), options.limits)?,
                 sessions,
             ))
         };
@@ -103,7 +98,7 @@ impl Face for CoapFace {
             binding.pin(listen),
             context,
             Routes::Dedicated(binding.provider),
-            self.options.largest_body,
+            self.options.limits,
         )?;
         Ok(Box::new(CoapEndpoint { url: url(listener.address), place: Place::Own(listener) }))
     }

@@ -14,6 +14,7 @@ mod wire;
 pub use dtls::Keys;
 pub use face::{CoapFace, Options};
 pub use provider::CoapDial;
+pub use server::Limits;
 
 /// Serde's own message would quote a key that is given without its identity.
 fn require_keys(settings: &spokewise_core::Settings) -> spokewise_core::Result<()> {

@@ -3,6 +3,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
 
 use crate::{Error, Result, Span, excerpt};
 
@@ -14,7 +15,7 @@ const ESCAPED_IN_PATH: &AsciiSet = &ESCAPED_IN_QUERY.remove(b'=').remove(b'$');
 /// An address as decoded segments. Only the provider gives them meaning.
 ///
 /// Its text form is percent-encoded and starts with a slash. A trailing slash changes nothing.
-#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Path(Vec<String>);
 
 impl Path {
@@ -64,7 +65,7 @@ impl fmt::Display for Path {
 }
 
 /// Decoded query parameters, in order. A `+` is a plus sign, so that time zones survive.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Query(pub Vec<(String, String)>);
 
 impl Query {

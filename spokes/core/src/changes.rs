@@ -3,18 +3,19 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use crate::{Error, Path, Reading, Result, Value};
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Change {
     /// Where the changed value is read, or where the event was observed.
     pub path: Arc<Path>,
     pub what: Changed,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Changed {
     Value(Reading),
     /// The named fields of an event or alarm.
@@ -59,7 +60,7 @@ impl Change {
 }
 
 /// A change on its way to one watcher.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Delivery {
     pub change: Arc<Change>,
     /// At least this many earlier changes at the same path never reached the watcher.

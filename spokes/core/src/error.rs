@@ -1,12 +1,14 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::Relayed;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong, in terms that each face maps to its own codes with one table.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum ErrorKind {
     /// A bad address, value or setting.
     Invalid,
@@ -96,7 +98,7 @@ impl ErrorKind {
     }
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Error {
     pub kind: ErrorKind,
     pub detail: String,
@@ -107,7 +109,7 @@ pub struct Error {
     pub relayed: Option<Box<Relayed>>,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Failure {
     /// The part's position in the request, from zero.
     pub index: usize,

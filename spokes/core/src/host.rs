@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 
-use crate::{ErrorKind, Opaque, Provider, Result, Secret, Target};
+use crate::{Delivery, ErrorKind, Opaque, Provider, Result, Secret, Target};
 
 /// The hub, as spokes see it, so that its rules on addresses are written once.
 #[async_trait]
@@ -82,4 +82,17 @@ pub trait Storage: Send + Sync + 'static {
 
     /// Sets or removes all of these or none, and returns once that is on disk.
     async fn change(&self, edits: Vec<(String, Option<String>)>) -> Result<()>;
+}
+
+/// Changes on disk, on their way to a broker or a service. It has one reader.
+#[async_trait]
+pub trait Spool: Send + Sync + 'static {
+    /// Waits while it is full, so that the stream behind it counts what is missed.
+    async fn put(&self, delivery: Delivery);
+
+    /// Some of the oldest, once there are any. They come again until they are confirmed.
+    async fn oldest(&self) -> Vec<Delivery>;
+
+    /// The first `count` of those have arrived.
+    async fn confirm(&self, count: usize);
 }

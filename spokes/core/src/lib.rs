@@ -52,6 +52,9 @@
 //! assert_eq!(answer, Reading::good(true).into());
 //! # Ok(()) }
 //! ```
+//!
+//! The hub's outbox stores these types in their serde form, so a name must not change, and a new
+//! field needs a default.
 
 mod address;
 mod changes;
@@ -69,7 +72,7 @@ pub use address::{Path, Query};
 pub use async_trait::async_trait;
 pub use changes::{Change, Changed, Changes, Delivery, Feed, Reshaped};
 pub use error::{Error, ErrorKind, Failure, Result, excerpt};
-pub use host::{Callback, Host, Receipt, Scope, Storage};
+pub use host::{Callback, Host, Receipt, Scope, Spool, Storage};
 pub use media::{Accept, MediaType};
 pub use message::{Body, Opaque, Operation, Outcome, Payload, Relayed, Request, Response};
 pub use node::{

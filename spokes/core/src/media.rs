@@ -1,8 +1,10 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 /// A media type as it was sent, parameters included.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct MediaType(Cow<'static, str>);
 
 impl MediaType {
@@ -42,7 +44,7 @@ impl fmt::Display for MediaType {
 }
 
 /// The media ranges that a consumer takes, as in HTTP's `Accept`. Empty means any.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Accept(pub Vec<MediaType>);
 
 impl Accept {

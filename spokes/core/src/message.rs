@@ -1,10 +1,11 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::{Accept, MediaType, Node, Path, Query, Reading, Secret, Value};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Operation {
     Create,
     Read,
@@ -26,14 +27,14 @@ impl Operation {
 }
 
 /// Bytes that pass through the hub untouched.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Opaque {
     pub bytes: Bytes,
     pub media_type: Option<MediaType>,
 }
 
 /// What a request carries. Whoever needs the other form converts it, once.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Payload {
     Opaque(Opaque),
     Value(Value),
@@ -47,7 +48,7 @@ impl Payload {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Request {
     pub operation: Operation,
     pub path: Path,
@@ -59,6 +60,7 @@ pub struct Request {
     /// The transport says that this request may have been acted on before.
     pub redelivered: bool,
     /// When the hub will give up. Work in steps can stop before then and say how far it came.
+    #[serde(skip)]
     pub deadline: Option<Instant>,
     /// How old a value may be, for providers that keep copies. `None` leaves it to them.
     pub max_age: Option<Duration>,
@@ -100,7 +102,7 @@ impl Request {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
     Content,
     Created,
@@ -113,7 +115,7 @@ pub enum Outcome {
     Unchanged,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Body {
     Opaque(Opaque),
     Reading(Reading),
@@ -127,7 +129,7 @@ pub enum Body {
     Document(Value),
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Response {
     pub outcome: Outcome,
     pub body: Option<Body>,
@@ -139,7 +141,7 @@ pub struct Response {
 }
 
 /// A device's own answer, for faces that can say more than an outcome or a kind of error.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Relayed {
     /// In HTTP's numbers, which problem details carry whatever the face.
     pub status: u16,

@@ -1,3 +1,5 @@
+use serde::{Deserialize, Serialize};
+
 use crate::{Path, Scalar, Value};
 
 /// The one segment of the path at which a node is created whose own path the provider chooses.
@@ -6,7 +8,7 @@ pub const NEW_NODE: &str = "$new";
 /// What reading a container yields: one node of a provider's information model.
 ///
 /// Types are nodes too, reached through [`Named::path`], so a model of any depth can be stated.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Node {
     pub path: Path,
     /// The identifier in the provider's own notation.
@@ -39,7 +41,7 @@ pub struct Node {
     pub next: Option<String>,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum NodeClass {
     #[default]
     Unspecified,
@@ -53,7 +55,7 @@ pub enum NodeClass {
     View,
 }
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Translation {
     pub locale: String,
     pub display_name: Option<String>,
@@ -61,7 +63,7 @@ pub struct Translation {
 }
 
 /// A type, by name and by the address at which it can be read.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Named {
     pub name: String,
     pub path: Path,
@@ -69,7 +71,7 @@ pub struct Named {
     pub standard: Option<u32>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
     /// A `*` stands for any run of characters.
     pub role: String,
@@ -89,7 +91,7 @@ impl Grant {
 }
 
 /// What a data type's values are made of.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Definition {
     Enumeration(Vec<(i64, String)>),
     /// With the inherited members first. A union holds one of them.
@@ -99,7 +101,7 @@ pub enum Definition {
     },
 }
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Member {
     pub name: String,
     pub data_type: Named,
@@ -108,7 +110,7 @@ pub struct Member {
     pub allows_subtypes: bool,
 }
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Variable {
     /// Where the value is read and written.
     pub value_path: Path,
@@ -123,14 +125,14 @@ pub struct Variable {
     pub fixed: Option<Value>,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Access {
     pub read: bool,
     pub write: bool,
     pub history: bool,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Unit {
     /// As people write it: `°C`.
     pub symbol: String,
@@ -139,13 +141,13 @@ pub struct Unit {
     pub code: Option<String>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Method {
     pub inputs: Vec<Argument>,
     pub outputs: Vec<Argument>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Argument {
     pub name: String,
     pub data_type: Named,
@@ -153,7 +155,7 @@ pub struct Argument {
     pub description: Option<String>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Reference {
     pub kind: Named,
     pub forward: bool,

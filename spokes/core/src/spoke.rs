@@ -2,11 +2,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::{
     Access, Body, Changes, ErrorKind, Node, Path, Reference, Request, Response, Result, Secret,
-    Settings,
+    Settings, Spool,
 };
 
 /// A device, or anything else that answers requests. Every face talks to this one trait.
@@ -82,7 +83,7 @@ pub trait Provider: Send + Sync + 'static {
     async fn close(&self, _ending: Ending) {}
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Candidate {
     /// As the provider's settings would name it.
     pub path: String,
@@ -96,6 +97,8 @@ pub enum Ending {
     Deleted,
     /// The hub is stopping, and the session will be back.
     Paused,
+    /// Another hub may have taken the session over: let go, and tell nobody anything.
+    Lost,
 }
 
 /// Makes the providers of one protocol.
@@ -133,6 +136,8 @@ pub struct Binding<'a> {
     pub provider: Arc<dyn Provider>,
     /// The session's token, for what the face observes by its own settings.
     pub token: Option<Secret>,
+    /// Where published changes wait, if the session has an outbox.
+    pub spool: Option<Arc<dyn Spool>>,
     /// What [`Endpoint::port`] said the last time, so that the endpoint outlives a restart.
     pub earlier_port: Option<u16>,
 }
@@ -166,7 +171,7 @@ pub trait Endpoint: Send + Sync + 'static {
 }
 
 /// From best to worst.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum State {
     Connected,
     /// The first attempt is under way.
@@ -185,7 +190,7 @@ impl State {
     }
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Health {
     pub state: State,
     /// Why it is down.

@@ -3,6 +3,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use time::format_description::well_known::Rfc3339;
 use time::{OffsetDateTime, UtcDateTime};
 use uuid::Uuid;
@@ -13,7 +14,7 @@ use crate::{Error, ErrorKind, Opaque, Result, Unit, excerpt};
 pub type Fields = Vec<(Cow<'static, str>, Value)>;
 
 /// A typed value. Integer widths are exact, and nothing passes through a double on its way.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub enum Value {
     #[default]
     Null,
@@ -40,7 +41,7 @@ pub enum Value {
 }
 
 /// The types that a single value can be converted to, in the order of OPC UA's numbers.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Scalar {
     Boolean,
     SByte,
@@ -163,6 +164,18 @@ impl FromStr for Timestamp {
     }
 }
 
+impl Serialize for Timestamp {
+    fn serialize<S: serde::Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        output.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Timestamp {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        String::deserialize(input)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.format(&Rfc3339).map_err(|_| fmt::Error)?)
@@ -178,7 +191,7 @@ pub enum Quality {
 
 /// How far a value can be trusted, and why. The names and numbers are OPC UA's, which the public
 /// contract uses for every provider.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Status {
     pub code: u32,
     pub name: Cow<'static, str>,
@@ -221,7 +234,7 @@ impl Status {
 }
 
 /// A value together with what is known about it.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Reading {
     pub value: Value,
     /// The name of the value's type; for an array, of its elements' type.

@@ -358,6 +358,7 @@ impl Endpoint for DtdlEndpoint {
                 )
                 .await
             }
+            Ending::Lost => Ok(Ok(())),
             Ending::Paused => tokio::time::timeout(PAUSE_WITHIN, publisher.mark_unattended()).await,
         };
         if !matches!(left, Ok(Ok(()))) {

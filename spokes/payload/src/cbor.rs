@@ -5,7 +5,7 @@ use spokewise_core::{Error, Result, Timestamp, Value};
 use uuid::Uuid;
 
 use crate::decimal::Decimal;
-use crate::{MAX_DEPTH, convert, text, too_deep, unambiguous};
+use crate::{convert, max_depth, text, too_deep, unambiguous};
 
 const TIME_TEXT: u64 = 0;
 const EPOCH_TIME: u64 = 1;
@@ -16,7 +16,7 @@ const SELF_DESCRIBED: u64 = 55799;
 /// Reads one item. Integer map keys become their decimal text.
 pub fn decode(mut bytes: &[u8]) -> Result<Value> {
     use ciborium::de::Error as Fault;
-    let item = ciborium::de::from_reader_with_recursion_limit(&mut bytes, MAX_DEPTH);
+    let item = ciborium::de::from_reader_with_recursion_limit(&mut bytes, max_depth());
     let item = item.map_err(|fault| match fault {
         Fault::RecursionLimitExceeded => too_deep(),
         Fault::Io(_) => Error::invalid("malformed CBOR: it ends too early"),

@@ -5,10 +5,10 @@ use serde::ser::{Error as _, Serialize, Serializer};
 use serde_json::value::RawValue;
 use spokewise_core::{Error, Result, Value};
 
-use crate::{MAX_DEPTH, text, too_deep, unambiguous};
+use crate::{max_depth, text, too_deep, unambiguous};
 
 pub fn decode(text: &str) -> Result<Value> {
-    build(parse(text)?, MAX_DEPTH)
+    build(parse(text)?, max_depth())
 }
 
 pub fn encode(value: &Value) -> String {

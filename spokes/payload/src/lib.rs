@@ -21,12 +21,27 @@ pub mod xml;
 pub use format::Format;
 
 use spokewise_core::{Error, Fields, Result, Value, excerpt};
+use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+pub const USUAL_DEPTH: usize = 32;
+/// What every decoder's stack is known to bear.
+pub const DEPTHS: RangeInclusive<usize> = 8..=64;
+static MAX_DEPTH: AtomicUsize = AtomicUsize::new(USUAL_DEPTH);
 
 /// How deeply arrays, structures and elements may nest in a payload.
-pub const MAX_DEPTH: usize = 32;
+pub fn max_depth() -> usize {
+    MAX_DEPTH.load(Relaxed)
+}
+
+/// For the whole process.
+pub fn set_max_depth(levels: usize) -> Result<()> {
+    let refusal = || Error::invalid(format!("must be {} to {}", DEPTHS.start(), DEPTHS.end()));
+    DEPTHS.contains(&levels).then(|| MAX_DEPTH.store(levels, Relaxed)).ok_or_else(refusal)
+}
 
 fn too_deep() -> Error {
-    Error::invalid(format!("the payload nests deeper than {MAX_DEPTH} levels"))
+    Error::invalid(format!("the payload nests deeper than {} levels", max_depth()))
 }
 
 /// Refuses a repeated name: parsers disagree on which of the two counts.

@@ -14,8 +14,8 @@ use crate::registry::{BAD_REQUEST, INCOMPLETE};
 
 /// Longer than a sender goes on retransmitting one block.
 const LIFETIME: Duration = Duration::from_secs(100);
-const MOST_TRANSFERS: usize = 10_000;
 const MOST_UPLOADS_FROM_ONE: usize = 16;
+const MOST_DOWNLOADS: usize = 10_000;
 const BUDGET: usize = 32 << 20;
 
 /// The blocks of one body come from one sender, with the same method and the same options.
@@ -50,6 +50,14 @@ struct Upload {
     touched: Instant,
 }
 
+/// What one port takes.
+#[derive(Debug, Clone, Copy)]
+pub struct Limits {
+    pub largest_body: usize,
+    /// Unfinished uploads.
+    pub most_transfers: usize,
+}
+
 #[derive(Default)]
 pub struct Uploads {
     by_sender: HashMap<SocketAddr, HashMap<Vec<u8>, Upload>>,
@@ -64,7 +72,7 @@ impl Uploads {
         transfer: Transfer,
         block: Block,
         request: &Packet,
-        largest: usize,
+        Limits { largest_body: largest, most_transfers }: Limits,
     ) -> Result<Option<Vec<u8>>, Reply> {
         let (payload, format) = (&request.payload, request.number(CoapOption::ContentFormat));
         let begun = self.take(&transfer).filter(|_| block.number > 0);
@@ -104,12 +112,12 @@ impl Uploads {
         }
         let from_this_sender = self.by_sender.get(&transfer.sender).map_or(0, HashMap::len);
         let bytes = self.bytes + upload.body.len() + transfer.request.len();
-        if self.count >= MOST_TRANSFERS
+        if self.count >= most_transfers
             || from_this_sender >= MOST_UPLOADS_FROM_ONE
             || bytes > BUDGET.max(2 * largest)
         {
             return Err(ErrorKind::Overloaded
-                .because("too many unfinished uploads; nothing was written")
+                .because("too many unfinished uploads (maxTransfers); nothing was written")
                 .into());
         }
         (self.count, self.bytes, upload.touched) = (self.count + 1, bytes, Instant::now());
@@ -173,7 +181,7 @@ impl Downloads {
         if has_more {
             self.bytes += reply.body.len() + transfer.request.len();
             // A reader whose reply was dropped gets a fresh one, and its tag shows any change.
-            while (self.bytes > BUDGET || self.replies.len() >= MOST_TRANSFERS)
+            while (self.bytes > BUDGET || self.replies.len() >= MOST_DOWNLOADS)
                 && let Some(oldest) = self
                     .replies
                     .iter()
@@ -220,15 +228,19 @@ mod tests {
         let mut request = message::new(2);
         request.payload = vec![1; 1024];
         let transfer = Transfer::of(&request, ([127, 0, 0, 1], port).into());
-        let placed =
-            uploads.place(transfer, Block { number, more, doublings: 6 }, &request, 1 << 20);
+        let placed = uploads.place(
+            transfer,
+            Block { number, more, doublings: 6 },
+            &request,
+            Limits { largest_body: 1 << 20, most_transfers: 100 },
+        );
         placed.map(|body| body.map(|body| body.len())).map_err(|reply| reply.whole().code())
     }
 
     #[tokio::test(start_paused = true)]
     async fn unfinished_uploads_are_bounded_and_expire() {
         let mut uploads = Uploads::default();
-        for port in 0..MOST_TRANSFERS as u16 {
+        for port in 0..100 {
             assert_eq!(send(&mut uploads, port, 0, true), Ok(None));
         }
         assert_eq!(send(&mut uploads, u16::MAX, 0, true), Err(0xa3));

@@ -10,6 +10,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+pub use blocks::Limits;
 use blocks::{Downloads, Uploads};
 use coap_lite::{MessageType, Packet};
 use exchanges::{Exchanges, Seen};
@@ -28,7 +29,7 @@ use crate::wire::{Fate, Wire};
 
 /// Well within the two seconds after which a sender retransmits.
 const PIGGYBACK_WITHIN: Duration = Duration::from_millis(800);
-const MOST_TASKS: usize = 32_768;
+const MOST_TASKS: usize = 100_000;
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
 
 static UNUSUAL: LazyLock<IntCounterVec> = LazyLock::new(|| {
@@ -40,7 +41,7 @@ static UNUSUAL: LazyLock<IntCounterVec> = LazyLock::new(|| {
 struct Server {
     routes: Routes,
     wire: Wire,
-    largest_body: usize,
+    limits: Limits,
     exchanges: Mutex<Exchanges>,
     uploads: Mutex<Uploads>,
     downloads: Mutex<Downloads>,
@@ -62,7 +63,7 @@ impl Listener {
         address: SocketAddr,
         dtls: Option<Context>,
         routes: Routes,
-        largest_body: usize,
+        limits: Limits,
     ) -> Result<Self> {
         let bound = Wire::bind(address, dtls).and_then(|wire| Ok((wire.address()?, wire)));
         let (address, wire) = bound.map_err(|fault| Error::cannot_listen(address, &fault))?;
@@ -71,7 +72,7 @@ impl Listener {
         let server = Arc::new(Server {
             routes,
             wire,
-            largest_body,
+            limits,
             exchanges: Mutex::default(),
             uploads: Mutex::default(),
             downloads: Mutex::default(),

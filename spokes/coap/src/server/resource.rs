@@ -88,7 +88,7 @@ impl Server {
         if let Some(block) = upload {
             let (transfer, mut uploads) = (Transfer::of(packet, peer), self.uploads.lock());
             let format = uploads.format(&transfer).filter(|_| block.number > 0);
-            let Some(body) = uploads.place(transfer, block, packet, self.largest_body)? else {
+            let Some(body) = uploads.place(transfer, block, packet, self.limits)? else {
                 return Ok(Some(Reply::new(CONTINUE)));
             };
             packet.payload = body;
@@ -97,8 +97,8 @@ impl Server {
                 .into_iter()
                 .for_each(|format| packet.set_number(CoapOption::ContentFormat, format));
         }
-        if packet.payload.len() > self.largest_body {
-            Err(Reply::too_large(self.largest_body))
+        if packet.payload.len() > self.limits.largest_body {
+            Err(Reply::too_large(self.limits.largest_body))
         } else {
             Ok(None)
         }

@@ -2,7 +2,7 @@
 
 use spokewise_core::{Error, Fields, Reading, Result, Status, Value, excerpt};
 use spokewise_payload::convert::{describe, to_scalar, whole};
-use spokewise_payload::{MAX_DEPTH, json, text};
+use spokewise_payload::{json, max_depth, text};
 
 use super::Mapped;
 use super::data_types::{ITEMS, scalar};
@@ -27,7 +27,7 @@ impl Sender {
 impl Mapped {
     /// The one JSON form of a value, so that equal values compare as equal. Exact, or refused.
     pub fn conform(&self, schema: Id, value: &Value, sender: Sender) -> Result<Value> {
-        let json = self.to_json(schema, value, sender, MAX_DEPTH - 4)?;
+        let json = self.to_json(schema, value, sender, max_depth() - 4)?;
         self.model.check_value(schema, &json).map(|()| json)
     }
 

@@ -118,7 +118,7 @@ impl Membership {
     pub async fn leave(&self, ending: Ending) -> Result<()> {
         let _alone = self.shared.one_at_a_time.lock().await;
         self.shared.members.lock().remove(&self.number);
-        if ending == Ending::Paused {
+        if ending != Ending::Deleted {
             return Ok(());
         }
         let ae = match self.find().await {

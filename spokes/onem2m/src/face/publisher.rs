@@ -263,7 +263,7 @@ impl Publisher {
                 return Ok(());
             }
             let paths: Vec<_> = self.shelves.lock().keys().cloned().collect();
-            for path in paths {
+            for path in paths.into_iter().filter(|_| ending == Ending::Paused) {
                 self.relabel(&path, |shelf| {
                     shelf.status = Status::NO_COMMUNICATION.name.to_string()
                 })

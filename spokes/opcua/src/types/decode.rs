@@ -6,7 +6,7 @@ use opcua::types::{
     Array, BuiltInDataEncoding, DataValue, DateTime, ExtensionObject, NodeId, StatusCode, Variant,
 };
 use spokewise_core::{Error, ErrorKind, Reading, Result, Value};
-use spokewise_payload::MAX_DEPTH;
+use spokewise_payload::max_depth;
 
 use super::builtin::{plain_value, status_value, timestamp};
 use super::{Builtin, Known, Shape, Step, Stop, knowing, standard, with_codec};
@@ -30,7 +30,7 @@ impl Decoded {
 
 impl Link {
     pub async fn decode(&self, variant: &Variant) -> Result<Decoded> {
-        knowing(self, |known| known.decode(variant, MAX_DEPTH)).await
+        knowing(self, |known| known.decode(variant, max_depth())).await
     }
 
     /// `variable` is the node whose value this is. Its declared type names an enumeration's value,
@@ -144,12 +144,12 @@ pub(super) fn deeper(depth: usize) -> Result<usize> {
 }
 
 fn too_deep() -> Error {
-    ErrorKind::Failed.because(format!("the value nests deeper than {MAX_DEPTH} levels"))
+    ErrorKind::Failed.because(format!("the value nests deeper than {} levels", max_depth()))
 }
 
 /// A flat list as arrays of arrays, the last dimension innermost.
 pub(super) fn nest(mut items: Vec<Value>, dimensions: &[u32]) -> Result<Value> {
-    if dimensions.len() > MAX_DEPTH {
+    if dimensions.len() > max_depth() {
         return Err(too_deep());
     }
     for length in dimensions.iter().skip(1).rev().map(|length| *length as usize) {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use opcua::types::type_loader::ByteStringBody;
 use opcua::types::{Array, DataValue, ExtensionObject, NodeId, Variant};
 use spokewise_core::{Error, ErrorKind, Result, Scalar, Value};
-use spokewise_payload::MAX_DEPTH;
 use spokewise_payload::convert::{describe, natural_scalar, to_scalar, whole};
+use spokewise_payload::max_depth;
 
 use super::builtin::{members, of_scalar, plain_variant, status_code};
 use super::decode::deeper;
@@ -46,7 +46,7 @@ impl Link {
         named: Option<&str>,
         held: Option<&str>,
     ) -> Result<Variant> {
-        knowing(self, |known| known.encode(value, slot, named, held, MAX_DEPTH)).await
+        knowing(self, |known| known.encode(value, slot, named, held, max_depth())).await
     }
 }
 

@@ -8,7 +8,7 @@ use opcua::types::{
     ReferenceTypeId, StructureDefinition, StructureField, StructureType, Variant,
 };
 use spokewise_core::{Definition, ErrorKind, Result, Value};
-use spokewise_payload::MAX_DEPTH;
+use spokewise_payload::max_depth;
 
 use super::decode::Decoded;
 use super::{DataType, Slot, Teacher, Types, knowing, standard};
@@ -23,11 +23,11 @@ impl Space {
     }
 
     pub async fn encode(&self, value: &Value, slot: &Slot, named: Option<&str>) -> Result<Variant> {
-        knowing(self, |known| known.encode(value, slot, named, None, MAX_DEPTH)).await
+        knowing(self, |known| known.encode(value, slot, named, None, max_depth())).await
     }
 
     pub async fn decode(&self, variant: &Variant) -> Result<Decoded> {
-        knowing(self, |known| known.decode(variant, MAX_DEPTH)).await
+        knowing(self, |known| known.decode(variant, max_depth())).await
     }
 }
 
@@ -42,7 +42,7 @@ impl Teacher for Space {
             if let Some(root) = standard::data_type(&own) {
                 break DataType::clone(root);
             }
-            if lineage.len() == MAX_DEPTH {
+            if lineage.len() == max_depth() {
                 return Err(
                     ErrorKind::Failed.because("the provider's data types descend from each other")
                 );

@@ -6,7 +6,7 @@ use quick_xml::events::{BytesRef, BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 use spokewise_core::{Error, Result, excerpt};
 
-use crate::{MAX_DEPTH, text, too_deep};
+use crate::{max_depth, text, too_deep};
 
 /// An XML element. Names are local ones, except those of namespace declarations.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -29,7 +29,7 @@ impl Element {
                 malformed(format_args!("{fault}, at byte {}", reader.error_position()))
             })?;
             let piece = match event {
-                Event::Start(_) if open.len() > MAX_DEPTH => return Err(too_deep()),
+                Event::Start(_) if open.len() > max_depth() => return Err(too_deep()),
                 Event::Start(tag) => {
                     open.push(Self::opened(&tag)?);
                     continue;
