@@ -1,0 +1,64 @@
+//! What is kept about a discovered device.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+use spokewise_core::{Error, Result};
+
+use super::{Announcement, parse_announcement};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Known {
+    /// Where it answers hellos.
+    pub source: SocketAddr,
+    pub announcement: Announcement,
+    /// Another device has its address now.
+    pub is_displaced: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    source: SocketAddr,
+    announcement: String,
+    displaced: bool,
+}
+
+impl Known {
+    pub fn load(text: &str) -> Result<Self> {
+        let stored: Stored =
+            serde_json::from_str(text).map_err(|fault| Error::invalid(fault.to_string()))?;
+        let announcement = parse_announcement(stored.announcement.as_bytes())?;
+        Ok(Self { source: stored.source, announcement, is_displaced: stored.displaced })
+    }
+
+    pub fn stored(&self) -> String {
+        let (source, announcement) = (self.source, self.announcement.to_string());
+        serde_json::json!(Stored { source, announcement, displaced: self.is_displaced }).to_string()
+    }
+
+    /// Of its Modbus server. A device can name no host but its own.
+    pub fn address(&self) -> SocketAddr {
+        (self.source.ip(), self.announcement.greeting.port).into()
+    }
+
+    pub fn has_id(&self) -> bool {
+        self.announcement.greeting.id.is_some()
+    }
+
+    pub fn has_place_of(&self, other: &Self) -> bool {
+        let place = |own: &Self| (own.address(), own.announcement.greeting.unit);
+        place(self) == place(other)
+    }
+
+    pub fn has_name_of(&self, other: &Self) -> bool {
+        self.announcement.greeting.name == other.announcement.greeting.name
+    }
+
+    pub fn has_identity_of(&self, other: &Self) -> bool {
+        self.has_name_of(other) && self.announcement.greeting.id == other.announcement.greeting.id
+    }
+
+    pub fn title(&self) -> String {
+        crate::title(&self.announcement.greeting.name, &crate::link::target_at(self.address()))
+    }
+}

@@ -1,0 +1,112 @@
+//! One connection for each host and port, whatever the sessions and unit ids that use it.
+
+mod functions;
+pub mod plan;
+mod queue;
+mod wire;
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+pub use functions::{WriteFunctions, is_about_extent};
+use parking_lot::Mutex;
+use plan::Wanted;
+use spokewise_core::{Error, ErrorKind, Host, Target};
+use tokio::runtime::Handle;
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::task::AbortOnDropHandle;
+pub use wire::connect;
+
+use crate::points::Edit;
+
+/// Room for the largest batch.
+const MOST_WAITING: usize = 16_384;
+
+/// The way to every device.
+pub struct Links {
+    pub host: Arc<dyn Host>,
+    /// Outlives the faces' own threads.
+    pub runtime: Handle,
+    open: Mutex<HashMap<String, Weak<Link>>>,
+}
+
+pub struct Link {
+    jobs: mpsc::Sender<Job>,
+    _task: AbortOnDropHandle<()>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Route {
+    pub unit: u8,
+    pub timeout: Duration,
+    /// Send only on the connection of this number.
+    pub connection: Option<u64>,
+}
+
+#[derive(Debug, Clone)]
+pub enum Work {
+    Read(Wanted),
+    Write(Edit, WriteFunctions),
+}
+
+#[derive(Debug, Clone)]
+pub enum Fault {
+    /// Nothing was done, since the connection now has this number.
+    Reconnected(u64),
+    Failed(Error),
+}
+
+type Answer = Result<Vec<u16>, Fault>;
+
+struct Job {
+    route: Route,
+    work: Work,
+    reply: oneshot::Sender<Answer>,
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl Links {
+    pub fn new(host: Arc<dyn Host>) -> Self {
+        Self { host, runtime: Handle::current(), open: Mutex::default() }
+    }
+
+    pub fn to(&self, target: &Target) -> Arc<Link> {
+        let mut open = self.open.lock();
+        if let Some(link) = open.get(&target.authority()).and_then(Weak::upgrade) {
+            return link;
+        }
+        open.retain(|_, link| link.strong_count() > 0);
+        let (jobs, waiting) = mpsc::channel(MOST_WAITING);
+        let serving = queue::serve(wire::Wire::new(self.host.clone(), target.clone()), waiting);
+        let link =
+            Arc::new(Link { jobs, _task: AbortOnDropHandle::new(self.runtime.spawn(serving)) });
+        open.insert(target.authority(), Arc::downgrade(&link));
+        link
+    }
+}
+
+impl Link {
+    /// Gives what was read. Work whose future is dropped before its turn is not sent.
+    pub async fn run(&self, route: Route, work: Work) -> Answer {
+        let (reply, answer) = oneshot::channel();
+        self.jobs.try_send(Job { route, work, reply }).map_err(|_| {
+            ErrorKind::Overloaded
+                .because(format!("{MOST_WAITING} requests are waiting for the device"))
+        })?;
+        answer
+            .await
+            .map_err(|_| ErrorKind::Unconfirmed.because("the hub stopped before the answer"))?
+    }
+}
+
+pub fn target_at(address: SocketAddr) -> Target {
+    let (host, port) = (address.ip().to_string(), address.port());
+    Target { scheme: "modbus".to_owned(), host, port, path: String::new() }
+}

@@ -1,0 +1,222 @@
+//! The connector, and the provider that it makes for each session.
+
+mod nodes;
+mod settings;
+mod write;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use nodes::{DISCOVER, Place};
+use parking_lot::Mutex;
+use settings::Devices;
+use spokewise_adapt::page;
+use spokewise_core::{
+    Body, Candidate, Change, Changes, Connector, Ending, Error, ErrorKind, Health, Host, Node,
+    Operation, Outcome, Path, Provider, Reading, Request, Response, Result, Scope, Settings,
+    Storage, Turnstile, Value, async_trait, excerpt,
+};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use crate::discovery::Discovery;
+use crate::link::Links;
+use crate::plant::Plant;
+use crate::points::Table;
+
+/// A write that is still in line this close to its deadline is refused, which says more than a time-out.
+const LAST_CALL: Duration = Duration::from_millis(100);
+
+pub struct ModbusConnector(Arc<Links>);
+
+struct Session {
+    plant: Arc<Plant>,
+    discovery: Option<Arc<Discovery>>,
+    /// By device, since points can share registers and one write often prepares the next.
+    writes: Turnstile<String>,
+    tasks: Mutex<JoinSet<()>>,
+}
+
+impl ModbusConnector {
+    pub fn new(host: Arc<dyn Host>) -> Self {
+        Self(Arc::new(Links::new(host)))
+    }
+
+    async fn start(
+        &self,
+        settings: &Settings,
+        storage: Option<Arc<dyn Storage>>,
+    ) -> Result<Arc<dyn Provider>> {
+        let (pace, devices) = settings::parse(settings)?;
+        let (plant, mut tasks) = (Plant::new(self.0.clone(), pace), JoinSet::new());
+        let discovery = match devices {
+            Devices::Listed(listed) if listed.is_empty() => {
+                return Err(Error::invalid("devices: the list is empty"));
+            }
+            Devices::Listed(listed) => {
+                for (place, own) in listed {
+                    let added = self.add(&plant, &own).await;
+                    added
+                        .map_err(|error| if place.is_empty() { error } else { error.at(place) })?;
+                }
+                None
+            }
+            Devices::Discovered(search) => {
+                Some(Discovery::start(search, &plant, storage, &mut tasks).await?)
+            }
+        };
+        let own = plant.clone();
+        tasks.spawn_on(async move { own.keep_health().await }, &self.0.runtime);
+        Ok(Arc::new(Session {
+            plant,
+            discovery,
+            writes: Turnstile::default(),
+            tasks: tasks.into(),
+        }))
+    }
+
+    async fn add(&self, plant: &Plant, settings: &Settings) -> Result<()> {
+        let profile = settings::profile(settings)?;
+        if plant.device(&profile.name).is_ok() {
+            let name = excerpt(&profile.name);
+            return Err(Error::invalid(format!(
+                "{name} is there already; give each device a name"
+            )));
+        }
+        plant.check_room(&profile)?;
+        self.0.host.permit_target(&profile.target).await?;
+        plant.install(profile);
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Connector for ModbusConnector {
+    async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>> {
+        self.start(settings, None).await
+    }
+
+    async fn open_for(&self, session: &str, settings: &Settings) -> Result<Arc<dyn Provider>> {
+        match self.0.host.storage(Scope::Session(session)) {
+            Err(error) if error.kind == ErrorKind::Unsupported => self.open(settings).await,
+            storage => self.start(settings, Some(storage?)).await,
+        }
+    }
+}
+
+impl Session {
+    fn place(&self, path: &Path) -> Result<Place> {
+        match path.segments() == [DISCOVER] && self.discovery.is_some() {
+            true => Ok(Place::Discover),
+            false => Place::find(&self.plant, path),
+        }
+    }
+
+    async fn read(&self, request: Request) -> Result<Response> {
+        let (device, index) = match self.place(&request.path)? {
+            Place::Point(device, index) => (device, index),
+            Place::Address(device, index) => {
+                request.query.expect_only(&[])?;
+                return Ok(Reading::good(nodes::address(device.point(index))).into());
+            }
+            _ => return Ok(Body::Node(Box::new(self.browse(request).await?)).into()),
+        };
+        request.query.expect_only(&[])?;
+        let reading = device.read(index).await.map_err(|error| error.at(&request.path))?;
+        Ok(Reading { unit: nodes::unit(device.point(index)).map(Box::new), ..reading }.into())
+    }
+
+    async fn change(&self, request: Request) -> Result<Response> {
+        use Operation::{Create, Delete, Invoke, Update};
+        request.query.expect_only(&[])?;
+        let turn = self.writes.enter(request.path.segments().first().cloned()).wait();
+        let _turn = match request.deadline.and_then(|deadline| deadline.checked_sub(LAST_CALL)) {
+            Some(latest) => tokio::time::timeout_at(latest.into(), turn).await.map_err(|_| {
+                ErrorKind::Overloaded
+                    .because("not sent: earlier writes to the device took all the time")
+            })?,
+            None => turn.await,
+        };
+        let (payload, deadline) = (request.payload.as_ref(), request.deadline);
+        match (self.place(&request.path)?, request.operation, &self.discovery) {
+            (Place::Point(device, index), Create | Update, _) => {
+                write::one(&device, index, payload).await?
+            }
+            (Place::Table(device, table), Create | Update, _) => {
+                write::pack(&device, &[table], payload, deadline).await?;
+            }
+            (Place::Device(device), Create | Update, _) => {
+                write::pack(&device, &Table::ALL, payload, deadline).await?;
+            }
+            (Place::Address(..), Create | Update, _) => {
+                return Err(write::read_only().at(request.path));
+            }
+            (Place::Device(device), Delete, Some(discovery)) => {
+                discovery.roster.forget(&device).await?;
+                return Ok(Outcome::Deleted.into());
+            }
+            (Place::Discover, Create | Update | Invoke, Some(discovery)) => {
+                discovery.roster.inquirer.say_hello();
+                let outputs = Value::record([("outputs", Some(Vec::new().into()))]);
+                return Ok(Response {
+                    outcome: Outcome::Changed,
+                    ..Body::Document(outputs).into()
+                });
+            }
+            (_, operation, _) => {
+                let detail = format!("{operation:?} is not possible at {}", request.path);
+                return Err(ErrorKind::Unsupported.because(detail));
+            }
+        }
+        Ok(Outcome::Changed.into())
+    }
+}
+
+#[async_trait]
+impl Provider for Session {
+    async fn call(&self, request: Request) -> Result<Response> {
+        match request.operation.changes_something() {
+            true => self.change(request).await,
+            false => self.read(request).await,
+        }
+    }
+
+    async fn observe(&self, mut request: Request) -> Result<Changes> {
+        // Any stream may ask for a sampling interval. Here the session's scan rate decides.
+        request.query.take_span("interval")?;
+        request.query.expect_only(&[])?;
+        match self.place(&request.path)? {
+            Place::Discover => Err(Error::invalid("a method has no value to watch")),
+            Place::Address(device, index) => {
+                let (feed, changes) = Changes::channel();
+                let reading = Reading::good(nodes::address(device.point(index)));
+                feed.send(Change::value(request.path, reading), 0);
+                Ok(changes)
+            }
+            _ => Ok(self.plant.watch(request.path)),
+        }
+    }
+
+    async fn browse(&self, request: Request) -> Result<Node> {
+        let has_discover = self.discovery.as_ref().is_some_and(|own| !own.is_periodic);
+        page(self.place(&request.path)?.describe(&self.plant, has_discover), &request.query)
+    }
+
+    async fn model_changes(&self) -> Result<Changes> {
+        Ok(self.plant.watch_model())
+    }
+
+    fn candidates(&self) -> Vec<Candidate> {
+        self.discovery.as_ref().map(|discovery| discovery.candidates()).unwrap_or_default()
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        self.plant.health.subscribe()
+    }
+
+    async fn close(&self, _ending: Ending) {
+        let mut tasks = std::mem::take(&mut *self.tasks.lock());
+        tasks.shutdown().await;
+        self.plant.close();
+    }
+}

@@ -1,0 +1,150 @@
+//! Paths as nodes: `/<device>/<table>/<point>/Address`.
+
+use std::sync::Arc;
+
+use spokewise_core::{
+    Access, ErrorKind, Method, Named, Node, NodeClass, Path, Reference, Result, Unit, Value,
+    Variable,
+};
+use spokewise_payload::senml::units;
+
+use crate::device::Device;
+use crate::plant::Plant;
+use crate::points::{Point, Table};
+
+/// The method that sends a hello.
+pub const DISCOVER: &str = "Discover";
+const ADDRESS: &str = "Address";
+
+pub enum Place {
+    Root,
+    Discover,
+    Device(Arc<Device>),
+    Table(Arc<Device>, Table),
+    Point(Arc<Device>, usize),
+    Address(Arc<Device>, usize),
+}
+
+impl Place {
+    pub fn find(plant: &Plant, path: &Path) -> Result<Self> {
+        let Some((name, rest)) = path.segments().split_first() else { return Ok(Self::Root) };
+        let device = plant.device(name)?;
+        let layout = &device.profile.layout;
+        let table = |name| Table::named(name).filter(|table| !layout.table(*table).is_empty());
+        let point = |in_table, name| layout.find(table(in_table)?, name);
+        let found = match rest {
+            [] => Some(Self::Device(device.clone())),
+            [name] => table(name).map(|table| Self::Table(device.clone(), table)),
+            [table, name] => point(table, name).map(|index| Self::Point(device.clone(), index)),
+            [table, name, last] if last == ADDRESS => {
+                point(table, name).map(|index| Self::Address(device.clone(), index))
+            }
+            _ => None,
+        };
+        found.ok_or_else(|| {
+            ErrorKind::NotFound
+                .because(format!("{path} is not among the device's blocks or in its map"))
+        })
+    }
+
+    /// With its references. `has_discover` says whether the root lists that method.
+    pub fn describe(&self, plant: &Plant, has_discover: bool) -> Node {
+        let (parent, children): (_, Vec<Self>) = match self {
+            Self::Root => {
+                let devices = plant.devices(|_| true).into_iter().map(Self::Device);
+                (None, devices.chain(has_discover.then_some(Self::Discover)).collect())
+            }
+            Self::Discover => (Some(Self::Root), Vec::new()),
+            Self::Device(device) => {
+                let is_used = |table: &Table| !device.profile.layout.table(*table).is_empty();
+                let tables = Table::ALL.into_iter().filter(is_used);
+                (Some(Self::Root), tables.map(|table| Self::Table(device.clone(), table)).collect())
+            }
+            Self::Table(device, table) => {
+                let points = device.profile.layout.table(*table);
+                let points = points.map(|index| Self::Point(device.clone(), index));
+                (Some(Self::Device(device.clone())), points.collect())
+            }
+            Self::Point(device, index) => {
+                let table = Self::Table(device.clone(), device.point(*index).extent.table);
+                (Some(table), vec![Self::Address(device.clone(), *index)])
+            }
+            Self::Address(device, index) => (Some(Self::Point(device.clone(), *index)), Vec::new()),
+        };
+        let mut node = self.node();
+        node.references.extend(children.iter().map(Self::reference));
+        let (kind, parent) = (self.reference().kind, parent.map(|parent| parent.reference()));
+        node.references.extend(parent.map(|parent| Reference { forward: false, kind, ..parent }));
+        node
+    }
+
+    fn reference(&self) -> Reference {
+        let reference = self.node().as_child();
+        match self {
+            Self::Address(..) => {
+                Reference { kind: Named::standard("HasProperty", 46), ..reference }
+            }
+            _ => reference,
+        }
+    }
+
+    fn node(&self) -> Node {
+        match self {
+            Self::Root => Node::new(Path::default(), NodeClass::Object),
+            Self::Discover => Node {
+                method: Some(Method::default()),
+                description: Some("Sends a hello to find devices".to_owned()),
+                ..Node::new(Path::new([DISCOVER]), NodeClass::Method)
+            },
+            Self::Device(device) => {
+                let own = &device.profile;
+                Node {
+                    display_name: own.display_name.clone(),
+                    description: Some(format!(
+                        "Modbus unit {} at {}",
+                        own.unit,
+                        own.target.authority()
+                    )),
+                    is_manageable: own.voucher.is_some(),
+                    ..Node::new(Path::new([&own.name]), NodeClass::Object)
+                }
+            }
+            Self::Table(device, table) => Node {
+                type_definition: Some(Named::standard("FolderType", 61)),
+                ..Node::new(Path::new([&device.profile.name, table.name()]), NodeClass::Object)
+            },
+            Self::Point(device, index) => {
+                let (point, path) = (device.point(*index), device.path_of(*index));
+                let variable = Variable {
+                    value_path: path.clone(),
+                    data_type: Named::scalar(point.scalar()),
+                    rank: -1,
+                    access: Access { read: true, write: point.is_writable, history: false },
+                    unit: unit(point),
+                    ..Variable::default()
+                };
+                Node {
+                    variable: Some(variable),
+                    description: point.description.as_deref().map(str::to_owned),
+                    ..Node::new(path, NodeClass::Variable)
+                }
+            }
+            Self::Address(device, index) => {
+                let (value, path) =
+                    (address(device.point(*index)), device.path_of(*index).join(ADDRESS));
+                let mut node =
+                    Node::variable(path, &value, Access { read: true, ..Access::default() });
+                node.variable.iter_mut().for_each(|own| own.fixed = Some(value.clone()));
+                Node { type_definition: Some(Named::standard("PropertyType", 68)), ..node }
+            }
+        }
+    }
+}
+
+pub fn address(point: &Point) -> Value {
+    Value::UInt16(point.extent.start)
+}
+
+pub fn unit(point: &Point) -> Option<Unit> {
+    point.unit.as_deref().map(units::unit_named)
+}

@@ -1,0 +1,178 @@
+//! Writes: one value to a point, or a SenML pack to the points beneath a device or table.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use spokewise_core::{Error, ErrorKind, Failure, Payload, Result, Timestamp, Value, excerpt};
+use spokewise_payload::incoming::{Incoming, Sample};
+use spokewise_payload::senml::{self, Record, units};
+
+use super::nodes::unit;
+use crate::device::{Device, is_absence};
+use crate::points::{Edit, Kind, Point, Table};
+
+const FAILURES_IN_DETAIL: usize = 5;
+
+/// One request to the device, and the records that it carries, with their points.
+struct Step {
+    edit: Edit,
+    records: Vec<(Record, usize)>,
+}
+
+pub async fn one(device: &Device, index: usize, payload: Option<&Payload>) -> Result<()> {
+    let (point, incoming) = (device.point(index), Incoming::required(payload)?);
+    let sample = match point.kind {
+        Kind::String if !incoming.is_senml() => {
+            incoming.text().map(|text| Value::from(text).into())
+        }
+        _ => incoming.sample(),
+    };
+    let written = async { device.write(edit(point, sample)?).await };
+    written.await.map_err(|error| error.at(device.path_of(index)))
+}
+
+fn edit(point: &Point, sample: Result<Sample>) -> Result<Edit> {
+    if !point.is_writable {
+        return Err(read_only());
+    }
+    let sample = sample?;
+    if let Some((sent, own)) = sample.unit.as_ref().zip(unit(point)) {
+        units::check(sent, &own)?;
+    }
+    point.encode(&sample.value).map_err(|error| error.with_native("BadTypeMismatch"))
+}
+
+pub fn read_only() -> Error {
+    ErrorKind::Denied.because("it is read-only").with_native("BadNotWritable")
+}
+
+/// Checks every record before any is written.
+pub async fn pack(
+    device: &Device,
+    tables: &[Table],
+    payload: Option<&Payload>,
+    deadline: Option<Instant>,
+) -> Result<()> {
+    let incoming = Incoming::required(payload)?;
+    let (document, now) = (incoming.value()?, Timestamp::now());
+    if !incoming.is_senml() && !senml::resembles_pack(&document) {
+        return Err(Error::invalid(
+            "a device or table takes a SenML pack; send a value to its point",
+        ));
+    }
+    let mut records = senml::resolve(&document, now)?;
+    // Several readings of one point are all written, oldest first, so that the newest stays.
+    records.sort_by_key(|record| record.time.unwrap_or(now));
+    let total = records.len();
+    let steps = steps(device, tables, records).map_err(|mut error| {
+        error.detail.push_str("; nothing was written");
+        error
+    })?;
+    let failures = send(device, steps, deadline).await;
+    if failures.is_empty() { Ok(()) } else { Err(failed_in_part(failures, total)) }
+}
+
+/// Records that follow each other, in the pack and in the device, go in one request.
+fn steps(device: &Device, tables: &[Table], records: Vec<Record>) -> Result<Vec<Step>> {
+    let (mut steps, mut senders) = (Vec::<Step>::new(), HashMap::new());
+    for record in records {
+        let name = record.full_name();
+        let here =
+            |error: Error| error.at(format_args!("record {} {}", record.index, excerpt(&name)));
+        let index = point_for(device, tables, &record).map_err(here)?;
+        // Two senders that differ only in their base names must not end up in one point.
+        let first = senders.entry(index).or_insert_with(|| name.clone());
+        if *first != name {
+            return Err(here(Error::invalid(format!("{} goes to the same point", excerpt(first)))));
+        }
+        let edit = edit(device.point(index), record.clone().into_sample()).map_err(here)?;
+        match (steps.last_mut(), edit) {
+            (Some(Step { edit: Edit::Words(so_far, all), records }), Edit::Words(next, words))
+                if so_far.table == next.table
+                    && so_far.end() == u32::from(next.start)
+                    && so_far.count + next.count <= next.table.most_in_one_write()
+                    && device.profile.functions.can_write_many(next.table) =>
+            {
+                *so_far = so_far.through(next);
+                all.extend(words);
+                records.push((record, index));
+            }
+            (_, edit) => steps.push(Step { edit, records: vec![(record, index)] }),
+        }
+    }
+    Ok(steps)
+}
+
+/// By the name with its base name, or else without. Either may start with a table and a slash.
+fn point_for(device: &Device, tables: &[Table], record: &Record) -> Result<usize> {
+    let layout = &device.profile.layout;
+    for name in [&record.full_name(), &record.name] {
+        let in_table = |table: &Table| {
+            let bare = name.strip_prefix(table.name()).and_then(|rest| rest.strip_prefix('/'));
+            layout.find(*table, bare.unwrap_or(name))
+        };
+        match tables.iter().filter_map(in_table).collect::<Vec<_>>()[..] {
+            [] => {}
+            [only] => return Ok(only),
+            _ => {
+                let example = excerpt(&format!("HoldingRegisters/{name}"));
+                return Err(Error::invalid(format!(
+                    "several tables have it; write it like {example}"
+                )));
+            }
+        }
+    }
+    Err(ErrorKind::NotFound.because("there is no such point").with_native("BadNoMatch"))
+}
+
+/// Goes on after a refusal, and stops once the device is absent or time runs out.
+async fn send(device: &Device, steps: Vec<Step>, deadline: Option<Instant>) -> Vec<Failure> {
+    let numbered = steps.iter().enumerate();
+    let last_step_of: HashMap<_, _> =
+        numbered.flat_map(|(at, step)| step.records.iter().map(move |own| (own.1, at))).collect();
+    let (mut failures, mut absence, mut slowest) = (Vec::new(), None::<Error>, Duration::ZERO);
+    for (at, Step { edit, records }) in steps.into_iter().enumerate() {
+        let began = Instant::now();
+        let has_time_for =
+            |more: u32| deadline.is_none_or(|deadline| began + more * slowest < deadline);
+        let is_outdated = records.iter().all(|(_, point)| last_step_of[point] > at);
+        let outcome = match &absence {
+            Some(error) => Err(error.clone()),
+            None if is_outdated && !has_time_for(4 * last_step_of.len() as u32) => {
+                Err(ErrorKind::Overloaded
+                    .because("not sent: time is short, and a newer reading follows"))
+            }
+            None if !has_time_for(2) => {
+                Err(ErrorKind::Overloaded.because("not sent: time ran out"))
+            }
+            None => device.write(edit).await,
+        };
+        slowest = slowest.max(began.elapsed());
+        let Err(error) = outcome else { continue };
+        if is_absence(&error) {
+            absence = Some(ErrorKind::Unavailable.because("not sent: the device does not answer"));
+        }
+        failures.extend(records.iter().map(|(record, _)| Failure {
+            index: record.index,
+            name: record.full_name(),
+            error: error.clone(),
+        }));
+    }
+    failures
+}
+
+fn failed_in_part(mut failures: Vec<Failure>, total: usize) -> Error {
+    let unconfirmed = failures.iter().find(|own| own.error.kind == ErrorKind::Unconfirmed);
+    let (leading, written) =
+        (unconfirmed.unwrap_or(&failures[0]).error.clone(), total - failures.len());
+    failures.sort_by_key(|failure| failure.index);
+    let names: Vec<_> =
+        failures.iter().take(FAILURES_IN_DETAIL).map(|own| excerpt(&own.name)).collect();
+    let more = if failures.len() > names.len() { " and more" } else { "" };
+    let detail =
+        format!("{written} of {total} records were written; failed: {}{more}", names.join(", "));
+    // An outage promises that nothing was done.
+    let kind =
+        if leading.kind.is_outage() && written > 0 { ErrorKind::Failed } else { leading.kind };
+    Error { kind, failures, ..leading.at(detail) }
+}
