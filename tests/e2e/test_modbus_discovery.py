@@ -135,6 +135,17 @@ def test_a_known_device_is_served_after_a_restart_with_no_hello(hub, network, pl
     assert devices(rest) == ["Discover"]
 
 
+def test_a_device_is_left_alone_once_the_session_searches_elsewhere(hub, network, plug_in):
+    plc = plug_in("PLC", 2)
+    rest = hub.session(network.settings(addresses=["127.0.0.2"]))
+    served(rest, plc.title)
+    for address, status in [("127.0.0.3", 503), ("127.0.0.2", 204)]:
+        spec = {"consumer": {"protocol": "http"}, "provider": network.settings(addresses=[address])}
+        hub.put(f"/sessions/{rest.id}", value=spec).expect(200)
+        rest.post(register(plc.title), value=status).expect(status, "no longer searches")
+    assert plc.writes() == [[6, 200, 1]]
+
+
 def test_an_opc_ua_client_can_ask_for_a_hello(hub, network, plug_in):
     plc = plug_in("PLC", 2)
     with Scada(hub.session(network.settings(onRequest=True), "opcua").url) as scada:

@@ -63,6 +63,8 @@ def test_scaled_writes_are_exact_or_refused(hub, plc):
     plc.mbpoll(0, "0003")
     assert rest.get(POINT + "temp", accept="text/plain").body == b"0.3"
     assert rest.get(POINT + "temp", accept="application/senml+json").json[0]["u"] == "Cel"
+    with rest.watch(POINT + "temp", accept="text/event-stream, application/senml+json") as events:
+        assert events.next()[0]["u"] == "Cel"
 
 
 def test_strings_bits_and_the_devices_write_functions(hub, plc):

@@ -71,7 +71,7 @@ impl Plant {
     }
 
     /// Serves a device, in the place of any that has its name.
-    pub fn install(&self, profile: Profile) -> Arc<Device> {
+    pub fn install(&self, profile: Profile) {
         let (name, link) = (profile.name.clone(), self.links.to(&profile.target));
         let device = Arc::new(Device::new(profile, link, self.pace, self.on_change.clone()));
         let floor = &mut *self.floor.lock();
@@ -86,7 +86,6 @@ impl Plant {
             .iter()
             .for_each(|(number, (path, feed))| floor.seat(&device, *number, path, feed));
         self.on_change.notify_one();
-        device
     }
 
     pub fn remove(&self, name: &str) {

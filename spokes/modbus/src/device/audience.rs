@@ -82,8 +82,8 @@ impl Device {
                 Some(last) => last.path.clone(),
                 None => self.path_of(index).into(),
             };
-            let reading = found.map_or_else(Reading::empty, |value| reading(Some(value), now));
-            let change = seat.last.insert(Change::value(path, reading));
+            let change =
+                seat.last.insert(Change::value(path, reading(self.point(index), found, now)));
             seat.feeds.iter().for_each(|(_, feed)| feed.send(change.clone(), 0));
         }
     }

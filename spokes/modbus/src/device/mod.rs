@@ -30,6 +30,8 @@ pub struct Profile {
     pub functions: WriteFunctions,
     /// For a device that was discovered, and whose address may pass to another.
     pub voucher: Option<Voucher>,
+    /// Why nothing may be sent to it, from the start.
+    pub bar: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -61,8 +63,9 @@ struct Condition {
 
 impl Device {
     pub fn new(profile: Profile, link: Arc<Link>, pace: Pace, on_change: Arc<Notify>) -> Self {
-        let (audience, condition) = Default::default();
-        Self { profile, audience, link, pace, condition, on_change }
+        let bar = profile.bar.as_ref().map(|reason| ErrorKind::Unavailable.because(reason));
+        let condition = Mutex::new(Condition { bar, ..Condition::default() });
+        Self { profile, audience: Audience::default(), link, pace, condition, on_change }
     }
 
     pub fn point(&self, index: usize) -> &Point {
@@ -88,7 +91,8 @@ impl Device {
 
     pub async fn read(&self, index: usize) -> Result<Reading> {
         let words = self.run(Work::Read(self.wanted(index))).await?;
-        Ok(reading(self.point(index).decode(&words), Timestamp::now()))
+        let point = self.point(index);
+        Ok(reading(point, point.decode(&words).ok_or(Status::UNDECODABLE), Timestamp::now()))
     }
 
     pub async fn write(&self, edit: Edit) -> Result<()> {
@@ -175,7 +179,11 @@ pub fn is_absence(error: &Error) -> bool {
 }
 
 /// Modbus has no clock, so both times are those of the answer.
-fn reading(value: Option<Value>, time: Timestamp) -> Reading {
-    let reading = value.map_or_else(|| Reading::empty(Status::UNDECODABLE), Reading::good);
-    Reading { source_time: Some(time), server_time: Some(time), ..reading }
+fn reading(point: &Point, found: Result<Value, Status>, time: Timestamp) -> Reading {
+    found.map_or_else(Reading::empty, |value| Reading {
+        source_time: Some(time),
+        server_time: Some(time),
+        unit: point.unit.clone(),
+        ..Reading::good(value)
+    })
 }

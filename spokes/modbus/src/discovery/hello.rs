@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use if_addrs::IfAddr;
 use spokewise_core::{Error, ErrorKind, Host, Result, Target};
 use tokio::net::UdpSocket;
@@ -37,6 +38,24 @@ struct Way {
     to: SocketAddr,
     /// For multicast, the interface's network. Answers from elsewhere are not heard.
     netmask: Option<Ipv4Addr>,
+}
+
+/// Where a session searches, as far as that can be told at present.
+pub struct Reach(Vec<Option<Way>>);
+
+impl Reach {
+    /// Fails for an address outside the allow-list.
+    pub async fn of(destinations: &[Destination], host: &dyn Host) -> Result<Self> {
+        let ways = destinations.iter().map(async |own| match Way::find(own, host).await {
+            Err(error) if error.kind == ErrorKind::Denied => Err(error),
+            found => Ok(found.ok()),
+        });
+        try_join_all(ways).await.map(Self)
+    }
+
+    pub fn may_cover(&self, device: IpAddr) -> bool {
+        self.0.iter().any(|way| way.is_none_or(|way| way.leads_to(device)))
+    }
 }
 
 impl Caller {

@@ -12,15 +12,15 @@ pub struct Known {
     /// Where it answers hellos.
     pub source: SocketAddr,
     pub announcement: Announcement,
-    /// Another device has its address now.
-    pub is_displaced: bool,
+    /// Nothing is sent to it: another device has its address, or the session searches elsewhere.
+    pub is_barred: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
     source: SocketAddr,
     announcement: String,
-    displaced: bool,
+    barred: bool,
 }
 
 impl Known {
@@ -28,12 +28,12 @@ impl Known {
         let stored: Stored =
             serde_json::from_str(text).map_err(|fault| Error::invalid(fault.to_string()))?;
         let announcement = parse_announcement(stored.announcement.as_bytes())?;
-        Ok(Self { source: stored.source, announcement, is_displaced: stored.displaced })
+        Ok(Self { source: stored.source, announcement, is_barred: stored.barred })
     }
 
     pub fn stored(&self) -> String {
         let (source, announcement) = (self.source, self.announcement.to_string());
-        serde_json::json!(Stored { source, announcement, displaced: self.is_displaced }).to_string()
+        serde_json::json!(Stored { source, announcement, barred: self.is_barred }).to_string()
     }
 
     /// Of its Modbus server. A device can name no host but its own.

@@ -14,8 +14,8 @@ use std::time::Duration;
 
 use announcement::Greeting;
 pub use announcement::{Announcement, parse_announcement};
-use hello::Caller;
 pub use hello::Destination;
+use hello::{Caller, Reach};
 use inquirer::Inquirer;
 use parking_lot::Mutex;
 use roster::Roster;
@@ -66,15 +66,12 @@ impl Discovery {
         storage: Option<Arc<dyn Storage>>,
         tasks: &mut JoinSet<()>,
     ) -> Result<Arc<Self>> {
-        for destination in &search.destinations {
-            if let Destination::Address(target) = destination {
-                plant.links.host.permit_target(target).await?;
-            }
-        }
+        let reach = Reach::of(&search.destinations, &*plant.links.host).await?;
         let ((hints, heard), (hellos, requests)) = (mpsc::channel(256), watch::channel(()));
         let inquirer =
             Inquirer::new(plant.links.host.clone(), search.timeout, hints.clone(), hellos);
-        let roster = Roster::load(plant.clone(), inquirer, storage, search.functions).await?;
+        let roster =
+            Roster::load(plant.clone(), inquirer, storage, search.functions, &reach).await?;
         let is_periodic = search.interval.is_some();
         let discovery = Arc::new(Self { roster, is_periodic, strangers: Mutex::default() });
         tasks.spawn_on(discovery.clone().follow(heard), &plant.links.runtime);

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use spokewise_core::{ErrorKind, Result, Storage};
 
 use super::announcement::Greeting;
+use super::hello::Reach;
 use super::inquirer::Inquirer;
 use super::known::Known;
 use super::{Announcement, Voucher};
@@ -48,6 +49,7 @@ impl Roster {
         inquirer: Arc<Inquirer>,
         storage: Option<Arc<dyn Storage>>,
         functions: WriteFunctions,
+        reach: &Reach,
     ) -> Result<Self> {
         let stored = match &storage {
             Some(storage) => storage.load().await?,
@@ -58,11 +60,13 @@ impl Roster {
         for (key, text) in stored {
             let Some(name) = key.strip_prefix(KEY_PREFIX) else { continue };
             match Known::load(&text).and_then(|known| Ok((roster.profile(name, &known)?, known))) {
-                Ok((profile, known)) => {
-                    let device = roster.plant.install(profile);
-                    if known.is_displaced {
-                        displace(&device);
-                    }
+                Ok((profile, mut known)) => {
+                    let bar = match reach.may_cover(known.source.ip()) {
+                        true => known.is_barred.then(|| displaced(&known)),
+                        false => Some("the session no longer searches where it was".to_owned()),
+                    };
+                    known.is_barred = bar.is_some();
+                    roster.plant.install(Profile { bar, ..profile });
                     roster.known.get_mut().insert(name.to_owned(), known);
                 }
                 Err(error) => {
@@ -94,7 +98,7 @@ impl Roster {
                 }
             });
         }
-        let newcomer = Known { source, announcement: announced?, is_displaced: false };
+        let newcomer = Known { source, announcement: announced?, is_barred: false };
         self.plant.links.host.resolve(&target_at(newcomer.address())).await?;
         self.arriving.lock().insert(source, newcomer.clone());
         let admitted = self.admit(newcomer).await;
@@ -135,7 +139,7 @@ impl Roster {
     async fn claim(&self, newcomer: &Known, rivals: &Devices) -> Result<Claim> {
         let (here, elsewhere): (Vec<_>, Vec<_>) =
             rivals.iter().partition(|(_, rival)| rival.has_place_of(newcomer));
-        for (name, rival) in here.iter().filter(|(_, own)| !own.is_displaced) {
+        for (name, rival) in here.iter().filter(|(_, own)| !own.is_barred) {
             if rival.source != newcomer.source && self.still_announces(rival).await {
                 return Err(ErrorKind::Conflict.because(format!("{name} has that port and unit")));
             }
@@ -155,7 +159,7 @@ impl Roster {
             return Ok(Claim { object: has_moved.then(|| name.to_string()), remark: Some(remark) });
         }
         let namesakes = here.iter().filter(|(_, rival)| rival.has_name_of(newcomer));
-        let Some((name, earlier)) = namesakes.min_by_key(|(_, rival)| rival.is_displaced) else {
+        let Some((name, earlier)) = namesakes.min_by_key(|(_, rival)| rival.is_barred) else {
             return Ok(Claim::default());
         };
         // The earlier device may only have moved, so it gets the time to answer from elsewhere.
@@ -183,8 +187,8 @@ impl Roster {
         let mut changed = rivals(known, &newcomer);
         changed.retain(|own, rival| *own != name && rival.has_place_of(&newcomer));
         for (own, rival) in &mut changed {
-            rival.is_displaced = true;
-            displace(&*self.plant.device(own)?);
+            rival.is_barred = true;
+            self.plant.device(own)?.bar(displaced(rival));
         }
         tracing::info!(device = name, address = %newcomer.address(), "a device is configured");
         changed.insert(name.clone(), newcomer);
@@ -221,6 +225,7 @@ impl Roster {
             unit: announcement.greeting.unit,
             layout: Layout::of_blocks(&announcement.blocks)?,
             functions: self.functions,
+            bar: None,
             voucher: Some(Voucher::new(*source, announcement.clone(), self.inquirer.clone())),
         })
     }
@@ -249,6 +254,6 @@ fn rivals(known: &Devices, newcomer: &Known) -> Devices {
         .collect()
 }
 
-fn displace(device: &Device) {
-    device.bar(format!("another device has taken {}", device.profile.target.authority()));
+fn displaced(known: &Known) -> String {
+    format!("another device has taken {}", known.address())
 }

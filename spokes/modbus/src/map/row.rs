@@ -2,6 +2,7 @@
 
 use serde_json::json;
 use spokewise_core::{Error, Result, excerpt};
+use spokewise_payload::senml::units::unit_named;
 
 use super::column::{Column, folded};
 use super::{MapOptions, address};
@@ -51,7 +52,10 @@ impl Row {
             order: if table.holds_bits() { Order::default() } else { self.order(options)? },
             scale,
             is_writable: is_writable.unwrap_or(table.is_writable()),
-            unit: self.cell(Column::Unit).filter(|unit| *unit != "-").map(Into::into),
+            unit: self
+                .cell(Column::Unit)
+                .filter(|unit| *unit != "-")
+                .map(|unit| unit_named(unit).into()),
             description: self.cell(Column::Description).map(Into::into),
         })
     }
@@ -206,7 +210,7 @@ pub fn spell(point: &Point) -> serde_json::Value {
         (Column::ByteOrder, little(order.bytes)),
         (Column::WordOrder, little(order.words)),
         (Column::Scale, json!(point.scale.map(|scale| scale.to_string()))),
-        (Column::Unit, json!(point.unit)),
+        (Column::Unit, json!(point.unit.as_ref().map(|unit| &unit.symbol))),
         (Column::Access, json!(if point.is_writable { "rw" } else { "r" })),
         (Column::Description, json!(point.description)),
     ];

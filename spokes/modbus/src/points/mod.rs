@@ -8,6 +8,7 @@ mod table;
 pub use encoding::{Edit, Endian, Kind, Order};
 pub use layout::{Layout, MOST_POINTS};
 pub use scale::Scale;
+use spokewise_core::Unit;
 pub use table::{Extent, Table, number};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -18,7 +19,7 @@ pub struct Point {
     pub order: Order,
     pub scale: Option<Scale>,
     pub is_writable: bool,
-    pub unit: Option<Box<str>>,
+    pub unit: Option<Box<Unit>>,
     pub description: Option<Box<str>>,
 }
 

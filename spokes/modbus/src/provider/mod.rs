@@ -122,8 +122,7 @@ impl Session {
             _ => return Ok(Body::Node(Box::new(self.browse(request).await?)).into()),
         };
         request.query.expect_only(&[])?;
-        let reading = device.read(index).await.map_err(|error| error.at(&request.path))?;
-        Ok(Reading { unit: nodes::unit(device.point(index)).map(Box::new), ..reading }.into())
+        Ok(device.read(index).await.map_err(|error| error.at(&request.path))?.into())
     }
 
     async fn change(&self, request: Request) -> Result<Response> {

@@ -3,10 +3,8 @@
 use std::sync::Arc;
 
 use spokewise_core::{
-    Access, ErrorKind, Method, Named, Node, NodeClass, Path, Reference, Result, Unit, Value,
-    Variable,
+    Access, ErrorKind, Method, Named, Node, NodeClass, Path, Reference, Result, Value, Variable,
 };
-use spokewise_payload::senml::units;
 
 use crate::device::Device;
 use crate::plant::Plant;
@@ -120,7 +118,7 @@ impl Place {
                     data_type: Named::scalar(point.scalar()),
                     rank: -1,
                     access: Access { read: true, write: point.is_writable, history: false },
-                    unit: unit(point),
+                    unit: point.unit.as_deref().cloned(),
                     ..Variable::default()
                 };
                 Node {
@@ -143,8 +141,4 @@ impl Place {
 
 pub fn address(point: &Point) -> Value {
     Value::UInt16(point.extent.start)
-}
-
-pub fn unit(point: &Point) -> Option<Unit> {
-    point.unit.as_deref().map(units::unit_named)
 }

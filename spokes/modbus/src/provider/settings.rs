@@ -165,6 +165,7 @@ pub fn profile(settings: &Settings) -> Result<Profile> {
         functions: own.write_functions,
         layout: layout(own)?,
         voucher: None,
+        bar: None,
     })
 }
 

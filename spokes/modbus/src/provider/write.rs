@@ -7,7 +7,6 @@ use spokewise_core::{Error, ErrorKind, Failure, Payload, Result, Timestamp, Valu
 use spokewise_payload::incoming::{Incoming, Sample};
 use spokewise_payload::senml::{self, Record, units};
 
-use super::nodes::unit;
 use crate::device::{Device, is_absence};
 use crate::points::{Edit, Kind, Point, Table};
 
@@ -36,8 +35,8 @@ fn edit(point: &Point, sample: Result<Sample>) -> Result<Edit> {
         return Err(read_only());
     }
     let sample = sample?;
-    if let Some((sent, own)) = sample.unit.as_ref().zip(unit(point)) {
-        units::check(sent, &own)?;
+    if let Some((sent, own)) = sample.unit.as_ref().zip(point.unit.as_deref()) {
+        units::check(sent, own)?;
     }
     point.encode(&sample.value).map_err(|error| error.with_native("BadTypeMismatch"))
 }
