@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import live
+import modbus
 import onem2m
 import reads
 from measure import Figure
@@ -16,6 +17,8 @@ BENCHMARKS: dict[str, tuple[str, Callable[[Path], list[Figure]]]] = {
     "watchers": ("1,000 watchers of one node", live.watchers),
     "onem2m": ("HTTP reads of a oneM2M container, ACME CSE", onem2m.reads),
     "onem2m-memory": ("A growing oneM2M tree", onem2m.memory),
+    "modbus-plug": ("A PLC is plugged in, pymodbus", modbus.plug_in),
+    "modbus-scan": ("100 Modbus devices of 1,000 points at 300 ms, pymodbus", modbus.scan),
 }
 
 

@@ -22,6 +22,9 @@ pub enum Command {
     /// Check DTDL models, and convert them to and from OPC UA
     #[command(subcommand)]
     Dtdl(Dtdl),
+    /// Check Modbus register maps
+    #[command(subcommand)]
+    Modbus(crate::modbus::Modbus),
 }
 
 #[derive(Subcommand)]
@@ -117,7 +120,7 @@ pub enum Tool {
 
 #[derive(Args)]
 pub struct Device {
-    /// Such as opc.tcp://plc:4840/, or an http, coap or mqtt URL
+    /// Such as opc.tcp://plc:4840/, or an http, coap, mqtt or modbus URL
     pub url: String,
     /// The password is taken from SPOKEWISE_PASSWORD
     #[arg(long)]

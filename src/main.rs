@@ -8,6 +8,7 @@ mod dtdl;
 mod hub;
 mod logging;
 mod metrics;
+mod modbus;
 mod network;
 mod sessions;
 mod settings;
@@ -53,6 +54,7 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
         }
         Command::Demo(flags) => demo::run(&flags).await?,
         Command::Tool(tool) => tools::run(tool).await?,
+        Command::Modbus(command) => modbus::run(command)?,
         Command::Dtdl(command) => return Ok(dtdl::run(command).await),
     }
     Ok(ExitCode::SUCCESS)

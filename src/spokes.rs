@@ -9,6 +9,7 @@ use spokewise_coap::{CoapDial, CoapFace};
 use spokewise_core::{Connector, Error, Face, Host, Result, excerpt};
 use spokewise_dtdl::{DtdlConnector, DtdlFace};
 use spokewise_http::{HttpDial, HttpFace, Rules};
+use spokewise_modbus::ModbusConnector;
 use spokewise_mqtt::{MqttDial, MqttFace};
 use spokewise_onem2m::{OneM2mConnector, OneM2mFace, Registry};
 use spokewise_opcua::{OpcUaConnector, OpcUaFace, Options, Pki};
@@ -59,6 +60,7 @@ pub fn connectors(
         ("opcua", Arc::new(OpcUaConnector::new(host(), options))),
         ("onem2m", Arc::new(OneM2mConnector::new(host(), shared.registry.clone()))),
         ("dtdl", Arc::new(DtdlConnector::new(host()))),
+        ("modbus", Arc::new(ModbusConnector::new(host()))),
         ("http", Arc::new(ResourceConnector::new(HttpDial { host: host(), largest_body }))),
         ("coap", Arc::new(ResourceConnector::new(CoapDial { host: host(), largest_body }))),
         ("mqtt", Arc::new(ResourceConnector::new(MqttDial { host: host(), largest_body }))),

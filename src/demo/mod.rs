@@ -2,6 +2,7 @@
 //! OPC UA historian. Everything talks over loopback sockets.
 
 mod historian;
+mod plc;
 mod sensors;
 
 use std::io::Write;
@@ -36,21 +37,27 @@ pub async fn run(flags: &Flags) -> anyhow::Result<()> {
     let stop = hub::stop_signal()?;
     let historian = historian::start(&scratch.path().join("historian")).await?;
     let hub = Hub::start(settings).await?;
-    let session = async |id: &str, consumer: &str| {
-        let provider = json!({"protocol": "opcua", "url": historian.url});
+    let session = async |id: &str, consumer: &str, provider: &serde_json::Value| {
         let spec = Spec::from_document(
             json!({"id": id, "consumer": {"protocol": consumer}, "provider": provider}),
         )?;
         anyhow::Ok(hub.sessions.put(spec, Put::Configured).await?.0.view().endpoint)
     };
-    let (coap, http) = (session("bearings", "coap").await?, session("plant", "http").await?);
+    let opcua = json!({"protocol": "opcua", "url": historian.url});
+    let coap = session("bearings", "coap", &opcua).await?;
+    let http = session("plant", "http", &opcua).await?;
+    let plc = plc::start().await?;
+    let plc_tour = plc.tour(
+        &session("plc", "http", &plc.provider()).await?,
+        &session("plc-opcua", "opcua", &plc.provider()).await?,
+    );
     let sensors = sensors::start(hub.coap_address(), "bearings").await?;
 
     hub.announce();
     let _ = write!(
         std::io::stdout(),
         "{}",
-        tour(&historian.url, &http, &coap, &format!("http://{}", hub.http_address))
+        tour(&historian.url, &http, &coap, &format!("http://{}", hub.http_address), &plc_tour)
     );
     stop.await;
     drop(sensors);
@@ -58,7 +65,7 @@ pub async fn run(flags: &Flags) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn tour(historian: &str, http: &str, coap: &str, api: &str) -> String {
+fn tour(historian: &str, http: &str, coap: &str, api: &str, plc: &str) -> String {
     format!(
         r#"
 Four simulated bearing sensors POST SenML to {coap} each second,
@@ -77,6 +84,7 @@ Be a sensor yourself, and read it back:
 Ask for a session of your own:
   curl {api}/sessions -d '{{"consumer":{{"protocol":"http"}},"provider":{{"protocol":"opcua","url":"{historian}"}},"readOnly":true}}'
 
+{plc}
 Ctrl-C stops the demo.
 "#
     )

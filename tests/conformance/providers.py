@@ -2,6 +2,7 @@
 
 import json
 
+from conformance.modbus import Modbus
 from harness.devices import Sensor, Web
 from harness.mqtt import Broker
 from harness.onem2m import Cse
@@ -119,4 +120,4 @@ class OneM2m(Device):
         self.fill()
 
 
-PROVIDERS = [OpcUa, Http, Coap, Mqtt, OneM2m]
+PROVIDERS = [OpcUa, Http, Coap, Mqtt, OneM2m, Modbus]

@@ -20,13 +20,13 @@ def test_the_sensors_really_report_and_every_printed_command_works(tmp_path):
         assert json.loads(held("wheelsensordata01"))[1]["n"] == "temperature"
 
         commands = [line.strip() for line in lines if line.startswith("  ")]
-        assert len(commands) == 7
+        assert len(commands) == 10
         for command in commands:
             done = subprocess.run(command, shell=True, capture_output=True, text=True, timeout=30)
             assert "detail" not in done.stdout and bool(done.stdout.strip()) == command.startswith("curl"), (
                 command
             )
-        assert held("Spare.temperature") == 61.5 and len(hub.read("/sessions")) == 3
+        assert held("Spare.temperature") == 61.5 and len(hub.read("/sessions")) == 5
         assert Client(f"{hub.url}/s/plant").read(
             "/2/FrontLeft.temperature/13?from=2020-01-01T00:00:00Z&limit=1"
         )["next"]
