@@ -19,10 +19,14 @@ pub async fn on_behalf_of<T>(request: &HttpRequest, work: impl Future<Output = T
 
 /// Carries the present actor into another task.
 pub fn handed_on<T>(work: impl Future<Output = T>) -> impl Future<Output = T> {
-    ACTOR.scope(actor(), work)
+    as_actor(actor(), work)
 }
 
-fn actor() -> String {
+pub fn as_actor<T>(actor: String, work: impl Future<Output = T>) -> impl Future<Output = T> {
+    ACTOR.scope(actor, work)
+}
+
+pub fn actor() -> String {
     ACTOR.try_with(Clone::clone).unwrap_or_else(|_| "the hub".to_owned())
 }
 

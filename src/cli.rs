@@ -17,6 +17,8 @@ pub enum Command {
     Serve(Flags),
     /// Run the hub with built-in historians, simulated CoAP bearing sensors and a simulated PLC
     Demo(Flags),
+    /// Copy the embedded store into the NATS that the settings name, with no hub running
+    Migrate(Flags),
     #[command(flatten)]
     Tool(Tool),
     /// Check DTDL models, and convert them to and from OPC UA

@@ -13,6 +13,7 @@ use spokewise_net::Credentials;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::api::{self, Api};
+use crate::cluster::Cluster;
 use crate::network::Network;
 use crate::sessions::Sessions;
 use crate::settings::Settings;
@@ -48,7 +49,11 @@ impl Hub {
             .origin
             .get_or_init(|| format!("{}://{}", rules.scheme(), network.advertise(http_address)));
         let data_dir = settings.data_dir()?;
-        let store = Store::open(&data_dir)?;
+        let cluster = Cluster::join(&settings).await?;
+        let store = match &cluster {
+            Some(cluster) => Store::on(cluster.log.clone()),
+            None => Store::open(&data_dir)?,
+        };
         network.store = Some(store.clone());
         let network = Arc::new(network);
         let host: Arc<dyn Host> = network.clone();
@@ -64,7 +69,7 @@ impl Hub {
             credentials,
         )?;
         let connectors = spokes::connectors(&host, &settings, &shared);
-        let sessions = Sessions::start(store, all, connectors, &settings).await?;
+        let sessions = Sessions::start(store, cluster, all, connectors, &settings).await?;
         network.sessions.get_or_init(|| Arc::downgrade(&sessions));
 
         let api = web::Data::new(Api {

@@ -25,6 +25,8 @@ pub fn start(settings: &Settings) {
     let plain = || {
         tracing_subscriber::fmt::layer()
             .with_writer(stderr)
+            // Its complaint about a full disk would go to that disk, and panic.
+            .log_internal_errors(false)
             .with_target(false)
             .with_ansi(is_terminal)
     };

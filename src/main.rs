@@ -4,6 +4,8 @@ mod api;
 mod audit;
 mod callbacks;
 mod cli;
+mod cluster;
+mod codec;
 mod config_file;
 mod demo;
 mod dtdl;
@@ -12,6 +14,7 @@ mod logging;
 mod metrics;
 mod modbus;
 mod network;
+mod outbox;
 mod secrets;
 mod sessions;
 mod settings;
@@ -56,6 +59,11 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
             hub.stop().await;
         }
         Command::Demo(flags) => demo::run(&flags).await?,
+        Command::Migrate(flags) => {
+            let settings = Settings::load(&flags)?;
+            logging::start(&settings);
+            cluster::migrate::run(&settings).await?;
+        }
         Command::Tool(tool) => tools::run(tool).await?,
         Command::Modbus(command) => modbus::run(command)?,
         Command::Dtdl(command) => return Ok(dtdl::run(command).await),

@@ -18,6 +18,8 @@ struct Metrics {
     sessions: IntGaugeVec,
     watchers: IntGauge,
     tasks: IntGauge,
+    outbox: IntCounterVec,
+    owner: IntGauge,
 }
 
 static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
@@ -38,6 +40,15 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
                 "spokewise_sessions",
                 "Sessions, by state",
                 &["state"]
+            )?,
+            outbox: register_int_counter_vec!(
+                "spokewise_outbox_total",
+                "What has happened to writes in outboxes",
+                &["event"]
+            )?,
+            owner: register_int_gauge!(
+                "spokewise_owner",
+                "1 if this hub is the one that owns the sessions"
             )?,
             watchers: register_int_gauge!("spokewise_watchers", "Open streams of changes")?,
             tasks: register_int_gauge!("spokewise_tasks", "Tasks alive in the hub's main runtime")?,
@@ -76,7 +87,12 @@ impl Meter {
     }
 }
 
-pub fn render(states: &[State], watchers: usize, tasks: usize) -> String {
+pub fn count_outbox(event: &'static str, count: usize) {
+    METRICS.outbox.with_label_values(&[event]).inc_by(count as u64);
+}
+
+pub fn render(states: &[State], watchers: usize, tasks: usize, is_owner: bool) -> String {
+    METRICS.owner.set(is_owner.into());
     for state in [State::Connected, State::Connecting, State::Down] {
         let count = states.iter().filter(|own| **own == state).count();
         METRICS.sessions.with_label_values(&[state.name()]).set(count as i64);

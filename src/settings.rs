@@ -91,7 +91,7 @@ pub struct Settings {
     /// Requests a second, in each session.
     pub max_rate: NonZeroU32,
     /// Requests under way, in each session.
-    pub max_pending: usize,
+    pub max_pending: NonZeroU32,
     pub max_transfers: usize,
     /// The servers on which several hubs keep their sessions together.
     #[serde(deserialize_with = "list")]
@@ -150,7 +150,7 @@ impl Default for Settings {
             max_session_watchers: 100_000,
             max_depth: spokewise_payload::USUAL_DEPTH,
             max_rate: const { NonZeroU32::new(500_000).expect("it is not zero") },
-            max_pending: 30_000,
+            max_pending: const { NonZeroU32::new(30_000).expect("it is not zero") },
             max_transfers: 10_000,
             nats: Vec::new(),
             nats_user: None,

@@ -3,6 +3,7 @@
 mod certificates;
 mod model;
 mod openapi;
+mod outbox;
 mod sessions;
 mod status;
 
@@ -50,6 +51,13 @@ pub fn routes(app: &mut web::ServiceConfig) {
     .service(readable("/sessions/{id}/candidates").get(model::candidates))
     .service(readable("/sessions/{id}/nodeset").get(model::nodeset))
     .service(readable("/sessions/{id}/dtdl").get(model::dtdl))
+    .service(readable("/sessions/{id}/outbox").get(outbox::show))
+    .service(
+        resource(vec!["/sessions/{id}/outbox/dead"], "GET, DELETE")
+            .get(outbox::list)
+            .delete(outbox::discard),
+    )
+    .service(resource(vec!["/sessions/{id}/outbox/dead/retry"], "POST").post(outbox::retry))
     .service(readable("/certificates").get(certificates::list))
     .service(readable("/certificates/own").get(certificates::own))
     .service(resource(vec!["/certificates/{thumbprint}"], "DELETE").delete(certificates::forget))

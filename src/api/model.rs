@@ -7,6 +7,7 @@ use spokewise_dtdl::generate::Generator;
 use utoipa::ToSchema;
 
 use super::{Answer, Operator};
+use crate::sessions::Command;
 
 /// Something that a provider has discovered.
 #[derive(Serialize, ToSchema)]
@@ -18,11 +19,15 @@ pub struct Candidate {
 
 /// List what the provider has discovered
 ///
-/// To expose one, PUT the session with it in `expose`. Providers that show everything list nothing.
+/// To expose a oneM2M resource, PUT the session with it in `expose`. A Modbus sender that is not exposed
+/// was refused. Providers that show everything list nothing.
 #[utoipa::path(get, path = "/sessions/{id}/candidates", tag = "sessions", operation_id = "listCandidates", params(("id" = String, Path)),
     responses((status = 200, description = "As of the last discovery", body = Vec<Candidate>)))]
 pub async fn candidates(api: Operator, id: web::Path<String>) -> Answer {
-    let found = api.sessions.get(&id)?.provider()?.candidates().into_iter();
+    let found = api.sessions.command(Command::Candidates(id.into_inner())).await?;
+    let found = serde_json::from_value::<Vec<spokewise_core::Candidate>>(found)
+        .unwrap_or_default()
+        .into_iter();
     Ok(HttpResponse::Ok().json(
         found.map(|own| Candidate { path: own.path, exposed: own.is_exposed }).collect::<Vec<_>>(),
     ))

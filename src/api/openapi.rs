@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{certificates, model, sessions, status};
+use super::{certificates, model, outbox, sessions, status};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -20,6 +20,10 @@ use super::{certificates, model, sessions, status};
         model::candidates,
         model::nodeset,
         model::dtdl,
+        outbox::show,
+        outbox::list,
+        outbox::retry,
+        outbox::discard,
         certificates::list,
         certificates::own,
         certificates::trust,

@@ -1,11 +1,11 @@
 use actix_web::http::header::{CONTENT_TYPE, LOCATION};
 use actix_web::{HttpRequest, HttpResponse, web};
-use spokewise_core::{Error, ErrorKind, MediaType, Result, excerpt};
+use spokewise_core::{Error, ErrorKind, MediaType, Query, Result, excerpt};
 use spokewise_payload::{Format, json, text};
 
 use super::{Answer, Operator};
 use crate::audit::on_behalf_of;
-use crate::sessions::{Put, Session, Spec, View, check_id};
+use crate::sessions::{Command, Put, Session, Spec, View, check_id};
 
 /// List the sessions
 #[utoipa::path(get, path = "/sessions", tag = "sessions", operation_id = "listSessions",
@@ -56,10 +56,21 @@ pub async fn put(
 }
 
 /// Delete a session
-#[utoipa::path(delete, path = "/sessions/{id}", tag = "sessions", operation_id = "deleteSession", params(("id" = String, Path)),
+#[utoipa::path(delete, path = "/sessions/{id}", tag = "sessions", operation_id = "deleteSession",
+    params(("id" = String, Path), ("force" = Option<bool>, Query, description = "Also if its outbox holds undelivered writes")),
     responses((status = 204, description = "Its port, tasks and connection are free")))]
 pub async fn delete(api: Operator, request: HttpRequest, id: web::Path<String>) -> Answer {
-    on_behalf_of(&request, api.sessions.delete(&id)).await?;
+    let query = request.query_string().parse::<Query>()?;
+    query.expect_only(&["force"])?;
+    let is_forced = query
+        .get("force")
+        .map_or(Ok(false), str::parse)
+        .map_err(|_| Error::invalid("force: must be true or false"))?;
+    on_behalf_of(
+        &request,
+        api.sessions.command(Command::Delete { id: id.into_inner(), is_forced }),
+    )
+    .await?;
     Ok(HttpResponse::NoContent().finish())
 }
 

@@ -1,6 +1,5 @@
 use actix_web::{HttpResponse, web};
 use serde_json::json;
-use spokewise_core::Error;
 
 use super::{Answer, Api, Operator};
 
@@ -15,7 +14,8 @@ pub async fn health() -> HttpResponse {
 /// A provider that is down does not count: the other sessions still serve.
 #[utoipa::path(get, path = "/readyz", tag = "status", security(()), responses((status = 200, description = "It does", body = Object)))]
 pub async fn readiness(api: web::Data<Api>) -> Answer {
-    if api.sessions.is_stopping() { Err(Error::shutdown().into()) } else { Ok(health().await) }
+    api.sessions.require_ready()?;
+    Ok(health().await)
 }
 
 /// Prometheus metrics

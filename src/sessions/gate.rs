@@ -1,7 +1,8 @@
 //! What stands between every face and every provider: the token, `readOnly`, `allow`, the
-//! deadline, the limit on watchers, metrics and the idle clock.
+//! deadline, the limits, the lease, the outbox, metrics and the idle clock.
 
 use std::collections::HashMap;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,8 +18,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, timeout};
 use tokio_util::task::TaskTracker;
 
+use super::quota::Quota;
 use super::{Spec, batch};
+use crate::cluster::{Lease, Remote};
 use crate::metrics::Meter;
+use crate::outbox::Outbox;
 
 const MOST_HOPS: u8 = 4;
 
@@ -33,6 +37,8 @@ pub struct Gate {
     read_only: bool,
     allow: Option<Vec<Path>>,
     limits: Limits,
+    quota: Quota,
+    pub duty: Duty,
     meter: Meter,
     activity: Arc<Mutex<Activity>>,
     under_way: TaskTracker,
@@ -40,8 +46,20 @@ pub struct Gate {
     arrivals: Turnstile<()>,
 }
 
+/// This hub's part in a session.
+#[derive(Default)]
+pub struct Duty {
+    pub lease: Lease,
+    pub outbox: Option<Arc<Outbox>>,
+    /// The provider, if another hub runs the session. The rules beyond the token are then for that one.
+    pub remote: Option<Arc<Remote>>,
+}
+
 #[derive(Clone)]
 pub struct Limits {
+    pub most_own_watchers: usize,
+    pub rate: NonZeroU32,
+    pub most_pending: NonZeroU32,
     pub deadline: Duration,
     pub audits_writes: bool,
     /// Shared by all sessions.
@@ -72,6 +90,7 @@ impl Gate {
         token: Option<Secret>,
         limits: Limits,
         meter: Meter,
+        duty: Duty,
     ) -> Result<Self> {
         let activity = Activity {
             last: Instant::now(),
@@ -79,14 +98,20 @@ impl Gate {
             watchers_ever: 0,
             refusal: None,
         };
+        let is_own = duty.remote.is_none();
         Ok(Self {
             polling: Streams::new(provider.clone(), POLL_INTERVAL, limits.runtime.clone()),
             provider,
             token,
             expiry: spec.expiry()?,
-            audited_as: limits.audits_writes.then(|| id.to_owned()),
-            read_only: spec.read_only,
-            allow: spec.allowed_paths()?,
+            audited_as: (limits.audits_writes && is_own).then(|| id.to_owned()),
+            read_only: spec.read_only && is_own,
+            allow: spec.allowed_paths()?.filter(|_| is_own),
+            quota: Quota::new(
+                spec.max_rate.map_or(limits.rate, |own| own.min(limits.rate)),
+                limits.most_pending,
+            ),
+            duty,
             limits,
             meter,
             activity: Arc::new(Mutex::new(activity)),
@@ -112,7 +137,12 @@ impl Gate {
             activity.refusal = Some(reason);
         }
         self.under_way.close();
-        let _ = timeout(self.limits.deadline, self.under_way.wait()).await;
+        if self.duty.lease.holds() {
+            let _ = timeout(self.limits.deadline, self.under_way.wait()).await;
+        }
+        if let Some(outbox) = &self.duty.outbox {
+            outbox.stop().await;
+        }
     }
 
     /// One request of a consumer that has been let in.
@@ -143,17 +173,26 @@ impl Gate {
             if self.read_only && request.operation.changes_something() {
                 return Err(ErrorKind::Denied.because("this session is read-only"));
             }
-            let Some(prefixes) = &self.allow else { return self.provider.call(request).await };
+            let _place = self.quota.admit(&request)?;
+            let Some(prefixes) = &self.allow else { return self.carry_out(request).await };
             let turn = self.arrivals.enter(request.operation.changes_something().then_some(()));
             Box::pin(self.check_allowed(prefixes, &request)).await?;
-            turn.start(self.provider.call(request)).await
+            turn.start(self.carry_out(request)).await
         })
         .await
+    }
+
+    async fn carry_out(&self, request: Request) -> Result<Response> {
+        match self.duty.outbox.as_ref().filter(|_| request.operation.changes_something()) {
+            Some(outbox) => Box::pin(outbox.deliver(request)).await,
+            None => self.provider.call(request).await,
+        }
     }
 
     /// Under `allow`, the root shows the allowed nodes, and the types of those can be read too.
     async fn describe(&self, request: Request) -> Result<Node> {
         let described = self.measured(Operation::Read, async {
+            let _place = self.quota.admit(&request)?;
             let Some(prefixes) = &self.allow else { return self.provider.browse(request).await };
             match self.check_allowed(prefixes, &request).await {
                 Ok(()) => self.provider.browse(request).await,
@@ -207,6 +246,7 @@ impl Gate {
             self.check_expiry()?;
         }
         request.token = None;
+        self.duty.lease.require()?;
         if request.hops > MOST_HOPS {
             return Err(Error::invalid("sessions are bound to each other in a circle"));
         }
@@ -296,6 +336,17 @@ impl Provider for Gate {
                 ErrorKind::Overloaded
                     .because("the hub has as many watchers as its maxWatchers allows")
             };
+            let crowded = |activity: &Activity| {
+                let refusal = || {
+                    ErrorKind::Overloaded.because(
+                        "this session has as many watchers as the hub's maxSessionWatchers allows",
+                    )
+                };
+                (activity.watchers.len() < self.limits.most_own_watchers)
+                    .then_some(())
+                    .ok_or_else(refusal)
+            };
+            crowded(&self.activity.lock())?;
             let place = self.limits.watchers.clone().try_acquire_owned().map_err(full)?;
             let changes = match self.provider.observe(request.clone()).await {
                 Err(error) if error.kind == ErrorKind::Unsupported => {
@@ -305,6 +356,7 @@ impl Provider for Gate {
             }?;
             let mut activity = self.activity.lock();
             activity.refusal.clone().map_or(Ok(()), Err)?;
+            crowded(&activity)?;
             activity.watchers_ever += 1;
             let number = activity.watchers_ever;
             activity.watchers.insert(number, changes.feed());

@@ -1,27 +1,37 @@
 //! The sessions: made, replaced, deleted, expired, and brought back from the store.
 
 mod batch;
+mod commands;
 mod fallback;
+mod fleet;
 mod gate;
 mod opening;
+mod quota;
 mod restore;
 mod session;
 mod spec;
+mod upkeep;
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
+pub use commands::Command;
+use fleet::Fleet;
 use futures_util::future::join_all;
 use gate::Limits;
 use parking_lot::RwLock;
 pub use session::{Session, View};
 pub use spec::{Spec, check_id};
-use spokewise_core::{Connector, Ending, Error, ErrorKind, Face, Result, Turnstile, excerpt};
+use spokewise_core::{
+    Connector, Ending, Error, ErrorKind, Face, Provider, Result, Turnstile, excerpt,
+};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
+use crate::cluster::Cluster;
+use crate::outbox::Holdings;
 use crate::secrets::Secrets;
 use crate::settings::Settings;
 use crate::spokes::Catalogue;
@@ -29,8 +39,7 @@ use crate::store::{Record, Store};
 use crate::{audit, metrics};
 
 const FIRST_ATTEMPT_WITHIN: Duration = Duration::from_secs(3);
-const UPKEEP_EVERY: Duration = Duration::from_millis(250);
-const UPKEEPS_PER_RESTART: u32 = 8;
+const JOINED_WITHIN: Duration = Duration::from_secs(8);
 
 pub struct Sessions {
     all: RwLock<BTreeMap<String, Arc<Session>>>,
@@ -39,6 +48,8 @@ pub struct Sessions {
     /// The changes under way. Closed once the hub is stopping.
     changes: TaskTracker,
     store: Store,
+    /// Absent for a hub by itself.
+    fleet: Option<Fleet>,
     faces: Catalogue<dyn Face>,
     connectors: Catalogue<dyn Connector>,
     secrets: Secrets,
@@ -48,7 +59,7 @@ pub struct Sessions {
     runtime: Handle,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Put {
     /// Fails if the id is taken.
     New,
@@ -62,6 +73,7 @@ impl Sessions {
     /// Only invalid configuration fails this. What cannot start now is shown as down and retried.
     pub async fn start(
         store: Store,
+        cluster: Option<Arc<Cluster>>,
         faces: Catalogue<dyn Face>,
         connectors: Catalogue<dyn Connector>,
         settings: &Settings,
@@ -72,10 +84,14 @@ impl Sessions {
             turns: Turnstile::default(),
             changes: TaskTracker::new(),
             store,
+            fleet: cluster.map(Fleet::new),
             faces,
             connectors,
             secrets: settings.secrets.clone(),
             limits: Limits {
+                most_own_watchers: settings.max_session_watchers,
+                rate: settings.max_rate,
+                most_pending: settings.max_pending,
                 audits_writes: settings.audit_writes,
                 deadline: settings.request_timeout.0,
                 watchers: Arc::new(Semaphore::new(most_watchers)),
@@ -85,11 +101,19 @@ impl Sessions {
             most_watchers,
             runtime: Handle::current(),
         });
-        if let Err(error) = sessions.restore(&settings.sessions).await {
+        if let Some(fleet) = &sessions.fleet {
+            restore::by_id(&settings.sessions)?;
+            tokio::spawn(sessions.clone().take_part(settings.sessions.clone()));
+            let _ = tokio::time::timeout(
+                JOINED_WITHIN,
+                fleet.version.subscribe().wait_for(Option::is_some),
+            )
+            .await;
+        } else if let Err(error) = sessions.restore(&settings.sessions).await {
             sessions.pause_all().await;
             return Err(error);
         }
-        tokio::spawn(upkeep(Arc::downgrade(&sessions)));
+        tokio::spawn(upkeep::run(Arc::downgrade(&sessions)));
         Ok(sessions)
     }
 
@@ -106,33 +130,37 @@ impl Sessions {
         self.changes.is_closed()
     }
 
+    pub fn require_ready(&self) -> Result<()> {
+        if self.fleet.as_ref().is_some_and(|own| own.version.borrow().is_none()) {
+            return Err(
+                ErrorKind::Unavailable.because("the hub has not yet got the sessions from NATS")
+            );
+        }
+        if self.is_stopping() { Err(Error::shutdown()) } else { Ok(()) }
+    }
+
+    fn is_owner(&self) -> bool {
+        self.fleet.as_ref().is_none_or(Fleet::is_serving_as_owner)
+    }
+
     pub fn metrics(&self) -> String {
         let states: Vec<_> = self.list().iter().map(|session| session.health().state).collect();
         let watchers = self.most_watchers - self.limits.watchers.available_permits();
-        metrics::render(&states, watchers, self.runtime.metrics().num_alive_tasks())
-    }
-
-    /// Gives the session, and whether it is new.
-    pub async fn put(self: &Arc<Self>, mut spec: Spec, how: Put) -> Result<(Arc<Session>, bool)> {
-        let id = spec.id.take().unwrap_or_else(spec::random_id);
-        let (session, is_new) = self
-            .change(id, move |this, id| async move { this.replace(id, spec, how).await })
-            .await?;
-        session.first_attempt(FIRST_ATTEMPT_WITHIN).await;
-        Ok((session, is_new))
-    }
-
-    pub async fn delete(self: &Arc<Self>, id: &str) -> Result<()> {
-        self.change(id.to_owned(), |this, id| async move {
-            this.remove(&*this.get(&id)?, "deleted").await
-        })
-        .await
+        metrics::render(
+            &states,
+            watchers,
+            self.runtime.metrics().num_alive_tasks(),
+            self.is_owner(),
+        )
     }
 
     pub async fn pause_all(&self) {
         self.changes.close();
         self.changes.wait().await;
         join_all(self.list().iter().map(|session| session.close(Ending::Paused))).await;
+        if let Some(term) = self.fleet.as_ref().and_then(Fleet::term) {
+            term.release().await;
+        }
     }
 
     /// Runs on the hub's own runtime and to its end, whatever becomes of the caller.
@@ -172,6 +200,12 @@ impl Sessions {
         }
         // The new provider comes first, so that a connection which both use is kept.
         let gate = self.open_provider(&id, &spec, how == Put::Configured).await?;
+        if let Some(Err(error)) =
+            old.as_ref().filter(|_| spec.outbox.is_none()).map(|old| self.seal(old))
+        {
+            gate.close(Ending::Paused).await;
+            return Err(error);
+        }
         let mut record = Record {
             spec,
             endpoint: String::new(),
@@ -200,7 +234,9 @@ impl Sessions {
                 let session = self.session(id.clone(), record, Ok(running));
                 let stored = self.store.put(&id, &session.record).await;
                 if stored.is_err() {
-                    session.close(Ending::Deleted).await;
+                    session
+                        .close(if old.is_some() { Ending::Paused } else { Ending::Deleted })
+                        .await;
                 }
                 stored.map(|()| session)
             }
@@ -208,7 +244,7 @@ impl Sessions {
         };
         match (&stored, &old) {
             (Ok(session), _) => {
-                self.all.write().insert(id.clone(), session.clone());
+                self.install(session);
                 audit::session(
                     &id,
                     if old.is_some() { "replaced" } else { "created" },
@@ -216,7 +252,7 @@ impl Sessions {
                 );
             }
             // A replacement that fails leaves the old session serving.
-            (Err(_), Some(old)) => drop(self.revive(id, old.record.clone()).await),
+            (Err(_), Some(old)) => drop(self.revive(id, old.record.clone(), None).await),
             // Its provider may have stored something already.
             (Err(_), None) => drop(self.store.remove(&id).await),
         }
@@ -226,67 +262,72 @@ impl Sessions {
         stored.map(|session| (session, old.is_none()))
     }
 
-    async fn remove(&self, session: &Session, why: &str) -> Result<()> {
-        self.store.remove(&session.id).await?;
+    /// Fails unless the session's outbox is empty, and then keeps it so.
+    fn seal(&self, session: &Session) -> Result<()> {
+        session.outbox().map_or_else(
+            || Holdings::of(&self.store, &session.id).require_delivered(),
+            |own| own.seal(),
+        )
+    }
+
+    async fn remove(&self, session: &Session, why: &str, is_forced: bool) -> Result<()> {
+        let discarded = match self.seal(session) {
+            Err(_) if is_forced => {
+                let Holdings { waiting, dead_letters, .. } = Holdings::of(&self.store, &session.id);
+                format!(", discarding {} undelivered writes", waiting + dead_letters)
+            }
+            sealed => sealed.map(|()| String::new())?,
+        };
+        self.store
+            .remove(&session.id)
+            .await
+            .inspect_err(|_| session.outbox().into_iter().for_each(|own| own.unseal()))?;
         self.all.write().remove(&session.id);
+        self.note(&session.id);
         session.close(Ending::Deleted).await;
-        audit::session(&session.id, why, &session.summary());
+        audit::session(&session.id, why, &(session.summary() + &discarded));
         // Its spokes may have stored something while they closed.
         self.store.remove(&session.id).await
     }
 
-    /// Starts a stored session, or lists it with the reason why it cannot start.
-    async fn revive(&self, id: String, mut record: Record) -> Arc<Session> {
-        let spokes = async {
-            self.open_face(
-                &id,
-                self.open_provider(&id, &record.spec, record.configured).await?,
-                &mut record,
-            )
-            .await
-        }
-        .await;
-        let session = self.session(id.clone(), record, spokes);
-        self.all.write().insert(id, session.clone());
-        session
+    fn install(&self, session: &Arc<Session>) {
+        session.outbox().into_iter().for_each(|own| own.start());
+        self.all.write().insert(session.id.clone(), session.clone());
+        self.note(&session.id);
     }
 
-    /// Deletes the session if it has idled out, or tries again to start it.
-    async fn tend(&self, id: String) -> Result<()> {
-        let session = self.get(&id)?;
-        if session.has_idled_out() {
-            return self.remove(&session, "expired").await;
-        }
-        if session.spokes.is_err() {
-            let revived = self.revive(id, session.record.clone()).await;
-            if revived.record != session.record {
-                return self.store.put(&revived.id, &revived.record).await;
-            }
-        }
-        Ok(())
-    }
-}
-
-async fn upkeep(sessions: Weak<Sessions>) {
-    for round in (0..UPKEEPS_PER_RESTART).cycle() {
-        tokio::time::sleep(UPKEEP_EVERY).await;
-        let Some(sessions) = sessions.upgrade() else { return };
-        let is_due = |session: &&Arc<Session>| {
-            session.spokes.iter().for_each(|own| drop(own.gate.check_expiry()));
-            session.has_idled_out() || round == 0 && session.spokes.is_err()
+    /// Has the session run as this record says, and leaves it alone if it does.
+    async fn adopt(&self, id: String, record: Record) -> Arc<Session> {
+        let old = self.get(&id).ok();
+        let is_same = |old: &&Arc<Session>| {
+            let own = &old.record;
+            (&own.spec, own.configured) == (&record.spec, record.configured)
+                && (own.spec.is_served_everywhere() || own.endpoint == record.endpoint)
+                && !old.is_misplaced(self)
         };
-        let due: Vec<_> =
-            sessions.all.read().values().filter(is_due).map(|session| session.id.clone()).collect();
-        let tending = due
-            .into_iter()
-            .map(|id| sessions.change(id, |this, id| async move { this.tend(id).await }));
-        for error in join_all(tending)
-            .await
-            .into_iter()
-            .filter_map(Result::err)
-            .filter(|error| error.kind == ErrorKind::Internal)
-        {
-            tracing::error!(%error, "a session could not be tended");
+        match old.as_ref().filter(is_same) {
+            Some(same) => same.clone(),
+            None => self.revive(id, record, old).await,
         }
+    }
+
+    /// Starts a stored session in the place of `old`, or lists it with the reason why it cannot start.
+    async fn revive(
+        &self,
+        id: String,
+        mut record: Record,
+        old: Option<Arc<Session>>,
+    ) -> Arc<Session> {
+        let gate = self.open_provider(&id, &record.spec, record.configured).await;
+        if let Some(old) = &old {
+            old.close_face(Error::handover(), Ending::Paused).await;
+        }
+        let spokes = async { self.open_face(&id, gate?, &mut record).await }.await;
+        let session = self.session(id, record, spokes);
+        self.install(&session);
+        if let Some(old) = &old {
+            old.close_provider(Ending::Paused).await;
+        }
+        session
     }
 }

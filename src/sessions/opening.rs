@@ -2,15 +2,29 @@
 
 use std::sync::Arc;
 
-use spokewise_core::{Binding, Ending, Error, Path, Provider, Result};
+use spokewise_core::{Binding, Ending, Endpoint, Error, Path, Provider, Result, async_trait};
 
 use super::fallback::{Fallback, Member};
-use super::gate::Gate;
+use super::gate::{Duty, Gate};
 use super::session::Running;
 use super::spec::Side;
 use super::{Session, Sessions, Spec};
+use crate::cluster::Remote;
 use crate::metrics::Meter;
+use crate::outbox::{Outbox, Plan};
 use crate::store::Record;
+
+/// A face that only the owner has.
+struct Elsewhere(String);
+
+#[async_trait]
+impl Endpoint for Elsewhere {
+    fn url(&self) -> String {
+        self.0.clone()
+    }
+
+    async fn close(&self, _: Ending) {}
+}
 
 impl Sessions {
     /// `is_configured` says that the settings are the operator's own.
@@ -26,6 +40,22 @@ impl Sessions {
             self.connectors.find(&spec.provider.protocol).map_err(|error| error.at("provider"))?;
         let token =
             spec.token.as_ref().map(|own| self.secrets.token(own, is_configured)).transpose()?;
+        let gate = |provider, token, duty| {
+            Gate::new(
+                provider,
+                (id, spec),
+                token,
+                self.limits.clone(),
+                Meter::new(consumer, protocol),
+                duty,
+            )
+            .map(Arc::new)
+        };
+        let Some(lease) = self.lease_for(spec) else {
+            let cluster = self.fleet.as_ref().ok_or_else(Error::handover)?.cluster.clone();
+            let remote = Arc::new(Remote::new(cluster, id, token.clone()));
+            return gate(remote.clone(), token, Duty { remote: Some(remote), ..Duty::default() });
+        };
         let mut members = Vec::<Member>::new();
         for (index, side) in spec.providers().enumerate() {
             // Each has a scope of its own in the store.
@@ -47,8 +77,16 @@ impl Sessions {
             [only] if only.base == Path::default() => only.provider.clone(),
             _ => Arc::new(Fallback::new(members)),
         };
-        Gate::new(provider, (id, spec), token, self.limits.clone(), Meter::new(consumer, protocol))
-            .map(Arc::new)
+        let outbox = spec.outbox.map(|terms| {
+            let (destination, deadline, lease) =
+                (spec.destination(), self.limits.deadline, lease.clone());
+            Outbox::new(
+                provider.clone(),
+                &self.store,
+                Plan { session: id, destination, terms, deadline, lease },
+            )
+        });
+        gate(provider, token, Duty { lease, outbox, remote: None })
     }
 
     async fn open_member(&self, scope: &str, side: &Side, is_configured: bool) -> Result<Member> {
@@ -72,6 +110,9 @@ impl Sessions {
         record: &mut Record,
     ) -> Result<Running> {
         let consumer = &record.spec.consumer;
+        if gate.duty.remote.is_some() && !record.spec.is_served_everywhere() {
+            return Ok(Running { gate, endpoint: Box::new(Elsewhere(record.endpoint.clone())) });
+        }
         let open = async {
             let (_, face) = self.faces.find(&consumer.protocol)?;
             let settings =
@@ -81,7 +122,7 @@ impl Sessions {
                 settings,
                 provider: gate.clone(),
                 token: gate.token.clone(),
-                spool: None,
+                spool: gate.duty.outbox.as_ref().map(|own| own.spool.clone() as _),
                 earlier_port: record.port,
             })
             .await
@@ -118,6 +159,6 @@ impl Sessions {
             shown(consumer, self.faces.find(&consumer.protocol).map(|own| own.1.secrets())),
             providers.collect(),
         );
-        Arc::new(Session { id, record, spokes, shown })
+        Arc::new(Session { id, record, spokes, shown, told: Default::default() })
     }
 }

@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 
 use super::gate::Gate;
 use super::spec::Side;
+use crate::outbox::{Outbox, Terms};
 use crate::store::Record;
 
 pub struct Session {
@@ -18,11 +19,19 @@ pub struct Session {
     pub spokes: Result<Running>,
     /// The consumer, and the providers in their order, without their secrets.
     pub shown: (Side, Vec<Side>),
+    /// The health that other hubs were last told of.
+    pub told: parking_lot::Mutex<Option<Health>>,
 }
 
 pub struct Running {
     pub gate: Arc<Gate>,
     pub endpoint: Box<dyn Endpoint>,
+}
+
+impl Running {
+    fn allowed(&self, ending: Ending) -> Ending {
+        if self.gate.duty.lease.holds() { ending } else { Ending::Lost }
+    }
 }
 
 /// A session as the hub reports it.
@@ -59,6 +68,10 @@ pub struct View {
     protected: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     token_expires: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    outbox: Option<Terms>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max_rate: Option<u32>,
 }
 
 impl Session {
@@ -77,7 +90,12 @@ impl Session {
                 .chain(face.error)
                 .reduce(|first, second| format!("{first}; {second}")),
             security: provider.security,
-            warnings: [provider.warnings, face.warnings].concat(),
+            warnings: provider
+                .warnings
+                .into_iter()
+                .chain(face.warnings)
+                .chain(self.outbox().into_iter().flat_map(|own| own.warnings()))
+                .collect(),
         }
     }
 
@@ -101,6 +119,8 @@ impl Session {
             allow: spec.allow.clone(),
             protected: spec.token.is_some(),
             token_expires: spec.token_expires.clone(),
+            outbox: spec.outbox,
+            max_rate: spec.max_rate.map(Into::into),
         }
     }
 
@@ -140,14 +160,38 @@ impl Session {
 
     pub fn has_idled_out(&self) -> bool {
         let limit = self.record.spec.idle_timeout.zip(self.spokes.as_ref().ok());
-        limit.is_some_and(|(limit, running)| running.gate.idle_for() >= limit.0)
+        let is_idle = |gate: &Gate, limit| gate.duty.remote.is_none() && gate.idle_for() >= limit;
+        limit.is_some_and(|(limit, running)| is_idle(&running.gate, limit.0))
+            && self.outbox().is_none_or(|own| own.is_empty())
+    }
+
+    pub fn outbox(&self) -> Option<&Arc<Outbox>> {
+        self.spokes.as_ref().ok()?.gate.duty.outbox.as_ref()
+    }
+
+    /// Takes the owner's word for how a session that it runs is doing.
+    pub fn hear(&self, health: Health) {
+        self.spokes
+            .iter()
+            .flat_map(|own| &own.gate.duty.remote)
+            .for_each(|own| drop(own.health.send_replace(health.clone())));
+    }
+
+    /// Whether it runs here and should not, or the other way round.
+    pub fn is_misplaced(&self, sessions: &super::Sessions) -> bool {
+        self.spokes.as_ref().is_ok_and(|own| match &own.gate.duty.remote {
+            Some(_) => sessions.lease_for(&self.record.spec).is_some(),
+            None => !own.gate.duty.lease.holds(),
+        })
+    }
+
+    pub fn deletion(&self) -> Error {
+        ErrorKind::NotFound.because(format!("the session {} was deleted", self.id))
     }
 
     pub async fn close(&self, ending: Ending) {
         let reason = match ending {
-            Ending::Deleted => {
-                ErrorKind::NotFound.because(format!("the session {} was deleted", self.id))
-            }
+            Ending::Deleted => self.deletion(),
             Ending::Paused | Ending::Lost => Error::shutdown(),
         };
         self.close_face(reason, ending).await;
@@ -157,13 +201,13 @@ impl Session {
     pub async fn close_face(&self, reason: Error, ending: Ending) {
         if let Ok(running) = &self.spokes {
             running.gate.shut(reason).await;
-            running.endpoint.close(ending).await;
+            running.endpoint.close(running.allowed(ending)).await;
         }
     }
 
     pub async fn close_provider(&self, ending: Ending) {
         if let Ok(running) = &self.spokes {
-            running.gate.close(ending).await;
+            running.gate.close(running.allowed(ending)).await;
         }
     }
 }

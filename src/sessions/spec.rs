@@ -47,6 +47,13 @@ pub struct Spec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(format = DateTime)]
     pub token_expires: Option<String>,
+    /// Keeps on disk what cannot be delivered now, and delivers it later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outbox: Option<crate::outbox::Terms>,
+    /// Requests a second, if fewer than the hub's `maxRate`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    pub max_rate: Option<std::num::NonZeroU32>,
 }
 
 /// A protocol, and the settings that its page in the manual lists.
@@ -66,6 +73,10 @@ impl std::fmt::Debug for Side {
 }
 
 impl Side {
+    fn is_any_of(&self, protocols: &[&str]) -> bool {
+        protocols.iter().any(|own| own.eq_ignore_ascii_case(&self.protocol))
+    }
+
     pub fn is_same_end(&self, other: &Self) -> bool {
         let keys = ["url", "originator", "broker", "prefix", "clientId", "listen"];
         self.protocol == other.protocol
@@ -112,6 +123,11 @@ impl Spec {
         if spec.expiry()?.is_some() && spec.token.is_none() {
             return Err(Error::invalid("tokenExpires: needs a token"));
         }
+        if spec.outbox.is_some_and(|own| own.max_size < 1024 || own.max_age.0.is_zero()) {
+            return Err(Error::invalid(
+                "outbox: maxSize must be at least 1024 bytes, and maxAge more than nothing",
+            ));
+        }
         Ok(spec)
     }
 
@@ -125,6 +141,29 @@ impl Spec {
 
     pub fn providers(&self) -> impl Iterator<Item = &Side> {
         std::iter::once(&self.provider).chain(&self.fallbacks)
+    }
+
+    /// Whether every hub of several has its face.
+    pub fn is_served_everywhere(&self) -> bool {
+        self.consumer.is_any_of(&["http", "coap"])
+    }
+
+    /// Whether it keeps anything, or does anything unasked, and so must run on one hub alone.
+    pub fn needs_owner(&self) -> bool {
+        !self.is_served_everywhere()
+            || self.outbox.is_some()
+            || self.idle_timeout.is_some()
+            || !self.providers().all(|own| own.is_any_of(&["opcua", "http", "coap"]))
+    }
+
+    /// The same for as long as a path means the same place. Stored writes hold it.
+    pub fn destination(&self) -> String {
+        let keys = ["url", "path", "set", "unitId", "devices"];
+        let place = serde_json::json!([
+            self.provider.protocol.to_ascii_lowercase(),
+            keys.map(|key| self.provider.settings.get(key))
+        ]);
+        short_digest(&place.to_string())
     }
 
     pub fn allowed_paths(&self) -> Result<Option<Vec<Path>>> {
@@ -149,9 +188,12 @@ impl Spec {
         let end = |side: &Side| {
             serde_json::json!([side.protocol, keys.map(|key| side.settings.get(key))])
         };
-        let digest = Sha256::digest(format!("{}{}", end(&self.consumer), end(&self.provider)));
-        digest[..6].iter().map(|byte| format!("{byte:02x}")).collect()
+        short_digest(&format!("{}{}", end(&self.consumer), end(&self.provider)))
     }
+}
+
+fn short_digest(text: &str) -> String {
+    Sha256::digest(text)[..6].iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 pub fn check_id(id: &str) -> Result<()> {

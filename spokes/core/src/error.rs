@@ -135,8 +135,13 @@ impl Error {
         ErrorKind::Unavailable.because("the hub is shutting down")
     }
 
+    /// Like [`Self::shutdown`], for a hub that is not, or no longer, the one to act.
+    pub fn handover() -> Self {
+        ErrorKind::Unavailable.because("the session is moving between hubs")
+    }
+
     pub fn is_shutdown(&self) -> bool {
-        *self == Self::shutdown()
+        *self == Self::shutdown() || *self == Self::handover()
     }
 
     pub fn with_native(mut self, status: impl Into<Cow<'static, str>>) -> Self {

@@ -115,6 +115,13 @@ pub enum Outcome {
     Unchanged,
 }
 
+impl Outcome {
+    /// What became of a change, for faces that can only leave a note.
+    pub fn word(self) -> &'static str {
+        if self == Self::Accepted { "accepted" } else { "done" }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Body {
     Opaque(Opaque),

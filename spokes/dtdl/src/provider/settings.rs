@@ -108,6 +108,7 @@ impl ProviderSettings {
                 }),
                 path,
                 query,
+                is_fed: false,
                 token: self.bind_tokens.get(session).cloned(),
                 value_path: Default::default(),
                 status_key: None,

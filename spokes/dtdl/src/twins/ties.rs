@@ -45,6 +45,8 @@ pub struct Tie {
     pub status_key: Option<Key>,
     pub outcome_key: Option<Key>,
     pub writes: Turnstile<()>,
+    /// Its readings are brought by [`Twins::replay`], and it does not observe.
+    pub is_fed: bool,
 }
 
 pub(super) struct Tied {
@@ -61,6 +63,12 @@ pub struct Tying {
     twins: Arc<Twins>,
     tie: Arc<Tie>,
     _following: AbortOnDropHandle<()>,
+}
+
+impl Tying {
+    pub fn tie(&self) -> &Arc<Tie> {
+        &self.tie
+    }
 }
 
 impl Drop for Tying {
@@ -253,7 +261,7 @@ impl Twins {
                     .and_then(|own| graph.space().unit(&own)),
             )
         };
-        if class == Class::Command {
+        if class == Class::Command || tie.is_fed {
             self.warn(&tie.subject(), None);
             return std::future::pending().await;
         }
@@ -289,6 +297,28 @@ impl Twins {
                 self.edit(self.turn(&tie.twin).await, &tie.twin, edit, Terms::default()).await;
             self.warn(&tie.subject(), sent.as_ref().err().map(|own| own as _));
         }
+    }
+
+    /// Returns once the twins have these readings, or have refused them for good.
+    pub async fn replay(self: &Arc<Self>, readings: Vec<(Arc<Tie>, Reading)>) {
+        let ids: std::collections::BTreeSet<_> =
+            readings.iter().map(|own| own.0.twin.clone()).collect();
+        readings.into_iter().for_each(|(tie, reading)| drop(self.show(&tie, reading)));
+        let paying = ids.iter().map(async |id| {
+            let mut backoff = Backoff::default();
+            loop {
+                match self.pay_arrears(id).await {
+                    Ok(true) => {}
+                    Err(error)
+                        if !matches!(error.kind, ErrorKind::Invalid | ErrorKind::TooLarge) =>
+                    {
+                        backoff.pause().await
+                    }
+                    _ => return,
+                }
+            }
+        });
+        futures_util::future::join_all(paying.collect::<Vec<_>>()).await;
     }
 
     /// Takes in the device's reading. Gives it if it is new and good.
@@ -352,14 +382,14 @@ impl Twins {
                 if let Ok(reading) = tie.read(0, Some(Duration::ZERO)).await {
                     this.show(&tie, reading);
                 }
+                let word = written
+                    .as_ref()
+                    .map_or_else(|error| error.kind.name(), |own| own.outcome.word());
                 let refusal = written.err().map(|error| error.at("a write from the twin failed"));
                 this.warn(&tie.subject(), refusal.as_ref().map(|own| own as _));
                 if let Some(tied) = this.graph.lock().tied(&tie) {
                     let value: String = text::bare(&held.value).chars().take(100).collect();
-                    tied.outcome = Some(format!(
-                        "{value}:{}",
-                        refusal.map_or("done", |error| error.kind.name())
-                    ));
+                    tied.outcome = Some(format!("{value}:{word}"));
                     tied.writes_under_way -= 1;
                 }
                 this.catch_up(&tie.twin);

@@ -258,6 +258,9 @@ impl Owner {
                 Some(command) = commands.recv() => command,
                 _ = self.ended() => break,
             };
+            if *self.ending.borrow() == Some(Ending::Lost) {
+                break;
+            }
             match command {
                 Command::Publish(message, confirm) => publish(message, confirm).await?,
                 Command::Acknowledge(receipt) if receipt.connection == live.number => {

@@ -183,6 +183,20 @@ impl Broker {
         confirmation.await.unwrap_or_else(|_| Err(ErrorKind::Unconfirmed.because(lost)))
     }
 
+    /// Waits for room in the queue. What it then gives is as for [`Self::publish_once`], with `None`
+    /// for a connection that was lost.
+    pub async fn publish_in_line(
+        &self,
+        message: Message,
+    ) -> impl Future<Output = Option<Result<()>>> + use<> {
+        let (confirm, confirmation) = oneshot::channel();
+        let _ = self
+            .commands
+            .send(Command::Publish(Message { is_confirmable: true, ..message }, Some(confirm)))
+            .await;
+        async { confirmation.await.ok() }
+    }
+
     /// False if the receipt's connection has ended, so that the message will come again.
     pub async fn acknowledge(&self, receipt: Receipt) -> bool {
         let is_current = self.connections.borrow().all == receipt.connection

@@ -72,6 +72,11 @@ impl Face for MqttFace {
                 "qos is 0 or 1, and publish has at most {MOST_PATHS} paths"
             )));
         }
+        if settings.qos == Some(0) && binding.spool.is_some() {
+            return Err(Error::invalid(
+                "qos: must be 1 with an outbox, which needs the broker's confirmation",
+            ));
+        }
         let paths = settings.publish.iter().map(|link| Query::split(link));
         let paths = paths.collect::<Result<Vec<_>>>().map_err(|error| error.at("publish"))?;
         self.host.permit_target(&access.target).await.map_err(|error| error.at("broker"))?;
@@ -97,6 +102,7 @@ impl Face for MqttFace {
             broker: broker.clone(),
             provider: binding.provider.clone(),
             token: binding.token,
+            spool: binding.spool,
             prefix: prefix.clone(),
             session: binding.session.to_owned(),
             spelling: settings.format,
@@ -109,6 +115,7 @@ impl Face for MqttFace {
                 stop.clone().run_until_cancelled_owned(publisher.clone().follow(path, query)),
             );
         }
+        tasks.spawn(stop.clone().run_until_cancelled_owned(publisher.clone().unspool()));
         tasks.spawn(stop.clone().run_until_cancelled_owned(publisher.report(health.clone())));
         tasks.spawn(stop.clone().run_until_cancelled_owned(announce(
             broker.clone(),

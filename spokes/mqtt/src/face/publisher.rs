@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use spokewise_core::{
-    Accept, Changed, Changes, Delivery, Error, Health, Opaque, Operation, Path, Provider, Query,
-    Request, Secret,
+    Accept, Changed, Changes, Delivery, Error, ErrorKind, Health, Opaque, Operation, Path,
+    Provider, Query, Request, Secret, Spool,
 };
+use spokewise_net::Backoff;
 use spokewise_payload::{Format, json, outgoing};
 use tokio::sync::watch;
 
@@ -39,6 +40,7 @@ pub struct Publisher {
     pub broker: Broker,
     pub provider: Arc<dyn Provider>,
     pub token: Option<Secret>,
+    pub spool: Option<Arc<dyn Spool>>,
     pub prefix: Arc<str>,
     pub session: String,
     pub spelling: Spelling,
@@ -148,13 +150,55 @@ impl Publisher {
     }
 
     async fn send(&self, topic: &mut Topic) {
-        let (delivery, format) = (&topic.last, self.spelling.format());
+        if let Some(spool) = &self.spool {
+            spool.put(topic.last.clone()).await;
+        } else if let Some(message) = self.message(&topic.last, &mut topic.sequence) {
+            self.broker.publish(message).await;
+        }
+    }
+
+    /// Publishes what is in the spool. After a break it goes on from the first that is not confirmed.
+    pub async fn unspool(self: Arc<Self>) {
+        let Some(spool) = &self.spool else { return };
+        let (mut sequences, mut backoff) = (HashMap::<Arc<Path>, u32>::new(), Backoff::default());
+        loop {
+            let (oldest, mut sent) = (spool.oldest().await, Vec::new());
+            for delivery in &oldest {
+                let sequence = sequences.entry(delivery.change.path.clone()).or_default();
+                sent.push(match self.message(delivery, sequence) {
+                    Some(message) => Some(self.broker.publish_in_line(message).await),
+                    None => None,
+                });
+            }
+            let mut done = 0;
+            for (delivery, confirmation) in oldest.iter().zip(sent) {
+                if let Some(confirmation) = confirmation {
+                    match confirmation.await {
+                        Some(Ok(())) => {}
+                        Some(Err(refusal)) if refusal.kind != ErrorKind::Overloaded => {
+                            self.note(&delivery.change.path.to_string(), &refusal);
+                            count_shed("refused");
+                        }
+                        _ => break,
+                    }
+                }
+                done += 1;
+            }
+            spool.confirm(done).await;
+            if done < oldest.len() {
+                backoff.pause().await;
+            }
+        }
+    }
+
+    fn message(&self, delivery: &Delivery, sequence: &mut u32) -> Option<Message> {
+        let format = self.spelling.format();
         // Part 14 shows a loss as a gap in the numbers.
-        topic.sequence = topic.sequence.wrapping_add(1).wrapping_add(delivery.missed as u32);
+        *sequence = sequence.wrapping_add(1).wrapping_add(delivery.missed as u32);
         let spelt = match self.spelling {
             Spelling::PubSub => {
                 let bytes =
-                    json::encode(&pubsub::network_message(&self.session, delivery, topic.sequence))
+                    json::encode(&pubsub::network_message(&self.session, delivery, *sequence))
                         .into();
                 Ok(Opaque { bytes, media_type: Some(format.media_type()) })
             }
@@ -163,15 +207,15 @@ impl Publisher {
         let path = delivery.change.path.to_string();
         let Ok(Opaque { bytes, media_type }) = spelt.inspect_err(|error| self.note(&path, error))
         else {
-            return count_shed("unsendable");
+            count_shed("unsendable");
+            return None;
         };
-        let message = Message {
+        Some(Message {
             is_confirmable: self.is_confirmable,
             is_retained: self.is_retained,
             content_type: media_type.map(|media| media.to_string()),
             ..Message::new(format!("{}/data{}", self.prefix, path.trim_end_matches('/')), bytes)
-        };
-        self.broker.publish(message).await;
+        })
     }
 
     fn note(&self, path: &str, error: &Error) {

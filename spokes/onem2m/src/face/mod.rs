@@ -72,6 +72,8 @@ impl Face for OneM2mFace {
             cse,
             provider: binding.provider,
             token: binding.token,
+            spool: binding.spool,
+            rebuilt: watch::Sender::default(),
             paths,
             settings,
             inbox,

@@ -5,11 +5,11 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use spokewise_core::{
-    Changed, Ending, Error, ErrorKind, Health, Operation, Path, Provider, Quality, Query, Reading,
-    Request, Result, Secret, Status, Timestamp, Value,
+    Change, Changed, Delivery, Ending, Error, ErrorKind, Health, Operation, Path, Provider,
+    Quality, Query, Reading, Request, Result, Secret, Spool, Status, Timestamp, Value,
 };
 use spokewise_net::Backoff;
 use tokio::sync::{Notify, mpsc, watch};
@@ -31,6 +31,9 @@ pub struct Publisher {
     pub membership: Membership,
     pub provider: Arc<dyn Provider>,
     pub token: Option<Secret>,
+    pub spool: Option<Arc<dyn Spool>>,
+    /// Rung when the containers have been set up again, and need the present values.
+    pub rebuilt: watch::Sender<()>,
     pub paths: Vec<(Path, Query)>,
     pub settings: ConsumerSettings,
     pub inbox: Inbox,
@@ -56,7 +59,10 @@ impl Publisher {
                 backoff.pause().await;
             }
         };
-        tokio::join!(publish, self.take_notices(notices));
+        let collect = self.spool.iter().flat_map(|spool| {
+            self.paths.iter().map(|(path, query)| self.collect(&**spool, path, query))
+        });
+        tokio::join!(publish, self.take_notices(notices), join_all(collect.collect::<Vec<_>>()));
     }
 
     /// `registered` is the AE that the containers were made under. Returns when one needs rebuilding.
@@ -69,6 +75,9 @@ impl Publisher {
         }
         let address = format!("{}/{}", self.cse.name, ae.text("rn").unwrap_or_default());
         let policies = self.policies(&address).await?;
+        if registered.is_some() {
+            self.rebuilt.send_replace(());
+        }
         if std::mem::replace(registered, ae.time("ct")) != *registered {
             self.shelves.lock().clear();
         }
@@ -86,9 +95,22 @@ impl Publisher {
                 }
             }
         };
-        let publish = try_join_all(
-            self.paths.iter().map(|(path, query)| self.follow(&address, &policies, path, query)),
-        );
+        let publish = async {
+            let Some(spool) = &self.spool else {
+                return try_join_all(
+                    self.paths
+                        .iter()
+                        .map(|(path, query)| self.follow(&address, &policies, path, query)),
+                )
+                .await;
+            };
+            loop {
+                for delivery in spool.oldest().await {
+                    self.pass_on(&address, &policies, &delivery.change).await?;
+                    spool.confirm(1).await;
+                }
+            }
+        };
         tokio::select! { ended = watch_over => ended, () = self.rebuild.notified() => Ok(()), Err(reason) = publish => Err(reason) }
     }
 
@@ -100,48 +122,73 @@ impl Publisher {
         path: &Path,
         query: &Query,
     ) -> Result<Infallible> {
+        loop {
+            let reason = match self.observe(path, query).await {
+                Ok(mut changes) => loop {
+                    match changes.next().await {
+                        Ok(delivery) => self.pass_on(ae, policies, &delivery.change).await?,
+                        Err(reason) => break reason,
+                    }
+                },
+                Err(refusal) => refusal,
+            };
+            self.warn(path, Some(&reason));
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    /// Like `follow`, into the spool, and whether or not the CSE is there.
+    async fn collect(&self, spool: &dyn Spool, path: &Path, query: &Query) {
+        let (mut rebuilt, mut newest) = (self.rebuilt.subscribe(), HashMap::new());
+        loop {
+            let reason = match self.observe(path, query).await {
+                Ok(mut changes) => loop {
+                    let due: Vec<Arc<Change>> = tokio::select! {
+                        _ = rebuilt.changed() => newest.values().cloned().collect(),
+                        next = changes.next() => match next {
+                            Ok(delivery) => vec![delivery.change],
+                            Err(reason) => break reason,
+                        },
+                    };
+                    for change in due {
+                        if matches!(change.what, Changed::Value(_)) {
+                            newest.insert(change.path.clone(), change.clone());
+                        }
+                        spool.put(Delivery { change, missed: 0 }).await;
+                    }
+                },
+                Err(refusal) => refusal,
+            };
+            self.warn(path, Some(&reason));
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    async fn observe(&self, path: &Path, query: &Query) -> Result<spokewise_core::Changes> {
         let request = Request {
             query: query.clone(),
             token: self.token.clone(),
             ..Request::new(Operation::Observe, path.clone())
         };
-        loop {
-            let reason = match self.provider.observe(request.clone()).await {
-                Ok(mut changes) => {
-                    self.warn(path, None);
-                    loop {
-                        let change = match changes.next().await {
-                            Ok(delivery) => delivery.change,
-                            Err(reason) => break reason,
-                        };
-                        let reading = match &change.what {
-                            Changed::Value(reading) => reading.clone(),
-                            Changed::Event(event) => Reading::good(event.clone()),
-                        };
-                        match self.publish(ae, policies, &change.path, &reading).await {
-                            Err(error)
-                                if matches!(
-                                    error.kind,
-                                    ErrorKind::TooLarge | ErrorKind::Invalid
-                                ) =>
-                            {
-                                self.warn(&change.path, Some(&error));
-                                // The container's newest instance is no longer the variable's value.
-                                self.relabel(&change.path, |shelf| shelf.status = "Bad".to_owned())
-                                    .await?;
-                            }
-                            Err(error) if error.kind == ErrorKind::NotFound => {
-                                self.shelves.lock().remove(&*change.path);
-                                return Err(error);
-                            }
-                            published => published?,
-                        }
-                    }
-                }
-                Err(refusal) => refusal,
-            };
-            self.warn(path, Some(&reason));
-            tokio::time::sleep(RETRY).await;
+        self.provider.observe(request).await.inspect(|_| self.warn(path, None))
+    }
+
+    async fn pass_on(&self, ae: &str, policies: &Policies, change: &Change) -> Result<()> {
+        let reading = match &change.what {
+            Changed::Value(reading) => reading.clone(),
+            Changed::Event(event) => Reading::good(event.clone()),
+        };
+        match self.publish(ae, policies, &change.path, &reading).await {
+            Err(error) if matches!(error.kind, ErrorKind::TooLarge | ErrorKind::Invalid) => {
+                self.warn(&change.path, Some(&error));
+                // The container's newest instance is no longer the variable's value.
+                self.relabel(&change.path, |shelf| shelf.status = "Bad".to_owned()).await
+            }
+            Err(error) if error.kind == ErrorKind::NotFound => {
+                self.shelves.lock().remove(&*change.path);
+                Err(error)
+            }
+            published => published,
         }
     }
 

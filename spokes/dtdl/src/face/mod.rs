@@ -1,6 +1,8 @@
 //! Any provider as twins in Azure: models, twins and relationships are generated, and each
 //! Property is tied to its variable.
 
+mod spooled;
+
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -47,6 +49,7 @@ struct Publisher {
     provider: Arc<dyn Provider>,
     token: Option<Secret>,
     paths: Vec<(Path, Query)>,
+    spooled: Option<spooled::Spooled>,
     prefix: String,
     ties: Mutex<BTreeMap<String, (PlannedTwin, Vec<Tying>)>>,
 }
@@ -93,6 +96,7 @@ impl Face for DtdlFace {
             provider: binding.provider,
             token: binding.token,
             paths,
+            spooled: binding.spool.map(spooled::Spooled::new),
             prefix,
             ties: Mutex::default(),
         });
@@ -112,14 +116,23 @@ impl Face for DtdlFace {
 
 impl Publisher {
     async fn run(self: Arc<Self>) {
-        let mut backoff = Backoff::default();
-        loop {
-            let _ =
-                self.twins.health.subscribe().wait_for(|own| own.state == State::Connected).await;
-            let outcome = self.serve().await;
-            self.twins.warn("publishing", outcome.as_ref().err().map(|own| own as _));
-            backoff.pause().await;
-        }
+        let serve = async {
+            let mut backoff = Backoff::default();
+            loop {
+                // With a spool, the changes are collected whether or not Azure is there.
+                if self.spooled.is_none() {
+                    self.connected().await;
+                }
+                let outcome = self.serve().await;
+                self.twins.warn("publishing", outcome.as_ref().err().map(|own| own as _));
+                backoff.pause().await;
+            }
+        };
+        tokio::join!(serve, self.unspool());
+    }
+
+    async fn connected(&self) {
+        let _ = self.twins.health.subscribe().wait_for(|own| own.state == State::Connected).await;
     }
 
     /// Publishes the provider as it is now, and returns when that is no longer so.
@@ -135,7 +148,10 @@ impl Publisher {
             }
             Err(error) => return Err(error),
         };
+        self.collect(&plan);
+        self.connected().await;
         self.publish(&plan).await?;
+        self.feed_ties();
         self.twins.warn("publishing", None);
         let losses: Vec<_> = plan.warnings.iter().take(5).map(String::as_str).collect();
         let told = format!("{} (of {} remarks)", losses.join("; "), plan.warnings.len());
@@ -228,6 +244,7 @@ impl Publisher {
             status_key: value.status.as_deref().map(Key::own),
             outcome_key: value.outcome.as_deref().map(Key::own),
             writes: Default::default(),
+            is_fed: self.spooled.is_some(),
         }
     }
 

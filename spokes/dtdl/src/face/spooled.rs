@@ -1,0 +1,126 @@
+//! Publishing through an outbox: every change reaches its Property in turn, however late.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use spokewise_core::{
+    Change, Changed, Delivery, Operation, Path, Provider, Reading, Request, Result, Spool, Status,
+};
+use spokewise_net::Backoff;
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Publisher;
+use crate::generate::Generated;
+use crate::twins::Tie;
+
+type Ties = Arc<HashMap<Path, Vec<Arc<Tie>>>>;
+
+pub struct Spooled {
+    spool: Arc<dyn Spool>,
+    collecting: Mutex<HashMap<Path, AbortOnDropHandle<()>>>,
+    /// Absent until the twins are in Azure.
+    ties: watch::Sender<Option<Ties>>,
+}
+
+impl Spooled {
+    pub fn new(spool: Arc<dyn Spool>) -> Self {
+        Self { spool, collecting: Mutex::default(), ties: watch::Sender::default() }
+    }
+}
+
+async fn collect(provider: Arc<dyn Provider>, request: Request, spool: Arc<dyn Spool>) {
+    let (path, mut backoff) = (Arc::new(request.path.clone()), Backoff::default());
+    let put =
+        |reading| spool.put(Delivery { change: Change::value(path.clone(), reading), missed: 0 });
+    let mut told = None;
+    loop {
+        let pour = async {
+            let mut changes = provider.observe(request.clone()).await?;
+            told = None;
+            loop {
+                if let Changed::Value(reading) = changes.next().await?.change.what.clone() {
+                    put(reading).await;
+                }
+            }
+        };
+        let ended: Result<()> = pour.await;
+        // A hub that stops says so in another way.
+        if let Some(status) =
+            ended.err().filter(|own| !own.is_shutdown()).map(|own| Status::of(&own))
+            && told.replace(status.clone()).as_ref() != Some(&status)
+        {
+            put(Reading::empty(status)).await;
+        }
+        backoff.pause().await;
+    }
+}
+
+impl Publisher {
+    pub(super) fn collect(&self, plan: &Generated) {
+        let Some(Spooled { spool, collecting, .. }) = &self.spooled else { return };
+        let mut collecting = collecting.lock();
+        let mut earlier = std::mem::take(&mut *collecting);
+        for value in plan.twins.iter().flat_map(|own| &own.values) {
+            let start = || {
+                let request =
+                    self.tie("", value).request(Operation::Observe, value.path.clone(), 0);
+                let request = Request { query: value.query.clone(), ..request };
+                AbortOnDropHandle::new(tokio::spawn(collect(
+                    self.provider.clone(),
+                    request,
+                    spool.clone(),
+                )))
+            };
+            collecting
+                .entry(value.path.clone())
+                .or_insert_with(|| earlier.remove(&value.path).unwrap_or_else(start));
+        }
+    }
+
+    pub(super) fn feed_ties(&self) {
+        let Some(spooled) = &self.spooled else { return };
+        let mut by_path = HashMap::<_, Vec<_>>::new();
+        for tying in self.ties.lock().values().flat_map(|own| &own.1) {
+            by_path.entry(tying.tie().path.clone()).or_default().push(tying.tie().clone());
+        }
+        spooled.ties.send_replace(Some(by_path.into()));
+    }
+
+    pub(super) async fn unspool(&self) {
+        let Some(Spooled { spool, ties, .. }) = &self.spooled else { return };
+        let (mut tied, mut sent) = (ties.subscribe(), HashMap::<Path, Reading>::new());
+        while let Some(ties) = tied.wait_for(Option::is_some).await.ok().and_then(|own| own.clone())
+        {
+            let addressed = |path: &Path, reading: &Reading| {
+                ties.get(path)
+                    .into_iter()
+                    .flatten()
+                    .map(|tie| (tie.clone(), reading.clone()))
+                    .collect::<Vec<_>>()
+            };
+            // A tie that has been made anew knows no value yet.
+            sent.retain(|path, _| ties.contains_key(path));
+            self.twins
+                .replay(sent.iter().flat_map(|(path, own)| addressed(path, own)).collect())
+                .await;
+            loop {
+                let oldest = tokio::select! { biased; _ = tied.changed() => break, oldest = spool.oldest() => oldest };
+                // Changes go together until one would hide another.
+                let (mut paths, mut readings) = (HashSet::new(), Vec::new());
+                for Delivery { change, .. } in &oldest {
+                    if !paths.insert(change.path.clone()) {
+                        break;
+                    }
+                    if let Changed::Value(reading) = &change.what {
+                        readings.extend(addressed(&change.path, reading));
+                        sent.insert((*change.path).clone(), reading.clone());
+                    }
+                }
+                tokio::select! { biased; _ = tied.changed() => break, () = self.twins.replay(readings) => {} }
+                spool.confirm(paths.len()).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,250 @@
+//! The embedded store: one redb file.
+
+use std::collections::HashMap;
+use std::fs::{DirBuilder, OpenOptions};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow, bail};
+use bytes::Bytes;
+use parking_lot::RwLock;
+use redb::{
+    Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition,
+};
+use spokewise_core::{Result, Scope, async_trait};
+
+use super::{Backend, Edit, FORMAT, READ_BYTES, SESSIONS, Size, failure, scope_name};
+
+const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
+const KEPT: TableDefinition<(&str, &str), &str> = TableDefinition::new("kept");
+const ENTRIES: TableDefinition<(&str, u64), &[u8]> = TableDefinition::new("entries");
+/// Each queue's last number, count and bytes.
+const QUEUES: TableDefinition<&str, (u64, u64, u64)> = TableDefinition::new("queues");
+const CACHE_BYTES: usize = 2 << 20;
+/// Opening after a failure checks the whole file.
+const REOPEN_EVERY: Duration = Duration::from_millis(500);
+
+pub struct Embedded {
+    file: PathBuf,
+    /// After a failed write redb does nothing more until it is opened again.
+    database: RwLock<Result<Database, (Instant, String)>>,
+    sizes: RwLock<HashMap<String, Size>>,
+}
+
+fn open_file(file: &Path) -> anyhow::Result<(Database, HashMap<String, Size>)> {
+    let database = match Database::builder().set_cache_size(CACHE_BYTES).create(file) {
+        Err(DatabaseError::DatabaseAlreadyOpen) => {
+            bail!("another hub is using it; give each its own --data-dir")
+        }
+        opened => opened?,
+    };
+    let transaction = database.begin_write()?;
+    let format = transaction.open_table(META)?.get("format")?.map(|stored| stored.value());
+    match format {
+        Some(FORMAT) => transaction.abort()?,
+        Some(other) => {
+            bail!(
+                "it has format {other}, and this version reads format {FORMAT}; use a newer version"
+            )
+        }
+        None => {
+            transaction.open_table(META)?.insert("format", FORMAT)?;
+            transaction.open_table(KEPT)?;
+            transaction.open_table(ENTRIES)?;
+            transaction.open_table(QUEUES)?;
+            transaction.commit()?;
+        }
+    }
+    let mut sizes = HashMap::new();
+    for row in database.begin_read()?.open_table(QUEUES)?.iter()? {
+        let (name, row) = row?;
+        let (_, count, bytes) = row.value();
+        sizes.insert(name.value().to_owned(), Size { count, bytes });
+    }
+    Ok((database, sizes))
+}
+
+impl Embedded {
+    pub fn open(folder: &Path) -> anyhow::Result<Self> {
+        let file = folder.join(super::FILE);
+        let open = || {
+            // Sessions hold passwords, so only the owner may read them.
+            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+            OpenOptions::new().append(true).create(true).mode(0o600).open(&file)?;
+            open_file(&file)
+        };
+        let (database, sizes) =
+            open().with_context(|| format!("cannot open the store {}", file.display()))?;
+        Ok(Self { file, database: RwLock::new(Ok(database)), sizes: sizes.into() })
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&Database) -> anyhow::Result<T>) -> anyhow::Result<T> {
+        let is_due = |held: &Result<_, (Instant, _)>| {
+            held.as_ref().is_err_and(|own| own.0.elapsed() >= REOPEN_EVERY)
+        };
+        if is_due(&self.database.read()) {
+            let mut held = self.database.write();
+            if is_due(&held) {
+                *held = self.reopen();
+            }
+        }
+        work(self.database.read().as_ref().map_err(|(_, why)| anyhow!("{why}"))?)
+    }
+
+    fn reopen(&self) -> Result<Database, (Instant, String)> {
+        let (database, sizes) =
+            open_file(&self.file).map_err(|fault| (Instant::now(), format!("{fault:#}")))?;
+        *self.sizes.write() = sizes;
+        Ok(database)
+    }
+
+    fn view<T>(&self, work: impl FnOnce(ReadTransaction) -> anyhow::Result<T>) -> Result<T> {
+        self.with(|database| work(database.begin_read()?)).map_err(|fault| failure("read", fault))
+    }
+
+    fn write(&self, database: &Database, edits: &[Edit]) -> anyhow::Result<()> {
+        let (transaction, mut resized) = (database.begin_write()?, Vec::new());
+        {
+            let (mut kept, mut entries, mut queues) = (
+                transaction.open_table(KEPT)?,
+                transaction.open_table(ENTRIES)?,
+                transaction.open_table(QUEUES)?,
+            );
+            for edit in edits {
+                match edit {
+                    Edit::Keep(scope, texts) => {
+                        for (key, text) in texts {
+                            match text {
+                                Some(text) => kept.insert((&**scope, &**key), &**text)?,
+                                None => kept.remove((&**scope, &**key))?,
+                            };
+                        }
+                    }
+                    Edit::Forget(id) => {
+                        kept.remove((SESSIONS, &**id))?;
+                        let scope = scope_name(Scope::Session(id));
+                        for ends in [["", "\0"], ["/", "0"]] {
+                            let [first, end] = &ends.map(|own| format!("{scope}{own}"));
+                            kept.retain_in((&**first, "")..(&**end, ""), |_, _| false)?;
+                            entries.retain_in((&**first, 0)..(&**end, 0), |_, _| false)?;
+                            queues.retain_in(&**first..&**end, |name, _| {
+                                resized.push((name.to_owned(), None));
+                                false
+                            })?;
+                        }
+                    }
+                    Edit::Push(name, _) | Edit::Remove(name, _) => {
+                        let (mut last, mut count, mut bytes) =
+                            queues.get(&**name)?.map(|own| own.value()).unwrap_or_default();
+                        if let Edit::Push(_, entry) = edit {
+                            (last, count, bytes) =
+                                (last + 1, count + 1, bytes + entry.len() as u64);
+                            entries.insert((&**name, last), &**entry)?;
+                        } else if let Edit::Remove(_, numbers) = edit {
+                            for number in numbers {
+                                if let Some(gone) = entries.remove((&**name, *number))? {
+                                    (count, bytes) = (count - 1, bytes - gone.value().len() as u64);
+                                }
+                            }
+                        }
+                        if last > 0 {
+                            queues.insert(&**name, (last, count, bytes))?;
+                            resized.push((name.clone(), Some(Size { count, bytes })));
+                        }
+                    }
+                }
+            }
+        }
+        transaction.commit()?;
+        let mut sizes = self.sizes.write();
+        for (name, size) in resized {
+            match size {
+                Some(size) => sizes.insert(name, size),
+                None => sizes.remove(&name),
+            };
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Backend for Embedded {
+    async fn commit(self: Arc<Self>, edits: Vec<Edit>) -> Result<()> {
+        let commit = move || {
+            self.with(|database| Ok(self.write(database, &edits)))?.inspect_err(|fault| {
+                tracing::error!(%fault, "the store cannot be written");
+                let mut held = self.database.write();
+                *held = Err((Instant::now(), fault.to_string()));
+                *held = self.reopen();
+            })
+        };
+        let outcome =
+            tokio::task::spawn_blocking(commit).await.unwrap_or_else(|fault| Err(fault.into()));
+        outcome.map_err(|fault| failure("written", fault))
+    }
+
+    fn load(&self, scope: &str) -> Result<Vec<(String, String)>> {
+        self.view(|view| {
+            let rows = view.open_table(KEPT)?;
+            let rows = rows.range((scope, "")..(&*format!("{scope}\0"), ""))?;
+            rows.map(|row| {
+                Ok(row.map(|(key, text)| (key.value().1.to_owned(), text.value().to_owned()))?)
+            })
+            .collect()
+        })
+    }
+
+    async fn read(&self, queue: &str, after: u64, most: usize) -> Result<Vec<(u64, Bytes)>> {
+        self.view(|view| {
+            let (mut all, mut bytes) = (Vec::new(), 0);
+            for row in view
+                .open_table(ENTRIES)?
+                .range((queue, after.saturating_add(1))..=(queue, u64::MAX))?
+                .take(most)
+            {
+                let (key, entry) = row?;
+                bytes += entry.value().len();
+                all.push((key.value().1, Bytes::copy_from_slice(entry.value())));
+                if bytes >= READ_BYTES {
+                    break;
+                }
+            }
+            Ok(all)
+        })
+    }
+
+    fn size(&self, queue: &str) -> Size {
+        self.sizes.read().get(queue).copied().unwrap_or_default()
+    }
+
+    fn names(&self) -> Result<(Vec<String>, Vec<String>)> {
+        let scopes = self.view(|view| {
+            let rows = view.open_table(KEPT)?;
+            rows.iter()?
+                .map(|row| Ok(row?.0.value().0.to_owned()))
+                .collect::<anyhow::Result<std::collections::BTreeSet<_>>>()
+        })?;
+        Ok((scopes.into_iter().collect(), self.sizes.read().keys().cloned().collect()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_store_of_a_newer_format_is_refused_and_left_alone() {
+        let folder = tempfile::tempdir().unwrap();
+        let (database, _) = open_file(&folder.path().join("store.redb")).unwrap();
+        let transaction = database.begin_write().unwrap();
+        transaction.open_table(META).unwrap().insert("format", FORMAT + 1).unwrap();
+        transaction.commit().unwrap();
+        drop(database);
+        for _ in 0..2 {
+            let refusal = format!("{:#}", Embedded::open(folder.path()).err().unwrap());
+            assert!(refusal.contains("it has format 2"), "{refusal}");
+        }
+    }
+}
