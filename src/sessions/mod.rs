@@ -47,6 +47,7 @@ pub struct Sessions {
     turns: Turnstile<String>,
     /// The changes under way. Closed once the hub is stopping.
     changes: TaskTracker,
+    arriving: TaskTracker,
     store: Store,
     /// Absent for a hub by itself.
     fleet: Option<Fleet>,
@@ -83,6 +84,7 @@ impl Sessions {
             all: RwLock::default(),
             turns: Turnstile::default(),
             changes: TaskTracker::new(),
+            arriving: TaskTracker::new(),
             store,
             fleet: cluster.map(Fleet::new),
             faces,
@@ -190,13 +192,15 @@ impl Sessions {
                     .because(format!("the session {id} exists; PUT /sessions/{id} replaces it")));
             }
             Some(same) if same.record.spec == spec => return Ok((same.clone(), false)),
-            None if self.all.read().len() >= self.most_sessions => {
-                return Err(ErrorKind::Overloaded.because(format!(
-                    "the hub has the {} sessions that its maxSessions allows",
-                    self.most_sessions
-                )));
-            }
             _ => {}
+        }
+        // Those that are being created count too.
+        let _arriving = old.is_none().then(|| self.arriving.token());
+        if old.is_none() && self.arriving.len() + self.all.read().len() > self.most_sessions {
+            return Err(ErrorKind::Overloaded.because(format!(
+                "the hub has the {} sessions that its maxSessions allows",
+                self.most_sessions
+            )));
         }
         // The new provider comes first, so that a connection which both use is kept.
         let gate = self.open_provider(&id, &spec, how == Put::Configured).await?;

@@ -7,13 +7,12 @@ import threading
 from aiocoap import CHANGED, POST
 
 from harness.coap import Socket
-from harness.opcua import Plant
+from harness.ledger import Historian
 from harness.process import eventually
 
 
 def test_every_acknowledged_reading_is_in_one_of_the_two_historians(hub, sensor, tmp_path):
-    (record := tmp_path / "head-office").touch()
-    with Plant(record=record) as office:
+    with Historian(tmp_path) as office:
         preferred = office.settings(path="/2/String/13")
         session = hub.session(preferred, "coap", fallbacks=[sensor.settings(path="/plain")])
         acknowledged, others, stop, local = [], [], threading.Event(), []
@@ -26,7 +25,7 @@ def test_every_acknowledged_reading_is_in_one_of_the_two_historians(hub, sensor,
                     (acknowledged if answer.code == CHANGED else others).append(number)
 
         def at_head_office():
-            return [json.loads(json.loads(line)[1])[0]["v"] for line in record.read_text().split("\n")[:-1]]
+            return [json.loads(pack)[0]["v"] for pack in office.received("String")]
 
         def on_site():
             local.extend(json.loads(bytes.fromhex(own[1]))[0]["v"] for own in sensor.ask("journal"))

@@ -153,6 +153,9 @@ class Session(Client):
     def show(self):
         return self.hub.read(f"/sessions/{self.id}")
 
+    def outbox(self):
+        return self.hub.read(f"/sessions/{self.id}/outbox")
+
     def reach(self, state):
         return eventually(lambda: (shown := self.show())["state"] == state and shown)
 

@@ -72,7 +72,7 @@ class Broker:
 class Listener:
     """An MQTT 5 client that is subscribed by the time it is made."""
 
-    def __init__(self, broker, *filters):
+    def __init__(self, broker, *filters, patience=30):
         self.messages, subscribed = queue.Queue(), threading.Event()
         self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=paho.MQTTv5)
         self.client.on_message = lambda _client, _data, message: self.messages.put(message)
@@ -81,7 +81,9 @@ class Listener:
         self.client.connect("127.0.0.1", broker.port)
         self.client.subscribe([(name, paho.SubscribeOptions(qos=0)) for name in filters])
         self.client.loop_start()
-        assert subscribed.wait(30)
+        if not subscribed.wait(patience):
+            self.__exit__()
+            raise TimeoutError("the broker has not granted the subscription")
 
     def publish(self, topic, payload=b"", qos=1, retain=False, **named):
         properties = Properties(PacketTypes.PUBLISH)

@@ -79,6 +79,7 @@ impl Face for OpcUaFace {
             builder = builder.add_endpoint(name, endpoint);
         }
         let space = Arc::new(Space::new(binding.provider, binding.token, access.clone()));
+        space.has_outbox.store(binding.spool.is_some(), std::sync::atomic::Ordering::Relaxed);
         let (served, health) = (space.clone(), space.health.subscribe());
         let (server, handle) = builder
             .application_name(format!("Spokewise {}", binding.session))

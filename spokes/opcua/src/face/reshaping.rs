@@ -43,7 +43,9 @@ pub async fn follow(space: &Space, subscriptions: &SubscriptionCache) {
     let returns = async {
         let mut health = space.provider.health();
         loop {
-            if health.borrow_and_update().error.is_none() {
+            let is_down = health.borrow_and_update().error.is_some();
+            space.note_outage(is_down);
+            if !is_down {
                 space.forget_all();
                 // So that a permission that leads nowhere shows among the warnings at once.
                 let _ = space.ruled_paths().await;

@@ -1,6 +1,7 @@
 //! The provider's nodes as OPC UA shows them, kept for a short while.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use opcua::types::{
@@ -31,6 +32,7 @@ pub struct Space {
     pub(super) recent: Recent,
     pub(super) health: watch::Sender<Health>,
     pub types: Types,
+    pub(super) has_outbox: AtomicBool,
     token: Option<Secret>,
     nodes: Memo<Arc<Shown>>,
 }
@@ -58,6 +60,7 @@ impl Space {
             recent: Recent::default(),
             health: watch::Sender::new(Health::connected()),
             types: Types::default(),
+            has_outbox: false.into(),
             token,
             nodes,
         }
@@ -85,12 +88,21 @@ impl Space {
     }
 
     pub(super) async fn afresh(&self, spot: &Spot) -> Result<Arc<Shown>> {
+        if self.has_outbox.load(Relaxed) {
+            spokewise_core::Health::require(self.provider.health()).await?;
+        }
         self.forget(&spot.path);
         self.shown(spot).await
     }
 
     pub(super) fn forget(&self, path: &Path) {
         self.nodes.forget(&Spot::whole(path.clone()).id());
+    }
+
+    /// An outbox takes writes during an outage, and those need their variables' types and access.
+    pub(super) fn note_outage(&self, is_down: bool) {
+        self.nodes.freeze(is_down && self.has_outbox.load(Relaxed));
+        self.ruled.freeze(is_down && self.has_outbox.load(Relaxed));
     }
 
     pub(super) fn forget_all(&self) {

@@ -1,5 +1,6 @@
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use opcua::types::NodeId;
@@ -13,6 +14,7 @@ pub struct Memo<V> {
     entries: Mutex<HashMap<NodeId, Entry<V>>>,
     lifetime: Duration,
     capacity: usize,
+    is_frozen: AtomicBool,
 }
 
 struct Entry<V> {
@@ -22,7 +24,7 @@ struct Entry<V> {
 
 impl<V: Clone> Memo<V> {
     pub fn new(lifetime: Duration, capacity: usize) -> Self {
-        Self { entries: Mutex::default(), lifetime, capacity }
+        Self { entries: Mutex::default(), lifetime, capacity, is_frozen: false.into() }
     }
 
     /// Failures are not kept.
@@ -43,6 +45,11 @@ impl<V: Clone> Memo<V> {
         learned
     }
 
+    /// While nothing can be learned anew, nothing known grows old.
+    pub fn freeze(&self, is_frozen: bool) {
+        self.is_frozen.store(is_frozen, Relaxed);
+    }
+
     pub fn forget(&self, node: &NodeId) {
         self.entries.lock().remove(node);
     }
@@ -53,7 +60,8 @@ impl<V: Clone> Memo<V> {
 
     fn cell(&self, node: &NodeId) -> Arc<OnceCell<V>> {
         let (mut entries, now) = (self.entries.lock(), Instant::now());
-        let is_fresh = |entry: &Entry<V>| now - entry.made < self.lifetime;
+        let is_fresh =
+            |entry: &Entry<V>| now - entry.made < self.lifetime || self.is_frozen.load(Relaxed);
         if let Some(entry) = entries.get(node).filter(|entry| is_fresh(entry)) {
             return entry.value.clone();
         }
