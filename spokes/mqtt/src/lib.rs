@@ -1,6 +1,6 @@
 //! The MQTT spoke, for MQTT 3.1.1 and 5.
 
-mod broker;
+pub mod broker;
 mod face;
 mod provider;
 

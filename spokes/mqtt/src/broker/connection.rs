@@ -194,6 +194,9 @@ impl Owner {
             subscribing: Mutex::new((self.plan.filters.iter().cloned().collect(), HashMap::new())),
             all_confirmed: Notify::new(),
         };
+        if self.plan.filters.is_empty() {
+            self.report_connected();
+        }
         let drive = async {
             loop {
                 match events.next().await? {
@@ -273,6 +276,12 @@ impl Owner {
             live.all_confirmed.notified().await;
         }
         live.client.disconnect().await
+    }
+
+    fn report_connected(&self) {
+        tracing::info!(broker = %self.plan.access.target, "connected");
+        let security = self.plan.access.tls.as_ref().map(|_| "TLS".to_owned());
+        self.health.send_replace(Health { state: State::Connected, security, ..Health::default() });
     }
 
     fn conclude(&self, Attempt { message, confirm, .. }: Attempt, refusal: Option<String>) {
@@ -360,13 +369,7 @@ impl Owner {
                     )));
                 }
                 if unsent.is_empty() && sent.is_empty() {
-                    tracing::info!(broker = %self.plan.access.target, "connected");
-                    let security = self.plan.access.tls.as_ref().map(|_| "TLS".to_owned());
-                    self.health.send_replace(Health {
-                        state: State::Connected,
-                        security,
-                        ..Health::default()
-                    });
+                    self.report_connected();
                 }
             }
             Event::Connected { .. } | Event::SaidGoodbye | Event::Other => {}

@@ -52,6 +52,11 @@ impl MqttFace {
     pub fn new(host: Arc<dyn Host>, largest_body: usize, folder: PathBuf) -> Self {
         Self { host, largest_body, folder, prefixes: Prefixes::default() }
     }
+
+    /// Whether a message to this topic would pass for a session's request, change or status.
+    pub fn is_reserved(&self, topic: &str) -> bool {
+        self.prefixes.is_reserved(topic)
+    }
 }
 
 #[async_trait]
