@@ -1,0 +1,73 @@
+//! The servers that a discovery endpoint knows. Asking needs neither a session nor security.
+
+use std::time::Duration;
+
+use opcua::core::ResponseMessage;
+use opcua::types::{FindServersRequest, FindServersResponse, RequestHeader};
+use serde::Serialize;
+use spokewise_core::{ErrorKind, Host, Result, Span, Target};
+
+use super::channel::{Channel, Dial, Service};
+use crate::security::no_keys;
+
+const CHANNEL_LIFETIME: Duration = Duration::from_secs(600);
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct KnownServer {
+    name: String,
+    application_uri: String,
+    product_uri: String,
+    application_type: String,
+    discovery_urls: Vec<String>,
+}
+
+impl Service for FindServersRequest {
+    type Response = FindServersResponse;
+    const NAME: &'static str = "FindServers";
+    const CHANGES: bool = false;
+
+    fn header(&mut self) -> &mut RequestHeader {
+        &mut self.request_header
+    }
+
+    fn response(message: ResponseMessage) -> Option<FindServersResponse> {
+        if let ResponseMessage::FindServers(response) = message { Some(*response) } else { None }
+    }
+}
+
+/// None of the servers found is contacted.
+pub async fn find_servers(
+    host: &dyn Host,
+    url: &str,
+    timeout: Duration,
+) -> Result<Vec<KnownServer>> {
+    let target = Target::parse(url, &[("opc.tcp", 4840)]).map_err(|error| error.at("url"))?;
+    let asking = async {
+        let (addresses, url) = (host.resolve(&target).await?, target.to_string());
+        let dial =
+            Dial { target: &target, addresses: &addresses, lifetime: CHANNEL_LIFETIME, timeout };
+        let channel = Channel::open(&dial, url.as_str().into(), no_keys()).await?;
+        let answer = channel
+            .call(FindServersRequest { endpoint_url: url.into(), ..Default::default() })
+            .await;
+        channel.close().await;
+        answer
+    };
+    let silent = |_| ErrorKind::Timeout.because(format!("no answer within {}", Span(timeout)));
+    let answer = tokio::time::timeout(timeout, asking).await.map_err(silent).flatten();
+    let servers = answer.map_err(|error| error.at(&target))?.servers.into_iter().flatten();
+    let known = servers.map(|server| KnownServer {
+        name: server.application_name.text.as_ref().to_owned(),
+        application_uri: server.application_uri.as_ref().to_owned(),
+        product_uri: server.product_uri.as_ref().to_owned(),
+        application_type: format!("{:?}", server.application_type),
+        discovery_urls: server
+            .discovery_urls
+            .iter()
+            .flatten()
+            .map(|url| url.as_ref().to_owned())
+            .collect(),
+    });
+    Ok(known.collect())
+}

@@ -1,0 +1,53 @@
+//! The routes that belong to neither generation, and the list of all.
+
+use actix_web::{HttpRequest, HttpResponse, web};
+use serde_json::json;
+use spokewise_core::{Error, Query};
+use utoipa::OpenApi;
+
+use super::registrar::Standing;
+use super::{Cloud, v4, v5};
+use crate::api::{Answer, Operator};
+
+#[derive(OpenApi)]
+#[openapi(paths(
+    standing,
+    opcua_servers,
+    v4::api::identify,
+    v4::api::echo,
+    v4::api::create,
+    v4::api::list,
+    v4::api::show,
+    v4::api::delete,
+    v5::api::check_targets,
+    v5::api::initialize,
+    v5::api::abort,
+    v5::api::cross,
+))]
+pub struct Description;
+
+pub fn routes(app: &mut web::ServiceConfig) {
+    app.service(web::resource("/arrowhead").get(standing))
+        .service(web::resource("/discovery/opcua").get(opcua_servers))
+        .configure(v4::api::routes)
+        .configure(v5::api::routes);
+}
+
+/// How the hub stands with its Arrowhead registry
+#[utoipa::path(get, path = "/arrowhead", tag = "arrowhead", operation_id = "arrowheadStanding",
+    responses((status = 200, description = "As of the last check", body = Standing)))]
+async fn standing(_: Operator, cloud: web::Data<Cloud>) -> HttpResponse {
+    HttpResponse::Ok().json(&*cloud.standing.lock())
+}
+
+/// List the servers that an OPC UA discovery endpoint knows
+#[utoipa::path(get, path = "/discovery/opcua", tag = "arrowhead", operation_id = "findOpcUaServers",
+    params(("url" = String, Query, description = "A discovery server, or any other OPC UA server")),
+    responses((status = 200, description = "Each with its discovery URLs, as it states them", body = Object)))]
+async fn opcua_servers(_: Operator, cloud: web::Data<Cloud>, request: HttpRequest) -> Answer {
+    let query: Query = request.query_string().parse()?;
+    query.expect_only(&["url"])?;
+    let url = query.get("url").ok_or_else(|| Error::invalid("give ?url=opc.tcp://host:4840"))?;
+    let servers = spokewise_opcua::find_servers(&*cloud.host, url, cloud.patience).await?;
+    Ok(HttpResponse::Ok().json(json!({"servers": servers})))
+}

@@ -1,0 +1,91 @@
+//! Certificates as Arrowhead reads them: `<system>.<cloud>.<operator>.arrowhead.eu`.
+
+use std::sync::Arc;
+
+use actix_web::HttpRequest;
+use spokewise_core::{Error, ErrorKind, Result, excerpt};
+
+use crate::settings::Settings;
+
+/// The hub's own.
+pub struct Certificate {
+    pub client: Arc<rustls::ClientConfig>,
+    /// DER, in base64.
+    pub public_key: String,
+    pub checks_clients: bool,
+    /// The same credentials, as a provider's settings.
+    pub as_settings: spokewise_core::Settings,
+    common_name: String,
+}
+
+/// A system of the hub's own local cloud.
+pub struct Member {
+    pub system: String,
+    pub profile: Option<String>,
+}
+
+impl Certificate {
+    pub fn of(_hub: &Settings) -> Result<Option<Self>> {
+        Ok(None)
+    }
+
+    /// The core takes the system's name from here, whatever the hub calls itself.
+    pub fn check_name(&self, system_name: &str) -> Result<()> {
+        match split(&self.common_name) {
+            Some((own, _)) if is_same_system(own, system_name) => Ok(()),
+            _ => Err(Error::invalid(format!(
+                "the certificate's common name is {}, and must be \
+                 {system_name}.<cloud>.<operator>.arrowhead.eu to match systemName",
+                excerpt(&self.common_name)
+            ))),
+        }
+    }
+
+    pub fn member(&self, request: &HttpRequest) -> Result<Member> {
+        let absent = || ErrorKind::Unauthenticated.because("this needs a client certificate");
+        let _ = request;
+        let (name, profile): (String, Option<String>) = None.ok_or_else(absent)?;
+        match split(&name).zip(split(&self.common_name)) {
+            Some(((system, cloud), (_, own))) if cloud.eq_ignore_ascii_case(own) => {
+                Ok(Member { system: system.to_owned(), profile })
+            }
+            _ => Err(ErrorKind::Denied
+                .because(format!("{} is not a system of this local cloud", excerpt(&name)))),
+        }
+    }
+}
+
+/// The system and its cloud.
+fn split(common_name: &str) -> Option<(&str, &str)> {
+    let has_five_labels =
+        common_name.split('.').count() == 5 && !common_name.split('.').any(str::is_empty);
+    common_name.split_once('.').filter(|_| has_five_labels)
+}
+
+/// A certificate may spell `MyTranslator` as `my-translator`, since host names have no case.
+pub fn is_same_system(label: &str, name: &str) -> bool {
+    let capitalised = label.split('-').flat_map(|word| {
+        let mut letters = word.chars();
+        letters.next().map(|first| first.to_ascii_uppercase()).into_iter().chain(letters)
+    });
+    // Arrowhead 4 keeps its names in lower case, and ignores the certificate's.
+    capitalised.eq(name.chars()) || label.to_ascii_lowercase() == name
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_spellings_of_the_same_name_match() {
+        for same in ["TranslationManager", "translation-manager"] {
+            assert!(is_same_system(same, "TranslationManager"), "{same}");
+        }
+        for other in ["Translationmanager", "trans-lation-manager", "TranslationManager2"] {
+            assert!(!is_same_system(other, "TranslationManager"), "{other}");
+        }
+        assert!(is_same_system("Translator", "translator"));
+        assert_eq!(split("a.b.c.arrowhead.eu"), Some(("a", "b.c.arrowhead.eu")));
+        assert_eq!(split("b.c.arrowhead.eu").or(split(".b.c.arrowhead.eu")), None);
+    }
+}

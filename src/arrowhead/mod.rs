@@ -1,0 +1,132 @@
+//! The hub as a member of an Eclipse Arrowhead local cloud.
+//!
+//! Both generations' contracts are adapters over sessions: a request for a v4 hub or a v5 bridge
+//! becomes a session, whose face and connector add what the wire needs.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `v4`, `v5` | Each generation's routes, spokes and registry |
+//! | `registrar` | Keeps the hub registered, whenever there is a registry to be had |
+//! | `offers` | A session's methods and variables as services |
+//! | `connector` | Providers that need the operator's credentials, or a protocol of Arrowhead's |
+
+mod api;
+mod certificate;
+mod connector;
+mod offers;
+mod peer;
+mod registrar;
+mod settings;
+mod v4;
+mod v5;
+mod wire;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use api::{Description, routes};
+use certificate::Certificate;
+pub use connector::CloudConnector;
+use parking_lot::Mutex;
+pub use registrar::Registrar;
+pub use settings::CloudSettings;
+use spokewise_core::{Error, Host, Result, Target};
+use spokewise_mqtt::broker::{Access, Broker, LastSeen, Plan, Received};
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+pub use v4::{HUB_FACE, HubFace};
+pub use v5::{BRIDGE_FACE, BridgeFace};
+
+use crate::settings::Settings;
+
+pub const CONNECTOR: &str = "arrowhead";
+
+/// What the parts of this module share.
+pub struct Cloud {
+    host: Arc<dyn Host>,
+    settings: CloudSettings,
+    /// Where the management listener is bound, and how other systems reach it.
+    listen: SocketAddr,
+    address: Target,
+    certificate: Option<Certificate>,
+    runtime: Handle,
+    largest_body: usize,
+    patience: Duration,
+    standing: Mutex<registrar::Standing>,
+    v5: v5::State,
+}
+
+impl Cloud {
+    pub async fn new(host: Arc<dyn Host>, hub: &Settings, listen: SocketAddr) -> Result<Arc<Self>> {
+        let certificate = Certificate::of(hub)?;
+        let scheme = if certificate.is_some() { "https" } else { "http" };
+        let address = format!("{scheme}://{}", host.advertise(listen));
+        let cloud = Self {
+            address: Target::parse(&address, wire::SCHEMES).map_err(|e| e.at("publicHost"))?,
+            settings: hub.arrowhead.clone(),
+            runtime: Handle::current(),
+            largest_body: hub.max_body,
+            patience: hub.request_timeout.0,
+            standing: Mutex::default(),
+            v5: v5::State::load(&*host, &hub.arrowhead).await?,
+            host,
+            listen,
+            certificate,
+        };
+        cloud.check().await.map_err(|error| error.at("arrowhead"))?;
+        Ok(Arc::new(cloud))
+    }
+
+    /// What the settings cannot tell by themselves.
+    async fn check(&self) -> Result<()> {
+        let settings = &self.settings;
+        let broker = settings.broker.as_ref().map(|broker| &broker.target);
+        for target in settings.registry.iter().chain(&settings.authentication).chain(broker) {
+            self.host.permit_target(target).await?;
+        }
+        if settings.identity == settings::Identity::Certificate {
+            let needs = "identity: certificate needs tlsCertificate, tlsKey and tlsClientCa";
+            let own = self.certificate.as_ref().filter(|own| own.checks_clients);
+            own.ok_or_else(|| Error::invalid(needs))?.check_name(&settings.system_name)?;
+        }
+        Ok(())
+    }
+
+    /// The operator's login goes to the operator's broker, and to no other.
+    fn broker_access(&self, url: &str) -> Result<Access> {
+        let mut stated = spokewise_core::Settings::from_iter([("url".to_owned(), url.into())]);
+        let mut access = Access::take(&mut stated, "url")?;
+        let granted = self.settings.broker.as_ref().filter(|own| own.is_at(&access.target));
+        if let Some(granted) = granted {
+            access = granted.access()?;
+        }
+        if access.tls.is_some()
+            && !granted.is_some_and(settings::BrokerSettings::has_certificates)
+            && let Some(own) = &self.certificate
+        {
+            access.tls = Some(own.client.clone());
+        }
+        Ok(access)
+    }
+
+    /// The broker keeps nothing for this connection, so no request is ever delivered twice.
+    async fn join_broker(
+        &self,
+        url: &str,
+        filters: Vec<String>,
+    ) -> Result<(Broker, mpsc::Receiver<Received>)> {
+        let access = self.broker_access(url)?;
+        self.host.permit_target(&access.target).await?;
+        let plan = Plan {
+            client_id: format!("spokewise{:014x}", rand::random::<u64>() >> 8),
+            access,
+            filters,
+            will: None,
+            keep_for: None,
+            last_seen: LastSeen(None),
+            largest_body: self.largest_body,
+        };
+        Ok(Broker::start(self.host.clone(), plan))
+    }
+}

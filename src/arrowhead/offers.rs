@@ -1,0 +1,226 @@
+//! A session's methods and chosen variables, as operations that other systems can call.
+
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use spokewise_core::{
+    Error, ErrorKind, Node, NodeClass, Operation, Path, Query, Request, Result, State, Target,
+    excerpt,
+};
+
+use super::settings::Service;
+use super::wire;
+use crate::sessions::{Session, Sessions};
+
+const MOST_NODES: usize = 2000;
+const SURVEY_EVERY: Duration = Duration::from_secs(300);
+/// The methods that OPC UA itself defines manage the server, not the plant.
+const STANDARD_NAMESPACE: &str = "0";
+
+#[derive(Clone)]
+pub struct Offer {
+    pub name: String,
+    /// The session's.
+    pub endpoint: Target,
+    pub operations: BTreeMap<String, Route>,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Route {
+    pub method: &'static str,
+    pub path: Path,
+}
+
+pub struct Offers {
+    sessions: Arc<Sessions>,
+    services: Vec<(Service, Option<Survey>)>,
+}
+
+struct Survey {
+    session: Weak<Session>,
+    made: Instant,
+    offer: Result<Offer>,
+}
+
+impl Offers {
+    pub fn new(sessions: Arc<Sessions>, services: &[Service]) -> Self {
+        Self { sessions, services: services.iter().map(|own| (own.clone(), None)).collect() }
+    }
+
+    /// What can be offered now, and why the rest cannot. A provider that is away offers nothing,
+    /// so that the orchestrator turns to another.
+    pub async fn current(&mut self) -> (Vec<Offer>, Vec<String>) {
+        let (mut offers, mut problems) = (Vec::new(), Vec::new());
+        for (service, kept) in &mut self.services {
+            match refresh(&self.sessions, service, kept).await {
+                Ok(offer) => offers.push(offer),
+                Err(error) => problems.push(error.at(&service.name).to_string()),
+            }
+        }
+        (offers, problems)
+    }
+}
+
+async fn refresh(
+    sessions: &Sessions,
+    service: &Service,
+    kept: &mut Option<Survey>,
+) -> Result<Offer> {
+    let earlier = kept.take();
+    let session = sessions.get(&service.session)?;
+    if session.health().state != State::Connected {
+        return Err(
+            ErrorKind::Unavailable.because(format!("the session {} is not connected", session.id))
+        );
+    }
+    let is_fresh = |survey: &Survey| {
+        survey.session.ptr_eq(&Arc::downgrade(&session))
+            && survey.made.elapsed() < SURVEY_EVERY
+            && !survey.offer.as_ref().is_err_and(|error| error.kind.is_outage())
+    };
+    let survey = match earlier.filter(is_fresh) {
+        Some(fresh) => fresh,
+        None => Survey {
+            offer: survey(service, &session).await,
+            session: Arc::downgrade(&session),
+            made: Instant::now(),
+        },
+    };
+    kept.insert(survey).offer.clone()
+}
+
+async fn survey(service: &Service, session: &Session) -> Result<Offer> {
+    let faces = [("http", 80), ("https", 443), ("coap", 5683)];
+    let endpoint = Target::parse(&session.record.endpoint, &faces)
+        .map_err(|_| Error::invalid("its session must have an HTTP or CoAP consumer"))?;
+    let mut walk = Walk { session, operations: BTreeMap::new(), browsed: 0 };
+    for chosen in &service.nodes {
+        let node = walk.browse(chosen).await.map_err(|error| error.at(excerpt(chosen)))?;
+        match &node.variable {
+            Some(variable) => {
+                let path = lasting(&node, &variable.value_path);
+                for (verb, method, is_permitted) in
+                    [("get", "GET", variable.access.read), ("set", "POST", variable.access.write)]
+                {
+                    if is_permitted {
+                        walk.add(&format!("{verb} {}", node.name), method, path.clone())?;
+                    }
+                }
+            }
+            None if session.record.spec.read_only => {}
+            None => walk.add_methods(node).await?,
+        }
+    }
+    if walk.operations.is_empty() {
+        return Err(Error::invalid(
+            "its nodes have no variable or method that the session permits",
+        ));
+    }
+    Ok(Offer { name: service.name.clone(), endpoint, operations: walk.operations })
+}
+
+struct Walk<'a> {
+    session: &'a Session,
+    operations: BTreeMap<String, Route>,
+    browsed: usize,
+}
+
+impl Walk<'_> {
+    /// A node with all its references.
+    async fn browse(&mut self, link: &str) -> Result<Node> {
+        let mut node = self.page(link).await?;
+        while let Some(next) = node.next.take() {
+            let more = self.page(&next).await?;
+            node.references.extend(more.references);
+            node.next = more.next;
+        }
+        Ok(node)
+    }
+
+    async fn page(&mut self, link: &str) -> Result<Node> {
+        self.browsed += 1;
+        if self.browsed > MOST_NODES {
+            let detail =
+                format!("it takes more than {MOST_NODES} nodes to list; choose narrower ones");
+            return Err(ErrorKind::TooLarge.because(detail));
+        }
+        let (path, query) = Query::split(link)?;
+        let token = self.session.record.spec.token.clone();
+        let request = Request { query, token, ..Request::new(Operation::Read, path) };
+        self.session.provider()?.browse(request).await
+    }
+
+    /// Each is named by the way to it from `top`, so that no name depends on what else exists.
+    async fn add_methods(&mut self, top: Node) -> Result<()> {
+        let mut seen = HashSet::from([top.path.clone()]);
+        let words = if top.class == NodeClass::Method { top.name.clone() } else { String::new() };
+        let mut waiting = VecDeque::from([(words, top)]);
+        while let Some((words, node)) = waiting.pop_front() {
+            if node.class == NodeClass::Method {
+                self.add(&words, "POST", lasting(&node, &node.path))?;
+                continue;
+            }
+            for child in node.children() {
+                let leads_on = matches!(child.class, NodeClass::Object | NodeClass::Method);
+                let Some(path) = child.path.as_ref().filter(|_| leads_on) else { continue };
+                if path.starts_with(&Path::new([STANDARD_NAMESPACE])) || !seen.insert(path.clone())
+                {
+                    continue;
+                }
+                match self.browse(&path.to_string()).await {
+                    Ok(found) => waiting.push_back((format!("{words} {}", child.name), found)),
+                    Err(error) if matches!(error.kind, ErrorKind::Denied | ErrorKind::NotFound) => {
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, words: &str, method: &'static str, path: Path) -> Result<()> {
+        let (name, route) = (kebab_case(words), Route { method, path });
+        if !wire::is_kebab_case(&name) {
+            let (path, name) = (route.path, excerpt(&name));
+            return Err(Error::invalid(format!("{path} would be {name}, which is no valid name")));
+        }
+        match self.operations.insert(name.clone(), route.clone()) {
+            Some(other) if other != route => Err(Error::invalid(format!(
+                "{} and {} would both be {name}; put them in services of their own",
+                other.path, route.path
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Consumers keep a path for long, and a namespace's index may be another's after a restart.
+fn lasting(node: &Node, path: &Path) -> Path {
+    match (path.segments().split_first(), &node.namespace) {
+        (Some((index, rest)), Some(uri)) if index.parse::<u16>().is_ok_and(|index| index > 0) => {
+            Path::new(std::iter::once(uri).chain(rest))
+        }
+        _ => path.clone(),
+    }
+}
+
+fn kebab_case(words: &str) -> String {
+    let mut parted = String::new();
+    for letter in words.chars() {
+        if letter.is_ascii_uppercase() && parted.ends_with(|last: char| !last.is_ascii_uppercase())
+        {
+            parted.push(' ');
+        }
+        parted.push(if letter.is_ascii_alphanumeric() { letter } else { ' ' });
+    }
+    parted.split_whitespace().collect::<Vec<_>>().join("-").to_ascii_lowercase()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn browse_names_become_operation_names() {
+        assert_eq!(super::kebab_case(" Line1 \"DB1\".setRPM_max"), "line1-db1-set-rpm-max");
+    }
+}

@@ -1,0 +1,89 @@
+//! JSON over HTTP to another system of the cloud.
+
+use reqwest::{Method, header};
+use serde_json::Value;
+use spokewise_core::{ErrorKind, Result, Secret, Span, Target, excerpt};
+use spokewise_net::ClientTls;
+use spokewise_net::http::{self, Answer};
+
+use super::Cloud;
+
+#[derive(Clone)]
+pub struct Peer {
+    pub target: Target,
+    client: reqwest::Client,
+}
+
+pub struct Call<'a> {
+    pub method: Method,
+    /// From the root, encoded, and with any query.
+    pub link: &'a str,
+    pub body: Option<&'a Value>,
+}
+
+impl<'a> Call<'a> {
+    pub fn post(link: &'a str, body: &'a Value) -> Self {
+        Self { method: Method::POST, link, body: Some(body) }
+    }
+
+    pub fn delete(link: &'a str) -> Self {
+        Self { method: Method::DELETE, link, body: None }
+    }
+}
+
+impl Peer {
+    pub fn new(cloud: &Cloud, target: &Target) -> Result<Self> {
+        let target = Target { path: String::new(), ..target.clone() };
+        let tls = match &cloud.certificate {
+            Some(own) => Some(own.client.clone()),
+            None => ClientTls::take(&mut Default::default())?.config(target.scheme == "https")?,
+        };
+        Ok(Self { client: http::client(&cloud.host, &target, tls.as_deref())?, target })
+    }
+
+    /// Fails only if there is no answer.
+    pub async fn send(
+        &self,
+        cloud: &Cloud,
+        call: &Call<'_>,
+        bearer: Option<&Secret>,
+    ) -> Result<Answer> {
+        let url = format!("{}{}", self.target, call.link);
+        let mut request = self.client.request(call.method.clone(), url);
+        if let Some(bearer) = bearer {
+            request = request.bearer_auth(bearer.reveal());
+        }
+        if let Some(body) = call.body {
+            request =
+                request.header(header::CONTENT_TYPE, "application/json").body(body.to_string());
+        }
+        let exchange = async {
+            // The client looks up only names, so it would let any plain address pass.
+            cloud.host.resolve(&self.target).await?;
+            // Base64 makes the largest payload a third larger.
+            http::send(&cloud.runtime, request, false, 2 * cloud.largest_body).await
+        };
+        let silent = |_| {
+            ErrorKind::Unavailable.because(format!("no answer within {}", Span(cloud.patience)))
+        };
+        let answer = tokio::time::timeout(cloud.patience, exchange).await.map_err(silent).flatten();
+        answer.map_err(|error| error.at(&self.target))
+    }
+}
+
+/// The answer, unless it is a refusal.
+pub fn accepted(answer: Answer) -> Result<Answer> {
+    if answer.status.is_success() {
+        return Ok(answer);
+    }
+    let said = document(&answer).ok();
+    let said = said.as_ref().and_then(|body| body["errorMessage"].as_str()).unwrap_or_default();
+    let kind =
+        if answer.status.is_server_error() { ErrorKind::Unavailable } else { ErrorKind::Failed };
+    Err(kind.because(format!("it answered {} {}", answer.status.as_u16(), excerpt(said))))
+}
+
+pub fn document(answer: &Answer) -> Result<Value> {
+    serde_json::from_slice(&answer.body)
+        .map_err(|_| ErrorKind::Failed.because("its answer is not JSON"))
+}

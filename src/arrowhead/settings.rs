@@ -1,0 +1,244 @@
+//! The `arrowhead` table of the hub's settings.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use spokewise_core::{
+    Error, Path, Result, Secret, Settings, Span, Target, excerpt, parse_settings,
+};
+use spokewise_mqtt::broker::Access;
+use spokewise_net::http::SCHEMES;
+
+use super::wire::{self, LONGEST_NAME};
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "serde_json::Value")]
+pub struct CloudSettings {
+    pub registry: Option<Target>,
+    pub generation: Generation,
+    pub system_name: String,
+    pub identity: Identity,
+    pub authentication: Option<Target>,
+    pub password: Option<Secret>,
+    /// What guards `interfaceBridgeManagement`.
+    pub policy: Policy,
+    pub check_every: Duration,
+    pub bridge_idle_timeout: Span,
+    pub broker: Option<BrokerSettings>,
+    pub services: Vec<Service>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Generation {
+    V4,
+    V5,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Identity {
+    #[default]
+    Declared,
+    Outsourced,
+    Certificate,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Policy {
+    #[serde(rename = "NONE")]
+    None,
+    #[serde(rename = "CERT_AUTH")]
+    Certificate,
+    #[serde(rename = "BASE64_SELF_CONTAINED_TOKEN_AUTH")]
+    SelfContainedToken,
+    #[serde(rename = "TIME_LIMITED_TOKEN_AUTH")]
+    TimeLimitedToken,
+    #[serde(rename = "USAGE_LIMITED_TOKEN_AUTH")]
+    UsageLimitedToken,
+}
+
+/// Some of a session's nodes, offered under one name.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Service {
+    pub name: String,
+    pub session: String,
+    #[serde(default = "whole_server")]
+    pub nodes: Vec<String>,
+}
+
+fn whole_server() -> Vec<String> {
+    vec!["/".to_owned()]
+}
+
+#[derive(Clone)]
+pub struct BrokerSettings {
+    pub target: Target,
+    pub written: Settings,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+struct Written {
+    registry: Option<String>,
+    version: Option<u8>,
+    system_name: Option<String>,
+    identity: Identity,
+    authentication: Option<String>,
+    password: Option<Secret>,
+    policy: Option<Policy>,
+    check_every: Option<Span>,
+    bridge_idle_timeout: Option<Span>,
+    broker: Option<serde_json::Value>,
+    services: Vec<Service>,
+}
+
+impl Default for CloudSettings {
+    fn default() -> Self {
+        Self::read(Written::default()).expect("the defaults are valid")
+    }
+}
+
+impl TryFrom<serde_json::Value> for CloudSettings {
+    type Error = Error;
+
+    fn try_from(table: serde_json::Value) -> Result<Self> {
+        Self::read(parse_settings(as_table(&table)?)?)
+    }
+}
+
+impl CloudSettings {
+    fn read(written: Written) -> Result<Self> {
+        let url = |key, url: Option<String>| {
+            let target = url.map(|url| match Target::parse(&url, SCHEMES)? {
+                target if target.path == "/" => Ok(target),
+                _ => Err(Error::invalid("the URL takes no path")),
+            });
+            target.transpose().map_err(|error| error.at(key))
+        };
+        let (generation, usual_name) = match written.version {
+            Some(4) => (Generation::V4, "translator"),
+            Some(5) | None => (Generation::V5, "Spokewise"),
+            Some(_) => return Err(Error::invalid("version: must be 4 or 5")),
+        };
+        let is_in_v5_cloud = written.registry.is_some() && generation == Generation::V5;
+        let policy = match (written.policy, written.identity) {
+            (Some(_), _) if !is_in_v5_cloud => {
+                return Err(Error::invalid("policy: needs a registry of version 5"));
+            }
+            (Some(stated), _) => stated,
+            _ if !is_in_v5_cloud => Policy::None,
+            (None, Identity::Certificate) => Policy::Certificate,
+            (None, _) => Policy::SelfContainedToken,
+        };
+        let broker = written.broker.as_ref().map(BrokerSettings::read).transpose();
+        let settings = Self {
+            registry: url("registry", written.registry)?,
+            generation,
+            system_name: written.system_name.unwrap_or_else(|| usual_name.to_owned()),
+            identity: written.identity,
+            authentication: url("authentication", written.authentication)?,
+            password: written.password,
+            policy,
+            check_every: written.check_every.map_or(Duration::from_secs(15), |span| span.0),
+            bridge_idle_timeout: written
+                .bridge_idle_timeout
+                .unwrap_or(Span(Duration::from_secs(3600))),
+            broker: broker.map_err(|error| error.at("broker"))?,
+            services: written.services,
+        };
+        settings.check_identity()?;
+        settings.check_names()?;
+        Ok(settings)
+    }
+
+    fn check_identity(&self) -> Result<()> {
+        let is_outsourced = self.identity == Identity::Outsourced;
+        let has_certificate = self.identity == Identity::Certificate;
+        let fault = match &self.registry {
+            None if self.identity != Identity::Declared || !self.services.is_empty() => {
+                "identity and services need a registry"
+            }
+            Some(registry) if has_certificate && registry.scheme != "https" => {
+                "identity: certificate needs an https registry"
+            }
+            _ if is_outsourced && self.generation == Generation::V4 => {
+                "identity: version 4 has only declared and certificate"
+            }
+            _ if [self.authentication.is_some(), self.password.is_some()] != [is_outsourced; 2] => {
+                "authentication and password go together with the identity outsourced"
+            }
+            _ if self.policy == Policy::Certificate && !has_certificate => {
+                "policy: CERT_AUTH needs the identity certificate"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::invalid(fault))
+    }
+
+    fn check_names(&self) -> Result<()> {
+        let check = |key: &str, name: &str, is_capital: bool| {
+            let is_word = name.chars().all(|letter| letter.is_ascii_alphanumeric())
+                && name.starts_with(|first: char| first.is_ascii_alphabetic())
+                && name.starts_with(char::is_uppercase) == is_capital;
+            let (is_sound, form) = match self.generation {
+                Generation::V4 => (wire::is_kebab_case(name), "kebab-case"),
+                Generation::V5 => (is_word, if is_capital { "PascalCase" } else { "camelCase" }),
+            };
+            if is_sound && name.len() <= LONGEST_NAME {
+                return Ok(());
+            }
+            let name = excerpt(name);
+            Err(Error::invalid(format!("{key}: {name} must be up to 63 letters in {form}")))
+        };
+        check("systemName", &self.system_name, true)?;
+        for (index, service) in self.services.iter().enumerate() {
+            let key = format!("services[{index}]");
+            check(&key, &service.name, false)?;
+            if self.services[..index].iter().any(|earlier| earlier.name == service.name) {
+                return Err(Error::invalid(format!("{key}: {} is given twice", service.name)));
+            }
+            for node in &service.nodes {
+                node.parse::<Path>().map_err(|error| error.at(&key))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl BrokerSettings {
+    fn read(table: &serde_json::Value) -> Result<Self> {
+        let written = as_table(table)?.clone();
+        let mut rest = written.clone();
+        let Access { target, client_id, .. } = Access::take(&mut rest, "url")?;
+        // Each bridge has a connection of its own, so no one id would do.
+        match rest.keys().next().map(String::as_str).or(client_id.map(|_| "clientId")) {
+            Some(key) => Err(Error::invalid(format!("unknown field {}", excerpt(key)))),
+            None => Ok(Self { target: Target { path: String::new(), ..target }, written }),
+        }
+    }
+
+    pub fn access(&self) -> Result<Access> {
+        Access::take(&mut self.written.clone(), "url")
+    }
+
+    pub fn is_at(&self, other: &Target) -> bool {
+        self.target.scheme == other.scheme && self.target.authority() == other.authority()
+    }
+
+    pub fn has_certificates(&self) -> bool {
+        self.written.keys().any(|key| key.ends_with("Certificate"))
+    }
+}
+
+// What was written may hold a password.
+impl std::fmt::Debug for BrokerSettings {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("BrokerSettings").field("target", &self.target).finish_non_exhaustive()
+    }
+}
+
+/// Serde would quote a text given in its place, and that may be a URL with a password.
+fn as_table(given: &serde_json::Value) -> Result<&Settings> {
+    given.as_object().ok_or_else(|| Error::invalid("must be a table"))
+}

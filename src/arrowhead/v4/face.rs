@@ -1,0 +1,67 @@
+//! A hub's consumer side: a port of its own, on the address of the management listener.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use spokewise_core::{Binding, Endpoint, Face, Result, Settings, async_trait, parse_settings};
+use spokewise_http::Rules;
+
+use super::content::{Conversion, Converting};
+use super::hub::{Hub, Protocol};
+use super::one_topic::OneTopic;
+use super::socket_face;
+use super::topic_face::Topics;
+use crate::arrowhead::Cloud;
+
+pub const HUB_FACE: &str = "arrowhead-hub";
+
+pub struct HubFace {
+    cloud: Arc<Cloud>,
+    rules: Arc<Rules>,
+    /// For HTTP, CoAP and OPC UA.
+    plain: [Arc<dyn Face>; 3],
+    topics: Topics,
+}
+
+impl HubFace {
+    pub fn new(cloud: Arc<Cloud>, rules: Arc<Rules>, http_coap_opcua: [Arc<dyn Face>; 3]) -> Self {
+        Self { cloud, rules, plain: http_coap_opcua, topics: Topics::default() }
+    }
+}
+
+#[async_trait]
+impl Face for HubFace {
+    async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
+        let hub: Hub = parse_settings(binding.settings)?;
+        let mut provider = binding.provider.clone();
+        // OPC UA browses, and carries values, not payloads.
+        if hub.inward.protocol != Protocol::OpcUa {
+            if hub.outward.protocol == Protocol::Mqtt {
+                provider = Arc::new(OneTopic(provider));
+            }
+            if let Some(to) = hub.inward.format() {
+                let conversion = Conversion { from: hub.outward.format(), to };
+                provider = Arc::new(Converting { provider, conversion });
+            }
+        }
+        let listen = SocketAddr::new(self.cloud.listen.ip(), 0);
+        let settings = Settings::from_iter([("listen".to_owned(), listen.to_string().into())]);
+        let binding = Binding { provider, settings: &settings, ..binding };
+        let [http, coap, opcua] = &self.plain;
+        match hub.inward.protocol {
+            Protocol::Http => http.open(binding).await,
+            Protocol::Coap => coap.open(binding).await,
+            Protocol::OpcUa => opcua.open(binding).await,
+            Protocol::Mqtt => self.topics.open(&self.cloud, &hub, binding).await,
+            Protocol::Ws => {
+                let (address, provider) = (binding.pin(listen), binding.provider);
+                let served = socket_face::Served {
+                    provider,
+                    rules: self.rules.clone(),
+                    format: hub.inward.format(),
+                };
+                socket_face::open(&self.cloud, address, served)
+            }
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! A hub as clients write it, and the session that it stands for.
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::{Value, json};
+use spokewise_core::{Error, Query, Result, excerpt, parse_settings};
+use spokewise_payload::Format;
+use utoipa::ToSchema;
+
+use super::HUB_FACE;
+use super::one_topic::TOPIC;
+use crate::arrowhead::{CONNECTOR, Cloud, wire};
+use crate::sessions::{Session, Spec};
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+#[schema(as = TranslatorHub)]
+pub struct Hub {
+    #[serde(skip_deserializing, skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    id: Option<i32>,
+    /// Faces the consumer.
+    #[serde(rename = "in")]
+    pub inward: End,
+    /// Faces the provider.
+    #[serde(rename = "out")]
+    pub outward: End,
+}
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = TranslatorInterface)]
+pub struct End {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ip: Option<String>,
+    /// For MQTT, the number in the topic `<port>/out`. The hub chooses the consumer's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub port: Option<i64>,
+    #[serde(deserialize_with = "protocol")]
+    pub protocol: Protocol,
+    #[serde(default, deserialize_with = "content", skip_serializing_if = "Option::is_none")]
+    content_type: Option<Content>,
+    /// The path in the provider's URL, or what is observed for an MQTT consumer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, ToSchema)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+#[schema(as = TranslatorProtocol)]
+pub enum Protocol {
+    Http,
+    Coap,
+    Mqtt,
+    Ws,
+    OpcUa,
+}
+
+#[derive(Clone, Copy, Serialize, ToSchema)]
+#[serde(rename_all = "UPPERCASE")]
+#[schema(as = TranslatorContentType)]
+enum Content {
+    Any,
+    Text,
+    Xml,
+    Json,
+    Cbor,
+}
+
+/// Java takes a constant's position in place of its name.
+fn constant<T: Copy + Serialize>(given: &Value, first: u64, all: &[T]) -> Result<T> {
+    let is_meant = |(position, own): &(u64, &T)| *given == *position || *given == json!(own);
+    let found = (first..).zip(all).find(is_meant).map(|(_, own)| *own);
+    let text = given.as_str().map_or_else(|| given.to_string(), str::to_owned);
+    found.ok_or_else(|| Error::invalid(format!("{} is not one of {}", excerpt(&text), json!(all))))
+}
+
+fn protocol<'de, D: Deserializer<'de>>(input: D) -> Result<Protocol, D::Error> {
+    use Protocol::*;
+    match Value::deserialize(input)? {
+        given if given == "OPCUA" => Ok(OpcUa),
+        given => constant(&given, 1, &[Http, Coap, Mqtt, Ws, OpcUa]).map_err(D::Error::custom),
+    }
+}
+
+fn content<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Content>, D::Error> {
+    use Content::*;
+    let given = Option::<Value>::deserialize(input)?;
+    let content = given.map(|given| constant(&given, 0, &[Any, Text, Xml, Json, Cbor]));
+    content.transpose().map_err(D::Error::custom)
+}
+
+impl End {
+    pub fn format(&self) -> Option<Format> {
+        match self.content_type? {
+            Content::Any => None,
+            Content::Text => Some(Format::Text),
+            Content::Xml => Some(Format::Xml),
+            Content::Json => Some(Format::Json),
+            Content::Cbor => Some(Format::Cbor),
+        }
+    }
+}
+
+pub fn session_id(hub: i32) -> String {
+    format!("translator.{hub}")
+}
+
+/// Arrowhead 4's own translator knows no other broker than this one.
+pub fn broker_url(cloud: &Cloud) -> String {
+    let configured = cloud.settings.broker.as_ref().map(|broker| broker.target.to_string());
+    configured.unwrap_or_else(|| "mqtt://127.0.0.1:1883".to_owned())
+}
+
+impl Hub {
+    /// `None` for a session that was not asked for in this way.
+    pub fn of(session: &Session) -> Option<Self> {
+        let consumer =
+            Some(&session.record.spec.consumer).filter(|own| own.protocol == HUB_FACE)?;
+        let mut hub: Self = parse_settings(&consumer.settings).ok()?;
+        hub.inward.port = session.record.port.map(i64::from);
+        hub.id = Some(hub.derived_id());
+        Some(hub).filter(|hub| session_id(hub.derived_id()) == session.id)
+    }
+
+    /// Java's hash of a text, which clients can work out for themselves.
+    pub fn derived_id(&self) -> i32 {
+        let Self { inward, outward, .. } = self;
+        let parts = [
+            json!(inward.protocol),
+            json!(outward.ip),
+            json!(outward.port),
+            json!(outward.protocol),
+        ];
+        let text: String = parts
+            .map(|part| part.as_str().map_or_else(|| part.to_string(), str::to_owned))
+            .concat();
+        text.encode_utf16()
+            .fold(0, |hash: i32, unit| hash.wrapping_mul(31).wrapping_add(unit.into()))
+    }
+
+    pub fn spec(mut self, cloud: &Cloud) -> Result<Spec> {
+        if self.inward.port.take().is_some_and(|port| port > u16::MAX.into()) {
+            return Err(Error::invalid("in.port: must be at most 65535"));
+        }
+        if let Some(path) = &self.inward.path {
+            if self.inward.protocol != Protocol::Mqtt {
+                return Err(Error::invalid("in.path: is for MQTT only"));
+            }
+            Query::split(path).map_err(|error| error.at("in.path"))?;
+        }
+        let provider = self.provider(cloud).map_err(|error| error.at("out"))?;
+        let is_topic = self.outward.protocol == Protocol::Mqtt;
+        Spec::from_document(json!({
+            "id": session_id(self.derived_id()),
+            "consumer": {"protocol": HUB_FACE, "in": self.inward, "out": self.outward},
+            "provider": provider,
+            // That topic is the provider's own voice, in which nobody else may speak.
+            "readOnly": is_topic,
+            "allow": is_topic.then(|| [format!("/{TOPIC}")]),
+        }))
+    }
+
+    fn provider(&self, cloud: &Cloud) -> Result<Value> {
+        let End { ip, port, protocol, path, .. } = &self.outward;
+        let ip = ip.as_deref().ok_or_else(|| Error::invalid("ip is missing"))?;
+        let port = port.and_then(|port| u16::try_from(port).ok()).unwrap_or_default();
+        let url = |scheme| wire::url(scheme, ip, port, path.as_deref().unwrap_or_default());
+        let (protocol, url) = match protocol {
+            Protocol::Http => ("http", url("http")?),
+            Protocol::Coap => ("coap", url("coap")?),
+            Protocol::OpcUa => ("opcua", url("opc.tcp")?),
+            Protocol::Ws => (CONNECTOR, url("ws")?),
+            Protocol::Mqtt if path.is_some() => return Err(Error::invalid("MQTT takes no path")),
+            Protocol::Mqtt => {
+                (CONNECTOR, url("mqtt").map(|_| format!("{}/{port}", broker_url(cloud)))?)
+            }
+        };
+        Ok(json!({"protocol": protocol, "url": url}))
+    }
+}

@@ -1,0 +1,36 @@
+//! An MQTT provider speaks on `<port>/out` and nowhere else, so every path leads there.
+
+use std::sync::Arc;
+
+use spokewise_core::{
+    Change, Changes, Health, Path, Provider, Request, Response, Result, async_trait,
+};
+use tokio::sync::watch;
+
+/// Beneath the provider's URL, which ends in the port.
+pub const TOPIC: &str = "out";
+
+pub struct OneTopic(pub Arc<dyn Provider>);
+
+fn redirected(request: Request) -> Request {
+    Request { path: Path::new([TOPIC]), spelling: None, ..request }
+}
+
+#[async_trait]
+impl Provider for OneTopic {
+    async fn call(&self, request: Request) -> Result<Response> {
+        self.0.call(redirected(request)).await
+    }
+
+    async fn observe(&self, request: Request) -> Result<Changes> {
+        let (watched, topic) = (Arc::new(request.path.clone()), Path::new([TOPIC]));
+        Ok(spokewise_adapt::map(self.0.observe(redirected(request)).await?, move |change| {
+            let renamed = || Arc::new(Change { path: watched.clone(), what: change.what.clone() });
+            (*change.path == topic).then(renamed)
+        }))
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        self.0.health()
+    }
+}

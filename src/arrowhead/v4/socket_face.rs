@@ -1,0 +1,174 @@
+//! WebSocket consumers: connecting observes the URL's path, and each message is posted to it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix_web::dev::ServerHandle;
+use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
+use actix_ws::{AggregatedMessage, AggregatedMessageStream, CloseCode, Closed, Session};
+use bytes::Bytes;
+use spokewise_core::{
+    Changes, Ending, Endpoint, Error, Opaque, Operation, Payload, Provider, Request, Result,
+    async_trait,
+};
+use spokewise_http::{Rules, bearer_token, problem};
+use spokewise_payload::outgoing::Presenter;
+use spokewise_payload::{Format, document, json};
+
+use super::content;
+use crate::arrowhead::Cloud;
+
+/// A consumer that has gone is noticed only when something is written to it.
+const PING_EVERY: Duration = Duration::from_secs(20);
+
+#[derive(Clone)]
+pub struct Served {
+    pub provider: Arc<dyn Provider>,
+    pub rules: Arc<Rules>,
+    pub format: Option<Format>,
+}
+
+struct Listener {
+    url: String,
+    port: u16,
+    handle: ServerHandle,
+}
+
+pub fn open(cloud: &Cloud, address: SocketAddr, served: Served) -> Result<Box<dyn Endpoint>> {
+    let cannot = |fault| Error::cannot_listen(address, &fault);
+    let listener = spokewise_http::bind(address)?;
+    let bound = listener.local_addr().map_err(cannot)?;
+    let serve = move |request, body| {
+        let accepted = served.clone().accept(request, body);
+        async { accepted.await.unwrap_or_else(|error| problem(&error)) }
+    };
+    let server = HttpServer::new(move || App::new().default_service(web::to(serve.clone())))
+        .workers(1)
+        .tcp_nodelay(true)
+        .disable_signals()
+        .shutdown_timeout(1)
+        .listen(listener)
+        .map_err(cannot)?
+        .run();
+    let handle = server.handle();
+    tokio::spawn(server);
+    let url = format!("ws://{}", cloud.host.advertise(bound));
+    Ok(Box::new(Listener { url, port: bound.port(), handle }))
+}
+
+impl Served {
+    async fn accept(self, http: HttpRequest, body: web::Payload) -> Result<HttpResponse> {
+        self.rules.admit(&http)?;
+        let (response, session, messages) = actix_ws::handle(&http, body)
+            .map_err(|fault| Error::invalid(format!("not a WebSocket handshake: {fault}")))?;
+        let request = Request {
+            query: http.query_string().parse()?,
+            token: bearer_token(&http),
+            ..Request::new(Operation::Observe, http.uri().path().parse()?)
+        };
+        let largest = self.rules.largest_body;
+        let messages = messages
+            .max_frame_size(largest)
+            .aggregate_continuations()
+            .max_continuation_size(largest);
+        let changes = self.provider.observe(request.clone()).await;
+        actix_web::rt::spawn(async move {
+            let code = tokio::select! {
+                code = self.notify(changes, session.clone()) => code,
+                code = self.post_each(messages, &request, session.clone()) => code,
+                code = ping(session.clone()) => code,
+            };
+            let _ = session.close(code.ok().map(Into::into)).await;
+        });
+        Ok(response)
+    }
+
+    async fn notify(
+        &self,
+        changes: Result<Changes>,
+        mut session: Session,
+    ) -> Result<CloseCode, Closed> {
+        let mut changes = match changes {
+            Ok(changes) => changes,
+            // What cannot be observed may still take messages.
+            Err(error) => {
+                complain(&mut session, &error).await?;
+                return std::future::pending().await;
+            }
+        };
+        loop {
+            match changes.next().await.and_then(|next| content::message(&next, self.format)) {
+                Ok(message) => session.binary(message.bytes).await?,
+                Err(reason) => {
+                    return complain(&mut session, &reason).await.map(|()| CloseCode::Away);
+                }
+            }
+        }
+    }
+
+    async fn post_each(
+        &self,
+        mut messages: AggregatedMessageStream,
+        request: &Request,
+        mut session: Session,
+    ) -> Result<CloseCode, Closed> {
+        loop {
+            let bytes = match messages.recv().await {
+                Some(Ok(AggregatedMessage::Binary(bytes))) => bytes,
+                Some(Ok(AggregatedMessage::Text(text))) => text.into_bytes(),
+                Some(Ok(AggregatedMessage::Ping(data))) => {
+                    session.pong(&data).await?;
+                    continue;
+                }
+                Some(Ok(AggregatedMessage::Pong(_))) => continue,
+                Some(Ok(AggregatedMessage::Close(_))) | None => return Ok(CloseCode::Normal),
+                Some(Err(fault)) => {
+                    complain(&mut session, &Error::invalid(format!("nothing was done: {fault}")))
+                        .await?;
+                    return Ok(CloseCode::Protocol);
+                }
+            };
+            match self.post(request.clone(), bytes).await {
+                Ok(Some(reply)) => session.binary(reply.bytes).await?,
+                Ok(None) => {}
+                Err(error) => complain(&mut session, &error).await?,
+            }
+        }
+    }
+
+    async fn post(&self, mut request: Request, bytes: Bytes) -> Result<Option<Opaque>> {
+        let media_type = self.format.map(Format::media_type);
+        request.operation = Operation::Update;
+        request.payload = Some(Payload::Opaque(Opaque { bytes, media_type }));
+        let presenter = Presenter::new(&request);
+        self.provider.call(request).await?.body.map(|body| presenter.body(body, "")).transpose()
+    }
+}
+
+/// Payloads are binary messages, so a text is always the hub's own.
+async fn complain(session: &mut Session, error: &Error) -> Result<(), Closed> {
+    session.text(json::encode(&document::problem(error))).await
+}
+
+async fn ping(mut session: Session) -> Result<CloseCode, Closed> {
+    loop {
+        tokio::time::sleep(PING_EVERY).await;
+        session.ping(b"").await?;
+    }
+}
+
+#[async_trait]
+impl Endpoint for Listener {
+    fn url(&self) -> String {
+        self.url.clone()
+    }
+
+    fn port(&self) -> Option<u16> {
+        Some(self.port)
+    }
+
+    async fn close(&self, _: Ending) {
+        self.handle.stop(true).await;
+    }
+}

@@ -1,0 +1,186 @@
+//! The routes under `/interface/translator`.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use actix_web::http::header::{self, HeaderValue};
+use actix_web::{HttpRequest, HttpResponse, web};
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use spokewise_core::{Accept, Error, ErrorKind, MediaType, Payload, Result, Target};
+
+use super::interface::{TEMPLATES, Template};
+use super::order::{self, Destination, Order};
+use super::{BRIDGE_FACE, bridge, guard};
+use crate::api::Api;
+use crate::arrowhead::{Cloud, wire};
+use crate::sessions::Put;
+
+pub const MANAGEMENT: &str = "/interface/translator/bridge/mgmt";
+pub const DYNAMIC: &str = "/interface/translator/dynamic";
+const MOST_INTERFACES: usize = 1000;
+
+pub fn routes(app: &mut web::ServiceConfig) {
+    let managed = |rest| web::resource(format!("{MANAGEMENT}{rest}"));
+    app.service(managed("/check-targets").post(check_targets))
+        .service(managed("/check-targets/{template}").post(check_targets))
+        .service(managed("/initialize-bridge").post(initialize))
+        .service(managed("/abort-bridge/{bridgeId}").delete(abort))
+        .service(web::resource(format!("{DYNAMIC}/{{endpointId}}")).post(cross));
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Question {
+    target_operation: String,
+    targets: Vec<Candidate>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Candidate {
+    instance_id: String,
+    interfaces: Vec<Value>,
+}
+
+/// Keep the targets to which the hub can build a bridge
+///
+/// With a template's name as a further segment, only interfaces of that template are kept.
+#[utoipa::path(post, path = "/interface/translator/bridge/mgmt/check-targets", tag = "arrowhead 5", operation_id = "checkTargets",
+    request_body = Object, responses((status = 200, description = "The usable `targets`", body = Object), (status = 400, description = "It is invalid", body = Object)))]
+pub async fn check_targets(request: HttpRequest, body: web::Payload) -> HttpResponse {
+    guarded(&request, async |_, cloud| {
+        let Question { target_operation, targets } =
+            wire::read_json(&request, body, cloud.largest_body).await?;
+        let operation = order::operation_name(&target_operation)
+            .map_err(|error| error.at("targetOperation"))?;
+        if targets.is_empty()
+            || targets.iter().map(|own| own.interfaces.len()).sum::<usize>() > MOST_INTERFACES
+        {
+            return Err(Error::invalid(format!(
+                "targets: must be one or more, with up to {MOST_INTERFACES} interfaces"
+            )));
+        }
+        let templates = match request.match_info().get("template") {
+            Some(only) => vec![Template::named(only, &TEMPLATES)?],
+            None => TEMPLATES.to_vec(),
+        };
+        let usable = async |interface: Value| {
+            let template = Template::named(interface["templateName"].as_str()?, &templates).ok()?;
+            let destination =
+                Destination::of(template, &interface["properties"], &operation).ok()?;
+            let needs_proof = interface["policy"].as_str().is_some_and(|policy| policy != "NONE");
+            cloud
+                .host
+                .permit_target(&Target::parse(&destination.url, wire::SCHEMES).ok()?)
+                .await
+                .ok()?;
+            (destination.takes_tokens || !needs_proof).then_some(interface)
+        };
+        let sift = async |Candidate { instance_id, interfaces }| {
+            let interfaces: Vec<_> =
+                join_all(interfaces.into_iter().map(&usable)).await.into_iter().flatten().collect();
+            (!interfaces.is_empty()).then_some(Candidate { instance_id, interfaces })
+        };
+        let kept: Vec<_> =
+            join_all(targets.into_iter().map(&sift)).await.into_iter().flatten().collect();
+        Ok(HttpResponse::Ok().json(json!({"targets": kept})))
+    })
+    .await
+}
+
+/// Build a bridge
+#[utoipa::path(post, path = "/interface/translator/bridge/mgmt/initialize-bridge", tag = "arrowhead 5", operation_id = "initializeBridge",
+    request_body = Object, responses((status = 200, description = "The consumer's interface", body = Object), (status = 400, description = "It is invalid", body = Object)))]
+pub async fn initialize(request: HttpRequest, body: web::Payload) -> HttpResponse {
+    guarded(&request, async |api, cloud| {
+        let order: Order = wire::read_json(&request, body, cloud.largest_body).await?;
+        let mut spec = order.spec(cloud)?;
+        let session = match api.sessions.get(spec.id.as_deref().unwrap_or_default()) {
+            Err(_) => api.sessions.put(spec, Put::New).await?.0,
+            // A repeat is harmless, but no consumer's calls may be turned to another provider.
+            Ok(earlier) => {
+                spec.id = None;
+                let other = || Error::invalid("another bridge has this id");
+                Some(earlier).filter(|earlier| earlier.record.spec == spec).ok_or_else(other)?
+            }
+        };
+        Ok(HttpResponse::Ok().json(order.answer(&session.record.endpoint)?))
+    })
+    .await
+}
+
+/// End a bridge
+#[utoipa::path(delete, path = "/interface/translator/bridge/mgmt/abort-bridge/{bridgeId}", tag = "arrowhead 5", operation_id = "abortBridge",
+    params(("bridgeId" = String, Path)),
+    responses((status = 200, description = "It is gone"), (status = 204, description = "There was none"), (status = 400, description = "That is no UUID", body = Object)))]
+pub async fn abort(request: HttpRequest, id: web::Path<String>) -> HttpResponse {
+    guarded(&request, async |api, cloud| {
+        let id = order::endpoint_id(&order::bridge_id(&id)?);
+        if !api.sessions.get(&id).is_ok_and(|own| own.record.spec.consumer.protocol == BRIDGE_FACE)
+        {
+            return Ok(HttpResponse::NoContent().finish());
+        }
+        cloud.v5.bridges.read().get(&id).inspect(|bridge| bridge.is_aborted.store(true, SeqCst));
+        match api.sessions.delete(&id).await {
+            Err(error) if error.kind == ErrorKind::NotFound => {
+                Ok(HttpResponse::NoContent().finish())
+            }
+            deleted => deleted.map(|()| HttpResponse::Ok().finish()),
+        }
+    })
+    .await
+}
+
+/// Call the operation that a bridge carries
+///
+/// The bearer token is the bridge's id. The hub's own errors are text that starts with the status.
+#[utoipa::path(post, path = "/interface/translator/dynamic/{endpointId}", tag = "arrowhead 5", operation_id = "crossBridge",
+    params(("endpointId" = String, Path)), request_body(content = Option<Object>),
+    responses((status = 200, description = "The provider's answer, with the provider's status")))]
+pub async fn cross(
+    request: HttpRequest,
+    id: web::Path<String>,
+    body: web::Payload,
+) -> HttpResponse {
+    let crossing = async {
+        let (_, cloud) = wire::state(&request)?;
+        spokewise_http::check_origin(&request)?;
+        let bridge = cloud.v5.bridges.read().get(&*id).cloned();
+        let bridge = bridge.ok_or_else(|| Error::invalid("there is no such bridge"))?;
+        bridge.admit(spokewise_http::bearer_token(&request).as_ref())?;
+        let header = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
+        let bytes = spokewise_http::read_body(&request, body, cloud.largest_body).await?;
+        let payload = Payload::received(bytes, header(header::CONTENT_TYPE).map(MediaType::new));
+        bridge.carry(payload, Accept::parse(header(header::ACCEPT).unwrap_or_default())).await
+    };
+    let (status, body) = crossing.await.map_or_else(bridge::refusal, bridge::reply);
+    let mut answer = HttpResponse::build(wire::status_code(status));
+    let Some(body) = body else { return answer.finish() };
+    if let Some(stated) = body.media_type.and_then(|own| HeaderValue::from_str(own.as_str()).ok()) {
+        answer.content_type(stated);
+    }
+    // A provider's own page must not run with the hub's origin.
+    answer.insert_header((header::CONTENT_SECURITY_POLICY, "sandbox")).body(body.bytes)
+}
+
+async fn guarded(
+    request: &HttpRequest,
+    work: impl AsyncFnOnce(&Api, &Cloud) -> Result<HttpResponse>,
+) -> HttpResponse {
+    let served = async {
+        let (api, cloud) = wire::state(request)?;
+        guard::admit(cloud, request).await?;
+        work(api, cloud).await
+    };
+    served.await.unwrap_or_else(|error| {
+        let (status, exception) = match error.kind {
+            ErrorKind::Unauthenticated => (401, "AUTH"),
+            ErrorKind::Denied => (403, "FORBIDDEN"),
+            ErrorKind::Internal => (500, "INTERNAL_SERVER_ERROR"),
+            kind if kind.is_outage() => (503, "EXTERNAL_SERVER_ERROR"),
+            _ => (400, "INVALID_PARAMETER"),
+        };
+        wire::refusal(request, status, exception, &error)
+    })
+}

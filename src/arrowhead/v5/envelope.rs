@@ -1,0 +1,56 @@
+//! The JSON in which `generic_mqtt` wraps requests and answers. Payloads keep their every digit.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde::{Deserialize, Serialize};
+use serde_json::value::{RawValue, to_raw_value};
+use spokewise_core::{Opaque, Secret};
+use spokewise_payload::{Format, text};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Asking {
+    pub trace_id: Option<String>,
+    pub authentication: Option<Secret>,
+    pub response_topic: Option<String>,
+    pub qos_requirement: Option<u8>,
+    pub payload: Option<Box<RawValue>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Answering {
+    pub status: u16,
+    pub trace_id: Option<String>,
+    pub payload: Option<Box<RawValue>>,
+}
+
+/// JSON goes in as it is, text as a string, and all else as a string of base64.
+pub fn wrap(Opaque { bytes, media_type }: &Opaque) -> Option<Box<RawValue>> {
+    let format = match media_type {
+        Some(own) if !own.is("application/x-www-form-urlencoded") => Format::of(own),
+        _ => Some(Format::Json),
+    };
+    if matches!(format, Some(Format::Json | Format::SenmlJson))
+        && let Ok(json) = serde_json::from_slice(bytes)
+    {
+        return Some(json);
+    }
+    let charset = media_type.as_ref().and_then(|own| own.parameter("charset"));
+    let text =
+        format.filter(|own| !own.is_binary()).and_then(|_| text::decode(bytes, charset).ok());
+    to_raw_value(&text.unwrap_or_else(|| BASE64_STANDARD.encode(bytes).into())).ok()
+}
+
+/// A string stands for its text, and an empty one for no payload.
+pub fn unwrap(payload: Option<&RawValue>) -> Option<Opaque> {
+    let written = payload?.get();
+    let text = serde_json::from_str(written).unwrap_or_else(|_| written.to_owned());
+    let is_json = serde_json::from_str::<&RawValue>(&text).is_ok();
+    let media_type = Some(if is_json { Format::Json } else { Format::Text }.media_type());
+    (!text.is_empty()).then(|| Opaque { bytes: text.into(), media_type })
+}
+
+pub fn encode(envelope: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(envelope).expect("an envelope has only texts for keys")
+}

@@ -1,0 +1,187 @@
+//! What the TranslationManager asks for, and the session that it stands for.
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+use spokewise_core::{Error, Path, Query, Result, Secret, Target, excerpt};
+use spokewise_mqtt::broker::is_topic;
+use uuid::Uuid;
+
+use super::BRIDGE_FACE;
+use super::interface::{self, Properties, TEMPLATES, Template};
+use crate::arrowhead::{CONNECTOR, Cloud, wire};
+use crate::sessions::Spec;
+
+/// The body of `initialize-bridge`.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Order {
+    bridge_id: Secret,
+    operation: String,
+    input_interface: String,
+    target_interface: String,
+    target_interface_properties: Value,
+    authorization_token: Option<Secret>,
+    input_data_model_requirement: Option<String>,
+    result_data_model_requirement: Option<String>,
+    input_data_model_translator: Option<Value>,
+    /// Arrowhead's documentation has the other name, and its code this one.
+    #[serde(alias = "outputDataModelTranslator")]
+    result_data_model_translator: Option<Value>,
+}
+
+/// How one operation of a provider is reached.
+pub struct Destination {
+    pub url: String,
+    provider: Value,
+    method: String,
+    link: String,
+    pub takes_tokens: bool,
+}
+
+/// A bridge's id is its consumer's token, so no message quotes it.
+pub fn bridge_id(text: &str) -> Result<Secret> {
+    let id =
+        Uuid::try_parse(text.trim()).map_err(|_| Error::invalid("the bridge id is not a UUID"))?;
+    Ok(Secret::new(id.to_string()))
+}
+
+/// It follows from the bridge's id, and does not give that away.
+pub fn endpoint_id(bridge_id: &Secret) -> String {
+    let digest = Sha256::digest(bridge_id.reveal());
+    uuid::Builder::from_random_bytes(std::array::from_fn(|index| digest[index]))
+        .into_uuid()
+        .to_string()
+}
+
+pub fn operation_name(given: &str) -> Result<String> {
+    let name = given.trim().to_ascii_lowercase().replace(['_', ' '], "-");
+    match wire::is_kebab_case(&name) {
+        true => Ok(name),
+        false => Err(Error::invalid(format!("{} is not the name of an operation", excerpt(given)))),
+    }
+}
+
+impl Destination {
+    pub fn of(template: Template, properties: &Value, operation: &str) -> Result<Self> {
+        let properties = Properties::read(properties)?;
+        let unlisted = || Error::invalid(format!("operations: {operation} is not listed"));
+        let url = properties.url(template.scheme, "")?;
+        if template.is_mqtt() {
+            let base = properties.base_topic.as_deref().filter(|base| !base.is_empty());
+            let topic =
+                [base.ok_or_else(|| Error::invalid("baseTopic is missing"))?, operation].concat();
+            if !is_topic(&topic) || topic.starts_with('$') {
+                return Err(Error::invalid(
+                    "baseTopic: must be a topic with no wildcard and no leading $",
+                ));
+            }
+            properties.lists(operation).then_some(()).ok_or_else(unlisted)?;
+            let provider = json!({"protocol": CONNECTOR, "url": url, "requestTopic": topic});
+            return Ok(Self {
+                url,
+                provider,
+                method: "POST".into(),
+                link: "/".into(),
+                takes_tokens: true,
+            });
+        }
+        let route = properties.route(operation)?.ok_or_else(unlisted)?;
+        let unknown =
+            |all| Error::invalid(format!("{} is not one of {all}", excerpt(&route.method)));
+        let (protocol, url, method, link) = match (template.scheme, route.method.as_str()) {
+            ("opc.tcp", method) => {
+                let node: Path = wire::checked_path(&route.path)?.parse()?;
+                let (method, path) = match method {
+                    "READ" => ("GET", node.join("value")),
+                    "WRITE" => ("POST", node.join("value")),
+                    "CALL" => ("CALL", node),
+                    _ => return Err(unknown("READ, WRITE, CALL")),
+                };
+                let url = properties
+                    .url("opc.tcp", properties.base_path.as_deref().unwrap_or_default())?;
+                ("opcua", url, method, path.to_string())
+            }
+            (scheme, method @ ("GET" | "POST" | "PUT" | "PATCH" | "DELETE")) => {
+                let protocol = if scheme == "https" { CONNECTOR } else { scheme };
+                (protocol, url, method, properties.beneath_base(&route.path)?)
+            }
+            _ => return Err(unknown("GET, POST, PUT, PATCH, DELETE")),
+        };
+        // The session would take that parameter for its own token.
+        if Query::split(&link)?.1.get("token").is_some() {
+            return Err(Error::invalid("the operation's path cannot have a token in its query"));
+        }
+        Ok(Self {
+            provider: json!({"protocol": protocol, "url": url}),
+            url,
+            method: method.to_owned(),
+            link,
+            takes_tokens: template.scheme.starts_with("http"),
+        })
+    }
+}
+
+impl Order {
+    pub fn spec(&self, cloud: &Cloud) -> Result<Spec> {
+        let id = bridge_id(self.bridge_id.reveal())?;
+        let operation = operation_name(&self.operation)?;
+        let input = Template::named(&self.input_interface, &Template::for_consumers(cloud))
+            .map_err(|error| error.at("inputInterface"))?;
+        let target = Template::named(&self.target_interface, &TEMPLATES)
+            .map_err(|error| error.at("targetInterface"))?;
+        let Destination { mut provider, method, link, takes_tokens, .. } =
+            Destination::of(target, &self.target_interface_properties, &operation)
+                .map_err(|error| error.at("targetInterfaceProperties"))?;
+        match self.authorization_token.as_ref().filter(|token| !token.reveal().is_empty()) {
+            Some(token) if takes_tokens => provider["bearerToken"] = json!(token),
+            Some(_) => {
+                return Err(Error::invalid(format!(
+                    "authorizationToken: {} carries none",
+                    target.name
+                )));
+            }
+            None => {}
+        }
+        let mut consumer = json!({
+            "protocol": BRIDGE_FACE, "interface": input.name, "operation": operation, "method": method, "path": link,
+        });
+        for (key, translator) in [
+            ("inputTranslator", &self.input_data_model_translator),
+            ("resultTranslator", &self.result_data_model_translator),
+        ] {
+            translator.iter().for_each(|own| consumer[key] = own.clone());
+        }
+        Spec::from_document(json!({
+            "id": endpoint_id(&id),
+            "consumer": consumer,
+            "provider": provider,
+            "token": id,
+            "allow": [Query::split(&link)?.0.to_string()],
+            "readOnly": method == "GET",
+            "idleTimeout": cloud.settings.bridge_idle_timeout,
+        }))
+    }
+
+    /// The consumer's interface, for a session's endpoint.
+    pub fn answer(&self, endpoint: &str) -> Result<Value> {
+        let (at, operation) =
+            (Target::parse(endpoint, wire::SCHEMES)?, operation_name(&self.operation)?);
+        let (base, last) = at.path.rsplit_once('/').unwrap_or_default();
+        let mut properties = match at.scheme.starts_with("mqtt") {
+            true => {
+                json!({"baseTopic": format!("{}/", base.trim_start_matches('/')), "operations": [operation]})
+            }
+            false => {
+                json!({"basePath": base, "operations": {&operation: {"method": "POST", "path": format!("/{last}")}}})
+            }
+        };
+        for (key, model) in [
+            ("input", &self.input_data_model_requirement),
+            ("output", &self.result_data_model_requirement),
+        ] {
+            model.iter().for_each(|model| properties["dataModels"][&operation][key] = json!(model));
+        }
+        Ok(interface::describe(&at, "TRANSLATION_BRIDGE_TOKEN_AUTH".into(), properties))
+    }
+}

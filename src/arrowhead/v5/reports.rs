@@ -1,0 +1,100 @@
+//! Tells the TranslationManager that a bridge is in use, or has been closed.
+//!
+//! Faults are never reported: the manager takes any of them for the bridge's end.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde_json::{Value, json};
+use spokewise_core::{ErrorKind, Result, Timestamp};
+use tokio::sync::Notify;
+
+use super::MANAGER;
+use super::bridge::Bridge;
+use super::core::{Core, CoreOperation};
+use crate::arrowhead::settings::Generation;
+use crate::arrowhead::{Cloud, CloudSettings};
+
+const MOST_WAITING: usize = 20_000;
+const PAUSE: Duration = Duration::from_secs(1);
+const REPORT: CoreOperation = CoreOperation {
+    system: MANAGER,
+    service: "translationReport",
+    name: "report",
+    usual: ("POST", "/report"),
+};
+
+#[derive(Clone, Copy, Serialize)]
+pub enum Event {
+    #[serde(rename = "USED")]
+    Used,
+    #[serde(rename = "INTERNAL_CLOSED")]
+    Closed,
+}
+
+pub struct Reports {
+    has_manager: bool,
+    /// The newest of each bridge, by its session, so that no call waits for the manager.
+    waiting: Mutex<BTreeMap<String, Value>>,
+    added: Notify,
+}
+
+impl Reports {
+    pub fn new(settings: &CloudSettings) -> Self {
+        let has_manager = settings.registry.is_some() && settings.generation == Generation::V5;
+        Self { has_manager, waiting: Mutex::default(), added: Notify::new() }
+    }
+
+    pub fn add(&self, bridge: &Bridge, event: Event) {
+        let mut waiting = self.waiting.lock();
+        if self.has_manager
+            && (waiting.len() < MOST_WAITING || waiting.contains_key(&bridge.session))
+        {
+            let report = json!({"bridgeId": bridge.id, "timestamp": Timestamp::now().to_string(), "state": event});
+            waiting.insert(bridge.session.clone(), report);
+            self.added.notify_one();
+        }
+    }
+
+    pub fn forget(&self, bridge: &Bridge) {
+        self.waiting.lock().remove(&bridge.session);
+    }
+
+    pub async fn keep_sending(&self, cloud: &Cloud, core: &Core) {
+        let mut was_failing = false;
+        loop {
+            self.added.notified().await;
+            let sent = self.send_all(cloud, core).await;
+            if let Err(error) = &sent {
+                self.added.notify_one();
+                if !was_failing {
+                    tracing::warn!(%error, "reports wait for the TranslationManager");
+                }
+            }
+            was_failing = sent.is_err();
+            tokio::time::sleep(PAUSE).await;
+        }
+    }
+
+    pub async fn send_all(&self, cloud: &Cloud, core: &Core) -> Result<()> {
+        let sessions: Vec<_> = self.waiting.lock().keys().cloned().collect();
+        for session in sessions {
+            let Some(report) = self.waiting.lock().get(&session).cloned() else { continue };
+            // The manager's own words may quote the bridge's id, so only its status is passed on.
+            let status = core.ask(cloud, &REPORT, "", Some(&report)).await?.status;
+            if status.is_server_error() {
+                return Err(ErrorKind::Unavailable.because(format!("it answered {status}")));
+            }
+            if !status.is_success() {
+                tracing::warn!(session, %status, "the TranslationManager refuses this bridge's report");
+            }
+            let mut waiting = self.waiting.lock();
+            if waiting.get(&session) == Some(&report) {
+                waiting.remove(&session);
+            }
+        }
+        Ok(())
+    }
+}
