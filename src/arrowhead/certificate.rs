@@ -3,18 +3,19 @@
 use std::sync::Arc;
 
 use actix_web::HttpRequest;
-use spokewise_core::{Error, ErrorKind, Result, excerpt};
-
-use crate::settings::Settings;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use spokewise_core::{Error, ErrorKind, Result, Settings, excerpt};
+use spokewise_net::{ClientCertificate, Credentials};
 
 /// The hub's own.
 pub struct Certificate {
     pub client: Arc<rustls::ClientConfig>,
     /// DER, in base64.
     pub public_key: String,
-    pub checks_clients: bool,
+
     /// The same credentials, as a provider's settings.
-    pub as_settings: spokewise_core::Settings,
+    pub as_settings: Settings,
     common_name: String,
 }
 
@@ -25,8 +26,26 @@ pub struct Member {
 }
 
 impl Certificate {
-    pub fn of(_hub: &Settings) -> Result<Option<Self>> {
-        Ok(None)
+    pub fn new(credentials: &Credentials) -> Result<Self> {
+        let client = Arc::new(credentials.client_config()?);
+        let spell = || {
+            let key = credentials.key.as_ref()?.private_key_to_pem_pkcs8().ok()?;
+            let [chain, roots] = [&credentials.chain, &credentials.roots]
+                .map(|all| all.iter().filter_map(|own| own.to_pem().ok()).flatten().collect());
+            let texts =
+                [("clientCertificate", chain), ("clientKey", key), ("caCertificate", roots)]
+                    .into_iter()
+                    .filter(|(_, pem)| !pem.is_empty())
+                    .map(|(key, pem)| (key.to_owned(), String::from_utf8_lossy(&pem).into()));
+            let subject = ClientCertificate::of(&credentials.chain.first()?.to_der().ok()?)?;
+            Some(Self {
+                client,
+                public_key: BASE64_STANDARD.encode(credentials.public_key_der()?),
+                as_settings: texts.collect(),
+                common_name: subject.common_name.unwrap_or_default(),
+            })
+        };
+        spell().ok_or_else(|| Error::invalid("the hub's certificate cannot be used as a client's"))
     }
 
     /// The core takes the system's name from here, whatever the hub calls itself.
@@ -43,8 +62,8 @@ impl Certificate {
 
     pub fn member(&self, request: &HttpRequest) -> Result<Member> {
         let absent = || ErrorKind::Unauthenticated.because("this needs a client certificate");
-        let _ = request;
-        let (name, profile): (String, Option<String>) = None.ok_or_else(absent)?;
+        let presented = spokewise_http::client_certificate(request).ok_or_else(absent)?;
+        let (name, profile) = (presented.common_name.unwrap_or_default(), presented.dn_qualifier);
         match split(&name).zip(split(&self.common_name)) {
             Some(((system, cloud), (_, own))) if cloud.eq_ignore_ascii_case(own) => {
                 Ok(Member { system: system.to_owned(), profile })

@@ -15,6 +15,7 @@ use super::{Cloud, v5};
 pub struct CloudConnector {
     cloud: Arc<Cloud>,
     http: Arc<dyn Connector>,
+    coap: Arc<dyn Connector>,
     mqtt: Arc<dyn Connector>,
     sockets: ResourceConnector<SocketDial>,
 }
@@ -29,8 +30,8 @@ struct ProviderSettings {
 }
 
 impl CloudConnector {
-    pub fn new(cloud: Arc<Cloud>, http: Arc<dyn Connector>, mqtt: Arc<dyn Connector>) -> Self {
-        Self { sockets: ResourceConnector::new(SocketDial(cloud.clone())), cloud, http, mqtt }
+    pub fn new(cloud: Arc<Cloud>, [http, coap, mqtt]: [Arc<dyn Connector>; 3]) -> Self {
+        Self { sockets: ResourceConnector::new(SocketDial(cloud.clone())), cloud, http, coap, mqtt }
     }
 }
 
@@ -38,7 +39,8 @@ impl CloudConnector {
 impl Connector for CloudConnector {
     async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>> {
         let ProviderSettings { url, request_topic, bearer_token } = parse_settings(settings)?;
-        let schemes = [("https", 443), ("mqtt", 1883), ("mqtts", 8883), ("ws", 80)];
+        let schemes =
+            [("https", 443), ("coaps", 5684), ("mqtt", 1883), ("mqtts", 8883), ("ws", 80)];
         let target = Target::parse(&url, &schemes).map_err(|error| error.at("url"))?;
         let certificate = self.cloud.certificate.as_ref().map(|own| &own.as_settings);
         let with = |granted: [Option<&Settings>; 2]| {
@@ -46,6 +48,7 @@ impl Connector for CloudConnector {
         };
         match (target.scheme.as_str(), request_topic) {
             ("https", None) => self.http.open(&with([certificate, None])).await,
+            ("coaps", None) => self.coap.open(&with([certificate, None])).await,
             ("ws", None) => self.sockets.open(settings).await,
             ("mqtt" | "mqtts", Some(topic)) => {
                 v5::open_mqtt_provider(&self.cloud, &url, topic, bearer_token).await

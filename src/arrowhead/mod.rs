@@ -25,12 +25,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Context;
 pub use api::{Description, routes};
 use certificate::Certificate;
 pub use connector::CloudConnector;
 use parking_lot::Mutex;
 pub use registrar::Registrar;
-pub use settings::CloudSettings;
+pub use settings::Table;
+use settings::{CloudSettings, Identity};
 use spokewise_core::{Error, Host, Result, Target};
 use spokewise_mqtt::broker::{Access, Broker, LastSeen, Plan, Received};
 use tokio::runtime::Handle;
@@ -49,7 +51,9 @@ pub struct Cloud {
     /// Where the management listener is bound, and how other systems reach it.
     listen: SocketAddr,
     address: Target,
+    /// As a client in a cloud with TLS.
     certificate: Option<Certificate>,
+    has_dtls_port: bool,
     runtime: Handle,
     largest_body: usize,
     patience: Duration,
@@ -58,39 +62,63 @@ pub struct Cloud {
 }
 
 impl Cloud {
-    pub async fn new(host: Arc<dyn Host>, hub: &Settings, listen: SocketAddr) -> Result<Arc<Self>> {
-        let certificate = Certificate::of(hub)?;
-        let scheme = if certificate.is_some() { "https" } else { "http" };
+    pub async fn new(
+        host: Arc<dyn Host>,
+        hub: &Settings,
+        listen: SocketAddr,
+    ) -> anyhow::Result<Arc<Self>> {
+        let settings = CloudSettings::of(hub).context("arrowhead")?;
+        let credentials = hub.credentials()?;
+        let scheme = if credentials.is_some() { "https" } else { "http" };
         let address = format!("{scheme}://{}", host.advertise(listen));
+        // Joining a cloud with TLS is what grants its systems the hub's certificate.
+        let is_granted = settings.registry.as_ref().is_some_and(|own| own.scheme == "https");
         let cloud = Self {
-            address: Target::parse(&address, wire::SCHEMES).map_err(|e| e.at("publicHost"))?,
-            settings: hub.arrowhead.clone(),
+            address: Target::parse(&address, wire::SCHEMES).context("publicHost")?,
+            certificate: credentials
+                .as_ref()
+                .filter(|_| is_granted)
+                .map(Certificate::new)
+                .transpose()?,
+            has_dtls_port: hub.coaps_listen.is_some(),
             runtime: Handle::current(),
             largest_body: hub.max_body,
             patience: hub.request_timeout.0,
             standing: Mutex::default(),
-            v5: v5::State::load(&*host, &hub.arrowhead).await?,
+            v5: v5::State::load(&*host, &settings).await?,
+            settings,
             host,
             listen,
-            certificate,
         };
-        cloud.check().await.map_err(|error| error.at("arrowhead"))?;
+        cloud.check(hub).await.context("arrowhead")?;
         Ok(Arc::new(cloud))
     }
 
-    /// What the settings cannot tell by themselves.
-    async fn check(&self) -> Result<()> {
+    /// What the `arrowhead` table cannot tell by itself.
+    async fn check(&self, hub: &Settings) -> Result<()> {
         let settings = &self.settings;
         let broker = settings.broker.as_ref().map(|broker| &broker.target);
         for target in settings.registry.iter().chain(&settings.authentication).chain(broker) {
             self.host.permit_target(target).await?;
         }
-        if settings.identity == settings::Identity::Certificate {
-            let needs = "identity: certificate needs tlsCertificate, tlsKey and tlsClientCa";
-            let own = self.certificate.as_ref().filter(|own| own.checks_clients);
-            own.ok_or_else(|| Error::invalid(needs))?.check_name(&settings.system_name)?;
+        if settings.identity != Identity::Certificate {
+            return Ok(());
+        }
+        let needs = |what| Error::invalid(format!("identity: certificate needs {what}"));
+        let own = self.certificate.as_ref().filter(|_| hub.tls_client_ca.is_some());
+        own.ok_or_else(|| needs("tlsCertificate and tlsClientCa"))?
+            .check_name(&settings.system_name)?;
+        if hub.token.is_none() && !hub.insecure {
+            return Err(needs(
+                "a management token, or every system of the cloud could manage the hub",
+            ));
         }
         Ok(())
+    }
+
+    /// Whether consumers may come without TLS or DTLS.
+    fn takes_plain_consumers(&self) -> bool {
+        self.address.scheme == "http" || self.settings.plain_consumers
     }
 
     /// The operator's login goes to the operator's broker, and to no other.

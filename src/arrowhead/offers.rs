@@ -91,9 +91,14 @@ async fn refresh(
 }
 
 async fn survey(service: &Service, session: &Session) -> Result<Offer> {
-    let faces = [("http", 80), ("https", 443), ("coap", 5683)];
-    let endpoint = Target::parse(&session.record.endpoint, &faces)
-        .map_err(|_| Error::invalid("its session must have an HTTP or CoAP consumer"))?;
+    let endpoint = Target::parse(&session.record.endpoint, wire::SCHEMES)
+        .ok()
+        .filter(|_| {
+            ["http", "coap"]
+                .iter()
+                .any(|own| session.record.spec.consumer.protocol.eq_ignore_ascii_case(own))
+        })
+        .ok_or_else(|| Error::invalid("its session must have an HTTP or CoAP consumer"))?;
     let mut walk = Walk { session, operations: BTreeMap::new(), browsed: 0 };
     for chosen in &service.nodes {
         let node = walk.browse(chosen).await.map_err(|error| error.at(excerpt(chosen)))?;
@@ -146,7 +151,7 @@ impl Walk<'_> {
             return Err(ErrorKind::TooLarge.because(detail));
         }
         let (path, query) = Query::split(link)?;
-        let token = self.session.record.spec.token.clone();
+        let token = self.session.token();
         let request = Request { query, token, ..Request::new(Operation::Read, path) };
         self.session.provider()?.browse(request).await
     }

@@ -7,12 +7,22 @@ use spokewise_core::{
     Error, Path, Result, Secret, Settings, Span, Target, excerpt, parse_settings,
 };
 use spokewise_mqtt::broker::Access;
+use spokewise_net::ClientTls;
 use spokewise_net::http::SCHEMES;
 
 use super::wire::{self, LONGEST_NAME};
 
-#[derive(Debug, Clone, Deserialize)]
-#[serde(try_from = "serde_json::Value")]
+/// As it was written. It is read once the hub's named secrets are known.
+#[derive(Default, Deserialize)]
+pub struct Table(Option<serde_json::Value>);
+
+// It may hold passwords.
+impl std::fmt::Debug for Table {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Table").finish_non_exhaustive()
+    }
+}
+
 pub struct CloudSettings {
     pub registry: Option<Target>,
     pub generation: Generation,
@@ -24,6 +34,7 @@ pub struct CloudSettings {
     pub policy: Policy,
     pub check_every: Duration,
     pub bridge_idle_timeout: Span,
+    pub plain_consumers: bool,
     pub broker: Option<BrokerSettings>,
     pub services: Vec<Service>,
 }
@@ -71,7 +82,6 @@ fn whole_server() -> Vec<String> {
     vec!["/".to_owned()]
 }
 
-#[derive(Clone)]
 pub struct BrokerSettings {
     pub target: Target,
     pub written: Settings,
@@ -89,26 +99,20 @@ struct Written {
     policy: Option<Policy>,
     check_every: Option<Span>,
     bridge_idle_timeout: Option<Span>,
+    plain_consumers: bool,
     broker: Option<serde_json::Value>,
     services: Vec<Service>,
 }
 
-impl Default for CloudSettings {
-    fn default() -> Self {
-        Self::read(Written::default()).expect("the defaults are valid")
-    }
-}
-
-impl TryFrom<serde_json::Value> for CloudSettings {
-    type Error = Error;
-
-    fn try_from(table: serde_json::Value) -> Result<Self> {
-        Self::read(parse_settings(as_table(&table)?)?)
-    }
-}
-
 impl CloudSettings {
-    fn read(written: Written) -> Result<Self> {
+    pub fn of(hub: &crate::settings::Settings) -> Result<Self> {
+        // Serde would quote a text given in a table's place, and that may be a URL with a password.
+        let filled = |given: &serde_json::Value| {
+            let table = given.as_object().ok_or_else(|| Error::invalid("must be a table"))?;
+            hub.secrets.fill(table, &["password"], true)
+        };
+        let table = hub.arrowhead.0.as_ref().map(filled).transpose()?;
+        let written: Written = parse_settings(&table.unwrap_or_default())?;
         let url = |key, url: Option<String>| {
             let target = url.map(|url| match Target::parse(&url, SCHEMES)? {
                 target if target.path == "/" => Ok(target),
@@ -131,7 +135,8 @@ impl CloudSettings {
             (None, Identity::Certificate) => Policy::Certificate,
             (None, _) => Policy::SelfContainedToken,
         };
-        let broker = written.broker.as_ref().map(BrokerSettings::read).transpose();
+        let broker =
+            written.broker.as_ref().map(|own| BrokerSettings::read(filled(own)?)).transpose();
         let settings = Self {
             registry: url("registry", written.registry)?,
             generation,
@@ -145,6 +150,7 @@ impl CloudSettings {
                 .bridge_idle_timeout
                 .unwrap_or(Span(Duration::from_secs(3600))),
             broker: broker.map_err(|error| error.at("broker"))?,
+            plain_consumers: written.plain_consumers,
             services: written.services,
         };
         settings.check_identity()?;
@@ -207,8 +213,7 @@ impl CloudSettings {
 }
 
 impl BrokerSettings {
-    fn read(table: &serde_json::Value) -> Result<Self> {
-        let written = as_table(table)?.clone();
+    fn read(written: Settings) -> Result<Self> {
         let mut rest = written.clone();
         let Access { target, client_id, .. } = Access::take(&mut rest, "url")?;
         // Each bridge has a connection of its own, so no one id would do.
@@ -227,18 +232,9 @@ impl BrokerSettings {
     }
 
     pub fn has_certificates(&self) -> bool {
-        self.written.keys().any(|key| key.ends_with("Certificate"))
+        ClientTls::PUBLIC
+            .iter()
+            .chain(ClientTls::SECRETS)
+            .any(|key| self.written.contains_key(*key))
     }
-}
-
-// What was written may hold a password.
-impl std::fmt::Debug for BrokerSettings {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("BrokerSettings").field("target", &self.target).finish_non_exhaustive()
-    }
-}
-
-/// Serde would quote a text given in its place, and that may be a URL with a password.
-fn as_table(given: &serde_json::Value) -> Result<&Settings> {
-    given.as_object().ok_or_else(|| Error::invalid("must be a table"))
 }

@@ -10,7 +10,7 @@ import pytest
 from asyncua import ua
 from websockets.sync.client import connect
 
-from harness.arrowhead import member, refused, send, standing
+from harness.arrowhead import ALLOWED, OTHER, member, refused, send, standing
 from harness.arrowhead4 import Application, Core4
 from harness.coap import libcoap
 from harness.hub import Client
@@ -30,6 +30,11 @@ def asking(inward, outward, port, /, *types, **more):
     return body
 
 
+def java_hash(text):
+    hashed = sum(ord(letter) * 31**place for place, letter in enumerate(reversed(text)))
+    return (hashed + 2**31) % 2**32 - 2**31
+
+
 def open_hub(hub, *arguments, **more):
     """The consumer's port, once both sides are connected."""
     made = hub.post("/translator/", value=asking(*arguments, **more)).expect(201).json
@@ -41,21 +46,33 @@ def over_http(hub, *arguments):
     return Client(f"http://127.0.0.1:{open_hub(hub, 'HTTP', *arguments)}")
 
 
-def test_the_routes_have_the_bodies_ids_and_statuses_that_clients_know(hub):
+def test_the_routes_have_the_bodies_ids_and_statuses_that_clients_know(hub, sensor, web):
     assert b"Translator" in hub.get("/translator/").expect(200).body == hub.get("/translator").body
     assert hub.get("/translator/echo").body == b"Got it!"
-    body = asking("HTTP", "COAP", 5683, "JSON", "XML", ip="192.0.2.9", port=1)
+    body = asking("HTTP", "COAP", sensor.port, "JSON", "XML", ip="192.0.2.9", port=1)
     made = hub.post("/translator", value=body | {"id": 7}).expect(201).json
     port = made["in"]["port"]
-    assert made == {"id": 821266924, "in": body["in"] | {"port": port}, "out": body["out"]} and port > 1
-    refused(hub.post("/translator/", value=asking("HTTP", "COAP", 5683, None)), 409, "ARROWHEAD", "exists")
+    assert (
+        made
+        == {
+            "id": java_hash(f"HTTP127.0.0.1{sensor.port}COAP"),
+            "in": body["in"] | {"port": port},
+            "out": body["out"],
+        }
+        and port > 1
+    )
+    refused(
+        hub.post("/translator/", value=asking("HTTP", "COAP", sensor.port, None)), 409, "ARROWHEAD", "exists"
+    )
 
-    by_position = hub.post("/translator/", value=asking(4, 1, 9, 0, None)).expect(201).json
-    hashed = sum(ord(letter) * 31**place for place, letter in enumerate(reversed("WS127.0.0.19HTTP")))
-    assert by_position["id"] == (hashed + 2**31) % 2**32 - 2**31
-    assert by_position["in"]["contentType"] == "ANY" and by_position["out"] == asking("WS", "HTTP", 9)["out"]
+    by_position = hub.post("/translator/", value=asking(4, 1, web.port, 0, None)).expect(201).json
+    assert by_position["id"] == java_hash(f"WS127.0.0.1{web.port}HTTP")
+    assert (
+        by_position["in"]["contentType"] == "ANY"
+        and by_position["out"] == asking("WS", "HTTP", web.port)["out"]
+    )
 
-    hub.session({"protocol": "http", "url": "http://127.0.0.1:9"}, state=None)
+    hub.session(web)
     hub.restart()
     assert sorted(hub.read("/translator/all"), key=str) == sorted([made, by_position], key=str)
     for own in (made, by_position):
@@ -68,26 +85,26 @@ def test_the_routes_have_the_bodies_ids_and_statuses_that_clients_know(hub):
 
 
 def test_a_bad_hub_is_refused_by_name(tmp_path):
-    good = asking("HTTP", "COAP", 9)
-    with member(tmp_path, {}, TOKEN="operator", ALLOW_PROVIDERS="127.0.0.1:9") as hub:
+    good = asking("HTTP", "COAP", ALLOWED)
+    with member(tmp_path, {}, TOKEN="operator", ALLOW_PROVIDERS=f"127.0.0.1:{ALLOWED}") as hub:
         for body, cause in (
             ({"out": good["out"]}, "`in`"),
             ({"in": good["in"]}, "`out`"),
             (good | {"in": {}}, "protocol"),
-            (good | {"out": {"protocol": "COAP", "port": 9}}, "ip"),
-            (good | {"out": good["out"] | {"ip": "127.0.0.1:9/"}}, "not an address"),
-            (asking("HTTP", "UNKOWN", 9), "UNKOWN"),
-            (asking("http", "COAP", 9), "in.protocol"),
+            (good | {"out": {"protocol": "COAP", "port": ALLOWED}}, "ip"),
+            (good | {"out": good["out"] | {"ip": f"127.0.0.1:{ALLOWED}/"}}, "not an address"),
+            (asking("HTTP", "UNKOWN", ALLOWED), "UNKOWN"),
+            (asking("http", "COAP", ALLOWED), "in.protocol"),
             (asking("HTTP", "COAP", 0), "port"),
-            (asking("HTTP", "COAP", 65545), "port"),
-            (asking("HTTP", "COAP", 9, "YAML"), "contentType"),
+            (asking("HTTP", "COAP", 65536 + ALLOWED), "port"),
+            (asking("HTTP", "COAP", ALLOWED, "YAML"), "contentType"),
             (good | {"in": {"protocol": "HTTP", "port": 65536}}, "in.port"),
         ):
             refused(hub.post("/translator/", value=body), 400, "ARROWHEAD", cause)
         refused(hub.get("/translator/seven"), 400, "ARROWHEAD", "seven")
-        for protocol in ("HTTP", "COAP", "WS", "OPC_UA", "MQTT"):
+        for protocol in ("HTTP", "COAP", "WS", "OPC_UA"):
             refused(
-                hub.post("/translator/", value=asking("HTTP", protocol, 10)), 403, "AUTH", "allowProviders"
+                hub.post("/translator/", value=asking("HTTP", protocol, OTHER)), 403, "AUTH", "allowProviders"
             )
         for method, path in (
             ("GET", ""),
@@ -119,16 +136,17 @@ def test_http_and_coap_keep_paths_queries_and_statuses(hub, sensor, web):
     assert sensor.ask("journal") == [["PUT", b"22".hex(), 0, ["a=1"]]]
     assert (through.get("/nothing").status, through.put("/locked", "2").status) == (404, 403)
 
-    port = open_hub(hub, "COAP", "HTTP", web.port)
-    assert (
-        libcoap("-m", "post", "-t", 0, "-e", "hello", f"coap://127.0.0.1:{port}/api/echo/x?b=2")[0] == "hello"
-    )
+    beneath = asking("COAP", "HTTP", web.port)
+    beneath["out"]["path"] = "/api"
+    port = hub.post("/translator", value=beneath).json["in"]["port"]
+    assert libcoap("-m", "post", "-t", 0, "-e", "hello", f"coap://127.0.0.1:{port}/echo/x?b=2")[0] == "hello"
     assert [own["target"] for own in web.ask("journal")] == ["/api/echo/x?b=2"]
 
 
 def test_replies_and_notifications_come_in_the_consumers_content_type(hub, sensor, web, plant):
     through = over_http(hub, "COAP", sensor.port, "JSON", "CBOR")
     assert through.read("/sensors/cbor") == {"level": 3, "raw": "AP8="}
+    assert through.read("/plain") == 1
     unconverted = through.get("/large")
     assert (unconverted.body, unconverted.headers["Content-Type"]) == (
         bytes(range(256)) * 20,

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import pytest
 from aiocoap import CHANGED, FORBIDDEN, GET, METHOD_NOT_ALLOWED, POST, UNAUTHORIZED
 
-from harness.arrowhead import member, refused, send, standing
+from harness.arrowhead import ALLOWED, OTHER, member, refused, send, standing
 from harness.arrowhead5 import Core5, Thermometry, interface
 from harness.coap import ask, libcoap
 from harness.mqtt import Broker, Listener
@@ -26,7 +26,9 @@ ORDER = {
     "operation": "get-temp",
     "inputInterface": "generic_http",
     "targetInterface": "generic_http",
-    "targetInterfaceProperties": interface("generic_http", 9, basePath="/api", operations=ROOM)["properties"],
+    "targetInterfaceProperties": interface("generic_http", ALLOWED, basePath="/api", operations=ROOM)[
+        "properties"
+    ],
 }
 
 
@@ -63,7 +65,7 @@ def test_an_http_consumer_reads_writes_and_calls_an_opcua_provider_until_the_abo
     )
     assert write.call(33.25).status == 204
     assert plant.value("Speed") == read.call().json["value"] == 33.25
-    assert read.call(Accept="text/plain").body == b"33.25"
+    assert read.call(accept="text/plain").body == b"33.25"
     assert tune.call([3, 0.5, [2]]).json == {"outputs": ["Int32=3 Float=0.5 Float[]=[2.0]", "6"]}
     assert tune.call({"steps": 4, "gain": 1, "curve": []}).json["outputs"][1] == "8"
     assert tune.call([3.5, 0.5, [2]]).body.startswith(b"400 /2/Tune: argument steps")
@@ -73,6 +75,8 @@ def test_an_http_consumer_reads_writes_and_calls_an_opcua_provider_until_the_abo
     assert len(core.hub.read("/sessions")) == 3
     assert (write.abort(), write.abort()) == (200, 204)
     assert write.call(1).body == b"400 there is no such bridge"
+    audited = [line for line in core.hub.process.log().splitlines() if "session deleted" in line]
+    assert len(audited) == 1 and "the hub" not in audited[0]
     assert len(core.hub.read("/sessions")) == 2 and plant.value("Speed") == 33.25
 
 
@@ -98,7 +102,7 @@ def test_only_the_bridges_own_token_opens_it_and_that_is_shown_nowhere(core, sen
     for token, status in ((None, 401), ("words", 401), (other.id, 403)):
         answer = bridge.call(5, token=token)
         assert (answer.status, answer.body[:4]) == (status, b"%d " % status)
-    assert bridge.call(5, Origin="http://other.example").status == 403
+    assert bridge.call(5, headers={"Origin": "http://other.example"}).status == 403
     assert sensor.ask("journal") == []
     assert bridge.call(19.5).status == 204
     assert sensor.ask("journal") == [["PUT", b"19.5".hex(), 50, []]]
@@ -216,9 +220,9 @@ def test_an_mqtt_provider_gets_envelopes_and_its_status_is_passed_on(core, broke
 
         room.client.on_message = provide
         assert bridge.call({"count": 2**64 - 1}).json == [True, {"count": 2**64 - 1}]
-        assert bridge.call(body="<t>1</t>", Content_Type="application/xml").json == [True, "<t>1</t>"]
-        assert bridge.call(body=b"\x00\xff", Content_Type="image/png").json == [True, "AP8="]
-        assert [bridge.call(body=text, Content_Type="text/plain").status for text in ("busy", "free")] == [
+        assert bridge.call(body="<t>1</t>", content_type="application/xml").json == [True, "<t>1</t>"]
+        assert bridge.call(body=b"\x00\xff", content_type="image/png").json == [True, "AP8="]
+        assert [bridge.call(body=text, content_type="text/plain").status for text in ("busy", "free")] == [
             409,
             200,
         ]
@@ -282,18 +286,22 @@ def test_a_translation_that_never_ends_is_aborted_and_nothing_is_written(tmp_pat
 
 def test_check_targets_keeps_what_can_be_bridged(tmp_path):
     usable = [
-        interface("generic_http", 9, basePath="/", operations=ROOM, dataModels={"get-temp": {"input": None}}),
-        interface("generic_mqtt", 9, "TIME_LIMITED_TOKEN_AUTH", baseTopic="a/", operations=["get-temp"]),
+        interface(
+            "generic_http", ALLOWED, basePath="/", operations=ROOM, dataModels={"get-temp": {"input": None}}
+        ),
+        interface(
+            "generic_mqtt", ALLOWED, "TIME_LIMITED_TOKEN_AUTH", baseTopic="a/", operations=["get-temp"]
+        ),
     ]
     unusable = [
-        interface("generic_http", 9, basePath="/"),
+        interface("generic_http", ALLOWED, basePath="/"),
         interface("generic_http", 0, basePath="/", operations=ROOM),
-        interface("generic_http", 10, basePath="/", operations=ROOM),
-        interface("generic_http", 9, operations=ROOM),
-        interface("generic_mqtt", 9, baseTopic="a/#/", operations=["get-temp"]),
-        interface("generic_mqtt", 9, baseTopic="a/", operations=["other"]),
-        interface("generic_coap", 9, "TIME_LIMITED_TOKEN_AUTH", basePath="/", operations=ROOM),
-        interface("generic_opcua", 9, operations=ROOM),
+        interface("generic_http", OTHER, basePath="/", operations=ROOM),
+        interface("generic_http", ALLOWED, operations=ROOM),
+        interface("generic_mqtt", ALLOWED, baseTopic="a/#/", operations=["get-temp"]),
+        interface("generic_mqtt", ALLOWED, baseTopic="a/", operations=["other"]),
+        interface("generic_coap", ALLOWED, "TIME_LIMITED_TOKEN_AUTH", basePath="/", operations=ROOM),
+        interface("generic_opcua", ALLOWED, operations=ROOM),
         usable[0] | {"templateName": "carrier_pigeon"},
         {"templateName": "generic_http", "properties": None},
     ]
@@ -301,7 +309,7 @@ def test_check_targets_keeps_what_can_be_bridged(tmp_path):
         {"instanceId": "A|a|1.0.0", "interfaces": unusable + usable},
         {"instanceId": "B|a|1.0.0", "interfaces": unusable},
     ]
-    with member(tmp_path, {}, ALLOW_PROVIDERS="127.0.0.1:9") as hub:
+    with member(tmp_path, {}, ALLOW_PROVIDERS=f"127.0.0.1:{ALLOWED}") as hub:
 
         def check(rest="", **changes):
             return hub.post(
@@ -317,8 +325,12 @@ def test_check_targets_keeps_what_can_be_bridged(tmp_path):
 
 def test_a_bad_order_is_refused_by_name_and_leaves_nothing(tmp_path):
     properties = ORDER["targetInterfaceProperties"]
-    elsewhere = {"fromModelId": "a", "toModelId": "b", "interfaceProperties": properties | {"accessPort": 10}}
-    with member(tmp_path, {}, ALLOW_PROVIDERS="127.0.0.1:9") as hub:
+    elsewhere = {
+        "fromModelId": "a",
+        "toModelId": "b",
+        "interfaceProperties": properties | {"accessPort": OTHER},
+    }
+    with member(tmp_path, {}, ALLOW_PROVIDERS=f"127.0.0.1:{ALLOWED}") as hub:
         for changes, status, cause in (
             ({"bridgeId": "7"}, 400, "UUID"),
             ({"operation": None}, 400, "operation"),
@@ -329,7 +341,7 @@ def test_a_bad_order_is_refused_by_name_and_leaves_nothing(tmp_path):
             ({"targetInterfaceProperties": properties | {"accessAddresses": ["a@b"]}}, 400, "not an address"),
             ({"targetInterface": "generic_coap", "authorizationToken": "x"}, 400, "carries none"),
             ({"inputDataModelTranslator": {"fromModelId": "a"}}, 400, "toModelId"),
-            ({"targetInterfaceProperties": properties | {"accessPort": 10}}, 403, "allowProviders"),
+            ({"targetInterfaceProperties": properties | {"accessPort": OTHER}}, 403, "allowProviders"),
             ({"resultDataModelTranslator": elsewhere}, 403, "allowProviders"),
         ):
             answer = hub.post(f"{MANAGEMENT}/initialize-bridge", value=ORDER | changes)
@@ -363,3 +375,26 @@ def test_without_a_registry_the_management_token_guards_the_routes(tmp_path, web
         assert send("POST", url, token="operator").status == 401
         assert send("POST", url, token=ORDER["bridgeId"]).json == 21.5
         hub.delete(end).expect(200)
+
+
+def test_an_mqtt_bridge_outlives_its_broker_and_runs_no_retained_request(tmp_path, broker, web):
+    with cloud(tmp_path, broker={"url": broker.url}) as core:
+        add_room(core, web)
+        bridge = core.pull("climate", "set-temp", "generic_mqtt")
+
+        def reach(state):
+            eventually(lambda: core.hub.read("/sessions")[0]["state"] == state)
+
+        broker.kill()
+        reach("down")
+        broker.start()
+        reach("connected")
+        broker.tool("pub", "-r", "-q", 1, "-t", bridge.topic, "-m", envelope(bridge, 1))
+        eventually(lambda: web.ask("get", "temp") == 1)
+        core.hub.restart()
+        eventually(lambda: core.hub.metric("spokewise_mqtt_shed_total") == 1)
+        answer = broker.tool(
+            "rr", "-V", 311, "-t", bridge.topic, "-e", "panel/in", "-m", envelope(bridge, 2), "-W", 30
+        )
+        assert json.loads(answer)["status"] == 204
+        assert [bytes.fromhex(own["body"]) for own in web.ask("journal")] == [b"1", b"2"]

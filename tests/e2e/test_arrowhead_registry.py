@@ -7,7 +7,7 @@ from urllib.parse import quote
 import pytest
 from asyncua import Client, ua
 
-from harness.arrowhead import member, refused, send, standing
+from harness.arrowhead import ALLOWED, OTHER, member, refused, send, standing
 from harness.arrowhead4 import Application, Core4
 from harness.arrowhead5 import PASSWORD, SEALED, SERVICE, Core5, interface, locate
 from harness.coap import libcoap
@@ -16,7 +16,7 @@ from harness.opcua import PLANT_URI, Plant
 from harness.process import eventually, free_port
 
 ABORT = "/interface/translator/bridge/mgmt/abort-bridge/0b0e6a52-5c1d-4c57-9a53-3f0f4f1d7a10"
-TEMPLATES = {f"generic_{name}" for name in ("http", "https", "mqtt", "mqtts", "coap", "opcua")}
+TEMPLATES = {f"generic_{name}" for name in ("http", "https", "mqtt", "mqtts", "coap", "coaps", "opcua")}
 
 
 def targets(core):
@@ -117,7 +117,7 @@ def test_a_cloud_without_authorization_needs_the_policy_none(tmp_path):
 
 
 def test_bad_settings_are_refused_by_name(tmp_path):
-    registry = {"registry": "http://127.0.0.1:9"}
+    registry = {"registry": f"http://127.0.0.1:{ALLOWED}"}
     for table, cause in (
         ({"registery": "x"}, "registery"),
         ({"registry": "http://me:hunter2@127.0.0.1"}, "registry"),
@@ -128,12 +128,14 @@ def test_bad_settings_are_refused_by_name(tmp_path):
         ({"policy": "NONE"}, "needs a registry"),
         (registry | {"identity": "outsourced", "password": "hunter2"}, "authentication"),
         (registry | {"identity": "certificate"}, "https"),
-        ({"registry": "https://127.0.0.1:9", "identity": "certificate"}, "tlsCertificate"),
+        ({"registry": f"https://127.0.0.1:{ALLOWED}", "identity": "certificate"}, "tlsCertificate"),
         (registry | {"policy": "CERT_AUTH"}, "CERT_AUTH"),
         (registry | {"services": [{"name": "Pump", "session": "a"}]}, "camelCase"),
-        ({"registry": "http://127.0.0.1:10"}, "allowProviders"),
+        ({"registry": f"http://127.0.0.1:{OTHER}"}, "allowProviders"),
     ):
-        (tmp_path / "a.json").write_text(json.dumps({"arrowhead": table, "allowProviders": ["127.0.0.1:9"]}))
+        (tmp_path / "a.json").write_text(
+            json.dumps({"arrowhead": table, "allowProviders": [f"127.0.0.1:{ALLOWED}"]})
+        )
         addresses = ["--listen", "127.0.0.1:0", "--coap-listen", "127.0.0.1:0"]
         done = run("serve", "--config", tmp_path / "a.json", "--data-dir", tmp_path / "data", *addresses)
         assert done.returncode == 1 and cause in done.stderr and "hunter2" not in done.stderr, done.stderr
@@ -144,6 +146,7 @@ def test_methods_and_chosen_variables_are_services_while_their_server_is_there(t
         {"name": "everything", "session": "plant"},
         {"name": "pump", "session": "plant", "nodes": ["/2/Pump", "/2/Speed", "/Objects/Line1/Pump/Serial"]},
         {"name": "gauge", "session": "view", "nodes": ["/2/Pump", "/2/Speed"]},
+        {"name": "twins", "session": "plant", "nodes": ["/0/11493", "/0/12874"]},
         {"name": "absent", "session": "plant", "nodes": ["/2/Nothing"]},
     ]
     with Plant() as plant, Core5() as core:
@@ -170,7 +173,12 @@ def test_methods_and_chosen_variables_are_services_while_their_server_is_there(t
             assert send(*locate(pump, "tune"), {"call": {"arguments": [3, 1, []]}}).json["outputs"][1] == "6"
             assert quote(PLANT_URI, safe=":") in locate(pump, "tune")[1]
 
-            standing(hub, lambda now: "unknown template" in str(now) and "BadNodeIdUnknown" in str(now))
+            standing(
+                hub,
+                lambda now: all(
+                    own in str(now) for own in ("unknown template", "BadNodeIdUnknown", "would both be")
+                ),
+            )
             core.add_shipped_templates()
             assert list(offered("gauge")["properties"]["operations"]) == ["get-speed"]
             assert json.loads(libcoap(locate(offered("gauge"), "get-speed")[1])[0])["value"] == 12.5
@@ -212,7 +220,7 @@ def test_the_servers_that_a_discovery_endpoint_knows_are_listed(tmp_path, plant)
             ServerUri="urn:line2:plc",
             ProductUri="urn:acme",
             ServerNames=[ua.LocalizedText("Line 2")],
-            DiscoveryUrls=["opc.tcp://127.0.0.1:9/plc"],
+            DiscoveryUrls=[f"opc.tcp://127.0.0.1:{ALLOWED}/plc"],
             IsOnline=True,
         )
         await client.uaclient.register_server(server)
@@ -230,10 +238,29 @@ def test_the_servers_that_a_discovery_endpoint_knows_are_listed(tmp_path, plant)
             "applicationUri": "urn:line2:plc",
             "productUri": "urn:acme",
             "applicationType": "Server",
-            "discoveryUrls": ["opc.tcp://127.0.0.1:9/plc"],
+            "discoveryUrls": [f"opc.tcp://127.0.0.1:{ALLOWED}/plc"],
         }
         hub.get(f"/discovery/opcua?url=opc.tcp://127.0.0.1:{absent}").expect(503, str(absent))
-        hub.get("/discovery/opcua?url=opc.tcp://127.0.0.1:9").expect(403, "allowProviders")
-        hub.get("/discovery/opcua?url=http://127.0.0.1:9").expect(400, "opc.tcp")
+        hub.get(f"/discovery/opcua?url=opc.tcp://127.0.0.1:{ALLOWED}").expect(403, "allowProviders")
+        hub.get(f"/discovery/opcua?url=http://127.0.0.1:{ALLOWED}").expect(400, "opc.tcp")
         for path in (f"/discovery/opcua?url={plant.url}", "/arrowhead"):
             send("GET", hub.url + path).expect(401)
+
+
+def test_named_secrets_serve_the_operator_and_no_order_can_draw_one_out(tmp_path):
+    (tmp_path / "password").write_text(PASSWORD)
+    secrets, named = {"own": {"file": str(tmp_path / "password"), "to": ["consumers"]}}, {"$secret": "own"}
+    room = interface(
+        "generic_http", ALLOWED, basePath="", operations={"get": {"method": "GET", "path": "/a"}}
+    )
+    order = {"bridgeId": ABORT[-36:], "operation": "get", "targetInterfaceProperties": room["properties"]}
+    order |= {"inputInterface": "generic_http", "targetInterface": "generic_http"}
+    with Core5("outsourced") as core:
+        with member(tmp_path, core.settings(password=named, policy="NONE"), hub={"secrets": secrets}) as hub:
+            standing(hub)
+            for key in ("authorizationToken", "bridgeId", "inputDataModelTranslator"):
+                answer = hub.post(
+                    "/interface/translator/bridge/mgmt/initialize-bridge", value=order | {key: named}
+                )
+                refused(answer, 400, "INVALID_PARAMETER", "must be a")
+                assert PASSWORD.encode() not in answer.body

@@ -9,8 +9,16 @@ from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from harness.hub import Answer, Hub
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.x509.oid import NameOID
+
+from harness.certificates import Identity
+from harness.hub import Hub, request
 from harness.process import eventually, free_port
+
+# Ports for addresses that are named and never served.
+ALLOWED, OTHER = free_port(), free_port()
 
 
 class Refused(Exception):
@@ -117,25 +125,9 @@ class StandIn:
         self.stop()
 
 
-def send(method, url, value=None, *, body=None, token=None, tls=None, **headers):
-    """One request, over TLS if the URL says so."""
-    parts = urlsplit(url)
-    connection = (
-        http.client.HTTPSConnection(parts.netloc, timeout=60, context=tls)
-        if parts.scheme == "https"
-        else http.client.HTTPConnection(parts.netloc, timeout=60)
-    )
-    headers = {name.replace("_", "-"): text for name, text in headers.items()}
-    if value is not None:
-        body, headers["Content-Type"] = json.dumps(value), "application/json"
-    if token:
-        headers["Authorization"] = f"Bearer {token}"
-    try:
-        connection.request(method, url.split(parts.netloc, 1)[1], body, headers)
-        response = connection.getresponse()
-        return Answer(response.status, response.headers, response.read())
-    finally:
-        connection.close()
+def send(method, url, value=None, *, token=None, **options):
+    headers = options.pop("headers", {}) | {"Authorization": token and f"Bearer {token}"}
+    return request(method, url, headers=headers, **options | ({} if value is None else {"value": value}))
 
 
 def refused(answer, status, exception, cause=""):
@@ -159,9 +151,38 @@ def standing(hub, wanted=lambda now: now["registered"] and not now["problems"]):
     return eventually(lambda: wanted(now := hub.read("/arrowhead")) and now)
 
 
-def tls_context(purpose, authority, identity=None):
-    context = ssl.create_default_context(purpose, cafile=authority)
-    context.verify_mode = ssl.CERT_REQUIRED
-    if identity:
-        context.load_cert_chain(*identity)
-    return context
+class Authority:
+    """A local cloud's certificate authority."""
+
+    def __init__(self, folder):
+        self.folder, self.own = folder, Identity(folder, "cloud", authority=True)
+
+    def issue(self, system, profile="sy", cloud="plant.acme"):
+        name = f"{system}.{cloud}.arrowhead.eu"
+        made = Identity(self.folder, f"{name}-{profile}", issuer=self.own)
+        plain = x509.load_pem_x509_certificate(made.pem.read_bytes())
+        parts = ((NameOID.COMMON_NAME, name), (NameOID.DN_QUALIFIER, profile))
+        certificate = x509.CertificateBuilder(
+            plain.issuer,
+            x509.Name([x509.NameAttribute(*part) for part in parts]),
+            plain.public_key(),
+            plain.serial_number,
+            plain.not_valid_before_utc,
+            plain.not_valid_after_utc,
+            list(plain.extensions),
+        ).sign(self.own.key, hashes.SHA256())
+        made.pem.write_bytes(certificate.public_bytes(serialization.Encoding.PEM))
+        return made
+
+    def client(self, *name, **more):
+        return self.own.trusted_by(self.issue(*name, **more))
+
+    def server(self, system):
+        context, own = (
+            ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=self.own.pem),
+            self.issue(system),
+        )
+        context.verify_mode = ssl.CERT_REQUIRED
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        context.load_cert_chain(own.pem, own.key_file)
+        return context

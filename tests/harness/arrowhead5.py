@@ -40,6 +40,7 @@ SHIPPED = {
 }
 PROTOCOLS = {name: own[0] for name, own in SHIPPED.items()} | {
     "generic_coap": "coap",
+    "generic_coaps": "coaps",
     "generic_opcua": "opc.tcp",
 }
 
@@ -91,6 +92,10 @@ class Core5(StandIn):
         ]
         for system, service, base in offered:
             own = interface(f"generic_{self.scheme}", self.port, basePath=base)
+            if service == "authorizationToken":
+                own["properties"]["operations"] = {
+                    "verify": {"method": "GET", "path": "/token/verify/{token}"}
+                }
             self.add(system, service, own, unrestrictedDiscovery=True)
 
     def settings(self, **more):

@@ -7,6 +7,7 @@ use super::hub::{Hub, session_id};
 use crate::api::Api;
 use crate::arrowhead::settings::{Generation, Identity};
 use crate::arrowhead::{Cloud, wire};
+use crate::audit::on_behalf_of;
 use crate::sessions::{Put, Sessions};
 
 pub const BASE: &str = "/translator";
@@ -115,7 +116,7 @@ async fn guarded(
             }
             None => wire::admit_operator(request).await?,
         }
-        work(api, cloud).await
+        on_behalf_of(request, work(api, cloud)).await
     };
     served.await.unwrap_or_else(|error| {
         let (status, exception) = match error.kind {

@@ -24,7 +24,9 @@ pub struct Conversion {
 impl Conversion {
     /// What cannot be converted passes as it is, under its own media type.
     fn apply(self, original: Opaque) -> Opaque {
-        let Some(from) = self.from.filter(|from| *from != self.to) else { return original };
+        let Some(from) = self.source(&original).filter(|from| *from != self.to) else {
+            return original;
+        };
         let stated = Opaque { bytes: original.bytes.clone(), media_type: Some(from.media_type()) };
         let converted = || match (from, self.to) {
             (Format::Xml, Format::Text) => Ok(stated),
@@ -44,8 +46,17 @@ impl Conversion {
         converted().unwrap_or(original)
     }
 
-    fn accept(self) -> Accept {
-        Accept(vec![self.to.media_type()])
+    /// A definite label outranks the hub's content type: the text `1`, read as CBOR, is -18.
+    fn source(self, payload: &Opaque) -> Option<Format> {
+        let named = self.from?;
+        match payload.media_type.as_ref().map_or(Some(Format::Bytes), Format::of)? {
+            Format::Json | Format::SenmlJson => Some(Format::Json),
+            Format::Cbor => Some(Format::Cbor),
+            Format::Xml | Format::SenmlXml => Some(Format::Xml),
+            Format::Text if named == Format::Cbor => Some(Format::Text),
+            Format::Text | Format::Bytes => Some(named),
+            Format::SenmlCbor | Format::Links => None,
+        }
     }
 }
 
@@ -53,12 +64,12 @@ impl Conversion {
 impl Provider for Converting {
     async fn call(&self, mut request: Request) -> Result<Response> {
         let takes_any = request.accept.0.iter().all(|range| range.is("*/*"));
-        // A device that can convert by itself must not, or the two types would no longer be true.
-        if let Some(from) = self.conversion.from {
-            request.accept =
-                if takes_any { Accept::default() } else { Accept(vec![from.media_type()]) };
+        // The device is not to be asked for a type that only the hub can give.
+        if self.conversion.from.is_some() {
+            request.accept = Accept::default();
         }
-        let asked = Request { accept: self.conversion.accept(), payload: None, ..request.clone() };
+        let accept = Accept(vec![self.conversion.to.media_type()]);
+        let asked = Request { accept, ..Request::new(request.operation, request.path.clone()) };
         let mut response = self.provider.call(request).await?;
         response.body = response.body.map(|body| match body {
             Body::Opaque(opaque) => Body::Opaque(self.conversion.apply(opaque)),

@@ -25,6 +25,10 @@ pub struct HubFace {
 
 impl HubFace {
     pub fn new(cloud: Arc<Cloud>, rules: Arc<Rules>, http_coap_opcua: [Arc<dyn Face>; 3]) -> Self {
+        let rules = match cloud.takes_plain_consumers() {
+            true => Arc::new(Rules { tls: None, needs_certificate: false, ..Rules::clone(&rules) }),
+            false => rules,
+        };
         Self { cloud, rules, plain: http_coap_opcua, topics: Topics::default() }
     }
 }
@@ -45,7 +49,13 @@ impl Face for HubFace {
             }
         }
         let listen = SocketAddr::new(self.cloud.listen.ip(), 0);
-        let settings = Settings::from_iter([("listen".to_owned(), listen.to_string().into())]);
+        let mut settings = Settings::from_iter([("listen".to_owned(), listen.to_string().into())]);
+        let is_secure = !self.cloud.takes_plain_consumers();
+        match hub.inward.protocol {
+            Protocol::Http => settings.insert("tls".to_owned(), is_secure.into()),
+            Protocol::Coap => settings.insert("dtls".to_owned(), is_secure.into()),
+            _ => None,
+        };
         let binding = Binding { provider, settings: &settings, ..binding };
         let [http, coap, opcua] = &self.plain;
         match hub.inward.protocol {

@@ -178,3 +178,17 @@ impl Hub {
         Ok(json!({"protocol": protocol, "url": url}))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_id_is_the_one_that_arrowhead_gives() {
+        let out =
+            json!({"ip": "127.0.0.1", "port": 5683, "protocol": "COAP", "contentType": "XML"});
+        let hub: Hub =
+            serde_json::from_value(json!({"in": {"protocol": "HTTP"}, "out": out})).unwrap();
+        assert_eq!(hub.derived_id(), 821266924);
+    }
+}

@@ -24,9 +24,11 @@ impl ServiceRegistry {
     }
 
     fn entry(&self, definition: &str, at: &Target, uri: &str) -> Value {
-        let certificate = self.cloud.certificate.as_ref().filter(|_| at.scheme == "https");
-        let protocol = if at.scheme == "coap" { "COAP" } else { "HTTP" };
-        let security = if certificate.is_some() { "SECURE" } else { "INSECURE" };
+        let (protocol, security) = match at.scheme.strip_suffix('s') {
+            Some(plain) => (plain.to_uppercase(), "SECURE"),
+            None => (at.scheme.to_uppercase(), "INSECURE"),
+        };
+        let certificate = self.cloud.certificate.as_ref().filter(|_| security == "SECURE");
         let system = json!({
             "systemName": self.cloud.settings.system_name,
             "address": at.host,

@@ -39,21 +39,14 @@ pub fn open(cloud: &Cloud, address: SocketAddr, served: Served) -> Result<Box<dy
     let cannot = |fault| Error::cannot_listen(address, &fault);
     let listener = spokewise_http::bind(address)?;
     let bound = listener.local_addr().map_err(cannot)?;
+    let rules = served.rules.clone();
     let serve = move |request, body| {
         let accepted = served.clone().accept(request, body);
         async { accepted.await.unwrap_or_else(|error| problem(&error)) }
     };
-    let server = HttpServer::new(move || App::new().default_service(web::to(serve.clone())))
-        .workers(1)
-        .tcp_nodelay(true)
-        .disable_signals()
-        .shutdown_timeout(1)
-        .listen(listener)
-        .map_err(cannot)?
-        .run();
-    let handle = server.handle();
-    tokio::spawn(server);
-    let url = format!("ws://{}", cloud.host.advertise(bound));
+    let server = HttpServer::new(move || App::new().default_service(web::to(serve.clone())));
+    let handle = spokewise_http::run!(server.workers(1), listener, rules).map_err(cannot)?;
+    let url = format!("{}://{}", rules.scheme().replace("http", "ws"), cloud.host.advertise(bound));
     Ok(Box::new(Listener { url, port: bound.port(), handle }))
 }
 

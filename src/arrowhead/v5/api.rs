@@ -14,6 +14,7 @@ use super::order::{self, Destination, Order};
 use super::{BRIDGE_FACE, bridge, guard};
 use crate::api::Api;
 use crate::arrowhead::{Cloud, wire};
+use crate::audit::on_behalf_of;
 use crate::sessions::Put;
 
 pub const MANAGEMENT: &str = "/interface/translator/bridge/mgmt";
@@ -69,13 +70,17 @@ pub async fn check_targets(request: HttpRequest, body: web::Payload) -> HttpResp
             let template = Template::named(interface["templateName"].as_str()?, &templates).ok()?;
             let destination =
                 Destination::of(template, &interface["properties"], &operation).ok()?;
-            let needs_proof = interface["policy"].as_str().is_some_and(|policy| policy != "NONE");
+            let can_prove = match interface["policy"].as_str() {
+                None | Some("NONE") => true,
+                Some("CERT_AUTH") => template.is_secure() && cloud.certificate.is_some(),
+                Some(_) => template.carries_tokens(),
+            };
             cloud
                 .host
                 .permit_target(&Target::parse(&destination.url, wire::SCHEMES).ok()?)
                 .await
                 .ok()?;
-            (destination.takes_tokens || !needs_proof).then_some(interface)
+            can_prove.then_some(interface)
         };
         let sift = async |Candidate { instance_id, interfaces }| {
             let interfaces: Vec<_> =
@@ -144,8 +149,8 @@ pub async fn cross(
     body: web::Payload,
 ) -> HttpResponse {
     let crossing = async {
-        let (_, cloud) = wire::state(&request)?;
-        spokewise_http::check_origin(&request)?;
+        let (api, cloud) = wire::state(&request)?;
+        api.rules.admit_by_any_name(&request)?;
         let bridge = cloud.v5.bridges.read().get(&*id).cloned();
         let bridge = bridge.ok_or_else(|| Error::invalid("there is no such bridge"))?;
         bridge.admit(spokewise_http::bearer_token(&request).as_ref())?;
@@ -170,8 +175,9 @@ async fn guarded(
 ) -> HttpResponse {
     let served = async {
         let (api, cloud) = wire::state(request)?;
+        api.rules.admit_by_any_name(request)?;
         guard::admit(cloud, request).await?;
-        work(api, cloud).await
+        on_behalf_of(request, work(api, cloud)).await
     };
     served.await.unwrap_or_else(|error| {
         let (status, exception) = match error.kind {

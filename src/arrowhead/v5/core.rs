@@ -87,7 +87,9 @@ impl Core {
         let absent =
             || ErrorKind::NotFound.because(format!("{system} offers no {service} over {scheme}"));
         let properties = Properties::read(&interface.ok_or_else(absent)?["properties"])?;
-        let (method, path) = properties.locate(name, *usual)?;
+        let (method, mut path) = properties.locate(name, *usual)?;
+        // A listed path may end in a parameter, such as `/{token}`.
+        path.truncate(path.find("/{").unwrap_or(path.len()));
         Ok((
             Peer::new(cloud, &Target::parse(&properties.url(scheme, "")?, SCHEMES)?)?,
             method,

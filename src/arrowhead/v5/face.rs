@@ -97,6 +97,11 @@ impl BridgeFace {
 #[async_trait]
 impl Face for BridgeFace {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
+        // A named secret could stand here, and serde would quote it.
+        let is_text = |key: &&&str| binding.settings.get(**key).is_some_and(|own| own.is_string());
+        if let Some(key) = self.secrets().iter().find(is_text) {
+            return Err(Error::invalid(format!("{key}: must be an object")));
+        }
         let settings: ConsumerSettings = parse_settings(binding.settings)?;
         let template = Template::named(&settings.interface, &Template::for_consumers(&self.cloud))?;
         let operation = order::operation_name(&settings.operation)?;
@@ -106,9 +111,10 @@ impl Face for BridgeFace {
                 mqtt_face::open(bridge.clone(), &broker.target, &operation, self.mqtt.clone())
                     .await?,
             ),
-            _ if template.scheme == "coap" => {
-                let binding =
-                    Binding { provider: bridge.clone(), settings: &Settings::new(), ..binding };
+            _ if template.scheme.starts_with("coap") => {
+                let settings =
+                    Settings::from_iter([("dtls".to_owned(), template.is_secure().into())]);
+                let binding = Binding { provider: bridge.clone(), settings: &settings, ..binding };
                 Some(self.coap.open(binding).await?)
             }
             _ => None,

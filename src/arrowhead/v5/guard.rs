@@ -131,7 +131,7 @@ pub async fn arrange(cloud: &Cloud, core: &Core) -> Result<bool> {
 
 pub async fn admit(cloud: &Cloud, request: &HttpRequest) -> Result<()> {
     let token = || spokewise_http::bearer_token(request).ok_or_else(unauthenticated);
-    spokewise_http::check_origin(request)?;
+
     let is_manager = match cloud.settings.policy {
         Policy::None => return wire::admit_operator(request).await,
         Policy::Certificate => {
@@ -175,7 +175,7 @@ async fn verify(cloud: &Cloud, token: &Secret) -> Result<bool> {
         .await
         .map_err(unverified)?;
     // The core's own words may quote the token.
-    if answer.status.is_server_error() {
+    if !answer.status.is_success() && answer.status != 400 {
         return Err(unverified(Error::invalid(format!("the core answered {}", answer.status))));
     }
     let said = document(&answer)

@@ -14,12 +14,13 @@ pub struct Template {
 }
 
 /// A template's place here is part of the version under which its bridges are registered.
-pub const TEMPLATES: [Template; 6] = [
+pub const TEMPLATES: [Template; 7] = [
     Template { name: "generic_http", scheme: "http", protocol: "http" },
     Template { name: "generic_https", scheme: "https", protocol: "https" },
     Template { name: "generic_mqtt", scheme: "mqtt", protocol: "tcp" },
     Template { name: "generic_mqtts", scheme: "mqtts", protocol: "ssl" },
     Template { name: "generic_coap", scheme: "coap", protocol: "coap" },
+    Template { name: "generic_coaps", scheme: "coaps", protocol: "coaps" },
     Template { name: "generic_opcua", scheme: "opc.tcp", protocol: "opc.tcp" },
 ];
 
@@ -35,8 +36,21 @@ impl Template {
     /// Those in which this hub, as it is set up, can face a consumer.
     pub fn for_consumers(cloud: &Cloud) -> Vec<Self> {
         let broker = cloud.settings.broker.as_ref().map(|broker| broker.target.scheme.as_str());
-        let schemes = [Some(cloud.address.scheme.as_str()), broker, Some("coap")];
+        let schemes = [
+            Some(cloud.address.scheme.as_str()),
+            broker,
+            cloud.takes_plain_consumers().then_some("coap"),
+            cloud.has_dtls_port.then_some("coaps"),
+        ];
         TEMPLATES.into_iter().filter(|own| schemes.contains(&Some(own.scheme))).collect()
+    }
+
+    pub fn is_secure(self) -> bool {
+        self.scheme.ends_with('s')
+    }
+
+    pub fn carries_tokens(self) -> bool {
+        self.is_mqtt() || self.scheme.starts_with("http")
     }
 
     pub fn is_mqtt(self) -> bool {

@@ -36,7 +36,6 @@ pub struct Destination {
     provider: Value,
     method: String,
     link: String,
-    pub takes_tokens: bool,
 }
 
 /// A bridge's id is its consumer's token, so no message quotes it.
@@ -78,13 +77,7 @@ impl Destination {
             }
             properties.lists(operation).then_some(()).ok_or_else(unlisted)?;
             let provider = json!({"protocol": CONNECTOR, "url": url, "requestTopic": topic});
-            return Ok(Self {
-                url,
-                provider,
-                method: "POST".into(),
-                link: "/".into(),
-                takes_tokens: true,
-            });
+            return Ok(Self { url, provider, method: "POST".into(), link: "/".into() });
         }
         let route = properties.route(operation)?.ok_or_else(unlisted)?;
         let unknown =
@@ -103,7 +96,7 @@ impl Destination {
                 ("opcua", url, method, path.to_string())
             }
             (scheme, method @ ("GET" | "POST" | "PUT" | "PATCH" | "DELETE")) => {
-                let protocol = if scheme == "https" { CONNECTOR } else { scheme };
+                let protocol = if template.is_secure() { CONNECTOR } else { scheme };
                 (protocol, url, method, properties.beneath_base(&route.path)?)
             }
             _ => return Err(unknown("GET, POST, PUT, PATCH, DELETE")),
@@ -117,7 +110,6 @@ impl Destination {
             url,
             method: method.to_owned(),
             link,
-            takes_tokens: template.scheme.starts_with("http"),
         })
     }
 }
@@ -130,11 +122,11 @@ impl Order {
             .map_err(|error| error.at("inputInterface"))?;
         let target = Template::named(&self.target_interface, &TEMPLATES)
             .map_err(|error| error.at("targetInterface"))?;
-        let Destination { mut provider, method, link, takes_tokens, .. } =
+        let Destination { mut provider, method, link, .. } =
             Destination::of(target, &self.target_interface_properties, &operation)
                 .map_err(|error| error.at("targetInterfaceProperties"))?;
         match self.authorization_token.as_ref().filter(|token| !token.reveal().is_empty()) {
-            Some(token) if takes_tokens => provider["bearerToken"] = json!(token),
+            Some(token) if target.carries_tokens() => provider["bearerToken"] = json!(token),
             Some(_) => {
                 return Err(Error::invalid(format!(
                     "authorizationToken: {} carries none",

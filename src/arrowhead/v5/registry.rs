@@ -58,7 +58,7 @@ impl ServiceRegistry {
         });
         let properties = json!({"basePath": endpoint.path, "operations": Value::from_iter(routes)});
         let has_certificates =
-            endpoint.scheme == "https" && self.cloud.settings.identity == Identity::Certificate;
+            endpoint.scheme.ends_with('s') && self.cloud.settings.identity == Identity::Certificate;
         let policy = if has_certificates { Policy::Certificate } else { Policy::None };
         json!({
             "serviceDefinitionName": name,
