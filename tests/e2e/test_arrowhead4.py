@@ -166,13 +166,10 @@ def test_replies_and_notifications_come_in_the_consumers_content_type(hub, senso
         sensor.ask("put", "temp", {"t": 3})
         while cbor2.loads(consumer.recv(30)) != {"t": 3}:
             pass
-    with connect(
-        f"ws://127.0.0.1:{open_hub(hub, 'WS', 'HTTP', web.port, 'JSON', 'XML')}/api/echo"
-    ) as consumer:
-        consumer.send("<r><mode>auto</mode></r>")
-        while (reply := consumer.recv(30)) == b"":
-            pass
-        assert json.loads(reply) == {"r": {"mode": "auto"}}
+    echo = f"coap://127.0.0.1:{open_hub(hub, 'COAP', 'HTTP', web.port, 'JSON', 'XML')}/api/echo"
+    assert json.loads(libcoap("-m", "post", "-t", 41, "-e", "<r><on>a</on></r>", echo)[0]) == {
+        "r": {"on": "a"}
+    }
 
 
 def test_a_websocket_consumer_observes_and_writes_and_hears_of_a_refusal(hub, plant):

@@ -124,7 +124,8 @@ def test_a_provider_that_fails_or_is_away_costs_only_that_call(core, web):
     for _ in range(2):
         assert ask(POST, f"{failing.url}?token={failing.id}", "why").code.dotted == "5.00"
     web.kill()
-    assert ask(POST, f"{bridge.url}?token={bridge.id}", "x").code.dotted == "5.03"
+    # The second is "unconfirmed", for a call that met the old connection as it closed.
+    assert ask(POST, f"{bridge.url}?token={bridge.id}", "x").code.dotted in ("5.03", "5.04")
     web.start()
     eventually(
         lambda: (
