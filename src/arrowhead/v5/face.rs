@@ -159,7 +159,7 @@ impl Endpoint for Opened {
                 state.reports.forget(&self.bridge)
             }
             Ending::Deleted => state.reports.add(&self.bridge, Event::Closed),
-            Ending::Paused => {}
+            Ending::Paused | Ending::Lost => {}
         }
     }
 }
