@@ -13,6 +13,7 @@ use spokewise_net::Credentials;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::api::{self, Api};
+use crate::arrowhead::{self, Cloud, Registrar};
 use crate::network::Network;
 use crate::sessions::Sessions;
 use crate::settings::Settings;
@@ -25,6 +26,7 @@ pub struct Hub {
     pub url: String,
     http: ServerHandle,
     coap: Arc<CoapFace>,
+    registrar: Registrar,
 }
 
 impl Hub {
@@ -54,7 +56,7 @@ impl Hub {
         let host: Arc<dyn Host> = network.clone();
         let shared = spokes::Shared::new(&data_dir);
         let pki = shared.pki.clone();
-        let Faces { http, coap, all } = spokes::faces(
+        let Faces { http, coap, mqtt, mut all } = spokes::faces(
             &host,
             &settings,
             &data_dir,
@@ -63,9 +65,12 @@ impl Hub {
             http_address,
             credentials,
         )?;
-        let connectors = spokes::connectors(&host, &settings, &shared);
+        let mut connectors = spokes::connectors(&host, &settings, &shared);
+        let cloud = Cloud::new(host.clone(), &settings, http_address).await?;
+        spokes::add_arrowhead(&mut all, &mut connectors, &cloud, rules.clone(), mqtt)?;
         let sessions = Sessions::start(store, all, connectors, &settings).await?;
         network.sessions.get_or_init(|| Arc::downgrade(&sessions));
+        let registrar = Registrar::start(&cloud, &sessions)?;
 
         let api = web::Data::new(Api {
             sessions: sessions.clone(),
@@ -83,10 +88,18 @@ impl Hub {
                 .app_data(api.clone())
                 .service(web::scope("/s").default_service(web::to(serve)))
                 .service(web::scope(crate::callbacks::PREFIX).default_service(web::to(call_back)))
+                .app_data(web::Data::from(cloud.clone()))
+                .configure(arrowhead::routes)
                 .configure(api::routes)
         };
         let http = spokewise_http::run!(HttpServer::new(app), listener, rules)?;
-        Ok(Self { sessions, url: format!("{}://{http_address}", rules.scheme()), http, coap })
+        Ok(Self {
+            sessions,
+            url: format!("{}://{http_address}", rules.scheme()),
+            http,
+            coap,
+            registrar,
+        })
     }
 
     pub fn coap_address(&self) -> SocketAddr {
@@ -103,6 +116,7 @@ impl Hub {
     /// Requests under way get their answers before any connection or listener is closed.
     pub async fn stop(self) {
         tracing::info!("stopping");
+        self.registrar.stop().await;
         self.sessions.pause_all().await;
         tokio::join!(self.http.stop(true), self.coap.close());
         tracing::info!("stopped");

@@ -1,6 +1,7 @@
 //! Spokewise: an on-demand translator between industrial protocols.
 
 mod api;
+mod arrowhead;
 mod audit;
 mod callbacks;
 mod cli;

@@ -104,6 +104,7 @@ pub struct Settings {
     pub log_format: Option<LogFormat>,
     #[serde(deserialize_with = "sessions")]
     pub sessions: Vec<Spec>,
+    pub arrowhead: crate::arrowhead::Table,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -159,6 +160,7 @@ impl Default for Settings {
             log_level: LogLevel::Info,
             log_format: None,
             sessions: Vec::new(),
+            arrowhead: Default::default(),
         }
     }
 }

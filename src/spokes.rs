@@ -15,6 +15,7 @@ use spokewise_net::Credentials;
 use spokewise_onem2m::{OneM2mConnector, OneM2mFace, Registry};
 use spokewise_opcua::{OpcUaConnector, OpcUaFace, Options, Pki};
 
+use crate::arrowhead::{self, BridgeFace, Cloud, CloudConnector, HubFace};
 use crate::settings::Settings;
 
 /// The faces, or the connectors, by protocol.
@@ -83,6 +84,7 @@ pub fn protocol_of(url: &str) -> &str {
 pub struct Faces {
     pub http: Arc<HttpFace>,
     pub coap: Arc<CoapFace>,
+    pub mqtt: Arc<MqttFace>,
     pub all: Catalogue<dyn Face>,
 }
 
@@ -111,13 +113,36 @@ pub fn faces(
         },
     };
     let coap = Arc::new(CoapFace::listen(host.clone(), options).map_err(|error| error.at("CoAP"))?);
+    let mqtt = Arc::new(MqttFace::new(host.clone(), settings.max_body, data_dir.join("mqtt")));
     let all = Catalogue::<dyn Face>(vec![
         ("http", http.clone()),
         ("coap", coap.clone()),
         ("onem2m", Arc::new(OneM2mFace { host: host.clone(), registry: shared.registry.clone() })),
         ("dtdl", Arc::new(DtdlFace::new(host.clone()))),
         ("opcua", Arc::new(OpcUaFace::new(host.clone(), shared.pki.clone(), settings.max_body))),
-        ("mqtt", Arc::new(MqttFace::new(host.clone(), settings.max_body, data_dir.join("mqtt")))),
+        ("mqtt", mqtt.clone()),
     ]);
-    Ok(Faces { http, coap, all })
+    Ok(Faces { http, coap, mqtt, all })
+}
+
+/// Arrowhead's spokes are built on the plain ones.
+pub fn add_arrowhead(
+    faces: &mut Catalogue<dyn Face>,
+    connectors: &mut Catalogue<dyn Connector>,
+    cloud: &Arc<Cloud>,
+    rules: Arc<Rules>,
+    mqtt: Arc<MqttFace>,
+) -> Result<()> {
+    let face = |name| faces.find(name).map(|(_, face)| face.clone());
+    let connector = |name| connectors.find(name).map(|(_, connector)| connector.clone());
+    let hubs = HubFace::new(cloud.clone(), rules, [face("http")?, face("coap")?, face("opcua")?]);
+    let bridges = BridgeFace { cloud: cloud.clone(), coap: face("coap")?, mqtt };
+    let providers = CloudConnector::new(
+        cloud.clone(),
+        [connector("http")?, connector("coap")?, connector("mqtt")?],
+    );
+    faces.0.push((arrowhead::HUB_FACE, Arc::new(hubs)));
+    faces.0.push((arrowhead::BRIDGE_FACE, Arc::new(bridges)));
+    connectors.0.push((arrowhead::CONNECTOR, Arc::new(providers)));
+    Ok(())
 }

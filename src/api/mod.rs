@@ -67,7 +67,7 @@ pub fn routes(app: &mut web::ServiceConfig) {
 }
 
 /// A caller that may manage the hub. It is the only way for a handler to reach the sessions.
-struct Operator(web::Data<Api>);
+pub struct Operator(web::Data<Api>);
 
 impl std::ops::Deref for Operator {
     type Target = Api;
@@ -101,10 +101,10 @@ impl FromRequest for Operator {
     }
 }
 
-type Answer<T = HttpResponse> = Result<T, Refusal>;
+pub type Answer<T = HttpResponse> = Result<T, Refusal>;
 
 #[derive(Debug)]
-struct Refusal(Error);
+pub struct Refusal(pub Error);
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {

@@ -33,7 +33,8 @@ use super::{certificates, model, sessions, status};
 struct Management;
 
 pub fn describe() -> String {
-    let mut document = json!(Management::openapi());
+    let mut document =
+        json!(Management::openapi().merge_from(crate::arrowhead::Description::openapi()));
     document["paths"]["/s/{id}/{path}"] = face();
     // Every route fails in the same way, so that is said once.
     let problem = json!({"description": "Why it failed", "content": {"application/problem+json": {"schema": schema("Problem")}}});

@@ -192,10 +192,11 @@ def test_every_route_of_the_management_api(tmp_path, pki, plant):
         assert len(routes) > 12
         for method, path in routes:
             for token in ("", "manage", "own"):
-                Client(hub.url, {"Authorization": f"Bearer {token}"}, hub.tls).send(method, path).expect(401)
-            Client(hub.url, hub.headers, pki.authority.trusted_by()).send(method, path).expect(
-                401, "certificate"
-            )
+                answer = Client(hub.url, {"Authorization": f"Bearer {token}"}, hub.tls).send(method, path)
+                # A bridge has a token of its own, and this session is no bridge.
+                assert answer.status == (400 if "/dynamic/" in path else 401), path
+            answer = Client(hub.url, hub.headers, pki.authority.trusted_by()).send(method, path)
+            assert answer.status == 401 and b"certificate" in answer.body, path
             with pytest.raises((ssl.SSLError, ConnectionError)):
                 Client(hub.url, hub.headers, pki.authority.trusted_by(pki.stranger)).send(method, path)
         assert session.show()["state"] == "connected"

@@ -22,6 +22,7 @@ mod security;
 mod status;
 mod types;
 
+pub use client::{KnownServer, find_servers};
 pub use face::{OpcUaFace, nodeset};
 pub use nodeset_files::NodeSetFiles;
 pub use provider::{OpcUaConnector, Options};

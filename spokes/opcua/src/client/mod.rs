@@ -7,10 +7,12 @@
 mod batch;
 mod channel;
 mod connection;
+mod discovery;
 mod link;
 mod session;
 mod transport;
 
 pub use channel::{Fault, decoding_options};
 pub use connection::{Connection, Lease, Pool, Profile};
+pub use discovery::{KnownServer, find_servers};
 pub use link::Link;
