@@ -75,7 +75,7 @@ pub fn routes(app: &mut web::ServiceConfig) {
 }
 
 /// A caller that may manage the hub. It is the only way for a handler to reach the sessions.
-struct Operator(web::Data<Api>);
+pub struct Operator(web::Data<Api>);
 
 impl std::ops::Deref for Operator {
     type Target = Api;
@@ -109,10 +109,10 @@ impl FromRequest for Operator {
     }
 }
 
-type Answer<T = HttpResponse> = Result<T, Refusal>;
+pub type Answer<T = HttpResponse> = Result<T, Refusal>;
 
 #[derive(Debug)]
-struct Refusal(Error);
+pub struct Refusal(pub Error);
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {

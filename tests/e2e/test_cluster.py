@@ -200,3 +200,12 @@ def test_a_hub_starts_without_nats_and_is_ready_once_that_is_there(tmp_path, nat
         nats.start()
         eventually(lambda: hub.get("/readyz").status == 200)
         assert hub.session(plant).value(SPEED) == 21.5
+
+
+def test_nats_over_mutual_tls(tmp_path, pki, plant):
+    own = ("--tlsverify", "--tlscert", pki.server.pem, "--tlskey", pki.server.key_file, "--tlscacert", pki.authority.pem)
+    files = {"TLS_CERTIFICATE": pki.server.pem, "TLS_KEY": pki.server.key_file, "TLS_CLIENT_CA": pki.authority.pem}
+    with Nats(tmp_path, *own) as nats:
+        with Hub(tmp_path / "hub", tls=pki.authority.trusted_by(pki.client), NATS=nats.url.replace("nats:", "tls:"), **files) as hub:
+            owner([hub]).session(plant, outbox={}).write(SPEED, 1)
+    assert plant.received("Speed") == [1]

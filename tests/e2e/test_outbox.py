@@ -14,7 +14,7 @@ from harness.hub import Hub
 from harness.ledger import Historian
 from harness.process import eventually
 from harness.relay import Relay
-from harness.scada import Scada, status_of
+from harness.scada import Scada
 
 SPEED = "/2/Speed/13"
 
@@ -182,7 +182,7 @@ def test_the_configuration_file_cannot_drop_writes(tmp_path, plant):
 
 
 def test_a_held_pack_keeps_the_time_at_which_it_came(hub, plant):
-    session = hub.session(plant, outbox={})
+    session = hub.session(plant.settings(writeTimestamps=True), outbox={})
     away(plant, session)
     before = datetime.now(UTC).timestamp()
     pack = [{"n": "rotation", "v": 1}, {"bt": -100, "n": "temperature", "v": 2, "t": -20}]
@@ -192,7 +192,7 @@ def test_a_held_pack_keeps_the_time_at_which_it_came(hub, plant):
     plant.start()
     eventually(lambda: session.outbox()["bytes"] == 0)
     for name, age in (("Bearing.rotation", 0), ("Bearing.temperature", 120), ("Speed", 60)):
-        time = plant.data_value(name, attribute=ua.AttributeIds.Value).SourceTimestamp.timestamp()
+        time = plant.data_value(name).SourceTimestamp.timestamp()
         assert before - 0.001 <= time + age <= after, name
 
 
@@ -211,7 +211,7 @@ def test_each_face_says_that_a_write_is_only_accepted(hub, plant, broker, cse):
     with Scada(sessions[0].url) as scada:
         (node := scada.node("/2/Int64")).read_value()
         away(plant, *sessions)
-        assert status_of(node.get_children) == "BadNoCommunication"
+        assert node.get_children() == []
         value = ua.WriteValue(node.nodeid, ua.AttributeIds.Value, Value=ua.DataValue(ua.Variant(2**62 + 1)))
         [status] = scada.client.tloop.post(scada.client.aio_obj.uaclient.write(ua.WriteParameters([value])))
         assert status.name == "GoodCompletesAsynchronously"
