@@ -24,6 +24,9 @@ const HOLDS_FOR: Duration = Duration::from_secs(4);
 /// From the first sight of the last renewal. The difference is the old owner's time to stop.
 const TAKEN_AFTER: Duration = Duration::from_secs(5);
 const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// In looks. The first few fail while the connection and the stream are being made.
+const FIRST_WARNING: u64 = 4;
+const WARN_EVERY: u64 = 240;
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Claim {
@@ -158,14 +161,15 @@ impl Term {
 impl Cluster {
     /// Returns once this hub is the owner and has read the store.
     pub async fn acquire(&self) -> Arc<Term> {
-        let (mut seen, mut told) = (None, None);
+        let (mut seen, mut failures) = (None, 0_u64);
         loop {
             match self.contend(&mut seen).await {
                 Ok(Some(term)) => return term,
-                Ok(None) => told = None,
+                Ok(None) => failures = 0,
                 Err(error) => {
                     self.owner.send_replace(None);
-                    if told.replace(error.clone()).as_ref() != Some(&error) {
+                    failures += 1;
+                    if failures % WARN_EVERY == FIRST_WARNING {
                         tracing::warn!(%error, "the hubs' store cannot be used");
                     }
                 }

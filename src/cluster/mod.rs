@@ -64,8 +64,13 @@ impl Cluster {
             .connection_timeout(Duration::from_secs(2))
             .reconnect_delay_callback(|attempts| {
                 Duration::from_millis(100) * attempts.min(5) as u32
-            })
-            .tls_client_config(settings.credentials()?.unwrap_or_default().client_config()?);
+            });
+        // With these settings the client insists on TLS, for every server.
+        let options = match servers.iter().any(ServerAddr::tls_required) {
+            true => options
+                .tls_client_config(settings.credentials()?.unwrap_or_default().client_config()?),
+            false => options,
+        };
         let options =
             match (settings.nats_user.clone(), password.map(|own| own.reveal().to_owned())) {
                 (Some(user), password) => options

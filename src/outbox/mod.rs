@@ -242,7 +242,8 @@ impl Outbox {
         // The rest of the consumer's time is for the disk.
         let give_up = arrival + self.deadline * 3 / 4;
         let mut is_in_doubt = false;
-        if self.catches_up(arrival).await && !self.is_down() && Instant::now() < give_up {
+        if self.catches_up(arrival).await && self.state() != State::Down && Instant::now() < give_up
+        {
             self.lease.require()?;
             let attempt = Request { deadline: Some(give_up.into_std()), ..request.clone() };
             match timeout_at(give_up, self.provider.call(attempt)).await {
@@ -295,8 +296,8 @@ impl Outbox {
         self.storing.load(SeqCst) > 0 || self.writes.size().count > 0
     }
 
-    fn is_down(&self) -> bool {
-        self.provider.health().borrow().state == State::Down
+    fn state(&self) -> State {
+        self.provider.health().borrow().state
     }
 
     /// Whether nothing is waiting, now or soon.
@@ -304,7 +305,7 @@ impl Outbox {
         let mut stirred = self.stirred.subscribe();
         let limit = arrival + CATCH_UP_WITHIN.min(self.deadline / 2);
         while self.has_backlog() {
-            if self.is_down()
+            if self.state() != State::Connected
                 || Instant::now() >= limit
                 || timeout_at(limit, stirred.changed()).await.is_err()
             {

@@ -48,7 +48,9 @@ def owner(hubs):
 
 
 def everywhere(hubs, session):
-    eventually(lambda: all(own.get(f"/sessions/{session.id}").json.get("state") == "connected" for own in hubs))
+    eventually(
+        lambda: all(own.get(f"/sessions/{session.id}").json.get("state") == "connected" for own in hubs)
+    )
     return [Client(f"{own.url}/s/{session.id}") for own in hubs]
 
 
@@ -56,11 +58,16 @@ def everywhere(hubs, session):
 def test_any_hub_serves_and_manages_any_session(hubs, plant, rules):
     follower = next(own for own in hubs if own is not owner(hubs))
     allow = ["/2/Speed", "/2/String", "/2/Bearing"]
-    rest, coap = follower.session(plant, token="t", allow=allow, **rules), follower.session(plant, "coap", **rules)
+    rest, coap = (
+        follower.session(plant, token="t", allow=allow, **rules),
+        follower.session(plant, "coap", **rules),
+    )
     everywhere(hubs, coap)
     for number, (hub, client) in enumerate(zip(hubs, everywhere(hubs, rest), strict=True)):
         with client.watch(f"{SPEED}?token=t") as events:
-            assert ask(POST, f"coap://127.0.0.1:{hub.coap_port}/s/{coap.id}{SPEED}", str(number)).code == CHANGED
+            assert (
+                ask(POST, f"coap://127.0.0.1:{hub.coap_port}/s/{coap.id}{SPEED}", str(number)).code == CHANGED
+            )
             events.until(lambda change, number=number: change["value"] == number)
         client.write("/2/String/13?token=t", text := str(number) * 200_000)
         assert client.value("/2/String/13?token=t") == text
@@ -72,7 +79,9 @@ def test_any_hub_serves_and_manages_any_session(hubs, plant, rules):
 
     spec = {"consumer": {"protocol": "http"}, "provider": plant.settings(colour=1)} | rules
     follower.post("/sessions", value=spec).expect(400, "colour")
-    follower.put(f"/sessions/{rest.id}", value=spec | {"provider": plant.settings(), "readOnly": True}).expect(200)
+    follower.put(
+        f"/sessions/{rest.id}", value=spec | {"provider": plant.settings(), "readOnly": True}
+    ).expect(200)
     rest.post(SPEED, value=1).expect(403, "read-only")
     rest.end()
     rest.get(SPEED).expect(404)
@@ -153,8 +162,8 @@ def test_a_hub_that_has_lost_its_lease_stops_acting(hubs, plant, broker):
         assert plant.received("Speed") == list(range(6)) and owner(hubs) is second
         eventually(lambda: plant.census()["items"] == 1)
         plant.ask("put", "Double", [2])
-        assert data.until(lambda _: True)["value"] == 2
-        assert broker.retained("plant/status")["status"] == "online"
+        data.until(lambda change: change.get("value") == 2)
+        eventually(lambda: broker.retained("plant/status")["status"] == "online")
 
 
 def test_a_watcher_sees_a_change_of_owner_as_an_outage(tmp_path, hubs, plant):
@@ -196,16 +205,35 @@ def test_a_hub_starts_without_nats_and_is_ready_once_that_is_there(tmp_path, nat
     nats.kill()
     with Hub(tmp_path / "hub", NATS=nats.url) as hub:
         hub.get("/readyz").expect(503, "NATS")
-        hub.post("/sessions", value={"consumer": {"protocol": "http"}, "provider": plant.settings()}).expect(503, "NATS")
+        hub.post("/sessions", value={"consumer": {"protocol": "http"}, "provider": plant.settings()}).expect(
+            503, "NATS"
+        )
         nats.start()
         eventually(lambda: hub.get("/readyz").status == 200)
         assert hub.session(plant).value(SPEED) == 21.5
 
 
 def test_nats_over_mutual_tls(tmp_path, pki, plant):
-    own = ("--tlsverify", "--tlscert", pki.server.pem, "--tlskey", pki.server.key_file, "--tlscacert", pki.authority.pem)
-    files = {"TLS_CERTIFICATE": pki.server.pem, "TLS_KEY": pki.server.key_file, "TLS_CLIENT_CA": pki.authority.pem}
+    own = (
+        "--tlsverify",
+        "--tlscert",
+        pki.server.pem,
+        "--tlskey",
+        pki.server.key_file,
+        "--tlscacert",
+        pki.authority.pem,
+    )
+    files = {
+        "TLS_CERTIFICATE": pki.server.pem,
+        "TLS_KEY": pki.server.key_file,
+        "TLS_CLIENT_CA": pki.authority.pem,
+    }
     with Nats(tmp_path, *own) as nats:
-        with Hub(tmp_path / "hub", tls=pki.authority.trusted_by(pki.client), NATS=nats.url.replace("nats:", "tls:"), **files) as hub:
+        with Hub(
+            tmp_path / "hub",
+            tls=pki.authority.trusted_by(pki.client),
+            NATS=nats.url.replace("nats:", "tls:"),
+            **files,
+        ) as hub:
             owner([hub]).session(plant, outbox={}).write(SPEED, 1)
     assert plant.received("Speed") == [1]

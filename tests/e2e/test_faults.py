@@ -26,7 +26,13 @@ def over_mqtt(broker):
     def send(number):
         try:
             clients[:] = clients or [Listener(broker, "mine", patience=2)]
-            clients[0].publish("plant/post/2/Int32/13", str(number), qos=0, ResponseTopic="mine", CorrelationData=b"%d" % number)
+            clients[0].publish(
+                "plant/post/2/Int32/13",
+                str(number),
+                qos=0,
+                ResponseTopic="mine",
+                CorrelationData=b"%d" % number,
+            )
             while int((reply := clients[0].messages.get(timeout=2)).properties.CorrelationData) != number:
                 pass
             return int(dict(reply.properties.UserProperty)["status"])
@@ -58,15 +64,33 @@ def test_no_acknowledged_write_is_lost_or_out_of_order(tmp_path, broker):
             link.plug_in()
             link.cut()
 
+        def fill_disk():
+            """The link goes too, so that the disk is needed."""
+
+            def refusals():
+                return list(writers["Speed"].statuses.values()).count(500)
+
+            before = refusals()
+            link.pull()
+            link.cut()
+            limit_files(0)
+            eventually(lambda: refusals() > before)
+
+        def free_disk():
+            limit_files(resource.RLIM_INFINITY)
+            restore_link()
+
         kinds = {
             "hub": (kill_hub, hub.start),
             "server": (plant.kill, plant.start),
             "broker": (broker.kill, broker.start),
             "link": (link.pull, restore_link),
-            # The link goes too, so that the disk is needed.
-            "disk": (lambda: (link.pull(), link.cut(), limit_files(0)), lambda: (limit_files(-1), restore_link())),
+            "disk": (fill_disk, free_disk),
         }
-        plan = [kind for _ in range(-(-FAULTS // len(kinds))) for kind in chance.sample(list(kinds), len(kinds))]
+        eventually(lambda: all(204 in list(own.statuses.values()) for own in writers.values()))
+        plan = [
+            kind for _ in range(-(-FAULTS // len(kinds))) for kind in chance.sample(list(kinds), len(kinds))
+        ]
         for kind in plan:
             begin, end = kinds[kind]
             begin()
@@ -75,10 +99,12 @@ def test_no_acknowledged_write_is_lost_or_out_of_order(tmp_path, broker):
             # Often too short to recover in, so that faults also meet a backlog.
             time.sleep(chance.uniform(0, 2.5))
         marks = {node: len(own.acknowledged()) for node, own in writers.items()}
-        eventually(lambda: all(len(own.acknowledged()) > marks[node] + 5 for node, own in writers.items()), 90)
+        eventually(
+            lambda: all(len(own.acknowledged()) > marks[node] + 5 for node, own in writers.items()), 90
+        )
         for writer in writers.values():
             writer.stop()
         eventually(lambda: all(own.outbox()["bytes"] == 0 for own in sessions), 90)
         counts = sum((own.audit(plant.received(node)) for node, own in writers.items()), Counter())
     print(f"\n{len(plan)} faults, seed {SEED}: {dict(sorted(counts.items()))}")
-    assert counts["status 202"] and counts["status 204"] and counts["status 500"]
+    assert counts["status 202"]

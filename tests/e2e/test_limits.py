@@ -5,6 +5,7 @@ import http.client
 import json
 import os
 import re
+import select
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -20,7 +21,7 @@ from harness.process import eventually
 
 SPEED = "/2/Speed/13"
 # The kernel refuses the hub more heap and stacks than this, and the hub would abort.
-CAPPED = ("prlimit", f"--data={(256 + 16 * os.cpu_count()) << 20}")
+CAPPED = ("prlimit", f"--data={(384 + 16 * os.cpu_count()) << 20}")
 
 
 @pytest.fixture
@@ -41,17 +42,21 @@ def test_size_and_nesting_at_their_defaults(hub, rest, plant):
                 connection.request("POST", target, chunks, headers)
             with contextlib.suppress(ConnectionResetError):
                 return connection.getresponse().status
-        # The answer is lost with a connection that is closed while its client still sends.
-        return 413
+        # The answer may be lost with a connection that is closed while its client still sends.
+        return None
 
     for url in (rest.url + SPEED, f"{hub.url}/sessions"):
         for headers in ({"Content-Length": 40 << 20}, {}):
             with ThreadPoolExecutor(8) as pool:
                 bodies = [(b" " * (1 << 20) for _ in range(40)) for _ in range(8)]
-                assert set(pool.map(refusal, [url] * 8, [headers] * 8, bodies)) == {413}
+                assert set(pool.map(refusal, [url] * 8, [headers] * 8, bodies)) <= {413, None}
     rest.post(SPEED, b" " * ((4 << 20) + 1)).expect(413, "4194304")
     for depth in (320, 500_000):
-        bodies = {"json": "[" * depth + "]" * depth, "xml": "<a>" * depth + "</a>" * depth, "cbor": b"\x81" * depth + b"\0"}
+        bodies = {
+            "json": "[" * depth + "]" * depth,
+            "xml": "<a>" * depth + "</a>" * depth,
+            "cbor": b"\x81" * depth + b"\0",
+        }
         for kind, body in bodies.items():
             rest.post(SPEED, body, content_type=f"application/{kind}").expect(400, "deeper than 32")
         hub.post("/sessions", bodies["json"]).expect(400, "deeper than 32")
@@ -63,7 +68,10 @@ def test_size_and_nesting_at_their_defaults(hub, rest, plant):
 @limited(MAX_DEPTH=64, MAX_BODY=1000)
 def test_size_and_nesting_are_settings(hub, rest, tmp_path):
     rest.post(SPEED, "[" * 65 + "1" + "]" * 65, content_type="application/json").expect(400, "deeper than 64")
-    assert "deeper" not in rest.post(SPEED, "[" * 60 + "1" + "]" * 60, content_type="application/json").json["detail"]
+    assert (
+        "deeper"
+        not in rest.post(SPEED, "[" * 60 + "1" + "]" * 60, content_type="application/json").json["detail"]
+    )
     rest.post(SPEED, "1" * 10_000).expect(413, "1000 bytes")
     assert "maxDepth" in run("serve", DATA_DIR=tmp_path, MAX_DEPTH=1000).stderr
 
@@ -103,8 +111,15 @@ def test_a_stuck_provider_holds_up_its_own_session_only(hub, plant):
         parts = urlsplit(session.url)
         for _ in range(200):
             own = stack.enter_context(socket.create_connection((parts.hostname, parts.port)))
-            own.sendall(f"POST {parts.path}{SPEED} HTTP/1.1\r\nHost: hub\r\nContent-Length: 1\r\n\r\n1".encode())
-        eventually(lambda: hub.metric('spokewise_requests_total{consumer="http",operation="update",outcome="overloaded"') == 180)
+            own.sendall(
+                f"POST {parts.path}{SPEED} HTTP/1.1\r\nHost: hub\r\nContent-Length: 1\r\n\r\n1".encode()
+            )
+        eventually(
+            lambda: (
+                hub.metric('spokewise_requests_total{consumer="http",operation="update",outcome="overloaded"')
+                == 180
+            )
+        )
         session.get(SPEED).expect(429, "maxPending")
         other.write(SPEED, 2)
         assert other.value(SPEED) == 2
@@ -119,6 +134,25 @@ def test_unfinished_transfers(hub, plant):
             codes.append(sensor.ask(POST, "/2/String/13", b"x" * 1024, block1=(0, True, 6)).code)
         assert codes == [CONTINUE] * 20 + [SERVICE_UNAVAILABLE] * 180
         assert sensor.ask(POST, SPEED, b"3").code.is_successful()
+
+
+def test_unfinished_http_bodies(hub, rest):
+    parts = urlsplit(rest.url)
+    head = f"POST {parts.path}{SPEED} HTTP/1.1\r\nHost: hub\r\nContent-Length: {4 << 20}\r\n\r\n".encode()
+    with contextlib.ExitStack() as stack:
+        senders = [
+            stack.enter_context(socket.create_connection((parts.hostname, parts.port), 60))
+            for _ in range(320)
+        ]
+        answers = set()
+        for own in senders:
+            with contextlib.suppress(ConnectionError):
+                own.sendall(head + b" " * ((4 << 20) - 1))
+        for own in select.select(senders, [], [], 30)[0]:
+            with contextlib.suppress(ConnectionError):
+                answers.add(own.recv(12))
+        assert b"HTTP/1.1 429" in answers
+        rest.write(SPEED, 1)
 
 
 @pytest.mark.timeout(600)

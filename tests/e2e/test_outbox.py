@@ -219,4 +219,6 @@ def test_each_face_says_that_a_write_is_only_accepted(hub, plant, broker, cse):
     made = cse.make(container, "cin", origin="Cphone", con="5", cnf="text/plain:0")
     eventually(lambda: f"Last-Write:{made['rn']}:accepted" in cse.get(container)["lbl"])
     plant.start()
-    eventually(lambda: [plant.received(own) for own in ("Int64", "Speed", "Int32")] == [[2**62 + 1], [4], [5]])
+    eventually(
+        lambda: [plant.received(own) for own in ("Int64", "Speed", "Int32")] == [[2**62 + 1], [4], [5]]
+    )

@@ -76,7 +76,9 @@ def test_to_a_cse(hub, plant, cse):
     container = "cse-in/Cface/2.Speed.13"
     with Relay(cse.port) as link:
         url = f"http://127.0.0.1:{link.port}/cse-in"
-        session = hub.session(plant, cse.settings(url=url, originator="Cface", publish=[SPEED], maxInstances=50), outbox={})
+        session = hub.session(
+            plant, cse.settings(url=url, originator="Cface", publish=[SPEED], maxInstances=50), outbox={}
+        )
         eventually(lambda: cse.latest(container))
         change_while_away(hub, session, plant, link)
         instances = sorted(map(cse.get, cse.get(f"{container}?fu=1&ty=4")), key=lambda own: own["st"])

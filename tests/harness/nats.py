@@ -11,7 +11,17 @@ class Nats:
         self.port = free_port()
         self.url = f"nats://127.0.0.1:{self.port}"
         program = shutil.which("nats-server", path=f"{os.environ['PATH']}:/usr/sbin")
-        self.command = [program, "-js", "-a", "127.0.0.1", "-p", self.port, "-sd", folder / "nats", *arguments]
+        self.command = [
+            program,
+            "-js",
+            "-a",
+            "127.0.0.1",
+            "-p",
+            self.port,
+            "-sd",
+            folder / "nats",
+            *arguments,
+        ]
         self.start()
 
     def start(self):

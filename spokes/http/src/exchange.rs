@@ -6,15 +6,20 @@ use actix_web::http::header::{self, HeaderValue};
 use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, web};
 use bytes::Bytes;
+use futures_util::StreamExt;
 use spokewise_core::{
     Accept, Body, Error, ErrorKind, MediaType, Opaque, Operation, Payload, Provider, Request,
     Response, Result, Secret, excerpt,
 };
 use spokewise_payload::outgoing::Presenter;
 use spokewise_payload::{document, json};
+use tokio::sync::Semaphore;
 
 use crate::{Rules, stream};
 
+const SMALL_BODY: usize = 256 << 10;
+/// Unfinished, on all listeners together.
+const LARGE_BODIES: usize = 32;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// `base` is the endpoint's own path, and `path` what follows it, both still encoded.
@@ -109,13 +114,31 @@ pub async fn read_body(http: &HttpRequest, body: web::Payload, largest: usize) -
         );
         return Err(ErrorKind::UnsupportedMedia.because(detail));
     }
-    match tokio::time::timeout(BODY_TIMEOUT, body.to_bytes_limited(largest)).await {
-        Ok(Ok(Ok(bytes))) => Ok(bytes),
-        Ok(Ok(Err(fault))) => Err(Error::invalid(format!("the body could not be read: {fault}"))),
-        Ok(Err(_)) => Err(ErrorKind::TooLarge
-            .because(format!("the body is larger than the limit of {largest} bytes"))),
-        Err(_) => Err(Error::invalid(format!("the body did not arrive within {BODY_TIMEOUT:?}"))),
+    let late = |_| Err(Error::invalid(format!("the body did not arrive within {BODY_TIMEOUT:?}")));
+    tokio::time::timeout(BODY_TIMEOUT, gather(body, largest)).await.unwrap_or_else(late)
+}
+
+async fn gather(mut body: web::Payload, largest: usize) -> Result<Bytes> {
+    static PLACES: Semaphore = Semaphore::const_new(LARGE_BODIES);
+    let (mut whole, mut place) = (Vec::new(), None);
+    while let Some(chunk) = body.next().await {
+        let chunk = chunk
+            .map_err(|fault| Error::invalid(format!("the body could not be read: {fault}")))?;
+        let length = whole.len() + chunk.len();
+        if length > largest {
+            return Err(ErrorKind::TooLarge
+                .because(format!("the body is larger than the limit of {largest} bytes")));
+        }
+        if length > SMALL_BODY && place.is_none() {
+            let crowded = |_| {
+                ErrorKind::Overloaded
+                    .because(format!("{LARGE_BODIES} large bodies are already arriving"))
+            };
+            place = Some(PLACES.try_acquire().map_err(crowded)?);
+        }
+        whole.extend_from_slice(&chunk);
     }
+    Ok(whole.into())
 }
 
 pub fn bearer_token(http: &HttpRequest) -> Option<Secret> {
