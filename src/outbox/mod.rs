@@ -282,12 +282,12 @@ impl Outbox {
             (self.clone(), refusal.map_or_else(|| Ok(self.writes.push(entry)), Err));
         drop(turn);
         // It counts as backlog until it is on disk, even if its sender has left.
-        let storing = self.runtime.spawn(async move {
+        let storing = self.runtime.spawn(self.tasks.track_future(async move {
             let outcome = async { pushing?.await }.await;
             this.storing.fetch_sub(size, SeqCst);
             this.stirred.send_replace(());
             outcome
-        });
+        }));
         let outcome = storing.await.unwrap_or_else(|_| Err(Error::shutdown()));
         outcome.inspect(|()| crate::metrics::count_outbox("stored", 1))
     }
