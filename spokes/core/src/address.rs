@@ -14,14 +14,14 @@ const ESCAPED_IN_PATH: &AsciiSet = &ESCAPED_IN_QUERY.remove(b'=').remove(b'$');
 
 /// An address as decoded segments. Only the provider gives them meaning.
 ///
-/// Its text form is percent-encoded and starts with a slash. A trailing slash changes nothing.
+/// Its text form is percent-encoded and starts with a slash. Trailing slashes change nothing.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Path(Vec<String>);
 
 impl Path {
     pub fn new(segments: impl IntoIterator<Item = impl Into<String>>) -> Self {
         let mut segments: Vec<String> = segments.into_iter().map(Into::into).collect();
-        segments.pop_if(|last| last.is_empty());
+        while segments.pop_if(|last| last.is_empty()).is_some() {}
         Self(segments)
     }
 
@@ -173,6 +173,8 @@ mod tests {
     #[test]
     fn a_trailing_slash_changes_nothing() {
         assert_eq!("/2/A/".parse::<Path>().unwrap(), Path::new(["2", "A"]));
+        assert_eq!("/2//A///".parse::<Path>().unwrap(), Path::new(["2", "", "A"]));
+        assert_eq!("//".parse::<Path>().unwrap(), Path::default());
         assert_eq!("/".parse::<Path>().unwrap(), Path::default());
         assert_eq!("".parse::<Path>().unwrap(), Path::default());
     }
