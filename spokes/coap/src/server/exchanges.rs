@@ -32,30 +32,32 @@ pub struct Exchanges {
 
 #[derive(Default)]
 struct Peer {
-    by_id: HashMap<u16, Entry>,
-    order: VecDeque<(u16, Instant)>,
+    by_id: HashMap<Id, Entry>,
+    order: VecDeque<(Id, Instant)>,
 }
 
 struct Entry {
     began: Instant,
-    token: Token,
     reply: Option<Box<[u8]>>,
 }
 
-#[derive(PartialEq)]
-struct Token(u8, [u8; 8]);
+/// A message id, and the token's length and bytes.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Id(u16, u8, [u8; 8]);
 
-impl Token {
-    fn new(bytes: &[u8]) -> Self {
-        Self(bytes.len() as u8, std::array::from_fn(|index| bytes.get(index).copied().unwrap_or(0)))
+impl Id {
+    fn new(id: u16, token: &[u8]) -> Self {
+        let padded = std::array::from_fn(|index| token.get(index).copied().unwrap_or(0));
+        Self(id, token.len() as u8, padded)
     }
 }
 
 impl Exchanges {
-    /// The same id with another token is a new request, from a sender that has restarted.
+    /// The same id with another token is a new request, from a sender that has restarted. The
+    /// earlier one is not forgotten, since a copy of it may still be on its way.
     pub fn begin(&mut self, sender: SocketAddr, id: u16, token: &[u8]) -> Seen<'_> {
-        let (token, now) = (Token::new(token), Instant::now());
-        let is_same = |entry: &Entry| entry.token == token && now - entry.began < EXCHANGE_LIFETIME;
+        let (id, now) = (Id::new(id, token), Instant::now());
+        let is_same = |entry: &Entry| now - entry.began < EXCHANGE_LIFETIME;
         if self.peers.get(&sender).and_then(|peer| peer.by_id.get(&id)).is_some_and(is_same) {
             return Seen::Before(self.peers[&sender].by_id[&id].reply.as_deref());
         }
@@ -69,13 +71,13 @@ impl Exchanges {
         let peer = self.peers.entry(sender).or_default();
         self.bytes += ENTRY_BYTES + if peer.order.is_empty() { PEER_BYTES } else { 0 };
         peer.order.push_back((id, now));
-        peer.by_id.insert(id, Entry { began: now, token, reply: None });
+        peer.by_id.insert(id, Entry { began: now, reply: None });
         Seen::New
     }
 
     pub fn replied(&mut self, sender: SocketAddr, id: u16, token: &[u8], reply: &[u8]) {
-        let entry = self.peers.get_mut(&sender).and_then(|peer| peer.by_id.get_mut(&id));
-        if let Some(entry) = entry.filter(|entry| entry.token == Token::new(token)) {
+        let id = Id::new(id, token);
+        if let Some(entry) = self.peers.get_mut(&sender).and_then(|peer| peer.by_id.get_mut(&id)) {
             self.bytes += reply.len();
             entry.reply = Some(reply.into());
         }
@@ -148,5 +150,16 @@ mod tests {
             .any(|number| matches!(exchanges.begin(sender(number), 1, b""), Seen::NoRoom));
         assert!(refused && exchanges.bytes < BUDGET + 2000);
         assert!(matches!(exchanges.begin(sender(1), 7, b""), Seen::Before(_)));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_late_copy_is_known_after_its_id_has_been_used_again() {
+        let mut exchanges = Exchanges::default();
+        for token in [b"old", b"new"] {
+            assert!(matches!(exchanges.begin(sender(1), 7, token), Seen::New));
+        }
+        exchanges.replied(sender(1), 7, b"old", b"done");
+        assert!(matches!(exchanges.begin(sender(1), 7, b"old"), Seen::Before(Some(b"done"))));
+        assert!(matches!(exchanges.begin(sender(1), 7, b"new"), Seen::Before(None)));
     }
 }
