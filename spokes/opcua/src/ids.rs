@@ -89,6 +89,7 @@ impl Namespaces {
             None => (0, text),
         };
         let (node_id, namespace_uri) = match split_namespace(rest)? {
+            (Namespace::Uri(_), name) if !has_prefix(name) => return Err(not_a_node_id(text)),
             (Namespace::Uri(uri), name) => (self.node_id(name)?, uri.into()),
             _ => (self.node_id(rest)?, UAString::null()),
         };
@@ -253,5 +254,13 @@ mod tests {
         assert_eq!(namespaces.node_id("nsu=urn:a%3Bb;s=x;y").unwrap(), NodeId::new(1, "x;y"));
         assert_eq!(namespaces.node_id("nsu=urn:c;s=x").unwrap_err().kind, ErrorKind::NotFound);
         assert_eq!(namespaces.node_id("é").unwrap_err().kind, ErrorKind::Invalid);
+    }
+
+    #[test]
+    fn an_identifier_has_only_one_namespace() {
+        for text in ["nsu=urn:a;ns=2;s=x", "nsu=urn:a;/2/x"] {
+            let error = Namespaces::default().expanded_node_id(text).unwrap_err();
+            assert_eq!(error.kind, ErrorKind::Invalid, "{text}");
+        }
     }
 }
