@@ -1,7 +1,7 @@
 //! CBOR (RFC 8949).
 
 use ciborium::Value as Cbor;
-use spokewise_core::{Error, Result, Timestamp, Value};
+use spokewise_core::{Error, Result, Scalar, Timestamp, Value};
 use uuid::Uuid;
 
 use crate::decimal::Decimal;
@@ -9,6 +9,8 @@ use crate::{convert, max_depth, text, too_deep, unambiguous};
 
 const TIME_TEXT: u64 = 0;
 const EPOCH_TIME: u64 = 1;
+const BIG_POSITIVE: u64 = 2;
+const BIG_NEGATIVE: u64 = 3;
 const DECIMAL_FRACTION: u64 = 4;
 const UUID: u64 = 37;
 const SELF_DESCRIBED: u64 = 55799;
@@ -106,6 +108,11 @@ fn tagged(tag: u64, content: Value) -> Option<Value> {
         (EPOCH_TIME, seconds) => {
             Timestamp::from_unix_nanos(convert::seconds_to_nanos(&seconds)?).map(Value::DateTime)
         }
+        (BIG_POSITIVE | BIG_NEGATIVE, Value::ByteString(bytes)) => {
+            let append = |sum: i128, byte: &u8| sum.checked_mul(256)?.checked_add((*byte).into());
+            let number = bytes.iter().try_fold(0, append)?;
+            Some(Value::Decimal(if tag == BIG_POSITIVE { number } else { -1 - number }.to_string()))
+        }
         (UUID, Value::ByteString(bytes)) => Uuid::from_slice(&bytes).ok().map(Value::Guid),
         (DECIMAL_FRACTION, Value::Array(parts)) => match &parts[..] {
             [Value::Decimal(exponent), Value::Decimal(digits)] => {
@@ -134,9 +141,11 @@ pub(crate) fn item(value: &Value) -> Cbor {
                 .collect(),
         ),
         Value::Null => Cbor::Null,
-        number => convert::whole(number)
-            .map(Cbor::from)
-            .or_else(|| text::bare(number).parse().ok().map(Cbor::Float))
-            .unwrap_or(Cbor::Null),
+        number if let Some(whole) = convert::whole(number) => Cbor::from(whole),
+        number => match convert::to_scalar(number, Scalar::Double) {
+            Ok(Value::Double(nearest)) => Cbor::Float(nearest),
+            // Beyond a double's range it keeps its digits, rather than become zero or infinite.
+            _ => Cbor::Text(text::bare(number).into_owned()),
+        },
     }
 }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use base64::Engine;
 use base64::alphabet::{STANDARD, URL_SAFE};
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-use spokewise_core::{Error, Result, Scalar, Value, excerpt};
+use spokewise_core::{Error, Result, Scalar, Timestamp, Value, excerpt};
 
 use crate::decimal::{Decimal, is_numeral};
 use crate::text;
@@ -46,7 +46,7 @@ pub fn to_scalar(value: &Value, target: Scalar) -> Result<Value> {
             .and_then(|word| word.to_ascii_lowercase().parse().ok().map(Value::Boolean))
             .ok_or_else(|| "true or false".into()),
         Scalar::DateTime => spelt
-            .and_then(|time| time.parse().ok().map(Value::DateTime))
+            .and_then(|time| timestamp(time).map(Value::DateTime))
             .ok_or_else(|| "a time with a zone, such as 2026-03-01T08:00:00Z".into()),
         Scalar::Guid => spelt
             .and_then(|guid| guid.parse().ok().map(Value::Guid))
@@ -122,6 +122,15 @@ pub(crate) fn seconds_to_nanos(seconds: &Value) -> Option<i128> {
     let nearest =
         || spelt.parse::<f64>().ok().filter(|s| s.abs() < 1e20).map(|s| (s * 1e9) as i128);
     Decimal::parse(&spelt).and_then(|exact| exact.scaled(-9)).or_else(nearest)
+}
+
+/// RFC 3339, or with the offset as `strftime` writes it: `+0200`.
+fn timestamp(text: &str) -> Option<Timestamp> {
+    let with_colon = || {
+        let (most, minutes) = text.split_at_checked(text.len().checked_sub(2)?)?;
+        format!("{most}:{minutes}").parse().ok()
+    };
+    text.parse().ok().or_else(with_colon)
 }
 
 fn integer<T>(value: &Value, min: T, max: T, wrap: fn(T) -> Value) -> Result<Value, String>

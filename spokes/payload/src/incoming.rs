@@ -2,11 +2,11 @@
 
 use bytes::Bytes;
 use spokewise_core::{
-    Error, ErrorKind, MediaType, Opaque, Payload, Result, Timestamp, Value, excerpt,
+    Error, ErrorKind, MediaType, Opaque, Payload, Result, Scalar, Timestamp, Value, excerpt,
 };
 
 use crate::xml::Element;
-use crate::{Format, cbor, convert, json, senml, text, xml};
+use crate::{Format, cbor, check_case, convert, json, senml, text, xml};
 
 /// A payload, seen in whichever way its destination needs.
 #[derive(Clone, Copy)]
@@ -53,7 +53,11 @@ impl<'a> Incoming<'a> {
             Some(Format::Cbor) => return cbor::decode(&opaque.bytes).map(spell),
             Some(Format::SenmlCbor) => return self.document().map(senml::respell).map(spell),
             Some(Format::Xml | Format::SenmlXml) => {
-                charset(opaque).or_else(|| xml::declared_encoding(&opaque.bytes))
+                let declared = charset(opaque).or_else(|| xml::declared_encoding(&opaque.bytes));
+                text::document_charset(&opaque.bytes, declared)
+            }
+            Some(Format::Json | Format::SenmlJson) => {
+                text::document_charset(&opaque.bytes, charset(opaque))
             }
             _ => charset(opaque),
         };
@@ -114,6 +118,9 @@ impl<'a> Incoming<'a> {
     pub fn sample(self) -> Result<Sample> {
         let value = self.value()?;
         if !self.is_senml() && !senml::resembles_pack(&value) {
+            if let Value::Struct(fields) = &value {
+                fields.iter().try_for_each(|(name, _)| check_case(name, ["value", "reading"]))?;
+            }
             return Sample::unwrap(value);
         }
         match <[senml::Record; 1]>::try_from(senml::resolve(&value, Timestamp::now())?) {
@@ -143,8 +150,17 @@ impl Sample {
             match (name.as_ref(), field) {
                 ("value", value) => sample.value = value,
                 ("type", Value::String(type_name)) => sample.type_name = Some(type_name),
-                ("sourceTimestamp", Value::DateTime(time)) => sample.time = Some(time),
-                ("sourceTimestamp", Value::String(time)) => sample.time = Some(time.parse()?),
+                ("type" | "sourceTimestamp", Value::Null) => {}
+                ("type", other) => {
+                    let found = convert::describe(&other);
+                    return Err(Error::invalid(format!("type: {found} is not the name of a type")));
+                }
+                ("sourceTimestamp", time) => {
+                    let time = convert::to_scalar(&time, Scalar::DateTime);
+                    if let Value::DateTime(time) = time.map_err(|error| error.at(&name))? {
+                        sample.time = Some(time);
+                    }
+                }
                 ("status", Value::String(status)) if status.starts_with("Good") => {}
                 ("status", status) => {
                     let status = convert::describe(&status);
@@ -152,7 +168,7 @@ impl Sample {
                         "the status is {status}; the value would arrive as Good, so it is not written"
                     )));
                 }
-                ("sourceTimestamp" | "serverTimestamp" | "symbol" | "path" | "missed", _) => {}
+                ("serverTimestamp" | "symbol" | "path" | "missed", _) => {}
                 _ => {
                     let name = excerpt(&name);
                     return Err(Error::invalid(format!(

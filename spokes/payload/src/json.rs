@@ -5,10 +5,33 @@ use serde::ser::{Error as _, Serialize, Serializer};
 use serde_json::value::RawValue;
 use spokewise_core::{Error, Result, Value};
 
-use crate::{max_depth, text, too_deep, unambiguous};
+use crate::{DEPTHS, max_depth, text, too_deep, unambiguous};
 
 pub fn decode(text: &str) -> Result<Value> {
     build(parse(text)?, max_depth())
+}
+
+/// For text that serde will read, which would silently take the last of a repeated key.
+pub fn check(text: &str) -> Result<()> {
+    build(parse(text)?, *DEPTHS.end()).map(drop)
+}
+
+/// Serde's message and, where it is a common slip, what it stumbled over.
+pub fn explain(text: &str, fault: &serde_json::Error) -> String {
+    let lines = text.split_inclusive('\n').take(fault.line().saturating_sub(1));
+    let place = lines.map(str::len).sum::<usize>() + fault.column().saturating_sub(1);
+    let (before, rest) = text.split_at_checked(place).unwrap_or_default();
+    let starts = |marks: &[&str]| marks.iter().any(|mark| rest.starts_with(mark));
+    let hint = match () {
+        () if !fault.is_syntax() => "",
+        () if starts(&["//", "/*", "#"]) => "; JSON has no comments",
+        () if starts(&["}", "]"]) && before.trim_end().ends_with(',') => "; remove the last comma",
+        () if starts(&["NaN", "Infinity"]) => "; write NaN and Infinity in quotes",
+        () if starts(&["'", "“", "„"]) => "; JSON takes only straight double quotes",
+        () if starts(&["True", "False", "None"]) => "; JSON writes true, false and null",
+        () => "",
+    };
+    format!("{fault}{hint}")
 }
 
 pub fn encode(value: &Value) -> String {
@@ -17,7 +40,8 @@ pub fn encode(value: &Value) -> String {
 }
 
 fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T> {
-    serde_json::from_str(text).map_err(|fault| Error::invalid(format!("malformed JSON: {fault}")))
+    serde_json::from_str(text)
+        .map_err(|fault| Error::invalid(format!("malformed JSON: {}", explain(text, &fault))))
 }
 
 // Serde hands numbers over as doubles, so each level is taken apart as raw text instead.

@@ -44,6 +44,14 @@ fn too_deep() -> Error {
     Error::invalid(format!("the payload nests deeper than {} levels", max_depth()))
 }
 
+/// Refuses a name that is one of `known` but for its letter case.
+fn check_case<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Result<()> {
+    match known.into_iter().find(|own| *own != name && own.eq_ignore_ascii_case(name)) {
+        Some(own) => Err(Error::invalid(format!("{} must be written \"{own}\"", excerpt(name)))),
+        None => Ok(()),
+    }
+}
+
 /// Refuses a repeated name: parsers disagree on which of the two counts.
 fn unambiguous(fields: Fields) -> Result<Value> {
     let mut names: Vec<&str> = fields.iter().map(|(name, _)| name.as_ref()).collect();

@@ -12,14 +12,14 @@ use crate::json;
 /// Decodes by the byte-order mark, else by `charset`, else as UTF-8. Nothing is replaced: text
 /// that is not what it claims to be is refused. UTF-8 comes back byte for byte, with its mark.
 pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>> {
+    // The first of these would pass for the mark of UTF-16.
+    if bytes.starts_with(b"\xFF\xFE\0\0") || bytes.starts_with(b"\0\0\xFE\xFF") {
+        return Err(ErrorKind::UnsupportedMedia.because("the text is UTF-32; use UTF-8"));
+    }
     let (encoding, mark) = match (Encoding::for_bom(bytes), charset) {
         (Some((encoding, _)), _) if encoding == UTF_8 => (UTF_8, 0),
         (Some(marked), _) => marked,
-        (None, Some(label)) => {
-            let unknown = || format!("the charset {} is unknown; send UTF-8", excerpt(label));
-            let encoding = Encoding::for_label_no_replacement(label.as_bytes());
-            (encoding.ok_or_else(|| ErrorKind::UnsupportedMedia.because(unknown()))?, 0)
-        }
+        (None, Some(label)) => (named(label, bytes)?, 0),
         (None, None) => (UTF_8, 0),
     };
     encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]).ok_or_else(|| {
@@ -33,15 +33,49 @@ pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>
 /// Like [`decode`], for a syntax that starts with an ASCII character: the byte-order mark is
 /// dropped, and UTF-16 is recognised without one.
 pub fn decode_document<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>> {
-    let charset = match bytes {
-        [0, 1..=127, ..] => Some(UTF_16BE.name()),
-        [1..=127, 0, ..] => Some(UTF_16LE.name()),
-        _ => charset,
-    };
     match bytes.strip_prefix(b"\xEF\xBB\xBF") {
         Some(rest) => decode(rest, None),
-        None => decode(bytes, charset),
+        None => decode(bytes, document_charset(bytes, charset)),
     }
+}
+
+pub(crate) fn document_charset<'a>(bytes: &[u8], declared: Option<&'a str>) -> Option<&'a str> {
+    let has_order = |label: &&str| matches!(&*squeezed(label), "utf16le" | "utf16be");
+    declared.filter(has_order).or_else(|| unmarked_utf16(bytes).map(Encoding::name)).or(declared)
+}
+
+fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
+    match bytes {
+        [0, 1..=127, ..] => Some(UTF_16BE),
+        [1..=127, 0, ..] => Some(UTF_16LE),
+        _ => None,
+    }
+}
+
+/// The encoding of a label, as the web or a programming language spells it.
+fn named(label: &str, bytes: &[u8]) -> Result<&'static Encoding> {
+    let known = |label: &str| Encoding::for_label_no_replacement(label.as_bytes());
+    let encoding = match &*squeezed(label) {
+        "" | "utf8sig" => Some(UTF_8),
+        // The web reads ASCII as Windows-1252, which would garble UTF-8 without a word.
+        "ascii" | "usascii" if !bytes.is_ascii() => {
+            return Err(Error::invalid(
+                "the text is not the ASCII that its charset says; use UTF-8",
+            ));
+        }
+        "utf16" if !bytes.is_empty() => Some(unmarked_utf16(bytes).ok_or_else(|| {
+            Error::invalid("the byte order is unclear; say UTF-16LE or UTF-16BE")
+        })?),
+        "utf16le" => Some(UTF_16LE),
+        "utf16be" => Some(UTF_16BE),
+        other => known(label).or_else(|| known(other)),
+    };
+    let unknown = || format!("the charset {} is unknown; send UTF-8", excerpt(label));
+    encoding.ok_or_else(|| ErrorKind::UnsupportedMedia.because(unknown()))
+}
+
+fn squeezed(label: &str) -> String {
+    label.replace(['-', '_', '\'', ' '], "").to_ascii_lowercase()
 }
 
 /// A single value as it is spelt in JSON, without quotes; anything else as JSON.

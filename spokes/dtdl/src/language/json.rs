@@ -3,6 +3,7 @@
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value as Json};
 use spokewise_core::excerpt;
+use spokewise_payload::json::explain;
 
 use super::Fault;
 
@@ -31,7 +32,7 @@ impl Document {
             Err(fault) => Err(Fault {
                 file: file.to_owned(),
                 element: "the document".to_owned(),
-                rule: format!("must be JSON: {fault}"),
+                rule: format!("must be JSON: {}", explain(text, &fault)),
             }),
         }
     }

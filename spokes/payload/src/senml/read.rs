@@ -6,8 +6,8 @@ use super::LABELS;
 use crate::convert::{describe, seconds_to_nanos, to_scalar, whole};
 use crate::decimal::{Decimal, is_numeral};
 use crate::incoming::Sample;
-use crate::text;
 use crate::xml::Element;
+use crate::{check_case, text};
 
 /// Times below 2^28 seconds are relative to now.
 const FIRST_ABSOLUTE_NANOS: i128 = (1 << 28) * 1_000_000_000;
@@ -57,7 +57,7 @@ struct Base {
 pub fn resembles_pack(document: &Value) -> bool {
     let is_record = |item: &Value| {
         let Value::Struct(fields) = item else { return false };
-        fields.iter().any(|(name, _)| label(name).is_some())
+        fields.iter().any(|(name, _)| label(&name.to_ascii_lowercase()).is_some())
     };
     match document.field("e").unwrap_or(document) {
         Value::Array(items) => !items.is_empty() && items.iter().all(is_record),
@@ -75,6 +75,9 @@ pub fn resolve(document: &Value, now: Timestamp) -> Result<Vec<Record>> {
             (items, true)
         }
         _ => {
+            if let Value::Struct(header) = document {
+                header.iter().try_for_each(|(key, _)| check_case(key, ["e"]))?;
+            }
             let found = describe(document);
             return Err(Error::invalid(format!(
                 "a SenML pack is an array of records, not {found}"
@@ -108,6 +111,7 @@ fn read_record(
 ) -> Result<Option<Record>> {
     let mut record = Record::default();
     let (mut values, mut time, mut only_base) = (Vec::new(), None, true);
+    let mut seen = Vec::new();
     for (key, field) in fields {
         let name = match (key.as_ref(), is_draft) {
             ("sv", true) => "vs",
@@ -115,6 +119,15 @@ fn read_record(
             ("bv", true) => "vb",
             (key, _) => label(key).unwrap_or(key),
         };
+        if label(name).is_none() {
+            // The standard would have it ignored, and with it a value, a unit or a base.
+            let known = LABELS.map(|(name, _)| name).into_iter().chain(is_draft.then_some("sv"));
+            check_case(name, known)?;
+        } else if seen.contains(&name) {
+            return Err(Error::invalid(format!("the label {} is given twice", excerpt(name))));
+        } else {
+            seen.push(name);
+        }
         only_base &= name.starts_with('b') || label(name).is_none();
         let mut read_field = || {
             match name {
@@ -149,9 +162,9 @@ fn read_record(
     }
     record.value = match values.pop() {
         Some((other, false)) => Some(other),
-        numeric => add(base.value.as_ref(), numeric.map(|(number, _)| number)),
+        numeric => add(base.value.as_ref(), numeric.map(|(number, _)| number))?,
     };
-    record.sum = add(base.sum.as_ref(), record.sum);
+    record.sum = add(base.sum.as_ref(), record.sum)?;
     if record.value.is_none() && record.sum.is_none() {
         return Err(Error::invalid(format!("{} has no value", excerpt(&record.name))));
     }
@@ -211,14 +224,24 @@ fn not_a_time() -> Error {
 }
 
 /// Adds in decimal, so that 0.1 and 0.2 make 0.3 and large counters stay exact.
-fn add(base: Option<&Value>, own: Option<Value>) -> Option<Value> {
-    let (Some(base), Some(own)) = (base, &own) else { return own.or_else(|| base.cloned()) };
-    let (base, own) = (text::bare(base), text::bare(own));
-    let exact = Decimal::parse(&base).zip(Decimal::parse(&own)).and_then(|(a, b)| a.checked_add(b));
-    Some(match exact {
-        Some(sum) => Value::Decimal(sum.to_string()),
-        None => Value::Double(base.parse::<f64>().ok()? + own.parse::<f64>().ok()?),
-    })
+fn add(base: Option<&Value>, own: Option<Value>) -> Result<Option<Value>> {
+    let (Some(base), Some(own)) = (base, &own) else { return Ok(own.or_else(|| base.cloned())) };
+    let [a, b] = [base, own].map(|term| Decimal::parse(&text::bare(term)));
+    if let Some(sum) = a.zip(b).and_then(|(a, b)| a.checked_add(b)) {
+        return Ok(Some(Value::Decimal(sum.to_string())));
+    }
+    match [base, own].map(|term| to_scalar(term, Scalar::Double)) {
+        [Ok(Value::Double(a)), Ok(Value::Double(b))]
+            if (a + b).is_finite() || !a.is_finite() || !b.is_finite() =>
+        {
+            Ok(Some(Value::Double(a + b)))
+        }
+        _ => Err(Error::invalid(format!(
+            "{} plus its base {} is out of range",
+            describe(own),
+            describe(base)
+        ))),
+    }
 }
 
 /// A SenML document in XML as the same document in JSON; `None` for any other XML.
@@ -235,7 +258,7 @@ pub(crate) fn from_xml(root: &Element) -> Option<Value> {
         attributes.collect()
     };
     let records = || Value::Array(root.children.iter().map(|e| Value::Struct(fields(e))).collect());
-    match root.name.as_str() {
+    match root.name.to_ascii_lowercase().as_str() {
         "sensml" => Some(records()),
         "senml" => Some(Value::Struct([fields(root), vec![("e".into(), records())]].concat())),
         _ => None,

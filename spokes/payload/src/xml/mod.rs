@@ -31,7 +31,11 @@ pub fn encode(root: &str, value: &Value) -> Result<String> {
 }
 
 fn content(element: &Element) -> Result<Value> {
-    let marked = |mark| element.attribute(mark) == Some("true");
+    // XML Schema's `nil` may also be 1.
+    let is_true = |flag: &str| flag == "1" || flag.eq_ignore_ascii_case("true");
+    let marked = |mark| {
+        element.attributes.iter().any(|(key, flag)| key.eq_ignore_ascii_case(mark) && is_true(flag))
+    };
     let children = &element.children;
     if marked("nil") {
         return Ok(Value::Null);

@@ -1,5 +1,6 @@
 use spokewise_core::{ErrorKind, Value};
 use spokewise_payload::incoming::Incoming;
+use spokewise_payload::{cbor, json};
 
 use crate::sent;
 
@@ -18,6 +19,12 @@ fn text_is_kept_byte_for_byte() {
         (b"\"quoted\"", "text/plain", "\"quoted\""),
         (b"1.50", "", "1.50"),
         (b"caf\xe9", "text/plain; charset=ISO-8859-1", "café"),
+        (b"caf\xe9", "text/plain; charset=latin-1", "café"),
+        (b"caf\xc3\xa9", "text/plain; CHARSET='UTF_8'", "café"),
+        (b"\0o\0k", "text/plain; charset=utf-16", "ok"),
+        (b"o\0k\0", "text/plain; charset=utf-16", "ok"),
+        (b"[\x001\0]\0", "application/json", "[1]"),
+        (b"\0<\0a\0/\0>", "application/xml", "<a/>"),
         (b"\xa1\x61a\x82\x01\xf5", "application/cbor", "{\"a\":[1,true]}"),
         (b"\x81\xa2\x00\x61t\x02\x07", "application/senml+cbor", "[{\"n\":\"t\",\"v\":7}]"),
     ] {
@@ -59,6 +66,15 @@ fn bad_bodies_are_refused_with_their_cause() {
         (deep("[", "]"), "application/json", "deeper"),
         (deep("<a>", "</a>"), "application/xml", "deeper"),
         (vec![0x81; 100_000], "application/cbor", "deeper"),
+        (br#"{"Value": 1}"#.to_vec(), "application/json", r#""Value" must be written "value""#),
+        (b"<Reading><value>1</value></Reading>".to_vec(), "text/xml", "\"Reading\" must be"),
+        (br#"{"value": 1, "sourceTimestamp": 17}"#.to_vec(), "", "sourceTimestamp: 17"),
+        (br#"{"value": 1, "type": 11}"#.to_vec(), "", "type: 11"),
+        (b"{\n  // rpm\n  \"value\": 1}".to_vec(), "application/json", "no comments"),
+        (b"[1,\r\n]".to_vec(), "application/json", "last comma"),
+        (b"{\"value\": -Infinity}".to_vec(), "application/json", "in quotes"),
+        (b"{'value': 1}".to_vec(), "application/json", "double quotes"),
+        (b"{\"value\": True}".to_vec(), "application/json", "true, false"),
         (b"\x01\x02".to_vec(), "application/cbor", "follow"),
         (b"\x9b\xff\xff\xff\xff\xff\xff\xff\xff".to_vec(), "application/cbor", "ends too early"),
         (b"\xd8\x63\x01".to_vec(), "application/cbor", "tag 99"),
@@ -74,4 +90,50 @@ fn bad_bodies_are_refused_with_their_cause() {
     }
     let error = Incoming::new(&sent("1", "image/png")).sample().unwrap_err();
     assert_eq!(error.kind, ErrorKind::UnsupportedMedia);
+}
+
+#[test]
+fn text_that_would_be_garbled_is_refused() {
+    for (bytes, media_type, cause) in [
+        (&b"\xff\xfe\0\0a\0\0\0"[..], "text/plain", "UTF-32"),
+        (b"\0\0\xfe\xff\0\0\0a", "application/json", "UTF-32"),
+        (b"caf\xc3\xa9", "text/plain; charset=US-ASCII", "not the ASCII"),
+        (b"\x6e\x29\x5e\xa6", "text/plain; charset=utf-16", "byte order"),
+    ] {
+        let error = Incoming::new(&sent(bytes, media_type)).text().unwrap_err();
+        assert!(error.detail.contains(cause), "{cause}: {error}");
+    }
+}
+
+#[test]
+fn a_stated_byte_order_outranks_appearances() {
+    let body = sent(utf16("一"), "text/plain; charset=UTF-16LE");
+    assert_eq!(Incoming::new(&body).value(), Ok("一".into()));
+}
+
+#[test]
+fn a_null_is_marked_in_any_of_its_spellings() {
+    for mark in ["nil='true'", "xsi:nil='1'", "Nil='True'"] {
+        let body = sent(format!("<value {mark}/>"), "application/xml");
+        assert_eq!(Incoming::new(&body).value(), Ok(Value::Null), "{mark}");
+    }
+}
+
+#[test]
+fn a_reading_may_have_no_type_and_an_offset_with_no_colon() {
+    let body =
+        sent(r#"{"value": 1, "type": null, "sourceTimestamp": "2026-03-01T10:00:00+0200"}"#, "");
+    let sample = Incoming::new(&body).sample().unwrap();
+    assert_eq!((sample.type_name, sample.time), (None, "2026-03-01T08:00:00Z".parse().ok()));
+}
+
+#[test]
+fn numbers_beyond_the_usual_widths_keep_their_digits_in_cbor() {
+    let through = |text| {
+        let bytes = cbor::encode_for_device(&json::decode(text).unwrap());
+        json::encode(&cbor::decode(&bytes).unwrap())
+    };
+    let wide = "[184467440737095516150,-184467440737095516150]";
+    assert_eq!(through(wide), wide);
+    assert_eq!(through("[1e999,-1e-999,0.5]"), r#"["1e999","-1e-999",0.5]"#);
 }

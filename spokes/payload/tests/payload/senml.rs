@@ -72,6 +72,13 @@ fn a_broken_pack_is_refused_with_its_record() {
         (r#"[{"n": "a", "v": true}]"#, "not a number"),
         (r#"[{"n": 5, "v": 1}]"#, "must be text"),
         (r#"[{"n": "a", "v": 1, "scale_": 10}]"#, "\"scale_\": this label must be understood"),
+        (r#"[{"n": "a", "v": 1}, {"N": "b", "V": 2}]"#, r#"record 1: "N" must be written "n""#),
+        (r#"[{"BV": 100, "n": "a", "v": 1}]"#, r#""BV" must be written "bv""#),
+        (r#"{"E": [{"n": "a", "v": 1}]}"#, r#""E" must be written "e""#),
+        (r#"{"e": [{"n": "a", "v": 1, "SV": "x"}]}"#, r#""SV" must be written "sv""#),
+        (r#"[{"n": "a", "0": "b", "v": 1}]"#, r#""n" is given twice"#),
+        (r#"[{"bv": 1e999, "v": 1}]"#, "out of range"),
+        (r#"[{"bs": 0.1, "s": -1e999}]"#, "out of range"),
         (r#"[{"bver": 11, "n": "a", "v": 1}]"#, "version 11"),
         (r#"[{"n": "a", "v": 1, "t": 1767225600000}]"#, "seconds since 1970"),
     ] {
