@@ -24,5 +24,7 @@ mod types;
 
 pub use face::{OpcUaFace, nodeset};
 pub use nodeset_files::NodeSetFiles;
+#[doc(hidden)]
+pub use provider::fuzzing;
 pub use provider::{OpcUaConnector, Options};
 pub use security::{Certificate, Pki, Standing};

@@ -2,7 +2,7 @@
 
 mod client;
 pub mod content;
-mod notification;
+pub mod notification;
 mod registration;
 mod resource;
 

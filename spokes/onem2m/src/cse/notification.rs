@@ -87,7 +87,7 @@ pub fn document(body: Opaque) -> Result<Value> {
     }
 }
 
-fn notices(document: &Value) -> Result<Vec<Notice>> {
+pub fn notices(document: &Value) -> Result<Vec<Notice>> {
     let holder = member(document, "agn").unwrap_or(document);
     let all =
         member(holder, "sgn").ok_or_else(|| Error::invalid("this is not a oneM2M notification"))?;
@@ -110,8 +110,9 @@ fn notice(one: &Value) -> Option<Notice> {
     let event = member(one, "nev");
     let number = |name| whole(list(member(event?, name)).first()?);
     // OM2M has no `net`, and numbers its `rss` differently.
-    let kind = number("net")
-        .or_else(|| [3, 4, 1, 2].get(usize::try_from(number("rss")? - 1).ok()?).copied());
+    let kind = number("net").or_else(|| {
+        [3, 4, 1, 2].get(usize::try_from(number("rss")?).ok()?.checked_sub(1)?).copied()
+    });
     let resource = event
         .and_then(|event| Resource::unwrap(member(event, "rep")?))
         .filter(|own| own.text("ri").is_some());
@@ -172,6 +173,7 @@ mod tests {
             (3, "Updated"),
             (4, "Deleted"),
             (0, "Unclear"),
+            (i128::MIN, "Unclear"),
         ] {
             assert_eq!(
                 kinds(&format!(

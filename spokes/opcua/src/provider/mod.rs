@@ -4,6 +4,7 @@ mod address;
 mod browse;
 mod call;
 mod command;
+pub mod fuzzing;
 mod history;
 mod manage;
 mod observe;

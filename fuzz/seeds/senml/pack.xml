@@ -1,0 +1,1 @@
+<sensml xmlns="urn:ietf:params:xml:ns:senml"><senml bn="a/" bv="1" n="t" v="21.5" u="Cel"/><senml n="on" vb="1"/></sensml>

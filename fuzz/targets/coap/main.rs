@@ -1,0 +1,149 @@
+//! Sequences of datagrams from several senders: a repeat is never acted on, a body is the blocks that
+//! were sent, and a block that is fetched is that part of the content.
+//!
+//! The input is a script. Each step is four bytes: what to do and who does it, and three operands.
+
+#![no_main]
+
+mod port;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use coap_lite::{CoapOption, MessageType, Packet};
+use port::{LARGEST_BODY, Port};
+
+const GET: u8 = 1;
+const POST: u8 = 2;
+const CHANGED: u8 = 0x44;
+const CONTENT: u8 = 0x45;
+const CONTINUE: u8 = 0x5f;
+const REQUEST_TAG: CoapOption = CoapOption::Unknown(292);
+/// With a second for each, the script ends before any upload or exchange expires.
+const MOST_STEPS: u8 = 64;
+
+libfuzzer_sys::fuzz_target!(|script: &[u8]| {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.enable_all().start_paused(true).build().unwrap().block_on(play(script));
+});
+
+struct Play {
+    port: Port,
+    /// Each datagram so far, with its sender and its replies.
+    sent: Vec<(usize, Vec<u8>, Vec<Vec<u8>>)>,
+    /// What the server should hold, by sender, path and tag.
+    uploads: HashMap<(usize, u8), Vec<u8>>,
+}
+
+async fn play(mut script: &[u8]) {
+    let mut play = Play { port: Port::open().await, sent: Vec::new(), uploads: HashMap::new() };
+    for step in 0..MOST_STEPS {
+        let Some(&[verb, a, b, c]) = script.split_off(..4) else { break };
+        let sender = usize::from(verb >> 3 & 1);
+        // Ids recur, as after a restart. The token tells the requests apart.
+        let start = |code| request(code, u16::from(verb >> 5), step);
+        match verb & 7 {
+            0..=2 => play.upload(sender, start(POST), [a, b, c]).await,
+            3 => play.download(sender, start(GET), a).await,
+            4 | 5 => play.repeat(a).await,
+            6 => {
+                let Some(datagram) = script.split_off(..usize::from(a)) else { break };
+                play.send_anything(datagram).await;
+            }
+            _ => tokio::time::advance(Duration::from_secs(1)).await,
+        }
+    }
+    play.port.close().await;
+}
+
+impl Play {
+    async fn upload(&mut self, sender: usize, mut request: Packet, [block, place, fill]: [u8; 3]) {
+        // The size 7 is reserved, and is refused before any transfer is looked at.
+        let (block, transfer) = (block - u8::from(block & 7 == 7), place & 3);
+        let (size, more) = (16_usize << (block & 7), block & 8 != 0);
+        let offset = usize::from(block >> 4) * size;
+        let length = if place & 4 == 0 { size } else { usize::from(place >> 3) };
+        let part: Vec<u8> = (offset..offset + length).map(|at| at as u8 ^ fill).collect();
+        request.add_option(CoapOption::UriPath, vec![b'a' + (transfer & 1)]);
+        request.add_option(REQUEST_TAG, vec![transfer >> 1]);
+        request.add_option(CoapOption::Block1, vec![block]);
+        request.payload.clone_from(&part);
+        let (reply, written) = self.ask(sender, &request).await;
+
+        let held = self.uploads.remove(&(sender, transfer)).filter(|_| offset > 0);
+        let mut body = held.unwrap_or_default();
+        let is_sound =
+            (length == size || length < size && !more) && offset + length <= LARGEST_BODY;
+        let follows = is_sound && offset == body.len();
+        let repeats = is_sound && more && body.get(offset..offset + length) == Some(&part);
+        body.extend(part.iter().filter(|_| follows));
+        let code = u8::from(reply.header.code);
+        if follows && !more {
+            assert_eq!((code, written), (CHANGED, vec![body]));
+        } else if follows || repeats {
+            assert_eq!((code, written.len()), (CONTINUE, 0));
+            self.uploads.insert((sender, transfer), body);
+        } else {
+            assert_eq!((code >> 5, written.len()), (4, 0));
+        }
+    }
+
+    async fn download(&mut self, sender: usize, mut request: Packet, block: u8) {
+        request.add_option(CoapOption::Block2, vec![block]);
+        let (reply, written) = self.ask(sender, &request).await;
+        let (content, code) = (port::content(), u8::from(reply.header.code));
+        let part = content.chunks(16 << (block & 7)).nth(usize::from(block >> 4));
+        match part.filter(|_| block & 7 < 7) {
+            Some(part) => assert_eq!((code, &reply.payload[..]), (CONTENT, part)),
+            None => assert_eq!(code >> 5, 4),
+        }
+        assert!(written.is_empty());
+    }
+
+    async fn repeat(&self, which: u8) {
+        let Some((sender, datagram, first)) = self.sent.get(usize::from(which % MOST_STEPS)) else {
+            return;
+        };
+        let (replies, written) = self.port.deliver(*sender, datagram).await;
+        assert!(written.is_empty(), "a repeat was acted on");
+        assert_eq!(&replies, first);
+    }
+
+    /// From a sender of its own, so that it cannot touch the others' transfers.
+    async fn send_anything(&self, datagram: &[u8]) {
+        let (replies, written) = self.port.deliver(2, datagram).await;
+        assert!(replies.len() <= 1 && written.len() <= 1);
+        for bytes in &replies {
+            let reply = Packet::from_bytes(bytes).unwrap();
+            if reply.header.get_type() != MessageType::NonConfirmable {
+                assert_eq!(bytes[2..4], datagram[2..4]);
+            }
+        }
+        let (again, written) = self.port.deliver(2, datagram).await;
+        assert!(written.is_empty(), "a repeat was acted on");
+        let is_confirmable = datagram.first().is_some_and(|first| first >> 4 == 4);
+        assert!(!is_confirmable || again == replies);
+    }
+
+    async fn ask(&mut self, sender: usize, request: &Packet) -> (Packet, Vec<Vec<u8>>) {
+        let datagram = request.to_bytes_unlimited().unwrap();
+        let (replies, written) = self.port.deliver(sender, &datagram).await;
+        assert_eq!(replies.len(), 1);
+        let reply = Packet::from_bytes(&replies[0]).unwrap();
+        assert_eq!(reply.header.message_id, request.header.message_id);
+        assert_eq!(reply.get_token(), request.get_token());
+        self.sent.push((sender, datagram, replies));
+        (reply, written)
+    }
+}
+
+fn request(code: u8, id: u16, token: u8) -> Packet {
+    let mut packet = Packet::new();
+    packet.header.set_type(MessageType::Confirmable);
+    (packet.header.code, packet.header.message_id) = (code.into(), id);
+    packet.set_token(vec![token]);
+    for segment in [b"s", b"f"] {
+        packet.add_option(CoapOption::UriPath, segment.to_vec());
+    }
+    packet
+}

@@ -1,0 +1,88 @@
+//! A body as JSON, CBOR, XML and text: it survives being written again, and converts exactly.
+
+#![no_main]
+
+use spokewise_core::{Payload, Scalar, Value};
+use spokewise_fuzz::{assert_same, labelled};
+use spokewise_payload::incoming::Incoming;
+use spokewise_payload::xml::{self, Element};
+use spokewise_payload::{cbor, convert, fields, json, text};
+
+const MEDIA_TYPES: [&str; 5] =
+    ["", "application/json", "application/cbor", "application/xml", "text/plain; charset=latin1"];
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    for media_type in MEDIA_TYPES {
+        let opaque = labelled(bytes, media_type);
+        fields::members(&fields::reading(opaque.clone()));
+        let payload = Payload::Opaque(opaque);
+        let incoming = Incoming::new(&payload);
+        let _ = (incoming.text(), incoming.sample());
+        if let Ok(value) = incoming.value() {
+            survives_each_encoding(&value);
+            converts_exactly(&value);
+        }
+    }
+    if let Ok(text) = str::from_utf8(bytes) {
+        let plain = Payload::Opaque(labelled(bytes, "text/plain"));
+        assert_eq!(Incoming::new(&plain).text().as_deref(), Ok(text));
+        if let Ok(value) = json::decode(text) {
+            assert_eq!(json::decode(&json::encode(&value)).as_ref(), Ok(&value));
+            let wide: Vec<u8> =
+                format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let wide = Payload::Opaque(labelled(&wide, "application/json"));
+            assert_eq!(Incoming::new(&wide).document(), Ok(value));
+        }
+    }
+});
+
+fn survives_each_encoding(value: &Value) {
+    assert_eq!(json::encode(&json::decode(&json::encode(value)).unwrap()), json::encode(value));
+    // A root element, or a tag, may take what was just shallow enough over the limit.
+    let is_too_deep = |error: &spokewise_core::Error| error.detail.contains("deeper");
+    match cbor::decode(&cbor::encode_for_device(value)) {
+        Ok(again) => assert_alike(value, &again, false),
+        Err(error) => assert!(is_too_deep(&error), "{error}"),
+    }
+    if let Ok(document) = xml::encode("value", value) {
+        match Element::parse(document.as_bytes(), None).and_then(|root| xml::decode(&root)) {
+            Ok(again) => assert_alike(value, &again, true),
+            Err(error) => assert!(is_too_deep(&error), "{error}"),
+        }
+    }
+}
+
+fn assert_alike(value: &Value, again: &Value, is_untyped: bool) {
+    match (value, again) {
+        (Value::Array(items), Value::Array(others)) => {
+            assert_eq!(items.len(), others.len());
+            items.iter().zip(others).for_each(|(a, b)| assert_alike(a, b, is_untyped));
+        }
+        (Value::Struct(fields), Value::Struct(others)) => {
+            assert!(fields.iter().map(|own| &own.0).eq(others.iter().map(|own| &own.0)));
+            fields.iter().zip(others).for_each(|(a, b)| assert_alike(&a.1, &b.1, is_untyped));
+        }
+        (_, Value::String(spelt)) if is_untyped => assert_eq!(text::bare(value), *spelt),
+        (Value::Decimal(_), _) => {
+            let [nearest, other] =
+                [value, again].map(|own| convert::to_scalar(own, Scalar::Double));
+            assert_eq!(nearest.ok(), other.ok(), "{value:?} became {again:?}");
+        }
+        _ => assert_same(value, again),
+    }
+}
+
+fn converts_exactly(value: &Value) {
+    let spelt = text::bare(value).trim().parse::<f64>();
+    for scalar in convert::SCALARS {
+        let Ok(typed) = convert::to_scalar(value, scalar) else { continue };
+        assert_eq!(typed.scalar(), Some(scalar));
+        // What a read gives, a write takes.
+        let read = json::decode(&json::encode(&typed)).unwrap();
+        assert_same(&convert::to_scalar(&read, scalar).unwrap(), &typed);
+        let is_integer = !matches!(scalar, Scalar::Float | Scalar::Double | Scalar::String);
+        if let Some(whole) = convert::whole(&typed).filter(|_| is_integer) {
+            assert_eq!(Ok(whole as f64), spelt);
+        }
+    }
+}
