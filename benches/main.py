@@ -7,6 +7,7 @@ from pathlib import Path
 
 import dtdl
 import live
+import modbus
 import onem2m
 import reads
 from measure import Figure
@@ -18,6 +19,8 @@ BENCHMARKS: dict[str, tuple[str, Callable[[Path], list[Figure]]]] = {
     "onem2m": ("HTTP reads of a oneM2M container, ACME CSE", onem2m.reads),
     "onem2m-memory": ("A growing oneM2M tree", onem2m.memory),
     "dtdl": ("Validating RealEstateCore", dtdl.validate),
+    "modbus-plug": ("A PLC is plugged in, pymodbus", modbus.plug_in),
+    "modbus-scan": ("100 Modbus devices of 1,000 points at 300 ms, pymodbus", modbus.scan),
 }
 
 

@@ -2,6 +2,7 @@
 //! OPC UA historian. Everything talks over loopback sockets.
 
 mod historian;
+mod plc;
 mod sensors;
 mod site;
 
@@ -37,14 +38,20 @@ pub async fn run(flags: &Flags) -> anyhow::Result<()> {
     let stop = hub::stop_signal()?;
     let historian = historian::start(&scratch.path().join("historian")).await?;
     let hub = Hub::start(settings).await?;
-    let session = async |id: &str, consumer: &str| {
-        let provider = json!({"protocol": "opcua", "url": historian.url});
+    let session = async |id: &str, consumer: &str, provider: &serde_json::Value| {
         let spec = Spec::from_document(
             json!({"id": id, "consumer": {"protocol": consumer}, "provider": provider}),
         )?;
         anyhow::Ok(hub.sessions.put(spec, Put::Configured).await?.0.view().endpoint)
     };
-    let (coap, http) = (session("bearings", "coap").await?, session("plant", "http").await?);
+    let opcua = json!({"protocol": "opcua", "url": historian.url});
+    let coap = session("bearings", "coap", &opcua).await?;
+    let http = session("plant", "http", &opcua).await?;
+    let plc = plc::start().await?;
+    let plc_tour = plc.tour(
+        &session("plc", "http", &plc.provider()).await?,
+        &session("plc-opcua", "opcua", &plc.provider()).await?,
+    );
     let site = site::start(historian.port).await?;
     let loader = json!({
         "id": "loader",
@@ -59,7 +66,7 @@ pub async fn run(flags: &Flags) -> anyhow::Result<()> {
     let _ = write!(
         std::io::stdout(),
         "{}",
-        tour(&historian.url, &site.historian, &http, &coap, &hub.url)
+        tour(&historian.url, &site.historian, &http, &coap, &hub.url, &plc_tour)
     );
     stop.await;
     drop(sensors);
@@ -67,7 +74,7 @@ pub async fn run(flags: &Flags) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn tour(historian: &str, local: &str, http: &str, coap: &str, api: &str) -> String {
+fn tour(historian: &str, local: &str, http: &str, coap: &str, api: &str, plc: &str) -> String {
     let (up, down) = (site::IN_RANGE.as_secs(), site::OUT_OF_RANGE.as_secs());
     format!(
         r#"
@@ -91,6 +98,7 @@ While it is down they go to a CoAP historian on site. See which is in use, and w
 Ask for a session of your own:
   curl {api}/sessions -d '{{"consumer":{{"protocol":"http"}},"provider":{{"protocol":"opcua","url":"{historian}"}},"readOnly":true}}'
 
+{plc}
 Ctrl-C stops the demo.
 "#
     )

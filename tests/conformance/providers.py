@@ -2,6 +2,7 @@
 
 import json
 
+from conformance.modbus import Modbus
 from harness.devices import Sensor, Web
 from harness.dtdl import Azure, content, interface, setting, twin
 from harness.mqtt import Broker
@@ -136,4 +137,4 @@ class Dtdl(Device):
         self.peer.set("oven", "temp", value)
 
 
-PROVIDERS = [OpcUa, Http, Coap, Mqtt, OneM2m, Dtdl]
+PROVIDERS = [OpcUa, Http, Coap, Mqtt, OneM2m, Dtdl, Modbus]
