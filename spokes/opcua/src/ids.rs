@@ -89,7 +89,9 @@ impl Namespaces {
             None => (0, text),
         };
         let (node_id, namespace_uri) = match split_namespace(rest)? {
-            (Namespace::Uri(_), name) if !has_prefix(name) => return Err(not_a_node_id(text)),
+            (Namespace::Uri(uri), name) if uri.is_empty() || !has_prefix(name) => {
+                return Err(not_a_node_id(text));
+            }
             (Namespace::Uri(uri), name) => (self.node_id(name)?, uri.into()),
             _ => (self.node_id(rest)?, UAString::null()),
         };
@@ -257,8 +259,8 @@ mod tests {
     }
 
     #[test]
-    fn an_identifier_has_only_one_namespace() {
-        for text in ["nsu=urn:a;ns=2;s=x", "nsu=urn:a;/2/x"] {
+    fn an_identifier_has_exactly_one_namespace() {
+        for text in ["nsu=urn:a;ns=2;s=x", "nsu=urn:a;/2/x", "nsu=;s=x"] {
             let error = Namespaces::default().expanded_node_id(text).unwrap_err();
             assert_eq!(error.kind, ErrorKind::Invalid, "{text}");
         }
