@@ -8,7 +8,7 @@ use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use spokewise_core::{Error, Result, Scalar, Timestamp, Value, excerpt};
 
 use crate::decimal::{Decimal, is_numeral};
-use crate::text;
+use crate::{check_case, text};
 
 pub const SCALARS: [Scalar; 15] = {
     use Scalar::*;
@@ -60,8 +60,16 @@ pub fn to_scalar(value: &Value, target: Scalar) -> Result<Value> {
         },
     };
     converted.map_err(|takes: String| {
-        Error::invalid(format!("{} does not fit {target:?}, which takes {takes}", describe(value)))
+        let (found, hint) = (describe(value), miscased_wrapper(value).unwrap_or_default());
+        Error::invalid(format!("{found} does not fit {target:?}, which takes {takes}{hint}"))
     })
+}
+
+/// Only a hint, since `Value` is also a proper field of OPC UA's DataValue.
+fn miscased_wrapper(value: &Value) -> Option<String> {
+    let Value::Struct(fields) = value else { return None };
+    let fault = fields.iter().find_map(|(name, _)| check_case(name, ["value", "reading"]).err())?;
+    Some(format!("; to wrap one, {}", fault.detail))
 }
 
 /// The narrowest of Int32, Int64, UInt64 and Double for a number that was written without a type.

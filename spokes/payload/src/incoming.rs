@@ -6,7 +6,7 @@ use spokewise_core::{
 };
 
 use crate::xml::Element;
-use crate::{Format, cbor, check_case, convert, json, senml, text, xml};
+use crate::{Format, cbor, convert, json, senml, text, xml};
 
 /// A payload, seen in whichever way its destination needs.
 #[derive(Clone, Copy)]
@@ -118,9 +118,6 @@ impl<'a> Incoming<'a> {
     pub fn sample(self) -> Result<Sample> {
         let value = self.value()?;
         if !self.is_senml() && !senml::resembles_pack(&value) {
-            if let Value::Struct(fields) = &value {
-                fields.iter().try_for_each(|(name, _)| check_case(name, ["value", "reading"]))?;
-            }
             return Sample::unwrap(value);
         }
         match <[senml::Record; 1]>::try_from(senml::resolve(&value, Timestamp::now())?) {

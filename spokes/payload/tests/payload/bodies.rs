@@ -1,6 +1,6 @@
-use spokewise_core::{ErrorKind, Value};
+use spokewise_core::{ErrorKind, Scalar, Value};
 use spokewise_payload::incoming::Incoming;
-use spokewise_payload::{cbor, json};
+use spokewise_payload::{cbor, convert, json};
 
 use crate::sent;
 
@@ -48,7 +48,7 @@ fn a_value_may_be_bare_wrapped_or_a_pack_of_one() {
         (b"\xc4\x82\x20\x18\xd7".to_vec(), "application/cbor"),
     ] {
         let value = Incoming::new(&sent(&bytes, media_type)).sample().unwrap().value;
-        let value = spokewise_payload::convert::to_scalar(&value, spokewise_core::Scalar::Double);
+        let value = convert::to_scalar(&value, Scalar::Double);
         assert_eq!(value, Ok(Value::Double(21.5)), "{}", String::from_utf8_lossy(&bytes));
     }
 }
@@ -66,8 +66,6 @@ fn bad_bodies_are_refused_with_their_cause() {
         (deep("[", "]"), "application/json", "deeper"),
         (deep("<a>", "</a>"), "application/xml", "deeper"),
         (vec![0x81; 100_000], "application/cbor", "deeper"),
-        (br#"{"Value": 1}"#.to_vec(), "application/json", r#""Value" must be written "value""#),
-        (b"<Reading><value>1</value></Reading>".to_vec(), "text/xml", "\"Reading\" must be"),
         (br#"{"value": 1, "sourceTimestamp": 17}"#.to_vec(), "", "sourceTimestamp: 17"),
         (br#"{"value": 1, "type": 11}"#.to_vec(), "", "type: 11"),
         (b"{\n  // rpm\n  \"value\": 1}".to_vec(), "application/json", "no comments"),
@@ -136,4 +134,16 @@ fn numbers_beyond_the_usual_widths_keep_their_digits_in_cbor() {
     let wide = "[184467440737095516150,-184467440737095516150]";
     assert_eq!(through(wide), wide);
     assert_eq!(through("[1e999,-1e-999,0.5]"), r#"["1e999","-1e-999",0.5]"#);
+}
+
+#[test]
+fn a_wrapper_in_the_wrong_case_is_named() {
+    for (body, media_type, cause) in [
+        (r#"{"Value": 1}"#, "application/json", r#""Value" must be written "value""#),
+        ("<Reading><value>1</value></Reading>", "text/xml", r#""Reading" must be written"#),
+    ] {
+        let value = Incoming::new(&sent(body, media_type)).sample().unwrap().value;
+        let error = convert::to_scalar(&value, Scalar::Double).unwrap_err();
+        assert!(error.detail.contains(cause), "{error}");
+    }
 }
