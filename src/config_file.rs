@@ -48,11 +48,14 @@ pub fn read(file: &Path) -> anyhow::Result<Config> {
 fn check_setting(key: String, value: Value) -> anyhow::Result<()> {
     // The library would follow it as a path, and allocate whatever an index asks for.
     ensure!(!key.contains(['.', '[']), "the key {} is unknown", excerpt(&key));
-    use ValueKind::{Array, Nil, String, Table};
-    if !matches!(value.kind, Nil | String(_) | Array(_) | Table(_)) {
-        let alone = [(key, value.try_deserialize()?)].into_iter().collect();
-        parse_settings::<Settings>(&alone)?;
-    }
+    let single = match value.kind {
+        ValueKind::Nil | ValueKind::String(_) | ValueKind::Array(_) | ValueKind::Table(_) => {
+            return Ok(());
+        }
+        ValueKind::Float(number) if number as i64 as f64 == number => (number as i64).into(),
+        _ => value.try_deserialize()?,
+    };
+    parse_settings::<Settings>(&[(key, single)].into_iter().collect())?;
     Ok(())
 }
 

@@ -32,7 +32,7 @@ def spelt(document):
 )
 def test_a_configuration_from_windows(tmp_path, plant, name, encoding):
     # JSON is YAML too.
-    text = spelt({"maxSessions": "1", "sessions": [SESSION | {"provider": plant.settings()}]})
+    text = spelt({"maxSessions": 1.0, "sessions": [SESSION | {"provider": plant.settings()}]})
     if name.endswith("TOML"):
         text = f"""maxSessions = "1"\n[[sessions]]\nid = "a"\nreadOnly = true\nallow = ["/2/Größe"]
 consumer.protocol = "http"\nprovider = {{ protocol = "opcua", url = "{plant.url}" }}"""
