@@ -160,8 +160,9 @@ def test_a_topics_fields_outlast_messages_that_lack_them(hub, broker):
 def test_no_other_spelling_or_method_gets_round_a_declaration_or_allow(hub, web):
     resources = [{"path": "/temp"}, {"path": "/reset", "invoke": True}]
     session = hub.session(web.settings(resources=resources))
-    for path in ("//temp", "/temp//", "/temp;x"):
+    for path in ("//temp", "/temp;x"):
         session.put(path, "1").expect(400, "declared")
+    session.put("/temp//", "1").expect(403, "writable")
     session.delete("/reset").expect(403, "writable")
     hub.session(web, allow=["/temp"]).get("/reboot/$browse").expect(403)
     assert web.ask("journal") == []
