@@ -40,9 +40,11 @@ async def post_all(url, scripts, tuning):
                 content_format=0,
                 transport_tuning=tuning(),
             )
+            # aiocoap cannot shut down with a cancelled request under way, so it is left to fail quietly.
+            pending = context.request(request).response
+            pending.add_done_callback(asyncio.Future.exception)
             try:
-                # aiocoap cannot shut down with a cancelled request under way.
-                response = await asyncio.shield(context.request(request).response)
+                response = await asyncio.shield(pending)
             except aiocoap.error.ConRetransmitsExceeded:
                 return given_up.append((name, repr(value)))
             assert response.code == CHANGED, response.payload
