@@ -25,5 +25,7 @@ mod types;
 pub use client::{KnownServer, find_servers};
 pub use face::{OpcUaFace, nodeset};
 pub use nodeset_files::NodeSetFiles;
+#[doc(hidden)]
+pub use provider::fuzzing;
 pub use provider::{OpcUaConnector, Options};
 pub use security::{Certificate, Pki, Standing};

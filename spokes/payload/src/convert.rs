@@ -5,10 +5,10 @@ use std::str::FromStr;
 use base64::Engine;
 use base64::alphabet::{STANDARD, URL_SAFE};
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-use spokewise_core::{Error, Result, Scalar, Value, excerpt};
+use spokewise_core::{Error, Result, Scalar, Timestamp, Value, excerpt};
 
 use crate::decimal::{Decimal, is_numeral};
-use crate::text;
+use crate::{check_case, text};
 
 pub const SCALARS: [Scalar; 15] = {
     use Scalar::*;
@@ -46,7 +46,7 @@ pub fn to_scalar(value: &Value, target: Scalar) -> Result<Value> {
             .and_then(|word| word.to_ascii_lowercase().parse().ok().map(Value::Boolean))
             .ok_or_else(|| "true or false".into()),
         Scalar::DateTime => spelt
-            .and_then(|time| time.parse().ok().map(Value::DateTime))
+            .and_then(|time| timestamp(time).map(Value::DateTime))
             .ok_or_else(|| "a time with a zone, such as 2026-03-01T08:00:00Z".into()),
         Scalar::Guid => spelt
             .and_then(|guid| guid.parse().ok().map(Value::Guid))
@@ -60,8 +60,16 @@ pub fn to_scalar(value: &Value, target: Scalar) -> Result<Value> {
         },
     };
     converted.map_err(|takes: String| {
-        Error::invalid(format!("{} does not fit {target:?}, which takes {takes}", describe(value)))
+        let (found, hint) = (describe(value), miscased_wrapper(value).unwrap_or_default());
+        Error::invalid(format!("{found} does not fit {target:?}, which takes {takes}{hint}"))
     })
+}
+
+/// Only a hint, since `Value` is also a proper field of OPC UA's DataValue.
+fn miscased_wrapper(value: &Value) -> Option<String> {
+    let Value::Struct(fields) = value else { return None };
+    let fault = fields.iter().find_map(|(name, _)| check_case(name, ["value", "reading"]).err())?;
+    Some(format!("; to wrap one, {}", fault.detail))
 }
 
 /// The narrowest of Int32, Int64, UInt64 and Double for a number that was written without a type.
@@ -122,6 +130,15 @@ pub(crate) fn seconds_to_nanos(seconds: &Value) -> Option<i128> {
     let nearest =
         || spelt.parse::<f64>().ok().filter(|s| s.abs() < 1e20).map(|s| (s * 1e9) as i128);
     Decimal::parse(&spelt).and_then(|exact| exact.scaled(-9)).or_else(nearest)
+}
+
+/// RFC 3339, or with the offset as `strftime` writes it: `+0200`.
+fn timestamp(text: &str) -> Option<Timestamp> {
+    let with_colon = || {
+        let (most, minutes) = text.split_at_checked(text.len().checked_sub(2)?)?;
+        format!("{most}:{minutes}").parse().ok()
+    };
+    text.parse().ok().or_else(with_colon)
 }
 
 fn integer<T>(value: &Value, min: T, max: T, wrap: fn(T) -> Value) -> Result<Value, String>

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use spokewise_core::{
-    Error, ErrorKind, MediaType, Opaque, Payload, Result, Timestamp, Value, excerpt,
+    Error, ErrorKind, MediaType, Opaque, Payload, Result, Scalar, Timestamp, Value, excerpt,
 };
 
 use crate::xml::Element;
@@ -53,7 +53,11 @@ impl<'a> Incoming<'a> {
             Some(Format::Cbor) => return cbor::decode(&opaque.bytes).map(spell),
             Some(Format::SenmlCbor) => return self.document().map(senml::respell).map(spell),
             Some(Format::Xml | Format::SenmlXml) => {
-                charset(opaque).or_else(|| xml::declared_encoding(&opaque.bytes))
+                let declared = charset(opaque).or_else(|| xml::declared_encoding(&opaque.bytes));
+                text::document_charset(&opaque.bytes, declared)
+            }
+            Some(Format::Json | Format::SenmlJson) => {
+                text::document_charset(&opaque.bytes, charset(opaque))
             }
             _ => charset(opaque),
         };
@@ -143,8 +147,17 @@ impl Sample {
             match (name.as_ref(), field) {
                 ("value", value) => sample.value = value,
                 ("type", Value::String(type_name)) => sample.type_name = Some(type_name),
-                ("sourceTimestamp", Value::DateTime(time)) => sample.time = Some(time),
-                ("sourceTimestamp", Value::String(time)) => sample.time = Some(time.parse()?),
+                ("type" | "sourceTimestamp", Value::Null) => {}
+                ("type", other) => {
+                    let found = convert::describe(&other);
+                    return Err(Error::invalid(format!("type: {found} is not the name of a type")));
+                }
+                ("sourceTimestamp", time) => {
+                    let time = convert::to_scalar(&time, Scalar::DateTime);
+                    if let Value::DateTime(time) = time.map_err(|error| error.at(&name))? {
+                        sample.time = Some(time);
+                    }
+                }
                 ("status", Value::String(status)) if status.starts_with("Good") => {}
                 ("status", status) => {
                     let status = convert::describe(&status);
@@ -152,7 +165,7 @@ impl Sample {
                         "the status is {status}; the value would arrive as Good, so it is not written"
                     )));
                 }
-                ("sourceTimestamp" | "serverTimestamp" | "symbol" | "path" | "missed", _) => {}
+                ("serverTimestamp" | "symbol" | "path" | "missed", _) => {}
                 _ => {
                     let name = excerpt(&name);
                     return Err(Error::invalid(format!(
