@@ -110,16 +110,22 @@ pub struct Settings {
 #[derive(Debug, Clone, Copy, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LogLevel {
+    #[serde(alias = "Error", alias = "ERROR")]
     Error,
+    #[serde(alias = "Warn", alias = "WARN")]
     Warn,
+    #[serde(alias = "Info", alias = "INFO")]
     Info,
+    #[serde(alias = "Debug", alias = "DEBUG")]
     Debug,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
+    #[serde(alias = "Text", alias = "TEXT")]
     Text,
+    #[serde(alias = "Json", alias = "JSON")]
     Json,
 }
 

@@ -47,7 +47,7 @@ impl Remote {
             cluster,
             session: session.to_owned(),
             token,
-            health: watch::Sender::default(),
+            health: watch::Sender::new(Health::down(Error::handover())),
             departures: Turnstile::default(),
         }
     }

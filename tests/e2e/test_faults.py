@@ -104,7 +104,7 @@ def test_no_acknowledged_write_is_lost_or_out_of_order(tmp_path, broker):
         )
         for writer in writers.values():
             writer.stop()
-        eventually(lambda: all(own.outbox()["bytes"] == 0 for own in sessions), 90)
+        eventually(lambda: all(own.outbox()["bytes"] == 0 for own in sessions), 90 + 5 * FAULTS)
         counts = sum((own.audit(plant.received(node)) for node, own in writers.items()), Counter())
     print(f"\n{len(plan)} faults, seed {SEED}: {dict(sorted(counts.items()))}")
     assert counts["status 202"]

@@ -101,7 +101,7 @@ def test_and_nowhere_else(hub, web, tmp_path):
 
 @pytest.mark.parametrize("writes", [True, False])
 def test_the_audit_log_has_each_change_of_a_session_and_if_asked_each_write(tmp_path, plant, writes):
-    with Hub(tmp_path, LOG_LEVEL="error", AUDIT_WRITES=writes) as hub:
+    with Hub(tmp_path, LOG_LEVEL="ERROR", AUDIT_WRITES=writes) as hub:
         session = hub.session(plant, id="line", allow=["/2/Speed"])
         session.write("/2/Speed/13", 5)
         session.post("/2/A%0Aforged/13", value=1).expect(403)

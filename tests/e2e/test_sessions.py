@@ -195,4 +195,4 @@ def test_health_metrics_and_logs(hub, rest):
     assert hub.metric('spokewise_sessions{state="connected"}') == 1
     assert hub.metric("spokewise_request_duration_seconds_count") == 2
     lines = [json.loads(line) for line in hub.process.log().splitlines()]
-    assert any(line["message"] == "session started" and line["session"] == rest.id for line in lines)
+    assert any(line["message"] == "session created" and line["session"] == rest.id for line in lines)

@@ -126,3 +126,10 @@ def test_a_model_in_any_encoding(tmp_path):
     assert "not valid UTF-8 (line 5)" in check(spelt(MODEL), "cp1252")
     assert "no comments" in check("// A pump\n" + spelt(MODEL))
     assert "DisplayName" in check(spelt(MODEL).replace("displayName", "DisplayName"))
+
+
+def test_a_status_in_an_xml_attribute_is_not_passed_over(rest, plant):
+    rest.post("/2/Speed/13", '<value status="Bad">5</value>', content_type="application/xml").expect(
+        400, "Bad"
+    )
+    assert plant.writes() == []

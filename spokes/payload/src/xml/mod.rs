@@ -37,6 +37,16 @@ fn content(element: &Element) -> Result<Value> {
         element.attributes.iter().any(|(key, flag)| key.eq_ignore_ascii_case(mark) && is_true(flag))
     };
     let children = &element.children;
+    // Other attributes are passed over, but this one would make a doubtful value a good one.
+    if let Some(status) =
+        element.attribute("status").filter(|_| WRAPPERS.contains(&element.name.as_str()))
+        && (status.starts_with("Bad") || status.starts_with("Uncertain"))
+    {
+        return Err(Error::invalid(format!(
+            "the value's status is {}",
+            spokewise_core::excerpt(status)
+        )));
+    }
     if marked("nil") {
         return Ok(Value::Null);
     }
