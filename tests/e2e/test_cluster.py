@@ -126,8 +126,7 @@ def test_the_owner_and_then_nats_die_and_nothing_acknowledged_is_lost(hubs, nats
         assert session.show()["state"] == "down"
         nats.start()
         works(3)
-        link.plug_in()
-        link.cut()
+        link.mend()
         eventually(lambda: session.outbox()["waiting"] == 0, 60)
         writer.stop()
         eventually(lambda: session.outbox()["bytes"] == 0)
@@ -150,8 +149,7 @@ def test_a_hub_that_has_lost_its_lease_stops_acting(hubs, plant, broker):
         first.process.child.send_signal(signal.SIGSTOP)
         try:
             second = owner(others)
-            link.plug_in()
-            link.cut()
+            link.mend()
             eventually(lambda: plant.received("Speed") == list(range(5)))
             plant.ask("put", "Double", [1])
             data.until(lambda change: change.get("value") == 1)

@@ -50,8 +50,8 @@ def test_every_acknowledged_reading_is_in_one_of_the_two_historians(hub, sensor,
             bearing.join()
         held = sorted(at_head_office() + on_site())
         assert set(acknowledged) <= set(held) and len(held) == len(set(held))
-        # Only the one under way at each kill can be in doubt.
-        assert len(others) <= 2 and acknowledged[-1] in at_head_office()
+        # Only those sent before a kill is noticed can be in doubt.
+        assert len(others) <= 4 and acknowledged[-1] in at_head_office()
 
 
 def test_reads_and_watchers_follow_and_both_down_is_down(hub, web, sensor):

@@ -60,10 +60,6 @@ def test_no_acknowledged_write_is_lost_or_out_of_order(tmp_path, broker):
             assert hub.process.child.poll() is None and "panicked" not in hub.process.log(), hub.process.log()
             hub.process.kill()
 
-        def restore_link():
-            link.plug_in()
-            link.cut()
-
         def fill_disk():
             """The link goes too, so that the disk is needed."""
 
@@ -78,13 +74,13 @@ def test_no_acknowledged_write_is_lost_or_out_of_order(tmp_path, broker):
 
         def free_disk():
             limit_files(resource.RLIM_INFINITY)
-            restore_link()
+            link.mend()
 
         kinds = {
             "hub": (kill_hub, hub.start),
             "server": (plant.kill, plant.start),
             "broker": (broker.kill, broker.start),
-            "link": (link.pull, restore_link),
+            "link": (link.pull, link.mend),
             "disk": (fill_disk, free_disk),
         }
         eventually(lambda: all(204 in list(own.statuses.values()) for own in writers.values()))

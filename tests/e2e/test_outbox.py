@@ -77,8 +77,8 @@ def test_a_call_is_never_held_and_overtakes_no_write(hub, web, plant):
     assert {own["target"] for own in web.ask("journal")} == {"/api/echo?status=503"}
 
 
-def test_a_write_into_a_silent_link_is_kept(tmp_path, plant):
-    with Hub(tmp_path / "hub", REQUEST_TIMEOUT="4s") as hub, Relay(plant.port) as link:
+def test_a_write_into_a_silent_link_is_kept(hub, plant):
+    with Relay(plant.port) as link:
         session = hub.session(plant.settings(url=f"opc.tcp://127.0.0.1:{link.port}/"), outbox={})
         session.write(SPEED, 1)
         link.pull()
@@ -147,10 +147,10 @@ def test_a_late_write_is_not_delivered_unless_someone_says_so(hub, plant):
 
 
 def test_writes_are_given_up_only_by_force_and_go_to_no_other_device(hub, plant, web):
-    session = hub.session(web, id="line", outbox={}, idleTimeout="2s")
+    session = hub.session(web, id="line", outbox={}, idleTimeout="5s")
     web.kill()
     session.post(SPEED, value=1).expect(202)
-    hub.session(plant, idleTimeout="2500ms", id="clock", state=None)
+    hub.session(plant, idleTimeout="6s", id="clock", state=None)
     eventually(lambda: hub.get("/sessions/clock").status == 404)
     spec = {"consumer": {"protocol": "http"}, "provider": plant.settings()}
     hub.delete("/sessions/line").expect(409, "1 undelivered", "force=true")

@@ -26,8 +26,7 @@ def change_while_away(hub, session, plant, link):
             held = eventually(lambda held=held: (now := session.outbox()["publishBytes"]) > held and now)
         plant.ask("put", "Speed", [value])
         eventually(lambda held=held: session.outbox()["publishBytes"] > held)
-    link.plug_in()
-    link.cut()
+    link.mend()
     eventually(lambda: session.outbox()["publishBytes"] == 0, 60)
 
 
@@ -58,14 +57,14 @@ def test_a_full_buffer_says_so_and_counts_what_is_missed(hub, plant, broker):
         face = broker.face(broker=f"mqtt://127.0.0.1:{link.port}", publish=["/2/String/13"])
         session, writer = hub.session(plant, face, outbox={"maxSize": 1024}), hub.session(plant)
         data.next()
+        eventually(lambda: session.outbox()["publishBytes"] == 0)
         link.pull()
         link.cut()
         for number in range(500):
             writer.write("/2/String/13", f"{number:8000}")
         eventually(lambda: "full of publish data" in str(session.show()))
         assert session.outbox()["publishBytes"] < 80_000
-        link.plug_in()
-        link.cut()
+        link.mend()
         seen = []
         data.until(lambda change: seen.append(change) or change["value"].endswith(" 499"))
         assert len(seen) == 500 or any(own.get("missed") for own in seen)

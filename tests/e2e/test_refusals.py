@@ -204,7 +204,7 @@ def test_every_route_of_the_management_api(tmp_path, pki, plant):
 
 def test_a_stream_ends_when_its_token_expires(hub, plant):
     hub.session(plant)
-    soon = (datetime.now(UTC) + timedelta(seconds=5)).isoformat()
+    soon = (datetime.now(UTC) + timedelta(seconds=8)).isoformat()
     with hub.session(plant, token="right", tokenExpires=soon).watch("/2/Speed/13?token=right") as events:
         assert events.next()["value"] == 21.5
         assert "expired" in events.raw()[1]

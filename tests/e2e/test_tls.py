@@ -157,8 +157,8 @@ def test_dtls_with_certificates(tmp_path, pki, plant, build):
 
 @pytest.mark.parametrize("build", BUILDS)
 def test_a_provider_over_dtls_is_checked_and_found_again(hub, pki, build):
-    port = free_port()
-    # It serves DTLS on the port after the one that it is given.
+    # It serves DTLS on the port after the one that it is given. No worker hands out these two.
+    port = free_port() + 4
     command = [f"coap-server-{build}", "-A", "127.0.0.1", "-p", port - 1, "-k", "key", "-d", 5]
     command += ["-c", pki.server.pem, "-j", pki.server.key_file, "-C", pki.authority.pem]
 

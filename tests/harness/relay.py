@@ -33,9 +33,15 @@ class Relay:
         """New connections work again. The old ones stay silent."""
         self._is_pulled = False
 
-    def cut(self):
+    def mend(self):
+        """New connections work again, and the silent ones end."""
+        silent = list(self._sockets)
+        self.plug_in()
+        self.cut(silent)
+
+    def cut(self, ends=None):
         """Ends every connection."""
-        for end in self._sockets:
+        for end in self._sockets if ends is None else ends:
             with contextlib.suppress(OSError):
                 end.shutdown(socket.SHUT_RDWR)
 
