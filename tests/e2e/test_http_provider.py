@@ -90,18 +90,18 @@ def test_tls_and_credentials(hub, tmp_path):
     authority = Identity(tmp_path, "authority", authority=True)
     server, own = (Identity(tmp_path, name, issuer=authority) for name in ("device", "client"))
     with Web(certificate=server.pem, key=server.key_file, authority=authority.pem) as web:
-        settings = web.settings(url=f"https://127.0.0.1:{web.port}/api", username="me", password="pa55")
+        settings = web.settings(url=f"https://127.0.0.1:{web.port}/api", username="me", password="pa55-word")
         settings |= {
             "clientCertificate": own.pem.read_text(),
             "clientKey": own.key_file.read_text(),
-            "headers": {"X-Key": "k3y"},
+            "headers": {"X-Key": "k3y-of-mine"},
         }
         session = hub.session(settings | {"caCertificate": authority.pem.read_text()})
         assert session.get("/temp").json == 21.5
         [seen] = web.ask("journal")
-        assert seen["headers"]["authorization"] == f"Basic {base64.b64encode(b'me:pa55').decode()}"
-        assert seen["headers"]["x-key"] == "k3y"
-        assert not any(secret in str(session.show()) for secret in ("pa55", "k3y", "PRIVATE"))
+        assert seen["headers"]["authorization"] == f"Basic {base64.b64encode(b'me:pa55-word').decode()}"
+        assert seen["headers"]["x-key"] == "k3y-of-mine"
+        assert not any(secret in str(session.show()) for secret in ("pa55-word", "k3y-of-mine", "PRIVATE"))
 
         wary = hub.session(
             settings | {"caCertificate": Identity(tmp_path, "other", authority=True).pem.read_text()}

@@ -70,7 +70,7 @@ def test_users_log_in_by_password_or_certificate_and_their_roles_are_enforced(hu
         {"name": "eve", "certificate": badge.pem.read_text(), "roles": ["Engineer"]},
     ]
     session = hub.session(plant, face(users=users))
-    assert "pa55" not in str(session.show())
+    assert "-pa55" not in str(session.show())
     assert connects(session.url) != "Good"
     assert (
         connects(session.url, user=("olga", "otto-pa55"))

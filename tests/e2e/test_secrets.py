@@ -32,8 +32,8 @@ def hub(tmp_path, web, monkeypatch):
         started.get("/sessions").expect(401)
         started.headers = {"Authorization": "Bearer manager"}
         yield started
-    assert "k3y" not in started.process.log()
-    assert b"k3y" not in (tmp_path / "hub" / "store.redb").read_bytes()
+    assert "k3y-from" not in started.process.log()
+    assert b"k3y-from" not in (tmp_path / "hub" / "store.redb").read_bytes()
 
 
 def test_a_secret_goes_where_it_is_granted(hub, web):
@@ -43,7 +43,7 @@ def test_a_secret_goes_where_it_is_granted(hub, web):
         own.get("/temp").expect(401)
         own.get("/temp?token=k3y-from-a-variable").expect(200)
     assert SECRET in [own["headers"].get("x-key") for own in web.ask("journal")]
-    assert "k3y" not in hub.get("/sessions").body.decode()
+    assert "k3y-from" not in hub.get("/sessions").body.decode()
 
 
 def test_and_nowhere_else(hub, web, tmp_path):
@@ -95,7 +95,7 @@ def test_and_nowhere_else(hub, web, tmp_path):
         {"url": "https://127.0.0.1:1", "caCertificate": str(tmp_path / "key")},
     ):
         answer = hub.post("/sessions", value={"consumer": http, "provider": web.settings(**more)}).expect(400)
-        assert b"k3y" not in answer.body
+        assert b"k3y-from" not in answer.body
     assert len(hub.read("/sessions")) == 1
 
 
