@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
 use spokewise_core::{ErrorKind, Result};
 
-use super::{Put, Session, Sessions, Spec};
+use super::{Fleet, Put, Session, Sessions, Spec};
 use crate::audit;
 use crate::outbox::{DeadLetters, Holdings, Outbox};
 
@@ -24,8 +24,28 @@ impl Sessions {
     /// Gives the session, and whether it is new.
     pub async fn put(self: &Arc<Self>, mut spec: Spec, how: Put) -> Result<(Arc<Session>, bool)> {
         let id = spec.id.take().unwrap_or_else(super::spec::random_id);
-        let is_new = self.command(Command::Put(id.clone(), spec.into(), how)).await? == true;
+        let Some(fleet) = self.following() else { return self.put_here(id, spec, how).await };
+        let is_new = fleet.forward(Command::Put(id.clone(), spec.into(), how)).await? == true;
         Ok((self.get(&id)?, is_new))
+    }
+
+    async fn put_here(
+        self: &Arc<Self>,
+        id: String,
+        spec: Spec,
+        how: Put,
+    ) -> Result<(Arc<Session>, bool)> {
+        let (session, is_new) = self
+            .change(id, move |this, id| async move { this.replace(id, spec, how).await })
+            .await?;
+        session.first_attempt(super::FIRST_ATTEMPT_WITHIN).await;
+        self.note(&session.id);
+        Ok((session, is_new))
+    }
+
+    /// `None` if commands are for this hub to carry out.
+    fn following(&self) -> Option<&Fleet> {
+        self.fleet.as_ref().filter(|own| !own.is_serving_as_owner())
     }
 
     pub async fn delete(self: &Arc<Self>, id: &str) -> Result<()> {
@@ -33,7 +53,7 @@ impl Sessions {
     }
 
     pub async fn command(self: &Arc<Self>, command: Command) -> Result<Json> {
-        match self.fleet.as_ref().filter(|own| !own.is_serving_as_owner()) {
+        match self.following() {
             Some(fleet) => fleet.forward(command).await,
             None => self.obey(command).await,
         }
@@ -41,14 +61,7 @@ impl Sessions {
 
     pub(super) async fn obey(self: &Arc<Self>, command: Command) -> Result<Json> {
         Ok(match command {
-            Command::Put(id, spec, how) => {
-                let (session, is_new) = self
-                    .change(id, move |this, id| async move { this.replace(id, *spec, how).await })
-                    .await?;
-                session.first_attempt(super::FIRST_ATTEMPT_WITHIN).await;
-                self.note(&session.id);
-                is_new.into()
-            }
+            Command::Put(id, spec, how) => self.put_here(id, *spec, how).await?.1.into(),
             Command::Delete { id, is_forced } => {
                 let removal = self.change(id, move |this, id| async move {
                     this.remove(&*this.get(&id)?, "deleted", is_forced).await
