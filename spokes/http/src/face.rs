@@ -139,10 +139,11 @@ impl Endpoint for Mounted {
     }
 }
 
-struct OwnPort {
-    url: String,
-    port: u16,
-    handle: ServerHandle,
+/// A session's own listener.
+pub struct OwnPort {
+    pub url: String,
+    pub port: u16,
+    pub handle: ServerHandle,
 }
 
 #[async_trait]

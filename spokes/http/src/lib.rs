@@ -8,7 +8,7 @@ mod provider;
 mod stream;
 
 pub use exchange::{bearer_token, problem, read_body};
-pub use face::HttpFace;
+pub use face::{HttpFace, OwnPort};
 pub use listener::{Rules, bind, client_certificate, note_certificate};
 pub use origin::check_origin;
 pub use provider::HttpDial;

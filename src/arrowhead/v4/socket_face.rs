@@ -4,15 +4,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix_web::dev::ServerHandle;
 use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
 use actix_ws::{AggregatedMessage, AggregatedMessageStream, CloseCode, Closed, Session};
 use bytes::Bytes;
 use spokewise_core::{
-    Changes, Ending, Endpoint, Error, Opaque, Operation, Payload, Provider, Request, Result,
-    async_trait,
+    Changes, Endpoint, Error, Opaque, Operation, Payload, Provider, Request, Result,
 };
-use spokewise_http::{Rules, bearer_token, problem};
+use spokewise_http::{OwnPort, Rules, bearer_token, problem};
 use spokewise_payload::outgoing::Presenter;
 use spokewise_payload::{Format, document, json};
 
@@ -29,12 +27,6 @@ pub struct Served {
     pub format: Option<Format>,
 }
 
-struct Listener {
-    url: String,
-    port: u16,
-    handle: ServerHandle,
-}
-
 pub fn open(cloud: &Cloud, address: SocketAddr, served: Served) -> Result<Box<dyn Endpoint>> {
     let cannot = |fault| Error::cannot_listen(address, &fault);
     let listener = spokewise_http::bind(address)?;
@@ -47,7 +39,7 @@ pub fn open(cloud: &Cloud, address: SocketAddr, served: Served) -> Result<Box<dy
     let server = HttpServer::new(move || App::new().default_service(web::to(serve.clone())));
     let handle = spokewise_http::run!(server.workers(1), listener, rules).map_err(cannot)?;
     let url = format!("{}://{}", rules.scheme().replace("http", "ws"), cloud.host.advertise(bound));
-    Ok(Box::new(Listener { url, port: bound.port(), handle }))
+    Ok(Box::new(OwnPort { url, port: bound.port(), handle }))
 }
 
 impl Served {
@@ -148,20 +140,5 @@ async fn ping(mut session: Session) -> Result<CloseCode, Closed> {
     loop {
         tokio::time::sleep(PING_EVERY).await;
         session.ping(b"").await?;
-    }
-}
-
-#[async_trait]
-impl Endpoint for Listener {
-    fn url(&self) -> String {
-        self.url.clone()
-    }
-
-    fn port(&self) -> Option<u16> {
-        Some(self.port)
-    }
-
-    async fn close(&self, _: Ending) {
-        self.handle.stop(true).await;
     }
 }
