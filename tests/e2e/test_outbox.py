@@ -159,6 +159,8 @@ def test_writes_are_given_up_only_by_force_and_go_to_no_other_device(hub, plant,
     session.post(SPEED, value=2).expect(202)
     hub.put("/sessions/line", value=spec | {"outbox": {}}).expect(200)
     eventually(lambda: session.outbox()["deadLetters"] == 2)
+    # A letter is among the dead a moment before it has left the queue.
+    eventually(lambda: session.outbox()["waiting"] == 0)
     assert "another provider" in dead(session)["letters"][0]["detail"] and plant.received("Speed") == []
     hub.delete("/sessions/line?force=true").expect(204)
     assert "discarding 2 undelivered" in hub.process.log()
