@@ -1,53 +1,77 @@
 """Live data at size: many nodes to MQTT, and many watchers of one node."""
 
-import json
-import resource
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from statistics import median
 
 from harness.hub import Hub
-from harness.mqtt import Broker, Listener
+from harness.mqtt import Broker
 from harness.opcua import Plant
-from measure import MEASURED, PEERS, Figure, peak_megabytes
+from harness.process import Process
+from measure import MEASURED, PEERS, Figure, cpu_seconds, peak_megabytes, ratio
+from rig import RIG, FastServer, pid_of
+from rival import NodeRed
 
-NODES, ROUNDS, WATCHERS = 10_000, 5, 1000
+NODES, ROUNDS, WATCHERS = 10_000, 10, 1000
+
+
+@contextmanager
+def through_hub(scratch: Path, server: FastServer, broker: Broker) -> Iterator[int]:
+    with Hub(scratch, prefix=MEASURED) as hub:
+        session = hub.session(server, broker.face(publish=["/2/Many?interval=10"]))
+        yield pid_of(hub)
+        session.end()
+
+
+@contextmanager
+def through_node_red(scratch: Path, server: FastServer, broker: Broker) -> Iterator[int]:
+    with NodeRed(scratch, "changes", OPCUA_URL=server.url, MQTT_PORT=broker.port, NODES=NODES) as rival:
+        yield pid_of(rival)
+
+
+def changes(scratch: Path, is_hub: bool) -> tuple[float, ...]:
+    """Changes a second, peak MB, and µs for each change in the gateway, the server and the broker."""
+    with (
+        FastServer(many=NODES) as server,
+        Broker(scratch, "max_queued_messages 0", prefix=PEERS) as broker,
+        Process([*PEERS, RIG, "subscribe", broker.port, "plant/data/#", NODES]) as subscriber,
+    ):
+        assert subscriber.line() == "ready"
+        with (through_hub if is_hub else through_node_red)(scratch, server, broker) as gateway:
+
+            def change_all(rounds: range) -> None:
+                # Each round waits for the last, since Node-RED's items queue only one value.
+                for number in rounds:
+                    server.ask("change", -number)
+                    assert int(subscriber.line()) == number + 1
+
+            assert subscriber.line() == "1"
+            change_all(range(1, 3))
+            pids = (gateway, pid_of(server), pid_of(broker))
+            began, before = time.monotonic(), [cpu_seconds(pid) for pid in pids]
+            change_all(range(3, 3 + ROUNDS))
+            rate = NODES * ROUNDS / (time.monotonic() - began)
+            costs = [
+                (cpu_seconds(pid) - used) * 1e6 / NODES / ROUNDS
+                for pid, used in zip(pids, before, strict=True)
+            ]
+            return rate, peak_megabytes(gateway), *costs
 
 
 def to_mqtt(scratch: Path) -> list[Figure]:
-    with (
-        Plant(prefix=PEERS, plain=True, many=NODES) as plant,
-        Broker(scratch, "max_queued_messages 0", prefix=PEERS) as broker,
-        Listener(broker, "plant/data/#") as listener,
-        Hub(scratch, prefix=MEASURED) as hub,
-    ):
-        hub.session(plant, broker.face(publish=["/2/Many"]))
-        seen: dict[str, list[float]] = {}
-
-        def collect(count: int) -> None:
-            for _ in range(count):
-                message = listener.next()
-                seen.setdefault(message.topic, []).append(json.loads(message.payload)["value"])
-
-        collect(NODES)
-        rounds = [-1.0 - number for number in range(ROUNDS)]
-        began = time.monotonic()
-        for value in rounds:
-            plant.ask("put_many", NODES, value)
-        collect(NODES * ROUNDS)
-        seconds = time.monotonic() - began
-        whole = sum(seen.get(f"plant/data/2/v{number}/13") == [number, *rounds] for number in range(NODES))
-        return [
-            Figure("Monitored items on the server", plant.census()["items"], at_least=NODES, at_most=NODES),
-            Figure("Nodes with a change missing or out of order", NODES - whole, at_most=0),
-            Figure("Changes a second, as fast as asyncua makes them", NODES * ROUNDS / seconds),
-            Figure("Peak resident memory in MB", peak_megabytes(hub.process.child.pid)),
-        ]
+    pairs = [(changes(scratch, True), changes(scratch, False)) for _ in range(3)]
+    figures = []
+    for name, runs in zip(("Spokewise", "Node-RED"), zip(*pairs, strict=True), strict=True):
+        labels = ("a second", "peak MB", "µs each", "server's µs each", "broker's µs each")
+        for label, values in zip(labels, zip(*runs, strict=True), strict=True):
+            figures.append(Figure(f"{name}, {label}", median(values)))
+    times = ratio((ours[0] for ours, _ in pairs), (theirs[0] for _, theirs in pairs))
+    return [*figures, Figure("Times Node-RED", times, at_least=5)]
 
 
 def watchers(scratch: Path) -> list[Figure]:
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     with Plant(prefix=PEERS, plain=True) as plant, Hub(scratch, prefix=MEASURED) as hub, ExitStack() as stack:
         session = hub.session(plant)
         streams = [stack.enter_context(session.watch("/2/Speed/13")) for _ in range(WATCHERS)]

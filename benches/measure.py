@@ -2,14 +2,18 @@
 
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
-RUNS = 5
+RESULTS = Path(__file__).resolve().parents[1] / "target" / "benchmarks"
+RUNS = int(os.environ.get("RUNS", 5))
 _cores = sorted(os.sched_getaffinity(0))
 # What is measured has one core. The server and the load share another.
 MEASURED = ("taskset", "-c", str(_cores[0]))
 PEERS = ("taskset", "-c", str(_cores[-1]))
+BOTH = ("taskset", "-c", f"{_cores[0]},{_cores[-1]}")
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Figure:
         return too_low or (self.at_most is not None and self.value > self.at_most)
 
     def __str__(self) -> str:
-        shown = f"{self.value:,.0f}" if self.value >= 100 or self.value % 1 == 0 else f"{self.value:.2f}"
+        shown = f"{self.value:,.0f}" if self.value >= 100 or self.value % 1 == 0 else f"{self.value:.3g}"
         bounds = (("at least", self.at_least), ("at most", self.at_most))
         target = " and ".join(f"{word} {bound:g}" for word, bound in bounds if bound is not None)
         verdict = f"  ({target}: {'MISSED' if self.is_missed else 'met'})" if target else ""
@@ -33,6 +37,25 @@ class Figure:
 
 
 def peak_megabytes(pid: int) -> float:
-    found = re.search(r"VmHWM:\s+(\d+) kB", Path(f"/proc/{pid}/status").read_text())
+    return _megabytes(pid, "VmHWM")
+
+
+def resident_megabytes(pid: int) -> float:
+    return _megabytes(pid, "VmRSS")
+
+
+def cpu_seconds(pid: int) -> float:
+    """Of all its threads, in the kernel too."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def ratio(ours: Iterable[float], theirs: Iterable[float]) -> float:
+    """Each pair of runs is next to each other in time, so that a noisy neighbour hits both."""
+    return median(own / other for own, other in zip(ours, theirs, strict=True))
+
+
+def _megabytes(pid: int, field: str) -> float:
+    found = re.search(rf"{field}:\s+(\d+) kB", Path(f"/proc/{pid}/status").read_text())
     assert found
     return int(found[1]) * 1024 / 1e6

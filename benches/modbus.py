@@ -1,6 +1,5 @@
 """Modbus: how soon a plugged-in PLC can be read, and what scanning a whole plant costs."""
 
-import os
 import random
 import threading
 import time
@@ -12,7 +11,7 @@ from harness.modbus import MEASURED as INPUT_REGISTERS
 from harness.modbus import Network, Plc
 from harness.process import eventually, free_port
 from harness.scada import Scada, status_of
-from measure import MEASURED, PEERS, Figure, peak_megabytes
+from measure import MEASURED, PEERS, Figure, cpu_seconds, peak_megabytes
 
 HELLO, SCAN = 1.0, 0.3
 PLUG_INS = 20
@@ -49,11 +48,6 @@ def plug_in(scratch: Path) -> list[Figure]:
         Figure("Milliseconds to a good read in OPC UA, median", median(delays)),
         Figure(f"The slowest of {PLUG_INS}", max(delays), at_most=1000 * (HELLO + SCAN)),
     ]
-
-
-def cpu_seconds(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 class Counter(threading.Thread):

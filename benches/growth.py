@@ -1,0 +1,114 @@
+"""Time and memory at ten times the size, and speed on twice the cores."""
+
+import json
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from statistics import median
+
+from footprint import create_and_read
+from harness.hub import Hub, Session
+from measure import BOTH, MEASURED, RUNS, Figure, cpu_seconds, peak_megabytes, ratio, resident_megabytes
+from rig import FastServer, pid_of
+
+# Linear growth is ten times, and quadratic a hundred. The rest is for caches and noise.
+LINEAR = 15
+Work = Callable[[Session, FastServer, int], None]
+
+
+def browse(session: Session, _: FastServer, size: int) -> None:
+    names, page = set(), "/2/Many"
+    while page:
+        node = session.read(page)
+        names |= {own["browseName"] for own in node["references"]}
+        page = node.get("next")
+    assert names >= {f"v{number}" for number in range(size)}
+
+
+def array(session: Session, _: FastServer, size: int) -> None:
+    values = [-index / 8 for index in range(size)]
+    session.write("/2/Array/13", values)
+    assert session.value("/2/Array/13") == values
+
+
+def pack(session: Session, server: FastServer, size: int) -> None:
+    records = json.dumps([{"n": f"s{number}", "v": number} for number in range(size)])
+    session.post("/2/Sensors", records, content_type="application/senml+json").expect(204)
+    assert server.ask("tally") == {"writes": size, "sum": size * (size - 1) // 2}
+
+
+def sessions(session: Session, server: FastServer, size: int) -> None:
+    create_and_read(session.hub, server, size)
+
+
+WORKS: list[tuple[str, Work, str, int]] = [
+    ("Browsing {:,} children", browse, "many", 2000),
+    ("Writing and reading {:,} numbers", array, "array", 20_000),
+    ("A pack of {:,} records", pack, "sensors", 1000),
+    ("Creating {:,} sessions", sessions, "", 1000),
+]
+
+
+def cost(scratch: Path, work: Work, server: FastServer, size: int) -> tuple[float, float]:
+    """The milliseconds and the added megabytes, in a fresh hub."""
+    with Hub(tempfile.mkdtemp(dir=scratch), prefix=MEASURED) as hub:
+        session = hub.session(server)
+        assert session.value("/2/v7/13") == 7
+        before, began = resident_megabytes(pid_of(hub)), time.perf_counter()
+        work(session, server, size)
+        return (time.perf_counter() - began) * 1000, peak_megabytes(pid_of(hub)) - before
+
+
+def sizes(scratch: Path) -> list[Figure]:
+    figures = []
+    for title, work, option, usual in WORKS:
+        costs = []
+        for size in (usual, 10 * usual):
+            with FastServer(**{"many": 10} | ({option: size} if option else {})) as server:
+                runs = [cost(scratch, work, server, size) for _ in range(3)]
+            costs.append([median(own) for own in zip(*runs, strict=True)])
+        for unit, small, large in zip(("ms", "MB"), *costs, strict=True):
+            figures += [
+                Figure(f"{title.format(usual)}, {unit}", small),
+                Figure(f"{title.format(10 * usual)}, {unit}", large),
+                Figure(f"{title.format(10 * usual)}, growth in {unit}", large / small, at_most=LINEAR),
+            ]
+    return figures
+
+
+def cores(scratch: Path) -> list[Figure]:
+    """Reads of an array as JSON, which cost the hub far more than its peers."""
+    readers, reads = 8, 400
+
+    def measure(session: Session) -> tuple[float, float]:
+        expected = session.get("/2/Array/13", accept="text/plain").expect(200).body
+        assert json.loads(expected) == [index / 8 for index in range(50_000)]
+        began, used = time.monotonic(), cpu_seconds(pid_of(session.hub))
+        with ThreadPoolExecutor(readers) as pool:
+            assert all(
+                pool.map(
+                    lambda _: session.get("/2/Array/13", accept="text/plain").body == expected, range(reads)
+                )
+            )
+        seconds = time.monotonic() - began
+        return reads / seconds, (cpu_seconds(pid_of(session.hub)) - used) / seconds
+
+    with (
+        FastServer(array=50_000) as server,
+        Hub(scratch / "one", prefix=MEASURED) as narrow,
+        Hub(scratch / "two", prefix=BOTH) as wide,
+    ):
+        on_one, on_two = narrow.session(server), wide.session(server)
+        one, two = zip(*((measure(on_one), measure(on_two)) for _ in range(RUNS)), strict=True)
+    return [
+        Figure("Given one core, reads a second", median(rate for rate, _ in one)),
+        Figure("Given its peers' core too, reads a second", median(rate for rate, _ in two)),
+        Figure("Given its peers' core too, cores used", median(used for _, used in two), at_least=1.1),
+        Figure(
+            "Times the rate on one core",
+            ratio((rate for rate, _ in two), (rate for rate, _ in one)),
+            at_least=1.1,
+        ),
+    ]
