@@ -2,6 +2,7 @@
 
 mod certificates;
 mod model;
+mod nodes;
 mod openapi;
 mod outbox;
 mod sessions;
@@ -48,6 +49,7 @@ pub fn routes(app: &mut web::ServiceConfig) {
             .put(sessions::put)
             .delete(sessions::delete),
     )
+    .service(web::scope(nodes::SCOPE).default_service(web::to(nodes::serve)))
     .service(readable("/sessions/{id}/candidates").get(model::candidates))
     .service(readable("/sessions/{id}/nodeset").get(model::nodeset))
     .service(readable("/sessions/{id}/dtdl").get(model::dtdl))

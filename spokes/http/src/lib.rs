@@ -7,7 +7,7 @@ mod origin;
 mod provider;
 mod stream;
 
-pub use exchange::{bearer_token, problem, read_body};
+pub use exchange::{bearer_token, problem, read_body, serve};
 pub use face::{HttpFace, OwnPort};
 pub use listener::{Rules, bind, client_certificate, note_certificate};
 pub use origin::check_origin;
