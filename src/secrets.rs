@@ -71,19 +71,20 @@ fn covers(grant: &str, destination: &str) -> bool {
 }
 
 impl Secrets {
-    pub fn check(&self) -> Result<()> {
-        self.0.iter().try_for_each(|(name, source)| {
-            match source.to.iter().find(|own| *own != CONSUMERS && !covers(own, own)) {
-                Some(grant) => Err(Error::invalid(format!(
-                    "secrets.{name}.to: {} is neither a URL nor {CONSUMERS}",
-                    excerpt(grant)
-                ))),
-                None => self
-                    .value(name, &[], true)
-                    .map(drop)
-                    .map_err(|error| Error::invalid(error.detail)),
-            }
-        })
+    /// The first fault of each secret that has one.
+    pub fn faults(&self) -> Vec<Error> {
+        let fault = |(name, source): (&String, &Source)| match source
+            .to
+            .iter()
+            .find(|own| *own != CONSUMERS && !covers(own, own))
+        {
+            Some(grant) => Some(Error::invalid(format!(
+                "secrets.{name}.to: {} is neither a URL nor {CONSUMERS}",
+                excerpt(grant)
+            ))),
+            None => self.value(name, &[], true).err(),
+        };
+        self.0.iter().filter_map(fault).collect()
     }
 
     /// It is read anew for each session, so that a changed file holds from the next one on.

@@ -1,5 +1,8 @@
 //! The hub's settings: defaults, then a file, then `SPOKEWISE_*` variables, then flags.
 
+pub mod file;
+mod sources;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
@@ -7,50 +10,15 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use config::Config;
 use serde::{Deserialize, Deserializer};
+pub use sources::{Gathered, variable};
 use spokewise_core::{Secret, Span};
 use spokewise_net::Credentials;
 
 use crate::cli::Flags;
 use crate::network::Rule;
-use crate::secrets::{self, Secrets, Stated};
+use crate::secrets::{Secrets, Stated};
 use crate::sessions::Spec;
-
-/// The settings that a variable can give: `coapListen` is `SPOKEWISE_COAP_LISTEN`.
-const KEYS: &[&str] = &[
-    "listen",
-    "coapListen",
-    "dataDir",
-    "token",
-    "tokenFile",
-    "tlsCertificate",
-    "tlsKey",
-    "tlsPassword",
-    "tlsClientCa",
-    "coapsListen",
-    "auditWrites",
-    "insecure",
-    "publicHost",
-    "hosts",
-    "allowProviders",
-    "strictTrust",
-    "requestTimeout",
-    "maxBody",
-    "maxSessions",
-    "maxWatchers",
-    "maxSessionWatchers",
-    "maxDepth",
-    "maxRate",
-    "maxPending",
-    "maxTransfers",
-    "nats",
-    "natsUser",
-    "natsPassword",
-    "natsReplicas",
-    "logLevel",
-    "logFormat",
-];
 
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
@@ -102,7 +70,6 @@ pub struct Settings {
     pub nats_replicas: usize,
     pub log_level: LogLevel,
     pub log_format: Option<LogFormat>,
-    #[serde(deserialize_with = "sessions")]
     pub sessions: Vec<Spec>,
     pub arrowhead: crate::arrowhead::Table,
 }
@@ -173,42 +140,7 @@ impl Default for Settings {
 
 impl Settings {
     pub fn load(flags: &Flags) -> anyhow::Result<Self> {
-        let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
-        let mut builder = Config::builder();
-        if let Some(file) =
-            flags.config.clone().or_else(|| variable("SPOKEWISE_CONFIG").map(PathBuf::from))
-        {
-            builder = builder.add_source(
-                crate::config_file::read(&file).with_context(|| file.display().to_string())?,
-            );
-        }
-        // Only known names are looked for: platforms such as Kubernetes set others with this prefix.
-        for &key in KEYS {
-            builder = builder.set_override_option(key, variable(&variable_name(key)))?;
-        }
-        for (key, flag) in [
-            ("listen", &flags.listen),
-            ("coapListen", &flags.coap_listen),
-            ("dataDir", &flags.data_dir),
-        ] {
-            builder = builder.set_override_option(key, flag.clone())?;
-        }
-        let mut settings: Self =
-            builder.build()?.try_deserialize().context("the settings are invalid")?;
-        if let Some(file) = &settings.token_file {
-            ensure!(settings.token.is_none(), "give token or tokenFile, not both");
-            settings.token = Some(Secret::new(
-                secrets::read_file(file)
-                    .with_context(|| format!("tokenFile: {}", file.display()))?,
-            ));
-        }
-        settings.secrets.check()?;
-        spokewise_payload::set_max_depth(settings.max_depth).context("maxDepth")?;
-        ensure!(
-            settings.token.as_ref().is_none_or(|token| !token.reveal().is_empty()),
-            "token: must not be empty"
-        );
-        Ok(settings)
+        Gathered::from(flags)?.relying_on(|_| true)
     }
 
     /// The hub's own certificate, and the authorities that it trusts.
@@ -247,13 +179,6 @@ impl Settings {
     }
 }
 
-fn variable_name(key: &str) -> String {
-    let letters = key.chars().flat_map(|letter| {
-        letter.is_uppercase().then_some('_').into_iter().chain(letter.to_uppercase())
-    });
-    format!("SPOKEWISE_{}", letters.collect::<String>())
-}
-
 /// A list, or the comma-separated text that a variable holds.
 fn list<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: std::fmt::Display>>(
     input: D,
@@ -269,13 +194,4 @@ fn list<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: std::fmt::Display>>
         Given::Text(text) => text.split(',').map(str::to_owned).collect(),
     };
     items.iter().map(|item| item.trim().parse().map_err(serde::de::Error::custom)).collect()
-}
-
-/// Read as the API reads them, without this library's lenient conversions.
-fn sessions<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Spec>, D::Error> {
-    let documents = Vec::<serde_json::Value>::deserialize(input)?.into_iter().enumerate();
-    let specs = documents.map(|(index, document)| {
-        Spec::from_document(document).map_err(|error| error.at(format_args!("sessions[{index}]")))
-    });
-    specs.collect::<Result<_, _>>().map_err(serde::de::Error::custom)
 }

@@ -1,12 +1,13 @@
 //! `spokewise modbus map`: checks a saved register map, and prints it as a session takes it.
 
-use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::Context;
 use clap::Subcommand;
 use serde::de::DeserializeOwned;
 use spokewise_modbus::{Addressing, Endian, MapOptions, parse_map};
+
+use super::failure::{Done, read_file};
+use super::output::Output;
 
 #[derive(Subcommand)]
 pub enum Modbus {
@@ -35,12 +36,10 @@ fn as_in_settings<T: DeserializeOwned>(word: &str) -> serde_json::Result<T> {
     serde_json::from_value(word.into())
 }
 
-pub fn run(command: Modbus) -> anyhow::Result<()> {
+pub fn run(command: Modbus, output: &Output) -> Done {
     let Modbus::Map { file, addressing, byte_order, word_order, charset, ignore_columns } = command;
     let options = MapOptions { addressing, byte_order, word_order, charset, ignore_columns };
-    let place = || file.display().to_string();
-    let map =
-        parse_map(&std::fs::read(&file).with_context(place)?, &options).with_context(place)?;
+    let map = parse_map(&read_file(&file)?, &options).map_err(|error| error.at(file.display()))?;
     let rows: Vec<_> = map.rows().iter().map(|row| format!("  {row}")).collect();
-    Ok(writeln!(std::io::stdout(), "[\n{}\n]", rows.join(",\n"))?)
+    output.json(format_args!("[\n{}\n]", rows.join(",\n")))
 }

@@ -1,0 +1,254 @@
+//! What can be typed, and the help.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum, ValueHint};
+use spokewise_core::Span;
+
+use super::failure::EXIT_CODES;
+use crate::settings::file::Format;
+
+#[derive(Parser)]
+#[command(version, about, after_help = EXIT_CODES)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Print results as JSON, and warnings and errors as JSON on standard error
+    #[arg(long, global = true, display_order = 100)]
+    pub json: bool,
+    /// When long work shows its progress on standard error
+    #[arg(long, global = true, value_name = "WHEN", default_value = "auto", display_order = 101)]
+    pub progress: When,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum When {
+    Auto,
+    Always,
+    Never,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the hub
+    Serve(Flags),
+    /// Run the hub with built-in historians, simulated CoAP bearing sensors and a simulated PLC
+    Demo(Flags),
+    /// Ask a running hub whether it is ready. Exits with 0 only if it is
+    Health(Place),
+    /// List, show, create and delete the sessions of a running hub
+    ///
+    /// The management token is taken from SPOKEWISE_TOKEN, SPOKEWISE_TOKEN_FILE or the settings.
+    Sessions(Management),
+    /// Copy the embedded store into the NATS that the settings name, with no hub running
+    Migrate(Flags),
+    #[command(flatten)]
+    Tool(Tool),
+    /// Check DTDL models, and convert them to and from OPC UA
+    #[command(subcommand)]
+    Dtdl(Dtdl),
+    /// Check Modbus register maps
+    #[command(subcommand)]
+    Modbus(super::modbus::Modbus),
+    /// Print the script with which a shell completes these commands
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Where a running hub is.
+#[derive(Args)]
+pub struct Place {
+    /// The hub's URL [default: SPOKEWISE_HUB, or else where the settings make `serve` listen]
+    #[arg(long, global = true, value_name = "URL", value_hint = ValueHint::Url)]
+    pub hub: Option<String>,
+    /// The hub's settings [default: SPOKEWISE_CONFIG]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// The authority of the hub's certificate [default: SPOKEWISE_CA_CERTIFICATE]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub ca_certificate: Option<PathBuf>,
+    /// How long the hub has to answer [default: 3s for health, else 75s]
+    #[arg(long, global = true, value_name = "SPAN")]
+    pub timeout: Option<Span>,
+}
+
+#[derive(Args)]
+pub struct Identity {
+    /// For a hub with tlsClientCa, in PEM or PKCS#12 [default: SPOKEWISE_CLIENT_CERTIFICATE]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub client_certificate: Option<PathBuf>,
+    /// Its key, opened with SPOKEWISE_CLIENT_KEY_PASSWORD [default: SPOKEWISE_CLIENT_KEY]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub client_key: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Management {
+    #[command(subcommand)]
+    pub command: SessionCommand,
+    #[command(flatten)]
+    pub place: Place,
+    #[command(flatten)]
+    pub identity: Identity,
+}
+
+#[derive(Subcommand)]
+pub enum SessionCommand {
+    /// List the sessions, with their states
+    List,
+    /// Show one session, without its secrets
+    Show { id: String },
+    /// Create a session, and print its endpoint
+    ///
+    /// --set takes the provider's settings by their names, the consumer's as consumer.KEY, and the
+    /// session's own as session.KEY. A provider that is down is no failure: the hub keeps trying.
+    Create(Creation),
+    /// Delete sessions
+    Delete {
+        #[arg(required = true, value_name = "ID")]
+        ids: Vec<String>,
+        /// Also if an outbox holds undelivered writes, which are then lost
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct Creation {
+    /// A provider's URL, a file with a session, or - for standard input
+    #[arg(value_name = "URL|FILE", value_hint = ValueHint::FilePath)]
+    pub source: Option<String>,
+    /// [default: the file's, or one that the hub makes up]
+    #[arg(long)]
+    pub id: Option<String>,
+    /// http, coap, mqtt, opcua, onem2m or dtdl [default: the file's, or http]
+    #[arg(long, value_name = "PROTOCOL")]
+    pub consumer: Option<String>,
+    #[command(flatten)]
+    pub stated: Stated,
+    /// Refuse everything but reading and observing
+    #[arg(long)]
+    pub read_only: bool,
+    /// Replace a session that has the same id
+    #[arg(long)]
+    pub replace: bool,
+    /// [default: by the file's ending, or else by its first line]
+    #[arg(long)]
+    pub format: Option<Format>,
+}
+
+#[derive(Subcommand)]
+pub enum Dtdl {
+    /// Validate files and folders as one model. Exits with 1 if it is invalid, and 2 if unreadable
+    Check {
+        #[arg(required = true)]
+        paths: Vec<PathBuf>,
+    },
+    /// Print a model as an OPC UA NodeSet2 file
+    ToNodeset {
+        #[arg(required = true)]
+        paths: Vec<PathBuf>,
+    },
+    /// Print the object types of NodeSet2 files as DTDL. Give the files that they build on, too
+    FromNodeset {
+        #[arg(required = true)]
+        files: Vec<PathBuf>,
+        #[command(flatten)]
+        version: DtdlVersion,
+    },
+    /// Print the objects of a device as DTDL, with no hub running
+    FromLive {
+        #[command(flatten)]
+        device: Device,
+        #[arg(default_value = "/")]
+        path: String,
+        #[command(flatten)]
+        version: DtdlVersion,
+    },
+}
+
+#[derive(Args)]
+pub struct DtdlVersion {
+    /// Azure takes 3. Only 4 has every integer width, bytes and UUIDs
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(3..=4))]
+    pub dtdl_version: u8,
+}
+
+/// Each of these outranks its SPOKEWISE_* variable, which outranks the file.
+#[derive(Args, Default)]
+pub struct Flags {
+    /// Settings and sessions, in TOML, YAML or JSON
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Where the management API and the shared HTTP face listen [default: 127.0.0.1:8462]
+    #[arg(long, value_name = "ADDR")]
+    pub listen: Option<String>,
+    /// Where the shared CoAP face listens [default: 127.0.0.1:5683]
+    #[arg(long, value_name = "ADDR")]
+    pub coap_listen: Option<String>,
+    /// Where sessions and certificates are kept [default: ~/.local/state/spokewise]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub data_dir: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum Tool {
+    /// List what a node refers to, with no hub running
+    Browse {
+        #[command(flatten)]
+        device: Device,
+        #[arg(default_value = "/")]
+        path: String,
+    },
+    /// Read a value, with no hub running
+    Read {
+        #[command(flatten)]
+        device: Device,
+        /// Such as /2/Speed or /Objects/Line1/Pump/Speed
+        path: String,
+    },
+    /// Write a value, with no hub running
+    Write {
+        #[command(flatten)]
+        device: Device,
+        path: String,
+        /// JSON or bare text; - reads it from standard input
+        #[arg(allow_negative_numbers = true)]
+        value: String,
+    },
+    /// Print a variable's changes, or those of all beneath an object, with no hub running
+    Watch {
+        #[command(flatten)]
+        device: Device,
+        #[arg(default_value = "/")]
+        path: String,
+        /// Stop after this many
+        #[arg(long)]
+        count: Option<usize>,
+    },
+}
+
+#[derive(Args)]
+pub struct Device {
+    /// Such as opc.tcp://plc:4840/, or an http, coap, mqtt or modbus URL
+    #[arg(value_hint = ValueHint::Url)]
+    pub url: String,
+    #[command(flatten)]
+    pub stated: Stated,
+    /// Where the certificate and the trust list are kept [default: the hub's]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub data_dir: Option<String>,
+    /// Tell failures apart by the codes that `spokewise --help` lists
+    #[arg(long)]
+    pub detailed_exit_codes: bool,
+}
+
+/// What a provider's URL does not say.
+#[derive(Args)]
+pub struct Stated {
+    /// The provider's user. The password is taken from SPOKEWISE_PASSWORD
+    #[arg(long)]
+    pub username: Option<String>,
+    /// Any other provider setting, such as securityMode=Sign
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    pub settings: Vec<String>,
+}

@@ -1,0 +1,59 @@
+//! A provider as the command line states it: a URL, a user and `--set`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::Value as Json;
+use spokewise_core::{Host, Provider, Settings as Members};
+
+use super::Flags;
+use super::arguments::{Device, Stated};
+use super::failure::{Done, Failure};
+use crate::network::Network;
+use crate::settings::Settings;
+use crate::spokes;
+
+/// The device's provider, and how long its answers may take.
+pub async fn connect(device: &Device) -> Done<(Arc<dyn Provider>, Duration)> {
+    let settings =
+        Settings::load(&Flags { data_dir: device.data_dir.clone(), ..Flags::default() })?;
+    let mut own = provider_at(&device.url);
+    log_in(&mut own, &device.stated)?;
+    for setting in &device.stated.settings {
+        let (key, text) = split(setting)?;
+        own.insert(key.to_owned(), typed(text));
+    }
+    let protocol = own.shift_remove("protocol").unwrap_or_default();
+    let host: Arc<dyn Host> = Arc::new(Network::new(&settings));
+    let connectors =
+        spokes::connectors(&host, &settings, &spokes::Shared::new(&settings.data_dir()?));
+    let (_, connector) =
+        connectors.find(protocol.as_str().unwrap_or_default()).map_err(|error| {
+            Failure::usage(format!("{error}; try a URL such as opc.tcp://host:4840/"))
+        })?;
+    Ok((connector.open(&own).await?, settings.request_timeout.0))
+}
+
+pub fn provider_at(url: &str) -> Members {
+    let pairs = [("protocol", spokes::protocol_of(url)), ("url", url)];
+    pairs.into_iter().map(|(key, text)| (key.to_owned(), text.into())).collect()
+}
+
+pub fn log_in(provider: &mut Members, stated: &Stated) -> Done {
+    if let Some(name) = &stated.username {
+        let password = std::env::var("SPOKEWISE_PASSWORD")
+            .map_err(|_| Failure::usage("--username needs SPOKEWISE_PASSWORD"))?;
+        provider.insert("username".to_owned(), name.as_str().into());
+        provider.insert("password".to_owned(), password.into());
+    }
+    Ok(())
+}
+
+pub fn split(setting: &str) -> Done<(&str, &str)> {
+    setting.split_once('=').ok_or_else(|| Failure::usage("--set takes KEY=VALUE"))
+}
+
+pub fn typed(text: &str) -> Json {
+    let structured = serde_json::from_str(text).ok().filter(|parsed: &Json| !parsed.is_number());
+    structured.unwrap_or_else(|| text.into())
+}

@@ -1,0 +1,113 @@
+//! The command line.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `arguments` | What can be typed, and the help |
+//! | `failure` | Exit codes |
+//! | `output`, `progress`, `table` | All that is printed |
+//! | `client`, `trust` | The way to a running hub |
+//! | `device` | The way to a provider, with no hub |
+//! | the others | A command, or a group of them, each |
+
+mod arguments;
+mod client;
+mod device;
+mod dtdl;
+mod failure;
+mod modbus;
+mod output;
+mod progress;
+mod sessions;
+mod table;
+mod tools;
+mod trust;
+
+use std::process::ExitCode;
+
+pub use arguments::Flags;
+use arguments::{Cli, Command, When};
+use clap::{CommandFactory, Parser};
+use failure::{Done, Exit, Failure};
+use output::Output;
+use serde_json::json;
+
+use crate::cluster::migrate;
+use crate::hub::{self, Hub};
+use crate::settings::Settings;
+use crate::{demo, logging};
+
+pub fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(refusal) => return explain(&refusal),
+    };
+    let output = Output::new(cli.json, cli.progress);
+    let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from);
+    let outcome = outcome.map_err(Failure::from).and_then(|runtime| {
+        let outcome = runtime.block_on(run(cli.command, &output));
+        // A name look-up that hangs must not keep the process alive.
+        runtime.shutdown_background();
+        outcome
+    });
+    output.progress.finish();
+    outcome.map_or_else(|failure| output.fail(&failure), |()| ExitCode::SUCCESS)
+}
+
+/// Prints the help, the version, or what is wrong with the arguments.
+fn explain(refusal: &clap::Error) -> ExitCode {
+    let mut options = std::env::args_os().take_while(|word| word != "--");
+    if refusal.use_stderr() && options.any(|word| word == "--json") {
+        let text = refusal.to_string();
+        let cause = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+        let cause = cause.split_whitespace().collect::<Vec<_>>().join(" ");
+        return Output::new(true, When::Never).fail(&Failure::usage(cause));
+    }
+    // Nobody need be reading.
+    let _ = refusal.print();
+    if refusal.use_stderr() { Exit::Usage.into() } else { ExitCode::SUCCESS }
+}
+
+async fn run(command: Command, output: &Output) -> Done {
+    match command {
+        Command::Serve(flags) => serve(&flags).await.map_err(Failure::cannot_start),
+        Command::Demo(flags) => demo::run(&flags).await.map_err(Failure::cannot_start),
+        Command::Health(place) => client::health(&place, output).await,
+        Command::Sessions(command) => sessions::run(command, output).await,
+        Command::Migrate(flags) => copy_store(&flags, output).await,
+        Command::Tool(tool) => tools::run(tool, output).await,
+        Command::Modbus(command) => modbus::run(command, output),
+        Command::Dtdl(command) => dtdl::run(command, output).await,
+        Command::Completions { shell } => {
+            // The generator would panic on a closed pipe.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "spokewise", &mut script);
+            output.document(&String::from_utf8_lossy(&script))
+        }
+    }
+}
+
+async fn serve(flags: &Flags) -> anyhow::Result<()> {
+    let settings = Settings::load(flags)?;
+    logging::start(&settings);
+    let stop = hub::stop_signal()?;
+    let hub = Hub::start(settings).await?;
+    hub.announce();
+    stop.await;
+    hub.stop().await;
+    Ok(())
+}
+
+async fn copy_store(flags: &Flags, output: &Output) -> Done {
+    let settings = Settings::load(flags)?;
+    logging::start(&settings);
+    output.progress.step("Records copied", None);
+    let (sessions, entries) = migrate::run(&settings, &|more| output.progress.add(more)).await?;
+    output.progress.finish();
+    output.report(
+        &json!({"sessions": sessions, "outboxEntries": entries}),
+        &format!(
+            "Copied {sessions} sessions and {entries} outbox entries. Do not start a hub on the \
+             old store again: it would deliver them twice."
+        ),
+    )
+}

@@ -1,0 +1,169 @@
+//! `spokewise sessions`: those of a running hub.
+
+use std::io::{IsTerminal, Read};
+use std::path::Path;
+
+use reqwest::Method;
+use serde_json::{Value as Json, json};
+use spokewise_core::{Error, Settings as Members};
+
+use super::arguments::{Creation, Management, SessionCommand};
+use super::client::Client;
+use super::failure::{Done, Failure};
+use super::output::{Output, on_one_line};
+use super::{device, table};
+use crate::sessions::check_id;
+use crate::settings::file::{self, Format};
+
+const LARGEST_INPUT: u64 = 256 << 20;
+
+pub async fn run(management: Management, output: &Output) -> Done {
+    let hub = Client::new(&management.place, Some(&management.identity))?;
+    match management.command {
+        SessionCommand::List => {
+            let all: Vec<Json> = hub.ask(Method::GET, "/sessions", None).await?;
+            let text = listing(&all).join("\n");
+            output.report(&all.into(), &text)
+        }
+        SessionCommand::Show { id } => {
+            let session: Members = hub.ask(Method::GET, &path_of(&id)?, None).await?;
+            let text = details(&session).join("\n");
+            output.report(&session.into(), &text)
+        }
+        SessionCommand::Create(creation) => create(&hub, &creation, output).await,
+        SessionCommand::Delete { ids, force } => {
+            let paths = ids.iter().map(|id| path_of(id)).collect::<Done<Vec<_>>>()?;
+            for (id, path) in ids.iter().zip(paths) {
+                let query = if force { "?force=true" } else { "" };
+                hub.ask::<()>(Method::DELETE, &format!("{path}{query}"), None).await?;
+                output.report(&json!({"deleted": id}), &format!("deleted {id}"))?;
+            }
+            Ok(())
+        }
+    }
+}
+
+/// An id is checked here too, so that none can name another route.
+fn path_of(id: &str) -> Done<String> {
+    check_id(id)?;
+    Ok(format!("/sessions/{id}"))
+}
+
+async fn create(hub: &Client, creation: &Creation, output: &Output) -> Done {
+    let wanted = Json::from(wanted(creation)?);
+    let (method, path) = match (creation.replace, wanted["id"].as_str()) {
+        (true, Some(id)) => (Method::PUT, path_of(id)?),
+        (true, None) => return Err(Failure::usage("--replace needs an id")),
+        (false, _) => (Method::POST, "/sessions".to_owned()),
+    };
+    let session = hub.ask::<Members>(method, &path, Some(&wanted)).await;
+    let session = Json::from(session.map_err(|mut failure| {
+        // The API's own cure is of no use here.
+        if let Some((cause, _)) = failure.error.detail.split_once("; PUT /sessions/") {
+            failure.error.detail = format!("{cause}; --replace replaces it");
+        }
+        failure
+    })?);
+    output.report(&session, &on_one_line(&plain(&session["endpoint"])))?;
+    let state = format!("The session {} is {}", plain(&session["id"]), plain(&session["state"]));
+    output.remark(&on_one_line(&match session["lastError"].as_str() {
+        Some(reason) => format!("{state}, and the hub keeps trying: {reason}"),
+        None => state,
+    }));
+    for warning in session["warnings"].as_array().into_iter().flatten() {
+        output.remark(&format!("warning: {}", on_one_line(&plain(warning))));
+    }
+    Ok(())
+}
+
+/// The session of the file or the URL, with what the flags add.
+fn wanted(creation: &Creation) -> Done<Members> {
+    let mut session = match creation.source.as_deref() {
+        Some(url) if url.contains("://") => Members::from_iter([
+            ("consumer".to_owned(), json!({"protocol": "http"})),
+            ("provider".to_owned(), device::provider_at(url).into()),
+        ]),
+        None if std::io::stdin().is_terminal() => {
+            return Err(Failure::usage("give a provider's URL, a file, or - for standard input"));
+        }
+        None | Some("-") => read(std::io::stdin(), Path::new("standard input"), creation.format)?,
+        Some(name) => {
+            let path = Path::new(name);
+            let opened = std::fs::File::open(path).map_err(|own| Failure::unreadable(path, own))?;
+            read(opened, path, creation.format.or(Format::of(path)))?
+        }
+    };
+    if let Some(id) = &creation.id {
+        session.insert("id".to_owned(), id.as_str().into());
+    }
+    if creation.read_only {
+        session.insert("readOnly".to_owned(), true.into());
+    }
+    if let Some(protocol) = &creation.consumer {
+        side(&mut session, "consumer")?.insert("protocol".to_owned(), protocol.as_str().into());
+    }
+    device::log_in(side(&mut session, "provider")?, &creation.stated)?;
+    for setting in &creation.stated.settings {
+        let (key, text) = device::split(setting)?;
+        let (members, key) = match key.split_once('.') {
+            Some(("session", key)) => (&mut session, key),
+            Some((role @ ("consumer" | "provider"), key)) => (side(&mut session, role)?, key),
+            _ => (side(&mut session, "provider")?, key),
+        };
+        members.insert(key.to_owned(), device::typed(text));
+    }
+    Ok(session)
+}
+
+fn side<'a>(session: &'a mut Members, role: &str) -> Done<&'a mut Members> {
+    let side = session.entry(role).or_insert_with(|| json!({})).as_object_mut();
+    Ok(side.ok_or_else(|| Error::invalid("must be an object with a protocol").at(role))?)
+}
+
+fn read(input: impl Read, name: &Path, format: Option<Format>) -> Done<Members> {
+    let mut bytes = Vec::new();
+    let size = input.take(LARGEST_INPUT + 1).read_to_end(&mut bytes);
+    if size.map_err(|fault| Failure::unreadable(name, fault))? as u64 > LARGEST_INPUT {
+        return Err(Failure::unreadable(name, "it is larger than 256 MiB"));
+    }
+    Ok(file::session(&bytes, format).map_err(|error| error.at(name.display()))?)
+}
+
+fn listing(sessions: &[Json]) -> Vec<String> {
+    let heading = ["ID", "STATE", "ENDPOINT", "PROVIDER", "LAST ERROR"].map(str::to_owned);
+    let rows = sessions.iter().map(|own| {
+        let provider = own["provider"].get("url").unwrap_or(&own["provider"]["protocol"]);
+        [&own["id"], &own["state"], &own["endpoint"], provider, &own["lastError"]].map(plain)
+    });
+    table::lines(std::iter::once(heading).chain(rows))
+}
+
+/// A row for each setting, by the name that `--set` takes.
+fn details(session: &Members) -> Vec<String> {
+    const LONGEST_VALUE: usize = 400;
+    let row = |key: String, value: &Json| {
+        let mut text = plain(value);
+        if let Some((end, _)) = text.char_indices().nth(LONGEST_VALUE) {
+            text.replace_range(end.., "... (--json gives it all)");
+        }
+        [key, text]
+    };
+    table::lines(session.iter().flat_map(|(key, value)| match value {
+        Json::Object(members) => {
+            members.iter().map(|(name, own)| row(format!("{key}.{name}"), own)).collect()
+        }
+        Json::Array(warnings) if key == "warnings" => {
+            warnings.iter().map(|own| ["warning".to_owned(), plain(own)]).collect()
+        }
+        _ if key == "lastError" => vec![[key.clone(), plain(value)]],
+        _ => vec![row(key.clone(), value)],
+    }))
+}
+
+fn plain(value: &Json) -> String {
+    match value {
+        Json::Null => String::new(),
+        Json::String(text) => text.clone(),
+        other => other.to_string(),
+    }
+}
