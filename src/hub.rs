@@ -83,6 +83,7 @@ impl Hub {
             rules: rules.clone(),
             token: settings.token,
         });
+        let console = crate::console::routes(&host, coap.address());
         let app = move || {
             let face = http.clone();
             let serve = move |request, body| face.clone().serve(request, body);
@@ -95,6 +96,7 @@ impl Hub {
                 .service(web::scope(crate::callbacks::PREFIX).default_service(web::to(call_back)))
                 .app_data(web::Data::from(cloud.clone()))
                 .configure(arrowhead::routes)
+                .configure(&console)
                 .configure(api::routes)
         };
         let http = spokewise_http::run!(HttpServer::new(app), listener, rules)?;

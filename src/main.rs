@@ -7,6 +7,7 @@ mod callbacks;
 mod cli;
 mod cluster;
 mod codec;
+mod console;
 mod demo;
 mod hub;
 mod logging;

@@ -1,5 +1,6 @@
 //! The hub's Prometheus metrics. No label holds a user's text, so their number is fixed.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{LazyLock, OnceLock};
 use std::time::Duration;
 
@@ -62,6 +63,9 @@ pub struct Meter {
     pair: [&'static str; 2],
     durations: Histogram,
     successes: [OnceLock<IntCounter>; OPERATIONS.len()],
+    /// The session's own, which no metric has.
+    requests: AtomicU64,
+    failures: AtomicU64,
 }
 
 impl Meter {
@@ -71,7 +75,14 @@ impl Meter {
             pair,
             durations: METRICS.durations.with_label_values(&pair),
             successes: Default::default(),
+            requests: AtomicU64::new(0),
+            failures: AtomicU64::new(0),
         }
+    }
+
+    /// The requests so far, and how many of them failed.
+    pub fn totals(&self) -> (u64, u64) {
+        (self.requests.load(Relaxed), self.failures.load(Relaxed))
     }
 
     pub fn record(&self, operation: Operation, failure: Option<ErrorKind>, took: Duration) {
@@ -79,6 +90,10 @@ impl Meter {
         let counter = |outcome| {
             METRICS.requests.with_label_values(&[consumer, provider, OPERATIONS[index], outcome])
         };
+        self.requests.fetch_add(1, Relaxed);
+        if failure.is_some() {
+            self.failures.fetch_add(1, Relaxed);
+        }
         match failure {
             Some(kind) => counter(kind.name()).inc(),
             None => self.successes[index].get_or_init(|| counter("ok")).inc(),

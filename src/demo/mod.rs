@@ -78,6 +78,8 @@ fn tour(historian: &str, local: &str, http: &str, coap: &str, api: &str, plc: &s
     let (up, down) = (site::IN_RANGE.as_secs(), site::OUT_OF_RANGE.as_secs());
     format!(
         r#"
+Open the console at {api}/ to see all of this live.
+
 Four simulated bearing sensors POST SenML to {coap} each second,
 and the hub writes it to the OPC UA historian at {historian}
 

@@ -39,7 +39,7 @@ pub struct Gate {
     limits: Limits,
     quota: Quota,
     pub duty: Duty,
-    meter: Meter,
+    pub meter: Meter,
     activity: Arc<Mutex<Activity>>,
     under_way: TaskTracker,
     /// Keeps changes in order while their paths are looked up.
@@ -118,6 +118,10 @@ impl Gate {
             under_way: TaskTracker::new(),
             arrivals: Turnstile::default(),
         })
+    }
+
+    pub fn watchers(&self) -> usize {
+        self.activity.lock().watchers.len()
     }
 
     pub fn idle_for(&self) -> Duration {

@@ -1,0 +1,136 @@
+// What a provider has found: Modbus devices, and oneM2M resources to expose.
+
+import { confirm } from "./dialog.js";
+import { badge, button, card, fill, h, hint, notice, table, update } from "./dom.js";
+import { explain, get, nodeRoute, repeat, send, sessionRoute } from "./hub.js";
+import { protocolOf } from "./protocols.js";
+
+/** @typedef {{path: string, exposed: boolean}} Candidate */
+/** @import { Context } from "./session.js" */
+
+const MOST_SHOWN = 200;
+
+/** @param {import("./types.js").Session} session */
+export const hasDiscovery = ({ provider }) => protocolOf(provider) === "onem2m" || provider.discover !== undefined;
+
+/** @param {Context} context @param {AbortSignal} signal */
+export function discoveredTab(context, signal) {
+  const isModbus = protocolOf(context.entry.session.provider) === "modbus";
+  const filter = h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter by name", oninput: draw });
+  const [rows, footer, tools] = [h("tbody"), h("div"), h("div", { class: "actions" })];
+  const [outcome, trouble] = [h("div", { role: "status", tabindex: -1 }), h("div", { role: "alert" })];
+  /** @type {Candidate[] | undefined} */
+  let candidates;
+  const kind = (isModbus ? modbus : oneM2m)(context, act);
+
+  /** @param {string} done @param {() => Promise<unknown>} work */
+  async function act(done, work) {
+    fill(outcome, hint("Working…"));
+    outcome.focus();
+    try {
+      await work();
+      fill(outcome, notice("good", done));
+    } catch (error) {
+      fill(outcome, notice("bad", "That failed.", explain(error)));
+    }
+  }
+
+  function draw() {
+    if (!candidates) return;
+    const matching = candidates.filter((own) => own.path.toLowerCase().includes(filter.value.toLowerCase()));
+    const row = (/** @type {Candidate} */ own) =>
+      h("tr", {}, h("th", { scope: "row", class: "mono" }, own.path), kind.cells(own).map((cell) => h("td", {}, cell)));
+    update(rows, matching.slice(0, MOST_SHOWN).map(row));
+    update(tools, kind.tools());
+    update(
+      footer,
+      matching.length === 0 && hint(candidates.length === 0 ? "Nothing has been found yet." : "Nothing matches."),
+      matching.length > MOST_SHOWN && hint(`${MOST_SHOWN} of ${matching.length} are shown. Filter to find another.`),
+    );
+  }
+
+  repeat(1000, signal, async () => {
+    try {
+      candidates = await get(`${sessionRoute(context.id)}/candidates`, { signal });
+      update(trouble);
+      draw();
+    } catch (error) {
+      update(trouble, notice("bad", "This list is not current.", explain(error)));
+    }
+  });
+  const bar = h("div", { class: "toolbar" }, filter, tools);
+  return card(kind.title, hint(kind.about), bar, trouble, outcome, table(["Name", "State", "Action"], rows), footer);
+}
+
+/**
+ * @callback Kind
+ * @param {Context} context
+ * @param {(done: string, work: () => Promise<unknown>) => Promise<void>} act
+ * @returns {{title: string, about: string, tools: () => import("./dom.js").Child, cells: (own: Candidate) => import("./dom.js").Child[]}}
+ */
+
+/** @type {Kind} */
+function modbus(context, act) {
+  const search = () => act("A hello has been sent.", () => send(nodeRoute(context.id, "/Discover"), { method: "POST" }));
+  /** @param {string} name */
+  async function forget(name) {
+    const about = h("p", {}, "Its points go, until it announces itself again. Only an absent device can be forgotten.");
+    if (!(await confirm(`Forget ${name}?`, "Forget", about))) return;
+    await act(`${name} is forgotten.`, () => send(nodeRoute(context.id, `/${name}`), { method: "DELETE" }));
+  }
+  return {
+    title: "Discovered devices",
+    about: "A device that announces itself is exposed at once, unless the hub has to refuse it.",
+    tools: () => context.entry.session.provider.discover?.onRequest && button("Search now", search),
+    cells({ path, exposed }) {
+      if (!exposed) {
+        const why = context.entry.session.warnings?.find((own) => own.includes(path));
+        return [badge("bad", "Refused"), why];
+      }
+      const href = `#/sessions/${context.id}/?at=${encodeURIComponent(`/${path}`)}`;
+      const open = h("a", { class: "button", href, "aria-label": `Browse ${path}` }, "Browse");
+      const drop = button("Forget", () => forget(path), { "aria-label": `Forget ${path}` });
+      return [badge("good", "Exposed"), h("div", { class: "actions" }, open, drop)];
+    },
+  };
+}
+
+/** @type {Kind} */
+function oneM2m(context, act) {
+  /** Absent if all is exposed. @returns {string[] | undefined} */
+  const listed = () => context.entry.session.provider.expose;
+
+  /** @param {string} question @param {string} verb @param {(now: string[]) => string[] | null} change */
+  async function expose(question, verb, change) {
+    const about = h("p", {}, "The session starts again, with its secrets, and its consumers are cut off for a moment.");
+    if (!(await confirm(question, verb, about))) return;
+    await act("What the session exposes has been changed.", async () => {
+      const { provider } = await get(sessionRoute(context.id));
+      const body = JSON.stringify(change(provider.expose ?? []));
+      await send(`console/${sessionRoute(context.id)}/expose`, { method: "PUT", body });
+    });
+  }
+
+  /** @param {string} verb @param {string} path @param {(now: string[]) => string[]} change */
+  const offer = (verb, path, change, label = verb) =>
+    button(label, () => expose(`${verb} ${path}?`, verb, change), { "aria-label": `${verb} ${path}` });
+
+  /** An entry may leave out the CSEBase's name, or have slashes around it. @param {string} entry @param {string} path */
+  const means = (entry, path) => [path, path.replace(/^[^/]+\//, "")].includes(entry.replace(/^\/|\/$/g, "")) || entry === path;
+
+  return {
+    title: "Discovered resources",
+    about: "Consumers reach only what is exposed. Exposing a resource covers all that lies beneath it, now or later.",
+    tools: () => listed() && button("Expose everything", () => expose("Expose every resource?", "Expose", () => null)),
+    cells({ path, exposed }) {
+      const state = exposed ? badge("good", "Exposed") : badge("plain", "Not exposed");
+      if (!listed() && exposed) return [state, offer("Expose only", path, () => [path], "Expose only this")];
+      // To name one more would hide all the others.
+      if (!listed()) return [state, "Another hub's, which is exposed only by name"];
+      if (listed()?.some((own) => means(own, path))) {
+        return [state, offer("Hide", path, (now) => now.filter((own) => !means(own, path)))];
+      }
+      return [state, exposed ? h("span", { class: "muted" }, "Covered by another entry") : offer("Expose", path, (now) => [...now, path])];
+    },
+  };
+}

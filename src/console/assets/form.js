@@ -1,0 +1,199 @@
+// The form that creates a session, or changes one. Its fields and its JSON view edit one document.
+
+import { confirm } from "./dialog.js";
+import { button, complain, field, fill, h, hint, notice } from "./dom.js";
+import { Problem, explain, get, sessionRoute } from "./hub.js";
+import { fault, parse } from "./json.js";
+import { CONSUMERS, PROVIDERS, RULES, protocolOf } from "./protocols.js";
+import { fromText, locate, lookUp, masked, put, specOf, toText } from "./spec.js";
+
+/** @import { Field, Protocol } from "./protocols.js" */
+/** @import { Entry } from "./types.js" */
+/** @typedef {{field: Field, input: HTMLInputElement | HTMLTextAreaElement}} Control */
+
+/** @param {string} id @param {AbortSignal} signal */
+export function changePage(id, signal) {
+  const page = h("div");
+  const fail = (/** @type {string} */ why) => fill(page, notice("bad", "The session cannot be changed.", why));
+  get(`console/overview?id=${encodeURIComponent(id)}`, { signal }).then(
+    ({ sessions: [old] }) => (old ? fill(page, formPage({ old }, signal)) : fail("It does not exist.")),
+    (error) => fail(explain(error)),
+  );
+  return page;
+}
+
+/**
+ * @param {{old?: Entry, isFirst?: boolean}} purpose
+ * @param {AbortSignal} signal
+ */
+export function formPage({ old, isFirst }, signal) {
+  /** @type {import("./spec.js").Spec} */
+  let spec = old ? specOf(old.session) : { provider: { protocol: "opcua" }, consumer: { protocol: "http" } };
+  /** By their places in the document. @type {Map<string, Control>} */
+  const controls = new Map();
+  /** Set while the JSON view is shown. @type {((text: string) => string) | undefined} */
+  let unmask;
+  let isSending = false;
+  const json = h("textarea", { class: "mono", rows: 18, spellcheck: "false" });
+  const [body, refusal] = [h("div", { class: "stack" }), h("div", { role: "alert" })];
+  const toggle = button("Edit as JSON", () => (unmask ? leaveJson() : showJson()));
+  const label = old ? "Save changes" : "Create session";
+  const submit = h("button", { class: "primary" }, label);
+
+  /** @param {string} place @param {Field} own */
+  function control(place, own) {
+    const value = lookUp(spec, place);
+    if (own.kind === "flag" || own.kind === "switch") {
+      const box = h("input", { type: "checkbox", checked: Boolean(value) });
+      const on = value || (own.kind === "flag" ? true : {});
+      box.addEventListener("change", () => put(spec, place, box.checked ? on : undefined));
+      controls.set(place, { field: own, input: box });
+      return field(own.label, box, own.help);
+    }
+    const isLong = ["list", "lines", "paths", "json"].includes(own.kind ?? "");
+    const attributes = { placeholder: own.example, spellcheck: "false", autocapitalize: "off" };
+    const input = isLong
+      ? h("textarea", { ...attributes, rows: 2, class: "mono" })
+      : h("input", {
+          ...attributes,
+          type: own.kind === "secret" ? "password" : "text",
+          autocomplete: own.kind === "secret" ? "new-password" : "off",
+        });
+    const text = toText(own, value);
+    input.value = text ?? "Set in the JSON view";
+    input.readOnly = text === undefined || (place === "id" && old !== undefined);
+    input.addEventListener("input", () => {
+      complain(input);
+      if (!faultIn({ field: own, input })) put(spec, place, fromText(own, input.value));
+    });
+    controls.set(place, { field: own, input });
+    const element = field(own.label, input, old?.withheld.includes(place) ? "Type it again, or it is dropped." : own.help);
+    element.classList.toggle("wide", own.scheme !== undefined);
+    return element;
+  }
+
+  /** @param {"provider" | "consumer"} side @param {string} title @param {Record<string, Protocol>} protocols */
+  function section(side, title, protocols) {
+    const fields = h("div", { class: "fields" });
+    /** What was typed for each protocol, so that a look at another loses nothing. */
+    const drafts = new Map([[protocolOf(spec[side]), spec[side]]]);
+    /** @param {string} protocol */
+    function choose(protocol) {
+      spec[side] = drafts.get(protocol) ?? { protocol };
+      drafts.set(protocol, spec[side]);
+      [...controls.keys()].forEach((place) => place.startsWith(`${side}.`) && controls.delete(place));
+      fill(fields, protocols[protocol]?.fields.map((own) => control(`${side}.${own.key}`, own)));
+    }
+    const choices = Object.entries(protocols).map(([protocol, own]) => {
+      const checked = protocol === protocolOf(spec[side]);
+      const radio = h("input", { type: "radio", name: side, checked, onchange: () => choose(protocol) });
+      return h("label", { class: "choice" }, radio, h("strong", {}, own.title), " ", h("small", {}, own.about));
+    });
+    choose(protocolOf(spec[side]));
+    const error = h("div", { role: "alert", "data-side": side });
+    return h("fieldset", { class: "card" }, h("legend", {}, title), h("div", { class: "choices" }, choices), error, fields);
+  }
+
+  function showFields() {
+    unmask = undefined;
+    toggle.textContent = "Edit as JSON";
+    const rules = h("div", { class: "fields" }, RULES.map((own) => control(own.key, own)));
+    fill(
+      body,
+      section("provider", "1. Connect to", PROVIDERS),
+      section("consumer", "2. Serve it as", CONSUMERS),
+      h("fieldset", { class: "card" }, h("legend", {}, "3. Name and rules"), rules),
+    );
+  }
+
+  /** Complains of the first field whose text has not reached the document. */
+  function areFieldsSound() {
+    const faulty = [...controls.values()].find(faultIn);
+    if (faulty) complain(faulty.input, faultIn(faulty));
+    return !faulty;
+  }
+
+  function showJson() {
+    if (!areFieldsSound()) return;
+    const secrets = [...controls].filter(([, own]) => own.field.kind === "secret").map(([place]) => place);
+    ({ text: json.value, unmask } = masked(spec, secrets));
+    toggle.textContent = "Edit as a form";
+    const help = "Every setting in the manual can be given here. The form keeps those that it has no field for.";
+    fill(body, h("div", { class: "card" }, field("Session as JSON", json, help)));
+    complain(json);
+  }
+
+  function leaveJson() {
+    const why = fault(json.value);
+    if (why || !unmask) return complain(json, why);
+    const edited = parse(unmask(json.value));
+    if (![edited?.provider, edited?.consumer].every((side) => typeof side?.protocol === "string")) {
+      return complain(json, "A session needs a provider and a consumer, each with a protocol.");
+    }
+    spec = edited;
+    showFields();
+  }
+
+  /** Puts the hub's error at the field that it is about, or else as near as it can. @param {unknown} error */
+  function place(error) {
+    const detail = explain(error);
+    const isRefusal = error instanceof Problem && error.status > 0;
+    if (unmask && isRefusal) return complain(json, detail);
+    const { place, words } = locate(detail);
+    const own = [...controls].find(([key]) => `${place}.`.startsWith(`${key}.`))?.[1];
+    if (own && isRefusal) return complain(own.input, words);
+    const side = [...body.querySelectorAll("[data-side]")].find((own) => place.startsWith(`${own.getAttribute("data-side")}`));
+    const title = isRefusal ? "The hub refused this." : "Look at the list of sessions before you try again.";
+    fill(side ?? refusal, notice("bad", title, detail)).scrollIntoView({ block: "center" });
+  }
+
+  /** @param {Event} event */
+  async function onsubmit(event) {
+    event.preventDefault();
+    if (isSending) return;
+    [refusal, ...body.querySelectorAll("[data-side]")].forEach((own) => fill(own));
+    [json, ...[...controls.values()].map((own) => own.input)].forEach((own) => complain(own));
+    if (unmask && fault(json.value)) return complain(json, fault(json.value));
+    if (!unmask && !areFieldsSound()) return;
+    const text = unmask ? unmask(json.value) : JSON.stringify(spec);
+    if (old && !(await confirmChange(old, parse(text)))) return;
+    [isSending, submit.textContent] = [true, "Connecting…"];
+    try {
+      const [method, route] = old ? ["PUT", sessionRoute(old.session.id)] : ["POST", "sessions"];
+      const { id } = await get(route, { method, body: text });
+      if (!signal.aborted) location.hash = `#/sessions/${id}`;
+    } catch (error) {
+      place(error);
+    }
+    [isSending, submit.textContent] = [false, label];
+  }
+
+  showFields();
+  const title = old ? `Change ${old.session.id}` : isFirst ? "Connect your first device" : "New session";
+  const about = "A session connects to one device and serves it in the protocol you choose. No tag list is needed.";
+  const cancel = h("a", { class: "button", href: `#/sessions/${old?.session.id ?? ""}` }, "Cancel");
+  return h(
+    "form",
+    { class: "page narrow stack", onsubmit, novalidate: true },
+    h("div", { class: "page-head" }, h("div", {}, h("h1", {}, title), !old && hint(about)), toggle),
+    old?.configured && notice("warn", "This session comes from the configuration file,", "which decides again at the next start."),
+    old && old.withheld.length > 0 && notice("warn", "The hub never shows secrets.", `Give these again: ${old.withheld.join(", ")}.`),
+    body,
+    refusal,
+    h("div", { class: "actions sticky" }, !isFirst && cancel, submit),
+  );
+}
+
+/** @param {Control} control */
+const faultIn = ({ field, input }) => (field.kind === "json" && input.value.trim() ? fault(input.value) : undefined);
+
+/** @param {Entry} old @param {import("./spec.js").Spec} spec */
+function confirmChange(old, spec) {
+  const dropped = old.withheld.filter((place) => lookUp(spec, place) === undefined);
+  return confirm(
+    `Change the session ${old.session.id}?`,
+    dropped.length > 0 ? "Save without them" : "Save",
+    h("p", {}, "It starts again with the new settings, and its consumers are cut off for a moment."),
+    dropped.length > 0 && notice("bad", "These secrets will be dropped:", dropped.join(", ")),
+  );
+}

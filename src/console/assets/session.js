@@ -1,0 +1,137 @@
+// One session: how it is doing, and its tabs.
+
+import { browseTab } from "./browse.js";
+import { confirm } from "./dialog.js";
+import { discoveredTab, hasDiscovery } from "./discovered.js";
+import { badge, button, card, copyable, count, facts, fill, h, hint, notice, update } from "./dom.js";
+import { explain, send, sessionRoute } from "./hub.js";
+import { pretty } from "./json.js";
+import { outboxTab } from "./outbox.js";
+import { follow, outboxSummary, stateBadge, traffic } from "./overview.js";
+import { addressOf, titleOf } from "./protocols.js";
+import { specOf } from "./spec.js";
+
+/** @import { Entry, Overview } from "./types.js" */
+
+/**
+ * @typedef {object} Context What a tab knows of its session.
+ * @property {string} id
+ * @property {Entry} entry It is kept current.
+ * @property {string} coap The origin of the hub's shared CoAP listener.
+ */
+
+const MOST_WARNINGS = 5;
+
+/**
+ * @param {string} id
+ * @param {string | undefined} tab
+ * @param {string[]} trail The paths that lead to the selected node.
+ * @param {AbortSignal} signal
+ */
+export function sessionPage(id, tab = "", trail, signal) {
+  const [state, summary] = [h("span", { class: "badges", role: "status" }), h("dl", { class: "facts summary" })];
+  const [trouble, refusal] = [h("div", { class: "stack", role: "status" }), h("div", { role: "alert" })];
+  const [tabs, content] = [h("nav", { class: "tabs", "aria-label": "Session" }), h("div", { class: "tab" })];
+  const actions = h("div", { class: "actions" });
+  /** @type {Context | undefined} */
+  let context;
+
+  /** @param {Overview} overview */
+  function onAnswer({ sessions: [entry], coap }) {
+    actions.hidden = summary.hidden = tabs.hidden = content.hidden = !entry;
+    if (!entry) {
+      update(state);
+      return update(trouble, notice("bad", "There is no such session.", "It may have been deleted."));
+    }
+    const { session } = entry;
+    update(state, stateBadge(session.state), session.readOnly && badge("plain", "Read-only"));
+    update(summary, [...summarise(entry).children]);
+    update(trouble, troubles(entry));
+    update(tabs, links(entry, tab));
+    if (context) return void (context.entry = entry);
+    const own = (context = { id, entry, coap });
+    const change = h("a", { class: "button", href: `#/sessions/${id}/change` }, "Change");
+    fill(actions, change, button("Delete", () => remove(own.entry, refusal), { class: "danger" }));
+    const tabsByName = { outbox: outboxTab, discovered: discoveredTab, settings: settingsTab };
+    const chosen = Object.entries(tabsByName).find(([name]) => name === tab)?.[1];
+    fill(content, chosen ? chosen(own, signal) : browseTab(own, trail, signal));
+  }
+
+  follow(() => ({ id }), signal, onAnswer, (reason) => {
+    update(state, stateBadge(undefined));
+    if (context) update(summary, [...summarise({ ...context.entry, rates: undefined, held: null }).children]);
+    update(trouble, notice("bad", "This page is not current.", reason));
+  });
+  const head = h("div", { class: "page-head" }, h("div", { class: "title" }, h("h1", {}, id), state), actions);
+  return h("div", { class: "page session stack" }, head, summary, refusal, trouble, tabs, content);
+}
+
+/** @param {Entry} entry */
+function summarise(entry) {
+  const { provider, consumer, endpoint, outbox } = entry.session;
+  return facts([
+    [`Device · ${titleOf(provider)}`, h("span", { class: "mono" }, addressOf(provider))],
+    [`Served as · ${titleOf(consumer)}`, h("span", { class: "mono" }, endpoint || "Not yet")],
+    ["Traffic", traffic(entry)],
+    ["Outbox", outbox && outboxSummary(entry)],
+  ]);
+}
+
+/** @param {Entry} entry */
+function troubles({ session: { state, lastError, warnings = [] } }) {
+  const review = /certificate/i.test(lastError ?? "") && h("a", { href: "#/certificates" }, "Review certificates");
+  const title = state === "down" ? "Not connected. The hub keeps trying." : "Last error:";
+  return [
+    lastError && notice("bad", title, lastError, " ", review),
+    ...warnings.slice(0, MOST_WARNINGS).map((text) => notice("warn", "Warning:", text)),
+    warnings.length > MOST_WARNINGS && hint(`Settings lists all ${warnings.length} warnings.`),
+  ];
+}
+
+/** @param {Entry} entry @param {string} current */
+function links({ session }, current) {
+  const link = (/** @type {string} */ tab, /** @type {string} */ label) =>
+    h("a", { href: `#/sessions/${session.id}/${tab}`, "aria-current": tab === current && "page" }, label);
+  return [
+    link("", "Browse"),
+    hasDiscovery(session) && link("discovered", "Discovered"),
+    session.outbox && link("outbox", "Outbox"),
+    link("settings", "Settings"),
+  ];
+}
+
+/** @param {Context} context */
+function settingsTab({ entry: { session, withheld, configured } }) {
+  const security = session.security === "None" ? "None: neither signed nor encrypted" : session.security;
+  return card(
+    "Settings",
+    facts([
+      ["Comes from", configured ? "The configuration file" : "The API or this console"],
+      ["Security towards the device", security],
+      ["Consumers need a token", session.protected ? "Yes" : "No"],
+      ["Secrets, which are never shown", withheld.join(", ")],
+    ]),
+    copyable(pretty(specOf(session)), "the settings"),
+    (session.warnings ?? []).slice(MOST_WARNINGS).map((text) => notice("warn", "Warning:", text)),
+  );
+}
+
+/** @param {Entry} entry @param {HTMLElement} refusal */
+async function remove({ session, held, configured }, refusal) {
+  const undelivered = held ? held.waiting + held.deadLetters : 0;
+  const isAgreed = await confirm(
+    `Delete the session ${session.id}?`,
+    "Delete session",
+    h("p", {}, "Its endpoint stops at once, for every consumer that uses it."),
+    undelivered > 0 && notice("bad", `${count(undelivered, "undelivered write")} will be lost.`),
+    configured && hint("It is in the configuration file, so it returns when the hub next starts."),
+  );
+  if (!isAgreed) return;
+  try {
+    // Unless the loss was agreed to, the hub refuses if writes have come in meanwhile.
+    await send(`${sessionRoute(session.id)}?force=${undelivered > 0}`, { method: "DELETE" });
+    location.hash = "#/sessions";
+  } catch (error) {
+    fill(refusal, notice("bad", "Deleting failed.", explain(error)));
+  }
+}

@@ -1,0 +1,60 @@
+// The card with a node's ready-made commands.
+
+import { commandsFor } from "./commands.js";
+import { card, copyable, field, fill, h, hint, newId } from "./dom.js";
+import { ROOT, hasToken } from "./hub.js";
+import { CONSUMERS, protocolOf, titleOf } from "./protocols.js";
+import { commandLine, variablesOf } from "./shell.js";
+
+const TOOLS = /** @type {const} */ ([["http", "curl"], ["coap", "coap-client"], ["mqtt", "mosquitto"]]);
+
+/** These choices hold from one node to the next. @type {{protocol?: TOOLS[number][0], broker: string}} */
+const chosen = { broker: "mqtt://127.0.0.1:1883" };
+
+/**
+ * @param {import("./session.js").Context} context
+ * @param {import("./types.js").Node} node
+ * @param {{draft: () => string | undefined} | undefined} form The one that writes or calls it.
+ */
+export function usageCard(context, node, form) {
+  const { session } = context.entry;
+  const spoken = protocolOf(session.consumer);
+  let protocol = chosen.protocol ?? TOOLS.find(([own]) => own === spoken)?.[0] ?? "http";
+  const broker = h("input", { class: "mono", value: chosen.broker, spellcheck: "false" });
+  broker.addEventListener("input", () => ((chosen.broker = broker.value.trim()), draw()));
+  const [brokerField, about, list] = [field("Your broker", broker), h("div"), h("div", { class: "stack" })];
+
+  function draw() {
+    const surroundings = { root: ROOT, coap: context.coap, broker: chosen.broker, hasToken: hasToken() };
+    const commands = commandsFor(context.entry, node, protocol, form && { body: form.draft() }, surroundings);
+    const variables = new Set(commands.flatMap((own) => variablesOf(own.words)));
+    const isCopy = protocolOf(session.provider) === "dtdl" && !session.provider.url && !session.provider.set;
+    brokerField.hidden = protocol !== "mqtt" || spoken === "mqtt";
+    fill(
+      about,
+      protocol !== spoken && hint(`This session is served as ${titleOf(session.consumer)}. The first command makes another, for ${CONSUMERS[protocol].title}, to the same device.`),
+      protocol !== spoken && isCopy && hint("Its twins will be copies, since this session's belong to no named set."),
+    );
+    fill(
+      list,
+      commands.map(({ title, words }) =>
+        h("div", { class: "command", role: "group", "aria-label": title }, h("h4", {}, title), copyable(commandLine(words), `the command: ${title}`)),
+      ),
+      variables.size > 0 &&
+        hint(
+          `Set in your shell first: ${[...variables].join(", ")}.`,
+          form && !form.draft() && " Or fill in the form above, and the command takes its values.",
+          protocol !== spoken && context.entry.withheld.length > 0 && ' The secrets go into JSON, so write " and \\ in them as \\" and \\\\.',
+        ),
+    );
+  }
+
+  const name = newId();
+  const choices = TOOLS.map(([own, label]) => {
+    const onchange = () => ((protocol = chosen.protocol = own), draw());
+    return h("label", {}, h("input", { type: "radio", name, checked: own === protocol, onchange }), label);
+  });
+  draw();
+  const tools = h("div", { class: "segments", role: "radiogroup", "aria-label": "Tool" }, choices);
+  return { element: card("From the command line", tools, about, brokerField, list), draw };
+}
