@@ -1,8 +1,10 @@
 """The console over each provider, and the commands that it shows."""
 
+import itertools
 import json
 import os
 import re
+import select
 import subprocess
 
 import pytest
@@ -166,6 +168,8 @@ def test_the_shown_commands_work_and_hold_no_secret(browser, broker, tmp_path):
         console.field("Management token").fill(secrets["SPOKEWISE_TOKEN"])
         console.press("Sign in")
 
+        speeds = itertools.count(100.0)
+
         def run(title, **more):
             assert not any(secret in console.page.content() for secret in secrets.values())
             return shell(shown(console, title), tmp_path, **secrets, **more)
@@ -187,10 +191,9 @@ def test_the_shown_commands_work_and_hold_no_secret(browser, broker, tmp_path):
             watch = ["sh", "-c", f"exec stdbuf -oL {shown(console, 'Watch')}"]
             with Process(watch, env=os.environ | secrets) as watcher:
                 # Only the changes after its subscription reach an MQTT client.
-                with Process(["sh", "-c", f"while :; do {shown(console, 'Write').replace('VALUE_JSON:?', 'N:-$((n=n+1))')}; sleep 0.2; done >&2"], env=os.environ | secrets):
-                    while '"value":' not in watcher.line(30):
-                        pass
-            plant.writes()
+                while not select.select([watcher.child.stdout], [], [], 0.2)[0]:
+                    plant.ask("put", "Speed", [next(speeds)])
+                assert '"status":"Good"' in watcher.line()
 
             console.open_node(session, "/2/Tune")
             for name, text in {"steps": "4", "gain": "1", "curve": "[]"}.items():

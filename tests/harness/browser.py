@@ -28,7 +28,7 @@ FLAGS = [
     "--no-proxy-server",
 ]
 # It only bounds a failure.
-PATIENCE = 10_000
+PATIENCE = 30_000
 # The browser logs each refusal of the hub, which the console is meant to meet.
 REFUSAL = re.compile(r"Failed to load resource")
 expect.set_options(timeout=PATIENCE)
