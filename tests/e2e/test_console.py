@@ -217,7 +217,6 @@ def test_a_value_is_not_live_while_the_hub_is_silent_or_the_tab_hidden(console, 
 
     console.open_node(rest, "/2/Bearing")
     expect(console.card("Values")).to_contain_text("0 °CGood")
-    hub.restart()
     console.page.route("**/$batch*", lambda route: route.abort())
     expect(console.card("Values")).to_contain_text("4.5 Not live")
     expect(console.card("Values")).not_to_contain_text("Good")
@@ -290,16 +289,14 @@ def test_with_a_token_and_by_keyboard_alone(browser, tmp_path, plant):
         tab_to(console.field("Address"))
         enter(plant.url)
         tab_to(console.role("tree"))
-        walk("l", "Line1")
-        walk("ArrowRight", "Line1")
-        walk("ArrowRight", "Pump")
-        walk("ArrowRight", "Pump")
-        walk("ArrowDown", "Speed")
-        walk("End", "Many")
+        walk("m", "Many")
         walk("ArrowUp", "Awkward")
-        walk("Home", "Locations")
-        for name in ("Server", "Aliases", "Line1", "Pump", "Speed"):
-            walk("ArrowDown", name)
+        walk("End", "Aliases")
+        walk("Home", "Line1")
+        keyboard.press("ArrowRight")
+        walk("ArrowRight", "Pump")
+        keyboard.press("ArrowRight")
+        walk("ArrowDown", "Speed")
         keyboard.press("Enter")
         walk("ArrowLeft", "Pump")
         keyboard.press("ArrowLeft")
@@ -376,7 +373,9 @@ def test_the_api_page_has_every_operation_and_schema_and_needs_no_token(browser,
         console.page.get_by_text("Create a session", exact=True).click()
         console.picture("api")
         listed = {" ".join(text.split()[:2]) for text in console.page.locator("summary").all_inner_texts()}
-        routes = [(verb, path) for path, own in api["paths"].items() for verb in own if "responses" in own[verb]]
+        routes = [
+            (verb, path) for path, own in api["paths"].items() for verb in own if "responses" in own[verb]
+        ]
         assert len(routes) > 30 and {f"{verb.upper()} {path}" for verb, path in routes} <= listed
         assert set(api["components"]["schemas"]) <= {own.split()[0] for own in listed}
         console.press("SessionRequest")

@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from conformance.providers import PROVIDERS, OneM2m
+from conformance.providers import PROVIDERS, Coap, Http, OneM2m
 from harness.browser import Console, chromium, expect
 from harness.hub import Client, Hub
 from harness.modbus import HOLDING, Network, Plc
@@ -39,9 +39,11 @@ def choose(console, side, title):
 
 def browse_watch_and_write(console, session, device):
     console.open(f"sessions/{session.id}")
-    console.select(*device.names[:-1]) if device.names[:-1] else console.open_node(session, "/")
-    expect(console.card("Values")).to_contain_text("21.5 Good")
-    console.select(*device.names)
+    if folders := device.names[:-1]:
+        console.select(*folders)
+        expect(console.card("Values")).to_contain_text("21.5 Good")
+    # The sensor gives its resource a title.
+    console.select(*(['Room "A", north'] if isinstance(device, Coap) else device.names))
     expect(console.value).to_have_text("21.5")
     device.put(22.5)
     expect(console.value).to_have_text("22.5")
@@ -103,6 +105,9 @@ def test_ten_thousand_children_take_few_rows(console, hub):
         console.open(f"sessions/{hub.session(plc).id}")
         console.select("plc", "HoldingRegisters")
         expect(console.role("treeitem", "0")).to_have_attribute("aria-setsize", "10000")
+        expect(console.card("Values").get_by_role("rowheader")).to_have_text([str(own) for own in range(20)])
+        console.press("Next")
+        expect(console.card("Values")).to_contain_text("21 to 40 of 10,000")
         rows = console.page.locator("[role=treeitem], tr")
         assert rows.count() < 80
         console.role("tree").press("End")
@@ -123,7 +128,9 @@ def shown(console, title):
 
 def shell(command, folder, **variables):
     environment = os.environ | variables
-    done = subprocess.run(["sh", "-c", command], capture_output=True, text=True, timeout=60, cwd=folder, env=environment)
+    done = subprocess.run(
+        ["sh", "-c", command], capture_output=True, text=True, timeout=60, cwd=folder, env=environment
+    )
     assert done.returncode == 0, (command, done.stderr)
     return done.stdout
 
@@ -162,7 +169,9 @@ def test_the_shown_commands_work_and_hold_no_secret(browser, broker, tmp_path):
         Hub(tmp_path / "hub", TOKEN=secrets["SPOKEWISE_TOKEN"]) as hub,
         Console(browser, hub) as console,
     ):
-        login = plant.settings(username="operator", password=secrets["PROVIDER_PASSWORD"], securityMode="None")
+        login = plant.settings(
+            username="operator", password=secrets["PROVIDER_PASSWORD"], securityMode="None"
+        )
         session = hub.session(login, "opcua", token=secrets["SESSION_TOKEN"])
         console.open_node(session, "/2/Speed")
         console.field("Management token").fill(secrets["SPOKEWISE_TOKEN"])
@@ -201,6 +210,22 @@ def test_the_shown_commands_work_and_hold_no_secret(browser, broker, tmp_path):
             if tool == "mosquitto":
                 run("Create the session, once")
             assert '"8"]' in run("Call")
+
+
+def test_commands_follow_a_faces_own_settings(console, hub, broker, tmp_path):
+    device = Http(tmp_path)
+    faces = {
+        "coap-client-openssl": {"protocol": "coap", "psk": {"me": "k3y"}},
+        "-V 311": broker.face(version="3.1.1", prefix="the plant's", username="u", password="k3y"),
+    }
+    secrets = {"PSK_IDENTITY": "me", "PSK_KEY": "k3y", "BROKER_PASSWORD": "k3y", "SESSION_TOKEN": "t0ken"}
+    with device.peer:
+        for number, (sign, face) in enumerate(faces.items()):
+            console.open_node(hub.session(device.settings(), face, token="t0ken"), "/temp")
+            expect(console.role("group", "Read")).to_contain_text(sign)
+            expect(console.role("group", "Create the session, once")).to_have_count(0)
+            shell(shown(console, "Write"), tmp_path, VALUE_JSON=f"{number}.5", **secrets)
+            assert json.loads(shell(shown(console, "Read"), tmp_path, **secrets))["value"] == number + 0.5
 
 
 def test_a_method_that_takes_a_payload_gets_it_bare(console, hub, web):

@@ -2,7 +2,7 @@
 
 import { fill, h, hint } from "./dom.js";
 import { nodePanel } from "./node.js";
-import { trailOf } from "./tree-model.js";
+import { isFolder, trailOf } from "./tree-model.js";
 import { Tree } from "./tree.js";
 
 /**
@@ -12,9 +12,11 @@ import { Tree } from "./tree.js";
  */
 export function browseTab(context, firstTrail, signal) {
   const panel = h("section", { class: "panel", "aria-label": "Selected node", tabindex: -1 });
-  const tree = new Tree(context.id, signal, (item) => {
+  const tree = new Tree(context.id, signal, (item, isByPointer) => {
     show(trailOf(item));
     tree.mark(item);
+    const isBelow = panel.offsetTop > tree.element.offsetTop + tree.element.offsetHeight;
+    if (isBelow && isByPointer && !isFolder(item)) panel.scrollIntoView();
   });
   let selection = new AbortController();
   signal.addEventListener("abort", () => selection.abort());
@@ -26,8 +28,7 @@ export function browseTab(context, firstTrail, signal) {
     const query = new URLSearchParams(trail.map((path) => ["at", path]));
     history.replaceState(null, "", `#/sessions/${context.id}/?${query}`);
     const open = (/** @type {string} */ child) => (go([...trail, child]), panel.focus());
-    fill(panel, nodePanel(context, trail, open, selection.signal));
-    panel.scrollTop = 0;
+    fill(panel, nodePanel(context, { trail, open, children: () => tree.model.childrenAt(trail) }, selection.signal));
   }
 
   /** @param {string[]} trail */
@@ -48,7 +49,9 @@ export function browseTab(context, firstTrail, signal) {
 
   if (firstTrail.length > 0 && firstTrail.every((own) => own.startsWith("/"))) go(firstTrail);
   else {
-    const advice = hint("Open a folder to see its values. Select a value to plot it, write it, and get the commands that reach it.");
+    const advice = hint(
+      "Open a folder to see its values. Select a value to plot it, write it, and get the commands that reach it.",
+    );
     fill(panel, h("div", { class: "card empty" }, h("h2", {}, "Select something in the tree"), advice));
   }
   return h("div", { class: "browse" }, tree.element, panel);

@@ -17,7 +17,11 @@ import { localTime } from "./values.js";
  */
 
 /** @type {Record<Certificate["standing"], [import("./dom.js").Tone, string]>} */
-const STANDINGS = { rejected: ["bad", "Rejected"], trusted: ["good", "Trusted"], pinned: ["plain", "Pinned on first use"] };
+const STANDINGS = {
+  rejected: ["bad", "Rejected"],
+  trusted: ["good", "Trusted"],
+  pinned: ["plain", "Pinned on first use"],
+};
 
 /** @param {AbortSignal} signal */
 export function certificatesPage(signal) {
@@ -30,7 +34,12 @@ export function certificatesPage(signal) {
       const all = await get("certificates", { signal });
       const ordered = Object.keys(STANDINGS).flatMap((standing) => all.filter((own) => own.standing === standing));
       update(trouble);
-      update(list, all.length > 0 ? ordered.map(entry) : h("div", { class: "card empty" }, hint("The hub has met no certificate yet.")));
+      update(
+        list,
+        all.length > 0
+          ? ordered.map(entry)
+          : h("div", { class: "card empty" }, hint("The hub has met no certificate yet.")),
+      );
     } catch (error) {
       update(trouble, notice("bad", "This list is not current.", explain(error)));
     }
@@ -52,7 +61,11 @@ export function certificatesPage(signal) {
   function entry(own) {
     const route = `certificates/${encodeURIComponent(own.thumbprint)}`;
     async function trust() {
-      const advice = notice("warn", "Compare the thumbprint", "with the one that the device itself shows. Anyone can make a certificate with these names.");
+      const advice = notice(
+        "warn",
+        "Compare the thumbprint",
+        "with the one that the device itself shows. Anyone can make a certificate with these names.",
+      );
       if (!(await confirm("Trust this certificate?", "Trust", details(own), advice))) return;
       await act("Trusted. The next attempt to connect accepts it.", () => send(`${route}/trust`, { method: "POST" }));
     }
@@ -68,22 +81,39 @@ export function certificatesPage(signal) {
       button("Forget", forget),
     );
     const title = h("div", { class: "title" }, h("h2", {}, own.subject), badge(...STANDINGS[own.standing]));
-    return h("section", { class: "card", "aria-label": own.subject }, h("div", { class: "page-head" }, title, actions), details(own));
+    return h(
+      "section",
+      { class: "card", "aria-label": own.subject },
+      h("div", { class: "page-head" }, title, actions),
+      details(own),
+    );
   }
 
-  const fetchOwn = async () => download(await (await send("certificates/own", { accept: "*/*" })).blob(), "spokewise.der");
+  const fetchOwn = async () =>
+    download(await (await send("certificates/own", { accept: "*/*" })).blob(), "spokewise.der");
   repeat(2000, signal, load);
   return h(
     "div",
     { class: "page narrow stack" },
-    h("div", {}, h("h1", {}, "Certificates"), hint("OPC UA servers and clients prove who they are with these. The hub refuses a rejected one until you trust it.")),
+    h(
+      "div",
+      {},
+      h("h1", {}, "Certificates"),
+      hint(
+        "OPC UA servers and clients prove who they are with these. The hub refuses a rejected one until you trust it.",
+      ),
+    ),
     trouble,
     outcome,
     list,
     card(
       "The hub's own",
       hint("If a device distrusts the hub, add this to the device's list of trusted clients."),
-      h("div", {}, button("Download certificate", () => act("The hub's certificate has been downloaded.", fetchOwn))),
+      h(
+        "div",
+        {},
+        button("Download certificate", () => act("The hub's certificate has been downloaded.", fetchOwn)),
+      ),
     ),
   );
 }

@@ -22,7 +22,11 @@ const CONFIRMERS = {
 /** @param {Session} session @param {number} status @param {any} answer @param {boolean} isCall */
 function success(session, status, answer, isCall) {
   if (status === 202 && session.outbox) {
-    return notice("warn", "Only stored, not confirmed.", "It waits in the outbox, and is delivered when the device takes it.");
+    return notice(
+      "warn",
+      "Only stored, not confirmed.",
+      "It waits in the outbox, and is delivered when the device takes it.",
+    );
   }
   if (status === 202) return notice("warn", "Accepted, not confirmed.", "The device has not said that it is done.");
   if (isCall) return notice("good", "Confirmed.", "The call has run.");
@@ -35,9 +39,14 @@ function success(session, status, answer, isCall) {
 /** @param {unknown} error */
 function failure(error) {
   const { kind, status, message } = asProblem(error);
-  if (kind === "unavailable" || kind === "overloaded") return notice("bad", "Not sent.", `Nothing was changed: ${message}`);
+  if (kind === "unavailable" || kind === "overloaded")
+    return notice("bad", "Not sent.", `Nothing was changed: ${message}`);
   if (kind === "invalid" || (status >= 400 && status < 500)) return notice("bad", "Refused.", message);
-  return notice("warn", "Outcome unknown.", `It may or may not have happened, so check before you repeat it: ${message}`);
+  return notice(
+    "warn",
+    "Outcome unknown.",
+    `It may or may not have happened, so check before you repeat it: ${message}`,
+  );
 }
 
 /**
@@ -59,8 +68,14 @@ function changeForm(context, node, verb, prepare, ...fields) {
     const change = submit.ariaDisabled ? undefined : prepare();
     if (!change) return;
     const { session } = context.entry;
-    const mayWait = !isCall && session.outbox && notice("warn", "This session has an outbox.", "If the device is away, the value is stored and written later.");
-    const where = facts([["Session", `${session.id} (${addressOf(session.provider)})`], ["Path", h("code", {}, path)]]);
+    const mayWait =
+      !isCall &&
+      session.outbox &&
+      notice("warn", "This session has an outbox.", "If the device is away, the value is stored and written later.");
+    const where = facts([
+      ["Session", `${session.id} (${[session.provider, ...(session.fallbacks ?? [])].map(addressOf).join(", else ")})`],
+      ["Path", h("code", {}, path)],
+    ]);
     const what = facts(change.details);
     what.classList.add("comparison");
     if (!(await confirm(`${verb} ${nameOf(node)}?`, verb, where, what, mayWait))) return;
@@ -76,22 +91,38 @@ function changeForm(context, node, verb, prepare, ...fields) {
       fill(outcome, failure(error), sent);
     }
     submit.ariaDisabled = null;
-    if (!outcome.isConnected) report(`${verb} ${nameOf(node)}`, outcome);
+    if (outcome.isConnected) outcome.scrollIntoView({ block: "nearest" });
+    else report(`${verb} ${nameOf(node)}`, outcome);
   }
 
-  return h("form", { class: "stack", onsubmit }, h("div", { class: `change ${verb.toLowerCase()}` }, ...fields, submit), outcome);
+  return h(
+    "form",
+    { class: "stack", onsubmit },
+    h("div", { class: `change ${verb.toLowerCase()}` }, ...fields, submit),
+    outcome,
+  );
 }
 
 /** An outcome must be seen, even by one who has moved on meanwhile. @param {string} title @param {HTMLElement} outcome */
 function report(title, outcome) {
-  const late = card(title, outcome, h("div", { class: "actions" }, button("Dismiss", () => late.remove())));
+  const late = card(
+    title,
+    outcome,
+    h(
+      "div",
+      { class: "actions" },
+      button("Dismiss", () => late.remove()),
+    ),
+  );
   late.role = "alert";
   document.getElementById("late")?.append(late);
 }
 
 /** @param {Node} node @param {unknown[] | undefined} values */
 const outputs = (node, values = []) =>
-  facts(values.map((value, index) => [node.outputs?.[index]?.name || `Output ${index + 1}`, data(spell({ value }, true))]));
+  facts(
+    values.map((value, index) => [node.outputs?.[index]?.name || `Output ${index + 1}`, data(spell({ value }, true))]),
+  );
 
 /** @param {string} text @param {string} [unit] */
 const data = (text, unit) => [h("code", { class: "data" }, shorten(text, 20_000)), unit && ` ${unit}`];
@@ -105,16 +136,22 @@ const data = (text, unit) => [h("code", { class: "data" }, shorten(text, 20_000)
 export function writeCard(context, node, current, onEdit) {
   const type = { dataType: node.dataType ?? "BaseDataType", valueRank: node.valueRank ?? -1 };
   const unit = node.unit?.symbol;
-  const make = (/** @type {import("./editor.js").Kind} */ own) => editor(unit ? `New value in ${unit}` : "New value", own, type);
+  const make = (/** @type {import("./editor.js").Kind} */ own) =>
+    editor(unit ? `New value in ${unit}` : "New value", own, type);
   let kind = kindOf(type.dataType, type.valueRank);
   let value = make(kind);
 
   function prepare() {
     const [body, now] = [value.take(), current()];
     if (body === undefined) return undefined;
-    const old = now ? [...data(kind === "text" ? JSON.stringify(now.value) : spell(now), unit), !isGood(now) && ` (${now.status})`] : "Not known";
+    const old = now
+      ? [...data(kind === "text" ? JSON.stringify(now.value) : spell(now), unit), !isGood(now) && ` (${now.status})`]
+      : "Not known";
     /** @type {[string, import("./dom.js").Child][]} */
-    const details = [["Current value", old], ["New value", data(body, unit)]];
+    const details = [
+      ["Current value", old],
+      ["New value", data(body, unit)],
+    ];
     return { body, details, summary: `${shorten(body, 80)} was submitted` };
   }
 
@@ -152,7 +189,8 @@ export function callCard(context, node, parent, onEdit) {
   const inputs = node.inputs ?? [];
   const names = inputs.map((own, index) => own.name || `Argument ${index + 1}`);
   // Such a device's method takes one payload, not a list of arguments.
-  const takesPayload = ["http", "coap", "mqtt"].includes(protocolOf(context.entry.session.provider)) && inputs.length === 1;
+  const takesPayload =
+    ["http", "coap", "mqtt"].includes(protocolOf(context.entry.session.provider)) && inputs.length === 1;
   const editors = inputs.map((own, index) =>
     takesPayload
       ? editor(names[index], "open", { dataType: "BaseDataType", valueRank: -1 })
@@ -170,7 +208,10 @@ export function callCard(context, node, parent, onEdit) {
 
   function prepare() {
     // Backwards, so that the first faulty field ends up with the focus.
-    const values = editors.toReversed().map((own) => own.take()).reverse();
+    const values = editors
+      .toReversed()
+      .map((own) => own.take())
+      .reverse();
     const body = bodyOf(values);
     /** @type {[string, import("./dom.js").Child][]} */
     const details = names.map((name, index) => [name, data(values[index] ?? "")]);

@@ -39,7 +39,16 @@ function curl({ endpoint, isProtected }) {
   return {
     read: (path) => ["curl", ...token, endpoint + path],
     // With -i, since only the status tells a confirmed write from a stored one.
-    post: (path, body) => ["curl", "-i", ...token, endpoint + path, "-H", "Content-Type: application/json", "--data-raw", body],
+    post: (path, body) => [
+      "curl",
+      "-i",
+      ...token,
+      endpoint + path,
+      "-H",
+      "Content-Type: application/json",
+      "--data-raw",
+      body,
+    ],
     watch: (path) => ["curl", "-N", ...token, endpoint + path, "-H", "Accept: text/event-stream"],
   };
 }
@@ -63,17 +72,35 @@ function coapClient({ endpoint, isProtected }) {
   return {
     read: (path) => [...client, ...token, ...target(path)],
     // The client percent-decodes its payload.
-    post: (path, body) => [...client, "-m", "post", "-t", "json", "-e", typeof body === "string" ? body.replaceAll("%", "%25") : body, ...token, ...target(path)],
+    post: (path, body) => [
+      ...client,
+      "-m",
+      "post",
+      "-t",
+      "json",
+      "-e",
+      typeof body === "string" ? body.replaceAll("%", "%25") : body,
+      ...token,
+      ...target(path),
+    ],
     watch: (path) => [...client, "-s", "60", "-w", ...token, ...target(path)],
   };
 }
 
 /** @param {string} text */
-const hex = (text) => `0x${[...new TextEncoder().encode(text)].map((byte) => byte.toString(16).padStart(2, "0")).join("")}`;
+const hex = (text) =>
+  `0x${[...new TextEncoder().encode(text)].map((byte) => byte.toString(16).padStart(2, "0")).join("")}`;
+
+/** @param {Side} consumer @returns {string[]} */
+const publishedBy = ({ publish = [] }) => publish.map((/** @type {string} */ own) => own.split("?")[0]);
 
 /** @param {Face} face @returns {Tool} */
 function mosquitto({ id, consumer, isProtected }) {
-  const [, secure, host, port] = /^mqtt(s?):\/\/\[?(.*?)\]?(?::(\d+))?\/?$/i.exec(consumer.broker) ?? ["", "", consumer.broker];
+  const [, secure, host, port] = /^mqtt(s?):\/\/\[?(.*?)\]?(?::(\d+))?\/?$/i.exec(consumer.broker) ?? [
+    "",
+    "",
+    consumer.broker,
+  ];
   const prefix = (consumer.prefix ?? `spokewise/${id}`).replace(/\/+$/, "");
   const isOld = consumer.version === "3.1.1";
   /** @type {Word[]} */
@@ -88,11 +115,16 @@ function mosquitto({ id, consumer, isProtected }) {
     /** @type {Word[]} */
     const route = isOld
       ? ["-V", "311", "-t", isProtected ? [`${topic}?token=`, TOKEN] : topic, "-e", `${prefix}/reply${path}`]
-      : ["-t", topic, "-e", `answers/${id}`, ...(isProtected ? ["-D", "publish", "user-property", "token", TOKEN] : [])];
+      : [
+          "-t",
+          topic,
+          "-e",
+          `answers/${id}`,
+          ...(isProtected ? ["-D", "publish", "user-property", "token", TOKEN] : []),
+        ];
     return ["mosquitto_rr", ...broker, "-W", "15", ...route];
   }
-  /** @type {string[]} */
-  const published = (consumer.publish ?? []).map((/** @type {string} */ own) => own.split("?")[0]);
+  const published = publishedBy(consumer);
   return {
     read: (path) => [...request("get", path), "-n"],
     post: (path, body) => [...request("post", path), "-m", body],
@@ -122,12 +154,16 @@ function sibling({ session, withheld }, protocol, path, { root, coap, broker, ha
   const secrets = withheld.filter((place) => !place.startsWith("consumer."));
   const mark = `secret${Math.random().toString(36).slice(2)}`;
   secrets.forEach((place, index) => put(spec, place, `${mark}${index}`));
-  const body = JSON.stringify(spec).split(new RegExp(`"${mark}(\\d+)"`)).flatMap((part, index) => {
-    if (index % 2 === 0) return [part];
-    const place = secrets[Number(part)];
-    const name = place.replace(/[A-Z]/g, "_$&").replaceAll(".", "_").toUpperCase();
-    return COMPOUND_SECRETS.test(place) ? [fromUser(`${name}_JSON`)] : ['"', place === "token" ? TOKEN : fromUser(name), '"'];
-  });
+  const body = JSON.stringify(spec)
+    .split(new RegExp(`"${mark}(\\d+)"`))
+    .flatMap((part, index) => {
+      if (index % 2 === 0) return [part];
+      const place = secrets[Number(part)];
+      const name = place.replace(/[A-Z]/g, "_$&").replaceAll(".", "_").toUpperCase();
+      return COMPOUND_SECRETS.test(place)
+        ? [fromUser(`${name}_JSON`)]
+        : ['"', place === "token" ? TOKEN : fromUser(name), '"'];
+    });
   /** @type {Word[]} */
   const token = hasToken ? ["-H", ["Authorization: Bearer ", fromUser("SPOKEWISE_TOKEN")]] : [];
   const endpoint = protocol === "coap" ? `${coap}/s/${id}` : `${root}s/${id}`;
@@ -153,11 +189,17 @@ export function commandsFor(entry, node, protocol, change, surroundings) {
       ? [{ ...session, isProtected: session.protected }]
       : sibling(entry, protocol, path, surroundings);
   const tool = TOOLS[protocol](face);
-  const [watch, body] = [!isMethod && tool.watch(path), change?.body ?? fromUser(isMethod ? "CALL_JSON" : "VALUE_JSON")];
+  const [watch, body] = [
+    !isMethod && tool.watch(path),
+    change?.body ?? fromUser(isMethod ? "CALL_JSON" : "VALUE_JSON"),
+  ];
+  const isWhole = protocol === "mqtt" && !publishedBy(face.consumer).includes(path);
   return [
     creation,
-    node.valuePath ? { title: "Read", words: tool.read(path) } : { title: "Browse", words: tool.read(`${path.replace(/\/$/, "")}/$browse`) },
-    watch && { title: "Watch", words: watch },
+    node.valuePath
+      ? { title: "Read", words: tool.read(path) }
+      : { title: "Browse", words: tool.read(`${path.replace(/\/$/, "")}/$browse`) },
+    watch && { title: isWhole ? "Watch all that the session publishes" : "Watch", words: watch },
     change && { title: isMethod ? "Call" : "Write", words: tool.post(path, body) },
   ].flatMap((own) => own || []);
 }

@@ -39,7 +39,12 @@ export function discoveredTab(context, signal) {
     if (!candidates) return;
     const matching = candidates.filter((own) => own.path.toLowerCase().includes(filter.value.toLowerCase()));
     const row = (/** @type {Candidate} */ own) =>
-      h("tr", {}, h("th", { scope: "row", class: "mono" }, own.path), kind.cells(own).map((cell) => h("td", {}, cell)));
+      h(
+        "tr",
+        {},
+        h("th", { scope: "row", class: "mono" }, own.path),
+        kind.cells(own).map((cell) => h("td", {}, cell)),
+      );
     update(rows, matching.slice(0, MOST_SHOWN).map(row));
     update(tools, kind.tools());
     update(
@@ -71,7 +76,8 @@ export function discoveredTab(context, signal) {
 
 /** @type {Kind} */
 function modbus(context, act) {
-  const search = () => act("A hello has been sent.", () => send(nodeRoute(context.id, "/Discover"), { method: "POST" }));
+  const search = () =>
+    act("A hello has been sent.", () => send(nodeRoute(context.id, "/Discover"), { method: "POST" }));
   /** @param {string} name */
   async function forget(name) {
     const about = h("p", {}, "Its points go, until it announces itself again. Only an absent device can be forgotten.");
@@ -116,7 +122,8 @@ function oneM2m(context, act) {
     button(label, () => expose(`${verb} ${path}?`, verb, change), { "aria-label": `${verb} ${path}` });
 
   /** An entry may leave out the CSEBase's name, or have slashes around it. @param {string} entry @param {string} path */
-  const means = (entry, path) => [path, path.replace(/^[^/]+\//, "")].includes(entry.replace(/^\/|\/$/g, "")) || entry === path;
+  const means = (entry, path) =>
+    [path, path.replace(/^[^/]+\//, "")].includes(entry.replace(/^\/|\/$/g, "")) || entry === path;
 
   return {
     title: "Discovered resources",
@@ -130,7 +137,12 @@ function oneM2m(context, act) {
       if (listed()?.some((own) => means(own, path))) {
         return [state, offer("Hide", path, (now) => now.filter((own) => !means(own, path)))];
       }
-      return [state, exposed ? h("span", { class: "muted" }, "Covered by another entry") : offer("Expose", path, (now) => [...now, path])];
+      return [
+        state,
+        exposed
+          ? h("span", { class: "muted" }, "Covered by another entry")
+          : offer("Expose", path, (now) => [...now, path]),
+      ];
     },
   };
 }

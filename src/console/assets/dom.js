@@ -100,7 +100,20 @@ export const facts = (pairs) =>
 
 /** @param {string[]} headings @param {HTMLElement} body */
 export const table = (headings, body) =>
-  h("table", {}, h("thead", {}, h("tr", {}, headings.map((text) => h("th", { scope: "col" }, text)))), body);
+  h(
+    "table",
+    {},
+    h(
+      "thead",
+      {},
+      h(
+        "tr",
+        {},
+        headings.map((text) => h("th", { scope: "col" }, text)),
+      ),
+    ),
+    body,
+  );
 
 /**
  * A labelled control, with a place for its error.

@@ -1,11 +1,11 @@
 // The values directly inside a folder, a page at a time. They are read in turns, since watching a
 // folder would subscribe to all that lies beneath it.
 
-import { badge, button, card, fill, h, hint, table, update } from "./dom.js";
+import { badge, button, card, fill, h, hint, notice, table, update } from "./dom.js";
 import { browse, explain, get, nodeRoute, repeat } from "./hub.js";
-import { childrenOf, nameOf } from "./tree-model.js";
 import { isUsable, localTime, qualityBadge, shorten, spell } from "./values.js";
 
+/** @import { Context } from "./session.js" */
 /** @import { Node, Reading } from "./types.js" */
 /** @typedef {{path: string, name: string, element: HTMLElement, node?: Node, reading?: Reading}} Line */
 
@@ -16,15 +16,28 @@ const GRACE = 2000;
 /** The console takes no more than this share of a session's `maxRate` from its consumers. */
 const SHARE = 0.1;
 
+/** @param {Context} context @param {import("./node.js").Place} place @param {AbortSignal} signal */
+export function folderPanel(context, place, signal) {
+  const panel = h("div", {}, hint("Loading…"));
+  place.children().then((children) => {
+    const variables = children.filter((own) => own.nodeClass === "Variable");
+    if (signal.aborted) return;
+    if (variables.length > 0) return fill(panel, valuesCard(context, variables, place.open, signal));
+    fill(
+      panel,
+      notice("plain", "No values lie directly in here.", children.length > 0 && "Look further down the tree."),
+    );
+  });
+  return panel;
+}
+
 /**
- * @param {import("./session.js").Context} context
- * @param {Node} folder
+ * @param {Context} context
+ * @param {{path: string, name: string}[]} variables
  * @param {(path: string) => void} open
  * @param {AbortSignal} signal
  */
-export function folderCard(context, folder, open, signal) {
-  const variables = childrenOf(folder).filter((own) => own.nodeClass === "Variable");
-  if (variables.length === 0) return undefined;
+function valuesCard(context, variables, open, signal) {
   const [body, range, trouble] = [h("tbody"), hint(), h("p", { class: "error", role: "status" })];
   const size = Math.min(PAGE, variables.length);
   const interval = Math.max(EVERY, (1000 * size) / (SHARE * (context.entry.session.maxRate ?? Infinity)));
@@ -39,13 +52,19 @@ export function folderCard(context, folder, open, signal) {
     page = new AbortController();
     const own = page.signal;
     /** @type {Line[]} */
-    const lines = variables.slice(first, first + PAGE).map((each) => ({ path: each.path, name: nameOf(each), element: h("tr") }));
-    const which = variables.length > PAGE ? `${first + 1} to ${first + lines.length} of ${variables.length}${folder.next ? "; the tree has more" : ""}. ` : "";
-    fill(range, `${which}Read every ${Math.round(interval / 1000)} s.`);
-    fill(body, lines.map((line) => line.element));
-    let [answered, failure] = [0, ""];
+    const lines = variables.slice(first, first + PAGE).map(({ path, name }) => ({ path, name, element: h("tr") }));
+    const which =
+      variables.length > PAGE
+        ? `${first + 1} to ${first + lines.length} of ${variables.length.toLocaleString("en")}. `
+        : "";
+    fill(
+      body,
+      lines.map((line) => line.element),
+    );
+    let [answered, took, failure] = [0, 0, ""];
     const draw = () => {
-      const isCurrent = !failure && Date.now() - answered < interval + GRACE;
+      const isCurrent = !failure && Date.now() - answered < interval + took + GRACE;
+      update(range, `${which}Read every ${Math.round((interval + took) / 1000)} s.`);
       lines.forEach((line) => update(line.element, cells(line, isCurrent, open)));
       update(trouble, failure);
     };
@@ -56,7 +75,7 @@ export function folderCard(context, folder, open, signal) {
         await describe(context.id, lines, own);
         const asked = Date.now();
         await read(context.id, lines, own);
-        [answered, failure] = [asked, ""];
+        [answered, took, failure] = [Date.now(), Date.now() - asked, ""];
       } catch (error) {
         failure = explain(error);
       }
@@ -66,7 +85,7 @@ export function folderCard(context, folder, open, signal) {
 
   turn(0);
   const paging = variables.length > PAGE && [button("Previous", () => turn(-PAGE)), button("Next", () => turn(PAGE))];
-  const list = h("div", { class: "values" }, table(["Name", "Value", "Quality", "Device time"], body));
+  const list = h("div", { class: "values" }, table(["Name", "Value", "Quality", "Time"], body));
   return card("Values", trouble, list, h("div", { class: "toolbar" }, range, paging));
 }
 
@@ -74,7 +93,7 @@ export function folderCard(context, folder, open, signal) {
 async function describe(id, lines, signal) {
   const waiting = lines.filter((line) => !line.node);
   const work = async () => {
-    for (let line; (line = waiting.shift()) && !signal.aborted; ) {
+    for (let line; (line = waiting.shift()) && !signal.aborted;) {
       try {
         line.node = await browse(id, line.path, 1, signal);
       } catch (error) {
@@ -99,9 +118,15 @@ async function read(id, lines, signal) {
 function cells({ path, name, node, reading }, isCurrent, open) {
   const hasValue = reading && isUsable(reading);
   const stamp = reading?.sourceTimestamp ?? reading?.serverTimestamp;
-  const value = hasValue ? [h("bdi", {}, shorten(spell(reading), 80)), " ", h("bdi", { class: "muted" }, node?.unit?.symbol)] : "–";
+  const value = hasValue
+    ? [h("bdi", {}, shorten(spell(reading), 80)), " ", h("bdi", { class: "muted" }, node?.unit?.symbol)]
+    : "–";
   return [
-    h("th", { scope: "row" }, button(name, () => open(path), { class: "link" })),
+    h(
+      "th",
+      { scope: "row" },
+      button(name, () => open(path), { class: "link" }),
+    ),
     h("td", { class: isCurrent ? "number" : "number stale" }, value),
     h("td", {}, reading && (isCurrent || !hasValue ? qualityBadge(reading) : badge("bad", "Not live"))),
     h("td", { class: "muted" }, hasValue && stamp && localTime(stamp)),

@@ -67,7 +67,11 @@ export function formPage({ old, isFirst }, signal) {
       if (!faultIn({ field: own, input })) put(spec, place, fromText(own, input.value));
     });
     controls.set(place, { field: own, input });
-    const element = field(own.label, input, old?.withheld.includes(place) ? "Type it again, or it is dropped." : own.help);
+    const element = field(
+      own.label,
+      input,
+      old?.withheld.includes(place) ? "Type it again, or it is dropped." : own.help,
+    );
     element.classList.toggle("wide", own.scheme !== undefined);
     return element;
   }
@@ -82,7 +86,10 @@ export function formPage({ old, isFirst }, signal) {
       spec[side] = drafts.get(protocol) ?? { protocol };
       drafts.set(protocol, spec[side]);
       [...controls.keys()].forEach((place) => place.startsWith(`${side}.`) && controls.delete(place));
-      fill(fields, protocols[protocol]?.fields.map((own) => control(`${side}.${own.key}`, own)));
+      fill(
+        fields,
+        protocols[protocol]?.fields.map((own) => control(`${side}.${own.key}`, own)),
+      );
     }
     const choices = Object.entries(protocols).map(([protocol, own]) => {
       const checked = protocol === protocolOf(spec[side]);
@@ -91,13 +98,24 @@ export function formPage({ old, isFirst }, signal) {
     });
     choose(protocolOf(spec[side]));
     const error = h("div", { role: "alert", "data-side": side });
-    return h("fieldset", { class: "card" }, h("legend", {}, title), h("div", { class: "choices" }, choices), error, fields);
+    return h(
+      "fieldset",
+      { class: "card" },
+      h("legend", {}, title),
+      h("div", { class: "choices" }, choices),
+      error,
+      fields,
+    );
   }
 
   function showFields() {
     unmask = undefined;
     toggle.textContent = "Edit as JSON";
-    const rules = h("div", { class: "fields" }, RULES.map((own) => control(own.key, own)));
+    const rules = h(
+      "div",
+      { class: "fields" },
+      RULES.map((own) => control(own.key, own)),
+    );
     fill(
       body,
       section("provider", "1. Connect to", PROVIDERS),
@@ -142,7 +160,9 @@ export function formPage({ old, isFirst }, signal) {
     const { place, words } = locate(detail);
     const own = [...controls].find(([key]) => `${place}.`.startsWith(`${key}.`))?.[1];
     if (own && isRefusal) return complain(own.input, words);
-    const side = [...body.querySelectorAll("[data-side]")].find((own) => place.startsWith(`${own.getAttribute("data-side")}`));
+    const side = [...body.querySelectorAll("[data-side]")].find((own) =>
+      place.startsWith(`${own.getAttribute("data-side")}`),
+    );
     const title = isRefusal ? "The hub refused this." : "Look at the list of sessions before you try again.";
     fill(side ?? refusal, notice("bad", title, detail)).scrollIntoView({ block: "center" });
   }
@@ -176,8 +196,11 @@ export function formPage({ old, isFirst }, signal) {
     "form",
     { class: "page narrow stack", onsubmit, novalidate: true },
     h("div", { class: "page-head" }, h("div", {}, h("h1", {}, title), !old && hint(about)), toggle),
-    old?.configured && notice("warn", "This session comes from the configuration file,", "which decides again at the next start."),
-    old && old.withheld.length > 0 && notice("warn", "The hub never shows secrets.", `Give these again: ${old.withheld.join(", ")}.`),
+    old?.configured &&
+      notice("warn", "This session comes from the configuration file,", "which decides again at the next start."),
+    old &&
+      old.withheld.length > 0 &&
+      notice("warn", "The hub never shows secrets.", `Give these again: ${old.withheld.join(", ")}.`),
     body,
     refusal,
     h("div", { class: "actions sticky" }, !isFirst && cancel, submit),

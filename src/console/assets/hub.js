@@ -60,7 +60,8 @@ function askForToken() {
       dialog.close();
     };
     const help = "It is the hub's token setting. Only this tab keeps it, until it is closed.";
-    const actions = h("div", { class: "actions" }, h("button", { class: "primary" }, "Sign in"));
+    const reference = h("a", { class: "button", href: "#/api", onclick: () => dialog.close() }, "Only read the API");
+    const actions = h("div", { class: "actions" }, reference, h("button", { class: "primary" }, "Sign in"));
     const form = h("form", { onsubmit: check }, field("Management token", input, help), actions);
     const dialog = modal("This hub needs its token", form);
     dialog.addEventListener("close", () => {

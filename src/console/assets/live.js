@@ -19,7 +19,11 @@ const LONGEST_LARGE = 24;
  * @param {(reading: Reading) => void} onValue Hears of each value that is shown as current.
  */
 export function liveCard(id, node, signal, onValue) {
-  const [figure, quality, remarks] = [h("div", { class: "figure" }), h("div", { role: "status" }), h("p", { class: "hint" })];
+  const [figure, quality, remarks] = [
+    h("div", { class: "figure" }),
+    h("div", { role: "status" }),
+    h("p", { class: "hint" }),
+  ];
   const trend = new Trend();
   /** The last reading with a value, and when it came. @type {(Reading & {came: number}) | undefined} */
   let last;
@@ -39,13 +43,15 @@ export function liveCard(id, node, signal, onValue) {
       last && node.unit && h("bdi", { class: "unit" }, node.unit.symbol),
     );
     if (lapse) update(quality, badge("bad", last ? "Not live" : "No value"));
-    else update(quality, last ? [qualityBadge(last), " ", badge("plain", "Live")] : badge("plain", "Waiting for a value"));
+    else
+      update(quality, last ? [qualityBadge(last), " ", badge("plain", "Live")] : badge("plain", "Waiting for a value"));
     const stamp = last?.sourceTimestamp ?? last?.serverTimestamp;
-    const time = last && (stamp ? `Device time ${localTime(stamp)}.` : `Received ${localTime(last.came)}.`);
+    const time = last && (stamp ? `Time stamp ${localTime(stamp)}.` : `Received ${localTime(last.came)}.`);
     const status = lapse?.status && lapse.status !== lapse.why ? ` (${lapse.status})` : "";
     update(
       remarks,
-      lapse && h("span", { class: "text-bad" }, `Since ${localTime(lapse.since)}: ${lapse.why.replace(/\.$/, "")}${status}. `),
+      lapse &&
+        h("span", { class: "text-bad" }, `Since ${localTime(lapse.since)}: ${lapse.why.replace(/\.$/, "")}${status}. `),
       time && h("span", { title: stamp }, time),
       missed > 0 && ` At least ${count(missed, "change")} came too fast to be shown.`,
     );

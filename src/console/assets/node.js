@@ -2,10 +2,10 @@
 
 import { callCard, writeCard } from "./change.js";
 import { button, download, facts, fill, h, hint, notice, update } from "./dom.js";
-import { folderCard } from "./folder.js";
+import { folderPanel } from "./folder.js";
 import { asProblem, browse, explain, pause, send, sessionRoute } from "./hub.js";
 import { liveCard } from "./live.js";
-import { childrenOf, nameOf } from "./tree-model.js";
+import { nameOf } from "./tree-model.js";
 import { iconOf } from "./tree.js";
 import { usageCard } from "./usage.js";
 import { describeType } from "./values.js";
@@ -18,18 +18,20 @@ const REFERENCES = 1000;
 const OUTAGES = ["unavailable", "timeout", "unreachable", "overloaded"];
 
 /**
- * @param {Context} context
- * @param {string[]} trail It ends with the node's path.
- * @param {(child: string) => void} open
- * @param {AbortSignal} signal
+ * @typedef {object} Place Where a node was selected.
+ * @property {string[]} trail It ends with the node's path.
+ * @property {(child: string) => void} open
+ * @property {() => Promise<import("./tree-model.js").Item[]>} children
  */
-export function nodePanel(context, trail, open, signal) {
-  const [path, panel] = [trail[trail.length - 1], h("div", { class: "stack" }, hint("Loading…"))];
+
+/** @param {Context} context @param {Place} place @param {AbortSignal} signal */
+export function nodePanel(context, place, signal) {
+  const [path, panel] = [place.trail[place.trail.length - 1], h("div", { class: "stack" }, hint("Loading…"))];
   async function load() {
     while (!signal.aborted) {
       const node = await browse(context.id, path, REFERENCES, signal).catch(asProblem);
       if (signal.aborted) return;
-      if (!(node instanceof Error)) return fill(panel, head(context.id, node), cards(context, node, trail.at(-2), open, signal));
+      if (!(node instanceof Error)) return fill(panel, head(context.id, node), cards(context, node, place, signal));
       update(panel, h("code", {}, path), notice("bad", "This cannot be shown.", node.message));
       if (!OUTAGES.includes(node.kind)) return;
       await pause(1500, signal);
@@ -45,20 +47,27 @@ function head(id, node) {
   async function describeThing() {
     try {
       const response = await send(`${sessionRoute(id)}/td?path=${encodeURIComponent(node.path)}`, { accept: "*/*" });
-      download(await response.blob(), `${nameOf(node).replace(/[^\w-]+/g, "_").slice(0, 80)}.td.json`);
+      download(
+        await response.blob(),
+        `${nameOf(node)
+          .replace(/[^\w-]+/g, "_")
+          .slice(0, 80)}.td.json`,
+      );
       fill(refusal);
     } catch (error) {
       fill(refusal, notice("bad", "There is no Thing Description.", explain(error)));
     }
   }
   const title = h("div", { class: "title" }, iconOf(node.nodeClass), h("h2", {}, h("bdi", {}, nameOf(node))));
-  const thing = button("Thing Description", describeThing, { title: "Downloads a W3C Web of Things description of this node" });
+  const thing = button("Thing Description", describeThing, {
+    title: "Downloads a W3C Web of Things description of this node",
+  });
   const rights = node.access && (node.access.includes("write") ? "Can be written" : "Read-only");
   return h(
     "div",
     { class: "node-head" },
     h("div", { class: "page-head" }, title, thing),
-    node.description && hint(h("bdi", {}, node.description)),
+    node.description !== nameOf(node) && node.description && hint(h("bdi", {}, node.description)),
     facts([
       ["Path", h("code", {}, node.valuePath ?? node.path)],
       ["Type", node.dataType && describeType(node.dataType, node.valueRank ?? -1)],
@@ -68,31 +77,22 @@ function head(id, node) {
   );
 }
 
-/**
- * @param {Context} context
- * @param {Node} node
- * @param {string | undefined} parent
- * @param {(child: string) => void} open
- * @param {AbortSignal} signal
- */
-function cards(context, node, parent, open, signal) {
+/** @param {Context} context @param {Node} node @param {Place} place @param {AbortSignal} signal */
+function cards(context, node, place, signal) {
   const onEdit = () => usage.draw();
   const isMethod = node.nodeClass === "Method";
   const isLocked = context.entry.session.readOnly;
-  const call = isMethod && !isLocked ? callCard(context, node, parent, onEdit) : undefined;
+  const call = isMethod && !isLocked ? callCard(context, node, place.trail.at(-2), onEdit) : undefined;
   const write = node.access?.includes("write") ? writeCard(context, node, () => live?.current(), onEdit) : undefined;
   /** @type {ReturnType<typeof liveCard> | undefined} */
   const live = node.valuePath ? liveCard(context.id, node, signal, (held) => write?.learn(held)) : undefined;
   const usage = usageCard(context, node, call ?? write);
-  const values = !live && !isMethod && folderCard(context, node, open, signal);
-  const isFolderOfFolders = childrenOf(node).length > 0;
   return [
     live?.element,
     write?.element,
     call?.element,
     isMethod && isLocked && notice("plain", "This session is read-only,", "so nothing can be called through it."),
-    values,
-    values === undefined && notice("plain", isFolderOfFolders ? "No values lie directly in here." : "This is empty.", isFolderOfFolders && "Look further down the tree."),
+    !live && !isMethod && folderPanel(context, place, signal),
     usage.element,
   ];
 }

@@ -32,7 +32,10 @@ export function outboxTab(context, signal) {
       const { letters, next } = await get(`${route}/dead${after}`, { signal });
       update(trouble);
       update(counts, summarise(held));
-      update(list, letters.length > 0 ? [listing(letters), actions(next)] : [hint("There are none."), after && actions(next)]);
+      update(
+        list,
+        letters.length > 0 ? [listing(letters), actions(next)] : [hint("There are none."), after && actions(next)],
+      );
     } catch (error) {
       update(trouble, notice("bad", "The outbox cannot be read.", explain(error)));
     }
@@ -45,7 +48,12 @@ export function outboxTab(context, signal) {
       verb === "Retry"
         ? notice("warn", "An old value may overwrite a newer one.", "Retried writes are sent after those made since.")
         : h("p", {}, "What is discarded is never delivered, and cannot be brought back.");
-    const details = letter && facts([["Path", h("code", {}, letter.path)], ["Body", bodyOf(letter)]]);
+    const details =
+      letter &&
+      facts([
+        ["Path", h("code", {}, letter.path)],
+        ["Body", bodyOf(letter)],
+      ]);
     if (!(await confirm(`${verb} ${what}?`, verb, details, consequence))) return;
     const only = letter ? `?number=${letter.number}` : "";
     try {

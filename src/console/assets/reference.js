@@ -28,7 +28,12 @@ const prose = (text = "") => text.split("`").map((part, index) => (index % 2 ? h
 /** @param {Json} api */
 function render(api) {
   const resolve = (/** @type {Json} */ own) =>
-    own.$ref ? own.$ref.split("/").slice(1).reduce((/** @type {Json} */ at, /** @type {string} */ key) => at[key], api) : own;
+    own.$ref
+      ? own.$ref
+          .split("/")
+          .slice(1)
+          .reduce((/** @type {Json} */ at, /** @type {string} */ key) => at[key], api)
+      : own;
   const operations = Object.entries(api.paths).flatMap(([path, item]) =>
     METHODS.filter((method) => item[method]).map((method) => ({
       ...item[method],
@@ -45,8 +50,16 @@ function render(api) {
   return [
     hint(`${api.info.title} ${api.info.version}. `, prose(api.info.description)),
     ...schemes.map((own) => notice("plain", "Authorization: Bearer.", prose(own.description))),
-    ...[...tags].map((tag) => group(tag, operations.filter((own) => tagOf(own) === tag).map((own) => operation(own, resolve)))),
-    group("Schemas", Object.entries(api.components?.schemas ?? {}).map(([name, own]) => schema(name, own))),
+    ...[...tags].map((tag) =>
+      group(
+        tag,
+        operations.filter((own) => tagOf(own) === tag).map((own) => operation(own, resolve)),
+      ),
+    ),
+    group(
+      "Schemas",
+      Object.entries(api.components?.schemas ?? {}).map(([name, own]) => schema(name, own)),
+    ),
   ];
 }
 
@@ -66,13 +79,21 @@ function operation(own, resolve) {
   return h(
     "details",
     {},
-    h("summary", {}, h("span", { class: `method ${own.method}` }, own.method.toUpperCase()), " ", h("code", {}, own.path), " ", h("span", { class: "muted" }, prose(own.summary))),
+    h(
+      "summary",
+      {},
+      h("span", { class: `method ${own.method}` }, own.method.toUpperCase()),
+      " ",
+      h("code", {}, own.path),
+      " ",
+      h("span", { class: "muted" }, prose(own.summary)),
+    ),
     h(
       "div",
       { class: "stack" },
       own.description && h("p", {}, prose(own.description)),
       grid(["Parameter", "Type", "Meaning"], parameters),
-      body && grid(["Request body", "Meaning"], [[contents(body.content), prose(body.description)]]),
+      body && grid(["Request body"], [[[...contents(body.content), ...prose(body.description)]]]),
       grid(["Answer", "Body", "Meaning"], answers),
     ),
   );
@@ -84,7 +105,11 @@ function schema(name, own) {
     "details",
     { id: `schema-${name}` },
     h("summary", {}, h("code", {}, name), " ", h("span", { class: "muted" }, prose(own.description))),
-    h("div", { class: "stack" }, own.properties ? grid(["Field", "Type", "Meaning"], members(own)) : h("p", {}, typeOf(own))),
+    h(
+      "div",
+      { class: "stack" },
+      own.properties ? grid(["Field", "Type", "Meaning"], members(own)) : h("p", {}, typeOf(own)),
+    ),
   );
 }
 
@@ -105,7 +130,21 @@ function members(own, prefix = "") {
 
 /** @param {string[]} headings @param {Part[][][]} rows */
 const grid = (headings, rows) =>
-  rows.length > 0 && table(headings, h("tbody", {}, rows.map((cells) => h("tr", {}, cells.map((cell) => h("td", {}, cell))))));
+  rows.length > 0 &&
+  table(
+    headings,
+    h(
+      "tbody",
+      {},
+      rows.map((cells) =>
+        h(
+          "tr",
+          {},
+          cells.map((cell) => h("td", {}, cell)),
+        ),
+      ),
+    ),
+  );
 
 /** @param {Json} [content] */
 const contents = (content = {}) =>

@@ -51,17 +51,26 @@ export function sessionPage(id, tab = "", trail, signal) {
     if (context) return void (context.entry = entry);
     const own = (context = { id, entry, coap });
     const change = h("a", { class: "button", href: `#/sessions/${id}/change` }, "Change");
-    fill(actions, change, button("Delete", () => remove(own.entry, refusal), { class: "danger" }));
+    fill(
+      actions,
+      change,
+      button("Delete", () => remove(own.entry, refusal), { class: "danger" }),
+    );
     const tabsByName = { outbox: outboxTab, discovered: discoveredTab, settings: settingsTab };
     const chosen = Object.entries(tabsByName).find(([name]) => name === tab)?.[1];
     fill(content, chosen ? chosen(own, signal) : browseTab(own, trail, signal));
   }
 
-  follow(() => ({ id }), signal, onAnswer, (reason) => {
-    update(state, stateBadge(undefined));
-    if (context) update(summary, [...summarise({ ...context.entry, rates: undefined, held: null }).children]);
-    update(trouble, notice("bad", "This page is not current.", reason));
-  });
+  follow(
+    () => ({ id }),
+    signal,
+    onAnswer,
+    (reason) => {
+      update(state, stateBadge(undefined));
+      if (context) update(summary, [...summarise({ ...context.entry, rates: undefined, held: null }).children]);
+      update(trouble, notice("bad", "This page is not current.", reason));
+    },
+  );
   const head = h("div", { class: "page-head" }, h("div", { class: "title" }, h("h1", {}, id), state), actions);
   return h("div", { class: "page session stack" }, head, summary, refusal, trouble, tabs, content);
 }

@@ -28,7 +28,9 @@ export function sessionsPage(isEntrance, signal) {
     entries.forEach((entry, index) => update(wanted[index], cells(entry, isLive)));
     // Moving a row would take the focus from its link.
     [...body.children].forEach((row) => wanted.some((own) => own === row) || row.remove());
-    wanted.forEach((row, index) => body.children[index] === row || body.insertBefore(row, body.children[index] ?? null));
+    wanted.forEach(
+      (row, index) => body.children[index] === row || body.insertBefore(row, body.children[index] ?? null),
+    );
     list.hidden = entries.length === 0;
     list.classList.toggle("outdated", !isLive);
   }
@@ -41,7 +43,8 @@ export function sessionsPage(isEntrance, signal) {
     fill(summary, count(total, "session"), down > 0 && `, ${down} down`);
     update(
       footer,
-      total === 0 && empty("There are no sessions", "A session connects to one device and serves it in another protocol."),
+      total === 0 &&
+        empty("There are no sessions", "A session connects to one device and serves it in another protocol."),
       total > 0 && matching === 0 && empty("No session matches", "The search looks at names, addresses and endpoints."),
       matching > sessions.length &&
         hint(`${sessions.length} of ${matching} are shown, those that are down first. Search to find another.`),
@@ -49,10 +52,15 @@ export function sessionsPage(isEntrance, signal) {
     draw(true);
   }
 
-  follow(() => ({ search: search.value.trim() }), signal, onAnswer, (reason) => {
-    update(trouble, notice("bad", "This list is not current.", reason));
-    draw(false);
-  });
+  follow(
+    () => ({ search: search.value.trim() }),
+    signal,
+    onAnswer,
+    (reason) => {
+      update(trouble, notice("bad", "This list is not current.", reason));
+      draw(false);
+    },
+  );
   const create = h("a", { class: "button primary", href: "#/new" }, "New session");
   const head = h("div", { class: "page-head" }, h("div", {}, h("h1", {}, "Sessions"), summary), search, create);
   return h("div", { class: "page stack" }, head, trouble, list, footer);

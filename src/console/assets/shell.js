@@ -22,7 +22,12 @@ function spell(word) {
     if (typeof part === "string" && typeof last === "string") parts[parts.length - 1] = last + part;
     else parts.push(part);
   }
-  return parts.filter((part) => part !== "").map(quote).join("") || "''";
+  return (
+    parts
+      .filter((part) => part !== "")
+      .map(quote)
+      .join("") || "''"
+  );
 }
 
 /** @param {Word[]} words */

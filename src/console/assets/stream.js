@@ -56,7 +56,7 @@ async function readEvents(response, onEvent, onBytes) {
   /** @type {string[]} */
   let data = [];
   let isEnd = false;
-  for (let chunk; (chunk = await reader?.read()) && !chunk.done; ) {
+  for (let chunk; (chunk = await reader?.read()) && !chunk.done;) {
     onBytes();
     const lines = (rest + chunk.value).split("\n");
     rest = lines.pop() ?? "";

@@ -24,19 +24,26 @@ const MOST_CHILDREN = 100_000;
 const collator = new Intl.Collator("en", { numeric: true });
 let itemsEver = 0;
 
+/** @param {Item} item */
+const isStandard = (item) => Number(/^\/0\/\d+$/.test(item.path));
+
 /** @param {{displayName: string, browseName: string, path?: string}} node */
 export const nameOf = (node) => node.displayName || node.browseName || (node.path ?? "");
 
 /** @param {Node} node */
-export const childrenOf = (node) =>
-  /** @type {(Reference & {path: string})[]} */ (node.references.filter((own) => own.forward && own.hierarchical && own.path));
+const childrenOf = (node) =>
+  /** @type {(Reference & {path: string})[]} */ (
+    node.references.filter((own) => own.forward && own.hierarchical && own.path)
+  );
 
 /** The paths that lead to an item. @param {Item} item @returns {string[]} */
 export const trailOf = (item) => (item.parent ? [...trailOf(item.parent), item.path] : []);
 
+/** @param {{nodeClass: string}} node */
+export const isFolder = ({ nodeClass }) => nodeClass !== "Variable" && nodeClass !== "Method";
+
 /** Most variables have nothing beneath them, so they are not offered until that is known. @param {Item} item */
-export const canOpen = (item) =>
-  item.children && !item.trouble ? item.children.length > 0 : !["Variable", "Method"].includes(item.nodeClass);
+export const canOpen = (item) => (item.children && !item.trouble ? item.children.length > 0 : isFolder(item));
 
 export class Model {
   /** @type {Item} */
@@ -91,6 +98,8 @@ export class Model {
         if (known.size === 0 || !page.next) item.children = [...found.values()];
         // Pages come in the order of identifiers, which puts 10 before 2.
         if (isPaged) item.children?.sort((one, other) => collator.compare(one.name, other.name));
+        // OPC UA's own housekeeping, such as Server, goes after the plant.
+        if (!item.parent) item.children?.sort((one, other) => isStandard(one) - isStandard(other));
         if (!page.next) break;
         if (pages * PAGE >= MOST_CHILDREN) throw new Problem("tooLarge", "Only the first 100,000 are shown.");
         this.onChange();
@@ -112,6 +121,18 @@ export class Model {
       [item.isOpen, item] = [true, child];
     }
     return item;
+  }
+
+  /** All the children of the node at a trail's end, also if the tree does not lead there. @param {string[]} trail */
+  async childrenAt(trail) {
+    const item = (await this.reveal(trail)) ?? {
+      ...this.root,
+      path: trail[trail.length - 1],
+      children: undefined,
+      loading: undefined,
+    };
+    await this.load(item);
+    return item.children ?? [];
   }
 
   /** With a filter: the names that hold it, what leads to them, and what is open beneath them. @param {string} filter */

@@ -3,7 +3,7 @@
 
 import { button, count, h, hint, notice, svg, update } from "./dom.js";
 import { repeat } from "./hub.js";
-import { Model, canOpen } from "./tree-model.js";
+import { Model, canOpen, isFolder } from "./tree-model.js";
 
 /** @import { Item, Row } from "./tree-model.js" */
 
@@ -21,7 +21,11 @@ const ICONS = {
 
 /** @param {string} nodeClass */
 export const iconOf = (nodeClass) =>
-  svg("svg", { class: `icon ${nodeClass}`, viewBox: "0 0 16 16", "aria-hidden": "true" }, svg("path", { d: ICONS[nodeClass] ?? ICONS.Object }));
+  svg(
+    "svg",
+    { class: `icon ${nodeClass}`, viewBox: "0 0 16 16", "aria-hidden": "true" },
+    svg("path", { d: ICONS[nodeClass] ?? ICONS.Object }),
+  );
 
 export class Tree {
   /** @type {Row[]} */
@@ -39,7 +43,7 @@ export class Tree {
   #status = h("div", { class: "tree-status", role: "status" });
   #onSelect;
 
-  /** @param {string} id @param {AbortSignal} signal @param {(item: Item) => void} onSelect */
+  /** @param {string} id @param {AbortSignal} signal @param {(item: Item, isByPointer?: boolean) => void} onSelect */
   constructor(id, signal, onSelect) {
     this.model = new Model(id, signal, () => this.#layOut());
     this.#onSelect = onSelect;
@@ -54,7 +58,12 @@ export class Tree {
     const resizing = new ResizeObserver(() => this.#draw());
     resizing.observe(this.#view);
     signal.addEventListener("abort", () => resizing.disconnect());
-    const bar = h("div", { class: "toolbar" }, this.#filter, button("Refresh", () => this.model.refresh()));
+    const bar = h(
+      "div",
+      { class: "toolbar" },
+      this.#filter,
+      button("Refresh", () => this.model.refresh()),
+    );
     this.element = h("div", { class: "tree-pane" }, bar, this.#view, this.#status);
     // A device that is not there yet shows up without anybody asking.
     const { root } = this.model;
@@ -65,8 +74,8 @@ export class Tree {
   mark(item) {
     this.#selected = item;
     if (item) {
-      item.isOpen ||= !["Variable", "Method"].includes(item.nodeClass);
-      this.model.load(item);
+      item.isOpen ||= isFolder(item);
+      if (item.nodeClass !== "Method") this.model.load(item);
     }
     this.#layOut();
     this.#moveTo(item);
@@ -89,7 +98,10 @@ export class Tree {
     const { trouble, children } = this.model.root;
     const found = filter && `${count(this.#rows.length, "row")} for this filter. It searches only what is open.`;
     const state = children ? children.length === 0 && "The device lists nothing here." : "Loading…";
-    update(this.#status, trouble ? notice("warn", "Cannot browse.", trouble) : (state || found) && hint(state || found));
+    update(
+      this.#status,
+      trouble ? notice("warn", "Cannot browse.", trouble) : (state || found) && hint(state || found),
+    );
     this.#draw();
   }
 
@@ -121,7 +133,7 @@ export class Tree {
       this.#active = item;
       const isTwisty = event.target instanceof Element && event.target.matches(".twisty") && canOpen(item);
       if (isTwisty) this.#setOpen(item, !item.isOpen);
-      else this.#onSelect(item);
+      else this.#onSelect(item, true);
     };
     const element = this.#drawn.get(item) ?? h("div", { role: "treeitem", id: `node${item.key}`, onclick });
     Object.assign(element, {
@@ -163,7 +175,8 @@ export class Tree {
     const item = this.#active;
     if (!item || event.ctrlKey || event.metaKey || event.altKey) return;
     const [rows, index, page] = [this.#rows, this.#indexOf(item), Math.floor(this.#view.clientHeight / ROW)];
-    const step = (/** @type {number} */ by) => this.#moveTo(rows[Math.max(0, Math.min(rows.length - 1, index + by))].item);
+    const step = (/** @type {number} */ by) =>
+      this.#moveTo(rows[Math.max(0, Math.min(rows.length - 1, index + by))].item);
     /** @type {Record<string, () => unknown>} */
     const keys = {
       ArrowDown: () => step(1),

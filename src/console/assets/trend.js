@@ -23,7 +23,12 @@ export class Trend {
     MINUTES.map((value) => h("option", { value }, `Last ${value} min`)),
   );
   #readout = h("span", { class: "muted" });
-  element = h("div", { class: "trend", hidden: true }, this.#plot, h("div", { class: "toolbar" }, this.#readout, this.#span));
+  element = h(
+    "div",
+    { class: "trend", hidden: true },
+    this.#plot,
+    h("div", { class: "toolbar" }, this.#readout, this.#span),
+  );
 
   constructor() {
     this.#plot.addEventListener("pointermove", (event) => {
@@ -47,7 +52,12 @@ export class Trend {
     if (width === 0) return;
     const [end, span] = [Date.now(), Number(this.#span.value) * 60_000];
     const start = end - span;
-    const samples = this.#samples.slice(Math.max(0, this.#samples.findLastIndex((own) => own.time <= start)));
+    const samples = this.#samples.slice(
+      Math.max(
+        0,
+        this.#samples.findLastIndex((own) => own.time <= start),
+      ),
+    );
     const values = samples.flatMap((own) => own.value ?? []);
     const [least, most] = values.length > 0 ? [Math.min(...values), Math.max(...values)] : [0, 1];
     const ticks = ticksFor(least, most);
@@ -56,14 +66,16 @@ export class Trend {
     const [right, bottom] = [width - RIGHT, HEIGHT - BOTTOM];
     const x = (/** @type {number} */ time) => Math.round(left + Math.max(0, (time - start) / span) * (right - left));
     // Halves keep the difference of the largest doubles finite.
-    const y = (/** @type {number} */ value) => (bottom - ((value / 2 - low / 2) / (high / 2 - low / 2 || 1)) * (bottom - TOP)).toFixed(1);
+    const y = (/** @type {number} */ value) =>
+      (bottom - ((value / 2 - low / 2) / (high / 2 - low / 2 || 1)) * (bottom - TOP)).toFixed(1);
 
     let line = "";
     /** @type {Element[]} */
     const gaps = [];
     samples.forEach(({ time, value }, index) => {
       const [from, to] = [x(time), x(samples[index + 1]?.time ?? end)];
-      if (value === undefined) gaps.push(svg("rect", { class: "gap", x: from, y: TOP, width: Math.max(2, to - from), height: bottom - TOP }));
+      if (value === undefined)
+        gaps.push(svg("rect", { class: "gap", x: from, y: TOP, width: Math.max(2, to - from), height: bottom - TOP }));
       else line += `${samples[index - 1]?.value === undefined ? `M${from} ` : "V"}${y(value)}H${to}`;
     });
 
@@ -76,15 +88,21 @@ export class Trend {
         svg("line", { class: "grid", x1: left, x2: right, y1: y(tick), y2: y(tick) }),
         svg("text", { x: left - 8, y: y(tick), dy: 4, "text-anchor": "end" }, `${tick}`),
       ]),
-      times.map((time) => x(time) < width - 4 * CHARACTER && svg("text", { x: x(time), y: HEIGHT - 5, "text-anchor": "middle" }, clock(time))),
+      times.map(
+        (time) =>
+          x(time) < width - 4 * CHARACTER &&
+          svg("text", { x: x(time), y: HEIGHT - 5, "text-anchor": "middle" }, clock(time)),
+      ),
       gaps,
       svg("path", { class: "line", d: line }),
       pointed !== undefined && svg("line", { class: "cursor", x1: pointed, x2: pointed, y1: TOP, y2: bottom }),
     );
-    const range = values.length > 0 ? `Lowest ${rounded(least)}, highest ${rounded(most)}.` : "No good value in this time.";
+    const range =
+      values.length > 0 ? `Lowest ${rounded(least)}, highest ${rounded(most)}.` : "No good value in this time.";
     const summary = gaps.length > 0 ? `${range} Shaded: no good value.` : range;
     this.#plot.setAttribute("aria-label", `Trend. ${summary}`);
-    this.#readout.textContent = pointed === undefined ? summary : this.#at(start + ((pointed - left) / (right - left)) * span);
+    this.#readout.textContent =
+      pointed === undefined ? summary : this.#at(start + ((pointed - left) / (right - left)) * span);
   }
 
   /** @param {number} time */

@@ -6,7 +6,11 @@ import { ROOT, hasToken } from "./hub.js";
 import { CONSUMERS, protocolOf, titleOf } from "./protocols.js";
 import { commandLine, variablesOf } from "./shell.js";
 
-const TOOLS = /** @type {const} */ ([["http", "curl"], ["coap", "coap-client"], ["mqtt", "mosquitto"]]);
+const TOOLS = /** @type {const} */ ([
+  ["http", "curl"],
+  ["coap", "coap-client"],
+  ["mqtt", "mosquitto"],
+]);
 
 /** These choices hold from one node to the next. @type {{protocol?: TOOLS[number][0], broker: string}} */
 const chosen = { broker: "mqtt://127.0.0.1:1883" };
@@ -32,19 +36,33 @@ export function usageCard(context, node, form) {
     brokerField.hidden = protocol !== "mqtt" || spoken === "mqtt";
     fill(
       about,
-      protocol !== spoken && hint(`This session is served as ${titleOf(session.consumer)}. The first command makes another, for ${CONSUMERS[protocol].title}, to the same device.`),
+      protocol !== spoken &&
+        hint(
+          `This session is served as ${titleOf(session.consumer)}. The first command makes another, for ${CONSUMERS[protocol].title}, to the same device.`,
+        ),
+      protocol === "mqtt" &&
+        spoken === "mqtt" &&
+        !session.consumer.publish?.length &&
+        hint("To watch it, change the session and add its path to those to publish."),
       protocol !== spoken && isCopy && hint("Its twins will be copies, since this session's belong to no named set."),
     );
     fill(
       list,
       commands.map(({ title, words }) =>
-        h("div", { class: "command", role: "group", "aria-label": title }, h("h4", {}, title), copyable(commandLine(words), `the command: ${title}`)),
+        h(
+          "div",
+          { class: "command", role: "group", "aria-label": title },
+          h("h4", {}, title),
+          copyable(commandLine(words), `the command: ${title}`),
+        ),
       ),
       variables.size > 0 &&
         hint(
           `Set in your shell first: ${[...variables].join(", ")}.`,
           form && !form.draft() && " Or fill in the form above, and the command takes its values.",
-          protocol !== spoken && context.entry.withheld.length > 0 && ' The secrets go into JSON, so write " and \\ in them as \\" and \\\\.',
+          protocol !== spoken &&
+            context.entry.withheld.length > 0 &&
+            ' The secrets go into JSON, so write " and \\ in them as \\" and \\\\.',
         ),
     );
   }
