@@ -4,11 +4,10 @@ use std::io::Write;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use actix_web::dev::ServerHandle;
-use actix_web::{App, HttpServer, web};
+use actix_web::web;
 use spokewise_coap::CoapFace;
 use spokewise_core::Host;
-use spokewise_http::Rules;
+use spokewise_http::{Rules, Server};
 use spokewise_net::Credentials;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -25,7 +24,7 @@ pub struct Hub {
     pub sessions: Arc<Sessions>,
     /// Of the management API.
     pub url: String,
-    http: ServerHandle,
+    http: Server,
     coap: Arc<CoapFace>,
     registrar: Registrar,
 }
@@ -45,8 +44,8 @@ impl Hub {
             .chain(settings.coaps_listen)
             .try_for_each(|own| network.permit_listener(own))?;
 
-        let listener = spokewise_http::bind(settings.listen).map_err(|error| error.at("HTTP"))?;
-        let http_address = listener.local_addr()?;
+        let (listener, http_address) =
+            spokewise_http::bind(settings.listen).map_err(|error| error.at("HTTP"))?;
         callbacks
             .origin
             .get_or_init(|| format!("{}://{}", rules.scheme(), network.advertise(http_address)));
@@ -84,22 +83,21 @@ impl Hub {
             token: settings.token,
         });
         let console = crate::console::routes(&host, coap.address());
-        let app = move || {
+        let routes = move |app: &mut web::ServiceConfig| {
             let face = http.clone();
             let serve = move |request, body| face.clone().serve(request, body);
             let receivers = callbacks.clone();
             let call_back =
                 move |request, body| receivers.clone().serve(request, body, largest_body);
-            App::new()
-                .app_data(api.clone())
+            app.app_data(api.clone())
                 .service(web::scope("/s").default_service(web::to(serve)))
                 .service(web::scope(crate::callbacks::PREFIX).default_service(web::to(call_back)))
                 .app_data(web::Data::from(cloud.clone()))
                 .configure(arrowhead::routes)
                 .configure(&console)
-                .configure(api::routes)
+                .configure(api::routes);
         };
-        let http = spokewise_http::run!(HttpServer::new(app), listener, rules)?;
+        let http = Server::start(listener, &rules, routes)?;
         Ok(Self {
             sessions,
             url: format!("{}://{http_address}", rules.scheme()),
@@ -125,7 +123,7 @@ impl Hub {
         tracing::info!("stopping");
         self.registrar.stop().await;
         self.sessions.pause_all().await;
-        tokio::join!(self.http.stop(true), self.coap.close());
+        tokio::join!(self.http.stop(), self.coap.close());
         tracing::info!("stopped");
     }
 }

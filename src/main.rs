@@ -20,6 +20,10 @@ mod settings;
 mod spokes;
 mod store;
 
+/// The system's allocator took a quarter of each request's time outside the kernel.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     cli::main()
 }

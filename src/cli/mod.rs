@@ -42,15 +42,23 @@ pub fn main() -> ExitCode {
         Err(refusal) => return explain(&refusal),
     };
     let output = Output::new(cli.json, cli.progress);
-    let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from);
-    let outcome = outcome.map_err(Failure::from).and_then(|runtime| {
-        let outcome = runtime.block_on(run(cli.command, &output));
-        // A name look-up that hangs must not keep the process alive.
-        runtime.shutdown_background();
-        outcome
-    });
+    let outcome = block_on(run(cli.command, &output));
+    let outcome = outcome.unwrap_or_else(|fault| Err(anyhow::Error::from(fault).into()));
     output.progress.finish();
     outcome.map_or_else(|failure| output.fail(&failure), |()| ExitCode::SUCCESS)
+}
+
+/// The runtime is not waited for, since a name look-up that hangs must not keep the process alive.
+fn block_on<T>(work: impl Future<Output = T>) -> std::io::Result<T> {
+    if let Some(runtime) = spokewise_http::single_core_runtime().transpose()? {
+        let outcome = runtime.block_on(work);
+        runtime.shutdown_background();
+        return Ok(outcome);
+    }
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    Ok(outcome)
 }
 
 /// Prints the help, the version, or what is wrong with the arguments.

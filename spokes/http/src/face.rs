@@ -1,12 +1,11 @@
 //! Sessions under `/s/{id}` on the hub's listener, or on a port of their own.
 
 use std::collections::HashMap;
-use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use actix_web::dev::ServerHandle;
-use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
+use actix_web::{HttpRequest, HttpResponse, web};
+use futures_util::FutureExt;
 use parking_lot::RwLock;
 use serde::Deserialize;
 use spokewise_core::{
@@ -14,7 +13,7 @@ use spokewise_core::{
     excerpt, parse_settings,
 };
 
-use crate::{Rules, bind, exchange, problem};
+use crate::{Rules, Server, bind, exchange, problem};
 
 type Sessions = Arc<RwLock<HashMap<String, Arc<dyn Provider>>>>;
 
@@ -65,30 +64,20 @@ impl HttpFace {
 
     fn open_own_port(
         &self,
-        listener: TcpListener,
+        address: SocketAddr,
         provider: Arc<dyn Provider>,
         own_rules: Arc<Rules>,
-    ) -> io::Result<OwnPort> {
-        let (address, rules) = (listener.local_addr()?, own_rules.clone());
+    ) -> Result<OwnPort> {
+        let rules = own_rules.clone();
         let serve = move |request: HttpRequest, body: web::Payload| {
             let (provider, rules) = (provider.clone(), rules.clone());
             async move {
-                let served = async {
-                    rules.admit(&request)?;
-                    exchange::serve(&request, body, &*provider, &rules, ("", request.uri().path()))
-                        .await
-                };
-                served.await.unwrap_or_else(|error| problem(&error))
+                rules.admit(&request)?;
+                exchange::serve(&request, body, &*provider, &rules, ("", request.uri().path()))
+                    .await
             }
         };
-        let server =
-            HttpServer::new(move || App::new().default_service(web::to(serve.clone()))).workers(1);
-        let handle = crate::run!(server, listener, own_rules)?;
-        Ok(OwnPort {
-            url: format!("{}://{}", own_rules.scheme(), self.host.advertise(address)),
-            port: address.port(),
-            handle,
-        })
+        OwnPort::open(&*self.host, (own_rules.scheme(), address), &own_rules, serve)
     }
 }
 
@@ -116,9 +105,7 @@ impl Face for HttpFace {
             return Ok(Box::new(Mounted { url, id, sessions: self.sessions.clone() }));
         };
         self.host.permit_listener(listen)?;
-        let address = binding.pin(listen);
-        let endpoint = self.open_own_port(bind(address)?, binding.provider, rules);
-        Ok(Box::new(endpoint.map_err(|fault| Error::cannot_listen(address, &fault))?))
+        Ok(Box::new(self.open_own_port(binding.pin(listen), binding.provider, rules)?))
     }
 }
 
@@ -141,9 +128,31 @@ impl Endpoint for Mounted {
 
 /// A session's own listener.
 pub struct OwnPort {
-    pub url: String,
-    pub port: u16,
-    pub handle: ServerHandle,
+    url: String,
+    port: u16,
+    server: Server,
+}
+
+impl OwnPort {
+    pub fn open<F: Future<Output = Result<HttpResponse>> + 'static>(
+        host: &dyn Host,
+        (scheme, address): (&str, SocketAddr),
+        rules: &Rules,
+        serve: impl Fn(HttpRequest, web::Payload) -> F + Clone + Send + Sync + 'static,
+    ) -> Result<Self> {
+        let (socket, bound) = bind(address)?;
+        let answer = move |request, body| {
+            serve(request, body).map(|served| served.unwrap_or_else(|error| problem(&error)))
+        };
+        let server = Server::start(socket, rules, move |app| {
+            app.default_service(web::to(answer.clone()));
+        })?;
+        Ok(Self {
+            url: format!("{scheme}://{}", host.advertise(bound)),
+            port: bound.port(),
+            server,
+        })
+    }
 }
 
 #[async_trait]
@@ -157,6 +166,6 @@ impl Endpoint for OwnPort {
     }
 
     async fn close(&self, _: Ending) {
-        self.handle.stop(true).await;
+        self.server.stop().await;
     }
 }

@@ -1,6 +1,5 @@
 //! What every HTTP listener has in common: its socket, TLS, and who is let in.
 
-use std::any::Any;
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 
@@ -44,40 +43,15 @@ pub fn client_certificate(request: &HttpRequest) -> Option<ClientCertificate> {
     request.conn_data().cloned()
 }
 
-/// For `HttpServer::on_connect`.
-pub fn note_certificate(connection: &dyn Any, data: &mut Extensions) {
-    let chain = connection
-        .downcast_ref::<TlsStream<tokio::net::TcpStream>>()
-        .and_then(|own| own.get_ref().1.peer_certificates());
+pub fn note_certificate(connection: &TlsStream<tokio::net::TcpStream>, data: &mut Extensions) {
+    let chain = connection.get_ref().1.peer_certificates();
     if let Some(certificate) = chain.and_then(|all| ClientCertificate::of(all.first()?)) {
         data.insert(certificate);
     }
 }
 
-/// Starts an `HttpServer` on a socket, by the rules. The server's type cannot be named.
-#[macro_export]
-macro_rules! run {
-    ($server:expr, $socket:expr, $rules:expr) => {{
-        let server = $server
-            .tcp_nodelay(true)
-            .disable_signals()
-            .shutdown_timeout(1)
-            .on_connect($crate::note_certificate);
-        let server = server.tls_handshake_timeout(std::time::Duration::from_secs(10));
-        let listening = match $rules.tls.clone() {
-            Some(tls) => server.listen_rustls_0_23($socket, tls),
-            None => server.listen($socket),
-        };
-        listening.map(|server| {
-            let running = server.run();
-            let handle = running.handle();
-            tokio::spawn(running);
-            handle
-        })
-    }};
-}
-
-pub fn bind(address: SocketAddr) -> Result<TcpListener> {
+/// The socket, and the address that it was given.
+pub fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
     let listen = || {
         let socket = socket2::Socket::new(
             socket2::Domain::for_address(address),
@@ -88,7 +62,8 @@ pub fn bind(address: SocketAddr) -> Result<TcpListener> {
         socket.bind(&address.into())?;
         // The standard library's queue of 128 overflows when many clients connect at once.
         socket.listen(2048)?;
-        Ok(socket.into())
+        let socket = TcpListener::from(socket);
+        socket.local_addr().map(|bound| (socket, bound))
     };
     listen().map_err(|fault: io::Error| Error::cannot_listen(address, &fault))
 }

@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
+use actix_web::{HttpRequest, HttpResponse, web};
 use actix_ws::{AggregatedMessage, AggregatedMessageStream, CloseCode, Closed, Session};
 use bytes::Bytes;
 use spokewise_core::{
     Changes, Endpoint, Error, Opaque, Operation, Payload, Provider, Request, Result,
 };
-use spokewise_http::{OwnPort, Rules, bearer_token, problem};
+use spokewise_http::{OwnPort, Rules, bearer_token};
 use spokewise_payload::outgoing::Presenter;
 use spokewise_payload::{Format, document, json};
 
@@ -28,18 +28,9 @@ pub struct Served {
 }
 
 pub fn open(cloud: &Cloud, address: SocketAddr, served: Served) -> Result<Box<dyn Endpoint>> {
-    let cannot = |fault| Error::cannot_listen(address, &fault);
-    let listener = spokewise_http::bind(address)?;
-    let bound = listener.local_addr().map_err(cannot)?;
-    let rules = served.rules.clone();
-    let serve = move |request, body| {
-        let accepted = served.clone().accept(request, body);
-        async { accepted.await.unwrap_or_else(|error| problem(&error)) }
-    };
-    let server = HttpServer::new(move || App::new().default_service(web::to(serve.clone())));
-    let handle = spokewise_http::run!(server.workers(1), listener, rules).map_err(cannot)?;
-    let url = format!("{}://{}", rules.scheme().replace("http", "ws"), cloud.host.advertise(bound));
-    Ok(Box::new(OwnPort { url, port: bound.port(), handle }))
+    let (rules, scheme) = (served.rules.clone(), served.rules.scheme().replace("http", "ws"));
+    let serve = move |request, body| served.clone().accept(request, body);
+    Ok(Box::new(OwnPort::open(&*cloud.host, (&scheme, address), &rules, serve)?))
 }
 
 impl Served {

@@ -1,0 +1,161 @@
+//! A running listener. actix's own would start threads for each, and none of them could be shared.
+
+use std::fmt::Debug;
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix_http::body::BoxBody;
+use actix_http::{HttpServiceBuilder, Request, Response, TlsAcceptorConfig};
+use actix_service::{IntoServiceFactory, Service, ServiceFactory, ServiceFactoryExt, map_config};
+use actix_web::dev::AppConfig;
+use actix_web::{App, web};
+use spokewise_core::{ErrorKind, Result};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use crate::Rules;
+use crate::listener::note_certificate;
+use crate::workers::Workers;
+
+/// Any more wait in the system's queue.
+const CONNECTIONS_PER_WORKER: usize = 25_000;
+const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const FAREWELL: Duration = Duration::from_secs(1);
+/// After a failure such as running out of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Holding this keeps the port open.
+pub struct Server(Arc<Shared>);
+
+struct Shared {
+    routes: Box<dyn Fn(&mut web::ServiceConfig) + Send + Sync>,
+    tls: Option<rustls::ServerConfig>,
+    /// No new connection or request is taken.
+    draining: CancellationToken,
+    stopped: CancellationToken,
+    /// Has a token for the socket and for each connection.
+    open: TaskTracker,
+}
+
+struct Accepted {
+    stream: TcpStream,
+    place: (OwnedSemaphorePermit, TaskTrackerToken),
+}
+
+impl Server {
+    pub fn start(
+        socket: TcpListener,
+        rules: &Rules,
+        routes: impl Fn(&mut web::ServiceConfig) + Send + Sync + 'static,
+    ) -> Result<Self> {
+        let socket = socket.set_nonblocking(true).and_then(|()| socket.try_into());
+        let socket = socket
+            .map_err(|fault| ErrorKind::Internal.because(format!("cannot listen: {fault}")))?;
+        let shared = Arc::new(Shared {
+            routes: Box::new(routes),
+            tls: rules.tls.clone(),
+            draining: CancellationToken::new(),
+            stopped: CancellationToken::new(),
+            open: TaskTracker::new(),
+        });
+        let accepting = shared.clone().accept(socket);
+        shared.open.spawn(shared.draining.clone().run_until_cancelled_owned(accepting));
+        Ok(Self(shared))
+    }
+
+    /// Gives the last answers a moment to leave, and returns once the port is free.
+    pub async fn stop(&self) {
+        let Shared { draining, stopped, open, .. } = &*self.0;
+        draining.cancel();
+        open.close();
+        let _ = tokio::time::timeout(FAREWELL, open.wait()).await;
+        stopped.cancel();
+        open.wait().await;
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.0.draining.cancel();
+        self.0.stopped.cancel();
+    }
+}
+
+impl Shared {
+    /// Deals the connections out to the workers in turn.
+    async fn accept(self: Arc<Self>, socket: tokio::net::TcpListener) {
+        let workers = Workers::get();
+        let places = Arc::new(Semaphore::new(CONNECTIONS_PER_WORKER * workers.count()));
+        let mut queues = vec![None; workers.count()];
+        for worker in (0..workers.count()).cycle() {
+            let Ok(place) = places.clone().acquire_owned().await else { return };
+            let Ok(stream) = socket.accept().await.and_then(|(stream, _)| stream.into_std()) else {
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+                continue;
+            };
+            let queue = queues[worker].get_or_insert_with(|| {
+                let ((queue, arrivals), this) = (mpsc::unbounded_channel(), self.clone());
+                workers.spawn(worker, move || this.work(arrivals));
+                queue
+            });
+            let _ = queue.send(Accepted { stream, place: (place, self.open.token()) });
+        }
+    }
+
+    async fn work(self: Arc<Self>, arrivals: mpsc::UnboundedReceiver<Accepted>) {
+        let app = App::new().configure(&self.routes).into_factory();
+        let app =
+            map_config(app.map_err(|fault| fault.error_response()), |()| AppConfig::default());
+        let Some(tls) = self.tls.clone() else {
+            return self.serve(self.http().finish(app).tcp(), arrivals).await;
+        };
+        let http = self.http().on_connect_ext(note_certificate).finish(app);
+        let handshake = TlsAcceptorConfig::default().handshake_timeout(HANDSHAKE_TIMEOUT);
+        self.serve(http.rustls_0_23_with_config(tls, handshake), arrivals).await;
+    }
+
+    fn http<T, S>(&self) -> HttpServiceBuilder<T, S>
+    where
+        S: ServiceFactory<
+                Request,
+                Config = (),
+                Error: Into<Response<BoxBody>> + 'static,
+                InitError: Debug,
+            >,
+        <S::Service as Service<Request>>::Future: 'static,
+    {
+        let draining = self.draining.clone();
+        HttpServiceBuilder::default()
+            .tcp_nodelay(true)
+            .client_request_timeout(HEAD_TIMEOUT)
+            .client_disconnect_timeout(FAREWELL)
+            .graceful_shutdown_signal(move || draining.clone().cancelled_owned())
+    }
+
+    async fn serve(
+        &self,
+        factory: impl ServiceFactory<
+            tokio::net::TcpStream,
+            Config = (),
+            Service: Service<tokio::net::TcpStream, Future: 'static>,
+        >,
+        mut arrivals: mpsc::UnboundedReceiver<Accepted>,
+    ) {
+        let Ok(service) = factory.new_service(()).await else { return };
+        while let Some(Accepted { stream, place }) = arrivals.recv().await {
+            // TLS bounds its handshakes under way by not being ready.
+            let ready = std::future::poll_fn(|context| service.poll_ready(context));
+            let Some(Ok(())) = self.draining.run_until_cancelled(ready).await else { continue };
+            let Ok(stream) = stream.try_into() else { continue };
+            let connection = self.stopped.clone().run_until_cancelled_owned(service.call(stream));
+            tokio::task::spawn_local(async move {
+                connection.await;
+                drop(place);
+            });
+        }
+    }
+}
