@@ -6,6 +6,8 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use spokewise_adapt::{BROWSE, POLL_INTERVAL, Streams};
 use spokewise_core::{
@@ -14,7 +16,7 @@ use spokewise_core::{
     Turnstile, async_trait,
 };
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit, watch};
 use tokio::time::{Instant, timeout};
 use tokio_util::task::TaskTracker;
 
@@ -150,14 +152,19 @@ impl Gate {
     }
 
     /// One request of a consumer that has been let in.
-    pub async fn pass(&self, request: Request) -> Result<Response> {
-        let Some(id) = self.audited_as.as_ref().filter(|_| request.operation.changes_something())
-        else {
-            return self.by_the_rules(request).await;
+    pub async fn pass(&self, mut request: Request) -> Result<Response> {
+        request.deadline = Some(std::time::Instant::now() + self.limits.deadline);
+        let operation = request.operation;
+        let audited_as = self.audited_as.as_ref().filter(|_| operation.changes_something());
+        let audited = audited_as.map(|id| (id, request.path.clone()));
+        let (_place, work) = match self.check_rules(&request) {
+            Ok(place) => (Some(place), self.start(request)),
+            Err(refusal) => (None, std::future::ready(Err(refusal)).boxed()),
         };
-        let (operation, path) = (request.operation, request.path.clone());
-        let outcome = Box::pin(self.by_the_rules(request)).await;
-        crate::audit::write(id, operation, &path, &outcome);
+        let outcome = self.measured(operation, work).await;
+        if let Some((id, path)) = audited {
+            crate::audit::write(id, operation, &path, &outcome);
+        }
         outcome
     }
 
@@ -171,25 +178,27 @@ impl Gate {
         Err(reason)
     }
 
-    async fn by_the_rules(&self, mut request: Request) -> Result<Response> {
-        request.deadline = Some(std::time::Instant::now() + self.limits.deadline);
-        self.measured(request.operation, async {
-            if self.read_only && request.operation.changes_something() {
-                return Err(ErrorKind::Denied.because("this session is read-only"));
-            }
-            let _place = self.quota.admit(&request)?;
-            let Some(prefixes) = &self.allow else { return self.carry_out(request).await };
-            let turn = self.arrivals.enter(request.operation.changes_something().then_some(()));
-            Box::pin(self.check_allowed(prefixes, &request)).await?;
-            turn.start(self.carry_out(request)).await
-        })
-        .await
+    fn check_rules(&self, request: &Request) -> Result<SemaphorePermit<'_>> {
+        if self.read_only && request.operation.changes_something() {
+            return Err(ErrorKind::Denied.because("this session is read-only"));
+        }
+        self.quota.admit(request)
     }
 
-    async fn carry_out(&self, request: Request) -> Result<Response> {
+    // Boxed, so that the usual request does not carry room for what `allow` and the outbox need.
+    fn start(&self, request: Request) -> BoxFuture<'_, Result<Response>> {
+        let Some(prefixes) = &self.allow else { return self.carry_out(request) };
+        let turn = self.arrivals.enter(request.operation.changes_something().then_some(()));
+        Box::pin(async move {
+            self.check_allowed(prefixes, &request).await?;
+            turn.start(async { self.carry_out(request).await }).await
+        })
+    }
+
+    fn carry_out(&self, request: Request) -> BoxFuture<'_, Result<Response>> {
         match self.duty.outbox.as_ref().filter(|_| request.operation.changes_something()) {
-            Some(outbox) => Box::pin(outbox.deliver(request)).await,
-            None => self.provider.call(request).await,
+            Some(outbox) => outbox.deliver(request).boxed(),
+            None => self.provider.call(request),
         }
     }
 

@@ -1,6 +1,6 @@
 //! The requests seen lately, so that a repeated one is acted on once and gets the same reply.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ const ENTRY_BYTES: usize = 96;
 const PEER_BYTES: usize = 256;
 /// When memory is short each sender keeps this many. One that has moved on so far has stopped
 /// retransmitting the older ones.
-const KEPT_UNDER_PRESSURE: usize = 16;
+const KEPT_UNDER_PRESSURE: u32 = 16;
 
 pub enum Seen<'a> {
     New,
@@ -33,10 +33,12 @@ pub struct Exchanges {
 #[derive(Default)]
 struct Peer {
     by_id: HashMap<Id, Entry>,
-    order: VecDeque<(Id, Instant)>,
+    /// Of its requests so far.
+    count: u32,
 }
 
 struct Entry {
+    number: u32,
     began: Instant,
     reply: Option<Box<[u8]>>,
 }
@@ -69,9 +71,9 @@ impl Exchanges {
             return Seen::NoRoom;
         }
         let peer = self.peers.entry(sender).or_default();
-        self.bytes += ENTRY_BYTES + if peer.order.is_empty() { PEER_BYTES } else { 0 };
-        peer.order.push_back((id, now));
-        peer.by_id.insert(id, Entry { began: now, reply: None });
+        self.bytes += ENTRY_BYTES + if peer.by_id.is_empty() { PEER_BYTES } else { 0 };
+        peer.count = peer.count.wrapping_add(1);
+        peer.by_id.insert(id, Entry { number: peer.count, began: now, reply: None });
         Seen::New
     }
 
@@ -84,33 +86,24 @@ impl Exchanges {
     }
 
     pub fn expire(&mut self) {
-        self.trim(usize::MAX);
+        self.trim(u32::MAX);
     }
 
-    fn trim(&mut self, most: usize) {
+    fn trim(&mut self, most: u32) {
         let (now, mut bytes) = (Instant::now(), 0);
-        self.peers.retain(|_, Peer { by_id, order }| {
-            let before = order.len();
-            while let Some(&(id, began)) = order.front()
-                && (order.len() > most || now - began >= EXCHANGE_LIFETIME)
-            {
-                order.pop_front();
-                if by_id.get(&id).is_some_and(|entry| entry.began == began) {
-                    by_id.remove(&id);
-                }
-            }
-            if order.len() < before / 2 {
+        self.peers.retain(|_, Peer { by_id, count }| {
+            by_id.retain(|_, entry| {
+                count.wrapping_sub(entry.number) < most && now - entry.began < EXCHANGE_LIFETIME
+            });
+            if by_id.len() < by_id.capacity() / 3 {
                 by_id.shrink_to_fit();
-                order.shrink_to_fit();
             }
-            let replies: usize = by_id
-                .values()
-                .filter_map(|entry| entry.reply.as_ref())
-                .map(|reply| reply.len())
-                .sum();
-            bytes +=
-                if order.is_empty() { 0 } else { PEER_BYTES + order.len() * ENTRY_BYTES + replies };
-            !order.is_empty()
+            let size =
+                |entry: &Entry| ENTRY_BYTES + entry.reply.as_ref().map_or(0, |own| own.len());
+            if !by_id.is_empty() {
+                bytes += PEER_BYTES + by_id.values().map(size).sum::<usize>();
+            }
+            !by_id.is_empty()
         });
         self.bytes = bytes;
     }

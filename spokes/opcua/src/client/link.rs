@@ -3,6 +3,8 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use opcua::types::{
     AttributeId, DataValue, NodeId, ReadRequest, ReadValueId, StatusCode,
     TranslateBrowsePathsToNodeIdsRequest, VariableId, Variant, WriteRequest,
@@ -123,15 +125,17 @@ impl Link {
     pub async fn run(self: &Arc<Self>, silence: Duration, probe_every: Duration) -> Error {
         let size = |operations| CallSize { operations, bytes: self.limits.bytes };
         let channel = &self.channel;
-        tokio::select! {
-            reason = channel.ended() => reason,
-            never = self.reads.run(channel, size(self.limits.reads)) => never,
-            never = self.writes.run(channel, size(self.limits.writes)) => never,
-            never = self.translations.run(channel, size(self.limits.translations)) => never,
-            never = self.monitor.run(self) => never,
-            reason = self.probe(probe_every) => reason,
-            reason = self.notice_silence(silence) => reason,
-        }
+        // Unlike with `select!`, only the duty that was woken is polled.
+        let mut duties = FuturesUnordered::from_iter([
+            channel.ended().boxed(),
+            async { self.reads.run(channel, size(self.limits.reads)).await }.boxed(),
+            async { self.writes.run(channel, size(self.limits.writes)).await }.boxed(),
+            async { self.translations.run(channel, size(self.limits.translations)).await }.boxed(),
+            async { self.monitor.run(self).await }.boxed(),
+            self.probe(probe_every).boxed(),
+            self.notice_silence(silence).boxed(),
+        ]);
+        duties.select_next_some().await
     }
 
     pub fn end(&self, reason: &Error) {

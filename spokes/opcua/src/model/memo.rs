@@ -37,8 +37,8 @@ impl<V: Clone> Memo<V> {
         if let Some(known) = cell.get() {
             return Ok(known.clone());
         }
-        // Boxed, so that the callers' futures stay small on the usual path.
-        let learned = Box::pin(cell.get_or_try_init(learn)).await.cloned();
+        // Boxed twice, so that only those who wait carry room for waiting, and only one for learning.
+        let learned = Box::pin(cell.get_or_try_init(|| Box::pin(learn()))).await.cloned();
         if learned.is_err() {
             self.forget(node);
         }

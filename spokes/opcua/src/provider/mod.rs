@@ -93,7 +93,7 @@ impl Provider for OpcUaProvider {
         }
         let address = Address::parse(&request.path)?;
         if request.operation.changes_something() {
-            return Box::pin(self.change(address, request)).await;
+            return Box::pin(self.change(address, &request)).await;
         }
         let link = self.lease.connection.link().await?;
         let place = link.locate(&address).await?;
@@ -166,7 +166,7 @@ impl Provider for OpcUaProvider {
 }
 
 impl OpcUaProvider {
-    async fn change(&self, address: Address, request: Request) -> Result<Response> {
+    async fn change(&self, address: Address, request: &Request) -> Result<Response> {
         request.query.expect_only(&[])?;
         let mut arrival = self.arrivals.enter([()]);
         let link = self.lease.connection.link().await?;
@@ -182,7 +182,7 @@ impl OpcUaProvider {
         match (request.operation, place.attribute) {
             (Operation::Delete, None) => {
                 let _arrival = arrival.wait().await;
-                return manage::delete_node(link, node).await;
+                return Box::pin(manage::delete_node(link, node)).await;
             }
             (Operation::Create | Operation::Update, Some(attribute)) => {
                 let incoming = Incoming::required(request.payload.as_ref())?;
@@ -202,24 +202,29 @@ impl OpcUaProvider {
             }
             (_, None) => {}
         }
-        let command = Command::parse(&request)?;
+        let command = Command::parse(request)?;
         if !matches!(command, Command::Pack(_) | Command::Call(_)) {
             arrival = arrival.wait().await;
         }
+        // The rare ones are boxed, so that a crowd of sensors does not carry room for them.
         match command {
             Command::Pack(records) => {
                 let (timestamps, deadline) = (self.write_timestamps, request.deadline);
                 pack::write(link, node, records, arrival, timestamps, deadline).await
             }
-            Command::AddNode(new) => manage::add_node(link, node, new).await,
-            Command::AddReference(reference) => manage::add_reference(link, node, reference).await,
+            Command::AddNode(new) => Box::pin(manage::add_node(link, node, new)).await,
+            Command::AddReference(reference) => {
+                Box::pin(manage::add_reference(link, node, reference)).await
+            }
             Command::DeleteReference(reference) => {
-                manage::delete_reference(link, node, reference).await
+                Box::pin(manage::delete_reference(link, node, reference)).await
             }
             _ if request.redelivered => Err(ErrorKind::Unconfirmed
                 .because("this call was delivered before and may have run; it is not run again")),
-            Command::Call(asked) => call::call(link, node, asked, arrival).await,
-            Command::Respond(response) => call::respond_to_alarm(link, node, response).await,
+            Command::Call(asked) => Box::pin(call::call(link, node, asked, arrival)).await,
+            Command::Respond(response) => {
+                Box::pin(call::respond_to_alarm(link, node, response)).await
+            }
         }
     }
 }

@@ -10,13 +10,27 @@ use super::Builtin;
 use crate::ids::{self, Namespaces};
 use crate::status;
 
+const NANOS: i128 = 1_000_000_000;
 const NANOS_PER_TICK: i128 = 100;
 const UNIX_EPOCH_TICKS: i128 = 116_444_736_000_000_000;
 
+/// Held to the years that OPC UA has.
 pub fn timestamp(time: DateTime) -> Timestamp {
-    let ticks = i128::from(time.checked_ticks().min(DateTime::endtimes_ticks()));
-    Timestamp::from_unix_nanos((ticks - UNIX_EPOCH_TICKS) * NANOS_PER_TICK)
+    Timestamp::from_unix_nanos(unix_ticks(time) * NANOS_PER_TICK)
         .expect("the years 1601 to 9999 are in range")
+}
+
+/// The earliest time stands for none.
+pub fn stated_time(time: DateTime) -> Option<Timestamp> {
+    (unix_ticks(time) > -UNIX_EPOCH_TICKS).then(|| timestamp(time))
+}
+
+// The library's own `ticks` works out both ends of its calendar on each call.
+fn unix_ticks(time: DateTime) -> i128 {
+    const LAST_SECOND: i128 = 253_402_300_799;
+    let time = time.as_chrono();
+    let nanos = i128::from(time.timestamp()) * NANOS + i128::from(time.timestamp_subsec_nanos());
+    nanos.clamp(-UNIX_EPOCH_TICKS * NANOS_PER_TICK, LAST_SECOND * NANOS).div_euclid(NANOS_PER_TICK)
 }
 
 /// Rounds down to 100 nanoseconds, and to the years that OPC UA can hold.

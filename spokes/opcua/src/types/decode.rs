@@ -3,12 +3,12 @@
 use std::borrow::Cow;
 
 use opcua::types::{
-    Array, BuiltInDataEncoding, DataValue, DateTime, ExtensionObject, NodeId, StatusCode, Variant,
+    Array, BuiltInDataEncoding, DataValue, ExtensionObject, NodeId, StatusCode, Variant,
 };
 use spokewise_core::{Error, ErrorKind, Reading, Result, Value};
 use spokewise_payload::max_depth;
 
-use super::builtin::{plain_value, status_value, timestamp};
+use super::builtin::{plain_value, stated_time, status_value, timestamp};
 use super::{Builtin, Known, Shape, Step, Stop, knowing, standard, with_codec};
 use crate::client::Link;
 use crate::{ids, status};
@@ -47,14 +47,12 @@ impl Link {
             symbol = declared.data_type.symbol(number).map(str::to_owned);
         }
         let Decoded { value, type_name } = self.decode(&variant).await?;
-        let time =
-            |time: Option<DateTime>| time.filter(|time| time.checked_ticks() != 0).map(timestamp);
         Ok(Reading {
             value,
             data_type: type_name,
             status: status::status(read.status.unwrap_or(StatusCode::Good)),
-            source_time: time(read.source_timestamp),
-            server_time: time(read.server_timestamp),
+            source_time: read.source_timestamp.and_then(stated_time),
+            server_time: read.server_timestamp.and_then(stated_time),
             symbol,
             unit: None,
             original: None,

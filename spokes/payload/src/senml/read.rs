@@ -34,7 +34,7 @@ pub struct Record {
 
 impl Record {
     pub fn full_name(&self) -> String {
-        format!("{}{}", self.base_name, self.name)
+        [&*self.base_name, &self.name].concat()
     }
 
     pub fn into_sample(self) -> Result<Sample> {
