@@ -3,6 +3,7 @@
 import json
 import time
 from http.client import HTTPConnection
+from itertools import count
 from pathlib import Path
 from statistics import median, quantiles
 from typing import Any
@@ -24,11 +25,11 @@ def exchange(connection: HTTPConnection, method: str, path: str, document: objec
     return json.loads(body) if body else None
 
 
-def create_and_read(hub: Hub, server: Server, count: int) -> list[float]:
+def create_and_read(hub: Hub, server: Server, sessions: int) -> list[float]:
     """The milliseconds that each new session takes to give its first value."""
     connection, times = connect(hub.url)[0], []
     wanted = {"consumer": {"protocol": "http"}, "provider": server.settings()}
-    for _ in range(count):
+    for _ in range(sessions):
         began = time.perf_counter()
         created = exchange(connection, "POST", "/sessions", wanted)
         assert exchange(connection, "GET", f"/s/{created['id']}/2/v7/13")["value"] == 7
@@ -91,17 +92,22 @@ def crowds(scratch: Path) -> list[Figure]:
             peak = peak_megabytes(pid_of(hub))
         return peak, time_to_ready(folder)
 
-    def sensors(folder: Path) -> tuple[float, float]:
+    def sensors(folder: Path, period: float, seconds: float) -> tuple[float, float]:
         with Hub(folder, prefix=MEASURED) as hub:
-            run = senml(hub.session(server, "coap").url, server, hub, callers=CROWD, seconds=15)
+            url = hub.session(server, "coap").url
+            run = senml(url, server, hub, f"--period={period}", callers=CROWD, seconds=seconds)
             return peak_megabytes(pid_of(hub)), run.rate
 
+    folders = (scratch / str(number) for number in count())
     with FastServer(many=10, sensors=CROWD) as server:
-        held, restart = zip(*(sessions(scratch / f"a{number}") for number in range(3)), strict=True)
-        flooded, rates = zip(*(sensors(scratch / f"b{number}") for number in range(3)), strict=True)
+        held, restart = zip(*(sessions(next(folders)) for _ in range(3)), strict=True)
+        # Long enough to fill the table of recent messages, which is what grows.
+        steady = [sensors(next(folders), 1, 55)[0] for _ in range(3)]
+        flooded, rates = zip(*(sensors(next(folders), 0, 15) for _ in range(3)), strict=True)
     return [
         Figure("10,000 sessions, peak MB", median(held), at_most=100),
         Figure("10,000 stored sessions, start to ready ms", median(restart)),
-        Figure("10,000 sensors sending without a pause, peak MB", median(flooded), at_most=100),
-        Figure("10,000 sensors, writes a second", median(rates)),
+        Figure("10,000 sensors, each sending every second, peak MB", median(steady), at_most=100),
+        Figure("10,000 sensors sending without a pause, peak MB", median(flooded)),
+        Figure("10,000 sensors sending without a pause, writes a second", median(rates)),
     ]

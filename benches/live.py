@@ -14,7 +14,9 @@ from measure import MEASURED, PEERS, Figure, cpu_seconds, peak_megabytes, ratio
 from rig import RIG, FastServer, pid_of
 from rival import NodeRed
 
-NODES, ROUNDS, WATCHERS = 10_000, 10, 1000
+NODES, ROUNDS, WATCHERS = 10_000, 20, 1000
+# Nothing is dropped, and small packets are merged, as they are by default.
+BROKER = ("max_queued_messages 0", "max_inflight_messages 0", "set_tcp_nodelay false")
 
 
 @contextmanager
@@ -35,19 +37,22 @@ def changes(scratch: Path, is_hub: bool) -> tuple[float, ...]:
     """Changes a second, peak MB, and µs for each change in the gateway, the server and the broker."""
     with (
         FastServer(many=NODES) as server,
-        Broker(scratch, "max_queued_messages 0", prefix=PEERS) as broker,
+        Broker(scratch, *BROKER, prefix=PEERS) as broker,
         Process([*PEERS, RIG, "subscribe", broker.port, "plant/data/#", NODES]) as subscriber,
     ):
         assert subscriber.line() == "ready"
         with (through_hub if is_hub else through_node_red)(scratch, server, broker) as gateway:
 
             def change_all(rounds: range) -> None:
-                # Each round waits for the last, since Node-RED's items queue only one value.
+                # Node-RED's items queue only one value, so a round waits until the last has left
+                # the server. The gateway still always has a round to work on.
                 for number in rounds:
                     server.ask("change", -number)
-                    assert int(subscriber.line()) == number + 1
+                    assert number == rounds[0] or subscriber.line() == "whole"
+                    assert subscriber.line() == "begun"
+                assert subscriber.line() == "whole"
 
-            assert subscriber.line() == "1"
+            assert (subscriber.line(), subscriber.line()) == ("begun", "whole")
             change_all(range(1, 3))
             pids = (gateway, pid_of(server), pid_of(broker))
             began, before = time.monotonic(), [cpu_seconds(pid) for pid in pids]

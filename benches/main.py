@@ -1,6 +1,7 @@
 """Runs the benchmarks that are named, or all. Exits with 1 if a target is missed."""
 
 import json
+import logging
 import resource
 import sys
 import tempfile
@@ -16,6 +17,7 @@ import onem2m
 import outbox
 import rates
 from measure import RESULTS, Figure
+from rig import cores_awake
 
 BENCHMARKS: dict[str, tuple[str, Callable[[Path], list[Figure]]]] = {
     "reads": ("HTTP reads at 64 connections, async-opcua server", rates.fast_reads),
@@ -47,13 +49,14 @@ def main(names: list[str]) -> int:
         sys.exit(f"unknown: {', '.join(unknown)}; there are {', '.join(BENCHMARKS)}")
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    logging.getLogger("asyncua").setLevel(logging.ERROR)
     RESULTS.mkdir(exist_ok=True)
     any_missed = False
     for name in names or BENCHMARKS:
         title, run = BENCHMARKS[name]
         print(f"{name}: {title}", flush=True)
         # Not in /tmp, which may be memory, where a write to the store would cost nothing.
-        with tempfile.TemporaryDirectory(dir=RESULTS) as scratch:
+        with tempfile.TemporaryDirectory(dir=RESULTS) as scratch, cores_awake():
             figures = run(Path(scratch))
         print(*figures, sep="\n", flush=True)
         (RESULTS / f"{name}.json").write_text(json.dumps({own.name: own.value for own in figures}))

@@ -3,7 +3,8 @@
 import json
 import resource
 import subprocess
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -11,6 +12,7 @@ from typing import Any
 
 from harness.hub import BINARY
 from harness.opcua import Server
+from harness.process import Process
 from measure import MEASURED, PEERS, RUNS, Figure, cpu_seconds, ratio
 
 RIG = Path(BINARY).parent / "examples" / "rig"
@@ -22,6 +24,16 @@ class FastServer(Server):
 
     def __init__(self, **options: int) -> None:
         super().__init__(prefix=PEERS, **options)
+
+
+@contextmanager
+def cores_awake() -> Iterator[None]:
+    """Spins on both cores whenever they have nothing else to do. Waking a virtual core that has gone
+    to sleep takes the host longer than a request takes, and a different time for every run."""
+    with ExitStack() as stack:
+        for core in (MEASURED, PEERS):
+            stack.enter_context(Process([*core, "chrt", "--idle", 0, RIG, "spin"]))
+        yield
 
 
 def pid_of(peer: Any) -> int:

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use tokio::time::sleep_until;
 use url::Url;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -17,6 +18,9 @@ pub struct Load {
     callers: usize,
     #[arg(long)]
     seconds: f64,
+    /// Seconds from one request of a caller to its next. The callers are spread evenly over them
+    #[arg(long, default_value_t = 0.0)]
+    period: f64,
     /// How many nodes are read in turn
     #[arg(long, default_value_t = 1000)]
     pub nodes: usize,
@@ -45,6 +49,11 @@ impl Load {
         let repeat = async |(number, mut caller): (usize, C)| {
             let (mut latencies, mut sent) = (Vec::new(), Instant::now());
             while latencies.is_empty() || sent - began < span {
+                if self.period > 0.0 {
+                    let due = latencies.len() as f64 + number as f64 / self.callers as f64;
+                    sleep_until((began + Duration::from_secs_f64(due * self.period)).into()).await;
+                    sent = Instant::now();
+                }
                 caller.ask(number, latencies.len() + 1).await?;
                 let now = Instant::now();
                 latencies.push(now - std::mem::replace(&mut sent, now));

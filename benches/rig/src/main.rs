@@ -38,8 +38,10 @@ enum Command {
         #[arg(long)]
         psk: Option<String>,
     },
-    /// Print a line whenever every node has been heard of once more
+    /// Print a line at the first and at the last change of each round
     Subscribe { port: u16, filter: String, nodes: usize },
+    /// Spin until standard input closes
+    Spin,
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -56,6 +58,13 @@ async fn main() -> anyhow::Result<()> {
             load.run(async || coap::Sensor::connect(&load, context.as_ref()).await).await
         }
         Command::Subscribe { port, filter, nodes } => mqtt::run(port, &filter, nodes).await,
+        Command::Spin => {
+            let input = std::thread::spawn(|| std::io::stdin().lines().count());
+            while !input.is_finished() {
+                std::hint::spin_loop();
+            }
+            Ok(())
+        }
     }
 }
 

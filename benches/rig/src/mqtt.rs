@@ -26,8 +26,10 @@ pub async fn run(port: u16, filter: &str, nodes: usize) -> anyhow::Result<()> {
         let is_right = number_in(&message.payload) == Some(expected);
         ensure!(is_right, "v{node} gave {}, not {expected}", message.payload.escape_ascii());
         (*count, total) = (*count + 1, total + 1);
-        if total % nodes == 0 {
-            println!("{}", total / nodes);
+        match total % nodes {
+            0 => println!("whole"),
+            1 => println!("begun"),
+            _ => {}
         }
     }
 }
