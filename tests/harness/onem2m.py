@@ -14,9 +14,9 @@ TYPES = {"acp": 1, "ae": 2, "cnt": 3, "cin": 4, "grp": 9, "sub": 23}
 
 
 class Cse:
-    def __init__(self, folder, role="main", *, registrar=None, more="", tls=None, prefix=()):
+    def __init__(self, folder, role="main", *, registrar=None, more="", tls=None, prefix=(), port=None):
         kind = "mn" if registrar else "in"
-        self.port, self.name, self.prefix = free_port(), f"cse-{kind}", prefix
+        self.port, self.name, self.prefix = port or free_port(), f"cse-{kind}", prefix
         self.root = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
         self.context = tls and ssl.create_default_context(cafile=tls[0].pem)
         self.folder = folder / f"cse-{role}-{kind}"
