@@ -33,12 +33,8 @@ pub struct Hub {
 impl Hub {
     pub async fn start(settings: Settings) -> anyhow::Result<Self> {
         let mut network = Network::new(&settings);
-        let hosts = settings.hosts.iter().chain([&network.public_host]).cloned().collect();
         let credentials = settings.credentials()?;
-        let tls = credentials.as_ref().map(Credentials::server_config).transpose()?;
-        let needs_certificate = settings.tls_client_ca.is_some();
-        let rules =
-            Arc::new(Rules { largest_body: settings.max_body, hosts, tls, needs_certificate });
+        let rules = rules(&settings, &network, credentials.as_ref())?;
         let (callbacks, largest_body) = (network.callbacks.clone(), settings.max_body);
         [settings.listen, settings.coap_listen]
             .into_iter()
@@ -61,15 +57,10 @@ impl Hub {
         let host: Arc<dyn Host> = network.clone();
         let shared = spokes::Shared::new(&data_dir);
         let pki = shared.pki.clone();
-        let Faces { http, coap, mqtt, mut all } = spokes::faces(
-            &host,
-            &settings,
-            &data_dir,
-            &shared,
-            rules.clone(),
-            http_address,
-            credentials,
-        )?;
+        let coap = CoapFace::listen(host.clone(), spokes::coap_options(&settings, credentials)?)
+            .map_err(|error| error.at("CoAP"))?;
+        let Faces { http, coap, mqtt, mut all } =
+            spokes::faces(&host, &settings, &data_dir, &shared, rules.clone(), http_address, coap);
         let mut connectors = spokes::connectors(&host, &settings, &shared);
         let cloud = Cloud::new(host.clone(), &settings, http_address).await?;
         spokes::add_arrowhead(&mut all, &mut connectors, &cloud, rules.clone(), mqtt)?;
@@ -128,6 +119,20 @@ impl Hub {
         tokio::join!(self.http.stop(true), self.coap.close());
         tracing::info!("stopped");
     }
+}
+
+/// What holds on every HTTP listener.
+pub fn rules(
+    settings: &Settings,
+    network: &Network,
+    credentials: Option<&Credentials>,
+) -> spokewise_core::Result<Arc<Rules>> {
+    Ok(Arc::new(Rules {
+        largest_body: settings.max_body,
+        hosts: settings.hosts.iter().chain([&network.public_host]).cloned().collect(),
+        tls: credentials.map(Credentials::server_config).transpose()?,
+        needs_certificate: settings.tls_client_ca.is_some(),
+    }))
 }
 
 /// Resolves on SIGTERM or Ctrl-C. Signals count from this call, not from the first poll.

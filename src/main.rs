@@ -4,6 +4,7 @@ mod api;
 mod arrowhead;
 mod audit;
 mod callbacks;
+mod check;
 mod cli;
 mod cluster;
 mod codec;

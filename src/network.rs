@@ -116,6 +116,21 @@ impl Network {
         }
     }
 
+    /// Refuses what can be refused with no look-up, and says whether that settles the matter.
+    pub fn permit_unresolved(&self, target: &Target) -> Result<bool> {
+        if let Ok(ip) = target.host.parse() {
+            return self.sift(target, vec![SocketAddr::new(ip, target.port)]).map(|_| true);
+        }
+        let could_cover = |rule: &Rule| {
+            matches!(rule.hosts, Hosts::Network(_))
+                || rule.covers(&target.host, ([127, 0, 0, 1], target.port).into())
+        };
+        if !self.rules.is_empty() && !self.rules.iter().any(could_cover) {
+            return self.sift(target, Vec::new()).map(|_| true);
+        }
+        Ok(false)
+    }
+
     /// Those of a target's addresses that may be connected to.
     fn sift(&self, target: &Target, found: Vec<SocketAddr>) -> Result<Vec<SocketAddr>> {
         let plain = found.into_iter().map(|mut address| {
@@ -179,13 +194,7 @@ impl Host for Network {
             Err(_) => "the name service does not answer".to_owned(),
         };
         // A name that no rule could cover is refused now, not retried for ever.
-        let could_cover = |rule: &Rule| {
-            matches!(rule.hosts, Hosts::Network(_))
-                || rule.covers(&target.host, ([127, 0, 0, 1], target.port).into())
-        };
-        if !self.rules.is_empty() && !self.rules.iter().any(could_cover) {
-            return self.sift(target, Vec::new());
-        }
+        self.permit_unresolved(target)?;
         Err(ErrorKind::Unavailable
             .because(format!("cannot resolve {}: {reason}", excerpt(&target.host))))
     }

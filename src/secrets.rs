@@ -13,6 +13,7 @@ use spokewise_core::{Error, ErrorKind, Result, Secret, Settings, excerpt};
 use spokewise_net::ClientTls;
 use spokewise_payload::text;
 use url::Url;
+use utoipa::ToSchema;
 
 const MARK: &str = "$secret";
 /// The grant for what the hub checks its own consumers against, and sends nowhere.
@@ -21,14 +22,18 @@ const CONSUMERS: &str = "consumers";
 const DESTINATIONS: [&str; 3] = ["url", "broker", "authorityUrl"];
 const LARGEST_FILE: u64 = 1 << 20;
 
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Deserialize, ToSchema)]
 pub struct Secrets(BTreeMap<String, Source>);
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Source {
+    /// The file that holds it. Give this or `env`.
+    #[schema(value_type = Option<String>)]
     file: Option<PathBuf>,
+    /// The variable that holds it.
     env: Option<String>,
+    /// The URLs towards which callers of the API may use it, or `consumers`.
     #[serde(default)]
     to: Vec<String>,
 }
@@ -101,7 +106,7 @@ impl Secrets {
             ))
         })?;
         let value = match (&source.file, &source.env) {
-            (Some(file), None) => read_file(file).map_err(|fault| fault.kind().to_string()),
+            (Some(file), None) => read_file(file).map_err(|fault| fault.to_string()),
             (None, Some(variable)) => {
                 std::env::var(variable).map_err(|_| "its variable is not set".to_owned())
             }

@@ -22,6 +22,10 @@ use crate::settings::Settings;
 pub struct Catalogue<T: ?Sized>(Vec<(&'static str, Arc<T>)>);
 
 impl<T: ?Sized> Catalogue<T> {
+    pub fn all(&self) -> impl Iterator<Item = (&'static str, &Arc<T>)> {
+        self.0.iter().map(|(name, spoke)| (*name, spoke))
+    }
+
     pub fn find(&self, protocol: &str) -> Result<(&'static str, &Arc<T>)> {
         let found = self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(protocol));
         found.map(|(name, spoke)| (*name, spoke)).ok_or_else(|| {
@@ -88,21 +92,15 @@ pub struct Faces {
     pub all: Catalogue<dyn Face>,
 }
 
-pub fn faces(
-    host: &Arc<dyn Host>,
+pub fn coap_options(
     settings: &Settings,
-    data_dir: &Path,
-    shared: &Shared,
-    rules: Arc<Rules>,
-    http_address: SocketAddr,
     credentials: Option<Credentials>,
-) -> Result<Faces> {
-    let http = Arc::new(HttpFace::new(host.clone(), rules, http_address));
+) -> Result<spokewise_coap::Options> {
     let keys = settings
         .coaps_keys
         .iter()
         .map(|(identity, key)| Ok((identity.clone(), settings.secrets.token(key, true)?)));
-    let options = spokewise_coap::Options {
+    Ok(spokewise_coap::Options {
         listen: settings.coap_listen,
         secure_listen: settings.coaps_listen,
         keys: keys.collect::<Result<_>>()?,
@@ -111,8 +109,20 @@ pub fn faces(
             largest_body: settings.max_body,
             most_transfers: settings.max_transfers,
         },
-    };
-    let coap = Arc::new(CoapFace::listen(host.clone(), options).map_err(|error| error.at("CoAP"))?);
+    })
+}
+
+pub fn faces(
+    host: &Arc<dyn Host>,
+    settings: &Settings,
+    data_dir: &Path,
+    shared: &Shared,
+    rules: Arc<Rules>,
+    http_address: SocketAddr,
+    coap: CoapFace,
+) -> Faces {
+    let http = Arc::new(HttpFace::new(host.clone(), rules, http_address));
+    let coap = Arc::new(coap);
     let mqtt = Arc::new(MqttFace::new(host.clone(), settings.max_body, data_dir.join("mqtt")));
     let all = Catalogue::<dyn Face>(vec![
         ("http", http.clone()),
@@ -122,7 +132,7 @@ pub fn faces(
         ("opcua", Arc::new(OpcUaFace::new(host.clone(), shared.pki.clone(), settings.max_body))),
         ("mqtt", mqtt.clone()),
     ]);
-    Ok(Faces { http, coap, mqtt, all })
+    Faces { http, coap, mqtt, all }
 }
 
 /// Arrowhead's spokes are built on the plain ones.

@@ -4,17 +4,27 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spokewise_core::{
-    Error, Path, Result, Secret, Settings, Span, Target, excerpt, parse_settings,
+    Error, Path, Result, Secret, Settings, Shape, Span, Target, excerpt, parse_settings,
 };
 use spokewise_mqtt::broker::Access;
 use spokewise_net::ClientTls;
 use spokewise_net::http::SCHEMES;
+use utoipa::ToSchema;
 
 use super::wire::{self, LONGEST_NAME};
+
+const CHECK_EVERY: Span = Span(Duration::from_secs(15));
+const BRIDGE_IDLE_TIMEOUT: Span = Span(Duration::from_secs(3600));
 
 /// As it was written. It is read once the hub's named secrets are known.
 #[derive(Default, Deserialize)]
 pub struct Table(Option<serde_json::Value>);
+
+impl Table {
+    pub fn shape() -> Shape {
+        Shape::of::<Written>().with("broker", Access::shape("url").without("clientId").schema())
+    }
+}
 
 // It may hold passwords.
 impl std::fmt::Debug for Table {
@@ -45,7 +55,7 @@ pub enum Generation {
     V5,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Identity {
     #[default]
@@ -54,7 +64,7 @@ pub enum Identity {
     Certificate,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 pub enum Policy {
     #[serde(rename = "NONE")]
     None,
@@ -69,12 +79,16 @@ pub enum Policy {
 }
 
 /// Some of a session's nodes, offered under one name.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Service {
+    /// As the registry lists it.
     pub name: String,
+    /// The id of the session that has the nodes.
     pub session: String,
+    /// Their paths.
     #[serde(default = "whole_server")]
+    #[schema(default = whole_server)]
     pub nodes: Vec<String>,
 }
 
@@ -87,20 +101,39 @@ pub struct BrokerSettings {
     pub written: Settings,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 struct Written {
+    /// The service registry's URL.
+    #[schema(pattern = "^https?://")]
     registry: Option<String>,
+    /// Of Arrowhead.
+    #[schema(default = 5, minimum = 4, maximum = 5)]
     version: Option<u8>,
+    /// Each hub needs its own. Absent, it is `Spokewise`, or `translator` in version 4.
     system_name: Option<String>,
+    /// How the hub tells the cloud who it is.
+    #[schema(default = "declared")]
     identity: Identity,
+    /// For `outsourced`, the Authentication system's URL.
+    #[schema(pattern = "^https?://")]
     authentication: Option<String>,
+    /// For `outsourced`, the hub's password there.
     password: Option<Secret>,
+    /// What guards the management of bridges. Absent, it follows from `identity`.
     policy: Option<Policy>,
+    /// How often the registration is checked.
+    #[schema(default = json!(CHECK_EVERY))]
     check_every: Option<Span>,
+    /// A bridge with no call for so long is closed.
+    #[schema(default = json!(BRIDGE_IDLE_TIMEOUT))]
     bridge_idle_timeout: Option<Span>,
+    /// Whether a hub with TLS still serves version 4 hubs and `generic_coap` bridges without it.
     plain_consumers: bool,
+    /// For MQTT consumers.
     broker: Option<serde_json::Value>,
+    /// Sessions' nodes to offer as services.
+    #[schema(default = json!([]))]
     services: Vec<Service>,
 }
 
@@ -145,10 +178,8 @@ impl CloudSettings {
             authentication: url("authentication", written.authentication)?,
             password: written.password,
             policy,
-            check_every: written.check_every.map_or(Duration::from_secs(15), |span| span.0),
-            bridge_idle_timeout: written
-                .bridge_idle_timeout
-                .unwrap_or(Span(Duration::from_secs(3600))),
+            check_every: written.check_every.unwrap_or(CHECK_EVERY).0,
+            bridge_idle_timeout: written.bridge_idle_timeout.unwrap_or(BRIDGE_IDLE_TIMEOUT),
             broker: broker.map_err(|error| error.at("broker"))?,
             plain_consumers: written.plain_consumers,
             services: written.services,

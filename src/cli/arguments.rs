@@ -34,6 +34,16 @@ pub enum Command {
     Serve(Flags),
     /// Run the hub with built-in historians, simulated CoAP bearing sensors and a simulated PLC
     Demo(Flags),
+    /// Check the settings and their sessions as `serve` would, without listening or connecting
+    CheckConfig {
+        /// The same as --config [default: SPOKEWISE_CONFIG]
+        #[arg(conflicts_with = "config")]
+        file: Option<PathBuf>,
+        #[command(flatten)]
+        flags: Flags,
+    },
+    /// Print the JSON Schema of the configuration file
+    Schema,
     /// Ask a running hub whether it is ready. Exits with 0 only if it is
     Health(Place),
     /// List, show, create and delete the sessions of a running hub
@@ -56,6 +66,7 @@ pub enum Command {
 
 /// Where a running hub is.
 #[derive(Args)]
+#[command(next_help_heading = "Reaching the hub")]
 pub struct Place {
     /// The hub's URL [default: SPOKEWISE_HUB, or else where the settings make `serve` listen]
     #[arg(long, global = true, value_name = "URL", value_hint = ValueHint::Url)]
@@ -72,6 +83,7 @@ pub struct Place {
 }
 
 #[derive(Args)]
+#[command(next_help_heading = "Reaching the hub")]
 pub struct Identity {
     /// For a hub with tlsClientCa, in PEM or PKCS#12 [default: SPOKEWISE_CLIENT_CERTIFICATE]
     #[arg(long, global = true, value_name = "FILE")]
@@ -117,7 +129,7 @@ pub struct Creation {
     /// A provider's URL, a file with a session, or - for standard input
     #[arg(value_name = "URL|FILE", value_hint = ValueHint::FilePath)]
     pub source: Option<String>,
-    /// [default: the file's, or one that the hub makes up]
+    /// The session's id [default: the file's, or one that the hub makes up]
     #[arg(long)]
     pub id: Option<String>,
     /// http, coap, mqtt, opcua, onem2m or dtdl [default: the file's, or http]
@@ -131,7 +143,7 @@ pub struct Creation {
     /// Replace a session that has the same id
     #[arg(long)]
     pub replace: bool,
-    /// [default: by the file's ending, or else by its first line]
+    /// Of the input [default: by the file's ending, or else by its first line]
     #[arg(long)]
     pub format: Option<Format>,
 }
@@ -237,7 +249,7 @@ pub struct Device {
     /// Where the certificate and the trust list are kept [default: the hub's]
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub data_dir: Option<String>,
-    /// Tell failures apart by the codes that `spokewise --help` lists
+    /// Tell failures apart by the codes that `spokewise --help` lists, as other commands always do
     #[arg(long)]
     pub detailed_exit_codes: bool,
 }

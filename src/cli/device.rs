@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::Value as Json;
-use spokewise_core::{Host, Provider, Settings as Members};
+use spokewise_core::{Host, Provider, Settings as Members, Shape};
 
 use super::Flags;
 use super::arguments::{Device, Stated};
@@ -19,18 +19,18 @@ pub async fn connect(device: &Device) -> Done<(Arc<dyn Provider>, Duration)> {
         Settings::load(&Flags { data_dir: device.data_dir.clone(), ..Flags::default() })?;
     let mut own = provider_at(&device.url);
     log_in(&mut own, &device.stated)?;
-    for setting in &device.stated.settings {
-        let (key, text) = split(setting)?;
-        own.insert(key.to_owned(), typed(text));
-    }
-    let protocol = own.shift_remove("protocol").unwrap_or_default();
     let host: Arc<dyn Host> = Arc::new(Network::new(&settings));
     let connectors =
         spokes::connectors(&host, &settings, &spokes::Shared::new(&settings.data_dir()?));
-    let (_, connector) =
-        connectors.find(protocol.as_str().unwrap_or_default()).map_err(|error| {
-            Failure::usage(format!("{error}; try a URL such as opc.tcp://host:4840/"))
-        })?;
+    for setting in &device.stated.settings {
+        let (key, text) = split(setting)?;
+        let shape = connectors.find(protocol(&own)).map(|(_, connector)| connector.shape());
+        own.insert(key.to_owned(), typed(text, &shape.unwrap_or_default(), key));
+    }
+    let (_, connector) = connectors.find(protocol(&own)).map_err(|error| {
+        Failure::usage(format!("{error}; try a URL such as opc.tcp://host:4840/"))
+    })?;
+    own.shift_remove("protocol");
     Ok((connector.open(&own).await?, settings.request_timeout.0))
 }
 
@@ -53,7 +53,13 @@ pub fn split(setting: &str) -> Done<(&str, &str)> {
     setting.split_once('=').ok_or_else(|| Failure::usage("--set takes KEY=VALUE"))
 }
 
-pub fn typed(text: &str) -> Json {
-    let structured = serde_json::from_str(text).ok().filter(|parsed: &Json| !parsed.is_number());
-    structured.unwrap_or_else(|| text.into())
+pub fn protocol(side: &Members) -> &str {
+    side.get("protocol").and_then(Json::as_str).unwrap_or_default()
+}
+
+/// JSON, or else text. Digits are a number only for a key that takes one.
+pub fn typed(text: &str, shape: &Shape, key: &str) -> Json {
+    let takes_number = shape.property(key).is_some_and(|own| own["type"] == "integer");
+    let parsed = serde_json::from_str(text).ok();
+    parsed.filter(|own: &Json| takes_number || !own.is_number()).unwrap_or_else(|| text.into())
 }

@@ -24,7 +24,7 @@ pub async fn run(command: Dtdl, output: &Output) -> Done {
     let generated = match command {
         Dtdl::Check { paths } => return check(&paths, output),
         Dtdl::ToNodeset { paths } => {
-            let model = model(&paths, output)?.map_err(|faults| invalid(&faults, output))?;
+            let model = model(&paths, output)?.map_err(invalid)?;
             let catalogue = Catalogue::new(model);
             catalogue.losses().into_iter().for_each(|loss| output.warn(&loss));
             progress.step(CRAWLING, None);
@@ -61,7 +61,7 @@ pub async fn run(command: Dtdl, output: &Output) -> Done {
     let validated = Model::parse(std::slice::from_ref(&document));
     progress.finish();
     warnings.iter().for_each(|warning| output.warn(warning));
-    validated.map_err(|faults| invalid(&faults, output))?;
+    validated.map_err(invalid)?;
     output.json(format_args!("{:#}", document.json))
 }
 
@@ -79,21 +79,14 @@ fn check(paths: &[PathBuf], output: &Output) -> Done {
                 });
                 output.json(json!({"valid": false, "faults": listed.collect::<Vec<_>>()}))?;
             }
-            Err(invalid(&faults, output))
+            Err(invalid(faults))
         }
     }
 }
 
-fn invalid(faults: &[Fault], output: &Output) -> Failure {
-    faults.iter().for_each(|fault| output.remark(&fault.to_string()));
-    let mut error = Error::invalid(format!("the model has {}", counted(faults.len(), "fault")));
-    let parts = faults.iter().enumerate().map(|(index, fault)| spokewise_core::Failure {
-        index,
-        name: format!("{}: {}", fault.file, fault.element),
-        error: Error::invalid(&fault.rule),
-    });
-    error.failures = parts.collect();
-    error.into()
+fn invalid(faults: Vec<Fault>) -> Failure {
+    let placed = |own: Fault| (format!("{}: {}", own.file, own.element), Error::invalid(own.rule));
+    Failure::of_faults("the model", faults.into_iter().map(placed))
 }
 
 /// Fails if the files cannot be read. What they hold is then a model, or has faults.

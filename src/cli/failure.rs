@@ -4,6 +4,8 @@ use std::process::ExitCode;
 
 use spokewise_core::{Error, ErrorKind};
 
+use super::output::counted;
+
 pub const EXIT_CODES: &str = "Exit codes:
   0    Done
   1    Invalid input: a setting, session, model, map, path or value. Or the hub cannot start
@@ -67,6 +69,16 @@ impl Failure {
 
     pub fn unreadable(file: &std::path::Path, fault: impl std::fmt::Display) -> Self {
         Self::usage(format!("cannot read {}: {fault}", file.display()))
+    }
+
+    /// Invalid input with several faults, each given with its place.
+    pub fn of_faults(subject: &str, faults: impl Iterator<Item = (String, Error)>) -> Self {
+        let parts = faults.enumerate();
+        let parts =
+            parts.map(|(index, (name, error))| spokewise_core::Failure { index, name, error });
+        let failures: Vec<_> = parts.collect();
+        let detail = format!("{subject} has {}", counted(failures.len(), "fault"));
+        Error { failures, ..Error::invalid(detail) }.into()
     }
 
     pub fn interrupted() -> Self {

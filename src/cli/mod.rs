@@ -10,6 +10,7 @@
 //! | the others | A command, or a group of them, each |
 
 mod arguments;
+mod check_config;
 mod client;
 mod device;
 mod dtdl;
@@ -31,9 +32,10 @@ use failure::{Done, Exit, Failure};
 use output::Output;
 use serde_json::json;
 
+use crate::check::Spokes;
 use crate::cluster::migrate;
 use crate::hub::{self, Hub};
-use crate::settings::Settings;
+use crate::settings::{Settings, schema};
 use crate::{demo, logging};
 
 pub fn main() -> ExitCode {
@@ -71,6 +73,12 @@ async fn run(command: Command, output: &Output) -> Done {
     match command {
         Command::Serve(flags) => serve(&flags).await.map_err(Failure::cannot_start),
         Command::Demo(flags) => demo::run(&flags).await.map_err(Failure::cannot_start),
+        Command::CheckConfig { file, flags } => {
+            check_config::run(&Flags { config: file.or(flags.config), ..flags }, output).await
+        }
+        Command::Schema => {
+            output.json(format!("{:#}", schema::describe(&Spokes::with_defaults().await?)))
+        }
         Command::Health(place) => client::health(&place, output).await,
         Command::Sessions(command) => sessions::run(command, output).await,
         Command::Migrate(flags) => copy_store(&flags, output).await,

@@ -63,6 +63,9 @@ impl Output {
     }
 
     pub fn fail(&self, failure: &Failure) -> ExitCode {
+        for part in &failure.error.failures {
+            self.remark(&on_one_line(&format!("{}: {}", part.name, part.error)));
+        }
         match self.is_json {
             true => self.tell(&harmless_json(&json::encode(&document::problem(&failure.error)))),
             false => self.tell(&format!("spokewise: {}", shown(&failure.error.to_string()))),

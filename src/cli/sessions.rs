@@ -12,8 +12,10 @@ use super::client::Client;
 use super::failure::{Done, Failure};
 use super::output::{Output, on_one_line};
 use super::{device, table};
+use crate::check::Spokes;
 use crate::sessions::check_id;
 use crate::settings::file::{self, Format};
+use crate::settings::schema;
 
 const LARGEST_INPUT: u64 = 256 << 20;
 
@@ -50,7 +52,7 @@ fn path_of(id: &str) -> Done<String> {
 }
 
 async fn create(hub: &Client, creation: &Creation, output: &Output) -> Done {
-    let wanted = Json::from(wanted(creation)?);
+    let wanted = Json::from(wanted(creation, &Spokes::with_defaults().await?)?);
     let (method, path) = match (creation.replace, wanted["id"].as_str()) {
         (true, Some(id)) => (Method::PUT, path_of(id)?),
         (true, None) => return Err(Failure::usage("--replace needs an id")),
@@ -77,7 +79,7 @@ async fn create(hub: &Client, creation: &Creation, output: &Output) -> Done {
 }
 
 /// The session of the file or the URL, with what the flags add.
-fn wanted(creation: &Creation) -> Done<Members> {
+fn wanted(creation: &Creation, spokes: &Spokes) -> Done<Members> {
     let mut session = match creation.source.as_deref() {
         Some(url) if url.contains("://") => Members::from_iter([
             ("consumer".to_owned(), json!({"protocol": "http"})),
@@ -105,12 +107,18 @@ fn wanted(creation: &Creation) -> Done<Members> {
     device::log_in(side(&mut session, "provider")?, &creation.stated)?;
     for setting in &creation.stated.settings {
         let (key, text) = device::split(setting)?;
-        let (members, key) = match key.split_once('.') {
-            Some(("session", key)) => (&mut session, key),
-            Some((role @ ("consumer" | "provider"), key)) => (side(&mut session, role)?, key),
-            _ => (side(&mut session, "provider")?, key),
+        let (role, key) = match key.split_once('.') {
+            Some(parts @ ("session" | "consumer" | "provider", _)) => parts,
+            _ => ("provider", key),
         };
-        members.insert(key.to_owned(), device::typed(text));
+        let members = if role == "session" { &mut session } else { side(&mut session, role)? };
+        let protocol = device::protocol(members);
+        let shape = match role {
+            "session" => Ok(schema::session()),
+            "consumer" => spokes.faces.find(protocol).map(|(_, face)| face.shape()),
+            _ => spokes.connectors.find(protocol).map(|(_, connector)| connector.shape()),
+        };
+        members.insert(key.to_owned(), device::typed(text, &shape.unwrap_or_default(), key));
     }
     Ok(session)
 }

@@ -45,39 +45,7 @@ impl Cluster {
         if settings.nats.is_empty() {
             return Ok(None);
         }
-        let servers = settings
-            .nats
-            .iter()
-            .map(|own| own.parse::<ServerAddr>().ok().filter(|own| !own.has_user_pass()));
-        let servers: Vec<_> = servers
-            .collect::<Option<_>>()
-            .context("nats: takes URLs such as nats://host:4222, without credentials")?;
-        let password = settings
-            .nats_password
-            .as_ref()
-            .map(|own| settings.secrets.token(own, true))
-            .transpose()?;
-        let options = ConnectOptions::new()
-            .name("spokewise")
-            .retry_on_initial_connect()
-            .ping_interval(Duration::from_secs(2))
-            .connection_timeout(Duration::from_secs(2))
-            .reconnect_delay_callback(|attempts| {
-                Duration::from_millis(100) * attempts.min(5) as u32
-            });
-        // With these settings the client insists on TLS, for every server.
-        let options = match servers.iter().any(ServerAddr::tls_required) {
-            true => options
-                .tls_client_config(settings.credentials()?.unwrap_or_default().client_config()?),
-            false => options,
-        };
-        let options =
-            match (settings.nats_user.clone(), password.map(|own| own.reveal().to_owned())) {
-                (Some(user), password) => options
-                    .user_and_password(user, password.context("natsUser needs natsPassword")?),
-                (None, Some(token)) => options.token(token),
-                (None, None) => options,
-            };
+        let (servers, options) = connection(settings)?;
         let client = options.connect(servers).await.context("nats")?;
         let mut jetstream = jetstream::new(client.clone());
         jetstream.set_timeout(ANSWER_WITHIN);
@@ -86,6 +54,11 @@ impl Cluster {
         let (replicas, hub, owner) =
             (settings.nats_replicas, rand::random(), watch::Sender::default());
         Ok(Some(Arc::new(Self { client, jetstream, stream, replicas, hub, owner, log })))
+    }
+
+    /// Fails where joining would, and connects to nothing.
+    pub fn check(settings: &Settings) -> anyhow::Result<()> {
+        if settings.nats.is_empty() { Ok(()) } else { connection(settings).map(drop) }
     }
 
     async fn ensure_stream(&self) -> Result<()> {
@@ -98,6 +71,39 @@ impl Cluster {
         };
         self.jetstream.get_or_create_stream(config).await.map(drop).map_err(away)
     }
+}
+
+fn connection(settings: &Settings) -> anyhow::Result<(Vec<ServerAddr>, ConnectOptions)> {
+    let servers = settings
+        .nats
+        .iter()
+        .map(|own| own.parse::<ServerAddr>().ok().filter(|own| !own.has_user_pass()));
+    let servers: Vec<_> = servers
+        .collect::<Option<_>>()
+        .context("nats: takes URLs such as nats://host:4222, without credentials")?;
+    let password =
+        settings.nats_password.as_ref().map(|own| settings.secrets.token(own, true)).transpose()?;
+    let options = ConnectOptions::new()
+        .name("spokewise")
+        .retry_on_initial_connect()
+        .ping_interval(Duration::from_secs(2))
+        .connection_timeout(Duration::from_secs(2))
+        .reconnect_delay_callback(|attempts| Duration::from_millis(100) * attempts.min(5) as u32);
+    // With these settings the client insists on TLS, for every server.
+    let options = match servers.iter().any(ServerAddr::tls_required) {
+        true => {
+            options.tls_client_config(settings.credentials()?.unwrap_or_default().client_config()?)
+        }
+        false => options,
+    };
+    let options = match (settings.nats_user.clone(), password.map(|own| own.reveal().to_owned())) {
+        (Some(user), password) => {
+            options.user_and_password(user, password.context("natsUser needs natsPassword")?)
+        }
+        (None, Some(token)) => options.token(token),
+        (None, None) => options,
+    };
+    Ok((servers, options))
 }
 
 /// The client would otherwise keep a message, and send it when it may be long out of date.

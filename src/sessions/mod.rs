@@ -20,6 +20,7 @@ pub use commands::Command;
 use fleet::Fleet;
 use futures_util::future::join_all;
 use gate::Limits;
+pub use opening::take_base;
 use parking_lot::RwLock;
 pub use session::{Session, View};
 pub use spec::{Spec, check_id};

@@ -26,6 +26,18 @@ impl Endpoint for Elsewhere {
     async fn close(&self, _: Ending) {}
 }
 
+/// Takes out a provider's `path`, which is the hub's setting and no spoke's.
+pub fn take_base(settings: &mut spokewise_core::Settings) -> Result<Path> {
+    Ok(match settings.shift_remove("path") {
+        Some(path) => path
+            .as_str()
+            .ok_or_else(|| Error::invalid("must be text"))
+            .and_then(str::parse)
+            .map_err(|error| error.at("path"))?,
+        None => Path::default(),
+    })
+}
+
 impl Sessions {
     /// `is_configured` says that the settings are the operator's own.
     pub(super) async fn open_provider(
@@ -92,14 +104,7 @@ impl Sessions {
     async fn open_member(&self, scope: &str, side: &Side, is_configured: bool) -> Result<Member> {
         let (_, connector) = self.connectors.find(&side.protocol)?;
         let mut settings = self.secrets.fill(&side.settings, connector.secrets(), is_configured)?;
-        let base = match settings.shift_remove("path") {
-            Some(path) => path
-                .as_str()
-                .ok_or_else(|| Error::invalid("must be text"))
-                .and_then(str::parse)
-                .map_err(|error| error.at("path"))?,
-            None => Path::default(),
-        };
+        let base = take_base(&mut settings)?;
         Ok(Member { provider: connector.open_for(scope, &settings).await?, base })
     }
 

@@ -93,6 +93,8 @@ impl Side {
 }
 
 impl Spec {
+    pub const MOST_FALLBACKS: usize = MOST_FALLBACKS;
+
     pub fn from_document(document: serde_json::Value) -> Result<Self> {
         let serde_json::Value::Object(members) = document else {
             return Err(Error::invalid("a session is an object with a consumer and a provider"));

@@ -1,6 +1,7 @@
 //! The hub's settings: defaults, then a file, then `SPOKEWISE_*` variables, then flags.
 
 pub mod file;
+pub mod schema;
 mod sources;
 
 use std::collections::BTreeMap;
@@ -10,71 +11,118 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 pub use sources::{Gathered, variable};
-use spokewise_core::{Secret, Span};
+use spokewise_core::{ListenAddress, Secret, Span};
 use spokewise_net::Credentials;
+use utoipa::ToSchema;
 
 use crate::cli::Flags;
 use crate::network::Rule;
 use crate::secrets::{Secrets, Stated};
 use crate::sessions::Spec;
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 pub struct Settings {
+    /// The management API and the shared HTTP face.
+    #[schema(value_type = ListenAddress)]
     pub listen: SocketAddr,
+    /// The shared CoAP face.
+    #[schema(value_type = ListenAddress)]
     pub coap_listen: SocketAddr,
+    /// Where sessions and certificates are kept. Absent, it is `spokewise` in `XDG_STATE_HOME`, or
+    /// in `~/.local/state`.
+    #[schema(value_type = Option<String>)]
     pub data_dir: Option<PathBuf>,
-    /// Guards the management API.
+    /// Guards the management API and the metrics, and allows listening beyond loopback.
+    #[schema(value_type = Option<String>, min_length = 1)]
     pub token: Option<Secret>,
+    /// A file that holds the token.
+    #[schema(value_type = Option<String>)]
     pub token_file: Option<PathBuf>,
-    /// PEM or PKCS#12 files. With these every HTTP listener has TLS.
+    /// A PEM or PKCS#12 file. With it every HTTP listener has TLS.
+    #[schema(value_type = Option<String>)]
     pub tls_certificate: Option<PathBuf>,
+    /// The certificate's key, if that is in a file of its own.
+    #[schema(value_type = Option<String>)]
     pub tls_key: Option<PathBuf>,
+    /// For an encrypted key or a PKCS#12 file.
+    #[schema(value_type = Option<Secret>)]
     pub tls_password: Option<Stated>,
-    /// The authorities of which clients must show a certificate.
+    /// A file with the authorities of which clients must show a certificate.
+    #[schema(value_type = Option<String>)]
     pub tls_client_ca: Option<PathBuf>,
+    /// A shared CoAP port with DTLS.
+    #[schema(value_type = Option<ListenAddress>)]
     pub coaps_listen: Option<SocketAddr>,
-    /// Pre-shared keys for DTLS, by identity.
+    /// Pre-shared keys for DTLS by identity, each as text or as `hex:0a1b`.
+    #[schema(value_type = BTreeMap<String, Secret>)]
     pub coaps_keys: BTreeMap<String, Stated>,
+    /// Secrets by name, which settings refer to as `{"$secret": name}`.
+    #[schema(default = json!({}))]
     pub secrets: Secrets,
+    /// Logs each change that is made through a session.
     pub audit_writes: bool,
     /// Allows listening beyond loopback with no token.
     pub insecure: bool,
-    /// The name in endpoints, when a listener is bound to all interfaces.
+    /// The host in endpoints, when a listener is bound to all interfaces. Absent, it is the
+    /// machine's name.
     pub public_host: Option<String>,
+    /// Further names with a dot that the hub answers to.
     #[serde(deserialize_with = "list")]
     pub hosts: Vec<String>,
-    /// Empty allows every address that is not link-local.
+    /// The networks, addresses and names that sessions may connect to. Empty allows all but
+    /// link-local, multicast and cloud metadata addresses.
     #[serde(deserialize_with = "list")]
+    #[schema(value_type = Vec<String>, default = json!([]))]
     pub allow_providers: Vec<Rule>,
+    /// No OPC UA server's certificate is pinned on first use.
     pub strict_trust: bool,
+    /// How long a provider has for each request.
     pub request_timeout: Span,
+    /// Bytes in a request, on every face.
     pub max_body: usize,
+    /// Sessions in the hub.
     pub max_sessions: usize,
+    /// Open streams, `publish` paths included.
     pub max_watchers: usize,
+    /// Open streams in one session.
     pub max_session_watchers: usize,
+    /// Nesting of JSON, CBOR, XML and structures.
+    #[schema(minimum = 8, maximum = 64)]
     pub max_depth: usize,
     /// Requests a second, in each session.
+    #[schema(value_type = u32, minimum = 1)]
     pub max_rate: NonZeroU32,
     /// Requests under way, in each session.
+    #[schema(value_type = u32, minimum = 1)]
     pub max_pending: NonZeroU32,
+    /// Unfinished CoAP uploads on one port.
     pub max_transfers: usize,
     /// The servers on which several hubs keep their sessions together.
     #[serde(deserialize_with = "list")]
     pub nats: Vec<String>,
+    /// For those servers.
     pub nats_user: Option<String>,
-    /// A token, if there is no user.
+    /// That user's password. With no user, it is a token.
+    #[schema(value_type = Option<Secret>)]
     pub nats_password: Option<Stated>,
+    /// For a stream that does not exist yet. Use 3 on a NATS cluster.
     pub nats_replicas: usize,
+    /// `debug` logs each failed request.
     pub log_level: LogLevel,
+    /// Absent, it is `text` on a terminal and else `json`. Logs go to standard error.
     pub log_format: Option<LogFormat>,
+    /// The sessions that the hub has from its start.
+    #[schema(value_type = Vec<Object>)]
     pub sessions: Vec<Spec>,
+    /// The Arrowhead local cloud to join.
+    #[schema(value_type = Object, default = json!({}))]
     pub arrowhead: crate::arrowhead::Table,
 }
 
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Copy, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum LogLevel {
     #[serde(alias = "Error", alias = "ERROR")]
@@ -87,7 +135,7 @@ pub enum LogLevel {
     Debug,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize, Serialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
     #[serde(alias = "Text", alias = "TEXT")]

@@ -17,7 +17,7 @@ use crate::secrets;
 use crate::sessions::Spec;
 
 /// The settings that a variable can give: `coapListen` is `SPOKEWISE_COAP_LISTEN`.
-const KEYS: &[&str] = &[
+pub const KEYS: &[&str] = &[
     "listen",
     "coapListen",
     "dataDir",
@@ -148,6 +148,7 @@ impl Gathered {
     fn read(&mut self, file: &std::path::Path) -> anyhow::Result<(Map<String, Value>, Vec<Spec>)> {
         let format = Format::of(file).context("the name must end in .toml, .yaml or .json")?;
         let mut table = format.parse(&text::decode_document(&std::fs::read(file)?, None)?)?;
+        table.shift_remove("$schema");
         table.retain(|key, value| {
             self.note(key, format.check_blank(value).and_then(|()| check_kind(key, value)))
                 .is_some()
@@ -212,7 +213,7 @@ pub fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
-fn variable_name(key: &str) -> String {
+pub fn variable_name(key: &str) -> String {
     let letters = key.chars().flat_map(|letter| {
         letter.is_uppercase().then_some('_').into_iter().chain(letter.to_uppercase())
     });

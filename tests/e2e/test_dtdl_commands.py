@@ -73,6 +73,19 @@ def test_check_takes_files_and_folders_and_names_file_element_and_rule(tmp_path)
     assert run("dtdl", "check", tmp_path / "absent.json").returncode == 2
 
 
+def test_check_reports_in_json(tmp_path):
+    done = run("dtdl", "check", "--json", saved(tmp_path / "all.json", [OVEN, BASE]))
+    assert json.loads(done.stdout) == {"valid": True, "interfaces": 2, "faults": []}
+    done = run("dtdl", "check", "--json", oven := saved(tmp_path / "oven.json", OVEN))
+    report, problem = json.loads(done.stdout), json.loads(done.stderr)
+    assert (done.returncode, report["valid"], problem["kind"]) == (1, False, "invalid")
+    assert report["faults"][0]["file"] == str(oven) and len(problem["failures"]) == len(report["faults"])
+    done = run("dtdl", "check", "--json", tmp_path / "absent.json")
+    assert done.returncode == 2 and "absent.json" in json.loads(done.stderr)["detail"]
+    done = run("dtdl", "to-nodeset", "--json", tmp_path / "all.json")
+    assert any("Historized" in json.loads(line)["warning"] for line in done.stderr.splitlines())
+
+
 def test_a_model_becomes_a_nodeset_and_comes_back(tmp_path, reference):
     nodeset, warnings = converted(tmp_path, "to-nodeset", saved(tmp_path / "in.json", [OVEN, BASE]))
     assert "__heat;1: not expressed: Historized" in warnings

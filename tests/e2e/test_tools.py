@@ -1,11 +1,12 @@
 """browse, read, write and watch, with no hub running."""
 
 import json
+import signal
 
 import pytest
 
 from harness.hub import BINARY, environment, run
-from harness.process import Process, free_port
+from harness.process import Process, eventually, free_port
 
 
 @pytest.fixture
@@ -41,6 +42,37 @@ def test_a_failure_has_an_exit_code_and_a_cause(tool, plant, tmp_path):
         (run("browse", "plc", DATA_DIR=tmp_path), "opc.tcp://"),
     ):
         assert done.returncode == 1 and cause in done.stderr, done.stderr
+
+
+def test_detailed_exit_codes_tell_failures_apart(tool, plant, tmp_path):
+    plant.ask("put", "Double", [1.0], "BadSensorFailure")
+    asked = ("--detailed-exit-codes", "--json")
+    for done, code, kind in (
+        (tool("write", "/2/Int16", "70000", *asked), 1, "invalid"),
+        (tool("read", "/2/Speed", "--set", "Sign", *asked), 2, "invalid"),
+        (tool("read", "/2/Absent", *asked), 3, "notFound"),
+        (tool("read", "/2/Speed", *asked, ALLOW_PROVIDERS="127.0.0.2"), 4, "denied"),
+        (run("browse", f"opc.tcp://127.0.0.1:{free_port()}", *asked, DATA_DIR=tmp_path), 5, "unavailable"),
+        (tool("read", "/2/Double", *asked), 8, "failed"),
+    ):
+        assert (done.returncode, json.loads(done.stderr)["kind"]) == (code, kind), done.stderr
+    assert json.loads(done.stdout)["status"] == json.loads(done.stderr)["nativeStatus"] == "BadSensorFailure"
+    assert json.loads(tool("write", "/2/Speed", "1", "--json").stdout)["outcome"] == "changed"
+
+
+def test_a_write_in_doubt_never_looks_like_a_failure(tool, plant, tmp_path):
+    plant.quirks(writeDelay=600)
+    command = [BINARY, "write", plant.url, "/2/Speed", 7]
+    with Process(command, env=environment({"DATA_DIR": tmp_path, "REQUEST_TIMEOUT": "5m"})) as write:
+        eventually(plant.writes)
+        write.child.send_signal(signal.SIGINT)
+        assert write.child.wait(60) == 6 and "may or may not" in write.log()
+
+
+def test_set_gives_digits_the_type_that_their_key_takes(broker, tmp_path):
+    settings = ["--set", "maxTopics=5", "--set", "clientId=007", "--set", "username=12"]
+    done = run("write", broker.url, "/speed", "1", *settings, DATA_DIR=tmp_path)
+    assert done.returncode == 0, done.stderr
 
 
 def test_watch(plant, tmp_path):

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use spokewise_core::{Connector, Provider, Result, Settings, async_trait};
+use spokewise_core::{Connector, Error, Provider, Result, Settings, Shape, async_trait};
 use tokio::runtime::Handle;
 
 use crate::model::{Declarations, Modelled, Resources, Shared};
@@ -14,6 +14,16 @@ use crate::model::{Declarations, Modelled, Resources, Shared};
 pub trait Dial: Send + Sync + 'static {
     /// Fails only for bad settings. Tasks that outlast a request belong on `runtime`.
     async fn dial(&self, settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>>;
+
+    /// As [`Connector::check`].
+    async fn check(&self, _settings: Settings) -> Result<()> {
+        Err(Error::unchecked())
+    }
+
+    /// As [`Connector::shape`].
+    fn shape(&self) -> Shape {
+        Shape::default()
+    }
 
     /// The settings that must never be echoed.
     fn secrets(&self) -> &'static [&'static str] {
@@ -61,6 +71,16 @@ impl<D: Dial> Connector for ResourceConnector<D> {
         }
         open.insert(key, Arc::downgrade(&first.0));
         Ok(Arc::new(first))
+    }
+
+    async fn check(&self, _session: &str, settings: &Settings) -> Result<()> {
+        let mut own = settings.clone();
+        Declarations::take(&mut own)?;
+        self.dial.check(own).await
+    }
+
+    fn shape(&self) -> Shape {
+        self.dial.shape().and(Declarations::shape())
     }
 
     fn secrets(&self) -> &'static [&'static str] {

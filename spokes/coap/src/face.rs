@@ -7,9 +7,11 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use serde::Deserialize;
 use spokewise_core::{
-    Binding, Ending, Endpoint, Error, Face, Host, Provider, Result, async_trait, parse_settings,
+    Binding, Claim, Draft, Ending, Endpoint, Error, Face, Host, ListenAddress, Provider, Result,
+    Secret, Settings, Shape, async_trait, parse_settings,
 };
 use spokewise_net::Credentials;
+use utoipa::ToSchema;
 
 use crate::dtls::{Context, Keys};
 use crate::server::{Limits, Listener, Routes};
@@ -19,7 +21,8 @@ type Sessions = Arc<RwLock<BTreeMap<String, Arc<dyn Provider>>>>;
 pub struct CoapFace {
     host: Arc<dyn Host>,
     options: Options,
-    plain: (Listener, Sessions),
+    /// Absent in a face that only checks settings.
+    plain: Option<(Listener, Sessions)>,
     /// It serves other sessions than the plain one, so that none can be reached around DTLS.
     secure: Option<(Listener, Sessions)>,
 }
@@ -32,13 +35,31 @@ pub struct Options {
     pub limits: Limits,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct ConsumerSettings {
+    /// A port of its own, with the session at its root. Absent, it is under `/s/{id}` on the hub's.
+    #[schema(value_type = Option<ListenAddress>)]
     listen: Option<SocketAddr>,
+    /// Serves the session over DTLS alone.
     #[serde(default)]
+    #[schema(default = false)]
     dtls: bool,
+    /// Pre-shared keys by identity, for DTLS on a port of its own with these and no others.
+    #[schema(value_type = Option<BTreeMap<String, Secret>>)]
     psk: Option<Keys>,
+}
+
+/// Where a session is served.
+enum Plan {
+    Shared { is_secure: bool },
+    Own(SocketAddr, Option<Context>),
+}
+
+impl Options {
+    fn context(&self) -> Result<Context> {
+        Context::server(&self.keys, self.credentials.as_ref())
+    }
 }
 
 impl CoapFace {
@@ -51,56 +72,79 @@ impl CoapFace {
                 sessions,
             ))
         };
-        let secure = options.secure_listen.map(|own| {
-            open(own, Some(Context::server(&options.keys, options.credentials.as_ref())?))
-        });
-        Ok(Self { host, plain: open(options.listen, None)?, secure: secure.transpose()?, options })
+        let secure = options.secure_listen.map(|own| open(own, Some(options.context()?)));
+        let plain = Some(open(options.listen, None)?);
+        Ok(Self { host, plain, secure: secure.transpose()?, options })
+    }
+
+    /// A face with no ports, for checking settings.
+    pub fn unbound(host: Arc<dyn Host>, options: Options) -> Result<Self> {
+        options.secure_listen.map(|_| options.context()).transpose()?;
+        Ok(Self { host, options, plain: None, secure: None })
     }
 
     pub fn address(&self) -> SocketAddr {
-        self.plain.0.address
+        self.plain.as_ref().map_or(self.options.listen, |own| own.0.address)
     }
 
     pub async fn close(&self) {
         futures_util::future::join_all(
-            self.secure.iter().chain([&self.plain]).map(|own| own.0.close()),
+            self.secure.iter().chain(&self.plain).map(|own| own.0.close()),
         )
         .await;
+    }
+
+    fn plan(&self, settings: &Settings) -> Result<Plan> {
+        crate::require_keys(settings)?;
+        let ConsumerSettings { listen, dtls, psk } = parse_settings(settings)?;
+        let Some(listen) = listen.or(psk.as_ref().map(|_| ([127, 0, 0, 1], 0).into())) else {
+            return match dtls && self.options.secure_listen.is_none() {
+                true => Err(Error::invalid("dtls: needs listen, or the hub's coapsListen")),
+                false => Ok(Plan::Shared { is_secure: dtls }),
+            };
+        };
+        self.host.permit_listener(listen)?;
+        let context = match &psk {
+            Some(keys) => Some(Context::server(keys, None).map_err(|error| error.at("psk"))?),
+            None => dtls.then(|| self.options.context()).transpose()?,
+        };
+        Ok(Plan::Own(listen, context))
     }
 }
 
 #[async_trait]
 impl Face for CoapFace {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        crate::require_keys(binding.settings)?;
-        let ConsumerSettings { listen, dtls, psk } = parse_settings(binding.settings)?;
-        let is_secure = dtls || psk.is_some();
-        let url = |address| {
+        let url = |address, is_secure| {
             format!("coap{}://{}", if is_secure { "s" } else { "" }, self.host.advertise(address))
         };
-        let Some(listen) = listen.or(psk.as_ref().map(|_| ([127, 0, 0, 1], 0).into())) else {
-            let shared = if is_secure { self.secure.as_ref() } else { Some(&self.plain) };
-            let (listener, sessions) = shared
-                .ok_or_else(|| Error::invalid("dtls: needs listen, or the hub's coapsListen"))?;
-            let id = binding.session.to_owned();
-            sessions.write().insert(id.clone(), binding.provider);
-            let url = format!("{}/s/{id}", url(listener.address));
-            return Ok(Box::new(CoapEndpoint { url, place: Place::Shared(sessions.clone(), id) }));
-        };
-        self.host.permit_listener(listen)?;
-        let context = match &psk {
-            Some(keys) => Some(Context::server(keys, None).map_err(|error| error.at("psk"))?),
-            None => is_secure
-                .then(|| Context::server(&self.options.keys, self.options.credentials.as_ref()))
-                .transpose()?,
-        };
-        let listener = Listener::open(
-            binding.pin(listen),
-            context,
-            Routes::Dedicated(binding.provider),
-            self.options.limits,
-        )?;
-        Ok(Box::new(CoapEndpoint { url: url(listener.address), place: Place::Own(listener) }))
+        Ok(Box::new(match self.plan(binding.settings)? {
+            Plan::Shared { is_secure } => {
+                let shared = if is_secure { &self.secure } else { &self.plain };
+                let (listener, sessions) = shared.as_ref().ok_or_else(Error::shutdown)?;
+                let id = binding.session.to_owned();
+                sessions.write().insert(id.clone(), binding.provider);
+                let url = format!("{}/s/{id}", url(listener.address, is_secure));
+                CoapEndpoint { url, place: Place::Shared(sessions.clone(), id) }
+            }
+            Plan::Own(listen, context) => {
+                let (address, is_secure) = (binding.pin(listen), context.is_some());
+                let routes = Routes::Dedicated(binding.provider);
+                let listener = Listener::open(address, context, routes, self.options.limits)?;
+                CoapEndpoint { url: url(listener.address, is_secure), place: Place::Own(listener) }
+            }
+        }))
+    }
+
+    async fn check(&self, draft: Draft<'_>) -> Result<Claim> {
+        Ok(match self.plan(draft.settings)? {
+            Plan::Shared { .. } => Claim::Nothing,
+            Plan::Own(address, _) => Claim::Udp(address),
+        })
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::of::<ConsumerSettings>()
     }
 
     fn secrets(&self) -> &'static [&'static str] {

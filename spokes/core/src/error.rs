@@ -140,6 +140,11 @@ impl Error {
         ErrorKind::Unavailable.because("the session is moving between hubs")
     }
 
+    /// What a spoke answers that cannot check its settings without using them.
+    pub fn unchecked() -> Self {
+        ErrorKind::Unsupported.because("these settings are checked only when a session starts")
+    }
+
     pub fn is_shutdown(&self) -> bool {
         *self == Self::shutdown() || *self == Self::handover()
     }

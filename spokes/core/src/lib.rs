@@ -64,6 +64,7 @@ mod media;
 mod message;
 mod node;
 mod settings;
+mod shape;
 mod spoke;
 mod turnstile;
 mod value;
@@ -80,6 +81,9 @@ pub use node::{
     Reference, Translation, Unit, Variable,
 };
 pub use settings::{Secret, Settings, Span, Target, parse_settings};
-pub use spoke::{Binding, Candidate, Connector, Ending, Endpoint, Face, Health, Provider, State};
+pub use shape::{ListenAddress, Shape};
+pub use spoke::{
+    Binding, Candidate, Claim, Connector, Draft, Ending, Endpoint, Face, Health, Provider, State,
+};
 pub use turnstile::{Turn, Turnstile};
 pub use value::{Fields, Quality, Reading, Scalar, Status, Timestamp, Value};

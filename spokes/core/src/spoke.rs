@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::{
-    Access, Body, Changes, ErrorKind, Node, Path, Reference, Request, Response, Result, Secret,
-    Settings, Spool,
+    Access, Body, Changes, Error, ErrorKind, Node, Path, Reference, Request, Response, Result,
+    Secret, Settings, Shape, Spool,
 };
 
 /// A device, or anything else that answers requests. Every face talks to this one trait.
@@ -112,6 +112,17 @@ pub trait Connector: Send + Sync + 'static {
         self.open(settings).await
     }
 
+    /// Fails where opening would, and connects to nothing. The hub calls it on a connector that it
+    /// never opens, with a [`Host`](crate::Host) that gives no addresses and forgets what is stored.
+    async fn check(&self, _session: &str, _settings: &Settings) -> Result<()> {
+        Err(Error::unchecked())
+    }
+
+    /// Its settings, for the configuration's schema.
+    fn shape(&self) -> Shape {
+        Shape::default()
+    }
+
     /// The settings that must never be echoed.
     fn secrets(&self) -> &'static [&'static str] {
         &[]
@@ -122,6 +133,16 @@ pub trait Connector: Send + Sync + 'static {
 #[async_trait]
 pub trait Face: Send + Sync + 'static {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>>;
+
+    /// Like [`Connector::check`]. It listens nowhere.
+    async fn check(&self, _draft: Draft<'_>) -> Result<Claim> {
+        Err(Error::unchecked())
+    }
+
+    /// Its settings, for the configuration's schema.
+    fn shape(&self) -> Shape {
+        Shape::default()
+    }
 
     /// The settings that must never be echoed.
     fn secrets(&self) -> &'static [&'static str] {
@@ -142,7 +163,29 @@ pub struct Binding<'a> {
     pub earlier_port: Option<u16>,
 }
 
-impl Binding<'_> {
+/// As much of a session as a face needs to judge its settings.
+pub struct Draft<'a> {
+    pub session: &'a str,
+    pub settings: &'a Settings,
+    pub token: Option<Secret>,
+    pub has_outbox: bool,
+}
+
+/// What a face would take for one session alone.
+pub enum Claim {
+    Nothing,
+    Tcp(SocketAddr),
+    Udp(SocketAddr),
+    /// While this is kept, the face refuses a session that clashes.
+    Held(Box<dyn Send + Sync>),
+}
+
+impl<'a> Binding<'a> {
+    pub fn draft(&self) -> Draft<'a> {
+        let (token, has_outbox) = (self.token.clone(), self.spool.is_some());
+        Draft { session: self.session, settings: self.settings, token, has_outbox }
+    }
+
     /// The address to bind: `listen`, with "any port" meaning the same as the last time.
     pub fn pin(&self, mut listen: SocketAddr) -> SocketAddr {
         if let (0, Some(port)) = (listen.port(), self.earlier_port) {

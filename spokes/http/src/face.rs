@@ -10,9 +10,10 @@ use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
 use parking_lot::RwLock;
 use serde::Deserialize;
 use spokewise_core::{
-    Binding, Ending, Endpoint, Error, ErrorKind, Face, Host, Provider, Result, async_trait,
-    excerpt, parse_settings,
+    Binding, Claim, Draft, Ending, Endpoint, Error, ErrorKind, Face, Host, ListenAddress, Provider,
+    Result, Settings, Shape, async_trait, excerpt, parse_settings,
 };
+use utoipa::ToSchema;
 
 use crate::{Rules, bind, exchange, problem};
 
@@ -25,9 +26,11 @@ pub struct HttpFace {
     sessions: Sessions,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct ConsumerSettings {
+    /// A port of its own, with the session at its root. Absent, it is under `/s/{id}` on the hub's.
+    #[schema(value_type = Option<ListenAddress>)]
     listen: Option<SocketAddr>,
     /// `false` leaves a port of its own without the hub's TLS; `true` insists on it.
     tls: Option<bool>,
@@ -63,6 +66,25 @@ impl HttpFace {
         served.await.unwrap_or_else(|error| problem(&error))
     }
 
+    /// The port of its own that a session asks for, if any, and its rules.
+    fn plan(&self, settings: &Settings) -> Result<(Option<SocketAddr>, Arc<Rules>)> {
+        let ConsumerSettings { listen, tls } = parse_settings(settings)?;
+        let rules = match (tls, self.rules.tls.is_some()) {
+            (Some(true), false) => {
+                return Err(Error::invalid("tls: needs the hub's tlsCertificate"));
+            }
+            (Some(false), true) if listen.is_none() => {
+                return Err(Error::invalid("tls: can be false only with listen"));
+            }
+            (Some(false), true) => {
+                Arc::new(Rules { tls: None, needs_certificate: false, ..Rules::clone(&self.rules) })
+            }
+            _ => self.rules.clone(),
+        };
+        listen.map(|own| self.host.permit_listener(own)).transpose()?;
+        Ok((listen, rules))
+    }
+
     fn open_own_port(
         &self,
         listener: TcpListener,
@@ -95,19 +117,7 @@ impl HttpFace {
 #[async_trait]
 impl Face for HttpFace {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let ConsumerSettings { listen, tls } = parse_settings(binding.settings)?;
-        let rules = match (tls, self.rules.tls.is_some()) {
-            (Some(true), false) => {
-                return Err(Error::invalid("tls: needs the hub's tlsCertificate"));
-            }
-            (Some(false), true) if listen.is_none() => {
-                return Err(Error::invalid("tls: can be false only with listen"));
-            }
-            (Some(false), true) => {
-                Arc::new(Rules { tls: None, needs_certificate: false, ..Rules::clone(&self.rules) })
-            }
-            _ => self.rules.clone(),
-        };
+        let (listen, rules) = self.plan(binding.settings)?;
         let Some(listen) = listen else {
             let id = binding.session.to_owned();
             self.sessions.write().insert(id.clone(), binding.provider);
@@ -115,10 +125,17 @@ impl Face for HttpFace {
                 format!("{}://{}/s/{id}", rules.scheme(), self.host.advertise(self.shared_address));
             return Ok(Box::new(Mounted { url, id, sessions: self.sessions.clone() }));
         };
-        self.host.permit_listener(listen)?;
         let address = binding.pin(listen);
         let endpoint = self.open_own_port(bind(address)?, binding.provider, rules);
         Ok(Box::new(endpoint.map_err(|fault| Error::cannot_listen(address, &fault))?))
+    }
+
+    async fn check(&self, draft: Draft<'_>) -> Result<Claim> {
+        Ok(self.plan(draft.settings)?.0.map_or(Claim::Nothing, Claim::Tcp))
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::of::<ConsumerSettings>()
     }
 }
 

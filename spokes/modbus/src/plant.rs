@@ -62,7 +62,11 @@ impl Plant {
         let others = self.devices(|device| device.profile.name != profile.name);
         let points =
             others.iter().map(|device| device.profile.layout.points().len()).sum::<usize>();
-        if others.len() < MOST_DEVICES && points + profile.layout.points().len() <= MOST_POINTS {
+        Self::check_size(others.len() + 1, points + profile.layout.points().len())
+    }
+
+    pub fn check_size(devices: usize, points: usize) -> Result<()> {
+        if devices <= MOST_DEVICES && points <= MOST_POINTS {
             return Ok(());
         }
         Err(ErrorKind::TooLarge.because(format!(

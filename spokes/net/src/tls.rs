@@ -4,18 +4,26 @@ use base64::Engine;
 use rustls::{ClientConfig, RootCertStore};
 use serde::Deserialize;
 use spokewise_core::{Error, Result, Secret, Settings, parse_settings};
+use utoipa::ToSchema;
 
 use crate::Credentials;
 
 /// The TLS settings of an outgoing connection. Each is its content, never the name of a file, so
 /// that no caller can make the hub read one.
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ClientTls {
+    /// With TLS, the authorities to trust in place of the system's: PEM, or PKCS#12 in base64.
+    #[schema(value_type = Option<Secret>)]
     ca_certificate: Option<String>,
+    /// The hub's certificate as a client, in PEM.
+    #[schema(value_type = Option<Secret>)]
     client_certificate: Option<String>,
+    /// That certificate's key, in PEM.
     client_key: Option<Secret>,
+    /// The certificate and its key together, in base64.
     client_pkcs12: Option<Secret>,
+    /// For an encrypted key or a PKCS#12 file.
     client_key_password: Option<Secret>,
 }
 

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use spokewise_core::{
-    Error, MediaType, Operation, Path, Result, Scalar, Settings, Span, Unit, excerpt,
+    Error, MediaType, Operation, Path, Result, Scalar, Settings, Shape, Span, Unit, excerpt,
     parse_settings,
 };
 use spokewise_payload::convert::{SCALARS, scalar_named};
 use spokewise_payload::senml::units;
+use utoipa::ToSchema;
+use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
 
 use super::address::Address;
 use crate::POLL_INTERVAL;
@@ -40,47 +42,83 @@ pub struct Declared {
     pub is_writable: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct OwnSettings {
+    /// What cannot be discovered: paths, with their types and units.
     #[serde(default)]
     resources: Vec<ResourceSettings>,
+    /// How often a watched resource is read, if it cannot push its changes.
+    #[schema(default = json!(Span(POLL_INTERVAL)))]
     poll_interval: Option<Span>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct ResourceSettings {
+    /// Beneath the provider's URL.
     path: String,
+    /// Such as `Double` or `String`. It is inferred if absent.
+    #[schema(value_type = Option<ScalarName>)]
     r#type: Option<String>,
+    /// A SenML name or a symbol. Values are never rescaled.
     unit: Option<String>,
+    /// Whether it may be written.
     #[serde(default)]
+    #[schema(default = false)]
     writable: bool,
+    /// The payload's fields by name, with `/` between levels.
     #[serde(default)]
     fields: BTreeMap<String, FieldSettings>,
+    /// How a typed value is written. As the resource reads, if absent.
     content_type: Option<String>,
+    /// For typed writes.
+    #[schema(default = "PUT")]
     method: Option<WriteMethod>,
+    /// Makes it a method with one text argument and one text result.
     #[serde(default)]
+    #[schema(default = false)]
     invoke: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct FieldSettings {
+    /// As for a resource.
+    #[schema(value_type = Option<ScalarName>)]
     r#type: Option<String>,
+    /// As for a resource.
     unit: Option<String>,
+    /// Whether it may be written.
     #[serde(default)]
+    #[schema(default = false)]
     writable: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "UPPERCASE")]
 enum WriteMethod {
     Put,
     Post,
 }
 
+/// Stands for a type's name in the schema.
+struct ScalarName;
+
+impl ToSchema for ScalarName {}
+
+impl utoipa::PartialSchema for ScalarName {
+    fn schema() -> RefOr<Schema> {
+        let names = SCALARS.map(|scalar| format!("{scalar:?}"));
+        ObjectBuilder::new().schema_type(Type::String).enum_values(Some(names)).into()
+    }
+}
+
 impl Declarations {
+    pub fn shape() -> Shape {
+        Shape::of::<OwnSettings>()
+    }
+
     /// Takes its own keys out of `settings`.
     pub fn take(settings: &mut Settings) -> Result<Self> {
         let own =

@@ -12,36 +12,45 @@ use serde::Deserialize;
 use spokewise_adapt::{Dial, Listed, Resources};
 use spokewise_core::{
     Body, Change, Changes, Ending, Error, ErrorKind, Health, Host, Operation, Path, Provider,
-    Request, Response, Result, Settings, Span, Target, async_trait, parse_settings,
+    Request, Response, Result, Secret, Settings, Shape, Span, Target, async_trait, parse_settings,
 };
 use spokewise_net::ClientTls;
 use spokewise_payload::fields;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
+use utoipa::ToSchema;
 
 use crate::client::Client;
 use crate::dtls::{Context, Keys};
 use crate::message::Options;
 use crate::registry::{CREATED, DELETED};
 
+const KEEP_ALIVE: Span = Span(Duration::from_secs(10));
+
 pub struct CoapDial {
     pub host: Arc<dyn Host>,
     pub largest_body: usize,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct ProviderSettings {
+    /// Paths and queries pass through beneath it.
+    #[schema(pattern = "^coaps?://")]
     url: String,
+    /// After this much silence the device is pinged, and observations are registered again.
+    #[schema(default = json!(KEEP_ALIVE))]
     keep_alive: Option<Span>,
+    /// For `coaps`, one identity and its pre-shared key, as text or as `hex:0a1b`.
     #[serde(default)]
+    #[schema(value_type = BTreeMap<String, Secret>)]
     psk: Keys,
 }
 
-#[async_trait]
-impl Dial for CoapDial {
-    async fn dial(&self, mut settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
+impl CoapDial {
+    /// A client that is not running yet, and the path that it starts from.
+    async fn plan(&self, mut settings: Settings) -> Result<(Arc<Client>, Path)> {
         crate::require_keys(&settings)?;
         let tls = ClientTls::take(&mut settings)?;
         let settings: ProviderSettings = parse_settings(&settings)?;
@@ -61,16 +70,30 @@ impl Dial for CoapDial {
             host: self.host.clone(),
             target,
             dtls,
-            keep_alive: settings
-                .keep_alive
-                .map_or(Duration::from_secs(10), |span| span.0.max(Duration::from_millis(100))),
+            keep_alive: settings.keep_alive.unwrap_or(KEEP_ALIVE).0.max(Duration::from_millis(100)),
             largest_body: self.largest_body,
             health: watch::Sender::default(),
             socket: watch::Sender::default(),
         });
+        Ok((client, base))
+    }
+}
+
+#[async_trait]
+impl Dial for CoapDial {
+    async fn dial(&self, settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
+        let (client, base) = self.plan(settings).await?;
         let running = AbortOnDropHandle::new(runtime.spawn(client.clone().run()));
         let discovery = Arc::new(Discovery::new(client.clone(), base.clone()));
         Ok(Arc::new(CoapProvider { client, base, discovery, running }))
+    }
+
+    async fn check(&self, settings: Settings) -> Result<()> {
+        self.plan(settings).await.map(drop)
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::of::<ProviderSettings>().and(Shape::of::<ClientTls>())
     }
 
     fn secrets(&self) -> &'static [&'static str] {

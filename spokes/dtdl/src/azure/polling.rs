@@ -15,6 +15,7 @@ use spokewise_core::{
 use spokewise_net::Backoff;
 use spokewise_payload::json;
 use tokio_util::task::AbortOnDropHandle;
+use utoipa::ToSchema;
 
 use super::Mirror;
 use super::events::Webhook;
@@ -26,11 +27,15 @@ const MODELS_EVERY: Duration = Duration::from_secs(300);
 const AT_ONCE: usize = 16;
 
 /// How changes are learned of.
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Updates {
+    /// Absent, it is `2s`, or `60s` with a webhook.
     poll_interval: Option<Span>,
+    /// 24 or more random letters. Event Grid then calls `/callbacks/{key}` on the hub.
     webhook_key: Option<Secret>,
+    /// What the twins' ids start with. As a consumer it is the session's id, if absent.
+    #[schema(pattern = "^[A-Za-z0-9_.-]{1,64}$")]
     pub prefix: Option<String>,
 }
 
@@ -56,6 +61,13 @@ impl Updates {
             true => Ok(own),
             false => Err(Error::invalid("prefix: must be 1 to 64 letters, digits, -, _ or .")),
         }
+    }
+
+    /// Fails where following would, and starts nothing.
+    pub fn check(&self, host: &dyn Host) -> Result<()> {
+        let Some(key) = &self.webhook_key else { return Ok(()) };
+        let nobody = std::sync::Weak::<Webhook>::new();
+        host.callback(nobody, Some(key)).map(drop).map_err(|error| error.at("webhookKey"))
     }
 
     pub fn follow(

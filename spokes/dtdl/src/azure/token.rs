@@ -6,11 +6,12 @@ use std::time::Duration;
 use reqwest::header::CONTENT_TYPE;
 use serde::Deserialize;
 use spokewise_core::{
-    Error, ErrorKind, Host, Path, Result, Secret, Settings, Target, excerpt, parse_settings,
+    Error, ErrorKind, Host, Path, Result, Secret, Settings, Shape, Target, excerpt, parse_settings,
 };
 use spokewise_net::{ClientTls, http};
 use tokio::runtime::Handle;
 use tokio::time::Instant;
+use utoipa::ToSchema;
 
 const AUTHORITY: &str = "https://login.microsoftonline.com";
 const SCOPE: &str = "https://digitaltwins.azure.net/.default";
@@ -30,17 +31,27 @@ pub struct Entra {
     held: tokio::sync::Mutex<Option<(Result<Secret>, Instant, Instant)>>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct Written {
+    /// In the place of the client's credentials. It is never renewed.
     access_token: Option<Secret>,
+    /// Of Microsoft Entra.
     tenant_id: Option<String>,
+    /// Of the application.
     client_id: Option<String>,
+    /// Of the application.
     client_secret: Option<Secret>,
+    /// Where tokens are fetched.
+    #[schema(default = json!(AUTHORITY), pattern = "^https?://")]
     authority_url: Option<String>,
 }
 
 impl Tokens {
+    pub fn shape() -> Shape {
+        Shape::of::<Written>()
+    }
+
     /// Takes its own keys out of `settings`.
     pub async fn take(
         host: &Arc<dyn Host>,

@@ -11,12 +11,13 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use spokewise_core::{
-    Binding, Ending, Endpoint, Error, ErrorKind, Face, Health, Host, Path, Provider, Query, Result,
-    Secret, State, Status, async_trait, parse_settings,
+    Binding, Claim, Draft, Ending, Endpoint, Error, ErrorKind, Face, Health, Host, Path, Provider,
+    Query, Result, Secret, Shape, State, Status, async_trait, parse_settings,
 };
 use spokewise_net::Backoff;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
+use utoipa::ToSchema;
 
 use crate::azure::{self, Client, Following, Mirror, Updates};
 use crate::generate::{Generated, Generator, PlannedTwin, PlannedValue};
@@ -38,9 +39,11 @@ pub struct DtdlFace {
     claims: Arc<Mutex<HashSet<String>>>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct ConsumerSettings {
+    /// The paths whose objects become twins, each with any query.
+    #[schema(min_items = 1)]
     publish: Vec<String>,
 }
 
@@ -61,16 +64,21 @@ struct DtdlEndpoint {
     claims: Arc<Mutex<HashSet<String>>>,
 }
 
+struct Plan {
+    client: Client,
+    updates: Updates,
+    paths: Vec<(Path, Query)>,
+    prefix: String,
+    url: String,
+}
+
 impl DtdlFace {
     pub fn new(host: Arc<dyn Host>) -> Self {
         Self { host, claims: Arc::default() }
     }
-}
 
-#[async_trait]
-impl Face for DtdlFace {
-    async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let mut settings = binding.settings.clone();
+    async fn plan(&self, draft: Draft<'_>) -> Result<Plan> {
+        let mut settings = draft.settings.clone();
         let (client, updates) =
             (Client::take(&self.host, &mut settings).await?, Updates::take(&mut settings)?);
         let ConsumerSettings { publish } = parse_settings(&settings)?;
@@ -82,15 +90,28 @@ impl Face for DtdlFace {
             .map(|link| Query::split(link))
             .collect::<Result<_>>()
             .map_err(|error| error.at("publish"))?;
-        let prefix = updates.prefix.clone().unwrap_or_else(|| binding.session.to_owned());
+        let prefix = updates.prefix.clone().unwrap_or_else(|| draft.session.to_owned());
         let url =
             format!("{}/digitaltwins/{prefix}", client.target.to_string().trim_end_matches('/'));
+        Ok(Plan { client, updates, paths, prefix, url })
+    }
+
+    fn claim(&self, url: &str) -> Result<()> {
+        if !self.claims.lock().insert(url.to_owned()) {
+            return Err(ErrorKind::Conflict.because("prefix: another session publishes under it"));
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Face for DtdlFace {
+    async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
+        let Plan { client, updates, paths, prefix, url } = self.plan(binding.draft()).await?;
         let mirror = Mirror::new(client, prefix.clone());
         let twins = Twins::new(Graph::default(), mirror.clone(), Health::default());
         let following = updates.follow(&*self.host, &mirror, &twins)?;
-        if !self.claims.lock().insert(url.clone()) {
-            return Err(ErrorKind::Conflict.because("prefix: another session publishes under it"));
-        }
+        self.claim(&url)?;
         let publisher = Arc::new(Publisher {
             twins,
             provider: binding.provider,
@@ -107,6 +128,16 @@ impl Face for DtdlFace {
             running: Mutex::new(Some((running, following))),
             claims: self.claims.clone(),
         }))
+    }
+
+    async fn check(&self, draft: Draft<'_>) -> Result<Claim> {
+        let Plan { updates, url, .. } = self.plan(draft).await?;
+        updates.check(&*self.host)?;
+        self.claim(&url).map(|()| Claim::Nothing)
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::of::<ConsumerSettings>().and(azure::shape())
     }
 
     fn secrets(&self) -> &'static [&'static str] {

@@ -8,10 +8,11 @@ mod writes;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use serde_json::json;
 use session::{Access, Session};
 use settings::ProviderSettings;
 use spokewise_core::{
-    Connector, Ending, Error, Health, Host, Provider, Result, Scope, Settings, async_trait,
+    Connector, Ending, Error, Health, Host, Provider, Result, Scope, Settings, Shape, async_trait,
 };
 
 use crate::azure::{self, Client, Following, Mirror, Updates};
@@ -122,6 +123,23 @@ impl Connector for DtdlConnector {
         sets.extend((!set.users.is_empty()).then(|| (key.clone(), set)));
         let access = Access { twins, language: parsed.language, is_feed: parsed.feed };
         Ok(Arc::new(Session::new(access, joined?, Share { sets: self.sets.clone(), key, number })))
+    }
+
+    async fn check(&self, session: &str, settings: &Settings) -> Result<()> {
+        if !settings.contains_key("url") {
+            // Twins that the hub holds reach nothing but the host's storage.
+            return self.open_for(session, settings).await.map(drop);
+        }
+        let mut own = settings.clone();
+        Client::take(&self.host, &mut own).await?;
+        Updates::take(&mut own)?.check(&*self.host)?;
+        ProviderSettings::parse(&own, true)?.ties(&self.host, session).map(drop)
+    }
+
+    fn shape(&self) -> Shape {
+        let held = settings::EMBEDDED.map(|key| json!({"required": [key]}));
+        let either = json!({"oneOf": [{"required": ["url"]}, {"anyOf": held}]});
+        Shape::of::<ProviderSettings>().and(azure::shape().only_with("url")).rule(either)
     }
 
     fn secrets(&self) -> &'static [&'static str] {

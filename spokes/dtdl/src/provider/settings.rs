@@ -6,38 +6,56 @@ use std::sync::Arc;
 use serde::Deserialize;
 use spokewise_core::{Error, Host, Query, Result, Secret, Settings, parse_settings};
 use spokewise_payload::json;
+use utoipa::ToSchema;
 
 use crate::language::{Class, Document};
 use crate::twins::{Graph, Key, Seeds, Tie};
 
 const MOST_BINDINGS: usize = 20_000;
+/// The keys for twins that the hub holds.
+pub const EMBEDDED: [&str; 4] = ["set", "models", "twins", "relationships"];
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct ProviderSettings {
+    /// Sessions that give the same name share their twins.
+    #[schema(min_length = 1, max_length = 64)]
     pub set: Option<String>,
+    /// DTDL documents, for twins that the hub holds.
     #[serde(default)]
     models: Vec<serde_json::Value>,
+    /// Documents in Azure's form. Each is made once.
     #[serde(default)]
     twins: Vec<serde_json::Value>,
+    /// Documents in Azure's form. Each is made once.
     #[serde(default)]
     relationships: Vec<serde_json::Value>,
+    /// Of display names and descriptions.
     #[serde(default = "english")]
+    #[schema(default = english)]
     pub language: String,
+    /// Lets this session write Properties that are not `writable`, as a device does.
     #[serde(default)]
+    #[schema(default = false)]
     pub feed: bool,
+    /// Ties twins' contents to other sessions' nodes.
     #[serde(default)]
     bind: Vec<Binding>,
+    /// Those sessions' tokens, by their ids.
     #[serde(default)]
     bind_tokens: HashMap<String, Secret>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Binding {
+    /// The twin's id.
     twin: String,
+    /// Its Property, Telemetry or Command.
     name: String,
+    /// The other session's id.
     session: String,
+    /// The node's path there.
     path: String,
 }
 
@@ -48,9 +66,7 @@ fn english() -> String {
 impl ProviderSettings {
     pub fn parse(settings: &Settings, is_azure: bool) -> Result<Self> {
         let own: Self = parse_settings(settings)?;
-        let embedded = ["set", "models", "twins", "relationships"]
-            .into_iter()
-            .find(|key| settings.contains_key(*key));
+        let embedded = EMBEDDED.into_iter().find(|key| settings.contains_key(*key));
         match (is_azure, embedded) {
             (true, Some(key)) => Err(Error::invalid(format!(
                 "{key}: is for twins that the hub holds, and url for those in Azure"

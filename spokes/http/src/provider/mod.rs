@@ -16,7 +16,7 @@ use settings::{Observing, ProviderSettings};
 use spokewise_adapt::{Dial, Resources};
 use spokewise_core::{
     Changes, Ending, Error, ErrorKind, Health, Host, MediaType, Operation, Payload, Provider,
-    Request, Response, Result, Settings, async_trait,
+    Request, Response, Result, Settings, Shape, async_trait,
 };
 use spokewise_net::Backoff;
 use tokio::runtime::Handle;
@@ -30,16 +30,31 @@ pub struct HttpDial {
     pub largest_body: usize,
 }
 
+impl HttpDial {
+    async fn plan(&self, settings: Settings) -> Result<ProviderSettings> {
+        let settings = ProviderSettings::parse(settings)?;
+        self.host.permit_target(&settings.target).await.map_err(|error| error.at("url"))?;
+        Ok(settings)
+    }
+}
+
 #[async_trait]
 impl Dial for HttpDial {
     async fn dial(&self, settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
-        let settings = ProviderSettings::parse(settings)?;
-        self.host.permit_target(&settings.target).await.map_err(|error| error.at("url"))?;
+        let settings = self.plan(settings).await?;
         let observing = settings.observing;
         let client =
             Arc::new(Client::new(self.host.clone(), settings, self.largest_body, runtime.clone())?);
         let probing = AbortOnDropHandle::new(runtime.spawn(keep_probing(client.clone())));
         Ok(Arc::new(HttpProvider { client, observing, probing }))
+    }
+
+    async fn check(&self, settings: Settings) -> Result<()> {
+        self.plan(settings).await.map(drop)
+    }
+
+    fn shape(&self) -> Shape {
+        ProviderSettings::shape()
     }
 
     fn secrets(&self) -> &'static [&'static str] {

@@ -5,9 +5,10 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
-use spokewise_core::{Error, Result, Secret, Settings, Target, excerpt, parse_settings};
+use spokewise_core::{Error, Result, Secret, Settings, Shape, Target, excerpt, parse_settings};
 use spokewise_net::ClientTls;
 use spokewise_net::http::SCHEMES;
+use utoipa::ToSchema;
 
 pub const SECRETS: &[&str] = &["password", "bearerToken", "headers", "clientKey"];
 
@@ -19,7 +20,7 @@ pub struct ProviderSettings {
     pub observing: Observing,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Observing {
     /// The first of the others that works.
@@ -30,20 +31,32 @@ pub enum Observing {
     Poll,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct Written {
+    /// Paths and queries pass through beneath it.
+    #[schema(pattern = "^https?://")]
     url: String,
+    /// For basic authentication.
     username: Option<String>,
+    /// That user's password.
     password: Option<Secret>,
+    /// In the place of a user.
     bearer_token: Option<Secret>,
+    /// Further headers by name, such as an API key. They are never echoed.
     #[serde(default)]
     headers: BTreeMap<String, Secret>,
+    /// How changes are learned of. `auto` takes the first of the others that works.
     #[serde(default)]
+    #[schema(default = "auto")]
     observe: Observing,
 }
 
 impl ProviderSettings {
+    pub fn shape() -> Shape {
+        Shape::of::<Written>().and(Shape::of::<ClientTls>())
+    }
+
     pub fn parse(mut settings: Settings) -> Result<Self> {
         let tls = ClientTls::take(&mut settings)?;
         // Serde's own message would quote the value.

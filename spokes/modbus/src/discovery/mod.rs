@@ -40,6 +40,13 @@ pub struct Search {
     pub functions: WriteFunctions,
 }
 
+impl Search {
+    /// Fails for an address outside the allow-list, and sends nothing.
+    pub async fn check(&self, host: &dyn spokewise_core::Host) -> Result<()> {
+        Reach::of(&self.destinations, host).await.map(drop)
+    }
+}
+
 pub struct Discovery {
     pub roster: Roster,
     pub is_periodic: bool,

@@ -2,11 +2,12 @@
 
 use serde::Deserialize;
 use spokewise_core::{Error, Result, excerpt};
+use utoipa::ToSchema;
 
 use super::column::folded;
 use crate::points::{Table, number};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Addressing {
     /// As on the wire.

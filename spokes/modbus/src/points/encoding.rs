@@ -3,6 +3,7 @@
 use serde::Deserialize;
 use spokewise_core::{Error, Result, Scalar, Value};
 use spokewise_payload::convert::{describe, to_scalar, whole};
+use utoipa::ToSchema;
 
 use super::{Extent, Point, Scale};
 
@@ -23,7 +24,7 @@ pub enum Kind {
     String,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Endian {
     #[default]

@@ -13,12 +13,13 @@ use settings::Devices;
 use spokewise_adapt::page;
 use spokewise_core::{
     Body, Candidate, Change, Changes, Connector, Ending, Error, ErrorKind, Health, Host, Node,
-    Operation, Outcome, Path, Provider, Reading, Request, Response, Result, Scope, Settings,
+    Operation, Outcome, Path, Provider, Reading, Request, Response, Result, Scope, Settings, Shape,
     Storage, Turnstile, Value, async_trait, excerpt,
 };
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+use crate::device::Profile;
 use crate::discovery::Discovery;
 use crate::link::Links;
 use crate::plant::Plant;
@@ -50,15 +51,8 @@ impl ModbusConnector {
         let (pace, devices) = settings::parse(settings)?;
         let (plant, mut tasks) = (Plant::new(self.0.clone(), pace), JoinSet::new());
         let discovery = match devices {
-            Devices::Listed(listed) if listed.is_empty() => {
-                return Err(Error::invalid("devices: the list is empty"));
-            }
             Devices::Listed(listed) => {
-                for (place, own) in listed {
-                    let added = self.add(&plant, &own).await;
-                    added
-                        .map_err(|error| if place.is_empty() { error } else { error.at(place) })?;
-                }
+                self.profiles(listed).await?.into_iter().for_each(|own| plant.install(own));
                 None
             }
             Devices::Discovered(search) => {
@@ -75,18 +69,28 @@ impl ModbusConnector {
         }))
     }
 
-    async fn add(&self, plant: &Plant, settings: &Settings) -> Result<()> {
-        let profile = settings::profile(settings)?;
-        if plant.device(&profile.name).is_ok() {
-            let name = excerpt(&profile.name);
-            return Err(Error::invalid(format!(
-                "{name} is there already; give each device a name"
-            )));
+    async fn profiles(&self, listed: Vec<(String, Settings)>) -> Result<Vec<Profile>> {
+        if listed.is_empty() {
+            return Err(Error::invalid("devices: the list is empty"));
         }
-        plant.check_room(&profile)?;
-        self.0.host.permit_target(&profile.target).await?;
-        plant.install(profile);
-        Ok(())
+        let (mut all, mut points) = (Vec::<Profile>::new(), 0);
+        for (place, own) in listed {
+            let admit = async {
+                let profile = settings::profile(&own)?;
+                if all.iter().any(|earlier| earlier.name == profile.name) {
+                    let name = excerpt(&profile.name);
+                    return Err(Error::invalid(format!(
+                        "{name} is there already; give each device a name"
+                    )));
+                }
+                points += profile.layout.points().len();
+                Plant::check_size(all.len() + 1, points)?;
+                self.0.host.permit_target(&profile.target).await.map(|()| profile)
+            };
+            let profile = admit.await;
+            all.push(profile.map_err(|own| if place.is_empty() { own } else { own.at(place) })?);
+        }
+        Ok(all)
     }
 }
 
@@ -101,6 +105,17 @@ impl Connector for ModbusConnector {
             Err(error) if error.kind == ErrorKind::Unsupported => self.open(settings).await,
             storage => self.start(settings, Some(storage?)).await,
         }
+    }
+
+    async fn check(&self, _session: &str, settings: &Settings) -> Result<()> {
+        match settings::parse(settings)?.1 {
+            Devices::Listed(listed) => self.profiles(listed).await.map(drop),
+            Devices::Discovered(search) => search.check(&*self.0.host).await,
+        }
+    }
+
+    fn shape(&self) -> Shape {
+        settings::shape()
     }
 }
 

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use serde::Deserialize;
-use serde_json::Value as Json;
-use spokewise_core::{Error, Result, Settings, Span, Target, excerpt, parse_settings};
+use serde_json::{Value as Json, json};
+use spokewise_core::{Error, Result, Settings, Shape, Span, Target, excerpt, parse_settings};
 use spokewise_payload::convert::from_base64;
+use utoipa::ToSchema;
 
 use crate::device::{Pace, Profile};
 use crate::discovery::{Destination, Search};
@@ -16,6 +17,10 @@ use crate::{DEFAULT_PORT, DEFAULT_UNIT, title};
 
 const HELLO_PORT: u16 = 15020;
 const MOST_DESTINATIONS: usize = 256;
+const HELLO_EVERY: Span = Span(Duration::from_secs(1));
+const SCAN_RATE: Span = Span(Duration::from_millis(300));
+const TIMEOUT: Span = Span(Duration::from_secs(3));
+const KEEP_ALIVE: Span = Span(Duration::from_secs(2));
 const SHORTEST: Duration = Duration::from_millis(10);
 
 pub enum Devices {
@@ -24,11 +29,17 @@ pub enum Devices {
     Discovered(Search),
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct Timing {
+    /// How often watched points are read.
+    #[schema(default = json!(SCAN_RATE))]
     scan_rate: Option<Span>,
+    /// For a connection, and for each answer.
+    #[schema(default = json!(TIMEOUT))]
     timeout: Option<Span>,
+    /// After this long without a request, a point is read to see that the device is there.
+    #[schema(default = json!(KEEP_ALIVE))]
     keep_alive: Option<Span>,
 }
 
@@ -46,33 +57,85 @@ struct Discovering {
     write_functions: WriteFunctions,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 #[serde(expecting = "an object with the interfaces or addresses to search")]
 struct Discover {
+    /// Names or IPv4 addresses of the hub's own interfaces, for multicast hellos.
     interfaces: Vec<String>,
+    /// `host` or `host:port`, for hellos to each.
     addresses: Vec<String>,
+    /// Where devices listen for hellos.
+    #[schema(value_type = Option<u16>, default = json!(HELLO_PORT), minimum = 1, maximum = 65535)]
     port: Option<std::num::NonZeroU16>,
+    /// Between hellos.
+    #[schema(default = json!(HELLO_EVERY))]
     interval: Option<Span>,
+    /// Sends a hello only when asked to.
     on_request: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct Named {
+    /// `modbus://host:port`, where the port defaults to 502.
+    #[schema(pattern = "^modbus://")]
     url: String,
+    /// The first segment of the device's paths. Absent, it is `PLC_` and the host.
     name: Option<String>,
+    /// The Modbus unit.
+    #[schema(value_type = Option<u8>, default = json!(DEFAULT_UNIT), maximum = 255)]
     unit_id: Option<Json>,
+    /// The write functions that the device has.
     #[serde(default)]
+    #[schema(value_type = Vec<u8>, default = json!([5, 6, 15, 16]))]
     write_functions: WriteFunctions,
+    /// Each `table:start:count`, zero-based. Table 1 is coils, 2 discrete inputs, 3 holding
+    /// registers and 4 input registers.
+    #[schema(min_items = 1)]
     blocks: Option<Vec<String>>,
+    /// A register map: its rows, or the text of its CSV file.
+    #[schema(value_type = Option<serde_json::Value>)]
     map: Option<Json>,
+    /// A register map's file, in base64.
     map_base64: Option<String>,
+    /// Of `mapBase64`, if it is neither UTF-8 nor UTF-16.
     charset: Option<String>,
+    /// How the map counts. Absent, from zero, and an address such as 40001 is refused.
     addressing: Option<Addressing>,
+    /// For the map's rows that state none.
+    #[schema(default = "big")]
     byte_order: Option<Endian>,
+    /// For the map's rows that state none.
+    #[schema(default = "big")]
     word_order: Option<Endian>,
+    /// Headings of the map to pass over.
     ignore_columns: Option<Vec<String>>,
+}
+
+pub fn shape() -> Shape {
+    let device = Shape::of::<Named>()
+        .with("map", json!({"type": ["array", "string"], "items": {"type": "object"}}))
+        .with("writeFunctions", json!({"items": {"enum": [5, 6, 15, 16, 22]}}))
+        .needing_one_of(&["blocks", "map", "mapBase64"]);
+    let functions = device.property("writeFunctions").cloned().unwrap_or_default();
+    let devices = json!({
+        "description": "Several devices, each with `url` and the settings that go with it.",
+        "type": "array",
+        "minItems": 1,
+        "items": device.clone().schema(),
+    });
+    Shape::of::<Timing>()
+        .and(device.without("writeFunctions").only_with("url"))
+        .with("writeFunctions", functions)
+        .with("devices", devices)
+        .with("discover", Shape::of::<Discover>().schema())
+        .with(
+            "discover",
+            json!({"description": "Where to search for devices that announce themselves."}),
+        )
+        .needing_one_of(&["url", "devices", "discover"])
+        .rule(json!({"not": {"required": ["devices", "writeFunctions"]}}))
 }
 
 pub fn parse(settings: &Settings) -> Result<(Pace, Devices)> {
@@ -81,9 +144,9 @@ pub fn parse(settings: &Settings) -> Result<(Pace, Devices)> {
         settings.clone().into_iter().partition(|(key, _)| is_timing(key));
     let timing: Timing = parse_settings(&timing)?;
     let pace = Pace {
-        scan_rate: span("scanRate", timing.scan_rate, 300)?,
-        timeout: span("timeout", timing.timeout, 3000)?,
-        keep_alive: span("keepAlive", timing.keep_alive, 2000)?,
+        scan_rate: span("scanRate", timing.scan_rate, SCAN_RATE)?,
+        timeout: span("timeout", timing.timeout, TIMEOUT)?,
+        keep_alive: span("keepAlive", timing.keep_alive, KEEP_ALIVE)?,
     };
     let devices = match ["url", "devices", "discover"].map(|key| rest.contains_key(key)) {
         [true, false, false] => Devices::Listed(vec![(String::new(), rest)]),
@@ -99,12 +162,12 @@ pub fn parse(settings: &Settings) -> Result<(Pace, Devices)> {
     Ok((pace, devices))
 }
 
-fn span(key: &str, given: Option<Span>, default_milliseconds: u64) -> Result<Duration> {
+fn span(key: &str, given: Option<Span>, default: Span) -> Result<Duration> {
     match given {
         Some(Span(given)) if given < SHORTEST => {
             Err(Error::invalid(format!("{key}: must be at least {}", Span(SHORTEST))))
         }
-        _ => Ok(given.map_or(Duration::from_millis(default_milliseconds), |given| given.0)),
+        _ => Ok(given.unwrap_or(default).0),
     }
 }
 
@@ -134,7 +197,7 @@ fn search(
     let interfaces = interfaces.into_iter().map(|name| Ok(Destination::Interface(name, port)));
     Ok(Search {
         destinations: interfaces.chain(addresses.iter().map(address)).collect::<Result<_>>()?,
-        interval: Some(span("discover.interval", interval, 1000)?).filter(|_| !on_request),
+        interval: Some(span("discover.interval", interval, HELLO_EVERY)?).filter(|_| !on_request),
         timeout,
         functions: write_functions,
     })

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use spokewise_core::{Error, Result, Secret, Settings, Target, parse_settings};
+use serde_json::json;
+use spokewise_core::{Error, Result, Secret, Settings, Shape, Target, parse_settings};
+use utoipa::ToSchema;
 
 use super::dialect::Version;
 
@@ -17,16 +19,35 @@ pub struct Access {
     pub tls: Option<Arc<rustls::ClientConfig>>,
 }
 
-#[derive(serde::Deserialize)]
+#[derive(serde::Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct AccessSettings {
+    /// Of MQTT. Absent, 5 is tried first and then 3.1.1.
     version: Option<serde_json::Value>,
+    /// Absent, the hub makes one up.
+    #[schema(min_length = 1)]
     client_id: Option<String>,
+    /// For the broker.
     username: Option<String>,
+    /// That user's password.
     password: Option<Secret>,
 }
 
 impl Access {
+    pub fn shape(url_key: &str) -> Shape {
+        let url = json!({
+            "description": "The broker, as `mqtt://host:port` or `mqtts://host:port`.",
+            "type": "string",
+            "pattern": "^mqtts?://",
+        });
+        Shape::of::<AccessSettings>()
+            .with("version", json!({"enum": ["5", 5, "3.1.1"]}))
+            .with(url_key, url)
+            .requiring(url_key)
+            .rule(json!({"dependentRequired": {"password": ["username"]}}))
+            .and(Shape::of::<spokewise_net::ClientTls>())
+    }
+
     /// Takes its own keys out of `settings`; `url_key` names the broker's.
     pub fn take(settings: &mut Settings, url_key: &str) -> Result<Self> {
         let url = settings

@@ -14,17 +14,19 @@ use prefixes::{Claim, Prefixes};
 use publisher::{Publisher, Spelling};
 use serde::Deserialize;
 use spokewise_core::{
-    Binding, Ending, Endpoint, Error, Face, Health, Host, Provider, Query, Result, Span, Value,
-    async_trait, parse_settings,
+    Binding, Draft, Ending, Endpoint, Error, Face, Health, Host, Path, Provider, Query, Result,
+    Shape, Span, Value, async_trait, parse_settings,
 };
 use spokewise_payload::json;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use utoipa::ToSchema;
 
 use crate::broker::{self, Access, Broker, LastSeen, Message, Plan};
 
 const MOST_PATHS: usize = 100_000;
+const SESSION_EXPIRY: Span = Span(Duration::from_secs(60));
 
 pub struct MqttFace {
     host: Arc<dyn Host>,
@@ -33,18 +35,36 @@ pub struct MqttFace {
     prefixes: Prefixes,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct ConsumerSettings {
+    /// What the session's topics start with. Absent, it is `spokewise/{id}`.
     prefix: Option<String>,
+    /// The paths whose changes are published, each with any query.
     #[serde(default)]
     publish: Vec<String>,
+    /// Of what is published. `raw` is a device's own payload.
     #[serde(default)]
+    #[schema(default = "json")]
     format: Spelling,
+    /// For the published changes.
+    #[schema(default = 1, maximum = 1)]
     qos: Option<u8>,
+    /// For the published changes.
     #[serde(default)]
+    #[schema(default = false)]
     retain: bool,
+    /// How long the broker keeps requests for a hub that is away.
+    #[schema(default = json!(SESSION_EXPIRY))]
     session_expiry: Option<Span>,
+}
+
+/// A session's settings, once they are known to be sound.
+struct Terms {
+    access: Access,
+    settings: ConsumerSettings,
+    prefix: Arc<str>,
+    paths: Vec<(Path, Query)>,
 }
 
 impl MqttFace {
@@ -57,15 +77,13 @@ impl MqttFace {
     pub fn is_reserved(&self, topic: &str) -> bool {
         self.prefixes.is_reserved(topic)
     }
-}
 
-#[async_trait]
-impl Face for MqttFace {
-    async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let mut settings = binding.settings.clone();
+    async fn terms(&self, draft: Draft<'_>) -> Result<Terms> {
+        let mut settings = draft.settings.clone();
         let access = Access::take(&mut settings, "broker")?;
-        let settings: ConsumerSettings = parse_settings(&settings)?;
-        let prefix = settings.prefix.unwrap_or_else(|| format!("spokewise/{}", binding.session));
+        let mut settings: ConsumerSettings = parse_settings(&settings)?;
+        let prefix =
+            settings.prefix.take().unwrap_or_else(|| format!("spokewise/{}", draft.session));
         let prefix: Arc<str> = prefix.trim_end_matches('/').into();
         if !broker::is_topic(&prefix) || prefix.starts_with('$') || prefix.len() > 1024 {
             return Err(Error::invalid(
@@ -77,7 +95,7 @@ impl Face for MqttFace {
                 "qos is 0 or 1, and publish has at most {MOST_PATHS} paths"
             )));
         }
-        if settings.qos == Some(0) && binding.spool.is_some() {
+        if settings.qos == Some(0) && draft.has_outbox {
             return Err(Error::invalid(
                 "qos: must be 1 with an outbox, which needs the broker's confirmation",
             ));
@@ -85,7 +103,14 @@ impl Face for MqttFace {
         let paths = settings.publish.iter().map(|link| Query::split(link));
         let paths = paths.collect::<Result<Vec<_>>>().map_err(|error| error.at("publish"))?;
         self.host.permit_target(&access.target).await.map_err(|error| error.at("broker"))?;
+        Ok(Terms { access, settings, prefix, paths })
+    }
+}
 
+#[async_trait]
+impl Face for MqttFace {
+    async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
+        let Terms { access, settings, prefix, paths } = self.terms(binding.draft()).await?;
         let claim = Mutex::new(Some(self.prefixes.claim(&prefix, access.target.authority())?));
         let url = format!("{}://{}/{prefix}", access.target.scheme, access.target.authority());
         let plan = Plan {
@@ -97,7 +122,7 @@ impl Face for MqttFace {
             access,
             filters: requests::VERBS.iter().map(|(verb, _)| format!("{prefix}/{verb}/#")).collect(),
             will: Some(status(&prefix, None)),
-            keep_for: Some(settings.session_expiry.map_or(Duration::from_secs(60), |span| span.0)),
+            keep_for: Some(settings.session_expiry.unwrap_or(SESSION_EXPIRY).0),
             largest_body: self.largest_body,
         };
         let (broker, received) = Broker::start(self.host.clone(), plan);
@@ -137,6 +162,16 @@ impl Face for MqttFace {
         tasks.spawn(server.run(received, stop.clone()));
         tasks.close();
         Ok(Box::new(MqttEndpoint { url, broker, health, tasks, stop, claim }))
+    }
+
+    async fn check(&self, draft: Draft<'_>) -> Result<spokewise_core::Claim> {
+        let Terms { access, prefix, .. } = self.terms(draft).await?;
+        let claim = self.prefixes.claim(&prefix, access.target.authority())?;
+        Ok(spokewise_core::Claim::Held(Box::new(claim)))
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::of::<ConsumerSettings>().and(Access::shape("broker"))
     }
 
     fn secrets(&self) -> &'static [&'static str] {

@@ -12,6 +12,7 @@ use spokewise_core::{
 use spokewise_net::Backoff;
 use spokewise_payload::{Format, json, outgoing};
 use tokio::sync::watch;
+use utoipa::ToSchema;
 
 use super::pubsub;
 use crate::broker::{Broker, Message, count_shed};
@@ -19,7 +20,7 @@ use crate::broker::{Broker, Message, count_shed};
 const RETRY: Duration = Duration::from_secs(3);
 const MOST_WARNINGS: usize = 10;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Spelling {
     #[default]

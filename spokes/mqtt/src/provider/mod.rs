@@ -14,44 +14,52 @@ use serde::Deserialize;
 use spokewise_adapt::{Dial, Listed, Resources};
 use spokewise_core::{
     Body, Changes, Ending, Error, ErrorKind, Health, Host, MediaType, Opaque, Operation, Outcome,
-    Path, Payload, Provider, Request, Response, Result, Settings, State, async_trait,
+    Path, Payload, Provider, Request, Response, Result, Settings, Shape, State, async_trait,
     parse_settings,
 };
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot, watch};
 use topics::Topics;
+use utoipa::ToSchema;
 
 use crate::broker::{self, Access, Broker, LastSeen, Message, Plan, Received};
 
 /// How long a write waits to see itself come back, so that a read after it finds it.
 const ECHO_WITHIN: Duration = Duration::from_millis(250);
 const MOST_CALLS: usize = 4096;
+const USUAL_TOPICS: usize = 10_000;
 
 pub struct MqttDial {
     pub host: Arc<dyn Host>,
     pub largest_body: usize,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct ProviderSettings {
+    /// The topic filters, beneath the URL's path.
+    #[schema(default = json!(["#"]))]
     subscribe: Option<Vec<String>>,
+    /// For what is published.
     #[serde(default)]
+    #[schema(default = false)]
     retain: bool,
+    /// Topics kept for reading and browsing.
+    #[schema(default = json!(USUAL_TOPICS))]
     max_topics: Option<usize>,
+    /// Where answers to calls arrive. Absent, it is under `spokewise-reply/`.
     response_topic: Option<String>,
 }
 
-#[async_trait]
-impl Dial for MqttDial {
-    async fn dial(&self, mut settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
+impl MqttDial {
+    async fn plan(&self, mut settings: Settings) -> Result<(Plan, Names, ProviderSettings)> {
         let access = Access::take(&mut settings, "url")?;
-        let settings: ProviderSettings = parse_settings(&settings)?;
+        let mut settings: ProviderSettings = parse_settings(&settings)?;
         let own_name = format!("spokewise{:014x}", rand::random::<u64>() >> 8);
         let names = Names::new(
             &access.target.path,
-            settings.subscribe,
-            settings.response_topic,
+            settings.subscribe.take(),
+            settings.response_topic.take(),
             &own_name,
         )?;
         self.host.permit_target(&access.target).await.map_err(|error| error.at("url"))?;
@@ -65,18 +73,34 @@ impl Dial for MqttDial {
             last_seen: LastSeen(None),
             largest_body: self.largest_body,
         };
+        Ok((plan, names, settings))
+    }
+}
+
+#[async_trait]
+impl Dial for MqttDial {
+    async fn dial(&self, settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
+        let (plan, names, settings) = self.plan(settings).await?;
         let _within = runtime.enter();
         let (broker, received) = Broker::start(self.host.clone(), plan);
         let provider = Arc::new(MqttProvider {
             broker,
             names,
-            topics: Topics::new(settings.max_topics.unwrap_or(10_000).min(1_000_000)),
+            topics: Topics::new(settings.max_topics.unwrap_or(USUAL_TOPICS).min(1_000_000)),
             calls: Mutex::default(),
             retains: settings.retain,
             health: watch::Sender::default(),
         });
         runtime.spawn(provider.clone().run(received));
         Ok(provider)
+    }
+
+    async fn check(&self, settings: Settings) -> Result<()> {
+        self.plan(settings).await.map(drop)
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::of::<ProviderSettings>().and(Access::shape("url"))
     }
 
     fn secrets(&self) -> &'static [&'static str] {

@@ -10,18 +10,20 @@ use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap};
 use reqwest::{Method, Url};
 use serde::Deserialize;
 use spokewise_core::{
-    Error, ErrorKind, Host, MediaType, Opaque, Path, Result, Settings, Target, Value, excerpt,
-    parse_settings,
+    Error, ErrorKind, Host, MediaType, Opaque, Path, Result, Settings, Shape, Target, Value,
+    excerpt, parse_settings,
 };
 use spokewise_net::{ClientTls, http};
 use spokewise_payload::{Format, cbor, json};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
+use utoipa::ToSchema;
 
 use super::notification::document;
 use super::{Kind, Resource, texts};
 
 pub const SECRETS: &[&str] = &["clientKey"];
+const RELEASE: &str = "4";
 const LARGEST_ANSWER: usize = 64 << 20;
 /// Above the 10 s for which a CSE may wait to verify a subscription.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -65,18 +67,27 @@ pub struct Cse {
     runtime: Handle,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct Written {
+    /// The CSEBase, such as `http://host:8080/cse-in`.
+    #[schema(pattern = "^https?://[^/]+/.")]
     url: String,
+    /// Such as `Cspokewise`.
     originator: String,
+    /// The release indicator.
+    #[schema(default = json!(RELEASE))]
     release: Option<String>,
+    /// Of requests to the CSE.
     #[serde(default)]
+    #[schema(default = "json")]
     encoding: Encoding,
+    /// The hub's origin as the CSE reaches it, if not that of its listener.
+    #[schema(pattern = "^https?://")]
     callback_url: Option<String>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 enum Encoding {
     #[default]
@@ -85,6 +96,10 @@ enum Encoding {
 }
 
 impl Cse {
+    pub fn shape() -> Shape {
+        Shape::of::<Written>().and(Shape::of::<ClientTls>())
+    }
+
     /// Takes its own keys out of `settings`.
     pub async fn take(host: &Arc<dyn Host>, settings: &mut Settings) -> Result<Arc<Self>> {
         let keys = ["url", "originator", "release", "encoding", "callbackUrl"];
@@ -96,7 +111,7 @@ impl Cse {
         let (above, name) = path.split_last().ok_or_else(|| {
             Error::invalid("url: must end in the CSEBase's name, as in http://host:8080/cse-in")
         })?;
-        let release = written.release.unwrap_or_else(|| "4".to_owned());
+        let release = written.release.unwrap_or_else(|| RELEASE.to_owned());
         for (key, text) in [("originator", &written.originator), ("release", &release)] {
             if text.is_empty()
                 || text.len() > 200

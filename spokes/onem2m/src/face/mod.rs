@@ -11,11 +11,12 @@ use parking_lot::Mutex;
 use publisher::Publisher;
 use serde::Deserialize;
 use spokewise_core::{
-    Binding, Ending, Endpoint, Error, Face, Health, Host, Query, Result, async_trait,
-    parse_settings,
+    Binding, Claim, Draft, Ending, Endpoint, Error, Face, Health, Host, Path, Query, Result,
+    Settings, Shape, async_trait, parse_settings,
 };
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
+use utoipa::ToSchema;
 
 use crate::cse::{self, Cse, Inbox, Registry};
 
@@ -27,15 +28,23 @@ pub struct OneM2mFace {
     pub registry: Arc<Registry>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct ConsumerSettings {
+    /// The paths that become containers, each with any query.
+    #[schema(min_items = 1)]
     publish: Vec<String>,
+    /// Each container's `mni`.
     #[serde(default = "usual_instances")]
+    #[schema(default = usual_instances, minimum = 1)]
     max_instances: u32,
+    /// The originators that may read, discover and subscribe.
     #[serde(default = "everyone")]
+    #[schema(default = everyone)]
     readers: Vec<String>,
+    /// The originators that may write.
     #[serde(default = "everyone")]
+    #[schema(default = everyone)]
     writers: Vec<String>,
 }
 
@@ -47,10 +56,11 @@ fn everyone() -> Vec<String> {
     vec!["all".to_owned()]
 }
 
-#[async_trait]
-impl Face for OneM2mFace {
-    async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let mut settings = binding.settings.clone();
+type Paths = Vec<(Path, Query)>;
+
+impl OneM2mFace {
+    async fn plan(&self, settings: &Settings) -> Result<(Arc<Cse>, ConsumerSettings, Paths)> {
+        let mut settings = settings.clone();
         let cse = Cse::take(&self.host, &mut settings).await?;
         let settings: ConsumerSettings = parse_settings(&settings)?;
         if !(1..=MOST_PATHS).contains(&settings.publish.len()) || settings.max_instances == 0 {
@@ -64,6 +74,14 @@ impl Face for OneM2mFace {
             .map(|link| Query::split(link))
             .collect::<Result<_>>()
             .map_err(|error| error.at("publish"))?;
+        Ok((cse, settings, paths))
+    }
+}
+
+#[async_trait]
+impl Face for OneM2mFace {
+    async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
+        let (cse, settings, paths) = self.plan(binding.settings).await?;
         let claim = self.registry.claim(&cse)?;
         let (inbox, notices) = Inbox::open(&*self.host, &cse)?;
         let url = format!("{}/{}", cse.target.to_string().trim_end_matches('/'), cse.ae_name());
@@ -85,6 +103,15 @@ impl Face for OneM2mFace {
         });
         let running = AbortOnDropHandle::new(tokio::spawn(publisher.clone().run(notices)));
         Ok(Box::new(OneM2mEndpoint { url, publisher, running, claim: Mutex::new(Some(claim)) }))
+    }
+
+    async fn check(&self, draft: Draft<'_>) -> Result<Claim> {
+        let (cse, ..) = self.plan(draft.settings).await?;
+        Ok(Claim::Held(Box::new(self.registry.claim(&cse)?)))
+    }
+
+    fn shape(&self) -> Shape {
+        Cse::shape().and(Shape::of::<ConsumerSettings>())
     }
 
     fn secrets(&self) -> &'static [&'static str] {

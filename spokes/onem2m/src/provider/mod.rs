@@ -23,7 +23,7 @@ use sha2::{Digest, Sha256};
 use spokewise_adapt::{POLL_INTERVAL, Streams};
 use spokewise_core::{
     Candidate, Changes, Connector, Ending, Health, Host, Node, Path, Provider, Reference, Request,
-    Response, Result, Settings, Turnstile, async_trait,
+    Response, Result, Settings, Shape, Turnstile, async_trait,
 };
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, Semaphore, watch};
@@ -72,6 +72,16 @@ impl Connector for OneM2mConnector {
         *running.sessions.lock() += 1;
         open.insert(name, Arc::downgrade(&running));
         Ok(running)
+    }
+
+    async fn check(&self, _session: &str, settings: &Settings) -> Result<()> {
+        let mut own = settings.clone();
+        Cse::take(&self.host, &mut own).await?;
+        ProviderSettings::parse(&own).map(drop)
+    }
+
+    fn shape(&self) -> Shape {
+        Cse::shape().and(Shape::of::<ProviderSettings>())
     }
 
     fn secrets(&self) -> &'static [&'static str] {

@@ -2,23 +2,32 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use spokewise_core::{Error, Result, Settings, Span, excerpt, parse_settings};
+use utoipa::ToSchema;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct ProviderSettings {
-    /// `None` exposes all.
+    /// Paths or resource identifiers, each with what lies beneath it. Absent means all.
     pub expose: Option<Vec<String>>,
+    /// With `direct`, every read goes to the CSE.
     #[serde(default)]
+    #[schema(default = "cache")]
     pub mode: Mode,
+    /// Answers a write at once, before the CSE has confirmed it.
     #[serde(default)]
+    #[schema(default = false)]
     pub defer_writes: bool,
+    /// How often resources are discovered and compared.
     #[serde(default = "usual_reconcile")]
+    #[schema(default = usual_reconcile)]
     pub reconcile: Span,
+    /// Content instances kept for each container.
     #[serde(default = "usual_instances")]
+    #[schema(default = usual_instances, minimum = 1, maximum = 100000)]
     pub max_instances: usize,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Mode {
     #[default]

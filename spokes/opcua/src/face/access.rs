@@ -14,13 +14,14 @@ use opcua::types::{
 };
 use serde::Deserialize;
 use spokewise_core::{ErrorKind, Grant, Path, Result, Secret, async_trait};
+use utoipa::ToSchema;
 
 use super::Space;
 use super::spot::{NAMESPACE, Spot};
 
 const MOST_ANCESTORS: usize = 256;
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Right {
     Browse,

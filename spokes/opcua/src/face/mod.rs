@@ -36,7 +36,8 @@ use parking_lot::Mutex;
 use settings::ConsumerSettings;
 pub use space::{Shown, Space, dimensions};
 use spokewise_core::{
-    Binding, Ending, Endpoint, Error, ErrorKind, Face, Health, Host, Result, async_trait,
+    Binding, Claim, Draft, Ending, Endpoint, Error, ErrorKind, Face, Health, Host, Result, Shape,
+    async_trait,
 };
 pub use spot::{Part, Spot, type_id};
 use tokio::net::{TcpListener, TcpSocket};
@@ -58,14 +59,19 @@ impl OpcUaFace {
     pub fn new(host: Arc<dyn Host>, pki: Arc<Pki>, largest_body: usize) -> Self {
         Self { host, pki, largest_body }
     }
+
+    fn plan(&self, draft: Draft<'_>) -> Result<(ConsumerSettings, Arc<access::Access>)> {
+        let settings = ConsumerSettings::parse(draft.settings)?;
+        self.host.permit_listener(settings.listen)?;
+        let access = Arc::new(settings.access(draft.token)?);
+        Ok((settings, access))
+    }
 }
 
 #[async_trait]
 impl Face for OpcUaFace {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let settings = ConsumerSettings::parse(binding.settings)?;
-        self.host.permit_listener(settings.listen)?;
-        let access = Arc::new(settings.access(binding.token.clone())?);
+        let (settings, access) = self.plan(binding.draft())?;
         let own = self.pki.own().await?;
         let address = binding.pin(settings.listen);
         let (listener, address) =
@@ -119,6 +125,14 @@ impl Face for OpcUaFace {
         });
         let running = Mutex::new(Some(AbortOnDropHandle::new(running)));
         Ok(Box::new(OpcUaEndpoint { url, port: address.port(), handle, running, health }))
+    }
+
+    async fn check(&self, draft: Draft<'_>) -> Result<Claim> {
+        Ok(Claim::Tcp(self.plan(draft)?.0.listen))
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::of::<ConsumerSettings>()
     }
 
     fn secrets(&self) -> &'static [&'static str] {

@@ -5,37 +5,52 @@ use opcua::crypto::{SecurityPolicy, X509};
 use opcua::server::ServerEndpoint;
 use opcua::types::MessageSecurityMode;
 use serde::Deserialize;
-use spokewise_core::{Error, Result, Secret, Settings, excerpt, parse_settings};
+use spokewise_core::{Error, ListenAddress, Result, Secret, Settings, excerpt, parse_settings};
+use utoipa::ToSchema;
 
 use super::access::{Access, Proof, Right, Rule, User, is_providers, is_well_known};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct ConsumerSettings {
+    /// Port 0 takes a free one, which is kept over restarts.
     #[serde(default = "any_loopback_port")]
+    #[schema(value_type = ListenAddress, default = any_loopback_port)]
     pub listen: SocketAddr,
+    /// Also offers an endpoint without security. Absent, it does so on loopback only.
     unsecured: Option<bool>,
+    /// Takes any client's certificate. Absent, it is as `unsecured`.
     trust_clients: Option<bool>,
+    /// Who may log in. They are never echoed.
     #[serde(default)]
     users: Vec<UserSettings>,
+    /// The roles of anonymous clients. Absent, it is `Engineer` if there are no users and no token,
+    /// and else none.
     anonymous: Option<Vec<String>>,
+    /// What each role may do at a node and beneath it.
     #[serde(default)]
     permissions: Vec<RuleSettings>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct UserSettings {
+    /// Unique among the users.
     name: String,
+    /// Give this or a certificate.
     password: Option<Secret>,
+    /// In PEM.
     certificate: Option<String>,
+    /// `Observer`, `Operator`, `Engineer`, or one that a permission names.
     roles: Vec<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct RuleSettings {
+    /// The provider's path of the node.
     path: String,
+    /// The rights of each role.
     roles: BTreeMap<String, Vec<Right>>,
 }
 

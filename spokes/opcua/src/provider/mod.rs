@@ -21,14 +21,14 @@ use command::Command;
 use settings::ProviderSettings;
 use spokewise_core::{
     Body, Changes, Connector, Ending, Error, ErrorKind, Health, Host, Node, Operation, Path,
-    Provider, Query, Reference, Request, Response, Result, Settings, Turnstile, async_trait,
+    Provider, Query, Reference, Request, Response, Result, Settings, Shape, Turnstile, async_trait,
     parse_settings,
 };
 use spokewise_payload::incoming::Incoming;
 use spokewise_payload::outgoing::shows_units;
 use tokio::sync::watch;
 
-use crate::client::{Lease, Link, Pool};
+use crate::client::{Lease, Link, Pool, Profile};
 use crate::security::Pki;
 use crate::{ids, status};
 
@@ -56,19 +56,32 @@ impl OpcUaConnector {
             strict_trust: options.strict_trust,
         }
     }
+
+    async fn plan(&self, settings: &Settings) -> Result<(ProviderSettings, Profile)> {
+        let settings: ProviderSettings = parse_settings(settings)?;
+        let profile = settings.profile(self.strict_trust)?;
+        self.host.permit_target(&profile.target).await.map_err(|error| error.at("url"))?;
+        Ok((settings, profile))
+    }
 }
 
 #[async_trait]
 impl Connector for OpcUaConnector {
     async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>> {
-        let settings: ProviderSettings = parse_settings(settings)?;
-        let profile = settings.profile(self.strict_trust)?;
-        self.host.permit_target(&profile.target).await.map_err(|error| error.at("url"))?;
+        let (settings, profile) = self.plan(settings).await?;
         Ok(Arc::new(OpcUaProvider {
             lease: self.pool.lease(profile),
             write_timestamps: settings.write_timestamps,
             arrivals: Turnstile::default(),
         }))
+    }
+
+    async fn check(&self, _session: &str, settings: &Settings) -> Result<()> {
+        self.plan(settings).await.map(drop)
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::of::<ProviderSettings>()
     }
 
     fn secrets(&self) -> &'static [&'static str] {

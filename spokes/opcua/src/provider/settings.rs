@@ -2,31 +2,51 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use spokewise_core::{Error, Result, Secret, Span, Target};
+use utoipa::ToSchema;
 
 use crate::client::Profile;
 use crate::security::{Mode, Policy, Security, User};
 
-#[derive(Deserialize)]
+const SILENCE_TIMEOUT: Span = Span(Duration::from_secs(8));
+const CHANNEL_LIFETIME: Span = Span(Duration::from_secs(3600));
+
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct ProviderSettings {
+    /// This host and port are used, whatever the server advertises.
+    #[schema(pattern = "^opc[.]tcp://")]
     url: String,
+    /// Absent, the strongest on offer that is not deprecated.
     security_policy: Option<Policy>,
+    /// Absent, the strongest on offer.
     security_mode: Option<Mode>,
+    /// `strict` takes only a certificate on the trust list, and pins none.
     #[serde(default)]
+    #[schema(default = "firstUse")]
     trust: Trust,
+    /// The name to look for in the server's certificate, if not the URL's host.
     server_name: Option<String>,
+    /// Absent, the hub is anonymous.
     username: Option<String>,
+    /// That user's password.
     password: Option<Secret>,
+    /// An X.509 user, in PEM.
     user_certificate: Option<String>,
+    /// That user's key, in PEM.
     user_private_key: Option<Secret>,
-    /// Off by default, since many PLCs refuse any write that carries a timestamp.
+    /// Passes a write's source time on. Many PLCs refuse such writes.
     #[serde(default)]
+    #[schema(default = false)]
     pub write_timestamps: bool,
+    /// A server that sends nothing for so long is down.
+    #[schema(default = json!(SILENCE_TIMEOUT))]
     silence_timeout: Option<Span>,
+    /// Channels are renewed at three quarters of it.
+    #[schema(default = json!(CHANNEL_LIFETIME))]
     channel_lifetime: Option<Span>,
 }
 
-#[derive(Deserialize, Default, PartialEq)]
+#[derive(Deserialize, Default, PartialEq, ToSchema)]
 #[serde(rename_all = "camelCase")]
 enum Trust {
     #[default]
@@ -48,11 +68,11 @@ impl ProviderSettings {
                 "securityPolicy and securityMode are either both None or neither",
             ));
         }
-        let at_least_a_second = |name: &str, span: Option<Span>, default: u64| match span {
+        let at_least_a_second = |name: &str, span: Option<Span>, default: Span| match span {
             Some(Span(span)) if span < Duration::from_secs(1) => {
                 Err(Error::invalid(format!("{name}: the least is 1s")))
             }
-            span => Ok(span.map_or(Duration::from_secs(default), |span| span.0)),
+            span => Ok(span.unwrap_or(default).0),
         };
         Ok(Profile {
             target,
@@ -63,8 +83,16 @@ impl ProviderSettings {
                 strict: strict_trust || self.trust == Trust::Strict,
                 server_name: self.server_name.clone(),
             },
-            silence_timeout: at_least_a_second("silenceTimeout", self.silence_timeout, 8)?,
-            channel_lifetime: at_least_a_second("channelLifetime", self.channel_lifetime, 3600)?,
+            silence_timeout: at_least_a_second(
+                "silenceTimeout",
+                self.silence_timeout,
+                SILENCE_TIMEOUT,
+            )?,
+            channel_lifetime: at_least_a_second(
+                "channelLifetime",
+                self.channel_lifetime,
+                CHANNEL_LIFETIME,
+            )?,
         })
     }
 

@@ -11,9 +11,10 @@ use opcua::types::MessageSecurityMode;
 pub use pki::Pki;
 use serde::{Deserialize, Serialize};
 use spokewise_core::Secret;
+use utoipa::ToSchema;
 
 /// From weakest to strongest.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 pub enum Policy {
     None,
     Basic128Rsa15,
@@ -26,7 +27,7 @@ pub enum Policy {
 }
 
 /// From weakest to strongest.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 pub enum Mode {
     None,
     Sign,

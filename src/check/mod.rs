@@ -1,0 +1,158 @@
+//! Checks the settings and their sessions as the hub would at its start, with no socket and no store.
+
+mod offline;
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+
+pub use offline::Spokes;
+use offline::flat;
+use spokewise_core::{Claim, Draft, Error, Host, Result, Settings as Members};
+
+use crate::cluster::Cluster;
+use crate::sessions::{Spec, take_base};
+use crate::settings::Gathered;
+
+const NEVER_CHECKED: [&str; 3] = [
+    "whether devices, brokers and services answer, take the credentials and have the paths named",
+    "whether the listeners' addresses are this machine's, and their ports free of other programs",
+    "whether the data folder can be written, and how its stored sessions and twins fit these",
+];
+
+struct Checker<'a> {
+    gathered: &'a mut Gathered,
+    spokes: Spokes,
+    /// With the place that makes each.
+    ports: Vec<(&'static str, SocketAddr, String)>,
+    held: Vec<Claim>,
+    unchecked: Vec<String>,
+}
+
+/// Adds to the faults, and gives what could not be checked.
+pub async fn run(gathered: &mut Gathered) -> Result<Vec<String>> {
+    let spokes = Spokes::assemble(gathered).await?;
+    let unchecked = NEVER_CHECKED.map(str::to_owned).into();
+    let mut checker = Checker { gathered, spokes, ports: Vec::new(), held: Vec::new(), unchecked };
+    checker.hub();
+    let (gathered, mut places_by_id) = (&checker.gathered, HashMap::new());
+    let listed =
+        gathered.settings.sessions.clone().into_iter().zip(gathered.session_places.clone());
+    for (spec, place) in listed {
+        let id = spec.id.clone().unwrap_or_else(|| spec.derived_id());
+        if let Some(earlier) = places_by_id.insert(id.clone(), place.clone()) {
+            let clash = format!("it and {earlier} are both {id}; give each its own id");
+            checker.note::<()>(&place, Err(Error::invalid(clash)));
+        }
+        checker.session(&id, &spec, &place).await;
+    }
+    let names: Vec<_> = checker.spokes.host.unresolved.lock().iter().cloned().collect();
+    if !names.is_empty() {
+        let names = names.join(", ");
+        checker.unchecked.push(format!("whether these resolve, to allowed addresses: {names}"));
+    }
+    Ok(checker.unchecked)
+}
+
+impl Checker<'_> {
+    fn hub(&mut self) {
+        let settings = &self.gathered.settings;
+        let folder = settings.data_dir().map_err(flat).and_then(|folder| {
+            match folder.ancestors().find(|own| own.exists()).filter(|own| !own.is_dir()) {
+                Some(file) => Err(Error::invalid(format!("{} is not a folder", file.display()))),
+                None => Ok(()),
+            }
+        });
+        let nats = Cluster::check(settings).map_err(flat);
+        let listeners = [
+            ("listen", "TCP", Some(settings.listen)),
+            ("coapListen", "UDP", Some(settings.coap_listen)),
+            ("coapsListen", "UDP", settings.coaps_listen),
+        ];
+        self.gathered.note("dataDir", folder);
+        self.gathered.note("nats", nats);
+        for (key, transport, address) in listeners {
+            let Some(address) = address else { continue };
+            let taken = self.take_port(transport, address, &self.gathered.place(key));
+            self.gathered.note(key, self.spokes.host.permit_listener(address).and(taken));
+        }
+    }
+
+    async fn session(&mut self, id: &str, spec: &Spec, place: &str) {
+        let secrets = &self.gathered.settings.secrets;
+        let token = spec.token.as_ref().map(|own| secrets.token(own, true)).transpose();
+        let token = self.note(place, token).flatten();
+        let consumer = async {
+            let (_, face) = self.spokes.faces.find(&spec.consumer.protocol)?;
+            let settings = &self.filled(&spec.consumer.settings, face.secrets())?;
+            let has_outbox = spec.outbox.is_some();
+            face.check(Draft { session: id, settings, token, has_outbox }).await
+        };
+        let (consumer, at) = (consumer.await, format!("{place}: consumer"));
+        let taken = match self.note(&at, consumer) {
+            Some(Claim::Tcp(address)) => self.take_port("TCP", address, &at),
+            Some(Claim::Udp(address)) => self.take_port("UDP", address, &at),
+            other => {
+                self.held.extend(other);
+                Ok(())
+            }
+        };
+        self.note(&at, taken.map_err(|error| error.at("listen")));
+
+        for (index, side) in spec.providers().enumerate() {
+            let (scope, at) = match index.checked_sub(1) {
+                None => (id.to_owned(), format!("{place}: provider")),
+                Some(rank) => (format!("{id}/{index}"), format!("{place}: fallbacks[{rank}]")),
+            };
+            let provider = async {
+                let (_, connector) = self.spokes.connectors.find(&side.protocol)?;
+                let mut settings = self.filled(&side.settings, connector.secrets())?;
+                take_base(&mut settings)?;
+                connector.check(&scope, &settings).await
+            };
+            let provider = provider.await;
+            self.note(&at, provider);
+        }
+    }
+
+    fn filled(&self, settings: &Members, hidden: &[&str]) -> Result<Members> {
+        self.gathered.settings.secrets.fill(settings, hidden, true)
+    }
+
+    fn note<T>(&mut self, place: &str, outcome: Result<T>) -> Option<T> {
+        if outcome.as_ref().is_err_and(|error| *error == Error::unchecked()) {
+            self.unchecked.push(format!("{place}: the settings of this protocol"));
+            return None;
+        }
+        self.gathered.note_at("sessions", place.to_owned(), outcome)
+    }
+
+    fn take_port(&mut self, transport: &'static str, address: SocketAddr, by: &str) -> Result<()> {
+        let mut taken = self.ports.iter().filter(|own| own.0 == transport);
+        if let Some((.., other)) = taken.find(|own| clash(own.1, address)) {
+            let port = address.port();
+            return Err(Error::invalid(format!("{transport} port {port} is taken by {other}")));
+        }
+        self.ports.extend((address.port() != 0).then(|| (transport, address, by.to_owned())));
+        Ok(())
+    }
+}
+
+/// On Linux, `[::]` takes IPv4's addresses too.
+fn clash(one: SocketAddr, other: SocketAddr) -> bool {
+    let covers = |wide: SocketAddr, own: SocketAddr| {
+        wide.ip() == own.ip() || wide.ip().is_unspecified() && (wide.is_ipv6() || own.is_ipv4())
+    };
+    one.port() == other.port() && (covers(one, other) || covers(other, one))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn listeners_clash_where_their_addresses_overlap() {
+        let clash =
+            |one: &str, other: &str| super::clash(one.parse().unwrap(), other.parse().unwrap());
+        assert!(clash("127.0.0.1:80", "0.0.0.0:80") && clash("[::]:80", "127.0.0.1:80"));
+        assert!(!clash("127.0.0.1:80", "127.0.0.2:80") && !clash("0.0.0.0:80", "[::1]:80"));
+        assert!(!clash("0.0.0.0:80", "0.0.0.0:81"));
+    }
+}
