@@ -86,7 +86,7 @@ pub struct Service {
     pub name: String,
     /// The id of the session that has the nodes.
     pub session: String,
-    /// Their paths.
+    /// The paths of the nodes to offer.
     #[serde(default = "whole_server")]
     #[schema(default = whole_server)]
     pub nodes: Vec<String>,

@@ -44,7 +44,7 @@ pub struct Settings {
     /// A PEM or PKCS#12 file. With it every HTTP listener has TLS.
     #[schema(value_type = Option<String>)]
     pub tls_certificate: Option<PathBuf>,
-    /// The certificate's key, if that is in a file of its own.
+    /// The key of `tlsCertificate`, if that is in a file of its own.
     #[schema(value_type = Option<String>)]
     pub tls_key: Option<PathBuf>,
     /// For an encrypted key or a PKCS#12 file.
@@ -103,9 +103,9 @@ pub struct Settings {
     /// The servers on which several hubs keep their sessions together.
     #[serde(deserialize_with = "list")]
     pub nats: Vec<String>,
-    /// For those servers.
+    /// The user at the NATS servers.
     pub nats_user: Option<String>,
-    /// That user's password. With no user, it is a token.
+    /// The password of `natsUser`. With no user, it is a token.
     #[schema(value_type = Option<Secret>)]
     pub nats_password: Option<Stated>,
     /// For a stream that does not exist yet. Use 3 on a NATS cluster.

@@ -137,7 +137,11 @@ def test_every_fault_of_the_hubs_own_is_named_with_its_source(tmp_path, pki, che
 
 def test_sessions_that_clash_with_each_other(check):
     own_port = {"listen": f"127.0.0.1:{free_port()}"}
-    publishing = [MQTT | {"prefix": "p"}, ONEM2M | {"publish": ["/"]}, AZURE | {"publish": ["/"], "prefix": "p"}]
+    publishing = [
+        MQTT | {"prefix": "p"},
+        ONEM2M | {"publish": ["/"]},
+        AZURE | {"publish": ["/"], "prefix": "p"},
+    ]
     first = [HTTP | own_port, {"protocol": "coap"} | own_port, *publishing]
     second = [{"protocol": "opcua"} | own_port, {"protocol": "coap", "listen": "127.0.0.1:5683"}, *publishing]
     sessions = [{"id": f"s{at}", "consumer": own, "provider": OPCUA} for at, own in enumerate(first + second)]
@@ -149,7 +153,10 @@ def test_sessions_that_clash_with_each_other(check):
 
 def test_the_report_in_text_says_what_was_not_checked(tmp_path):
     file = tmp_path / "hub.yaml"
-    named = {"consumer": {"protocol": "arrowhead-hub"}, "provider": OPCUA | {"url": "opc.tcp://localhost:1"}}
+    named = {
+        "consumer": {"protocol": "arrowhead-hub"},
+        "provider": OPCUA | {"url": f"opc.tcp://localhost:{PORT}"},
+    }
     file.write_text(json.dumps({"$schema": "config.schema.json", "sessions": [named]}))
     verdict, *gaps = run("check-config", CONFIG=file).stdout.splitlines()
     assert verdict == f"valid: {file}, 1 session" and all(own.startswith("not checked: ") for own in gaps)
@@ -158,7 +165,7 @@ def test_the_report_in_text_says_what_was_not_checked(tmp_path):
     done = run("check-config", file, ALLOW_PROVIDERS="plc7")
     assert (done.returncode, done.stdout) == (1, "")
     assert done.stderr.splitlines() == [
-        f"{file}: sessions[0]: provider: url: localhost:1 is outside the hub's allowProviders",
+        f"{file}: sessions[0]: provider: url: localhost:{PORT} is outside the hub's allowProviders",
         "spokewise: the configuration has 1 fault",
     ]
     file.write_text("listen: [")

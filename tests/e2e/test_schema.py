@@ -56,13 +56,23 @@ def spell(own):
 
 def rows(shape, above="", without=()):
     required = shape.get("required", [])
-    for key, own in sorted(shape.get("properties", {}).items(), key=lambda own: (own[0] not in required, own[0])):
+    for key, own in sorted(
+        shape.get("properties", {}).items(), key=lambda own: (own[0] not in required, own[0])
+    ):
         if key in ("protocol", "$schema", *without):
             continue
         meaning, _, variable = own["description"].partition(" Variable: ")
         default = own.get("default", [])
-        default = "" if default in ([], {}) else f"`{default if isinstance(default, str) else json.dumps(default)}`"
-        yield f"`{above}{key}`", variable[:-1], spell(own), "required" if key in required else default, meaning
+        default = (
+            "" if default in ([], {}) else f"`{default if isinstance(default, str) else json.dumps(default)}`"
+        )
+        yield (
+            f"`{above}{key}`",
+            variable[:-1],
+            spell(own),
+            "required" if key in required else default,
+            meaning,
+        )
         for step, inner in (("", own), ("[]", own.get("items")), (".*", own.get("additionalProperties"))):
             if isinstance(inner, dict) and key != "devices":
                 yield from rows(inner, f"{above}{key}{step}.")
@@ -104,16 +114,20 @@ def test_each_variable_is_read_and_each_default_is_taken(schema, errors, tmp_pat
     settings = schema["properties"]
     defaults = {key: own["default"] for key, own in settings.items() if "default" in own}
     assert errors(defaults) == faults(tmp_path, defaults) == []
-    variables = {key: re.findall(r"Variable: `SPOKEWISE_(\w+)`", own["description"]) for key, own in settings.items()}
+    variables = {
+        key: re.findall(r"Variable: `SPOKEWISE_(\w+)`", own["description"]) for key, own in settings.items()
+    }
     tables = {"coapsKeys", "secrets", "sessions", "arrowhead", "$schema"}
     assert {key for key, names in variables.items() if not names} == tables
-    typed = [key for key, own in settings.items() if own.get("type") in ("integer", "boolean") or "enum" in own]
+    typed = [
+        key for key, own in settings.items() if own.get("type") in ("integer", "boolean") or "enum" in own
+    ]
     found = faults(tmp_path, {}, **{variables[key][0]: "?" for key in typed})
     assert {own["place"] for own in found} == {f"SPOKEWISE_{variables[key][0]}: {key}" for key in typed}
 
 
 def test_it_accepts_the_manuals_examples(errors):
-    examples = []
+    examples, sides = [], []
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         text = page.read_text()
         examples += map(tomllib.loads, re.findall(r"```toml\n(.*?)```", text, re.DOTALL))
@@ -124,7 +138,12 @@ def test_it_accepts_the_manuals_examples(errors):
                 continue
             if own.keys() >= {"consumer", "provider"} and "endpoint" not in own:
                 examples.append({"sessions": [own]})
-    assert len(examples) > 15
+            elif text[start.start() - 1] == "\n" and "protocol" in own:
+                sides.append(own)
+    assert len(examples) > 5 and len(sides) > 10
+    for side in sides:
+        as_each = [errors({"sessions": [PLAIN | {role: side}]}) for role in PLAIN]
+        assert [] in as_each, (side, as_each)
     assert [(own, errors(own)) for own in examples if errors(own)] == []
 
 
@@ -137,7 +156,9 @@ def test_the_hub_knows_each_key_of_each_protocol_and_no_other(schema, errors, pk
     for role, kinds in (("consumer", consumers(PORT, pki)), ("provider", providers(PORT, pki))):
         for protocol in {own["protocol"] for own in kinds}:
             # One with a URL, beside which every other key is known.
-            sound = min((own for own in kinds if own["protocol"] == protocol), key=lambda own: "url" not in own)
+            sound = min(
+                (own for own in kinds if own["protocol"] == protocol), key=lambda own: "url" not in own
+            )
             keys = schema["$defs"][f"{protocol}-{role}"]["properties"].keys() - {"protocol"}
             sessions += [(key, PLAIN | {role: sound | {key: 1.5}}) for key in [*keys, "odd"]]
     assert len(sessions) > 150 and all(errors({"sessions": [own]}) for _, own in sessions)

@@ -97,7 +97,7 @@ def test_progress_elsewhere_is_only_for_those_who_ask(tmp_path, models):
 
 
 def test_bash_completes_commands_flags_values_and_files(tmp_path):
-    (tmp_path / "script").write_text(run("completions", "bash").stdout)
+    (tmp_path / "completions").write_text(run("completions", "bash").stdout)
     (tmp_path / "plant.toml").touch()
     terminal, end = pty.openpty()
     shell = subprocess.Popen(
@@ -111,7 +111,10 @@ def test_bash_completes_commands_flags_values_and_files(tmp_path):
     )
     os.close(end)
     typed = ["sess\tcre\t--rep\t--format ya\t", "check-c\t--config pla\t", "dtdl from-l\t--dtdl-v\t"]
-    lines = ['source script; spokewise() { echo "$*" >> got; }', *(f"spokewise {own}" for own in typed)]
+    lines = [
+        'source ./completions; spokewise() { echo "$*" >> got; }',
+        *(f"spokewise {own}" for own in typed),
+    ]
     os.write(terminal, "\n".join([*lines, "exit\n"]).encode())
     seen = drain(terminal)
     assert shell.wait() == 0 and (tmp_path / "got").read_text().splitlines() == [

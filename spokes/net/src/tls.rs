@@ -19,9 +19,9 @@ pub struct ClientTls {
     /// The hub's certificate as a client, in PEM.
     #[schema(value_type = Option<Secret>)]
     client_certificate: Option<String>,
-    /// That certificate's key, in PEM.
+    /// The key of `clientCertificate`, in PEM.
     client_key: Option<Secret>,
-    /// The certificate and its key together, in base64.
+    /// A client's certificate and its key together, in base64.
     client_pkcs12: Option<Secret>,
     /// For an encrypted key or a PKCS#12 file.
     client_key_password: Option<Secret>,

@@ -34,13 +34,13 @@ pub struct Entra {
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct Written {
-    /// In the place of the client's credentials. It is never renewed.
+    /// In the place of `tenantId`, `clientId` and `clientSecret`. It is never renewed.
     access_token: Option<Secret>,
     /// Of Microsoft Entra.
     tenant_id: Option<String>,
-    /// Of the application.
+    /// Of the application that is registered with Microsoft Entra.
     client_id: Option<String>,
-    /// Of the application.
+    /// Of the application that is registered with Microsoft Entra.
     client_secret: Option<Secret>,
     /// Where tokens are fetched.
     #[schema(default = json!(AUTHORITY), pattern = "^https?://")]

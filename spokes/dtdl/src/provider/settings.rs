@@ -41,7 +41,7 @@ pub struct ProviderSettings {
     /// Ties twins' contents to other sessions' nodes.
     #[serde(default)]
     bind: Vec<Binding>,
-    /// Those sessions' tokens, by their ids.
+    /// The tokens of the sessions that `bind` names, by their ids.
     #[serde(default)]
     bind_tokens: HashMap<String, Secret>,
 }
@@ -51,11 +51,11 @@ pub struct ProviderSettings {
 struct Binding {
     /// The twin's id.
     twin: String,
-    /// Its Property, Telemetry or Command.
+    /// The twin's Property, Telemetry or Command.
     name: String,
     /// The other session's id.
     session: String,
-    /// The node's path there.
+    /// The node's path in the other session.
     path: String,
 }
 

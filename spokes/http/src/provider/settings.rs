@@ -39,9 +39,9 @@ struct Written {
     url: String,
     /// For basic authentication.
     username: Option<String>,
-    /// That user's password.
+    /// Goes with `username`.
     password: Option<Secret>,
-    /// In the place of a user.
+    /// In the place of `username` and `password`.
     bearer_token: Option<Secret>,
     /// Further headers by name, such as an API key. They are never echoed.
     #[serde(default)]

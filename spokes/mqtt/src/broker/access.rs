@@ -29,7 +29,7 @@ struct AccessSettings {
     client_id: Option<String>,
     /// For the broker.
     username: Option<String>,
-    /// That user's password.
+    /// Goes with `username`.
     password: Option<Secret>,
 }
 

@@ -47,10 +47,10 @@ struct ConsumerSettings {
     #[serde(default)]
     #[schema(default = "json")]
     format: Spelling,
-    /// For the published changes.
+    /// For the changes that `publish` names.
     #[schema(default = 1, maximum = 1)]
     qos: Option<u8>,
-    /// For the published changes.
+    /// For the changes that `publish` names.
     #[serde(default)]
     #[schema(default = false)]
     retain: bool,

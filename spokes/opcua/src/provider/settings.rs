@@ -28,11 +28,11 @@ pub struct ProviderSettings {
     server_name: Option<String>,
     /// Absent, the hub is anonymous.
     username: Option<String>,
-    /// That user's password.
+    /// Goes with `username`.
     password: Option<Secret>,
     /// An X.509 user, in PEM.
     user_certificate: Option<String>,
-    /// That user's key, in PEM.
+    /// The key of `userCertificate`, in PEM.
     user_private_key: Option<Secret>,
     /// Passes a write's source time on. Many PLCs refuse such writes.
     #[serde(default)]
