@@ -20,6 +20,7 @@ mod sessions;
 mod settings;
 mod spokes;
 mod store;
+mod wot;
 
 fn main() -> std::process::ExitCode {
     cli::main()

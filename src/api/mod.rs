@@ -11,10 +11,12 @@ mod status;
 use std::sync::Arc;
 
 use actix_web::dev::Payload;
+use actix_web::http::header::HOST;
 use actix_web::{FromRequest, HttpRequest, HttpResponse, ResponseError, web};
 use spokewise_core::{Error, ErrorKind, Secret, excerpt};
 use spokewise_http::{Rules, bearer_token, problem};
 use spokewise_opcua::Pki;
+use url::Url;
 
 use crate::sessions::Sessions;
 
@@ -23,6 +25,18 @@ pub struct Api {
     pub pki: Arc<Pki>,
     pub rules: Arc<Rules>,
     pub token: Option<Secret>,
+}
+
+impl Api {
+    /// The hub's address, as this client knows it.
+    fn origin(&self, request: &HttpRequest) -> Result<String, Error> {
+        let host = request.headers().get(HOST).and_then(|own| own.to_str().ok());
+        let host = host.or(request.uri().authority().map(|own| own.as_str()));
+        let url = host.and_then(|own| Url::parse(&format!("{}://{own}", self.rules.scheme())).ok());
+        let url =
+            url.ok_or_else(|| Error::invalid("this needs a Host header that names the hub"))?;
+        Ok(url.origin().ascii_serialization())
+    }
 }
 
 pub fn routes(app: &mut web::ServiceConfig) {
@@ -53,6 +67,7 @@ pub fn routes(app: &mut web::ServiceConfig) {
     .service(readable("/sessions/{id}/candidates").get(model::candidates))
     .service(readable("/sessions/{id}/nodeset").get(model::nodeset))
     .service(readable("/sessions/{id}/dtdl").get(model::dtdl))
+    .service(readable("/sessions/{id}/td").get(model::thing))
     .service(readable("/sessions/{id}/outbox").get(outbox::show))
     .service(
         resource(vec!["/sessions/{id}/outbox/dead"], "GET, DELETE")

@@ -6,8 +6,10 @@ use spokewise_core::Query;
 use spokewise_dtdl::generate::Generator;
 use utoipa::ToSchema;
 
+use super::nodes::Vouched;
 use super::{Answer, Operator};
 use crate::sessions::Command;
+use crate::wot::{self, Extent, Management, Site};
 
 /// Something that a provider has discovered.
 #[derive(Serialize, ToSchema)]
@@ -59,4 +61,26 @@ pub async fn dtdl(api: Operator, request: HttpRequest, id: web::Path<String>) ->
     let generator = Generator::new(session.provider()?, session.token(), 3);
     let paths = [Query::split(query.get("path").unwrap_or("/"))?];
     Ok(HttpResponse::Ok().json(generator.of_instances(&paths, &id, false).await?.document()))
+}
+
+/// Describe a node as a W3C Web of Things Thing
+///
+/// Its variables are properties, its methods actions, and its objects links to further descriptions.
+#[utoipa::path(get, path = "/sessions/{id}/td", tag = "sessions", operation_id = "describeThing",
+    params(("id" = String, Path), ("path" = Option<String>, Query, description = "The node. The root, if absent"),
+        ("depth" = Option<u32>, Query, minimum = 1, maximum = 8, description = "How many levels to flatten into one description"),
+        ("skip" = Option<u32>, Query, maximum = 1_000_000, description = "As the link `next` gives it")),
+    responses((status = 200, description = "A Thing Description 1.1", body = Object, content_type = "application/td+json")))]
+pub async fn thing(api: Operator, request: HttpRequest, id: web::Path<String>) -> Answer {
+    let (session, query) = (api.sessions.get(&id)?, request.query_string().parse::<Query>()?);
+    query.expect_only(&["path", "depth", "skip"])?;
+    let extent = Extent::new(query.get("path").unwrap_or("/").parse()?, &query)?;
+    let (record, needs_certificate) = (&session.record, api.rules.needs_certificate);
+    let url = format!("{}/sessions/{}", api.origin(&request)?, session.id);
+    let site = Site {
+        management: Some(Management::new(url, api.token.is_some(), needs_certificate)),
+        ..Site::new(&session.id, &record.spec, &record.endpoint, needs_certificate)
+    };
+    let thing = wot::describe(&Vouched::new(&session)?, None, &site, extent).await?;
+    Ok(HttpResponse::Ok().content_type(wot::MEDIA_TYPE).json(thing))
 }

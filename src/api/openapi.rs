@@ -20,6 +20,7 @@ use super::{certificates, model, outbox, sessions, status};
         model::candidates,
         model::nodeset,
         model::dtdl,
+        model::thing,
         outbox::show,
         outbox::list,
         outbox::retry,
@@ -39,8 +40,9 @@ struct Management;
 pub fn describe() -> String {
     let mut document =
         json!(Management::openapi().merge_from(crate::arrowhead::Description::openapi()));
-    document["paths"]["/s/{id}/{path}"] = face();
-    // Every route fails in the same way, so that is said once.
+    document["paths"]["/s/{id}/{path}"] = face("data", "");
+    document["paths"]["/sessions/{id}/nodes/{path}"] = face("nodes", "Node");
+    // Every route but Arrowhead's fails in the same way, so that is said once.
     let problem = json!({"description": "Why it failed", "content": {"application/problem+json": {"schema": schema("Problem")}}});
     let items = document["paths"].as_object_mut().into_iter().flat_map(|paths| paths.values_mut());
     for operation in items
@@ -48,7 +50,9 @@ pub fn describe() -> String {
         .flat_map(|item| item.values_mut())
         .filter(|member| member.is_object())
     {
-        operation["responses"]["default"] = json!({"$ref": "#/components/responses/Problem"});
+        let refusal = crate::arrowhead::refusal_of(operation);
+        operation["responses"]["default"] =
+            refusal.unwrap_or_else(|| json!({"$ref": "#/components/responses/Problem"}));
     }
     let components = &mut document["components"];
     components["responses"] = json!({"Problem": problem});
@@ -68,7 +72,8 @@ fn schema(name: &str) -> Value {
     json!({"$ref": format!("#/components/schemas/{name}")})
 }
 
-fn face() -> Value {
+/// `noun` keeps the ids of the operations apart.
+fn face(tag: &str, noun: &str) -> Value {
     let in_path = |name, description| json!({"name": name, "in": "path", "required": true, "description": description, "schema": {"type": "string"}});
     let in_query = |(name, description)| json!({"name": name, "in": "query", "description": description, "schema": {"type": "string"}});
     let any = |types: &[&str]| {
@@ -90,11 +95,11 @@ fn face() -> Value {
     ]
     .concat());
     let mut answers = bodies.clone();
-    answers.extend(any(&["application/link-format", "text/event-stream"]));
-    answers["application/json"]["schema"] = json!({"anyOf": [schema("Reading"), schema("Node"), schema("History"), {"type": "object"}]});
+    answers.extend(any(&["application/link-format", "text/event-stream", crate::wot::MEDIA_TYPE]));
+    answers["application/json"]["schema"] = json!({"anyOf": [schema("Reading"), schema("Node"), schema("History"), {"description": "A batch's results, a device's own payload, or a bare value from $plain"}]});
     let change = |id, summary| {
         json!({
-            "tags": ["data"], "operationId": id, "summary": summary,
+            "tags": [tag], "operationId": format!("{id}{noun}"), "summary": summary,
             "requestBody": {"required": true, "content": bodies},
             "responses": {
                 "200": {"description": "A method's outputs, or a batch's results", "content": any(&["application/json", "application/cbor", "application/xml"])},
@@ -111,18 +116,31 @@ fn face() -> Value {
         ("interval", "Streams: the sampling interval, such as 250ms"),
         ("deadband", "Streams: the least change that is reported, such as 0.5 or 2%"),
     ];
+    let description = match tag {
+        "data" => "The endpoint of a session whose consumer is HTTP",
+        _ => {
+            "As under /s/, for any session, with the management token in the place of the session's"
+        }
+    };
     json!({
+        "description": description,
         "parameters": [in_path("id", "The session"), in_path("path", "The provider's path, slashes and all, such as 2/Speed/13")],
         "get": {
-            "tags": ["data"], "operationId": "read", "summary": "Browse a node, or read or observe a value",
+            "tags": [tag], "operationId": format!("read{noun}"), "summary": "Browse a node, or read or observe a value",
             "parameters": queries.map(in_query),
-            "responses": {"200": {"description": "In the media type that Accept asks for", "content": answers}},
+            "responses": {
+                "200": {"description": "In the media type that Accept asks for. An HTTP or CoAP device's own answer is passed on as it is", "content": answers},
+                "304": {"description": "If-None-Match names the present version"},
+            },
         },
         "post": change("update", "Write a value or a SenML pack, call a method, or change references"),
         "put": change("create", "Create a node, or write a value"),
         "delete": {
-            "tags": ["data"], "operationId": "delete", "summary": "Delete a node",
-            "responses": {"204": {"description": "It is gone, with its references"}},
+            "tags": [tag], "operationId": format!("delete{noun}"), "summary": "Delete a node",
+            "responses": {
+                "202": {"description": "The change was taken on, and is not yet confirmed"},
+                "204": {"description": "It is gone, with its references"},
+            },
         },
     })
 }

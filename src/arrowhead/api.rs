@@ -1,30 +1,46 @@
 //! The routes that belong to neither generation, and the list of all.
 
 use actix_web::{HttpRequest, HttpResponse, web};
-use serde_json::json;
+use serde_json::{Value, json};
 use spokewise_core::{Error, Query};
 use utoipa::OpenApi;
 
 use super::registrar::Standing;
+use super::wire::Refusal;
 use super::{Cloud, v4, v5};
 use crate::api::{Answer, Operator};
 
 #[derive(OpenApi)]
-#[openapi(paths(
-    standing,
-    opcua_servers,
-    v4::api::identify,
-    v4::api::echo,
-    v4::api::create,
-    v4::api::list,
-    v4::api::show,
-    v4::api::delete,
-    v5::api::check_targets,
-    v5::api::initialize,
-    v5::api::abort,
-    v5::api::cross,
-))]
+#[openapi(
+    paths(
+        standing,
+        opcua_servers,
+        v4::api::identify,
+        v4::api::echo,
+        v4::api::create,
+        v4::api::list,
+        v4::api::show,
+        v4::api::delete,
+        v5::api::check_targets,
+        v5::api::initialize,
+        v5::api::abort,
+        v5::api::cross,
+    ),
+    components(schemas(Refusal))
+)]
 pub struct Description;
+
+/// How an operation of the description fails, if that is in Arrowhead's manner.
+pub fn refusal_of(operation: &Value) -> Option<Value> {
+    let content = match operation["tags"][0].as_str()? {
+        _ if operation["operationId"] == "crossBridge" => json!({"*/*": {}}),
+        "arrowhead 4" | "arrowhead 5" => {
+            json!({"application/json": {"schema": {"$ref": "#/components/schemas/ArrowheadRefusal"}}})
+        }
+        _ => return None,
+    };
+    Some(json!({"description": "Why it failed", "content": content}))
+}
 
 pub fn routes(app: &mut web::ServiceConfig) {
     app.service(web::resource("/arrowhead").get(standing))

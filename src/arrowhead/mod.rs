@@ -26,7 +26,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-pub use api::{Description, routes};
+pub use api::{Description, refusal_of, routes};
 use certificate::Certificate;
 pub use connector::CloudConnector;
 use parking_lot::Mutex;

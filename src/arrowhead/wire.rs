@@ -2,10 +2,11 @@
 
 use actix_web::http::StatusCode;
 use actix_web::{FromRequest, HttpRequest, HttpResponse, web};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::json;
 use spokewise_core::{Error, ErrorKind, Result, Target, excerpt, parse_settings};
 use spokewise_payload::{json, text};
+use utoipa::ToSchema;
 
 use super::Cloud;
 use crate::api::{Api, Operator};
@@ -78,15 +79,25 @@ pub async fn read_json<T: DeserializeOwned>(
     }
 }
 
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = ArrowheadRefusal)]
+pub struct Refusal {
+    error_message: String,
+    error_code: u16,
+    exception_type: String,
+    origin: String,
+}
+
 pub fn refusal(request: &HttpRequest, status: u16, exception: &str, error: &Error) -> HttpResponse {
     // The path itself may hold a bridge's id, which is its token.
     let origin = format!("{} {}", request.method(), request.match_pattern().unwrap_or_default());
-    HttpResponse::build(status_code(status)).json(json!({
-        "errorMessage": error.to_string(),
-        "errorCode": status,
-        "exceptionType": exception,
-        "origin": origin,
-    }))
+    HttpResponse::build(status_code(status)).json(Refusal {
+        error_message: error.to_string(),
+        error_code: status,
+        exception_type: exception.to_owned(),
+        origin,
+    })
 }
 
 pub fn status_code(number: u16) -> StatusCode {

@@ -23,6 +23,7 @@ use super::{Spec, batch};
 use crate::cluster::{Lease, Remote};
 use crate::metrics::Meter;
 use crate::outbox::Outbox;
+use crate::wot::{self, Things};
 
 const MOST_HOPS: u8 = 4;
 
@@ -40,6 +41,7 @@ pub struct Gate {
     quota: Quota,
     pub duty: Duty,
     pub meter: Meter,
+    pub things: Things,
     activity: Arc<Mutex<Activity>>,
     under_way: TaskTracker,
     /// Keeps changes in order while their paths are looked up.
@@ -112,6 +114,7 @@ impl Gate {
                 limits.most_pending,
             ),
             duty,
+            things: Things::default(),
             limits,
             meter,
             activity: Arc::new(Mutex::new(activity)),
@@ -316,6 +319,9 @@ impl Gate {
 #[async_trait]
 impl Provider for Gate {
     async fn call(&self, mut request: Request) -> Result<Response> {
+        if self.things.is_addressed(&request) {
+            return Box::pin(self.things.serve(self, request)).await;
+        }
         let _under_way = self.under_way.token();
         self.admit(&mut request)?;
         if batch::is_addressed(&request.path) {
@@ -331,6 +337,9 @@ impl Provider for Gate {
     }
 
     async fn observe(&self, mut request: Request) -> Result<Changes> {
+        if self.things.is_addressed(&request) {
+            return Box::pin(wot::observe(self, request)).await;
+        }
         self.admit(&mut request)?;
         self.measured(Operation::Observe, async {
             if let Some(prefixes) = &self.allow {

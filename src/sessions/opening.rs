@@ -13,6 +13,7 @@ use crate::cluster::Remote;
 use crate::metrics::Meter;
 use crate::outbox::{Outbox, Plan};
 use crate::store::Record;
+use crate::wot::Site;
 
 /// A face that only the owner has.
 struct Elsewhere(String);
@@ -135,6 +136,8 @@ impl Sessions {
         match open.await {
             Ok(endpoint) => {
                 (record.endpoint, record.port) = (endpoint.url(), endpoint.port());
+                let site = Site::new(id, &record.spec, &record.endpoint, self.needs_certificate);
+                gate.things.site.get_or_init(|| site);
                 Ok(Running { gate, endpoint })
             }
             Err(error) => {

@@ -114,6 +114,19 @@ def test_faces_that_take_paths(hub, plant, broker, face):
                 send(session, "POST", "/$batch", json.dumps(batch), token, replies=replies)
 
 
+def test_the_nodes_route_takes_the_management_token_alone(hub, plant):
+    cases = [({}, token, READS + CHANGES, 401) for token in (None, "right", "manage")]
+    cases += [(rules, "manager", *rest) for rules, token, *rest in TABLE.values() if token == "right"]
+    for rules, token, requests, status in cases:
+        nodes = Client(f"{hub.url}/sessions/{hub.session(plant, 'coap', token='right', **rules).id}/nodes")
+        # The management token is not at fault if the session has expired.
+        expected = 403 if "tokenExpires" in rules else status
+        for method, path, value in requests:
+            body = "" if value is None else json.dumps(value)
+            assert over_http(nodes, method, path, body, token) == expected, (rules, token, method, path)
+    nodes.get("/?token=manager").expect(401)
+
+
 def test_the_opc_ua_face(hub, plant, tmp_path):
     def session(**rules):
         return hub.session(plant, {"protocol": "opcua", "unsecured": False}, token="right", **rules)
@@ -187,7 +200,7 @@ def test_every_route_of_the_management_api(tmp_path, pki, plant):
             (method.upper(), re.sub(r"\{\w+}", session.id, path))
             for path in paths.keys() - OPEN_ROUTES
             for method in paths[path]
-            if not path.startswith("/s/")
+            if not path.startswith("/s/") and method != "parameters"
         ]
         assert len(routes) > 12
         for method, path in routes:

@@ -7,6 +7,9 @@ use spokewise_core::{
 
 use crate::{Format, cbor, document, fields, json, link, senml, text, xml};
 
+/// The type of a change that is to go out as its `original` JSON, with no document around it.
+pub const PLAIN: &str = "$plain";
+
 const FOR_DOCUMENTS: &[Format] = &[Format::Json, Format::Cbor, Format::Xml];
 const FOR_NODES: &[Format] = &[Format::Json, Format::Cbor, Format::Xml, Format::Links];
 const FOR_READINGS: &[Format] = {
@@ -104,6 +107,13 @@ pub fn shows_units(accept: &Accept) -> bool {
 pub fn change(delivery: &Delivery, format: Format) -> Result<Opaque> {
     let own_format = |original: &Opaque| original.media_type.as_ref().and_then(Format::of);
     match &delivery.change.what {
+        Changed::Value(reading)
+            if format == Format::Json
+                && reading.data_type == PLAIN
+                && let Some(original) = original(delivery) =>
+        {
+            Ok(original.clone())
+        }
         _ if let Some(original) = original(delivery)
             && (format == Format::Bytes
                 || !FOR_DOCUMENTS.contains(&format) && own_format(original) == Some(format)) =>

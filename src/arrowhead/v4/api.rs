@@ -41,8 +41,8 @@ pub async fn echo(request: HttpRequest) -> HttpResponse {
 #[utoipa::path(post, path = "/translator", tag = "arrowhead 4", operation_id = "createTranslatorHub", request_body = Hub,
     responses(
         (status = 201, description = "It is stored, and serves at `in.port`", body = Hub),
-        (status = 400, description = "It is invalid", body = Object),
-        (status = 409, description = "Its id is taken", body = Object)))]
+        (status = 400, description = "It is invalid", body = wire::Refusal),
+        (status = 409, description = "Its id is taken", body = wire::Refusal)))]
 pub async fn create(request: HttpRequest, body: web::Payload) -> HttpResponse {
     guarded(&request, async |api, cloud| {
         let asked: Hub = wire::read_json(&request, body, cloud.largest_body).await?;
@@ -73,14 +73,14 @@ pub async fn list(request: HttpRequest) -> HttpResponse {
 
 /// Show a hub
 #[utoipa::path(get, path = "/translator/{id}", tag = "arrowhead 4", operation_id = "showTranslatorHub", params(("id" = i32, Path)),
-    responses((status = 200, description = "The hub", body = Hub), (status = 409, description = "There is none", body = Object)))]
+    responses((status = 200, description = "The hub", body = Hub), (status = 409, description = "There is none", body = wire::Refusal)))]
 pub async fn show(request: HttpRequest, id: web::Path<String>) -> HttpResponse {
     guarded(&request, async |api, _| Ok(HttpResponse::Ok().json(find(&api.sessions, &id)?))).await
 }
 
 /// Delete a hub
 #[utoipa::path(delete, path = "/translator/{id}", tag = "arrowhead 4", operation_id = "deleteTranslatorHub", params(("id" = i32, Path)),
-    responses((status = 202, description = "Its port is free"), (status = 409, description = "There is none", body = Object)))]
+    responses((status = 202, description = "Its port is free"), (status = 409, description = "There is none", body = wire::Refusal)))]
 pub async fn delete(request: HttpRequest, id: web::Path<String>) -> HttpResponse {
     guarded(&request, async |api, _| {
         api.sessions.delete(&session_id(find(&api.sessions, &id)?.derived_id())).await?;

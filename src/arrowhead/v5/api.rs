@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use spokewise_core::{Accept, Error, ErrorKind, MediaType, Payload, Result, Target};
+use utoipa::ToSchema;
 
 use super::interface::{TEMPLATES, Template};
 use super::order::{self, Destination, Order};
@@ -30,15 +31,19 @@ pub fn routes(app: &mut web::ServiceConfig) {
         .service(web::resource(format!("{DYNAMIC}/{{endpointId}}")).post(cross));
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
+#[schema(as = BridgeTargets)]
 struct Question {
+    #[schema(example = "speed")]
     target_operation: String,
+    #[schema(min_items = 1)]
     targets: Vec<Candidate>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
+#[schema(as = BridgeTarget)]
 struct Candidate {
     instance_id: String,
     interfaces: Vec<Value>,
@@ -48,7 +53,7 @@ struct Candidate {
 ///
 /// With a template's name as a further segment, only interfaces of that template are kept.
 #[utoipa::path(post, path = "/interface/translator/bridge/mgmt/check-targets", tag = "arrowhead 5", operation_id = "checkTargets",
-    request_body = Object, responses((status = 200, description = "The usable `targets`", body = Object), (status = 400, description = "It is invalid", body = Object)))]
+    request_body = Question, responses((status = 200, description = "The usable `targets`", body = Object), (status = 400, description = "It is invalid", body = wire::Refusal)))]
 pub async fn check_targets(request: HttpRequest, body: web::Payload) -> HttpResponse {
     guarded(&request, async |_, cloud| {
         let Question { target_operation, targets } =
@@ -96,7 +101,7 @@ pub async fn check_targets(request: HttpRequest, body: web::Payload) -> HttpResp
 
 /// Build a bridge
 #[utoipa::path(post, path = "/interface/translator/bridge/mgmt/initialize-bridge", tag = "arrowhead 5", operation_id = "initializeBridge",
-    request_body = Object, responses((status = 200, description = "The consumer's interface", body = Object), (status = 400, description = "It is invalid", body = Object)))]
+    request_body = Order, responses((status = 200, description = "The consumer's interface", body = Object), (status = 400, description = "It is invalid", body = wire::Refusal)))]
 pub async fn initialize(request: HttpRequest, body: web::Payload) -> HttpResponse {
     guarded(&request, async |api, cloud| {
         let order: Order = wire::read_json(&request, body, cloud.largest_body).await?;
@@ -118,7 +123,7 @@ pub async fn initialize(request: HttpRequest, body: web::Payload) -> HttpRespons
 /// End a bridge
 #[utoipa::path(delete, path = "/interface/translator/bridge/mgmt/abort-bridge/{bridgeId}", tag = "arrowhead 5", operation_id = "abortBridge",
     params(("bridgeId" = String, Path)),
-    responses((status = 200, description = "It is gone"), (status = 204, description = "There was none"), (status = 400, description = "That is no UUID", body = Object)))]
+    responses((status = 200, description = "It is gone"), (status = 204, description = "There was none"), (status = 400, description = "That is no UUID", body = wire::Refusal)))]
 pub async fn abort(request: HttpRequest, id: web::Path<String>) -> HttpResponse {
     guarded(&request, async |api, cloud| {
         let id = order::endpoint_id(&order::bridge_id(&id)?);
@@ -142,7 +147,7 @@ pub async fn abort(request: HttpRequest, id: web::Path<String>) -> HttpResponse 
 /// The bearer token is the bridge's id. The hub's own errors are text that starts with the status.
 #[utoipa::path(post, path = "/interface/translator/dynamic/{endpointId}", tag = "arrowhead 5", operation_id = "crossBridge",
     params(("endpointId" = String, Path)), request_body(content = Option<Object>),
-    responses((status = 200, description = "The provider's answer, with the provider's status")))]
+    responses((status = 200, description = "The provider's answer, with the provider's status", content_type = "*/*")))]
 pub async fn cross(
     request: HttpRequest,
     id: web::Path<String>,

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use spokewise_core::{Error, Path, Query, Result, Secret, Target, excerpt};
 use spokewise_mqtt::broker::is_topic;
+use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::BRIDGE_FACE;
@@ -13,14 +14,24 @@ use crate::arrowhead::{CONNECTOR, Cloud, wire};
 use crate::sessions::Spec;
 
 /// The body of `initialize-bridge`.
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
+#[schema(as = BridgeOrder)]
 pub struct Order {
+    #[schema(value_type = String, format = "uuid", example = "5b1f0c52-7d0e-4c59-9a53-0d6c1f6b2e11")]
     bridge_id: Secret,
+    #[schema(example = "speed")]
     operation: String,
+    #[schema(example = "generic_http")]
     input_interface: String,
+    #[schema(example = "generic_opcua")]
     target_interface: String,
+    #[schema(value_type = Object, example = json!({
+        "accessAddresses": ["127.0.0.1"], "accessPort": 4840,
+        "operations": {"speed": {"method": "READ", "path": "/2/Speed"}},
+    }))]
     target_interface_properties: Value,
+    #[schema(value_type = Option<String>)]
     authorization_token: Option<Secret>,
     input_data_model_requirement: Option<String>,
     result_data_model_requirement: Option<String>,
