@@ -13,7 +13,7 @@ use std::sync::Arc;
 use actix_web::dev::Payload;
 use actix_web::http::header::HOST;
 use actix_web::{FromRequest, HttpRequest, HttpResponse, ResponseError, web};
-use spokewise_core::{Error, ErrorKind, Secret, excerpt};
+use spokewise_core::{Error, ErrorKind, Query, Secret, excerpt};
 use spokewise_http::{Rules, bearer_token, problem};
 use spokewise_opcua::Pki;
 use url::Url;
@@ -124,6 +124,12 @@ impl FromRequest for Operator {
         };
         std::future::ready(admit())
     }
+}
+
+/// A query parameter that is `true` or `false`.
+fn flag(query: &Query, key: &str) -> Result<Option<bool>, Error> {
+    let given = query.get(key).map(str::parse).transpose();
+    given.map_err(|_| Error::invalid(format!("{key}: must be true or false")))
 }
 
 pub type Answer<T = HttpResponse> = Result<T, Refusal>;

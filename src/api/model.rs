@@ -7,7 +7,7 @@ use spokewise_dtdl::generate::Generator;
 use utoipa::ToSchema;
 
 use super::nodes::Vouched;
-use super::{Answer, Operator};
+use super::{Answer, Operator, flag};
 use crate::sessions::Command;
 use crate::wot::{self, Extent, Management, Site};
 
@@ -44,7 +44,7 @@ pub async fn candidates(api: Operator, id: web::Path<String>) -> Answer {
 pub async fn nodeset(api: Operator, request: HttpRequest, id: web::Path<String>) -> Answer {
     let (session, query) = (api.sessions.get(&id)?, request.query_string().parse::<Query>()?);
     query.expect_only(&["instances"])?;
-    let (token, with_instances) = (session.token(), query.get("instances") != Some("false"));
+    let (token, with_instances) = (session.token(), flag(&query, "instances")?.unwrap_or(true));
     let xml = spokewise_opcua::nodeset::export(session.provider()?, token, with_instances).await?;
     Ok(HttpResponse::Ok().content_type("application/xml").body(xml))
 }

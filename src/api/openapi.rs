@@ -51,11 +51,16 @@ pub fn describe() -> String {
         .filter(|member| member.is_object())
     {
         let refusal = crate::arrowhead::refusal_of(operation);
+        let is_relaying = operation["tags"][0] == "data" || operation["tags"][0] == "nodes";
+        let name = if is_relaying { "ProblemOrRelayed" } else { "Problem" };
         operation["responses"]["default"] =
-            refusal.unwrap_or_else(|| json!({"$ref": "#/components/responses/Problem"}));
+            refusal.unwrap_or_else(|| json!({"$ref": format!("#/components/responses/{name}")}));
     }
     let components = &mut document["components"];
-    components["responses"] = json!({"Problem": problem});
+    let mut relayed = problem.clone();
+    relayed["description"] = "Why it failed, or an HTTP or CoAP device's own answer".into();
+    relayed["content"]["*/*"] = json!({});
+    components["responses"] = json!({"Problem": problem, "ProblemOrRelayed": relayed});
     components["securitySchemes"] = json!({"token": {
         "type": "http",
         "scheme": "bearer",
@@ -64,6 +69,9 @@ pub fn describe() -> String {
     for (name, shape) in shapes() {
         components["schemas"][name] = shape;
     }
+    let named = json!({"type": "object", "required": ["$secret"], "properties": {"$secret": {"type": "string"}}, "additionalProperties": false});
+    components["schemas"]["SessionRequest"]["properties"]["token"]["oneOf"] =
+        json!([{"type": "string", "minLength": 1}, named, {"type": "null"}]);
     document["security"] = json!([{"token": []}, {}]);
     format!("{document:#}\n")
 }
@@ -95,14 +103,19 @@ fn face(tag: &str, noun: &str) -> Value {
     ]
     .concat());
     let mut answers = bodies.clone();
-    answers.extend(any(&["application/link-format", "text/event-stream", crate::wot::MEDIA_TYPE]));
+    answers.extend(any(&[
+        "application/link-format",
+        "text/event-stream",
+        crate::wot::MEDIA_TYPE,
+        "*/*",
+    ]));
     answers["application/json"]["schema"] = json!({"anyOf": [schema("Reading"), schema("Node"), schema("History"), {"description": "A batch's results, a device's own payload, or a bare value from $plain"}]});
     let change = |id, summary| {
         json!({
             "tags": [tag], "operationId": format!("{id}{noun}"), "summary": summary,
             "requestBody": {"required": true, "content": bodies},
             "responses": {
-                "200": {"description": "A method's outputs, or a batch's results", "content": any(&["application/json", "application/cbor", "application/xml"])},
+                "200": {"description": "A method's outputs, a batch's results, or a device's own answer", "content": any(&["application/json", "application/cbor", "application/xml", "*/*"])},
                 "201": {"description": "The node was created"},
                 "202": {"description": "The change was taken on, and is not yet confirmed"},
                 "204": {"description": "The provider confirmed the change"},
@@ -113,6 +126,7 @@ fn face(tag: &str, noun: &str) -> Value {
         ("from", "History: the first time, in RFC 3339"),
         ("to", "History: the last time"),
         ("limit", "References or values on a page"),
+        ("depth", "Thing Descriptions: how many levels to flatten"),
         ("interval", "Streams: the sampling interval, such as 250ms"),
         ("deadband", "Streams: the least change that is reported, such as 0.5 or 2%"),
     ];
@@ -135,6 +149,7 @@ fn face(tag: &str, noun: &str) -> Value {
         },
         "post": change("update", "Write a value or a SenML pack, call a method, or change references"),
         "put": change("create", "Create a node, or write a value"),
+        "patch": change("patch", "Change part of a resource, where the provider can"),
         "delete": {
             "tags": [tag], "operationId": format!("delete{noun}"), "summary": "Delete a node",
             "responses": {

@@ -3,7 +3,7 @@ use actix_web::{HttpRequest, HttpResponse, web};
 use spokewise_core::{Error, ErrorKind, MediaType, Query, Result, excerpt};
 use spokewise_payload::{Format, json, text};
 
-use super::{Answer, Operator};
+use super::{Answer, Operator, flag};
 use crate::audit::on_behalf_of;
 use crate::sessions::{Command, Put, Session, Spec, View, check_id};
 
@@ -36,7 +36,8 @@ pub async fn show(api: Operator, id: web::Path<String>) -> Answer {
 /// Create or replace a session under an id of your own
 ///
 /// Sending the same session again changes nothing. If a replacement is refused, the old one stays.
-#[utoipa::path(put, path = "/sessions/{id}", tag = "sessions", operation_id = "putSession", params(("id" = String, Path)), request_body = Spec,
+#[utoipa::path(put, path = "/sessions/{id}", tag = "sessions", operation_id = "putSession",
+    params(("id" = String, Path, pattern = "^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")), request_body = Spec,
     responses(
         (status = 200, description = "It existed", body = View),
         (status = 201, description = "It is new", body = View, headers(("Location" = String)))))]
@@ -62,10 +63,7 @@ pub async fn put(
 pub async fn delete(api: Operator, request: HttpRequest, id: web::Path<String>) -> Answer {
     let query = request.query_string().parse::<Query>()?;
     query.expect_only(&["force"])?;
-    let is_forced = query
-        .get("force")
-        .map_or(Ok(false), str::parse)
-        .map_err(|_| Error::invalid("force: must be true or false"))?;
+    let is_forced = flag(&query, "force")?.unwrap_or(false);
     on_behalf_of(
         &request,
         api.sessions.command(Command::Delete { id: id.into_inner(), is_forced }),

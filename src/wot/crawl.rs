@@ -14,6 +14,9 @@ const PAUSE: Duration = Duration::from_millis(100);
 /// After this long, what is left goes on the next page.
 const ENOUGH: Duration = Duration::from_secs(15);
 const GIVE_UP: Duration = Duration::from_secs(60);
+/// What follows a variable's path in that of its value.
+const VALUES: [&str; 2] = ["13", "$value"];
+const MOST_ALIASES: usize = 8;
 
 pub struct Crawler<'a> {
     gate: &'a dyn Provider,
@@ -89,12 +92,8 @@ impl<'a> Crawler<'a> {
 
     /// Follows the node's pages until it has more than so many members, or all.
     pub async fn top(&self, path: &Path, wanted: usize) -> Result<Found> {
-        let mut found = Found { node: self.browse(path).await?, path: path.clone() };
-        if self.site.allow.is_none() || *path == Path::default() {
-            found.path = if path.segments().is_empty() { path } else { &found.node.path }.clone();
-        } else if path.segments().last().is_some_and(|last| VALUES.contains(&last.as_str())) {
-            found.path = found.node.path.clone();
-        }
+        let node = self.browse(path).await?;
+        let mut found = Found { path: self.spelling(path, &node).await, node };
         while found.members().count() <= wanted
             && let Some(next) = found.node.next.take()
         {
@@ -107,6 +106,28 @@ impl<'a> Crawler<'a> {
         Ok(found)
     }
 
+    /// The node's own path, unless it was reached from an allowed parent by another.
+    async fn spelling(&self, asked: &Path, node: &Node) -> Path {
+        let mut path = asked.clone();
+        while self.aliases().is_some()
+            && path != node.path
+            && let Some((above, _)) = path.split_last()
+        {
+            match self.browse(&above).await {
+                // What was asked for is an attribute of the node.
+                Ok(same) if same.id == node.id => path = above,
+                Ok(_) => return path,
+                Err(_) => break,
+            }
+        }
+        if asked.segments().is_empty() { path } else { node.path.clone() }
+    }
+
+    /// The OPC UA face knows each node by its own path alone.
+    fn aliases(&self) -> Option<&[Path]> {
+        self.site.allow.as_deref().filter(|_| !matches!(self.site.face, Face::OpcUa))
+    }
+
     /// `allow` may let a node through by its browse path alone, or only its value.
     pub async fn member(&self, parent: &Found, member: &Reference) -> Result<Found> {
         let outside = || Error::invalid("it lies on another server");
@@ -115,13 +136,13 @@ impl<'a> Crawler<'a> {
             Err(refusal) if refusal.kind == ErrorKind::Denied => refusal,
             answer => return answer.map(|node| Found { node, path: path.clone() }),
         };
-        let allow = self.site.allow.iter().filter(|_| !matches!(self.site.face, Face::OpcUa));
-        let named_alike = allow.clone().flatten().filter(|prefix| {
+        let Some(prefixes) = self.aliases() else { return Err(refusal) };
+        let named_alike = prefixes.iter().filter(|prefix| {
             prefix.segments().last() == Some(&parent.node.name) && **prefix != parent.path
         });
-        let by_name = allow.clone().map(|_| &parent.path).chain(named_alike.take(8));
-        let by_name = by_name.map(|above| above.join(&member.name)).map(|own| (own.clone(), own));
-        let by_value = allow.flat_map(|_| VALUES).map(|last| (path.join(last), path.clone()));
+        let parents = std::iter::once(&parent.path).chain(named_alike.take(MOST_ALIASES));
+        let by_name = parents.map(|above| above.join(&member.name)).map(|own| (own.clone(), own));
+        let by_value = VALUES.map(|last| (path.join(last), path.clone()));
         let attempts: Vec<_> = by_name.chain(by_value).collect();
         for (asked, path) in attempts {
             match self.browse(&asked).await {
@@ -133,6 +154,3 @@ impl<'a> Crawler<'a> {
         Err(refusal)
     }
 }
-
-/// What follows a variable's path in that of its value.
-const VALUES: [&str; 2] = ["13", "$value"];

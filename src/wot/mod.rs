@@ -95,10 +95,9 @@ fn inner(request: Request, path: Path) -> Request {
 }
 
 fn misused(reserved: &str) -> Error {
-    let purpose = match reserved {
-        PLAIN => "can be read, written and observed",
-        CALL => "takes only a POST",
-        _ => "can only be read",
-    };
-    ErrorKind::Unsupported.because(format!("{reserved} {purpose}"))
+    match reserved {
+        PLAIN => ErrorKind::Unsupported.because("$plain can be read, written and observed"),
+        CALL => Error::invalid("$call takes only a POST"),
+        _ => ErrorKind::Unsupported.because("$td can only be read"),
+    }
 }

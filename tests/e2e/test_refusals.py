@@ -200,7 +200,7 @@ def test_every_route_of_the_management_api(tmp_path, pki, plant):
             (method.upper(), re.sub(r"\{\w+}", session.id, path))
             for path in paths.keys() - OPEN_ROUTES
             for method in paths[path]
-            if not path.startswith("/s/") and method != "parameters"
+            if not path.startswith("/s/") and method not in ("parameters", "description")
         ]
         assert len(routes) > 12
         for method, path in routes:

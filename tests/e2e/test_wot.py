@@ -17,7 +17,7 @@ from harness.mqtt import Listener
 from harness.process import PEERS, Process, eventually
 from harness.scada import Scada
 
-PLANT = {"dictionary": True}
+PLANT = {"dictionary": True, "admin": True}
 FACTORY = {"children": 1200}
 TD = "application/td+json"
 # The copy at the top of node_modules is a draft of 2021.
@@ -188,6 +188,32 @@ def test_any_name_leads_to_its_own_node(rest, node_wot):
     assert [node_wot.ask("read", name) for name in thing["properties"]] == list(range(12))
 
 
+def test_no_namesake_has_the_bare_name(rest):
+    for number in (1, 2):
+        node = {"parent": "/2/Many", "nodeclass": 2, "browsename": f"{number}:Same", "value": number}
+        rest.put(f"/2/Same{number}", value={"node": node}).expect(201)
+    properties = describe(rest, "/2/Many")["properties"]
+    values = {name: follow(own, "readproperty").json for name, own in properties.items()}
+    assert values == {"Same (/2/Same1)": 1, "Same (/2/Same2)": 2}
+
+
+def test_security_definitions_name_certificates_and_keys(tmp_path, plant, pki):
+    files = {
+        "TLS_CERTIFICATE": pki.server.pem,
+        "TLS_KEY": pki.server.key_file,
+        "TLS_CLIENT_CA": pki.authority.pem,
+    }
+    with Hub(tmp_path, tls=pki.authority.trusted_by(pki.client), **files) as hub:
+        for consumer, schemes in [
+            ({"protocol": "http"}, ["bearer", "auto"]),
+            ({"protocol": "http", "listen": "127.0.0.1:0", "tls": False}, ["bearer"]),
+            ({"protocol": "coap", "psk": {"sensor": "s3cret"}}, ["psk", "apikey"]),
+        ]:
+            thing = checked(hub.read(f"/sessions/{hub.session(plant, consumer, token='s3cret').id}/td"))
+            assert [thing["securityDefinitions"][own]["scheme"] for own in thing["security"]] == schemes
+            assert links(thing)["Line1"].startswith(hub.url)
+
+
 @pytest.mark.parametrize("kind", [Http, Coap, Mqtt, OneM2m, Modbus])
 def test_other_providers(hub, tmp_path, kind):
     device = kind(tmp_path)
@@ -280,7 +306,12 @@ def test_the_sessions_rules_show_and_hold(hub, plant):
     for path in ("/2/Bearing/$td", "/2/Running/13/$plain"):
         session.get(path).expect(403, "outside")
 
-    thing = describe(hub.session(plant, allow=["/Objects/Line1"]), query="&depth=3")
+    assert exercise(describe(session, "/2/Speed/value")["properties"]["Speed"]) == 21.5
+
+    session = hub.session(plant, allow=["/Objects/Line1"])
+    assert exercise(describe(session, "/Objects/Line1/Pump/Speed/value")["properties"]["Speed"]) == 21.5
+    assert exercise(fetch(links(describe(session, "/2/Line1"))["Pump"])["properties"]["Speed"]) == 21.5
+    thing = describe(session, query="&depth=3")
     assert exercise(thing["properties"]["Line1/Pump/Speed"]) == 21.5
     assert follow(thing["actions"]["Line1/Pump/Tune"], "invokeaction", value=TUNING).json == TUNED
 
@@ -300,12 +331,12 @@ def test_the_sessions_rules_show_and_hold(hub, plant):
     )
 
 
-def test_mistakes_are_named(hub, rest):
+def test_mistakes_are_named(rest):
     rest.get("/$td?depth=9").expect(400, "depth", "1 to 8")
     rest.get("/$td?deep=1").expect(400, "deep")
     rest.get("/2/Absent/$td").expect(404, "BadNodeIdUnknown")
     rest.delete("/2/Speed/$plain").expect(405, "$plain")
-    rest.get("/2/Jam/$call").expect(405, "POST")
+    rest.get("/2/Jam/$call").expect(400, "POST")
     rest.get("/2/Pump/$plain").expect(400, "not one value")
     rest.get("/2/Speed/13" + "/$plain" * 3000).expect(400)
     rest.post("/2/Speed/$call").expect(400, "not a method")

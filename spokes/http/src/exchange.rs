@@ -30,7 +30,8 @@ pub async fn serve(
     rules: &Rules,
     (base, path): (&str, &str),
 ) -> Result<HttpResponse> {
-    let mut request = Request::new(operation(http)?, path.parse()?);
+    let Some(operation) = operation(http) else { return Ok(unknown_method(http)) };
+    let mut request = Request::new(operation, path.parse()?);
     request.query = http.query_string().parse()?;
     request.token = bearer_token(http);
     request.spelling = Some([path, "?", http.query_string()].concat().into());
@@ -54,18 +55,24 @@ pub async fn serve(
     answer(provider.call(request).await?, &presenter, base)
 }
 
-fn operation(http: &HttpRequest) -> Result<Operation> {
+fn operation(http: &HttpRequest) -> Option<Operation> {
     match *http.method() {
-        Method::GET | Method::HEAD => Ok(Operation::Read),
-        Method::PUT => Ok(Operation::Create),
-        Method::POST => Ok(Operation::Update),
-        Method::PATCH => Ok(Operation::Patch),
-        Method::DELETE => Ok(Operation::Delete),
-        ref other => Err(ErrorKind::Unsupported.because(format!(
-            "{} is not used here; use GET, POST, PUT or DELETE",
-            excerpt(other.as_str())
-        ))),
+        Method::GET | Method::HEAD => Some(Operation::Read),
+        Method::PUT => Some(Operation::Create),
+        Method::POST => Some(Operation::Update),
+        Method::PATCH => Some(Operation::Patch),
+        Method::DELETE => Some(Operation::Delete),
+        _ => None,
     }
+}
+
+fn unknown_method(http: &HttpRequest) -> HttpResponse {
+    let method = excerpt(http.method().as_str());
+    let detail = format!("{method} is not used here; use GET, POST, PUT or DELETE");
+    let mut refusal = problem(&ErrorKind::Unsupported.because(detail));
+    let known = HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE");
+    refusal.headers_mut().insert(header::ALLOW, known);
+    refusal
 }
 
 fn answer(

@@ -122,7 +122,7 @@ pub async fn initialize(request: HttpRequest, body: web::Payload) -> HttpRespons
 
 /// End a bridge
 #[utoipa::path(delete, path = "/interface/translator/bridge/mgmt/abort-bridge/{bridgeId}", tag = "arrowhead 5", operation_id = "abortBridge",
-    params(("bridgeId" = String, Path)),
+    params(("bridgeId" = String, Path, format = "uuid")),
     responses((status = 200, description = "It is gone"), (status = 204, description = "There was none"), (status = 400, description = "That is no UUID", body = wire::Refusal)))]
 pub async fn abort(request: HttpRequest, id: web::Path<String>) -> HttpResponse {
     guarded(&request, async |api, cloud| {
@@ -146,7 +146,7 @@ pub async fn abort(request: HttpRequest, id: web::Path<String>) -> HttpResponse 
 ///
 /// The bearer token is the bridge's id. The hub's own errors are text that starts with the status.
 #[utoipa::path(post, path = "/interface/translator/dynamic/{endpointId}", tag = "arrowhead 5", operation_id = "crossBridge",
-    params(("endpointId" = String, Path)), request_body(content = Option<Object>),
+    params(("endpointId" = String, Path)), request_body(content = Option<Value>),
     responses((status = 200, description = "The provider's answer, with the provider's status", content_type = "*/*")))]
 pub async fn cross(
     request: HttpRequest,
