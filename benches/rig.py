@@ -15,7 +15,7 @@ from harness.opcua import Server
 from harness.process import Process
 from measure import MEASURED, PEERS, RUNS, Figure, cpu_seconds, ratio
 
-RIG = Path(BINARY).parent / "examples" / "rig"
+RIG = Path(BINARY).parent / "rig"
 CALLERS, SECONDS = 64, 3
 
 

@@ -4,6 +4,7 @@ mod api;
 mod arrowhead;
 mod audit;
 mod callbacks;
+mod check;
 mod cli;
 mod cluster;
 mod codec;
@@ -19,6 +20,7 @@ mod sessions;
 mod settings;
 mod spokes;
 mod store;
+mod wot;
 
 /// The system's allocator took a quarter of each request's time outside the kernel.
 #[global_allocator]

@@ -20,6 +20,7 @@ pub use commands::Command;
 use fleet::Fleet;
 use futures_util::future::join_all;
 use gate::Limits;
+pub use opening::take_base;
 use parking_lot::RwLock;
 pub use session::{Session, View};
 pub use spec::{Spec, check_id};
@@ -55,6 +56,7 @@ pub struct Sessions {
     connectors: Catalogue<dyn Connector>,
     secrets: Secrets,
     limits: Limits,
+    needs_certificate: bool,
     most_sessions: usize,
     most_watchers: usize,
     runtime: Handle,
@@ -99,6 +101,7 @@ impl Sessions {
                 watchers: Arc::new(Semaphore::new(most_watchers)),
                 runtime: tokio::runtime::Handle::current(),
             },
+            needs_certificate: settings.tls_client_ca.is_some(),
             most_sessions: settings.max_sessions,
             most_watchers,
             runtime: Handle::current(),

@@ -13,6 +13,7 @@ use crate::cluster::Remote;
 use crate::metrics::Meter;
 use crate::outbox::{Outbox, Plan};
 use crate::store::Record;
+use crate::wot::Site;
 
 /// A face that only the owner has.
 struct Elsewhere(String);
@@ -24,6 +25,18 @@ impl Endpoint for Elsewhere {
     }
 
     async fn close(&self, _: Ending) {}
+}
+
+/// Takes out a provider's `path`, which is the hub's setting and no spoke's.
+pub fn take_base(settings: &mut spokewise_core::Settings) -> Result<Path> {
+    Ok(match settings.shift_remove("path") {
+        Some(path) => path
+            .as_str()
+            .ok_or_else(|| Error::invalid("must be text"))
+            .and_then(str::parse)
+            .map_err(|error| error.at("path"))?,
+        None => Path::default(),
+    })
 }
 
 impl Sessions {
@@ -92,14 +105,7 @@ impl Sessions {
     async fn open_member(&self, scope: &str, side: &Side, is_configured: bool) -> Result<Member> {
         let (_, connector) = self.connectors.find(&side.protocol)?;
         let mut settings = self.secrets.fill(&side.settings, connector.secrets(), is_configured)?;
-        let base = match settings.shift_remove("path") {
-            Some(path) => path
-                .as_str()
-                .ok_or_else(|| Error::invalid("must be text"))
-                .and_then(str::parse)
-                .map_err(|error| error.at("path"))?,
-            None => Path::default(),
-        };
+        let base = take_base(&mut settings)?;
         Ok(Member { provider: connector.open_for(scope, &settings).await?, base })
     }
 
@@ -130,6 +136,8 @@ impl Sessions {
         match open.await {
             Ok(endpoint) => {
                 (record.endpoint, record.port) = (endpoint.url(), endpoint.port());
+                let site = Site::new(id, &record.spec, &record.endpoint, self.needs_certificate);
+                gate.things.site.get_or_init(|| site);
                 Ok(Running { gate, endpoint })
             }
             Err(error) => {
