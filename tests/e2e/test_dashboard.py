@@ -56,7 +56,7 @@ def test_every_query_finds_its_metrics_and_labels(tmp_path, web):
                 chosen[variable["name"]] = eventually(lambda query=query: series(query), 60)[0][label]
             for target in TARGETS:
                 query = target["expr"]
-                print(query)
+                print(query)  # Shown if it never finds anything.
                 found = eventually(lambda query=query: series(query))
                 assert set(re.findall(r"{{(\w+)}}", target.get("legendFormat", ""))) == set(found[0]) - (
                     set() if "(" in query else {"__name__", "job"}

@@ -18,7 +18,7 @@ EXEMPT = {(page, line) for own in EXEMPTIONS for page, lines in own["commands"].
 
 
 def test_every_link_and_anchor_resolves():
-    assert broken_links(ROOT) == []
+    assert not (broken := broken_links(ROOT)), "\n".join(broken)
 
 
 def test_the_readme_s_table_lists_every_page():
@@ -50,7 +50,8 @@ def test_every_command_works_and_gives_what_is_shown(tmp_path):
                     count += 1
                 except AssertionError as fault:
                     faults.append(f"{name}\n$ {command.text}\n{command.shown}but: {fault.args[0][:1500]}")
-    assert count and not faults, "\n\n".join(faults)
+    if faults or not count:
+        pytest.fail("\n\n".join(faults) or "no command was run")
 
 
 @pytest.mark.parametrize(

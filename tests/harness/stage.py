@@ -1,9 +1,9 @@
 """What the manual's commands find around them. Only for an isolated test, whose ports are its own."""
 
-import gzip
 import json
 import os
 import re
+import shutil
 import subprocess
 import tempfile
 from dataclasses import dataclass, field
@@ -11,14 +11,14 @@ from pathlib import Path
 
 from harness.certificates import Identity
 from harness.devices import Sensor, Web
-from harness.dtdl import CORPORA, interface, setting
+from harness.dtdl import interface, setting
 from harness.hub import BINARY, Hub
 from harness.manual import blocks
 from harness.modbus import HOLDING, Plc
 from harness.mqtt import Broker
 from harness.onem2m import Cse
 from harness.opcua import Plant
-from harness.process import ROOT
+from harness.process import PEERS, ROOT
 
 # Each example host becomes a peer's loopback address before a command is run.
 EXAMPLE_HOSTS = {
@@ -124,8 +124,7 @@ class Stage:
         (scene.home / "models").mkdir()
         (scene.home / "models/room.json").write_text(json.dumps(interface("Room", setting("on", "boolean"))))
         for name in ("Opc.Ua.Di.NodeSet2.xml", "Opc.Ua.Robotics.NodeSet2.xml"):
-            packed = CORPORA / "nodesets" / f"{name}.gz"
-            (scene.home / name).write_bytes(gzip.decompress(packed.read_bytes()))
+            shutil.copy(PEERS / "node_modules/node-opcua-nodesets/nodesets" / name, scene.home)
 
     def _for_modbus(self, scene):
         (scene.home / "boiler.csv").write_text(first_block("modbus.md", "csv"))
