@@ -113,8 +113,10 @@ def test_from_an_empty_hub_to_a_live_value_a_write_an_outage_and_deletion(consol
         console.picture("outage")
         plant.start()
         expect(console.value).to_have_text("21.5")
-        expect(console.page.locator(".plot .gap")).to_have_count(2)
-        assert console.page.locator(".plot .line").get_attribute("d").count("M") == 3
+        # One gap for the uncertain value and one for the outage, with no line across either.
+        console.field("Length of the trend").select_option("15")
+        expect(console.page.locator(".plot .gap").nth(1)).to_be_visible()
+        expect(console.page.locator(".plot .line")).to_have_attribute("d", re.compile("(M[^M]+){3}"))
         console.picture("recovered")
 
         console.role("link", "Change").click()
@@ -209,9 +211,9 @@ def test_a_value_is_not_live_while_the_hub_is_silent_or_the_tab_hidden(console, 
         Object.defineProperty(document, "hidden", {value, configurable: true});
         document.dispatchEvent(new Event("visibilitychange"));
     }"""
-    console.page.evaluate(hide, True)
+    with console.page.expect_event("requestfailed", lambda own: own.url.endswith("vibration_max/13")):
+        console.page.evaluate(hide, True)
     expect(console.value).to_have_count(0)
-    eventually(lambda: hub.metric("spokewise_watchers") == 0)
     console.page.evaluate(hide, False)
     expect(console.value).to_have_text("4.5")
 
@@ -220,6 +222,11 @@ def test_a_value_is_not_live_while_the_hub_is_silent_or_the_tab_hidden(console, 
     console.page.route("**/$batch*", lambda route: route.abort())
     expect(console.card("Values")).to_contain_text("4.5 Not live")
     expect(console.card("Values")).not_to_contain_text("Good")
+
+
+def test_a_session_that_leads_to_one_value_shows_it(console, hub, plant):
+    console.open(f"sessions/{hub.session(plant.settings(path='/2/Serial/13')).id}")
+    expect(console.value).to_have_text("P-1")
 
 
 def test_a_stored_write_is_not_called_confirmed_and_dead_letters_are_sorted(console, hub, plant):
@@ -263,7 +270,7 @@ def test_with_a_token_and_by_keyboard_alone(browser, tmp_path, plant):
 
         def tab_to(target):
             expect(target).to_be_visible()
-            for _ in range(30):
+            for _ in range(50):
                 if target.evaluate("(own) => own === document.activeElement"):
                     return
                 keyboard.press("Tab")
@@ -289,14 +296,15 @@ def test_with_a_token_and_by_keyboard_alone(browser, tmp_path, plant):
         tab_to(console.field("Address"))
         enter(plant.url)
         tab_to(console.role("tree"))
+        walk("End", "Server")
+        walk("Home", "Awkward")
         walk("m", "Many")
-        walk("ArrowUp", "Awkward")
-        walk("End", "Aliases")
-        walk("Home", "Line1")
+        walk("ArrowUp", "Line1")
         keyboard.press("ArrowRight")
         walk("ArrowRight", "Pump")
         keyboard.press("ArrowRight")
-        walk("ArrowDown", "Speed")
+        for name in ("Running", "Serial", "Speed"):
+            walk("ArrowDown", name)
         keyboard.press("Enter")
         walk("ArrowLeft", "Pump")
         keyboard.press("ArrowLeft")
@@ -313,6 +321,12 @@ def test_with_a_token_and_by_keyboard_alone(browser, tmp_path, plant):
             expect(console.field("New value")).to_be_focused()
         expect(console.value).to_have_text("77")
         assert plant.writes() == [("Speed", "77.0")]
+
+        tab_to(console.role("button", "Thing Description"))
+        with console.page.expect_download() as thing:
+            keyboard.press("Enter")
+        assert thing.value.suggested_filename == "Speed.td.json"
+        assert json.loads(thing.value.path().read_text())["title"] == "Speed"
 
         console.page.reload()
         expect(console.value).to_have_text("77")

@@ -53,6 +53,9 @@ export function browseTab(context, firstTrail, signal) {
       "Open a folder to see its values. Select a value to plot it, write it, and get the commands that reach it.",
     );
     fill(panel, h("div", { class: "card empty" }, h("h2", {}, "Select something in the tree"), advice));
+    // A session may lead to a single value, which has no row.
+    const [{ root }, untouched] = [tree.model, selection.signal];
+    tree.model.load(root).then(() => !isFolder(root) && !untouched.aborted && show([root.path]));
   }
   return h("div", { class: "browse" }, tree.element, panel);
 }

@@ -69,7 +69,6 @@ export const PROVIDERS = {
     about: "Registers over TCP",
     fields: [
       address("modbus", "192.168.0.10:502"),
-      { key: "unitId", label: "Unit id", kind: "number", example: "1" },
       {
         key: "blocks",
         label: "Register blocks",
@@ -84,6 +83,7 @@ export const PROVIDERS = {
         example: "name,table,address,type,unit\nPressure,input,0,float32,bar",
         help: "CSV, for named and typed values.",
       },
+      { key: "unitId", label: "Unit id", kind: "number", example: "1" },
       {
         key: "discover.interfaces",
         label: "Or discover devices on these interfaces",

@@ -83,7 +83,8 @@ export function locate(detail) {
   const [prefix] = /^([\w.[\]]+: )*/.exec(detail) ?? [""];
   const rest = detail.slice(prefix.length);
   const missing = /^missing field `(\w+)`/.exec(rest)?.[1];
-  const keys = [...prefix.replace(/\[\d+\]/g, "").split(/: |\./), missing].filter(Boolean);
+  const firstChoice = /^give one of (\w+)/.exec(rest)?.[1];
+  const keys = [...prefix.replace(/\[\d+\]/g, "").split(/: |\./), missing ?? firstChoice].filter(Boolean);
   if (keys.length === 0 && /^the (id|session \S+ exists)/.test(rest)) keys.push("id");
   const words = missing ? "This is needed." : rest.replace(/; PUT \/sessions\/\S+ replaces it$/, "");
   return { place: keys.join("."), words };

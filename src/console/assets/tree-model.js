@@ -24,8 +24,12 @@ const MOST_CHILDREN = 100_000;
 const collator = new Intl.Collator("en", { numeric: true });
 let itemsEver = 0;
 
-/** @param {Item} item */
-const isStandard = (item) => Number(/^\/0\/\d+$/.test(item.path));
+/** Folders, values, methods, and last OPC UA's own housekeeping at the top, such as Server. @param {Item} item */
+const rank = ({ parent, path, nodeClass }) =>
+  !parent?.parent && /^\/0\/\d+$/.test(path) ? 2 : ["Variable", "Method"].indexOf(nodeClass);
+
+/** Devices list in no useful order. @param {Item} one @param {Item} other */
+const inOrder = (one, other) => rank(one) - rank(other) || collator.compare(one.name, other.name);
 
 /** @param {{displayName: string, browseName: string, path?: string}} node */
 export const nameOf = (node) => node.displayName || node.browseName || (node.path ?? "");
@@ -87,7 +91,7 @@ export class Model {
     const found = new Map();
     try {
       let page = await browse(this.id, item.path, PAGE, this.signal);
-      const isPaged = page.next !== undefined;
+      item.nodeClass = page.nodeClass;
       for (let pages = 1; ; pages++) {
         for (const child of childrenOf(page)) {
           const { path, nodeClass } = child;
@@ -95,11 +99,7 @@ export class Model {
           found.set(path, Object.assign(own, { name: nameOf(child), nodeClass }));
         }
         // What was there stays until its replacement is whole.
-        if (known.size === 0 || !page.next) item.children = [...found.values()];
-        // Pages come in the order of identifiers, which puts 10 before 2.
-        if (isPaged) item.children?.sort((one, other) => collator.compare(one.name, other.name));
-        // OPC UA's own housekeeping, such as Server, goes after the plant.
-        if (!item.parent) item.children?.sort((one, other) => isStandard(one) - isStandard(other));
+        if (known.size === 0 || !page.next) item.children = [...found.values()].sort(inOrder);
         if (!page.next) break;
         if (pages * PAGE >= MOST_CHILDREN) throw new Problem("tooLarge", "Only the first 100,000 are shown.");
         this.onChange();

@@ -64,7 +64,7 @@ export class Tree {
       this.#filter,
       button("Refresh", () => this.model.refresh()),
     );
-    this.element = h("div", { class: "tree-pane" }, bar, this.#view, this.#status);
+    this.element = h("div", { class: "tree-pane" }, bar, this.#status, this.#view);
     // A device that is not there yet shows up without anybody asking.
     const { root } = this.model;
     repeat(1500, signal, () => (root.trouble || !root.children?.length) && this.model.refresh());
@@ -97,7 +97,9 @@ export class Tree {
     this.#canvas.style.height = `${this.#rows.length * ROW}px`;
     const { trouble, children } = this.model.root;
     const found = filter && `${count(this.#rows.length, "row")} for this filter. It searches only what is open.`;
-    const state = children ? children.length === 0 && "The device lists nothing here." : "Loading…";
+    const state = children
+      ? children.length === 0 && "Nothing is listed. If you know a path, open it below."
+      : "Loading…";
     update(
       this.#status,
       trouble ? notice("warn", "Cannot browse.", trouble) : (state || found) && hint(state || found),
