@@ -216,7 +216,7 @@ def test_the_unit_allows_all_that_a_busy_hub_does(tmp_path):
     service = Container(
         tmp_path,
         "127.0.0.1",
-        command=["strace", "-DfqqI4", "-o", "/tmp/calls", *shlex.split(told["ExecStart"])],
+        command=["strace", "-fqq", "-o", "/tmp/calls", *shlex.split(told["ExecStart"])],
         variables={},
         user="999:999",
         files={"/etc/spokewise/spokewise.toml": settings, "/etc/spokewise/token": TOKEN},
@@ -242,9 +242,8 @@ def test_the_unit_allows_all_that_a_busy_hub_does(tmp_path):
     # A hub is its own secured OPC UA server here, so that both ends of a handshake are seen.
     endpoint({"protocol": "http"}, {"protocol": "opcua", "url": scada, "securityMode": "SignAndEncrypt"})
     hub.post("/sessions", value=LINE | {"provider": {"protocol": "http", "url": "https://plc:1"}}).expect(201)
-    trace = tmp_path / "tmp" / "calls"
-    service.terminate()
-    calls = eventually(lambda: "exit_group(0)" in (text := trace.read_text()) and text)
+    assert service.terminate() == 0
+    calls = (tmp_path / "tmp" / "calls").read_text()
 
     used = set(re.findall(r"^\d+ +(\w+)\(", calls, re.MULTILINE))
     assert {"fdatasync", "sendto", "accept4"} <= used and used - allowed == set()

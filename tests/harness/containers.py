@@ -76,11 +76,12 @@ class Container:
         eventually(holds, 90)
 
     def terminate(self):
-        """Sends SIGTERM to the program, which is the first child of Bubblewrap's child."""
+        """Sends SIGTERM to the innermost process, past Bubblewrap and any tracer, and gives the exit code."""
         pid = self.process.child.pid
-        for _ in range(2):
-            pid = int(Path(f"/proc/{pid}/task/{pid}/children").read_text().split()[0])
+        while children := Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+            pid = int(children[0])
         os.kill(pid, signal.SIGTERM)
+        return self.process.child.wait(60)
 
     def kill(self):
         """Returns once the program has gone, and its port and its store are free."""
