@@ -7,7 +7,7 @@ const [js, globals] = [require("@eslint/js"), require("globals")];
 export default [
   { ignores: ["**/target/"] },
   js.configs.recommended,
-  { files: ["tests/**", "*.mjs"], languageOptions: { globals: globals.node } },
+  { files: ["tests/**", "benches/**", "*.mjs"], languageOptions: { globals: globals.node } },
   {
     files: ["src/console/**/*.js"],
     languageOptions: { globals: globals.browser },
