@@ -15,6 +15,7 @@ import live
 import modbus
 import onem2m
 import outbox
+import plot
 import rates
 from measure import RESULTS, Figure
 from rig import cores_awake
@@ -61,6 +62,8 @@ def main(names: list[str]) -> int:
         print(*figures, sep="\n", flush=True)
         (RESULTS / f"{name}.json").write_text(json.dumps({own.name: own.value for own in figures}))
         any_missed |= any(figure.is_missed for figure in figures)
+    if not names:
+        plot.draw()
     return int(any_missed)
 
 

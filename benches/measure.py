@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
-RESULTS = Path(__file__).resolve().parents[1] / "target" / "benchmarks"
-RUNS = int(os.environ.get("RUNS", 5))
+from harness.process import ROOT
+
+RESULTS = ROOT / "target" / "benchmarks"
+RUNS = 5
 _cores = sorted(os.sched_getaffinity(0))
 # What is measured has one core. The server and the load share another.
 MEASURED = ("taskset", "-c", str(_cores[0]))
