@@ -262,9 +262,13 @@ impl Mirror {
         while let Some(held) = self.entries.get(container)
             && held.instances.len() as u64
                 > held.resource.number("mni").unwrap_or(u64::MAX).min(self.most_instances as u64)
-            && let Some((_, oldest)) = held.instances.first().cloned()
+            && let Some(oldest) = held.instances.first().cloned()
         {
-            self.remove_instance(container, &oldest, false);
+            self.remove_instance(container, &oldest.1, false);
+            // Its name may since have passed to another resource, of another age.
+            if let Some(held) = self.entries.get_mut(container) {
+                held.instances.remove(&oldest);
+            }
         }
     }
 
@@ -382,5 +386,34 @@ impl Mirror {
             .filter(move |_| is_followed)
             .map(|depth| Path::new(&path.segments()[..depth]));
         above.chain([path.join(name)]).flat_map(|watched| self.feeds(Some(watched)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn instance(name: &str, tag: u64) -> Resource {
+        let attributes = Value::record([
+            ("rn", Some(name.into())),
+            ("ri", Some(format!("cin{tag}").into())),
+            ("st", Some(Value::UInt64(tag))),
+        ]);
+        Resource { key: String::new(), attributes }
+    }
+
+    #[test]
+    fn eviction_ends_though_an_instance_was_made_anew_under_its_name() {
+        let entry = |kind, resource| Entry::new(String::new(), Some(kind), resource, true);
+        let container = Path::new(["tank"]);
+        let mut mirror = Mirror { most_instances: 2, ..Mirror::default() };
+        mirror.put(&container, entry(Kind::Container, Resource::default()));
+        mirror.add_instance(&container, instance("a", 1));
+        // As a browse of the instance itself does.
+        mirror.put(&container.join("a"), entry(Kind::Instance, instance("a", 2)));
+        mirror.add_instance(&container, instance("b", 3));
+        mirror.add_instance(&container, instance("c", 4));
+        let kept = mirror.entries[&container].instances.iter().map(|(_, name)| name.as_str());
+        assert_eq!(kept.collect::<Vec<_>>(), ["b", "c"]);
     }
 }
