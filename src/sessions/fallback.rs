@@ -4,18 +4,15 @@ use std::sync::Arc;
 
 use futures_util::future::{join_all, select_all};
 use spokewise_core::{
-    Body, Change, Changes, Ending, Error, ErrorKind, Feed, Health, Node, Path, Provider, Query,
+    Candidate, Change, Changes, Ending, Error, ErrorKind, Feed, Health, Node, Path, Provider,
     Reading, Reference, Request, Response, Result, State, Status, async_trait,
 };
 use spokewise_net::Backoff;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-/// A provider, of which the session sees what lies beneath `base`.
-pub struct Member {
-    pub provider: Arc<dyn Provider>,
-    pub base: Path,
-}
+use super::allow;
+use super::member::Member;
 
 pub struct Fallback {
     members: Arc<[Member]>,
@@ -48,54 +45,6 @@ fn health_of(members: &[Member]) -> Health {
     health
 }
 
-impl Member {
-    fn inward(&self, path: &Path) -> Result<Path> {
-        if !self.base.segments().is_empty() && path.segments().iter().any(|own| own == "..") {
-            return Err(Error::invalid("a path cannot climb out of the provider's"));
-        }
-        Ok(Path::new(self.base.segments().iter().chain(path.segments())))
-    }
-
-    fn outward(&self, path: &Path) -> Option<Path> {
-        path.segments().strip_prefix(self.base.segments()).map(Path::new)
-    }
-
-    fn request(&self, request: &Request) -> Result<Request> {
-        let spelling = request.spelling.clone().filter(|_| self.base.segments().is_empty());
-        Ok(Request { path: self.inward(&request.path)?, spelling, ..request.clone() })
-    }
-
-    fn link(&self, link: Option<String>, asked: &Path) -> Option<String> {
-        let (path, query) = Query::split(&link?).ok()?;
-        Some(format!("{}{query}", self.outward(&path).as_ref().unwrap_or(asked)))
-    }
-
-    /// A reference that leads outside `base` loses its path.
-    fn node(&self, mut node: Node, asked: &Path) -> Node {
-        node.path = self.outward(&node.path).unwrap_or_else(|| asked.clone());
-        node.next = self.link(node.next, asked);
-        node.references
-            .iter_mut()
-            .for_each(|own| own.path = own.path.as_ref().and_then(|path| self.outward(path)));
-        if let Some(own) = &mut node.variable {
-            own.value_path = self.outward(&own.value_path).unwrap_or_else(|| asked.clone());
-        }
-        node
-    }
-
-    fn response(&self, mut response: Response, asked: &Path) -> Response {
-        response.location = response.location.and_then(|own| self.outward(&own));
-        response.body = response.body.map(|body| match body {
-            Body::Node(node) => Body::Node(Box::new(self.node(*node, asked))),
-            Body::History { readings, next } => {
-                Body::History { readings, next: self.link(next, asked) }
-            }
-            other => other,
-        });
-        response
-    }
-}
-
 impl Fallback {
     pub fn new(members: Vec<Member>) -> Self {
         let members: Arc<[Member]> = members.into();
@@ -117,7 +66,7 @@ impl Fallback {
     }
 
     /// Only what a provider is known not to have carried out goes on to the next.
-    async fn first<'a, T, F>(&'a self, work: impl Fn(&'a Member) -> F) -> Result<(T, &'a Member)>
+    async fn first<'a, T, F>(&'a self, work: impl Fn(&'a Member) -> F) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
@@ -125,7 +74,7 @@ impl Fallback {
         for member in &self.members[active(&self.members)..] {
             match work(member).await {
                 Err(error) if error.kind == ErrorKind::Unavailable => refusal = error,
-                outcome => return outcome.map(|own| (own, member)),
+                outcome => return outcome,
             }
         }
         Err(refusal)
@@ -162,24 +111,19 @@ async fn follow(
             backoff.pause().await;
         }
         index = active(&members);
-        started =
-            async { members[index].provider.observe(members[index].request(&request)?).await }
-                .await;
+        started = members[index].observe(&request).await;
     }
 }
 
 #[async_trait]
 impl Provider for Fallback {
     async fn call(&self, request: Request) -> Result<Response> {
-        let (response, member) =
-            self.first(async |own| own.provider.call(own.request(&request)?).await).await?;
-        Ok(member.response(response, &request.path))
+        self.first(|own| own.call(&request)).await
     }
 
     async fn observe(&self, request: Request) -> Result<Changes> {
         let index = active(&self.members);
-        let first =
-            self.members[index].provider.observe(self.members[index].request(&request)?).await?;
+        let first = self.members[index].observe(&request).await?;
         let (feed, changes) = Changes::channel();
         let following =
             follow(self.members.clone(), self.health.clone(), request, (index, first), feed);
@@ -187,9 +131,7 @@ impl Provider for Fallback {
     }
 
     async fn browse(&self, request: Request) -> Result<Node> {
-        let (node, member) =
-            self.first(async |own| own.provider.browse(own.request(&request)?).await).await?;
-        Ok(member.node(node, &request.path))
+        self.first(|own| own.browse(&request)).await
     }
 
     async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
@@ -201,18 +143,24 @@ impl Provider for Fallback {
         }
     }
 
+    /// Those of `provider`, whose settings are the ones that they go into.
+    fn candidates(&self) -> Vec<Candidate> {
+        self.members[0].provider.candidates()
+    }
+
     /// Whichever provider may get the request, since bodies speak of its own paths.
     fn reach(&self, request: &Request) -> Result<Vec<Path>> {
         let mut all = Vec::new();
         for member in self.members.iter() {
             for path in member.provider.reach(&member.request(request)?)? {
-                let outside = || {
-                    ErrorKind::Denied.because(format!("{path} is outside what this session allows"))
-                };
-                all.push(member.outward(&path).ok_or_else(outside)?);
+                all.push(member.outward(&path).ok_or_else(|| allow::outside(&path))?);
             }
         }
         Ok(all)
+    }
+
+    async fn canonical(&self, path: &Path) -> Result<Path> {
+        self.first(|own| own.canonical(path)).await
     }
 
     fn health(&self) -> watch::Receiver<Health> {

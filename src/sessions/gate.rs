@@ -11,15 +11,16 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use spokewise_adapt::{BROWSE, POLL_INTERVAL, Streams};
 use spokewise_core::{
-    Body, Candidate, Changes, Ending, Error, ErrorKind, Feed, Health, Node, NodeClass, Operation,
-    Path, Provider, Reference, Request, Reshaped, Response, Result, Secret, Span, Timestamp,
-    Turnstile, async_trait,
+    Body, Candidate, Changes, Ending, Error, ErrorKind, Feed, Health, Node, Operation, Path,
+    Provider, Reference, Request, Reshaped, Response, Result, Secret, Span, Timestamp, Turnstile,
+    async_trait,
 };
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit, watch};
 use tokio::time::{Instant, timeout};
 use tokio_util::task::TaskTracker;
 
+use super::allow::Allow;
 use super::quota::Quota;
 use super::{Spec, batch};
 use crate::cluster::{Lease, Remote};
@@ -38,7 +39,7 @@ pub struct Gate {
     /// The session's id, if its writes go into the audit log.
     audited_as: Option<String>,
     read_only: bool,
-    allow: Option<Vec<Path>>,
+    allow: Option<Allow>,
     limits: Limits,
     quota: Quota,
     pub duty: Duty,
@@ -110,7 +111,7 @@ impl Gate {
             expiry: spec.expiry()?,
             audited_as: (limits.audits_writes && is_own).then(|| id.to_owned()),
             read_only: spec.read_only && is_own,
-            allow: spec.allowed_paths()?.filter(|_| is_own),
+            allow: spec.allowed_paths()?.filter(|_| is_own).map(Allow),
             quota: Quota::new(
                 spec.max_rate.map_or(limits.rate, |own| own.min(limits.rate)),
                 limits.most_pending,
@@ -190,10 +191,10 @@ impl Gate {
 
     // Boxed, so that the usual request does not carry room for what `allow` and the outbox need.
     fn start(&self, request: Request) -> BoxFuture<'_, Result<Response>> {
-        let Some(prefixes) = &self.allow else { return self.carry_out(request) };
+        let Some(allow) = &self.allow else { return self.carry_out(request) };
         let turn = self.arrivals.enter(request.operation.changes_something().then_some(()));
         Box::pin(async move {
-            self.check_allowed(prefixes, &request).await?;
+            allow.check(&*self.provider, &request).await?;
             turn.start(async { self.carry_out(request).await }).await
         })
     }
@@ -205,46 +206,18 @@ impl Gate {
         }
     }
 
-    /// Under `allow`, the root shows the allowed nodes, and the types of those can be read too.
     async fn describe(&self, request: Request) -> Result<Node> {
         let described = self.measured(Operation::Read, async {
             let _place = self.quota.admit(&request)?;
-            let Some(prefixes) = &self.allow else { return self.provider.browse(request).await };
-            match self.check_allowed(prefixes, &request).await {
-                Ok(()) => self.provider.browse(request).await,
-                Err(refusal) if refusal.kind != ErrorKind::Denied => Err(refusal),
-                Err(_) if request.path == Path::default() => self.allowed_root(prefixes).await,
-                Err(refusal) if !self.provider.may_be_type(&request.path) => Err(refusal),
-                Err(refusal) => {
-                    let node = self.provider.browse(request).await;
-                    node.ok().filter(|node| node.class.is_type()).ok_or(refusal)
-                }
+            match &self.allow {
+                Some(allow) => allow.browse(&*self.provider, request).await,
+                None => self.provider.browse(request).await,
             }
         });
         let mut node = described.await?;
         node.variable.iter_mut().for_each(|variable| variable.access.write &= !self.read_only);
         node.is_manageable &= !self.read_only;
         Ok(node)
-    }
-
-    async fn allowed_root(&self, prefixes: &[Path]) -> Result<Node> {
-        let mut root = Node::new(Path::default(), NodeClass::Object);
-        let browse =
-            |path: &Path| self.provider.browse(Request::new(Operation::Read, path.clone()));
-        let is_allowed = |path: &Path| prefixes.iter().any(|prefix| path.starts_with(prefix));
-        let mut all = browse(&root.path).await?;
-        all.references.retain(|own| own.path.as_ref().is_some_and(is_allowed));
-        root.references.extend(all.children().cloned());
-        for prefix in prefixes {
-            match browse(prefix).await {
-                Ok(node) if root.children().all(|own| own.id != node.id) => {
-                    root.references.push(node.as_child())
-                }
-                Err(error) if error.kind.is_outage() => return Err(error),
-                _ => {}
-            }
-        }
-        Ok(root)
     }
 
     fn admit(&self, request: &mut Request) -> Result<()> {
@@ -298,30 +271,12 @@ impl Gate {
         outcome
     }
 
-    /// Every path that the request touches must lie beneath a prefix, as spelt or as it resolves.
-    async fn check_allowed(&self, prefixes: &[Path], request: &Request) -> Result<()> {
-        let mut respelt = self.provider.reach(request)?;
-        respelt.retain(|path| !prefixes.iter().any(|prefix| path.starts_with(prefix)));
-        let resolve = async |path| match self.provider.canonical(path).await {
-            Err(error) if matches!(error.kind, ErrorKind::Unavailable | ErrorKind::Timeout) => {
-                Err(error)
-            }
-            // What does not resolve is refused alike, so that a refusal gives nothing away.
-            resolved => Ok(resolved.ok()),
-        };
-        'paths: for path in &respelt {
-            if let Some(resolved) = resolve(path).await? {
-                for prefix in prefixes {
-                    if resolve(prefix).await?.is_some_and(|prefix| resolved.starts_with(&prefix)) {
-                        continue 'paths;
-                    }
-                }
-            }
-            return Err(
-                ErrorKind::Denied.because(format!("{path} is outside what this session allows"))
-            );
+    fn check_room_for_watcher(&self, activity: &Activity) -> Result<()> {
+        if activity.watchers.len() < self.limits.most_own_watchers {
+            return Ok(());
         }
-        Ok(())
+        Err(ErrorKind::Overloaded
+            .because("this session has as many watchers as the hub's maxSessionWatchers allows"))
     }
 }
 
@@ -351,24 +306,14 @@ impl Provider for Gate {
         }
         self.admit(&mut request)?;
         self.measured(Operation::Observe, async {
-            if let Some(prefixes) = &self.allow {
-                self.check_allowed(prefixes, &request).await?;
+            if let Some(allow) = &self.allow {
+                allow.check(&*self.provider, &request).await?;
             }
             let full = |_| {
                 ErrorKind::Overloaded
                     .because("the hub has as many watchers as its maxWatchers allows")
             };
-            let crowded = |activity: &Activity| {
-                let refusal = || {
-                    ErrorKind::Overloaded.because(
-                        "this session has as many watchers as the hub's maxSessionWatchers allows",
-                    )
-                };
-                (activity.watchers.len() < self.limits.most_own_watchers)
-                    .then_some(())
-                    .ok_or_else(refusal)
-            };
-            crowded(&self.activity.lock())?;
+            self.check_room_for_watcher(&self.activity.lock())?;
             let place = self.limits.watchers.clone().try_acquire_owned().map_err(full)?;
             let changes = match self.provider.observe(request.clone()).await {
                 Err(error) if error.kind == ErrorKind::Unsupported => {
@@ -378,7 +323,7 @@ impl Provider for Gate {
             }?;
             let mut activity = self.activity.lock();
             activity.refusal.clone().map_or(Ok(()), Err)?;
-            crowded(&activity)?;
+            self.check_room_for_watcher(&activity)?;
             activity.watchers_ever += 1;
             let number = activity.watchers_ever;
             activity.watchers.insert(number, changes.feed());
@@ -398,9 +343,9 @@ impl Provider for Gate {
 
     async fn model_changes(&self) -> Result<Changes> {
         let changes = self.provider.model_changes().await?;
-        let Some(prefixes) = self.allow.clone() else { return Ok(changes) };
+        let Some(allow) = self.allow.clone() else { return Ok(changes) };
         Ok(spokewise_adapt::map(changes, move |change| {
-            let is_allowed = prefixes.iter().any(|prefix| change.path.starts_with(prefix));
+            let is_allowed = allow.covers_as_spelt(&change.path);
             (is_allowed || Reshaped::of(change).is_none()).then(|| change.clone())
         }))
     }

@@ -1,10 +1,12 @@
 //! The sessions: made, replaced, deleted, expired, and brought back from the store.
 
+mod allow;
 mod batch;
 mod commands;
 mod fallback;
 mod fleet;
 mod gate;
+mod member;
 mod opening;
 mod quota;
 mod restore;
@@ -59,7 +61,6 @@ pub struct Sessions {
     needs_certificate: bool,
     most_sessions: usize,
     most_watchers: usize,
-    runtime: Handle,
 }
 
 #[derive(Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -99,12 +100,11 @@ impl Sessions {
                 audits_writes: settings.audit_writes,
                 deadline: settings.request_timeout.0,
                 watchers: Arc::new(Semaphore::new(most_watchers)),
-                runtime: tokio::runtime::Handle::current(),
+                runtime: Handle::current(),
             },
             needs_certificate: settings.tls_client_ca.is_some(),
             most_sessions: settings.max_sessions,
             most_watchers,
-            runtime: Handle::current(),
         });
         if let Some(fleet) = &sessions.fleet {
             restore::by_id(&settings.sessions)?;
@@ -154,7 +154,7 @@ impl Sessions {
         metrics::render(
             &states,
             watchers,
-            self.runtime.metrics().num_alive_tasks(),
+            self.limits.runtime.metrics().num_alive_tasks(),
             self.is_owner(),
         )
     }
@@ -183,7 +183,7 @@ impl Sessions {
             let _turn = turn.wait().await;
             if this.is_stopping() { Err(Error::shutdown()) } else { work(this, id).await }
         };
-        let changed = self.changes.spawn_on(audit::handed_on(changing), &self.runtime).await;
+        let changed = self.changes.spawn_on(audit::handed_on(changing), &self.limits.runtime).await;
         changed.unwrap_or_else(|fault| Err(ErrorKind::Internal.because(fault.to_string())))
     }
 

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use spokewise_core::{Binding, Ending, Endpoint, Error, Path, Provider, Result, async_trait};
 
-use super::fallback::{Fallback, Member};
+use super::fallback::Fallback;
 use super::gate::{Duty, Gate};
+use super::member::Member;
 use super::session::Running;
 use super::spec::Side;
 use super::{Session, Sessions, Spec};

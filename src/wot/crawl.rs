@@ -130,7 +130,8 @@ impl<'a> Crawler<'a> {
 
     /// `allow` may let a node through by its browse path alone, or only its value.
     pub async fn member(&self, parent: &Found, member: &Reference) -> Result<Found> {
-        let outside = || Error::invalid("it lies on another server");
+        let outside =
+            || Error::invalid("it lies on another server, or outside the provider's path");
         let path = member.path.as_ref().ok_or_else(outside)?;
         let refusal = match self.browse(path).await {
             Err(refusal) if refusal.kind == ErrorKind::Denied => refusal,

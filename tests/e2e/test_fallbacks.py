@@ -9,6 +9,7 @@ from aiocoap import CHANGED, POST
 from harness.coap import Socket
 from harness.ledger import Historian
 from harness.process import eventually
+from harness.scada import Scada
 
 
 def test_every_acknowledged_reading_is_in_one_of_the_two_historians(hub, sensor, tmp_path):
@@ -86,3 +87,29 @@ def test_a_refusal_is_not_taken_to_the_next_provider(hub, plant, sensor):
         "fallbacks": [sensor.settings(colour=1)],
     }
     hub.post("/sessions", value=spec).expect(400, "fallbacks[0]", "colour")
+
+
+def children(session, path):
+    references = session.read(path)["references"]
+    return {own["browseName"]: own for own in references if own["forward"] and own["hierarchical"]}
+
+
+def test_a_browse_beneath_a_path_gives_paths_that_work(hub, plant):
+    session = hub.session(plant.settings(path="/Objects/Line1"))
+    assert children(session, "/")["Pump"]["path"] == "/Pump"
+    assert children(session, "/Pump/$browse")["Speed"]["path"] == "/Pump/Speed"
+    speed = session.read("/Pump/Speed")
+    assert speed["valuePath"] == "/Pump/Speed/13"
+    assert [own["path"] for own in speed["references"] if "path" in own] == ["/Pump"]
+    session.write(speed["valuePath"], 12.5)
+    assert plant.value("Speed") == 12.5
+    assert [own["path"] for own in session.read("/")["references"] if "path" in own] == ["/Pump"]
+
+    # Beneath an identifier, no path leads to a child.
+    assert "path" not in children(hub.session(plant.settings(path="/2/Pump")), "/")["Speed"]
+
+
+def test_a_method_beneath_a_path_is_called_on_the_object_that_was_shown(hub, plant):
+    session = hub.session(plant.settings(path="/Objects/Line1"), "opcua")
+    with Scada(session.url) as scada:
+        assert scada.find("Pump").call_method(scada.find("Pump", "Tune"), 3, 0.5, [1, 2])[1] == 6

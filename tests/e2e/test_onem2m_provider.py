@@ -276,6 +276,11 @@ def test_reconciliation_repairs_missed_events_and_silent_evictions(hub, device):
         eventually(lambda: "'net': [1, 2, 3, 4]" in str(device.get(subscription)))
 
 
+def test_a_provider_with_a_path_lists_its_candidates(hub, device):
+    session = hub.session(device.settings(expose=[TEMP], path="/cse-in/dev"))
+    eventually(lambda: {"path": TEMP, "exposed": True} in hub.read(f"/sessions/{session.id}/candidates"))
+
+
 def test_candidates_are_listed_the_set_changes_and_a_restart_resumes(hub, device):
     device.container("cse-in/dev", "other", "1")
     settings = device.settings(expose=["/cse-in/dev/temp", "dev/later"], reconcile="500ms")

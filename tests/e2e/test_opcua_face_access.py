@@ -126,6 +126,14 @@ def test_a_permission_covers_what_lies_beneath_its_node_and_shows_as_role_permis
         assert listed(ua.AttributeIds.UserRolePermissions) == {ua.ObjectIds.WellKnownRole_Operator: False}
 
 
+def test_a_permission_holds_in_a_session_with_fallbacks(hub, plant):
+    permissions = [{"path": "/Objects/Line1", "roles": {"Operator": ["read"]}}]
+    consumer = face(users=[user("otto", "Operator")], permissions=permissions)
+    with log_in(hub.session(plant, consumer, fallbacks=[plant.settings()]), "otto") as otto:
+        statuses = [status_of(otto.node(path).write_value, 1.0) for path in ("/2/Speed", "/2/Double")]
+    assert statuses == [DENIED, "Good"] and len(plant.writes()) == 1
+
+
 def test_a_permission_that_cannot_be_seen_or_found_is_not_silently_dropped(hub, plant):
     permissions = [
         {"path": path, "roles": {"Engineer": ["read"]}} for path in ("/Objects/Line1", "/Objects/line2")

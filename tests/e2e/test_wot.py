@@ -331,6 +331,12 @@ def test_the_sessions_rules_show_and_hold(hub, plant):
     )
 
 
+def test_what_lies_beneath_a_providers_path_is_described(hub, plant):
+    thing = describe(hub.session(plant.settings(path="/Objects/Line1")), query="&depth=2")
+    assert exercise(thing["properties"]["Pump/Speed"]) == 21.5
+    assert follow(thing["actions"]["Pump/Tune"], "invokeaction", value=TUNING).json == TUNED
+
+
 def test_mistakes_are_named(rest):
     rest.get("/$td?depth=9").expect(400, "depth", "1 to 8")
     rest.get("/$td?deep=1").expect(400, "deep")
