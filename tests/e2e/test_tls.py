@@ -2,7 +2,12 @@
 
 import base64
 import json
+import os
+import resource
+import socket
 import subprocess
+from contextlib import ExitStack
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -49,6 +54,22 @@ def test_every_http_listener_has_tls_from_a_pkcs12_file(tmp_path, pki, plant):
             assert curl(pki, url.replace("https", "http")) == 0
         plain = hub.session(plant, {"protocol": "http", "listen": "127.0.0.1:0", "tls": False})
         assert plain.url.startswith("http://") and plain.value(SPEED) == 7
+
+
+def test_every_listener_answers_again_after_a_crowd_of_stalled_handshakes(tmp_path, pki, plant):
+    """Each of the hub's threads has room for 256 handshakes, on all listeners together."""
+    threads, (_, most_files) = len(os.sched_getaffinity(0)), resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    with secured(tmp_path, pki, mutual=False) as hub:
+        session = hub.session(plant, {"protocol": "http", "listen": "127.0.0.1:0"})
+        urls = [session.url + SPEED, f"{hub.url}/healthz"]
+        with ExitStack() as stalled:
+            for url, count in zip(urls, (260, 2), strict=True):
+                for _ in range(count * threads):
+                    stalled.enter_context(socket.create_connection(("127.0.0.1", urlsplit(url).port)))
+            eventually(lambda: [curl(pki, url, "--max-time", 1) for url in urls] == [0, 0])
+        for url in urls * threads:
+            assert curl(pki, url, "--max-time", 20) == 200
 
 
 def test_mutual_tls_lets_in_the_authoritys_clients_only(tmp_path, pki, plant):

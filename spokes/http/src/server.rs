@@ -27,6 +27,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const FAREWELL: Duration = Duration::from_secs(1);
 /// After a failure such as running out of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(100);
 
 /// Holding this keeps the port open.
 pub struct Server(Arc<Shared>);
@@ -147,8 +148,7 @@ impl Shared {
     ) {
         let Ok(service) = factory.new_service(()).await else { return };
         while let Some(Accepted { stream, place }) = arrivals.recv().await {
-            // TLS bounds its handshakes under way by not being ready.
-            let ready = std::future::poll_fn(|context| service.poll_ready(context));
+            let ready = until_ready(&service);
             let Some(Ok(())) = self.draining.run_until_cancelled(ready).await else { continue };
             let Ok(stream) = stream.try_into() else { continue };
             let connection = self.stopped.clone().run_until_cancelled_owned(service.call(stream));
@@ -156,6 +156,17 @@ impl Shared {
                 connection.await;
                 drop(place);
             });
+        }
+    }
+}
+
+/// TLS bounds a thread's handshakes under way by not being ready. When there is room again it wakes
+/// only the listener that asked last, so each has to ask again by itself.
+async fn until_ready<S: Service<tokio::net::TcpStream>>(service: &S) -> Result<(), S::Error> {
+    loop {
+        let ready = std::future::poll_fn(|context| service.poll_ready(context));
+        if let Ok(outcome) = tokio::time::timeout(ASK_AGAIN_AFTER, ready).await {
+            return outcome;
         }
     }
 }
