@@ -11,6 +11,7 @@
 //! | `face` | The server, and its address space as a NodeSet2 file |
 //! | `nodeset_files` | NodeSet2 files as a provider |
 
+mod classes;
 mod client;
 mod face;
 mod ids;

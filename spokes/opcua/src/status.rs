@@ -33,7 +33,7 @@ pub fn error(code: StatusCode) -> Error {
 }
 
 /// Passes only a good code: an uncertain one confirms nothing.
-pub fn check(code: StatusCode) -> Result<(), Error> {
+fn check(code: StatusCode) -> Result<(), Error> {
     if code == StatusCode::GoodCompletesAsynchronously {
         let detail = "the server accepted it and has not confirmed it; it may or may not happen";
         return Err(ErrorKind::Unconfirmed.because(detail).with_native(name(code)));

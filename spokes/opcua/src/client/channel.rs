@@ -72,6 +72,7 @@ macro_rules! services {
 }
 
 services! {
+    false FindServers: FindServersRequest -> FindServersResponse,
     false GetEndpoints: GetEndpointsRequest -> GetEndpointsResponse,
     false CreateSession: CreateSessionRequest -> CreateSessionResponse,
     false CloseSession: CloseSessionRequest -> CloseSessionResponse,

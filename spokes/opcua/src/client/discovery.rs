@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use opcua::core::ResponseMessage;
-use opcua::types::{FindServersRequest, FindServersResponse, RequestHeader};
+use opcua::types::FindServersRequest;
 use serde::Serialize;
 use spokewise_core::{ErrorKind, Host, Result, Span, Target};
 
-use super::channel::{Channel, Dial, Service};
+use super::channel::{Channel, Dial};
 use crate::security::no_keys;
 
 const CHANNEL_LIFETIME: Duration = Duration::from_secs(600);
@@ -20,20 +19,6 @@ pub struct KnownServer {
     product_uri: String,
     application_type: String,
     discovery_urls: Vec<String>,
-}
-
-impl Service for FindServersRequest {
-    type Response = FindServersResponse;
-    const NAME: &'static str = "FindServers";
-    const CHANGES: bool = false;
-
-    fn header(&mut self) -> &mut RequestHeader {
-        &mut self.request_header
-    }
-
-    fn response(message: ResponseMessage) -> Option<FindServersResponse> {
-        if let ResponseMessage::FindServers(response) = message { Some(*response) } else { None }
-    }
 }
 
 /// None of the servers found is contacted.

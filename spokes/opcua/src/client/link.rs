@@ -56,7 +56,7 @@ pub struct Link {
     pub monitor: Monitor,
     /// Has a token for each watch that is attached here.
     pub watches: TaskTracker,
-    /// For work that must outlive its request, whose own runtime may stop first.
+    /// For work that must outlive its request.
     pub runtime: Handle,
     pub shared: Weak<Link>,
     namespaces: RwLock<Arc<Namespaces>>,

@@ -11,8 +11,9 @@ use spokewise_core::{Access, NodeClass, Result, Translation};
 
 use super::access::Grants;
 use super::codes::refusal;
-use super::space::{Shown, browse_name, dimensions, wire_class};
+use super::space::{Shown, browse_name, dimensions};
 use super::{Space, Spot, type_id};
+use crate::classes;
 use crate::types::wire_definition;
 
 impl Space {
@@ -88,7 +89,7 @@ fn attribute(
         |only| grants.listed(only).into_iter().map(ExtensionObject::new).collect::<Vec<_>>().into();
     Some(match id {
         AttributeId::NodeId => spot.id().into(),
-        AttributeId::NodeClass => (wire_class(node.class) as i32).into(),
+        AttributeId::NodeClass => (classes::to_wire(node.class) as i32).into(),
         AttributeId::BrowseName => browse_name(&node.name, node.has_standard_name).into(),
         AttributeId::DisplayName => {
             LocalizedText::new(locale(|own| &own.display_name), &node.display_name).into()

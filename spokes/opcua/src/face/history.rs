@@ -11,7 +11,7 @@ use spokewise_core::{Body, Operation, Query, Request, Result};
 use super::attributes::{cut, with_times};
 use super::codes::refusal;
 use super::{Space, Spot};
-use crate::types::timestamp;
+use crate::types::{stated_time, timestamp};
 
 const LARGEST_PAGE: u32 = 10_000;
 
@@ -62,12 +62,11 @@ impl Space {
 }
 
 fn first_page(details: &ReadRawModifiedDetails) -> Result<Query> {
-    let given = |time: DateTime| (time.checked_ticks() > 0).then(|| timestamp(time));
     let size = Some(details.num_values_per_node)
         .filter(|size| *size > 0)
         .map_or(LARGEST_PAGE, |size| size.min(LARGEST_PAGE));
     let query = Query::default().with("limit", size);
-    Ok(match (given(details.start_time), given(details.end_time)) {
+    Ok(match (stated_time(details.start_time), stated_time(details.end_time)) {
         (Some(from), Some(to)) => query.with("from", from).with("to", to),
         (Some(from), None) => query.with("from", from),
         // With only an end, the standard reads backwards from it.

@@ -17,6 +17,7 @@ mod manage;
 mod manager;
 mod monitor;
 pub mod nodeset;
+mod recent;
 mod reshaping;
 mod settings;
 mod space;
@@ -84,8 +85,9 @@ impl Face for OpcUaFace {
         for (name, endpoint) in settings.endpoints() {
             builder = builder.add_endpoint(name, endpoint);
         }
-        let space = Arc::new(Space::new(binding.provider, binding.token, access.clone()));
-        space.has_outbox.store(binding.spool.is_some(), std::sync::atomic::Ordering::Relaxed);
+        let has_outbox = binding.spool.is_some();
+        let space =
+            Arc::new(Space::new(binding.provider, binding.token, access.clone(), has_outbox));
         let (served, health) = (space.clone(), space.health.subscribe());
         let (server, handle) = builder
             .application_name(format!("Spokewise {}", binding.session))

@@ -25,11 +25,8 @@ pub async fn export(
     token: Option<Secret>,
     with_instances: bool,
 ) -> Result<String> {
-    let space = Space::new(
-        provider,
-        token,
-        Arc::new(Access { users: Vec::new(), anonymous: None, rules: Vec::new() }),
-    );
+    let access = Arc::new(Access { users: Vec::new(), anonymous: None, rules: Vec::new() });
+    let space = Space::new(provider, token, access, false);
     let mut open =
         VecDeque::from_iter(with_instances.then_some(NodeId::from(ObjectId::ObjectsFolder)));
     for standard in EXTENDED {

@@ -1,13 +1,11 @@
 //! The provider's nodes as OPC UA shows them, kept for a short while.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use opcua::types::{
-    Argument, DataTypeId, EUInformation, EnumValueType, ExtensionObject, NodeClass as WireClass,
-    NodeId, ObjectTypeId, QualifiedName, ReferenceDescription, ReferenceTypeId, VariableTypeId,
-    Variant,
+    Argument, DataTypeId, EUInformation, EnumValueType, ExtensionObject, NodeId, ObjectTypeId,
+    QualifiedName, ReferenceDescription, ReferenceTypeId, VariableTypeId, Variant,
 };
 use spokewise_core::{
     Access as Use, Definition, ErrorKind, Health, Named, Node, NodeClass, Operation, Path,
@@ -16,10 +14,10 @@ use spokewise_core::{
 use tokio::sync::watch;
 
 use super::access::Access;
+use super::recent::Recent;
 use super::spot::{NAMESPACE, Part, Spot, type_id};
-use super::values::Recent;
+use crate::classes;
 use crate::model::{Memo, UNECE};
-use crate::provider::CLASSES;
 use crate::types::Types;
 
 const LIFETIME: Duration = Duration::from_secs(30);
@@ -32,7 +30,7 @@ pub struct Space {
     pub(super) recent: Recent,
     pub(super) health: watch::Sender<Health>,
     pub types: Types,
-    pub(super) has_outbox: AtomicBool,
+    has_outbox: bool,
     token: Option<Secret>,
     nodes: Memo<Arc<Shown>>,
 }
@@ -51,6 +49,7 @@ impl Space {
         provider: Arc<dyn Provider>,
         token: Option<Secret>,
         access: Arc<Access>,
+        has_outbox: bool,
     ) -> Self {
         let (ruled, nodes) = (Memo::new(LIFETIME, 1), Memo::new(LIFETIME, 100_000));
         Self {
@@ -60,7 +59,7 @@ impl Space {
             recent: Recent::default(),
             health: watch::Sender::new(Health::connected()),
             types: Types::default(),
-            has_outbox: false.into(),
+            has_outbox,
             token,
             nodes,
         }
@@ -88,8 +87,8 @@ impl Space {
     }
 
     pub(super) async fn afresh(&self, spot: &Spot) -> Result<Arc<Shown>> {
-        if self.has_outbox.load(Relaxed) {
-            spokewise_core::Health::require(self.provider.health()).await?;
+        if self.has_outbox {
+            Health::require(self.provider.health()).await?;
         }
         self.forget(&spot.path);
         self.shown(spot).await
@@ -101,8 +100,8 @@ impl Space {
 
     /// An outbox takes writes during an outage, and those need their variables' types and access.
     pub(super) fn note_outage(&self, is_down: bool) {
-        self.nodes.freeze(is_down && self.has_outbox.load(Relaxed));
-        self.ruled.freeze(is_down && self.has_outbox.load(Relaxed));
+        self.nodes.freeze(is_down && self.has_outbox);
+        self.ruled.freeze(is_down && self.has_outbox);
     }
 
     pub(super) fn forget_all(&self) {
@@ -166,10 +165,6 @@ impl Shown {
     }
 }
 
-pub fn wire_class(class: NodeClass) -> WireClass {
-    CLASSES.iter().find(|(_, own)| *own == class).map_or(WireClass::Unspecified, |(wire, _)| *wire)
-}
-
 pub fn browse_name(name: &str, is_standard: bool) -> QualifiedName {
     QualifiedName::new(if is_standard { 0 } else { NAMESPACE }, name)
 }
@@ -190,7 +185,7 @@ fn described(reference: &Reference) -> Option<ReferenceDescription> {
         ),
         node_id: target.into(),
         display_name: reference.display_name.as_str().into(),
-        node_class: wire_class(reference.class),
+        node_class: classes::to_wire(reference.class),
         type_definition: definition.as_ref().map(type_id).unwrap_or_default().into(),
     })
 }

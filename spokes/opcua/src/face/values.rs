@@ -1,7 +1,5 @@
 //! Values between the provider and the wire, each in its variable's declared type.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use opcua::server::node_manager::ParsedWriteValue;
@@ -9,25 +7,17 @@ use opcua::types::{
     AttributeId, DataValue, DateTime, NodeId, PermissionType as May, StatusCode, Variant,
     VariantScalarTypeId as Builtin,
 };
-use parking_lot::Mutex;
 use spokewise_core::{
-    Body, Error, ErrorKind, Named, Operation, Path, Quality, Reading, Request, Result, Value,
-    Variable,
+    Body, Error, ErrorKind, Named, Operation, Quality, Reading, Request, Result, Value, Variable,
 };
 use spokewise_payload::{fields, json};
-use tokio::time::Instant;
 
 use super::codes::{self, refusal};
 use super::{Space, Spot, type_id};
 use crate::types::{Shape, Slot, ticks};
 
-const MOST_RECENT: usize = 20_000;
+/// A larger value is not kept for reads with a maxAge.
 const LARGEST_RECENT: usize = 2 << 10;
-
-/// The last small values that were read with a maxAge, and when they were asked for; and the
-/// number of writes so far.
-#[derive(Default)]
-pub struct Recent(Mutex<HashMap<Path, (Instant, DataValue)>>, AtomicU64);
 
 impl Space {
     pub(super) async fn value(
@@ -36,14 +26,11 @@ impl Space {
         variable: &Variable,
         max_age: Duration,
     ) -> Result<DataValue> {
-        let (path, asked_at) = (&variable.value_path, Instant::now());
-        if let Some((_, kept)) =
-            self.recent.0.lock().get(path).filter(|(since, _)| asked_at - *since < max_age)
-        {
-            return Ok(kept.clone());
-        }
-        self.recent.0.lock().remove(path);
-        let writes_before = self.recent.1.load(SeqCst);
+        let path = &variable.value_path;
+        let miss = match self.recent.get(path, max_age) {
+            Ok(kept) => return Ok(kept),
+            Err(miss) => miss,
+        };
         let request =
             Request { max_age: Some(max_age), ..self.request(Operation::Read, path.clone()) };
         let reading = match self.provider.call(request).await.map(|response| response.body) {
@@ -62,13 +49,7 @@ impl Space {
             && reading.value.footprint() <= LARGEST_RECENT
             && read.status().is_good()
         {
-            let mut recent = self.recent.0.lock();
-            if recent.len() >= MOST_RECENT {
-                recent.clear();
-            }
-            if self.recent.1.load(SeqCst) == writes_before {
-                recent.insert(path.clone(), (asked_at, read.clone()));
-            }
+            self.recent.keep(miss, path.clone(), read.clone());
         }
         Ok(read)
     }
@@ -221,9 +202,7 @@ impl Space {
 
     pub(super) async fn write(&self, id: &NodeId, request: Request) -> Result<StatusCode> {
         let written = self.provider.call(request).await;
-        // One write may change other values too, such as the document that holds a field.
-        self.recent.1.fetch_add(1, SeqCst);
-        self.recent.0.lock().clear();
+        self.recent.note_write();
         written.map(|response| codes::remark(&response)).map_err(|error| {
             Spot::of(id).iter().for_each(|spot| self.forget(&spot.path));
             match error.kind {

@@ -17,7 +17,7 @@ use opcua::types::{
     ReferenceTypeId, RelativePath, RelativePathElement, Variant,
 };
 pub use pages::Pages;
-use spokewise_core::{Error, ErrorKind, Result, Unit, excerpt};
+use spokewise_core::{Error, Result, Unit, excerpt};
 
 use crate::client::Link;
 use crate::ids;
@@ -244,9 +244,8 @@ impl Link {
 
 /// Tells "the server has no such thing" from "it could not be asked", which must not be remembered.
 fn unless_absent<T>(answer: Result<T>) -> Result<Option<T>> {
-    use ErrorKind::{Overloaded, Timeout, Unavailable};
     match answer {
-        Err(error) if matches!(error.kind, Unavailable | Timeout | Overloaded) => Err(error),
+        Err(error) if error.kind.is_outage() => Err(error),
         other => Ok(other.ok()),
     }
 }

@@ -10,8 +10,8 @@ use spokewise_core::{
 use spokewise_payload::xml::Element;
 
 use super::{Edge, NodeSetFiles};
+use crate::classes;
 use crate::ids::{self, Namespaces};
-use crate::provider::CLASSES;
 
 struct File<'a> {
     /// Our index for each of the file's.
@@ -47,7 +47,7 @@ impl NodeSetFiles {
             let is_it = |own: &&(_, NodeClass)| {
                 element.name.strip_prefix("UA") == Some(&format!("{:?}", own.1))
             };
-            let Some((_, class)) = CLASSES.iter().find(is_it) else { continue };
+            let Some((_, class)) = classes::ALL.iter().find(is_it) else { continue };
             let written = element.attribute("NodeId").unwrap_or_default();
             self.add_node(&file, element, *class)
                 .map_err(|error| error.at(format_args!("the node {}", excerpt(written))))?;

@@ -8,30 +8,18 @@ use opcua::types::{
     VariableTypeId, Variant,
 };
 use spokewise_core::{
-    Access, Definition, Error, ErrorKind, Member, Named, Node, NodeClass, Query, Reference, Result,
-    Variable,
+    Access, Definition, Error, ErrorKind, Member, Named, Node, Query, Reference, Result, Variable,
 };
 
 use super::address::VALUE;
 use super::call;
 use crate::client::Link;
-use crate::ids;
 use crate::model::{Direction, Pages, question};
 use crate::types::Shape;
+use crate::{classes, ids};
 
 const PAGE: usize = 1000;
 const LARGEST_PAGE: usize = 10_000;
-
-pub const CLASSES: [(WireClass, NodeClass); 8] = [
-    (WireClass::Object, NodeClass::Object),
-    (WireClass::Variable, NodeClass::Variable),
-    (WireClass::Method, NodeClass::Method),
-    (WireClass::ObjectType, NodeClass::ObjectType),
-    (WireClass::VariableType, NodeClass::VariableType),
-    (WireClass::ReferenceType, NodeClass::ReferenceType),
-    (WireClass::DataType, NodeClass::DataType),
-    (WireClass::View, NodeClass::View),
-];
 
 pub fn page_size(query: &Query) -> Result<usize> {
     let size = query.get("limit").map_or(Some(PAGE), |limit| limit.parse().ok());
@@ -94,10 +82,6 @@ async fn describe(link: &Link, id: &NodeId) -> Result<Node> {
     let wanted = [AttributeId::NodeClass, BrowseName, DisplayName, Description];
     let [number, name, display_name, description] = link.attributes(id, wanted).await?;
     let path = ids::path(id);
-    let class = CLASSES
-        .iter()
-        .find(|(wire, _)| number == Variant::Int32(*wire as i32))
-        .map(|(_, class)| *class);
     let mut node = Node {
         id: ids::text(id),
         namespace: link.namespaces().uri(id.namespace).map(str::to_owned),
@@ -106,7 +90,7 @@ async fn describe(link: &Link, id: &NodeId) -> Result<Node> {
         is_manageable: true,
         display_name: text(&display_name),
         description: Some(text(&description)).filter(|text| !text.is_empty()),
-        class: class.unwrap_or_default(),
+        class: classes::from_wire(classes::of_attribute(&number)),
         ..Node::default()
     };
     match node.class {
@@ -200,7 +184,6 @@ async fn references(link: &Link, page: &[ReferenceDescription]) -> Result<Vec<Re
             }
             _ => None,
         };
-        let class = CLASSES.iter().find(|(wire, _)| *wire == reference.node_class);
         Ok::<_, Error>(Reference {
             kind,
             forward: reference.is_forward,
@@ -215,7 +198,7 @@ async fn references(link: &Link, page: &[ReferenceDescription]) -> Result<Vec<Re
             id: target.as_ref().map_or_else(|| ids::expanded_text(&reference.node_id), ids::text),
             name: reference.browse_name.name.as_ref().to_owned(),
             display_name: reference.display_name.text.as_ref().to_owned(),
-            class: class.map(|(_, class)| *class).unwrap_or_default(),
+            class: classes::from_wire(reference.node_class),
             unit: unit.map(Box::new),
         })
     });

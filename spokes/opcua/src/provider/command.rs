@@ -8,14 +8,14 @@ use spokewise_payload::convert::{describe, to_scalar, whole};
 use spokewise_payload::incoming::Incoming;
 use spokewise_payload::senml::{self, Record};
 
-use super::browse::CLASSES;
+use crate::classes;
 use crate::ids::{self, Namespaces};
 use crate::types::members;
 
 pub enum Command {
     AddNode(NewNode),
-    AddReference(Link),
-    DeleteReference(Link),
+    AddReference(Reference),
+    DeleteReference(Reference),
     Call(Call),
     Respond(AlarmResponse),
     Pack(Vec<Record>),
@@ -33,7 +33,7 @@ pub struct NewNode {
     pub value: Option<Value>,
 }
 
-pub struct Link {
+pub struct Reference {
     pub kind: String,
     pub target: Path,
     pub class: Option<NodeClass>,
@@ -67,8 +67,8 @@ impl Command {
         };
         let command = match (request.operation, verb.as_str()) {
             (Operation::Create, "node") => new_node(body).map(Self::AddNode),
-            (Operation::Update, "addreference") => link(body).map(Self::AddReference),
-            (Operation::Update, "deletereference") => link(body).map(Self::DeleteReference),
+            (Operation::Update, "addreference") => reference(body).map(Self::AddReference),
+            (Operation::Update, "deletereference") => reference(body).map(Self::DeleteReference),
             (Operation::Update, "call") => call(body).map(Self::Call),
             (Operation::Update, "acknowledge" | "confirm") => {
                 alarm_response(body, verb == "confirm").map(Self::Respond)
@@ -91,7 +91,9 @@ impl Command {
     pub fn other_node(self) -> Option<Path> {
         match self {
             Self::AddNode(new) => Some(new.parent),
-            Self::AddReference(link) | Self::DeleteReference(link) => Some(link.target),
+            Self::AddReference(reference) | Self::DeleteReference(reference) => {
+                Some(reference.target)
+            }
             Self::Call(call) => call.object,
             Self::Respond(_) | Self::Pack(_) => None,
         }
@@ -142,10 +144,10 @@ fn new_node(body: &Value) -> Result<NewNode> {
     })
 }
 
-fn link(body: &Value) -> Result<Link> {
+fn reference(body: &Value) -> Result<Reference> {
     let [kind, target, class, forward] = members(body, ["type", "target", "nodeclass", "forward"])?;
     let forward = optional("forward", forward, |flag| to_scalar(flag, Scalar::Boolean))?;
-    Ok(Link {
+    Ok(Reference {
         kind: required("type", kind, text)?,
         target: required("target", target, node_path)?,
         class: optional("nodeclass", class, node_class)?,
@@ -215,7 +217,7 @@ fn node_class(value: &Value) -> Result<NodeClass> {
         whole(value) == Some(*class as i128)
             || value.as_str().is_some_and(|name| name.eq_ignore_ascii_case(&format!("{class:?}")))
     };
-    CLASSES.iter().map(|(class, _)| *class).find(is_it).ok_or_else(|| {
+    classes::ALL.iter().map(|(class, _)| *class).find(is_it).ok_or_else(|| {
         Error::invalid(format!(
             "{} is not a node class, such as 1 (Object) or 2 (Variable)",
             describe(value)

@@ -13,7 +13,7 @@ use super::address::Place;
 use super::browse::page_size;
 use crate::client::{Fault, Link};
 use crate::status;
-use crate::types::{ticks, timestamp};
+use crate::types::{stated_time, ticks, timestamp};
 
 const MOST_SKIPPED: usize = 100_000;
 const MOST_CALLS: usize = 10_000;
@@ -74,11 +74,7 @@ pub async fn read(link: &Arc<Link>, place: &Place, request: &Request) -> Result<
 }
 
 fn time_of(value: &DataValue) -> Option<Timestamp> {
-    [value.source_timestamp, value.server_timestamp]
-        .into_iter()
-        .flatten()
-        .find(|time| !time.is_null())
-        .map(timestamp)
+    [value.source_timestamp, value.server_timestamp].into_iter().flatten().find_map(stated_time)
 }
 
 async fn fetch(

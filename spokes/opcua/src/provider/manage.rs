@@ -5,12 +5,11 @@ use std::collections::HashSet;
 use opcua::types::*;
 use spokewise_core::{Error, Outcome, Response, Result, Value, excerpt};
 
-use super::browse::CLASSES;
 use super::command::{self, NewNode, path_of};
 use crate::client::{Fault, Link};
 use crate::model::Direction;
 use crate::types::{Slot, localized_text};
-use crate::{ids, status};
+use crate::{classes, ids, status};
 
 const MOST_TYPES_SEARCHED: usize = 5000;
 
@@ -101,19 +100,12 @@ pub async fn delete_node(link: &Link, id: &NodeId) -> Result<Response> {
 pub async fn add_reference(
     link: &Link,
     source: &NodeId,
-    reference: command::Link,
+    reference: command::Reference,
 ) -> Result<Response> {
     let (kind, target) = ends(link, &reference).await?;
     let target_node_class = match reference.class {
         Some(class) => class,
-        None => {
-            let number = link.attribute(&target, AttributeId::NodeClass).await?;
-            let classes = CLASSES.iter().map(|(class, _)| *class);
-            classes
-                .into_iter()
-                .find(|class| number == Variant::Int32(*class as i32))
-                .unwrap_or(NodeClass::Unspecified)
-        }
+        None => classes::of_attribute(&link.attribute(&target, AttributeId::NodeClass).await?),
     };
     let item = AddReferencesItem {
         source_node_id: source.clone(),
@@ -133,7 +125,7 @@ pub async fn add_reference(
 pub async fn delete_reference(
     link: &Link,
     source: &NodeId,
-    reference: command::Link,
+    reference: command::Reference,
 ) -> Result<Response> {
     let (kind, target) = ends(link, &reference).await?;
     let item = DeleteReferencesItem {
@@ -168,7 +160,7 @@ fn conclude(
         .map_err(|error| error.at(ids::path(node)))
 }
 
-async fn ends(link: &Link, reference: &command::Link) -> Result<(NodeId, NodeId)> {
+async fn ends(link: &Link, reference: &command::Reference) -> Result<(NodeId, NodeId)> {
     let kind = find_type(link, &reference.kind, ReferenceTypeId::References.into()).await?;
     Ok((kind, link.locate_node(&reference.target).await.map_err(|error| error.at("target"))?))
 }

@@ -16,7 +16,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use address::{Address, EVENTS, Place, VALUE};
-pub use browse::CLASSES;
 use command::Command;
 use settings::ProviderSettings;
 use spokewise_core::{

@@ -16,7 +16,7 @@ mod structure;
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
-pub use builtin::{localized_text, members, plain_value, ticks, timestamp};
+pub use builtin::{localized_text, members, plain_value, stated_time, ticks, timestamp};
 pub use encode::Slot;
 use opcua::types::{
     Context, ContextOwned, DataTypeDefinition, NamespaceMap, NodeId, StructureType,
