@@ -24,6 +24,8 @@ pub const TOO_LARGE: u8 = code(4, 13);
 pub const NO_PROXYING: u8 = code(5, 5);
 
 pub const LINK_FORMAT: u16 = 40;
+/// Where an endpoint lists its resources, in that format.
+pub const DISCOVERY: [&str; 2] = [".well-known", "core"];
 
 pub fn outcome_code(outcome: Outcome) -> u8 {
     match outcome {

@@ -83,7 +83,7 @@ pub struct Answer {
 }
 
 /// One exchange. `Unavailable` means that nothing was done, and `Unconfirmed` that a change may
-/// have been. It runs on `runtime`, since a connection ends with the runtime that opened it.
+/// have been. It runs on `runtime`, since a connection stays on the runtime that opened it.
 pub async fn send(
     runtime: &Handle,
     request: RequestBuilder,

@@ -12,10 +12,10 @@ use tokio::time::Instant;
 
 use super::mapping;
 use crate::client::Client;
+use crate::registry::DISCOVERY;
 
 /// Long enough for a client that walks the tree to cost the device one listing.
 const LIFETIME: Duration = Duration::from_secs(2);
-const DISCOVERY: [&str; 2] = [".well-known", "core"];
 
 pub struct Discovery {
     client: Arc<Client>,

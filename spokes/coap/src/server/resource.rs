@@ -20,8 +20,6 @@ use super::reply::Reply;
 use crate::message::{self, Block, Options};
 use crate::registry::*;
 
-const DISCOVERY: [&str; 2] = [".well-known", "core"];
-
 pub enum Routes {
     /// Sessions under `/s/{id}`.
     Shared(Arc<RwLock<BTreeMap<String, Arc<dyn Provider>>>>),

@@ -36,7 +36,7 @@ pub struct Client {
     /// `None` once closed, so that its idle connections go.
     own: Mutex<Option<reqwest::Client>>,
     places: Semaphore,
-    /// A connection belongs to the runtime that opened it, and a listener's may end.
+    /// A connection stays on the runtime that opened it, which should not be a listener's thread.
     runtime: Handle,
 }
 
