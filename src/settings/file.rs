@@ -61,12 +61,21 @@ impl Format {
 
     /// As the API would get it, without the library's lenient conversions.
     pub fn session(self, session: Value) -> Result<Json> {
-        if let ValueKind::Table(members) = &session.kind {
-            for (key, value) in members {
-                self.check_blank(value).map_err(|error| error.at(key))?;
-            }
-        }
+        // Its own keys and its sides'. Deeper down, as in a twin, a null may be meant.
+        self.check_blanks(&session, 2)?;
         session.try_deserialize().map_err(|fault| Error::invalid(fault.to_string()))
+    }
+
+    fn check_blanks(self, value: &Value, tables: usize) -> Result<()> {
+        match &value.kind {
+            ValueKind::Table(members) if tables > 0 => members.iter().try_for_each(|(key, own)| {
+                self.check_blanks(own, tables - 1).map_err(|error| error.at(key))
+            }),
+            ValueKind::Array(items) if tables > 0 => {
+                items.iter().try_for_each(|own| self.check_blanks(own, tables))
+            }
+            _ => self.check_blank(value),
+        }
     }
 }
 

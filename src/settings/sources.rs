@@ -96,9 +96,12 @@ impl Gathered {
             ("dataDir", flags.data_dir.clone(), "--data-dir".to_owned()),
         ];
         for (key, text, source) in variables.chain(flags) {
-            if let Some(text) = text {
+            let Some(text) = text else { continue };
+            this.overrides.insert(key, source);
+            if text.contains(char::REPLACEMENT_CHARACTER) {
+                this.note::<()>(key, Err(Error::invalid("is not UTF-8")));
+            } else {
                 table.insert(key.to_owned(), text.into());
-                this.overrides.insert(key, source);
             }
         }
         table.retain(|key, value| {
@@ -150,8 +153,8 @@ impl Gathered {
         let mut table = format.parse(&text::decode_document(&std::fs::read(file)?, None)?)?;
         table.shift_remove("$schema");
         table.retain(|key, value| {
-            self.note(key, format.check_blank(value).and_then(|()| check_kind(key, value)))
-                .is_some()
+            let checked = format.check_blank(value).and_then(|()| check_secrets(key, value));
+            self.note(key, checked.and_then(|()| check_kind(key, value))).is_some()
         });
         let listed = table.shift_remove("sessions").map(|own| match own.kind {
             ValueKind::Array(listed) => Ok(listed),
@@ -195,6 +198,21 @@ impl Gathered {
     }
 }
 
+/// The library's own message would quote a secret that stands where a table belongs.
+fn check_secrets(key: &str, value: &Value) -> Result<()> {
+    let is_misplaced = |own: &Value| !matches!(own.kind, ValueKind::Table(_) | ValueKind::Nil);
+    match (key, &value.kind) {
+        ("secrets" | "coapsKeys", _) if is_misplaced(value) => {
+            Err(Error::invalid("must be a table, with an entry for each"))
+        }
+        ("secrets", ValueKind::Table(all)) => match all.iter().find(|own| is_misplaced(own.1)) {
+            Some((name, _)) => Err(Error::invalid("must be a table with file or env").at(name)),
+            None => Ok(()),
+        },
+        _ => Ok(()),
+    }
+}
+
 /// Text may spell any setting, as in a variable. No other kind may stand for another, though the
 /// library would round 1.5, take 7 for true, and make the token `007` into `7`.
 fn check_kind(key: &str, value: &Value) -> Result<()> {
@@ -208,9 +226,10 @@ fn check_kind(key: &str, value: &Value) -> Result<()> {
     parse_settings::<Settings>(&[(key.to_owned(), single)].into_iter().collect()).map(drop)
 }
 
-/// One that is empty counts as unset.
+/// One that is empty counts as unset. One that is not UTF-8 does not, since it may be a guard.
 pub fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty())
+    let value = std::env::var_os(name).filter(|value| !value.is_empty())?;
+    Some(value.to_string_lossy().into_owned())
 }
 
 pub fn variable_name(key: &str) -> String {

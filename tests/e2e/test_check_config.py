@@ -135,6 +135,27 @@ def test_every_fault_of_the_hubs_own_is_named_with_its_source(tmp_path, pki, che
     assert all(cause in faults[place] for place, cause in expected.items()), faults
 
 
+def test_a_secret_in_the_place_of_a_table_is_not_quoted(check):
+    assert check({"secrets": {"plc": "hunter2"}}) == {"secrets": "plc: must be a table with file or env"}
+    assert check({"secrets": "hunter2", "coapsKeys": "hunter2"}).keys() == {"secrets", "coapsKeys"}
+
+
+def test_a_variable_that_is_not_utf_8_does_not_count_as_unset(tmp_path, check):
+    assert check({}, TOKEN="hunter2\udcff") == {"SPOKEWISE_TOKEN: token": "is not UTF-8"}
+    assert run("check-config", CONFIG=f"{tmp_path}/\udcff.toml", DATA_DIR=tmp_path).returncode == 2
+
+
+def test_a_blank_yaml_key_in_a_side_does_not_count_as_absent(tmp_path):
+    blank = f"{json.dumps(ONEM2M)[:-1]}, expose: ~}}"
+    for key, sides in (
+        ("provider", f"provider: {blank}"),
+        ("fallbacks", f"provider: {json.dumps(OPCUA)}\n  fallbacks: [{blank}]"),
+    ):
+        (file := tmp_path / "hub.yaml").write_text(f"sessions:\n- consumer: {{protocol: http}}\n  {sides}\n")
+        done = run("check-config", file, DATA_DIR=tmp_path)
+        assert done.returncode == 1 and f"sessions[0]: {key}: expose: has no value" in done.stderr, done
+
+
 def test_sessions_that_clash_with_each_other(check):
     own_port = {"listen": f"127.0.0.1:{free_port()}"}
     publishing = [
