@@ -34,6 +34,10 @@ class Device:
 
     def start(self):
         self.peer.start()
+        self.fill()
+
+    def fill(self):
+        """For a peer that starts empty."""
 
 
 class OpcUa(Device):
@@ -90,10 +94,6 @@ class Mqtt(Device):
     def put(self, value):
         self.peer.tool("pub", "-q", 1, "-r", "-t", "temp", "-m", json.dumps(value))
 
-    def start(self):
-        self.peer.start()
-        self.fill()
-
 
 class OneM2m(Device):
     title = "oneM2M"
@@ -115,10 +115,6 @@ class OneM2m(Device):
 
     def put(self, value):
         self.peer.add("cse-in/device/temp", str(value))
-
-    def start(self):
-        self.peer.start()
-        self.fill()
 
 
 class Dtdl(Device):

@@ -4,6 +4,7 @@ import pytest
 
 pytest.register_assert_rewrite("harness", "conformance")
 
+from harness.browser import Console, chromium  # noqa: E402
 from harness.certificates import cloud  # noqa: E402
 from harness.devices import Sensor, Web  # noqa: E402
 from harness.hub import Hub  # noqa: E402
@@ -73,3 +74,15 @@ def cse(tmp_path):
 @pytest.fixture(scope="session")
 def pki(tmp_path_factory):
     return cloud(tmp_path_factory.mktemp("pki"))
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as started:
+        yield started
+
+
+@pytest.fixture
+def console(browser, hub):
+    with Console(browser, hub) as opened:
+        yield opened

@@ -7,25 +7,13 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from harness.browser import ASSETS, Console, aside, chromium, expect
+from harness.browser import ASSETS, Console, aside, expect
 from harness.certificates import Identity
 from harness.hub import Hub
 from harness.opcua import Plant
 from harness.process import eventually, free_port
 
 SPEED = ("Line1", "Pump", "Speed")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as started:
-        yield started
-
-
-@pytest.fixture
-def console(browser, hub):
-    with Console(browser, hub) as opened:
-        yield opened
 
 
 def test_files_are_served_with_a_strict_policy_and_other_origins_stay_refused(tmp_path):

@@ -19,19 +19,13 @@ from harness.hub import BINARY, Client, request
 from harness.isolation import isolated
 from harness.modbus import Network
 from harness.opcua import Plant
-from harness.process import ROOT, eventually
+from harness.process import ROOT, eventually, output
 from harness.scada import Scada
 
 TOKEN = "0123456789abcdef"
 OPERATOR = {"Authorization": f"Bearer {TOKEN}"}
 LINE = {"consumer": {"protocol": "http"}, "provider": {"protocol": "opcua", "url": "opc.tcp://plc:4840/"}}
 UNIT = ROOT / "deploy" / "systemd" / "spokewise.service"
-
-
-def output(*command, **options):
-    done = subprocess.run([str(own) for own in command], capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 def status(url, method="GET", **options):
@@ -44,7 +38,8 @@ def test_the_image_is_built_from_all_that_the_binary_is_made_of():
     sources = Path(f"{BINARY}.d").read_text().split(": ", 1)[1].split()
     sources = [Path(own).resolve() for own in sources if not own.startswith(str(Path(BINARY).parent))]
     manifest = tomllib.loads((ROOT / "Cargo.toml").read_text())
-    sources += [ROOT / own["path"] for own in manifest["example"]]
+    # Cargo reads every member's manifest, also of one that it does not build.
+    sources += [own for members in manifest["workspace"]["members"] for own in ROOT.glob(members)]
     assert len(sources) > 100
     assert [own for own in sources if not any(own.is_relative_to(ROOT / part) for part in sent)] == []
     assert f"=rust:{manifest['workspace']['package']['rust-version']}-" in (ROOT / "Dockerfile").read_text()

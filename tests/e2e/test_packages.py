@@ -1,19 +1,12 @@
 """The release archive and the Debian package, made from the binary under test and used outside the checkout."""
 
 import re
-import subprocess
 
 import pytest
 
 from harness.hub import BINARY
 from harness.manual import broken_links
-from harness.process import ROOT
-
-
-def output(*command, **options):
-    done = subprocess.run([str(own) for own in command], capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+from harness.process import ROOT, output
 
 
 @pytest.fixture(scope="module")

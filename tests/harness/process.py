@@ -41,6 +41,13 @@ def eventually(check, seconds=30):
     return result
 
 
+def output(*command, **options):
+    """What a command prints. It must succeed."""
+    done = subprocess.run([str(own) for own in command], capture_output=True, text=True, **options)
+    assert done.returncode == 0, f"{done.args}\n{done.stdout}{done.stderr}"
+    return done.stdout
+
+
 class Process:
     """A child whose standard error is kept, and whose output is read line by line."""
 
