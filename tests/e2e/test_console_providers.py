@@ -5,30 +5,18 @@ import json
 import os
 import re
 import select
-import subprocess
 
 import pytest
 
 from conformance.providers import PROVIDERS, Coap, Http, OneM2m
-from harness.browser import Console, chromium, expect
+from harness.browser import Console, expect
+from harness.devices import Web
 from harness.hub import Client, Hub
 from harness.modbus import HOLDING, Network, Plc
 from harness.opcua import Plant
-from harness.process import Process, eventually, free_port
+from harness.process import Process, eventually, free_port, output
 
 HOSTILE = """<img src=x onerror=alert(1)>'"$(touch planted)`touch planted` %41 \\ &;"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as started:
-        yield started
-
-
-@pytest.fixture
-def console(browser, hub):
-    with Console(browser, hub) as opened:
-        yield opened
 
 
 def choose(console, side, title):
@@ -127,12 +115,7 @@ def shown(console, title):
 
 
 def shell(command, folder, **variables):
-    environment = os.environ | variables
-    done = subprocess.run(
-        ["sh", "-c", command], capture_output=True, text=True, timeout=60, cwd=folder, env=environment
-    )
-    assert done.returncode == 0, (command, done.stderr)
-    return done.stdout
+    return output("sh", "-c", command, timeout=60, cwd=folder, env=os.environ | variables)
 
 
 def test_hostile_names_stay_text_in_the_page_and_in_commands(console, hub, broker, tmp_path):
@@ -226,6 +209,21 @@ def test_commands_follow_a_faces_own_settings(console, hub, broker, tmp_path):
             expect(console.role("group", "Create the session, once")).to_have_count(0)
             shell(shown(console, "Write"), tmp_path, VALUE_JSON=f"{number}.5", **secrets)
             assert json.loads(shell(shown(console, "Read"), tmp_path, **secrets))["value"] == number + 0.5
+
+
+def test_commands_for_a_changed_session_do_not_reach_its_old_device(console, hub, web, tmp_path):
+    with Web() as other:
+        for device, value, status in ((web, "1.5", 201), (other, "2.5", 200)):
+            spec = {"consumer": {"protocol": "opcua"}, "provider": device.settings(**Http.more)}
+            hub.put("/sessions/line", value=spec).expect(status)
+            console.open("sessions")
+            expect(console.role("rowheader", "line")).to_be_visible()
+            console.open("sessions/line/?at=/temp")
+            shell(shown(console, "Create the session, once"), tmp_path)
+            shell(shown(console, "Write"), tmp_path, VALUE_JSON=value)
+        assert (web.ask("get", "temp"), other.ask("get", "temp")) == (1.5, 2.5)
+    console.field("coap-client").check()
+    expect(console.card("From the command line")).to_contain_text("write % as %25")
 
 
 def test_a_method_that_takes_a_payload_gets_it_bare(console, hub, web):

@@ -147,11 +147,12 @@ const digest = (text) => [...text].reduce((sum, own) => (sum * 31 + own.charCode
  * @returns {[Face, Command]}
  */
 function sibling({ session, withheld }, protocol, path, { root, coap, broker, hasToken }) {
-  // One for MQTT publishes one node, and so is named after it.
-  const id = `${session.id.slice(0, 50)}-${protocol}${protocol === "mqtt" ? `-${digest(path)}` : ""}`;
   const consumer = protocol === "mqtt" ? { protocol, broker, publish: [path] } : { protocol };
-  const spec = { ...specOf(session), id, consumer, outbox: undefined };
+  const settings = { ...specOf(session), consumer, outbox: undefined };
   const secrets = withheld.filter((place) => !place.startsWith("consumer."));
+  // Named after its settings, or a write could go through an earlier one that leads to another device.
+  const id = `${session.id.slice(0, 50)}-${protocol}-${digest(JSON.stringify([settings, secrets]))}`;
+  const spec = { ...settings, id };
   const mark = `secret${Math.random().toString(36).slice(2)}`;
   secrets.forEach((place, index) => put(spec, place, `${mark}${index}`));
   const body = JSON.stringify(spec)

@@ -59,6 +59,7 @@ export function usageCard(context, node, form) {
       variables.size > 0 &&
         hint(
           `Set in your shell first: ${[...variables].join(", ")}.`,
+          protocol === "coap" && form && !form.draft() && " In the JSON, write % as %25, since coap-client decodes it.",
           form && !form.draft() && " Or fill in the form above, and the command takes its values.",
           protocol !== spoken &&
             context.entry.withheld.length > 0 &&
