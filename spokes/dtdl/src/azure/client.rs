@@ -131,15 +131,12 @@ impl Client {
         };
         let mut refused = None;
         loop {
-            let due = self.pace.reserve(&call.limits);
-            if due > deadline {
-                return Err(throttled());
-            }
+            let due = self.pace.reserve(&call.limits, deadline).ok_or_else(throttled)?;
             tokio::time::sleep_until(due).await;
             let _place = tokio::time::timeout_at(deadline, self.places.acquire())
                 .await
                 .map_err(|_| throttled())?;
-            if self.pace.paused_until().is_some() {
+            if self.pace.is_paused() {
                 continue;
             }
             let token = self.tokens.get(&self.runtime, refused.as_ref()).await?;

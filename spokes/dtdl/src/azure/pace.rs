@@ -16,9 +16,15 @@ pub enum Limit {
     WritesTo(String),
 }
 
-/// When the next call of each kind may go.
 #[derive(Default)]
-pub struct Pace(Mutex<(HashMap<Limit, Instant>, Option<Instant>)>);
+pub struct Pace(Mutex<Schedule>);
+
+#[derive(Default)]
+struct Schedule {
+    /// When the next call of each kind may go.
+    next: HashMap<Limit, Instant>,
+    paused_until: Option<Instant>,
+}
 
 impl Limit {
     fn gap(&self) -> Duration {
@@ -34,15 +40,18 @@ impl Limit {
 }
 
 impl Pace {
-    /// Takes the next free moment under all of these limits.
-    pub fn reserve(&self, limits: &[Limit]) -> Instant {
-        let ((next, pause), now) = (&mut *self.0.lock(), Instant::now());
+    /// Takes the next free moment under all of these limits, unless that is after `deadline`.
+    pub fn reserve(&self, limits: &[Limit], deadline: Instant) -> Option<Instant> {
+        let (Schedule { next, paused_until }, now) = (&mut *self.0.lock(), Instant::now());
         if next.len() == next.capacity() {
             next.retain(|_, own| *own > now);
         }
-        let earliest = pause.unwrap_or(now).max(now);
+        let earliest = paused_until.unwrap_or(now).max(now);
         let due =
             limits.iter().filter_map(|own| next.get(own).copied()).fold(earliest, Instant::max);
+        if due > deadline {
+            return None;
+        }
         for limit in limits {
             // One twin's wait must not hold up the calls for others.
             let from = if matches!(limit, Limit::WritesTo(_)) {
@@ -52,16 +61,30 @@ impl Pace {
             };
             next.insert(limit.clone(), from + limit.gap());
         }
-        due
+        Some(due)
     }
 
     /// The service has asked for a pause.
     pub fn pause(&self, length: Duration) {
-        let pause = &mut self.0.lock().1;
+        let pause = &mut self.0.lock().paused_until;
         *pause = (*pause).max(Some(Instant::now() + length));
     }
 
-    pub fn paused_until(&self) -> Option<Instant> {
-        self.0.lock().1.filter(|own| *own > Instant::now())
+    pub fn is_paused(&self) -> bool {
+        self.0.lock().paused_until.is_some_and(|own| own > Instant::now())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_that_is_refused_delays_no_other() {
+        let (pace, limits) = (Pace::default(), [Limit::Creations]);
+        let soon = Instant::now() + Duration::from_secs(10);
+        let admitted = (0..10_000).filter_map(|_| pace.reserve(&limits, soon)).count();
+        assert!(admitted <= 401, "{admitted}");
+        assert!(pace.reserve(&limits, soon + Duration::from_secs(60)).is_some());
     }
 }
