@@ -3,6 +3,7 @@
 //! | Use | To |
 //! |---|---|
 //! | [`Streams`] | Observe by polling, share one stream among watchers, and bridge outages |
+//! | [`Watchers`] | Find who watches a path, or a folder above it |
 //! | [`Resources`], [`Dial`], [`ResourceConnector`] | Give a tree of typed variables to a protocol that has only payloads |
 
 mod connector;
@@ -11,12 +12,14 @@ mod paging;
 mod poll;
 mod relay;
 mod streams;
+mod watchers;
 
 pub use connector::{Dial, ResourceConnector};
 pub use model::{BROWSE, Listed, Resources};
 pub use paging::page;
 pub use relay::map;
 pub use streams::{POLL_INTERVAL, Streams};
+pub use watchers::{Ticket, Watchers};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/new-spoke.md")]

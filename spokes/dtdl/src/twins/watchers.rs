@@ -1,8 +1,8 @@
 //! Who watches what, and the telling of them.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use spokewise_adapt::Ticket;
 use spokewise_core::{
     Change, Changed, Changes, Error, Feed, Path, Reading, Reshaped, Result, Status, Value,
 };
@@ -10,12 +10,9 @@ use spokewise_core::{
 use super::{Graph, Key, Twins};
 use crate::mapping::{Kind, Place};
 
+/// By the path of the place that each watches.
 #[derive(Default)]
-pub struct Watchers {
-    /// By the path of the place that each watches. Those of the model's shape have none.
-    all: HashMap<Option<Path>, HashMap<u64, Watcher>>,
-    ever: u64,
-}
+pub struct Watchers(spokewise_adapt::Watchers<Watcher>);
 
 struct Watcher {
     feed: Feed,
@@ -27,51 +24,38 @@ struct Watcher {
 /// Keeps a watcher listed.
 struct Seat {
     twins: Arc<Twins>,
-    watched: Option<Path>,
-    number: u64,
+    ticket: Ticket,
 }
 
 impl Watchers {
     pub fn end_values(&self, reason: &Error) {
-        let of_values =
-            self.all.iter().filter(|own| own.0.is_some()).flat_map(|own| own.1.values());
-        of_values.for_each(|own| own.feed.end(reason.clone()));
+        self.0.of_values().for_each(|own| own.feed.end(reason.clone()));
     }
 
     /// `None` says only that something is different.
     pub(super) fn reshape(&self, what: Option<(Reshaped, &Path)>) {
         let unspecific =
             || Arc::new(Change { path: Arc::default(), what: Changed::Event(Value::Null) });
-        for watcher in self.all.get(&None).into_iter().flat_map(HashMap::values) {
+        for watcher in self.0.of_model() {
             watcher.feed.send(what.map_or_else(unspecific, |(how, path)| how.at(path.clone())), 0);
         }
     }
 
     fn tell(&self, path: &Path, reading: impl Fn(bool) -> Reading) {
-        let above =
-            (0..=path.segments().len()).map(|length| Some(Path::new(&path.segments()[..length])));
-        for watcher in above.filter_map(|own| self.all.get(&own)).flat_map(HashMap::values) {
+        for watcher in self.0.at_and_above(path) {
             let path = watcher.spelling.clone().unwrap_or_else(|| path.clone().into());
             watcher.feed.send(Change::value(path, reading(watcher.as_declared)), 0);
         }
     }
 
     fn seat(&mut self, twins: &Arc<Twins>, watched: Option<Path>, watcher: Watcher) -> Seat {
-        self.ever += 1;
-        self.all.entry(watched.clone()).or_default().insert(self.ever, watcher);
-        Seat { twins: twins.clone(), watched, number: self.ever }
+        Seat { twins: twins.clone(), ticket: self.0.add(watched, watcher) }
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        let all = &mut self.twins.graph.lock().watchers.all;
-        if all
-            .get_mut(&self.watched)
-            .is_some_and(|own| own.remove(&self.number).is_some() && own.is_empty())
-        {
-            all.remove(&self.watched);
-        }
+        self.twins.graph.lock().watchers.0.remove(&self.ticket);
     }
 }
 
@@ -108,7 +92,7 @@ impl Twins {
 
 impl Graph {
     pub(super) fn announce(&self, id: &str, key: &Key) {
-        if !self.watchers.all.is_empty()
+        if !self.watchers.0.is_empty()
             && let Some(place) = self.space().place_of(id, key)
         {
             self.watchers.tell(&place.path, |as_declared| self.reading(&place, as_declared));
@@ -127,7 +111,7 @@ impl Graph {
 
     /// A twin or a relationship has come, or is about to go.
     pub(super) fn announce_all(&self, top: Place, how: Reshaped) {
-        if self.watchers.all.is_empty() {
+        if self.watchers.0.is_empty() {
             return;
         }
         self.watchers.reshape(Some((how, &top.path)));

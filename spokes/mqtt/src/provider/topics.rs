@@ -1,12 +1,13 @@
 //! The topics that have been seen, their last messages, and who watches them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use spokewise_adapt::{Ticket, Watchers};
 use spokewise_core::{
-    Change, Changes, ErrorKind, Feed, Opaque, Path, Reading, Reshaped, Result, Status, Timestamp,
+    Change, Changes, ErrorKind, Opaque, Path, Reading, Reshaped, Result, Status, Timestamp,
 };
 use spokewise_payload::fields;
 use tokio::time::Instant;
@@ -24,28 +25,23 @@ struct Table {
     most: usize,
     has_overflowed: bool,
     settles_at: Instant,
-    /// By the path watched; `None` for those who watch topics come and go.
-    watchers: HashMap<Option<Path>, HashMap<u64, Feed>>,
-    watchers_ever: u64,
+    watchers: Watchers,
 }
 
 struct Watcher {
     table: Arc<Mutex<Table>>,
-    path: Option<Path>,
-    number: u64,
+    ticket: Ticket,
 }
 
 impl Topics {
     pub fn new(most: usize) -> Self {
-        let (last, watchers, settles_at) = (BTreeMap::new(), HashMap::new(), Instant::now());
         Self(Arc::new(Mutex::new(Table {
-            last,
+            last: BTreeMap::new(),
             bytes: 0,
             most,
             has_overflowed: false,
-            settles_at,
-            watchers,
-            watchers_ever: 0,
+            settles_at: Instant::now(),
+            watchers: Watchers::default(),
         })))
     }
 
@@ -55,15 +51,11 @@ impl Topics {
         if is_retained {
             table.settles_at = Instant::now() + QUIET;
         }
-        let above =
-            (0..=path.segments().len()).map(|depth| Some(Path::new(&path.segments()[..depth])));
-        let mut feeds = above
-            .filter_map(|above| table.watchers.get(&above))
-            .flat_map(HashMap::values)
-            .peekable();
         // An empty message is how a retained one is taken back.
         let is_gone = content.bytes.is_empty();
-        if feeds.peek().is_some() {
+        if let mut feeds = table.watchers.at_and_above(&path).peekable()
+            && feeds.peek().is_some()
+        {
             let reading = if is_gone {
                 Reading::empty(Status::GONE)
             } else {
@@ -79,12 +71,7 @@ impl Topics {
         let is_kept = !is_gone && table.last.len() < table.most && table.bytes + size <= MOST_BYTES;
         if is_kept != held.is_some() {
             let change = if is_kept { Reshaped::Added } else { Reshaped::Deleted }.at(path.clone());
-            table
-                .watchers
-                .get(&None)
-                .into_iter()
-                .flat_map(HashMap::values)
-                .for_each(|feed| feed.send(change.clone(), 0));
+            table.watchers.of_model().for_each(|feed| feed.send(change.clone(), 0));
         }
         if is_kept {
             table.bytes += size;
@@ -153,13 +140,7 @@ impl Topics {
     /// The connection has ended.
     pub fn lose_touch(&self) {
         self.forget_values();
-        let table = self.0.lock();
-        let feeds = table
-            .watchers
-            .iter()
-            .filter(|(path, _)| path.is_some())
-            .flat_map(|(_, feeds)| feeds.values());
-        feeds.for_each(|feed| {
+        self.0.lock().watchers.of_values().for_each(|feed| {
             feed.end(ErrorKind::Unavailable.because("the connection to the broker was lost"))
         });
     }
@@ -184,9 +165,8 @@ impl Topics {
 
     fn enlist(&self, table: &mut Table, path: Option<Path>) -> Changes {
         let (feed, changes) = Changes::channel();
-        table.watchers_ever += 1;
-        table.watchers.entry(path.clone()).or_default().insert(table.watchers_ever, feed);
-        changes.holding(Watcher { table: self.0.clone(), path, number: table.watchers_ever })
+        let ticket = table.watchers.add(path, feed);
+        changes.holding(Watcher { table: self.0.clone(), ticket })
     }
 }
 
@@ -212,12 +192,6 @@ fn footprint(path: &Path, content: Option<&Opaque>) -> usize {
 
 impl Drop for Watcher {
     fn drop(&mut self) {
-        let watchers = &mut self.table.lock().watchers;
-        if watchers
-            .get_mut(&self.path)
-            .is_some_and(|feeds| feeds.remove(&self.number).is_some() && feeds.is_empty())
-        {
-            watchers.remove(&self.path);
-        }
+        self.table.lock().watchers.remove(&self.ticket);
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use spokewise_adapt::Ticket;
 use spokewise_core::{
     Body, Change, Changed, Changes, Error, ErrorKind, Health, Node, Operation, Outcome, Path,
     Payload, Provider, Quality, Reading, Reference, Request, Response, Result, Scalar, Status,
@@ -117,19 +118,12 @@ impl Provider for Access {
 
 struct Watcher {
     proxy: Arc<Proxy>,
-    watched: Option<Path>,
-    number: u64,
+    ticket: Ticket,
 }
 
 impl Drop for Watcher {
     fn drop(&mut self) {
-        let watchers = &mut self.proxy.mirror.lock().watchers;
-        if watchers
-            .get_mut(&self.watched)
-            .is_some_and(|feeds| feeds.remove(&self.number).is_some() && feeds.is_empty())
-        {
-            watchers.remove(&self.watched);
-        }
+        self.proxy.mirror.lock().watchers.remove(&self.ticket);
     }
 }
 
@@ -140,9 +134,7 @@ impl Proxy {
         watched: Option<Path>,
         feed: spokewise_core::Feed,
     ) -> Watcher {
-        let number = rand::random();
-        mirror.watchers.entry(watched.clone()).or_default().insert(number, feed);
-        Watcher { proxy: self.clone(), watched, number }
+        Watcher { proxy: self.clone(), ticket: mirror.watchers.add(watched, feed) }
     }
 
     async fn connected(&self) -> Result<()> {

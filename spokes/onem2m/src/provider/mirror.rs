@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound::{Excluded, Unbounded};
 
+use spokewise_adapt::Watchers;
 use spokewise_core::{
     Change, Changed, ErrorKind, Feed, Path, Reading, Reshaped, Status, Timestamp, Value,
 };
@@ -42,8 +43,7 @@ pub fn age(instance: &Resource) -> Age {
 pub struct Mirror {
     pub entries: BTreeMap<Path, Entry>,
     pub policies: HashMap<String, Resource>,
-    /// By the path watched; `None` for those who watch nodes come and go.
-    pub watchers: HashMap<Option<Path>, HashMap<u64, Feed>>,
+    pub watchers: Watchers,
     pub most_instances: usize,
 }
 
@@ -289,12 +289,8 @@ impl Mirror {
     }
 
     pub fn end_streams(&self) {
-        let feeds = self
-            .watchers
-            .iter()
-            .filter(|(watched, _)| watched.is_some())
-            .flat_map(|(_, feeds)| feeds.values());
-        feeds
+        self.watchers
+            .of_values()
             .for_each(|feed| feed.end(ErrorKind::Unavailable.because("the CSE cannot be reached")));
     }
 
@@ -333,20 +329,16 @@ impl Mirror {
             path: Path::default().into(),
             what: Changed::Event(Value::Null),
         });
-        self.feeds(None).for_each(|feed| feed.send(change.clone(), 0));
+        self.watchers.of_model().for_each(|feed| feed.send(change.clone(), 0));
     }
 
     fn reshaped(&self, how: Reshaped, path: &Path) {
-        self.feeds(None).for_each(|feed| feed.send(how.at(path.clone()), 0));
-    }
-
-    fn feeds(&self, watched: Option<Path>) -> impl Iterator<Item = &Feed> {
-        self.watchers.get(&watched).into_iter().flat_map(HashMap::values)
+        self.watchers.of_model().for_each(|feed| feed.send(how.at(path.clone()), 0));
     }
 
     /// Makes a change to a resource, and tells the watchers of those of its variables that it alters.
     fn telling(&mut self, path: &Path, change: impl FnOnce(&mut Self)) {
-        if self.watchers.keys().all(Option::is_none) {
+        if self.watchers.of_values().next().is_none() {
             return change(self);
         }
         let before = self.watched_values(path);
@@ -382,10 +374,8 @@ impl Mirror {
     }
 
     fn audience(&self, path: &Path, name: &str, is_followed: bool) -> impl Iterator<Item = &Feed> {
-        let above = (0..=path.segments().len())
-            .filter(move |_| is_followed)
-            .map(|depth| Path::new(&path.segments()[..depth]));
-        above.chain([path.join(name)]).flat_map(|watched| self.feeds(Some(watched)))
+        let above = is_followed.then(|| self.watchers.at_and_above(path));
+        above.into_iter().flatten().chain(self.watchers.at(path.join(name)))
     }
 }
 
