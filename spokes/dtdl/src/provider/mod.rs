@@ -1,6 +1,7 @@
 //! Twins as an address space: `/<twin>/Contents/Properties/<name>`.
 
 mod commands;
+mod plan;
 mod session;
 mod settings;
 mod writes;

@@ -7,7 +7,7 @@ use serde_json::json;
 use spokewise_core::{Error, ErrorKind, Health, Result, Storage, Value, async_trait};
 use spokewise_payload::json as spelling;
 
-use super::{Edit, Graph, Held, Keeper, LINKS, Link, Terms, Twin, Twins, map, refusal};
+use super::{Edit, Graph, Keeper, LINKS, Link, Terms, Twin, Twins, map, refusal};
 use crate::generate::digest;
 use crate::language::Document;
 use crate::mapping::Mapped;
@@ -144,9 +144,7 @@ impl Embedded {
                 if !seen.insert(id) {
                     return Err(Error::invalid("its $dtId is given twice"));
                 }
-                twin.values
-                    .values_mut()
-                    .for_each(|held| *held = Held::now(held.value.clone(), held.source_time));
+                twin.stamp();
                 let is_there = draft.twins.get(id).is_some_and(|own| own.model == twin.model);
                 if is_there { Ok(()) } else { make(&mut draft, id, Edit::Put(twin)) }
             };

@@ -1,5 +1,6 @@
 //! A set of twins: kept by the hub or mirrored from Azure, watched, and tied to devices.
 
+mod arrears;
 mod embedded;
 mod graph;
 mod ties;

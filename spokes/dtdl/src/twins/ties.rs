@@ -14,19 +14,13 @@ use spokewise_core::{
     Response, Result, Secret, Status, Turn, Turnstile, Value,
 };
 use spokewise_net::Backoff;
-use spokewise_payload::{fields, json, text};
+use spokewise_payload::{fields, text};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Edit, Graph, Held, Key, Terms, Twins};
 use crate::azure::{LARGEST_PATCH, LONGEST_STRING};
 use crate::language::Class;
 use crate::mapping::values::Sender;
-
-/// Changes of one twin that come within this time go together. Azure takes ten a second.
-const REST: Duration = Duration::from_millis(125);
-/// For so long, a value that we sent without an answer is not taken for someone else's.
-const DOUBT_LASTS: Duration = Duration::from_secs(300);
-const MOST_DOUBTS: usize = 64;
 
 pub type Source = Arc<dyn Fn() -> Result<Arc<dyn Provider>> + Send + Sync>;
 
@@ -53,9 +47,11 @@ pub(super) struct Tied {
     pub tie: Arc<Tie>,
     /// The device's last word, in the JSON form.
     pub shown: Reading,
-    writes_under_way: usize,
-    outcome: Option<String>,
-    doubtful: VecDeque<(Instant, Value)>,
+    pub writes_under_way: usize,
+    /// Of the last write from the twin to the device.
+    pub outcome: Option<String>,
+    /// The values that were sent to the twin with no answer, and when.
+    pub doubtful: VecDeque<(Instant, Value)>,
 }
 
 /// A tie holds for as long as this does.
@@ -167,53 +163,6 @@ impl Graph {
             Err(error) => (Reading { status: Status::MISMATCH, ..times }, Some(error)),
         }
     }
-
-    /// The values that would bring a twin into step with its devices.
-    fn arrears(&self, id: &str) -> Vec<(Key, Option<Held>)> {
-        let Some((twin, ties)) = self.twins.get(id).zip(self.ties.get(id)) else {
-            return Vec::new();
-        };
-        let is_property = |key: &Key| {
-            self.content(id, key).is_ok_and(|own| self.mapped.model[own].class == Class::Property)
-        };
-        let (mut due, mut size) = (Vec::new(), 0);
-        for Tied { tie, shown, outcome, .. } in
-            ties.values().filter(|own| own.writes_under_way == 0)
-        {
-            // With no Property for its status, a doubtful value would pass for a good one.
-            let is_usable = shown.value != Value::Null
-                && (tie.status_key.is_some() || shown.status.quality() == Quality::Good);
-            let wanted = [
-                (Some(&tie.key).filter(|_| is_usable), shown.value.clone(), shown.source_time),
-                (tie.status_key.as_ref(), (*shown.status.name).into(), None),
-                (
-                    tie.outcome_key.as_ref().filter(|_| outcome.is_some()),
-                    outcome.clone().unwrap_or_default().into(),
-                    None,
-                ),
-            ];
-            let differs = |key: &&Key, value: &Value| {
-                twin.values.get(key).is_none_or(|own| own.value != *value) && is_property(key)
-            };
-            let own: Vec<_> = wanted
-                .into_iter()
-                .filter_map(|(key, value, time)| {
-                    Some((key.filter(|key| differs(key, &value))?.clone(), value, time))
-                })
-                .collect();
-            size += own
-                .iter()
-                .map(|(key, value, _)| json::encode(value).len() + 2 * key.to_string().len() + 130)
-                .sum::<usize>();
-            if size > LARGEST_PATCH && !due.is_empty() {
-                break;
-            }
-            due.extend(
-                own.into_iter().map(|(key, value, time)| (key, Some(Held::now(value, time)))),
-            );
-        }
-        due
-    }
 }
 
 impl Twins {
@@ -299,30 +248,8 @@ impl Twins {
         }
     }
 
-    /// Returns once the twins have these readings, or have refused them for good.
-    pub async fn replay(self: &Arc<Self>, readings: Vec<(Arc<Tie>, Reading)>) {
-        let ids: std::collections::BTreeSet<_> =
-            readings.iter().map(|own| own.0.twin.clone()).collect();
-        readings.into_iter().for_each(|(tie, reading)| drop(self.show(&tie, reading)));
-        let paying = ids.iter().map(async |id| {
-            let mut backoff = Backoff::default();
-            loop {
-                match self.pay_arrears(id).await {
-                    Ok(true) => {}
-                    Err(error)
-                        if !matches!(error.kind, ErrorKind::Invalid | ErrorKind::TooLarge) =>
-                    {
-                        backoff.pause().await
-                    }
-                    _ => return,
-                }
-            }
-        });
-        futures_util::future::join_all(paying.collect::<Vec<_>>()).await;
-    }
-
     /// Takes in the device's reading. Gives it if it is new and good.
-    fn show(self: &Arc<Self>, tie: &Arc<Tie>, reading: Reading) -> Option<Held> {
+    pub(super) fn show(self: &Arc<Self>, tie: &Arc<Tie>, reading: Reading) -> Option<Held> {
         let mut graph = self.graph.lock();
         let (mut shown, mut misfit) = graph.of_device(tie, reading);
         let limit = if shown.value.as_str().is_some() { LONGEST_STRING } else { LARGEST_PATCH };
@@ -367,11 +294,9 @@ impl Twins {
                 false => Err(ErrorKind::Denied.because("it is not writable")),
             };
             let Some(tied) = graph.tied(&tie) else { continue };
-            let is_ours = tied
-                .doubtful
-                .iter()
-                .any(|(when, own)| *own == held.value && when.elapsed() < DOUBT_LASTS);
-            if is_ours || tied.writes_under_way == 0 && tied.shown.value == held.value {
+            if tied.may_have_sent(&held.value)
+                || tied.writes_under_way == 0 && tied.shown.value == held.value
+            {
                 continue;
             }
             tied.writes_under_way += 1;
@@ -395,74 +320,5 @@ impl Twins {
                 this.catch_up(&tie.twin);
             });
         }
-    }
-
-    /// Brings a twin into step with its devices, soon. Changes that come meanwhile are merged.
-    pub fn catch_up(self: &Arc<Self>, id: &str) {
-        if self.catching_up.lock().insert(id.to_owned(), true).is_some() {
-            return;
-        }
-        let (this, id) = (self.clone(), id.to_owned());
-        self.runtime.spawn(async move {
-            let mut backoff = Backoff::default();
-            while this.is_due(&id) {
-                match this.pay_arrears(&id).await {
-                    Ok(false) => continue,
-                    Ok(true) => {
-                        this.warn(&id, None);
-                        tokio::time::sleep(REST).await
-                    }
-                    Err(error) => {
-                        this.warn(
-                            &id,
-                            Some(&error).filter(|own| !own.kind.is_outage()).map(|own| own as _),
-                        );
-                        backoff.pause().await
-                    }
-                }
-                this.catching_up.lock().insert(id.clone(), true);
-            }
-        });
-    }
-
-    fn is_due(&self, id: &str) -> bool {
-        let mut all = self.catching_up.lock();
-        all.get_mut(id).is_some_and(std::mem::take) || all.remove(id).is_none()
-    }
-
-    /// Says whether there were any.
-    async fn pay_arrears(self: &Arc<Self>, id: &str) -> Result<bool> {
-        let turn = self.turn(id).await;
-        let values = self.graph.lock().arrears(id);
-        if values.is_empty() {
-            return Ok(false);
-        }
-        // Noted before they are sent, since the next turn may already see them.
-        let note = |is_doubtful: bool| {
-            let mut graph = self.graph.lock();
-            for (key, held) in &values {
-                let Some((tied, held)) =
-                    graph.ties.get_mut(id).and_then(|all| all.get_mut(key)).zip(held.as_ref())
-                else {
-                    continue;
-                };
-                tied.doubtful.retain(|own| own.1 != held.value);
-                tied.doubtful.extend(is_doubtful.then(|| (Instant::now(), held.value.clone())));
-                tied.doubtful.drain(..tied.doubtful.len().saturating_sub(MOST_DOUBTS));
-            }
-        };
-        note(true);
-        let paid = self
-            .edit(
-                turn,
-                id,
-                Edit::Set { values: values.clone(), signals: Vec::new() },
-                Terms::default(),
-            )
-            .await;
-        if paid.is_ok() {
-            note(false);
-        }
-        paid.map(|_| true)
     }
 }

@@ -222,6 +222,13 @@ impl Twin {
         Value::Struct(fields)
     }
 
+    /// Marks every value as written now.
+    pub fn stamp(&mut self) {
+        for held in self.values.values_mut() {
+            *held = Held::now(held.value.clone(), held.source_time);
+        }
+    }
+
     pub fn set(&mut self, key: &Key, held: &Option<Held>) {
         match held {
             Some(held) => self.values.insert(key.clone(), held.clone()),

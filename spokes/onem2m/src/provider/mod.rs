@@ -1,6 +1,7 @@
 //! A CSE's resources as an address space: `/<CSEBase>/<AE>/<container>/latest`.
 
 mod access;
+mod contact;
 mod mirror;
 mod model;
 mod nodes;

@@ -1,3 +1,5 @@
+//! The provider's settings, less those for reaching the CSE.
+
 use std::time::Duration;
 
 use serde::Deserialize;
