@@ -8,8 +8,7 @@ import jsonschema
 import pytest
 from asyncua import ua
 
-from conformance.modbus import Modbus
-from conformance.providers import Coap, Http, Mqtt, OneM2m
+from conformance.providers import Coap, Http, Modbus, Mqtt, OneM2m
 from harness.coap import Socket, ask, libcoap
 from harness.dtdl import held, interface, record, setting, twin
 from harness.hub import Client, Events, Hub, request
