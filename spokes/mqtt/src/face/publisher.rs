@@ -19,6 +19,9 @@ use crate::broker::{Broker, Message, count_shed};
 
 const RETRY: Duration = Duration::from_secs(3);
 const MOST_WARNINGS: usize = 10;
+const MOST_FAULTS: usize = 1000;
+/// Any more beneath one path are published, and then forgotten.
+const MOST_TOPICS: usize = 250_000;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -142,9 +145,10 @@ impl Publisher {
                     if delivery.change.path.starts_with(&own_output) {
                         continue;
                     }
-                    let topic = topics.entry(delivery.change.path.clone()).or_insert_with(|| Topic { last: delivery.clone(), sequence: 0 });
-                    topic.last = delivery;
-                    self.send(topic).await;
+                    let path = delivery.change.path.clone();
+                    let mut topic = Topic { sequence: topics.get(&path).map_or(0, |own| own.sequence), last: delivery };
+                    self.send(&mut topic).await;
+                    remember(topics, path, topic);
                 }
             }
         }
@@ -165,11 +169,13 @@ impl Publisher {
         loop {
             let (oldest, mut sent) = (spool.oldest().await, Vec::new());
             for delivery in &oldest {
-                let sequence = sequences.entry(delivery.change.path.clone()).or_default();
-                sent.push(match self.message(delivery, sequence) {
+                let path = delivery.change.path.clone();
+                let mut sequence = sequences.get(&path).copied().unwrap_or_default();
+                sent.push(match self.message(delivery, &mut sequence) {
                     Some(message) => Some(self.broker.publish_in_line(message).await),
                     None => None,
                 });
+                remember(&mut sequences, path, sequence);
             }
             let mut done = 0;
             for (delivery, confirmation) in oldest.iter().zip(sent) {
@@ -222,7 +228,27 @@ impl Publisher {
     fn note(&self, path: &str, error: &Error) {
         let reason = error.to_string();
         self.faults.send_if_modified(|faults| {
-            faults.insert(path.to_owned(), reason.clone()) != Some(reason)
+            let has_room = faults.len() < MOST_FAULTS || faults.contains_key(path);
+            has_room && faults.insert(path.to_owned(), reason.clone()) != Some(reason)
         });
+    }
+}
+
+fn remember<T>(topics: &mut HashMap<Arc<Path>, T>, path: Arc<Path>, state: T) {
+    if topics.len() < MOST_TOPICS || topics.contains_key(&path) {
+        topics.insert(path, state);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_table_takes_no_new_topic_and_keeps_its_own_up_to_date() {
+        let (mut topics, path) = (HashMap::new(), |n: usize| Arc::new(Path::new([n.to_string()])));
+        (0..=MOST_TOPICS).for_each(|number| remember(&mut topics, path(number), 1));
+        remember(&mut topics, path(0), 2);
+        assert_eq!((topics.len(), topics[&path(0)]), (MOST_TOPICS, 2));
     }
 }

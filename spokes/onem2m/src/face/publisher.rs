@@ -151,7 +151,9 @@ impl Publisher {
                         },
                     };
                     for change in due {
-                        if matches!(change.what, Changed::Value(_)) {
+                        let has_room =
+                            newest.len() < MOST_CONTAINERS || newest.contains_key(&change.path);
+                        if has_room && matches!(change.what, Changed::Value(_)) {
                             newest.insert(change.path.clone(), change.clone());
                         }
                         spool.put(Delivery { change, missed: 0 }).await;
