@@ -3,7 +3,7 @@
 use base64::Engine;
 use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
-use spokewise_core::{ErrorKind, Payload, Result, Timestamp};
+use spokewise_core::{ErrorKind, Payload, Result};
 use spokewise_payload::json;
 use utoipa::ToSchema;
 
@@ -103,12 +103,7 @@ impl Outbox {
             left -= entries.len();
             if matches!(order, DeadLetters::Retry(_)) {
                 let renewed = entries.iter().map(|(_, entry)| {
-                    let letter = Letter {
-                        accepted: Timestamp::now(),
-                        destination: self.destination.clone(),
-                        fate: None,
-                        ..Letter::open(entry)
-                    };
+                    let letter = Letter::open(entry).renewed(&self.destination);
                     self.writes.push(codec::encode(&letter).into())
                 });
                 let pushed = try_join_all(renewed).await;

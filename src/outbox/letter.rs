@@ -25,6 +25,12 @@ impl Letter {
         Self { accepted, destination: destination.to_owned(), request, fate: None }
     }
 
+    /// As if it had just come. A damaged one stays dead, since it holds no write to send.
+    pub fn renewed(self, destination: &str) -> Self {
+        let fate = self.fate.filter(|_| !self.request.operation.changes_something());
+        Self { accepted: Timestamp::now(), destination: destination.to_owned(), fate, ..self }
+    }
+
     /// A damaged entry is kept, as the payload of a dead letter.
     pub fn open(entry: &bytes::Bytes) -> Self {
         crate::codec::decode(&mut &entry[..]).unwrap_or_else(|error| {
@@ -59,4 +65,18 @@ pub fn can_wait(request: &Request) -> bool {
         && request.if_tag.is_none()
         && request.unless_tag.is_none()
         && !request.payload.as_ref().is_some_and(is_call)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refused_letter_can_be_retried_and_a_damaged_one_stays_dead() {
+        let write = Request::new(Operation::Update, Default::default());
+        let fate = Some(Error::invalid("refused"));
+        let refused = Letter { fate, ..Letter::new(write, Timestamp::now(), "plc") };
+        assert!(refused.renewed("plc").fate.is_none());
+        assert!(Letter::open(&b"\xff"[..].into()).renewed("plc").fate.is_some());
+    }
 }
