@@ -68,7 +68,7 @@ fn operation(http: &HttpRequest) -> Option<Operation> {
 
 fn unknown_method(http: &HttpRequest) -> HttpResponse {
     let method = excerpt(http.method().as_str());
-    let detail = format!("{method} is not used here; use GET, POST, PUT or DELETE");
+    let detail = format!("{method} is not used here; use GET, POST, PUT, PATCH or DELETE");
     let mut refusal = problem(&ErrorKind::Unsupported.because(detail));
     let known = HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE");
     refusal.headers_mut().insert(header::ALLOW, known);

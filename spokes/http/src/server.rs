@@ -94,10 +94,7 @@ impl Shared {
         let mut queues = vec![None; workers.count()];
         for worker in (0..workers.count()).cycle() {
             let Ok(place) = places.clone().acquire_owned().await else { return };
-            let Ok(stream) = socket.accept().await.and_then(|(stream, _)| stream.into_std()) else {
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-                continue;
-            };
+            let stream = next_connection(&socket).await;
             let queue = queues[worker].get_or_insert_with(|| {
                 let ((queue, arrivals), this) = (mpsc::unbounded_channel(), self.clone());
                 workers.spawn(worker, move || this.work(arrivals));
@@ -157,6 +154,19 @@ impl Shared {
                 drop(place);
             });
         }
+    }
+}
+
+async fn next_connection(socket: &tokio::net::TcpListener) -> TcpStream {
+    let mut is_reported = false;
+    loop {
+        match socket.accept().await.and_then(|(stream, _)| stream.into_std()) {
+            Ok(stream) => return stream,
+            Err(_) if is_reported => {}
+            Err(fault) => tracing::warn!(%fault, "an HTTP connection cannot be accepted"),
+        }
+        is_reported = true;
+        tokio::time::sleep(ACCEPT_PAUSE).await;
     }
 }
 
