@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use spokewise_core::{
-    Body, Changes, Error, Node, Operation, Path, Payload, Provider, Query, Request, Response,
-    Result, Value,
+    Body, Changes, Error, ErrorKind, Node, Operation, Path, Payload, Provider, Query, Request,
+    Response, Result, Value,
 };
 
 /// In segments. From this depth on, nothing is spelt by names.
@@ -46,10 +46,14 @@ impl Member {
         self.provider.observe(self.request(request)?).await
     }
 
-    /// A path stays as it is if the provider's own spelling of it is not beneath `base`.
+    /// Fails if the provider's own spelling is not beneath `base`. Then no one spelling stands for
+    /// the others, and a rule on one of them could be sidestepped.
     pub async fn canonical(&self, path: &Path) -> Result<Path> {
         let resolved = self.provider.canonical(&self.inward(path)?).await?;
-        Ok(self.outward(&resolved).unwrap_or_else(|| path.clone()))
+        self.outward(&resolved).ok_or_else(|| {
+            let cure = "leave out the provider's \"path\", and use the session's \"allow\"";
+            ErrorKind::Denied.because(format!("it has several spellings here; {cure}"))
+        })
     }
 
     /// The request as the provider gets it.

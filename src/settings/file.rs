@@ -63,6 +63,7 @@ impl Format {
     pub fn session(self, session: Value) -> Result<Json> {
         // Its own keys and its sides'. Deeper down, as in a twin, a null may be meant.
         self.check_blanks(&session, 2)?;
+        check_digits(&session)?;
         session.try_deserialize().map_err(|fault| Error::invalid(fault.to_string()))
     }
 
@@ -76,6 +77,20 @@ impl Format {
             }
             _ => self.check_blank(value),
         }
+    }
+}
+
+/// The library reads an integer that needs all 64 bits as a float, and so rounds it.
+fn check_digits(value: &Value) -> Result<()> {
+    match &value.kind {
+        ValueKind::Table(members) => members
+            .iter()
+            .try_for_each(|(key, own)| check_digits(own).map_err(|error| error.at(key))),
+        ValueKind::Array(items) => items.iter().try_for_each(check_digits),
+        ValueKind::Float(number) if (i64::MAX as f64..=u64::MAX as f64).contains(number) => {
+            Err(Error::invalid("this number would lose digits; put it in quotes"))
+        }
+        _ => Ok(()),
     }
 }
 

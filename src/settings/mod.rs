@@ -50,7 +50,8 @@ pub struct Settings {
     /// For an encrypted key or a PKCS#12 file.
     #[schema(value_type = Option<Secret>)]
     pub tls_password: Option<Stated>,
-    /// A file with the authorities of which clients must show a certificate.
+    /// A file with the authorities of which clients must show a certificate. Like a token, it allows
+    /// listening beyond loopback.
     #[schema(value_type = Option<String>)]
     pub tls_client_ca: Option<PathBuf>,
     /// A shared CoAP port with DTLS.

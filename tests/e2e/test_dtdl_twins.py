@@ -173,6 +173,7 @@ def test_schemas_are_real_data_types_and_each_face_has_its_own_spelling(hub):
     [
         ("speed", "NaN", "finite"),
         ("state", 1, "0, 5"),
+        ("state", "Off_5", "0, 5"),
         ("mode", 1, "heat, cool"),
         ("limits", {"low": 40000}, "low"),
         ("limits", {"high": 1}, "no field"),

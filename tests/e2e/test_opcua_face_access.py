@@ -134,6 +134,16 @@ def test_a_permission_holds_in_a_session_with_fallbacks(hub, plant):
     assert statuses == [DENIED, "Good"] and len(plant.writes()) == 1
 
 
+def test_a_permission_that_another_spelling_could_sidestep_refuses_everything(hub, plant):
+    permissions = [{"path": "/Pump/Speed", "roles": {"Engineer": ["read"]}}]
+    session = hub.session(plant.settings(path="/Objects/Line1"), face(permissions=permissions))
+    assert "several spellings" in eventually(lambda: session.show().get("warnings"))[0]
+    with Scada(session.url) as scada:
+        for path in ("/Pump/Speed", "/Pump/2:Speed"):
+            assert status_of(scada.node(path).write_value, 1.0) == DENIED
+    assert plant.writes() == []
+
+
 def test_a_permission_that_cannot_be_seen_or_found_is_not_silently_dropped(hub, plant):
     permissions = [
         {"path": path, "roles": {"Engineer": ["read"]}} for path in ("/Objects/Line1", "/Objects/line2")

@@ -134,11 +134,15 @@ impl Mapped {
         };
         let is_numbered =
             sender != Sender::Consumer || self.model[schema].schema() == Primitive::Integer.id();
-        // Inside a structure an enumeration is spelt `Name_2`.
-        let number = whole(value)
-            .or_else(|| value.as_str()?.rsplit_once('_')?.1.parse().ok())
-            .filter(|_| is_numbered);
-        let by_number = || all().find(|(_, (own, _))| Some(i128::from(*own)) == number);
+        // Inside a structure an enumeration is spelt `Name_2`. Only a device has names of its own.
+        let spelt = value.as_str().and_then(|text| text.rsplit_once('_'));
+        let number = whole(value).or_else(|| spelt?.1.parse().ok()).filter(|_| is_numbered);
+        let name = spelt.map(|(name, _)| name).filter(|_| sender == Sender::Consumer);
+        let by_number = || {
+            all().find(|(choice, (own, _))| {
+                Some(i128::from(*own)) == number && name.is_none_or(|name| name == choice.name)
+            })
+        };
         let by_value = || all().find(|(own, _)| own.enum_value == *value);
         let by_name = || all().find(|(own, _)| value.as_str() == Some(&own.name));
         let (found, _) = if sender == Sender::Declared {

@@ -323,7 +323,7 @@ impl Space {
                     self.provider.canonical(path).await
                 };
                 if let Err(error) = &resolved {
-                    warnings.push(format!("permissions: {path} leads to no node: {error}"));
+                    warnings.push(format!("permissions: {path} cannot be resolved: {error}"));
                     self.health.send_modify(|health| health.warnings = warnings.clone());
                 }
                 paths.push(resolved.or_else(|error| {

@@ -1,5 +1,7 @@
 //! Methods, typed from their InputArguments, and the methods that answer an alarm.
 
+use std::collections::HashSet;
+
 use opcua::types::{
     AttributeId, ByteString, CallMethodRequest, CallMethodResult, CallRequest, MethodId, NodeClass,
     NodeId, ReferenceTypeId, Variant,
@@ -203,6 +205,13 @@ fn arrange(parameters: &[Parameter], given: Value) -> Result<Vec<Value>> {
                 fields.iter().find(|(name, _)| parameters.iter().all(|p| p.name != *name))
             {
                 return Err(surplus(format!("there is no argument {}", excerpt(name))));
+            }
+            if parameters.iter().map(|own| &own.name).collect::<HashSet<_>>().len()
+                < parameters.len()
+            {
+                return Err(Error::invalid(
+                    "several arguments have one name; send them as an array",
+                ));
             }
             parameters
                 .iter()
