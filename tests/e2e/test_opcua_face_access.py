@@ -126,6 +126,24 @@ def test_a_permission_covers_what_lies_beneath_its_node_and_shows_as_role_permis
         assert listed(ua.AttributeIds.UserRolePermissions) == {ua.ObjectIds.WellKnownRole_Operator: False}
 
 
+def test_a_permission_holds_in_a_session_with_fallbacks(hub, plant):
+    permissions = [{"path": "/Objects/Line1", "roles": {"Operator": ["read"]}}]
+    consumer = face(users=[user("otto", "Operator")], permissions=permissions)
+    with log_in(hub.session(plant, consumer, fallbacks=[plant.settings()]), "otto") as otto:
+        statuses = [status_of(otto.node(path).write_value, 1.0) for path in ("/2/Speed", "/2/Double")]
+    assert statuses == [DENIED, "Good"] and len(plant.writes()) == 1
+
+
+def test_a_permission_that_another_spelling_could_sidestep_refuses_everything(hub, plant):
+    permissions = [{"path": "/Pump/Speed", "roles": {"Engineer": ["read"]}}]
+    session = hub.session(plant.settings(path="/Objects/Line1"), face(permissions=permissions))
+    assert "several spellings" in eventually(lambda: session.show().get("warnings"))[0]
+    with Scada(session.url) as scada:
+        for path in ("/Pump/Speed", "/Pump/2:Speed"):
+            assert status_of(scada.node(path).write_value, 1.0) == DENIED
+    assert plant.writes() == []
+
+
 def test_a_permission_that_cannot_be_seen_or_found_is_not_silently_dropped(hub, plant):
     permissions = [
         {"path": path, "roles": {"Engineer": ["read"]}} for path in ("/Objects/Line1", "/Objects/line2")

@@ -8,8 +8,7 @@ import jsonschema
 import pytest
 from asyncua import ua
 
-from conformance.modbus import Modbus
-from conformance.providers import Coap, Http, Mqtt, OneM2m
+from conformance.providers import Coap, Http, Modbus, Mqtt, OneM2m
 from harness.coap import Socket, ask, libcoap
 from harness.dtdl import held, interface, record, setting, twin
 from harness.hub import Client, Events, Hub, request
@@ -329,6 +328,12 @@ def test_the_sessions_rules_show_and_hold(hub, plant):
         Client(session.url, {"Authorization": "Bearer s3cret"}).get("/", accept=TD).json["title"]
         == session.id
     )
+
+
+def test_what_lies_beneath_a_providers_path_is_described(hub, plant):
+    thing = describe(hub.session(plant.settings(path="/Objects/Line1")), query="&depth=2")
+    assert exercise(thing["properties"]["Pump/Speed"]) == 21.5
+    assert follow(thing["actions"]["Pump/Tune"], "invokeaction", value=TUNING).json == TUNED
 
 
 def test_mistakes_are_named(rest):

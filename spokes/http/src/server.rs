@@ -27,6 +27,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const FAREWELL: Duration = Duration::from_secs(1);
 /// After a failure such as running out of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(100);
 
 /// Holding this keeps the port open.
 pub struct Server(Arc<Shared>);
@@ -93,10 +94,7 @@ impl Shared {
         let mut queues = vec![None; workers.count()];
         for worker in (0..workers.count()).cycle() {
             let Ok(place) = places.clone().acquire_owned().await else { return };
-            let Ok(stream) = socket.accept().await.and_then(|(stream, _)| stream.into_std()) else {
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-                continue;
-            };
+            let stream = next_connection(&socket).await;
             let queue = queues[worker].get_or_insert_with(|| {
                 let ((queue, arrivals), this) = (mpsc::unbounded_channel(), self.clone());
                 workers.spawn(worker, move || this.work(arrivals));
@@ -147,8 +145,7 @@ impl Shared {
     ) {
         let Ok(service) = factory.new_service(()).await else { return };
         while let Some(Accepted { stream, place }) = arrivals.recv().await {
-            // TLS bounds its handshakes under way by not being ready.
-            let ready = std::future::poll_fn(|context| service.poll_ready(context));
+            let ready = until_ready(&service);
             let Some(Ok(())) = self.draining.run_until_cancelled(ready).await else { continue };
             let Ok(stream) = stream.try_into() else { continue };
             let connection = self.stopped.clone().run_until_cancelled_owned(service.call(stream));
@@ -156,6 +153,30 @@ impl Shared {
                 connection.await;
                 drop(place);
             });
+        }
+    }
+}
+
+async fn next_connection(socket: &tokio::net::TcpListener) -> TcpStream {
+    let mut is_reported = false;
+    loop {
+        match socket.accept().await.and_then(|(stream, _)| stream.into_std()) {
+            Ok(stream) => return stream,
+            Err(_) if is_reported => {}
+            Err(fault) => tracing::warn!(%fault, "an HTTP connection cannot be accepted"),
+        }
+        is_reported = true;
+        tokio::time::sleep(ACCEPT_PAUSE).await;
+    }
+}
+
+/// TLS bounds a thread's handshakes under way by not being ready. When there is room again it wakes
+/// only the listener that asked last, so each has to ask again by itself.
+async fn until_ready<S: Service<tokio::net::TcpStream>>(service: &S) -> Result<(), S::Error> {
+    loop {
+        let ready = std::future::poll_fn(|context| service.poll_ready(context));
+        if let Ok(outcome) = tokio::time::timeout(ASK_AGAIN_AFTER, ready).await {
+            return outcome;
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound::{Excluded, Unbounded};
 
+use spokewise_adapt::Watchers;
 use spokewise_core::{
     Change, Changed, ErrorKind, Feed, Path, Reading, Reshaped, Status, Timestamp, Value,
 };
@@ -42,8 +43,7 @@ pub fn age(instance: &Resource) -> Age {
 pub struct Mirror {
     pub entries: BTreeMap<Path, Entry>,
     pub policies: HashMap<String, Resource>,
-    /// By the path watched; `None` for those who watch nodes come and go.
-    pub watchers: HashMap<Option<Path>, HashMap<u64, Feed>>,
+    pub watchers: Watchers,
     pub most_instances: usize,
 }
 
@@ -262,9 +262,13 @@ impl Mirror {
         while let Some(held) = self.entries.get(container)
             && held.instances.len() as u64
                 > held.resource.number("mni").unwrap_or(u64::MAX).min(self.most_instances as u64)
-            && let Some((_, oldest)) = held.instances.first().cloned()
+            && let Some(oldest) = held.instances.first().cloned()
         {
-            self.remove_instance(container, &oldest, false);
+            self.remove_instance(container, &oldest.1, false);
+            // Its name may since have passed to another resource, of another age.
+            if let Some(held) = self.entries.get_mut(container) {
+                held.instances.remove(&oldest);
+            }
         }
     }
 
@@ -285,12 +289,8 @@ impl Mirror {
     }
 
     pub fn end_streams(&self) {
-        let feeds = self
-            .watchers
-            .iter()
-            .filter(|(watched, _)| watched.is_some())
-            .flat_map(|(_, feeds)| feeds.values());
-        feeds
+        self.watchers
+            .of_values()
             .for_each(|feed| feed.end(ErrorKind::Unavailable.because("the CSE cannot be reached")));
     }
 
@@ -329,20 +329,16 @@ impl Mirror {
             path: Path::default().into(),
             what: Changed::Event(Value::Null),
         });
-        self.feeds(None).for_each(|feed| feed.send(change.clone(), 0));
+        self.watchers.of_model().for_each(|feed| feed.send(change.clone(), 0));
     }
 
     fn reshaped(&self, how: Reshaped, path: &Path) {
-        self.feeds(None).for_each(|feed| feed.send(how.at(path.clone()), 0));
-    }
-
-    fn feeds(&self, watched: Option<Path>) -> impl Iterator<Item = &Feed> {
-        self.watchers.get(&watched).into_iter().flat_map(HashMap::values)
+        self.watchers.of_model().for_each(|feed| feed.send(how.at(path.clone()), 0));
     }
 
     /// Makes a change to a resource, and tells the watchers of those of its variables that it alters.
     fn telling(&mut self, path: &Path, change: impl FnOnce(&mut Self)) {
-        if self.watchers.keys().all(Option::is_none) {
+        if self.watchers.of_values().next().is_none() {
             return change(self);
         }
         let before = self.watched_values(path);
@@ -378,9 +374,36 @@ impl Mirror {
     }
 
     fn audience(&self, path: &Path, name: &str, is_followed: bool) -> impl Iterator<Item = &Feed> {
-        let above = (0..=path.segments().len())
-            .filter(move |_| is_followed)
-            .map(|depth| Path::new(&path.segments()[..depth]));
-        above.chain([path.join(name)]).flat_map(|watched| self.feeds(Some(watched)))
+        let above = is_followed.then(|| self.watchers.at_and_above(path));
+        above.into_iter().flatten().chain(self.watchers.at(path.join(name)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn instance(name: &str, tag: u64) -> Resource {
+        let attributes = Value::record([
+            ("rn", Some(name.into())),
+            ("ri", Some(format!("cin{tag}").into())),
+            ("st", Some(Value::UInt64(tag))),
+        ]);
+        Resource { key: String::new(), attributes }
+    }
+
+    #[test]
+    fn eviction_ends_though_an_instance_was_made_anew_under_its_name() {
+        let entry = |kind, resource| Entry::new(String::new(), Some(kind), resource, true);
+        let container = Path::new(["tank"]);
+        let mut mirror = Mirror { most_instances: 2, ..Mirror::default() };
+        mirror.put(&container, entry(Kind::Container, Resource::default()));
+        mirror.add_instance(&container, instance("a", 1));
+        // As a browse of the instance itself does.
+        mirror.put(&container.join("a"), entry(Kind::Instance, instance("a", 2)));
+        mirror.add_instance(&container, instance("b", 3));
+        mirror.add_instance(&container, instance("c", 4));
+        let kept = mirror.entries[&container].instances.iter().map(|(_, name)| name.as_str());
+        assert_eq!(kept.collect::<Vec<_>>(), ["b", "c"]);
     }
 }
