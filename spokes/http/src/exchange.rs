@@ -122,10 +122,11 @@ pub async fn read_body(http: &HttpRequest, body: web::Payload, largest: usize) -
         return Err(ErrorKind::UnsupportedMedia.because(detail));
     }
     let late = |_| Err(Error::invalid(format!("the body did not arrive within {BODY_TIMEOUT:?}")));
-    tokio::time::timeout(BODY_TIMEOUT, gather(body, largest)).await.unwrap_or_else(late)
+    let announced = text(header::CONTENT_LENGTH).and_then(|own| own.parse().ok()).unwrap_or(0);
+    tokio::time::timeout(BODY_TIMEOUT, gather(body, announced, largest)).await.unwrap_or_else(late)
 }
 
-async fn gather(mut body: web::Payload, largest: usize) -> Result<Bytes> {
+async fn gather(mut body: web::Payload, announced: usize, largest: usize) -> Result<Bytes> {
     static PLACES: Semaphore = Semaphore::const_new(LARGE_BODIES);
     let (mut whole, mut place) = (Vec::new(), None);
     while let Some(chunk) = body.next().await {
@@ -142,6 +143,8 @@ async fn gather(mut body: web::Payload, largest: usize) -> Result<Bytes> {
                     .because(format!("{LARGE_BODIES} large bodies are already arriving"))
             };
             place = Some(PLACES.try_acquire().map_err(crowded)?);
+            // Growing by doubling would take several times the room.
+            whole.reserve_exact(announced.min(largest).saturating_sub(whole.len()));
         }
         whole.extend_from_slice(&chunk);
     }
