@@ -6,12 +6,15 @@ import time
 from pathlib import Path
 from statistics import median
 
-from harness.dtdl import Reference, corpus
+from harness.dtdl import CORPORA, Reference, corpus
 from harness.hub import BINARY
 from measure import MEASURED, RUNS, Figure
 
 
 def validate(scratch: Path) -> list[Figure]:
+    if not CORPORA.exists():
+        print(f"  Skipped: the ontology is not in {CORPORA}")
+        return []
     ontology, file = max(corpus("ontologies"), key=lambda own: own["interfaces"]), scratch / "model.json"
     file.write_text(json.dumps(ontology["documents"]))
 

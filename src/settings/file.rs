@@ -63,7 +63,9 @@ impl Format {
     pub fn session(self, session: Value) -> Result<Json> {
         // Its own keys and its sides'. Deeper down, as in a twin, a null may be meant.
         self.check_blanks(&session, 2)?;
-        check_digits(&session)?;
+        if self == Self::Yaml {
+            check_digits(&session)?;
+        }
         session.try_deserialize().map_err(|fault| Error::invalid(fault.to_string()))
     }
 
@@ -80,7 +82,7 @@ impl Format {
     }
 }
 
-/// The library reads an integer that needs all 64 bits as a float, and so rounds it.
+/// The YAML parser reads an integer that needs all 64 bits as a float, and so rounds it.
 fn check_digits(value: &Value) -> Result<()> {
     match &value.kind {
         ValueKind::Table(members) => members
@@ -99,7 +101,6 @@ pub fn session(bytes: &[u8], format: Option<Format>) -> Result<Members> {
     let text = text::decode_document(bytes, None)?;
     let format = format.unwrap_or_else(|| Format::guess(&text));
     let session = match format {
-        // The library would lose the digits of the largest integers.
         Format::Json => json::check(&text).map(|()| serde_json::from_str(&text).ok())?,
         _ => Some(format.session(format.parse(&text)?.into())?),
     };

@@ -156,10 +156,9 @@ def test_a_blank_yaml_key_in_a_side_does_not_count_as_absent(tmp_path):
         assert done.returncode == 1 and f"sessions[0]: {key}: expose: has no value" in done.stderr, done
 
 
-@pytest.mark.parametrize("ending", ["json", "yaml"])
-def test_an_integer_that_would_be_rounded_is_refused(tmp_path, ending):
+def test_an_integer_that_yaml_would_round_is_refused(tmp_path):
     session = {"consumer": {"protocol": "http"}, "provider": OPCUA, "outbox": {"maxSize": 2**63 + 1}}
-    (file := tmp_path / f"hub.{ending}").write_text(json.dumps({"sessions": [session]}))
+    (file := tmp_path / "hub.yaml").write_text(json.dumps({"sessions": [session]}))
     done = run("check-config", file, DATA_DIR=tmp_path)
     assert done.returncode == 1 and "maxSize: this number would lose digits" in done.stderr, done
 
