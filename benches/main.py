@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import console
 import dtdl
 import footprint
 import growth
@@ -37,6 +38,7 @@ BENCHMARKS: dict[str, tuple[str, Callable[[Path], list[Figure]]]] = {
     "growth": ("Ten times the size", growth.sizes),
     "cores": ("Reads of 50,000 numbers on one core and on two", growth.cores),
     "watchers": ("1,000 watchers of one node", live.watchers),
+    "console": ("The console's tree at 10,000 children", console.tree),
     "onem2m": ("HTTP reads of a oneM2M container, ACME CSE", onem2m.reads),
     "onem2m-memory": ("A growing oneM2M tree", onem2m.memory),
     "dtdl": ("Validating RealEstateCore", dtdl.validate),
