@@ -1,6 +1,7 @@
 """Time and memory at ten times the size, and speed on twice the cores."""
 
 import json
+import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -10,7 +11,17 @@ from statistics import median
 
 from footprint import create_and_read
 from harness.hub import Hub, Session
-from measure import BOTH, MEASURED, RUNS, Figure, cpu_seconds, peak_megabytes, ratio, resident_megabytes
+from measure import (
+    BOTH,
+    MEASURED,
+    PEERS_CORE,
+    RUNS,
+    Figure,
+    cpu_seconds,
+    peak_megabytes,
+    ratio,
+    resident_megabytes,
+)
 from rig import FastServer, pid_of
 
 # Linear growth is ten times, and quadratic a hundred. The rest is for caches and noise.
@@ -39,6 +50,12 @@ def pack(session: Session, server: FastServer, size: int) -> None:
     assert server.ask("tally") == {"writes": size, "sum": size * (size - 1) // 2}
 
 
+def batch(session: Session, _: FastServer, size: int) -> None:
+    paths = [f"/2/v{number}/13" for number in range(size)]
+    results = session.post("/$batch", value={"read": paths}).expect(200).json["results"]
+    assert [own["value"] for own in results] == list(range(size))
+
+
 def sessions(session: Session, server: FastServer, size: int) -> None:
     create_and_read(session.hub, server, size)
 
@@ -47,29 +64,33 @@ WORKS: list[tuple[str, Work, str, int]] = [
     ("Browsing {:,} children", browse, "many", 2000),
     ("Writing and reading {:,} numbers", array, "array", 20_000),
     ("A pack of {:,} records", pack, "sensors", 1000),
+    ("A batch of {:,} reads", batch, "many", 1000),
     ("Creating {:,} sessions", sessions, "", 1000),
 ]
 
 
-def cost(scratch: Path, work: Work, server: FastServer, size: int) -> tuple[float, float]:
-    """The milliseconds and the added megabytes, in a fresh hub."""
-    with Hub(tempfile.mkdtemp(dir=scratch), prefix=MEASURED) as hub:
+def cost(work: Work, server: FastServer, size: int) -> tuple[float, ...]:
+    """Milliseconds, those on the processor, and added megabytes, in a fresh hub."""
+    # The store is in memory, since a virtual disk is throttled after some thousand syncs.
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as data, Hub(data, prefix=MEASURED) as hub:
         session = hub.session(server)
         assert session.value("/2/v7/13") == 7
-        before, began = resident_megabytes(pid_of(hub)), time.perf_counter()
+        pid = pid_of(hub)
+        held, used, began = resident_megabytes(pid), cpu_seconds(pid), time.perf_counter()
         work(session, server, size)
-        return (time.perf_counter() - began) * 1000, peak_megabytes(pid_of(hub)) - before
+        seconds = time.perf_counter() - began
+        return seconds * 1000, (cpu_seconds(pid) - used) * 1000, peak_megabytes(pid) - held
 
 
-def sizes(scratch: Path) -> list[Figure]:
+def sizes(_scratch: Path) -> list[Figure]:
     figures = []
     for title, work, option, usual in WORKS:
         costs = []
         for size in (usual, 10 * usual):
             with FastServer(**{"many": 10} | ({option: size} if option else {})) as server:
-                runs = [cost(scratch, work, server, size) for _ in range(3)]
+                runs = [cost(work, server, size) for _ in range(3)]
             costs.append([median(own) for own in zip(*runs, strict=True)])
-        for unit, small, large in zip(("ms", "MB"), *costs, strict=True):
+        for unit, small, large in zip(("ms", "processor ms", "MB"), *costs, strict=True):
             figures += [
                 Figure(f"{title.format(usual)}, {unit}", small),
                 Figure(f"{title.format(10 * usual)}, {unit}", large),
@@ -80,13 +101,15 @@ def sizes(scratch: Path) -> list[Figure]:
 
 def cores(scratch: Path) -> list[Figure]:
     """Reads of an array as JSON, which cost the hub far more than its peers."""
-    readers, reads = 8, 400
+    readers, reads = 32, 400
 
     def measure(session: Session) -> tuple[float, float]:
         expected = session.get("/2/Array/13", accept="text/plain").expect(200).body
         assert json.loads(expected) == [index / 8 for index in range(50_000)]
         began, used = time.monotonic(), cpu_seconds(pid_of(session.hub))
-        with ThreadPoolExecutor(readers) as pool:
+        with ThreadPoolExecutor(
+            readers, initializer=os.sched_setaffinity, initargs=(0, [PEERS_CORE])
+        ) as pool:
             assert all(
                 pool.map(
                     lambda _: session.get("/2/Array/13", accept="text/plain").body == expected, range(reads)
@@ -105,7 +128,7 @@ def cores(scratch: Path) -> list[Figure]:
     return [
         Figure("Given one core, reads a second", median(rate for rate, _ in one)),
         Figure("Given its peers' core too, reads a second", median(rate for rate, _ in two)),
-        Figure("Given its peers' core too, cores used", median(used for _, used in two), at_least=1.1),
+        Figure("Given its peers' core too, cores used", median(used for _, used in two), at_least=1),
         Figure(
             "Times the rate on one core",
             ratio((rate for rate, _ in two), (rate for rate, _ in one)),

@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,11 +12,11 @@ from harness.process import ROOT
 
 RESULTS = ROOT / "target" / "benchmarks"
 RUNS = 5
-_cores = sorted(os.sched_getaffinity(0))
 # What is measured has one core. The server and the load share another.
-MEASURED = ("taskset", "-c", str(_cores[0]))
-PEERS = ("taskset", "-c", str(_cores[-1]))
-BOTH = ("taskset", "-c", f"{_cores[0]},{_cores[-1]}")
+MEASURED_CORE, PEERS_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
+MEASURED = ("taskset", "-c", str(MEASURED_CORE))
+PEERS = ("taskset", "-c", str(PEERS_CORE))
+BOTH = ("taskset", "-c", f"{MEASURED_CORE},{PEERS_CORE}")
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Figure:
         bounds = (("at least", self.at_least), ("at most", self.at_most))
         target = " and ".join(f"{word} {bound:g}" for word, bound in bounds if bound is not None)
         verdict = f"  ({target}: {'MISSED' if self.is_missed else 'met'})" if target else ""
-        return f"  {self.name:<58}{shown:>10}{verdict}"
+        return f"  {self.name:<62}{shown:>10}{verdict}"
 
 
 def peak_megabytes(pid: int) -> float:
@@ -48,8 +49,8 @@ def resident_megabytes(pid: int) -> float:
 
 def cpu_seconds(pid: int) -> float:
     """Of all its threads, in the kernel too."""
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    # The clock that clock_getcpuclockid gives, for which Python has no function.
+    return time.clock_gettime(~pid << 3 | 2)
 
 
 def ratio(ours: Iterable[float], theirs: Iterable[float]) -> float:

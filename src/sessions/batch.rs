@@ -5,7 +5,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use futures_util::future::join_all;
+use spokewise_core::join::join_all;
 use spokewise_core::{
     Body, Error, ErrorKind, Operation, Outcome, Path, Query, Request, Response, Result, Value,
 };

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use spokewise_core::join::join_all;
 use spokewise_core::{
     Body, Error, ErrorKind, Node, NodeClass, Operation, Outcome, Path, Provider, Query, Reading,
     Request, Result, Status,

@@ -60,6 +60,7 @@ mod address;
 mod changes;
 mod error;
 mod host;
+pub mod join;
 mod media;
 mod message;
 mod node;

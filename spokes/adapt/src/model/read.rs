@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::future::join_all;
+use spokewise_core::join::join_all;
 use spokewise_core::{
     Body, Change, Changed, Changes, ErrorKind, Operation, Path, Payload, Quality, Query, Reading,
     Request, Response, Result, Scalar, Status, Value, excerpt,

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use opcua::nodes::DefaultTypeTree;
 use opcua::server::CreateMonitoredItem;
 use opcua::server::diagnostics::NamespaceMetadata;
@@ -16,6 +15,7 @@ use opcua::types::{
     ExpandedNodeId, MonitoringMode, NodeId, PermissionType as May, ReadRawModifiedDetails,
     StatusCode, TimestampsToReturn,
 };
+use spokewise_core::join::join_all;
 use spokewise_core::{Path, Reshaped, Result, async_trait};
 
 use super::attributes::with_times;

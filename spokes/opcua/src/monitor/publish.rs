@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use opcua::types::*;
+use spokewise_core::join::join_all;
 use spokewise_core::{Changed, Reading, Status};
 use tokio::time::Instant;
 

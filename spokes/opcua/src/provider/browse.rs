@@ -2,11 +2,12 @@
 
 use std::collections::HashMap;
 
-use futures_util::future::{try_join, try_join_all};
+use futures_util::future::try_join;
 use opcua::types::{
     AttributeId, NodeClass as WireClass, NodeId, ReferenceDescription, ReferenceTypeId,
     VariableTypeId, Variant,
 };
+use spokewise_core::join::try_join_all;
 use spokewise_core::{
     Access, Definition, Error, ErrorKind, Member, Named, Node, Query, Reference, Result, Variable,
 };

@@ -4,10 +4,10 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{join_all, try_join_all};
 use opcua::types::{
     AttributeId, NodeClass, NodeId, ObjectTypeId, ReferenceTypeId, StatusCode, Variant,
 };
+use spokewise_core::join::{join_all, try_join_all};
 use spokewise_core::{
     Change, Changed, Changes, Error, ErrorKind, Feed, Path, Query, Reading, Request, Result,
     Status, Unit,

@@ -4,8 +4,8 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::future::try_join_all;
 use opcua::types::{NodeClass, NodeId, StatusCode, WriteValue};
+use spokewise_core::join::try_join_all;
 use spokewise_core::{Error, ErrorKind, Failure, Response, Result, Timestamp, Turn, excerpt};
 use spokewise_payload::senml::Record;
 
