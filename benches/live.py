@@ -86,5 +86,5 @@ def watchers(scratch: Path) -> list[Figure]:
         return [
             Figure("Monitored items on the server", plant.census()["items"], at_least=1, at_most=1),
             Figure("Watchers that got every change", whole, at_least=WATCHERS),
-            Figure("Peak resident memory in MB", peak_megabytes(hub.process.child.pid)),
+            Figure("Peak resident memory in MB", peak_megabytes(pid_of(hub))),
         ]

@@ -12,6 +12,7 @@ from harness.modbus import Network, Plc
 from harness.process import eventually, free_port
 from harness.scada import Scada, status_of
 from measure import MEASURED, PEERS, Figure, cpu_seconds, peak_megabytes
+from rig import pid_of
 
 HELLO, SCAN = 1.0, 0.3
 PLUG_INS = 20
@@ -68,7 +69,7 @@ def scan(scratch: Path) -> list[Figure]:
     many = [{"host": f"127.0.0.{number + 2}", "name": f"PLC{number}"} for number in range(DEVICES)]
     ports = {"port": free_port(), "group_port": network.port, "hello_port": network.port}
     with Plc(BLOCKS, many=many, prefix=PEERS, **ports) as plcs, Hub(scratch, prefix=MEASURED) as hub:
-        session, pid = hub.session(discovering(network)), hub.process.child.pid
+        session, pid = hub.session(discovering(network)), pid_of(hub)
         eventually(lambda: len(session.read("/")["references"]) == DEVICES)
         counter = Counter(session.watch("/"))
         eventually(lambda: counter.count >= DEVICES * 1000, 120)

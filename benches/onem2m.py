@@ -9,6 +9,7 @@ from harness.hub import Hub
 from harness.onem2m import Cse
 from harness.process import eventually
 from measure import MEASURED, PEERS, Figure, peak_megabytes
+from rig import pid_of
 
 CONTAINER_SIZE = 100
 
@@ -51,7 +52,7 @@ def memory(scratch: Path) -> list[Figure]:
                 eventually(lambda: session.show()["state"] == "connected", 600)  # noqa: B023
                 for first in range(0, size, CONTAINER_SIZE):
                     assert session.value(f"/cse-in/dev/c{first}/CI1/content") == 0
-                megabytes[size] = peak_megabytes(hub.process.child.pid)
+                megabytes[size] = peak_megabytes(pid_of(hub))
     early = (megabytes[1000] - megabytes[CONTAINER_SIZE]) / (1000 - CONTAINER_SIZE)
     late = (megabytes[10_000] - megabytes[1000]) / 9000
     return [
