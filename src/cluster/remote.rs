@@ -1,6 +1,6 @@
 //! The provider of a session that the owner runs, as the other hubs reach it.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -72,7 +72,7 @@ async fn start(cluster: &Cluster, order: &Order) -> Result<Answers> {
 
 /// A change of owner shows as bad quality, like any other outage.
 async fn follow(cluster: Arc<Cluster>, order: Order, first: Answers, feed: Feed) {
-    let (mut started, mut paths, mut backoff) = (Ok(first), HashSet::new(), Backoff::default());
+    let (mut started, mut paths, mut backoff) = (Ok(first), BTreeSet::new(), Backoff::default());
     let silent = |_| Err(ErrorKind::Timeout.because("the owner is silent"));
     loop {
         let pour = async {
@@ -94,7 +94,7 @@ async fn follow(cluster: Arc<Cluster>, order: Order, first: Answers, feed: Feed)
         if let Some(reason) = ended.err().map(harmless).filter(|own| !own.kind.is_outage()) {
             return feed.end(reason);
         }
-        paths.drain().for_each(|path| {
+        std::mem::take(&mut paths).into_iter().for_each(|path| {
             feed.send(Change::value(path, Reading::empty(Status::NO_COMMUNICATION)), 0)
         });
         backoff.pause().await;

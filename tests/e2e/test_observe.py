@@ -105,6 +105,25 @@ def test_an_object_follows_the_variables_beneath_it(rest, plant):
         assert bearing.until(lambda change: change["value"] == 41)["path"] == "/2/Bearing.rotation/13"
 
 
+def test_an_object_s_variables_come_in_the_server_s_order_and_each_under_its_first_path(hub):
+    with Plant(admin=True) as plant:
+        session = hub.session(plant)
+        rooms = [f"Room{number}" for number in range(12, 0, -1)]
+        session.put("/2/Hall", value={"node": {"parent": "/0/85", "nodeclass": "Object"}}).expect(201)
+        for room in rooms:
+            level = {"parent": f"/2/{room}", "nodeclass": "Variable", "datatype": "Double", "value": 1}
+            shared = {"type": "Organizes", "target": "/2/Speed", "nodeclass": "Variable"}
+            session.put(f"/2/{room}", value={"node": {"parent": "/2/Hall", "nodeclass": "Object"}}).expect(
+                201
+            )
+            session.put(f"/2/Level{room}", value={"node": level}).expect(201)
+            session.post(f"/2/{room}", value={"addReference": shared}).expect(204)
+        expected = [f"/Objects/Hall/{room}/Level{room}/13" for room in rooms]
+        expected.insert(1, "/Objects/Hall/Room12/Speed/13")
+        with session.watch("/Objects/Hall") as changes:
+            assert [changes.next()["path"] for _ in expected] == expected
+
+
 def test_an_element_is_reported_only_when_it_changes(rest):
     rest.write("/2/Int32s/13", [1, 2])
     with rest.watch("/2/Int32s/13/1") as changes:

@@ -4,8 +4,10 @@
 //! |---|---|
 //! | [`Streams`] | Observe by polling, share one stream among watchers, and bridge outages |
 //! | [`Watchers`] | Find who watches a path, or a folder above it |
+//! | [`Capped`] | Remember something for each path, up to a limit |
 //! | [`Resources`], [`Dial`], [`ResourceConnector`] | Give a tree of typed variables to a protocol that has only payloads |
 
+mod capped;
 mod connector;
 mod model;
 mod paging;
@@ -14,6 +16,7 @@ mod relay;
 mod streams;
 mod watchers;
 
+pub use capped::Capped;
 pub use connector::{Dial, ResourceConnector};
 pub use model::{BROWSE, Listed, Resources};
 pub use paging::page;

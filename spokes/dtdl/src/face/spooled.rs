@@ -1,6 +1,6 @@
 //! Publishing through an outbox: every change reaches its Property in turn, however late.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -90,7 +90,7 @@ impl Publisher {
 
     pub(super) async fn unspool(&self) {
         let Some(Spooled { spool, ties, .. }) = &self.spooled else { return };
-        let (mut tied, mut sent) = (ties.subscribe(), HashMap::<Path, Reading>::new());
+        let (mut tied, mut sent) = (ties.subscribe(), BTreeMap::<Path, Reading>::new());
         while let Some(ties) = tied.wait_for(Option::is_some).await.ok().and_then(|own| own.clone())
         {
             let addressed = |path: &Path, reading: &Reading| {

@@ -7,7 +7,7 @@ mod known;
 mod roster;
 mod voucher;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -50,7 +50,7 @@ impl Search {
 pub struct Discovery {
     pub roster: Roster,
     pub is_periodic: bool,
-    strangers: Mutex<HashMap<SocketAddr, Stranger>>,
+    strangers: Mutex<BTreeMap<SocketAddr, Stranger>>,
 }
 
 /// A reason to ask for an announcement.
@@ -154,7 +154,7 @@ impl Discovery {
 
     fn drop_old_refusals(&self) {
         let is_old = |own: &Stranger| matches!(own, Stranger::Refused(at) if at.elapsed() > REFUSAL_SHOWN_FOR);
-        for (source, _) in self.strangers.lock().extract_if(|_, own| is_old(own)) {
+        for (source, _) in self.strangers.lock().extract_if(.., |_, own| is_old(own)) {
             self.roster.plant.remark(&source.to_string(), None);
         }
     }

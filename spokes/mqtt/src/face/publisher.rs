@@ -1,10 +1,11 @@
 //! Changes of the `publish` paths, to `<prefix>/data/<path>`.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
+use spokewise_adapt::Capped;
 use spokewise_core::{
     Accept, Changed, Changes, Delivery, Error, ErrorKind, Health, Opaque, Operation, Path,
     Provider, Query, Request, Secret, Spool,
@@ -84,7 +85,7 @@ impl Publisher {
             token: self.token.clone(),
             ..Request::new(Operation::Observe, path)
         };
-        let (name, mut topics) = (request.path.to_string(), HashMap::new());
+        let (name, mut topics) = (request.path.to_string(), Capped::new(MOST_TOPICS));
         loop {
             let reason = match self.provider.observe(request.clone()).await {
                 Ok(changes) => {
@@ -117,7 +118,7 @@ impl Publisher {
         }
     }
 
-    async fn pass_on(&self, mut changes: Changes, topics: &mut HashMap<Arc<Path>, Topic>) -> Error {
+    async fn pass_on(&self, mut changes: Changes, topics: &mut Capped<Arc<Path>, Topic>) -> Error {
         let mut connections = self.broker.connections.clone();
         let own_output = Path::new(self.prefix.split('/')).join("data");
         // What is queued before the first connection needs no repeating.
@@ -145,10 +146,14 @@ impl Publisher {
                     if delivery.change.path.starts_with(&own_output) {
                         continue;
                     }
-                    let path = delivery.change.path.clone();
-                    let mut topic = Topic { sequence: topics.get(&path).map_or(0, |own| own.sequence), last: delivery };
-                    self.send(&mut topic).await;
-                    remember(topics, path, topic);
+                    let first = || Topic { last: delivery.clone(), sequence: 0 };
+                    match topics.entry(delivery.change.path.clone(), first) {
+                        Some(topic) => {
+                            topic.last = delivery;
+                            self.send(topic).await;
+                        }
+                        None => self.send(&mut first()).await,
+                    }
                 }
             }
         }
@@ -165,17 +170,16 @@ impl Publisher {
     /// Publishes what is in the spool. After a break it goes on from the first that is not confirmed.
     pub async fn unspool(self: Arc<Self>) {
         let Some(spool) = &self.spool else { return };
-        let (mut sequences, mut backoff) = (HashMap::<Arc<Path>, u32>::new(), Backoff::default());
+        let (mut sequences, mut backoff) = (Capped::new(MOST_TOPICS), Backoff::default());
         loop {
             let (oldest, mut sent) = (spool.oldest().await, Vec::new());
             for delivery in &oldest {
-                let path = delivery.change.path.clone();
-                let mut sequence = sequences.get(&path).copied().unwrap_or_default();
-                sent.push(match self.message(delivery, &mut sequence) {
+                let (path, mut forgotten) = (delivery.change.path.clone(), 0);
+                let sequence = sequences.entry(path, || 0).unwrap_or(&mut forgotten);
+                sent.push(match self.message(delivery, sequence) {
                     Some(message) => Some(self.broker.publish_in_line(message).await),
                     None => None,
                 });
-                remember(&mut sequences, path, sequence);
             }
             let mut done = 0;
             for (delivery, confirmation) in oldest.iter().zip(sent) {
@@ -231,24 +235,5 @@ impl Publisher {
             let has_room = faults.len() < MOST_FAULTS || faults.contains_key(path);
             has_room && faults.insert(path.to_owned(), reason.clone()) != Some(reason)
         });
-    }
-}
-
-fn remember<T>(topics: &mut HashMap<Arc<Path>, T>, path: Arc<Path>, state: T) {
-    if topics.len() < MOST_TOPICS || topics.contains_key(&path) {
-        topics.insert(path, state);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_full_table_takes_no_new_topic_and_keeps_its_own_up_to_date() {
-        let (mut topics, path) = (HashMap::new(), |n: usize| Arc::new(Path::new([n.to_string()])));
-        (0..=MOST_TOPICS).for_each(|number| remember(&mut topics, path(number), 1));
-        remember(&mut topics, path(0), 2);
-        assert_eq!((topics.len(), topics[&path(0)]), (MOST_TOPICS, 2));
     }
 }

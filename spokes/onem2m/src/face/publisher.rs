@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
 use parking_lot::Mutex;
+use spokewise_adapt::Capped;
 use spokewise_core::{
     Change, Changed, Delivery, Ending, Error, ErrorKind, Health, Operation, Path, Provider,
     Quality, Query, Reading, Request, Result, Secret, Spool, Status, Timestamp, Value,
@@ -139,22 +140,22 @@ impl Publisher {
 
     /// Like `follow`, into the spool, and whether or not the CSE is there.
     async fn collect(&self, spool: &dyn Spool, path: &Path, query: &Query) {
-        let (mut rebuilt, mut newest) = (self.rebuilt.subscribe(), HashMap::new());
+        let (mut rebuilt, mut newest) = (self.rebuilt.subscribe(), Capped::new(MOST_CONTAINERS));
         loop {
             let reason = match self.observe(path, query).await {
                 Ok(mut changes) => loop {
                     let due: Vec<Arc<Change>> = tokio::select! {
-                        _ = rebuilt.changed() => newest.values().cloned().collect(),
+                        _ = rebuilt.changed() => newest.values_mut().map(|own| Arc::clone(own)).collect(),
                         next = changes.next() => match next {
                             Ok(delivery) => vec![delivery.change],
                             Err(reason) => break reason,
                         },
                     };
                     for change in due {
-                        let has_room =
-                            newest.len() < MOST_CONTAINERS || newest.contains_key(&change.path);
-                        if has_room && matches!(change.what, Changed::Value(_)) {
-                            newest.insert(change.path.clone(), change.clone());
+                        if matches!(change.what, Changed::Value(_))
+                            && let Some(own) = newest.entry(change.path.clone(), || change.clone())
+                        {
+                            *own = change.clone();
                         }
                         spool.put(Delivery { change, missed: 0 }).await;
                     }

@@ -5,11 +5,11 @@ mod browse;
 mod memo;
 mod pages;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use browse::question;
+use indexmap::IndexMap;
 pub use memo::Memo;
 pub use opcua::types::BrowseDirection as Direction;
 use opcua::types::{
@@ -66,9 +66,9 @@ pub struct Child {
     pub is_property: bool,
 }
 
-/// A node's children by their bare browse names.
+/// A node's children by their bare browse names, in the server's order.
 #[derive(Default)]
-pub struct Children(HashMap<String, Vec<Child>>);
+pub struct Children(IndexMap<String, Vec<Child>>);
 
 impl Children {
     /// The child called `name`, or `2:name` to tell namespaces apart.

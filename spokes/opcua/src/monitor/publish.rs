@@ -158,6 +158,7 @@ impl Monitor {
                 }
             }
         }
+        wanted.sort_unstable_by_key(|(handle, ..)| *handle);
         let reads = wanted.into_iter().map(|(handle, key, attribute)| async move {
             let unreadable =
                 DataValue { status: Some(StatusCode::BadDecodingError), ..DataValue::null() };

@@ -1,6 +1,6 @@
 //! One watcher's stream, kept attached across outages, restarts and changes of the address space.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,8 +41,8 @@ pub async fn start(connection: Arc<Connection>, request: Request) -> Result<Chan
         path: Arc::new(request.path),
         query: request.query,
         feed,
-        shares: HashMap::new(),
-        troubled: HashMap::new(),
+        shares: BTreeMap::new(),
+        troubled: BTreeMap::new(),
         is_tree: false,
     };
     let (report, first_attempt) = oneshot::channel();
@@ -59,9 +59,9 @@ struct Watch {
     sampling: Sampling,
     wants_units: bool,
     feed: Feed,
-    shares: HashMap<Arc<Path>, Share>,
+    shares: BTreeMap<Arc<Path>, Share>,
     /// The bad status that the watcher was last given for each path that is not being watched.
-    troubled: HashMap<Arc<Path>, Status>,
+    troubled: BTreeMap<Arc<Path>, Status>,
     is_tree: bool,
 }
 

@@ -4,6 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use indexmap::IndexMap;
 use opcua::types::{NodeClass, NodeId, StatusCode, WriteValue};
 use spokewise_core::join::try_join_all;
 use spokewise_core::{Error, ErrorKind, Failure, Response, Result, Timestamp, Turn, excerpt};
@@ -57,7 +58,7 @@ pub async fn write(
         let began = Instant::now();
         // With time for little more, each variable's newest reading matters most.
         if deadline.is_some_and(|deadline| began + 4 * slowest > deadline) {
-            let mut newest = HashMap::new();
+            let mut newest = IndexMap::new();
             for (record, item) in round.into_iter().chain(rounds.drain(..).flatten()) {
                 let passed_over = newest.insert(item.node_id.clone(), (record, item));
                 let reason = "not sent: time ran out, and a newer reading went in its place";
