@@ -1,23 +1,22 @@
 //! The task that owns a broker connection.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::BTreeMap;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use parking_lot::Mutex;
 use spokewise_core::{Ending, ErrorKind, Health, Host, State};
 use spokewise_net::Backoff;
-use tokio::sync::{Notify, Semaphore, mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
-use super::dialect::{self, Cause, Client, Event, Events, Failure, Gone, Greeting, Version};
-use super::{
-    Command, Confirmation, Connections, Message, Plan, Receipt, Received, count_shed, is_topic,
-};
+use super::dialect::{Cause, Failure, Greeting, Heard, IN_FLIGHT, Said, Terms, Version};
+use super::unconfirmed::{Attempt, Unconfirmed};
+use super::wire::Wire;
+use super::{Command, Connections, Message, Plan, Receipt, Received, count_shed, is_topic};
 
 const FAREWELL: Duration = Duration::from_secs(2);
-/// A message that keeps ending the connection is probably why.
-const MOST_ATTEMPTS: u8 = 4;
 
 pub struct Owner {
     pub host: Arc<dyn Host>,
@@ -29,33 +28,19 @@ pub struct Owner {
     pub ending: watch::Receiver<Option<Ending>>,
 }
 
-/// Publications that the broker does not have yet, oldest first. They outlive a connection.
-#[derive(Default)]
-struct Unconfirmed {
-    /// Sent, each with its packet id.
-    sent: VecDeque<(u16, Attempt)>,
-    /// Handed to the client, or to be handed to the next one.
-    waiting: VecDeque<Attempt>,
-}
-
-struct Attempt {
-    message: Message,
-    failures: u8,
-    confirm: Option<Confirmation>,
-}
-
-struct Live {
-    client: Client,
+/// One connection.
+struct Live<'a> {
+    wire: Wire,
     number: u64,
     largest_packet: usize,
-    /// The filters whose subscription has no packet id yet, and those that have one.
-    subscribing: Mutex<(VecDeque<String>, HashMap<u16, String>)>,
-    all_confirmed: Notify,
+    unconfirmed: &'a mut Unconfirmed,
+    /// The filters that are not granted yet, by packet id.
+    subscribing: BTreeMap<u16, &'a str>,
 }
 
 impl Owner {
     pub async fn run(self, mut commands: mpsc::Receiver<Command>) {
-        let (unconfirmed, mut backoff) = (Mutex::default(), Backoff::default());
+        let (mut unconfirmed, mut backoff) = (Unconfirmed::default(), Backoff::default());
         let (mut away_since, mut must_discard) = (self.plan.last_seen.read(), false);
         loop {
             // MQTT 3.1.1 has no expiry of its own, and old requests are dangerous.
@@ -73,15 +58,14 @@ impl Owner {
                 _ = self.ended() => break,
             };
             let failure = match connected {
-                Ok((client, events, greeted)) => {
-                    let served =
-                        self.serve(client, events, greeted, &mut commands, &unconfirmed).await;
+                Ok((wire, terms)) => {
+                    let served = self.serve(wire, terms, &mut commands, &mut unconfirmed).await;
                     let Err(failure) = served else { break };
                     self.connections.send_if_modified(|seen| {
                         seen.ended = seen.all;
                         false
                     });
-                    unconfirmed.lock().requeue();
+                    unconfirmed.requeue();
                     (away_since, must_discard) =
                         (Some(SystemTime::now()), failure.cause == Cause::Oversized);
                     failure
@@ -116,44 +100,24 @@ impl Owner {
     }
 
     /// Tries each address, and version 3.1.1 where version 5 seems not to be understood.
-    async fn connect(
-        &self,
-        keep_for: Option<Duration>,
-    ) -> Result<(Client, Events, Event), Failure> {
+    async fn connect(&self, keep_for: Option<Duration>) -> Result<(Wire, Terms), Failure> {
         let (plan, access) = (&self.plan, &self.plan.access);
         let mut failure = other("it has no address");
-        let addresses = self.host.resolve(&access.target).await.map_err(other)?;
-        // With TLS the library dials the name, and so may reach any of its addresses.
-        if access.tls.is_some() {
-            let mut all =
-                tokio::net::lookup_host(access.target.authority()).await.map_err(other)?;
-            if let Some(outside) = all.find(|address| !addresses.contains(address)) {
-                return Err(other(format!("its address {outside} is outside the allow-list")));
-            }
-        }
-        for address in addresses {
+        for address in self.host.resolve(&access.target).await.map_err(other)? {
             for version in [Version::V5, Version::V311]
                 .into_iter()
                 .filter(|v| access.version.is_none_or(|fixed| fixed == *v))
             {
-                let (client, mut events) = dialect::connect(Greeting {
+                let greeting = Greeting {
                     version,
-                    // The library takes the name that TLS checks from the host that it dials.
-                    host: match address {
-                        _ if access.tls.is_some() => access.target.host.clone(),
-                        std::net::SocketAddr::V6(v6) => format!("[{}]", v6.ip()),
-                        v4 => v4.ip().to_string(),
-                    },
-                    port: address.port(),
                     client_id: &plan.client_id,
                     login: access.login.as_ref(),
-                    tls: access.tls.clone(),
                     will: plan.will.as_ref().filter(|_| keep_for.is_some()),
                     keep_for,
                     largest_incoming: plan.largest_incoming(),
-                });
-                match events.next().await {
-                    Ok(greeted) => return Ok((client, events, greeted)),
+                };
+                match Wire::open(address, access, &greeting).await {
+                    Ok(opened) => return Ok(opened),
                     Err(failed) => failure = failed,
                 }
                 if failure.cause != Cause::MaybeVersion {
@@ -165,120 +129,95 @@ impl Owner {
     }
 
     async fn discard_session(&self) -> Result<(), Failure> {
-        let (client, mut events, _) = self.connect(None).await?;
-        let _ = client.disconnect().await;
-        while !matches!(events.next().await?, Event::SaidGoodbye) {}
-        Ok(())
+        self.connect(None).await?.0.close().await
     }
 
     /// `Ok` when the connection was closed on purpose.
     async fn serve(
         &self,
-        client: Client,
-        mut events: Events,
-        greeted: Event,
+        wire: Wire,
+        terms: Terms,
         commands: &mut mpsc::Receiver<Command>,
-        unconfirmed: &Mutex<Unconfirmed>,
+        unconfirmed: &mut Unconfirmed,
     ) -> Result<(), Failure> {
-        let Event::Connected { resumed, largest_packet } = greeted else {
-            return Err(other("the broker did not greet"));
-        };
         self.connections.send_modify(|seen| {
-            (seen.all, seen.fresh) = (seen.all + 1, seen.fresh + u64::from(!resumed));
-            seen.has_properties = matches!(client, Client::V5(_));
+            (seen.all, seen.fresh) = (seen.all + 1, seen.fresh + u64::from(!terms.is_resumed));
+            seen.has_properties = wire.version == Version::V5;
         });
-        let live = Live {
-            client,
-            number: self.connections.borrow().all,
-            largest_packet: largest_packet.unwrap_or(usize::MAX),
-            subscribing: Mutex::new((self.plan.filters.iter().cloned().collect(), HashMap::new())),
-            all_confirmed: Notify::new(),
-        };
         if self.plan.filters.is_empty() {
             self.report_connected();
         }
-        let drive = async {
-            loop {
-                match events.next().await? {
-                    Event::SaidGoodbye => return Ok(()),
-                    event => self.note(event, &live, unconfirmed)?,
-                }
-            }
-        };
-        let lacks_expiry = matches!(live.client, Client::V311(_)) && self.plan.keep_for.is_some();
+        let lacks_expiry = wire.version == Version::V311 && self.plan.keep_for.is_some();
         if !lacks_expiry {
             self.plan.last_seen.forget();
         }
+        unconfirmed.allow(terms.in_flight);
+        let filters = self.plan.filters.iter().map(String::as_str);
+        let live = Live {
+            wire,
+            number: self.connections.borrow().all,
+            largest_packet: terms.largest_packet,
+            unconfirmed,
+            // The lower ids are those of publications.
+            subscribing: (IN_FLIGHT + 1..=u16::MAX).zip(filters).collect(),
+        };
         tokio::select! {
-            ended = drive => ended,
+            ended = self.converse(live, commands) => ended,
             never = self.plan.last_seen.keep_fresh(self.plan.keep_for.unwrap_or_default()), if lacks_expiry => never,
-            Err(Gone) = self.forward(&live, commands, unconfirmed) => Err(other("the connection ended")),
             () = async { self.ended().await; tokio::time::sleep(FAREWELL).await } => Ok(()),
         }
     }
 
-    /// Feeds the client, which may mean waiting for room.
-    async fn forward(
+    async fn converse(
         &self,
-        live: &Live,
+        mut live: Live<'_>,
         commands: &mut mpsc::Receiver<Command>,
-        unconfirmed: &Mutex<Unconfirmed>,
-    ) -> Result<(), Gone> {
+    ) -> Result<(), Failure> {
         // Even a broker that remembers us is asked, since it may not have granted them before.
-        for filter in &self.plan.filters {
-            live.client.subscribe(filter).await?;
+        for (id, filter) in &live.subscribing {
+            live.wire.say(Said::Subscribe(filter, *id))?;
         }
-        let left_over: Vec<_> =
-            unconfirmed.lock().waiting.iter().map(|attempt| attempt.message.clone()).collect();
-        for message in left_over {
-            live.client.publish(message).await?;
-        }
-        let publish = async |message: Message, confirm: Option<Confirmation>| {
-            // Its sender has been told that time ran out, and a late command is dangerous.
-            if confirm.as_ref().is_some_and(Confirmation::is_closed) {
-                return Ok(());
-            }
-            if message.size() > live.largest_packet || !is_topic(&message.topic) {
-                count_shed("unsendable");
-                confirm.map(|confirm| {
-                    confirm.send(Err(
-                        ErrorKind::TooLarge.because("the message is too large for the broker")
-                    ))
-                });
-                tracing::warn!(topic = ?spokewise_core::excerpt(&message.topic), "a message is too large for the broker");
-                return Ok(());
-            }
-            unconfirmed.lock().waiting.push_back(Attempt {
-                message: message.clone(),
-                failures: 0,
-                confirm,
-            });
-            live.client.publish(message).await
-        };
+        let (mut ended, mut is_leaving) = (pin!(self.ended()), false);
         loop {
+            while let Some(heard) = live.wire.hear()? {
+                self.note(heard, &mut live)?;
+                // Lets the inbox be emptied during a flood.
+                consume_budget().await;
+            }
+            while live.has_room()
+                && let Some(attempt) = live.unconfirmed.unsent.pop_front()
+            {
+                live.publish(attempt)?;
+            }
+            if is_leaving && live.unconfirmed.is_empty() {
+                return live.wire.close().await;
+            }
+            let takes_more = live.has_room() && !is_leaving;
+            // Commands come first, so that all those which are waiting leave together.
             let command = tokio::select! {
                 biased;
-                Some(command) = commands.recv() => command,
-                _ = self.ended() => break,
-            };
-            if *self.ending.borrow() == Some(Ending::Lost) {
-                break;
-            }
-            match command {
-                Command::Publish(message, confirm) => publish(message, confirm).await?,
-                Command::Acknowledge(receipt) if receipt.connection == live.number => {
-                    live.client.acknowledge(receipt.packet_id).await?
+                Some(command) = commands.recv(), if takes_more => Some(command),
+                _ = &mut ended, if takes_more => None,
+                exchanged = live.wire.exchange() => {
+                    exchanged?;
+                    continue;
                 }
-                Command::Acknowledge(_) => {}
+            };
+            match command.filter(|_| *self.ending.borrow() != Some(Ending::Lost)) {
+                Some(Command::Publish(message, confirm)) => {
+                    live.publish(Attempt::new(message, confirm))?
+                }
+                Some(Command::Acknowledge(receipt)) if receipt.connection == live.number => {
+                    live.wire.say(Said::Acknowledge(receipt.packet_id))?
+                }
+                Some(Command::Acknowledge(_)) => {}
+                None => {
+                    is_leaving = true;
+                    let will = self.plan.will.clone();
+                    will.map(|will| live.publish(Attempt::new(will, None))).transpose()?;
+                }
             }
         }
-        if let Some(will) = self.plan.will.clone() {
-            publish(will, None).await?;
-        }
-        while !unconfirmed.lock().is_empty() {
-            live.all_confirmed.notified().await;
-        }
-        live.client.disconnect().await
     }
 
     fn report_connected(&self) {
@@ -308,98 +247,76 @@ impl Owner {
         }
     }
 
-    fn note(
-        &self,
-        event: Event,
-        live: &Live,
-        unconfirmed: &Mutex<Unconfirmed>,
-    ) -> Result<(), Failure> {
-        match event {
-            Event::Received { message, id, is_duplicate } => {
+    fn note(&self, heard: Heard, live: &mut Live<'_>) -> Result<(), Failure> {
+        match heard {
+            Heard::Received { message, id, is_duplicate } => {
                 let receipt = message
                     .is_confirmable
                     .then_some(Receipt { packet_id: id, connection: live.number });
-                let room = self
-                    .room
-                    .clone()
-                    .try_acquire_many_owned(u32::try_from(message.size()).unwrap_or(u32::MAX))
-                    .ok();
-                let queued = room.and_then(|_room| {
-                    self.inbox
-                        .try_send(Received {
-                            message,
-                            receipt,
-                            is_duplicate,
-                            connection: live.number,
-                            _room,
-                        })
-                        .ok()
-                });
-                match (queued, receipt) {
+                match (self.queue(message, receipt, is_duplicate, live.number), receipt) {
                     (Some(()), _) => {}
                     (None, None) => count_shed("inbox"),
                     // It is not acknowledged, so the broker will send it again on the next connection.
                     (None, Some(_)) => return Err(other("more requests arrived than can wait")),
                 }
             }
-            Event::Published(id) => {
-                let mut unconfirmed = unconfirmed.lock();
-                if let Some(attempt) = unconfirmed.waiting.pop_front().filter(|_| id != 0) {
-                    unconfirmed.sent.push_back((id, attempt));
-                }
-                live.all_confirmed.notify_one();
-            }
-            Event::Acknowledged { id, refusal } => {
-                let sent = &mut unconfirmed.lock().sent;
-                let done = sent
-                    .iter()
-                    .position(|(own, _)| *own == id)
-                    .and_then(|place| sent.remove(place));
-                if let Some((_, attempt)) = done {
+            Heard::Acknowledged { id, refusal } => {
+                if let Some(attempt) = live.unconfirmed.acknowledge(id) {
                     self.conclude(attempt, refusal);
                 }
-                live.all_confirmed.notify_one();
             }
-            Event::Subscribing(id) => {
-                let (unsent, sent) = &mut *live.subscribing.lock();
-                sent.extend(unsent.pop_front().map(|filter| (id, filter)));
-            }
-            Event::Subscribed { id, refusal } => {
-                let (unsent, sent) = &mut *live.subscribing.lock();
-                if let (Some(filter), Some(refusal)) = (sent.remove(&id), refusal) {
+            Heard::Subscribed { id, refusal } => match (live.subscribing.remove(&id), refusal) {
+                (Some(filter), Some(refusal)) => {
                     return Err(other(format!(
                         "the broker refused the subscription to {filter}: {refusal}"
                     )));
                 }
-                if unsent.is_empty() && sent.is_empty() {
-                    self.report_connected();
-                }
-            }
-            Event::Connected { .. } | Event::SaidGoodbye | Event::Other => {}
+                (Some(_), None) if live.subscribing.is_empty() => self.report_connected(),
+                _ => {}
+            },
+            Heard::Welcome(_) | Heard::Other => {}
         }
         Ok(())
     }
+
+    /// `None` if the inbox has no room.
+    fn queue(
+        &self,
+        message: Message,
+        receipt: Option<Receipt>,
+        is_duplicate: bool,
+        connection: u64,
+    ) -> Option<()> {
+        let size = u32::try_from(message.size()).ok()?;
+        let _room = self.room.clone().try_acquire_many_owned(size).ok()?;
+        self.inbox.try_send(Received { message, receipt, is_duplicate, connection, _room }).ok()
+    }
 }
 
-impl Unconfirmed {
-    fn is_empty(&self) -> bool {
-        self.sent.is_empty() && self.waiting.is_empty()
+impl Live<'_> {
+    fn has_room(&self) -> bool {
+        self.wire.has_room() && self.unconfirmed.has_room()
     }
 
-    fn requeue(&mut self) {
-        self.sent.retain(|(_, attempt)| attempt.confirm.is_none());
-        self.waiting.retain(|attempt| attempt.confirm.is_none());
-        self.sent.iter_mut().take(1).for_each(|(_, oldest)| oldest.failures += 1);
-        while let Some((_, attempt)) = self.sent.pop_back() {
-            if attempt.failures < MOST_ATTEMPTS {
-                self.waiting.push_front(attempt);
-            } else {
-                count_shed("unsendable");
-            }
+    fn publish(&mut self, attempt: Attempt) -> Result<(), Failure> {
+        let message = &attempt.message;
+        // Its sender has been told that time ran out, and a late command is dangerous.
+        if attempt.confirm.as_ref().is_some_and(|confirm| confirm.is_closed()) {
+            return Ok(());
         }
+        if message.size() > self.largest_packet || !is_topic(&message.topic) {
+            count_shed("unsendable");
+            tracing::warn!(topic = ?spokewise_core::excerpt(&message.topic), "a message is too large for the broker");
+            let refusal = ErrorKind::TooLarge.because("the message is too large for the broker");
+            attempt.confirm.map(|confirm| confirm.send(Err(refusal)));
+            return Ok(());
+        }
+        let (message, id) =
+            if message.is_confirmable { self.unconfirmed.send(attempt) } else { (message, 0) };
+        self.wire.say(Said::Publish(message, id))
     }
 }
 
 fn other(reason: impl ToString) -> Failure {
-    Failure { reason: reason.to_string(), cause: Cause::Other }
+    Cause::Other.because(reason)
 }

@@ -1,20 +1,18 @@
-//! rumqttc's two clients, for MQTT 3.1.1 and 5, behind one interface.
+//! The packets of MQTT 3.1.1 and 5, by rumqttc's two codecs, behind one interface.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use rumqttc::v5::mqttbytes::v5 as wire5;
-use rumqttc::{NetworkOptions, Outgoing, TlsConfiguration, Transport, v5};
+use bytes::BytesMut;
+use rumqttc::mqttbytes::{self as bytes311, v4 as wire311};
+use rumqttc::v5::mqttbytes::{self as bytes5, v5 as wire5};
 use spokewise_core::Secret;
 
 use super::Message;
 
-const KEEP_ALIVE: Duration = Duration::from_secs(5);
-const CONNECT_SECONDS: u64 = 5;
+pub const KEEP_ALIVE: Duration = Duration::from_secs(5);
 /// Messages that may await their acknowledgement, in either direction.
 pub const IN_FLIGHT: u16 = 256;
-const LARGEST_PACKET: usize = 256 << 20;
+const LARGEST_PACKET: usize = (256 << 20) - 1;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Version {
@@ -25,58 +23,47 @@ pub enum Version {
 /// One attempt to connect.
 pub struct Greeting<'a> {
     pub version: Version,
-    pub host: String,
-    pub port: u16,
     pub client_id: &'a str,
     pub login: Option<&'a (String, Secret)>,
-    pub tls: Option<Arc<rustls::ClientConfig>>,
     pub will: Option<&'a Message>,
     /// For how long the broker is to keep the session; `None` discards it.
     pub keep_for: Option<Duration>,
     pub largest_incoming: usize,
 }
 
-pub enum Client {
-    V311(rumqttc::AsyncClient),
-    V5(v5::AsyncClient),
+/// The broker's answer to a greeting that it accepts.
+pub struct Terms {
+    pub is_resumed: bool,
+    pub largest_packet: usize,
+    pub in_flight: u16,
+    pub keep_alive: Duration,
 }
 
-pub enum Events {
-    V311(Box<rumqttc::EventLoop>),
-    V5(Box<v5::EventLoop>),
+pub enum Said<'a> {
+    Greeting(&'a Greeting<'a>),
+    /// With its packet id, or 0 for QoS 0.
+    Publish(&'a Message, u16),
+    Acknowledge(u16),
+    Subscribe(&'a str, u16),
+    Ping,
+    Goodbye,
 }
 
-pub enum Event {
-    Connected {
-        resumed: bool,
-        largest_packet: Option<usize>,
-    },
-    Received {
-        message: Message,
-        id: u16,
-        is_duplicate: bool,
-    },
-    /// The oldest publication handed to the client has left under this packet id; 0 for QoS 0.
-    Published(u16),
-    Acknowledged {
-        id: u16,
-        refusal: Option<String>,
-    },
-    Subscribing(u16),
-    Subscribed {
-        id: u16,
-        refusal: Option<String>,
-    },
-    SaidGoodbye,
+pub enum Heard {
+    Welcome(Terms),
+    Received { message: Message, id: u16, is_duplicate: bool },
+    Acknowledged { id: u16, refusal: Option<String> },
+    Subscribed { id: u16, refusal: Option<String> },
     Other,
 }
 
+#[derive(Debug)]
 pub struct Failure {
     pub reason: String,
     pub cause: Cause,
 }
 
-#[derive(PartialEq)]
+#[derive(Debug, PartialEq)]
 pub enum Cause {
     /// What a broker that speaks only 3.1.1 does when greeted in version 5.
     MaybeVersion,
@@ -84,196 +71,202 @@ pub enum Cause {
     Other,
 }
 
-/// The client's queue is closed, since its connection has ended.
-pub struct Gone;
-
-pub fn connect(greeting: Greeting<'_>) -> (Client, Events) {
-    let Greeting { version, host, port, client_id, login, tls, will, keep_for, largest_incoming } =
-        greeting;
-    let transport = tls.map_or(Transport::Tcp, |tls| Transport::Tls(TlsConfiguration::Rustls(tls)));
-    let mut network = NetworkOptions::new();
-    network.set_tcp_nodelay(true);
-    network.set_connection_timeout(CONNECT_SECONDS);
-    if version == Version::V311 {
-        let mut options = rumqttc::MqttOptions::new(client_id, host, port);
-        options
-            .set_transport(transport)
-            .set_keep_alive(KEEP_ALIVE)
-            .set_manual_acks(true)
-            .set_inflight(IN_FLIGHT);
-        options
-            .set_clean_session(keep_for.is_none())
-            .set_max_packet_size(largest_incoming, LARGEST_PACKET);
-        login.map(|(name, password)| options.set_credentials(name, password.reveal()));
-        will.map(|will| {
-            options.set_last_will(rumqttc::LastWill::new(
-                &will.topic,
-                will.payload.to_vec(),
-                rumqttc::QoS::AtLeastOnce,
-                true,
-            ))
-        });
-        let (client, mut events) = rumqttc::AsyncClient::new(options, IN_FLIGHT.into());
-        events.set_network_options(network);
-        return (Client::V311(client), Events::V311(Box::new(events)));
-    }
-    let mut options = v5::MqttOptions::new(client_id, host, port);
-    options
-        .set_transport(transport)
-        .set_keep_alive(KEEP_ALIVE)
-        .set_manual_acks(true)
-        .set_network_options(network);
-    options.set_connection_timeout(CONNECT_SECONDS).set_clean_start(keep_for.is_none());
-    options.set_outgoing_inflight_upper_limit(IN_FLIGHT).set_receive_maximum(Some(IN_FLIGHT));
-    options.set_session_expiry_interval(
-        keep_for.map(|span| u32::try_from(span.as_secs()).unwrap_or(u32::MAX)),
-    );
-    options.set_max_packet_size(u32::try_from(largest_incoming.min(LARGEST_PACKET - 1)).ok());
-    login.map(|(name, password)| options.set_credentials(name, password.reveal()));
-    will.map(|will| {
-        options.set_last_will(wire5::LastWill::new(
-            &will.topic,
-            will.payload.to_vec(),
-            v5::mqttbytes::QoS::AtLeastOnce,
-            true,
-            None,
-        ))
-    });
-    let (client, events) = v5::AsyncClient::new(options, IN_FLIGHT.into());
-    (Client::V5(client), Events::V5(Box::new(events)))
-}
-
-impl Client {
-    pub async fn publish(&self, message: Message) -> Result<(), Gone> {
-        let Message { topic, payload, is_confirmable, is_retained, .. } = message;
-        match self {
-            Self::V311(client) => {
-                let qos = if is_confirmable {
-                    rumqttc::QoS::AtLeastOnce
-                } else {
-                    rumqttc::QoS::AtMostOnce
-                };
-                client.publish_bytes(topic, qos, is_retained, payload).await.map_err(|_| Gone)
-            }
-            Self::V5(client) => {
-                let qos = if is_confirmable {
-                    v5::mqttbytes::QoS::AtLeastOnce
-                } else {
-                    v5::mqttbytes::QoS::AtMostOnce
-                };
-                let properties = wire5::PublishProperties {
-                    content_type: message.content_type,
-                    response_topic: message.response_topic,
-                    correlation_data: message.correlation,
-                    user_properties: message.properties,
-                    ..Default::default()
-                };
-                client
-                    .publish_with_properties(topic, qos, is_retained, payload, properties)
-                    .await
-                    .map_err(|_| Gone)
-            }
-        }
-    }
-
-    pub async fn subscribe(&self, filter: &str) -> Result<(), Gone> {
-        match self {
-            Self::V311(client) => {
-                client.subscribe(filter, rumqttc::QoS::AtLeastOnce).await.map_err(|_| Gone)
-            }
-            Self::V5(client) => {
-                client.subscribe(filter, v5::mqttbytes::QoS::AtLeastOnce).await.map_err(|_| Gone)
-            }
-        }
-    }
-
-    pub async fn acknowledge(&self, pkid: u16) -> Result<(), Gone> {
-        match self {
-            Self::V311(client) => {
-                let received = rumqttc::Publish {
-                    pkid,
-                    ..rumqttc::Publish::new("", rumqttc::QoS::AtLeastOnce, [])
-                };
-                client.ack(&received).await.map_err(|_| Gone)
-            }
-            Self::V5(client) => {
-                let received = wire5::Publish {
-                    pkid,
-                    ..wire5::Publish::new("", v5::mqttbytes::QoS::AtLeastOnce, Bytes::new(), None)
-                };
-                client.ack(&received).await.map_err(|_| Gone)
-            }
-        }
-    }
-
-    pub async fn disconnect(&self) -> Result<(), Gone> {
-        match self {
-            Self::V311(client) => client.disconnect().await.map_err(|_| Gone),
-            Self::V5(client) => client.disconnect().await.map_err(|_| Gone),
-        }
+impl Cause {
+    pub fn because(self, reason: impl ToString) -> Failure {
+        Failure { reason: reason.to_string(), cause: self }
     }
 }
 
-impl Events {
-    /// Drives the connection. Not safe to cancel, except for good.
-    pub async fn next(&mut self) -> Result<Event, Failure> {
+impl Version {
+    pub fn write(self, said: Said<'_>, bytes: &mut BytesMut) -> Result<(), Failure> {
+        let unwritable =
+            |fault: &dyn std::fmt::Display| Cause::Other.because(format!("cannot send: {fault}"));
         match self {
-            Self::V311(events) => match events.poll().await.map_err(failure_311)? {
-                rumqttc::Event::Incoming(packet) => Ok(incoming_311(packet)),
-                rumqttc::Event::Outgoing(packet) => Ok(outgoing(&packet)),
+            Self::V311 => {
+                said_311(said).write(bytes, usize::MAX).map_err(|own| unwritable(&own))?
+            }
+            Self::V5 => said_5(said).write(bytes, None).map_err(|own| unwritable(&own))?,
+        };
+        Ok(())
+    }
+
+    /// Takes the first packet out of `bytes`, if it is whole.
+    pub fn read(self, bytes: &mut BytesMut, largest: usize) -> Result<Option<Heard>, Failure> {
+        let before = bytes.len();
+        let oversized = |size| {
+            Cause::Oversized
+                .because(format!("the broker sent a message of {size} bytes, far over the limit"))
+        };
+        // A whole packet whose content is cut short gives the same error, but has been taken out.
+        let fault = match self {
+            Self::V311 => match wire311::Packet::read(bytes, largest) {
+                Ok(packet) => return heard_311(packet).map(Some),
+                Err(bytes311::Error::InsufficientBytes(_)) if bytes.len() == before => {
+                    return Ok(None);
+                }
+                Err(bytes311::Error::PayloadSizeLimitExceeded(size)) => {
+                    return Err(oversized(size));
+                }
+                Err(fault) => fault.to_string(),
             },
-            Self::V5(events) => match events.poll().await.map_err(failure_5)? {
-                v5::Event::Incoming(packet) => Ok(incoming_5(packet)),
-                v5::Event::Outgoing(packet) => Ok(outgoing(&packet)),
+            Self::V5 => match wire5::Packet::read(bytes, u32::try_from(largest).ok()) {
+                Ok(packet) => return heard_5(packet).map(Some),
+                Err(bytes5::Error::InsufficientBytes(_)) if bytes.len() == before => {
+                    return Ok(None);
+                }
+                Err(bytes5::Error::PayloadSizeLimitExceeded { pkt_size, .. }) => {
+                    return Err(oversized(pkt_size));
+                }
+                Err(fault) => fault.to_string(),
             },
+        };
+        Err(Cause::MaybeVersion.because(format!("the broker sent a malformed packet: {fault}")))
+    }
+}
+
+fn said_311(said: Said<'_>) -> wire311::Packet {
+    use bytes311::QoS::{AtLeastOnce, AtMostOnce};
+    use wire311::*;
+    match said {
+        Said::Greeting(&Greeting { client_id, login, will, keep_for, .. }) => {
+            Packet::Connect(Connect {
+                keep_alive: KEEP_ALIVE.as_secs() as u16,
+                clean_session: keep_for.is_none(),
+                last_will: will
+                    .map(|own| LastWill::new(&own.topic, own.payload.to_vec(), AtLeastOnce, true)),
+                login: login.map(|(name, password)| Login::new(name, password.reveal())),
+                ..Connect::new(client_id)
+            })
+        }
+        Said::Publish(message, pkid) => Packet::Publish(Publish {
+            pkid,
+            qos: if pkid == 0 { AtMostOnce } else { AtLeastOnce },
+            dup: false,
+            retain: message.is_retained,
+            topic: message.topic.clone(),
+            payload: message.payload.clone(),
+        }),
+        Said::Acknowledge(id) => Packet::PubAck(PubAck::new(id)),
+        Said::Subscribe(filter, pkid) => {
+            Packet::Subscribe(Subscribe { pkid, ..Subscribe::new(filter, AtLeastOnce) })
+        }
+        Said::Ping => Packet::PingReq,
+        Said::Goodbye => Packet::Disconnect,
+    }
+}
+
+fn said_5(said: Said<'_>) -> wire5::Packet {
+    use bytes5::QoS::{AtLeastOnce, AtMostOnce};
+    use wire5::*;
+    match said {
+        Said::Greeting(&Greeting {
+            client_id, login, will, keep_for, largest_incoming, ..
+        }) => {
+            let properties = ConnectProperties {
+                session_expiry_interval: keep_for
+                    .map(|span| u32::try_from(span.as_secs()).unwrap_or(u32::MAX)),
+                receive_maximum: Some(IN_FLIGHT),
+                max_packet_size: u32::try_from(largest_incoming.min(LARGEST_PACKET)).ok(),
+                ..ConnectProperties::new()
+            };
+            Packet::Connect(
+                Connect {
+                    keep_alive: KEEP_ALIVE.as_secs() as u16,
+                    client_id: client_id.to_owned(),
+                    clean_start: keep_for.is_none(),
+                    properties: Some(properties),
+                },
+                will.map(|own| {
+                    LastWill::new(&own.topic, own.payload.to_vec(), AtLeastOnce, true, None)
+                }),
+                login.map(|(name, password)| Login::new(name, password.reveal())),
+            )
+        }
+        Said::Publish(message, pkid) => Packet::Publish(Publish {
+            pkid,
+            qos: if pkid == 0 { AtMostOnce } else { AtLeastOnce },
+            dup: false,
+            retain: message.is_retained,
+            topic: message.topic.clone().into(),
+            payload: message.payload.clone(),
+            properties: Some(PublishProperties {
+                content_type: message.content_type.clone(),
+                response_topic: message.response_topic.clone(),
+                correlation_data: message.correlation.clone(),
+                user_properties: message.properties.clone(),
+                ..Default::default()
+            }),
+        }),
+        Said::Acknowledge(id) => Packet::PubAck(PubAck::new(id, None)),
+        Said::Subscribe(filter, pkid) => Packet::Subscribe(Subscribe {
+            pkid,
+            ..Subscribe::new(Filter::new(filter, AtLeastOnce), None)
+        }),
+        Said::Ping => Packet::PingReq(PingReq),
+        Said::Goodbye => {
+            Packet::Disconnect(Disconnect::new(DisconnectReasonCode::NormalDisconnection))
         }
     }
 }
 
-fn outgoing(packet: &Outgoing) -> Event {
-    match *packet {
-        Outgoing::Publish(id) => Event::Published(id),
-        Outgoing::Subscribe(id) => Event::Subscribing(id),
-        Outgoing::Disconnect => Event::SaidGoodbye,
-        _ => Event::Other,
-    }
-}
-
-fn incoming_311(packet: rumqttc::Packet) -> Event {
-    use rumqttc::Packet;
-    match packet {
-        Packet::ConnAck(ack) => {
-            Event::Connected { resumed: ack.session_present, largest_packet: None }
+fn heard_311(packet: wire311::Packet) -> Result<Heard, Failure> {
+    use wire311::{ConnectReturnCode, Packet, SubscribeReasonCode};
+    Ok(match packet {
+        Packet::ConnAck(ack) if ack.code != ConnectReturnCode::Success => {
+            return Err(Cause::Other.because(refused(ack.code)));
         }
-        Packet::PubAck(ack) => Event::Acknowledged { id: ack.pkid, refusal: None },
+        Packet::ConnAck(ack) => Heard::Welcome(usual_terms(ack.session_present)),
+        Packet::PubAck(ack) => Heard::Acknowledged { id: ack.pkid, refusal: None },
         Packet::SubAck(ack) => {
-            let is_refused = ack.return_codes.contains(&rumqttc::SubscribeReasonCode::Failure);
-            Event::Subscribed { id: ack.pkid, refusal: is_refused.then(|| "Failure".to_owned()) }
+            let is_refused = ack.return_codes.contains(&SubscribeReasonCode::Failure);
+            Heard::Subscribed { id: ack.pkid, refusal: is_refused.then(|| "Failure".to_owned()) }
         }
         Packet::Publish(publish) => {
             let message = Message {
-                is_confirmable: publish.qos != rumqttc::QoS::AtMostOnce,
+                is_confirmable: publish.qos != bytes311::QoS::AtMostOnce,
                 is_retained: publish.retain,
                 ..Message::new(publish.topic, publish.payload)
             };
-            Event::Received { message, id: publish.pkid, is_duplicate: publish.dup }
+            Heard::Received { message, id: publish.pkid, is_duplicate: publish.dup }
         }
-        _ => Event::Other,
-    }
+        _ => Heard::Other,
+    })
 }
 
-fn incoming_5(packet: wire5::Packet) -> Event {
+fn heard_5(packet: wire5::Packet) -> Result<Heard, Failure> {
+    use wire5::ConnectReturnCode::{RefusedProtocolVersion, Success, UnsupportedProtocolVersion};
     use wire5::{Packet, PubAckReason, SubscribeReasonCode};
-    match packet {
+    Ok(match packet {
+        Packet::ConnAck(ack) if ack.code != Success => {
+            let is_version =
+                matches!(ack.code, RefusedProtocolVersion | UnsupportedProtocolVersion);
+            let cause = if is_version { Cause::MaybeVersion } else { Cause::Other };
+            return Err(cause.because(refused(ack.code)));
+        }
         Packet::ConnAck(ack) => {
-            let largest_packet =
-                ack.properties.and_then(|stated| stated.max_packet_size).map(|size| size as usize);
-            Event::Connected { resumed: ack.session_present, largest_packet }
+            let usual = usual_terms(ack.session_present);
+            let Some(stated) = ack.properties else { return Ok(Heard::Welcome(usual)) };
+            // None of them may be 0, but for a keep-alive that the broker does not ask for.
+            let within = |stated: Option<u16>, most: u16| {
+                stated.filter(|own| *own > 0).map_or(most, |own| own.min(most))
+            };
+            let seconds = within(stated.server_keep_alive, KEEP_ALIVE.as_secs() as u16);
+            Heard::Welcome(Terms {
+                largest_packet: LARGEST_PACKET
+                    .min(stated.max_packet_size.unwrap_or(u32::MAX) as usize),
+                in_flight: within(stated.receive_max, IN_FLIGHT),
+                keep_alive: Duration::from_secs(seconds.into()),
+                ..usual
+            })
+        }
+        Packet::Disconnect(leave) => {
+            let reason = format!("the broker ended the connection: {:?}", leave.reason_code);
+            return Err(Cause::MaybeVersion.because(reason));
         }
         Packet::PubAck(ack) => {
             let is_taken =
                 matches!(ack.reason, PubAckReason::Success | PubAckReason::NoMatchingSubscribers);
-            Event::Acknowledged {
+            Heard::Acknowledged {
                 id: ack.pkid,
                 refusal: (!is_taken).then(|| format!("{:?}", ack.reason)),
             }
@@ -283,55 +276,72 @@ fn incoming_5(packet: wire5::Packet) -> Event {
                 .return_codes
                 .iter()
                 .find(|code| !matches!(code, SubscribeReasonCode::Success(_)));
-            Event::Subscribed { id: ack.pkid, refusal: refusal.map(|code| format!("{code:?}")) }
+            Heard::Subscribed { id: ack.pkid, refusal: refusal.map(|code| format!("{code:?}")) }
         }
         Packet::Publish(publish) => {
             let properties = publish.properties.unwrap_or_default();
             let message = Message {
                 topic: String::from_utf8_lossy(&publish.topic).into_owned(),
                 payload: publish.payload,
-                is_confirmable: publish.qos != v5::mqttbytes::QoS::AtMostOnce,
+                is_confirmable: publish.qos != bytes5::QoS::AtMostOnce,
                 is_retained: publish.retain,
                 content_type: properties.content_type,
                 response_topic: properties.response_topic,
                 correlation: properties.correlation_data,
                 properties: properties.user_properties,
             };
-            Event::Received { message, id: publish.pkid, is_duplicate: publish.dup }
+            Heard::Received { message, id: publish.pkid, is_duplicate: publish.dup }
         }
-        _ => Event::Other,
+        _ => Heard::Other,
+    })
+}
+
+fn usual_terms(is_resumed: bool) -> Terms {
+    Terms {
+        is_resumed,
+        largest_packet: LARGEST_PACKET,
+        in_flight: IN_FLIGHT,
+        keep_alive: KEEP_ALIVE,
     }
 }
 
-fn failure_311(error: rumqttc::ConnectionError) -> Failure {
-    use rumqttc::{ConnectionError, StateError};
-    match error {
-        ConnectionError::ConnectionRefused(code) => refused(code),
-        ConnectionError::MqttState(StateError::Deserialization(
-            rumqttc::Error::PayloadSizeLimitExceeded(size),
-        )) => Failure {
-            reason: format!("the broker sent a message of {size} bytes, far over the limit"),
-            cause: Cause::Oversized,
-        },
-        other => Failure { reason: other.to_string(), cause: Cause::Other },
-    }
+fn refused(code: impl std::fmt::Debug) -> String {
+    format!("the broker refused the connection: {code:?}")
 }
 
-fn failure_5(error: v5::ConnectionError) -> Failure {
-    use v5::ConnectionError;
-    use wire5::ConnectReturnCode::{RefusedProtocolVersion, UnsupportedProtocolVersion};
-    match error {
-        ConnectionError::ConnectionRefused(
-            code @ (RefusedProtocolVersion | UnsupportedProtocolVersion),
-        ) => Failure { cause: Cause::MaybeVersion, ..refused(code) },
-        ConnectionError::ConnectionRefused(code) => refused(code),
-        ConnectionError::MqttState(_) | ConnectionError::NotConnAck(_) => {
-            Failure { reason: error.to_string(), cause: Cause::MaybeVersion }
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(version: Version, bytes: &[u8]) -> Result<Option<Heard>, Failure> {
+        version.read(&mut bytes.into(), 100)
+    }
+
+    #[test]
+    fn a_packet_is_awaited_until_it_is_whole_and_refused_if_its_content_is_cut_short() {
+        // A publication to "a" that ends where its properties should begin.
+        let packet = [0x30, 3, 0, 1, b'a'];
+        assert!((0..5).all(|length| matches!(read(Version::V5, &packet[..length]), Ok(None))));
+        assert!(read(Version::V5, &packet).is_err_and(|own| own.reason.contains("malformed")));
+        assert!(matches!(read(Version::V311, &packet), Ok(Some(Heard::Received { .. }))));
+    }
+
+    #[test]
+    fn a_packet_over_the_limit_is_refused_by_its_header() {
+        for version in [Version::V311, Version::V5] {
+            assert!(read(version, &[0x30, 101]).is_err_and(|own| own.cause == Cause::Oversized));
         }
-        other => Failure { reason: other.to_string(), cause: Cause::Other },
     }
-}
 
-fn refused(code: impl std::fmt::Debug) -> Failure {
-    Failure { reason: format!("the broker refused the connection: {code:?}"), cause: Cause::Other }
+    #[test]
+    fn the_brokers_terms_hold_where_they_are_stricter() {
+        let terms = |in_flight: u16, seconds: u8| {
+            let [high, low] = in_flight.to_be_bytes();
+            match read(Version::V5, &[0x20, 9, 0, 0, 6, 0x21, high, low, 0x13, 0, seconds]) {
+                Ok(Some(Heard::Welcome(own))) => (own.in_flight, own.keep_alive.as_secs()),
+                _ => panic!("no welcome"),
+            }
+        };
+        assert_eq!([terms(20, 2), terms(65535, 60), terms(0, 0)], [(20, 2), (256, 5), (256, 5)]);
+    }
 }

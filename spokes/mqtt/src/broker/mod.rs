@@ -1,11 +1,13 @@
 //! One connection to a broker, owned by one task: reconnected with back-off, and subscribed again
-//! each time. The part of that task which drives the socket never waits on a queue, so keep-alives
-//! and acknowledgements go on however much is waiting to be sent.
+//! each time. That task never waits for room in a queue, so keep-alives and the broker's
+//! acknowledgements go on however much is waiting to be sent.
 
 mod access;
 mod connection;
 mod dialect;
 mod last_seen;
+mod unconfirmed;
+mod wire;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;

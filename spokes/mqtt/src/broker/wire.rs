@@ -1,0 +1,234 @@
+//! The socket to a broker. What is said between two exchanges leaves in one system call, where
+//! rumqttc's own event loop would make one for each packet.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, timeout};
+use tokio_util::io::{poll_read_buf, poll_write_buf};
+
+use super::Access;
+use super::dialect::{Cause, Failure, Greeting, Heard, Said, Terms, Version};
+
+const PATIENCE: Duration = Duration::from_secs(5);
+const READ_BYTES: usize = 8 << 10;
+/// With this much unsent, the wire has no room.
+const UNSENT_BYTES: usize = 64 << 10;
+
+trait Socket: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+impl<S: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for S {}
+
+pub struct Wire {
+    pub version: Version,
+    socket: Box<dyn Socket>,
+    unread: BytesMut,
+    unsent: BytesMut,
+    largest_incoming: usize,
+    /// Absent until the broker has answered the greeting.
+    pings: Option<Interval>,
+    /// The broker has shown life since the last ping.
+    has_stirred: bool,
+}
+
+impl Wire {
+    pub async fn open(
+        address: SocketAddr,
+        access: &Access,
+        greeting: &Greeting<'_>,
+    ) -> Result<(Self, Terms), Failure> {
+        let opening = async {
+            let socket = dial(address, access).await.map_err(|own| Cause::Other.because(own))?;
+            Self::greet(socket, greeting).await
+        };
+        let late = || Cause::Other.because(format!("the broker did not answer in {PATIENCE:?}"));
+        timeout(PATIENCE, opening).await.map_err(|_| late())?
+    }
+
+    async fn greet(
+        socket: Box<dyn Socket>,
+        greeting: &Greeting<'_>,
+    ) -> Result<(Self, Terms), Failure> {
+        let mut wire = Self {
+            version: greeting.version,
+            socket,
+            unread: BytesMut::new(),
+            unsent: BytesMut::new(),
+            largest_incoming: greeting.largest_incoming,
+            pings: None,
+            has_stirred: true,
+        };
+        wire.say(Said::Greeting(greeting))?;
+        let terms = loop {
+            match wire.hear()? {
+                None => wire.exchange().await?,
+                Some(Heard::Welcome(terms)) => break terms,
+                Some(_) => return Err(Cause::MaybeVersion.because("the broker did not greet")),
+            }
+        };
+        let mut pings = interval_at(Instant::now() + terms.keep_alive, terms.keep_alive);
+        pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        wire.pings = Some(pings);
+        Ok((wire, terms))
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.unsent.len() < UNSENT_BYTES
+    }
+
+    /// It leaves with the next exchange.
+    pub fn say(&mut self, said: Said<'_>) -> Result<(), Failure> {
+        self.version.write(said, &mut self.unsent)
+    }
+
+    /// The next packet that earlier exchanges have brought.
+    pub fn hear(&mut self) -> Result<Option<Heard>, Failure> {
+        self.version.read(&mut self.unread, self.largest_incoming)
+    }
+
+    /// Returns once some bytes have come or gone, and sees to the keep-alive. Safe to cancel.
+    pub async fn exchange(&mut self) -> Result<(), Failure> {
+        poll_fn(|context| {
+            // Reading comes first, so that an answer which is already here counts as life.
+            let has_read = self.read(context).map_err(broken)?;
+            self.ping(context)?;
+            let has_written = self.write(context).map_err(broken)?;
+            if has_read || has_written { Poll::Ready(Ok(())) } else { Poll::Pending }
+        })
+        .await
+    }
+
+    /// Says goodbye, so that the broker does not publish the will.
+    pub async fn close(mut self) -> Result<(), Failure> {
+        self.say(Said::Goodbye)?;
+        self.socket.write_all(&self.unsent).await.map_err(broken)?;
+        self.socket.flush().await.map_err(broken)?;
+        // The broker may have hung up already.
+        let _ = self.socket.shutdown().await;
+        Ok(())
+    }
+
+    fn read(&mut self, context: &mut Context<'_>) -> io::Result<bool> {
+        // Payloads keep the buffer that they came in, so it is filled before another is made.
+        if self.unread.len() == self.unread.capacity() {
+            self.unread.reserve(READ_BYTES);
+        }
+        match poll_read_buf(Pin::new(&mut self.socket), context, &mut self.unread)? {
+            Poll::Ready(0) => return Err(ErrorKind::UnexpectedEof.into()),
+            Poll::Ready(_) => self.has_stirred = true,
+            Poll::Pending => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn ping(&mut self, context: &mut Context<'_>) -> Result<(), Failure> {
+        while self.pings.as_mut().is_some_and(|pings| pings.poll_tick(context).is_ready()) {
+            if !std::mem::take(&mut self.has_stirred) {
+                return Err(Cause::Other.because("the broker has stopped answering"));
+            }
+            self.say(Said::Ping)?;
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, context: &mut Context<'_>) -> io::Result<bool> {
+        let mut has_written = false;
+        if !self.unsent.is_empty() {
+            match poll_write_buf(Pin::new(&mut self.socket), context, &mut self.unsent)? {
+                Poll::Ready(0) => return Err(ErrorKind::WriteZero.into()),
+                Poll::Ready(_) => has_written = true,
+                Poll::Pending => return Ok(false),
+            }
+            if self.unsent.is_empty() {
+                // Gives back the room that a large message took.
+                self.unsent = BytesMut::new();
+            } else {
+                // A slow link is taking a large message, and a ping would be stuck behind it.
+                self.has_stirred = true;
+            }
+        }
+        // TLS keeps what the socket could not take.
+        let _ = Pin::new(&mut self.socket).poll_flush(context)?;
+        Ok(has_written)
+    }
+}
+
+async fn dial(address: SocketAddr, access: &Access) -> io::Result<Box<dyn Socket>> {
+    let socket = TcpStream::connect(address).await?;
+    socket.set_nodelay(true)?;
+    let Some(tls) = access.tls.clone() else { return Ok(Box::new(socket)) };
+    let name = ServerName::try_from(access.target.host.clone()).map_err(io::Error::other)?;
+    Ok(Box::new(tokio_rustls::TlsConnector::from(tls).connect(name, socket).await?))
+}
+
+/// Some brokers answer a version that they do not know by hanging up.
+fn broken(fault: io::Error) -> Failure {
+    match fault.kind() {
+        ErrorKind::UnexpectedEof => Cause::MaybeVersion.because("the broker closed the connection"),
+        _ => Cause::MaybeVersion.because(fault),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, DuplexStream};
+
+    use super::*;
+    use crate::broker::Message;
+
+    /// A wire that has been welcomed, and the broker's end of a link that holds 1 KiB.
+    async fn welcomed() -> (Wire, DuplexStream) {
+        let (near, mut far) = tokio::io::duplex(1024);
+        far.write_all(&[0x20, 2, 0, 0]).await.unwrap();
+        let greeting = Greeting {
+            version: Version::V311,
+            client_id: "hub",
+            login: None,
+            will: None,
+            keep_for: None,
+            largest_incoming: 100,
+        };
+        (Wire::greet(Box::new(near), &greeting).await.unwrap().0, far)
+    }
+
+    async fn seconds_until_given_up(mut wire: Wire) -> u64 {
+        let began = Instant::now();
+        let failure = loop {
+            if let Err(failure) = wire.exchange().await {
+                break failure;
+            }
+        };
+        assert_eq!(failure.reason, "the broker has stopped answering");
+        began.elapsed().as_secs()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_broker_that_leaves_a_ping_unanswered_is_given_up() {
+        let (wire, mut far) = welcomed().await;
+        assert_eq!(seconds_until_given_up(wire).await, 10);
+        let mut sent = Vec::new();
+        far.read_to_end(&mut sent).await.unwrap();
+        assert!(sent.ends_with(b"hub\xc0\x00"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_link_is_given_up_only_once_it_stops_taking_a_large_message() {
+        let (mut wire, mut far) = welcomed().await;
+        wire.say(Said::Publish(&Message::new("a", vec![0; 100 << 10]), 1)).unwrap();
+        assert!(!wire.has_room());
+        let slowly = async {
+            for _ in 0..21 {
+                tokio::time::sleep(Duration::from_secs(3)).await;
+                far.read_exact(&mut [0; 1024]).await.unwrap();
+            }
+        };
+        assert_eq!(tokio::join!(seconds_until_given_up(wire), slowly).0, 70);
+    }
+}
