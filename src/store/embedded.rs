@@ -1,23 +1,27 @@
 //! The embedded store: one redb file.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fs::{DirBuilder, OpenOptions};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use bytes::Bytes;
 use parking_lot::RwLock;
 use redb::{
     Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition,
+    WriteTransaction,
 };
-use spokewise_core::{Result, Scope, async_trait};
+use spokewise_core::{ErrorKind, Result, Scope, async_trait};
+use tokio::task::spawn_blocking;
 
 use super::{Backend, Edit, FORMAT, READ_BYTES, SESSIONS, Size, failure, scope_name};
 
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
+/// In `META`. It tells whether a commit that failed was kept all the same.
+const COMMITS: &str = "commits";
 const KEPT: TableDefinition<(&str, &str), &str> = TableDefinition::new("kept");
 const ENTRIES: TableDefinition<(&str, u64), &[u8]> = TableDefinition::new("entries");
 /// Each queue's last number, count and bytes.
@@ -29,11 +33,19 @@ const REOPEN_EVERY: Duration = Duration::from_millis(500);
 pub struct Embedded {
     file: PathBuf,
     /// After a failed write redb does nothing more until it is opened again.
-    database: RwLock<Result<Database, (Instant, String)>>,
-    sizes: RwLock<HashMap<String, Size>>,
+    database: RwLock<Result<Database, String>>,
+    sizes: RwLock<BTreeMap<String, Size>>,
 }
 
-fn open_file(file: &Path) -> anyhow::Result<(Database, HashMap<String, Size>)> {
+/// Edits that are ready to be committed.
+struct Staged {
+    transaction: WriteTransaction,
+    number: u64,
+    /// `None` for a queue that is gone.
+    resized: Vec<(String, Option<Size>)>,
+}
+
+fn open_file(file: &Path) -> anyhow::Result<(Database, BTreeMap<String, Size>)> {
     let database = match Database::builder().set_cache_size(CACHE_BYTES).create(file) {
         Err(DatabaseError::DatabaseAlreadyOpen) => {
             bail!("another hub is using it; give each its own --data-dir")
@@ -57,13 +69,17 @@ fn open_file(file: &Path) -> anyhow::Result<(Database, HashMap<String, Size>)> {
             transaction.commit()?;
         }
     }
-    let mut sizes = HashMap::new();
+    let mut sizes = BTreeMap::new();
     for row in database.begin_read()?.open_table(QUEUES)?.iter()? {
         let (name, row) = row?;
         let (_, count, bytes) = row.value();
         sizes.insert(name.value().to_owned(), Size { count, bytes });
     }
     Ok((database, sizes))
+}
+
+fn last_commit(meta: &impl ReadableTable<&'static str, u64>) -> anyhow::Result<u64> {
+    Ok(meta.get(COMMITS)?.map_or(0, |stored| stored.value()))
 }
 
 impl Embedded {
@@ -80,32 +96,59 @@ impl Embedded {
         Ok(Self { file, database: RwLock::new(Ok(database)), sizes: sizes.into() })
     }
 
-    fn with<T>(&self, work: impl FnOnce(&Database) -> anyhow::Result<T>) -> anyhow::Result<T> {
-        let is_due = |held: &Result<_, (Instant, _)>| {
-            held.as_ref().is_err_and(|own| own.0.elapsed() >= REOPEN_EVERY)
-        };
-        if is_due(&self.database.read()) {
-            let mut held = self.database.write();
-            if is_due(&held) {
-                *held = self.reopen();
-            }
-        }
-        work(self.database.read().as_ref().map_err(|(_, why)| anyhow!("{why}"))?)
+    /// It takes no lock while it checks the file, since readers on the runtime must not wait.
+    fn reopen(&self) -> bool {
+        let opened = open_file(&self.file).map(|(database, sizes)| {
+            *self.sizes.write() = sizes;
+            database
+        });
+        let is_open = opened.is_ok();
+        *self.database.write() = opened.map_err(|fault| format!("{fault:#}"));
+        is_open
     }
 
-    fn reopen(&self) -> Result<Database, (Instant, String)> {
-        let (database, sizes) =
-            open_file(&self.file).map_err(|fault| (Instant::now(), format!("{fault:#}")))?;
-        *self.sizes.write() = sizes;
-        Ok(database)
+    async fn keep_reopening(this: Weak<Self>) {
+        loop {
+            tokio::time::sleep(REOPEN_EVERY).await;
+            let Some(this) = this.upgrade() else { return };
+            if spawn_blocking(move || this.reopen()).await.unwrap_or(false) {
+                return;
+            }
+        }
     }
 
     fn view<T>(&self, work: impl FnOnce(ReadTransaction) -> anyhow::Result<T>) -> Result<T> {
-        self.with(|database| work(database.begin_read()?)).map_err(|fault| failure("read", fault))
+        let held = self.database.read();
+        let database = held.as_ref().map_err(|why| failure("read", why))?;
+        let view = database.begin_read().map_err(|fault| failure("read", fault))?;
+        work(view).map_err(|fault| failure("read", fault))
     }
 
-    fn write(&self, database: &Database, edits: &[Edit]) -> anyhow::Result<()> {
+    fn write(self: &Arc<Self>, edits: &[Edit]) -> Result<()> {
+        let held = self.database.read();
+        let staged = Self::stage(held.as_ref().map_err(|why| failure("written", why))?, edits);
+        let number = staged.as_ref().ok().map(|own| own.number);
+        let Err(fault) = staged.and_then(|own| self.settle(own)) else { return Ok(()) };
+        drop(held);
+        tracing::error!(%fault, "the store cannot be written");
+        let failed = std::mem::replace(&mut *self.database.write(), Err(fault.to_string()));
+        drop(failed);
+        if !self.reopen() {
+            tokio::spawn(Self::keep_reopening(Arc::downgrade(self)));
+        }
+        // If only the last sync failed, the file has the edits, though the disk may not.
+        let last = self.view(|view| last_commit(&view.open_table(META)?));
+        if number.is_some_and(|number| !last.is_ok_and(|last| last < number)) {
+            let detail = format!("the store may or may not have been written: {fault:#}");
+            return Err(ErrorKind::Unconfirmed.because(detail));
+        }
+        Err(failure("written", fault))
+    }
+
+    fn stage(database: &Database, edits: &[Edit]) -> anyhow::Result<Staged> {
         let (transaction, mut resized) = (database.begin_write()?, Vec::new());
+        let number = last_commit(&transaction.open_table(META)?)? + 1;
+        transaction.open_table(META)?.insert(COMMITS, number)?;
         {
             let (mut kept, mut entries, mut queues) = (
                 transaction.open_table(KEPT)?,
@@ -157,6 +200,10 @@ impl Embedded {
                 }
             }
         }
+        Ok(Staged { transaction, number, resized })
+    }
+
+    fn settle(&self, Staged { transaction, resized, .. }: Staged) -> anyhow::Result<()> {
         transaction.commit()?;
         let mut sizes = self.sizes.write();
         for (name, size) in resized {
@@ -172,17 +219,8 @@ impl Embedded {
 #[async_trait]
 impl Backend for Embedded {
     async fn commit(self: Arc<Self>, edits: Vec<Edit>) -> Result<()> {
-        let commit = move || {
-            self.with(|database| Ok(self.write(database, &edits)))?.inspect_err(|fault| {
-                tracing::error!(%fault, "the store cannot be written");
-                let mut held = self.database.write();
-                *held = Err((Instant::now(), fault.to_string()));
-                *held = self.reopen();
-            })
-        };
-        let outcome =
-            tokio::task::spawn_blocking(commit).await.unwrap_or_else(|fault| Err(fault.into()));
-        outcome.map_err(|fault| failure("written", fault))
+        let written = spawn_blocking(move || self.write(&edits)).await;
+        written.unwrap_or_else(|fault| Err(failure("written", fault)))
     }
 
     fn load(&self, scope: &str) -> Result<Vec<(String, String)>> {

@@ -12,7 +12,7 @@ from asyncua import ua
 from harness.coap import ask
 from harness.hub import Hub
 from harness.ledger import Historian
-from harness.process import eventually
+from harness.process import PEERS, eventually, output
 from harness.relay import Relay
 from harness.scada import Scada
 
@@ -60,6 +60,31 @@ def test_writes_wait_on_disk_and_arrive_in_order(hub, plant):
     rest.write(f"{SPEED}?token=t0ken", 302)
     assert plant.received("Speed") == list(range(303)) and plant.received("Double") == [0, 1]
     assert sorted(plant.received("Int32")) == list(range(200))
+
+
+def test_a_write_whose_sync_fails_is_in_doubt_and_not_refused(tmp_path, plant):
+    output(
+        "cc",
+        "-Wall",
+        "-Wextra",
+        "-Werror",
+        "-shared",
+        "-fPIC",
+        "-o",
+        tmp_path / "disk.so",
+        PEERS / "failing_sync.c",
+    )
+    prefix = ("env", f"LD_PRELOAD={tmp_path / 'disk.so'}", f"FAIL_ONCE={tmp_path / 'fail'}")
+    with Hub(tmp_path / "hub", prefix=prefix) as hub:
+        session = hub.session(plant, outbox={})
+        away(plant, session)
+        session.post(SPEED, value=1).expect(202)
+        (tmp_path / "fail").touch()
+        session.post(SPEED, value=2).expect(504, "may or may not")
+        session.post(SPEED, value=3).expect(202)
+        plant.start()
+        eventually(lambda: session.outbox()["waiting"] == 0)
+        assert plant.received("Speed") == [1, 2, 3]
 
 
 def test_a_call_is_never_held_and_overtakes_no_write(hub, web, plant):
