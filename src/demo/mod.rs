@@ -28,9 +28,10 @@ const MEASUREMENTS: [(&str, &str); 5] = [
 
 pub async fn run(flags: &Flags) -> anyhow::Result<()> {
     let mut settings = Settings::load(flags)?;
-    // The demo keeps out of a real hub's store, unless it is pointed at one.
+    // The demo replaces and deletes sessions, so it keeps out of a real hub's store.
     let scratch = tempfile::tempdir()?;
-    settings.data_dir.get_or_insert_with(|| scratch.path().join("hub"));
+    settings.data_dir = Some(settings.data_dir.as_deref().unwrap_or(scratch.path()).join("demo"));
+    settings.nats.clear();
     if matches!(settings.log_level, LogLevel::Info) {
         settings.log_level = LogLevel::Warn;
     }
