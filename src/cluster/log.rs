@@ -237,10 +237,7 @@ impl Log {
 }
 
 /// At least one part, and each of about `room` bytes at most unless it is a single text.
-pub(super) fn in_parts(
-    texts: impl IntoIterator<Item = (String, String)>,
-    room: usize,
-) -> Vec<Texts> {
+fn in_parts(texts: impl IntoIterator<Item = (String, String)>, room: usize) -> Vec<Texts> {
     let (mut parts, mut part, mut bytes) = (Vec::new(), Texts::new(), 0);
     for (key, text) in texts {
         let size = key.len() + text.len() + 20;

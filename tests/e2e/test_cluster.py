@@ -1,6 +1,7 @@
 """Three hubs on a real nats-server."""
 
 import contextlib
+import json
 import signal
 import time
 
@@ -197,6 +198,52 @@ def test_embedded_data_is_moved_in_with_a_command(tmp_path, plant):
             assert hub.value(f"/s/{twins.id}{NOTE}") == "kept"
             hub.post(f"/s/{twins.id}{NOTE}", value="x" * (1 << 20)).expect(413, "max_payload")
             assert "s3cret" not in hub.process.log()
+
+
+def test_a_move_copies_nothing_unless_all_fits(tmp_path, nats, plant):
+    with Hub(tmp_path / "old") as old:
+        sessions = [old.session(plant, id=name, outbox={}) for name in "ab"]
+        plant.kill()
+        for session, size in zip(sessions, (1, 3 << 19), strict=True):
+            session.reach("down")
+            session.post("/2/String/13", value="x" * size).expect(202)
+    done = run("migrate", DATA_DIR=tmp_path / "old", NATS=nats.url)
+    assert done.returncode == 1, done.stderr
+    assert all(own in done.stderr for own in ("nothing was copied", "session/b/writes", "max_payload"))
+    with Hub(tmp_path / "new", NATS=nats.url) as hub:
+        eventually(lambda: hub.get("/readyz").status == 200)
+        assert hub.read("/sessions") == []
+
+
+def test_a_second_move_copies_what_is_missing_and_takes_no_namesake_for_its_own(tmp_path, nats, plant):
+    @contextlib.contextmanager
+    def on_nats():
+        with Hub(tmp_path / "new", NATS=nats.url) as hub:
+            eventually(lambda: hub.get("/readyz").status == 200)
+            yield hub
+
+    def move():
+        return run("migrate", "--json", DATA_DIR=tmp_path / "old", NATS=nats.url)
+
+    with Hub(tmp_path / "old") as old:
+        sessions = [old.session(plant, id=name, outbox={}) for name in "ab"]
+        plant.kill()
+        for number, session in enumerate(sessions):
+            session.reach("down")
+            session.post(SPEED, value=number).expect(202)
+    assert move().returncode == 0
+    with on_nats() as hub:
+        # This is what a move that was cut short leaves. A namesake lacks the waiting write.
+        hub.delete("/sessions/b?force=true").expect(204)
+        hub.session(plant, id="b", outbox={}, state="down")
+    assert "already holds the session b" in move().stderr
+    with on_nats() as hub:
+        hub.delete("/sessions/b").expect(204)
+    assert json.loads(move().stdout) == {"sessions": 1, "outboxEntries": 1}
+    plant.start()
+    with on_nats() as hub:
+        eventually(lambda: all(hub.read(f"/sessions/{own}/outbox")["waiting"] == 0 for own in "ab"))
+        assert sorted(plant.received("Speed")) == [0, 1]
 
 
 def test_a_hub_starts_without_nats_and_is_ready_once_that_is_there(tmp_path, nats, plant):
