@@ -5,8 +5,8 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use spokewise_core::{
-    Error, ErrorKind, Node, NodeClass, Operation, Path, Query, Request, Result, State, Target,
-    excerpt,
+    Error, ErrorKind, Node, NodeClass, Operation, Path, Query, Reference, Request, Result, State,
+    Target, excerpt,
 };
 
 use super::settings::Service;
@@ -17,6 +17,7 @@ const MOST_NODES: usize = 2000;
 const SURVEY_EVERY: Duration = Duration::from_secs(300);
 /// The methods that OPC UA itself defines manage the server, not the plant.
 const STANDARD_NAMESPACE: &str = "0";
+const HAS_COMPONENT: u32 = 47;
 
 #[derive(Clone)]
 pub struct Offer {
@@ -24,6 +25,8 @@ pub struct Offer {
     /// The session's.
     pub endpoint: Target,
     pub operations: BTreeMap<String, Route>,
+    /// Why some methods are not among them.
+    pub left_out: Vec<String>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -54,7 +57,11 @@ impl Offers {
         let (mut offers, mut problems) = (Vec::new(), Vec::new());
         for (service, kept) in &mut self.services {
             match refresh(&self.sessions, service, kept).await {
-                Ok(offer) => offers.push(offer),
+                Ok(offer) => {
+                    problems
+                        .extend(offer.left_out.iter().map(|own| format!("{}: {own}", offer.name)));
+                    offers.push(offer);
+                }
                 Err(error) => problems.push(error.at(&service.name).to_string()),
             }
         }
@@ -99,7 +106,7 @@ async fn survey(service: &Service, session: &Session) -> Result<Offer> {
                 .any(|own| session.record.spec.consumer.protocol.eq_ignore_ascii_case(own))
         })
         .ok_or_else(|| Error::invalid("its session must have an HTTP or CoAP consumer"))?;
-    let mut walk = Walk { session, operations: BTreeMap::new(), browsed: 0 };
+    let mut walk = Walk { session, operations: BTreeMap::new(), left_out: Vec::new(), browsed: 0 };
     for chosen in &service.nodes {
         let node = walk.browse(chosen).await.map_err(|error| error.at(excerpt(chosen)))?;
         match &node.variable {
@@ -117,17 +124,18 @@ async fn survey(service: &Service, session: &Session) -> Result<Offer> {
             None => walk.add_methods(node).await?,
         }
     }
-    if walk.operations.is_empty() {
-        return Err(Error::invalid(
-            "its nodes have no variable or method that the session permits",
-        ));
+    let Walk { operations, left_out, .. } = walk;
+    if operations.is_empty() {
+        let usual = "its nodes have no variable or method that the session permits";
+        return Err(Error::invalid(left_out.first().map_or(usual, String::as_str)));
     }
-    Ok(Offer { name: service.name.clone(), endpoint, operations: walk.operations })
+    Ok(Offer { name: service.name.clone(), endpoint, operations, left_out })
 }
 
 struct Walk<'a> {
     session: &'a Session,
     operations: BTreeMap<String, Route>,
+    left_out: Vec<String>,
     browsed: usize,
 }
 
@@ -163,7 +171,16 @@ impl Walk<'_> {
         let mut waiting = VecDeque::from([(words, top)]);
         while let Some((words, node)) = waiting.pop_front() {
             if node.class == NodeClass::Method {
-                self.add(&words, "POST", lasting(&node, &node.path))?;
+                // A route has only the method's path, which would not say on which object to call it.
+                let is_owner =
+                    |own: &&Reference| !own.forward && own.kind.standard == Some(HAS_COMPONENT);
+                match node.references.iter().filter(is_owner).count() {
+                    0 | 1 => self.add(&words, "POST", lasting(&node, &node.path))?,
+                    owners => self.left_out.push(format!(
+                        "{} is left out, since it belongs to {owners} objects",
+                        node.path
+                    )),
+                }
                 continue;
             }
             for child in node.children() {

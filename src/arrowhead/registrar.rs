@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::Value;
-use spokewise_core::{Result, async_trait};
+use spokewise_core::{Error, Result, async_trait};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -110,28 +110,44 @@ impl Keeper {
         };
         stop.run_until_cancelled(keeping).await;
         let leaving = async {
+            let mut outcome = Ok(());
             for (entry, _) in self.sent.values() {
-                self.registry.revoke(entry).await?;
+                outcome = outcome.and(self.registry.revoke(entry).await);
             }
             self.registry.leave().await;
-            Result::<()>::Ok(())
+            outcome
         };
         if !matches!(timeout(FAREWELL, leaving).await, Ok(Ok(()))) {
             tracing::warn!("the Arrowhead registry did not confirm that the services are revoked");
         }
     }
 
-    async fn round(&mut self, was_away: bool) -> Result<Standing> {
+    async fn greet(&mut self, was_away: bool) -> Result<()> {
         if !self.registry.greet(was_away).await? || was_away {
             self.sent.values_mut().for_each(|(_, is_confirmed)| *is_confirmed = false);
         }
+        Ok(())
+    }
+
+    /// One service that fails keeps no other out, as long as the registry still answers a greeting.
+    async fn problem_with(&mut self, name: &str, error: Error) -> Result<String> {
+        if error.kind.is_outage() {
+            self.greet(false).await?;
+        }
+        Ok(error.at(name).to_string())
+    }
+
+    async fn round(&mut self, was_away: bool) -> Result<Standing> {
+        self.greet(was_away).await?;
         let (offers, mut problems) = self.offers.current().await;
         let wanted = self.registry.entries(&offers);
         let gone: Vec<_> =
             self.sent.keys().filter(|name| !wanted.contains_key(*name)).cloned().collect();
         for name in gone {
-            self.registry.revoke(&self.sent[&name].0).await.map_err(|error| error.at(&name))?;
-            self.sent.remove(&name);
+            match self.registry.revoke(&self.sent[&name].0).await {
+                Ok(()) => drop(self.sent.remove(&name)),
+                Err(error) => problems.push(self.problem_with(&name, error).await?),
+            }
         }
         let mut services = Vec::new();
         for (name, entry) in wanted {
@@ -141,15 +157,11 @@ impl Keeper {
                 .is_some_and(|(sent, is_confirmed)| *is_confirmed && *sent == entry)
             {
                 self.sent.insert(name.clone(), (entry.clone(), false));
-                match self.registry.register(&entry).await.map_err(|error| error.at(&name)) {
-                    Ok(()) => self.sent.insert(name.clone(), (entry, true)),
-                    Err(error) if error.kind.is_outage() => return Err(error),
-                    // One service that is refused keeps no other out.
-                    Err(error) => {
-                        problems.push(error.to_string());
-                        continue;
-                    }
-                };
+                if let Err(error) = self.registry.register(&entry).await {
+                    problems.push(self.problem_with(&name, error).await?);
+                    continue;
+                }
+                self.sent.insert(name.clone(), (entry, true));
             }
             services.push(name);
         }

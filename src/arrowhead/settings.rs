@@ -11,6 +11,7 @@ use spokewise_net::ClientTls;
 use spokewise_net::http::SCHEMES;
 use utoipa::ToSchema;
 
+use super::v4::TRANSLATION;
 use super::wire::{self, LONGEST_NAME};
 
 const CHECK_EVERY: Span = Span(Duration::from_secs(15));
@@ -234,6 +235,16 @@ impl CloudSettings {
             check(&key, &service.name, false)?;
             if self.services[..index].iter().any(|earlier| earlier.name == service.name) {
                 return Err(Error::invalid(format!("{key}: {} is given twice", service.name)));
+            }
+            // Version 4 joins a service's name and an operation's with a hyphen.
+            let mut names = self.services.iter().map(|own| own.name.as_str()).chain([TRANSLATION]);
+            let start = format!("{}-", service.name);
+            if let Some(longer) = names.find(|own| own.starts_with(&start))
+                && self.generation == Generation::V4
+            {
+                return Err(Error::invalid(format!(
+                    "{key}: {longer} starts with {start}, so two operations could get one name; rename one"
+                )));
             }
             for node in &service.nodes {
                 node.parse::<Path>().map_err(|error| error.at(&key))?;

@@ -185,6 +185,20 @@ def test_a_websocket_consumer_observes_and_writes_and_hears_of_a_refusal(hub, pl
         connect(url, origin="http://other.example")
 
 
+def test_a_websocket_consumer_hears_the_fate_of_its_write_before_the_end_of_the_stream(hub, plant):
+    url = f"ws://127.0.0.1:{open_hub(hub, 'WS', 'OPC_UA', plant.port)}/2/Speed/13"
+    with connect(url) as consumer:
+        consumer.recv(30)
+        plant.quirks(holdWrites=True, faultAfterWrite=True)
+        consumer.send("9")
+        eventually(plant.writes)
+        hub.process.child.terminate()
+        eventually(lambda: "stopping" in hub.process.log())
+        plant.quirks(faultAfterWrite=True)
+        first, second = (json.loads(own) for own in consumer if isinstance(own, str))
+    assert first["nativeStatus"] == "BadInternalError" and "the stream has ended" in second["detail"]
+
+
 def test_a_websocket_provider_is_read_written_and_observed_across_a_restart(hub):
     with SocketDevice() as device:
         through = over_http(hub, "WS", device.port)

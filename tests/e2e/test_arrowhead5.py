@@ -1,8 +1,11 @@
 """Arrowhead 5's bridges, from orchestration to abort. The core is a stand-in; the devices are real."""
 
 import json
+import socket
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from urllib.parse import urlsplit
 
 import pytest
 from aiocoap import CHANGED, FORBIDDEN, GET, METHOD_NOT_ALLOWED, POST, UNAUTHORIZED
@@ -167,6 +170,29 @@ def test_a_bridge_that_idles_out_or_is_deleted_is_reported_even_to_a_manager_tha
         assert core.hub.read("/sessions") == []
 
 
+def test_a_call_that_was_still_arriving_does_not_hide_a_bridges_end(core, plant):
+    core.add("Plant", "pump", interface("generic_opcua", plant.port, operations=PUMP))
+    bridge = core.pull("pump", "set-speed", "generic_http")
+    (session,) = core.hub.read("/sessions")
+    url = urlsplit(bridge.url)
+    core.stop()
+    with socket.create_connection((url.hostname, url.port), 30) as consumer:
+        head = f"POST {url.path} HTTP/1.1\r\nHost: {url.netloc}\r\nAuthorization: Bearer {bridge.id}\r\n"
+        consumer.sendall(f"{head}Content-Length: 1\r\nExpect: 100-continue\r\n\r\n".encode())
+        assert b" 100 " in consumer.recv(1000)
+        core.hub.delete(f"/sessions/{session['id']}").expect(204)
+        consumer.sendall(b"1")
+        assert not consumer.recv(1000).startswith(b"HTTP/1.1 2")
+    core.start()
+    eventually(lambda: bridge.state == "INTERNAL_CLOSED")
+
+
+def test_orders_that_are_repeated_at_once_get_one_bridge(hub):
+    with ThreadPoolExecutor(8) as pool:
+        answers = pool.map(lambda _: hub.post(f"{MANAGEMENT}/initialize-bridge", value=ORDER), range(8))
+        assert len({own.expect(200).body for own in answers}) == len(hub.read("/sessions")) == 1
+
+
 def test_an_mqtt_consumer_is_served_in_envelopes_and_in_order(tmp_path, broker, web):
     with (
         cloud(tmp_path, broker={"url": broker.url}) as core,
@@ -181,7 +207,7 @@ def test_an_mqtt_consumer_is_served_in_envelopes_and_in_order(tmp_path, broker, 
 
         # None of these can be answered, and none is acted on.
         panel.publish(write.topic, "not JSON")
-        for topic in (read.topic, "plant/post/temp", "panel/#"):
+        for topic in (read.topic, "plant/post/temp", "2476/out", "panel/#"):
             panel.publish(write.topic, envelope(write, -1, responseTopic=topic))
         for token, status in ((None, 401), (read.id, 403)):
             panel.publish(write.topic, envelope(write, -1, authentication=token))

@@ -7,12 +7,12 @@ from urllib.parse import quote
 import pytest
 from asyncua import Client, ua
 
-from harness.arrowhead import ALLOWED, OTHER, member, refused, send, standing
+from harness.arrowhead import ALLOWED, OTHER, member, refused, require, send, standing
 from harness.arrowhead4 import Application, Core4
 from harness.arrowhead5 import PASSWORD, SEALED, SERVICE, Core5, interface, locate
 from harness.coap import libcoap
 from harness.hub import run
-from harness.opcua import PLANT_URI, Plant
+from harness.opcua import PLANT_URI, Plant, with_client
 from harness.process import eventually, free_port
 
 ABORT = "/interface/translator/bridge/mgmt/abort-bridge/0b0e6a52-5c1d-4c57-9a53-3f0f4f1d7a10"
@@ -73,6 +73,54 @@ def test_what_a_killed_hub_left_at_another_address_is_replaced(tmp_path):
             assert core.refusals == []
 
 
+def test_version_4_loses_a_killed_hubs_services_even_while_their_server_is_away(tmp_path):
+    services = [{"name": "pump", "session": "plant", "nodes": ["/2/Speed"]}]
+    with Plant() as plant, Core4() as core:
+        settings, sessions = core.settings(services=services), {"sessions": [plant_session(plant)]}
+        with member(tmp_path, settings, hub=sessions) as hub:
+            standing(hub)
+            hub.process.kill()
+            plant.kill()
+            assert core.find("pump-set-speed")
+            hub.start()
+            standing(hub, lambda now: now["registered"])
+            assert [key[0] for key in core.entries] == ["translation-service"]
+
+
+def test_a_fault_with_one_service_keeps_no_other_out_and_uses_up_no_key(tmp_path):
+    class Faulty(Core5):
+        attempts = keys_taken = 0
+
+        def register(self, asked):
+            self.attempts += (is_faulty := asked.body["version"] == "1.4.0")
+            require(not is_faulty, "the database is ill", 500)
+            return super().register(asked)
+
+        def take_key(self, asked):
+            self.keys_taken += 1
+            return super().take_key(asked)
+
+    with Faulty() as core, member(tmp_path, core.settings()) as hub:
+        eventually(lambda: core.attempts > 3)
+        now = hub.read("/arrowhead")
+        assert now["registered"] and len(now["services"]) == len(targets(core)) == len(TEMPLATES) - 1
+        assert "1.4.0" in now["problems"][0] and core.keys_taken == 1
+
+
+def test_a_method_that_two_objects_share_is_left_out_and_named(tmp_path):
+    services = [{"name": "pump", "session": "plant", "nodes": ["/2/Pump"]}]
+    with Plant(admin=True) as plant, Core5() as core:
+        with_client(plant.url, lambda own: own.get_node("ns=2;s=Bearing").add_reference("ns=2;s=Jam", 47))
+        with member(
+            tmp_path, core.settings(services=services), hub={"sessions": [plant_session(plant)]}
+        ) as hub:
+            standing(
+                hub,
+                lambda now: now["problems"] == ["pump: /2/Jam is left out, since it belongs to 2 objects"],
+            )
+            assert set(core.of("pump")[0]["interfaces"][0]["properties"]["operations"]) == {"tune", "count"}
+
+
 def test_a_wrong_password_is_shown_as_the_cause(tmp_path):
     with Core5("outsourced") as core, member(tmp_path, core.settings(password="hunter3")) as hub:
         (problem,) = standing(hub, lambda now: now["problems"])["problems"]
@@ -118,6 +166,10 @@ def test_a_cloud_without_authorization_needs_the_policy_none(tmp_path):
 
 def test_bad_settings_are_refused_by_name(tmp_path):
     registry = {"registry": f"http://127.0.0.1:{ALLOWED}"}
+
+    def services_of_version_4(*names):
+        return {"version": 4, "services": [{"name": own, "session": "a"} for own in names]}
+
     for table, cause in (
         ({"registery": "x"}, "registery"),
         ({"registry": "http://me:hunter2@127.0.0.1"}, "registry"),
@@ -131,6 +183,8 @@ def test_bad_settings_are_refused_by_name(tmp_path):
         ({"registry": f"https://127.0.0.1:{ALLOWED}", "identity": "certificate"}, "tlsCertificate"),
         (registry | {"policy": "CERT_AUTH"}, "CERT_AUTH"),
         (registry | {"services": [{"name": "Pump", "session": "a"}]}, "camelCase"),
+        (registry | services_of_version_4("pump-valve", "pump"), "pump-valve starts with pump-"),
+        (registry | services_of_version_4("translation"), "translation-service starts with"),
         ({"registry": f"http://127.0.0.1:{OTHER}"}, "allowProviders"),
     ):
         (tmp_path / "a.json").write_text(

@@ -75,6 +75,8 @@ def instrument():
                     json.dumps([own.NodeId.Identifier, own.Value.Value.Value]) + "\n" for own in items
                 )
         await asyncio.sleep(quirks.get("writeDelay", 0))
+        while quirks.get("holdWrites"):
+            await asyncio.sleep(0.01)
         if quirks.get("refuseTimestamps") and any(item.Value.SourceTimestamp for item in items):
             return [ua.StatusCode(ua.StatusCodes.BadWriteNotSupported)] * len(items)
         # The standard lets a server do one call's writes in any order.

@@ -11,5 +11,5 @@ mod socket_provider;
 mod topic_face;
 
 pub use face::{HUB_FACE, HubFace};
-pub use registry::ServiceRegistry;
+pub use registry::{ServiceRegistry, TRANSLATION};
 pub use socket_provider::SocketDial;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use serde_json::{Value, json};
-use spokewise_core::{Query, Result, Target, async_trait};
+use spokewise_core::{Query, Result, Scope, Storage, Target, async_trait};
 
 use super::api::BASE;
 use crate::arrowhead::Cloud;
@@ -11,16 +11,34 @@ use crate::arrowhead::offers::Offer;
 use crate::arrowhead::peer::{Call, Peer, accepted, document};
 use crate::arrowhead::registrar::{Entries, Registry};
 
-const TRANSLATION: &str = "translation-service";
+pub const TRANSLATION: &str = "translation-service";
 
 pub struct ServiceRegistry {
     cloud: Arc<Cloud>,
     peer: Peer,
+    /// The services that may be registered. The registry is asked by service, not by system.
+    names: Arc<dyn Storage>,
+    /// What an earlier run left behind is gone.
+    is_swept: bool,
 }
 
 impl ServiceRegistry {
     pub fn new(cloud: &Arc<Cloud>, target: &Target) -> Result<Self> {
-        Ok(Self { peer: Peer::new(cloud, target)?, cloud: cloud.clone() })
+        let names = cloud.host.storage(Scope::Shared("arrowhead-4"))?;
+        Ok(Self { peer: Peer::new(cloud, target)?, cloud: cloud.clone(), names, is_swept: false })
+    }
+
+    /// A store that fails keeps no service out, and has logged why.
+    async fn note(&self, definition: &Value, may_be_registered: bool) {
+        let name = definition.as_str().unwrap_or_default().to_owned();
+        let _ = self.names.change(vec![(name, may_be_registered.then(String::new))]).await;
+    }
+
+    async fn clear(&self, definition: &Value) -> Result<()> {
+        for stale in self.own_entries(definition).await? {
+            self.unregister(definition, &stale["provider"], &stale["serviceUri"]).await?;
+        }
+        Ok(())
     }
 
     fn entry(&self, definition: &str, at: &Target, uri: &str) -> Value {
@@ -101,20 +119,28 @@ impl Registry for ServiceRegistry {
     }
 
     async fn greet(&mut self, _: bool) -> Result<bool> {
+        if !self.is_swept {
+            for (name, _) in self.names.load().await? {
+                let definition = name.into();
+                self.clear(&definition).await?;
+                self.note(&definition, false).await;
+            }
+            self.is_swept = true;
+        }
         Ok(!self.own_entries(&TRANSLATION.into()).await?.is_empty())
     }
 
     async fn register(&self, entry: &Value) -> Result<()> {
-        let definition = &entry["serviceDefinition"];
-        for stale in self.own_entries(definition).await? {
-            self.unregister(definition, &stale["provider"], &stale["serviceUri"]).await?;
-        }
+        self.clear(&entry["serviceDefinition"]).await?;
+        self.note(&entry["serviceDefinition"], true).await;
         let call = Call::post("/serviceregistry/register", entry);
         accepted(self.peer.send(&self.cloud, &call, None).await?).map(drop)
     }
 
     async fn revoke(&self, entry: &Value) -> Result<()> {
-        self.unregister(&entry["serviceDefinition"], &entry["providerSystem"], &entry["serviceUri"])
-            .await
+        let definition = &entry["serviceDefinition"];
+        self.unregister(definition, &entry["providerSystem"], &entry["serviceUri"]).await?;
+        self.note(definition, false).await;
+        Ok(())
     }
 }

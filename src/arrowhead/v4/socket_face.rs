@@ -13,6 +13,7 @@ use spokewise_core::{
 use spokewise_http::{OwnPort, Rules, bearer_token};
 use spokewise_payload::outgoing::Presenter;
 use spokewise_payload::{Format, document, json};
+use tokio::sync::Mutex;
 
 use super::content;
 use crate::arrowhead::Cloud;
@@ -50,21 +51,32 @@ impl Served {
             .max_continuation_size(largest);
         let changes = self.provider.observe(request.clone()).await;
         actix_web::rt::spawn(async move {
+            // Held while a message is posted, so that it is answered before the socket closes.
+            let posting = Mutex::new(());
+            let watching = async {
+                let ended = tokio::select! {
+                    reason = self.notify(changes, session.clone()) => reason,
+                    closed = ping(session.clone()) => Err(closed),
+                };
+                let _idle = posting.lock().await;
+                complain(&mut session.clone(), &ended?.at("the stream has ended")).await?;
+                Ok(CloseCode::Away)
+            };
             let code = tokio::select! {
-                code = self.notify(changes, session.clone()) => code,
-                code = self.post_each(messages, &request, session.clone()) => code,
-                code = ping(session.clone()) => code,
+                code = watching => code,
+                code = self.post_each(messages, &request, session.clone(), &posting) => code,
             };
             let _ = session.close(code.ok().map(Into::into)).await;
         });
         Ok(response)
     }
 
+    /// Gives the reason why the stream has ended.
     async fn notify(
         &self,
         changes: Result<Changes>,
         mut session: Session,
-    ) -> Result<CloseCode, Closed> {
+    ) -> Result<Error, Closed> {
         let mut changes = match changes {
             Ok(changes) => changes,
             // What cannot be observed may still take messages.
@@ -76,9 +88,7 @@ impl Served {
         loop {
             match changes.next().await.and_then(|next| content::message(&next, self.format)) {
                 Ok(message) => session.binary(message.bytes).await?,
-                Err(reason) => {
-                    return complain(&mut session, &reason).await.map(|()| CloseCode::Away);
-                }
+                Err(reason) => return Ok(reason),
             }
         }
     }
@@ -88,6 +98,7 @@ impl Served {
         mut messages: AggregatedMessageStream,
         request: &Request,
         mut session: Session,
+        posting: &Mutex<()>,
     ) -> Result<CloseCode, Closed> {
         loop {
             let bytes = match messages.recv().await {
@@ -105,6 +116,7 @@ impl Served {
                     return Ok(CloseCode::Protocol);
                 }
             };
+            let _posting = posting.lock().await;
             match self.post(request.clone(), bytes).await {
                 Ok(Some(reply)) => session.binary(reply.bytes).await?,
                 Ok(None) => {}
@@ -127,9 +139,11 @@ async fn complain(session: &mut Session, error: &Error) -> Result<(), Closed> {
     session.text(json::encode(&document::problem(error))).await
 }
 
-async fn ping(mut session: Session) -> Result<CloseCode, Closed> {
+async fn ping(mut session: Session) -> Closed {
     loop {
         tokio::time::sleep(PING_EVERY).await;
-        session.ping(b"").await?;
+        if let Err(closed) = session.ping(b"").await {
+            return closed;
+        }
     }
 }

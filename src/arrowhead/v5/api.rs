@@ -106,11 +106,12 @@ pub async fn initialize(request: HttpRequest, body: web::Payload) -> HttpRespons
     guarded(&request, async |api, cloud| {
         let order: Order = wire::read_json(&request, body, cloud.largest_body).await?;
         let mut spec = order.spec(cloud)?;
-        let session = match api.sessions.get(spec.id.as_deref().unwrap_or_default()) {
-            Err(_) => api.sessions.put(spec, Put::New).await?.0,
+        let session = match api.sessions.put(spec.clone(), Put::New).await {
+            Ok((made, _)) => made,
+            Err(error) if error.kind != ErrorKind::Conflict => return Err(error),
             // A repeat is harmless, but no consumer's calls may be turned to another provider.
-            Ok(earlier) => {
-                spec.id = None;
+            Err(_) => {
+                let earlier = api.sessions.get(&spec.id.take().unwrap_or_default())?;
                 let other = || Error::invalid("another bridge has this id");
                 Some(earlier).filter(|earlier| earlier.record.spec == spec).ok_or_else(other)?
             }

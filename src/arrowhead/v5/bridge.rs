@@ -30,6 +30,8 @@ pub struct Bridge {
     pub result: Option<Translator>,
     /// The manager has asked for its end, and needs no report of that.
     pub is_aborted: AtomicBool,
+    /// A call that was still arriving must not be reported after its end.
+    pub is_closed: AtomicBool,
     pub places: Semaphore,
     /// Keeps calls in order while their inputs are translated.
     pub arrivals: Turnstile<()>,

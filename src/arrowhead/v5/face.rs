@@ -88,6 +88,7 @@ impl BridgeFace {
             input: translator("the input's translator", settings.input_translator).await?,
             result: translator("the result's translator", settings.result_translator).await?,
             is_aborted: false.into(),
+            is_closed: false.into(),
             places: Semaphore::new(MOST_UNDER_WAY),
             arrivals: Turnstile::default(),
         })
@@ -150,6 +151,7 @@ impl Endpoint for Opened {
 
     async fn close(&self, ending: Ending) {
         let state = &self.bridge.cloud.v5;
+        self.bridge.is_closed.store(true, SeqCst);
         state.bridges.write().remove(&self.bridge.session);
         if let Some(inner) = &self.inner {
             inner.close(ending).await;

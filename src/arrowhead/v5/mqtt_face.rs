@@ -88,6 +88,8 @@ impl Server {
             is_topic(topic)
                 && !topic.starts_with('$')
                 && !topic.starts_with("arrowhead/interface/")
+                // A translator hub of version 4 publishes its device's values there.
+                && topic.strip_suffix("/out").is_none_or(|own| own.parse::<u16>().is_err())
                 && !self.sessions.is_reserved(topic)
         };
         let can_be_answered =

@@ -52,7 +52,7 @@ impl ServiceRegistry {
         })
     }
 
-    fn offered(&self, Offer { name, endpoint, operations }: &Offer) -> Value {
+    fn offered(&self, Offer { name, endpoint, operations, .. }: &Offer) -> Value {
         let routes = operations.iter().map(|(name, route)| {
             (name.clone(), json!({"method": route.method, "path": route.path.to_string()}))
         });

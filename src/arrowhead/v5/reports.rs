@@ -3,6 +3,7 @@
 //! Faults are never reported: the manager takes any of them for the bridge's end.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -49,7 +50,9 @@ impl Reports {
 
     pub fn add(&self, bridge: &Bridge, event: Event) {
         let mut waiting = self.waiting.lock();
+        let is_late = matches!(event, Event::Used) && bridge.is_closed.load(SeqCst);
         if self.has_manager
+            && !is_late
             && (waiting.len() < MOST_WAITING || waiting.contains_key(&bridge.session))
         {
             let report = json!({"bridgeId": bridge.id, "timestamp": Timestamp::now().to_string(), "state": event});
