@@ -45,11 +45,13 @@ def test_lesson_11_reloading_many_times_never_uses_up_the_servers_sessions(hub, 
 
 def test_lesson_11_a_shutdown_finishes_its_writes_and_closes_the_session(hub, plant):
     rest = hub.session(plant)
-    plant.quirks(writeDelay=1)
+    plant.quirks(holdWrites=True)
     with ThreadPoolExecutor() as pool:
         writing = pool.submit(rest.write, "/2/Double/13", 4.5)
         eventually(plant.writes)
         hub.process.child.terminate()
+        eventually(lambda: "stopping" in hub.process.log())
+        plant.quirks()
         writing.result()
     assert hub.process.child.wait(30) == 0
     assert len(plant.journal("CloseSession")) == 1 and plant.value("Double") == 4.5
@@ -105,11 +107,12 @@ def test_lesson_14_a_device_that_is_off_at_the_start_holds_up_no_other(tmp_path,
 def test_a_write_that_is_under_way_when_the_connection_breaks_is_not_sent_again(hub):
     with Plant() as plant, Relay(plant.port) as relay, ThreadPoolExecutor() as pool:
         rest = hub.session(plant.settings(url=f"opc.tcp://127.0.0.1:{relay.port}/"))
-        plant.quirks(writeDelay=2)
+        plant.quirks(holdWrites=True)
         writing = pool.submit(rest.post, "/2/Speed/13", value=8)
         eventually(plant.writes)
         relay.cut()
         writing.result().expect(504, "may or may not")
+        plant.quirks()
         eventually(lambda: rest.get("/2/Speed/13").status == 200)
         assert plant.writes() == []
 

@@ -177,7 +177,8 @@ def test_a_call_has_named_arguments_and_an_outcome_that_follows_the_user(console
     console.press("Call…")
     console.agree("Call")
     console.select(*SPEED)
-    held[0].continue_()
+    # Playwright passes events on only during a call.
+    eventually(lambda: console.page.evaluate("true") and held)[0].continue_()
     expect(console.role("alert", "Call Jam")).to_contain_text(re.compile("Refused.*BadInvalidState"))
 
 
@@ -250,6 +251,26 @@ def test_a_stored_write_is_not_called_confirmed_and_dead_letters_are_sorted(cons
     expect(console.question).to_contain_text("1 undelivered write will be lost")
     console.agree("Delete session")
     expect(console.role("heading", "There are no sessions")).to_be_visible()
+
+
+def test_all_dead_letters_are_retried_or_discarded_at_once(console, hub, plant):
+    session = hub.session(plant, outbox={}, id="buffered")
+    spec = {"consumer": {"protocol": "http"}, "outbox": {}}
+    away = plant.settings(url=f"opc.tcp://127.0.0.1:{free_port()}/")
+    console.open("sessions/buffered")
+    console.role("link", "Outbox").click()
+    letters = console.card("Dead letters").locator("tbody tr")
+    for verb, values in (("Discard", (1, 2)), ("Retry", (3, 4))):
+        hub.put("/sessions/buffered", value=spec | {"provider": away}).expect(200)
+        for value in values:
+            session.post("/2/Int32/13", value=value).expect(202)
+        hub.put("/sessions/buffered", value=spec | {"provider": plant.settings()}).expect(200)
+        expect(letters).to_have_count(2)
+        console.press(f"{verb} all")
+        console.agree(verb)
+        expect(letters).to_have_count(0)
+    eventually(lambda: session.outbox()["bytes"] == 0)
+    assert plant.writes() == [("Int32", "3"), ("Int32", "4")]
 
 
 def test_with_a_token_and_by_keyboard_alone(browser, tmp_path, plant):
@@ -348,7 +369,7 @@ def test_every_page_fits_a_narrow_dark_window(browser, hub, plant):
         expect(console.page.locator("body")).to_have_css("background-color", "rgb(16, 20, 27)")
 
 
-def test_a_rejected_certificate_is_trusted(console, hub, tmp_path):
+def test_a_rejected_certificate_is_trusted_and_forgotten(console, hub, tmp_path):
     identity = Identity(tmp_path, "press-7")
     with Plant(policies=["Basic256Sha256_SignAndEncrypt"], **identity.for_plant()) as plant:
         session = hub.session(plant.settings(trust="strict"), state="down")
@@ -366,6 +387,12 @@ def test_a_rejected_certificate_is_trusted(console, hub, tmp_path):
         console.page.go_back()
         console.select(*SPEED)
         expect(console.value).to_have_text("21.5")
+        console.open("certificates")
+        # It is listed as trusted, and as pinned to its server.
+        console.role("button", "Forget").first.click()
+        console.agree("Forget")
+        expect(console.role("main")).to_contain_text("Forgotten.")
+        assert identity.thumbprint not in hub.get("/certificates").body.decode()
 
 
 def test_the_api_page_has_every_operation_and_schema_and_needs_no_token(browser, tmp_path):

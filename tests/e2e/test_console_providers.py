@@ -185,7 +185,7 @@ def test_the_shown_commands_work_and_hold_no_secret(browser, broker, tmp_path):
                 # Only the changes after its subscription reach an MQTT client.
                 while not select.select([watcher.child.stdout], [], [], 0.2)[0]:
                     plant.ask("put", "Speed", [next(speeds)])
-                assert '"status":"Good"' in watcher.line()
+                assert '"status":"Good"' in next(own for own in iter(watcher.line, None) if own.strip(":"))
 
             console.open_node(session, "/2/Tune")
             for name, text in {"steps": "4", "gain": "1", "curve": "[]"}.items():

@@ -39,13 +39,15 @@ def test_on_one_core_it_reads_writes_streams_and_restores(narrow, plant, broker)
 
 def test_on_one_core_a_slow_write_holds_up_no_request_and_is_finished_at_shutdown(narrow, plant):
     rest = narrow.session(plant)
-    plant.quirks(writeDelay=3)
+    plant.quirks(holdWrites=True)
     with ThreadPoolExecutor() as pool:
         writing = pool.submit(rest.write, "/2/Double/13", 4.5)
         eventually(plant.writes)
         narrow.get("/readyz").expect(200)
         assert not writing.done()
         narrow.process.child.terminate()
+        eventually(lambda: "stopping" in narrow.process.log())
+        plant.quirks()
         writing.result()
     assert narrow.process.child.wait(30) == 0 and plant.value("Double") == 4.5
 

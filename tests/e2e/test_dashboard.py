@@ -29,7 +29,8 @@ def give_every_metric_a_sample(hub, web, broker):
 def test_every_query_finds_its_metrics_and_labels(tmp_path, web):
     with Hub(tmp_path / "hub", command="demo", TOKEN="secret") as hub:
         (tmp_path / "token").write_text("secret\n")
-        settings = (MONITORING / "prometheus.yml").read_text().replace("15s", "200ms")
+        # A scrape may take no longer than this, and one that fails hides every series until the next.
+        settings = (MONITORING / "prometheus.yml").read_text().replace("15s", "1s")
         settings = settings.replace("127.0.0.1:8462", hub.url.removeprefix("http://"))
         (tmp_path / "prometheus.yml").write_text(re.sub(r"/etc/\S+", str(tmp_path / "token"), settings))
         address = f"127.0.0.1:{free_port()}"
@@ -64,7 +65,7 @@ def test_every_query_finds_its_metrics_and_labels(tmp_path, web):
                 # A label that does not exist would pass a negative match, and a grouping, unnoticed.
                 (selector,) = re.findall(r"\w+{.*}", query)
                 named = re.findall(r"(\w+)[=!]", selector) + re.findall(r"(\w+)(?=(?:, \w+)*\) \()", query)
-                assert set(named) <= set(series(selector)[0]), query
+                assert set(named) <= set(eventually(lambda own=selector: series(own))[0]), query
 
         exported = set(re.findall(r"^# TYPE (\w+)", hub.get("/metrics").body.decode(), re.MULTILINE))
         shown = {

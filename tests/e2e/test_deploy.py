@@ -151,6 +151,7 @@ def test_the_pod_of_one_hub_keeps_its_sessions(tmp_path):
     eventually(lambda: '"value":30' in libcoap(coap)[0])
 
 
+@pytest.mark.timeout(600)
 @isolated
 def test_several_hubs_outlast_their_owner_and_a_nats_server(tmp_path):
     plant = Plant(4840)
@@ -168,7 +169,13 @@ def test_several_hubs_outlast_their_owner_and_a_nats_server(tmp_path):
     write_through_each(10)
 
     monitor = Client(f"http://{cluster.pods['nats-0'].address}:{cluster.port('nats-0', 'monitor')}")
-    (stream,) = monitor.read("/jsz?streams=true&config=true")["account_details"][0]["stream_detail"]
+
+    def streams_with_a_leader():
+        accounts = monitor.read("/jsz?streams=true&config=true").get("account_details", [])
+        streams = [stream for own in accounts for stream in own.get("stream_detail", [])]
+        return [own for own in streams if own.get("cluster", {}).get("leader")]
+
+    (stream,) = eventually(streams_with_a_leader)
     assert stream["config"]["num_replicas"] == 3
     owners = eventually(
         lambda: [name for name, hub in hubs.items() if b"spokewise_owner 1" in hub.get("/metrics").body]

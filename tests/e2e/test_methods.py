@@ -8,6 +8,7 @@ import pytest
 from aiocoap import CHANGED, POST
 
 from harness.coap import ask
+from harness.opcua import Plant, with_client
 
 SEEN = "Int32=3 Float=0.5 Float[]=[2.0]"
 
@@ -141,3 +142,21 @@ def test_an_alarm_is_raised_found_by_latecomers_and_acknowledged(hub, factory):
         assert (acknowledged["acked"], acknowledged["comment"]) == (True, "Seen")
         rest.post(raised["condition"], value={"confirm": {"eventId": acknowledged["eventId"]}}).expect(204)
         first.until(lambda change: change["event"]["confirmed"])
+
+
+def test_arguments_that_share_a_name_go_by_position_only(hub):
+    async def rename(client):
+        inputs = await client.get_node("ns=2;s=Tune").get_child("0:InputArguments")
+        arguments = await inputs.read_value()
+        arguments[1].Name = "steps"
+        await inputs.write_value(arguments)
+
+    with Plant(admin=True) as plant:
+        with_client(plant.url, rename)
+        session = hub.session(plant)
+        session.post("/2/Tune", value={"call": {"arguments": {"steps": 3, "curve": [2]}}}).expect(
+            400, "as an array"
+        )
+        assert (
+            session.post("/2/Tune", value={"call": {"arguments": [3, 0.5, [2]]}}).json["outputs"][0] == SEEN
+        )

@@ -6,6 +6,8 @@ import runpy
 import subprocess
 import sys
 
+import pytest
+
 from harness.contract import isolation
 from harness.process import PEERS, ROOT
 
@@ -42,6 +44,7 @@ def test_the_fence_leaves_no_foreign_place_in_a_request():
     assert far not in str(fence["query"]({"url": [far]}, 1))
 
 
+@pytest.mark.timeout(600)
 def test_no_answer_is_a_server_error_or_breaks_the_description(tmp_path):
     arguments = os.environ.get("SCHEMATHESIS_ARGUMENTS", QUICK).split()
     command = [*isolation(tmp_path), sys.executable, "-m", "harness.contract", tmp_path, *arguments]

@@ -378,7 +378,11 @@ def test_coap_forms(hub, plant):
         watcher.answer(change := watcher.receive())
         assert (change.payload, change.opt.content_format, plant.value("Speed")) == (b"8.5", 50, 8.5)
         plant.ask("put", "Speed", [9.0], "BadSensorFailure")
-        assert watcher.receive().code == aiocoap.BAD_GATEWAY
+        # The change is sent again if its acknowledgement was slow.
+        assert (
+            next(own for own in iter(watcher.receive, None) if own.mid != change.mid).code
+            == aiocoap.BAD_GATEWAY
+        )
     assert send(described, "readproperty")[1].startswith("5.02")
 
 

@@ -9,13 +9,15 @@ from asyncua import Client, ua
 from harness.process import PEERS, Process, free_port
 
 PLANT_URI = "http://example.org/plant"
+# Its watchdog would give up for good on a server that takes a second.
+PATIENT = {"timeout": 60, "watchdog_intervall": 60}
 
 
 def with_client(url, work, user=None):
     """Runs work with a connected asyncua client."""
 
     async def connected():
-        client = Client(url, timeout=60)
+        client = Client(url, **PATIENT)
         if user:
             client.set_user(user)
         async with client:

@@ -8,11 +8,13 @@ import socket
 import subprocess
 import tempfile
 import time
+from collections import deque
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 PEERS = ROOT / "tests" / "peers"
-_handed_out = set()
+# Of a worker's 1,500 ports, only the latest may still be awaiting their server.
+_handed_out = deque(maxlen=1000)
 
 
 def free_port():
@@ -27,7 +29,7 @@ def free_port():
         except OSError:
             continue
         if port not in _handed_out:
-            _handed_out.add(port)
+            _handed_out.append(port)
             return port
     raise RuntimeError("no free port")
 

@@ -5,10 +5,12 @@ import queue
 from asyncua import ua
 from asyncua.sync import Client
 
+from harness.opcua import PATIENT
+
 
 class Scada:
     def __init__(self, url, *, user=None, security=None, certificate=None):
-        self.client, self.changes, self.events = Client(url, timeout=60), queue.Queue(), queue.Queue()
+        self.client, self.changes, self.events = Client(url, **PATIENT), queue.Queue(), queue.Queue()
         try:
             if user:
                 self.client.set_user(user[0])

@@ -81,6 +81,9 @@ def steer(case, is_first):
 @schemathesis.hook
 def before_call(_context, case, _options):
     """Each operation starts with a sensible request, so that no seed misses its success."""
+    # Chosen before the fence puts in this run's port, so that a seed always gives the same requests.
+    body = case.body if isinstance(case.body, dict | list | str) else None
+    is_steered = fence.pick((case.path_parameters, case.query, body), [True, True, False])
     case.body, case.query = fence.body(case.body, STAGE["port"]), fence.query(case.query, STAGE["port"])
     name = (case.method, case.operation.path)
     is_first = name not in met and case.method == case.operation.method.upper()
@@ -90,8 +93,7 @@ def before_call(_context, case, _options):
         case.query, case.headers = dict(sensible.get("query", {})), {}
         if "body" in sensible:
             case.body, case.media_type = sensible["body"], "application/json"
-    body = case.body if isinstance(case.body, dict | list | str) else None
-    if is_first or fence.pick((case.path_parameters, case.query, body), [True, True, False]):
+    if is_first or is_steered:
         steer(case, is_first)
     elif case.path_parameters.get("id") in STAGE["kept"]:
         case.path_parameters["id"] = "doomed"
