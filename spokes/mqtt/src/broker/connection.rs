@@ -202,6 +202,7 @@ impl Owner {
                     exchanged?;
                     continue;
                 }
+                () = live.unconfirmed.gathered() => continue,
             };
             match command.filter(|_| *self.ending.borrow() != Some(Ending::Lost)) {
                 Some(Command::Publish(message, confirm)) => {

@@ -1,11 +1,16 @@
 //! Publications that the broker does not have yet, oldest first. They outlive a connection.
 
 use std::collections::VecDeque;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until};
 
 use super::{Confirmation, Message, count_shed};
 
 /// A message that keeps ending the connection is probably why.
 const MOST_ATTEMPTS: u8 = 4;
+/// Short, since a broker may hold its acknowledgements back until it hears from us.
+const GATHER_FOR: Duration = Duration::from_millis(1);
 
 pub struct Attempt {
     pub message: Message,
@@ -19,6 +24,9 @@ pub struct Unconfirmed {
     sent: VecDeque<(u16, Attempt)>,
     pub unsent: VecDeque<Attempt>,
     free_ids: VecDeque<u16>,
+    /// Once the ids have run out, a quarter of them is awaited. Otherwise each acknowledgement would
+    /// let one message go, in a TCP segment of its own.
+    gathers_until: Option<Instant>,
 }
 
 impl Attempt {
@@ -30,11 +38,18 @@ impl Attempt {
 impl Unconfirmed {
     /// For a new connection, on which this many may be sent before one is acknowledged.
     pub fn allow(&mut self, in_flight: u16) {
-        self.free_ids = (1..=in_flight).collect();
+        (self.free_ids, self.gathers_until) = ((1..=in_flight).collect(), None);
     }
 
     pub fn has_room(&self) -> bool {
-        !self.free_ids.is_empty()
+        !self.free_ids.is_empty() && self.gathers_until.is_none()
+    }
+
+    /// Returns when ids have been gathered for long enough. Safe to cancel.
+    pub async fn gathered(&mut self) {
+        let Some(limit) = self.gathers_until else { return std::future::pending().await };
+        sleep_until(limit).await;
+        self.gathers_until = None;
     }
 
     pub fn is_empty(&self) -> bool {
@@ -44,12 +59,14 @@ impl Unconfirmed {
     /// Keeps the attempt until it is acknowledged, and gives its message with its packet id.
     pub fn send(&mut self, attempt: Attempt) -> (&Message, u16) {
         let id = self.free_ids.pop_front().expect("nothing is sent without room");
+        self.gathers_until = self.free_ids.is_empty().then(|| Instant::now() + GATHER_FOR);
         (&self.sent.push_back_mut((id, attempt)).1.message, id)
     }
 
     pub fn acknowledge(&mut self, id: u16) -> Option<Attempt> {
         let place = self.sent.iter().position(|(own, _)| *own == id)?;
         self.free_ids.push_back(id);
+        self.gathers_until.take_if(|_| 3 * self.free_ids.len() >= self.sent.len() - 1);
         self.sent.remove(place).map(|(_, attempt)| attempt)
     }
 
@@ -85,5 +102,24 @@ mod tests {
         assert_eq!(send(&mut all, "once", Some(tokio::sync::oneshot::channel().0)), 2);
         all.requeue();
         assert!(all.unsent.iter().map(|own| &own.message.topic).eq(["a", "c"]));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn once_the_ids_have_run_out_a_quarter_is_awaited_but_not_for_long() {
+        let mut all = Unconfirmed::default();
+        let fill = |all: &mut Unconfirmed| {
+            let send =
+                || all.has_room().then(|| all.send(Attempt::new(Message::default(), None)).1);
+            std::iter::from_fn(send).collect::<Vec<_>>()
+        };
+        all.allow(12);
+        assert_eq!(fill(&mut all).len(), 12);
+        for (id, sent) in [(1, vec![]), (2, vec![]), (3, vec![1, 2, 3]), (4, vec![])] {
+            all.acknowledge(id);
+            assert_eq!(fill(&mut all), sent);
+        }
+        let began = Instant::now();
+        all.gathered().await;
+        assert_eq!((fill(&mut all), began.elapsed()), (vec![4], GATHER_FOR));
     }
 }
