@@ -321,6 +321,20 @@ def test_lesson_20_a_burst_is_answered_in_order_and_what_is_shed_is_counted(hub,
         assert session.show()["state"] == "connected" and broker.process.log().count("as spokewise") == 1
 
 
+def test_a_change_that_the_broker_hangs_up_on_is_the_only_one_given_up(hub, rest, plant, tmp_path):
+    texts = ["x" * 3000 if number == 30 else str(number) for number in range(60)]
+    with Broker(tmp_path, "max_packet_size 2000") as broker, Listener(broker, "plant/data/#") as client:
+        session = hub.session(plant, broker.face(version="3.1.1", publish=["/2/String/13"]))
+        client.next()
+        for text in texts:
+            rest.write("/2/String/13", text)
+        heard = set()
+        while "59" not in heard:
+            heard.add(json.loads(client.next().payload)["value"])
+        assert set(texts) - heard == {texts[30]} and hub.metric("spokewise_mqtt_shed_total") == 1
+        session.end()
+
+
 def test_tls_with_credentials_and_a_client_certificate(hub, plant, tmp_path):
     authority = Identity(tmp_path, "authority", authority=True)
     server, own = (Identity(tmp_path, name, issuer=authority) for name in ("broker", "hub"))

@@ -92,6 +92,12 @@ impl Version {
 
     /// Takes the first packet out of `bytes`, if it is whole.
     pub fn read(self, bytes: &mut BytesMut, largest: usize) -> Result<Option<Heard>, Failure> {
+        // The codec wants properties, which a goodbye may leave out along with its reason.
+        match (self, &bytes[..]) {
+            (Self::V5, [0xe0, 0, ..]) => return Err(sent_away(0)),
+            (Self::V5, [0xe0, 1, reason, ..]) => return Err(sent_away(*reason)),
+            _ => {}
+        }
         let before = bytes.len();
         let oversized = |size| {
             Cause::Oversized
@@ -259,10 +265,7 @@ fn heard_5(packet: wire5::Packet) -> Result<Heard, Failure> {
                 ..usual
             })
         }
-        Packet::Disconnect(leave) => {
-            let reason = format!("the broker ended the connection: {:?}", leave.reason_code);
-            return Err(Cause::MaybeVersion.because(reason));
-        }
+        Packet::Disconnect(leave) => return Err(sent_away(leave.reason_code as u8)),
         Packet::PubAck(ack) => {
             let is_taken =
                 matches!(ack.reason, PubAckReason::Success | PubAckReason::NoMatchingSubscribers);
@@ -305,6 +308,12 @@ fn usual_terms(is_resumed: bool) -> Terms {
     }
 }
 
+fn sent_away(reason: u8) -> Failure {
+    let name = wire5::DisconnectReasonCode::try_from(reason);
+    let name = name.map_or_else(|_| reason.to_string(), |known| format!("{known:?}"));
+    Cause::MaybeVersion.because(format!("the broker ended the connection: {name}"))
+}
+
 fn refused(code: impl std::fmt::Debug) -> String {
     format!("the broker refused the connection: {code:?}")
 }
@@ -343,5 +352,16 @@ mod tests {
             }
         };
         assert_eq!([terms(20, 2), terms(65535, 60), terms(0, 0)], [(20, 2), (256, 5), (256, 5)]);
+    }
+
+    #[test]
+    fn a_brokers_goodbye_names_its_reason_in_each_form() {
+        for (packet, name) in [
+            (&[0xe0, 0][..], "NormalDisconnection"),
+            (&[0xe0, 1, 0x8e], "SessionTakenOver"),
+            (&[0xe0, 2, 0x8e, 0], "SessionTakenOver"),
+        ] {
+            assert!(read(Version::V5, packet).is_err_and(|own| own.reason.ends_with(name)));
+        }
     }
 }

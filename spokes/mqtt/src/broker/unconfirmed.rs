@@ -7,8 +7,10 @@ use tokio::time::{Instant, sleep_until};
 
 use super::{Confirmation, Message, count_shed};
 
-/// A message that keeps ending the connection is probably why.
-const MOST_ATTEMPTS: u8 = 4;
+/// Messages that have seen this many connections end are sent one at a time, to find the cause.
+const MOST_ATTEMPTS_TOGETHER: u8 = 2;
+/// A message that keeps ending the connection when it is sent alone is probably why.
+const MOST_ATTEMPTS: u8 = 5;
 /// Short, since a broker may hold its acknowledgements back until it hears from us.
 const GATHER_FOR: Duration = Duration::from_millis(1);
 
@@ -42,7 +44,9 @@ impl Unconfirmed {
     }
 
     pub fn has_room(&self) -> bool {
-        !self.free_ids.is_empty() && self.gathers_until.is_none()
+        let is_alone =
+            self.sent.front().is_some_and(|own| own.1.failures >= MOST_ATTEMPTS_TOGETHER);
+        !self.free_ids.is_empty() && self.gathers_until.is_none() && !is_alone
     }
 
     /// Returns when ids have been gathered for long enough. Safe to cancel.
@@ -73,8 +77,8 @@ impl Unconfirmed {
     /// The connection has ended. What somebody waits for is not sent again, and they are told so.
     pub fn requeue(&mut self) {
         self.sent.retain(|(_, attempt)| attempt.confirm.is_none());
-        self.sent.iter_mut().take(1).for_each(|(_, oldest)| oldest.failures += 1);
-        while let Some((_, attempt)) = self.sent.pop_back() {
+        while let Some((_, mut attempt)) = self.sent.pop_back() {
+            attempt.failures += 1;
             if attempt.failures < MOST_ATTEMPTS {
                 self.unsent.push_front(attempt);
             } else {

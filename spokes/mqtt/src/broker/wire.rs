@@ -34,8 +34,8 @@ pub struct Wire {
     largest_incoming: usize,
     /// Absent until the broker has answered the greeting.
     pings: Option<Interval>,
-    /// The broker has shown life since the last ping.
-    has_stirred: bool,
+    /// Since the broker last showed that it reads what we send.
+    unanswered_pings: u8,
 }
 
 impl Wire {
@@ -63,7 +63,7 @@ impl Wire {
             unsent: BytesMut::new(),
             largest_incoming: greeting.largest_incoming,
             pings: None,
-            has_stirred: true,
+            unanswered_pings: 0,
         };
         wire.say(Said::Greeting(greeting))?;
         let terms = loop {
@@ -90,16 +90,23 @@ impl Wire {
 
     /// The next packet that earlier exchanges have brought.
     pub fn hear(&mut self) -> Result<Option<Heard>, Failure> {
-        self.version.read(&mut self.unread, self.largest_incoming)
+        let heard = self.version.read(&mut self.unread, self.largest_incoming)?;
+        if !matches!(heard, None | Some(Heard::Received { .. })) {
+            self.unanswered_pings = 0;
+        }
+        Ok(heard)
     }
 
     /// Returns once some bytes have come or gone, and sees to the keep-alive. Safe to cancel.
     pub async fn exchange(&mut self) -> Result<(), Failure> {
         poll_fn(|context| {
-            // Reading comes first, so that an answer which is already here counts as life.
             let has_read = self.read(context).map_err(broken)?;
-            self.ping(context)?;
-            let has_written = self.write(context).map_err(broken)?;
+            self.ping(context, has_read)?;
+            let has_written = match self.write(context) {
+                // What has just come may confirm messages. The fault will show again.
+                Err(_) if has_read => false,
+                written => written.map_err(broken)?,
+            };
             if has_read || has_written { Poll::Ready(Ok(())) } else { Poll::Pending }
         })
         .await
@@ -121,18 +128,18 @@ impl Wire {
             self.unread.reserve(READ_BYTES);
         }
         match poll_read_buf(Pin::new(&mut self.socket), context, &mut self.unread)? {
-            Poll::Ready(0) => return Err(ErrorKind::UnexpectedEof.into()),
-            Poll::Ready(_) => self.has_stirred = true,
-            Poll::Pending => return Ok(false),
+            Poll::Ready(0) => Err(ErrorKind::UnexpectedEof.into()),
+            read => Ok(read.is_ready()),
         }
-        Ok(true)
     }
 
-    fn ping(&mut self, context: &mut Context<'_>) -> Result<(), Failure> {
+    fn ping(&mut self, context: &mut Context<'_>, has_read: bool) -> Result<(), Failure> {
         while self.pings.as_mut().is_some_and(|pings| pings.poll_tick(context).is_ready()) {
-            if !std::mem::take(&mut self.has_stirred) {
+            // The answer may be in what has just come.
+            if self.unanswered_pings > u8::from(has_read) {
                 return Err(Cause::Other.because("the broker has stopped answering"));
             }
+            self.unanswered_pings += 1;
             self.say(Said::Ping)?;
         }
         Ok(())
@@ -151,7 +158,7 @@ impl Wire {
                 self.unsent = BytesMut::new();
             } else {
                 // A slow link is taking a large message, and a ping would be stuck behind it.
-                self.has_stirred = true;
+                self.unanswered_pings = 0;
             }
         }
         // TLS keeps what the socket could not take.
@@ -204,6 +211,7 @@ mod tests {
             if let Err(failure) = wire.exchange().await {
                 break failure;
             }
+            while wire.hear().unwrap().is_some() {}
         };
         assert_eq!(failure.reason, "the broker has stopped answering");
         began.elapsed().as_secs()
@@ -230,5 +238,18 @@ mod tests {
             }
         };
         assert_eq!(tokio::join!(seconds_until_given_up(wire), slowly).0, 70);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_broker_that_still_publishes_is_given_up_once_it_stops_answering() {
+        let (wire, mut far) = welcomed().await;
+        let talk = async {
+            for turn in 1..20 {
+                tokio::time::sleep(Duration::from_millis(3100)).await;
+                let packet: &[u8] = if turn < 6 { b"\xd0\x00" } else { b"\x30\x03\x00\x01a" };
+                let _ = far.write_all(packet).await;
+            }
+        };
+        assert_eq!(tokio::join!(seconds_until_given_up(wire), talk).0, 25);
     }
 }
