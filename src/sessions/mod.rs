@@ -259,7 +259,12 @@ impl Sessions {
                 );
             }
             // A replacement that fails leaves the old session serving.
-            (Err(_), Some(old)) => drop(self.revive(id, old.record.clone(), None).await),
+            (Err(error), Some(old)) => {
+                if self.may_be_on_disk(error) {
+                    let _ = self.store.put(&id, &old.record).await;
+                }
+                self.revive(id, old.record.clone(), None).await;
+            }
             // Its provider may have stored something already.
             (Err(_), None) => drop(self.store.remove(&id).await),
         }
@@ -285,16 +290,24 @@ impl Sessions {
             }
             sealed => sealed.map(|()| String::new())?,
         };
-        self.store
-            .remove(&session.id)
-            .await
-            .inspect_err(|_| session.outbox().into_iter().for_each(|own| own.unseal()))?;
+        // A session that may be gone from the disk must accept no more writes.
+        if let Err(error) = self.store.remove(&session.id).await
+            && !self.may_be_on_disk(&error)
+        {
+            session.outbox().into_iter().for_each(|own| own.unseal());
+            return Err(error);
+        }
         self.all.write().remove(&session.id);
         self.note(&session.id);
         session.close(Ending::Deleted).await;
         audit::session(&session.id, why, &(session.summary() + &discarded));
         // Its spokes may have stored something while they closed.
         self.store.remove(&session.id).await
+    }
+
+    /// Of an edit that failed. With NATS the doubt ends the term, and the next owner reads the store.
+    fn may_be_on_disk(&self, error: &Error) -> bool {
+        error.kind == ErrorKind::Unconfirmed && self.fleet.is_none()
     }
 
     fn install(&self, session: &Arc<Session>) {

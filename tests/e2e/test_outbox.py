@@ -62,29 +62,42 @@ def test_writes_wait_on_disk_and_arrive_in_order(hub, plant):
     assert sorted(plant.received("Int32")) == list(range(200))
 
 
-def test_a_write_whose_sync_fails_is_in_doubt_and_not_refused(tmp_path, plant):
-    output(
-        "cc",
-        "-Wall",
-        "-Wextra",
-        "-Werror",
-        "-shared",
-        "-fPIC",
-        "-o",
-        tmp_path / "disk.so",
-        PEERS / "failing_sync.c",
-    )
-    prefix = ("env", f"LD_PRELOAD={tmp_path / 'disk.so'}", f"FAIL_ONCE={tmp_path / 'fail'}")
-    with Hub(tmp_path / "hub", prefix=prefix) as hub:
-        session = hub.session(plant, outbox={})
-        away(plant, session)
-        session.post(SPEED, value=1).expect(202)
-        (tmp_path / "fail").touch()
-        session.post(SPEED, value=2).expect(504, "may or may not")
-        session.post(SPEED, value=3).expect(202)
-        plant.start()
-        eventually(lambda: session.outbox()["waiting"] == 0)
-        assert plant.received("Speed") == [1, 2, 3]
+@pytest.fixture
+def ailing(tmp_path):
+    """A hub whose next sync fails once `fail` is called."""
+    library, flag = tmp_path / "disk.so", tmp_path / "fail"
+    output("cc", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC", "-o", library, PEERS / "failing_sync.c")
+    with Hub(tmp_path / "ailing", prefix=("env", f"LD_PRELOAD={library}", f"FAIL_ONCE={flag}")) as hub:
+        hub.fail = flag.touch
+        yield hub
+    assert not flag.exists()
+
+
+def test_a_write_whose_sync_fails_is_in_doubt_and_not_refused(ailing, plant):
+    session = ailing.session(plant, outbox={})
+    away(plant, session)
+    session.post(SPEED, value=1).expect(202)
+    ailing.fail()
+    session.post(SPEED, value=2).expect(504, "may or may not")
+    session.post(SPEED, value=3).expect(202)
+    plant.start()
+    eventually(lambda: session.outbox()["waiting"] == 0)
+    assert plant.received("Speed") == [1, 2, 3]
+
+
+def test_after_a_failed_sync_the_sessions_that_run_are_those_on_disk(ailing, web):
+    kept, deleted = (ailing.session(web, outbox={}) for _ in range(2))
+    ailing.fail()
+    ailing.put(
+        f"/sessions/{kept.id}", value={"consumer": {"protocol": "coap"}, "provider": web.settings()}
+    ).expect(504)
+    ailing.fail()
+    deleted.end()
+    for _ in range(2):
+        assert [(own["id"], own["consumer"]["protocol"]) for own in ailing.read("/sessions")] == [
+            (kept.id, "http")
+        ]
+        ailing.restart()
 
 
 def test_a_call_is_never_held_and_overtakes_no_write(hub, web, plant):
