@@ -215,7 +215,7 @@ def test_a_move_copies_nothing_unless_all_fits(tmp_path, nats, plant):
         assert hub.read("/sessions") == []
 
 
-def test_a_second_move_copies_what_is_missing_and_takes_no_namesake_for_its_own(tmp_path, nats, plant):
+def test_a_move_takes_no_namesake_for_its_own_and_is_never_made_twice(tmp_path, nats, plant):
     @contextlib.contextmanager
     def on_nats():
         with Hub(tmp_path / "new", NATS=nats.url) as hub:
@@ -231,19 +231,18 @@ def test_a_second_move_copies_what_is_missing_and_takes_no_namesake_for_its_own(
         for number, session in enumerate(sessions):
             session.reach("down")
             session.post(SPEED, value=number).expect(202)
-    assert move().returncode == 0
     with on_nats() as hub:
-        # This is what a move that was cut short leaves. A namesake lacks the waiting write.
-        hub.delete("/sessions/b?force=true").expect(204)
         hub.session(plant, id="b", outbox={}, state="down")
     assert "already holds the session b" in move().stderr
     with on_nats() as hub:
         hub.delete("/sessions/b").expect(204)
-    assert json.loads(move().stdout) == {"sessions": 1, "outboxEntries": 1}
+    assert json.loads(move().stdout) == {"sessions": 2, "outboxEntries": 2}
     plant.start()
     with on_nats() as hub:
-        eventually(lambda: all(hub.read(f"/sessions/{own}/outbox")["waiting"] == 0 for own in "ab"))
-        assert sorted(plant.received("Speed")) == [0, 1]
+        for name in "ab":
+            eventually(lambda name=name: hub.delete(f"/sessions/{name}").status == 204)
+    assert sorted(plant.received("Speed")) == [0, 1]
+    assert "has been moved to NATS before" in move().stderr
 
 
 def test_a_hub_starts_without_nats_and_is_ready_once_that_is_there(tmp_path, nats, plant):
