@@ -119,15 +119,20 @@ impl Registry for ServiceRegistry {
     }
 
     async fn greet(&mut self, _: bool) -> Result<bool> {
-        if !self.is_swept {
-            for (name, _) in self.names.load().await? {
+        let is_known = !self.own_entries(&TRANSLATION.into()).await?.is_empty();
+        if !std::mem::replace(&mut self.is_swept, true) {
+            for (name, _) in self.names.load().await.unwrap_or_default() {
                 let definition = name.into();
-                self.clear(&definition).await?;
-                self.note(&definition, false).await;
+                match self.clear(&definition).await {
+                    Ok(()) => self.note(&definition, false).await,
+                    // It keeps no other service out, and is tried again at the next start.
+                    Err(error) => {
+                        tracing::warn!(%definition, %error, "an old service is not revoked")
+                    }
+                }
             }
-            self.is_swept = true;
         }
-        Ok(!self.own_entries(&TRANSLATION.into()).await?.is_empty())
+        Ok(is_known)
     }
 
     async fn register(&self, entry: &Value) -> Result<()> {
