@@ -161,9 +161,9 @@ def test_dtls_with_pre_shared_keys(tmp_path, plant, build):
 
         watch = ["stdbuf", "-o0", f"coap-client-{build}", "-w", "-s", 60, "-u", "Sensor-1", "-k", "key"]
         with Process([*watch, shared.url + SPEED]) as watcher:
-            watcher.line()
-            plant.ask("put", "Speed", [len(build)])
-            assert json.loads(watcher.line())["value"] == len(build)
+            faster = json.loads(watcher.line())["value"] + 1
+            plant.ask("put", "Speed", [faster])
+            assert json.loads(watcher.line())["value"] == faster
 
 
 @pytest.mark.parametrize("build", BUILDS)
