@@ -8,6 +8,7 @@ from urllib.parse import quote
 import pytest
 
 from harness.certificates import Identity
+from harness.hub import Hub
 from harness.mqtt import Broker, Listener
 from harness.opcua import Plant
 from harness.process import Process, eventually, free_port
@@ -301,12 +302,17 @@ def test_lesson_19_a_subscription_that_is_not_granted_shows(hub, plant, tmp_path
         assert "refused the subscription to plant/get/#" in session.show()["lastError"]
 
 
-def test_lesson_20_a_burst_is_answered_in_order_and_what_is_shed_is_counted(hub, plant, tmp_path):
-    with Broker(tmp_path, "max_queued_messages 0") as broker, Listener(broker, "plant/reply/#") as client:
+def test_lesson_20_a_burst_is_answered_in_order_and_what_is_shed_is_counted(plant, tmp_path):
+    with (
+        Broker(tmp_path, "max_queued_messages 0") as broker,
+        Listener(broker, "plant/reply/#") as client,
+        # A write's time includes that of the thousand before it.
+        Hub(tmp_path / "hub", REQUEST_TIMEOUT="120s") as hub,
+    ):
         session = hub.session(plant, broker.face())
         for number in range(1500):
             client.publish("plant/post/2/Int32/13", str(number))
-        assert all(json.loads(client.next().payload)["status"] == 204 for _ in range(1500))
+        assert {json.loads(client.next().payload)["status"] for _ in range(1500)} == {204}
         assert plant.writes() == [("Int32", str(number)) for number in range(1500)]
 
         burst = 25_000
