@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use futures_util::future::try_join_all;
 use sha2::{Digest, Sha256};
+use spokewise_core::join::try_join_all;
 use spokewise_core::{ErrorKind, Result, Scope, excerpt};
 
 use super::Cluster;
