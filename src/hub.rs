@@ -51,7 +51,7 @@ impl Hub {
             Some(cluster) => Store::on(cluster.log.clone()),
             None => Store::open(&data_dir)?,
         };
-        network.store = Some(store.clone());
+        (network.store, network.cluster) = (Some(store.clone()), cluster.clone());
         let network = Arc::new(network);
         let host: Arc<dyn Host> = network.clone();
         let shared = spokes::Shared::new(&data_dir);

@@ -12,6 +12,7 @@ use spokewise_core::{
 };
 
 use crate::callbacks::Callbacks;
+use crate::cluster::{Cluster, Kept};
 use crate::sessions::Sessions;
 use crate::settings::Settings;
 use crate::store::Store;
@@ -98,6 +99,7 @@ pub struct Network {
     pub public_host: String,
     pub callbacks: Arc<Callbacks>,
     pub store: Option<Store>,
+    pub cluster: Option<Arc<Cluster>>,
     pub sessions: OnceLock<Weak<Sessions>>,
 }
 
@@ -111,6 +113,7 @@ impl Network {
                 || settings.insecure,
             callbacks: Arc::default(),
             store: None,
+            cluster: None,
             sessions: OnceLock::new(),
             public_host: settings.public_host.clone().unwrap_or_else(own_name),
         }
@@ -175,7 +178,13 @@ impl Host for Network {
             .store
             .as_ref()
             .ok_or_else(|| ErrorKind::Unsupported.because("only a running hub stores anything"))?;
-        Ok(store.scoped(scope))
+        let local = store.scoped(scope);
+        Ok(match (self.cluster.clone(), scope) {
+            (Some(cluster), Scope::Session(id)) => {
+                Arc::new(Kept { local, cluster, scope: id.to_owned() })
+            }
+            _ => local,
+        })
     }
 
     fn session(&self, id: &str) -> Result<Arc<dyn Provider>> {

@@ -62,7 +62,7 @@ pub async fn trust(api: Operator, thumbprint: web::Path<String>) -> Answer {
     Ok(HttpResponse::NoContent().finish())
 }
 
-/// Forget a certificate
+/// Forget a certificate, an authority or an issuer
 ///
 /// Its server is then met as if for the first time. A connection that is open stays open.
 #[utoipa::path(delete, path = "/certificates/{thumbprint}", tag = "certificates", operation_id = "forgetCertificate",

@@ -1,5 +1,6 @@
 //! The management API.
 
+mod authorities;
 mod certificates;
 mod model;
 mod nodes;
@@ -77,6 +78,11 @@ pub fn routes(app: &mut web::ServiceConfig) {
     .service(resource(vec!["/sessions/{id}/outbox/dead/retry"], "POST").post(outbox::retry))
     .service(readable("/certificates").get(certificates::list))
     .service(readable("/certificates/own").get(certificates::own))
+    .service(
+        resource(vec!["/certificates/authorities"], "GET, POST")
+            .get(authorities::list)
+            .post(authorities::add),
+    )
     .service(resource(vec!["/certificates/{thumbprint}"], "DELETE").delete(certificates::forget))
     .service(resource(vec!["/certificates/{thumbprint}/trust"], "POST").post(certificates::trust))
     .service(readable("/healthz").get(status::health).head(status::health))

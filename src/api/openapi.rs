@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{certificates, model, outbox, sessions, status};
+use super::{authorities, certificates, model, outbox, sessions, status};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -29,6 +29,8 @@ use super::{certificates, model, outbox, sessions, status};
         certificates::own,
         certificates::trust,
         certificates::forget,
+        authorities::list,
+        authorities::add,
         status::health,
         status::readiness,
         status::metrics,

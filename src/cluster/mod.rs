@@ -1,6 +1,7 @@
 //! Several hubs on NATS JetStream. One of them, the owner, holds a lease. It alone uses the store,
 //! and it runs every session that must run only once. The others copy its list of sessions.
 
+mod kept;
 mod lease;
 mod log;
 pub mod migrate;
@@ -14,6 +15,7 @@ use anyhow::Context;
 use async_nats::connection::State;
 use async_nats::jetstream::{self, stream};
 use async_nats::{Client, ConnectOptions, ServerAddr};
+pub use kept::Kept;
 pub use lease::{Lease, Term};
 pub use log::Log;
 pub use remote::{Remote, serve_provider};

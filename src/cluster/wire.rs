@@ -25,6 +25,9 @@ pub enum Order {
         actor: String,
     },
     Provider(String, Box<Errand>),
+    /// The texts in the scope of a session that runs on every hub, and changes to them.
+    Load(String),
+    Keep(String, Vec<(String, Option<String>)>),
 }
 
 /// The methods of a provider.

@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
-use spokewise_core::{Ending, Error, ErrorKind, Health, Result};
+use spokewise_core::{Ending, Error, ErrorKind, Health, Result, Scope, Storage};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
@@ -162,9 +162,27 @@ impl Sessions {
                 Ok(provider) => return serve_provider(&*provider, *errand, reply).await,
                 Err(error) => error,
             },
+            Ok(Order::Load(scope)) => {
+                return reply
+                    .send(async { self.storage_for_others(&scope)?.load().await }.await)
+                    .await;
+            }
+            Ok(Order::Keep(scope, edits)) => {
+                let kept = async { self.storage_for_others(&scope)?.change(edits).await };
+                return reply.send(kept.await).await;
+            }
             Err(error) => error,
         };
         reply.send(Err::<(), _>(refusal)).await;
+    }
+
+    /// A hub that has lost the lease must not go on storing through its successor.
+    fn storage_for_others(&self, scope: &str) -> Result<Arc<dyn Storage>> {
+        let session = self.get(scope.split('/').next().unwrap_or_default())?;
+        if session.record.spec.needs_owner() {
+            return Err(Error::handover());
+        }
+        Ok(self.store.scoped(Scope::Session(scope)))
     }
 
     async fn news(&self, fleet: &Fleet, since: Option<Version>) -> News {

@@ -155,6 +155,8 @@ impl Spec {
         !self.is_served_everywhere()
             || self.outbox.is_some()
             || self.idle_timeout.is_some()
+            // Such a device calls one hub.
+            || self.providers().any(|side| side.settings.contains_key("reverseConnect"))
             || !self.providers().all(|own| own.is_any_of(&["opcua", "http", "coap"]))
     }
 

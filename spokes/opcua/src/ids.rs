@@ -1,14 +1,12 @@
 //! Node identifiers as text and as paths. The library's own parsers panic on some text.
 
 use opcua::types::{ByteString, ExpandedNodeId, Guid, Identifier, NodeId, QualifiedName, UAString};
-use spokewise_core::{Error, ErrorKind, Named, Path, Result, excerpt};
+use spokewise_core::{Error, Named, Path, Result, excerpt};
 use spokewise_payload::convert;
 
-const PREFIXES: [&str; 4] = ["i=", "s=", "g=", "b="];
+use crate::namespaces::Namespaces;
 
-/// A server's namespace URIs by index. They hold for one connection only.
-#[derive(Debug, Default)]
-pub struct Namespaces(pub Vec<String>);
+const PREFIXES: [&str; 4] = ["i=", "s=", "g=", "b="];
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Namespace {
@@ -32,36 +30,6 @@ impl Namespace {
 }
 
 impl Namespaces {
-    pub fn index(&self, namespace: &Namespace) -> Result<u16> {
-        let uri = match namespace {
-            Namespace::Index(index) => return Ok(*index),
-            Namespace::Uri(uri) => uri,
-        };
-        let index = self.0.iter().position(|known| known == uri);
-        index.and_then(|index| u16::try_from(index).ok()).ok_or_else(|| {
-            let kind = if uri.contains(':') { ErrorKind::NotFound } else { ErrorKind::Invalid };
-            kind.because(format!(
-                "the server has no namespace {}; a path starts with a namespace's index, its \
-                 percent-encoded URI (/0/2255/value lists them) or Objects",
-                excerpt(uri)
-            ))
-        })
-    }
-
-    pub fn uri(&self, index: u16) -> Option<&str> {
-        self.0.get(usize::from(index)).map(String::as_str)
-    }
-
-    /// The identifier on this server; `None` for a node of another one.
-    pub fn local(&self, id: &ExpandedNodeId) -> Option<NodeId> {
-        let namespace = match id.namespace_uri.as_ref() {
-            "" => id.node_id.namespace,
-            uri => self.index(&Namespace::Uri(uri.to_owned())).ok()?,
-        };
-        let identifier = id.node_id.identifier.clone();
-        (id.server_index == 0).then_some(NodeId { namespace, identifier })
-    }
-
     /// Reads `ns=2;s=Pump`, `nsu=urn:plant;s=Pump`, `i=85` or the path `/2/Pump`.
     pub fn node_id(&self, text: &str) -> Result<NodeId> {
         let (namespace, identifier) = if text.starts_with('/') {
@@ -104,8 +72,10 @@ impl Namespaces {
             let (namespace, name) = split_namespace(text)?;
             return Ok(QualifiedName::new(self.index(&namespace)?, name));
         }
-        let (namespace, name) = split_index(text).unwrap_or((default, text));
-        Ok(QualifiedName::new(namespace, name))
+        Ok(match split_index(text) {
+            Some((namespace, name)) => QualifiedName::new(self.server_index(namespace)?, name),
+            None => QualifiedName::new(default, text),
+        })
     }
 }
 
@@ -221,6 +191,7 @@ pub fn qualified_text(name: &QualifiedName) -> String {
 mod tests {
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
+    use spokewise_core::ErrorKind;
 
     use super::*;
 
@@ -252,7 +223,7 @@ mod tests {
 
     #[test]
     fn a_uri_is_looked_up_and_never_guessed() {
-        let namespaces = Namespaces(vec!["a:0".into(), "urn:a;b".into()]);
+        let namespaces = Namespaces::new(["a:0".into(), "urn:a;b".into()].into());
         assert_eq!(namespaces.node_id("nsu=urn:a%3Bb;s=x;y").unwrap(), NodeId::new(1, "x;y"));
         assert_eq!(namespaces.node_id("nsu=urn:c;s=x").unwrap_err().kind, ErrorKind::NotFound);
         assert_eq!(namespaces.node_id("é").unwrap_err().kind, ErrorKind::Invalid);

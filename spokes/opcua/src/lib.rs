@@ -2,8 +2,9 @@
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `wire` | Frames, the secure channel and decoding, for the client and the face |
 //! | `client` | One shared connection for each endpoint and identity, and the merging of calls |
-//! | `security` | The choice of endpoint, our certificate and the trust list |
+//! | `security` | The choice of endpoint, our certificate, the trust list and authorities |
 //! | `model` | What is learned about nodes and kept for a while |
 //! | `types` | Data types learned from the server, and values to and from them |
 //! | `monitor` | Subscriptions and the monitored items that watchers share |
@@ -17,11 +18,13 @@ mod face;
 mod ids;
 mod model;
 mod monitor;
+mod namespaces;
 mod nodeset_files;
 mod provider;
 mod security;
 mod status;
 mod types;
+mod wire;
 
 pub use client::{KnownServer, find_servers};
 pub use face::{OpcUaFace, nodeset};
@@ -29,4 +32,4 @@ pub use nodeset_files::NodeSetFiles;
 #[doc(hidden)]
 pub use provider::fuzzing;
 pub use provider::{OpcUaConnector, Options};
-pub use security::{Certificate, Pki, Standing};
+pub use security::{Authority, Certificate, Pki, Role, Standing};

@@ -32,6 +32,18 @@ pub fn error(code: StatusCode) -> Error {
     kind(code).because(detail.trim().trim_end_matches('.')).with_native(name(code))
 }
 
+/// The quality of a value that cannot be watched or read for this reason.
+pub fn of(error: &Error) -> Status {
+    match error.native.as_deref().and_then(named).filter(StatusCode::is_bad) {
+        _ if matches!(error.kind, ErrorKind::Unavailable | ErrorKind::Timeout) => {
+            Status::NO_COMMUNICATION
+        }
+        Some(code) => status(code),
+        None if error.kind == ErrorKind::NotFound => Status::GONE,
+        None => status(StatusCode::BadConfigurationError),
+    }
+}
+
 /// Passes only a good code: an uncertain one confirms nothing.
 fn check(code: StatusCode) -> Result<(), Error> {
     if code == StatusCode::GoodCompletesAsynchronously {

@@ -15,7 +15,9 @@ use parking_lot::Mutex;
 use spokewise_core::{ErrorKind, Result};
 use tokio::sync::{Notify, oneshot};
 
-use super::channel::{Channel, Fault, Service};
+use super::channel::{Channel, Fault};
+use super::limits::Limit;
+use super::services::Service;
 use crate::types::with_codec;
 
 /// With one call under way at a time, the next one fills up most.
@@ -93,9 +95,9 @@ pub struct Batcher<S: Merged> {
 
 /// How much one call may carry.
 #[derive(Clone, Copy)]
-pub struct CallSize {
-    pub operations: usize,
-    pub bytes: usize,
+struct CallSize {
+    operations: usize,
+    bytes: usize,
 }
 
 impl<S: Merged> Batcher<S> {
@@ -145,16 +147,16 @@ impl<S: Merged> Batcher<S> {
     }
 
     /// Sends what waits, for as long as it is polled.
-    pub async fn run(&self, channel: &Channel, size: CallSize) -> ! {
+    pub async fn run(&self, channel: &Channel, limit: &Limit, bytes: usize) -> ! {
         let mut calls = FuturesUnordered::new();
         let mut window = WINDOW;
         loop {
             while calls.len() < window {
-                let batch = self.take(size);
+                let batch = self.take(CallSize { operations: limit.get(), bytes });
                 if batch.is_empty() {
                     break;
                 }
-                calls.push(Self::send(channel, batch));
+                calls.push(Self::send(channel, limit, batch));
             }
             let is_full = calls.len() >= window;
             tokio::select! {
@@ -202,21 +204,33 @@ impl<S: Merged> Batcher<S> {
     }
 
     /// When one operation spoils a whole call, halving finds it, and the others still succeed.
-    async fn send(channel: &Channel, batch: Vec<Waiting<S>>) {
+    async fn send(channel: &Channel, limit: &Limit, batch: Vec<Waiting<S>>) {
         let mut batches = vec![batch];
         while let Some(mut batch) = batches.pop() {
+            let most = limit.get();
+            if batch.len() > most {
+                batches.extend([batch.split_off(most), batch]);
+                continue;
+            }
             let request = S::request(batch.iter().map(|waiting| waiting.item.clone()).collect());
-            let answers = channel.attempt(request, channel.timeout).await.and_then(|response| {
-                S::answers(response).filter(|all| all.len() == batch.len()).ok_or(Fault::Unreadable)
-            });
+            let sizes = [(limit, batch.len())];
+            let answers = channel.attempt_within(&sizes, request, channel.timeout).await.and_then(
+                |response| {
+                    S::answers(response)
+                        .filter(|all| all.len() == batch.len())
+                        .ok_or(Fault::Unreadable)
+                },
+            );
             match answers {
                 Ok(answers) => {
                     for (waiting, answer) in batch.into_iter().zip(answers) {
                         let _ = waiting.reply.send(Ok(answer));
                     }
                 }
-                Err(fault @ (Fault::Refused(_) | Fault::Unreadable))
-                    if batch.len() > 1 && (!S::CHANGES || fault.did_nothing()) =>
+                Err(fault)
+                    if batch.len() > 1
+                        && fault.may_pass_in_parts()
+                        && (!S::CHANGES || fault.did_nothing()) =>
                 {
                     batches.extend([batch.split_off(batch.len() / 2), batch]);
                 }

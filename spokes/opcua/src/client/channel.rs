@@ -1,29 +1,28 @@
 //! A secure channel, and service calls whose failures say whether anything may have happened.
 
-use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::pin::pin;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use opcua::client::transport::{TransportConfiguration, TransportPollResult};
-use opcua::client::{AsyncSecureChannel, SessionRetryPolicy};
-use opcua::core::{RequestMessage, ResponseMessage};
-use opcua::crypto::CertificateStore;
-use opcua::sync::RwLock;
 use opcua::types::*;
 use parking_lot::Mutex;
 use prometheus::{IntCounterVec, register_int_counter_vec};
 use spokewise_core::{Error, ErrorKind, Result, Target};
-use tokio::net::TcpStream;
+use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::transport::{Socket, Wire};
+use super::limits::Limit;
+use super::reverse::Expectation;
+use super::services::Service;
+use super::transport::{LARGEST_MESSAGE, Outgoing, Transport, Wire, connect};
 use crate::status;
+use crate::types::with_codec;
+use crate::wire::{self, Failure, Kind, Protection, Reader};
 
-const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
-const LARGEST_MESSAGE: usize = 64 << 20;
-const CHUNK: usize = 65535;
+const MOST_QUEUED: usize = 256;
+/// How long a server that connects by itself may take to open its next socket.
+const NEXT_CALL_WITHIN: Duration = Duration::from_secs(60);
 
 static CALLS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     let help = "Service calls sent to OPC UA servers";
@@ -42,59 +41,6 @@ pub fn decoding_options() -> DecodingOptions {
     }
 }
 
-/// A request, paired with its response.
-pub trait Service: Into<RequestMessage> {
-    type Response;
-    const NAME: &'static str;
-    /// Whether it changes something that a user would mind being changed twice.
-    const CHANGES: bool;
-
-    fn header(&mut self) -> &mut RequestHeader;
-    fn response(message: ResponseMessage) -> Option<Self::Response>;
-}
-
-macro_rules! services {
-    ($($changes:literal $name:ident: $request:ident -> $response:ident,)*) => {$(
-        impl Service for $request {
-            type Response = $response;
-            const NAME: &'static str = stringify!($name);
-            const CHANGES: bool = $changes;
-
-            fn header(&mut self) -> &mut RequestHeader {
-                &mut self.request_header
-            }
-
-            fn response(message: ResponseMessage) -> Option<$response> {
-                if let ResponseMessage::$name(response) = message { Some(*response) } else { None }
-            }
-        }
-    )*};
-}
-
-services! {
-    false FindServers: FindServersRequest -> FindServersResponse,
-    false GetEndpoints: GetEndpointsRequest -> GetEndpointsResponse,
-    false CreateSession: CreateSessionRequest -> CreateSessionResponse,
-    false CloseSession: CloseSessionRequest -> CloseSessionResponse,
-    false Read: ReadRequest -> ReadResponse,
-    false HistoryRead: HistoryReadRequest -> HistoryReadResponse,
-    false Browse: BrowseRequest -> BrowseResponse,
-    false BrowseNext: BrowseNextRequest -> BrowseNextResponse,
-    false TranslateBrowsePathsToNodeIds: TranslateBrowsePathsToNodeIdsRequest -> TranslateBrowsePathsToNodeIdsResponse,
-    false CreateSubscription: CreateSubscriptionRequest -> CreateSubscriptionResponse,
-    false DeleteSubscriptions: DeleteSubscriptionsRequest -> DeleteSubscriptionsResponse,
-    false CreateMonitoredItems: CreateMonitoredItemsRequest -> CreateMonitoredItemsResponse,
-    false DeleteMonitoredItems: DeleteMonitoredItemsRequest -> DeleteMonitoredItemsResponse,
-    false Publish: PublishRequest -> PublishResponse,
-    false Republish: RepublishRequest -> RepublishResponse,
-    true Write: WriteRequest -> WriteResponse,
-    true Call: CallRequest -> CallResponse,
-    true AddNodes: AddNodesRequest -> AddNodesResponse,
-    true DeleteNodes: DeleteNodesRequest -> DeleteNodesResponse,
-    true AddReferences: AddReferencesRequest -> AddReferencesResponse,
-    true DeleteReferences: DeleteReferencesRequest -> DeleteReferencesResponse,
-}
-
 /// Why a whole call failed.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Fault {
@@ -102,6 +48,8 @@ pub enum Fault {
     Unsent,
     /// The server, or its stated message size, turned the call down.
     Refused(StatusCode),
+    /// The server began an answer and gave it up, or the answer is larger than the hub takes.
+    Abandoned(StatusCode),
     /// An answer came that cannot be used.
     Unreadable,
     Silent,
@@ -120,18 +68,21 @@ impl Fault {
                     || code != StatusCode::BadEncodingLimitsExceeded
                         && !matches!(kind, ErrorKind::Failed | ErrorKind::Timeout)
             }
-            Self::Unreadable | Self::Silent | Self::Lost => false,
+            Self::Abandoned(_) | Self::Unreadable | Self::Silent | Self::Lost => false,
         }
+    }
+
+    /// Whether a call with fewer operations may fare better.
+    pub fn may_pass_in_parts(self) -> bool {
+        matches!(self, Self::Refused(_) | Self::Abandoned(_) | Self::Unreadable)
     }
 
     pub fn error(self, changes: bool) -> Error {
         let mut error = match self {
             Self::Unsent => ErrorKind::Unavailable.because("the connection to the server is down"),
-            Self::Refused(code) => status::error(code),
+            Self::Refused(code) | Self::Abandoned(code) => status::error(code),
             Self::Unreadable => ErrorKind::Failed
-                .because(
-                    "the server's answer cannot be decoded; it may hold text that is not UTF-8",
-                )
+                .because("the server's answer cannot be decoded")
                 .with_native("BadDecodingError"),
             Self::Silent => ErrorKind::Timeout.because("the server did not answer in time"),
             Self::Lost => ErrorKind::Unavailable.because("the connection to the server was lost"),
@@ -145,70 +96,100 @@ impl Fault {
 }
 
 pub struct Channel {
-    pub(super) secure: Arc<AsyncSecureChannel>,
-    pub(super) wire: Arc<Wire>,
-    pub(super) session_token: Mutex<NodeId>,
+    pub wire: Arc<Wire>,
     pub timeout: Duration,
-    _pump: AbortOnDropHandle<Option<()>>,
+    /// The largest request that the server takes.
+    pub(super) room: usize,
+    pub(super) session_token: Mutex<NodeId>,
+    requests: mpsc::Sender<Outgoing>,
+    handles: AtomicU32,
+    _transport: AbortOnDropHandle<()>,
 }
 
 /// What is needed to open a channel, whichever endpoint it is for.
 pub struct Dial<'a> {
     pub target: &'a Target,
     pub addresses: &'a [SocketAddr],
+    /// Present if it is the server that connects.
+    pub reverse: Option<&'a Expectation>,
     pub lifetime: Duration,
+    /// For each call.
     pub timeout: Duration,
+    /// For the handshake.
+    pub patience: Duration,
+}
+
+/// A call whose size the server may answer by hanging up.
+struct UnderWay<'a> {
+    wire: &'a Wire,
+    sizes: &'a [(&'a Limit, usize)],
+}
+
+impl Drop for UnderWay<'_> {
+    fn drop(&mut self) {
+        if let Some(reason) = self.wire.reason() {
+            self.sizes.iter().for_each(|(limit, count)| limit.hung_up(*count, reason.code));
+        }
+    }
 }
 
 impl Channel {
     pub async fn open(
         dial: &Dial<'_>,
-        endpoint: EndpointDescription,
-        keys: CertificateStore,
+        url: &str,
+        protection: Option<Protection>,
+        mode: MessageSecurityMode,
     ) -> Result<Self> {
-        let options = decoding_options();
-        let sizes = TransportConfiguration {
-            send_buffer_size: CHUNK,
-            recv_buffer_size: CHUNK,
-            max_message_size: options.max_message_size,
-            max_chunk_count: options.max_chunk_count,
+        let (stream, url) = match dial.reverse {
+            Some(expected) => expected.socket(NEXT_CALL_WITHIN).await?,
+            None => (connect(dial.target, dial.addresses).await?, url.to_owned()),
         };
-        let secure = Arc::new(AsyncSecureChannel::new(
-            Arc::new(RwLock::new(keys)),
-            endpoint.into(),
-            SessionRetryPolicy::default(),
-            // Its allowance for clock skew would shift every DateTime value.
-            false,
-            Arc::default(),
-            sizes,
-            u32::try_from(dial.lifetime.as_millis()).unwrap_or(u32::MAX),
-            Arc::new(RwLock::new(ContextOwned::new_default(NamespaceMap::new(), options))),
-        ));
-        let wire = Wire::new();
-        let stream = Mutex::new(Some(connect(dial).await?));
-        let socket = Socket { stream, url: dial.target.to_string(), wire: wire.clone() };
-        let mut transport = secure.connect_no_retry(&socket).await.map_err(|fault| {
-            let own = (fault.status(), fault.to_string());
-            let closed_first = |(code, _): &&(StatusCode, String)| *code == fault.status();
-            let (code, reason) = wire.reason().filter(closed_first).unwrap_or(&own);
-            ErrorKind::Unavailable.because(reason).with_native(status::name(*code))
-        })?;
-        let closed = wire.closed.clone();
-        let pump = tokio::spawn(closed.run_until_cancelled_owned(async move {
-            while !matches!(transport.poll().await, TransportPollResult::Closed(_)) {}
-        }));
-        let pump = AbortOnDropHandle::new(pump);
+        let opening = async {
+            let mut transport = Transport::greet(stream, &url).await?;
+            transport.open(protection, mode, dial.lifetime).await.map(|()| transport)
+        };
+        let opened = tokio::time::timeout(dial.patience, opening).await.map_err(|_| silent())?;
+        let transport = opened.map_err(|failure| error_of(&failure))?;
+        let (requests, queue) = mpsc::channel(MOST_QUEUED);
         Ok(Self {
-            secure,
-            wire,
-            session_token: Mutex::default(),
+            wire: transport.wire.clone(),
             timeout: dial.timeout,
-            _pump: pump,
+            room: transport.secure.room(),
+            session_token: Mutex::default(),
+            requests,
+            handles: AtomicU32::new(1),
+            _transport: AbortOnDropHandle::new(tokio::spawn(transport.run(queue))),
         })
     }
 
     pub async fn call<S: Service>(&self, request: S) -> Result<S::Response> {
         self.attempt(request, self.timeout).await.map_err(|fault| fault.error(S::CHANGES))
+    }
+
+    /// Like [`Self::call`], but says why the server hung up, if it did.
+    pub(super) async fn call_to_connect<S: Service>(&self, request: S) -> Result<S::Response> {
+        match self.attempt(request, self.timeout).await {
+            Err(Fault::Lost | Fault::Unsent) => Err(self.ended().await),
+            answer => answer.map_err(|fault| fault.error(false)),
+        }
+    }
+
+    /// Like [`Self::attempt`], and lowers the limits if the server finds the call too large.
+    pub async fn attempt_within<S: Service>(
+        &self,
+        sizes: &[(&Limit, usize)],
+        request: S,
+        timeout: Duration,
+    ) -> Result<S::Response, Fault> {
+        let mut under_way = UnderWay { wire: &self.wire, sizes };
+        let answer = self.attempt(request, timeout).await;
+        if let Err(Fault::Refused(code) | Fault::Abandoned(code)) = answer {
+            sizes.iter().for_each(|(limit, count)| limit.refused(*count, code));
+        }
+        if !matches!(answer, Err(Fault::Lost)) {
+            under_way.sizes = &[];
+        }
+        answer
     }
 
     pub async fn attempt<S: Service>(
@@ -219,18 +200,21 @@ impl Channel {
         if self.wire.closed.is_cancelled() {
             return Err(Fault::Unsent);
         }
-        *request.header() = RequestHeader {
-            authentication_token: self.session_token.lock().clone(),
-            timestamp: DateTime::now(),
-            request_handle: self.secure.request_handle(),
-            timeout_hint: u32::try_from(timeout.as_millis()).unwrap_or(u32::MAX),
-            ..RequestHeader::default()
-        };
+        *request.header() = self.header(timeout);
+        let body = with_codec(|codec| wire::body(request.type_id(), &request, codec));
+        let body = body.map_err(Fault::Refused)?;
+        drop(request);
+        if body.len() > self.room {
+            return Err(Fault::Refused(StatusCode::BadRequestTooLarge));
+        }
         CALLS.with_label_values(&[S::NAME]).inc();
-        let message = self.send(request.into(), timeout).await?;
-        let code = message.response_header().service_result;
+        let answer = tokio::time::timeout(timeout, self.send(Kind::Message, body)).await;
+        let mut reader = Reader::new(answer.unwrap_or(Err(Fault::Silent))?);
+        let encoding = reader.next::<NodeId>().ok_or(Fault::Unreadable)?;
+        let code = reader.peek::<ResponseHeader>().ok_or(Fault::Unreadable)?.service_result;
         if !code.is_bad() {
-            return S::response(message).ok_or(Fault::Unreadable);
+            let response = S::response(&mut reader);
+            return response.filter(|one| encoding == one.type_id()).ok_or(Fault::Unreadable);
         }
         let session_is_gone = [
             StatusCode::BadSessionIdInvalid,
@@ -244,63 +228,45 @@ impl Channel {
         Err(Fault::Refused(code))
     }
 
-    async fn send(
-        &self,
-        request: RequestMessage,
-        timeout: Duration,
-    ) -> Result<ResponseMessage, Fault> {
-        let (secure, wire) = (self.secure.clone(), self.wire.clone());
-        let sending = async move {
-            let mut call = pin!(secure.send(request, timeout));
-            poll_fn(|context| {
-                let _turn = wire.token_turn.lock();
-                call.as_mut().poll(context)
-            })
-            .await
-        };
-        let state = self.wire.secure.get();
-        let answer =
-            if state.is_some_and(|s| s.secure_channel().read().should_renew_security_token()) {
-                // The library renews within a call, and a renewal given up half-way spoils the keys.
-                tokio::spawn(sending).await.map_err(|_| Fault::Lost)?
-            } else {
-                sending.await
-            };
-        answer.map_err(|fault| match fault.status() {
-            StatusCode::BadTimeout => Fault::Silent,
-            StatusCode::BadRequestTooLarge => Fault::Refused(StatusCode::BadRequestTooLarge),
-            _ if self.wire.closed.is_cancelled() => Fault::Lost,
-            _ => Fault::Unreadable,
-        })
+    fn header(&self, timeout: Duration) -> RequestHeader {
+        RequestHeader {
+            authentication_token: self.session_token.lock().clone(),
+            timestamp: DateTime::now(),
+            request_handle: self.handles.fetch_add(1, Relaxed),
+            timeout_hint: u32::try_from(timeout.as_millis()).unwrap_or(u32::MAX),
+            ..RequestHeader::default()
+        }
     }
 
-    pub fn abort(&self, code: StatusCode, reason: impl Into<String>) {
-        self.wire.close(code, reason);
+    async fn send(&self, kind: Kind, body: Vec<u8>) -> Result<Vec<u8>, Fault> {
+        let (reply, answer) = oneshot::channel();
+        self.requests.send(Outgoing { kind, body, reply }).await.map_err(|_| Fault::Unsent)?;
+        answer.await.unwrap_or(Err(Fault::Lost))
+    }
+
+    pub fn abort(&self, code: StatusCode, reason: &str) {
+        self.wire.close(Failure::new(code, reason));
     }
 
     /// Waits for the channel's end, and says why it ended.
     pub async fn ended(&self) -> Error {
         self.wire.closed.cancelled().await;
-        let (code, reason) = self.wire.reason().cloned().unwrap_or_default();
-        ErrorKind::Unavailable.because(reason).with_native(status::name(code))
+        error_of(&self.wire.reason().cloned().unwrap_or_default())
     }
 
     pub async fn close(&self) {
-        self.secure.close_channel().await;
-        let _ = tokio::time::timeout(Duration::from_secs(1), self.ended()).await;
+        let request = CloseSecureChannelRequest { request_header: self.header(Duration::ZERO) };
+        if let Ok(body) = with_codec(|codec| wire::body(request.type_id(), &request, codec)) {
+            let _ =
+                tokio::time::timeout(Duration::from_secs(1), self.send(Kind::Close, body)).await;
+        }
     }
 }
 
-// Each address is tried, since `localhost` may lead to IPv6 first and the server listen on IPv4.
-async fn connect(dial: &Dial<'_>) -> Result<TcpStream> {
-    let mut reason = "it has no address".to_owned();
-    for address in dial.addresses {
-        match tokio::time::timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await {
-            Ok(Ok(stream)) if stream.set_nodelay(true).is_ok() => return Ok(stream),
-            Ok(Err(fault)) => reason = fault.to_string(),
-            _ => reason = "no answer".to_owned(),
-        }
-    }
-    Err(ErrorKind::Unavailable
-        .because(format!("cannot connect to {}: {reason}", dial.target.authority())))
+fn error_of(failure: &Failure) -> Error {
+    ErrorKind::Unavailable.because(&failure.reason).with_native(status::name(failure.code))
+}
+
+pub(super) fn silent() -> Error {
+    ErrorKind::Unavailable.because("the server did not answer while connecting")
 }

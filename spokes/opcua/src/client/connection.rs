@@ -15,13 +15,20 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::channel::Dial;
-use super::link::Link;
-use super::session::{self, Session, Ticket};
-use crate::security::{Pki, Security};
+use super::channel::{Dial, silent};
+use super::limits::Limits;
+use super::link::Live;
+use super::resume::{self, Previous};
+use super::reverse::{Expectation, Listeners, Reverse};
+use super::session::{self, Login};
+use crate::security::{Peer, Pki, Security};
 
 /// Trying a refused password often would lock the account.
 const RETRY_AFTER_DENIAL: Duration = Duration::from_secs(30);
+/// A session whose server has not connected by then shows as down, so that requests do not wait.
+const FIRST_CALL_WITHIN: Duration = Duration::from_secs(2);
+/// A server that connects by itself pauses before each socket, and up to four are needed.
+const REVERSE_PATIENCE: Duration = Duration::from_secs(240);
 const LONGEST_RESTORE: Duration = Duration::from_secs(120);
 
 /// All that decides whether two sessions can share a connection.
@@ -29,6 +36,7 @@ const LONGEST_RESTORE: Duration = Duration::from_secs(120);
 pub struct Profile {
     pub target: Target,
     pub security: Security,
+    pub reverse: Option<Reverse>,
     pub silence_timeout: Duration,
     pub channel_lifetime: Duration,
 }
@@ -37,19 +45,34 @@ pub struct Pool {
     host: Arc<dyn Host>,
     pki: Arc<Pki>,
     call_timeout: Duration,
+    listeners: Listeners,
     /// Each connection with the number of its leases.
     connections: Mutex<Vec<(Arc<Connection>, usize)>>,
 }
 
 pub struct Connection {
     profile: Profile,
-    link: watch::Sender<Option<Result<Arc<Link>>>>,
+    link: watch::Sender<Option<Result<Arc<Live>>>>,
     health: watch::Sender<Health>,
     /// Has a token for each watch that waits to be attached to the next link.
     pub restoring: TaskTracker,
     pub runtime: Handle,
     stop: CancellationToken,
     stopped: CancellationToken,
+}
+
+/// What one attempt to connect leaves for the next.
+#[derive(Default)]
+struct Memory {
+    previous: Option<Previous>,
+    limits: Arc<Limits>,
+    expectation: Option<Expectation>,
+}
+
+struct Connected {
+    link: Arc<Live>,
+    health: Health,
+    server: Option<Arc<Peer>>,
 }
 
 /// One session's share in a connection.
@@ -60,7 +83,13 @@ pub struct Lease {
 
 impl Pool {
     pub fn new(host: Arc<dyn Host>, pki: Arc<Pki>, call_timeout: Duration) -> Arc<Self> {
-        Arc::new(Self { host, pki, call_timeout, connections: Mutex::default() })
+        Arc::new(Self {
+            host,
+            pki,
+            call_timeout,
+            listeners: Listeners::default(),
+            connections: Mutex::default(),
+        })
     }
 
     pub fn lease(self: &Arc<Self>, profile: Profile) -> Lease {
@@ -123,7 +152,7 @@ impl Connection {
     }
 
     /// The present link. Waits only for the very first attempt; while down it fails at once.
-    pub async fn link(&self) -> Result<Arc<Link>> {
+    pub async fn link(&self) -> Result<Arc<Live>> {
         if let Some(link) = &*self.link.borrow() {
             return link.clone();
         }
@@ -133,7 +162,7 @@ impl Connection {
     }
 
     /// Waits for a link that works.
-    pub async fn next_link(&self) -> Arc<Link> {
+    pub async fn next_link(&self) -> Arc<Live> {
         let mut links = self.link.subscribe();
         loop {
             if let Some(Ok(link)) = &*links.borrow_and_update()
@@ -148,11 +177,12 @@ impl Connection {
 
     async fn run(self: Arc<Self>, pool: Arc<Pool>) {
         let _stopped = self.stopped.clone().drop_guard();
-        let (mut backoff, mut abandoned) = (Backoff::default(), None);
+        let (mut backoff, mut memory) = (Backoff::default(), Memory::default());
         while !self.stop.is_cancelled() {
             let attempt =
-                AssertUnwindSafe(self.connect_and_serve(&pool, &mut abandoned)).catch_unwind();
+                AssertUnwindSafe(self.connect_and_serve(&pool, &mut memory)).catch_unwind();
             let reason = attempt.await.unwrap_or_else(|_| {
+                memory.previous.iter().for_each(|previous| previous.monitor.spoil());
                 ErrorKind::Internal.because("the server's answer made the OPC UA library fail")
             });
             self.report_down(&reason);
@@ -163,23 +193,22 @@ impl Connection {
         }
     }
 
-    async fn connect_and_serve(&self, pool: &Pool, abandoned: &mut Option<Ticket>) -> Error {
+    async fn connect_and_serve(&self, pool: &Pool, memory: &mut Memory) -> Error {
         let Profile { silence_timeout, channel_lifetime, .. } = self.profile;
-        let patience = 2 * silence_timeout;
+        let patience =
+            if self.profile.reverse.is_some() { REVERSE_PATIENCE } else { 2 * silence_timeout };
+        let revocations = pool.pki.revocations.subscribe();
         let connected = tokio::select! {
-            connected = timeout(patience, self.connect(pool, abandoned)) => connected,
+            connected = timeout(patience, self.connect(pool, memory)) => connected,
             // A moment's grace lets a session that is nearly open be closed properly.
             () = self.stop.cancelled().then(|()| tokio::time::sleep(Duration::from_millis(500))) => {
                 return closed();
             }
         };
-        let (link, health) = match connected {
+        let Connected { link, health, server } = match connected {
             Ok(Ok(connected)) => connected,
             Ok(Err(error)) => return error,
-            Err(_) => {
-                return ErrorKind::Unavailable
-                    .because("the server did not answer while connecting");
-            }
+            Err(_) => return silent(),
         };
         self.link.send_replace(Some(Ok(link.clone())));
         // Healthy means that subscriptions are back, not that the socket is.
@@ -197,8 +226,12 @@ impl Connection {
             (silence_timeout / 4).min(channel_lifetime / 8).min(Duration::from_secs(5));
         let reason = tokio::select! {
             reason = link.run(silence_timeout, probe_every) => reason,
+            reason = until_revoked(&pool.pki, server, revocations) => reason,
             () = restored => closed(),
         };
+        if let Some(previous) = &mut memory.previous {
+            previous.namespaces = link.namespace_table.borrow().clone();
+        }
         self.report_down(&reason);
         if self.stop.is_cancelled() {
             session::close(&link.channel).await;
@@ -209,40 +242,42 @@ impl Connection {
         reason
     }
 
-    async fn connect(
-        &self,
-        pool: &Pool,
-        abandoned: &mut Option<Ticket>,
-    ) -> Result<(Arc<Link>, Health)> {
-        let Profile { target, security, channel_lifetime, .. } = &self.profile;
+    async fn connect(&self, pool: &Pool, memory: &mut Memory) -> Result<Connected> {
+        let Profile { target, security, reverse, channel_lifetime, silence_timeout } =
+            &self.profile;
+        let Memory { previous, limits, expectation } = memory;
         let addresses = pool.host.resolve(target).await?;
+        if let Some(reverse) = reverse {
+            let expected = match expectation {
+                Some(expected) => expected,
+                None => expectation.insert(pool.listeners.expect(reverse, target)?),
+            };
+            expected.admit(&addresses);
+            expected.ready(FIRST_CALL_WITHIN).await?;
+        }
         let dial = Dial {
             target,
             addresses: &addresses,
+            reverse: expectation.as_ref(),
             lifetime: *channel_lifetime,
             timeout: pool.call_timeout,
+            patience: 2 * *silence_timeout,
         };
-        let session = Session::open(&dial, security, &pool.pki, abandoned).await?;
-        let Session { channel, choice, ticket, largest_request } = session;
-        *abandoned = Some(ticket);
-        match Link::establish(channel, largest_request).await {
-            Ok(link) => {
-                let security = Some(choice.label());
-                Ok((
-                    link,
-                    Health {
-                        state: State::Connected,
-                        error: None,
-                        security,
-                        warnings: choice.warnings,
-                    },
-                ))
-            }
-            Err((channel, error)) => {
-                session::close(&channel).await;
-                Err(error)
-            }
-        }
+        let login = Login::prepare(&dial, security, &pool.pki).await?;
+        let (session, facts, monitor) = resume::open(&login, previous).await?;
+        *previous = Some(Previous {
+            ticket: session.ticket.clone(),
+            monitor: monitor.clone(),
+            started: facts.started,
+            namespaces: facts.namespaces.clone(),
+        });
+        let choice = login.choice;
+        let (security, warnings) = (Some(choice.label()), choice.warnings);
+        Ok(Connected {
+            link: Arc::new(Live::new(session, facts, limits.clone(), monitor)),
+            health: Health { state: State::Connected, error: None, security, warnings },
+            server: choice.server,
+        })
     }
 
     fn report_down(&self, reason: &Error) {
@@ -259,6 +294,21 @@ impl Connection {
             tracing::warn!(server = %self.profile.target, %reason, "down");
         }
     }
+}
+
+async fn until_revoked(
+    pki: &Arc<Pki>,
+    server: Option<Arc<Peer>>,
+    mut revocations: watch::Receiver<()>,
+) -> Error {
+    while let Some(server) = &server
+        && revocations.changed().await.is_ok()
+    {
+        if let Err(revoked) = pki.check_not_revoked("the server's", server).await {
+            return revoked;
+        }
+    }
+    std::future::pending().await
 }
 
 fn closed() -> Error {

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use opcua::types::FindServersRequest;
+use opcua::types::{FindServersRequest, MessageSecurityMode};
 use serde::Serialize;
 use spokewise_core::{ErrorKind, Host, Result, Span, Target};
 
 use super::channel::{Channel, Dial};
-use crate::security::no_keys;
+use crate::wire::readable;
 
 const CHANNEL_LIFETIME: Duration = Duration::from_secs(600);
 
@@ -30,9 +30,15 @@ pub async fn find_servers(
     let target = Target::parse(url, &[("opc.tcp", 4840)]).map_err(|error| error.at("url"))?;
     let asking = async {
         let (addresses, url) = (host.resolve(&target).await?, target.to_string());
-        let dial =
-            Dial { target: &target, addresses: &addresses, lifetime: CHANNEL_LIFETIME, timeout };
-        let channel = Channel::open(&dial, url.as_str().into(), no_keys()).await?;
+        let dial = Dial {
+            target: &target,
+            addresses: &addresses,
+            reverse: None,
+            lifetime: CHANNEL_LIFETIME,
+            timeout,
+            patience: 2 * timeout,
+        };
+        let channel = Channel::open(&dial, &url, None, MessageSecurityMode::None).await?;
         let answer = channel
             .call(FindServersRequest { endpoint_url: url.into(), ..Default::default() })
             .await;
@@ -43,7 +49,7 @@ pub async fn find_servers(
     let answer = tokio::time::timeout(timeout, asking).await.map_err(silent).flatten();
     let servers = answer.map_err(|error| error.at(&target))?.servers.into_iter().flatten();
     let known = servers.map(|server| KnownServer {
-        name: server.application_name.text.as_ref().to_owned(),
+        name: readable(&server.application_name.text),
         application_uri: server.application_uri.as_ref().to_owned(),
         product_uri: server.product_uri.as_ref().to_owned(),
         application_type: format!("{:?}", server.application_type),

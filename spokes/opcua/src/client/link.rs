@@ -1,49 +1,40 @@
 //! One live session with a server, and everything that is known for only as long as it lasts.
 
-use std::sync::{Arc, Weak};
+use std::ops::Deref;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use opcua::types::{
-    AttributeId, DataValue, NodeId, ReadRequest, ReadValueId, StatusCode,
+    AttributeId, DataValue, DateTime, NodeId, ReadRequest, ReadValueId, StatusCode,
     TranslateBrowsePathsToNodeIdsRequest, VariableId, Variant, WriteRequest,
 };
-use parking_lot::RwLock;
-use spokewise_core::{Error, ErrorKind, Result, Turnstile};
+use spokewise_core::{Error, ErrorKind, Path, Result, Turnstile};
 use spokewise_payload::convert;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
-use super::batch::{Batcher, CallSize, Merged};
+use super::Fault;
+use super::batch::{Batcher, Merged};
 use super::channel::Channel;
-use crate::ids::{Namespace, Namespaces};
+use super::limits::{Limits, Stated};
+use super::session::Session;
+use crate::ids::Namespace;
 use crate::model::Model;
 use crate::monitor::Monitor;
+use crate::namespaces::{MOST_NAMESPACES, Namespaces, Table};
+use crate::status;
 use crate::types::{Types, plain_value};
-use crate::{ids, status};
 
-/// The size of a call when the server states no limit, or a higher one.
-const MOST_OPERATIONS: usize = 1000;
-const MOST_BYTES: usize = 1 << 20;
 const MOST_BROWSES: usize = 8;
 
-/// What the server takes in one call.
-#[derive(Debug, Clone, Copy)]
-pub struct Limits {
-    reads: usize,
-    writes: usize,
-    translations: usize,
-    pub browses: usize,
-    pub monitored_items: usize,
-    bytes: usize,
-}
-
-pub struct Link {
+/// What all sessions of the hub share of one connection.
+pub struct Live {
     pub channel: Channel,
-    pub limits: Limits,
+    pub limits: Arc<Limits>,
     pub reads: Batcher<ReadRequest>,
     pub writes: Batcher<WriteRequest>,
     pub translations: Batcher<TranslateBrowsePathsToNodeIdsRequest>,
@@ -53,84 +44,133 @@ pub struct Link {
     pub write_order: Turnstile<NodeId>,
     pub model: Model,
     pub types: Types,
-    pub monitor: Monitor,
+    pub monitor: Arc<Monitor>,
     /// Has a token for each watch that is attached here.
     pub watches: TaskTracker,
     /// For work that must outlive its request.
     pub runtime: Handle,
-    pub shared: Weak<Link>,
-    namespaces: RwLock<Arc<Namespaces>>,
+    /// The server's table, which can only grow.
+    pub namespace_table: watch::Sender<Table>,
 }
 
-impl Link {
-    pub async fn establish(
-        channel: Channel,
-        largest_request: usize,
-    ) -> Result<Arc<Self>, (Channel, Error)> {
+/// A connection as one session sees it, with that session's namespace indexes.
+#[derive(Clone)]
+pub struct Link {
+    pub live: Arc<Live>,
+    pub namespaces: Arc<Namespaces>,
+}
+
+impl Deref for Link {
+    type Target = Live;
+
+    fn deref(&self) -> &Live {
+        &self.live
+    }
+}
+
+/// What a server says of itself.
+pub struct Facts {
+    pub namespaces: Table,
+    /// Absent if the time would not tell one run of the server from the next.
+    pub started: Option<DateTime>,
+    stated: Stated,
+    continuation_points: usize,
+}
+
+impl Facts {
+    pub async fn read(channel: &Channel) -> Result<Self> {
         use VariableId::*;
         let wanted = [
             Server_NamespaceArray,
             Server_ServerStatus_State,
+            Server_ServerStatus_StartTime,
             Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
             Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
             Server_ServerCapabilities_OperationLimits_MaxNodesPerTranslateBrowsePathsToNodeIds,
             Server_ServerCapabilities_OperationLimits_MaxNodesPerBrowse,
             Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall,
+            Server_ServerCapabilities_MaxArrayLength,
             Server_ServerCapabilities_MaxBrowseContinuationPoints,
         ];
         // One to a call, since the limit on reads is not known yet.
-        let facts =
-            futures_util::future::try_join_all(wanted.map(|id| read_alone(&channel, id))).await;
-        let facts = match facts.and_then(|facts| check_running(&facts[1]).map(|()| facts)) {
-            Ok(facts) => facts,
-            Err(error) => return Err((channel, error)),
+        let answers =
+            futures_util::future::join_all(wanted.map(|id| read_alone(channel, id))).await;
+        let mut facts = Vec::new();
+        for (id, answer) in wanted.into_iter().zip(answers) {
+            // A small server may have refused only because the calls came together.
+            let answer = if answer.is_ok() { answer } else { read_alone(channel, id).await };
+            facts.push(match answer.map_err(|fault| fault.error(false)) {
+                Err(error) if error.kind.is_outage() => return Err(error),
+                answer => answer.unwrap_or_default(),
+            });
+        }
+        check_running(&facts[1])?;
+        let number = |index: usize| {
+            let whole = convert::whole(&plain_value(&facts[index], &Namespaces::default()));
+            whole.and_then(|whole| usize::try_from(whole).ok()).unwrap_or(0)
         };
-        let stated = |index: usize, most: usize| {
-            let limit =
-                convert::whole(&plain_value(&facts[index])).and_then(|n| usize::try_from(n).ok());
-            limit.filter(|limit| *limit > 0).map_or(most, |limit| limit.min(most))
-        };
-        let limits = Limits {
-            reads: stated(2, MOST_OPERATIONS),
-            writes: stated(3, MOST_OPERATIONS),
-            translations: stated(4, MOST_OPERATIONS),
-            browses: stated(5, MOST_OPERATIONS),
-            monitored_items: stated(6, MOST_OPERATIONS),
-            // An eighth is left for the headers.
-            bytes: if largest_request == 0 {
-                MOST_BYTES
-            } else {
-                MOST_BYTES.min(largest_request / 8 * 7)
+        Ok(Self {
+            namespaces: table(&facts[0]),
+            // A PLC without a clock starts at the same early time on each run.
+            started: match &facts[2] {
+                Variant::DateTime(time) if **time > DateTime::ymd(2015, 1, 1) => Some(**time),
+                _ => None,
             },
-        };
-        Ok(Arc::new_cyclic(|shared| Self {
-            shared: shared.clone(),
+            stated: Stated {
+                reads: number(3),
+                writes: number(4),
+                translations: number(5),
+                browses: number(6),
+                monitored_items: number(7),
+                array_length: number(8),
+                message_bytes: 0,
+            },
+            continuation_points: number(9),
+        })
+    }
+}
+
+impl Live {
+    pub fn new(session: Session, facts: Facts, limits: Arc<Limits>, monitor: Arc<Monitor>) -> Self {
+        let Session { mut channel, ticket } = session;
+        if ticket.largest_request > 0 {
+            channel.room = channel.room.min(ticket.largest_request);
+        }
+        limits.state(&Stated { message_bytes: channel.room, ..facts.stated });
+        let points = Some(facts.continuation_points).filter(|points| *points > 0);
+        Self {
             channel,
             limits,
             reads: Batcher::new(),
             writes: Batcher::new(),
             translations: Batcher::new(),
-            browsing: Semaphore::new(stated(7, MOST_BROWSES)),
+            browsing: Semaphore::new(points.map_or(MOST_BROWSES, |most| most.min(MOST_BROWSES))),
             write_order: Turnstile::default(),
             model: Model::default(),
             types: Types::default(),
-            monitor: Monitor::default(),
+            monitor,
             watches: TaskTracker::new(),
             runtime: Handle::current(),
-            namespaces: RwLock::new(namespaces(&facts[0])),
-        }))
+            namespace_table: watch::Sender::new(facts.namespaces),
+        }
+    }
+
+    /// With the server's own namespace indexes.
+    pub fn link(self: &Arc<Self>) -> Link {
+        let namespaces = Arc::new(Namespaces::new(self.namespace_table.borrow().clone()));
+        Link { live: self.clone(), namespaces }
     }
 
     /// Does the link's work until it breaks, and says why it did.
     pub async fn run(self: &Arc<Self>, silence: Duration, probe_every: Duration) -> Error {
-        let size = |operations| CallSize { operations, bytes: self.limits.bytes };
-        let channel = &self.channel;
+        let (channel, limits) = (&self.channel, &*self.limits);
+        let bytes = limits.request_bytes.get();
         // Unlike with `select!`, only the duty that was woken is polled.
         let mut duties = FuturesUnordered::from_iter([
             channel.ended().boxed(),
-            async { self.reads.run(channel, size(self.limits.reads)).await }.boxed(),
-            async { self.writes.run(channel, size(self.limits.writes)).await }.boxed(),
-            async { self.translations.run(channel, size(self.limits.translations)).await }.boxed(),
+            async { self.reads.run(channel, &limits.reads, bytes).await }.boxed(),
+            async { self.writes.run(channel, &limits.writes, bytes).await }.boxed(),
+            async { self.translations.run(channel, &limits.translations, bytes).await }.boxed(),
             async { self.monitor.run(self).await }.boxed(),
             self.probe(probe_every).boxed(),
             self.notice_silence(silence).boxed(),
@@ -139,15 +179,15 @@ impl Link {
     }
 
     pub fn end(&self, reason: &Error) {
-        self.channel.abort(StatusCode::BadConnectionClosed, &reason.detail);
+        self.channel.abort(StatusCode::BadDisconnect, &reason.detail);
         self.reads.close();
         self.writes.close();
         self.translations.close();
-        self.monitor.close();
+        self.monitor.suspend(self);
         self.watches.close();
     }
 
-    /// Keeps the session alive and the channel renewed, and gives a silent server away.
+    /// Keeps the session alive, and gives away a server that is silent, halted or renumbered.
     async fn probe(&self, every: Duration) -> Error {
         loop {
             tokio::time::sleep(every).await;
@@ -158,7 +198,24 @@ impl Link {
             {
                 return halted;
             }
+            let _ = self.reread_namespaces().await;
         }
+    }
+
+    /// A server may add namespaces while it runs. If it changes any, all that is known is void.
+    async fn reread_namespaces(&self) -> Result<()> {
+        let array = read_alone(&self.channel, VariableId::Server_NamespaceArray).await;
+        let new = table(&array.map_err(|fault| fault.error(false))?);
+        let old = self.namespace_table.borrow().clone();
+        if new.is_empty() || new == old {
+            return Ok(());
+        }
+        if new.starts_with(&old) {
+            self.namespace_table.send_replace(new);
+            return Ok(());
+        }
+        self.channel.abort(StatusCode::BadDisconnect, "the server has renumbered its namespaces");
+        Err(self.channel.ended().await)
     }
 
     async fn notice_silence(&self, silence: Duration) -> Error {
@@ -173,32 +230,34 @@ impl Link {
         }
     }
 
-    pub fn namespaces(&self) -> Arc<Namespaces> {
-        self.namespaces.read().clone()
-    }
-
-    /// A server may add namespaces while it runs, so an unknown URI is asked for once more.
-    pub async fn namespace_index(&self, namespace: &Namespace) -> Result<u16> {
-        if let Ok(index) = self.namespaces().index(namespace) {
-            return Ok(index);
-        }
-        let array =
-            self.attribute(&VariableId::Server_NamespaceArray.into(), AttributeId::Value).await?;
-        *self.namespaces.write() = namespaces(&array);
-        self.namespaces().index(namespace)
-    }
-
     pub async fn read(&self, node: &NodeId, attribute: u32) -> Result<DataValue> {
         self.reads.one(read_id(node, attribute)).await
+    }
+}
+
+impl Link {
+    pub fn path(&self, node: &NodeId) -> Path {
+        self.namespaces.path(node)
+    }
+
+    /// The server's index. An unknown URI is asked for once more, since it may be new.
+    pub async fn namespace_index(&self, namespace: &Namespace) -> Result<u16> {
+        match (self.namespaces.index(namespace), namespace) {
+            (Err(_), Namespace::Uri(_)) => {
+                self.reread_namespaces().await?;
+                self.live.link().namespaces.index(namespace)
+            }
+            (index, _) => index,
+        }
     }
 
     /// An attribute's value; any bad status is an error.
     pub async fn attribute(&self, node: &NodeId, attribute: AttributeId) -> Result<Variant> {
-        usable(self.read(node, attribute as u32).await?).map_err(|error| error.at(ids::path(node)))
+        usable(self.read(node, attribute as u32).await?).map_err(|error| error.at(self.path(node)))
     }
 
     /// Several attributes from one call. Those that the node lacks or hides are empty; only a
-    /// refusal of the first is an error.
+    /// refusal of the first, or a server that cannot say at present, is an error.
     pub async fn attributes<const N: usize>(
         &self,
         node: &NodeId,
@@ -209,7 +268,9 @@ impl Link {
         for (index, answer) in self.reads.many(items, None).await.into_iter().enumerate() {
             match usable(answer?) {
                 Ok(value) => values[index] = value,
-                Err(error) if index == 0 => return Err(error.at(ids::path(node))),
+                Err(error) if index == 0 || error.kind.is_outage() => {
+                    return Err(error.at(self.path(node)));
+                }
                 Err(_) => {}
             }
         }
@@ -221,16 +282,19 @@ fn read_id(node: &NodeId, attribute_id: u32) -> ReadValueId {
     ReadValueId { node_id: node.clone(), attribute_id, ..Default::default() }
 }
 
+/// What describes a node is of use even with a letter that could not be decoded.
 fn usable(read: DataValue) -> Result<Variant> {
-    match read.status {
-        Some(code) if code.is_bad() => Err(status::error(code)),
-        _ => Ok(read.value.unwrap_or_default()),
+    match (read.status(), read.value.unwrap_or_default()) {
+        (StatusCode::BadDecodingError, repaired) if !repaired.is_empty() => Ok(repaired),
+        (code, _) if code.is_bad() => Err(status::error(code)),
+        (_, value) => Ok(value),
     }
 }
 
-async fn read_alone(channel: &Channel, id: VariableId) -> Result<Variant> {
+async fn read_alone(channel: &Channel, id: VariableId) -> Result<Variant, Fault> {
     let request = ReadRequest::request(vec![read_id(&id.into(), AttributeId::Value as u32)]);
-    let read = channel.call(request).await?.results.into_iter().flatten().next();
+    let read =
+        channel.attempt(request, channel.timeout).await?.results.into_iter().flatten().next();
     Ok(read.and_then(|read| usable(read).ok()).unwrap_or_default())
 }
 
@@ -244,8 +308,8 @@ fn check_running(state: &Variant) -> Result<()> {
     Err(ErrorKind::Unavailable.because(format!("the server's state is {name}")))
 }
 
-fn namespaces(array: &Variant) -> Arc<Namespaces> {
-    let uris = array.as_array().into_iter().flatten();
-    let uris = uris.map(|uri| plain_value(uri).as_str().unwrap_or_default().to_owned());
-    Arc::new(Namespaces(uris.collect()))
+fn table(array: &Variant) -> Table {
+    let uris = array.as_array().into_iter().flatten().take(MOST_NAMESPACES);
+    uris.map(|uri| if let Variant::String(uri) = uri { uri.as_ref() } else { "" }.to_owned())
+        .collect()
 }

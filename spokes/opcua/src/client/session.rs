@@ -1,19 +1,19 @@
 //! From an address to an activated session.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use opcua::client::UARequest;
-use opcua::client::services::ActivateSession;
-use opcua::crypto::{SecurityPolicy, random, verify_signature_data};
+use opcua::crypto::{SecurityPolicy, random};
 use opcua::types::{
-    ApplicationDescription, ApplicationType, ByteString, CloseSessionRequest, CreateSessionRequest,
-    CreateSessionResponse, EndpointDescription, GetEndpointsRequest, NodeId,
+    ActivateSessionRequest, AnonymousIdentityToken, ApplicationDescription, ApplicationType,
+    ByteString, CloseSessionRequest, CreateSessionRequest, CreateSessionResponse,
+    EndpointDescription, ExtensionObject, GetEndpointsRequest, Identifier, MessageSecurityMode,
+    NodeId, SignatureData, UserNameIdentityToken, X509IdentityToken,
 };
 use spokewise_core::{Error, ErrorKind, Result};
 
 use super::channel::{Channel, Dial};
-use crate::security::{Choice, Pki, Security, leaf_certificate, no_keys};
-use crate::status;
+use crate::security::{Choice, Pki, Security, Step, User, leaf_certificate, seal_password, sign};
 
 /// How long a server keeps our session, and so one of its few places, if we vanish for good.
 const SESSION_TIMEOUT: Duration = Duration::from_secs(60);
@@ -21,154 +21,240 @@ const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Session {
     pub channel: Channel,
-    pub choice: Choice,
     pub ticket: Ticket,
-    /// The server's limit on a request's size; zero if it states none.
-    pub largest_request: usize,
 }
 
 /// What it takes to speak for a session from another channel.
 #[derive(Clone)]
 pub struct Ticket {
+    url: String,
     token: NodeId,
     nonce: ByteString,
+    /// The server's certificate, or its whole chain if the server wants that to be signed.
+    signed: Vec<u8>,
+    /// The server's limit on a request's size; zero if it states none.
+    pub largest_request: usize,
 }
 
-impl Session {
-    /// `abandoned` is a session whose connection broke. It is closed first, so that it neither
-    /// holds one of the server's places nor keeps its subscriptions running.
-    pub async fn open(
-        dial: &Dial<'_>,
-        security: &Security,
-        pki: &Pki,
-        abandoned: &mut Option<Ticket>,
-    ) -> Result<Self> {
-        let offered = discover(dial).await?;
-        let choice = security.choose(dial.target, &offered, pki).await?;
-        let explain = |error| choice.explain_refusal(error);
-        let open_channel = || Channel::open(dial, choice.endpoint.clone(), choice.keys(pki));
-        if let Some(ticket) = abandoned.take()
-            && let Ok(channel) = open_channel().await
-        {
-            if activate(&channel, &choice, ticket).await.is_ok() {
-                close_session(&channel).await;
-            }
-            channel.close().await;
+impl Ticket {
+    /// A server that counts its tokens gives the same one to somebody else after a restart.
+    pub fn is_unique(&self) -> bool {
+        match &self.token.identifier {
+            Identifier::Guid(_) => true,
+            Identifier::ByteString(bytes) => bytes.as_ref().len() >= 16,
+            _ => false,
         }
-        let channel = open_channel().await.map_err(explain)?;
-        let nonce = random::byte_string(32);
-        let created = create(&channel, dial, &choice, nonce.clone()).await.map_err(explain)?;
-        let ticket = Ticket {
-            token: created.authentication_token.clone(),
-            nonce: created.server_nonce.clone(),
-        };
-        *channel.session_token.lock() = ticket.token.clone();
-        let activated = async {
-            check_server(&created, &choice, &nonce)?;
-            security
-                .check_offer(&choice, created.server_endpoints.as_deref().unwrap_or_default())?;
-            choice.remember(pki)?;
-            activate(&channel, &choice, ticket).await.map_err(explain)
-        };
-        match activated.await {
-            Ok(ticket) => {
-                let largest_request = created.max_request_message_size as usize;
-                Ok(Self { channel, choice, ticket, largest_request })
+    }
+}
+
+/// A server's endpoint that has been chosen and found trustworthy.
+pub struct Login<'a> {
+    pub choice: Choice,
+    dial: &'a Dial<'a>,
+    security: &'a Security,
+    pki: &'a Arc<Pki>,
+}
+
+impl<'a> Login<'a> {
+    pub async fn prepare(
+        dial: &'a Dial<'a>,
+        security: &'a Security,
+        pki: &'a Arc<Pki>,
+    ) -> Result<Self> {
+        let choice = security.choose(dial.target, &discover(dial).await?, pki).await?;
+        Ok(Self { choice, dial, security, pki })
+    }
+
+    pub async fn reactivate(&self, ticket: &Ticket) -> Result<Session> {
+        let channel = self.channel(&ticket.url).await?;
+        match self.activate(&channel, ticket.clone()).await {
+            Ok(ticket) => Ok(Session { channel, ticket }),
+            Err(error) => {
+                channel.close().await;
+                Err(error)
             }
+        }
+    }
+
+    /// The endpoint's own path is tried first. The configured one may be a proxy's.
+    pub async fn create(&self) -> Result<Session> {
+        let mut first_error = None;
+        for url in &self.choice.urls {
+            match self.create_at(url).await {
+                Err(error) if error.kind != ErrorKind::Unauthenticated => {
+                    first_error.get_or_insert(error);
+                }
+                outcome => return outcome,
+            }
+        }
+        Err(first_error.unwrap_or_else(|| ErrorKind::Internal.because("there is no URL to try")))
+    }
+
+    async fn channel(&self, url: &str) -> Result<Channel> {
+        let opened =
+            Channel::open(self.dial, url, self.choice.protection.clone(), self.choice.mode);
+        opened.await.map_err(|error| self.choice.explain_refusal(Step::Channel, error))
+    }
+
+    async fn create_at(&self, url: &str) -> Result<Session> {
+        let (channel, nonce) = (self.channel(url).await?, random::byte_string(32));
+        let created = match self.ask_for_session(&channel, url, nonce.clone()).await {
+            Ok(created) => created,
+            Err(error) => {
+                channel.close().await;
+                return Err(self.choice.explain_refusal(Step::Session, error));
+            }
+        };
+        *channel.session_token.lock() = created.authentication_token.clone();
+        match self.sign_in(&channel, url, &created, &nonce).await {
+            Ok(ticket) => Ok(Session { channel, ticket }),
             Err(error) => {
                 close(&channel).await;
                 Err(error)
             }
         }
     }
+
+    async fn ask_for_session(
+        &self,
+        channel: &Channel,
+        url: &str,
+        client_nonce: ByteString,
+    ) -> Result<CreateSessionResponse> {
+        let own = self.choice.protection.as_ref().map(|protection| &protection.own);
+        let request = CreateSessionRequest {
+            client_description: ApplicationDescription {
+                application_uri: own.map_or("urn:spokewise", |own| &own.application_uri).into(),
+                product_uri: "urn:spokewise".into(),
+                application_name: "Spokewise".into(),
+                application_type: ApplicationType::Client,
+                ..Default::default()
+            },
+            endpoint_url: url.into(),
+            session_name: "Spokewise".into(),
+            client_nonce,
+            client_certificate: own.map(|own| own.chain.clone().into()).unwrap_or_default(),
+            requested_session_timeout: SESSION_TIMEOUT.as_secs_f64() * 1000.0,
+            ..Default::default()
+        };
+        channel.call_to_connect(request).await.map_err(|error| error.at("creating a session"))
+    }
+
+    async fn sign_in(
+        &self,
+        channel: &Channel,
+        url: &str,
+        created: &CreateSessionResponse,
+        nonce: &ByteString,
+    ) -> Result<Ticket> {
+        self.check_server(created, nonce)?;
+        let confirmed = created.server_endpoints.as_deref().unwrap_or_default();
+        self.security.check_offer(&self.choice, confirmed)?;
+        self.choice.remember(self.pki).await?;
+        let leaf = self.choice.server.as_ref().map(|server| server.certificate.der.clone());
+        let mut ticket = Ticket {
+            url: url.to_owned(),
+            token: created.authentication_token.clone(),
+            nonce: created.server_nonce.clone(),
+            signed: leaf.unwrap_or_default(),
+            largest_request: created.max_request_message_size as usize,
+        };
+        let (mut activated, chain) =
+            (self.activate(channel, ticket.clone()).await, created.server_certificate.as_ref());
+        // Servers from before OPC UA 1.04 want their whole chain to be signed.
+        if activated.as_ref().is_err_and(is_about_signature)
+            && chain.len() > ticket.signed.len()
+            && chain.starts_with(&ticket.signed)
+        {
+            ticket.signed = chain.to_vec();
+            activated = self.activate(channel, ticket).await.or(activated);
+        }
+        activated.map_err(|error| self.choice.explain_refusal(Step::Activation, error))
+    }
+
+    /// Checks that the server holds the key of the certificate that was trusted.
+    fn check_server(&self, created: &CreateSessionResponse, nonce: &ByteString) -> Result<()> {
+        let Some(ends) = &self.choice.protection else { return Ok(()) };
+        let signature = &created.server_signature;
+        if leaf_certificate(created.server_certificate.as_ref()) == ends.peer.certificate.der
+            && ends.peer.has_signed(ends.policy, signature, &ends.own, nonce.as_ref())
+        {
+            return Ok(());
+        }
+        Err(ErrorKind::Unavailable
+            .because("the server did not prove that its certificate is its own"))
+    }
+
+    async fn activate(&self, channel: &Channel, ticket: Ticket) -> Result<Ticket> {
+        *channel.session_token.lock() = ticket.token.clone();
+        let proof =
+            self.choice.protection.as_ref().map(|ends| {
+                sign(ends.policy, &ends.own.key, &ticket.signed, ticket.nonce.as_ref())
+            });
+        let (user_identity_token, user_token_signature) = self.identity(&ticket)?;
+        let request = ActivateSessionRequest {
+            client_signature: proof.transpose()?.unwrap_or_default(),
+            user_identity_token,
+            user_token_signature,
+            ..Default::default()
+        };
+        let activated = channel.call_to_connect(request).await;
+        Ok(Ticket {
+            nonce: activated.map_err(|error| error.at("signing in"))?.server_nonce,
+            ..ticket
+        })
+    }
+
+    fn identity(&self, ticket: &Ticket) -> Result<(ExtensionObject, SignatureData)> {
+        let (policy_id, nonce) = (self.choice.token.policy_id.clone(), ticket.nonce.as_ref());
+        let policy = SecurityPolicy::from_uri(self.choice.token.security_policy_uri.as_ref());
+        let server = self.choice.server.as_ref().filter(|_| policy != SecurityPolicy::None);
+        if let Some((chain, key)) = self.security.user.keys()? {
+            let unsigned = || {
+                ErrorKind::Unavailable
+                    .because("the server names no security policy for X.509 users at this endpoint")
+            };
+            let signature =
+                sign(server.map(|_| policy).ok_or_else(unsigned)?, &key, &ticket.signed, nonce)?;
+            let token = X509IdentityToken { policy_id, certificate_data: chain.into() };
+            return Ok((ExtensionObject::new(token), signature));
+        }
+        let User::Password { name, password } = &self.security.user else {
+            let token = ExtensionObject::new(AnonymousIdentityToken { policy_id });
+            return Ok((token, SignatureData::null()));
+        };
+        let password = password.reveal().as_bytes();
+        let sealed = server.map(|server| seal_password(policy, server, password, nonce));
+        let algorithm = server.and_then(|_| policy.asymmetric_encryption_algorithm());
+        let token = UserNameIdentityToken {
+            policy_id,
+            user_name: name.as_str().into(),
+            password: sealed.transpose()?.unwrap_or_else(|| password.to_vec()).into(),
+            encryption_algorithm: algorithm.map(Into::into).unwrap_or_default(),
+        };
+        Ok((ExtensionObject::new(token), SignatureData::null()))
+    }
+}
+
+fn is_about_signature(error: &Error) -> bool {
+    let native = error.native.as_deref().unwrap_or_default();
+    native.ends_with("SignatureInvalid") || native == "BadSecurityChecksFailed"
 }
 
 /// Ends the session and its channel properly.
 pub async fn close(channel: &Channel) {
-    close_session(channel).await;
-    channel.close().await;
-}
-
-async fn close_session(channel: &Channel) {
     let request = CloseSessionRequest { delete_subscriptions: true, ..Default::default() };
     if let Err(fault) = channel.attempt(request, FAREWELL_TIMEOUT).await {
         tracing::debug!(?fault, "the server did not confirm the end of a session");
     }
+    channel.close().await;
 }
 
 async fn discover(dial: &Dial<'_>) -> Result<Vec<EndpointDescription>> {
     let url = dial.target.to_string();
-    let channel = Channel::open(dial, url.as_str().into(), no_keys()).await?;
-    let answer =
-        channel.call(GetEndpointsRequest { endpoint_url: url.into(), ..Default::default() }).await;
+    let channel = Channel::open(dial, &url, None, MessageSecurityMode::None).await?;
+    let request = GetEndpointsRequest { endpoint_url: url.into(), ..Default::default() };
+    let answer = channel.call_to_connect(request).await;
     channel.close().await;
     Ok(answer.map_err(|error| error.at("asking for the endpoints"))?.endpoints.unwrap_or_default())
-}
-
-async fn create(
-    channel: &Channel,
-    dial: &Dial<'_>,
-    choice: &Choice,
-    client_nonce: ByteString,
-) -> Result<CreateSessionResponse> {
-    let own = choice.own.as_ref();
-    let request = CreateSessionRequest {
-        client_description: ApplicationDescription {
-            application_uri: own.map_or("urn:spokewise", |own| &own.application_uri).into(),
-            product_uri: "urn:spokewise".into(),
-            application_name: "Spokewise".into(),
-            application_type: ApplicationType::Client,
-            ..Default::default()
-        },
-        endpoint_url: dial.target.to_string().into(),
-        session_name: "Spokewise".into(),
-        client_nonce,
-        client_certificate: own.map(|own| own.certificate.as_byte_string()).unwrap_or_default(),
-        requested_session_timeout: SESSION_TIMEOUT.as_secs_f64() * 1000.0,
-        ..Default::default()
-    };
-    match channel.call(request).await {
-        Ok(created) => Ok(created),
-        Err(_) if channel.wire.closed.is_cancelled() => Err(channel.ended().await),
-        Err(error) => Err(error.at("creating a session")),
-    }
-}
-
-/// Checks that the server holds the key of the certificate that was trusted.
-fn check_server(
-    created: &CreateSessionResponse,
-    choice: &Choice,
-    nonce: &ByteString,
-) -> Result<()> {
-    let (Some(own), Some(trusted)) = (&choice.own, &choice.server) else { return Ok(()) };
-    let policy = SecurityPolicy::from_uri(choice.endpoint.security_policy_uri.as_ref());
-    let is_same =
-        leaf_certificate(created.server_certificate.as_ref()) == trusted.as_byte_string().as_ref();
-    let signature = &created.server_signature;
-    if is_same
-        && verify_signature_data(signature, policy, trusted, &own.certificate, nonce.as_ref())
-            .is_ok()
-    {
-        return Ok(());
-    }
-    Err(ErrorKind::Unavailable.because("the server did not prove that its certificate is its own"))
-}
-
-async fn activate(channel: &Channel, choice: &Choice, ticket: Ticket) -> Result<Ticket> {
-    let Ticket { token, nonce } = ticket;
-    if let Some(state) = channel.wire.secure.get() {
-        state.secure_channel().write().set_remote_nonce(nonce.as_ref());
-    }
-    *channel.session_token.lock() = token.clone();
-    let (endpoint, handle) = (choice.endpoint.clone(), channel.secure.request_handle());
-    let mut request =
-        ActivateSession::new_manual(endpoint, 0, channel.timeout, token.clone(), handle)
-            .identity_token(choice.identity.clone());
-    if let Some(own) = &choice.own {
-        request = request.private_key(own.key.clone());
-    }
-    let activated = request.send(&channel.secure).await;
-    let refusal =
-        |fault: opcua::types::Error| -> Error { status::error(fault.status()).at("signing in") };
-    Ok(Ticket { token, nonce: activated.map_err(refusal)?.server_nonce })
 }

@@ -1,270 +1,273 @@
-//! OPC UA's TCP framing over a socket of our own.
-//!
-//! The library's transport drops the connection when one answer cannot be decoded, so a single
-//! Latin-1 string would fail every request. This one fails only that answer's call.
+//! The socket of one secure channel: its handshake, its renewals, and the answers to its requests.
 
+use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use futures_util::StreamExt;
-use opcua::client::transport::{
-    Connector, RequestRecv, SecureChannelState, Transport, TransportConfiguration,
-    TransportPollResult, TransportState,
-};
-use opcua::core::RequestMessage;
-use opcua::core::comms::buffer::SendBuffer;
-use opcua::core::comms::tcp_codec::{Message, TcpCodec};
-use opcua::core::comms::tcp_types::{HelloMessage, MIN_CHUNK_SIZE};
-use opcua::types::{
-    ChannelSecurityToken, DateTime, EndpointDescription, Error, SimpleBinaryEncodable, StatusCode,
-};
+use opcua::core::comms::tcp_types::{AcknowledgeMessage, HelloMessage};
+use opcua::types::*;
 use parking_lot::Mutex;
+use spokewise_core::{ErrorKind, Result, Target};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
-use tokio_util::codec::FramedRead;
 use tokio_util::sync::CancellationToken;
+
+use super::Fault;
+use crate::types::with_codec;
+use crate::wire::{self, BUFFER, Failure, Frames, Kind, Protection, Reader, SecureChannel, Sizes};
+
+pub const LARGEST_MESSAGE: usize = 64 << 20;
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+/// The standard asks for 8192, and some small devices have less.
+const SMALLEST_BUFFER: u32 = 1024;
+const SHORTEST_TOKEN: Duration = Duration::from_millis(500);
+const KEPT_BUFFER: usize = 2 * BUFFER as usize;
 
 /// What a channel and its transport both see.
 pub struct Wire {
     pub closed: CancellationToken,
-    pub secure: OnceLock<Arc<SecureChannelState>>,
     pub last_heard: Mutex<Instant>,
-    /// Held while a new token is taken in, and while a call looks at the token's age. A call that
-    /// saw the server's time on it would start a second renewal, and spoil the keys.
-    pub token_turn: Mutex<()>,
-    reason: OnceLock<(StatusCode, String)>,
+    reason: OnceLock<Failure>,
 }
 
 impl Wire {
-    pub fn new() -> Arc<Self> {
-        Arc::new(Self {
-            closed: CancellationToken::new(),
-            secure: OnceLock::new(),
-            last_heard: Mutex::new(Instant::now()),
-            token_turn: Mutex::default(),
-            reason: OnceLock::new(),
-        })
-    }
-
     /// The first reason given is the one that is kept.
-    pub fn close(&self, code: StatusCode, reason: impl Into<String>) {
-        self.reason.get_or_init(|| (code, reason.into()));
+    pub fn close(&self, reason: Failure) {
+        self.reason.get_or_init(|| reason);
         self.closed.cancel();
     }
 
-    pub fn reason(&self) -> Option<&(StatusCode, String)> {
+    pub fn reason(&self) -> Option<&Failure> {
         self.reason.get()
     }
 }
 
-/// Hands one connected socket to the library.
-pub struct Socket {
-    pub stream: Mutex<Option<TcpStream>>,
-    pub url: String,
-    pub wire: Arc<Wire>,
+type Reply = oneshot::Sender<Result<Vec<u8>, Fault>>;
+
+pub struct Outgoing {
+    pub kind: Kind,
+    pub body: Vec<u8>,
+    pub reply: Reply,
 }
 
-impl Connector for Socket {
-    type Transport = Framing;
+pub struct Transport {
+    pub wire: Arc<Wire>,
+    pub secure: SecureChannel,
+    frames: Frames<OwnedReadHalf>,
+    writer: OwnedWriteHalf,
+    unsent: Vec<u8>,
+    awaited: HashMap<u32, Reply>,
+    last_request: u32,
+    mode: MessageSecurityMode,
+    lifetime: Duration,
+    /// The nonce of the request for a token that is under way.
+    nonce: Option<ByteString>,
+    renew_at: Instant,
+}
 
-    async fn connect(
-        &self,
-        secure: Arc<SecureChannelState>,
-        requests: RequestRecv,
-        config: TransportConfiguration,
-    ) -> Result<Framing, Error> {
-        let fail = |code, reason: String| {
-            self.wire.close(code, reason.clone());
-            Error::new(code, reason)
-        };
-        let broken = |reason| fail(StatusCode::BadCommunicationError, reason);
-        let stream = self.stream.lock().take().ok_or_else(|| broken("socket used twice".into()))?;
+impl Transport {
+    /// Greets the server. [`Self::open`] follows.
+    pub async fn greet(stream: TcpStream, url: &str) -> Result<Self, Failure> {
         let (reader, mut writer) = stream.into_split();
-        let (options, legacy_numbers) = {
-            let channel = secure.secure_channel().read();
-            (channel.decoding_options(), channel.security_policy().legacy_sequence_numbers())
+        let mut frames = wire::frames(reader, LARGEST_MESSAGE);
+        let (buffer, chunks) = (BUFFER as usize, LARGEST_MESSAGE / 8192);
+        wire::send(&mut writer, &HelloMessage::new(url, buffer, buffer, LARGEST_MESSAGE, chunks))
+            .await?;
+        let stranger = || {
+            let reason = "what listens there does not answer as an OPC UA server";
+            Failure::new(StatusCode::BadCommunicationError, reason)
         };
-        let mut reader = FramedRead::new(reader, TcpCodec::new(options));
-        let TransportConfiguration { send_buffer_size, recv_buffer_size, .. } = config;
-        let (message_size, chunks) = (config.max_message_size, config.max_chunk_count);
-        let hello =
-            HelloMessage::new(&self.url, send_buffer_size, recv_buffer_size, message_size, chunks);
-        writer
-            .write_all(&hello.encode_to_vec())
-            .await
-            .map_err(|fault| broken(fault.to_string()))?;
-        let granted = match reader.next().await {
-            Some(Ok(Message::Acknowledge(ack)))
-                if ack.receive_buffer_size as usize >= MIN_CHUNK_SIZE =>
-            {
-                ack
-            }
-            Some(Ok(Message::Error(refusal))) => {
-                return Err(fail(refusal.error, refused(refusal.reason.as_ref())));
-            }
-            _ => {
-                return Err(broken(
-                    "what listens there does not answer as an OPC UA server".into(),
-                ));
-            }
+        let granted = match wire::next_frame(&mut frames).await {
+            Ok(frame) => wire::handshake::<AcknowledgeMessage>(&frame, b"ACK").ok(),
+            Err(refusal) if refusal.reason.starts_with("the server ended") => return Err(refusal),
+            Err(_) => None,
         };
-        let mut outgoing = SendBuffer::new(send_buffer_size, message_size, chunks, legacy_numbers);
-        outgoing.revise(
-            granted.receive_buffer_size as usize,
-            granted.max_message_size as usize,
-            granted.max_chunk_count as usize,
-        );
-        self.wire.secure.get_or_init(|| secure.clone());
-        Ok(Framing {
-            wire: self.wire.clone(),
-            calls: TransportState::new(secure, requests, chunks, recv_buffer_size),
-            reader,
+        let granted = granted.filter(|granted| granted.receive_buffer_size >= SMALLEST_BUFFER);
+        let granted = granted.ok_or_else(stranger)?;
+        let sizes = Sizes {
+            chunk: granted.receive_buffer_size.min(BUFFER) as usize,
+            message: granted.max_message_size as usize,
+            chunks: granted.max_chunk_count as usize,
+        };
+        Ok(Self {
+            wire: Arc::new(Wire {
+                closed: CancellationToken::new(),
+                last_heard: Mutex::new(Instant::now()),
+                reason: OnceLock::new(),
+            }),
+            secure: SecureChannel::new(false, sizes, LARGEST_MESSAGE),
+            frames,
             writer,
-            outgoing,
-            said_goodbye: false,
-            token_seen_at: DateTime::null(),
-            url: self.url.clone(),
+            unsent: Vec::new(),
+            awaited: HashMap::new(),
+            last_request: 0,
+            mode: MessageSecurityMode::None,
+            lifetime: Duration::ZERO,
+            nonce: None,
+            renew_at: Instant::now(),
         })
     }
 
-    fn default_endpoint(&self) -> EndpointDescription {
-        self.url.as_str().into()
-    }
-}
-
-pub struct Framing {
-    wire: Arc<Wire>,
-    calls: TransportState,
-    reader: FramedRead<OwnedReadHalf, TcpCodec>,
-    writer: OwnedWriteHalf,
-    outgoing: SendBuffer,
-    said_goodbye: bool,
-    token_seen_at: DateTime,
-    url: String,
-}
-
-type Step = Result<(), (StatusCode, String)>;
-
-impl Framing {
-    async fn step(&mut self) -> Step {
-        if self.outgoing.should_encode_chunks() {
-            let channel = self.calls.channel_state.secure_channel().read();
-            let secured = self.outgoing.encode_next_chunk(&channel);
-            secured.map_err(|code| (code, "a message could not be secured".to_owned()))?;
-        }
-        let sending = self.outgoing.can_read();
-        if !sending && self.said_goodbye {
-            return Err(lost("the hub closed the connection"));
-        }
-        let incoming = if sending {
-            tokio::select! {
-                sent = self.outgoing.read_into_async(&mut self.writer) => return sent.map_err(lost),
-                incoming = self.reader.next() => incoming,
-            }
-        } else {
-            tokio::select! {
-                request = self.calls.wait_for_outgoing_message(&mut self.outgoing) => {
-                    let (request, id) = request.ok_or_else(|| lost("the hub closed the connection"))?;
-                    self.queue(request, id);
-                    return Ok(());
-                }
-                incoming = self.reader.next() => incoming,
-            }
-        };
-        self.receive(
-            incoming.ok_or_else(|| lost("the server closed the connection"))?.map_err(lost)?,
-        )
-    }
-
-    fn queue(&mut self, request: RequestMessage, id: u32) {
-        self.said_goodbye |= matches!(request, RequestMessage::CloseSecureChannel(_));
-        let written = {
-            let channel = self.calls.channel_state.secure_channel().read();
-            self.outgoing.write(id, request, &channel)
-        };
-        if let Err(fault) = written {
-            self.calls.message_send_failed(id, Error::new(StatusCode::BadRequestTooLarge, fault));
-        }
-    }
-
-    fn receive(&mut self, message: Message) -> Step {
-        *self.wire.last_heard.lock() = Instant::now();
-        if let Message::Error(refusal) = &message {
-            return Err((refusal.error, refused(refusal.reason.as_ref())));
-        }
-        let brings_token =
-            matches!(&message, Message::Chunk(chunk) if chunk.data.starts_with(b"OPN"));
-        let wire = brings_token.then(|| self.wire.clone());
-        let _turn = wire.as_ref().map(|wire| wire.token_turn.lock());
-        match self.calls.handle_incoming_message(message) {
-            Ok(()) => self.time_token_by_our_clock(),
-            // Its call has been dropped, which the caller sees; the framing is still in step.
-            Err(fault) if is_about_content(fault.status()) => {
-                tracing::debug!(%fault, "an answer could not be decoded");
-            }
-            Err(fault) => return Err((fault.status(), format!("a message was unusable: {fault}"))),
+    pub async fn open(
+        &mut self,
+        protection: Option<Protection>,
+        mode: MessageSecurityMode,
+        lifetime: Duration,
+    ) -> Result<(), Failure> {
+        self.secure.protection = protection;
+        self.secure.is_encrypted = mode == MessageSecurityMode::SignAndEncrypt;
+        (self.mode, self.lifetime) = (mode, lifetime);
+        self.ask_for_token(SecurityTokenRequestType::Issue)?;
+        self.writer.write_all(&std::mem::take(&mut self.unsent)).await.map_err(Failure::closed)?;
+        while self.nonce.is_some() {
+            let frame = wire::next_frame(&mut self.frames).await?;
+            self.receive(&frame)?;
         }
         Ok(())
     }
 
-    // The library compares the server's clock with ours. Many PLCs' clocks are years out, and the
-    // channel would then be renewed on every call, or never.
-    fn time_token_by_our_clock(&mut self) {
-        const LONGEST_MS: u32 = 24 * 3600 * 1000;
-        let secure = self.calls.channel_state.secure_channel();
-        if secure.read().token_created_at() == self.token_seen_at {
-            return;
+    /// Carries requests and answers until the connection ends.
+    pub async fn run(mut self, mut requests: mpsc::Receiver<Outgoing>) {
+        let closed = self.wire.closed.clone();
+        if let Some(Err(failure)) = closed.run_until_cancelled(self.carry(&mut requests)).await {
+            self.wire.close(failure);
         }
-        self.token_seen_at = DateTime::now();
-        let mut channel = secure.write();
-        let token = ChannelSecurityToken {
-            channel_id: channel.secure_channel_id(),
-            token_id: channel.token_id(),
-            created_at: self.token_seen_at,
-            revised_lifetime: channel.token_lifetime().min(LONGEST_MS),
-        };
-        channel.set_security_token(token);
-        if channel.security_policy() != opcua::crypto::SecurityPolicy::None {
-            channel.derive_keys();
+        requests.close();
+        while let Ok(waiting) = requests.try_recv() {
+            let _ = waiting.reply.send(Err(Fault::Unsent));
         }
     }
-}
 
-impl Transport for Framing {
-    async fn poll(&mut self) -> TransportPollResult {
-        match self.step().await {
-            Ok(()) => TransportPollResult::IncomingMessage,
-            Err((code, reason)) => {
-                self.wire.close(code, reason);
-                TransportPollResult::Closed(code)
+    async fn carry(&mut self, requests: &mut mpsc::Receiver<Outgoing>) -> Result<(), Failure> {
+        let mut renewal = std::pin::pin!(tokio::time::sleep_until(self.renew_at));
+        let (mut written, mut said_goodbye) = (0, false);
+        loop {
+            if written == self.unsent.len() {
+                written = 0;
+                self.unsent.clear();
+                self.unsent.shrink_to(KEPT_BUFFER);
+            }
+            let is_sending = !self.unsent.is_empty();
+            if said_goodbye && !is_sending {
+                return Err(goodbye());
+            }
+            if renewal.deadline() != self.renew_at {
+                renewal.as_mut().reset(self.renew_at);
+            }
+            tokio::select! {
+                biased;
+                sent = self.writer.write(&self.unsent[written..]), if is_sending => {
+                    written += sent.map_err(Failure::closed)?;
+                }
+                frame = wire::next_frame(&mut self.frames) => self.receive(&frame?)?,
+                () = &mut renewal, if self.nonce.is_none() => {
+                    self.ask_for_token(SecurityTokenRequestType::Renew)?;
+                }
+                request = requests.recv(), if !is_sending => {
+                    let request = request.ok_or_else(goodbye)?;
+                    said_goodbye = request.kind == Kind::Close;
+                    self.queue(request)?;
+                }
             }
         }
     }
 
-    fn connected_url(&self) -> &str {
-        &self.url
+    fn queue(&mut self, Outgoing { kind, body, reply }: Outgoing) -> Result<(), Failure> {
+        // Its caller has been told that time ran out, and a late write is dangerous.
+        if reply.is_closed() {
+            return Ok(());
+        }
+        if self.awaited.len() == self.awaited.capacity() {
+            self.awaited.retain(|_, reply| !reply.is_closed());
+        }
+        let id = self.seal(kind, &body)?;
+        self.awaited.insert(id, reply);
+        Ok(())
+    }
+
+    fn seal(&mut self, kind: Kind, body: &[u8]) -> Result<u32, Failure> {
+        self.last_request = self.last_request.checked_add(1).unwrap_or(1);
+        self.secure.seal(kind, self.last_request, body, &mut self.unsent)?;
+        Ok(self.last_request)
+    }
+
+    fn receive(&mut self, frame: &[u8]) -> Result<(), Failure> {
+        *self.wire.last_heard.lock() = Instant::now();
+        let Some(message) = self.secure.receive(frame)? else { return Ok(()) };
+        if message.kind == Kind::Open {
+            return self.take_token(message.body.unwrap_or_default());
+        }
+        if let Some(reply) = self.awaited.remove(&message.request_id) {
+            let _ = reply.send(message.body.map_err(Fault::Abandoned));
+        }
+        Ok(())
+    }
+
+    fn ask_for_token(&mut self, request_type: SecurityTokenRequestType) -> Result<(), Failure> {
+        let client_nonce = self.nonce.insert(self.secure.policy().random_nonce()).clone();
+        let request = OpenSecureChannelRequest {
+            request_header: RequestHeader { timestamp: DateTime::now(), ..Default::default() },
+            client_protocol_version: 0,
+            request_type,
+            security_mode: self.mode,
+            client_nonce,
+            requested_lifetime: u32::try_from(self.lifetime.as_millis()).unwrap_or(u32::MAX),
+        };
+        let body = with_codec(|codec| wire::body(request.type_id(), &request, codec));
+        let body = body.map_err(|code| Failure::new(code, "a request cannot be encoded"))?;
+        self.seal(Kind::Open, &body).map(drop)
+    }
+
+    fn take_token(&mut self, body: Vec<u8>) -> Result<(), Failure> {
+        let refused = |code| Failure::new(code, "the server refused the secure channel");
+        let mut reader = Reader::new(body);
+        let header = reader.next::<NodeId>().and_then(|_| reader.peek::<ResponseHeader>());
+        if let Some(code) = header.map(|header| header.service_result).filter(StatusCode::is_bad) {
+            return Err(refused(code));
+        }
+        let answer = reader.next::<OpenSecureChannelResponse>().zip(self.nonce.take());
+        let (answer, nonce) = answer.ok_or_else(|| refused(StatusCode::BadDecodingError))?;
+        let token = answer.security_token;
+        let lifetime = match Duration::from_millis(token.revised_lifetime.into()) {
+            Duration::ZERO => self.lifetime,
+            revised => revised.max(SHORTEST_TOKEN),
+        };
+        self.renew_at = Instant::now() + lifetime * 3 / 4;
+        self.secure.id = token.channel_id;
+        self.secure.add_token(
+            token.token_id,
+            lifetime,
+            nonce.as_ref(),
+            answer.server_nonce.as_ref(),
+        )
     }
 }
 
-impl Drop for Framing {
-    // Runs before the waiting calls are dropped, so that they can tell a lost connection.
+impl Drop for Transport {
+    // Runs before the waiting calls are dropped, so that they find the channel closed.
     fn drop(&mut self) {
-        self.wire.close(StatusCode::BadConnectionClosed, "the connection ended");
+        self.wire.close(goodbye());
     }
 }
 
-fn is_about_content(code: StatusCode) -> bool {
-    [StatusCode::BadDecodingError, StatusCode::BadEncodingLimitsExceeded].contains(&code)
+fn goodbye() -> Failure {
+    Failure::new(StatusCode::BadDisconnect, "the hub closed the connection")
 }
 
-fn lost(reason: impl ToString) -> (StatusCode, String) {
-    (StatusCode::BadConnectionClosed, reason.to_string())
-}
-
-fn refused(reason: &str) -> String {
-    match reason {
-        "" => "the server ended the connection".to_owned(),
-        _ => format!("the server ended the connection, saying {}", spokewise_core::excerpt(reason)),
+/// Each address is tried, since `localhost` may lead to IPv6 first and the peer listen on IPv4.
+pub async fn connect(target: &Target, addresses: &[SocketAddr]) -> Result<TcpStream> {
+    let mut reason = "it has no address".to_owned();
+    for address in addresses {
+        match tokio::time::timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await {
+            Ok(Ok(stream)) if stream.set_nodelay(true).is_ok() => return Ok(stream),
+            Ok(Err(fault)) => reason = fault.to_string(),
+            _ => reason = "no answer".to_owned(),
+        }
     }
+    Err(ErrorKind::Unavailable
+        .because(format!("cannot connect to {}: {reason}", target.authority())))
 }

@@ -3,17 +3,13 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use opcua::crypto::Thumbprint;
-use opcua::server::ServerEndpoint;
-use opcua::server::authenticator::{
-    AuthManager, Password, UserToken, user_pass_security_policy_id,
-};
+use opcua::crypto::SecurityPolicy;
 use opcua::types::{
-    Error as Refusal, NodeId, ObjectId, PermissionType as May, RolePermissionType, StatusCode,
-    UserTokenPolicy, UserTokenType,
+    NodeId, ObjectId, PermissionType as May, RolePermissionType, StatusCode, UserTokenPolicy,
+    UserTokenType,
 };
 use serde::Deserialize;
-use spokewise_core::{ErrorKind, Grant, Path, Result, Secret, async_trait};
+use spokewise_core::{ErrorKind, Grant, Path, Result, Secret};
 use utoipa::ToSchema;
 
 use super::Space;
@@ -79,7 +75,16 @@ pub struct Rule {
 
 pub enum Proof {
     Password(Secret),
-    Certificate(Thumbprint),
+    /// By its thumbprint.
+    Certificate(String),
+}
+
+/// Who has logged in.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Identity {
+    Anonymous,
+    /// By their place among the users.
+    User(usize),
 }
 
 pub struct User {
@@ -147,72 +152,53 @@ impl Grants {
 }
 
 impl Access {
-    pub fn roles(&self, token: &UserToken) -> &[String] {
-        let user = token.0.parse::<usize>().ok().and_then(|index| self.users.get(index));
-        let anonymous = self.anonymous.as_ref().filter(|_| token.is_anonymous());
-        user.map(|user| &user.roles).or(anonymous).map_or(&[], Vec::as_slice)
+    pub fn roles(&self, identity: Identity) -> &[String] {
+        match identity {
+            Identity::Anonymous => self.anonymous.as_deref().unwrap_or_default(),
+            Identity::User(place) => &self.users[place].roles,
+        }
     }
 
-    fn admit(&self, is_it: impl Fn(&User) -> bool) -> Result<UserToken, Refusal> {
-        let index = self.users.iter().position(is_it).map(|index| UserToken(index.to_string()));
-        index.ok_or_else(|| {
-            Refusal::new(StatusCode::BadUserAccessDenied, "unknown user or wrong password")
-        })
-    }
-}
-
-#[async_trait]
-impl AuthManager for Access {
-    async fn authenticate_anonymous_token(&self, _: &ServerEndpoint) -> Result<(), Refusal> {
+    pub fn admit_anonymous(&self) -> Result<Identity, StatusCode> {
         self.anonymous
             .as_ref()
-            .map(drop)
-            .ok_or_else(|| Refusal::new(StatusCode::BadIdentityTokenRejected, "a user is needed"))
+            .map(|_| Identity::Anonymous)
+            .ok_or(StatusCode::BadIdentityTokenRejected)
     }
 
-    async fn authenticate_username_identity_token(
-        &self,
-        _: &ServerEndpoint,
-        name: &str,
-        password: &Password,
-    ) -> Result<UserToken, Refusal> {
-        let given = Secret::new(password.get());
+    pub fn admit_password(&self, name: &str, given: &Secret) -> Result<Identity, StatusCode> {
         self.admit(|user| {
-            matches!(&user.proof, Proof::Password(own) if *own == given)
-                && user.name.as_ref().is_none_or(|own| own == name)
+            matches!(&user.proof, Proof::Password(password) if password == given)
+                && user.name.as_ref().is_none_or(|known| known == name)
         })
     }
 
-    async fn authenticate_x509_identity_token(
-        &self,
-        _: &ServerEndpoint,
-        given: &Thumbprint,
-    ) -> Result<UserToken, Refusal> {
-        self.admit(|user| matches!(&user.proof, Proof::Certificate(own) if own == given))
+    pub fn admit_certificate(&self, thumbprint: &str) -> Result<Identity, StatusCode> {
+        self.admit(|user| matches!(&user.proof, Proof::Certificate(known) if known == thumbprint))
     }
 
-    fn user_token_policies(&self, endpoint: &ServerEndpoint) -> Vec<UserTokenPolicy> {
+    fn admit(&self, is_it: impl Fn(&User) -> bool) -> Result<Identity, StatusCode> {
+        self.users.iter().position(is_it).map(Identity::User).ok_or(StatusCode::BadUserAccessDenied)
+    }
+
+    /// The ways to log in, where secrets are protected by this policy.
+    pub fn token_policies(&self, protection: SecurityPolicy) -> Vec<UserTokenPolicy> {
         let has = |password: bool| {
             self.users.iter().any(|user| matches!(user.proof, Proof::Password(_)) == password)
         };
-        let protection = endpoint.password_security_policy().to_uri();
-        let offers = [
-            (self.anonymous.is_some(), "anonymous".into(), UserTokenType::Anonymous, ""),
-            (
-                has(true),
-                user_pass_security_policy_id(endpoint),
-                UserTokenType::UserName,
-                protection,
-            ),
-            (has(false), "x509".into(), UserTokenType::Certificate, protection),
-        ];
-        let policy = |(_, policy_id, token_type, uri): (bool, _, _, &str)| UserTokenPolicy {
-            policy_id,
+        // One id must not stand for two policies, so it names its own.
+        let offer = |name: &str, token_type| UserTokenPolicy {
+            policy_id: format!("{name}-{protection}").into(),
             token_type,
-            security_policy_uri: uri.into(),
+            security_policy_uri: protection.to_uri().into(),
             ..Default::default()
         };
-        offers.into_iter().filter(|(is_offered, ..)| *is_offered).map(policy).collect()
+        let offers = [
+            self.anonymous.as_ref().map(|_| UserTokenPolicy::anonymous()),
+            has(true).then(|| offer("password", UserTokenType::UserName)),
+            has(false).then(|| offer("x509", UserTokenType::Certificate)),
+        ];
+        offers.into_iter().flatten().collect()
     }
 }
 
@@ -324,13 +310,13 @@ impl Space {
                 };
                 if let Err(error) = &resolved {
                     warnings.push(format!("permissions: {path} cannot be resolved: {error}"));
-                    self.health.send_modify(|health| health.warnings = warnings.clone());
+                    self.warn("permissions", warnings.clone());
                 }
                 paths.push(resolved.or_else(|error| {
                     if error.kind == ErrorKind::NotFound { Ok(path.clone()) } else { Err(error) }
                 })?);
             }
-            self.health.send_modify(|health| health.warnings = warnings);
+            self.warn("permissions", warnings);
             Ok(paths.into())
         };
         self.ruled.get(&NodeId::null(), resolve).await

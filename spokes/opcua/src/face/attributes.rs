@@ -2,58 +2,91 @@
 
 use std::time::Duration;
 
-use opcua::server::node_manager::ParsedReadValueId;
 use opcua::types::{
     AttributeId, DataEncoding, DataValue, DateTime, ExtensionObject, LocalizedText, NumericRange,
-    PermissionType as May, StatusCode, TimestampsToReturn, Variant,
+    PermissionType as May, ReadValueId, StatusCode, TimestampsToReturn, Variant,
 };
 use spokewise_core::{Access, NodeClass, Result, Translation};
 
 use super::access::Grants;
 use super::codes::refusal;
 use super::space::{Shown, browse_name, dimensions};
+use super::standard::About;
+use super::values::is_from_opc_ua;
 use super::{Space, Spot, type_id};
 use crate::classes;
-use crate::types::wire_definition;
+use crate::types::{Range, wire_definition};
+
+/// The bit of AccessLevelEx that says that no index range can be written.
+const WRITE_FULL_ARRAY_ONLY: u32 = 1 << 10;
 
 impl Space {
     pub(super) async fn read(
         &self,
+        about: &About,
         roles: &[String],
-        asked: &ParsedReadValueId,
+        asked: &ReadValueId,
         max_age: Duration,
     ) -> Result<DataValue> {
-        let spot = Spot::of(&asked.node_id)?;
-        let grants = self.grants(&spot.path, true).await?;
-        let is_live = asked.attribute_id == AttributeId::Value && spot.part.is_none();
-        if !grants.to(roles).contains(if is_live { May::Read } else { May::Browse }) {
-            return Err(refusal(StatusCode::BadUserAccessDenied));
-        }
-        if !matches!(asked.data_encoding, DataEncoding::Binary) {
-            return Err(refusal(StatusCode::BadDataEncodingUnsupported));
-        }
-        let shown = self.shown(&spot).await?;
-        let mut read = match &shown.node.variable {
-            Some(variable) if is_live => self.value(&spot, variable, max_age).await?,
-            _ => {
-                let value = attribute(&spot, &shown, asked.attribute_id, &grants, roles);
-                let value = value.ok_or_else(|| refusal(StatusCode::BadAttributeIdInvalid))?;
-                DataValue {
-                    value: Some(value),
-                    status: Some(StatusCode::Good),
-                    server_timestamp: Some(DateTime::now()),
-                    ..DataValue::null()
-                }
-            }
+        let (id, wanted) = (&asked.node_id, check_read(asked)?);
+        let mut read = match id.namespace {
+            0 => about.read(id, wanted).map_err(refusal)?,
+            _ => self.read_provided(roles, &Spot::of(id)?, wanted, max_age).await?,
         };
         cut(&mut read, &asked.index_range)?;
         Ok(read)
     }
+
+    async fn read_provided(
+        &self,
+        roles: &[String],
+        spot: &Spot,
+        wanted: AttributeId,
+        max_age: Duration,
+    ) -> Result<DataValue> {
+        use AttributeId::{DataType, DataTypeDefinition, Value, ValueRank};
+        let grants = self.grants(&spot.path, true).await?;
+        let is_live = wanted == Value && spot.part.is_none();
+        if !grants.to(roles).contains(if is_live { May::Read } else { May::Browse }) {
+            return Err(refusal(StatusCode::BadUserAccessDenied));
+        }
+        // A client makes sense of values by these, so they must not be old.
+        let shown =
+            match !is_live && [Value, DataType, ValueRank, DataTypeDefinition].contains(&wanted) {
+                true => self.recently_shown(spot).await?,
+                false => self.shown(spot).await?,
+            };
+        if let Some(variable) = shown.node.variable.as_ref().filter(|_| is_live) {
+            return self.value(spot, variable, max_age).await;
+        }
+        let value = attribute(spot, &shown, wanted, &grants, roles);
+        Ok(DataValue {
+            value: Some(value.ok_or_else(|| refusal(StatusCode::BadAttributeIdInvalid))?),
+            status: Some(StatusCode::Good),
+            server_timestamp: Some(DateTime::now()),
+            ..DataValue::null()
+        })
+    }
 }
 
+/// Gives the attribute, if the request makes sense for any node.
+pub fn check_read(asked: &ReadValueId) -> Result<AttributeId> {
+    let attribute = AttributeId::from_u32(asked.attribute_id);
+    let attribute = attribute.map_err(|_| refusal(StatusCode::BadAttributeIdInvalid))?;
+    Range::from_wire(&asked.index_range)?;
+    match DataEncoding::from_browse_name(asked.data_encoding.clone()).map_err(refusal)? {
+        _ if attribute != AttributeId::Value && !asked.data_encoding.name.is_empty() => {
+            Err(refusal(StatusCode::BadDataEncodingInvalid))
+        }
+        DataEncoding::Binary => Ok(attribute),
+        _ => Err(refusal(StatusCode::BadDataEncodingUnsupported)),
+    }
+}
+
+/// A bad value has nothing to cut.
 pub fn cut(read: &mut DataValue, range: &NumericRange) -> Result<()> {
-    if let Some(whole) = read.value.as_mut().filter(|whole| !range.is_none() && !whole.is_empty()) {
-        *whole = whole.range_of(range).map_err(refusal)?;
+    if let Some(range) = Range::from_wire(range)?.filter(|_| !read.status().is_bad()) {
+        read.value = Some(range.select(&read.value.take().unwrap_or_default())?);
     }
     Ok(())
 }
@@ -115,7 +148,12 @@ fn attribute(
             dimensions(node.variable.as_ref()?.rank).map_or(Variant::Empty, Variant::from)
         }
         AttributeId::AccessLevel => level(variable()?.access, May::all()).into(),
-        AttributeId::AccessLevelEx => u32::from(level(variable()?.access, May::all())).into(),
+        AttributeId::AccessLevelEx => {
+            let is_whole_only = variable()?.rank != -1 && !is_from_opc_ua(node);
+            (u32::from(level(variable()?.access, May::all()))
+                | (u32::from(is_whole_only) * WRITE_FULL_ARRAY_ONLY))
+                .into()
+        }
         AttributeId::UserAccessLevel => level(variable()?.access, may).into(),
         AttributeId::MinimumSamplingInterval => variable().map(|_| 0.0_f64)?.into(),
         AttributeId::Historizing => variable()?.access.history.into(),

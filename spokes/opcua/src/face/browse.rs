@@ -1,105 +1,147 @@
 //! Browse and TranslateBrowsePathsToNodeIds.
 
-use std::collections::VecDeque;
+use std::collections::HashMap;
 
 use opcua::nodes::TypeTree;
-use opcua::server::node_manager::{AddReferenceResult, BrowseNode, RequestContext};
 use opcua::types::{
-    NodeClass, NodeId, ObjectId, PermissionType as May, ReferenceDescription, ReferenceTypeId,
-    RelativePathElement, StatusCode,
+    BrowseDescription, BrowseDirection, BrowsePath, BrowsePathResult, BrowsePathTarget,
+    BrowseRequest, BrowseResult, BrowseResultMask as Mask, NodeClass, NodeId, ObjectId,
+    PermissionType as May, ReferenceDescription, ReferenceTypeId, RelativePathElement, StatusCode,
 };
 use spokewise_core::Result;
+use spokewise_core::join::join_all;
 
+use super::codes::{self, refusal};
+use super::points::Listing;
+use super::server::Session;
 use super::spot::NAMESPACE;
-use super::{Space, Spot, codes};
+use super::{Space, Spot, operations, standard};
 use crate::ids;
 
 const LONGEST_LINEAGE: usize = 32;
+const LONGEST_PATH: usize = 256;
 const MOST_MATCHES: usize = 1000;
 
-type Pending = VecDeque<ReferenceDescription>;
+type References = Vec<ReferenceDescription>;
 
 impl Space {
-    pub(super) async fn browse(&self, context: &RequestContext, asked: &mut BrowseNode) {
-        let is_ours = asked.node_id().namespace == NAMESPACE;
-        let mut pending = match asked.take_continuation_point::<Pending>() {
-            Some(pending) => *pending,
-            None => match self.references(context, asked.node_id(), true).await {
-                Ok(None) => return,
-                Ok(Some(all)) => all.into(),
-                // Objects without the provider's nodes would pass a part off as the whole.
-                Err(error)
-                    if is_ours
-                        || *asked.node_id() == ObjectId::ObjectsFolder
-                            && asked.allows_forward() =>
-                {
-                    return asked.set_status(codes::of(&error));
-                }
-                Err(_) => return,
-            },
+    pub(super) async fn browse(
+        &self,
+        roles: &[String],
+        session: &Session,
+        request: BrowseRequest,
+        room: usize,
+    ) -> Result<Vec<BrowseResult>, StatusCode> {
+        let all = operations(request.nodes_to_browse, standard::MOST_BROWSES)?;
+        if !request.view.view_id.is_null() {
+            return Err(StatusCode::BadViewIdUnknown);
+        }
+        let page = request.requested_max_references_per_node as usize;
+        let listings = join_all(all.iter().map(|asked| async move {
+            let references = self.listing(roles, asked).await.map_err(|error| codes::of(&error))?;
+            Ok(Listing { references: references.into(), page })
+        }));
+        let listings = listings.await;
+        Ok(session.points.lock().pages(listings, room))
+    }
+
+    async fn listing(&self, roles: &[String], asked: &BrowseDescription) -> Result<References> {
+        let (id, kind) = (&asked.node_id, &asked.reference_type_id);
+        let direction = match asked.browse_direction {
+            BrowseDirection::Forward => Some(true),
+            BrowseDirection::Inverse => Some(false),
+            BrowseDirection::Both => None,
+            _ => return Err(refusal(StatusCode::BadBrowseDirectionInvalid)),
         };
-        asked.set_status(StatusCode::Good);
-        let types = context.type_tree.read();
-        while let Some(next) = pending.pop_front() {
-            let is_wanted =
-                if next.is_forward { asked.allows_forward() } else { asked.allows_inverse() };
-            if is_wanted && let AddReferenceResult::Full(_) = asked.add(&*types, next.clone()) {
-                pending.push_front(next);
-                return asked.set_next_continuation_point(Box::new(pending));
-            }
+        let is_standard_kind = standard::types().get(kind) == Some(NodeClass::ReferenceType);
+        if !kind.is_null() && !is_standard_kind && kind.namespace != NAMESPACE {
+            return Err(refusal(StatusCode::BadReferenceTypeIdInvalid));
+        }
+        let mut all = standard_references(id)?;
+        // Objects without the provider's nodes would pass a part off as the whole.
+        let needs_provider =
+            id.namespace == NAMESPACE || *id == ObjectId::ObjectsFolder && direction != Some(false);
+        match self.provided_references(roles, id, true).await {
+            Ok(provided) => all.extend(provided),
+            Err(error) if needs_provider => return Err(error),
+            Err(_) => {}
+        }
+        let classes = asked.node_class_mask;
+        all.retain(|reference| {
+            direction.is_none_or(|is_forward| reference.is_forward == is_forward)
+                && (classes == 0 || classes & reference.node_class as u32 != 0)
+        });
+        let all = self.of_kind(all, kind, asked.include_subtypes).await?;
+        Ok(all.into_iter().map(|reference| masked(reference, asked.result_mask)).collect())
+    }
+
+    pub(super) async fn translate(&self, roles: &[String], path: &BrowsePath) -> BrowsePathResult {
+        let target =
+            |id: NodeId| BrowsePathTarget { target_id: id.into(), remaining_path_index: u32::MAX };
+        match self.follow(roles, path).await {
+            Ok(found) => BrowsePathResult {
+                status_code: StatusCode::Good,
+                targets: Some(found.into_iter().map(target).collect()),
+            },
+            Err(error) => BrowsePathResult { status_code: codes::of(&error), targets: None },
         }
     }
 
-    /// The nodes that each step leads to, with the number of steps taken. The library follows up
-    /// those that are not ours.
-    pub(super) async fn translate(
-        &self,
-        context: &RequestContext,
-        start: &NodeId,
-        steps: &[RelativePathElement],
-    ) -> Result<Vec<(NodeId, usize)>> {
-        let (mut level, mut found) = (vec![start.clone()], Vec::new());
-        for (taken, step) in (1..).zip(steps) {
-            let mut reached = Vec::new();
+    async fn follow(&self, roles: &[String], path: &BrowsePath) -> Result<Vec<NodeId>> {
+        let steps = path.relative_path.elements.as_deref().unwrap_or_default();
+        if steps.is_empty() {
+            return Err(refusal(StatusCode::BadNothingToDo));
+        }
+        if steps.len() > LONGEST_PATH {
+            return Err(refusal(StatusCode::BadQueryTooComplex));
+        }
+        if steps.iter().any(|step| step.target_name.name.is_empty()) {
+            return Err(refusal(StatusCode::BadBrowseNameInvalid));
+        }
+        let mut level = vec![path.starting_node.clone()];
+        for step in steps {
+            let mut reached = indexmap::IndexSet::new();
             for node in &level {
-                // What is remembered may be older than the node that is looked for.
-                for afresh in [false, true] {
-                    let references =
-                        self.references(context, node, afresh).await?.unwrap_or_default();
-                    let types = context.type_tree.read();
-                    let before = reached.len();
-                    reached.extend(
-                        references
-                            .into_iter()
-                            .filter(|own| is_step(own, step, &*types))
-                            .map(|own| own.node_id.node_id),
-                    );
-                    if reached.len() > before
-                        || node.namespace != NAMESPACE && *node != ObjectId::ObjectsFolder
-                    {
-                        break;
-                    }
-                }
+                reached.extend(self.step(roles, node, step).await?);
             }
-            reached.dedup();
-            reached.truncate(MOST_MATCHES);
-            let (onward, done): (Vec<_>, Vec<_>) = reached
-                .into_iter()
-                .partition(|id| id.namespace == NAMESPACE && taken < steps.len());
-            found.extend(done.into_iter().map(|id| (id, taken)));
-            level = onward;
+            level = match reached.len() {
+                0 => return Err(refusal(StatusCode::BadNoMatch)),
+                1..=MOST_MATCHES => reached.into_iter().collect(),
+                _ => return Err(refusal(StatusCode::BadTooManyMatches)),
+            };
         }
-        Ok(found)
+        Ok(level)
     }
 
-    /// A node's references that come from the provider; `None` for a standard node that has none.
-    async fn references(
+    async fn step(
         &self,
-        context: &RequestContext,
+        roles: &[String],
+        from: &NodeId,
+        step: &RelativePathElement,
+    ) -> Result<Vec<NodeId>> {
+        let matches = async |mut all: References| {
+            all.retain(|one| {
+                one.is_forward != step.is_inverse && one.browse_name == step.target_name
+            });
+            self.of_kind(all, &step.reference_type_id, step.include_subtypes).await
+        };
+        let mut found = matches(standard_references(from)?).await?;
+        // What is remembered may be older than the node that is looked for.
+        for afresh in [false, true] {
+            if found.is_empty() {
+                found = matches(self.provided_references(roles, from, afresh).await?).await?;
+            }
+        }
+        Ok(found.into_iter().map(|reference| reference.node_id.node_id).collect())
+    }
+
+    /// A node's references that come from the provider.
+    async fn provided_references(
+        &self,
+        roles: &[String],
         id: &NodeId,
         afresh: bool,
-    ) -> Result<Option<Vec<ReferenceDescription>>> {
-        let roles = self.access.roles(&context.token);
+    ) -> Result<References> {
         let mut references = if id.namespace == NAMESPACE || *id == ObjectId::ObjectsFolder {
             let spot = Spot::of(id)?;
             if id.namespace == NAMESPACE {
@@ -108,56 +150,72 @@ impl Space {
             let shown = if afresh { self.afresh(&spot).await } else { self.shown(&spot).await }?;
             shown.references.clone()
         } else {
-            let is_type = context.type_tree.read().get(id).is_some();
-            let Some(number) = ids::standard(id).filter(|_| is_type) else { return Ok(None) };
+            let number = ids::standard(id).filter(|_| standard::types().get(id).is_some());
+            let Some(number) = number else { return Ok(Vec::new()) };
             self.subtypes(number).await?
         };
         let hidden = self.hidden_from(roles).await?;
-        references.retain(|own| !hidden.contains(&own.node_id.node_id));
-        for own in &references {
-            self.learn_reference_type(context, &own.reference_type_id).await?;
-        }
-        Ok(Some(references))
+        references.retain(|reference| !hidden.contains(&reference.node_id.node_id));
+        Ok(references)
     }
 
-    /// The library leaves out any reference whose type is not in its tree.
-    async fn learn_reference_type(&self, context: &RequestContext, id: &NodeId) -> Result<()> {
-        let is_known = |id: &NodeId| id.is_null() || context.type_tree.read().get(id).is_some();
-        let (mut lineage, mut own) = (Vec::new(), id.clone());
-        while !is_known(&own) && lineage.len() < LONGEST_LINEAGE {
-            let shown = match Spot::of(&own) {
-                Ok(spot) => self.shown(&spot).await,
-                Err(unknown) => Err(unknown),
+    /// The references of one kind, or all if the kind is null.
+    async fn of_kind(
+        &self,
+        mut all: References,
+        wanted: &NodeId,
+        with_subtypes: bool,
+    ) -> Result<References> {
+        let mut verdicts = HashMap::new();
+        for kind in all.iter().map(|reference| &reference.reference_type_id) {
+            if !verdicts.contains_key(kind) {
+                let is_wanted = wanted.is_null()
+                    || kind == wanted
+                    || with_subtypes && self.is_subtype(kind, wanted).await?;
+                verdicts.insert(kind.clone(), is_wanted);
+            }
+        }
+        all.retain(|reference| verdicts[&reference.reference_type_id]);
+        Ok(all)
+    }
+
+    /// A kind of reference whose ancestry the provider does not show is not hierarchical.
+    async fn is_subtype(&self, kind: &NodeId, wanted: &NodeId) -> Result<bool> {
+        let mut kind = Some(kind.clone());
+        for _ in 0..LONGEST_LINEAGE {
+            let Some(Ok(spot)) = kind.as_ref().filter(|kind| *kind != wanted).map(Spot::of) else {
+                break;
             };
-            let parent = match shown {
+            kind = match self.shown(&spot).await {
                 Err(error) if error.kind.is_outage() => return Err(error),
                 shown => shown.ok().and_then(|shown| shown.supertype()),
             };
-            lineage.push(std::mem::replace(
-                &mut own,
-                parent.unwrap_or(ReferenceTypeId::NonHierarchicalReferences.into()),
-            ));
         }
-        // A loop of supertypes must not get into the tree.
-        if !is_known(&own) {
-            (lineage, own) = (vec![id.clone()], ReferenceTypeId::NonHierarchicalReferences.into());
-        }
-        for subtype in lineage.into_iter().rev() {
-            context.type_tree.write().add_type_node(&subtype, &own, NodeClass::ReferenceType);
-            own = subtype;
-        }
-        Ok(())
+        let kind = kind.filter(|kind| kind == wanted || standard::types().get(kind).is_some());
+        let kind = kind.unwrap_or(ReferenceTypeId::NonHierarchicalReferences.into());
+        Ok(standard::types().is_subtype_of(&kind, wanted))
     }
 }
 
-fn is_step(
-    reference: &ReferenceDescription,
-    step: &RelativePathElement,
-    types: &dyn TypeTree,
-) -> bool {
-    let (own, wanted) = (&reference.reference_type_id, &step.reference_type_id);
-    let is_kind = wanted.is_null()
-        || own == wanted
-        || step.include_subtypes && types.is_subtype_of(own, wanted);
-    is_kind && reference.is_forward != step.is_inverse && reference.browse_name == step.target_name
+fn standard_references(id: &NodeId) -> Result<References> {
+    match id.namespace {
+        NAMESPACE => Ok(Vec::new()),
+        _ => standard::references(id).ok_or_else(|| refusal(StatusCode::BadNodeIdUnknown)),
+    }
+}
+
+/// Leaves out the fields that the client has not asked for.
+fn masked(reference: ReferenceDescription, mask: u32) -> ReferenceDescription {
+    fn kept<T: Default>(mask: u32, field: Mask, value: T) -> T {
+        if mask & field as u32 == 0 { T::default() } else { value }
+    }
+    ReferenceDescription {
+        reference_type_id: kept(mask, Mask::ReferenceTypeId, reference.reference_type_id),
+        is_forward: kept(mask, Mask::IsForward, reference.is_forward),
+        node_id: reference.node_id,
+        browse_name: kept(mask, Mask::BrowseName, reference.browse_name),
+        display_name: kept(mask, Mask::DisplayName, reference.display_name),
+        node_class: kept(mask, Mask::NodeClass, reference.node_class),
+        type_definition: kept(mask, Mask::TypeDefinition, reference.type_definition),
+    }
 }

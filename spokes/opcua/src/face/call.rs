@@ -1,22 +1,26 @@
 //! The Call service.
 
-use opcua::server::node_manager::MethodCall;
-use opcua::types::{PermissionType as May, StatusCode};
+use opcua::types::{CallMethodRequest, CallMethodResult, PermissionType as May, StatusCode};
 use spokewise_core::{Body, ErrorKind, Operation, Result, Value};
 
 use super::codes::{self, refusal};
 use super::{Space, Spot};
 
 impl Space {
-    pub(super) async fn call(&self, roles: &[String], call: &mut MethodCall) -> Result<()> {
+    pub(super) async fn call(
+        &self,
+        roles: &[String],
+        call: &CallMethodRequest,
+    ) -> Result<CallMethodResult> {
         let invalid = |_| refusal(StatusCode::BadMethodInvalid);
         let (spot, object) =
-            (Spot::of(call.method_id()).map_err(invalid)?, Spot::of(call.object_id())?);
+            (Spot::of(&call.method_id).map_err(invalid)?, Spot::of(&call.object_id)?);
         for own in [&spot, &object] {
             self.require(roles, &own.path, if own == &spot { May::Call } else { May::Browse })
                 .await?;
         }
-        let shown = self.shown(&spot).await.map_err(|error| {
+        // The arguments go by position, so their list must be the present one.
+        let shown = self.afresh(&spot).await.map_err(|error| {
             if error.kind == ErrorKind::NotFound { invalid(error) } else { error }
         })?;
         let method =
@@ -25,23 +29,25 @@ impl Space {
         if !shown.parents.contains(&object.path) {
             self.require(roles, &object.path, May::Call).await?;
         }
-        match call.arguments().len().cmp(&method.inputs.len()) {
+        let sent = call.input_arguments.as_deref().unwrap_or_default();
+        match sent.len().cmp(&method.inputs.len()) {
             std::cmp::Ordering::Less => return Err(refusal(StatusCode::BadArgumentsMissing)),
             std::cmp::Ordering::Greater => return Err(refusal(StatusCode::BadTooManyArguments)),
             std::cmp::Ordering::Equal => {}
         }
         let mut arguments = Vec::new();
-        for (sent, input) in call.arguments().iter().zip(&method.inputs) {
+        for (sent, input) in sent.iter().zip(&method.inputs) {
             arguments.push(self.off_wire(sent, &input.data_type, input.rank).await);
         }
         if arguments.iter().any(Result::is_err) {
-            call.set_argument_error(
-                arguments
-                    .iter()
-                    .map(|own| own.as_ref().map_or_else(codes::of, |_| StatusCode::Good))
-                    .collect(),
-            );
-            return Ok(());
+            let verdict = |argument: &Result<_>| {
+                argument.as_ref().map_or_else(codes::of, |_| StatusCode::Good)
+            };
+            return Ok(CallMethodResult {
+                status_code: StatusCode::BadInvalidArgument,
+                input_argument_results: Some(arguments.iter().map(verdict).collect()),
+                ..Default::default()
+            });
         }
         let arguments: Vec<_> = arguments.into_iter().flatten().collect();
         let asked = Value::record([
@@ -69,8 +75,10 @@ impl Space {
             outputs
                 .push(encoded.inspect_err(|_| status = StatusCode::Uncertain).unwrap_or_default());
         }
-        call.set_outputs(outputs);
-        call.set_status(status);
-        Ok(())
+        Ok(CallMethodResult {
+            status_code: status,
+            output_arguments: Some(outputs),
+            ..Default::default()
+        })
     }
 }

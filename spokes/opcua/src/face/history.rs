@@ -1,76 +1,114 @@
 //! Raw history, where the provider has it. A continuation point is the provider's link to its next page.
 
-use opcua::server::ContinuationPoint;
-use opcua::server::node_manager::HistoryNode;
 use opcua::types::{
-    DateTime, HistoryData, PermissionType as May, ReadRawModifiedDetails, StatusCode,
+    DateTime, ExtensionObject, HistoryData, HistoryReadRequest, HistoryReadResult,
+    HistoryReadValueId, PermissionType as May, ReadRawModifiedDetails, StatusCode,
     TimestampsToReturn,
 };
 use spokewise_core::{Body, Operation, Query, Request, Result};
 
 use super::attributes::{cut, with_times};
-use super::codes::refusal;
-use super::{Space, Spot};
-use crate::types::{stated_time, timestamp};
+use super::codes::{self, refusal};
+use super::server::Session;
+use super::{Space, Spot, operations, standard};
+use crate::types::{Range, stated_time, timestamp};
 
-const LARGEST_PAGE: u32 = 10_000;
+const LARGEST_PAGE: usize = 10_000;
+/// A guess at the size of one value, for clients that take only small messages.
+const BYTES_OF_A_VALUE: usize = 64;
 
 impl Space {
     pub(super) async fn history(
         &self,
         roles: &[String],
-        details: &ReadRawModifiedDetails,
+        session: &Session,
+        request: HistoryReadRequest,
+        room: usize,
+    ) -> Result<Vec<HistoryReadResult>, StatusCode> {
+        let (all, times) = (
+            operations(request.nodes_to_read, standard::MOST_CALLS)?,
+            request.timestamps_to_return,
+        );
+        let is_release = request.release_continuation_points;
+        if !is_release && matches!(times, TimestampsToReturn::Neither | TimestampsToReturn::Invalid)
+        {
+            return Err(StatusCode::BadTimestampsToReturnInvalid);
+        }
+        let details = request.history_read_details.inner_as::<ReadRawModifiedDetails>();
+        let most = (room / all.len() / BYTES_OF_A_VALUE).clamp(1, LARGEST_PAGE);
+        let (mut results, mut made) = (Vec::new(), 0);
+        for asked in &all {
+            let (node, point) = (&asked.node_id, &asked.continuation_point);
+            let result = async {
+                let kept = (!point.is_null_or_empty())
+                    .then(|| session.points.lock().take_history(point, node));
+                let query = match (kept.transpose()?, details.filter(|raw| !raw.is_read_modified)) {
+                    _ if is_release => return Ok(HistoryReadResult::default()),
+                    (Some(query), _) => query,
+                    (None, Some(raw)) => first_page(raw, most)?,
+                    (None, None) => return Err(StatusCode::BadHistoryOperationUnsupported),
+                };
+                let (data, next) = self
+                    .history_page(roles, asked, query, times)
+                    .await
+                    .map_err(|error| codes::of(&error))?;
+                let point = next
+                    .map(|next| session.points.lock().keep_history(node.clone(), next, &mut made));
+                let is_empty = data.data_values.as_ref().is_none_or(Vec::is_empty);
+                Ok(HistoryReadResult {
+                    status_code: if is_empty { StatusCode::GoodNoData } else { StatusCode::Good },
+                    continuation_point: point.transpose()?.unwrap_or_default(),
+                    history_data: ExtensionObject::new(data),
+                })
+            };
+            results.push(result.await.unwrap_or_else(|status_code| HistoryReadResult {
+                status_code,
+                ..Default::default()
+            }));
+        }
+        Ok(results)
+    }
+
+    async fn history_page(
+        &self,
+        roles: &[String],
+        asked: &HistoryReadValueId,
+        query: Query,
         times: TimestampsToReturn,
-        asked: &mut HistoryNode,
-    ) -> Result<()> {
-        let spot = Spot::of(asked.node_id())?;
+    ) -> Result<(HistoryData, Option<Query>)> {
+        let unsupported = || refusal(StatusCode::BadHistoryOperationUnsupported);
+        let spot = Spot::of(&asked.node_id)
+            .map_err(|error| if asked.node_id.namespace == 0 { unsupported() } else { error })?;
+        Range::from_wire(&asked.index_range)?;
         self.require(roles, &spot.path, May::ReadHistory).await?;
         let shown = self.shown(&spot).await?;
-        let variable = shown
-            .node
-            .variable
-            .as_ref()
-            .filter(|own| own.access.history && !details.is_read_modified);
-        let variable =
-            variable.ok_or_else(|| refusal(StatusCode::BadHistoryOperationUnsupported))?;
-        let query = match asked.continuation_point() {
-            Some(point) => point
-                .get::<Query>()
-                .cloned()
-                .ok_or_else(|| refusal(StatusCode::BadContinuationPointInvalid))?,
-            None => first_page(details)?,
-        };
-        let request =
-            Request { query, ..self.request(Operation::Read, variable.value_path.clone()) };
+        let variable = shown.node.variable.as_ref().filter(|variable| variable.access.history);
+        let path = variable.ok_or_else(unsupported)?.value_path.clone();
+        let request = Request { query, ..self.request(Operation::Read, path) };
         let Some(Body::History { readings, next }) = self.provider.call(request).await?.body else {
-            return Err(refusal(StatusCode::BadHistoryOperationUnsupported));
+            return Err(unsupported());
         };
         let mut values = Vec::with_capacity(readings.len());
         for reading in &readings {
-            let mut value = self.data_value(&spot, reading).await;
-            cut(&mut value, asked.index_range())?;
+            let (mut value, _) = self.data_value(&spot, reading).await;
+            if let Err(error) = cut(&mut value, &asked.index_range) {
+                value.status = Some(codes::of(&error));
+            }
             values.push(with_times(value, times));
         }
         let next = next.as_deref().map(Query::split).transpose()?;
-        asked.set_next_continuation_point(
-            next.map(|(_, query)| ContinuationPoint::new(Box::new(query))),
-        );
-        asked.set_status(if values.is_empty() { StatusCode::GoodNoData } else { StatusCode::Good });
-        asked.set_result(HistoryData { data_values: Some(values) });
-        Ok(())
+        Ok((HistoryData { data_values: Some(values) }, next.map(|(_, query)| query)))
     }
 }
 
-fn first_page(details: &ReadRawModifiedDetails) -> Result<Query> {
-    let size = Some(details.num_values_per_node)
-        .filter(|size| *size > 0)
-        .map_or(LARGEST_PAGE, |size| size.min(LARGEST_PAGE));
-    let query = Query::default().with("limit", size);
+fn first_page(details: &ReadRawModifiedDetails, most: usize) -> Result<Query, StatusCode> {
+    let size = Some(details.num_values_per_node as usize).filter(|size| *size > 0);
+    let query = Query::default().with("limit", size.map_or(most, |size| size.min(most)));
     Ok(match (stated_time(details.start_time), stated_time(details.end_time)) {
         (Some(from), Some(to)) => query.with("from", from).with("to", to),
         (Some(from), None) => query.with("from", from),
         // With only an end, the standard reads backwards from it.
         (None, Some(end)) => query.with("from", end).with("to", timestamp(DateTime::null())),
-        (None, None) => return Err(refusal(StatusCode::BadInvalidTimestampArgument)),
+        (None, None) => return Err(StatusCode::BadInvalidTimestampArgument),
     })
 }

@@ -1,7 +1,8 @@
 //! AddNodes, DeleteNodes, AddReferences and DeleteReferences, where the provider has them.
 
-use opcua::server::node_manager::AddNodeItem;
-use opcua::types::{AddNodeAttributes, NodeId, PermissionType as May, StatusCode};
+use opcua::types::{
+    AddNodeAttributes, AddNodesItem, ExpandedNodeId, NodeId, PermissionType as May, StatusCode,
+};
 use spokewise_core::{NEW_NODE, Operation, Path, Result, Value};
 
 use super::codes::refusal;
@@ -12,17 +13,18 @@ use crate::ids;
 pub struct Edge<'a> {
     pub source: &'a NodeId,
     pub kind: &'a NodeId,
-    pub target: &'a NodeId,
+    pub target: &'a ExpandedNodeId,
     pub is_forward: bool,
 }
 
 impl Space {
     /// The new node's path.
-    pub(super) async fn add_node(&self, roles: &[String], item: &AddNodeItem) -> Result<Path> {
-        let parent = &item.parent_node_id().node_id;
+    pub(super) async fn add_node(&self, roles: &[String], item: AddNodesItem) -> Result<Path> {
+        let parent =
+            local(&item.parent_node_id).map_err(|_| refusal(StatusCode::BadParentNodeIdInvalid))?;
         Spot::of(parent).map_err(|_| refusal(StatusCode::BadParentNodeIdInvalid))?;
         let parent = self.managed(roles, parent, May::AddNode).await?;
-        let path = match item.requested_new_node_id() {
+        let path = match local(&item.requested_new_node_id)? {
             any if any.as_u32() == Some(0) => Path::new([NEW_NODE]),
             own => {
                 Spot::of(own)
@@ -32,7 +34,9 @@ impl Space {
                     .path
             }
         };
-        let (texts, variable) = match item.node_attributes() {
+        let attributes =
+            AddNodeAttributes::from_extension_object(item.node_attributes).map_err(refusal)?;
+        let (texts, variable) = match &attributes {
             AddNodeAttributes::Variable(own) => {
                 (Some((&own.display_name, &own.description)), Some(own))
             }
@@ -48,10 +52,10 @@ impl Space {
         };
         let node = Value::record([
             ("parent", Some(parent.to_string().into())),
-            ("nodeclass", Some((item.node_class() as i32).into())),
-            ("browsename", Some(item.browse_name().name.as_ref().into())),
-            ("reference", named(item.reference_type_id())?),
-            ("type", named(&item.type_definition_id().node_id)?),
+            ("nodeclass", Some((item.node_class as i32).into())),
+            ("browsename", Some(item.browse_name.name.as_ref().into())),
+            ("reference", named(&item.reference_type_id)?),
+            ("type", named(local(&item.type_definition)?)?),
             ("displayname", texts.and_then(|(name, _)| text(name))),
             ("description", texts.and_then(|(_, description)| text(description))),
             ("datatype", variable.map(|own| named(&own.data_type)).transpose()?.flatten()),
@@ -77,12 +81,12 @@ impl Space {
     ) -> Result<()> {
         let source = self.managed(roles, edge.source, right).await?;
         // A new parent would give the target that parent's permissions.
-        if let Ok(target) = Spot::of(edge.target) {
+        if let Ok(target) = Spot::of(local(edge.target)?) {
             self.require(roles, &target.path, right).await?;
         }
         let reference = Value::record([
             ("type", named(edge.kind)?),
-            ("target", named(edge.target)?),
+            ("target", named(local(edge.target)?)?),
             ("forward", Some(edge.is_forward.into())),
         ]);
         let verb = if right == May::AddReference { "addReference" } else { "deleteReference" };
@@ -102,6 +106,12 @@ impl Space {
         let is_manageable = self.shown(&spot).await?.node.is_manageable;
         is_manageable.then_some(spot.path).ok_or_else(|| refusal(StatusCode::BadNotSupported))
     }
+}
+
+/// With a server or a namespace URI, the same identifier would be another node.
+fn local(id: &ExpandedNodeId) -> Result<&NodeId> {
+    let is_local = id.server_index == 0 && id.namespace_uri.is_empty();
+    is_local.then_some(&id.node_id).ok_or_else(|| refusal(StatusCode::BadNodeIdRejected))
 }
 
 /// A node as a body names it: by its path, or by its identifier if it is the standard's.

@@ -3,21 +3,21 @@
 use std::time::Duration;
 
 use opcua::nodes::{BaseEventType, Event, EventField};
-use opcua::server::SubscriptionCache;
 use opcua::types::{
     AttributeId, DateTime, ExtensionObject, ModelChangeStructureDataType,
     ModelChangeStructureVerbMask as Verb, NodeId, NumericRange, ObjectId, ObjectTypeId,
     QualifiedName, Variant,
 };
-use spokewise_core::{Change, Changed, Reshaped};
+use spokewise_core::{Change, Changed, Reshaped, Value};
 
+use super::subscriptions::Subscriptions;
 use super::{Space, Spot};
 
 const RETRY: Duration = Duration::from_secs(30);
 const MOST_IN_ONE_EVENT: usize = 1000;
 
 /// Keeps what is remembered of the provider current, and tells the clients. Never returns.
-pub async fn follow(space: &Space, subscriptions: &SubscriptionCache) {
+pub async fn follow(space: &Space, subscriptions: &Subscriptions) {
     let changes = async {
         loop {
             if let Ok(mut changes) = space.provider.model_changes().await {
@@ -55,10 +55,17 @@ pub async fn follow(space: &Space, subscriptions: &SubscriptionCache) {
             }
         }
     };
-    tokio::join!(changes, returns);
+    let revisions = async {
+        loop {
+            space.revised.notified().await;
+            let unnamed = Change { path: Default::default(), what: Changed::Event(Value::Null) };
+            announce(space, subscriptions, &[&unnamed]);
+        }
+    };
+    tokio::join!(changes, returns, revisions);
 }
 
-pub fn announce(space: &Space, subscriptions: &SubscriptionCache, changes: &[&Change]) {
+pub fn announce(space: &Space, subscriptions: &Subscriptions, changes: &[&Change]) {
     if changes.is_empty() {
         return;
     }
@@ -94,10 +101,10 @@ pub fn announce(space: &Space, subscriptions: &SubscriptionCache, changes: &[&Ch
         "The address space has changed",
     );
     let event = ModelChange {
-        base: base.set_source_node(server.clone()).set_source_name("Server".into()).set_severity(1),
+        base: base.set_source_node(server).set_source_name("Server".into()).set_severity(1),
         details,
     };
-    subscriptions.notify_events([(&event as &dyn Event, &server)].into_iter());
+    subscriptions.notify(&event);
 }
 
 struct ModelChange {

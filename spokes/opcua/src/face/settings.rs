@@ -1,14 +1,18 @@
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 
-use opcua::crypto::{SecurityPolicy, X509};
-use opcua::server::ServerEndpoint;
+use opcua::crypto::SecurityPolicy;
 use opcua::types::MessageSecurityMode;
 use serde::Deserialize;
-use spokewise_core::{Error, ListenAddress, Result, Secret, Settings, excerpt, parse_settings};
+use spokewise_core::{
+    Error, ListenAddress, Result, Secret, Settings, Target, excerpt, parse_settings,
+};
 use utoipa::ToSchema;
 
 use super::access::{Access, Proof, Right, Rule, User, is_providers, is_well_known};
+use crate::security::{Certificate, documents};
+
+const MOST_CALLED: usize = 16;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -17,7 +21,8 @@ pub struct ConsumerSettings {
     #[serde(default = "any_loopback_port")]
     #[schema(value_type = ListenAddress, default = any_loopback_port)]
     pub listen: SocketAddr,
-    /// Also offers an endpoint without security. Absent, it does so on loopback only.
+    /// Also offers an endpoint without security. Absent, it does so on loopback only, and not
+    /// with `reverseConnect`.
     unsecured: Option<bool>,
     /// Takes any client's certificate. Absent, it is as `unsecured`.
     trust_clients: Option<bool>,
@@ -30,6 +35,9 @@ pub struct ConsumerSettings {
     /// What each role may do at a node and beneath it.
     #[serde(default)]
     permissions: Vec<RuleSettings>,
+    /// The `opc.tcp://` addresses of clients that wait for the face to connect to them.
+    #[serde(default)]
+    reverse_connect: Vec<String>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -73,7 +81,8 @@ impl ConsumerSettings {
     }
 
     fn is_unsecured(&self) -> bool {
-        self.unsecured.unwrap_or(self.listen.ip().is_loopback())
+        // A client that is called may be anywhere, whatever the listener's address.
+        self.unsecured.unwrap_or(self.listen.ip().is_loopback() && self.reverse_connect.is_empty())
     }
 
     /// Beside an unsecured endpoint, a trust list would keep nobody out.
@@ -81,23 +90,28 @@ impl ConsumerSettings {
         self.trust_clients.unwrap_or(self.is_unsecured())
     }
 
-    pub fn endpoints(&self) -> Vec<(String, ServerEndpoint)> {
+    /// From the weakest to the strongest.
+    pub fn endpoints(&self) -> Vec<(SecurityPolicy, MessageSecurityMode)> {
         use MessageSecurityMode::{Sign, SignAndEncrypt};
         use SecurityPolicy::{Aes128Sha256RsaOaep, Aes256Sha256RsaPss, Basic256Sha256};
         let policies = [Aes128Sha256RsaOaep, Basic256Sha256, Aes256Sha256RsaPss];
-        let secured =
-            policies.into_iter().flat_map(|policy| [(policy, Sign), (policy, SignAndEncrypt)]);
+        let secured = [Sign, SignAndEncrypt]
+            .into_iter()
+            .flat_map(|mode| policies.map(|policy| (policy, mode)));
         let unsecured =
             self.is_unsecured().then_some((SecurityPolicy::None, MessageSecurityMode::None));
-        let endpoint = |(policy, mode)| {
-            let mut endpoint = ServerEndpoint::new("/", policy, mode, &[]);
-            // A password is encrypted even where nothing else is.
-            if policy == SecurityPolicy::None {
-                endpoint.password_security_policy = Some(Basic256Sha256.to_string());
-            }
-            (format!("{policy} {mode}"), endpoint)
-        };
-        secured.chain(unsecured).map(endpoint).collect()
+        unsecured.into_iter().chain(secured).collect()
+    }
+
+    pub fn clients_to_call(&self) -> Result<Vec<Target>> {
+        if self.reverse_connect.len() > MOST_CALLED {
+            return Err(Error::invalid(format!(
+                "reverseConnect: takes at most {MOST_CALLED} clients"
+            )));
+        }
+        let parsed =
+            self.reverse_connect.iter().map(|url| Target::parse(url, &[("opc.tcp", 4840)]));
+        parsed.collect::<Result<_>>().map_err(|error| error.at("reverseConnect"))
     }
 
     pub fn access(&self, token: Option<Secret>) -> Result<Access> {
@@ -139,9 +153,9 @@ impl ConsumerSettings {
                     Proof::Password(password.clone())
                 }
                 (None, Some(pem)) => Proof::Certificate(
-                    X509::from_pem(pem.as_bytes())
+                    Certificate::parse(&documents(pem.as_bytes()).concat())
                         .map_err(|_| refuse("has no certificate in PEM"))?
-                        .thumbprint(),
+                        .thumbprint,
                 ),
                 _ => return Err(refuse("needs either a password or a certificate")),
             };

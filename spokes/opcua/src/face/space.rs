@@ -1,5 +1,6 @@
 //! The provider's nodes as OPC UA shows them, kept for a short while.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,20 +8,24 @@ use opcua::types::{
     Argument, DataTypeId, EUInformation, EnumValueType, ExtensionObject, NodeId, ObjectTypeId,
     QualifiedName, ReferenceDescription, ReferenceTypeId, VariableTypeId, Variant,
 };
+use parking_lot::Mutex;
 use spokewise_core::{
     Access as Use, Definition, ErrorKind, Health, Named, Node, NodeClass, Operation, Path,
     Provider, Query, Reference, Request, Result, Secret, Unit, Variable,
 };
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use super::access::Access;
 use super::recent::Recent;
+use super::revisions::Revisions;
 use super::spot::{NAMESPACE, Part, Spot, type_id};
 use crate::classes;
 use crate::model::{Memo, UNECE};
+use crate::namespaces::Namespaces;
 use crate::types::Types;
 
 const LIFETIME: Duration = Duration::from_secs(30);
+const RECENT: Duration = Duration::from_secs(1);
 const MOST_REFERENCES: usize = 200_000;
 
 pub struct Space {
@@ -29,7 +34,14 @@ pub struct Space {
     pub(super) ruled: Memo<Arc<[Path]>>,
     pub(super) recent: Recent,
     pub(super) health: watch::Sender<Health>,
+    /// A definition that had been served has changed.
+    pub(super) revised: Notify,
     pub types: Types,
+    /// It is empty, so that identifiers in values pass as the provider spells them.
+    pub namespaces: Namespaces,
+    revisions: Mutex<Revisions>,
+    /// By what they are about.
+    warnings: Mutex<BTreeMap<String, Vec<String>>>,
     has_outbox: bool,
     token: Option<Secret>,
     nodes: Memo<Arc<Shown>>,
@@ -42,6 +54,8 @@ pub struct Shown {
     pub parents: Vec<Path>,
     /// The value of a [`Part`].
     pub constant: Option<Variant>,
+    /// Of a structure's definition.
+    pub revision: u32,
 }
 
 impl Space {
@@ -58,7 +72,11 @@ impl Space {
             ruled,
             recent: Recent::default(),
             health: watch::Sender::new(Health::connected()),
+            revised: Notify::new(),
             types: Types::default(),
+            namespaces: Namespaces::default(),
+            revisions: Mutex::default(),
+            warnings: Mutex::default(),
             has_outbox,
             token,
             nodes,
@@ -70,14 +88,37 @@ impl Space {
         Request { token: self.token.clone(), as_declared: true, ..Request::new(operation, path) }
     }
 
+    pub(super) fn warn(&self, about: &str, warnings: Vec<String>) {
+        let mut all = self.warnings.lock();
+        all.insert(about.to_owned(), warnings);
+        let all: Vec<_> = all.values().flatten().cloned().collect();
+        self.health.send_if_modified(|health| {
+            std::mem::replace(&mut health.warnings, all) != health.warnings
+        });
+    }
+
+    /// How often a definition that had been served has changed.
+    pub(super) fn revisions(&self) -> u32 {
+        self.revisions.lock().changes
+    }
+
     pub async fn shown(&self, spot: &Spot) -> Result<Arc<Shown>> {
+        self.shown_within(LIFETIME, spot).await
+    }
+
+    pub async fn recently_shown(&self, spot: &Spot) -> Result<Arc<Shown>> {
+        self.shown_within(RECENT, spot).await
+    }
+
+    async fn shown_within(&self, age: Duration, spot: &Spot) -> Result<Arc<Shown>> {
         let whole = Spot::whole(spot.path.clone());
         let owner = self
             .nodes
-            .get(&whole.id(), || async { self.fetch(&whole.path).await.map(Arc::new) })
+            .get_within(age, &whole.id(), || async { self.fetch(&whole.path).await.map(Arc::new) })
             .await?;
         let Some(part) = spot.part else { return Ok(owner) };
         part_of(&owner.node, part)
+            .filter(|_| Part::all(owner.revision).contains(&part))
             .map(Arc::new)
             .ok_or_else(|| ErrorKind::NotFound.because("there is no such node"))
     }
@@ -120,6 +161,8 @@ impl Space {
         if node.path != *path && !is_root {
             return Err(ErrorKind::NotFound.because("there is no such node"));
         }
+        let revision =
+            node.definition.as_mut().map_or(0, |definition| self.serve(path, definition));
         let mut all = std::mem::take(&mut node.references);
         while let Some(next) = node.next.take() {
             let more = page(Query::split(&next)?.1).await?;
@@ -133,8 +176,10 @@ impl Space {
         let parents =
             all.iter().filter(|own| own.hierarchical && !own.forward && own.standard.is_none());
         let parents = parents.filter_map(|parent| parent.path.clone()).collect();
-        let parts: Vec<_> =
-            Part::ALL.into_iter().filter_map(|part| Some((part, part_of(&node, part)?))).collect();
+        let parts: Vec<_> = Part::all(revision)
+            .into_iter()
+            .filter_map(|part| Some((part, part_of(&node, part)?)))
+            .collect();
         all.retain(|own| {
             // Ours take their place, since they hold identifiers of this server.
             let is_replaced = own.forward
@@ -152,7 +197,18 @@ impl Space {
             }),
         );
         references.extend(type_reference(&node).filter(|_| !is_root));
-        Ok(Shown { node, references, parents, constant: None })
+        Ok(Shown { node, references, parents, constant: None, revision })
+    }
+
+    fn serve(&self, path: &Path, definition: &mut Definition) -> u32 {
+        let mut revisions = self.revisions.lock();
+        let before = revisions.changes;
+        let revision = revisions.serve(path, definition);
+        if revisions.changes != before {
+            self.forget_all();
+            self.revised.notify_one();
+        }
+        revision
     }
 }
 
@@ -229,7 +285,7 @@ fn part_reference(
     to: Option<Part>,
     is_forward: bool,
 ) -> ReferenceDescription {
-    let kind = if part == Part::Binary {
+    let kind = if let Part::Binary(_) = part {
         ReferenceTypeId::HasEncoding
     } else {
         ReferenceTypeId::HasProperty
@@ -265,7 +321,7 @@ fn part_of(owner: &Node, part: Part) -> Option<Shown> {
             };
             Some((DataTypeId::EnumValueType, names.iter().map(entry).collect::<Vec<_>>().into()))
         }
-        (Part::Binary, Some(Definition::Structure { .. })) => None,
+        (Part::Binary(_), Some(Definition::Structure { .. })) => None,
         _ => return None,
     };
     let mut node = Node {
@@ -293,6 +349,7 @@ fn part_of(owner: &Node, part: Part) -> Option<Shown> {
         references: references.into_iter().flatten().collect(),
         parents: Vec::new(),
         constant: held.map(|(_, value)| value),
+        revision: 0,
     })
 }
 

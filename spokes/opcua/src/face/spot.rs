@@ -14,7 +14,8 @@ pub enum Part {
     InputArguments,
     OutputArguments,
     EnumValues,
-    Binary,
+    /// A structure's encoding, with the revision of its definition.
+    Binary(u32),
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -24,16 +25,21 @@ pub struct Spot {
 }
 
 impl Part {
-    pub const ALL: [Self; 5] = [
-        Self::EngineeringUnits,
-        Self::InputArguments,
-        Self::OutputArguments,
-        Self::EnumValues,
-        Self::Binary,
-    ];
+    pub fn all(revision: u32) -> [Self; 5] {
+        use Part::*;
+        [EngineeringUnits, InputArguments, OutputArguments, EnumValues, Binary(revision)]
+    }
+
+    fn suffix(self) -> String {
+        match self {
+            Self::Binary(0) => "Binary".to_owned(),
+            Self::Binary(revision) => format!("Binary{revision}"),
+            other => format!("{other:?}"),
+        }
+    }
 
     pub fn name(self) -> String {
-        if self == Self::Binary { "Default Binary".to_owned() } else { format!("{self:?}") }
+        if let Self::Binary(_) = self { "Default Binary".to_owned() } else { format!("{self:?}") }
     }
 }
 
@@ -51,7 +57,10 @@ impl Spot {
             let Identifier::String(text) = &id.identifier else { return None };
             // A path's own text has no `#`.
             let (path, suffix) = text.as_ref().split_once('#').unwrap_or((text.as_ref(), ""));
-            let part = Part::ALL.into_iter().find(|part| format!("{part:?}") == suffix);
+            let revision = suffix.strip_prefix("Binary").and_then(|digits| digits.parse().ok());
+            let mut parts =
+                Part::all(revision.unwrap_or(0)).into_iter().filter(|_| !suffix.is_empty());
+            let part = parts.find(|part| part.suffix() == suffix);
             Some(Self { path: path.parse().ok()?, part })
         };
         parse()
@@ -61,7 +70,7 @@ impl Spot {
 
     pub fn id(&self) -> NodeId {
         match self.part {
-            Some(part) => NodeId::new(NAMESPACE, format!("{}#{part:?}", self.path)),
+            Some(part) => NodeId::new(NAMESPACE, format!("{}#{}", self.path, part.suffix())),
             None if self.path == Path::default() => ObjectId::ObjectsFolder.into(),
             None => NodeId::new(NAMESPACE, self.path.to_string()),
         }

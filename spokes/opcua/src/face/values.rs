@@ -1,23 +1,25 @@
 //! Values between the provider and the wire, each in its variable's declared type.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use opcua::server::node_manager::ParsedWriteValue;
 use opcua::types::{
     AttributeId, DataValue, DateTime, NodeId, PermissionType as May, StatusCode, Variant,
-    VariantScalarTypeId as Builtin,
+    VariantScalarTypeId as Builtin, WriteValue,
 };
 use spokewise_core::{
-    Body, Error, ErrorKind, Named, Operation, Quality, Reading, Request, Result, Value, Variable,
+    Body, Error, ErrorKind, Named, Node, Operation, Quality, Reading, Request, Result, Value,
+    Variable,
 };
 use spokewise_payload::{fields, json};
 
 use super::codes::{self, refusal};
-use super::{Space, Spot, type_id};
-use crate::types::{Shape, Slot, ticks};
+use super::{Shown, Space, Spot, standard, type_id};
+use crate::types::{self, Range, Shape, Slot, ticks};
 
 /// A larger value is not kept for reads with a maxAge.
 const LARGEST_RECENT: usize = 2 << 10;
+const ANY_RANK: i32 = -2;
 
 impl Space {
     pub(super) async fn value(
@@ -43,7 +45,7 @@ impl Space {
             }
             Err(error) => return Err(unless_supported(error, StatusCode::BadNotReadable)),
         };
-        let read = self.data_value(spot, &reading).await;
+        let (read, _) = self.data_value(spot, &reading).await;
         if !max_age.is_zero()
             && !variable.heeds_max_age
             && reading.value.footprint() <= LARGEST_RECENT
@@ -54,30 +56,20 @@ impl Space {
         Ok(read)
     }
 
-    /// A value that does not fit is never sent as good.
-    pub(super) async fn data_value(&self, spot: &Spot, reading: &Reading) -> DataValue {
-        let encode = async || {
-            let shown = self.shown(spot).await?;
-            let variable = shown
-                .node
-                .variable
-                .as_ref()
-                .ok_or_else(|| refusal(StatusCode::BadAttributeIdInvalid))?;
-            self.to_wire(
-                &reading.value,
-                &variable.data_type,
-                variable.rank,
-                Some(&reading.data_type),
-            )
-            .await
+    /// Also gives the node by which the value was encoded. A value that cannot be encoded exactly
+    /// is never sent as good.
+    pub(super) async fn data_value(
+        &self,
+        spot: &Spot,
+        reading: &Reading,
+    ) -> (DataValue, Option<Arc<Shown>>) {
+        let (encoded, shown) = match &reading.value {
+            Value::Null => (Ok(Variant::Empty), None),
+            _ => match self.encode_reading(spot, reading).await {
+                Ok((variant, shown)) => (Ok(variant), Some(shown)),
+                Err(error) => (Err(error), None),
+            },
         };
-        let mut encoded =
-            if reading.value == Value::Null { Ok(Variant::Empty) } else { encode().await };
-        if encoded.as_ref().is_err_and(|error| error.kind == ErrorKind::Invalid) {
-            // The declaration that we remember may be out of date.
-            self.forget(&spot.path);
-            encoded = encode().await;
-        }
         let status = match &encoded {
             Err(error) if reading.status.quality() != Quality::Bad => match error.kind {
                 ErrorKind::Invalid => StatusCode::BadTypeMismatch,
@@ -85,13 +77,63 @@ impl Space {
             },
             _ => reading.status.code.into(),
         };
-        DataValue {
+        let value = DataValue {
             value: encoded.ok().filter(|_| !status.is_bad()),
             status: Some(status),
             source_timestamp: reading.source_time.map(ticks),
             server_timestamp: Some(reading.server_time.map_or_else(DateTime::now, ticks)),
             ..DataValue::null()
+        };
+        (value, shown)
+    }
+
+    async fn encode_reading(
+        &self,
+        spot: &Spot,
+        reading: &Reading,
+    ) -> Result<(Variant, Arc<Shown>)> {
+        let shown = self.shown(spot).await?;
+        match self.encode_as_declared(&shown.node, reading).await {
+            Err(error) if error.kind == ErrorKind::Invalid => {}
+            encoded => return Ok((encoded?, shown)),
         }
+        // The declaration that we remember may be out of date, and so may a structure's definition.
+        let shown = Box::pin(self.recently_shown(spot)).await?;
+        if shown
+            .node
+            .variable
+            .as_ref()
+            .is_some_and(|variable| variable.data_type.standard.is_none())
+        {
+            self.types.clear();
+        }
+        let encoded = match Box::pin(self.encode_as_declared(&shown.node, reading)).await {
+            // The device breaks its own model, and its clients see what it holds.
+            Err(error) if error.kind == ErrorKind::Invalid && is_from_opc_ua(&shown.node) => {
+                let any = Slot::of(Builtin::Variant, ANY_RANK);
+                Box::pin(self.encode_held(&reading.value, &any, Some(&reading.data_type))).await
+            }
+            encoded => encoded,
+        };
+        Ok((encoded?, shown))
+    }
+
+    async fn encode_as_declared(&self, node: &Node, reading: &Reading) -> Result<Variant> {
+        let variable =
+            node.variable.as_ref().ok_or_else(|| refusal(StatusCode::BadAttributeIdInvalid))?;
+        let (declared, rank) = (&variable.data_type, variable.rank);
+        if is_from_opc_ua(node) {
+            let slot = self.slot(declared, rank).await?;
+            let held = types::standard::builtin_named(&reading.data_type).map(|held| held.builtin);
+            // No conversion may hide what the device holds.
+            if !slot.is_abstract() && held.is_some_and(|held| held != slot.data_type.builtin) {
+                return Err(refusal(StatusCode::BadTypeMismatch));
+            }
+            if matches!(slot.data_type.shape, Shape::Structure(_) | Shape::Enumeration(_)) {
+                return self.encode_held(&reading.value, &slot, Some(&reading.data_type)).await;
+            }
+        }
+        self.to_wire(&reading.value, declared, rank, Some(&reading.data_type)).await
     }
 
     /// `actual` names the value's own type, for where the declared one leaves it open.
@@ -112,10 +154,8 @@ impl Space {
         let takes_text = rank < 0
             && (slot.data_type.builtin == Builtin::String
                 || matches!(slot.data_type.shape, Shape::Any([])));
-        match self
-            .encode(value, &slot, actual.filter(|name| !matches!(*name, "Variant" | "Null")))
-            .await
-        {
+        let actual = actual.filter(|name| !matches!(*name, "Variant" | "Null"));
+        match self.encode(value, &slot, actual).await {
             // A document that has no type is shown as its text.
             Err(error) if error.kind == ErrorKind::Invalid && is_document && takes_text => {
                 Ok(json::encode(value).into())
@@ -132,9 +172,13 @@ impl Space {
         rank: i32,
     ) -> Result<Value> {
         let slot = self.slot(declared, rank).await?;
-        let is_number = |builtin: Builtin| {
-            (Builtin::SByte.encoding_mask()..=Builtin::Double.encoding_mask())
-                .contains(&builtin.encoding_mask())
+        let bytes;
+        let sent = match sent {
+            Variant::ByteString(sent) if slot.takes_bytes() => {
+                bytes = Variant::from(sent.as_ref().to_vec());
+                &bytes
+            }
+            other => other,
         };
         let (own, wanted) = (sent.scalar_type_id(), slot.data_type.builtin);
         let is_akin = own == Some(wanted)
@@ -168,6 +212,15 @@ impl Space {
         }
     }
 
+    /// Whether the variable may hold numbers, which a deadband needs.
+    pub(super) async fn holds_numbers(&self, spot: &Spot) -> Result<bool> {
+        let shown = self.shown(spot).await?;
+        let Some(variable) = &shown.node.variable else { return Ok(false) };
+        let declared = self.slot(&variable.data_type, variable.rank).await?.data_type;
+        Ok(matches!(declared.shape, Shape::Any(_))
+            || is_number(declared.builtin) && matches!(declared.shape, Shape::Plain))
+    }
+
     async fn slot(&self, declared: &Named, rank: i32) -> Result<Slot> {
         Ok(Slot { data_type: self.data_type(&type_id(declared)).await?, rank })
     }
@@ -176,28 +229,39 @@ impl Space {
     pub(super) async fn prepare_write(
         &self,
         roles: &[String],
-        asked: &ParsedWriteValue,
+        asked: &WriteValue,
     ) -> Result<Request> {
+        let attribute = AttributeId::from_u32(asked.attribute_id);
+        let attribute = attribute.map_err(|_| refusal(StatusCode::BadAttributeIdInvalid))?;
+        let range = Range::from_wire(&asked.index_range)?;
+        if standard::has(&asked.node_id) {
+            return Err(refusal(StatusCode::BadNotWritable));
+        }
         let spot = Spot::of(&asked.node_id)?;
         self.require(roles, &spot.path, May::Write).await?;
         let shown = self.shown(&spot).await?;
         let variable = match &shown.node.variable {
-            None if asked.attribute_id == AttributeId::Value => {
+            None if attribute == AttributeId::Value => {
                 return Err(refusal(StatusCode::BadAttributeIdInvalid));
             }
-            Some(variable) if asked.attribute_id == AttributeId::Value && variable.access.write => {
-                variable
-            }
+            Some(variable) if attribute == AttributeId::Value && variable.access.write => variable,
             _ => return Err(refusal(StatusCode::BadNotWritable)),
         };
-        // A provider would take a part for the whole, and a bad value for a good one.
-        if !asked.index_range.is_none() || !asked.value.status().is_good() {
+        if asked.value.status() == StatusCode::BadDecodingError {
+            return Err(refusal(StatusCode::BadTypeMismatch));
+        }
+        // Other providers would take a part for the whole, and all a bad value for a good one.
+        if range.is_some() && !is_from_opc_ua(&shown.node) || !asked.value.status().is_good() {
             return Err(refusal(StatusCode::BadWriteNotSupported));
         }
-        let sent = asked.value.value.clone().unwrap_or_default();
-        let value = self.off_wire(&sent, &variable.data_type, variable.rank).await;
+        let (path, rank) = match range {
+            Some(range) => (variable.value_path.join(range.to_string()), ANY_RANK),
+            None => (variable.value_path.clone(), variable.rank),
+        };
+        let sent = asked.value.value.as_ref().unwrap_or(&Variant::Empty);
+        let value = self.off_wire(sent, &variable.data_type, rank).await;
         let value = value.inspect_err(|_| self.forget(&spot.path))?;
-        Ok(self.request(Operation::Update, variable.value_path.clone()).with(value))
+        Ok(self.request(Operation::Update, path).with(value))
     }
 
     pub(super) async fn write(&self, id: &NodeId, request: Request) -> Result<StatusCode> {
@@ -211,6 +275,17 @@ impl Space {
             }
         })
     }
+}
+
+fn is_number(builtin: Builtin) -> bool {
+    (Builtin::SByte.encoding_mask()..=Builtin::Double.encoding_mask())
+        .contains(&builtin.encoding_mask())
+}
+
+/// Such a provider states each value's own type, and takes an index range after a value's path.
+pub fn is_from_opc_ua(node: &Node) -> bool {
+    let value_path = node.variable.as_ref().map(|variable| &variable.value_path);
+    value_path == Some(&node.path.join((AttributeId::Value as u32).to_string()))
 }
 
 fn unless_supported(error: Error, code: StatusCode) -> Error {

@@ -20,7 +20,9 @@ pub fn spell(value: &Variant) -> Result<String> {
         Variant::ExtensionObject(object) => tag("ExtensionObject", structure(object)?),
         Variant::NodeId(id) => identifier("NodeId", id)?,
         single => match single.scalar_type_id() {
-            Some(kind) => tag(&format!("{kind:?}"), escape(&bare(&plain_value(single)))?),
+            Some(kind) => {
+                tag(&format!("{kind:?}"), escape(&bare(&plain_value(single, &Default::default())))?)
+            }
             None => String::new(),
         },
     })

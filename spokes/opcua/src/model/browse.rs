@@ -1,12 +1,11 @@
 //! The Browse service, always followed to its end, so that no continuation point is held between
 //! requests and no part is passed off as the whole.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use opcua::types::{
     BrowseDescription, BrowseDirection, BrowseNextRequest, BrowseRequest, BrowseResult,
-    BrowseResultMask, ByteString, NodeId, ReferenceDescription, StatusCode,
+    BrowseResultMask, ByteString, NodeId, ReferenceDescription, ReferenceTypeId, StatusCode,
 };
 use spokewise_core::{ErrorKind, Result};
 use tokio::sync::oneshot;
@@ -14,7 +13,8 @@ use tokio::sync::oneshot;
 use crate::client::{Fault, Link};
 use crate::status;
 
-const REFERENCES_PER_ANSWER: u32 = 5000;
+/// A call has no more nodes than leaves room for this many references of each.
+const SHORTEST_PAGE: usize = 16;
 const MOST_REFERENCES: usize = 500_000;
 /// Other clients may hold all of the server's continuation points for a moment.
 const PAUSE_FOR_A_POINT: Duration = Duration::from_millis(100);
@@ -48,8 +48,32 @@ impl Link {
 
     /// An answer for each question, in order.
     pub async fn browse_many(&self, questions: Vec<BrowseDescription>) -> Result<Vec<References>> {
-        let lost = || Fault::Lost.error(false);
-        let link: Arc<Self> = self.shared.upgrade().ok_or_else(lost)?;
+        let mut answers = self.walk(questions.clone()).await?;
+        // A server without the reference types cannot choose by them, so that is done here.
+        let is_unknown_kind = |answer: &References| {
+            let native = answer.as_ref().err().and_then(|error| error.native.as_deref());
+            native == Some("BadReferenceTypeIdInvalid")
+        };
+        let (places, again): (Vec<_>, Vec<_>) = (questions.iter().cloned().enumerate())
+            .filter(|(place, _)| is_unknown_kind(&answers[*place]))
+            .map(|(place, asked)| {
+                (place, BrowseDescription { reference_type_id: NodeId::null(), ..asked })
+            })
+            .unzip();
+        if !again.is_empty() {
+            for (place, all) in places.into_iter().zip(self.walk(again).await?) {
+                let wanted = &questions[place].reference_type_id;
+                answers[place] = all.map(|mut all| {
+                    all.retain(|reference| is_kind_of(&reference.reference_type_id, wanted));
+                    all
+                });
+            }
+        }
+        Ok(answers)
+    }
+
+    async fn walk(&self, questions: Vec<BrowseDescription>) -> Result<Vec<References>> {
+        let link = self.clone();
         let (reply, answer) = oneshot::channel();
         // A task of its own, so that its points are released even if the caller gives up.
         self.runtime.spawn(async move {
@@ -64,8 +88,28 @@ impl Link {
             walk.release().await;
             let _ = reply.send(finished.map(|()| walk.found));
         });
-        answer.await.map_err(|_| lost())?
+        answer.await.map_err(|_| Fault::Lost.error(false))?
     }
+}
+
+/// Whether one of the usual kinds of reference is hierarchical; `None` for any other kind.
+pub fn is_hierarchical(kind: &NodeId) -> Option<bool> {
+    use ReferenceTypeId::*;
+    match kind.as_reference_type_id().ok()? {
+        Organizes | HasComponent | HasOrderedComponent | HasProperty | HasSubtype | HasNotifier
+        | HasEventSource => Some(true),
+        HasTypeDefinition | HasModellingRule | HasEncoding | HasDescription | GeneratesEvent => {
+            Some(false)
+        }
+        _ => None,
+    }
+}
+
+fn is_kind_of(kind: &NodeId, wanted: &NodeId) -> bool {
+    use ReferenceTypeId::*;
+    kind == wanted
+        || *wanted == HierarchicalReferences && is_hierarchical(kind) == Some(true)
+        || *wanted == HasComponent && *kind == HasOrderedComponent
 }
 
 struct Walk<'a> {
@@ -83,35 +127,31 @@ impl Walk<'_> {
         is_wanted: impl Fn() -> bool,
     ) -> Result<()> {
         let mut open: Vec<usize> = (0..questions.len()).rev().collect();
-        let (mut width, mut pauses) = (self.link.limits.browses, 0);
+        let limits = &self.link.limits;
+        let (mut width, mut pauses, mut is_paged) = (usize::MAX, 0, true);
         while !open.is_empty() && is_wanted() {
-            let asked = open.split_off(open.len().saturating_sub(width));
-            let request = BrowseRequest {
-                requested_max_references_per_node: REFERENCES_PER_ANSWER,
-                nodes_to_browse: Some(
-                    asked.iter().map(|index| questions[*index].clone()).collect(),
-                ),
-                ..Default::default()
-            };
-            let channel = &self.link.channel;
-            let mut starved = match channel.attempt(request, channel.timeout).await {
-                Ok(response) => self.take(&asked, response.results)?,
-                Err(Fault::Refused(StatusCode::BadNoContinuationPoints)) => asked.clone(),
-                Err(Fault::Refused(_) | Fault::Unreadable) if asked.len() > 1 => {
-                    width = asked.len() / 2;
+            let most = limits.browses.get().min(limits.references.get() / SHORTEST_PAGE);
+            let asked = open.split_off(open.len().saturating_sub(width.min(most).max(1)));
+            let page = if is_paged { limits.references_of_each(asked.len()) } else { 0 };
+            let starved = match self.follow_to_end(questions, &asked, page, &is_wanted).await? {
+                Ok(starved) => starved,
+                Err(fault) if fault.may_pass_in_parts() => {
+                    let has_points = !self.points.is_empty();
+                    self.release().await;
+                    asked.iter().for_each(|index| self.found[*index] = Ok(Vec::new()));
+                    if is_paged && has_points && fault.error(false).kind == ErrorKind::Unsupported {
+                        is_paged = false;
+                    } else if asked.len() > 1 {
+                        width = asked.len() / 2;
+                    } else if limits.references_of_each(1) >= page {
+                        self.found[asked[0]] = Err(fault.error(false));
+                        continue;
+                    }
                     open.extend(asked);
                     continue;
                 }
                 Err(fault) => return Err(fault.error(false)),
             };
-            while !self.points.is_empty() && is_wanted() {
-                let (owners, points): (Vec<_>, Vec<_>) = self.points.iter().cloned().unzip();
-                let request =
-                    BrowseNextRequest { continuation_points: Some(points), ..Default::default() };
-                let results = channel.call(request).await?.results;
-                self.points.clear();
-                starved.extend(self.take(&owners, results)?);
-            }
             if !starved.is_empty() {
                 width = (asked.len() - starved.len()).max(1);
                 pauses += usize::from(starved.len() == asked.len());
@@ -123,6 +163,40 @@ impl Walk<'_> {
             }
         }
         Ok(())
+    }
+
+    /// One Browse and its continuations. Returns the questions that must be asked again.
+    async fn follow_to_end(
+        &mut self,
+        questions: &[BrowseDescription],
+        asked: &[usize],
+        page: usize,
+        is_wanted: impl Fn() -> bool,
+    ) -> Result<Result<Vec<usize>, Fault>> {
+        let (channel, limits) = (&self.link.channel, &self.link.limits);
+        let sizes = [(&limits.browses, asked.len()), (&limits.references, asked.len() * page)];
+        let request = BrowseRequest {
+            requested_max_references_per_node: page as u32,
+            nodes_to_browse: Some(asked.iter().map(|index| questions[*index].clone()).collect()),
+            ..Default::default()
+        };
+        let mut starved = match channel.attempt_within(&sizes, request, channel.timeout).await {
+            Ok(response) => self.take(asked, response.results)?,
+            Err(Fault::Refused(StatusCode::BadNoContinuationPoints)) => asked.to_vec(),
+            Err(fault) => return Ok(Err(fault)),
+        };
+        while !self.points.is_empty() && is_wanted() {
+            let (owners, points): (Vec<_>, Vec<_>) = self.points.iter().cloned().unzip();
+            let request =
+                BrowseNextRequest { continuation_points: Some(points), ..Default::default() };
+            let results = match channel.attempt_within(&sizes, request, channel.timeout).await {
+                Ok(response) => response.results,
+                Err(fault) => return Ok(Err(fault)),
+            };
+            self.points.clear();
+            starved.extend(self.take(&owners, results)?);
+        }
+        Ok(Ok(starved))
     }
 
     /// Files one call's results. Returns the questions that must be asked again from the start.

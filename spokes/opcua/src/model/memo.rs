@@ -33,7 +33,17 @@ impl<V: Clone> Memo<V> {
         node: &NodeId,
         learn: impl FnOnce() -> F,
     ) -> Result<V> {
-        let cell = self.cell(node);
+        self.get_within(self.lifetime, node, learn).await
+    }
+
+    /// Like [`Self::get`], for a caller that takes nothing older than `age`.
+    pub async fn get_within<F: Future<Output = Result<V>>>(
+        &self,
+        age: Duration,
+        node: &NodeId,
+        learn: impl FnOnce() -> F,
+    ) -> Result<V> {
+        let cell = self.cell(node, age.min(self.lifetime));
         if let Some(known) = cell.get() {
             return Ok(known.clone());
         }
@@ -58,17 +68,18 @@ impl<V: Clone> Memo<V> {
         self.entries.lock().clear();
     }
 
-    fn cell(&self, node: &NodeId) -> Arc<OnceCell<V>> {
+    fn cell(&self, node: &NodeId, age: Duration) -> Arc<OnceCell<V>> {
         let (mut entries, now) = (self.entries.lock(), Instant::now());
         let is_fresh =
-            |entry: &Entry<V>| now - entry.made < self.lifetime || self.is_frozen.load(Relaxed);
-        if let Some(entry) = entries.get(node).filter(|entry| is_fresh(entry)) {
+            |entry: &Entry<V>, age| now - entry.made < age || self.is_frozen.load(Relaxed);
+        if let Some(entry) = entries.get(node).filter(|entry| is_fresh(entry, age)) {
             return entry.value.clone();
         }
-        if entries.len() >= self.capacity {
+        if entries.len() >= self.capacity && !entries.contains_key(node) {
             let mut room = self.capacity / 2;
             entries.retain(|_, entry| {
-                is_fresh(entry) && room.checked_sub(1).map(|left| room = left).is_some()
+                is_fresh(entry, self.lifetime)
+                    && room.checked_sub(1).map(|left| room = left).is_some()
             });
         }
         let value = Arc::new(OnceCell::new());

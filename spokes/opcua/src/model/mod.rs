@@ -4,33 +4,39 @@
 mod browse;
 mod memo;
 mod pages;
+mod properties;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-pub use browse::question;
+pub use browse::{is_hierarchical, question};
 use indexmap::IndexMap;
 pub use memo::Memo;
 pub use opcua::types::BrowseDirection as Direction;
 use opcua::types::{
-    AttributeId, BrowsePath, EUInformation, NodeClass, NodeId, QualifiedName, ReferenceDescription,
-    ReferenceTypeId, RelativePath, RelativePathElement, Variant,
+    AttributeId, NodeClass, NodeId, QualifiedName, ReferenceDescription, ReferenceTypeId, Variant,
 };
 pub use pages::Pages;
+pub use properties::{UNECE, unit};
 use spokewise_core::{Error, Result, Unit, excerpt};
 
 use crate::client::Link;
 use crate::ids;
-use crate::types::Slot;
+use crate::namespaces::Namespaces;
+use crate::types::{Shape, Slot};
+use crate::wire::readable;
 
-pub const UNECE: &str = "http://www.opcfoundation.org/UA/units/un/cefact";
 const LONGEST_LINEAGE: usize = 32;
 
 pub struct Model {
     pub declared: Memo<Slot>,
     pub children: Memo<Arc<Children>>,
     pub pages: Pages,
+    /// The EngineeringUnits property of each variable, and the unit in it.
+    unit_properties: Memo<Option<NodeId>>,
     units: Memo<Option<Unit>>,
+    lacks_translation: AtomicBool,
     lineages: Memo<Arc<[NodeId]>>,
     names: Memo<String>,
 }
@@ -42,7 +48,9 @@ impl Default for Model {
             declared: Memo::new(a_while, 100_000),
             children: Memo::new(briefly, 20_000),
             pages: Pages::default(),
+            unit_properties: Memo::new(Duration::from_secs(60), 100_000),
             units: Memo::new(Duration::from_secs(60), 100_000),
+            lacks_translation: false.into(),
             lineages: Memo::new(a_while, 10_000),
             names: Memo::new(a_while, 10_000),
         }
@@ -50,11 +58,21 @@ impl Default for Model {
 }
 
 impl Model {
-    /// The hub itself has changed the address space.
-    pub fn forget_structure(&self) {
+    /// The address space has changed.
+    pub fn forget(&self) {
         self.declared.clear();
         self.children.clear();
+        self.unit_properties.clear();
         self.units.clear();
+        self.lineages.clear();
+        self.names.clear();
+    }
+
+    /// The server says that a variable's structure or meaning has changed.
+    pub fn forget_variable(&self, variable: &NodeId) {
+        self.declared.forget(variable);
+        self.unit_properties.forget(variable);
+        self.units.forget(variable);
     }
 }
 
@@ -72,20 +90,23 @@ pub struct Children(IndexMap<String, Vec<Child>>);
 
 impl Children {
     /// The child called `name`, or `2:name` to tell namespaces apart.
-    pub fn find(&self, name: &str) -> Result<Option<&Child>> {
+    pub fn find(&self, name: &str, namespaces: &Namespaces) -> Result<Option<&Child>> {
         let (namespace, bare) = match ids::split_index(name) {
             Some((namespace, bare)) if !self.0.contains_key(name) => (Some(namespace), bare),
             _ => (None, name),
         };
         let namesakes = self.0.get(bare).into_iter().flatten();
-        let mut found = namesakes
-            .filter(|child| namespace.is_none_or(|index| index == child.name.namespace_index));
+        let mut found = namesakes.filter(|child| {
+            namespace.is_none_or(|index| {
+                namespaces.server_index(index) == Ok(child.name.namespace_index)
+            })
+        });
         match (found.next(), found.next()) {
             (Some(one), Some(other)) => Err(Error::invalid(format!(
                 "{} is ambiguous: both {} and {} have that name",
                 excerpt(name),
-                ids::path(&one.id),
-                ids::path(&other.id)
+                namespaces.path(&one.id),
+                namespaces.path(&other.id)
             ))),
             (only, _) => Ok(only),
         }
@@ -97,8 +118,10 @@ impl Children {
 }
 
 impl Link {
-    /// The type and rank that a variable is declared with.
-    pub async fn declared(&self, node: &NodeId) -> Result<Slot> {
+    /// The type and rank that a variable is declared with. A server refuses a value of the wrong
+    /// built-in type, but cannot tell one enumeration's number from another's. So what is known of
+    /// any other type is no older than `age`.
+    pub async fn declared(&self, node: &NodeId, age: Duration) -> Result<Slot> {
         let learn = || async {
             let wanted = [AttributeId::NodeClass, AttributeId::DataType, AttributeId::ValueRank];
             let [class, data_type, rank] = self.attributes(node, wanted).await?;
@@ -106,7 +129,7 @@ impl Link {
                 .iter()
                 .any(|own| class == Variant::Int32(*own as i32))
             {
-                let detail = format!("{} is not a variable, so it has no value", ids::path(node));
+                let detail = format!("{} is not a variable, so it has no value", self.path(node));
                 return Err(Error::invalid(detail).with_native("BadAttributeIdInvalid"));
             }
             let rank = if let Variant::Int32(rank) = rank { rank } else { -2 };
@@ -117,7 +140,12 @@ impl Link {
                 _ => Slot::of(opcua::types::VariantScalarTypeId::Variant, rank),
             })
         };
-        self.model.declared.get(node, learn).await
+        let asked = tokio::time::Instant::now();
+        let slot = self.model.declared.get(node, learn).await?;
+        if matches!(slot.data_type.shape, Shape::Plain | Shape::Any(_)) {
+            return Ok(slot);
+        }
+        self.model.declared.get_within(age + asked.elapsed(), node, learn).await
     }
 
     pub async fn children(&self, node: &NodeId) -> Result<Arc<Children>> {
@@ -137,7 +165,7 @@ impl Link {
     }
 
     pub fn index_children(&self, references: Vec<ReferenceDescription>) -> Children {
-        let (namespaces, mut children) = (self.namespaces(), Children::default());
+        let (namespaces, mut children) = (&self.namespaces, Children::default());
         for reference in references {
             let Some(id) = namespaces.local(&reference.node_id) else { continue };
             let namesakes =
@@ -155,45 +183,6 @@ impl Link {
         children
     }
 
-    pub async fn unit(&self, variable: &NodeId) -> Result<Option<Unit>> {
-        let learn = || async {
-            let Variant::ExtensionObject(object) =
-                self.property(variable, "EngineeringUnits").await?
-            else {
-                return Ok(None);
-            };
-            Ok(object.inner_as::<EUInformation>().and_then(unit))
-        };
-        self.model.units.get(variable, learn).await
-    }
-
-    /// The value of a standard property; empty if the node has none that can be read.
-    pub async fn property(&self, node: &NodeId, name: &str) -> Result<Variant> {
-        let step = RelativePathElement {
-            reference_type_id: ReferenceTypeId::HierarchicalReferences.into(),
-            is_inverse: false,
-            include_subtypes: true,
-            target_name: QualifiedName::new(0, name),
-        };
-        let path = BrowsePath {
-            starting_node: node.clone(),
-            relative_path: RelativePath { elements: Some(vec![step]) },
-        };
-        let targets =
-            unless_absent(self.translations.one(path).await)?.and_then(|result| result.targets);
-        match targets
-            .into_iter()
-            .flatten()
-            .find_map(|target| self.namespaces().local(&target.target_id))
-        {
-            Some(property) => {
-                Ok(unless_absent(self.attribute(&property, AttributeId::Value).await)?
-                    .unwrap_or_default())
-            }
-            None => Ok(Variant::Empty),
-        }
-    }
-
     /// The nodes that one kind of reference leads to, with their names.
     pub async fn follow(
         &self,
@@ -202,7 +191,7 @@ impl Link {
         direction: Direction,
     ) -> Result<Vec<(NodeId, String)>> {
         let references = unless_absent(self.browse(question(node, kind, direction)).await)?;
-        let namespaces = self.namespaces();
+        let namespaces = &self.namespaces;
         let named = |r: ReferenceDescription| {
             Some((namespaces.local(&r.node_id)?, r.browse_name.name.as_ref().to_owned()))
         };
@@ -234,8 +223,8 @@ impl Link {
     pub async fn name_of(&self, node: &NodeId) -> Result<String> {
         let learn = || async {
             Ok(match unless_absent(self.attribute(node, AttributeId::BrowseName).await)? {
-                Some(Variant::QualifiedName(name)) => name.name.as_ref().to_owned(),
-                _ => ids::text(node),
+                Some(Variant::QualifiedName(name)) => readable(&name.name),
+                _ => self.namespaces.text_by_uri(node),
             })
         };
         self.model.names.get(node, learn).await
@@ -248,22 +237,4 @@ fn unless_absent<T>(answer: Result<T>) -> Result<Option<T>> {
         Err(error) if error.kind.is_outage() => Err(error),
         other => Ok(other.ok()),
     }
-}
-
-pub fn unit(information: &EUInformation) -> Option<Unit> {
-    // A UNECE unit's id is its code's letters as a big-endian number.
-    let letters: String = information
-        .unit_id
-        .to_be_bytes()
-        .into_iter()
-        .skip_while(|byte| *byte == 0)
-        .map(char::from)
-        .collect();
-    let is_unece = ["", UNECE].contains(&information.namespace_uri.as_ref())
-        && letters.len() > 1
-        && letters.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit());
-    let text = |text: &str| (!text.is_empty()).then(|| text.to_owned());
-    let code = is_unece.then_some(letters);
-    let symbol = text(information.display_name.text.as_ref()).or_else(|| code.clone())?;
-    Some(Unit { symbol, description: text(information.description.text.as_ref()), code })
 }

@@ -1,146 +1,235 @@
 //! Creates and deletes monitored items, and the subscriptions that hold them. What is waiting goes
-//! into one call, within the server's limit.
+//! into one call, within the server's limit and at the server's pace.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use opcua::types::*;
-use spokewise_core::Result;
+use spokewise_core::{ErrorKind, Result};
 use tokio::time::Instant;
 
-use super::{ItemKey, Monitor, Placement, Subscription, Topic};
+use super::deliver::Origin;
+use super::{Item, Monitor, Place, Placement, Subscription, Topic};
 use crate::client::{Fault, Link};
 use crate::status;
 
 const PUBLISHING_INTERVAL_MS: f64 = 50.0;
 const KEEP_ALIVE_COUNT: u32 = 40;
 const LIFETIME_COUNT: u32 = 1200;
-const NOTIFICATIONS_PER_PUBLISH: u32 = 10_000;
 /// Changes that the server keeps for an item between two publishes.
 const VALUE_QUEUE: u32 = 100;
 const EVENT_QUEUE: u32 = 1000;
+/// Some PLCs take 20 ms to set up an item, and do nothing else meanwhile. So the first call is
+/// small, and each later one is sized to take about this long.
+const CALL_TAKES: Duration = Duration::from_secs(1);
+const FIRST_CALL: usize = 32;
+const SMALLEST_CALL: usize = 4;
+/// Whether the server is alive is found by other means, so a slow call can be waited for.
+const CREATE_WITHIN: Duration = Duration::from_secs(180);
 
 impl Monitor {
     pub(super) async fn manage(&self, link: &Link) -> ! {
+        let mut pace = FIRST_CALL;
         loop {
             self.chores.notified().await;
-            let (to_delete, to_create) = {
-                let mut state = self.state.lock();
-                (std::mem::take(&mut state.to_delete), std::mem::take(&mut state.to_create))
-            };
-            self.delete(link, to_delete).await;
-            for handles in to_create.chunks(link.limits.monitored_items) {
-                if let Err(error) = self.create(link, handles).await {
-                    handles.iter().for_each(|handle| self.settle(*handle, Err(error.clone())));
+            self.delete(link).await;
+            let handles = self.next_to_create(pace.min(link.limits.monitored_items.get()));
+            if !handles.is_empty() {
+                let began = Instant::now();
+                self.create(link, &handles).await;
+                let fitting = handles.len() as f64 * CALL_TAKES.div_duration_f64(began.elapsed());
+                if handles.len() == pace || began.elapsed() > CALL_TAKES {
+                    pace = (fitting as usize).clamp(SMALLEST_CALL, FIRST_CALL * handles.len());
                 }
+                self.chores.notify_one();
             }
             let to_refresh = std::mem::take(&mut self.state.lock().to_refresh);
             for placement in to_refresh {
                 refresh_conditions(link, placement).await;
             }
-            self.drop_empty_subscriptions(link).await;
+            if handles.is_empty() {
+                self.drop_unused_subscriptions(link).await;
+            }
         }
     }
 
-    async fn create(&self, link: &Link, handles: &[u32]) -> Result<()> {
-        let wanted: Vec<(u32, Arc<ItemKey>)> = {
-            let state = self.state.lock();
-            handles
-                .iter()
-                .filter_map(|handle| Some((*handle, state.items.get(handle)?.key.clone())))
-                .collect()
-        };
-        if wanted.is_empty() {
-            return Ok(());
+    fn next_to_create(&self, most: usize) -> Vec<u32> {
+        let state = &mut *self.state.lock();
+        let queued = std::iter::from_fn(|| {
+            state.to_create_first.pop_front().or_else(|| state.to_create.pop_front())
+        });
+        queued.filter(|handle| state.items.contains_key(handle)).take(most).collect()
+    }
+
+    /// When the server refuses a whole call, halving finds the size or the item that it minds.
+    async fn create(&self, link: &Link, handles: &[u32]) {
+        let mut parts = vec![handles];
+        while let Some(part) = parts.pop() {
+            let subscription = match self.subscription_with_room(link).await {
+                Ok(subscription) => subscription,
+                Err(error) if error.kind == ErrorKind::Unsupported => {
+                    self.start_polling(link, part).await;
+                    continue;
+                }
+                Err(error) => {
+                    part.iter().for_each(|handle| self.settle(*handle, Err(error.clone())));
+                    continue;
+                }
+            };
+            let fault = match self.ask_to_create(link, subscription, part).await {
+                Ok(results) => {
+                    self.take_results(subscription, results);
+                    continue;
+                }
+                Err(fault) => fault,
+            };
+            match fault {
+                Fault::Refused(
+                    StatusCode::BadServiceUnsupported | StatusCode::BadNotImplemented,
+                ) => {
+                    self.start_polling(link, part).await;
+                }
+                Fault::Refused(_) if part.len() > 1 => {
+                    let (first, second) = part.split_at(part.len() / 2);
+                    parts.extend([second, first]);
+                }
+                Fault::Refused(status_code) => {
+                    let result = MonitoredItemCreateResult { status_code, ..Default::default() };
+                    self.take_results(subscription, vec![(part[0], result)]);
+                }
+                // The server may now hold items that we cannot name.
+                _ => {
+                    link.unless_cut().await;
+                    link.limits.monitored_items.lower_to(part.len() / 2);
+                    part.iter().for_each(|handle| self.settle(*handle, Err(fault.error(false))));
+                    return self
+                        .start_again(link, "the server did not answer a request to monitor");
+                }
+            }
         }
-        let subscription = self.subscription_with_room(link).await?;
+    }
+
+    async fn ask_to_create(
+        &self,
+        link: &Link,
+        subscription_id: u32,
+        handles: &[u32],
+    ) -> Result<Vec<(u32, MonitoredItemCreateResult)>, Fault> {
+        let (handles, items): (Vec<_>, Vec<_>) = {
+            let state = self.state.lock();
+            let wanted = handles.iter().filter_map(|handle| {
+                Some((*handle, item_request(*handle, state.items.get(handle)?)))
+            });
+            wanted.unzip()
+        };
+        if handles.is_empty() {
+            return Ok(Vec::new());
+        }
         let request = CreateMonitoredItemsRequest {
-            subscription_id: subscription,
+            subscription_id,
             timestamps_to_return: TimestampsToReturn::Both,
-            items_to_create: Some(
-                wanted.iter().map(|(handle, key)| item_request(*handle, key)).collect(),
-            ),
+            items_to_create: Some(items),
             ..Default::default()
         };
-        let results = match link.channel.attempt(request, link.channel.timeout).await {
-            Ok(response) => response.results.filter(|results| results.len() == wanted.len()),
-            // Some servers refuse the whole call rather than the items that do not fit.
-            Err(Fault::Refused(StatusCode::BadTooManyMonitoredItems)) if wanted.len() > 1 => {
-                let (first, second) = handles.split_at(handles.len() / 2);
-                Box::pin(self.create(link, first)).await?;
-                return Box::pin(self.create(link, second)).await;
-            }
-            Err(Fault::Refused(status_code @ StatusCode::BadTooManyMonitoredItems)) => {
-                Some(vec![MonitoredItemCreateResult { status_code, ..Default::default() }])
-            }
-            Err(fault) => {
-                // The server may now hold items that we cannot name. A new session is rid of them.
-                if fault == Fault::Silent {
-                    link.channel.abort(
-                        StatusCode::BadTimeout,
-                        "the server did not answer a request to monitor",
-                    );
-                }
-                return Err(fault.error(false));
-            }
-        };
-        let results = results.ok_or_else(|| Fault::Unreadable.error(false))?;
-        let added = results.iter().filter(|result| !result.status_code.is_bad()).count();
-        let is_full =
-            results.iter().any(|result| result.status_code == StatusCode::BadTooManyMonitoredItems);
-        // A full subscription that holds something shows a limit on each one, not on the server.
-        let another_may_help =
-            self.state.lock().subscriptions.get_mut(&subscription).is_some_and(|own| {
-                own.items += added;
-                own.is_full = is_full;
-                own.items > 0
-            });
-        for ((handle, _), result) in wanted.into_iter().zip(results) {
-            match result.status_code {
-                StatusCode::BadTooManyMonitoredItems if another_may_help => {
-                    self.state.lock().to_create.push(handle);
-                    self.chores.notify_one();
-                }
-                code if code.is_bad() => self.settle(handle, Err(status::error(code))),
-                _ => self
-                    .settle(handle, Ok(Placement { subscription, id: result.monitored_item_id })),
-            }
-        }
-        Ok(())
+        let sizes = [(&link.limits.monitored_items, handles.len())];
+        self.state.lock().is_creating = true;
+        let answer = link.channel.attempt_within(&sizes, request, CREATE_WITHIN).await;
+        link.unless_cut().await;
+        self.state.lock().is_creating = false;
+        let results = answer?.results.filter(|results| results.len() == handles.len());
+        Ok(handles.into_iter().zip(results.ok_or(Fault::Unreadable)?).collect())
     }
 
-    fn settle(&self, handle: u32, outcome: Result<Placement>) {
+    fn take_results(&self, subscription: u32, results: Vec<(u32, MonitoredItemCreateResult)>) {
+        let codes = || results.iter().map(|(_, result)| result.status_code);
+        let added = codes().filter(|code| !code.is_bad()).count();
+        let is_full = codes().any(|code| code == StatusCode::BadTooManyMonitoredItems);
+        // A full subscription that holds something shows a limit on each one, not on the server.
+        let another_may_help =
+            self.state.lock().subscriptions.get_mut(&subscription).is_some_and(|holder| {
+                holder.items += added;
+                holder.is_full = is_full;
+                holder.items > 0
+            });
+        for (handle, result) in results {
+            let code = result.status_code;
+            if !code.is_bad() {
+                let placement = Placement { subscription, id: result.monitored_item_id };
+                self.settle(handle, Ok(Place::Monitored(placement)));
+                continue;
+            }
+            let mut state = self.state.lock();
+            if code == StatusCode::BadTooManyMonitoredItems && another_may_help
+                || state.items.get_mut(&handle).is_some_and(|item| item.ask_for_less(&result))
+            {
+                state.to_create_first.push_back(handle);
+            } else {
+                drop(state);
+                self.settle(handle, Err(status::error(code)));
+            }
+        }
+    }
+
+    /// The first read shows whether the node can be watched at all.
+    async fn start_polling(&self, link: &Link, handles: &[u32]) {
+        self.state.lock().lacks_subscriptions = true;
+        self.polling.notify_one();
+        let mut readable = Vec::new();
+        for handle in handles.iter().copied() {
+            match self.key(handle).as_ref().map(|key| &key.topic) {
+                Some(Topic::Values { sampling, .. }) if sampling.deadband.is_none() => {
+                    readable.push(handle);
+                }
+                _ => {
+                    let detail = "the server has no subscriptions, which events and deadbands need";
+                    self.settle(handle, Err(ErrorKind::Invalid.because(detail)));
+                }
+            }
+        }
+        let mut values = self.read(link, readable).await;
+        values.retain(|(handle, value)| {
+            let refusal = value.status.filter(|code| code.is_bad() && status::refuses_read(*code));
+            let outcome =
+                refusal.map_or(Ok(Place::Polled(Instant::now())), |code| Err(status::error(code)));
+            self.settle(*handle, outcome);
+            refusal.is_none()
+        });
+        self.pass_values(link, values, Origin::Polled).await;
+    }
+
+    fn settle(&self, handle: u32, outcome: Result<Place>) {
         let mut state = self.state.lock();
         let Some(item) = state.items.get_mut(&handle) else {
             // Its last watcher left while it was being created.
-            state.to_delete.extend(outcome.ok());
-            return self.chores.notify_one();
-        };
-        if item.placement.is_some() {
+            if let Ok(Place::Monitored(placement)) = outcome {
+                state.to_delete.push(placement);
+            }
             return;
-        }
-        item.placement = outcome.as_ref().ok().copied();
+        };
         for waiting in item.awaiting_creation.drain(..) {
             let _ = waiting.send(outcome.clone().map(drop));
         }
-        match (outcome, &item.key.topic) {
-            (Ok(placement), Topic::Events(_)) => state.to_refresh.push(placement),
-            (Ok(_), Topic::Values { .. }) => {}
-            (Err(_), _) => drop(state.retire(handle)),
+        let Ok(place) = outcome else { return drop(state.retire(handle)) };
+        item.place = place;
+        if let (Place::Monitored(placement), Topic::Events(_)) = (place, &item.key.topic) {
+            state.to_refresh.push(placement);
         }
     }
 
     async fn subscription_with_room(&self, link: &Link) -> Result<u32> {
-        if let Some((id, _)) = self.state.lock().subscriptions.iter().find(|(_, own)| !own.is_full)
         {
-            return Ok(*id);
+            let state = self.state.lock();
+            if state.lacks_subscriptions {
+                return Err(status::error(StatusCode::BadServiceUnsupported));
+            }
+            if let Some((id, _)) = state.subscriptions.iter().find(|(_, one)| !one.is_full) {
+                return Ok(*id);
+            }
         }
         let request = CreateSubscriptionRequest {
             requested_publishing_interval: PUBLISHING_INTERVAL_MS,
             requested_lifetime_count: LIFETIME_COUNT,
             requested_max_keep_alive_count: KEEP_ALIVE_COUNT,
-            max_notifications_per_publish: NOTIFICATIONS_PER_PUBLISH,
+            max_notifications_per_publish: link.limits.notifications.get() as u32,
             publishing_enabled: true,
             ..Default::default()
         };
@@ -152,7 +241,8 @@ impl Monitor {
         let subscription = Subscription {
             items: 0,
             is_full: false,
-            next_sequence: 1,
+            is_interrupted: false,
+            sequence: Default::default(),
             last_heard: Instant::now(),
             keep_alive,
         };
@@ -161,55 +251,70 @@ impl Monitor {
         Ok(created.subscription_id)
     }
 
-    async fn delete(&self, link: &Link, placements: Vec<Placement>) {
-        let mut by_subscription = BTreeMap::<u32, Vec<u32>>::new();
-        for Placement { subscription, id } in placements {
-            by_subscription.entry(subscription).or_default().push(id);
-        }
-        for (subscription_id, ids) in by_subscription {
-            if let Some(own) = self.state.lock().subscriptions.get_mut(&subscription_id) {
-                own.items = own.items.saturating_sub(ids.len());
-                own.is_full = false;
-            }
-            for ids in ids.chunks(link.limits.monitored_items) {
-                let monitored_item_ids = Some(ids.to_vec());
-                let request = DeleteMonitoredItemsRequest {
-                    subscription_id,
-                    monitored_item_ids,
-                    ..Default::default()
-                };
-                if let Err(error) = link.channel.call(request).await {
-                    tracing::debug!(%error, "monitored items could not be deleted");
+    /// An item stays on the list until its call has ended, so that a cut does not lose it.
+    async fn delete(&self, link: &Link) {
+        let mut most = link.limits.monitored_items.get();
+        loop {
+            let part: Vec<_> = {
+                let doomed = &self.state.lock().to_delete;
+                let Some(first) = doomed.first() else { return };
+                let neighbours =
+                    doomed.iter().take_while(|one| one.subscription == first.subscription);
+                neighbours.take(most).copied().collect()
+            };
+            let subscription_id = part[0].subscription;
+            let request = DeleteMonitoredItemsRequest {
+                subscription_id,
+                monitored_item_ids: Some(part.iter().map(|placement| placement.id).collect()),
+                ..Default::default()
+            };
+            let sizes = [(&link.limits.monitored_items, part.len())];
+            let answer = link.channel.attempt_within(&sizes, request, CREATE_WITHIN).await;
+            link.unless_cut().await;
+            match answer {
+                Err(fault) if fault.may_pass_in_parts() && part.len() > 1 => {
+                    most = part.len() / 2;
+                    continue;
                 }
+                Err(fault) => tracing::debug!(?fault, "monitored items could not be deleted"),
+                Ok(_) => {}
+            }
+            let mut state = self.state.lock();
+            state.to_delete.drain(..part.len());
+            state.to_delete.sort_by_key(|placement| placement.subscription);
+            if let Some(holder) = state.subscriptions.get_mut(&subscription_id) {
+                holder.items = holder.items.saturating_sub(part.len());
+                holder.is_full = false;
             }
         }
     }
 
-    async fn drop_empty_subscriptions(&self, link: &Link) {
-        let empty: Vec<u32> = self
-            .state
-            .lock()
-            .subscriptions
-            .extract_if(|_, own| own.items == 0)
-            .map(|(id, _)| id)
-            .collect();
-        if !empty.is_empty() {
-            let request =
-                DeleteSubscriptionsRequest { subscription_ids: Some(empty), ..Default::default() };
+    async fn drop_unused_subscriptions(&self, link: &Link) {
+        let unused: Vec<u32> = {
+            let state = &mut *self.state.lock();
+            let mut unused = std::mem::take(&mut state.strays);
+            unused.retain(|id| !state.subscriptions.contains_key(id) && *id != 0);
+            let empty = state.subscriptions.extract_if(.., |_, one| one.items == 0);
+            unused.into_iter().chain(empty.map(|(id, _)| id)).collect()
+        };
+        for id in unused {
+            let subscription_ids = Some(vec![id]);
+            let request = DeleteSubscriptionsRequest { subscription_ids, ..Default::default() };
             if let Err(error) = link.channel.call(request).await {
-                tracing::debug!(%error, "subscriptions could not be deleted");
+                tracing::debug!(%error, "a subscription could not be deleted");
             }
         }
     }
 }
 
-fn item_request(client_handle: u32, key: &ItemKey) -> MonitoredItemCreateRequest {
+fn item_request(client_handle: u32, item: &Item) -> MonitoredItemCreateRequest {
+    let key = &item.key;
     let (attribute_id, sampling_interval, queue_size, filter) = match &key.topic {
         Topic::Events(choice) => (
             AttributeId::EventNotifier as u32,
             0.0,
             EVENT_QUEUE,
-            Some(ExtensionObject::new(choice.filter())),
+            Some(ExtensionObject::new(choice.filter(&item.refused_fields))),
         ),
         Topic::Values { attribute, sampling, .. } => {
             let filter = sampling.deadband.map(|deadband| DataChangeFilter {

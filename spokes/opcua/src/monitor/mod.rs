@@ -1,28 +1,42 @@
-//! Subscriptions, and the monitored items that watchers share. All of it lasts as long as one link.
+//! Subscriptions, and the monitored items that watchers share. They last as long as the server
+//! keeps them, which is longer than one link if a cut is short.
 
+mod deliver;
 mod events;
 mod manage;
 mod publish;
+mod sequence;
 
-use std::collections::HashMap;
+use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 pub use events::EventChoice;
 use opcua::types::NodeId;
 use parking_lot::Mutex;
-use spokewise_core::{Change, Changed, Feed, Path, Result, Unit};
+use sequence::Sequence;
+use spokewise_core::{Change, Changed, Feed, Path, Reading, Result, Status, Unit};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
-use crate::client::{Fault, Link};
+use crate::client::{Fault, Link, Live};
+use crate::namespaces::Namespaces;
 use crate::types::Range;
+
+/// A cut that swallows the answer about new items leaves some on the server that we cannot name.
+/// After so many, only a new session is rid of them.
+const MOST_LOST_ANSWERS: usize = 3;
+/// A message that is too large for its own server ends each link that asks for it.
+const MOST_FRUITLESS_LINKS: usize = 3;
 
 /// Watchers with equal keys share one monitored item.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct ItemKey {
     pub node: NodeId,
     pub topic: Topic,
+    /// Present if the watcher's session has other namespace indexes than the server.
+    namespaces: Option<Arc<Namespaces>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -50,16 +64,32 @@ impl Deadband {
     }
 }
 
+impl ItemKey {
+    pub fn new(link: &Link, node: NodeId, topic: Topic) -> Self {
+        let namespaces = link.namespaces.session_table().map(|_| link.namespaces.clone());
+        Self { node, topic, namespaces }
+    }
+
+    /// The link as this item's watchers see it.
+    fn view<'a>(&self, link: &'a Link) -> Cow<'a, Link> {
+        self.namespaces.clone().map_or(Cow::Borrowed(link), |namespaces| {
+            Cow::Owned(Link { live: link.live.clone(), namespaces })
+        })
+    }
+}
+
 /// Where one watcher wants an item's changes.
 pub struct Sink {
     pub feed: Feed,
     pub path: Arc<Path>,
-    pub unit: Option<Box<Unit>>,
+    pub shows_unit: bool,
+    /// It watches this item alone, and need not wait behind the thousands of a tree.
+    pub is_alone: bool,
 }
 
 /// One watcher's hold on a monitored item. The item goes with the last of them.
 pub struct Share {
-    link: Weak<Link>,
+    monitor: Weak<Monitor>,
     handle: u32,
     number: u64,
 }
@@ -70,55 +100,97 @@ pub struct Monitor {
     /// There are items to create or delete.
     chores: Notify,
     subscribed: Notify,
+    polling: Notify,
 }
 
 #[derive(Default)]
 struct State {
     handles: HashMap<Arc<ItemKey>, u32>,
     items: HashMap<u32, Item>,
-    subscriptions: HashMap<u32, Subscription>,
-    to_create: Vec<u32>,
+    subscriptions: BTreeMap<u32, Subscription>,
+    to_create_first: VecDeque<u32>,
+    to_create: VecDeque<u32>,
     to_delete: Vec<Placement>,
     /// Event items whose present alarms are to be asked for.
     to_refresh: Vec<Placement>,
+    /// Subscriptions that the server has published for, and that we may not know.
+    strays: BTreeSet<u32>,
     issued: u64,
-    is_closed: bool,
+    lacks_subscriptions: bool,
+    is_creating: bool,
+    lost_answers: usize,
+    fruitless_links: usize,
+    is_spoilt: bool,
 }
 
 /// The server's names for a monitored item.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 struct Placement {
     subscription: u32,
     id: u32,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Waiting,
+    Monitored(Placement),
+    /// It holds the time of the next read.
+    Polled(Instant),
+}
+
 struct Item {
     key: Arc<ItemKey>,
-    placement: Option<Placement>,
+    place: Place,
     awaiting_creation: Vec<oneshot::Sender<Result<()>>>,
     sinks: Vec<(u64, Sink)>,
     /// What a newcomer is told first: the last value, or each alarm that still needs attention.
     current: Vec<(String, Changed)>,
     /// Events were lost since the last one that was passed on.
     has_gap: bool,
+    /// The watchers were told of a cut, and `current` has not been confirmed since.
+    is_interrupted: bool,
+    /// The last value came from a read that made up for a loss.
+    was_recovered: bool,
+    /// The event fields that the server has refused, by their places in the filter.
+    refused_fields: Vec<usize>,
 }
 
 struct Subscription {
     items: usize,
     is_full: bool,
-    next_sequence: u32,
+    is_interrupted: bool,
+    sequence: Sequence,
     last_heard: Instant,
     keep_alive: Duration,
 }
 
 impl Item {
+    fn new(key: Arc<ItemKey>) -> Self {
+        Self {
+            key,
+            place: Place::Waiting,
+            awaiting_creation: Vec::new(),
+            sinks: Vec::new(),
+            current: Vec::new(),
+            has_gap: false,
+            is_interrupted: false,
+            was_recovered: false,
+            refused_fields: Vec::new(),
+        }
+    }
+
+    fn placement(&self) -> Option<Placement> {
+        if let Place::Monitored(placement) = self.place { Some(placement) } else { None }
+    }
+
     /// Watchers that see the change alike share one copy of it.
     fn tell(&self, what: &Changed, missed: usize) {
         let mut shared: Option<(&Sink, Arc<Change>)> = None;
         for (_, sink) in &self.sinks {
-            let alike =
-                shared.filter(|(other, _)| other.path == sink.path && other.unit == sink.unit);
-            let change = alike.map_or_else(|| sink.dress(what), |(_, change)| change);
+            let alike = shared.filter(|(other, _)| {
+                other.path == sink.path && other.shows_unit == sink.shows_unit
+            });
+            let change = alike.map_or_else(|| sink.change(what.clone()), |(_, change)| change);
             sink.feed.send(change.clone(), missed);
             shared = Some((sink, change));
         }
@@ -126,10 +198,9 @@ impl Item {
 }
 
 impl Sink {
-    fn dress(&self, what: &Changed) -> Arc<Change> {
-        let mut what = what.clone();
+    fn change(&self, mut what: Changed) -> Arc<Change> {
         if let Changed::Value(reading) = &mut what {
-            reading.unit.clone_from(&self.unit);
+            reading.unit.take_if(|_| !self.shows_unit);
         }
         Arc::new(Change { path: self.path.clone(), what })
     }
@@ -140,19 +211,47 @@ impl State {
     fn retire(&mut self, handle: u32) -> Option<Item> {
         let item = self.items.remove(&handle)?;
         self.handles.remove(&item.key);
-        self.to_delete.extend(item.placement);
+        self.to_delete.extend(item.placement());
         Some(item)
+    }
+
+    /// The subscription has nothing more from the time of a cut, so what has not changed is good.
+    fn caught_up(&mut self, subscription: u32) {
+        self.fruitless_links = 0;
+        let known = self.subscriptions.get_mut(&subscription);
+        if !known.is_some_and(|known| std::mem::take(&mut known.is_interrupted)) {
+            return;
+        }
+        for item in self.in_order() {
+            if item.placement().is_some_and(|placement| placement.subscription == subscription)
+                && std::mem::take(&mut item.is_interrupted)
+            {
+                item.current.iter().for_each(|(_, what)| item.tell(what, 0));
+            }
+        }
+    }
+
+    fn in_order(&mut self) -> impl Iterator<Item = &mut Item> {
+        let mut items: Vec<_> = self.items.iter_mut().collect();
+        items.sort_unstable_by_key(|(handle, _)| **handle);
+        items.into_iter().map(|(_, item)| item)
     }
 }
 
-impl Link {
-    /// Adds a watcher at once. The future resolves when the server monitors the item.
-    pub fn join(&self, key: ItemKey, sink: Sink) -> impl Future<Output = Result<Share>> + use<> {
+impl Live {
+    /// Adds a watcher at once. The future resolves when the server monitors the item. `unit` is
+    /// for a value that the item holds already.
+    pub fn join(
+        &self,
+        key: ItemKey,
+        sink: Sink,
+        unit: Option<Box<Unit>>,
+    ) -> impl Future<Output = Result<Share>> + use<> {
         let (created, creation) = oneshot::channel();
         let mut state = self.monitor.state.lock();
         state.issued += 1;
         let number = state.issued;
-        let State { handles, items, to_create, is_closed, .. } = &mut *state;
+        let State { handles, items, to_create, to_create_first, .. } = &mut *state;
         let handle = handles.get(&key).copied().unwrap_or_else(|| {
             let mut handle = number as u32;
             while items.contains_key(&handle) {
@@ -160,70 +259,123 @@ impl Link {
             }
             handle
         });
-        if !*is_closed {
+        if !self.channel.wire.closed.is_cancelled() {
             let item = items.entry(handle).or_insert_with(|| {
                 let key = Arc::new(key);
                 handles.insert(key.clone(), handle);
-                to_create.push(handle);
+                if sink.is_alone { to_create_first } else { to_create }.push_back(handle);
                 self.monitor.chores.notify_one();
-                Item {
-                    key,
-                    placement: None,
-                    awaiting_creation: Vec::new(),
-                    sinks: Vec::new(),
-                    current: Vec::new(),
-                    has_gap: false,
-                }
+                Item::new(key)
             });
-            item.current.iter().for_each(|(_, what)| sink.feed.send(sink.dress(what), 0));
+            for (_, what) in &mut item.current {
+                if let (Changed::Value(reading), true) = (&mut *what, sink.shows_unit) {
+                    reading.unit.clone_from(&unit);
+                }
+                if !item.is_interrupted {
+                    sink.feed.send(sink.change(what.clone()), 0);
+                }
+            }
             item.sinks.push((number, sink));
-            match item.placement {
-                Some(_) => drop(created.send(Ok(()))),
-                None => item.awaiting_creation.push(created),
+            match item.place {
+                Place::Waiting => item.awaiting_creation.push(created),
+                _ => drop(created.send(Ok(()))),
             }
         }
-        let share = Share { link: self.shared.clone(), handle, number };
+        let share = Share { monitor: Arc::downgrade(&self.monitor), handle, number };
         async { creation.await.unwrap_or_else(|_| Err(Fault::Lost.error(false))).map(|()| share) }
+    }
+
+    /// Never returns if the link has ended. What was being worked out may then be wrong for that
+    /// reason alone, and the next link asks for the same message again.
+    async fn unless_cut(&self) {
+        if self.channel.wire.closed.is_cancelled() {
+            std::future::pending().await
+        }
     }
 }
 
 impl Share {
-    /// The node has gone, and a new item is needed if it comes back.
+    /// The node or the subscription has gone, and a new item is needed.
     pub fn is_dead(&self) -> bool {
         self.key().is_none()
     }
 
     pub fn serves(&self, key: &ItemKey) -> bool {
-        self.key().is_some_and(|own| *own == *key)
+        self.key().is_some_and(|served| *served == *key)
     }
 
     fn key(&self) -> Option<Arc<ItemKey>> {
-        Some(self.link.upgrade()?.monitor.state.lock().items.get(&self.handle)?.key.clone())
+        self.monitor.upgrade()?.key(self.handle)
     }
 }
 
 impl Drop for Share {
     fn drop(&mut self) {
-        let Some(link) = self.link.upgrade() else { return };
-        let mut state = link.monitor.state.lock();
+        let Some(monitor) = self.monitor.upgrade() else { return };
+        let mut state = monitor.state.lock();
         let Some(item) = state.items.get_mut(&self.handle) else { return };
         item.sinks.retain(|(number, _)| *number != self.number);
         if item.sinks.is_empty() {
             state.retire(self.handle);
-            link.monitor.chores.notify_one();
+            monitor.chores.notify_one();
         }
     }
 }
 
 impl Monitor {
-    pub async fn run(&self, link: &Link) -> ! {
+    pub async fn run(&self, live: &Arc<Live>) -> ! {
+        let link = &live.link();
+        self.state
+            .lock()
+            .subscriptions
+            .values_mut()
+            .for_each(|one| one.last_heard = Instant::now());
+        self.chores.notify_one();
         tokio::select! {
             never = self.manage(link) => never,
             never = self.publish(link) => never,
+            never = self.poll(link) => never,
         }
     }
 
+    /// The link has ended. The watchers are told, and the items wait for the next link.
+    pub fn suspend(&self, link: &Live) {
+        let mut state = self.state.lock();
+        let cut = Changed::Value(Reading::empty(Status::NO_COMMUNICATION));
+        for item in state.in_order() {
+            if !std::mem::replace(&mut item.is_interrupted, true) {
+                item.tell(&cut, 0);
+            }
+        }
+        let unplaced = state.items.iter().filter(|(_, item)| item.place == Place::Waiting);
+        for handle in unplaced.map(|(handle, _)| *handle).collect::<Vec<_>>() {
+            state.retire(handle);
+        }
+        state.subscriptions.values_mut().for_each(|one| one.is_interrupted = true);
+        state.lost_answers += usize::from(std::mem::take(&mut state.is_creating));
+        state.fruitless_links += usize::from(!state.subscriptions.is_empty());
+        if state.fruitless_links == MOST_FRUITLESS_LINKS {
+            link.limits.notifications.lower_to(link.limits.notifications.get() / 4);
+        }
+    }
+
+    /// The server's subscriptions are no longer what this believes.
+    pub fn spoil(&self) {
+        self.state.lock().is_spoilt = true;
+    }
+
+    pub fn can_resume(&self) -> bool {
+        let state = self.state.lock();
+        !state.is_spoilt
+            && state.lost_answers <= MOST_LOST_ANSWERS
+            && state.fruitless_links < MOST_FRUITLESS_LINKS
+    }
+
+    pub fn subscriptions(&self) -> Vec<u32> {
+        self.state.lock().subscriptions.keys().copied().collect()
+    }
+
     pub fn close(&self) {
-        *self.state.lock() = State { is_closed: true, ..State::default() };
+        *self.state.lock() = State { is_spoilt: true, ..State::default() };
     }
 }

@@ -1,227 +1,216 @@
 //! The Publish loop: notifications in order, gaps repaired, and a dead subscription noticed.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use opcua::types::*;
-use spokewise_core::join::join_all;
-use spokewise_core::{Changed, Reading, Status};
 use tokio::time::Instant;
 
-use super::{ItemKey, Monitor, Topic};
+use super::Monitor;
+use super::deliver::Origin;
+use super::sequence::{Arrival, Sequence, has_data};
 use crate::client::{Fault, Link};
+use crate::wire::Reader;
 
 /// Requests that the server holds, so that it never has to wait for us.
 const REQUESTS_AHEAD: usize = 3;
 const PUBLISH_TIMEOUT: Duration = Duration::from_secs(3600);
 const GRACE: Duration = Duration::from_secs(10);
-const MOST_REPUBLISHED: u32 = 100;
+const MOST_REPUBLISHED: usize = 1000;
+/// A small server takes no long list.
+const MOST_ACKNOWLEDGEMENTS: usize = 16;
+
+/// What is known of notifications that never came, from least to most.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Loss {
+    None,
+    Possible,
+    Certain,
+}
+
+type Acknowledgements = Vec<SubscriptionAcknowledgement>;
 
 impl Monitor {
     pub(super) async fn publish(&self, link: &Link) -> ! {
-        let (mut requests, mut acknowledgements) = (FuturesUnordered::new(), Vec::new());
+        let (mut requests, mut due) = (FuturesUnordered::new(), Acknowledgements::new());
         let mut ahead = REQUESTS_AHEAD;
+        for subscription in self.subscriptions() {
+            self.republish_all(link, subscription, &mut due).await;
+        }
         loop {
             let has_subscriptions = !self.state.lock().subscriptions.is_empty();
             while has_subscriptions && requests.len() < ahead {
-                let subscription_acknowledgements = Some(std::mem::take(&mut acknowledgements));
-                let request =
-                    PublishRequest { subscription_acknowledgements, ..Default::default() };
+                let acknowledged = due.drain(..due.len().min(MOST_ACKNOWLEDGEMENTS)).collect();
+                let request = PublishRequest {
+                    subscription_acknowledgements: Some(acknowledged),
+                    ..Default::default()
+                };
                 requests.push(link.channel.attempt(request, PUBLISH_TIMEOUT));
             }
             tokio::select! {
                 biased;
                 Some(answer) = requests.next() => match answer {
-                    Ok(response) => self.receive(link, response, &mut acknowledgements).await,
+                    Ok(response) => self.receive(link, response, &mut due).await,
                     Err(Fault::Refused(StatusCode::BadTooManyPublishRequests)) if ahead > 1 => ahead -= 1,
-                    // The message's sequence number shows up as a gap, and is repaired then.
-                    Err(Fault::Unreadable) => {}
+                    Err(Fault::Refused(code) | Fault::Abandoned(code)) if is_too_large(code) => {
+                        self.start_again(link, "the server's notifications are too large");
+                        link.limits.notifications.lower_to(link.limits.notifications.get() / 4);
+                    }
+                    // If a message was lost, its number shows up as a gap and is repaired then.
                     Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
                 },
                 () = self.subscribed.notified() => {}
-                () = tokio::time::sleep(Duration::from_secs(1)), if has_subscriptions => {}
-            }
-            let state = self.state.lock();
-            if state
-                .subscriptions
-                .values()
-                .any(|own| own.last_heard.elapsed() > 3 * own.keep_alive + GRACE)
-            {
-                link.channel.abort(StatusCode::BadTimeout, "the server stopped publishing");
+                () = tokio::time::sleep(Duration::from_secs(1)), if has_subscriptions => {
+                    let has_stopped = self.state.lock().subscriptions.values().any(|subscription| {
+                        subscription.last_heard.elapsed() > 3 * subscription.keep_alive + GRACE
+                    });
+                    if has_stopped {
+                        self.start_again(link, "the server stopped publishing");
+                    }
+                }
             }
         }
     }
 
-    async fn receive(
-        &self,
-        link: &Link,
-        response: PublishResponse,
-        acknowledgements: &mut Vec<SubscriptionAcknowledgement>,
-    ) {
-        let (subscription_id, message) = (response.subscription_id, response.notification_message);
-        let Some(expected) =
-            self.state.lock().subscriptions.get(&subscription_id).map(|own| own.next_sequence)
-        else {
-            return;
-        };
-        // A keep-alive carries the number of the message that will come next.
-        let (number, has_data) =
-            (message.sequence_number, message.notification_data.iter().flatten().next().is_some());
-        let skipped = number.wrapping_sub(expected);
-        let is_repeat = skipped > u32::MAX / 2;
-        let mut acknowledge = |sequence_number| {
-            acknowledgements.push(SubscriptionAcknowledgement { subscription_id, sequence_number })
-        };
-        let mut is_whole = is_repeat || skipped <= MOST_REPUBLISHED;
-        for lost in (0..if is_repeat { 0 } else { skipped.min(MOST_REPUBLISHED) })
-            .map(|step| expected.wrapping_add(step))
-        {
-            let request = RepublishRequest {
-                subscription_id,
-                retransmit_sequence_number: lost,
-                ..Default::default()
+    /// Ends the link and its session, and so makes all subscriptions anew.
+    pub(super) fn start_again(&self, link: &Link, reason: &str) {
+        self.spoil();
+        link.channel.abort(StatusCode::BadTimeout, reason);
+    }
+
+    fn sequence<T>(&self, subscription: u32, work: impl FnOnce(&mut Sequence) -> T) -> Option<T> {
+        let mut state = self.state.lock();
+        let subscription = state.subscriptions.get_mut(&subscription)?;
+        subscription.last_heard = Instant::now();
+        Some(work(&mut subscription.sequence))
+    }
+
+    /// After a cut, fetches what the server sent into the void.
+    async fn republish_all(&self, link: &Link, subscription: u32, due: &mut Acknowledgements) {
+        for _ in 0..MOST_REPUBLISHED {
+            let Some(next) = self.sequence(subscription, |sequence| sequence.next()) else {
+                return;
             };
-            match link.channel.call(request).await {
-                Ok(again) => is_whole &= self.dispatch(link, again.notification_message).await,
-                Err(_) => is_whole = false,
-            }
-            acknowledge(lost);
-        }
-        if has_data {
-            acknowledge(number);
-        }
-        if !is_repeat {
-            is_whole &= self.dispatch(link, message).await;
-        }
-        if !is_whole {
-            self.resynchronise(link, subscription_id).await;
-        }
-        let mut state = self.state.lock();
-        if let Some(own) = state.subscriptions.get_mut(&subscription_id) {
-            own.last_heard = Instant::now();
-            if !is_repeat {
-                own.next_sequence = number.wrapping_add(has_data.into()).max(1);
+            match self.republish(link, subscription, next, due).await {
+                Ok(Loss::None) => {}
+                Ok(loss) => self.resynchronise(link, subscription, loss).await,
+                Err(Fault::Refused(StatusCode::BadSubscriptionIdInvalid)) => {
+                    return self.start_again(link, "the server ended the subscription");
+                }
+                Err(_) => return,
             }
         }
     }
 
-    /// Returns false if the server reports something that its notifications do not show.
-    async fn dispatch(&self, link: &Link, message: NotificationMessage) -> bool {
-        let mut is_whole = true;
-        for notification in message.notification_data.into_iter().flatten() {
-            if let Some(change) = notification.inner_as::<StatusChangeNotification>() {
-                if [StatusCode::BadTimeout, StatusCode::GoodSubscriptionTransferred]
-                    .contains(&change.status)
-                {
-                    link.channel.abort(change.status, "the server ended the subscription");
-                }
-                is_whole = false;
-            } else if notification.inner_is::<EventNotificationList>() {
-                let events = notification
-                    .into_inner_as::<EventNotificationList>()
-                    .and_then(|list| list.events);
-                for event in events.into_iter().flatten() {
-                    self.pass_event(link, event).await;
-                }
-            } else if let Some(changes) = notification.into_inner_as::<DataChangeNotification>() {
-                let changes = changes.monitored_items.into_iter().flatten();
-                let values = changes.filter_map(|change| {
-                    Some((change.client_handle, self.key(change.client_handle)?, change.value))
-                });
-                self.pass_values(link, values.collect(), false).await;
-            }
-        }
-        is_whole
-    }
-
-    /// Some notifications are lost for good. Reading finds what they would have left behind.
-    async fn resynchronise(&self, link: &Link, subscription: u32) {
-        let mut wanted = Vec::new();
-        {
-            let state = &mut *self.state.lock();
-            for (handle, item) in &mut state.items {
-                match (
-                    item.placement.filter(|placed| placed.subscription == subscription),
-                    &item.key.topic,
-                ) {
-                    (Some(_), Topic::Values { attribute, .. }) => {
-                        wanted.push((*handle, item.key.clone(), *attribute))
-                    }
-                    (Some(placement), Topic::Events(_)) => {
-                        item.has_gap = true;
-                        state.to_refresh.push(placement);
-                        self.chores.notify_one();
-                    }
-                    (None, _) => {}
-                }
-            }
-        }
-        wanted.sort_unstable_by_key(|(handle, ..)| *handle);
-        let reads = wanted.into_iter().map(|(handle, key, attribute)| async move {
-            let unreadable =
-                DataValue { status: Some(StatusCode::BadDecodingError), ..DataValue::null() };
-            let read = link.read(&key.node, attribute).await.unwrap_or(unreadable);
-            (handle, key, read)
-        });
-        self.pass_values(link, join_all(reads).await, true).await;
-    }
-
-    async fn pass_values(
+    async fn republish(
         &self,
         link: &Link,
-        values: Vec<(u32, Arc<ItemKey>, DataValue)>,
-        after_gap: bool,
-    ) {
-        // All at once, so that the look-ups which first values need are merged.
-        let readings = join_all(values.into_iter().map(|(handle, key, value)| async move {
-            let has_overflowed = value.status().overflow();
-            (handle, has_overflowed, reading(link, &key, value).await)
-        }));
-        let readings = readings.await;
-        let mut state = self.state.lock();
-        for (handle, has_overflowed, reading) in readings {
-            let Some(item) = state.items.get_mut(&handle) else { continue };
-            let is_part = matches!(item.key.topic, Topic::Values { range: Some(_), .. });
-            let is_unchanged = matches!(item.current.first(),
-                Some((_, Changed::Value(last))) if last.value == reading.value && last.status == reading.status);
-            if is_unchanged && (after_gap || is_part) {
-                continue;
+        subscription_id: u32,
+        number: u32,
+        due: &mut Acknowledgements,
+    ) -> Result<Loss, Fault> {
+        let request = RepublishRequest {
+            subscription_id,
+            retransmit_sequence_number: number,
+            ..Default::default()
+        };
+        let message = link.channel.attempt(request, link.channel.timeout).await;
+        link.unless_cut().await;
+        // Some servers answer with an empty message for one that they do not have.
+        let message = Some(message?.notification_message).filter(has_data);
+        let message = message.filter(|message| message.sequence_number == number);
+        Ok(self.pass_on(link, subscription_id, message.ok_or(Fault::Unreadable)?, false, due).await)
+    }
+
+    async fn receive(&self, link: &Link, response: PublishResponse, due: &mut Acknowledgements) {
+        let (id, message) = (response.subscription_id, response.notification_message);
+        let Some(arrival) = self.sequence(id, |sequence| sequence.judge(&message)) else {
+            // It may have been made by a request whose answer a cut swallowed.
+            self.state.lock().strays.insert(id);
+            return self.chores.notify_one();
+        };
+        let loss = match arrival {
+            Arrival::Repeat => Loss::None,
+            Arrival::Late => Loss::Possible,
+            Arrival::New(skipped, is_all) => {
+                let available = response.available_sequence_numbers.unwrap_or_default();
+                let mut loss = if is_all { Loss::None } else { Loss::Certain };
+                for number in skipped {
+                    let again = match available.is_empty() || available.contains(&number) {
+                        true => self.republish(link, id, number, due).await.ok(),
+                        false => None,
+                    };
+                    let give_up = || match self.sequence(id, |sequence| sequence.give_up(number)) {
+                        Some(true) => Loss::Certain,
+                        _ => Loss::Possible,
+                    };
+                    loss = loss.max(again.unwrap_or_else(give_up));
+                }
+                loss.max(self.pass_on(link, id, message, loss == Loss::Certain, due).await)
             }
-            let has_vanished = reading.status == Status::GONE;
-            let what = Changed::Value(reading);
-            item.tell(
-                &what,
-                usize::from(
-                    has_overflowed || after_gap && !has_vanished && !item.current.is_empty(),
-                ),
-            );
-            item.current.clear();
-            item.current.push((String::new(), what));
-            if has_vanished && item.placement.is_some() {
-                state.retire(handle);
-                self.chores.notify_one();
-            }
+        };
+        if loss != Loss::None {
+            self.resynchronise(link, id, loss).await;
+        }
+        if !response.more_notifications {
+            self.state.lock().caught_up(id);
         }
     }
 
-    pub(super) fn key(&self, handle: u32) -> Option<Arc<ItemKey>> {
-        self.state.lock().items.get(&handle).map(|item| item.key.clone())
+    async fn pass_on(
+        &self,
+        link: &Link,
+        subscription_id: u32,
+        message: NotificationMessage,
+        follows_loss: bool,
+        due: &mut Acknowledgements,
+    ) -> Loss {
+        let mut loss = Loss::None;
+        for notification in message.notification_data.iter().flatten() {
+            loss = loss.max(self.dispatch(link, notification, follows_loss).await);
+        }
+        if has_data(&message) && due.len() < MOST_REPUBLISHED {
+            let sequence_number = message.sequence_number;
+            due.push(SubscriptionAcknowledgement { subscription_id, sequence_number });
+        }
+        self.sequence(subscription_id, |sequence| sequence.accept(&message));
+        loss
+    }
+
+    async fn dispatch(
+        &self,
+        link: &Link,
+        notification: &ExtensionObject,
+        follows_loss: bool,
+    ) -> Loss {
+        use ObjectId::*;
+        let is_whole = if let Some(mut changes) =
+            Reader::of(notification, DataChangeNotification_Encoding_DefaultBinary)
+        {
+            let (values, is_whole) = changes.entries(|one| Some((one.next()?, one.data_value()?)));
+            self.pass_values(link, values, Origin::Notified { follows_loss }).await;
+            is_whole
+        } else if let Some(mut list) =
+            Reader::of(notification, EventNotificationList_Encoding_DefaultBinary)
+        {
+            let (events, is_whole) =
+                list.entries(|one| Some((one.next()?, one.list(Reader::variant)?)));
+            for (handle, fields) in events {
+                self.pass_event(link, handle, fields).await;
+            }
+            is_whole
+        } else {
+            let status = notification.inner_as::<StatusChangeNotification>().map(|one| one.status);
+            if status.is_some_and(|status| status.is_bad()) {
+                self.start_again(link, "the server ended the subscription");
+            }
+            return Loss::Possible;
+        };
+        if is_whole { Loss::None } else { Loss::Certain }
     }
 }
 
-async fn reading(link: &Link, key: &ItemKey, mut value: DataValue) -> Reading {
-    // Servers differ in which of the two they send for a node that was deleted.
-    if [StatusCode::BadNodeIdUnknown, StatusCode::BadNodeIdInvalid].contains(&value.status()) {
-        return Reading::empty(Status::GONE);
-    }
-    let mut variable = None;
-    if let Topic::Values { attribute, range, .. } = &key.topic {
-        variable = (*attribute == AttributeId::Value as u32).then_some(&key.node);
-        if range.as_ref().is_some_and(|range| range.cut_read(&mut value).is_err()) {
-            return Reading::empty(crate::status::status(StatusCode::BadIndexRangeNoData));
-        }
-    }
-    link.reading(value, variable).await.unwrap_or_else(|_| Reading::empty(Status::UNDECODABLE))
+fn is_too_large(code: StatusCode) -> bool {
+    [StatusCode::BadResponseTooLarge, StatusCode::BadEncodingLimitsExceeded].contains(&code)
 }

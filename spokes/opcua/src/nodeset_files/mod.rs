@@ -11,7 +11,8 @@ use spokewise_core::{
     Request, Response, Result, async_trait,
 };
 
-use crate::ids::{self, Namespaces};
+use crate::ids;
+use crate::namespaces::Namespaces;
 use crate::types::{Shape, standard};
 
 const LONGEST_LINEAGE: usize = 64;
@@ -34,7 +35,7 @@ const HIERARCHICAL: &[ReferenceTypeId] = {
 };
 
 pub struct NodeSetFiles {
-    namespaces: Namespaces,
+    namespaces: Vec<String>,
     nodes: HashMap<NodeId, Node>,
     order: Vec<NodeId>,
     /// Each node's references in both directions, whichever end the file states them at.
@@ -52,7 +53,7 @@ struct Edge {
 impl Default for NodeSetFiles {
     fn default() -> Self {
         Self {
-            namespaces: Namespaces(vec!["http://opcfoundation.org/UA/".to_owned()]),
+            namespaces: vec!["http://opcfoundation.org/UA/".to_owned()],
             nodes: HashMap::new(),
             order: Vec::new(),
             edges: HashMap::new(),
@@ -86,7 +87,7 @@ impl NodeSetFiles {
             .or_else(|| Some(format!("{:?}", id.as_reference_type_id().ok()?)))
             .or_else(|| Some(format!("{:?}", ObjectTypeId::try_from(ids::standard(id)?).ok()?)))
             .unwrap_or_else(|| {
-                match self.namespaces.uri(id.namespace).filter(|_| id.namespace > 0) {
+                match self.namespaces.get(usize::from(id.namespace)).filter(|_| id.namespace > 0) {
                     Some(uri) => format!("{} of {uri}", ids::name(id)),
                     None => ids::text(id),
                 }
@@ -202,7 +203,7 @@ impl Provider for NodeSetFiles {
         if request.path == Path::default() {
             return Ok(Body::Node(Box::new(self.root())).into());
         }
-        let id = self.namespaces.node_id(&request.path.to_string())?;
+        let id = Namespaces::new(self.namespaces[..].into()).node_id(&request.path.to_string())?;
         let absent =
             || ErrorKind::NotFound.because(format!("{} is in none of the files", self.name(&id)));
         Ok(Body::Node(Box::new(self.node(&id).ok_or_else(absent)?)).into())

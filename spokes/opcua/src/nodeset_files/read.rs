@@ -11,7 +11,8 @@ use spokewise_payload::xml::Element;
 
 use super::{Edge, NodeSetFiles};
 use crate::classes;
-use crate::ids::{self, Namespaces};
+use crate::ids;
+use crate::namespaces::Namespaces;
 
 struct File<'a> {
     /// Our index for each of the file's.
@@ -32,7 +33,7 @@ impl NodeSetFiles {
         for uri in
             root.named("NamespaceUris").flat_map(|own| &own.children).map(|own| own.text.trim())
         {
-            let known = &mut self.namespaces.0;
+            let known = &mut self.namespaces;
             let index = known.iter().position(|own| own == uri).unwrap_or(known.len());
             known.extend((index == known.len()).then(|| uri.to_owned()));
             indexes.push(
@@ -58,7 +59,7 @@ impl NodeSetFiles {
     fn add_node(&mut self, file: &File<'_>, element: &Element, class: NodeClass) -> Result<()> {
         let id = file.id(element.attribute("NodeId").unwrap_or_default())?;
         let node = Node {
-            namespace: self.namespaces.uri(id.namespace).map(str::to_owned),
+            namespace: self.namespaces.get(usize::from(id.namespace)).cloned(),
             ..file.node(element, &id, class)?
         };
         if self.nodes.insert(id.clone(), node).is_some() {

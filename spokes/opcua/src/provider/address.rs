@@ -5,6 +5,7 @@ use spokewise_core::{Error, ErrorKind, NEW_NODE, Path, Result, excerpt};
 
 use crate::client::Link;
 use crate::ids::{self, Namespace};
+use crate::namespaces::Namespaces;
 use crate::types::Range;
 
 pub const VALUE: u32 = AttributeId::Value as u32;
@@ -72,13 +73,13 @@ impl Address {
 }
 
 impl Place {
-    pub fn path(&self) -> Path {
+    pub fn path(&self, namespaces: &Namespaces) -> Path {
         let tail = self
             .attribute
             .iter()
             .map(u32::to_string)
             .chain(self.range.iter().map(Range::to_string));
-        tail.fold(ids::path(&self.node), |path, segment| path.join(segment))
+        tail.fold(namespaces.path(&self.node), |path, segment| path.join(segment))
     }
 
     pub fn cut(&self, read: &mut DataValue) -> Result<()> {
@@ -91,7 +92,7 @@ impl Link {
         match address {
             Address::Id { namespace, name, attribute, range } => {
                 let namespace = match namespace {
-                    Namespace::Index(index) => *index,
+                    Namespace::Index(index) => self.namespaces.server_index(*index)?,
                     uri => Box::pin(self.namespace_index(uri)).await?,
                 };
                 let node = NodeId { namespace, identifier: ids::identifier(name, namespace)? };
@@ -116,16 +117,16 @@ impl Link {
                 .filter(|rest| rest.len() <= 2)
                 .and_then(|rest| parse_tail(rest).ok());
             let mut children = self.children(&node).await?;
-            if tail.is_none() && children.find(name)?.is_none() {
+            if tail.is_none() && children.find(name, &self.namespaces)?.is_none() {
                 self.model.children.forget(&node);
                 children = self.children(&node).await?;
             }
-            node = match (children.find(name)?, tail) {
+            node = match (children.find(name, &self.namespaces)?, tail) {
                 (Some(child), _) => child.id.clone(),
                 (None, Some((attribute, range))) => return Ok(Place { node, attribute, range }),
                 (None, None) => {
                     let detail =
-                        format!("{} has no child named {}", ids::path(&node), excerpt(name));
+                        format!("{} has no child named {}", self.path(&node), excerpt(name));
                     return Err(ErrorKind::NotFound.because(detail).with_native("BadNoMatch"));
                 }
             };

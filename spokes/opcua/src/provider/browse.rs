@@ -1,6 +1,7 @@
 //! A node and one page of its references.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use futures_util::future::try_join;
 use opcua::types::{
@@ -15,12 +16,15 @@ use spokewise_core::{
 use super::address::VALUE;
 use super::call;
 use crate::client::Link;
-use crate::model::{Direction, Pages, question};
+use crate::model::{Direction, Pages, is_hierarchical, question};
 use crate::types::Shape;
+use crate::wire::readable;
 use crate::{classes, ids};
 
 const PAGE: usize = 1000;
 const LARGEST_PAGE: usize = 10_000;
+/// For the children of a node, which may be thousands.
+const UNIT_LASTS: Duration = Duration::from_secs(1);
 
 pub fn page_size(query: &Query) -> Result<usize> {
     let size = query.get("limit").map_or(Some(PAGE), |limit| limit.parse().ok());
@@ -63,8 +67,8 @@ pub async fn browse(link: &Link, id: &NodeId, query: &Query) -> Result<Node> {
         .iter()
         .find(|r| r.is_forward && r.reference_type_id == ReferenceTypeId::HasTypeDefinition);
     node.type_definition = definition.and_then(|reference| {
-        let id = link.namespaces().local(&reference.node_id)?;
-        Some(ids::named(reference.browse_name.name.as_ref(), &id))
+        let id = link.namespaces.local(&reference.node_id)?;
+        Some(link.namespaces.named(reference.browse_name.name.as_ref(), &id))
     });
     node.references = references(link, &all[start..end]).await?;
     Ok(node)
@@ -82,10 +86,10 @@ async fn describe(link: &Link, id: &NodeId) -> Result<Node> {
     use AttributeId::*;
     let wanted = [AttributeId::NodeClass, BrowseName, DisplayName, Description];
     let [number, name, display_name, description] = link.attributes(id, wanted).await?;
-    let path = ids::path(id);
+    let path = link.path(id);
     let mut node = Node {
-        id: ids::text(id),
-        namespace: link.namespaces().uri(id.namespace).map(str::to_owned),
+        id: link.namespaces.text(id),
+        namespace: link.namespaces.uri(id.namespace).map(str::to_owned),
         name: text(&name),
         has_standard_name: matches!(&name, Variant::QualifiedName(name) if name.namespace_index == 0),
         is_manageable: true,
@@ -96,13 +100,18 @@ async fn describe(link: &Link, id: &NodeId) -> Result<Node> {
     };
     match node.class {
         spokewise_core::NodeClass::Variable | spokewise_core::NodeClass::VariableType => {
+            // A browse shows the variable as it is declared now.
+            link.model.declared.forget(id);
             let rights = link.attributes(id, [AttributeId::NodeClass, UserAccessLevel]);
-            let (slot, [_, level], unit) =
-                tokio::try_join!(link.declared(id), rights, link.unit(id))?;
+            let (slot, [_, level], unit) = tokio::try_join!(
+                link.declared(id, Duration::ZERO),
+                rights,
+                link.shown_unit(id, Duration::ZERO)
+            )?;
             let may = |bit: u8| matches!(level, Variant::Byte(level) if level & bit != 0);
             node.variable = Some(Variable {
                 value_path: path.join(VALUE.to_string()),
-                data_type: ids::named(&slot.data_type.name, &slot.data_type.id),
+                data_type: link.namespaces.named(&slot.data_type.name, &slot.data_type.id),
                 rank: slot.rank,
                 access: Access { read: may(1), write: may(2), history: may(4) },
                 unit,
@@ -134,7 +143,9 @@ async fn definition(link: &Link, id: &NodeId) -> Result<Option<Definition>> {
     for field in &structure.fields {
         members.push(Member {
             name: field.name.clone(),
-            data_type: ids::named(&link.data_type(&field.data_type).await?.name, &field.data_type),
+            data_type: link
+                .namespaces
+                .named(&link.data_type(&field.data_type).await?.name, &field.data_type),
             rank: field.rank,
             is_optional: field.bit.is_some(),
             allows_subtypes: field.allows_subtypes,
@@ -154,8 +165,8 @@ pub async fn subtypes(link: &Link, standard: u32) -> Result<Vec<Reference>> {
 
 fn text(variant: &Variant) -> String {
     match variant {
-        Variant::QualifiedName(name) => name.name.as_ref().to_owned(),
-        Variant::LocalizedText(localized) => localized.text.as_ref().to_owned(),
+        Variant::QualifiedName(name) => readable(&name.name),
+        Variant::LocalizedText(localized) => readable(&localized.text),
         _ => String::new(),
     }
 }
@@ -167,7 +178,7 @@ async fn references(link: &Link, page: &[ReferenceDescription]) -> Result<Vec<Re
             kinds.insert(id, reference_kind(link, id).await?);
         }
     }
-    let (namespaces, kinds) = (&link.namespaces(), &kinds);
+    let (namespaces, kinds) = (&link.namespaces, &kinds);
     let references = page.iter().map(|reference| async move {
         let target = namespaces.local(&reference.node_id);
         let (kind, hierarchical) = kinds[&reference.reference_type_id].clone();
@@ -181,7 +192,7 @@ async fn references(link: &Link, page: &[ReferenceDescription]) -> Result<Vec<Re
                     && reference.is_forward
                     && !is_plain =>
             {
-                link.unit(id).await?
+                link.shown_unit(id, UNIT_LASTS).await?
             }
             _ => None,
         };
@@ -189,14 +200,17 @@ async fn references(link: &Link, page: &[ReferenceDescription]) -> Result<Vec<Re
             kind,
             forward: reference.is_forward,
             hierarchical,
-            path: target.as_ref().map(ids::path),
+            path: target.as_ref().map(|id| link.path(id)),
             standard: target.as_ref().and_then(ids::standard),
             has_standard_name: reference.browse_name.namespace_index == 0,
             type_definition: namespaces
                 .local(&reference.type_definition)
                 .filter(|id| !id.is_null())
-                .map(|id| ids::named("", &id)),
-            id: target.as_ref().map_or_else(|| ids::expanded_text(&reference.node_id), ids::text),
+                .map(|id| link.namespaces.named("", &id)),
+            id: target.as_ref().map_or_else(
+                || namespaces.expanded_text(&reference.node_id),
+                |id| namespaces.text(id),
+            ),
             name: reference.browse_name.name.as_ref().to_owned(),
             display_name: reference.display_name.text.as_ref().to_owned(),
             class: classes::from_wire(reference.node_class),
@@ -208,22 +222,15 @@ async fn references(link: &Link, page: &[ReferenceDescription]) -> Result<Vec<Re
 
 /// A reference type's name, and whether it is hierarchical.
 async fn reference_kind(link: &Link, id: &NodeId) -> Result<(Named, bool)> {
-    use ReferenceTypeId::*;
     let standard = id.as_reference_type_id().ok();
     // Small servers do not show their types, and the common ones need no asking.
-    let hierarchical = match standard {
-        Some(
-            Organizes | HasComponent | HasOrderedComponent | HasProperty | HasSubtype | HasNotifier
-            | HasEventSource,
-        ) => true,
-        Some(
-            HasTypeDefinition | HasModellingRule | HasEncoding | HasDescription | GeneratesEvent,
-        ) => false,
-        _ => link.lineage(id).await?.iter().any(|ancestor| *ancestor == HierarchicalReferences),
+    let hierarchical = match is_hierarchical(id) {
+        Some(known) => known,
+        None => link.lineage(id).await?.contains(&ReferenceTypeId::HierarchicalReferences.into()),
     };
     let name = match standard {
         Some(known) => format!("{known:?}"),
         None => link.name_of(id).await?,
     };
-    Ok((ids::named(name, id), hierarchical))
+    Ok((link.namespaces.named(name, id), hierarchical))
 }

@@ -15,8 +15,9 @@ use spokewise_payload::incoming::Sample;
 use super::command::{AlarmResponse, Call};
 use crate::client::{Fault, Link};
 use crate::model::Direction;
+use crate::status;
 use crate::types::{Slot, localized_text};
-use crate::{ids, status};
+use crate::wire::{readable, structure};
 
 struct Parameter {
     name: String,
@@ -31,7 +32,7 @@ pub async fn signature(link: &Link, method: &NodeId) -> Result<Method> {
     )?;
     let argument = |Parameter { name, slot, description }| Argument {
         name,
-        data_type: ids::named(&slot.data_type.name, &slot.data_type.id),
+        data_type: link.namespaces.named(&slot.data_type.name, &slot.data_type.id),
         rank: slot.rank,
         description: Some(description).filter(|text| !text.is_empty()),
     };
@@ -71,7 +72,7 @@ pub async fn call(
         check(&result, &inputs)?;
         Ok(result)
     };
-    let result = called.await.map_err(|error| error.at(ids::path(method)))?;
+    let result = called.await.map_err(|error| error.at(link.path(method)))?;
     let mut outputs = Vec::new();
     for output in result.output_arguments.iter().flatten() {
         let unreadable = |error: Error| {
@@ -101,7 +102,7 @@ pub async fn respond_to_alarm(
     let arguments =
         vec![ByteString::from(response.event_id).into(), localized_text(&response.comment)?.into()];
     let result = send(link, condition.clone(), method.into(), arguments).await?;
-    status::check_change(result.status_code).map_err(|error| error.at(ids::path(condition)))?;
+    status::check_change(result.status_code).map_err(|error| error.at(link.path(condition)))?;
     Ok(Outcome::Changed.into())
 }
 
@@ -136,23 +137,34 @@ fn check(result: &CallMethodResult, inputs: &[Parameter]) -> Result<()> {
 }
 
 async fn parameters(link: &Link, method: &NodeId, property: &str) -> Result<Vec<Parameter>> {
-    let (listed, mut parameters) = (link.property(method, property).await?, Vec::new());
-    for item in listed.as_array().into_iter().flatten() {
-        let Variant::ExtensionObject(object) = item else { continue };
-        let Some(argument) = object.inner_as::<opcua::types::Argument>() else { continue };
+    let listed = link.property(method, property).await.map_err(|error| error.at(property))?;
+    // Some servers give a lone argument without its array.
+    let items = match &listed {
+        Variant::Empty => &[][..],
+        Variant::Array(array) => &array.values,
+        single => std::slice::from_ref(single),
+    };
+    let mut parameters = Vec::new();
+    for item in items {
+        let argument = match item {
+            Variant::ExtensionObject(object) => structure::<opcua::types::Argument>(object),
+            _ => None,
+        };
+        // Leaving one out would move the others into the wrong places.
+        let argument = argument.ok_or_else(|| {
+            spokewise_core::ErrorKind::Failed
+                .because(format!("the method's {property} cannot be decoded"))
+        })?;
         let position = || parameters.len().to_string();
         parameters.push(Parameter {
-            name: argument
-                .name
-                .value()
-                .as_deref()
+            name: Some(readable(&argument.name))
                 .filter(|name| !name.is_empty())
-                .map_or_else(position, str::to_owned),
+                .unwrap_or_else(position),
             slot: Slot {
                 data_type: link.data_type(&argument.data_type).await?,
                 rank: argument.value_rank,
             },
-            description: argument.description.text.as_ref().to_owned(),
+            description: readable(&argument.description.text),
         });
     }
     Ok(parameters)

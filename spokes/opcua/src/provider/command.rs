@@ -9,7 +9,8 @@ use spokewise_payload::incoming::Incoming;
 use spokewise_payload::senml::{self, Record};
 
 use crate::classes;
-use crate::ids::{self, Namespaces};
+use crate::ids;
+use crate::namespaces::Namespaces;
 use crate::types::members;
 
 pub enum Command {

@@ -7,7 +7,8 @@ use opcua::types::NodeId;
 use spokewise_core::{Path, Result};
 
 use super::{Address, Place};
-use crate::ids::{self, Namespace, Namespaces};
+use crate::ids::{self, Namespace};
+use crate::namespaces::Namespaces;
 
 /// `None` for a path that only a server could resolve.
 pub fn place(path: &Path) -> Result<Option<(impl Debug + PartialEq + use<>, Path)>> {
@@ -18,7 +19,7 @@ pub fn place(path: &Path) -> Result<Option<(impl Debug + PartialEq + use<>, Path
     };
     let node = NodeId { namespace, identifier: ids::identifier(&name, namespace)? };
     let place = Place { node, attribute, range };
-    Ok(Some((place.clone(), place.path())))
+    Ok(Some((place.clone(), place.path(&Namespaces::default()))))
 }
 
 pub fn node_id(text: &str) -> Result<(impl Debug + PartialEq + use<>, String)> {
@@ -30,5 +31,5 @@ pub fn qualified_name(text: &str) -> Result<(impl Debug + PartialEq + use<>, Str
 }
 
 fn namespaces() -> Namespaces {
-    Namespaces(vec!["urn:standard".into(), "urn:plant".into()])
+    Namespaces::new(["urn:standard".into(), "urn:plant".into()].into())
 }

@@ -17,7 +17,7 @@ pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response
     let parent = link.locate_node(&new.parent).await.map_err(|error| error.at("parent"))?;
     // Asked to choose, some servers put the node among the standard's own, so we offer a name first.
     let is_free = id.is_null();
-    let last_namespace = link.namespaces().0.len().saturating_sub(1) as u16;
+    let last_namespace = link.namespaces.server_table().len().saturating_sub(1) as u16;
     let namespace = if parent.namespace == 0 { last_namespace } else { parent.namespace };
     let id = &if is_free { NodeId::new(namespace, Guid::new()) } else { id.clone() };
     let (usual_reference, usual_type, types) = match new.class {
@@ -44,7 +44,7 @@ pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response
         None => usual_type,
     };
     let browse_name = match &new.browse_name {
-        Some(name) => link.namespaces().qualified_name(name, id.namespace)?,
+        Some(name) => link.namespaces.qualified_name(name, id.namespace)?,
         None => QualifiedName::new(id.namespace, ids::name(id)),
     };
     let item = AddNodesItem {
@@ -83,7 +83,7 @@ pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response
     {
         added = add(item).await;
     }
-    let location = added.iter().flatten().next().map(|added| ids::path(&added.added_node_id));
+    let location = added.iter().flatten().next().map(|added| link.path(&added.added_node_id));
     let codes = added.map(|added| added.map(|added| vec![added.status_code]));
     Ok(Response { location, ..conclude(link, id, codes, Outcome::Created)? })
 }
@@ -151,13 +151,13 @@ fn conclude(
     codes: Result<Option<Vec<StatusCode>>>,
     outcome: Outcome,
 ) -> Result<Response> {
-    link.model.forget_structure();
+    link.model.forget();
     let code = codes.and_then(|codes| {
         codes.into_iter().flatten().next().ok_or_else(|| Fault::Unreadable.error(true))
     });
     code.and_then(status::check_change)
         .map(|()| outcome.into())
-        .map_err(|error| error.at(ids::path(node)))
+        .map_err(|error| error.at(link.path(node)))
 }
 
 async fn ends(link: &Link, reference: &command::Reference) -> Result<(NodeId, NodeId)> {

@@ -7,9 +7,11 @@ mod command;
 pub mod fuzzing;
 mod history;
 mod manage;
+mod numbering;
 mod observe;
 mod pack;
 mod settings;
+mod tree;
 mod write;
 
 use std::sync::Arc;
@@ -17,19 +19,22 @@ use std::time::Duration;
 
 use address::{Address, EVENTS, Place, VALUE};
 use command::Command;
+use numbering::Numbering;
+use opcua::types::StatusCode;
 use settings::ProviderSettings;
 use spokewise_core::{
     Body, Changes, Connector, Ending, Error, ErrorKind, Health, Host, Node, Operation, Path,
-    Provider, Query, Reference, Request, Response, Result, Settings, Shape, Turnstile, async_trait,
-    parse_settings,
+    Provider, Query, Reading, Reference, Request, Response, Result, Scope, Settings, Shape,
+    Storage, Turnstile, async_trait, parse_settings,
 };
 use spokewise_payload::incoming::Incoming;
 use spokewise_payload::outgoing::shows_units;
 use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::client::{Lease, Link, Pool, Profile};
 use crate::security::Pki;
-use crate::{ids, status};
+use crate::status;
 
 /// What the hub decides for all OPC UA providers.
 pub struct Options {
@@ -60,19 +65,42 @@ impl OpcUaConnector {
         let settings: ProviderSettings = parse_settings(settings)?;
         let profile = settings.profile(self.strict_trust)?;
         self.host.permit_target(&profile.target).await.map_err(|error| error.at("url"))?;
+        if let Some(reverse) = &profile.reverse {
+            self.host
+                .permit_listener(reverse.listen)
+                .map_err(|error| error.at("reverseConnect"))?;
+        }
+        settings.namespaces()?;
         Ok((settings, profile))
+    }
+
+    async fn provider(
+        &self,
+        settings: &Settings,
+        storage: Option<Arc<dyn Storage>>,
+    ) -> Result<Arc<dyn Provider>> {
+        let (settings, profile) = self.plan(settings).await?;
+        let (server, stated) = (profile.target.authority(), settings.namespaces()?);
+        let lease = self.pool.lease(profile);
+        let numbering = Arc::new(Numbering::new(lease.connection.clone(), server, stated, storage));
+        Ok(Arc::new(OpcUaProvider {
+            following: AbortOnDropHandle::new(tokio::spawn(numbering.clone().follow())),
+            numbering,
+            lease,
+            write_timestamps: settings.write_timestamps,
+            arrivals: Turnstile::default(),
+        }))
     }
 }
 
 #[async_trait]
 impl Connector for OpcUaConnector {
     async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>> {
-        let (settings, profile) = self.plan(settings).await?;
-        Ok(Arc::new(OpcUaProvider {
-            lease: self.pool.lease(profile),
-            write_timestamps: settings.write_timestamps,
-            arrivals: Turnstile::default(),
-        }))
+        self.provider(settings, None).await
+    }
+
+    async fn open_for(&self, session: &str, settings: &Settings) -> Result<Arc<dyn Provider>> {
+        self.provider(settings, self.host.storage(Scope::Session(session)).ok()).await
     }
 
     async fn check(&self, _session: &str, settings: &Settings) -> Result<()> {
@@ -90,6 +118,8 @@ impl Connector for OpcUaConnector {
 
 struct OpcUaProvider {
     lease: Lease,
+    numbering: Arc<Numbering>,
+    following: AbortOnDropHandle<()>,
     write_timestamps: bool,
     /// Keeps changes in order while their nodes are looked up. It is one line for all paths, since
     /// only the look-up shows which of them lead to the same node.
@@ -107,7 +137,7 @@ impl Provider for OpcUaProvider {
         if request.operation.changes_something() {
             return Box::pin(self.change(address, &request)).await;
         }
-        let link = self.lease.connection.link().await?;
+        let link = self.numbering.link().await?;
         let place = link.locate(&address).await?;
         match place.attribute {
             None => {
@@ -127,11 +157,11 @@ impl Provider for OpcUaProvider {
     }
 
     async fn observe(&self, request: Request) -> Result<Changes> {
-        observe::start(self.lease.connection.clone(), request).await
+        observe::start(self.numbering.clone(), request).await
     }
 
     async fn browse(&self, request: Request) -> Result<Node> {
-        let (address, link) = (Address::parse(&request.path)?, self.lease.connection.link().await?);
+        let (address, link) = (Address::parse(&request.path)?, self.numbering.link().await?);
         browse::browse(&link, &link.locate(&address).await?.node, &request.query).await
     }
 
@@ -140,7 +170,7 @@ impl Provider for OpcUaProvider {
     }
 
     async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
-        browse::subtypes(&*self.lease.connection.link().await?, standard).await
+        browse::subtypes(&self.numbering.link().await?, standard).await
     }
 
     async fn model_changes(&self) -> Result<Changes> {
@@ -161,11 +191,12 @@ impl Provider for OpcUaProvider {
     }
 
     async fn canonical(&self, path: &Path) -> Result<Path> {
-        let link = self.lease.connection.link().await?;
+        let link = self.numbering.link().await?;
         if let Some(namespace) = Address::lone_namespace(path)? {
-            return Ok(Path::new([link.namespace_index(&namespace).await?.to_string()]));
+            let index = link.namespaces.session_index(link.namespace_index(&namespace).await?);
+            return Ok(Path::new([index.to_string()]));
         }
-        Ok(link.locate(&Address::parse(path)?).await?.path())
+        Ok(link.locate(&Address::parse(path)?).await?.path(&link.namespaces))
     }
 
     fn health(&self) -> watch::Receiver<Health> {
@@ -173,6 +204,7 @@ impl Provider for OpcUaProvider {
     }
 
     async fn close(&self, _: Ending) {
+        self.following.abort();
         self.lease.close().await;
     }
 }
@@ -181,7 +213,7 @@ impl OpcUaProvider {
     async fn change(&self, address: Address, request: &Request) -> Result<Response> {
         request.query.expect_only(&[])?;
         let mut arrival = self.arrivals.enter([()]);
-        let link = self.lease.connection.link().await?;
+        let link = self.numbering.link().await?;
         let place = match link.locate(&address).await {
             // An earlier request may be about to create it.
             Err(error) if error.kind == ErrorKind::NotFound => {
@@ -190,7 +222,7 @@ impl OpcUaProvider {
             }
             located => located?,
         };
-        let (link, node) = (&*link, &place.node);
+        let (link, node) = (&link, &place.node);
         match (request.operation, place.attribute) {
             (Operation::Delete, None) => {
                 let _arrival = arrival.wait().await;
@@ -206,7 +238,7 @@ impl OpcUaProvider {
                     incoming,
                     timestamps: self.write_timestamps,
                 };
-                return writing.run(turn).await.map_err(|error| name_node(error, &place));
+                return writing.run(turn).await.map_err(|error| name_node(link, error, &place));
             }
             (_, Some(_)) => {
                 return Err(ErrorKind::Unsupported
@@ -248,20 +280,36 @@ async fn read(link: &Link, place: &Place, attribute: u32, request: &Request) -> 
         return Err(ErrorKind::NotAcceptable
             .because("events come only as a stream; ask for text/event-stream"));
     }
-    let mut read = link.read(&place.node, attribute).await?;
-    if let Some(code) = read.status.filter(|code| code.is_bad() && status::refuses_read(*code)) {
-        return Err(status::error(code));
-    }
-    place.cut(&mut read)?;
     let variable = (attribute == VALUE).then_some(&place.node);
-    let mut reading = link.reading(read, variable).await?;
-    if attribute == VALUE && shows_units(&request.accept) {
-        reading.unit = link.unit(&place.node).await?.map(Box::new);
+    let version = link.types.version();
+    let mut reading = read_once(link, place, attribute).await?;
+    // A structure may have been read just before its definition changed.
+    if link.types.version() != version {
+        reading = Box::pin(read_once(link, place, attribute)).await?;
+    }
+    if let Some(variable) = variable.filter(|_| shows_units(&request.accept)) {
+        reading.unit = Box::pin(link.shown_unit(variable, Duration::ZERO)).await?.map(Box::new);
     }
     Ok(reading.into())
 }
 
-fn name_node(error: Error, place: &Place) -> Error {
-    let node = ids::path(&place.node).to_string();
+async fn read_once(link: &Link, place: &Place, attribute: u32) -> Result<Reading> {
+    let mut read = link.read(&place.node, attribute).await?;
+    match read.status() {
+        StatusCode::BadDecodingError => {
+            let detail = "the value cannot be decoded; it may hold text that is not UTF-8";
+            return Err(ErrorKind::Failed.because(detail).with_native("BadDecodingError"));
+        }
+        code if code.is_bad() && status::refuses_read(code) => return Err(status::error(code)),
+        _ => {}
+    }
+    let variable = (attribute == VALUE).then_some(&place.node);
+    link.renumber(variable, &mut read);
+    place.cut(&mut read)?;
+    link.reading(read, variable).await
+}
+
+fn name_node(link: &Link, error: Error, place: &Place) -> Error {
+    let node = link.path(&place.node).to_string();
     if error.detail.starts_with(&node) { error } else { error.at(node) }
 }

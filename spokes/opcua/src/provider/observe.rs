@@ -1,39 +1,44 @@
 //! One watcher's stream, kept attached across outages, restarts and changes of the address space.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use opcua::types::{
-    AttributeId, NodeClass, NodeId, ObjectTypeId, ReferenceTypeId, StatusCode, Variant,
-};
-use spokewise_core::join::{join_all, try_join_all};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesOrdered;
+use opcua::types::{AttributeId, NodeClass, ObjectTypeId, Variant};
+use spokewise_core::join::try_join_all;
 use spokewise_core::{
     Change, Changed, Changes, Error, ErrorKind, Feed, Path, Query, Reading, Request, Result,
     Status, Unit,
 };
 use spokewise_payload::outgoing::shows_units;
 use tokio::sync::oneshot;
+use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::address::{Address, EVENTS, Place, VALUE};
 use super::manage::find_type;
-use crate::client::{Connection, Link};
-use crate::ids::{self, Namespace};
-use crate::model::{Direction, question};
+use super::numbering::Numbering;
+use super::tree;
+use crate::client::{Link, Live};
 use crate::monitor::{Deadband, EventChoice, ItemKey, Sampling, Share, Sink, Topic};
 use crate::status;
 
-const MOST_VARIABLES: usize = 100_000;
-const DEEPEST: usize = 32;
+/// A watch that takes longer to set up begins all the same, with the values that it has so far.
+const BEGINS_WITHIN: Duration = Duration::from_secs(1);
+/// Until then a refusal can still be the answer to the request, which is clearer than a status.
+const REFUSED_WITHIN: Duration = Duration::from_secs(5);
+const UNIT_LASTS: Duration = Duration::from_secs(1);
 /// How soon a node that could not be watched is tried again.
 const RETRY: Duration = Duration::from_secs(3);
 /// How often an object is searched for new variables.
 const RESCAN: Duration = Duration::from_secs(60);
 
-pub async fn start(connection: Arc<Connection>, request: Request) -> Result<Changes> {
+pub async fn start(numbering: Arc<Numbering>, request: Request) -> Result<Changes> {
     let (feed, changes) = Changes::channel();
+    let (report, first_attempt) = oneshot::channel();
     let watch = Watch {
         address: Address::parse(&request.path)?,
         sampling: sampling(&request.query)?,
@@ -44,11 +49,13 @@ pub async fn start(connection: Arc<Connection>, request: Request) -> Result<Chan
         shares: BTreeMap::new(),
         troubled: BTreeMap::new(),
         is_tree: false,
+        report: Some(report),
     };
-    let (report, first_attempt) = oneshot::channel();
-    let task =
-        AbortOnDropHandle::new(connection.runtime.spawn(watch.run(connection.clone(), report)));
-    first_attempt.await.unwrap_or(Ok(()))?;
+    let runtime = numbering.connection.runtime.clone();
+    let task = AbortOnDropHandle::new(runtime.spawn(watch.run(numbering)));
+    if let Ok(Ok(Err(refusal))) = tokio::time::timeout(REFUSED_WITHIN, first_attempt).await {
+        return Err(refusal);
+    }
     Ok(changes.holding(task))
 }
 
@@ -63,45 +70,72 @@ struct Watch {
     /// The bad status that the watcher was last given for each path that is not being watched.
     troubled: BTreeMap<Arc<Path>, Status>,
     is_tree: bool,
+    /// For the outcome of the first attempt.
+    report: Option<oneshot::Sender<Result<()>>>,
 }
 
 impl Watch {
-    async fn run(mut self, connection: Arc<Connection>, report: oneshot::Sender<Result<()>>) {
-        let mut report = Some(report);
+    async fn run(mut self, numbering: Arc<Numbering>) {
+        let connection = &numbering.connection;
         let mut restoring = connection.restoring.token();
         if connection.link().await.is_err() {
             self.mark(self.path.clone(), Status::NO_COMMUNICATION);
-            report.take().map(|report| report.send(Ok(())));
+            self.begin();
         }
         loop {
-            let link = connection.next_link().await;
-            let attached = link.watches.token();
+            let live = connection.next_link().await;
+            let attached = live.watches.token();
             let serve = async {
                 let mut restoring = Some(restoring);
                 loop {
-                    match (self.attach(&link).await, report.take()) {
-                        (Err(error), Some(report)) if error.kind != ErrorKind::Unavailable => {
-                            return drop(report.send(Err(error)));
+                    if let Err(error) = self.attach(&numbering, &live).await {
+                        if error.kind != ErrorKind::Unavailable
+                            && let Some(report) = self.report.take()
+                            && report.send(Err(error.clone())).is_ok()
+                        {
+                            return;
                         }
-                        (attempt, report) => {
-                            attempt.unwrap_or_else(|error| self.mark_all(&status_of(&error)));
-                            report.map(|report| report.send(Ok(())));
+                        // The end of the link is told below, and leaves the items in place.
+                        if live.channel.wire.closed.is_cancelled() {
+                            std::future::pending().await
                         }
+                        self.mark_all(&status::of(&error));
                     }
+                    self.begin();
                     drop(restoring.take());
                     self.until_due().await;
                 }
             };
             tokio::select! {
                 biased;
-                _ = link.channel.ended() => {}
+                _ = live.channel.ended() => {}
                 () = serve => return,
             }
-            self.mark_all(&Status::NO_COMMUNICATION);
-            report.take().map(|report| report.send(Ok(())));
+            self.note_cut();
+            self.begin();
             restoring = connection.restoring.token();
             drop(attached);
         }
+    }
+
+    fn begin(&mut self) {
+        self.report.take().map(|report| report.send(Ok(())));
+    }
+
+    /// The items tell of a cut themselves, in order with their values.
+    fn note_cut(&mut self) {
+        let cut = Status::NO_COMMUNICATION;
+        self.shares.retain(|path, share| {
+            let is_alive = !share.is_dead();
+            self.troubled.insert(path.clone(), if is_alive { cut.clone() } else { Status::GONE });
+            is_alive
+        });
+        let mut others: Vec<_> = self.troubled.keys().cloned().collect();
+        if others.is_empty() {
+            others.push(self.path.clone());
+        }
+        others.retain(|path| !self.shares.contains_key(path));
+        others.into_iter().for_each(|path| self.mark(path, cut.clone()));
     }
 
     async fn until_due(&self) {
@@ -123,143 +157,88 @@ impl Watch {
     }
 
     /// Brings the monitored items into line with what the address means now.
-    async fn attach(&mut self, link: &Arc<Link>) -> Result<()> {
-        let wanted = self.wanted(link).await?;
+    async fn attach(&mut self, numbering: &Numbering, live: &Arc<Live>) -> Result<()> {
+        let link = &numbering.view(live.clone()).await?;
+        let (wanted, faults) = self.wanted(link).await?;
         self.feed.expect_sources(wanted.len());
-        let paths: HashSet<_> = wanted.iter().map(|(path, _)| path).collect();
-        let gone: Vec<_> = self
-            .shares
-            .keys()
-            .chain(self.troubled.keys())
-            .filter(|path| !paths.contains(path))
-            .cloned()
+        let paths: HashSet<&Path> = wanted
+            .iter()
+            .map(|(path, _)| &**path)
+            .chain(faults.iter().map(|(path, _)| path))
             .collect();
-        for path in gone {
+        let known: BTreeSet<_> = self.shares.keys().chain(self.troubled.keys()).cloned().collect();
+        for path in known.into_iter().filter(|path| !paths.contains(&**path)) {
             // An object has no value, and only its earlier bad status is taken back.
-            self.mark(path.clone(), if path == self.path { Status::GOOD } else { Status::GONE });
+            let is_object = path == self.path || path.segments().last() != Some(&VALUE.to_string());
+            self.mark(path.clone(), if is_object { Status::GOOD } else { Status::GONE });
             self.troubled.remove(&path);
         }
-        let is_served = |(path, key): &(Arc<Path>, ItemKey)| {
-            self.shares.get(path).is_some_and(|share| share.serves(key))
-        };
-        let missing: Vec<_> = wanted.into_iter().filter(|one| !is_served(one)).collect();
+        faults.into_iter().for_each(|(path, error)| self.mark(path.into(), status::of(&error)));
+        let (served, missing): (Vec<_>, Vec<_>) = wanted
+            .into_iter()
+            .partition(|(path, key)| self.shares.get(path).is_some_and(|share| share.serves(key)));
+        served.iter().for_each(|(path, _)| drop(self.troubled.remove(path)));
         let units = try_join_all(missing.iter().map(|(_, key)| self.unit(link, key))).await?;
         let joins = missing.into_iter().zip(units).map(|((path, key), unit)| {
+            let (feed, shows_unit, is_alone) =
+                (self.feed.clone(), self.shows_unit(&key), !self.is_tree);
             let joining =
-                link.join(key, Sink { feed: self.feed.clone(), path: path.clone(), unit });
+                link.join(key, Sink { feed, path: path.clone(), shows_unit, is_alone }, unit);
             async { (path, joining.await) }
         });
-        for (path, joined) in join_all(joins.collect::<Vec<_>>()).await {
+        // Each is kept as it comes, so that a cut during a slow set-up leaves those that are done.
+        let mut joins: FuturesOrdered<_> = joins.collect();
+        let mut begins = std::pin::pin!(tokio::time::sleep(BEGINS_WITHIN));
+        loop {
+            let (path, joined) = tokio::select! {
+                biased;
+                next = unconstrained(joins.next()) => match next {
+                    Some(next) => next,
+                    None => return Ok(()),
+                },
+                () = &mut begins, if self.is_tree && self.report.is_some() => {
+                    self.begin();
+                    continue;
+                }
+            };
             match joined {
                 Ok(share) => {
                     self.troubled.remove(&path);
                     self.shares.insert(path, share);
                 }
-                Err(error) if self.is_tree => self.mark(path, status_of(&error)),
+                Err(error) if self.is_tree => self.mark(path, status::of(&error)),
                 Err(error) => return Err(error.at(path)),
             }
         }
-        Ok(())
     }
 
-    async fn wanted(&mut self, link: &Link) -> Result<Vec<(Arc<Path>, ItemKey)>> {
+    async fn wanted(
+        &mut self,
+        link: &Link,
+    ) -> Result<(Vec<(Arc<Path>, ItemKey)>, Vec<(Path, Error)>)> {
         let Place { node, attribute, range } = link.locate(&self.address).await?;
-        // After a restart the index may belong to someone else, so the watch keeps to the URI.
-        if let (Address::Id { namespace, .. }, Some(uri)) =
-            (&mut self.address, link.namespaces().uri(node.namespace))
-        {
-            *namespace = Namespace::Uri(uri.to_owned());
-        }
+        let alone = |path: &Arc<Path>, key| Ok((vec![(path.clone(), key)], Vec::new()));
         if attribute == Some(EVENTS) {
-            return Ok(vec![(
-                self.path.clone(),
-                ItemKey { node, topic: Topic::Events(self.event_choice(link).await?) },
-            )]);
+            let topic = Topic::Events(self.event_choice(link).await?);
+            return alone(&self.path, ItemKey::new(link, node, topic));
         }
         self.query.expect_only(&["interval", "samplingInterval", "deadband"])?;
         let sampling = self.sampling;
-        let key = |node, attribute, range| ItemKey {
-            node,
-            topic: Topic::Values { attribute, range, sampling },
+        let key = |node, attribute, range| {
+            ItemKey::new(link, node, Topic::Values { attribute, range, sampling })
         };
         let variable = Variant::Int32(NodeClass::Variable as i32);
         self.is_tree =
             attribute.is_none() && link.attribute(&node, AttributeId::NodeClass).await? != variable;
         if !self.is_tree {
-            return Ok(vec![(self.path.clone(), key(node, attribute.unwrap_or(VALUE), range))]);
+            return alone(&self.path, key(node, attribute.unwrap_or(VALUE), range));
         }
-        let variables = self.variables_beneath(link, node).await?.into_iter();
-        Ok(variables.map(|(path, node)| (Arc::new(path), key(node, VALUE, None))).collect())
-    }
-
-    /// Each variable with its path, spelt in the way that the watcher spelt the object's.
-    async fn variables_beneath(&self, link: &Link, top: NodeId) -> Result<Vec<(Path, NodeId)>> {
-        let spelt = self.path.segments().first();
-        let by_names = matches!(self.address, Address::Names { .. }) && spelt.is_some();
-        let by_uri = !by_names
-            && spelt.is_some_and(|first| matches!(Namespace::parse(first), Ok(Namespace::Uri(_))));
-        let namespaces = link.namespaces();
-        let id_path = |id: &NodeId| match namespaces.uri(id.namespace).filter(|_| by_uri) {
-            Some(uri) => Path::new([uri.to_owned(), ids::name(id)]),
-            None => ids::path(id),
-        };
-        // The server's diagnostics are many and change all the time; they are followed only on request.
-        let mut seen = HashSet::from([top.clone(), opcua::types::ObjectId::Server.into()]);
-        let (mut level, mut found) =
-            (vec![(top, by_names.then(|| Path::clone(&self.path)), false)], Vec::new());
-        for depth in 0..DEEPEST {
-            let questions = level.iter().map(|(node, ..)| {
-                question(node, ReferenceTypeId::HierarchicalReferences, Direction::Forward)
-            });
-            let answers = link.browse_many(questions.collect()).await?;
-            for ((parent, named, is_variable), answer) in
-                std::mem::take(&mut level).into_iter().zip(answers)
-            {
-                let children = match answer {
-                    // One branch that is closed to us, or has just gone, does not spoil the rest.
-                    Err(error)
-                        if depth > 0
-                            && matches!(error.kind, ErrorKind::Denied | ErrorKind::NotFound) =>
-                    {
-                        continue;
-                    }
-                    answer => {
-                        link.index_children(answer.map_err(|error| error.at(ids::path(&parent)))?)
-                    }
-                };
-                // A variable's properties describe it, and are not values of the plant.
-                for child in children.iter().filter(|child| !(is_variable && child.is_property)) {
-                    let is_variable = child.class == NodeClass::Variable;
-                    if !(is_variable || child.class == NodeClass::Object)
-                        || !seen.insert(child.id.clone())
-                    {
-                        continue;
-                    }
-                    let name = child.name.name.as_ref();
-                    let named = named
-                        .as_ref()
-                        .filter(|_| !name.is_empty() && children.find(name).is_ok())
-                        .map(|path| path.join(name));
-                    if is_variable {
-                        let path = named.clone().unwrap_or_else(|| id_path(&child.id));
-                        found.push((path.join(VALUE.to_string()), child.id.clone()));
-                    }
-                    if !child.is_property {
-                        level.push((child.id.clone(), named, is_variable));
-                    }
-                }
-            }
-            if seen.len() > MOST_VARIABLES {
-                break;
-            }
-            if level.is_empty() {
-                return Ok(found);
-            }
-        }
-        Err(ErrorKind::TooLarge.because(format!(
-            "{} has more than {MOST_VARIABLES} nodes or {DEEPEST} levels beneath it; observe its parts",
-            self.path
-        )))
+        let tree = tree::search(link, &self.address, &self.path, node).await?;
+        let variables = tree.variables.into_iter();
+        Ok((
+            variables.map(|(path, node)| (Arc::new(path), key(node, VALUE, None))).collect(),
+            tree.faults,
+        ))
     }
 
     async fn event_choice(&self, link: &Link) -> Result<EventChoice> {
@@ -278,15 +257,20 @@ impl Watch {
                 .get("fields")
                 .into_iter()
                 .flat_map(|list| list.split(','))
-                .map(str::to_owned)
-                .collect(),
+                .map(|path| EventChoice::field(link, path))
+                .collect::<Result<_>>()?,
         })
     }
 
+    fn shows_unit(&self, key: &ItemKey) -> bool {
+        self.wants_units && matches!(key.topic, Topic::Values { attribute: VALUE, .. })
+    }
+
     async fn unit(&self, link: &Link, key: &ItemKey) -> Result<Option<Box<Unit>>> {
-        let is_shown =
-            self.wants_units && matches!(key.topic, Topic::Values { attribute: VALUE, .. });
-        Ok(if is_shown { link.unit(&key.node).await?.map(Box::new) } else { None })
+        if !self.shows_unit(key) {
+            return Ok(None);
+        }
+        Ok(Box::pin(link.shown_unit(&key.node, UNIT_LASTS)).await?.map(Box::new))
     }
 
     fn mark_all(&mut self, status: &Status) {
@@ -304,17 +288,6 @@ impl Watch {
             self.feed
                 .send(Arc::new(Change { path, what: Changed::Value(Reading::empty(status)) }), 0);
         }
-    }
-}
-
-fn status_of(error: &Error) -> Status {
-    match error.native.as_deref().and_then(status::named).filter(StatusCode::is_bad) {
-        _ if matches!(error.kind, ErrorKind::Unavailable | ErrorKind::Timeout) => {
-            Status::NO_COMMUNICATION
-        }
-        Some(code) => status::status(code),
-        None if error.kind == ErrorKind::NotFound => Status::GONE,
-        None => status::status(StatusCode::BadConfigurationError),
     }
 }
 

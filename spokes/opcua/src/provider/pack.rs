@@ -13,7 +13,6 @@ use spokewise_payload::senml::Record;
 use super::address::VALUE;
 use super::write::{Held, check_written, confirmation, convert, item};
 use crate::client::Link;
-use crate::ids;
 use crate::model::Children;
 
 const FAILURES_IN_DETAIL: usize = 5;
@@ -29,12 +28,13 @@ pub async fn write(
     // Several readings of one variable are all written, oldest first, so that the newest stays.
     let now = Timestamp::now();
     records.sort_by_key(|record| record.time.unwrap_or(now));
-    let variables = match match_up(&records, &*link.children(object).await?, object) {
+    let variables = match match_up(link, &records, &*link.children(object).await?, object) {
         Ok(variables) => variables,
         Err(_) => {
             arrival = arrival.wait().await;
             link.model.children.forget(object);
-            match_up(&records, &*link.children(object).await?, object).map_err(nothing_written)?
+            match_up(link, &records, &*link.children(object).await?, object)
+                .map_err(nothing_written)?
         }
     };
     let turn = arrival.start(async { link.write_order.enter(variables.iter().cloned()) }).await;
@@ -104,17 +104,22 @@ fn into_rounds<'a>(writes: impl Iterator<Item = (&'a Record, WriteValue)>) -> Ve
 }
 
 /// The variable for each record: by its name with the base name, or else without.
-fn match_up(records: &[Record], children: &Children, object: &NodeId) -> Result<Vec<NodeId>> {
+fn match_up(
+    link: &Link,
+    records: &[Record],
+    children: &Children,
+    object: &NodeId,
+) -> Result<Vec<NodeId>> {
     let mut senders = HashMap::new();
     let mut find = |record: &Record| {
         let full_name = record.full_name();
         let child = children
-            .find(&full_name)
+            .find(&full_name, &link.namespaces)
             .transpose()
-            .or_else(|| children.find(&record.name).transpose());
+            .or_else(|| children.find(&record.name, &link.namespaces).transpose());
         let Some(child) = child.transpose()?.filter(|child| child.class == NodeClass::Variable)
         else {
-            let object = ids::path(object);
+            let object = link.path(object);
             let detail = format!(
                 "{object} has no such child variable (to store a pack whole, send it to a String's /13)"
             );
@@ -136,14 +141,15 @@ async fn prepare(
     timestamps: bool,
 ) -> Result<WriteValue> {
     let prepared = async {
-        let (sample, slot) = (record.clone().into_sample()?, link.declared(variable).await?);
+        let (sample, slot) =
+            (record.clone().into_sample()?, link.declared(variable, Duration::ZERO).await?);
         let variant =
             convert(link, variable, &sample, &slot, &Held::find(link, variable, &slot).await?)
                 .await?;
         Ok(item(variable, VALUE, variant, sample.time.filter(|_| timestamps)))
     };
     prepared.await.map_err(|error: Error| {
-        error.at(format_args!("{} for {}", label(record), ids::path(variable)))
+        error.at(format_args!("{} for {}", label(record), link.path(variable)))
     })
 }
 

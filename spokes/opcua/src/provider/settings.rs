@@ -1,10 +1,13 @@
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::Deserialize;
-use spokewise_core::{Error, Result, Secret, Span, Target};
+use spokewise_core::{Error, ListenAddress, Result, Secret, Span, Target};
 use utoipa::ToSchema;
 
-use crate::client::Profile;
+use crate::client::{Profile, Reverse};
+use crate::namespaces::MOST_NAMESPACES;
 use crate::security::{Mode, Policy, Security, User};
 
 const SILENCE_TIMEOUT: Span = Span(Duration::from_secs(8));
@@ -44,6 +47,21 @@ pub struct ProviderSettings {
     /// Channels are renewed at three quarters of it.
     #[schema(default = json!(CHANNEL_LIFETIME))]
     channel_lifetime: Option<Span>,
+    /// The URI that a namespace index means, in place of what the session first saw there.
+    #[serde(default)]
+    namespaces: BTreeMap<String, String>,
+    /// The server connects to the hub, from the host in `url`.
+    reverse_connect: Option<ReverseSettings>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct ReverseSettings {
+    /// Where the hub waits for the server. Several servers can share one address.
+    #[schema(value_type = ListenAddress)]
+    listen: SocketAddr,
+    /// The server's application URI. Absent, the server is known by the port in `url`.
+    server_uri: Option<String>,
 }
 
 #[derive(Deserialize, Default, PartialEq, ToSchema)]
@@ -83,6 +101,7 @@ impl ProviderSettings {
                 strict: strict_trust || self.trust == Trust::Strict,
                 server_name: self.server_name.clone(),
             },
+            reverse: self.reverse()?,
             silence_timeout: at_least_a_second(
                 "silenceTimeout",
                 self.silence_timeout,
@@ -94,6 +113,32 @@ impl ProviderSettings {
                 CHANNEL_LIFETIME,
             )?,
         })
+    }
+
+    fn reverse(&self) -> Result<Option<Reverse>> {
+        let Some(ReverseSettings { listen, server_uri }) = &self.reverse_connect else {
+            return Ok(None);
+        };
+        if listen.port() == 0 {
+            return Err(Error::invalid(
+                "reverseConnect.listen: needs the port that the server calls",
+            ));
+        }
+        Ok(Some(Reverse { listen: *listen, server_uri: server_uri.clone() }))
+    }
+
+    pub fn namespaces(&self) -> Result<BTreeMap<u16, String>> {
+        let stated = self.namespaces.iter().map(|(index, uri)| {
+            let index = index.parse::<u16>().ok();
+            let index = index.filter(|index| (1..MOST_NAMESPACES).contains(&usize::from(*index)));
+            index.filter(|_| !uri.is_empty()).map(|index| (index, uri.clone())).ok_or_else(|| {
+                Error::invalid(format!(
+                    r#"namespaces: takes indexes from 1 to {}, each with a URI, as in {{"2": "urn:oven"}}"#,
+                    MOST_NAMESPACES - 1
+                ))
+            })
+        });
+        stated.collect()
     }
 
     fn user(&self) -> Result<User> {
@@ -113,6 +158,6 @@ impl ProviderSettings {
                 ));
             }
         };
-        user.identity().map(|_| user)
+        user.keys().map(|_| user)
     }
 }

@@ -1,6 +1,7 @@
 //! One value to one attribute, converted to its declared type or refused.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use opcua::types::{
     AttributeId, DataTypeId, DataValue, NodeId, NumericRange, ReadValueId, StatusCode, Variant,
@@ -59,18 +60,21 @@ impl Write<'_> {
 
     async fn part(&self, slot: &Slot, range: &Range) -> Result<WriteValue> {
         let Self { link, place, attribute, .. } = *self;
-        let id = AttributeId::from_u32(attribute).unwrap_or(AttributeId::Value);
         let beyond = ReadValueId {
             node_id: place.node.clone(),
             attribute_id: attribute,
             index_range: range.beyond().wire(),
             ..Default::default()
         };
-        let (mut whole, probe) =
-            tokio::try_join!(link.attribute(&place.node, id), link.reads.one(beyond))?;
+        let (whole, probe) =
+            tokio::try_join!(link.read(&place.node, attribute), link.reads.one(beyond))?;
+        if whole.status().is_bad() {
+            return Err(status::error(whole.status()));
+        }
+        let mut whole = whole.value.unwrap_or_default();
         let held = Held {
             type_name: Some(link.decode(&whole).await?.type_name.into_owned()),
-            is_array: range.rank() > 0,
+            is_array: range.rank() > 0 && whole.is_array(),
         };
         let slot = Slot { data_type: slot.data_type.clone(), rank: -2 };
         let sample = self.sample(&slot, &held)?;
@@ -79,11 +83,20 @@ impl Write<'_> {
         let time = sample.time.filter(|_| self.timestamps);
         // A server that answers for an index beyond the end ignores ranges, and would take the
         // part for the whole array. It gets the whole array, with the part put in.
-        Ok(if probe.status().is_bad() {
-            WriteValue { index_range: range.wire(), ..item(&place.node, attribute, part, time) }
+        let code = probe.status();
+        if [
+            StatusCode::BadIndexRangeNoData,
+            StatusCode::BadIndexRangeInvalid,
+            StatusCode::BadOutOfRange,
+        ]
+        .contains(&code)
+        {
+            Ok(WriteValue { index_range: range.wire(), ..item(&place.node, attribute, part, time) })
+        } else if code.is_bad() && status::error(code).kind != ErrorKind::Unsupported {
+            Err(status::error(code).at("finding out whether the server takes index ranges"))
         } else {
-            item(&place.node, attribute, whole, time)
-        })
+            Ok(item(&place.node, attribute, whole, time))
+        }
     }
 
     /// How the body is read depends on what the node holds.
@@ -95,7 +108,7 @@ impl Write<'_> {
                 held.type_name.as_ref().is_some_and(|name| *name == format!("{builtin:?}"));
             !held.is_array && (slot.data_type.builtin == builtin || is_any && is_held)
         };
-        if (holds(Builtin::ByteString) || is_any)
+        if (holds(Builtin::ByteString) || is_any || slot.takes_bytes())
             && let Some(bytes) = incoming.raw_bytes()
         {
             return Ok(Value::ByteString(bytes).into());
@@ -128,7 +141,7 @@ impl Write<'_> {
         use AttributeId::*;
         let single = |builtin| Ok(Slot::of(builtin, -1));
         match AttributeId::from_u32(self.attribute).unwrap_or(Value) {
-            Value => self.link.declared(&self.place.node).await,
+            Value => self.link.declared(&self.place.node, Duration::ZERO).await,
             NodeId | DataType => single(Builtin::NodeId),
             NodeClass | ValueRank => single(Builtin::Int32),
             BrowseName => single(Builtin::QualifiedName),
@@ -162,7 +175,7 @@ impl Held {
             slot.data_type.builtin,
             Builtin::String | Builtin::XmlElement | Builtin::ByteString
         );
-        let is_open = slot.is_abstract() || is_text && slot.rank < -1;
+        let is_open = slot.is_abstract() || slot.takes_bytes() || is_text && slot.rank < -1;
         if !is_open {
             return Ok(Self { type_name: None, is_array: slot.rank >= 0 });
         }
@@ -183,10 +196,11 @@ pub async fn convert(
     slot: &Slot,
     held: &Held,
 ) -> Result<Variant> {
-    if let Some(sent) = &sample.unit
-        && let Some(own) = link.unit(node).await?
-    {
-        senml::units::check(sent, &own)?;
+    if let Some(sent) = &sample.unit {
+        let unchecked = |error: spokewise_core::Error| error.at("the unit cannot be checked");
+        if let Some(unit) = link.unit(node, Duration::ZERO).await.map_err(unchecked)? {
+            senml::units::check(sent, &unit)?;
+        }
     }
     let encoded = link
         .encode(&sample.value, slot, sample.type_name.as_deref(), held.type_name.as_deref())
@@ -226,7 +240,7 @@ pub fn confirmation(code: StatusCode) -> Response {
 pub fn check_written(code: StatusCode) -> Result<StatusCode> {
     status::check_change(code).map(|()| code).map_err(|mut error| {
         if code == StatusCode::BadWriteNotSupported {
-            error.detail.push_str("; if writeTimestamps is on, turn it off for this server");
+            error.detail.push_str("; if writeTimestamps is on, turn it off for this server, or else write without an index");
         }
         error
     })

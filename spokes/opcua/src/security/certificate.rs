@@ -1,10 +1,14 @@
+//! Certificates are read with OpenSSL, which takes all that plants' devices make, and are always
+//! named by the bytes that were presented.
+
 use std::net::IpAddr;
 
-use opcua::crypto::X509;
+use openssl::asn1::{Asn1Time, Asn1TimeRef};
+use openssl::x509::{X509, X509NameRef};
 use spokewise_core::{Error, Result, Timestamp};
 use x509_cert::der::{Decode, Header, Reader, SliceReader};
-use x509_cert::ext::pkix::SubjectAltName;
-use x509_cert::ext::pkix::name::GeneralName;
+
+const LONGEST_CHAIN: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Standing {
@@ -30,47 +34,89 @@ pub struct Certificate {
 }
 
 impl Certificate {
+    /// Of a chain, this is the first certificate.
     pub fn parse(der: &[u8]) -> Result<Self> {
-        let unreadable = || Error::invalid("the certificate cannot be read");
-        let parsed =
-            x509_cert::Certificate::from_der(der).map_err(|_| unreadable())?.tbs_certificate;
-        let names = parsed.get::<SubjectAltName>().ok().flatten().map(|(_, names)| names.0);
+        let der = leaf_certificate(der);
+        let parsed = x509(der)?;
         let (mut application_uri, mut hosts) = (None, Vec::new());
-        for name in names.into_iter().flatten() {
-            match name {
-                GeneralName::UniformResourceIdentifier(uri) => {
-                    application_uri.get_or_insert(uri.to_string());
-                }
-                GeneralName::DnsName(host) => hosts.push(host.to_string().to_ascii_lowercase()),
-                GeneralName::IpAddress(octets) => {
-                    let v4 = <[u8; 4]>::try_from(octets.as_bytes()).map(IpAddr::from);
-                    let address =
-                        v4.or_else(|_| <[u8; 16]>::try_from(octets.as_bytes()).map(IpAddr::from));
-                    hosts.extend(address.ok().map(|address| address.to_string()));
-                }
-                _ => {}
-            }
+        for name in parsed.subject_alt_names().into_iter().flatten() {
+            application_uri = application_uri.or(name.uri().map(str::to_owned));
+            hosts.extend(name.dnsname().map(str::to_ascii_lowercase));
+            hosts.extend(name.ipaddress().and_then(address).map(|address| address.to_string()));
         }
-        let time = |time: x509_cert::time::Time| {
-            Timestamp::from_unix_nanos(time.to_unix_duration().as_nanos().try_into().ok()?)
-        };
         Ok(Self {
-            thumbprint: X509::from_der(der).map_err(|_| unreadable())?.thumbprint().as_hex_string(),
-            subject: parsed.subject.to_string(),
+            thumbprint: thumbprint(der),
+            subject: name_text(parsed.subject_name()),
             application_uri,
             hosts,
-            not_before: time(parsed.validity.not_before),
-            not_after: time(parsed.validity.not_after),
+            not_before: timestamp(parsed.not_before()),
+            not_after: timestamp(parsed.not_after()),
             der: der.to_vec(),
         })
     }
+
+    /// Says so if the certificate is not valid today.
+    pub(crate) fn lapse(&self) -> Option<String> {
+        let (from, until) = self.not_before.zip(self.not_after)?;
+        (!(from..=until).contains(&Timestamp::now()))
+            .then(|| format!("is valid only from {from} to {until}"))
+    }
 }
 
-/// The first certificate of a chain, which servers send as one run of bytes.
+pub(super) fn x509(der: &[u8]) -> Result<X509> {
+    X509::from_der(der).map_err(|_| Error::invalid("the certificate cannot be read"))
+}
+
+pub(super) fn thumbprint(der: &[u8]) -> String {
+    openssl::sha::sha1(der).iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+pub(super) fn name_text(name: &X509NameRef) -> String {
+    let parsed = name.to_der().ok().and_then(|der| x509_cert::name::Name::from_der(&der).ok());
+    parsed.map_or_else(|| format!("{name:?}"), |name| name.to_string())
+}
+
+pub(super) fn timestamp(time: &Asn1TimeRef) -> Option<Timestamp> {
+    let since = Asn1Time::from_unix(0).ok()?.diff(time).ok()?;
+    let seconds = i128::from(since.days) * 86_400 + i128::from(since.secs);
+    Timestamp::from_unix_nanos(seconds * 1_000_000_000)
+}
+
+fn address(octets: &[u8]) -> Option<IpAddr> {
+    let v4 = <[u8; 4]>::try_from(octets).map(IpAddr::from);
+    v4.or_else(|_| <[u8; 16]>::try_from(octets).map(IpAddr::from)).ok()
+}
+
+/// The first certificate of a chain, which peers send as one run of bytes.
 pub fn leaf_certificate(chain: &[u8]) -> &[u8] {
     let length = SliceReader::new(chain).and_then(|mut reader| {
         let header = Header::decode(&mut reader)?;
         usize::try_from((reader.position() + header.length)?)
     });
     length.ok().and_then(|length| chain.get(..length)).unwrap_or(chain)
+}
+
+/// Each certificate of a chain.
+pub(super) fn links(mut chain: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let each = std::iter::from_fn(move || {
+        let (first, rest) = chain.split_at(leaf_certificate(chain).len());
+        chain = rest;
+        (!first.is_empty()).then_some(first)
+    });
+    each.take(LONGEST_CHAIN)
+}
+
+/// The DER of all that a file holds: its PEM blocks, or else its own bytes.
+pub fn documents(file: &[u8]) -> Vec<Vec<u8>> {
+    use base64::Engine;
+    // DER starts with a SEQUENCE of more than 127 bytes, which is no text.
+    if matches!(file, [0x30, 0x81..=0x84, ..]) {
+        return links(file).map(<[u8]>::to_vec).collect();
+    }
+    let text = String::from_utf8_lossy(file);
+    let blocks = text.split("-----BEGIN ").skip(1).filter_map(|block| {
+        let letters: String = block.split("-----").nth(1)?.split_whitespace().collect();
+        base64::prelude::BASE64_STANDARD.decode(letters).ok()
+    });
+    blocks.collect()
 }

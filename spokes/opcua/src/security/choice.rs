@@ -1,44 +1,50 @@
-use std::net::IpAddr;
+//! The endpoint of a server that is used, and what its refusals mean.
+
 use std::sync::Arc;
 
-use opcua::client::IdentityToken;
-use opcua::crypto::{CertificateStore, PrivateKey, SecurityPolicy, X509, X509Data};
-use opcua::types::{EndpointDescription, UserTokenPolicy, UserTokenType};
-use spokewise_core::{Error, ErrorKind, Result, Target, Timestamp, excerpt};
+use opcua::crypto::{KeySize, PrivateKey, SecurityPolicy};
+use opcua::types::{EndpointDescription, MessageSecurityMode, UserTokenPolicy, UserTokenType};
+use spokewise_core::{Error, ErrorKind, Result, Target, excerpt};
 
-use super::pki::{Own, Pin};
-use super::{Certificate, Mode, Pki, Policy, Security, Strength, User, leaf_certificate};
+use super::pki::Pin;
+use super::{
+    Certificate, Mode, Own, Peer, Pki, Policy, Security, Strength, User, documents, off_runtime,
+};
+use crate::wire::Protection;
 
 /// The endpoint that will be used, once its certificate has been found trustworthy.
 pub struct Choice {
-    /// As advertised, but with the configured URL and only the one token policy that will be used.
-    pub endpoint: EndpointDescription,
-    pub identity: IdentityToken,
+    /// The configured host and port with the endpoint's path, and then with the configured one.
+    pub urls: Vec<String>,
+    pub mode: MessageSecurityMode,
+    pub token: UserTokenPolicy,
     /// Present when the channel is secured.
-    pub own: Option<Arc<Own>>,
-    pub server: Option<X509>,
+    pub protection: Option<Protection>,
+    /// Present when the channel or the user's token is secured.
+    pub server: Option<Arc<Peer>>,
     pub warnings: Vec<String>,
     strength: Strength,
     new_pin: Option<Pin>,
 }
 
+/// The steps of connecting at which a server may refuse.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Step {
+    Channel,
+    Session,
+    Activation,
+}
+
 impl User {
-    pub fn identity(&self) -> Result<IdentityToken> {
-        Ok(match self {
-            Self::Anonymous => IdentityToken::Anonymous,
-            Self::Password { name, password } => {
-                IdentityToken::UserName(name.clone(), password.reveal().to_owned().into())
-            }
-            Self::Certificate { certificate, key } => IdentityToken::X509(
-                Box::new(
-                    X509::from_pem(certificate.trim().as_bytes())
-                        .map_err(|_| Error::invalid("userCertificate: not a certificate in PEM"))?,
-                ),
-                Box::new(PrivateKey::from_pem(key.reveal().trim().as_bytes()).map_err(|_| {
-                    Error::invalid("userPrivateKey: not an unencrypted RSA key in PEM")
-                })?),
-            ),
-        })
+    /// The certificate and the key of an X.509 user.
+    pub fn keys(&self) -> Result<Option<(Vec<u8>, PrivateKey)>> {
+        let Self::Certificate { certificate, key } = self else { return Ok(None) };
+        let chain = documents(certificate.as_bytes()).concat();
+        Certificate::parse(&chain)
+            .map_err(|_| Error::invalid("userCertificate: not a certificate in PEM"))?;
+        let key = PrivateKey::from_pem(key.reveal().trim().as_bytes())
+            .map_err(|_| Error::invalid("userPrivateKey: not an unencrypted RSA key in PEM"))?;
+        Ok(Some((chain, key)))
     }
 
     fn token_type(&self) -> UserTokenType {
@@ -55,10 +61,11 @@ impl Security {
         &self,
         target: &Target,
         offered: &[EndpointDescription],
-        pki: &Pki,
+        pki: &Arc<Pki>,
     ) -> Result<Choice> {
-        let (strength, advertised, token) = self.strongest(offered)?;
-        let pin = pki.pin_of(target)?;
+        let (strength, advertised, token) = self.strongest(offered, target)?;
+        let (files, server) = (pki.clone(), target.clone());
+        let pin = off_runtime(move || files.pin_of(&server)).await?;
         if let Some(pin) =
             pin.as_ref().filter(|pin| pin.strength > strength && self.takes(pin.strength))
         {
@@ -81,16 +88,16 @@ impl Security {
                 strength.mode
             )));
         }
-        let leaf = leaf_certificate(advertised.server_certificate.as_ref());
+        let path = path_of(advertised);
+        let mut urls = vec![target.to_string()];
+        if !is_same_path(path, &target.path) {
+            urls.insert(0, Target { path: path.to_owned(), ..target.clone() }.to_string());
+        }
         let mut choice = Choice {
-            endpoint: EndpointDescription {
-                endpoint_url: target.to_string().into(),
-                server_certificate: Default::default(),
-                user_identity_tokens: Some(vec![token]),
-                ..advertised.clone()
-            },
-            identity: self.user.identity()?,
-            own: None,
+            urls,
+            mode: advertised.security_mode,
+            token,
+            protection: None,
             server: None,
             warnings: Vec::new(),
             strength,
@@ -105,31 +112,35 @@ impl Security {
             }
             return Ok(choice);
         }
-        let certificate = Certificate::parse(leaf).map_err(|error| error.at("the server"))?;
-        let server =
-            X509::from_der(leaf).map_err(|_| refusal("the server's certificate cannot be read"))?;
-        check_key(&server, advertised)?;
-        self.check_trust(&certificate, pin.as_ref(), pki)?;
-        choice.warnings.extend(self.check_names(&certificate, target, advertised)?);
-        choice.warnings.extend(check_dates(&certificate));
-        let strongest_seen = pin.as_ref().map_or(strength, |pin| pin.strength.max(strength));
-        choice.new_pin = Some(Pin::new(target, strongest_seen, &certificate))
-            .filter(|new| Some(new) != pin.as_ref());
-        choice.endpoint.server_certificate = leaf.to_vec().into();
-        choice.server = Some(server);
-        if strength.mode != Mode::None {
-            choice.own = Some(pki.own().await?);
+        let server = Peer::parse(advertised.server_certificate.as_ref());
+        let server = Arc::new(server.map_err(|error| error.at("the server"))?);
+        let policy = SecurityPolicy::from_uri(advertised.security_policy_uri.as_ref());
+        if policy != SecurityPolicy::None && !policy.is_valid_keylength(server.key.bit_length()) {
+            return Err(refusal(format!(
+                "the server's key is not an RSA key of a length that {policy} allows"
+            )));
         }
-        Ok(choice)
+        let strongest_seen = pin.as_ref().map_or(strength, |pin| pin.strength.max(strength));
+        choice.new_pin = Some(Pin::new(target, strongest_seen, &server.certificate))
+            .filter(|new| Some(new) != pin.as_ref());
+        let (this, files, peer) = (self.clone(), pki.clone(), server.clone());
+        let (target, endpoint) = (target.clone(), advertised.clone());
+        let check = move || this.check_server(&peer, &target, &endpoint, pin.as_ref(), &files);
+        choice.warnings = off_runtime(check).await?;
+        if strength.mode != Mode::None {
+            choice.protection =
+                Some(Protection { policy, own: pki.own().await?, peer: server.clone() });
+        }
+        Ok(Choice { server: Some(server), ..choice })
     }
 
     /// Discovery is not secured, so the list is checked against the one that the session brings.
     pub fn check_offer(&self, choice: &Choice, confirmed: &[EndpointDescription]) -> Result<()> {
         let stronger = confirmed.iter().filter(|endpoint| self.token_policy(endpoint).is_some());
         match stronger.filter_map(strength).filter(|offer| self.takes(*offer)).max() {
-            Some(best) if choice.own.is_some() && best > choice.strength => Err(refusal(format!(
-                "the server offers {best}, which its unsecured list of endpoints left out"
-            ))),
+            Some(best) if choice.protection.is_some() && best > choice.strength => Err(refusal(
+                format!("the server offers {best}, which its unsecured list of endpoints left out"),
+            )),
             _ => Ok(()),
         }
     }
@@ -146,10 +157,11 @@ impl Security {
     fn strongest<'a>(
         &self,
         offered: &'a [EndpointDescription],
+        target: &Target,
     ) -> Result<(Strength, &'a EndpointDescription, UserTokenPolicy)> {
         // A secured endpoint without a certificate is advertised by mistake and cannot work.
         let real = offered.iter().filter(|endpoint| {
-            endpoint.endpoint_url.as_ref().starts_with("opc.tcp:")
+            endpoint.endpoint_url.as_ref().to_ascii_lowercase().starts_with("opc.tcp:")
                 && (!is_secured(endpoint) || !endpoint.server_certificate.is_null_or_empty())
         });
         let real: Vec<_> = real.collect();
@@ -157,7 +169,11 @@ impl Security {
             real.iter().filter_map(|e| Some((strength(e).filter(|s| self.takes(*s))?, *e)));
         let usable =
             fitting.clone().filter_map(|(strength, e)| Some((strength, e, self.token_policy(e)?)));
-        let best = usable.max_by_key(|(strength, ..)| *strength);
+        // Milo also lists its discovery endpoint, which takes no sessions.
+        let best = usable.max_by_key(|(strength, endpoint, _)| {
+            let path = path_of(endpoint);
+            (*strength, !path.ends_with("/discovery"), is_same_path(path, &target.path))
+        });
         let secured_on_offer = real.iter().any(|endpoint| is_secured(endpoint));
         let mut names: Vec<_> = real
             .iter()
@@ -202,67 +218,6 @@ impl Security {
         });
         tokens.max_by_key(|(policy, _)| *policy).map(|(_, token)| token)
     }
-
-    fn check_trust(&self, certificate: &Certificate, pin: Option<&Pin>, pki: &Pki) -> Result<()> {
-        if pki.holds("trusted", certificate)? {
-            return Ok(());
-        }
-        let was_rejected = pki.holds("rejected", certificate)?;
-        let why = match pin.map(Pin::certificate).transpose()? {
-            _ if self.strict => "trust is strict".to_owned(),
-            Some(pinned) if pinned.der == certificate.der => return Ok(()),
-            Some(pinned) => format!("it differs from the pinned one, {}", pinned.thumbprint),
-            None if was_rejected => "it was rejected before".to_owned(),
-            None => return Ok(()),
-        };
-        if !was_rejected {
-            pki.reject(certificate)?;
-        }
-        let (thumbprint, subject) = (&certificate.thumbprint, excerpt(&certificate.subject));
-        Err(refusal(format!(
-            "the hub does not trust the server's certificate {thumbprint} ({subject}): {why}; if it \
-             is genuine, POST /certificates/{thumbprint}/trust"
-        ))
-        .with_native("BadCertificateUntrusted"))
-    }
-
-    /// A server behind a forwarded port knows only its own name. That passes, with a warning.
-    fn check_names(
-        &self,
-        certificate: &Certificate,
-        target: &Target,
-        advertised: &EndpointDescription,
-    ) -> Result<Option<String>> {
-        let expected = self.server_name.as_deref().unwrap_or(&target.host).to_ascii_lowercase();
-        let is_this_machine = |host: &String| {
-            host == "localhost"
-                || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
-                || X509Data::computer_hostnames().iter().any(|own| own.eq_ignore_ascii_case(host))
-        };
-        let hosts = &certificate.hosts;
-        if hosts.contains(&expected)
-            || is_this_machine(&expected) && hosts.iter().any(is_this_machine)
-        {
-            return Ok(None);
-        }
-        if hosts.is_empty() {
-            return Ok(Some(format!(
-                "the server's certificate names no host, so not {expected:?} either"
-            )));
-        }
-        let names = excerpt(&hosts.join(", "));
-        let mismatch =
-            format!("the server is reached as {expected:?} and its certificate names {names}");
-        match Target::parse(advertised.endpoint_url.as_ref(), &[("opc.tcp", 4840)]) {
-            Ok(inner) if self.server_name.is_none() && hosts.contains(&inner.host) => {
-                Ok(Some(format!("{mismatch}, which is the host that it advertises")))
-            }
-            _ => Err(refusal(format!(
-                "{mismatch}; if that is the same machine, put that name in serverName"
-            ))
-            .with_native("BadCertificateHostNameInvalid")),
-        }
-    }
 }
 
 impl Choice {
@@ -270,41 +225,60 @@ impl Choice {
         self.strength.to_string()
     }
 
-    pub fn keys(&self, pki: &Pki) -> CertificateStore {
-        if self.own.is_some() { pki.key_files() } else { no_keys() }
-    }
-
     /// Pins the certificate, once the server has shown that it holds its key.
-    pub fn remember(&self, pki: &Pki) -> Result<()> {
-        self.new_pin.as_ref().map_or(Ok(()), |pin| pki.pin(pin))
+    pub async fn remember(&self, pki: &Arc<Pki>) -> Result<()> {
+        let (Some(pin), pki) = (self.new_pin.clone(), pki.clone()) else { return Ok(()) };
+        off_runtime(move || pki.pin(&pin)).await
     }
 
     /// Says which side distrusts whom, since the status codes alone do not.
-    pub fn explain_refusal(&self, error: Error) -> Error {
-        let native = error.native.as_deref().unwrap_or_default();
-        if native.starts_with("BadIdentity") || native.starts_with("BadUser") {
-            let detail = format!("the server refuses this user: {}", error.detail);
-            return Error { kind: ErrorKind::Unauthenticated, detail, ..error };
-        }
-        let Some(own) = &self.own else { return error };
-        let verdict = match native {
-            _ if native.starts_with("BadCertificate") => "does not accept",
-            // Most servers give no reason, or just hang up.
-            "BadSecurityChecksFailed" | "BadConnectionClosed" => "seems not to trust",
-            _ => return error,
-        };
-        let detail = format!(
-            "the server {verdict} the hub's certificate {} ({}); trust it on the server, which lists \
-             it as rejected or takes it from GET /certificates/own: {}",
-            own.description.thumbprint, own.application_uri, error.detail
-        );
-        Error { detail, ..error }
+    pub fn explain_refusal(&self, step: Step, error: Error) -> Error {
+        let own = self.protection.as_ref().map(|protection| &*protection.own);
+        explain_refusal(own, self.token.token_type, step, error)
     }
 }
 
-/// A key store with nothing in it, for a channel without security.
-pub fn no_keys() -> CertificateStore {
-    CertificateStore::new("/dev/null".as_ref())
+fn explain_refusal(own: Option<&Own>, user: UserTokenType, step: Step, error: Error) -> Error {
+    let native = error.native.as_deref().unwrap_or_default();
+    let is_about_certificate = native.starts_with("BadCertificate");
+    // By the time of the activation, the server has accepted the hub's own certificate.
+    let is_about_user = native.starts_with("BadIdentity")
+        || native.starts_with("BadUser")
+        || step == Step::Activation && user == UserTokenType::Certificate && is_about_certificate;
+    if is_about_user {
+        let detail = format!("the server refuses this user: {}", error.detail);
+        return Error { kind: ErrorKind::Unauthenticated, detail, ..error };
+    }
+    let Some(own) = own else { return error };
+    let named =
+        format!("the hub's certificate {} ({})", own.certificate.thumbprint, own.application_uri);
+    let cure = "trust it on the server, which lists it as rejected or takes it from \
+                GET /certificates/own";
+    let verdict = match native {
+        "BadCertificateTimeInvalid" => {
+            format!("the server takes {named} to be out of date; check the server's clock")
+        }
+        "BadCertificateUntrusted" | "BadCertificateInvalid" => {
+            format!("the server does not accept {named}; {cure}")
+        }
+        _ if is_about_certificate => format!("the server does not accept {named}"),
+        // The standard has a server give only this code to a stranger.
+        "BadSecurityChecksFailed" if step != Step::Activation => {
+            format!("the server seems not to trust {named}; {cure}")
+        }
+        _ => return error,
+    };
+    Error { detail: format!("{verdict}: {}", error.detail), ..error }
+}
+
+fn path_of(endpoint: &EndpointDescription) -> &str {
+    let after_scheme =
+        endpoint.endpoint_url.as_ref().split_once("://").map_or("", |(_, rest)| rest);
+    after_scheme.find('/').map_or("/", |start| &after_scheme[start..])
+}
+
+fn is_same_path(one: &str, other: &str) -> bool {
+    one.trim_end_matches('/') == other.trim_end_matches('/')
 }
 
 fn strength(endpoint: &EndpointDescription) -> Option<Strength> {
@@ -317,23 +291,6 @@ fn is_secured(endpoint: &EndpointDescription) -> bool {
     Mode::from_wire(endpoint.security_mode) != Some(Mode::None)
 }
 
-fn check_key(server: &X509, endpoint: &EndpointDescription) -> Result<()> {
-    let policy = SecurityPolicy::from_uri(endpoint.security_policy_uri.as_ref());
-    match server.key_length() {
-        Ok(bits) if policy == SecurityPolicy::None || policy.is_valid_keylength(bits) => Ok(()),
-        _ => Err(refusal(format!(
-            "the server's key is not an RSA key of a length that {policy} allows"
-        ))),
-    }
-}
-
-// Trust rests on the exact certificate, and a plant must not stop on the day that one runs out.
-fn check_dates(certificate: &Certificate) -> Option<String> {
-    let (from, until) = certificate.not_before.zip(certificate.not_after)?;
-    (!(from..=until).contains(&Timestamp::now()))
-        .then(|| format!("the server's certificate is valid only from {from} to {until}"))
-}
-
-fn refusal(detail: impl Into<String>) -> Error {
+pub(super) fn refusal(detail: impl Into<String>) -> Error {
     ErrorKind::Unavailable.because(detail)
 }

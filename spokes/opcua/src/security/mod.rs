@@ -1,14 +1,21 @@
 //! Which endpoint to use, as whom, and whether to believe the server.
 
+mod authorities;
 mod certificate;
 mod choice;
+mod keys;
 mod pki;
+#[cfg(test)]
+pub mod samples;
+mod trust;
 
-pub use certificate::{Certificate, Standing, leaf_certificate};
-pub use choice::{Choice, no_keys};
+pub use authorities::{Authority, Role, Verdict};
+pub use certificate::{Certificate, Standing, documents, leaf_certificate};
+pub use choice::{Choice, Step};
+pub use keys::{Own, Peer, decrypt, encrypt, seal_password, sign, unseal_password};
 use opcua::crypto::SecurityPolicy;
 use opcua::types::MessageSecurityMode;
-pub use pki::Pki;
+pub use pki::{Pki, off_runtime};
 use serde::{Deserialize, Serialize};
 use spokewise_core::Secret;
 use utoipa::ToSchema;

@@ -3,7 +3,8 @@
 //! ```text
 //! own/certificate.der, own/key.pem    made once
 //! trusted/*.der, rejected/*.der
-//! unchecked/                          clients of faces that trust any
+//! authorities/, issuers/              certificates of certificate authorities
+//! revocations/                        their revocation lists
 //! pinned/<host>_<port>.json           what each server was last seen with
 //! ```
 
@@ -15,14 +16,14 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use opcua::crypto::{CertificateStore, PrivateKey, X509, X509Data};
-use opcua::server::ServerBuilder;
+use opcua::crypto::{PrivateKey, X509, X509Data};
 use serde::{Deserialize, Serialize};
 use spokewise_core::{Error, ErrorKind, Result, Target, excerpt};
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, watch};
 use x509_cert::der::pem::LineEnding;
 
-use super::{Certificate, Standing, Strength};
+use super::certificate::documents;
+use super::{Certificate, Own, Role, Standing, Strength};
 
 const OWN_CERTIFICATE: &str = "own/certificate.der";
 const OWN_KEY: &str = "own/key.pem";
@@ -33,13 +34,8 @@ const VALID_DAYS: u32 = 20 * 365;
 pub struct Pki {
     root: PathBuf,
     own: OnceCell<Arc<Own>>,
-}
-
-pub struct Own {
-    pub certificate: X509,
-    pub key: PrivateKey,
-    pub application_uri: String,
-    pub description: Certificate,
+    /// Changes with each new revocation list, so that open connections are checked again.
+    pub(crate) revocations: watch::Sender<()>,
 }
 
 /// The certificate and the strongest protection that a server has been used with.
@@ -66,12 +62,12 @@ impl Pin {
 impl Pki {
     /// Touches nothing on disk until a secured server is met.
     pub fn new(root: PathBuf) -> Arc<Self> {
-        Arc::new(Self { root, own: OnceCell::new() })
+        Arc::new(Self { root, own: OnceCell::new(), revocations: watch::Sender::new(()) })
     }
 
     /// The hub's certificate, made now if there is none yet.
     pub async fn own_certificate(&self) -> Result<Certificate> {
-        Ok(self.own().await?.description.clone())
+        Ok(self.own().await?.certificate.clone())
     }
 
     /// Every server certificate that is known; a pinned one comes with its server.
@@ -95,18 +91,16 @@ impl Pki {
         let certificate =
             known.into_iter().find(|known| known.thumbprint.eq_ignore_ascii_case(thumbprint));
         let certificate = certificate.ok_or_else(|| unknown(thumbprint))?;
-        // The library's server looks for a client's certificate under a name of its own making.
-        let name =
-            X509::from_der(&certificate.der).map(|own| CertificateStore::cert_file_name(&own));
-        let name = name.ok().filter(|name| name.len() < 250 && !name.contains(char::is_control));
-        let name = name.unwrap_or_else(|| format!("{}.der", certificate.thumbprint));
-        self.save(&format!("trusted/{name}"), &certificate.der)?;
+        self.save(&format!("trusted/{}.der", certificate.thumbprint), &certificate.der)?;
         self.remove(self.certificates("rejected")?, thumbprint).map(drop)
     }
 
     /// Removes a certificate from every list. Its server is then met as if for the first time.
     pub fn forget(&self, thumbprint: &str) -> Result<()> {
-        let mut files = [self.certificates("trusted")?, self.certificates("rejected")?].concat();
+        let mut files = Vec::new();
+        for folder in ["trusted", "rejected"].into_iter().chain(Role::ALL.map(Role::folder)) {
+            files.extend(self.certificates(folder)?);
+        }
         for (file, pin) in self.pins()? {
             files.push((file, pin.certificate()?));
         }
@@ -116,57 +110,27 @@ impl Pki {
     pub(crate) async fn own(&self) -> Result<Arc<Own>> {
         let load = || async {
             let root = self.root.clone();
-            let loading = tokio::task::spawn_blocking(move || load_or_make(&root));
-            loading.await.map_err(|fault| ErrorKind::Internal.because(fault.to_string()))?
+            off_runtime(move || load_or_make(&root)).await
         };
         self.own.get_or_try_init(load).await.cloned()
     }
 
-    /// Where the library reads our certificate and key from.
-    pub(super) fn key_files(&self) -> CertificateStore {
-        let (certificate, key) = (Some(Path::new(OWN_CERTIFICATE)), Some(Path::new(OWN_KEY)));
-        CertificateStore::new_with_x509_data(&self.root, false, certificate, key, None::<X509Data>)
-            .0
-    }
-
-    pub(super) fn holds(&self, folder: &str, certificate: &Certificate) -> Result<bool> {
+    pub(crate) fn holds(&self, folder: &str, certificate: &Certificate) -> Result<bool> {
         Ok(self.certificates(folder)?.iter().any(|(_, held)| held.der == certificate.der))
     }
 
-    /// Gives a server our certificate, and the trust list unless any client is to be let in.
-    pub(crate) fn identify(
-        &self,
-        own: &Own,
-        server: ServerBuilder,
-        trusts_any: bool,
-    ) -> Result<ServerBuilder> {
-        let root = std::path::absolute(&self.root).map_err(failed(&self.root))?;
-        Ok(server
-            .application_uri(&own.application_uri)
-            .certificate_path(root.join(OWN_CERTIFICATE))
-            .private_key_path(root.join(OWN_KEY))
-            // The library files whoever it lets in as trusted, which they must not be elsewhere.
-            .pki_dir(if trusts_any { root.join("unchecked") } else { root })
-            .trust_client_certs(trusts_any))
-    }
-
-    /// Bounds the folders that strangers can add to.
-    pub(crate) fn tidy(&self) -> Result<()> {
-        for folder in ["rejected", "unchecked/trusted", "unchecked/rejected"] {
-            let mut files = self.files(folder)?;
-            files.sort_by_cached_key(|file| {
-                std::cmp::Reverse(file.metadata().and_then(|m| m.modified()).ok())
-            });
-            for oldest in files.iter().skip(MOST_REJECTED - 1) {
-                fs::remove_file(oldest).map_err(failed(oldest))?;
-            }
+    /// Strangers can add to this folder, so the oldest make room.
+    pub(crate) fn reject(&self, certificate: &Certificate) -> Result<()> {
+        let name = format!("rejected/{}.der", certificate.thumbprint);
+        if self.root.join(&name).exists() {
+            return Ok(());
         }
-        Ok(())
-    }
-
-    pub(super) fn reject(&self, certificate: &Certificate) -> Result<()> {
-        self.tidy()?;
-        self.save(&format!("rejected/{}.der", certificate.thumbprint), &certificate.der)
+        let mut files = self.files("rejected")?;
+        files.sort_by_cached_key(|file| {
+            std::cmp::Reverse(file.metadata().and_then(|m| m.modified()).ok())
+        });
+        files.iter().skip(MOST_REJECTED - 1).try_for_each(|oldest| remove_file(oldest))?;
+        self.save(&name, &certificate.der)
     }
 
     pub(super) fn pin_of(&self, target: &Target) -> Result<Option<Pin>> {
@@ -183,38 +147,48 @@ impl Pki {
     }
 
     /// An operator may also copy certificates in, as DER or PEM and under any name.
-    fn certificates(&self, folder: &str) -> Result<Vec<(PathBuf, Certificate)>> {
+    pub(super) fn certificates(&self, folder: &str) -> Result<Vec<(PathBuf, Certificate)>> {
         let read = |file: PathBuf| {
-            let bytes = fs::read(&file).ok()?;
-            let der = X509::from_pem(&bytes).and_then(|pem| pem.to_der()).unwrap_or(bytes);
-            Some((file, Certificate::parse(&der).ok()?))
+            let held = documents(&fs::read(&file).unwrap_or_default());
+            // After a peer's own certificate come its issuers, which are not trusted by that.
+            let most = if ["trusted", "rejected"].contains(&folder) { 1 } else { usize::MAX };
+            let parsed = held.into_iter().filter_map(|der| Certificate::parse(&der).ok());
+            parsed.take(most).map(move |certificate| (file.clone(), certificate))
         };
-        Ok(self.files(folder)?.into_iter().filter_map(read).collect())
+        Ok(self.files(folder)?.into_iter().flat_map(read).collect())
     }
 
-    fn files(&self, folder: &str) -> Result<Vec<PathBuf>> {
+    pub(super) fn files(&self, folder: &str) -> Result<Vec<PathBuf>> {
         let folder = self.root.join(folder);
-        match fs::read_dir(&folder) {
-            Err(fault) if fault.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        let mut files: Vec<_> = match fs::read_dir(&folder) {
+            Err(fault) if fault.kind() == io::ErrorKind::NotFound => Vec::new(),
             entries => entries
                 .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
-                .map_err(failed(&folder)),
-        }
+                .map_err(failed(&folder))?,
+        };
+        // A mounted secret has folders beside its files.
+        files.retain(|file| !file.is_dir());
+        files.sort();
+        Ok(files)
     }
 
-    fn remove(&self, files: Vec<(PathBuf, Certificate)>, thumbprint: &str) -> Result<bool> {
+    pub(super) fn remove(
+        &self,
+        files: Vec<(PathBuf, Certificate)>,
+        thumbprint: &str,
+    ) -> Result<bool> {
         let mut found = false;
         for (file, _) in
             files.iter().filter(|(_, held)| held.thumbprint.eq_ignore_ascii_case(thumbprint))
         {
-            fs::remove_file(file).map_err(failed(file))?;
+            remove_file(file)?;
             found = true;
         }
         Ok(found)
     }
 
     /// Writes beside the folders and then renames, so that no reader meets half a file.
-    fn save(&self, name: &str, bytes: &[u8]) -> Result<()> {
+    pub(super) fn save(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let (draft, file) = (draft_in(&self.root), self.root.join(name));
         make_folder(file.parent().unwrap_or(&self.root))?;
         write_private(&draft, bytes)?;
@@ -236,18 +210,32 @@ fn load_or_make(root: &Path) -> Result<Arc<Own>> {
     let unusable = |name: &str| {
         ErrorKind::Internal.because(format!("{} is unusable", root.join(name).display()))
     };
-    let der = fs::read(root.join(OWN_CERTIFICATE)).map_err(failed(&root.join(OWN_CERTIFICATE)))?;
-    let description = Certificate::parse(&der).map_err(|_| unusable(OWN_CERTIFICATE))?;
+    let file = fs::read(root.join(OWN_CERTIFICATE)).map_err(failed(&root.join(OWN_CERTIFICATE)))?;
+    let chain = documents(&file).concat();
+    let certificate = Certificate::parse(&chain).map_err(|_| unusable(OWN_CERTIFICATE))?;
+    // Servers compare the two, so the URI is always taken from the certificate.
+    let application_uri = certificate.application_uri.clone();
     Ok(Arc::new(Own {
-        certificate: X509::from_der(&der).map_err(|_| unusable(OWN_CERTIFICATE))?,
         key: PrivateKey::read_pem_file(&root.join(OWN_KEY)).map_err(|_| unusable(OWN_KEY))?,
-        // Servers compare the two, so the URI is always taken from the certificate.
-        application_uri: description
-            .application_uri
-            .clone()
-            .ok_or_else(|| unusable(OWN_CERTIFICATE))?,
-        description,
+        application_uri: application_uri.ok_or_else(|| unusable(OWN_CERTIFICATE))?,
+        certificate,
+        chain,
     }))
+}
+
+/// For work that reads or writes the files.
+pub async fn off_runtime<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let done = tokio::task::spawn_blocking(work).await;
+    done.map_err(|fault| ErrorKind::Internal.because(fault.to_string()))?
+}
+
+fn remove_file(file: &Path) -> Result<()> {
+    match fs::remove_file(file) {
+        Err(fault) if fault.kind() != io::ErrorKind::NotFound => Err(failed(file)(fault)),
+        _ => Ok(()),
+    }
 }
 
 fn make(folder: &Path) -> Result<()> {

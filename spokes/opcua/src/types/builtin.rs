@@ -7,7 +7,7 @@ use spokewise_core::{Error, Result, Scalar, Timestamp, Value, excerpt};
 use spokewise_payload::convert::{self, describe, to_scalar};
 
 use super::Builtin;
-use crate::ids::{self, Namespaces};
+use crate::namespaces::Namespaces;
 use crate::status;
 
 const NANOS: i128 = 1_000_000_000;
@@ -40,7 +40,7 @@ pub fn ticks(time: Timestamp) -> DateTime {
 }
 
 /// A single value, spelt as in OPC UA's JSON encoding. Null for what can nest.
-pub fn plain_value(variant: &Variant) -> Value {
+pub fn plain_value(variant: &Variant, namespaces: &Namespaces) -> Value {
     let text = |text: &UAString| text.value().as_deref().map(Value::from);
     match variant {
         Variant::Boolean(flag) => Value::Boolean(*flag),
@@ -61,9 +61,9 @@ pub fn plain_value(variant: &Variant) -> Value {
         Variant::Guid(guid) => Value::Guid(uuid::Uuid::from_bytes_le(guid.to_bytes())),
         Variant::ByteString(bytes) if bytes.is_null() => Value::Null,
         Variant::ByteString(bytes) => Value::ByteString(bytes.as_ref().to_vec().into()),
-        Variant::NodeId(id) => ids::text(id).into(),
-        Variant::ExpandedNodeId(id) => ids::expanded_text(id).into(),
-        Variant::QualifiedName(name) => ids::qualified_text(name).into(),
+        Variant::NodeId(id) => namespaces.text(id).into(),
+        Variant::ExpandedNodeId(id) => namespaces.expanded_text(id).into(),
+        Variant::QualifiedName(name) => namespaces.qualified_text(name).into(),
         Variant::LocalizedText(localized) => {
             Value::record([("Locale", text(&localized.locale)), ("Text", text(&localized.text))])
         }

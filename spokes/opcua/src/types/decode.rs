@@ -1,9 +1,10 @@
 //! Variants to values.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use opcua::types::{
-    Array, BuiltInDataEncoding, DataValue, ExtensionObject, NodeId, StatusCode, Variant,
+    Array, BuiltInDataEncoding, DataValue, ExtensionObject, NodeId, StatusCode, VariableId, Variant,
 };
 use spokewise_core::{Error, ErrorKind, Reading, Result, Value};
 use spokewise_payload::max_depth;
@@ -11,7 +12,10 @@ use spokewise_payload::max_depth;
 use super::builtin::{plain_value, stated_time, status_value, timestamp};
 use super::{Builtin, Known, Shape, Step, Stop, knowing, standard, with_codec};
 use crate::client::Link;
-use crate::{ids, status};
+use crate::status;
+
+/// A variable of a structure or an enumeration is asked for its type again after this long.
+const DECLARATION_LASTS: Duration = Duration::from_secs(1);
 
 pub struct Decoded {
     pub value: Value,
@@ -30,27 +34,57 @@ impl Decoded {
 
 impl Link {
     pub async fn decode(&self, variant: &Variant) -> Result<Decoded> {
-        knowing(self, |known| known.decode(variant, max_depth())).await
+        knowing(self, self.tolerance(), |known| known.decode(variant, max_depth())).await
+    }
+
+    /// Consumers look their indexes up in the server's NamespaceArray, so it shows the session's.
+    pub fn renumber(&self, variable: Option<&NodeId>, read: &mut DataValue) {
+        if let Some(table) = self.namespaces.session_table()
+            && variable.is_some_and(|variable| *variable == VariableId::Server_NamespaceArray)
+            && !read.status().is_bad()
+        {
+            read.value = Some(table.to_vec().into());
+        }
     }
 
     /// `variable` is the node whose value this is. Its declared type names an enumeration's value,
     /// and leads to a structure's definition where the encoding does not.
     pub async fn reading(&self, read: DataValue, variable: Option<&NodeId>) -> Result<Reading> {
-        let variant = read.value.unwrap_or_default();
+        let code = read.status();
+        // What is left of a value that could not be decoded is no value.
+        let variant =
+            read.value.filter(|_| code != StatusCode::BadDecodingError).unwrap_or_default();
+        let has_changed = code.structure_changed() || code.semantics_changed();
+        let age = if has_changed { Duration::ZERO } else { self.tolerance() };
         let mut symbol = None;
-        if let Some(variable) = variable
-            && (matches!(variant, Variant::Int32(_))
+        if let Some(variable) = variable {
+            if has_changed {
+                self.model.forget_variable(variable);
+            }
+            if (matches!(variant, Variant::Int32(_))
                 || variant.scalar_type_id() == Some(Builtin::ExtensionObject))
-            && let Ok(declared) = self.declared(variable).await
-            && let Variant::Int32(number) = variant
-        {
-            symbol = declared.data_type.symbol(number).map(str::to_owned);
+                && let Ok(declared) = self.declared(variable, DECLARATION_LASTS).await
+                && let (Variant::Int32(number), Shape::Enumeration(_)) =
+                    (&variant, &declared.data_type.shape)
+            {
+                let named = knowing(self, age, |known| {
+                    Ok(known.data_type(&declared.data_type.id)?.symbol(*number).map(str::to_owned))
+                });
+                symbol = Box::pin(named).await.ok().flatten();
+            }
         }
-        let Decoded { value, type_name } = self.decode(&variant).await?;
+        let version = self.types.version();
+        let mut decoded = knowing(self, age, |known| known.decode(&variant, max_depth())).await?;
+        // The declared type may be the only way to a definition, and has just been forgotten.
+        if let Some(variable) = variable.filter(|_| self.types.version() != version) {
+            let _ = Box::pin(self.declared(variable, Duration::ZERO)).await;
+            decoded = Box::pin(self.decode(&variant)).await?;
+        }
+        let Decoded { value, type_name } = decoded;
         Ok(Reading {
             value,
             data_type: type_name,
-            status: status::status(read.status.unwrap_or(StatusCode::Good)),
+            status: status::status(code),
             source_time: read.source_timestamp.and_then(stated_time),
             server_time: read.server_timestamp.and_then(stated_time),
             symbol,
@@ -68,7 +102,7 @@ impl Known<'_> {
             Variant::ExtensionObject(object) => return self.decode_object(object, depth),
             Variant::Variant(inner) => return self.decode(inner, depth),
             Variant::DataValue(inner) => self.decode_data_value(inner, depth)?,
-            plain => plain_value(plain),
+            plain => plain_value(plain, self.namespaces),
         };
         Ok(Decoded {
             value,
@@ -123,7 +157,7 @@ impl Known<'_> {
         }
         Ok(undecoded(Value::record([
             ("undecoded", Some(true.into())),
-            ("typeId", Some(ids::text(&encoding).into())),
+            ("typeId", Some(self.namespaces.text(&encoding).into())),
             ("body", Some(Value::ByteString(bytes.into()))),
         ])))
     }

@@ -168,7 +168,8 @@ mod tests {
         assert!(matches!(table.types[&entry_id(&holder, "Odd")].shape, Shape::Undefined));
         let Shape::Structure(job) = &table.types[&entry_id(&holder, "Job")].shape else { panic!() };
 
-        let known = Known { table: &table, namespaces: &Default::default() };
+        let namespaces = Default::default();
+        let known = Known::new(&table, &namespaces);
         let bytes = [2, 0, 0, 0, 2, 0, 0, 0, 1, 0, 0xfe, 0xff, 2, 0, 0, 0, 4, 0, 0, 0];
         let text = r#"{"Steps":[1,-2],"Pick":{"B":"On_4"}}"#;
         assert_eq!(

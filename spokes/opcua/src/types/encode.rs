@@ -1,11 +1,12 @@
 //! Values to variants of a declared type: exactly, or not at all.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use opcua::types::type_loader::ByteStringBody;
-use opcua::types::{Array, DataValue, ExtensionObject, NodeId, Variant};
+use opcua::types::{Array, ByteString, DataValue, ExtensionObject, NodeId, Variant};
 use spokewise_core::{Error, ErrorKind, Result, Scalar, Value};
-use spokewise_payload::convert::{describe, natural_scalar, to_scalar, whole};
+use spokewise_payload::convert::{describe, from_base64, natural_scalar, to_scalar, whole};
 use spokewise_payload::max_depth;
 
 use super::builtin::{members, of_scalar, plain_variant, status_code};
@@ -30,6 +31,11 @@ impl Slot {
         matches!(self.data_type.shape, Shape::Any(_) | Shape::AnyStructure)
     }
 
+    /// Whether it may be a one-dimensional array of Byte.
+    pub fn takes_bytes(&self) -> bool {
+        self.data_type.builtin == Builtin::Byte && matches!(self.rank, 0 | 1 | -2 | -3)
+    }
+
     /// Whether an object with a member named `value` could be the value itself.
     pub fn has_value_field(&self) -> bool {
         matches!(&self.data_type.shape, Shape::Structure(s) if s.fields.iter().any(|f| f.name == "value"))
@@ -46,7 +52,12 @@ impl Link {
         named: Option<&str>,
         held: Option<&str>,
     ) -> Result<Variant> {
-        knowing(self, |known| known.encode(value, slot, named, held, max_depth())).await
+        // A write never relies on an earlier check of its types.
+        knowing(self, Duration::ZERO, |known| {
+            let slot = Slot { data_type: known.data_type(&slot.data_type.id)?.clone(), ..*slot };
+            known.encode(value, &slot, named, held, max_depth())
+        })
+        .await
     }
 }
 
@@ -66,6 +77,13 @@ impl Known<'_> {
             && named.is_none_or(|n| n == "Null")
         {
             return Ok(Variant::Empty);
+        }
+        // A ByteString and an array of Byte stand for each other (Part 4, 5.10.4).
+        if slot.takes_bytes()
+            && let Some(bytes) = as_bytes(value, held)
+        {
+            let is_held_whole = held.or(named) == Some("ByteString");
+            return Ok(if is_held_whole { ByteString::from(bytes).into() } else { bytes.into() });
         }
         let (dimensions, leaves) = flatten(value, slot.rank, &declared.name)?;
         let as_type = |actual: &DataType| {
@@ -123,6 +141,9 @@ impl Known<'_> {
         depth: usize,
     ) -> Step<Variant> {
         Ok(match (&data_type.shape, data_type.builtin) {
+            (Shape::Enumeration(_), _) if self.takes_any_number && whole(value).is_some() => {
+                Variant::Int32(enumerated(value, &[], &data_type.name)?)
+            }
             (Shape::Enumeration(names), _) => {
                 Variant::Int32(enumerated(value, names, &data_type.name)?)
             }
@@ -209,6 +230,20 @@ impl Known<'_> {
             server_timestamp: time(server)?,
             ..DataValue::null()
         })
+    }
+}
+
+/// The bytes of a ByteString, of its base64, or of an array where a ByteString is held.
+fn as_bytes(value: &Value, held: Option<&str>) -> Option<Vec<u8>> {
+    let is_held_whole = held == Some("ByteString");
+    match value {
+        Value::ByteString(bytes) => Some(bytes.to_vec()),
+        // That is how a read shows it. Elsewhere a text is more likely a mistake.
+        Value::String(text) if is_held_whole => from_base64(text),
+        Value::Array(items) if is_held_whole => {
+            items.iter().map(|item| u8::try_from(whole(item)?).ok()).collect()
+        }
+        _ => None,
     }
 }
 

@@ -3,18 +3,32 @@
 use std::sync::Arc;
 
 use opcua::types::{
-    AttributeId, DataTypeDefinition, EnumValueType, NodeId, ReferenceTypeId, Variant,
+    AttributeId, DataTypeDefinition, EnumDefinition, EnumValueType, NodeId, ReferenceTypeId,
+    StructureDefinition, Variant,
 };
-use spokewise_core::{ErrorKind, Result};
+use spokewise_core::Result;
+use tokio::time::Instant;
 
-use super::{Builtin, DataType, Shape, Teacher, Types, dictionary, inherit, standard};
+use super::{Builtin, DataType, Evidence, Shape, Teacher, Types, dictionary, inherit, standard};
 use crate::client::Link;
-use crate::ids::{self, Namespaces};
 use crate::model::Direction::{Forward, Inverse};
+use crate::namespaces::Namespaces;
+use crate::wire::{readable, structure};
+
+/// A larger dictionary is checked by its version, if it has one.
+const LARGEST_REREAD: usize = 64 << 10;
 
 impl Teacher for Link {
-    fn known(&self) -> (&Types, Arc<Namespaces>) {
-        (&self.types, self.namespaces())
+    fn known(&self) -> (&Types, &Namespaces) {
+        (&self.types, &self.namespaces)
+    }
+
+    async fn confirm(&self, evidence: &[Arc<Evidence>], since: Instant) -> Result<bool> {
+        let is_unchanged = self.is_unchanged(evidence, since).await?;
+        if !is_unchanged {
+            self.model.forget();
+        }
+        Ok(is_unchanged)
     }
 
     async fn teach_type(&self, id: &NodeId) -> Result<()> {
@@ -34,26 +48,33 @@ impl Teacher for Link {
             return Ok(());
         };
         let (mut parent, mut inherited) = (DataType::clone(known), known.definition());
+        let mut evidence = Vec::new();
         for id in lineage[..root].iter().rev() {
-            use AttributeId::{BrowseName, IsAbstract};
-            let wanted = [BrowseName, IsAbstract, AttributeId::DataTypeDefinition];
-            let [name, is_abstract, definition] = self.attributes(id, wanted).await?;
+            let ([name, is_abstract], (definition, witnessed)) = tokio::try_join!(
+                self.attributes(id, [AttributeId::BrowseName, AttributeId::IsAbstract]),
+                self.witness(id, AttributeId::DataTypeDefinition)
+            )?;
             let name = match name {
-                Variant::QualifiedName(name) => name.name.as_ref().to_owned(),
-                _ => ids::text(id),
+                Variant::QualifiedName(name) => readable(&name.name),
+                _ => self.namespaces.text_by_uri(id),
             };
             let mut definition = match definition {
-                Variant::ExtensionObject(object) => {
-                    DataTypeDefinition::from_extension_object(object).ok()
-                }
+                Variant::ExtensionObject(object) => (structure::<StructureDefinition>(&object))
+                    .map(DataTypeDefinition::from)
+                    .or_else(|| structure::<EnumDefinition>(&object).map(Into::into)),
                 _ => None,
             };
             definition.iter_mut().for_each(|own| inherit(own, inherited.as_ref()));
             let is_abstract = is_abstract == Variant::Boolean(true);
             parent = DataType::derive(id.clone(), name, &parent, is_abstract, definition.clone());
             inherited = definition;
-            self.complete(&mut parent, inherited.is_some()).await?;
-            self.types.table.write().insert(parent.clone());
+            if !matches!(parent.shape, Shape::Plain | Shape::Any(_)) {
+                evidence.push(witnessed);
+            }
+            self.complete(&mut parent, inherited.is_some(), &mut evidence).await?;
+            let mut table = self.types.table.write();
+            table.insert(parent.clone());
+            table.evidence.insert(id.clone(), evidence.clone());
         }
         Ok(())
     }
@@ -68,11 +89,16 @@ impl Teacher for Link {
 
 impl Link {
     /// Fills in what servers from before OPC UA 1.04 keep elsewhere than in the definition.
-    async fn complete(&self, data_type: &mut DataType, is_defined: bool) -> Result<()> {
+    async fn complete(
+        &self,
+        data_type: &mut DataType,
+        is_defined: bool,
+        evidence: &mut Vec<Arc<Evidence>>,
+    ) -> Result<()> {
         let id = &data_type.id;
         match &mut data_type.shape {
             Shape::Enumeration(names) if names.is_empty() => {
-                *names = self.enumeration_names(id).await?
+                *names = self.enumeration_names(id, evidence).await?
             }
             Shape::Structure(structure) => {
                 // Some servers name no encoding in the definition, or not the binary one.
@@ -83,7 +109,8 @@ impl Link {
             // Hand-built servers often leave the abstract flag set on a type that has values.
             Shape::Undefined | Shape::AnyStructure if !is_defined => {
                 if let Some(encoding) = self.binary_encoding(id).await?
-                    && let Some(mut structure) = self.described_in_dictionary(&encoding).await?
+                    && let Some(mut structure) =
+                        self.described_in_dictionary(&encoding, evidence).await?
                 {
                     structure.encoding = encoding;
                     data_type.shape = Shape::Structure(structure);
@@ -99,17 +126,27 @@ impl Link {
         Ok(encodings.into_iter().find(|(_, name)| name == "Default Binary").map(|(id, _)| id))
     }
 
-    async fn enumeration_names(&self, id: &NodeId) -> Result<Vec<(i64, String)>> {
-        let listed = match self.property(id, "EnumValues").await? {
-            Variant::Empty => self.property(id, "EnumStrings").await?,
-            values => values,
-        };
+    async fn enumeration_names(
+        &self,
+        id: &NodeId,
+        evidence: &mut Vec<Arc<Evidence>>,
+    ) -> Result<Vec<(i64, String)>> {
+        let mut listed = Variant::Empty;
+        for name in ["EnumValues", "EnumStrings"] {
+            if listed.is_empty()
+                && let Some(property) = self.property_node(id, name).await?
+            {
+                let witnessed;
+                (listed, witnessed) = self.witness(&property, AttributeId::Value).await?;
+                evidence.push(witnessed);
+            }
+        }
         let names = (0..).zip(listed.as_array().into_iter().flatten()).filter_map(
             |(index, item)| match item {
-                Variant::LocalizedText(name) => Some((index, name.text.as_ref().to_owned())),
+                Variant::LocalizedText(name) => Some((index, readable(&name.text))),
                 Variant::ExtensionObject(object) => {
-                    let entry = object.inner_as::<EnumValueType>()?;
-                    Some((entry.value, entry.display_name.text.as_ref().to_owned()))
+                    let entry = structure::<EnumValueType>(object)?;
+                    Some((entry.value, readable(&entry.display_name.text)))
                 }
                 _ => None,
             },
@@ -117,37 +154,55 @@ impl Link {
         Ok(names.collect())
     }
 
-    async fn described_in_dictionary(&self, encoding: &NodeId) -> Result<Option<super::Structure>> {
+    async fn described_in_dictionary(
+        &self,
+        encoding: &NodeId,
+        evidence: &mut Vec<Arc<Evidence>>,
+    ) -> Result<Option<super::Structure>> {
         let descriptions = self.follow(encoding, ReferenceTypeId::HasDescription, Forward).await?;
         let Some((description, _)) = descriptions.first() else { return Ok(None) };
         let holders = self.follow(description, ReferenceTypeId::HasComponent, Inverse).await?;
         let Some((holder, _)) = holders.first() else { return Ok(None) };
-        let value = |node| async move {
-            match self.attribute(node, AttributeId::Value).await {
-                Err(error) if matches!(error.kind, ErrorKind::Unavailable | ErrorKind::Timeout) => {
-                    Err(error)
-                }
-                read => Ok(read.unwrap_or_default()),
-            }
-        };
-        let name = match value(description).await? {
+        let name = match self.shown_attribute(description, AttributeId::Value).await? {
             Variant::String(name) => name.as_ref().to_owned(),
             Variant::ByteString(name) => String::from_utf8_lossy(name.as_ref()).into_owned(),
             _ => return Ok(None),
         };
         let entry = dictionary::entry_id(holder, &name);
-        if !self.types.table.read().types.contains_key(&entry)
-            && let Variant::ByteString(xml) = value(holder).await?
-        {
-            let mut table = self.types.table.write();
-            dictionary::parse(xml.as_ref(), holder)
-                .into_iter()
-                .for_each(|found| table.insert(found));
+        if !self.types.table.read().evidence.contains_key(holder) {
+            self.learn_dictionary(holder).await?;
         }
-        Ok(match self.types.table.read().types.get(&entry).map(|found| &found.shape) {
+        let table = self.types.table.read();
+        evidence.extend(table.evidence.get(holder).into_iter().flatten().cloned());
+        Ok(match table.types.get(&entry).map(|found| &found.shape) {
             Some(Shape::Structure(structure)) => Some(structure.clone()),
             _ => None,
         })
+    }
+
+    async fn learn_dictionary(&self, holder: &NodeId) -> Result<()> {
+        // The version is read first, so that a change in between is noticed later.
+        let version = match self.property_node(holder, "DataTypeVersion").await? {
+            Some(property) => Some(self.witness(&property, AttributeId::Value).await?),
+            None => None,
+        };
+        let (xml, whole) = self.witness(holder, AttributeId::Value).await?;
+        let xml = if let Variant::ByteString(xml) = &xml { xml.as_ref() } else { &[] };
+        let evidence = match version {
+            Some((Variant::String(version), stated))
+                if xml.len() > LARGEST_REREAD && !version.is_empty() =>
+            {
+                self.types
+                    .evidence_bytes
+                    .fetch_sub(xml.len(), std::sync::atomic::Ordering::Relaxed);
+                stated
+            }
+            _ => whole,
+        };
+        let mut table = self.types.table.write();
+        dictionary::parse(xml, holder).into_iter().for_each(|found| table.insert(found));
+        table.evidence.insert(holder.clone(), vec![evidence]);
+        Ok(())
     }
 }
 

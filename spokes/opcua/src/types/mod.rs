@@ -7,28 +7,34 @@ mod builtin;
 mod decode;
 mod dictionary;
 mod encode;
+mod evidence;
 mod learn;
 mod range;
 mod served;
 pub mod standard;
 mod structure;
 
+use std::cell::RefCell;
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 pub use builtin::{localized_text, members, plain_value, stated_time, ticks, timestamp};
 pub use encode::Slot;
+use evidence::Evidence;
 use opcua::types::{
-    Context, ContextOwned, DataTypeDefinition, NamespaceMap, NodeId, StructureType,
+    Context, ContextOwned, DataTypeDefinition, NodeId, StructureType,
     VariantScalarTypeId as Builtin,
 };
 use parking_lot::RwLock;
 pub use range::Range;
 pub use served::wire_definition;
 use spokewise_core::{Error, ErrorKind, Result};
+use tokio::time::Instant;
 
 use crate::client::{Link, decoding_options};
-use crate::ids::Namespaces;
+use crate::namespaces::Namespaces;
 
 /// How many unknown types one value may lead to.
 const MOST_LESSONS: usize = 512;
@@ -152,6 +158,8 @@ pub struct Table {
     encodings: HashMap<NodeId, Option<NodeId>>,
     /// No further type will be looked for by its name.
     is_searched: bool,
+    /// What each type was learned from, if it is one that can change.
+    evidence: HashMap<NodeId, Vec<Arc<Evidence>>>,
 }
 
 impl Table {
@@ -167,22 +175,40 @@ impl Table {
 pub struct Types {
     table: RwLock<Table>,
     learning: tokio::sync::Mutex<()>,
+    version: AtomicU64,
+    evidence_bytes: AtomicUsize,
 }
 
 impl Types {
     pub fn clear(&self) {
         *self.table.write() = Table::default();
+        self.evidence_bytes.store(0, Relaxed);
+        self.version.fetch_add(1, Relaxed);
+    }
+
+    /// It rises whenever what was learned is forgotten.
+    pub fn version(&self) -> u64 {
+        self.version.load(Relaxed)
     }
 }
 
 /// Whoever can be asked about the types that are not known yet.
 trait Teacher {
-    fn known(&self) -> (&Types, Arc<Namespaces>);
+    fn known(&self) -> (&Types, &Namespaces);
     fn teach_type(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
     fn teach_encoding(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
 
     fn teach_all(&self) -> impl Future<Output = Result<()>> + Send {
         async { Ok(()) }
+    }
+
+    /// Whether these have been found unchanged at some time after `since`.
+    fn confirm(
+        &self,
+        _: &[Arc<Evidence>],
+        _since: Instant,
+    ) -> impl Future<Output = Result<bool>> + Send {
+        async { Ok(true) }
     }
 }
 
@@ -216,12 +242,28 @@ type Step<T> = Result<T, Stop>;
 struct Known<'a> {
     table: &'a Table,
     namespaces: &'a Namespaces,
+    /// What the types that have been used were learned from.
+    relied_on: RefCell<Vec<Arc<Evidence>>>,
+    /// An enumeration takes a number that it does not define.
+    takes_any_number: bool,
 }
 
-impl Known<'_> {
+impl<'a> Known<'a> {
+    fn new(table: &'a Table, namespaces: &'a Namespaces) -> Self {
+        Self { table, namespaces, relied_on: RefCell::default(), takes_any_number: false }
+    }
+
     fn data_type(&self, id: &NodeId) -> Step<&Arc<DataType>> {
-        let found = standard::data_type(id).or_else(|| self.table.types.get(id));
-        found.ok_or_else(|| Stop::NeedsType(id.clone()))
+        if let Some(standard) = standard::data_type(id) {
+            return Ok(standard);
+        }
+        let mut relied_on = self.relied_on.borrow_mut();
+        for evidence in self.table.evidence.get(id).into_iter().flatten() {
+            if !relied_on.iter().any(|known| Arc::ptr_eq(known, evidence)) {
+                relied_on.push(evidence.clone());
+            }
+        }
+        self.table.types.get(id).ok_or_else(|| Stop::NeedsType(id.clone()))
     }
 
     fn encoded_as(&self, encoding: &NodeId) -> Step<Option<&Arc<DataType>>> {
@@ -233,8 +275,10 @@ impl Known<'_> {
 
     /// A type by its name, its node id or its path.
     fn named(&self, name: &str) -> Step<&Arc<DataType>> {
-        if let Ok(id) = self.namespaces.node_id(name) {
-            return self.data_type(&id);
+        match self.namespaces.node_id(name) {
+            Ok(id) => return self.data_type(&id),
+            Err(gone) if gone.kind == ErrorKind::NotFound => return Err(gone.into()),
+            Err(_) => {}
         }
         let mut learned = self.table.types.values().filter(|known| {
             known.name == name
@@ -243,55 +287,89 @@ impl Known<'_> {
         let only_learned = || learned.next().filter(|_| learned.next().is_none());
         let found =
             standard::builtin_named(name).or_else(only_learned).or_else(|| standard::named(name));
-        found.ok_or_else(|| {
+        let found = found.ok_or_else(|| {
             if !self.table.is_searched {
                 return Stop::NeedsAll;
             }
             let name = spokewise_core::excerpt(name);
             Error::invalid(format!("the type {name} is unknown or ambiguous; give its path")).into()
-        })
+        });
+        found.and_then(|found| self.data_type(&found.id))
     }
 }
 
 impl Link {
     pub async fn data_type(&self, id: &NodeId) -> Result<Arc<DataType>> {
-        knowing(self, |known| known.data_type(id).cloned()).await
+        knowing(self, self.tolerance(), |known| known.data_type(id).cloned()).await
     }
 
     pub async fn data_type_named(&self, name: &str) -> Result<Arc<DataType>> {
-        knowing(self, |known| known.named(name).cloned()).await
+        knowing(self, self.tolerance(), |known| known.named(name).cloned()).await
     }
 }
 
-async fn knowing<T>(teacher: &impl Teacher, work: impl Fn(&Known<'_>) -> Step<T>) -> Result<T> {
-    let mut learning = None;
+/// Runs `work` until the types that it needs are known, and were found unchanged within `age`.
+async fn knowing<T>(
+    teacher: &impl Teacher,
+    age: Duration,
+    work: impl Fn(&Known<'_>) -> Step<T>,
+) -> Result<T> {
+    let (types, namespaces) = teacher.known();
+    let (mut learning, mut since) = (None, None);
     for _ in 0..MOST_LESSONS {
-        let (types, namespaces) = teacher.known();
-        let (step, size) = {
+        let version = types.version();
+        let (step, relied_on, size) = {
             let table = types.table.read();
-            let size = table.types.len() + table.encodings.len();
-            (work(&Known { table: &table, namespaces: &namespaces }), size)
+            let known = Known::new(&table, namespaces);
+            (work(&known), known.relied_on.take(), table.types.len() + table.encodings.len())
         };
-        match step {
-            Ok(done) => return Ok(done),
-            Err(Stop::Refused(error)) => return Err(error),
+        let mut since = || {
+            *since
+                .get_or_insert_with(|| Instant::now().checked_sub(age).unwrap_or_else(Instant::now))
+        };
+        let outcome = match step {
+            Ok(done) => Ok(done),
+            Err(Stop::Refused(error)) => Err(error),
             Err(_) if size > MOST_TYPES => break,
             // Whoever holds the lock may be learning the very same type.
-            Err(_) if learning.is_none() => learning = Some(types.learning.lock().await),
-            Err(Stop::NeedsType(id)) => Box::pin(teacher.teach_type(&id)).await?,
-            Err(Stop::NeedsAll) => {
-                Box::pin(teacher.teach_all()).await?;
-                types.table.write().is_searched = true;
+            Err(_) if learning.is_none() => {
+                since();
+                learning = Some(types.learning.lock().await);
+                continue;
             }
-            Err(Stop::NeedsEncoding(id)) => Box::pin(teacher.teach_encoding(&id)).await?,
+            Err(need) => {
+                Box::pin(teach(teacher, need)).await?;
+                continue;
+            }
+        };
+        drop(learning.take());
+        if relied_on.is_empty() || Box::pin(teacher.confirm(&relied_on, since())).await? {
+            return outcome;
+        }
+        // Nothing is forgotten in the middle of a lesson.
+        learning = Some(types.learning.lock().await);
+        if types.version() == version {
+            types.clear();
         }
     }
     Err(ErrorKind::Failed.because("the value involves too many data types"))
 }
 
+async fn teach(teacher: &impl Teacher, need: Stop) -> Result<()> {
+    match need {
+        Stop::NeedsType(id) => teacher.teach_type(&id).await,
+        Stop::NeedsEncoding(id) => teacher.teach_encoding(&id).await,
+        Stop::NeedsAll => {
+            teacher.teach_all().await?;
+            teacher.known().0.table.write().is_searched = true;
+            Ok(())
+        }
+        Stop::Refused(error) => Err(error),
+    }
+}
+
 /// Runs `work` with the library's binary codec.
 pub fn with_codec<T>(work: impl FnOnce(&Context<'_>) -> T) -> T {
-    static CODEC: LazyLock<ContextOwned> =
-        LazyLock::new(|| ContextOwned::new_default(NamespaceMap::new(), decoding_options()));
+    static CODEC: LazyLock<ContextOwned> = LazyLock::new(|| crate::wire::codec(decoding_options()));
     work(&CODEC.context())
 }

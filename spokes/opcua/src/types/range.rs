@@ -76,6 +76,36 @@ impl Range {
         Ok(())
     }
 
+    /// The range that a client of the face has sent; `None` if it has sent none.
+    pub fn from_wire(range: &NumericRange) -> Result<Option<Self>> {
+        (!range.is_none()).then(|| range.to_string().parse()).transpose()
+    }
+
+    /// As a server does it (Part 4, 7.27): the result keeps all dimensions, and a further one
+    /// picks a part of each text or ByteString.
+    pub fn select(&self, whole: &Variant) -> Result<Variant> {
+        let mismatch = |_| no_data("the range does not fit the value");
+        let Variant::Array(array) = whole else { return self.cut(whole).map_err(mismatch) };
+        let dimensions = dimensions(array);
+        let (outer, inner) = self.0.split_at(dimensions.len().min(self.0.len()));
+        let (places, shape) = Self(outer.to_vec()).places(&dimensions).map_err(mismatch)?;
+        let inner = Self(inner.to_vec());
+        let values = places.into_iter().map(|place| match &array.values[place] {
+            element if inner.0.is_empty() => Ok(element.clone()),
+            Variant::String(_) | Variant::ByteString(_) if inner.0.len() == 1 => {
+                // An element that is too short is null, and does not spoil the others.
+                Ok(inner.cut(&array.values[place]).unwrap_or_else(|_| match array.value_type {
+                    super::Builtin::String => Variant::String(Default::default()),
+                    _ => Variant::ByteString(Default::default()),
+                }))
+            }
+            _ => Err(no_data("the range has more dimensions than the value")),
+        });
+        let (values, dimensions) =
+            (values.collect::<Result<_>>()?, (shape.len() > 1).then_some(shape));
+        Ok(Array { value_type: array.value_type, values, dimensions }.into())
+    }
+
     /// A range that runs over the end is cut short.
     fn cut(&self, whole: &Variant) -> Result<Variant> {
         match whole {
@@ -102,6 +132,16 @@ impl Range {
     /// Checks that `part` fills the range exactly, puts it into `whole`, and returns it in the
     /// shape that a server expects with this range.
     pub fn splice(&self, whole: &mut Variant, part: Variant) -> Result<Variant> {
+        if let Variant::ByteString(bytes) = whole {
+            let as_array = |value| match value {
+                Variant::ByteString(bytes) => Variant::from(bytes.as_ref().to_vec()),
+                other => other,
+            };
+            let mut array = Variant::from(bytes.as_ref().to_vec());
+            let part = self.splice(&mut array, as_array(part))?;
+            *whole = as_byte_string(&array);
+            return Ok(as_byte_string(&part));
+        }
         let Variant::Array(array) = whole else { return Err(no_data("the value is not an array")) };
         let (places, shape) = self.places(&dimensions(array))?;
         let lengths =
@@ -169,6 +209,13 @@ impl Range {
         }
         Ok((places, shape))
     }
+}
+
+fn as_byte_string(array: &Variant) -> Variant {
+    let bytes = array.as_array().into_iter().flatten();
+    let bytes =
+        bytes.filter_map(|byte| if let Variant::Byte(byte) = byte { Some(*byte) } else { None });
+    Variant::ByteString(bytes.collect::<Vec<_>>().into())
 }
 
 fn dimensions(array: &Array) -> Vec<u32> {

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use opcua::types::{
     DataTypeDefinition, DataTypeId, EnumDefinition, EnumField, NodeId, ReferenceDescription,
@@ -11,29 +12,45 @@ use spokewise_core::{Definition, ErrorKind, Result, Value};
 use spokewise_payload::max_depth;
 
 use super::decode::Decoded;
-use super::{DataType, Slot, Teacher, Types, knowing, standard};
+use super::{DataType, Known, Slot, Teacher, Types, knowing, standard};
 use crate::face::{Part, Shown, Space, Spot, dimensions, type_id};
-use crate::ids::Namespaces;
+use crate::namespaces::Namespaces;
 
 const MOST_SEARCHED: usize = 5000;
 
 impl Space {
     pub async fn data_type(&self, id: &NodeId) -> Result<Arc<DataType>> {
-        knowing(self, |known| known.data_type(id).cloned()).await
+        knowing(self, Duration::ZERO, |known| known.data_type(id).cloned()).await
     }
 
     pub async fn encode(&self, value: &Value, slot: &Slot, named: Option<&str>) -> Result<Variant> {
-        knowing(self, |known| known.encode(value, slot, named, None, max_depth())).await
+        knowing(self, Duration::ZERO, |known| known.encode(value, slot, named, None, max_depth()))
+            .await
+    }
+
+    /// Like [`Self::encode`], for what a device holds. That may be a number that its enumeration lacks.
+    pub async fn encode_held(
+        &self,
+        value: &Value,
+        slot: &Slot,
+        named: Option<&str>,
+    ) -> Result<Variant> {
+        knowing(self, Duration::ZERO, |known| {
+            let known =
+                Known { takes_any_number: true, ..Known::new(known.table, known.namespaces) };
+            known.encode(value, slot, named, None, max_depth())
+        })
+        .await
     }
 
     pub async fn decode(&self, variant: &Variant) -> Result<Decoded> {
-        knowing(self, |known| known.decode(variant, max_depth())).await
+        knowing(self, Duration::ZERO, |known| known.decode(variant, max_depth())).await
     }
 }
 
 impl Teacher for Space {
-    fn known(&self) -> (&Types, Arc<Namespaces>) {
-        (&self.types, Arc::default())
+    fn known(&self) -> (&Types, &Namespaces) {
+        (&self.types, &self.namespaces)
     }
 
     async fn teach_type(&self, id: &NodeId) -> Result<()> {
@@ -48,7 +65,7 @@ impl Teacher for Space {
                 );
             }
             // A type that the provider does not show takes any value.
-            let shown = match async { self.shown(&Spot::of(&own)?).await }.await {
+            let shown = match async { self.recently_shown(&Spot::of(&own)?).await }.await {
                 Err(error) if error.kind.is_outage() => return Err(error),
                 shown => shown.ok(),
             };
@@ -94,7 +111,12 @@ impl Teacher for Space {
     }
 
     async fn teach_encoding(&self, encoding: &NodeId) -> Result<()> {
-        let owner = Spot::of(encoding).ok().filter(|spot| spot.part == Some(Part::Binary));
+        let owner =
+            Spot::of(encoding).ok().filter(|spot| matches!(spot.part, Some(Part::Binary(_))));
+        if let Some(owner) = &owner {
+            // This fails for an encoding by a definition that is no longer the provider's.
+            self.shown(owner).await?;
+        }
         let mut table = self.types.table.write();
         // Clients choose these identifiers, and must not be able to fill the table.
         if table.encodings.len() > super::MOST_TYPES / 4 {
@@ -145,7 +167,8 @@ pub fn wire_definition(shown: &Shown) -> Option<DataTypeDefinition> {
         is_optional: own.is_optional || own.allows_subtypes,
         ..Default::default()
     });
-    let default_encoding_id = Spot { path: shown.node.path.clone(), part: Some(Part::Binary) }.id();
+    let default_encoding_id =
+        Spot { path: shown.node.path.clone(), part: Some(Part::Binary(shown.revision)) }.id();
     Some(
         StructureDefinition {
             default_encoding_id,

@@ -1,0 +1,226 @@
+//! CreateSession, ActivateSession and CloseSession.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use opcua::crypto::{SecurityPolicy, random};
+use opcua::types::*;
+use parking_lot::Mutex;
+use spokewise_core::Secret;
+use tokio::time::Instant;
+
+use super::connection::Channel;
+use super::endpoints::token_policy;
+use super::sessions::{Security, State};
+use super::{Server, Session};
+use crate::face::access::Identity;
+use crate::face::standard;
+use crate::security::{Peer, leaf_certificate, sign, unseal_password};
+use crate::status;
+use crate::wire::Protection;
+
+const NONCE: usize = 32;
+const SHORTEST_TIMEOUT: Duration = Duration::from_secs(1);
+/// So that a client that has vanished holds nothing for long.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(60);
+
+impl Server {
+    pub(super) async fn create_session(
+        &self,
+        channel: &Channel,
+        request: &CreateSessionRequest,
+    ) -> Result<CreateSessionResponse, StatusCode> {
+        let security = Security::of(channel);
+        if !self.offer.has(security.policy(), channel.mode) {
+            return Err(StatusCode::BadSecurityPolicyRejected);
+        }
+        let server_signature = match &channel.protection {
+            Some(ends) => self.admit_application(ends, request).await?,
+            None => SignatureData::null(),
+        };
+        standard::load().await;
+        let asked = Duration::try_from_secs_f64(request.requested_session_timeout / 1000.0).ok();
+        let timeout = (asked.filter(|asked| !asked.is_zero()))
+            .map_or(LONGEST_TIMEOUT, |asked| asked.clamp(SHORTEST_TIMEOUT, LONGEST_TIMEOUT));
+        let nonce = random::byte_string(NONCE);
+        let session = Arc::new(Session {
+            id: self.channel_ids.fetch_add(1, std::sync::atomic::Ordering::Relaxed),
+            points: Mutex::default(),
+            token: NodeId::new(0, random::byte_string(NONCE)),
+            security,
+            timeout,
+            room: Some(request.max_response_message_size as usize)
+                .filter(|room| *room > 0)
+                .unwrap_or(usize::MAX),
+            state: Mutex::new(State {
+                channel: Some(channel.id),
+                nonce: nonce.clone(),
+                user: None,
+                last_request: Instant::now(),
+            }),
+        });
+        if let Some(evicted) = self.sessions.add(session.clone())? {
+            self.subscriptions.end_session(evicted.id, false);
+        }
+        Ok(CreateSessionResponse {
+            response_header: ResponseHeader::new_good(&request.request_header),
+            session_id: NodeId::new(1, session.id),
+            authentication_token: session.token.clone(),
+            revised_session_timeout: timeout.as_secs_f64() * 1000.0,
+            server_nonce: nonce,
+            server_certificate: self.own.chain.clone().into(),
+            server_endpoints: Some(self.endpoints(&None)),
+            server_software_certificates: None,
+            server_signature,
+            max_request_message_size: self.about.largest_message() as u32,
+        })
+    }
+
+    async fn admit_application(
+        &self,
+        ends: &Protection,
+        request: &CreateSessionRequest,
+    ) -> Result<SignatureData, StatusCode> {
+        let (chain, nonce) = (request.client_certificate.as_ref(), request.client_nonce.as_ref());
+        if nonce.len() < NONCE {
+            return Err(StatusCode::BadNonceInvalid);
+        }
+        if leaf_certificate(chain) != ends.peer.certificate.der {
+            return Err(StatusCode::BadCertificateInvalid);
+        }
+        // A client may send its issuers with the channel, with the session, or with both.
+        let client = match Peer::parse(chain) {
+            Ok(longer) if chain.len() > ends.peer.chain.len() => Arc::new(longer),
+            _ => ends.peer.clone(),
+        };
+        let checked = match self.offer.trusts_any_client {
+            true => self.pki.check_not_revoked("the client's", &client).await,
+            false => self.pki.check_client(&client).await,
+        };
+        checked.map_err(refusal)?;
+        sign(ends.policy, &self.own.key, &client.certificate.der, nonce).map_err(refusal)
+    }
+
+    pub(super) async fn activate_session(
+        &self,
+        channel: &Channel,
+        request: &ActivateSessionRequest,
+    ) -> Result<ActivateSessionResponse, StatusCode> {
+        let session = self.sessions.find(&request.request_header.authentication_token)?;
+        let nonce = session.state.lock().nonce.clone();
+        if Security::of(channel) != session.security {
+            return Err(StatusCode::BadSecurityChecksFailed);
+        }
+        if let Some(ends) = &channel.protection {
+            if !ends.peer.has_signed(
+                ends.policy,
+                &request.client_signature,
+                &self.own,
+                nonce.as_ref(),
+            ) {
+                return Err(StatusCode::BadApplicationSignatureInvalid);
+            }
+            self.pki.check_not_revoked("the client's", &ends.peer).await.map_err(refusal)?;
+        }
+        let user = self.identify(request, token_policy(session.security.policy()), &nonce).await?;
+        let server_nonce = random::byte_string(NONCE);
+        let (has_moved, earlier_user) = {
+            let mut state = session.state.lock();
+            let has_moved = state.channel != Some(channel.id);
+            match state.user {
+                _ if state.nonce != nonce => return Err(StatusCode::BadNonceInvalid),
+                None if has_moved => return Err(StatusCode::BadSecureChannelIdInvalid),
+                Some(same) if has_moved && same != user => {
+                    return Err(StatusCode::BadIdentityTokenRejected);
+                }
+                _ => {}
+            }
+            (state.channel, state.nonce) = (Some(channel.id), server_nonce.clone());
+            state.last_request = Instant::now();
+            (has_moved, state.user.replace(user))
+        };
+        if has_moved {
+            self.subscriptions.refuse_waiting(session.id, StatusCode::BadSecureChannelIdInvalid);
+        }
+        if earlier_user.is_some_and(|earlier| earlier != user) {
+            *session.points.lock() = Default::default();
+            let roles = self.space.access.roles(user);
+            self.subscriptions.change_user(session.id, session.owner(user), roles).await;
+        }
+        Ok(ActivateSessionResponse {
+            response_header: ResponseHeader::new_good(&request.request_header),
+            server_nonce,
+            ..Default::default()
+        })
+    }
+
+    async fn identify(
+        &self,
+        request: &ActivateSessionRequest,
+        policy: SecurityPolicy,
+        nonce: &ByteString,
+    ) -> Result<Identity, StatusCode> {
+        let (token, access) = (&request.user_identity_token, &self.space.access);
+        if token.is_null() || token.inner_is::<AnonymousIdentityToken>() {
+            return access.admit_anonymous();
+        }
+        if let Some(token) = token.inner_as::<UserNameIdentityToken>() {
+            let sent = token.password.as_ref();
+            let password = match token.encryption_algorithm.is_empty() {
+                true => Some(sent.to_vec()),
+                false => unseal_password(policy, &self.own, sent, nonce.as_ref()),
+            };
+            let password = password.and_then(|password| String::from_utf8(password).ok());
+            let password = Secret::new(password.ok_or(StatusCode::BadIdentityTokenInvalid)?);
+            return access.admit_password(token.user_name.as_ref(), &password);
+        }
+        let token = token.inner_as::<X509IdentityToken>();
+        let user = token.and_then(|token| Peer::parse(token.certificate_data.as_ref()).ok());
+        let user = Arc::new(user.ok_or(StatusCode::BadIdentityTokenInvalid)?);
+        if !user.has_signed(policy, &request.user_token_signature, &self.own, nonce.as_ref()) {
+            return Err(StatusCode::BadUserSignatureInvalid);
+        }
+        let identity = access.admit_certificate(&user.certificate.thumbprint)?;
+        let checked = self.pki.check_not_revoked("the user's", &user).await;
+        checked.map(|()| identity).map_err(|_| StatusCode::BadIdentityTokenRejected)
+    }
+
+    pub(super) fn close_session(
+        &self,
+        channel: &Channel,
+        request: &CloseSessionRequest,
+    ) -> Result<CloseSessionResponse, StatusCode> {
+        let session = self.sessions.find(&request.request_header.authentication_token)?;
+        if session.state.lock().channel != Some(channel.id) {
+            return Err(StatusCode::BadSecureChannelIdInvalid);
+        }
+        self.sessions.remove(session.id);
+        self.subscriptions.end_session(session.id, request.delete_subscriptions);
+        Ok(CloseSessionResponse {
+            response_header: ResponseHeader::new_good(&request.request_header),
+        })
+    }
+
+    /// The session of a request, and its user.
+    pub(super) fn session_of(
+        &self,
+        channel: &Channel,
+        header: &RequestHeader,
+    ) -> Result<(Arc<Session>, Identity), StatusCode> {
+        let session = self.sessions.find(&header.authentication_token)?;
+        let mut state = session.state.lock();
+        let user = state.user.ok_or(StatusCode::BadSessionNotActivated)?;
+        if state.channel != Some(channel.id) {
+            return Err(StatusCode::BadSecureChannelIdInvalid);
+        }
+        state.last_request = Instant::now();
+        drop(state);
+        Ok((session, user))
+    }
+}
+
+/// The client gets the code, and the operator the reason.
+fn refusal(error: spokewise_core::Error) -> StatusCode {
+    tracing::warn!(%error, "an OPC UA client is refused");
+    error.native.as_deref().and_then(status::named).unwrap_or(StatusCode::BadSecurityChecksFailed)
+}

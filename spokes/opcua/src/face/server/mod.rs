@@ -1,0 +1,119 @@
+//! The server of one face: its connections, its clients' sessions, and each request's way to a service.
+//!
+//! The library's server is not used. It gives each server 12 MB of standard nodes, rewrites source
+//! times, drops notifications that wait, and has no place to mend these or to check a certificate.
+
+mod connection;
+mod endpoints;
+mod listener;
+mod login;
+mod requests;
+mod services;
+mod sessions;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+
+pub use connection::Responder;
+pub use endpoints::Offer;
+pub use listener::bind;
+use opcua::types::{ContextOwned, DecodingOptions};
+pub use sessions::{Owner, Session};
+use spokewise_core::{Host, Target, Turnstile};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::standard::About;
+use super::subscriptions::Subscriptions;
+use super::{Space, reshaping};
+use crate::security::{Own, Pki};
+
+pub struct Server {
+    pub space: Arc<Space>,
+    pub about: Arc<About>,
+    pub subscriptions: Arc<Subscriptions>,
+    offer: Offer,
+    own: Arc<Own>,
+    pki: Arc<Pki>,
+    sessions: sessions::Sessions,
+    connections: listener::Connections,
+    codec: Arc<ContextOwned>,
+    channel_ids: AtomicU32,
+    /// Keeps changes in order while their nodes are looked up.
+    arrivals: Turnstile<()>,
+    tasks: TaskTracker,
+    stop: CancellationToken,
+}
+
+impl Server {
+    pub fn new(
+        space: Space,
+        about: About,
+        offer: Offer,
+        own: Arc<Own>,
+        pki: Arc<Pki>,
+    ) -> Arc<Self> {
+        let options = DecodingOptions {
+            max_message_size: about.largest_message(),
+            max_string_length: about.largest_value,
+            max_byte_string_length: about.largest_value,
+            max_array_length: about.largest_value,
+            ..DecodingOptions::default()
+        };
+        let (space, about) = (Arc::new(space), Arc::new(about));
+        Arc::new(Self {
+            subscriptions: Subscriptions::new(space.clone(), about.clone()),
+            space,
+            about,
+            offer,
+            own,
+            pki,
+            sessions: Default::default(),
+            connections: Default::default(),
+            codec: Arc::new(crate::wire::codec(options)),
+            // So that a client does not meet its old channel's id after a restart.
+            channel_ids: AtomicU32::new(rand::random_range(1..1 << 30)),
+            arrivals: Turnstile::default(),
+            tasks: TaskTracker::new(),
+            stop: CancellationToken::new(),
+        })
+    }
+
+    /// `clients` are those that wait for the face to call them.
+    pub fn start(
+        self: &Arc<Self>,
+        listener: TcpListener,
+        host: &Arc<dyn Host>,
+        clients: Vec<Target>,
+    ) {
+        let server = self.clone();
+        self.spawn(async move {
+            tokio::join!(
+                server.accept(listener),
+                server.subscriptions.run(),
+                server.expire_sessions(),
+                reshaping::follow(&server.space, &server.subscriptions),
+            );
+        });
+        for client in clients {
+            self.spawn(self.clone().call_client(host.clone(), client));
+        }
+    }
+
+    /// The work ends with the server at the latest.
+    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(work));
+    }
+
+    pub fn stop(&self) {
+        self.stop.cancel();
+        self.tasks.close();
+        self.subscriptions.clear();
+    }
+
+    pub async fn stopped(&self) {
+        self.tasks.wait().await;
+        self.subscriptions.clear();
+    }
+}

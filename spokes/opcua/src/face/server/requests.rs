@@ -1,0 +1,100 @@
+//! Requests from their bytes. A faulty index range or value spoils only its own operation.
+
+use std::sync::Arc;
+
+use opcua::core::RequestMessage;
+use opcua::types::*;
+
+use crate::wire::Reader;
+
+/// An error comes with the request's handle, as far as that could be read.
+pub fn decode(
+    body: Vec<u8>,
+    codec: &Arc<ContextOwned>,
+) -> Result<RequestMessage, (u32, StatusCode)> {
+    let mut reader = Reader::new(body).with_codec(codec.clone());
+    let start = reader.next::<NodeId>().zip(reader.peek::<RequestHeader>());
+    let (encoding, header) = start.ok_or((0, StatusCode::BadDecodingError))?;
+    let refuse = |code| (header.request_handle, code);
+    let service = encoding.as_object_id().map_err(|_| refuse(StatusCode::BadServiceUnsupported))?;
+    match request(service, &mut reader) {
+        // Their texts would reach the device with letters missing.
+        Some(RequestMessage::Call(_) | RequestMessage::AddNodes(_)) if !reader.is_exact() => None,
+        decoded => decoded,
+    }
+    .ok_or(refuse(StatusCode::BadDecodingError))
+}
+
+fn request(service: ObjectId, reader: &mut Reader) -> Option<RequestMessage> {
+    use ObjectId::*;
+    Some(match service {
+        ReadRequest_Encoding_DefaultBinary => ReadRequest {
+            request_header: reader.next()?,
+            max_age: reader.next()?,
+            timestamps_to_return: reader.next()?,
+            nodes_to_read: Some(reader.list(read_value_id)?),
+        }
+        .into(),
+        WriteRequest_Encoding_DefaultBinary => WriteRequest {
+            request_header: reader.next()?,
+            nodes_to_write: Some(reader.list(write_value)?),
+        }
+        .into(),
+        CreateMonitoredItemsRequest_Encoding_DefaultBinary => CreateMonitoredItemsRequest {
+            request_header: reader.next()?,
+            subscription_id: reader.next()?,
+            timestamps_to_return: reader.next()?,
+            items_to_create: Some(reader.list(item_to_create)?),
+        }
+        .into(),
+        HistoryReadRequest_Encoding_DefaultBinary => HistoryReadRequest {
+            request_header: reader.next()?,
+            history_read_details: reader.next()?,
+            timestamps_to_return: reader.next()?,
+            release_continuation_points: reader.next()?,
+            nodes_to_read: Some(reader.list(history_value_id)?),
+        }
+        .into(),
+        _ => reader.request(service)?,
+    })
+}
+
+/// One that cannot be read becomes a falling range, which every service refuses.
+fn range(reader: &mut Reader) -> Option<NumericRange> {
+    Some(reader.next::<UAString>()?.as_ref().parse().unwrap_or(NumericRange::Range(1, 0)))
+}
+
+fn read_value_id(reader: &mut Reader) -> Option<ReadValueId> {
+    Some(ReadValueId {
+        node_id: reader.next()?,
+        attribute_id: reader.next()?,
+        index_range: range(reader)?,
+        data_encoding: reader.next()?,
+    })
+}
+
+fn write_value(reader: &mut Reader) -> Option<WriteValue> {
+    Some(WriteValue {
+        node_id: reader.next()?,
+        attribute_id: reader.next()?,
+        index_range: range(reader)?,
+        value: reader.data_value()?,
+    })
+}
+
+fn item_to_create(reader: &mut Reader) -> Option<MonitoredItemCreateRequest> {
+    Some(MonitoredItemCreateRequest {
+        item_to_monitor: read_value_id(reader)?,
+        monitoring_mode: reader.next()?,
+        requested_parameters: reader.next()?,
+    })
+}
+
+fn history_value_id(reader: &mut Reader) -> Option<HistoryReadValueId> {
+    Some(HistoryReadValueId {
+        node_id: reader.next()?,
+        index_range: range(reader)?,
+        data_encoding: reader.next()?,
+        continuation_point: reader.next()?,
+    })
+}

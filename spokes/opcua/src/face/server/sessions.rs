@@ -1,0 +1,153 @@
+//! The clients' sessions, and their end when a client is heard no more.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use opcua::crypto::SecurityPolicy;
+use opcua::types::{ByteString, MessageSecurityMode, NodeId, StatusCode};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::Server;
+use super::connection::Channel;
+use crate::face::access::Identity;
+use crate::face::points::Points;
+use crate::face::standard::MOST_SESSIONS;
+
+const CHECK_EVERY: Duration = Duration::from_millis(250);
+
+pub struct Session {
+    pub id: u32,
+    pub points: Mutex<Points>,
+    pub(super) token: NodeId,
+    pub(super) security: Security,
+    pub(super) timeout: Duration,
+    /// The largest answer that the client takes.
+    pub(super) room: usize,
+    pub(super) state: Mutex<State>,
+}
+
+/// A session can move only between channels that are alike in this.
+#[derive(Clone, PartialEq)]
+pub struct Security {
+    policy: SecurityPolicy,
+    mode: MessageSecurityMode,
+    /// The thumbprint of the client's certificate.
+    client: Option<String>,
+}
+
+pub struct State {
+    /// Absent once its connection has ended.
+    pub channel: Option<u32>,
+    pub nonce: ByteString,
+    /// Absent until the session is activated.
+    pub user: Option<Identity>,
+    pub last_request: Instant,
+}
+
+/// Who may take a subscription over (Part 4, 5.13.7).
+#[derive(Debug, Clone, PartialEq)]
+pub enum Owner {
+    User(Identity),
+    /// An anonymous client, by the thumbprint of its certificate.
+    Application(String),
+    /// Nothing tells this client from any other.
+    Session(u32),
+}
+
+impl Security {
+    pub fn of(channel: &Channel) -> Self {
+        let ends = channel.protection.as_ref();
+        Self {
+            policy: ends.map_or(SecurityPolicy::None, |ends| ends.policy),
+            mode: channel.mode,
+            client: ends.map(|ends| ends.peer.certificate.thumbprint.clone()),
+        }
+    }
+
+    pub fn policy(&self) -> SecurityPolicy {
+        self.policy
+    }
+}
+
+impl Session {
+    pub fn owner(&self, user: Identity) -> Owner {
+        match (user, &self.security.client) {
+            (Identity::Anonymous, Some(client)) => Owner::Application(client.clone()),
+            (Identity::Anonymous, None) => Owner::Session(self.id),
+            (user, _) => Owner::User(user),
+        }
+    }
+}
+
+/// The oldest comes first.
+#[derive(Default)]
+pub struct Sessions {
+    all: Mutex<Vec<Arc<Session>>>,
+    added: Notify,
+}
+
+impl Sessions {
+    /// A session that was never activated makes room (Part 4, 5.6.2), or else one whose connection
+    /// has ended. Gives the session that had to go.
+    pub fn add(&self, session: Arc<Session>) -> Result<Option<Arc<Session>>, StatusCode> {
+        let mut all = self.all.lock();
+        let mut evicted = None;
+        if all.len() >= MOST_SESSIONS {
+            let unused = all.iter().position(|old| old.state.lock().user.is_none());
+            let unused =
+                unused.or_else(|| all.iter().position(|old| old.state.lock().channel.is_none()));
+            evicted = Some(all.remove(unused.ok_or(StatusCode::BadTooManySessions)?));
+        }
+        all.push(session);
+        self.added.notify_one();
+        Ok(evicted)
+    }
+
+    pub fn find(&self, token: &NodeId) -> Result<Arc<Session>, StatusCode> {
+        let found = self.all.lock().iter().find(|session| session.token == *token).cloned();
+        found.ok_or(StatusCode::BadSessionIdInvalid)
+    }
+
+    pub fn remove(&self, id: u32) {
+        self.all.lock().retain(|session| session.id != id);
+    }
+
+    pub fn is_active_on(&self, channel: u32) -> bool {
+        self.all.lock().iter().any(|session| {
+            let state = session.state.lock();
+            state.channel == Some(channel) && state.user.is_some()
+        })
+    }
+
+    /// An activated session waits for its client to come back. No other can be used again.
+    pub fn detach(&self, channel: u32) {
+        self.all.lock().retain(|session| {
+            let mut state = session.state.lock();
+            state.channel.take_if(|id| *id == channel).is_none() || state.user.is_some()
+        });
+    }
+}
+
+impl Server {
+    pub(super) async fn expire_sessions(&self) {
+        loop {
+            let all = self.sessions.all.lock().clone();
+            if all.is_empty() {
+                self.sessions.added.notified().await;
+            }
+            for session in all {
+                let silence = session.state.lock().last_request.elapsed();
+                // A client whose Publish request is waiting has no reason to say anything.
+                if silence > session.timeout
+                    && silence > session.timeout + self.subscriptions.patience(session.id)
+                {
+                    self.sessions.remove(session.id);
+                    self.subscriptions.end_session(session.id, false);
+                }
+            }
+            tokio::time::sleep(CHECK_EVERY).await;
+        }
+    }
+}

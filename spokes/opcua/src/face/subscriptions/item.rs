@@ -1,0 +1,279 @@
+//! One monitored item: its sampling and its queue.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use opcua::nodes::{Event, ParsedEventFilter};
+use opcua::types::{
+    BinaryEncodable, DataValue, EventFieldList, MonitoredItemNotification, MonitoringMode,
+    ReadValueId, StatusCode, TimestampsToReturn,
+};
+use tokio::time::Instant;
+
+use super::filter::ChangeFilter;
+use super::streams::Attachment;
+use crate::face::attributes::{cut, with_times};
+use crate::face::{codes, standard};
+use crate::types::with_codec;
+
+/// The bit counts only with the info type DataValue, which is the other one here.
+pub const OVERFLOW: u32 = 0x0480;
+pub const SEMANTICS_CHANGED: u32 = 0x4000;
+pub const STRUCTURE_CHANGED: u32 = 0x8000;
+const OF_THE_MODEL: u32 = SEMANTICS_CHANGED | STRUCTURE_CHANGED;
+/// Providers sample no faster than this by default, so a shorter interval gets every change.
+const SHORTEST_SAMPLING: Duration = Duration::from_millis(100);
+/// A queue of large values overflows before its length is reached.
+const MOST_QUEUED_BYTES: usize = 8 << 20;
+/// The client's handle, and a little for a status that the value did not have.
+const BYTES_OF_A_NOTIFICATION: usize = 8;
+
+/// A value that items share.
+#[derive(Debug)]
+pub struct Sample {
+    pub value: DataValue,
+    size: usize,
+}
+
+impl Sample {
+    pub fn new(value: DataValue) -> Arc<Self> {
+        let size = with_codec(|codec| value.byte_len(codec)) + BYTES_OF_A_NOTIFICATION;
+        Arc::new(Self { value, size })
+    }
+
+    pub fn bad(status: StatusCode) -> Arc<Self> {
+        let now = Some(opcua::types::DateTime::now());
+        Self::new(DataValue { status: Some(status), server_timestamp: now, ..DataValue::null() })
+    }
+}
+
+pub enum Source {
+    Stream(Attachment),
+    /// An attribute, which is read once.
+    Fixed(Arc<Sample>),
+    Events,
+}
+
+pub enum Filter {
+    Changes(ChangeFilter),
+    Events(Box<ParsedEventFilter>),
+}
+
+/// What a client can modify.
+pub struct Parameters {
+    pub client_handle: u32,
+    pub interval: Duration,
+    pub filter: Filter,
+    pub queue_size: usize,
+    pub discards_oldest: bool,
+    pub times: TimestampsToReturn,
+}
+
+enum Queued {
+    /// With the bits that are added to its status.
+    Value(Arc<Sample>, u32),
+    Event(EventFieldList, usize),
+}
+
+pub enum Notification {
+    Value(MonitoredItemNotification),
+    Event(EventFieldList),
+}
+
+pub struct Item {
+    pub asked: ReadValueId,
+    pub source: Source,
+    pub parameters: Parameters,
+    pub mode: MonitoringMode,
+    /// The items that are reported when this one changes.
+    pub triggers: BTreeSet<u32>,
+    /// It is in the subscription's list of items to report.
+    pub is_listed: bool,
+    queue: VecDeque<Queued>,
+    queued_bytes: usize,
+    last_queued: Option<Arc<Sample>>,
+    /// When the last sample was taken, and what it was.
+    sampled: Option<(Instant, Arc<Sample>)>,
+    /// The newest value that came sooner than the interval allows.
+    held: Option<Arc<Sample>>,
+    /// The bits of values that were not queued, for the next one that is.
+    carried: u32,
+}
+
+impl Queued {
+    fn size(&self) -> usize {
+        match self {
+            Self::Value(sample, _) => sample.size,
+            Self::Event(_, size) => *size,
+        }
+    }
+}
+
+impl Item {
+    pub fn new(asked: ReadValueId, source: Source, parameters: Parameters) -> Self {
+        Self {
+            asked,
+            source,
+            parameters,
+            mode: MonitoringMode::Disabled,
+            triggers: BTreeSet::new(),
+            is_listed: false,
+            queue: VecDeque::new(),
+            queued_bytes: 0,
+            last_queued: None,
+            sampled: None,
+            held: None,
+            carried: 0,
+        }
+    }
+
+    pub fn has_notifications(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    pub fn is_holding(&self) -> bool {
+        self.held.is_some()
+    }
+
+    /// Starts afresh with the present value.
+    pub fn restart(&mut self, now: Instant) {
+        self.queue.clear();
+        (self.queued_bytes, self.last_queued, self.sampled, self.held) = (0, None, None, None);
+        let present = match &self.source {
+            Source::Stream(attachment) => attachment.stream.latest(),
+            Source::Fixed(sample) => sample.clone(),
+            Source::Events => return,
+        };
+        self.offer(&present, 0, now);
+    }
+
+    /// Queues the last value again, unless one is waiting.
+    pub fn resend(&mut self) {
+        if let Some(last) = self.last_queued.clone().filter(|_| self.queue.is_empty()) {
+            self.enqueue(Queued::Value(last, 0));
+        }
+    }
+
+    /// Returns whether anything was queued.
+    pub fn offer(&mut self, sample: &Arc<Sample>, bits: u32, now: Instant) -> bool {
+        if self.mode == MonitoringMode::Disabled {
+            return false;
+        }
+        let has_released = self.release_held(now);
+        self.carried |= bits;
+        if self.is_due(sample, now) {
+            self.held = None;
+            return self.take_sample(sample.clone(), now) || has_released;
+        }
+        self.held = Some(sample.clone());
+        has_released
+    }
+
+    /// Values that were far enough apart at their source may still arrive together.
+    fn is_due(&self, sample: &Sample, now: Instant) -> bool {
+        let interval = self.parameters.interval;
+        let Some((at, last)) = self.sampled.as_ref().filter(|_| interval >= SHORTEST_SAMPLING)
+        else {
+            return true;
+        };
+        let times = last.value.source_timestamp.zip(sample.value.source_timestamp);
+        let apart =
+            times.and_then(|(last, new)| (new.as_chrono() - last.as_chrono()).to_std().ok());
+        now >= *at + interval
+            || apart.is_some_and(|apart| apart >= interval)
+            || last.value.status() == StatusCode::BadWaitingForInitialData
+    }
+
+    /// Takes the sample that is held, if its time has come.
+    pub fn release_held(&mut self, now: Instant) -> bool {
+        let due = self.sampled.as_ref().map_or(now, |(at, _)| *at + self.parameters.interval);
+        self.held.take_if(|_| due <= now).is_some_and(|held| self.take_sample(held, due))
+    }
+
+    fn take_sample(&mut self, mut sample: Arc<Sample>, at: Instant) -> bool {
+        self.sampled = Some((at, sample.clone()));
+        if !self.asked.index_range.is_none() {
+            let mut part = sample.value.clone();
+            sample = match cut(&mut part, &self.asked.index_range) {
+                Ok(()) => Sample::new(part),
+                Err(error) => Sample::bad(codes::of(&error)),
+            };
+        }
+        let Filter::Changes(filter) = &self.parameters.filter else { return false };
+        let passes = self.carried & OF_THE_MODEL != 0
+            || self
+                .last_queued
+                .as_ref()
+                .is_none_or(|last| filter.passes(&last.value, &sample.value));
+        if passes {
+            self.last_queued = Some(sample.clone());
+            let bits = std::mem::take(&mut self.carried);
+            self.enqueue(Queued::Value(sample, bits));
+        }
+        passes
+    }
+
+    pub fn offer_event(&mut self, event: &dyn Event) -> bool {
+        let Filter::Events(filter) = &self.parameters.filter else { return false };
+        let fields = filter.evaluate(event, self.parameters.client_handle, standard::types());
+        let Some(fields) = fields.filter(|_| self.mode != MonitoringMode::Disabled) else {
+            return false;
+        };
+        let size = with_codec(|codec| fields.byte_len(codec));
+        self.enqueue(Queued::Event(fields, size));
+        true
+    }
+
+    fn enqueue(&mut self, new: Queued) {
+        self.queued_bytes += new.size();
+        self.queue.push_back(new);
+        self.trim();
+    }
+
+    /// The value that takes the place of a discarded one has the overflow bit (Part 4, 5.12.1.5).
+    pub fn trim(&mut self) {
+        let Parameters { queue_size, discards_oldest, .. } = self.parameters;
+        while self.queue.len() > queue_size
+            || self.queue.len() > 1 && self.queued_bytes > MOST_QUEUED_BYTES
+        {
+            let place = if discards_oldest { 0 } else { self.queue.len() - 2 };
+            let Some(discarded) = self.queue.remove(place) else { return };
+            self.queued_bytes -= discarded.size();
+            if let (Queued::Value(_, lost), Some(Queued::Value(_, bits))) =
+                (discarded, self.queue.get_mut(place))
+            {
+                *bits |= lost | OVERFLOW;
+            }
+        }
+    }
+
+    /// The bytes of the next notification.
+    pub fn next_size(&self) -> Option<usize> {
+        self.queue.front().map(Queued::size)
+    }
+
+    /// A value that is larger than `room` can never reach this client, and only its status does.
+    pub fn pop(&mut self, room: usize) -> Option<Notification> {
+        let next = self.queue.pop_front()?;
+        self.queued_bytes -= next.size();
+        let Parameters { client_handle, queue_size, times, .. } = self.parameters;
+        Some(match next {
+            Queued::Event(fields, _) => {
+                Notification::Event(EventFieldList { client_handle, ..fields })
+            }
+            Queued::Value(sample, bits) => {
+                let sample = if sample.size > room {
+                    Sample::bad(StatusCode::BadEncodingLimitsExceeded)
+                } else {
+                    sample
+                };
+                // A queue of one always holds the newest value, and that is no overflow.
+                let bits = if queue_size == 1 { bits & !OVERFLOW } else { bits };
+                let mut value = with_times(sample.value.clone(), times);
+                value.status = Some((value.status().bits() | bits).into());
+                Notification::Value(MonitoredItemNotification { client_handle, value })
+            }
+        })
+    }
+}

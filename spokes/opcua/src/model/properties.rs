@@ -1,0 +1,116 @@
+//! The standard's properties of a node, and units. A property counts as absent only if the server
+//! says so: one that cannot be looked for is an error.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use opcua::types::{
+    AttributeId, BrowsePath, EUInformation, NodeId, QualifiedName, ReferenceTypeId, RelativePath,
+    RelativePathElement, StatusCode, Variant,
+};
+use spokewise_core::{ErrorKind, Result, Unit};
+
+use crate::client::Link;
+use crate::wire::{readable, structure};
+
+pub const UNECE: &str = "http://www.opcfoundation.org/UA/units/un/cefact";
+
+impl Link {
+    /// A variable's unit, as it was no longer ago than `age`.
+    pub async fn unit(&self, variable: &NodeId, age: Duration) -> Result<Option<Unit>> {
+        let find = || self.property_node(variable, "EngineeringUnits");
+        let Some(property) = self.model.unit_properties.get(variable, find).await? else {
+            return Ok(None);
+        };
+        let learn = || async {
+            let unknown = || ErrorKind::Failed.because("the variable's unit cannot be decoded");
+            match self.attribute(&property, AttributeId::Value).await {
+                Err(error) => {
+                    self.model.unit_properties.forget(variable);
+                    Err(error)
+                }
+                Ok(Variant::Empty) => Ok(None),
+                Ok(Variant::ExtensionObject(object)) if object.is_null() => Ok(None),
+                Ok(Variant::ExtensionObject(object)) => {
+                    Ok(unit(&structure(&object).ok_or_else(unknown)?))
+                }
+                // Hand-built servers keep the symbol alone.
+                Ok(Variant::String(symbol)) => {
+                    let display_name = symbol.as_ref().into();
+                    Ok(unit(&EUInformation { display_name, ..Default::default() }))
+                }
+                Ok(_) => Err(unknown()),
+            }
+        };
+        self.model.units.get_within(age, variable, learn).await
+    }
+
+    /// For showing only, where a unit that cannot be found out is left out.
+    pub async fn shown_unit(&self, variable: &NodeId, age: Duration) -> Result<Option<Unit>> {
+        Ok(super::unless_absent(self.unit(variable, age).await)?.flatten())
+    }
+
+    /// The value of a standard property; empty if the node has none.
+    pub async fn property(&self, node: &NodeId, name: &str) -> Result<Variant> {
+        match self.property_node(node, name).await? {
+            Some(property) => self.attribute(&property, AttributeId::Value).await,
+            None => Ok(Variant::Empty),
+        }
+    }
+
+    pub async fn property_node(&self, node: &NodeId, name: &str) -> Result<Option<NodeId>> {
+        let name = QualifiedName::new(0, name);
+        if !self.model.lacks_translation.load(Relaxed) {
+            match self.translations.one(child_path(node, &name)).await {
+                Ok(result) => {
+                    let absent = [StatusCode::BadNoMatch, StatusCode::BadNodeIdUnknown];
+                    let mut targets = result.targets.into_iter().flatten();
+                    let found = targets.find_map(|target| self.namespaces.local(&target.target_id));
+                    if found.is_some() || absent.contains(&result.status_code) {
+                        return Ok(found);
+                    }
+                }
+                Err(error) if error.kind.is_outage() => return Err(error),
+                Err(error) => {
+                    self.model
+                        .lacks_translation
+                        .store(error.kind == ErrorKind::Unsupported, Relaxed);
+                }
+            }
+        }
+        self.model.children.forget(node);
+        let children = self.children(node).await?;
+        Ok(children.iter().find(|child| child.name == name).map(|child| child.id.clone()))
+    }
+}
+
+fn child_path(node: &NodeId, name: &QualifiedName) -> BrowsePath {
+    let step = RelativePathElement {
+        reference_type_id: ReferenceTypeId::HierarchicalReferences.into(),
+        is_inverse: false,
+        include_subtypes: true,
+        target_name: name.clone(),
+    };
+    BrowsePath {
+        starting_node: node.clone(),
+        relative_path: RelativePath { elements: Some(vec![step]) },
+    }
+}
+
+pub fn unit(information: &EUInformation) -> Option<Unit> {
+    // A UNECE unit's id is its code's letters as a big-endian number.
+    let letters: String = information
+        .unit_id
+        .to_be_bytes()
+        .into_iter()
+        .skip_while(|byte| *byte == 0)
+        .map(char::from)
+        .collect();
+    let is_unece = ["", UNECE].contains(&information.namespace_uri.as_ref())
+        && letters.len() > 1
+        && letters.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit());
+    let text = |text| Some(readable(text)).filter(|text| !text.is_empty());
+    let code = is_unece.then_some(letters);
+    let symbol = text(&information.display_name.text).or_else(|| code.clone())?;
+    Some(Unit { symbol, description: text(&information.description.text), code })
+}

@@ -1,0 +1,35 @@
+//! What a session that runs on every hub keeps in the store, which only the owner can reach.
+
+use std::sync::Arc;
+
+use spokewise_core::{Error, Result, Storage, async_trait};
+
+use super::{Cluster, Order};
+
+pub struct Kept {
+    pub local: Arc<dyn Storage>,
+    pub cluster: Arc<Cluster>,
+    /// A session's id, with the number of a fall-back provider after a slash.
+    pub scope: String,
+}
+
+#[async_trait]
+impl Storage for Kept {
+    async fn load(&self) -> Result<Vec<(String, String)>> {
+        match self.local.load().await {
+            Err(error) if error == Error::handover() => {
+                self.cluster.ask(&Order::Load(self.scope.clone())).await
+            }
+            loaded => loaded,
+        }
+    }
+
+    async fn change(&self, edits: Vec<(String, Option<String>)>) -> Result<()> {
+        match self.local.change(edits.clone()).await {
+            Err(error) if error == Error::handover() => {
+                self.cluster.ask(&Order::Keep(self.scope.clone(), edits)).await
+            }
+            changed => changed,
+        }
+    }
+}
