@@ -9,6 +9,7 @@ from harness.coap import ask
 from harness.dtdl import Azure
 from harness.mqtt import Broker, Listener
 from harness.onem2m import Cse
+from harness.open62541 import Panel
 from harness.process import Process, eventually
 from harness.scada import Scada
 
@@ -111,23 +112,26 @@ class Mqtt(Consumer):
 
 
 class OpcUa(Consumer):
-    title = "OPC UA"
+    title, client = "OPC UA", Scada
+    failures = {
+        "BadNodeIdUnknown": "absent",
+        DOWN: "down",
+        "BadNotWritable": "refused",
+        "BadUserAccessDenied": "refused",
+    }
 
     def __init__(self, hub, device, stack, _folder):
         self.device, self.session = device, hub.session(device.settings(), "opcua")
-        self.scada = stack.enter_context(Scada(self.session.url))
+        self.scada = stack.enter_context(self.client(self.session.url))
         self.paths = dict(
             zip(("number", "locked", "absent"), (*device.nodes, device.nodes[0] + "x"), strict=True)
         )
 
     def attempt(self, work):
-        failures = {"BadNodeIdUnknown": "absent", DOWN: "down"} | dict.fromkeys(
-            ("BadNotWritable", "BadUserAccessDenied"), "refused"
-        )
         try:
             return work()
         except ua.UaStatusCodeError as error:
-            return failures[ua.StatusCode(error.code).name]
+            return self.failures[ua.StatusCode(error.code).name]
 
     def read(self, which="number"):
         return self.attempt(self.scada.node(self.paths[which]).read_value)
@@ -143,12 +147,30 @@ class OpcUa(Consumer):
 
     def watch(self):
         self.scada.subscribe(self.scada.find(*self.device.names))
+        return self.next_change
 
-        def change():
-            value, status = self.scada.next()
-            return value if status == "Good" else status
+    def next_change(self):
+        value, status = self.scada.next()
+        return value if status == "Good" else status
 
-        return change
+
+class Open62541(OpcUa):
+    title, client = "OPC UA (open62541)", Panel
+
+    def read(self, which="number"):
+        value, status = self.scada.read(self.paths[which])
+        return value if status == "Good" else self.failures[status]
+
+    def write(self, value, which="number"):
+        status = self.scada.write(self.paths[which], "Double", value)
+        return "done" if status == "Good" else self.failures[status]
+
+    def browse(self):
+        return ua.NodeClass(self.scada.find(*self.device.names)["NodeClass"]).name
+
+    def watch(self):
+        self.scada.subscribe(self.paths["number"])
+        return self.next_change
 
 
 class Published:
@@ -245,4 +267,4 @@ class Dtdl(Published):
         return "Variable" if self.schemas[self.names["number"]] == "double" else self.schemas
 
 
-FACES = [Http, Coap, Mqtt, OpcUa, OneM2m, Dtdl]
+FACES = [Http, Coap, Mqtt, OpcUa, Open62541, OneM2m, Dtdl]

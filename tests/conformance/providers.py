@@ -9,6 +9,7 @@ from harness.modbus import HOLDING, MEASURED, Plc
 from harness.mqtt import Broker
 from harness.onem2m import Cse
 from harness.opcua import Plant
+from harness.open62541 import Controller
 from harness.process import eventually
 
 
@@ -54,6 +55,16 @@ class OpcUa(Device):
 
     def put(self, value):
         self.peer.ask("put", "Speed", [value])
+
+
+class Open62541(OpcUa):
+    title = "OPC UA (open62541)"
+
+    def __init__(self, _folder):
+        self.peer = Controller()
+
+    def put(self, value):
+        self.peer.ask("put", "Speed", value)
 
 
 class Http(Device):
@@ -161,4 +172,4 @@ class Modbus:
         self.peer.put(HOLDING, 0, words(value))
 
 
-PROVIDERS = [OpcUa, Http, Coap, Mqtt, OneM2m, Dtdl, Modbus]
+PROVIDERS = [OpcUa, Open62541, Http, Coap, Mqtt, OneM2m, Dtdl, Modbus]

@@ -74,8 +74,8 @@ def test_lesson_2_a_namespace_that_moves_is_found_again_by_its_uri(hub):
             rest.write(by_uri, 3)
             assert (plant.value("Speed", 3), plant.value("Speed", 2)) == (3, -1)
             assert changes.until(lambda change: change["value"] in (3, -1))["value"] == 3
-        confined.post("/2/Speed/13", value=4).expect(403)
-        assert confined.value("/3/Speed/13") == 3
+        confined.write("/2/Speed/13", 4)
+        assert confined.value("/3/Speed/13") == 4 and plant.value("Speed", 2) == -1
 
 
 def test_lesson_5_the_configured_host_and_port_are_kept(hub):

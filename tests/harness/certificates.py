@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from cryptography.hazmat.primitives.serialization import pkcs12
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
@@ -32,7 +32,7 @@ class Identity:
             x509.IPAddress(ipaddress.ip_address(host)) if host[0].isdigit() else x509.DNSName(host)
             for host in hosts
         ]
-        usage = x509.KeyUsage(True, True, True, True, False, issuer is None, False, False, False)
+        usage = x509.KeyUsage(True, True, True, True, False, authority or not issuer, authority, False, False)
         now, signer = datetime.now(UTC), issuer or self
         certificate = (
             x509.CertificateBuilder(
@@ -63,6 +63,28 @@ class Identity:
         )
         self.thumbprint = hashlib.sha1(self.der.read_bytes()).hexdigest()
 
+    def revocation_list(self, *revoked):
+        """The file of a new list, in PEM."""
+        now = datetime.now(UTC) - timedelta(seconds=1 if revoked else 60)
+        made = x509.CertificateRevocationListBuilder(self.subject, now, now + timedelta(days=30))
+        for own in revoked:
+            serial = x509.load_pem_x509_certificate(own.pem.read_bytes()).serial_number
+            made = made.add_revoked_certificate(x509.RevokedCertificateBuilder(serial, now).build())
+        file = self.pem.with_suffix(".crl")
+        file.write_bytes(made.sign(self.key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
+        return file
+
+    def spell_out_defaults(self):
+        """Writes critical=FALSE into a self-signed certificate, which strict DER leaves out."""
+        der = self.der.read_bytes()
+        signed = x509.load_der_x509_certificate(der).tbs_certificate_bytes
+        critical = bytes.fromhex("0603551d130101")
+        changed = signed.replace(critical + b"\xff", critical + b"\0")
+        assert changed != signed
+        signature = self.key.sign(changed, padding.PKCS1v15(), hashes.SHA256())
+        self.der.write_bytes(der.replace(signed, changed)[: -len(signature)] + signature)
+        self.thumbprint = hashlib.sha1(self.der.read_bytes()).hexdigest()
+
     def pkcs12(self, password):
         certificate = x509.load_pem_x509_certificate(self.pem.read_bytes())
         file, lock = self.pem.with_suffix(".p12"), serialization.BestAvailableEncryption(password.encode())
@@ -79,6 +101,9 @@ class Identity:
 
     def for_plant(self):
         return {"certificate": self.der, "key": self.key_file}
+
+    def for_open62541(self):
+        return self.for_plant() | {"uri": self.uri}
 
 
 def cloud(folder):

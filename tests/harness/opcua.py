@@ -36,8 +36,11 @@ class Server:
 
     def start(self, **changes):
         self.options |= changes
-        self.process = Process([*self.prefix, *self.command, json.dumps(self.options, default=str)])
+        self.process = self.launch()
         assert self.process.line() == "ready"
+
+    def launch(self):
+        return Process([*self.prefix, *self.command, json.dumps(self.options, default=str)])
 
     def kill(self):
         self.process.kill()

@@ -20,6 +20,7 @@ from asyncua.server.internal_session import InternalSession
 from asyncua.server.uaprocessor import UaProcessor
 from cryptography.hazmat.primitives.serialization import Encoding
 
+import plant_habits
 import plant_model
 
 OPTIONS = json.loads(sys.argv[1])
@@ -182,10 +183,12 @@ async def main():
     logging.disable(logging.CRITICAL)
     if not OPTIONS.get("plain"):
         instrument()
+        plant_habits.install(OPTIONS, quirks)
     server = Server(user_manager=Users())
     await server.init()
     server.disable_clock()
-    server.set_endpoint(f"opc.tcp://{OPTIONS.get('advertise') or '127.0.0.1:' + str(OPTIONS['port'])}/")
+    address = OPTIONS.get("advertise") or f"127.0.0.1:{OPTIONS['port']}"
+    server.set_endpoint(f"opc.tcp://{address}/{OPTIONS.get('path', '')}")
     server.socket_address = ("127.0.0.1", OPTIONS["port"])
     server.set_match_discovery_endpoint_url(False)
     server.set_match_discovery_client_ip(False)
@@ -199,6 +202,7 @@ async def main():
         await server.import_xml(xmlstring=gzip.decompress(Path(file).read_bytes()).decode("utf-8-sig"))
     namespace = None if OPTIONS.get("bare") else await plant_model.build(server, OPTIONS)
     async with server:
+        plant_habits.send_chain(server, OPTIONS.get("chain", []))
         print("ready", flush=True)
         while line := await asyncio.to_thread(sys.stdin.readline):
             print(json.dumps(await obey(server, namespace, json.loads(line)), default=str), flush=True)

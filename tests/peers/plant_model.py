@@ -1,10 +1,12 @@
 """The address space of plant.py, and the commands that change it from the inside."""
 
 import asyncio
+import struct
 import uuid
 from datetime import UTC, datetime, timedelta
 
 from asyncua import ua
+from asyncua.common.structures104 import new_struct, new_struct_field
 from asyncua.common.type_dictionary_builder import DataTypeDictionaryBuilder
 
 URI = "http://example.org/plant"
@@ -239,3 +241,48 @@ async def raise_event(server, ns, message, severity):
     generator = await server.get_event_generator()
     generator.event.Severity = severity
     await generator.trigger(message=message)
+
+
+async def define_recipe(server, ns, fields):
+    """Makes a structure of Int32s, or changes it as an online change does. `fields` has its value."""
+    listed = [new_struct_field(name, T.Int32) for name in fields]
+    node, body = server.get_node(ua.NodeId("Recipe", ns)), struct.pack(f"<{len(fields)}i", *fields.values())
+    if node.nodeid in server.iserver.aspace:
+        kind = server.get_node(await node.read_data_type())
+        definition = await kind.read_data_type_definition()
+        definition.Fields = listed
+        await kind.write_data_type_definition(definition)
+        await node.write_value(ua.ExtensionObject(definition.DefaultEncodingId, body), T.ExtensionObject)
+    else:
+        kind, (encoding, *_) = await new_struct(server, ns, "RecipeType", listed)
+        value = ua.ExtensionObject(encoding.nodeid, body)
+        await variable(server.nodes.objects, ns, "Recipe", value, T.ExtensionObject, datatype=kind.nodeid)
+
+
+async def recipe(server, ns):
+    body = (await server.get_node(ua.NodeId("Recipe", ns)).read_value()).Body
+    return struct.unpack(f"<{len(body) // 4}i", body)
+
+
+async def use_fahrenheit(server, ns):
+    node = server.get_node(ua.NodeId("Bearing.unit", ns))
+    unit = await node.read_value()
+    unit.UnitId, unit.DisplayName = 4604232, ua.LocalizedText("°F")
+    await node.write_value(unit)
+
+
+async def swap_arguments(server, ns):
+    """Tune then takes `gain` first. It tells what it got, whatever it declares."""
+    node = await server.get_node(ua.NodeId("Tune", ns)).get_child("0:InputArguments")
+    steps, gain, curve = await node.read_value()
+    steps.Name, gain.Name = gain.Name, steps.Name
+    await node.write_value([steps, gain, curve])
+
+
+async def add_oddities(server, ns):
+    """A range for a deadband, and values that break their own variables' declarations."""
+    objects = server.nodes.objects
+    level = await variable(objects, ns, "Level", 0.0)
+    await level.add_property(ua.NodeId("Level.range", ns), "0:EURange", ua.Range(0.0, 200.0))
+    await variable(objects, ns, "Packed", b"\1\2\3", T.ByteString, rank=1, datatype=ua.NodeId(3))
+    await variable(objects, ns, "Mistyped", "n/a", T.String, datatype=ua.NodeId(11))

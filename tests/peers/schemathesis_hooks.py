@@ -4,12 +4,14 @@ import json
 import os
 import urllib.error
 import urllib.request
+from pathlib import Path
 
 import schemathesis
 
 import fence
 
 STAGE = json.loads(os.environ["STAGE"])
+AUTHORITY = Path(__file__).parents[2] / "src" / "api" / "example-authority.pem"
 READABLE = ["2/Speed/13", "", "2/Pump", "2/Tune", "2/Int64s/13", "2/Pump/$td", "2/Speed/13/$plain", "$batch"]
 CHANGEABLE = [
     "2/String/13",
@@ -29,6 +31,7 @@ SENSIBLE = {
         "body": {"targetOperation": "speed", "targets": [{"instanceId": "a", "interfaces": []}]}
     },
     "initializeBridge": {"body": STAGE["doomedBridge"]},
+    "addAuthorities": {"body": AUTHORITY.read_text(), "mediaType": "text/plain"},
     "findOpcUaServers": {"query": {"url": STAGE["session"]["provider"]["url"]}},
 } | {own: {"body": "text"} for own in ("update", "create", "patch", "updateNode", "createNode", "patchNode")}
 met = set()
@@ -92,7 +95,7 @@ def before_call(_context, case, _options):
         sensible = SENSIBLE.get(case.operation.definition.raw["operationId"], {})
         case.query, case.headers = dict(sensible.get("query", {})), {}
         if "body" in sensible:
-            case.body, case.media_type = sensible["body"], "application/json"
+            case.body, case.media_type = sensible["body"], sensible.get("mediaType", "application/json")
     if is_first or is_steered:
         steer(case, is_first)
     elif case.path_parameters.get("id") in STAGE["kept"]:

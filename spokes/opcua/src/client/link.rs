@@ -132,11 +132,13 @@ impl Facts {
 
 impl Live {
     pub fn new(session: Session, facts: Facts, limits: Arc<Limits>, monitor: Arc<Monitor>) -> Self {
-        let Session { mut channel, ticket } = session;
-        if ticket.largest_request > 0 {
-            channel.room = channel.room.min(ticket.largest_request);
-        }
-        limits.state(&Stated { message_bytes: channel.room, ..facts.stated });
+        let Session { channel, ticket } = session;
+        // The session's size only bounds merging. asyncua states 64 kB there, and takes far more.
+        let message_bytes = match ticket.largest_request {
+            0 => channel.room,
+            stated => stated.min(channel.room),
+        };
+        limits.state(&Stated { message_bytes, ..facts.stated });
         let points = Some(facts.continuation_points).filter(|points| *points > 0);
         Self {
             channel,

@@ -98,6 +98,10 @@ impl Space {
             encoded => return Ok((encoded?, shown)),
         }
         // The declaration that we remember may be out of date, and so may a structure's definition.
+        // An OPC UA device may break its model with every value, so it is not asked each time.
+        if !is_from_opc_ua(&shown.node) {
+            self.forget(&spot.path);
+        }
         let shown = Box::pin(self.recently_shown(spot)).await?;
         if shown
             .node

@@ -19,16 +19,18 @@ const LIFETIME_COUNT: u32 = 1200;
 const VALUE_QUEUE: u32 = 100;
 const EVENT_QUEUE: u32 = 1000;
 /// Some PLCs take 20 ms to set up an item, and do nothing else meanwhile. So the first call is
-/// small, and each later one is sized to take about this long.
+/// small, and each later one is sized to take about this long, or twice as long as the quickest
+/// if the server is slow whatever the size.
 const CALL_TAKES: Duration = Duration::from_secs(1);
-const FIRST_CALL: usize = 32;
+const FIRST_CALL: usize = 8;
+const FASTEST_GROWTH: usize = 32;
 const SMALLEST_CALL: usize = 4;
 /// Whether the server is alive is found by other means, so a slow call can be waited for.
 const CREATE_WITHIN: Duration = Duration::from_secs(180);
 
 impl Monitor {
     pub(super) async fn manage(&self, link: &Link) -> ! {
-        let mut pace = FIRST_CALL;
+        let (mut pace, mut quickest) = (FIRST_CALL, Duration::MAX);
         loop {
             self.chores.notified().await;
             self.delete(link).await;
@@ -36,9 +38,12 @@ impl Monitor {
             if !handles.is_empty() {
                 let began = Instant::now();
                 self.create(link, &handles).await;
-                let fitting = handles.len() as f64 * CALL_TAKES.div_duration_f64(began.elapsed());
-                if handles.len() == pace || began.elapsed() > CALL_TAKES {
-                    pace = (fitting as usize).clamp(SMALLEST_CALL, FIRST_CALL * handles.len());
+                let took = began.elapsed();
+                quickest = quickest.min(took);
+                let aim = CALL_TAKES.max(2 * quickest);
+                if handles.len() == pace || took > aim {
+                    let fitting = handles.len() as f64 * aim.div_duration_f64(took);
+                    pace = (fitting as usize).clamp(SMALLEST_CALL, FASTEST_GROWTH * handles.len());
                 }
                 self.chores.notify_one();
             }

@@ -134,7 +134,7 @@ mod tests {
         let body = ByteStringBody::new(vec![content].into(), NodeId::new(0, 811));
         NotificationMessage {
             sequence_number,
-            publish_time: DateTime::ymd_hms(2030, 1, 1, 0, 0, second.into()),
+            publish_time: DateTime::ymd_hms(2030, 1, 1, 0, 0, second as u16),
             notification_data: Some(vec![ExtensionObject::new(body)]),
         }
     }

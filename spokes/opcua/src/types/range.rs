@@ -229,3 +229,41 @@ fn dimensions(array: &Array) -> Vec<u32> {
 fn no_data(detail: &str) -> Error {
     Error { detail: detail.to_owned(), ..status::error(StatusCode::BadIndexRangeNoData) }
 }
+
+#[cfg(test)]
+mod tests {
+    use opcua::types::UAString;
+
+    use super::*;
+
+    fn select(range: &str, whole: impl Into<Variant>) -> Option<Variant> {
+        range.parse::<Range>().unwrap().select(&whole.into()).ok()
+    }
+
+    fn matrix(values: Vec<i32>, dimensions: [u32; 2]) -> Variant {
+        let values = values.into_iter().map(Variant::from).collect();
+        let dimensions = Some(dimensions.into());
+        Array { value_type: crate::types::Builtin::Int32, values, dimensions }.into()
+    }
+
+    #[test]
+    fn a_selection_keeps_its_dimensions_and_stops_at_the_end() {
+        assert_eq!(select("1", vec![5, 6, 7]), Some(vec![6].into()));
+        assert_eq!(select("1:9", vec![5, 6, 7]), Some(vec![6, 7].into()));
+        let whole = || matrix((0..6).collect(), [2, 3]);
+        assert_eq!(select("1,1:2", whole()), Some(matrix(vec![4, 5], [1, 2])));
+        assert_eq!(
+            [select("3", vec![5, 6, 7]), select("1", whole()), select("0", 5)],
+            [None, None, None]
+        );
+    }
+
+    #[test]
+    fn a_further_dimension_picks_letters() {
+        assert_eq!(select("1:2", "Türen"), Some("ür".into()));
+        let texts = Variant::from(vec!["pump".to_owned(), "a".to_owned()]);
+        let picked = Variant::from(vec![UAString::from("um"), UAString::null()]);
+        assert_eq!(select("0:1,1:2", texts), Some(picked));
+        assert_eq!(select("0,0", vec![5]), None);
+    }
+}

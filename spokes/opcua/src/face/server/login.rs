@@ -68,7 +68,8 @@ impl Server {
             authentication_token: session.token.clone(),
             revised_session_timeout: timeout.as_secs_f64() * 1000.0,
             server_nonce: nonce,
-            server_certificate: self.own.chain.clone().into(),
+            // open62541 refuses a chain here. The endpoints and the channel have the issuers.
+            server_certificate: self.own.certificate.der.clone().into(),
             server_endpoints: Some(self.endpoints(&None)),
             server_software_certificates: None,
             server_signature,
