@@ -18,7 +18,11 @@ impl Storage for Kept {
     async fn load(&self) -> Result<Vec<(String, String)>> {
         match self.local.load().await {
             Err(error) if error == Error::handover() => {
-                self.cluster.ask(&Order::Load(self.scope.clone())).await
+                match self.cluster.ask(&Order::Load(self.scope.clone())).await {
+                    // During an upgrade the owner may be of the first release, which kept nothing.
+                    Err(error) if error.detail.contains("unknown variant `Load`") => Ok(Vec::new()),
+                    loaded => loaded,
+                }
             }
             loaded => loaded,
         }

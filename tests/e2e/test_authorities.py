@@ -8,7 +8,7 @@ from harness.certificates import Identity
 from harness.hub import Hub
 from harness.open62541 import POLICIES, Controller, Panel
 from harness.process import eventually, free_port
-from harness.scada import Scada
+from harness.scada import Scada, status_of
 
 SPEED = "/2/Speed/13"
 
@@ -81,6 +81,24 @@ def test_an_authority_vouches_for_clients_until_it_revokes_them(hub, plant, tmp_
     assert login(face.url, second) == "ready"
     hub.delete(f"/certificates/{root.thumbprint}").expect(204)
     assert login(face.url, second).startswith("Bad")
+
+
+@pytest.mark.parametrize("who", ["client", "user"])
+def test_an_open_session_ends_when_its_trust_is_withdrawn(hub, plant, tmp_path, root, who):
+    client, badge = Identity(tmp_path, "client"), Identity(tmp_path, "badge", issuer=root)
+    add(hub, root.pem, root.revocation_list()).expect(204)
+    users = [{"name": "eve", "certificate": badge.pem.read_text(), "roles": ["Operator"]}]
+    face = hub.session(plant, {"protocol": "opcua", "unsecured": False, "users": users})
+    assert login(face.url, client).startswith("Bad")
+    hub.post(f"/certificates/{client.thumbprint}/trust").expect(204)
+    with Scada(face.url, security=("Basic256Sha256", "Sign", client), certificate=badge) as scada:
+        read = scada.node("/2/Speed").read_value
+        assert read() == 21.5
+        if who == "client":
+            hub.delete(f"/certificates/{client.thumbprint}").expect(204)
+        else:
+            add(hub, root.revocation_list(badge)).expect(204)
+        eventually(lambda: status_of(read) == "BadSessionIdInvalid")
 
 
 def test_peers_trust_the_hub_by_the_authority_that_has_issued_its_certificate(tmp_path, root):

@@ -81,9 +81,25 @@ def test_a_namespace_that_is_gone_is_refused_by_its_uri(hub):
         assert rest.value("/3/Speed/13") == plant.value("Speed") == 21.5
 
 
+def test_a_watch_follows_a_namespace_that_the_server_loads_late(hub, plant):
+    plant.ask("add_namespace", "urn:late")
+    rest = hub.session(plant)
+    with rest.watch("/2/NodeId/13") as changes:
+        restart(plant, rest, shifted=True)
+        changes.until(lambda change: change["status"] != "Good")
+        changes.until(lambda change: change["status"] == "Good")
+        plant.ask("add_namespace", "urn:late")
+        eventually(lambda: rest.get("/3/Absent/13").json["detail"].count("urn:late") == 0)
+        rest.write("/2/NodeId/13", "ns=3;s=Late")
+        assert plant.value("NodeId", 3) == ua.NodeId("Late", 4)
+        changes.until(lambda change: change["value"] == "ns=3;s=Late")
+
+
 def test_a_session_can_state_its_numbers(hub):
     with Plant(shifted=True) as plant:
-        hub.session(plant.settings(namespaces={"2": PLANT_URI})).write(SPEED, 5)
+        rest = hub.session(plant.settings(namespaces={"2": PLANT_URI, "7": OTHER}))
+        rest.write(SPEED, 5)
+        assert rest.read("/7/Speed")["path"] == "/7/Speed"
         assert speeds(plant) == (5, -1)
         spec = {"consumer": {"protocol": "http"}, "provider": plant.settings(namespaces={"0": OTHER})}
         hub.post("/sessions", value=spec).expect(400, "namespaces")
@@ -120,6 +136,22 @@ def test_a_unit_and_arguments_are_as_they_are_now(hub, plant):
     plant.ask("swap_arguments")
     rest.post("/2/Bearing", value=pack, content_type="application/senml+json").expect(400, "Cel")
     assert rest.post("/2/Tune", value=call).json["outputs"][0].startswith("Int32=2 Float=1")
+
+
+def test_a_unit_that_is_added_counts_at_once(hub, plant):
+    rest, pack = hub.session(plant), [{"n": "Speed", "u": "Cel", "v": 20}]
+    rest.post("/2/Pump", value=pack, content_type="application/senml+json").expect(204)
+    plant.ask("add_unit", "Speed")
+    rest.post("/2/Pump", value=pack, content_type="application/senml+json").expect(400, "Cel")
+
+
+def test_a_type_that_could_not_be_learned_is_asked_for_again(hub, plant):
+    plant.ask("define_recipe", {"Speed": 10})
+    rest = hub.session(plant)
+    plant.quirks(refuses={"Browse": "BadInternalError"})
+    rest.get("/2/Recipe/13")
+    plant.quirks()
+    assert rest.value("/2/Recipe/13") == {"Speed": 10}
 
 
 def test_a_unit_that_cannot_be_looked_up_is_not_taken_as_right(hub, plant):

@@ -147,3 +147,25 @@ def test_an_ended_sessions_subscriptions_are_taken_over_or_made_anew(hub, transf
                 assert [first["value"], changes.next()["value"]] == [1, 2] and "missed" not in first
             else:
                 assert first["value"] == 2
+
+
+def test_a_subscription_that_the_server_has_lost_is_noticed(rest, plant):
+    with rest.watch(SPEED) as changes:
+        changes.next()
+        plant.quirks(refuses={"Publish": "BadNoSubscription"})
+        assert changes.next()["status"] == "BadNoCommunication"
+        plant.quirks()
+        changes.until(lambda change: change["status"] == "Good")
+
+
+def test_an_alarm_still_stands_after_a_cut(hub, factory):
+    with Relay(factory.port) as relay:
+        rest = hub.session(through(relay))
+        with rest.watch("/2/Cell/events") as events:
+            factory.ask("put", "Level", 90)
+            events.until(lambda change: change["event"].get("active"))
+            relay.cut()
+            assert events.next()["status"] == "BadNoCommunication"
+            assert events.next()["event"]["active"]
+            with rest.watch("/2/Cell/events") as newcomer:
+                assert newcomer.next()["event"]["active"]

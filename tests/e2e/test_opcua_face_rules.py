@@ -7,7 +7,7 @@ import pytest
 from asyncua import Client, ua
 
 from harness.certificates import Identity
-from harness.opcua import PATIENT, Plant
+from harness.opcua import PATIENT, Plant, with_client
 from harness.open62541 import POLICIES, Panel
 from harness.process import eventually
 from harness.relay import Relay
@@ -53,6 +53,18 @@ def test_a_byte_string_stands_for_bytes_and_the_device_may_break_its_own_model(f
         assert list(plant.value("Bytes")) == [4, 5, 6]
         assert list(scada.node("/2/Packed").read_value()) == [1, 2, 3]
         assert scada.node("/2/Mistyped").read_value() == "n/a"
+
+
+def test_calls_keep_their_order_and_an_empty_matrix_moves_no_argument(face, plant):
+    plant.ask("add_log")
+
+    async def call_all(client):
+        pump, log = (client.get_node(ua.NodeId(path, 2)) for path in ("/2/Pump", "/2/Log"))
+        empty = ua.Variant([], ua.VariantType.Double, [0, 0])
+        numbers = [ua.Variant(number, ua.VariantType.Int32) for number in range(500, 520)]
+        return await asyncio.gather(*(pump.call_method(log.nodeid, empty, number) for number in numbers))
+
+    assert max(with_client(face.url, call_all), key=len) == list(range(500, 520))
 
 
 def test_a_percent_deadband_needs_a_range_and_follows_it(face, plant):

@@ -32,6 +32,8 @@ def install(options, quirks):
         name = ua.ObjectIdNames[typeid.Identifier].removesuffix("Request_Encoding_DefaultBinary")
         if name in quirks.get("lacks", []):
             raise ServiceError(ua.StatusCodes.BadServiceUnsupported)
+        if name in quirks.get("refuses", {}):
+            raise ServiceError(getattr(ua.StatusCodes, quirks["refuses"][name]))
         return await serve(self, typeid, *rest)
 
     async def with_latin1_names(self, params):

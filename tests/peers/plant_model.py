@@ -286,3 +286,29 @@ async def add_oddities(server, ns):
     await level.add_property(ua.NodeId("Level.range", ns), "0:EURange", ua.Range(0.0, 200.0))
     await variable(objects, ns, "Packed", b"\1\2\3", T.ByteString, rank=1, datatype=ua.NodeId(3))
     await variable(objects, ns, "Mistyped", "n/a", T.String, datatype=ua.NodeId(11))
+
+
+async def add_namespace(server, ns, uri):
+    await server.register_namespace(uri)
+
+
+async def add_unit(server, ns, name):
+    unit = ua.EUInformation(UnitId=4604232, DisplayName=ua.LocalizedText("°F"))
+    await server.get_node(ua.NodeId(name, ns)).add_property(ns, "0:EngineeringUnits", unit)
+
+
+async def add_log(server, ns):
+    """A method that keeps its arguments, and gives all that it has been called with."""
+    calls = []
+
+    async def log(parent, matrix, number):
+        calls.append(number.Value)
+        return [ua.Variant(calls, T.Int32)]
+
+    inputs, outputs = (
+        [argument("matrix", T.Double, 2), argument("number", T.Int32)],
+        [argument("all", T.Int32, 1)],
+    )
+    await server.get_node(ua.NodeId("Pump", ns)).add_method(
+        ua.NodeId("Log", ns), f"{ns}:Log", log, inputs, outputs
+    )

@@ -84,6 +84,18 @@ impl Namespaces {
         Self { server, renumbered }
     }
 
+    /// Where a namespace has several indexes, answers have the one that the settings state.
+    pub fn preferring(mut self, stated: impl IntoIterator<Item = u16>) -> Self {
+        if let Some(Renumbering { to_server, to_session, .. }) = &mut self.renumbered {
+            for index in stated {
+                if let Some(Some(place)) = to_server.get(usize::from(index)) {
+                    to_session[usize::from(*place)] = Some(index);
+                }
+            }
+        }
+        self
+    }
+
     pub fn server_table(&self) -> &Table {
         &self.server
     }

@@ -37,38 +37,65 @@ pub async fn open(
     login: &Login<'_>,
     previous: &mut Option<Previous>,
 ) -> Result<(Session, Facts, Arc<Monitor>)> {
-    if let Some(previous) = previous
-        && let Ok(session) = login.reactivate(&previous.ticket).await
-    {
-        previous.ticket = session.ticket.clone();
-        let facts = Facts::read(&session.channel).await?;
-        match previous.is_same_run(&facts).or(session.ticket.is_unique().then_some(true)) {
-            Some(true) if previous.can_go_on(&facts) => {
-                return Ok((session, facts, previous.monitor.clone()));
-            }
-            Some(false) if !session.ticket.is_unique() => session.channel.close().await,
-            // It would hold one of the server's few places, and keep its subscriptions running.
-            _ => session::close(&session.channel).await,
-        }
-    }
-    let session = login.create().await?;
-    let facts = match Facts::read(&session.channel).await {
-        Ok(facts) => facts,
-        Err(error) => {
-            session::close(&session.channel).await;
-            return Err(error);
-        }
+    let Some(previous) = previous else {
+        let (session, facts) = create(login).await?;
+        return Ok((session, facts, Arc::default()));
     };
-    if let Some(previous) = previous {
-        if previous.is_same_run(&facts) == Some(true)
-            && previous.can_go_on(&facts)
+    // After a restart the token may be another client's, and without security nothing stops us
+    // from taking that session. So a new session must first show that there has been no restart.
+    let needs_proof = !previous.ticket.is_unique() && login.choice.protection.is_none();
+    if !needs_proof && let Some((session, facts)) = reactivate(login, previous).await? {
+        return Ok((session, facts, previous.monitor.clone()));
+    }
+    let (session, facts) = match create(login).await {
+        // It is probably the old session that holds the place.
+        Err(error) if needs_proof && error.native.as_deref() == Some("BadTooManySessions") => {
+            let (session, facts) = reactivate(login, previous).await?.ok_or(error)?;
+            return Ok((session, facts, previous.monitor.clone()));
+        }
+        created => created?,
+    };
+    if previous.is_same_run(&facts) == Some(true) {
+        if needs_proof && let Ok(Some((old, facts))) = reactivate(login, previous).await {
+            session::close(&session.channel).await;
+            return Ok((old, facts, previous.monitor.clone()));
+        }
+        if previous.can_go_on(&facts)
             && transfer(&session.channel, previous.monitor.subscriptions()).await
         {
             return Ok((session, facts, previous.monitor.clone()));
         }
-        previous.monitor.close();
     }
+    previous.monitor.close();
     Ok((session, facts, Arc::default()))
+}
+
+async fn create(login: &Login<'_>) -> Result<(Session, Facts)> {
+    let session = login.create().await?;
+    match Facts::read(&session.channel).await {
+        Ok(facts) => Ok((session, facts)),
+        Err(error) => {
+            session::close(&session.channel).await;
+            Err(error)
+        }
+    }
+}
+
+/// The old session, if the server still has it and its subscriptions can go on.
+async fn reactivate(
+    login: &Login<'_>,
+    previous: &mut Previous,
+) -> Result<Option<(Session, Facts)>> {
+    let Ok(session) = login.reactivate(&previous.ticket).await else { return Ok(None) };
+    previous.ticket = session.ticket.clone();
+    let facts = Facts::read(&session.channel).await?;
+    match previous.is_same_run(&facts).or(session.ticket.is_unique().then_some(true)) {
+        Some(true) if previous.can_go_on(&facts) => return Ok(Some((session, facts))),
+        Some(false) if !session.ticket.is_unique() => session.channel.close().await,
+        // It would hold one of the server's few places, and keep its subscriptions running.
+        _ => session::close(&session.channel).await,
+    }
+    Ok(None)
 }
 
 /// All of them or none. Many PLCs lack the service.

@@ -53,6 +53,7 @@ services! {
     false BrowseNext: BrowseNextRequest -> BrowseNextResponse by Reader::browse_result,
     false TranslateBrowsePathsToNodeIds: TranslateBrowsePathsToNodeIdsRequest -> TranslateBrowsePathsToNodeIdsResponse,
     false CreateSubscription: CreateSubscriptionRequest -> CreateSubscriptionResponse,
+    false ModifySubscription: ModifySubscriptionRequest -> ModifySubscriptionResponse,
     false TransferSubscriptions: TransferSubscriptionsRequest -> TransferSubscriptionsResponse,
     false DeleteSubscriptions: DeleteSubscriptionsRequest -> DeleteSubscriptionsResponse,
     false CreateMonitoredItems: CreateMonitoredItemsRequest -> CreateMonitoredItemsResponse,

@@ -4,6 +4,7 @@ use opcua::types::{CallMethodRequest, CallMethodResult, PermissionType as May, S
 use spokewise_core::{Body, ErrorKind, Operation, Result, Value};
 
 use super::codes::{self, refusal};
+use super::server::Place;
 use super::{Space, Spot};
 
 impl Space {
@@ -11,6 +12,7 @@ impl Space {
         &self,
         roles: &[String],
         call: &CallMethodRequest,
+        place: &mut Place,
     ) -> Result<CallMethodResult> {
         let invalid = |_| refusal(StatusCode::BadMethodInvalid);
         let (spot, object) =
@@ -54,8 +56,9 @@ impl Space {
             ("object", Some(object.path.to_string().into())),
             ("arguments", Some(arguments.into())),
         ]);
+        let request = self.request(Operation::Invoke, spot.path).with(asked);
         let response =
-            self.provider.call(self.request(Operation::Invoke, spot.path).with(asked)).await?;
+            place.start(async { self.provider.call(request).await }).await.map_err(refusal)??;
         let given = match &response.body {
             Some(Body::Document(document))
                 if let Some(Value::Array(outputs)) = document.field("outputs") =>

@@ -172,7 +172,24 @@ impl About {
             Server_ServerCapabilities_MaxBrowseContinuationPoints
             | Server_ServerCapabilities_MaxHistoryContinuationPoints => (MOST_POINTS as u16).into(),
             HistoryServerCapabilities_AccessHistoryDataCapability => true.into(),
-            HistoryServerCapabilities_AccessHistoryEventsCapability => false.into(),
+            HistoryServerCapabilities_AccessHistoryEventsCapability
+            | HistoryServerCapabilities_InsertDataCapability
+            | HistoryServerCapabilities_ReplaceDataCapability
+            | HistoryServerCapabilities_UpdateDataCapability
+            | HistoryServerCapabilities_DeleteRawCapability
+            | HistoryServerCapabilities_DeleteAtTimeCapability
+            | HistoryServerCapabilities_InsertEventCapability
+            | HistoryServerCapabilities_ReplaceEventCapability
+            | HistoryServerCapabilities_UpdateEventCapability
+            | HistoryServerCapabilities_DeleteEventCapability
+            | HistoryServerCapabilities_InsertAnnotationCapability
+            | HistoryServerCapabilities_ServerTimestampSupported => false.into(),
+            HistoryServerCapabilities_MaxReturnDataValues
+            | HistoryServerCapabilities_MaxReturnEventValues => 0_u32.into(),
+            Server_LocalTime => {
+                let offset = (chrono::Local::now().offset().local_minus_utc() / 60) as i16;
+                ExtensionObject::new(TimeZoneDataType { offset, ..Default::default() }).into()
+            }
             _ => u32::try_from(self.limit(id)?).unwrap_or(u32::MAX).into(),
         })
     }

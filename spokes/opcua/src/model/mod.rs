@@ -19,7 +19,7 @@ use opcua::types::{
 };
 pub use pages::Pages;
 pub use properties::{UNECE, unit};
-use spokewise_core::{Error, Result, Unit, excerpt};
+use spokewise_core::{Error, ErrorKind, Result, Unit, excerpt};
 
 use crate::client::Link;
 use crate::ids;
@@ -190,7 +190,11 @@ impl Link {
         kind: ReferenceTypeId,
         direction: Direction,
     ) -> Result<Vec<(NodeId, String)>> {
-        let references = unless_absent(self.browse(question(node, kind, direction)).await)?;
+        let references = match self.browse(question(node, kind, direction)).await {
+            // A server's own fault may pass, and must not be remembered as its answer.
+            Err(error) if error.kind == ErrorKind::Failed => return Err(error),
+            answer => unless_absent(answer)?,
+        };
         let namespaces = &self.namespaces;
         let named = |r: ReferenceDescription| {
             Some((namespaces.local(&r.node_id)?, r.browse_name.name.as_ref().to_owned()))

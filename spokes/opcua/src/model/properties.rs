@@ -9,6 +9,7 @@ use opcua::types::{
     RelativePathElement, StatusCode, Variant,
 };
 use spokewise_core::{ErrorKind, Result, Unit};
+use tokio::time::Instant;
 
 use crate::client::Link;
 use crate::wire::{readable, structure};
@@ -19,9 +20,12 @@ impl Link {
     /// A variable's unit, as it was no longer ago than `age`.
     pub async fn unit(&self, variable: &NodeId, age: Duration) -> Result<Option<Unit>> {
         let find = || self.property_node(variable, "EngineeringUnits");
-        let Some(property) = self.model.unit_properties.get(variable, find).await? else {
-            return Ok(None);
+        let (asked, properties) = (Instant::now(), &self.model.unit_properties);
+        let property = match properties.get(variable, find).await? {
+            None => properties.get_within(age + asked.elapsed(), variable, find).await?,
+            found => found,
         };
+        let Some(property) = property else { return Ok(None) };
         let learn = || async {
             let unknown = || ErrorKind::Failed.because("the variable's unit cannot be decoded");
             match self.attribute(&property, AttributeId::Value).await {

@@ -9,7 +9,6 @@ use spokewise_core::join::join_all;
 use spokewise_core::{Changed, Reading, Status};
 use tokio::time::Instant;
 
-use super::publish::Loss;
 use super::{Item, ItemKey, Monitor, Place, Topic};
 use crate::client::Link;
 
@@ -39,18 +38,17 @@ struct Sample {
 
 impl Monitor {
     /// Some notifications are lost for good. Reading finds what they would have left behind.
-    pub(super) async fn resynchronise(&self, link: &Link, subscription: u32, loss: Loss) {
+    pub(super) async fn resynchronise(&self, link: &Link, subscription: u32) {
         let mut wanted = Vec::new();
         {
             let state = &mut *self.state.lock();
-            for (handle, item) in &mut state.items {
+            for (handle, item) in &state.items {
                 match (
                     item.placement().filter(|at| at.subscription == subscription),
                     &item.key.topic,
                 ) {
                     (Some(_), Topic::Values { .. }) => wanted.push(*handle),
                     (Some(placement), Topic::Events(_)) => {
-                        item.has_gap |= loss == Loss::Certain;
                         state.to_refresh.push(placement);
                         self.chores.notify_one();
                     }
@@ -101,7 +99,9 @@ impl Monitor {
         let mut samples: Vec<_> = {
             let state = self.state.lock();
             let known = values.into_iter().filter_map(|(handle, value)| {
-                let item = state.items.get(&handle)?;
+                // After a cut, node-opcua sends a value for an item that watches events.
+                let is_of_values = |item: &&Item| matches!(item.key.topic, Topic::Values { .. });
+                let item = state.items.get(&handle).filter(is_of_values)?;
                 let (key, missed) = (item.key.clone(), value.status().overflow().into());
                 let shows_unit = item.sinks.iter().any(|(_, sink)| sink.shows_unit);
                 Some(Sample { handle, key, shows_unit, value, missed })

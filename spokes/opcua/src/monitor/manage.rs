@@ -239,9 +239,7 @@ impl Monitor {
             ..Default::default()
         };
         let created = link.channel.call(request).await?;
-        let seconds = created.revised_publishing_interval
-            * f64::from(created.revised_max_keep_alive_count)
-            / 1000.0;
+        let seconds = shorten_keep_alive(link, &created).await / 1000.0;
         let keep_alive = Duration::try_from_secs_f64(seconds.min(3600.0)).unwrap_or_default();
         let subscription = Subscription {
             items: 0,
@@ -310,6 +308,29 @@ impl Monitor {
             }
         }
     }
+}
+
+/// After a cut, it is a keep-alive that shows unchanged values to be good. A server that has slowed
+/// the subscription down is asked for one as often as before. Gives their period in milliseconds.
+async fn shorten_keep_alive(link: &Link, created: &CreateSubscriptionResponse) -> f64 {
+    let (interval, count) =
+        (created.revised_publishing_interval, created.revised_max_keep_alive_count);
+    let fitting = (PUBLISHING_INTERVAL_MS * f64::from(KEEP_ALIVE_COUNT) / interval).ceil() as u32;
+    let request = ModifySubscriptionRequest {
+        subscription_id: created.subscription_id,
+        requested_publishing_interval: interval,
+        requested_lifetime_count: created.revised_lifetime_count,
+        requested_max_keep_alive_count: fitting.max(1),
+        max_notifications_per_publish: link.limits.notifications.get() as u32,
+        ..Default::default()
+    };
+    if fitting < count / 2
+        && let Ok(revised) = link.channel.call(request).await
+    {
+        return revised.revised_publishing_interval
+            * f64::from(revised.revised_max_keep_alive_count);
+    }
+    interval * f64::from(count)
 }
 
 fn item_request(client_handle: u32, item: &Item) -> MonitoredItemCreateRequest {

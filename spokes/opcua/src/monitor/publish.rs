@@ -7,9 +7,9 @@ use futures_util::stream::FuturesUnordered;
 use opcua::types::*;
 use tokio::time::Instant;
 
-use super::Monitor;
 use super::deliver::Origin;
 use super::sequence::{Arrival, Sequence, has_data};
+use super::{Monitor, Topic};
 use crate::client::{Fault, Link};
 use crate::wire::Reader;
 
@@ -23,7 +23,7 @@ const MOST_ACKNOWLEDGEMENTS: usize = 16;
 
 /// What is known of notifications that never came, from least to most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Loss {
+enum Loss {
     None,
     Possible,
     Certain,
@@ -35,9 +35,11 @@ impl Monitor {
     pub(super) async fn publish(&self, link: &Link) -> ! {
         let (mut requests, mut due) = (FuturesUnordered::new(), Acknowledgements::new());
         let mut ahead = REQUESTS_AHEAD;
+        let began = Instant::now();
         for subscription in self.subscriptions() {
             self.republish_all(link, subscription, &mut due).await;
         }
+        self.excuse_silence(began);
         loop {
             let has_subscriptions = !self.state.lock().subscriptions.is_empty();
             while has_subscriptions && requests.len() < ahead {
@@ -51,7 +53,11 @@ impl Monitor {
             tokio::select! {
                 biased;
                 Some(answer) = requests.next() => match answer {
-                    Ok(response) => self.receive(link, response, &mut due).await,
+                    Ok(response) => {
+                        let began = Instant::now();
+                        self.receive(link, response, &mut due).await;
+                        self.excuse_silence(began);
+                    }
                     Err(Fault::Refused(StatusCode::BadTooManyPublishRequests)) if ahead > 1 => ahead -= 1,
                     Err(Fault::Refused(code) | Fault::Abandoned(code)) if is_too_large(code) => {
                         self.start_again(link, "the server's notifications are too large");
@@ -61,15 +67,23 @@ impl Monitor {
                     Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
                 },
                 () = self.subscribed.notified() => {}
-                () = tokio::time::sleep(Duration::from_secs(1)), if has_subscriptions => {
-                    let has_stopped = self.state.lock().subscriptions.values().any(|subscription| {
-                        subscription.last_heard.elapsed() > 3 * subscription.keep_alive + GRACE
-                    });
-                    if has_stopped {
-                        self.start_again(link, "the server stopped publishing");
-                    }
-                }
+                () = tokio::time::sleep(Duration::from_secs(1)), if has_subscriptions => {}
             }
+            let has_stopped = self.state.lock().subscriptions.values().any(|subscription| {
+                subscription.last_heard.elapsed() > 3 * subscription.keep_alive + GRACE
+            });
+            if has_stopped {
+                self.start_again(link, "the server stopped publishing");
+                link.unless_cut().await;
+            }
+        }
+    }
+
+    /// The hub has been busy since `began`, and has not listened.
+    fn excuse_silence(&self, began: Instant) {
+        let now = Instant::now();
+        for subscription in self.state.lock().subscriptions.values_mut() {
+            subscription.last_heard = now.min(subscription.last_heard + (now - began));
         }
     }
 
@@ -94,7 +108,7 @@ impl Monitor {
             };
             match self.republish(link, subscription, next, due).await {
                 Ok(Loss::None) => {}
-                Ok(loss) => self.resynchronise(link, subscription, loss).await,
+                Ok(_) => self.resynchronise(link, subscription).await,
                 Err(Fault::Refused(StatusCode::BadSubscriptionIdInvalid)) => {
                     return self.start_again(link, "the server ended the subscription");
                 }
@@ -151,7 +165,7 @@ impl Monitor {
             }
         };
         if loss != Loss::None {
-            self.resynchronise(link, id, loss).await;
+            self.resynchronise(link, id).await;
         }
         if !response.more_notifications {
             self.state.lock().caught_up(id);
@@ -166,9 +180,15 @@ impl Monitor {
         follows_loss: bool,
         due: &mut Acknowledgements,
     ) -> Loss {
+        if follows_loss {
+            self.mark_gap_in_events(subscription_id);
+        }
         let mut loss = Loss::None;
         for notification in message.notification_data.iter().flatten() {
             loss = loss.max(self.dispatch(link, notification, follows_loss).await);
+        }
+        if loss == Loss::Certain {
+            self.mark_gap_in_events(subscription_id);
         }
         if has_data(&message) && due.len() < MOST_REPUBLISHED {
             let sequence_number = message.sequence_number;
@@ -176,6 +196,13 @@ impl Monitor {
         }
         self.sequence(subscription_id, |sequence| sequence.accept(&message));
         loss
+    }
+
+    fn mark_gap_in_events(&self, subscription: u32) {
+        for item in self.state.lock().items.values_mut() {
+            item.has_gap |= matches!(item.key.topic, Topic::Events(_))
+                && item.placement().is_some_and(|at| at.subscription == subscription);
+        }
     }
 
     async fn dispatch(

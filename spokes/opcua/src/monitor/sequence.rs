@@ -20,6 +20,8 @@ pub struct Sequence {
     /// The number in the last message, if that was a keep-alive.
     announced: Option<u32>,
     signs_of_counting: u8,
+    /// A message has had the number that a keep-alive announced, as the standard has it.
+    keeps_announced: bool,
     newest_time: DateTime,
     delivered: VecDeque<(u32, u64)>,
     given_up: VecDeque<u32>,
@@ -64,6 +66,7 @@ impl Default for Sequence {
             has_begun: false,
             announced: None,
             signs_of_counting: 0,
+            keeps_announced: false,
             newest_time: DateTime::null(),
             delivered: VecDeque::new(),
             given_up: VecDeque::new(),
@@ -98,7 +101,7 @@ impl Sequence {
     /// Gives up a message. Returns false if it may never have existed.
     pub fn give_up(&mut self, number: u32) -> bool {
         remember(&mut self.given_up, number);
-        let is_doubtful = self.announced == Some(number);
+        let is_doubtful = self.announced == Some(number) && !self.keeps_announced;
         self.signs_of_counting = self.signs_of_counting.saturating_add(is_doubtful.into());
         !is_doubtful && self.has_begun
     }
@@ -107,7 +110,7 @@ impl Sequence {
     pub fn accept(&mut self, message: &NotificationMessage) {
         let number = message.sequence_number;
         if self.announced == Some(number) {
-            self.signs_of_counting = 0;
+            (self.signs_of_counting, self.keeps_announced) = (0, true);
         }
         (self.has_begun, self.newest_time) = (true, message.publish_time);
         self.announced = (!has_data(message)).then_some(number);
@@ -180,6 +183,11 @@ mod tests {
         sequence.accept(&data(3, 3, 2));
         assert_eq!(sequence.judge(&data(2, 2, 1)), Arrival::Late);
         assert_eq!(sequence.judge(&data(2, 4, 1)), Arrival::New(vec![], true));
+    }
+
+    #[test]
+    fn the_first_message_after_a_quiet_time_can_be_lost_too() {
+        assert!(after_all(&[data(1, 1, 0), keep_alive(2), keep_alive(2)]).give_up(2));
     }
 
     #[test]

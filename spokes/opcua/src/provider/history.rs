@@ -5,6 +5,7 @@ use opcua::types::{
     ByteString, DataValue, DateTime, ExtensionObject, HistoryReadRequest, HistoryReadResult,
     HistoryReadValueId, NodeId, ObjectId, ReadRawModifiedDetails, StatusCode, TimestampsToReturn,
 };
+use spokewise_core::join::try_join_all;
 use spokewise_core::{Body, Error, ErrorKind, Request, Response, Result, Timestamp};
 
 use super::address::Place;
@@ -64,8 +65,8 @@ pub async fn read(link: &Link, place: &Place, request: &Request) -> Result<Respo
         Ok::<_, Error>(format!("{}{query}", request.path))
     });
     values.truncate(skip + size);
-    let mut readings = Vec::with_capacity(values.len());
-    for mut value in values.into_iter().skip(skip) {
+    // All at once, so that they share the checks of their types.
+    let readings = values.into_iter().skip(skip).map(|mut value| async move {
         match place.cut(&mut value) {
             // One value that is too short for the range does not spoil the others.
             Err(error) if error.kind == ErrorKind::NotFound => {
@@ -73,8 +74,9 @@ pub async fn read(link: &Link, place: &Place, request: &Request) -> Result<Respo
             }
             cut => cut?,
         }
-        readings.push(link.reading(value, Some(&place.node)).await?);
-    }
+        link.reading(value, Some(&place.node)).await
+    });
+    let readings = try_join_all(readings).await?;
     Ok(Body::History { readings, next: next.transpose()? }.into())
 }
 

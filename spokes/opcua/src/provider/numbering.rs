@@ -118,7 +118,8 @@ impl Numbering {
                 Err(error) => tracing::warn!(server = self.server, %error, "namespaces not stored"),
             }
         }
-        let namespaces = Arc::new(Namespaces::renumbered(server, table));
+        let namespaces =
+            Arc::new(Namespaces::renumbered(server, table).preferring(self.stated.keys().copied()));
         *self.current.lock() = Some(namespaces.clone());
         Ok(namespaces)
     }

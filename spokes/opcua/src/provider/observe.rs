@@ -86,7 +86,8 @@ impl Watch {
             let live = connection.next_link().await;
             let attached = live.watches.token();
             let serve = async {
-                let mut restoring = Some(restoring);
+                let (mut restoring, mut table) =
+                    (Some(restoring), live.namespace_table.subscribe());
                 loop {
                     if let Err(error) = self.attach(&numbering, &live).await {
                         if error.kind != ErrorKind::Unavailable
@@ -103,7 +104,11 @@ impl Watch {
                     }
                     self.begin();
                     drop(restoring.take());
-                    self.until_due().await;
+                    // A PLC may open its port before it has loaded its program's namespaces.
+                    tokio::select! {
+                        () = self.until_due() => {}
+                        _ = table.changed() => {}
+                    }
                 }
             };
             tokio::select! {

@@ -34,7 +34,7 @@ const VALID_DAYS: u32 = 20 * 365;
 pub struct Pki {
     root: PathBuf,
     own: OnceCell<Arc<Own>>,
-    /// Changes with each new revocation list, so that open connections are checked again.
+    /// Changes whenever trust may have been withdrawn, so that open connections are checked again.
     pub(crate) revocations: watch::Sender<()>,
 }
 
@@ -104,7 +104,9 @@ impl Pki {
         for (file, pin) in self.pins()? {
             files.push((file, pin.certificate()?));
         }
-        if self.remove(files, thumbprint)? { Ok(()) } else { Err(unknown(thumbprint)) }
+        self.remove(files, thumbprint)?.then_some(()).ok_or_else(|| unknown(thumbprint))?;
+        self.revocations.send_replace(());
+        Ok(())
     }
 
     pub(crate) async fn own(&self) -> Result<Arc<Own>> {

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use opcua::types::{BinaryDecodable, BinaryEncodable, Variant};
+use opcua::types::{BinaryEncodable, Variant};
 use spokewise_core::{Error, Result, Value, excerpt};
 use spokewise_payload::convert::describe;
 
@@ -63,7 +63,7 @@ impl Known<'_> {
         let variant = match &data_type.shape {
             Shape::Structure(structure) => return self.read_structure(structure, bytes, depth),
             Shape::Undefined => return Err(mismatch().into()),
-            _ => with_codec(|codec| Variant::decode(&mut mask.chain(bytes), codec))
+            _ => with_codec(|codec| crate::wire::variant(&mut mask.chain(bytes), codec))
                 .map_err(|_| mismatch())?,
         };
         let decoded = self.decode(&variant, depth)?;

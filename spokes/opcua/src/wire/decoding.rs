@@ -11,6 +11,7 @@ use opcua::core::{Message, RequestMessage};
 use opcua::types::type_loader::ByteStringBody;
 use opcua::types::*;
 
+use super::library::{self, ARRAY, DIMENSIONS, Shallow};
 use crate::types::with_codec;
 
 /// ASCII's "substitute". It has the length of the byte that it replaces.
@@ -48,8 +49,12 @@ impl TypeLoader for WithinLength {
         }
         if id.namespace == 0
             && !LISTS.iter().any(|list| id == list)
-            && let Some(Ok(known)) =
-                GeneratedTypeLoader.load_from_binary(id, &mut &bytes[..], codec, Some(length))
+            && let Some(Ok(known)) = GeneratedTypeLoader.load_from_binary(
+                id,
+                &mut Shallow::new(&bytes[..]),
+                codec,
+                Some(length),
+            )
         {
             return Some(Ok(known));
         }
@@ -120,6 +125,10 @@ impl Reader {
         self.repairs == 0
     }
 
+    pub fn is_at_end(&self) -> bool {
+        self.at == self.bytes.len()
+    }
+
     pub fn request(&mut self, encoding: ObjectId) -> Option<RequestMessage> {
         self.decode(|stream, codec| RequestMessage::decode_by_object_id(stream, encoding, codec))
     }
@@ -137,13 +146,13 @@ impl Reader {
 
     fn decode<T>(
         &mut self,
-        decode: impl Fn(&mut Tracking<'_>, &Context<'_>) -> EncodingResult<T>,
+        decode: impl Fn(&mut Shallow<&mut Tracking<'_>>, &Context<'_>) -> EncodingResult<T>,
     ) -> Option<T> {
         while self.reread < MOST_REREAD {
             let mut stream = Tracking { bytes: &self.bytes, last: self.at..self.at };
             let decoded = match &self.codec {
-                Some(codec) => decode(&mut stream, &codec.context()),
-                None => with_codec(|codec| decode(&mut stream, codec)),
+                Some(codec) => decode(&mut Shallow::new(&mut stream), &codec.context()),
+                None => with_codec(|codec| decode(&mut Shallow::new(&mut stream), codec)),
             };
             let last = stream.last;
             if let Ok(decoded) = decoded {
@@ -182,10 +191,14 @@ impl Reader {
         is_whole.then_some(entries)
     }
 
+    pub fn whole_variant(&mut self) -> Option<Variant> {
+        self.decode(|stream, codec| library::variant(stream, codec))
+    }
+
     /// A variant, and whether it is exactly what was sent.
     fn checked_variant(&mut self) -> Option<(Variant, bool)> {
         let repairs = self.repairs;
-        match self.next() {
+        match self.whole_variant() {
             Some(variant) => Some((variant, repairs == self.repairs)),
             None => self.skip_array().map(|()| (Variant::Empty, false)),
         }
@@ -205,8 +218,6 @@ impl Reader {
 
     /// Steps over an array whose dimensions do not match its length.
     fn skip_array(&mut self) -> Option<()> {
-        const ARRAY: u8 = 0x80;
-        const DIMENSIONS: u8 = 0x40;
         let mask = self.next::<u8>().filter(|mask| mask & ARRAY != 0)?;
         let element = [mask & !(ARRAY | DIMENSIONS)];
         (element != [0]).then_some(())?;

@@ -7,11 +7,13 @@
 mod chunks;
 mod decoding;
 mod frames;
+mod library;
 mod protection;
 
 pub use chunks::{Kind, Message, SecureChannel, Sizes};
 pub use decoding::{Reader, codec, is_repaired, readable, structure};
 pub use frames::{BUFFER, Frames, frames, handshake, next_frame, send};
+pub use library::variant;
 use opcua::types::{BinaryEncodable, Context, NodeId, StatusCode};
 pub use protection::Protection;
 

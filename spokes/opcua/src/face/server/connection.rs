@@ -159,7 +159,6 @@ impl<'a> Connection<'a> {
     async fn serve(mut self, frames: &mut Frames<OwnedReadHalf>) -> Result<(), Failure> {
         let (replies, mut answered) = mpsc::unbounded_channel();
         let places = Arc::new(Semaphore::new(MOST_UNDER_WAY));
-        let mut revocations = self.server.pki.revocations.subscribe();
         let mut check = std::pin::pin!(tokio::time::sleep(OPEN_WITHIN));
         let mut in_use_at = Instant::now();
         loop {
@@ -176,7 +175,6 @@ impl<'a> Connection<'a> {
                     self.check_use(&mut in_use_at)?;
                     check.as_mut().reset(Instant::now() + OPEN_WITHIN);
                 }
-                Ok(()) = revocations.changed() => self.check_not_revoked().await?,
                 frame = wire::next_frame(frames), if places.available_permits() > 0 => {
                     let frame = frame?;
                     if self.channel.is_none() {
@@ -184,7 +182,7 @@ impl<'a> Connection<'a> {
                     }
                     match self.secure.receive(&frame)? {
                         Some(message) if message.kind == Kind::Close => return Ok(()),
-                        Some(message) if message.kind == Kind::Open => self.open(message).await?,
+                        Some(message) if message.kind == Kind::Open => self.open(message)?,
                         Some(message) => self.dispatch(message, &places, &replies),
                         None => {}
                     }
@@ -226,12 +224,6 @@ impl<'a> Connection<'a> {
         }
     }
 
-    async fn check_not_revoked(&self) -> Result<(), Failure> {
-        let Some(ends) = &self.secure.protection else { return Ok(()) };
-        let checked = self.server.pki.check_not_revoked("the client's", &ends.peer).await;
-        checked.map_err(|_| Failure::new(StatusCode::BadCertificateRevoked, "it has been revoked"))
-    }
-
     /// Whether the client is trusted is decided with its session, where a refusal can say why.
     fn choose_protection(&mut self, frame: &[u8]) -> Result<(), Failure> {
         let (header, _) = SecureChannel::opening_header(frame)?;
@@ -255,7 +247,7 @@ impl<'a> Connection<'a> {
         Ok(())
     }
 
-    async fn open(&mut self, message: Message) -> Result<(), Failure> {
+    fn open(&mut self, message: Message) -> Result<(), Failure> {
         let refuse = |code| Err(Failure::new(code, "the secure channel is refused"));
         let request = requests::decode(message.body.unwrap_or_default(), &self.server.codec);
         let Ok(RequestMessage::OpenSecureChannel(request)) = request else {
@@ -274,9 +266,6 @@ impl<'a> Connection<'a> {
         }
         if is_secured && request.client_nonce == self.last_nonce {
             return refuse(StatusCode::BadNonceInvalid);
-        }
-        if is_renewal {
-            self.check_not_revoked().await?;
         }
         let lifetime = match Duration::from_millis(request.requested_lifetime.into()) {
             Duration::ZERO => LONGEST_TOKEN,

@@ -34,9 +34,9 @@ impl Server {
         if !self.offer.has(security.policy(), channel.mode) {
             return Err(StatusCode::BadSecurityPolicyRejected);
         }
-        let server_signature = match &channel.protection {
+        let (client, server_signature) = match &channel.protection {
             Some(ends) => self.admit_application(ends, request).await?,
-            None => SignatureData::null(),
+            None => (None, SignatureData::null()),
         };
         standard::load().await;
         let asked = Duration::try_from_secs_f64(request.requested_session_timeout / 1000.0).ok();
@@ -48,6 +48,7 @@ impl Server {
             points: Mutex::default(),
             token: NodeId::new(0, random::byte_string(NONCE)),
             security,
+            client,
             timeout,
             room: Some(request.max_response_message_size as usize)
                 .filter(|room| *room > 0)
@@ -56,6 +57,7 @@ impl Server {
                 channel: Some(channel.id),
                 nonce: nonce.clone(),
                 user: None,
+                user_certificate: None,
                 last_request: Instant::now(),
             }),
         });
@@ -81,7 +83,7 @@ impl Server {
         &self,
         ends: &Protection,
         request: &CreateSessionRequest,
-    ) -> Result<SignatureData, StatusCode> {
+    ) -> Result<(Option<Arc<Peer>>, SignatureData), StatusCode> {
         let (chain, nonce) = (request.client_certificate.as_ref(), request.client_nonce.as_ref());
         if nonce.len() < NONCE {
             return Err(StatusCode::BadNonceInvalid);
@@ -94,12 +96,28 @@ impl Server {
             Ok(longer) if chain.len() > ends.peer.chain.len() => Arc::new(longer),
             _ => ends.peer.clone(),
         };
-        let checked = match self.offer.trusts_any_client {
-            true => self.pki.check_not_revoked("the client's", &client).await,
-            false => self.pki.check_client(&client).await,
-        };
-        checked.map_err(refusal)?;
-        sign(ends.policy, &self.own.key, &client.certificate.der, nonce).map_err(refusal)
+        self.check_trust(Some(&client), None).await?;
+        let signature = sign(ends.policy, &self.own.key, &client.certificate.der, nonce);
+        Ok((Some(client), signature.map_err(refusal)?))
+    }
+
+    pub(super) async fn check_trust(
+        &self,
+        client: Option<&Arc<Peer>>,
+        user: Option<&Arc<Peer>>,
+    ) -> Result<(), StatusCode> {
+        if let Some(client) = client {
+            let checked = match self.offer.trusts_any_client {
+                true => self.pki.check_not_revoked("the client's", client).await,
+                false => self.pki.check_client(client).await,
+            };
+            checked.map_err(refusal)?;
+        }
+        if let Some(user) = user {
+            let checked = self.pki.check_not_revoked("the user's", user).await.map_err(refusal);
+            checked.map_err(|_| StatusCode::BadIdentityTokenRejected)?;
+        }
+        Ok(())
     }
 
     pub(super) async fn activate_session(
@@ -112,18 +130,19 @@ impl Server {
         if Security::of(channel) != session.security {
             return Err(StatusCode::BadSecurityChecksFailed);
         }
-        if let Some(ends) = &channel.protection {
-            if !ends.peer.has_signed(
-                ends.policy,
-                &request.client_signature,
-                &self.own,
-                nonce.as_ref(),
-            ) {
-                return Err(StatusCode::BadApplicationSignatureInvalid);
-            }
-            self.pki.check_not_revoked("the client's", &ends.peer).await.map_err(refusal)?;
+        let signature = &request.client_signature;
+        if let Some(ends) = &channel.protection
+            && !ends.peer.has_signed(ends.policy, signature, &self.own, nonce.as_ref())
+        {
+            return Err(StatusCode::BadApplicationSignatureInvalid);
         }
-        let user = self.identify(request, token_policy(session.security.policy()), &nonce).await?;
+        let (user, certificate) =
+            self.identify(request, token_policy(session.security.policy()), &nonce)?;
+        self.check_trust(session.client.as_ref(), certificate.as_ref()).await?;
+        let roles = self.space.access.roles(user);
+        if session.state.lock().user.is_some_and(|earlier| earlier != user) {
+            self.subscriptions.can_change_user(session.id, roles).await?;
+        }
         let server_nonce = random::byte_string(NONCE);
         let (has_moved, earlier_user) = {
             let mut state = session.state.lock();
@@ -137,7 +156,7 @@ impl Server {
                 _ => {}
             }
             (state.channel, state.nonce) = (Some(channel.id), server_nonce.clone());
-            state.last_request = Instant::now();
+            (state.last_request, state.user_certificate) = (Instant::now(), certificate);
             (has_moved, state.user.replace(user))
         };
         if has_moved {
@@ -145,7 +164,6 @@ impl Server {
         }
         if earlier_user.is_some_and(|earlier| earlier != user) {
             *session.points.lock() = Default::default();
-            let roles = self.space.access.roles(user);
             self.subscriptions.change_user(session.id, session.owner(user), roles).await;
         }
         Ok(ActivateSessionResponse {
@@ -155,15 +173,15 @@ impl Server {
         })
     }
 
-    async fn identify(
+    fn identify(
         &self,
         request: &ActivateSessionRequest,
         policy: SecurityPolicy,
         nonce: &ByteString,
-    ) -> Result<Identity, StatusCode> {
+    ) -> Result<(Identity, Option<Arc<Peer>>), StatusCode> {
         let (token, access) = (&request.user_identity_token, &self.space.access);
         if token.is_null() || token.inner_is::<AnonymousIdentityToken>() {
-            return access.admit_anonymous();
+            return Ok((access.admit_anonymous()?, None));
         }
         if let Some(token) = token.inner_as::<UserNameIdentityToken>() {
             let sent = token.password.as_ref();
@@ -173,7 +191,7 @@ impl Server {
             };
             let password = password.and_then(|password| String::from_utf8(password).ok());
             let password = Secret::new(password.ok_or(StatusCode::BadIdentityTokenInvalid)?);
-            return access.admit_password(token.user_name.as_ref(), &password);
+            return Ok((access.admit_password(token.user_name.as_ref(), &password)?, None));
         }
         let token = token.inner_as::<X509IdentityToken>();
         let user = token.and_then(|token| Peer::parse(token.certificate_data.as_ref()).ok());
@@ -181,9 +199,7 @@ impl Server {
         if !user.has_signed(policy, &request.user_token_signature, &self.own, nonce.as_ref()) {
             return Err(StatusCode::BadUserSignatureInvalid);
         }
-        let identity = access.admit_certificate(&user.certificate.thumbprint)?;
-        let checked = self.pki.check_not_revoked("the user's", &user).await;
-        checked.map(|()| identity).map_err(|_| StatusCode::BadIdentityTokenRejected)
+        Ok((access.admit_certificate(&user.certificate.thumbprint)?, Some(user)))
     }
 
     pub(super) fn close_session(

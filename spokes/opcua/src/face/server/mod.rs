@@ -7,6 +7,7 @@ mod connection;
 mod endpoints;
 mod listener;
 mod login;
+mod order;
 mod requests;
 mod services;
 mod sessions;
@@ -18,6 +19,7 @@ pub use connection::Responder;
 pub use endpoints::Offer;
 pub use listener::bind;
 use opcua::types::{ContextOwned, DecodingOptions};
+pub use order::Place;
 pub use sessions::{Owner, Session};
 use spokewise_core::{Host, Target, Turnstile};
 use tokio::net::TcpListener;
@@ -40,8 +42,7 @@ pub struct Server {
     connections: listener::Connections,
     codec: Arc<ContextOwned>,
     channel_ids: AtomicU32,
-    /// Keeps changes in order while their nodes are looked up.
-    arrivals: Turnstile<()>,
+    arrivals: Turnstile<u32>,
     tasks: TaskTracker,
     stop: CancellationToken,
 }
@@ -93,6 +94,7 @@ impl Server {
                 server.accept(listener),
                 server.subscriptions.run(),
                 server.expire_sessions(),
+                server.follow_trust(),
                 reshaping::follow(&server.space, &server.subscriptions),
             );
         });

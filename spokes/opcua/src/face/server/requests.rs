@@ -17,9 +17,12 @@ pub fn decode(
     let (encoding, header) = start.ok_or((0, StatusCode::BadDecodingError))?;
     let refuse = |code| (header.request_handle, code);
     let service = encoding.as_object_id().map_err(|_| refuse(StatusCode::BadServiceUnsupported))?;
+    use RequestMessage::{AddNodes, Call, Write};
     match request(service, &mut reader) {
         // Their texts would reach the device with letters missing.
-        Some(RequestMessage::Call(_) | RequestMessage::AddNodes(_)) if !reader.is_exact() => None,
+        Some(Call(_) | AddNodes(_)) if !reader.is_exact() => None,
+        // Bytes that are left over show that some value has been misread.
+        Some(Call(_) | AddNodes(_) | Write(_)) if !reader.is_at_end() => None,
         decoded => decoded,
     }
     .ok_or(refuse(StatusCode::BadDecodingError))
@@ -38,6 +41,11 @@ fn request(service: ObjectId, reader: &mut Reader) -> Option<RequestMessage> {
         WriteRequest_Encoding_DefaultBinary => WriteRequest {
             request_header: reader.next()?,
             nodes_to_write: Some(reader.list(write_value)?),
+        }
+        .into(),
+        CallRequest_Encoding_DefaultBinary => CallRequest {
+            request_header: reader.next()?,
+            methods_to_call: Some(reader.list(method_to_call)?),
         }
         .into(),
         CreateMonitoredItemsRequest_Encoding_DefaultBinary => CreateMonitoredItemsRequest {
@@ -79,6 +87,14 @@ fn write_value(reader: &mut Reader) -> Option<WriteValue> {
         attribute_id: reader.next()?,
         index_range: range(reader)?,
         value: reader.data_value()?,
+    })
+}
+
+fn method_to_call(reader: &mut Reader) -> Option<CallMethodRequest> {
+    Some(CallMethodRequest {
+        object_id: reader.next()?,
+        method_id: reader.next()?,
+        input_arguments: Some(reader.list(Reader::whole_variant)?),
     })
 }
 

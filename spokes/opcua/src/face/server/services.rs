@@ -6,10 +6,10 @@ use std::time::Duration;
 use opcua::core::{RequestMessage as Request, ResponseMessage};
 use opcua::types::{PermissionType as May, *};
 use spokewise_core::join::join_all;
-use spokewise_core::{Path, Reshaped, Turn};
+use spokewise_core::{Path, Reshaped};
 
 use super::connection::Channel;
-use super::{Responder, Server, Session};
+use super::{Place, Responder, Server, Session};
 use crate::face::access::Identity;
 use crate::face::attributes::with_times;
 use crate::face::manage::Edge;
@@ -86,26 +86,25 @@ impl Server {
         let unhandled =
             self.subscriptions.handle(session.id, session.owner(user), request, responder);
         let Some((request, responder)) = unhandled else { return };
-        // Only writes wait for each other, and only until their nodes have been looked up.
-        let turn = self.arrivals.enter(matches!(request, Request::Write(_)).then_some(()));
+        let place = Place::take(&self.arrivals, session.id, &request);
         let server = self.clone();
         self.spawn(async move {
             let (header, room, roles) =
                 (responder.header(), responder.room, server.space.access.roles(user));
             let call = Call { server: &server, session: &session, roles, header, room };
-            responder.send(Box::pin(call.answer(request, turn)).await);
+            responder.send(Box::pin(call.answer(request, place)).await);
         });
     }
 }
 
 impl Call<'_> {
-    async fn answer(self, request: Request, turn: Turn<()>) -> Result<ResponseMessage, StatusCode> {
+    async fn answer(self, request: Request, place: Place) -> Result<ResponseMessage, StatusCode> {
         let Self { server, session, roles, room, .. } = self;
         let (space, header) = (&server.space, self.header.clone());
         Ok(match request {
             Request::Read(request) => results!(ReadResponse, header, self.read(*request).await?),
             Request::Write(request) => {
-                results!(WriteResponse, header, self.write(*request, turn).await?)
+                results!(WriteResponse, header, self.write(*request, place).await?)
             }
             Request::Browse(request) => {
                 results!(
@@ -144,7 +143,9 @@ impl Call<'_> {
                     space.history(roles, session, *request, room).await?
                 )
             }
-            Request::Call(request) => results!(CallResponse, header, self.call(*request).await?),
+            Request::Call(request) => {
+                results!(CallResponse, header, self.call(*request, place).await?)
+            }
             Request::CreateMonitoredItems(request) => {
                 let created =
                     server.subscriptions.create_items(session.id, roles, *request).await?;
@@ -180,7 +181,7 @@ impl Call<'_> {
     async fn write(
         &self,
         request: WriteRequest,
-        turn: Turn<()>,
+        mut place: Place,
     ) -> Result<Vec<StatusCode>, StatusCode> {
         let (space, all) =
             (&self.server.space, operations(request.nodes_to_write, MOST_OPERATIONS)?);
@@ -190,10 +191,14 @@ impl Call<'_> {
             let written = async { space.write(&asked.node_id, request?).await }.await;
             written.unwrap_or_else(|error| codes::of(&error))
         });
-        Ok(turn.start(join_all(writes)).await)
+        place.start(join_all(writes)).await
     }
 
-    async fn call(&self, request: CallRequest) -> Result<Vec<CallMethodResult>, StatusCode> {
+    async fn call(
+        &self,
+        request: CallRequest,
+        mut place: Place,
+    ) -> Result<Vec<CallMethodResult>, StatusCode> {
         let mut results = Vec::new();
         for call in operations(request.methods_to_call, MOST_CALLS)? {
             let called = match self.server.subscriptions.call(self.session.id, &call) {
@@ -204,7 +209,7 @@ impl Call<'_> {
                 None => self
                     .server
                     .space
-                    .call(self.roles, &call)
+                    .call(self.roles, &call, &mut place)
                     .await
                     .map_err(|error| codes::of(&error)),
             };

@@ -14,6 +14,7 @@ use super::connection::Channel;
 use crate::face::access::Identity;
 use crate::face::points::Points;
 use crate::face::standard::MOST_SESSIONS;
+use crate::security::Peer;
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 
@@ -22,6 +23,8 @@ pub struct Session {
     pub points: Mutex<Points>,
     pub(super) token: NodeId,
     pub(super) security: Security,
+    /// The client's certificate, with all the issuers that it has sent.
+    pub(super) client: Option<Arc<Peer>>,
     pub(super) timeout: Duration,
     /// The largest answer that the client takes.
     pub(super) room: usize,
@@ -43,6 +46,7 @@ pub struct State {
     pub nonce: ByteString,
     /// Absent until the session is activated.
     pub user: Option<Identity>,
+    pub user_certificate: Option<Arc<Peer>>,
     pub last_request: Instant,
 }
 
@@ -131,6 +135,21 @@ impl Sessions {
 }
 
 impl Server {
+    /// Ends the sessions whose client or user is trusted no more.
+    pub(super) async fn follow_trust(&self) {
+        let mut changes = self.pki.revocations.subscribe();
+        while changes.changed().await.is_ok() {
+            let all = self.sessions.all.lock().clone();
+            for session in all {
+                let user = session.state.lock().user_certificate.clone();
+                if self.check_trust(session.client.as_ref(), user.as_ref()).await.is_err() {
+                    self.sessions.remove(session.id);
+                    self.subscriptions.end_session(session.id, true);
+                }
+            }
+        }
+    }
+
     pub(super) async fn expire_sessions(&self) {
         loop {
             let all = self.sessions.all.lock().clone();

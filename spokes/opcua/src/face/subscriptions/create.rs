@@ -65,6 +65,7 @@ impl Subscriptions {
         let id = request.subscription_id;
         let common = self.common(session, id, roles, request.timestamps_to_return)?;
         let all = operations(request.items_to_create, MOST_OPERATIONS)?;
+        let owner = self.table.lock().get(session, id)?.owner.clone();
         let prepared = join_all(all.iter().map(|one| async {
             let (asked, mut filter_result) = (&one.item_to_monitor, ExtensionObject::null());
             let prepared = async {
@@ -79,6 +80,10 @@ impl Subscriptions {
         }));
         let prepared = prepared.await;
         let (mut table, now) = (self.table.lock(), Instant::now());
+        // The session may have got another user meanwhile, with fewer rights.
+        if table.get(session, id)?.owner != owner {
+            return Err(StatusCode::BadUserAccessDenied);
+        }
         let mut room = MOST_ITEMS
             .saturating_sub(table.subscriptions.values().map(|one| one.items.len()).sum());
         room = room
@@ -152,17 +157,30 @@ impl Subscriptions {
         Ok(join_all(results).await)
     }
 
-    /// The session has another user now, who gets nothing more of what they may not read.
-    pub async fn change_user(self: &Arc<Self>, session: u32, owner: Owner, roles: &[String]) {
-        let mut all = Vec::new();
-        for (id, subscription) in &mut self.table.lock().subscriptions {
-            if subscription.session == Some(session) {
-                subscription.owner = owner.clone();
-                all.extend(
-                    subscription.items.iter().map(|(item, held)| (*id, *item, held.asked.clone())),
-                );
+    /// While the provider is down, it may be unknown what the new user may read.
+    pub async fn can_change_user(
+        self: &Arc<Self>,
+        session: u32,
+        roles: &[String],
+    ) -> Result<(), StatusCode> {
+        let all = self.table.lock().items_of(session);
+        for (_, _, asked) in all {
+            match self.watch(roles, &asked).await {
+                Err(error) if error.kind.is_outage() => return Err(codes::of(&error)),
+                _ => {}
             }
         }
+        Ok(())
+    }
+
+    /// The session has another user now, who gets nothing more of what they may not read.
+    pub async fn change_user(self: &Arc<Self>, session: u32, owner: Owner, roles: &[String]) {
+        let all = {
+            let mut table = self.table.lock();
+            let held = table.subscriptions.values_mut().filter(|one| one.session == Some(session));
+            held.for_each(|subscription| subscription.owner = owner.clone());
+            table.items_of(session)
+        };
         for (id, item_id, asked) in all {
             let source = match self.watch(roles, &asked).await {
                 Ok(Watched::Stream(stream)) => Source::Stream(stream.attach(id, item_id)),

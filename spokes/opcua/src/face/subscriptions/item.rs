@@ -4,17 +4,18 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use opcua::nodes::{Event, ParsedEventFilter};
+use opcua::nodes::Event;
 use opcua::types::{
     BinaryEncodable, DataValue, EventFieldList, MonitoredItemNotification, MonitoringMode,
     ReadValueId, StatusCode, TimestampsToReturn,
 };
 use tokio::time::Instant;
 
+use super::events::Selection;
 use super::filter::ChangeFilter;
 use super::streams::Attachment;
 use crate::face::attributes::{cut, with_times};
-use crate::face::{codes, standard};
+use crate::face::codes;
 use crate::types::with_codec;
 
 /// The bit counts only with the info type DataValue, which is the other one here.
@@ -57,7 +58,7 @@ pub enum Source {
 
 pub enum Filter {
     Changes(ChangeFilter),
-    Events(Box<ParsedEventFilter>),
+    Events(Box<Selection>),
 }
 
 /// What a client can modify.
@@ -73,7 +74,8 @@ pub struct Parameters {
 enum Queued {
     /// With the bits that are added to its status.
     Value(Arc<Sample>, u32),
-    Event(EventFieldList, usize),
+    /// With its size, and whether events before it were discarded.
+    Event(EventFieldList, usize, bool),
 }
 
 pub enum Notification {
@@ -105,7 +107,7 @@ impl Queued {
     fn size(&self) -> usize {
         match self {
             Self::Value(sample, _) => sample.size,
-            Self::Event(_, size) => *size,
+            Self::Event(_, size, _) => *size,
         }
     }
 }
@@ -216,12 +218,12 @@ impl Item {
 
     pub fn offer_event(&mut self, event: &dyn Event) -> bool {
         let Filter::Events(filter) = &self.parameters.filter else { return false };
-        let fields = filter.evaluate(event, self.parameters.client_handle, standard::types());
-        let Some(fields) = fields.filter(|_| self.mode != MonitoringMode::Disabled) else {
+        let Some(fields) = filter.of(event).filter(|_| self.mode != MonitoringMode::Disabled)
+        else {
             return false;
         };
         let size = with_codec(|codec| fields.byte_len(codec));
-        self.enqueue(Queued::Event(fields, size));
+        self.enqueue(Queued::Event(fields, size, false));
         true
     }
 
@@ -240,10 +242,10 @@ impl Item {
             let place = if discards_oldest { 0 } else { self.queue.len() - 2 };
             let Some(discarded) = self.queue.remove(place) else { return };
             self.queued_bytes -= discarded.size();
-            if let (Queued::Value(_, lost), Some(Queued::Value(_, bits))) =
-                (discarded, self.queue.get_mut(place))
-            {
-                *bits |= lost | OVERFLOW;
+            match (discarded, self.queue.get_mut(place)) {
+                (Queued::Value(_, lost), Some(Queued::Value(_, bits))) => *bits |= lost | OVERFLOW,
+                (_, Some(Queued::Event(_, _, follows_a_gap))) => *follows_a_gap = true,
+                _ => {}
             }
         }
     }
@@ -255,11 +257,18 @@ impl Item {
 
     /// A value that is larger than `room` can never reach this client, and only its status does.
     pub fn pop(&mut self, room: usize) -> Option<Notification> {
+        let Parameters { client_handle, queue_size, times, .. } = self.parameters;
+        if let Some(Queued::Event(_, _, follows_a_gap)) = self.queue.front_mut()
+            && std::mem::take(follows_a_gap)
+            && let Filter::Events(selection) = &self.parameters.filter
+            && let Some(fields) = selection.of_overflow()
+        {
+            return Some(Notification::Event(EventFieldList { client_handle, ..fields }));
+        }
         let next = self.queue.pop_front()?;
         self.queued_bytes -= next.size();
-        let Parameters { client_handle, queue_size, times, .. } = self.parameters;
         Some(match next {
-            Queued::Event(fields, _) => {
+            Queued::Event(fields, ..) => {
                 Notification::Event(EventFieldList { client_handle, ..fields })
             }
             Queued::Value(sample, bits) => {

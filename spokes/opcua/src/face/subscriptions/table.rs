@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
-use opcua::types::{NotificationMessage, PublishRequest, PublishResponse, StatusCode};
+use opcua::types::{NotificationMessage, PublishRequest, PublishResponse, ReadValueId, StatusCode};
 use tokio::time::Instant;
 
 use super::subscription::{Subscription, Terms};
@@ -65,6 +65,15 @@ impl Table {
 
     fn of(&self, session: u32) -> impl Iterator<Item = &Subscription> {
         self.subscriptions.values().filter(move |one| one.session == Some(session))
+    }
+
+    /// Each with its subscription's id and its own.
+    pub fn items_of(&self, session: u32) -> Vec<(u32, u32, ReadValueId)> {
+        let held = self.subscriptions.iter().filter(|(_, one)| one.session == Some(session));
+        held.flat_map(|(id, one)| {
+            one.items.iter().map(|(item, held)| (*id, *item, held.asked.clone()))
+        })
+        .collect()
     }
 
     /// Any service that names a subscription shows that its client is alive.

@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use opcua::core::ResponseMessage;
+use opcua::nodes::BaseEventType;
 use opcua::types::*;
 use tokio::time::Instant;
 
@@ -43,7 +44,10 @@ impl Bench {
             times: TimestampsToReturn::Both,
         };
         change(&mut parameters);
-        let source = Source::Fixed(Sample::new(DataValue::value_only(0)));
+        let source = match parameters.filter {
+            Filter::Events(_) => Source::Events,
+            Filter::Changes(_) => Source::Fixed(Sample::new(DataValue::value_only(0))),
+        };
         let item = Item::new(ReadValueId::default(), source, parameters);
         self.table.get(SESSION, self.id).unwrap().add(id, item, mode, self.now);
     }
@@ -136,6 +140,59 @@ fn the_overflow_bit_stands_where_values_were_discarded() {
     assert_eq!(after_five(1, true), [(1, 4, 0)]);
     assert_eq!(after_five(1, false), [(1, 4, 0)]);
     assert!(after_five(5, true).iter().all(|(_, _, status)| *status == 0));
+}
+
+#[test]
+fn an_overflow_event_stands_where_events_were_discarded() {
+    let after_four = |discards_oldest| {
+        let message = SimpleAttributeOperand::new_value(ObjectTypeId::BaseEventType, "Message");
+        let filter = EventFilter { select_clauses: Some(vec![message]), ..Default::default() };
+        let selection = super::events::parse(filter, &mut ExtensionObject::null()).unwrap();
+        let mut bench = Bench::with(|asked| {
+            (asked.queue_size, asked.discards_oldest) = (2, discards_oldest);
+            asked.filter = Filter::Events(Box::new(selection));
+        });
+        for text in ["a", "b", "c", "d"] {
+            let event =
+                BaseEventType::new_now(ObjectTypeId::BaseEventType, ByteString::null(), text);
+            bench.table.get(SESSION, bench.id).unwrap().offer_event(&event);
+        }
+        let events = data::<EventNotificationList>(&bench.publish(usize::MAX)).unwrap().events;
+        events
+            .unwrap()
+            .into_iter()
+            .flat_map(|event| event.event_fields.unwrap())
+            .collect::<Vec<_>>()
+    };
+    let (texts, gap) = (
+        |all: [&str; 3]| all.map(|text| Variant::from(LocalizedText::from(text))),
+        "Events have been discarded",
+    );
+    assert_eq!(after_four(true), texts([gap, "c", "d"]));
+    assert_eq!(after_four(false), texts(["a", gap, "d"]));
+}
+
+#[test]
+fn a_field_that_no_event_has_is_null_and_moves_no_other() {
+    let field = |name| SimpleAttributeOperand::new_value(ObjectTypeId::BaseEventType, name);
+    let select_clauses = Some(vec![field("Colour"), field("Severity")]);
+    let filter = EventFilter { select_clauses, ..Default::default() };
+    let selection = super::events::parse(filter, &mut ExtensionObject::null()).unwrap();
+    let event = BaseEventType::new_now(ObjectTypeId::BaseEventType, ByteString::null(), "");
+    let fields = selection.of(&event.set_severity(5)).unwrap().event_fields;
+    assert_eq!(fields, Some(vec![Variant::Empty, 5_u16.into()]));
+}
+
+#[test]
+fn a_filter_whose_work_doubles_with_each_element_is_refused() {
+    let elements = (1..40).map(|index| ContentFilterElement {
+        filter_operator: FilterOperator::And,
+        filter_operands: Some(vec![ExtensionObject::new(ElementOperand { index }); 2]),
+    });
+    let where_clause = ContentFilter { elements: Some(elements.collect()) };
+    let filter = EventFilter { where_clause, ..Default::default() };
+    let refusal = super::events::parse(filter, &mut ExtensionObject::null()).err();
+    assert_eq!(refusal, Some(StatusCode::BadEventFilterInvalid));
 }
 
 #[test]

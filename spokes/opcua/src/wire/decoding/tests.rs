@@ -67,3 +67,25 @@ fn a_list_that_is_cut_short_gives_only_its_whole_entries() {
         assert!(!is_whole && values.starts_with(&entries), "{length}");
     }
 }
+
+#[test]
+fn an_empty_matrix_leaves_nothing_for_the_next_value() {
+    let matrix = [&[1, 0xcb][..], &bytes(&0), &bytes(&Some(vec![0, 0]))];
+    let list = [bytes(&2), matrix.concat(), bytes(&good(7))].concat();
+    assert_eq!(statuses(list), [StatusCode::Good; 2]);
+}
+
+#[test]
+fn values_within_values_cannot_overflow_the_stack() {
+    let diagnostics = |depth| [vec![0x19], vec![0x40; depth], vec![0]].concat();
+    let data_values = |depth| [[0x17, 1].repeat(depth), vec![0]].concat();
+    for nested in [diagnostics, data_values] {
+        assert!(Reader::new(nested(5)).variant().is_some());
+        assert_eq!(Reader::new(nested(100_000)).variant(), None);
+        let operand = NodeId::from(ObjectId::LiteralOperand_Encoding_DefaultBinary);
+        let object = [bytes(&operand), vec![1], bytes(&ByteString::from(nested(100_000)))].concat();
+        assert!(
+            Reader::new(object).next::<ExtensionObject>().unwrap().inner_is::<ByteStringBody>()
+        );
+    }
+}
