@@ -1,6 +1,7 @@
 """Trust by authority, and reverse connect, towards OPC UA servers and clients."""
 
 import socket
+from functools import partial
 
 import pytest
 
@@ -89,9 +90,10 @@ def test_an_open_session_ends_when_its_trust_is_withdrawn(hub, plant, tmp_path, 
     add(hub, root.pem, root.revocation_list()).expect(204)
     users = [{"name": "eve", "certificate": badge.pem.read_text(), "roles": ["Operator"]}]
     face = hub.session(plant, {"protocol": "opcua", "unsecured": False, "users": users})
-    assert login(face.url, client).startswith("Bad")
+    connect = partial(Scada, face.url, security=("Basic256Sha256", "Sign", client), certificate=badge)
+    assert status_of(connect) == "BadCertificateUntrusted"
     hub.post(f"/certificates/{client.thumbprint}/trust").expect(204)
-    with Scada(face.url, security=("Basic256Sha256", "Sign", client), certificate=badge) as scada:
+    with connect() as scada:
         read = scada.node("/2/Speed").read_value
         assert read() == 21.5
         if who == "client":

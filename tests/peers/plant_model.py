@@ -294,7 +294,9 @@ async def add_namespace(server, ns, uri):
 
 async def add_unit(server, ns, name):
     unit = ua.EUInformation(UnitId=4604232, DisplayName=ua.LocalizedText("°F"))
-    await server.get_node(ua.NodeId(name, ns)).add_property(ns, "0:EngineeringUnits", unit)
+    await server.get_node(ua.NodeId(name, ns)).add_property(
+        ua.NodeId(f"{name}.unit", ns), "0:EngineeringUnits", unit
+    )
 
 
 async def add_log(server, ns):
