@@ -8,7 +8,7 @@ import select
 
 import pytest
 
-from conformance.providers import PROVIDERS, Coap, Http, OneM2m
+from conformance.providers import PROVIDERS, Coap, Http, OneM2m, OpcUa
 from harness.browser import Console, expect
 from harness.devices import Web
 from harness.hub import Client, Hub
@@ -39,7 +39,7 @@ def browse_watch_and_write(console, session, device):
     assert device.get() == 23.5
 
 
-@pytest.mark.parametrize("kind", [own for own in PROVIDERS[1:] if own is not OneM2m])
+@pytest.mark.parametrize("kind", [own for own in PROVIDERS if not issubclass(own, OpcUa | OneM2m)])
 def test_each_provider_is_browsed_watched_and_written_whatever_the_face(console, hub, tmp_path, kind):
     device = kind(tmp_path)
     with device.peer:

@@ -5,6 +5,7 @@
 //! | `wire` | Frames, the secure channel and decoding, for the client and the face |
 //! | `client` | One shared connection for each endpoint and identity, and the merging of calls |
 //! | `security` | The choice of endpoint, our certificate, the trust list and authorities |
+//! | `namespaces` | A session's namespace indexes, and the server's |
 //! | `model` | What is learned about nodes and kept for a while |
 //! | `types` | Data types learned from the server, and values to and from them |
 //! | `monitor` | Subscriptions and the monitored items that watchers share |

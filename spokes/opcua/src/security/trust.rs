@@ -151,7 +151,7 @@ fn names(certificate: &Certificate, expected: &str) -> bool {
     let is_this_machine = |host: &str| {
         host == "localhost"
             || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
-            || X509Data::computer_hostnames().iter().any(|own| own.eq_ignore_ascii_case(host))
+            || X509Data::computer_hostnames().iter().any(|name| name.eq_ignore_ascii_case(host))
     };
     let mut hosts = certificate.hosts.iter();
     hosts.any(|host| host == expected || is_this_machine(expected) && is_this_machine(host))

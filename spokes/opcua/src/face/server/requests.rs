@@ -114,3 +114,52 @@ fn history_value_id(reader: &mut Reader) -> Option<HistoryReadValueId> {
         continuation_point: reader.next()?,
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::wire;
+
+    fn write(values: Vec<Variant>) -> (Vec<u8>, Arc<ContextOwned>) {
+        let nodes_to_write = values.into_iter().map(|value| WriteValue {
+            node_id: NodeId::new(2, "/valve"),
+            value: DataValue::value_only(value),
+            ..Default::default()
+        });
+        let request =
+            WriteRequest { nodes_to_write: Some(nodes_to_write.collect()), ..Default::default() };
+        let codec = wire::codec(DecodingOptions::default());
+        (wire::body(request.type_id(), &request, &codec.context()).unwrap(), Arc::new(codec))
+    }
+
+    #[test]
+    fn a_write_with_bytes_left_over_is_refused() {
+        let (body, codec) = write(vec![1.5.into()]);
+        assert!(decode(body.clone(), &codec).is_ok());
+        assert_eq!(
+            decode([body, vec![0]].concat(), &codec),
+            Err((0, StatusCode::BadDecodingError))
+        );
+    }
+
+    #[test]
+    fn a_damaged_request_is_decoded_or_refused() {
+        let range = ExtensionObject::new(Range { low: 0.0, high: 1.0 });
+        let (body, codec) = write(vec!["open".into(), vec![1, 2].into(), range.into()]);
+        let config = ProptestConfig {
+            cases: 5000,
+            rng_seed: prop::test_runner::RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..Default::default()
+        };
+        proptest!(config, |(changes in prop::collection::vec((0..body.len(), any::<u8>()), 1..4))| {
+            let mut damaged = body.clone();
+            changes.into_iter().for_each(|(place, byte)| damaged[place] = byte);
+            if let Err((_, code)) = decode(damaged, &codec) {
+                prop_assert!([StatusCode::BadDecodingError, StatusCode::BadServiceUnsupported].contains(&code));
+            }
+        });
+    }
+}

@@ -89,8 +89,8 @@ fn as_of_type(element: &ContentFilterElement) -> Option<ContentFilterElement> {
     let is_listed = |kind: &Variant| {
         listed
             .iter()
-            .filter_map(|own| own.inner_as::<LiteralOperand>())
-            .any(|own| own.value == *kind)
+            .filter_map(|operand| operand.inner_as::<LiteralOperand>())
+            .any(|literal| literal.value == *kind)
     };
     let value = RAISED.into_iter().map(|kind| NodeId::from(kind).into()).find(is_listed)?;
     (is_comparison && is_about_type).then(|| ContentFilterElement {
