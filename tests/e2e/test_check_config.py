@@ -199,3 +199,17 @@ def test_the_report_in_text_says_what_was_not_checked(tmp_path):
     file.write_text("listen: [")
     assert run("check-config", file).returncode == 1
     assert run("check-config", tmp_path / "absent.toml").returncode == 2
+
+
+def test_reverse_connect_keeps_to_the_allow_list_and_the_rule_for_listeners(check):
+    def faults(port, listen, client):
+        url = f"opc.tcp://127.0.0.1:{port}"
+        provider = {"protocol": "opcua", "url": url, "reverseConnect": {"listen": listen}}
+        consumer = {"protocol": "opcua", "reverseConnect": [f"opc.tcp://127.0.0.1:{client}"]}
+        session = {"id": "oven", "provider": provider, "consumer": consumer}
+        return str(check({"allowProviders": ["127.0.0.1:4840"], "sessions": [session]}))
+
+    assert faults(4840, "127.0.0.1:4843", 4840) == "{}"
+    assert "allowProviders" in faults(4841, "127.0.0.1:4843", 4840)
+    assert "allowProviders" in faults(4840, "127.0.0.1:4843", 4841)
+    assert "loopback" in faults(4840, "0.0.0.0:4843", 4840)
