@@ -64,7 +64,8 @@ pub async fn trust(api: Operator, thumbprint: web::Path<String>) -> Answer {
 
 /// Forget a certificate, an authority or an issuer
 ///
-/// Its server is then met as if for the first time. A connection that is open stays open.
+/// Its server is then met as if for the first time. An open connection to a server stays open.
+/// A client of a face that needed the certificate loses its sessions.
 #[utoipa::path(delete, path = "/certificates/{thumbprint}", tag = "certificates", operation_id = "forgetCertificate",
     params(("thumbprint" = String, Path)), responses((status = 204, description = "It is on no list")))]
 pub async fn forget(api: Operator, thumbprint: web::Path<String>) -> Answer {
