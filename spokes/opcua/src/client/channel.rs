@@ -15,7 +15,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::limits::Limit;
 use super::reverse::Expectation;
 use super::services::Service;
-use super::transport::{LARGEST_MESSAGE, Outgoing, Transport, Wire, connect};
+use super::transport::{LARGEST_MESSAGE, Outgoing, Transport, Wire};
 use crate::status;
 use crate::types::with_codec;
 use crate::wire::{self, Failure, Kind, Protection, Reader};
@@ -142,7 +142,7 @@ impl Channel {
     ) -> Result<Self> {
         let (stream, url) = match dial.reverse {
             Some(expected) => expected.socket(NEXT_CALL_WITHIN).await?,
-            None => (connect(dial.target, dial.addresses).await?, url.to_owned()),
+            None => (wire::connect(dial.target, dial.addresses).await?, url.to_owned()),
         };
         let opening = async {
             let mut transport = Transport::greet(stream, &url).await?;

@@ -20,4 +20,3 @@ pub use connection::{Connection, Lease, Pool, Profile};
 pub use discovery::{KnownServer, find_servers};
 pub use link::{Link, Live};
 pub use reverse::Reverse;
-pub use transport::connect;

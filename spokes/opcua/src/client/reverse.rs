@@ -68,8 +68,8 @@ impl Listeners {
         let listener = match listeners.get(&listen).and_then(Weak::upgrade) {
             Some(listener) => listener,
             None => {
-                let (socket, _) = crate::face::bind(listen)
-                    .map_err(|fault| Error::cannot_listen(listen, &fault))?;
+                let (socket, _) =
+                    wire::bind(listen).map_err(|fault| Error::cannot_listen(listen, &fault))?;
                 let lobby = Arc::<Lobby>::default();
                 let task = AbortOnDropHandle::new(tokio::spawn(lobby.clone().serve(socket)));
                 Arc::new(Listener { lobby, _task: task })

@@ -1,14 +1,12 @@
 //! The socket of one secure channel: its handshake, its renewals, and the answers to its requests.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use opcua::core::comms::tcp_types::{AcknowledgeMessage, HelloMessage};
 use opcua::types::*;
 use parking_lot::Mutex;
-use spokewise_core::{ErrorKind, Result, Target};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
@@ -21,7 +19,6 @@ use crate::types::with_codec;
 use crate::wire::{self, BUFFER, Failure, Frames, Kind, Protection, Reader, SecureChannel, Sizes};
 
 pub const LARGEST_MESSAGE: usize = 64 << 20;
-const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 /// The standard asks for 8192, and some small devices have less.
 const SMALLEST_BUFFER: u32 = 1024;
 const SHORTEST_TOKEN: Duration = Duration::from_millis(500);
@@ -256,18 +253,4 @@ impl Drop for Transport {
 
 fn goodbye() -> Failure {
     Failure::new(StatusCode::BadDisconnect, "the hub closed the connection")
-}
-
-/// Each address is tried, since `localhost` may lead to IPv6 first and the peer listen on IPv4.
-pub async fn connect(target: &Target, addresses: &[SocketAddr]) -> Result<TcpStream> {
-    let mut reason = "it has no address".to_owned();
-    for address in addresses {
-        match tokio::time::timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await {
-            Ok(Ok(stream)) if stream.set_nodelay(true).is_ok() => return Ok(stream),
-            Ok(Err(fault)) => reason = fault.to_string(),
-            _ => reason = "no answer".to_owned(),
-        }
-    }
-    Err(ErrorKind::Unavailable
-        .because(format!("cannot connect to {}: {reason}", target.authority())))
 }

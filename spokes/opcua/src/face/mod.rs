@@ -33,7 +33,6 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use opcua::types::{DateTime, StatusCode};
-pub use server::bind;
 use server::{Offer, Server};
 use settings::ConsumerSettings;
 pub use space::{Shown, Space, dimensions};
@@ -46,6 +45,7 @@ use standard::About;
 use tokio::sync::watch;
 
 use crate::security::Pki;
+use crate::wire::bind;
 
 pub struct OpcUaFace {
     host: Arc<dyn Host>,

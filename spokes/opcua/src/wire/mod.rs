@@ -9,6 +9,7 @@ mod decoding;
 mod frames;
 mod library;
 mod protection;
+mod sockets;
 
 pub use chunks::{Kind, Message, SecureChannel, Sizes};
 pub use decoding::{Reader, codec, is_repaired, readable, structure};
@@ -16,6 +17,7 @@ pub use frames::{BUFFER, Frames, frames, handshake, next_frame, send};
 pub use library::variant;
 use opcua::types::{BinaryEncodable, Context, NodeId, StatusCode};
 pub use protection::Protection;
+pub use sockets::{bind, connect};
 
 /// Why a connection cannot go on.
 #[derive(Debug, Clone, Default, PartialEq)]

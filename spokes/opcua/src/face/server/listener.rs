@@ -1,6 +1,5 @@
 //! Where connections come from: the listener, and clients that wait to be called.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +8,7 @@ use opcua::types::StatusCode;
 use parking_lot::Mutex;
 use spokewise_core::{ErrorKind, Host, Result, Target};
 use spokewise_net::Backoff;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
 
 use super::Server;
@@ -24,17 +23,6 @@ const CALLED_HELLO_WITHIN: Duration = Duration::from_secs(120);
 /// Each connection's channel id and the means to end it, the oldest first.
 #[derive(Default)]
 pub struct Connections(Mutex<Vec<(u32, CancellationToken)>>);
-
-pub fn bind(address: SocketAddr) -> std::io::Result<(TcpListener, SocketAddr)> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    // Connections inherit it.
-    socket.set_nodelay(true)?;
-    socket.bind(address)?;
-    let listener = socket.listen(256)?;
-    let bound = listener.local_addr()?;
-    Ok((listener, bound))
-}
 
 impl Server {
     pub(super) async fn accept(self: &Arc<Self>, listener: TcpListener) {
@@ -66,7 +54,7 @@ impl Server {
     }
 
     async fn call(&self, host: &dyn Host, client: &Target) -> Result<TcpStream> {
-        let mut stream = crate::client::connect(client, &host.resolve(client).await?).await?;
+        let mut stream = wire::connect(client, &host.resolve(client).await?).await?;
         let greeting = ReverseHelloMessage::new(&self.own.application_uri, &self.offer.url);
         let sent = wire::send(&mut stream, &greeting).await;
         sent.map(|()| stream).map_err(|failure| ErrorKind::Unavailable.because(failure.reason))
@@ -87,7 +75,7 @@ impl Server {
             return;
         };
         self.spawn(async move {
-            let _place = Place { server: &server, id };
+            let _admission = Admission { server: &server, id };
             let work = Connection::run(&server, id, stream, hello_within, greeted);
             evicted.run_until_cancelled(work).await;
         });
@@ -107,12 +95,12 @@ impl Server {
 }
 
 /// Gives up what a connection held, however it ends.
-struct Place<'a> {
+struct Admission<'a> {
     server: &'a Server,
     id: u32,
 }
 
-impl Drop for Place<'_> {
+impl Drop for Admission<'_> {
     fn drop(&mut self) {
         self.server.connections.0.lock().retain(|(id, _)| *id != self.id);
         self.server.sessions.detach(self.id);

@@ -17,7 +17,6 @@ use std::sync::atomic::AtomicU32;
 
 pub use connection::Responder;
 pub use endpoints::Offer;
-pub use listener::bind;
 use opcua::types::{ContextOwned, DecodingOptions};
 pub use order::Place;
 pub use sessions::{Owner, Session};
