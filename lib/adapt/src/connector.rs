@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use spokewise_core::{Connector, Error, Provider, Result, Settings, Shape, async_trait};
+use spokewise_core::{
+    Connector, Error, Identity, Profile, Provider, Result, Settings, Shape, async_trait,
+};
 use tokio::runtime::Handle;
 
 use crate::model::{Declarations, Modelled, Resources, Shared};
@@ -28,6 +30,16 @@ pub trait Dial: Send + Sync + 'static {
     /// The settings that must never be echoed.
     fn secrets(&self) -> &'static [&'static str] {
         &[]
+    }
+
+    /// As [`Connector::profile`].
+    fn profile(&self) -> Profile {
+        Profile::unknown()
+    }
+
+    /// As [`Connector::identity`].
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of_any_provider(settings)
     }
 }
 
@@ -85,5 +97,13 @@ impl<D: Dial> Connector for ResourceConnector<D> {
 
     fn secrets(&self) -> &'static [&'static str] {
         self.dial.secrets()
+    }
+
+    fn profile(&self) -> Profile {
+        self.dial.profile()
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        self.dial.identity(settings)
     }
 }

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::{
-    Access, Body, Changes, Error, ErrorKind, Node, Path, Reference, Request, Response, Result,
-    Secret, Settings, Shape, Spool,
+    Access, Body, Changes, Error, ErrorKind, Identity, Node, Path, Profile, Reference, Request,
+    Response, Result, Secret, Settings, Shape, Spool,
 };
 
 /// A device, or anything else that answers requests. Every face talks to this one trait.
@@ -127,6 +127,16 @@ pub trait Connector: Send + Sync + 'static {
     fn secrets(&self) -> &'static [&'static str] {
         &[]
     }
+
+    /// Its name and its form in the console. One without a title is not offered there.
+    fn profile(&self) -> Profile {
+        Profile::unknown()
+    }
+
+    /// Which device these settings mean.
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of_any_provider(settings)
+    }
 }
 
 /// Serves providers to the consumers of one protocol.
@@ -147,6 +157,16 @@ pub trait Face: Send + Sync + 'static {
     /// The settings that must never be echoed.
     fn secrets(&self) -> &'static [&'static str] {
         &[]
+    }
+
+    /// Its name and its form in the console. One without a title is not offered there.
+    fn profile(&self) -> Profile {
+        Profile::unknown()
+    }
+
+    /// Where these settings serve consumers. A face that stays there keeps what it has set up.
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of_any_face(settings)
     }
 }
 

@@ -7,6 +7,8 @@
 //! | Read | For |
 //! |---|---|
 //! | [`Provider`], [`Connector`], [`Face`] | What a spoke implements |
+//! | [`Profile`], [`Identity`], [`Shape`] | How it describes itself |
+//! | [`Layer`] | A rule around a provider |
 //! | [`Host`] | What it asks of the hub |
 //! | [`Request`], [`Response`], [`Path`] | What passes between spokes |
 //! | [`Value`], [`Reading`], [`Node`] | Typed data and the information model |
@@ -61,9 +63,11 @@ mod changes;
 mod error;
 mod host;
 pub mod join;
+mod layer;
 mod media;
 mod message;
 mod node;
+mod profile;
 mod settings;
 mod shape;
 mod spoke;
@@ -75,12 +79,14 @@ pub use async_trait::async_trait;
 pub use changes::{Change, Changed, Changes, Delivery, Feed, Reshaped};
 pub use error::{Error, ErrorKind, Failure, Result, excerpt};
 pub use host::{Callback, Host, Receipt, Scope, Spool, Storage};
+pub use layer::{Answer, Layer};
 pub use media::{Accept, MediaType};
 pub use message::{Body, Opaque, Operation, Outcome, Payload, Relayed, Request, Response};
 pub use node::{
     Access, Argument, Definition, Grant, Member, Method, NEW_NODE, Named, Node, NodeClass,
     Reference, Translation, Unit, Variable,
 };
+pub use profile::{FieldKind, FormField, Identity, Profile};
 pub use settings::{Secret, Settings, Span, Target, parse_settings};
 pub use shape::{ListenAddress, Shape};
 pub use spoke::{
