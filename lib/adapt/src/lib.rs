@@ -1,8 +1,9 @@
-//! What providers would otherwise each have to write.
+//! What spokes would otherwise each have to write.
 //!
 //! | Use | To |
 //! |---|---|
 //! | [`Streams`] | Observe by polling, share one stream among watchers, and bridge outages |
+//! | [`pump`] | Push changes to a broker, a database or a service |
 //! | [`Watchers`] | Find who watches a path, or a folder above it |
 //! | [`Capped`] | Remember something for each path, up to a limit |
 //! | [`Resources`], [`Dial`], [`ResourceConnector`] | Give a tree of typed variables to a protocol that has only payloads |
@@ -12,6 +13,7 @@ mod connector;
 mod model;
 mod paging;
 mod poll;
+pub mod pump;
 mod relay;
 mod streams;
 mod watchers;

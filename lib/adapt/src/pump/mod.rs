@@ -1,0 +1,314 @@
+//! Carries a provider's changes to anything that is pushed to: a broker, a database, a service.
+//!
+//! ```text
+//!  observe each link ──▶ batch ──▶ spool, if the session has one ──▶ sink ──▶ confirm, or retry
+//! ```
+//!
+//! A [`Sink`] only encodes a batch and says how much of it was confirmed. While the sink or the
+//! spool takes nothing, each stream keeps the newest change at every path and counts the others in
+//! [`Delivery::missed`]. That count always reaches the sink.
+//!
+//! | Use | For |
+//! |---|---|
+//! | [`Pump::start`] | A face that only publishes. It gives the whole endpoint |
+//! | [`Pump::run`] | One sink that gets the changes of all links, one batch at a time |
+//! | [`Pump::follow`] and [`Pump::drain`] | A sink for each link, so that links do not wait for each other |
+//! | [`Watch`] | Only the stream that is opened again after it ends |
+
+mod endpoint;
+mod queue;
+mod warnings;
+mod watch;
+
+use std::sync::Arc;
+
+use spokewise_core::{
+    Change, Changed, Delivery, Error, Health, Operation, Path, Provider, Query, Reading, Request,
+    Result, Secret, Spool, Status,
+};
+use spokewise_net::Backoff;
+use tokio::sync::watch::{Receiver, Sender};
+use tokio::task::JoinSet;
+pub use warnings::Warnings;
+pub use watch::{Retry, Watch, Watched};
+
+use crate::Capped;
+
+const MAX_BATCH: usize = 256;
+
+/// Where changes are pushed to.
+pub trait Sink: Send {
+    /// Sends the start of `batch`, which is never empty, and returns how many changes are done with.
+    ///
+    /// The rest comes again at once. After an error, or a count of 0, the batch comes again after a
+    /// pause. A change that can never be sent must be counted as done, or it blocks all others:
+    /// report it in [`Warnings`].
+    fn send(&mut self, batch: &[Delivery]) -> impl Future<Output = Result<usize>> + Send;
+
+    /// If this is false, the pump returns the error to its caller, who may set the peer up again.
+    fn can_retry(&self, _error: &Error) -> bool {
+        true
+    }
+}
+
+/// Returns the request that observes one entry of `publish`.
+pub fn link(path: Path, query: Query, token: Option<Secret>) -> Request {
+    Request { query, token, ..Request::new(Operation::Observe, path) }
+}
+
+type Filter = dyn Fn(&Path, Delivery) -> Option<Delivery> + Send + Sync;
+type Reporter = dyn Fn(&Path, Option<&Error>) + Send + Sync;
+
+/// The publishing of one session. Dropping any of its futures stops that part.
+pub struct Pump {
+    provider: Arc<dyn Provider>,
+    spool: Option<Arc<dyn Spool>>,
+    retry: Retry,
+    max_remembered: usize,
+    marks_outages: bool,
+    filter: Option<Box<Filter>>,
+    reporter: Option<Box<Reporter>>,
+    warnings: Warnings,
+    sink_health: Sender<Health>,
+    resend: Sender<()>,
+}
+
+impl Pump {
+    pub fn new(provider: Arc<dyn Provider>, spool: Option<Arc<dyn Spool>>) -> Self {
+        Self {
+            provider,
+            spool,
+            retry: Retry::default(),
+            max_remembered: 0,
+            marks_outages: false,
+            filter: None,
+            reporter: None,
+            warnings: Warnings::default(),
+            sink_health: Sender::default(),
+            resend: Sender::default(),
+        }
+    }
+
+    /// Sets when a link is observed again after it was refused or has ended.
+    pub fn retrying(self, retry: Retry) -> Self {
+        Self { retry, ..self }
+    }
+
+    /// Keeps the newest value of this many paths under each link, for [`Self::resend`].
+    pub fn remembering(self, max_paths: usize) -> Self {
+        Self { max_remembered: max_paths, ..self }
+    }
+
+    /// Sends an empty reading with a bad status, at the link's path, when a link is refused or ends.
+    pub fn marking_outages(self) -> Self {
+        Self { marks_outages: true, ..self }
+    }
+
+    /// Drops or replaces each change before it is spooled or sent. `filter` gets the link's path.
+    pub fn filtering(
+        self,
+        filter: impl Fn(&Path, Delivery) -> Option<Delivery> + Send + Sync + 'static,
+    ) -> Self {
+        Self { filter: Some(Box::new(filter)), ..self }
+    }
+
+    /// Reports a link's fault, or its end with `None`, to `reporter` in place of [`Self::warnings`].
+    pub fn reporting_to(
+        self,
+        reporter: impl Fn(&Path, Option<&Error>) + Send + Sync + 'static,
+    ) -> Self {
+        Self { reporter: Some(Box::new(reporter)), ..self }
+    }
+
+    pub fn has_spool(&self) -> bool {
+        self.spool.is_some()
+    }
+
+    pub fn warnings(&self) -> &Warnings {
+        &self.warnings
+    }
+
+    /// Returns the outcome of the last attempt to send, for a sink that has no health of its own.
+    pub fn sink_health(&self) -> Receiver<Health> {
+        self.sink_health.subscribe()
+    }
+
+    /// Sends each remembered value again, for a peer that has forgotten them. A link that is not
+    /// being observed is left out, since its values may be stale.
+    pub fn resend(&self) {
+        self.resend.send_replace(());
+    }
+
+    /// Sends the changes of all `links` to one sink. Returns an error that the sink cannot retry.
+    pub async fn run(self: Arc<Self>, links: Vec<Request>, sink: impl Sink) -> Error {
+        let spool = self.spool.clone().unwrap_or_else(|| Arc::new(queue::Queue::default()));
+        let mut collectors = JoinSet::new();
+        for link in links {
+            let (pump, spool) = (self.clone(), spool.clone());
+            collectors.spawn(async move { pump.pour(link, IntoSpool(&*spool)).await });
+        }
+        self.drain_from(&*spool, sink).await
+    }
+
+    /// Sends one link's changes to the spool, or to `sink` if there is none. Returns an error that
+    /// the sink cannot retry.
+    pub async fn follow(&self, link: Request, sink: impl Sink) -> Error {
+        match &self.spool {
+            Some(spool) => self.pour(link, IntoSpool(&**spool)).await,
+            None => self.pour(link, Retrying::new(sink, &self.sink_health)).await,
+        }
+    }
+
+    /// Puts one link's changes into the spool, for ever. Without a spool it returns at once.
+    pub async fn collect(&self, link: Request) {
+        if let Some(spool) = &self.spool {
+            self.pour(link, IntoSpool(&**spool)).await;
+        }
+    }
+
+    /// Sends what is in the spool, from the first change that is not confirmed. Returns an error
+    /// that the sink cannot retry. Without a spool it waits for ever.
+    pub async fn drain(&self, sink: impl Sink) -> Error {
+        match &self.spool {
+            Some(spool) => self.drain_from(&**spool, sink).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    async fn drain_from(&self, spool: &dyn Spool, sink: impl Sink) -> Error {
+        let mut sink = Retrying::new(sink, &self.sink_health);
+        loop {
+            match sink.send(&spool.oldest().await).await {
+                Ok(0) => {}
+                Ok(confirmed) => spool.confirm(confirmed).await,
+                Err(error) => return error,
+            }
+        }
+    }
+
+    /// Observes a link until `sink` fails.
+    async fn pour(&self, link: Request, mut sink: impl Sink) -> Error {
+        let (mut watch, mut resend) = (Watch::new(self.retry), self.resend.subscribe());
+        let mut newest = Capped::<_, Arc<Change>>::new(self.max_remembered);
+        let (mut batch, mut marked) = (Vec::new(), None);
+        loop {
+            let watched = tokio::select! {
+                biased;
+                Ok(()) = resend.changed(), if self.max_remembered > 0 && watch.is_open() => None,
+                watched = watch.next(|| self.provider.observe(link.clone())) => Some(watched),
+            };
+            match watched {
+                None => batch.extend(newest.values_mut().map(|change| whole(change.clone()))),
+                Some(Watched::Opened) => {
+                    marked = None;
+                    resend.mark_unchanged();
+                    self.report(&link.path, None);
+                }
+                Some(Watched::Change(first)) => {
+                    let waiting = [first].into_iter().chain(watch.waiting()).take(MAX_BATCH);
+                    batch.extend(waiting.filter_map(|delivery| self.admit(&link.path, delivery)));
+                    if self.max_remembered > 0 {
+                        remember(&mut newest, &batch);
+                    }
+                }
+                Some(Watched::Ended(reason)) => {
+                    self.report(&link.path, Some(&reason));
+                    // A hub that stops says so in another way.
+                    if self.marks_outages && !reason.is_shutdown() {
+                        let status = Status::of(&reason);
+                        if marked.replace(status.clone()).as_ref() != Some(&status) {
+                            let mark = Change::value(link.path.clone(), Reading::empty(status));
+                            batch.push(whole(mark));
+                        }
+                    }
+                }
+            }
+            let mut done = 0;
+            while done < batch.len() {
+                match sink.send(&batch[done..batch.len().min(done + MAX_BATCH)]).await {
+                    Ok(confirmed) => done += confirmed,
+                    Err(error) => return error,
+                }
+            }
+            batch.clear();
+            batch.shrink_to(MAX_BATCH);
+        }
+    }
+
+    fn admit(&self, link: &Path, delivery: Delivery) -> Option<Delivery> {
+        match &self.filter {
+            Some(filter) => filter(link, delivery),
+            None => Some(delivery),
+        }
+    }
+
+    fn report(&self, link: &Path, fault: Option<&Error>) {
+        match &self.reporter {
+            Some(reporter) => reporter(link, fault),
+            None => self.warnings.set(link, fault),
+        }
+    }
+}
+
+/// Returns a delivery before which nothing was missed.
+fn whole(change: Arc<Change>) -> Delivery {
+    Delivery { change, missed: 0 }
+}
+
+fn remember(newest: &mut Capped<Arc<Path>, Arc<Change>>, batch: &[Delivery]) {
+    for Delivery { change, .. } in batch {
+        if matches!(change.what, Changed::Value(_))
+            && let Some(kept) = newest.entry(change.path.clone(), || change.clone())
+        {
+            *kept = change.clone();
+        }
+    }
+}
+
+struct IntoSpool<'a>(&'a dyn Spool);
+
+impl Sink for IntoSpool<'_> {
+    async fn send(&mut self, batch: &[Delivery]) -> Result<usize> {
+        for delivery in batch {
+            self.0.put(delivery.clone()).await;
+        }
+        Ok(batch.len())
+    }
+}
+
+/// Turns a failure that can be retried into a pause and a count of 0, and records the health.
+struct Retrying<'a, S> {
+    sink: S,
+    backoff: Backoff,
+    health: &'a Sender<Health>,
+    is_connected: bool,
+}
+
+impl<'a, S> Retrying<'a, S> {
+    fn new(sink: S, health: &'a Sender<Health>) -> Self {
+        Self { sink, backoff: Backoff::default(), health, is_connected: false }
+    }
+}
+
+impl<S: Sink> Sink for Retrying<'_, S> {
+    async fn send(&mut self, batch: &[Delivery]) -> Result<usize> {
+        match self.sink.send(batch).await {
+            Ok(0) => {}
+            Ok(confirmed) => {
+                if !std::mem::replace(&mut self.is_connected, true) {
+                    self.health.send_replace(Health::connected());
+                }
+                return Ok(confirmed.min(batch.len()));
+            }
+            Err(error) => {
+                self.is_connected = false;
+                self.health.send_replace(Health::down(&error));
+                if !self.sink.can_retry(&error) {
+                    return Err(error);
+                }
+            }
+        }
+        self.backoff.pause().await;
+        Ok(0)
+    }
+}
