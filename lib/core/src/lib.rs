@@ -67,10 +67,13 @@ mod layer;
 mod media;
 mod message;
 mod node;
+mod openapi;
 mod profile;
 mod settings;
 mod shape;
 mod spoke;
+mod standard;
+mod status;
 mod turnstile;
 mod value;
 
@@ -92,5 +95,7 @@ pub use shape::{ListenAddress, Shape};
 pub use spoke::{
     Binding, Candidate, Claim, Connector, Draft, Ending, Endpoint, Face, Health, Provider, State,
 };
+pub use standard::{Rank, StandardType, VALUE_ATTRIBUTE};
+pub use status::{Quality, Status};
 pub use turnstile::{Turn, Turnstile};
-pub use value::{Fields, Quality, Reading, Scalar, Status, Timestamp, Value};
+pub use value::{Fields, Reading, Scalar, Timestamp, Value};

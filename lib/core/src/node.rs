@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-use crate::{Path, Scalar, Value};
+use crate::{Path, Rank, Scalar, StandardType, Value};
 
 /// The one segment of the path at which a node is created whose own path the provider chooses.
 pub const NEW_NODE: &str = "$new";
@@ -115,7 +115,7 @@ pub struct Variable {
     /// Where the value is read and written.
     pub value_path: Path,
     pub data_type: Named,
-    /// -1 for a single value, else the number of dimensions; 0, -2 and -3 leave that open.
+    /// The number of dimensions, or one of the constants of [`Rank`].
     pub rank: i32,
     pub access: Access,
     pub unit: Option<Unit>,
@@ -185,7 +185,22 @@ impl Named {
 
     /// The data type that takes any value.
     pub fn any() -> Self {
-        Self::standard("BaseDataType", 24)
+        StandardType::BaseDataType.into()
+    }
+
+    /// Returns `None` for a provider's own type, and for a standard one that has no variant.
+    pub fn standard_type(&self) -> Option<StandardType> {
+        self.standard.and_then(StandardType::from_number)
+    }
+
+    pub fn is(&self, standard: StandardType) -> bool {
+        self.standard == Some(standard.number())
+    }
+}
+
+impl From<StandardType> for Named {
+    fn from(standard: StandardType) -> Self {
+        Self::standard(standard.name(), standard.number())
     }
 }
 
@@ -200,12 +215,12 @@ impl Node {
     /// A variable whose value is at its own path, with the type that `example` has.
     pub fn variable(path: Path, example: &Value, access: Access) -> Self {
         let (element, rank) = match example {
-            Value::Array(items) => (items.first(), 1),
-            single => (Some(single), -1),
+            Value::Array(items) => (items.first(), Rank::ONE_DIMENSION),
+            single => (Some(single), Rank::SCALAR),
         };
         let (data_type, rank) = match element.and_then(Value::scalar) {
             Some(scalar) => (Named::scalar(scalar), rank),
-            None => (Named::any(), -2),
+            None => (Named::any(), Rank::ANY),
         };
         let variable =
             Variable { value_path: path.clone(), data_type, rank, access, ..Variable::default() };
@@ -215,8 +230,8 @@ impl Node {
     /// The reference from this node's parent to it.
     pub fn as_child(&self) -> Reference {
         let kind = match self.class {
-            NodeClass::Object => Named::standard("Organizes", 35),
-            _ => Named::standard("HasComponent", 47),
+            NodeClass::Object => StandardType::Organizes.into(),
+            _ => StandardType::HasComponent.into(),
         };
         Reference {
             kind,
@@ -244,7 +259,9 @@ impl Node {
 
     /// The reference to what this type descends from.
     pub fn supertype(&self) -> Option<&Reference> {
-        self.references.iter().find(|own| !own.forward && own.kind.standard == Some(45))
+        self.references
+            .iter()
+            .find(|reference| !reference.forward && reference.kind.is(StandardType::HasSubtype))
     }
 
     pub fn children(&self) -> impl Iterator<Item = &Reference> + Clone {
@@ -256,7 +273,7 @@ impl Reference {
     /// From a declaration in a type to one of the standard's modelling rules.
     pub fn modelling_rule(name: &str, number: u32) -> Self {
         Self {
-            kind: Named::standard("HasModellingRule", 37),
+            kind: StandardType::HasModellingRule.into(),
             hierarchical: false,
             ..Self::to_standard(name, number, NodeClass::Object)
         }
@@ -267,8 +284,18 @@ impl Reference {
         Self { forward: false, ..Self::to_standard(name, number, class).as_subtype() }
     }
 
+    /// Like [`Self::modelling_rule`], for a rule that has a variant.
+    pub fn to_rule(rule: StandardType) -> Self {
+        Self::modelling_rule(rule.name(), rule.number())
+    }
+
+    /// Like [`Self::standard_supertype`], for a type that has a variant.
+    pub fn to_supertype(supertype: StandardType, class: NodeClass) -> Self {
+        Self::standard_supertype(supertype.name(), supertype.number(), class)
+    }
+
     pub fn as_subtype(self) -> Self {
-        Self { kind: Named::standard("HasSubtype", 45), ..self }
+        Self { kind: StandardType::HasSubtype.into(), ..self }
     }
 
     fn to_standard(name: &str, number: u32, class: NodeClass) -> Self {

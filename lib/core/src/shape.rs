@@ -1,12 +1,17 @@
 //! Settings as JSON Schema, derived from the types that read them.
 
-use std::collections::HashMap;
+use std::borrow::Cow;
 
+use schemars::generate::SchemaSettings;
+use schemars::transform::transform_subschemas;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::{Value as Json, json};
-use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
-use utoipa::{PartialSchema, ToSchema};
 
 use crate::{Secret, Settings, Span};
+
+pub(crate) const ADDRESS_PATTERN: &str =
+    r"^([0-9]{1,3}(\.[0-9]{1,3}){3}|\[[0-9A-Fa-f:.%]+\]):[0-9]{1,5}$";
+pub(crate) const SECRET_NAME: &str = "A name under `secrets`.";
 
 /// The keys that an object takes. A field's comment is its description.
 #[derive(Debug, Clone, Default)]
@@ -19,22 +24,25 @@ pub struct Shape {
 
 impl Shape {
     /// The fields of `T`, and no other key.
-    pub fn of<T: ToSchema>() -> Self {
-        let schema = Self::schema_of::<T>();
+    pub fn from_type<T: JsonSchema>() -> Self {
+        Self::closed(&Self::inline_schema::<T>())
+    }
+
+    /// The schema of any type, with the types that it refers to written out.
+    pub fn inline_schema<T: JsonSchema>() -> Json {
+        let settings = SchemaSettings::default().with(|settings| settings.inline_subschemas = true);
+        let mut schema = settings.into_generator().subschema_for::<T>();
+        simplify(&mut schema);
+        schema.to_value()
+    }
+
+    pub(crate) fn closed(schema: &Json) -> Self {
         Self {
             properties: schema["properties"].as_object().cloned().unwrap_or_default(),
             required: schema["required"].as_array().cloned().unwrap_or_default(),
             rules: Vec::new(),
             is_closed: true,
         }
-    }
-
-    /// With the types that it refers to written out.
-    pub fn schema_of<T: ToSchema>() -> Json {
-        let mut named = Vec::new();
-        T::schemas(&mut named);
-        let named = named.into_iter().map(|(name, schema)| (name, json!(schema))).collect();
-        plain(json!(T::schema()), &named)
     }
 
     /// For settings that several types read between them.
@@ -56,12 +64,12 @@ impl Shape {
 
     pub fn without(mut self, key: &str) -> Self {
         self.properties.shift_remove(key);
-        self.required.retain(|own| own != key);
+        self.required.retain(|name| name != key);
         self
     }
 
     pub fn requiring(mut self, key: &str) -> Self {
-        if !self.required.iter().any(|own| own == key) {
+        if !self.required.iter().any(|name| name == key) {
             self.required.push(key.into());
         }
         self
@@ -80,8 +88,8 @@ impl Shape {
 
     /// Makes all of it optional, and allowed only beside `key`.
     pub fn only_with(mut self, key: &str) -> Self {
-        let others = self.properties.keys().filter(|own| *own != key);
-        let needs: Settings = others.map(|own| (own.clone(), json!([key]))).collect();
+        let others = self.properties.keys().filter(|name| *name != key);
+        let needs: Settings = others.map(|name| (name.clone(), json!([key]))).collect();
         let mut then = std::mem::take(&mut self.rules);
         then.push(json!({"required": std::mem::take(&mut self.required)}));
         self.rule(json!({"dependentRequired": needs, "dependentSchemas": {key: {"allOf": then}}}))
@@ -105,83 +113,97 @@ impl Shape {
     }
 }
 
-/// OpenAPI's schema of a type, less its references and the nulls that stand for "absent".
-fn plain(schema: Json, named: &HashMap<String, Json>) -> Json {
-    let Json::Object(keywords) = schema else { return schema };
-    let (mut inherited, mut own) = (Json::Null, Settings::new());
-    for (keyword, value) in keywords {
-        let value = match (keyword.as_str(), value) {
-            ("$ref", Json::String(link)) => {
-                let target = link.rsplit('/').next().and_then(|name| named.get(name));
-                inherited = plain(target.cloned().unwrap_or_default(), named);
-                continue;
+/// Removes what does not help the author of a configuration file, such as `null` for "absent".
+fn simplify(schema: &mut Schema) {
+    transform_subschemas(&mut simplify, schema);
+    let Some(keywords) = schema.as_object_mut() else { return };
+    let mut inherited = Settings::new();
+    keywords.retain(|keyword, value| {
+        match (keyword.as_str(), &mut *value) {
+            ("format", _)
+            | ("default", Json::Null)
+            | ("additionalProperties", Json::Bool(true)) => {
+                return false;
             }
-            ("oneOf" | "anyOf", Json::Array(mut choices)) => {
-                choices.retain(|choice| choice["type"] != "null");
-                let mut choices: Vec<_> =
-                    choices.into_iter().map(|own| plain(own, named)).collect();
-                if choices.len() == 1 {
-                    inherited = choices.remove(0);
-                    continue;
+            ("description", Json::String(text)) => *text = text.replace('\n', " "),
+            ("enum", Json::Array(values)) => values.retain(|value| !value.is_null()),
+            ("type", Json::Array(types)) => {
+                types.retain(|name| name != "null");
+                if let [only] = &mut types[..] {
+                    *value = only.take();
                 }
-                choices.into()
             }
-            ("type", Json::Array(mut types)) => {
-                types.retain(|own| own != "null");
-                if types.len() == 1 { types.remove(0) } else { types.into() }
+            ("oneOf" | "anyOf", Json::Array(choices)) => {
+                choices.retain(|choice| choice["type"] != "null");
+                if let Some(Json::Object(merged)) = merge(choices) {
+                    inherited = merged;
+                    return false;
+                }
             }
-            ("properties", Json::Object(all)) => {
-                all.into_iter().map(|(key, own)| (key, plain(own, named))).collect()
-            }
-            ("items" | "additionalProperties", inner) => plain(inner, named),
-            ("description", Json::String(text)) => text.replace('\n', " ").into(),
-            ("default", Json::Null) | ("example" | "format" | "propertyNames", _) => continue,
-            (_, value) => value,
-        };
-        own.insert(keyword, value);
+            _ => {}
+        }
+        true
+    });
+    inherited.append(keywords);
+    *keywords = inherited;
+}
+
+/// One schema in place of these choices, if there is only one or if all of them are fixed words.
+fn merge(choices: &[Json]) -> Option<Json> {
+    let words = |choice: &Json| match (&choice["const"], &choice["enum"]) {
+        (word @ Json::String(_), _) => Some(vec![word.clone()]),
+        (_, Json::Array(words)) if choice["type"] == "string" => Some(words.clone()),
+        _ => None,
+    };
+    if let [only] = choices {
+        return Some(only.clone());
     }
-    let mut merged =
-        if let Json::Object(keywords) = inherited { keywords } else { Settings::new() };
-    merged.extend(own);
-    merged.into()
+    let words = choices.iter().map(words).collect::<Option<Vec<_>>>()?;
+    Some(json!({"type": "string", "enum": words.concat()}))
 }
 
-fn text(pattern: &str) -> RefOr<Schema> {
-    ObjectBuilder::new().schema_type(Type::String).pattern(Some(pattern)).into()
-}
-
-/// Stands for a `SocketAddr` in `#[schema(value_type = ...)]`.
+/// Stands for a `SocketAddr` in `#[schemars(with = "...")]`.
 pub struct ListenAddress;
 
-impl ToSchema for ListenAddress {}
+impl JsonSchema for ListenAddress {
+    fn schema_name() -> Cow<'static, str> {
+        "ListenAddress".into()
+    }
 
-impl PartialSchema for ListenAddress {
-    fn schema() -> RefOr<Schema> {
-        text(r"^([0-9]{1,3}(\.[0-9]{1,3}){3}|\[[0-9A-Fa-f:.%]+\]):[0-9]{1,5}$")
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": "string", "pattern": ADDRESS_PATTERN})
     }
 }
 
-impl ToSchema for Span {}
+pub(crate) fn span_pattern() -> String {
+    let units =
+        "[nuµm]?s(ec)?|seconds?|secs|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|weeks?|months?|y|years?";
+    format!(r"^([0-9]+(\.[0-9]+)? ?({units}) ?)+$")
+}
 
-impl PartialSchema for Span {
-    fn schema() -> RefOr<Schema> {
-        let units = "[nuµm]?s(ec)?|seconds?|secs|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|weeks?|months?|y|years?";
-        text(&format!(r"^([0-9]+(\.[0-9]+)? ?({units}) ?)+$"))
+impl JsonSchema for Span {
+    fn schema_name() -> Cow<'static, str> {
+        "Span".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": "string", "pattern": span_pattern()})
     }
 }
 
-impl ToSchema for Secret {}
+/// The hub replaces a named secret with its text before a spoke reads the settings.
+impl JsonSchema for Secret {
+    fn schema_name() -> Cow<'static, str> {
+        "Secret".into()
+    }
 
-/// The hub puts a named secret in its place before a spoke reads it.
-impl PartialSchema for Secret {
-    fn schema() -> RefOr<Schema> {
-        let string = || ObjectBuilder::new().schema_type(Type::String);
-        let named = ObjectBuilder::new()
-            .property("$secret", string().description(Some("A name under `secrets`.")))
-            .required("$secret")
-            .additional_properties(Some(utoipa::openapi::schema::AdditionalProperties::FreeForm(
-                false,
-            )));
-        Schema::from(utoipa::openapi::OneOfBuilder::new().item(string()).item(named)).into()
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        let named = json!({
+            "type": "object",
+            "required": ["$secret"],
+            "properties": {"$secret": {"type": "string", "description": SECRET_NAME}},
+            "additionalProperties": false,
+        });
+        json_schema!({"oneOf": [{"type": "string"}, named]})
     }
 }

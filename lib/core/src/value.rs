@@ -8,7 +8,7 @@ use time::format_description::well_known::Rfc3339;
 use time::{OffsetDateTime, UtcDateTime};
 use uuid::Uuid;
 
-use crate::{Error, ErrorKind, Opaque, Result, Unit, excerpt};
+use crate::{Error, Opaque, Result, Status, Unit, excerpt};
 
 /// The named members of a structure, in order.
 pub type Fields = Vec<(Cow<'static, str>, Value)>;
@@ -179,57 +179,6 @@ impl<'de> Deserialize<'de> for Timestamp {
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.format(&Rfc3339).map_err(|_| fmt::Error)?)
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Quality {
-    Good,
-    Uncertain,
-    Bad,
-}
-
-/// How far a value can be trusted, and why. The names and numbers are OPC UA's, which the public
-/// contract uses for every provider.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Status {
-    pub code: u32,
-    pub name: Cow<'static, str>,
-}
-
-impl Status {
-    pub const GOOD: Self = Self::new(0, "Good");
-    /// The provider is out of reach.
-    pub const NO_COMMUNICATION: Self = Self::new(0x8031_0000, "BadNoCommunication");
-    /// There is nothing at this address any more.
-    pub const GONE: Self = Self::new(0x8034_0000, "BadNodeIdUnknown");
-    pub const UNDECODABLE: Self = Self::new(0x8007_0000, "BadDecodingError");
-
-    pub const DENIED: Self = Self::new(0x801F_0000, "BadUserAccessDenied");
-    pub const MISMATCH: Self = Self::new(0x8074_0000, "BadTypeMismatch");
-    /// The address is known, and there is no value at present.
-    pub const NO_VALUE: Self = Self::new(0x8032_0000, "BadWaitingForInitialData");
-
-    /// The quality of a value that could not be read for this reason.
-    pub fn of(error: &Error) -> Self {
-        match error.kind {
-            kind if kind.is_outage() => Self::NO_COMMUNICATION,
-            ErrorKind::NotFound => Self::GONE,
-            ErrorKind::Denied | ErrorKind::Unauthenticated => Self::DENIED,
-            _ => Self::new(0x808B_0000, "BadDeviceFailure"),
-        }
-    }
-
-    const fn new(code: u32, name: &'static str) -> Self {
-        Self { code, name: Cow::Borrowed(name) }
-    }
-
-    pub fn quality(&self) -> Quality {
-        match self.code >> 30 {
-            0 => Quality::Good,
-            1 => Quality::Uncertain,
-            _ => Quality::Bad,
-        }
     }
 }
 

@@ -2,6 +2,7 @@ use std::sync::Arc;
 
 use base64::Engine;
 use rustls::{ClientConfig, RootCertStore};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{Error, Result, Secret, Settings, parse_settings};
 use utoipa::ToSchema;
@@ -10,14 +11,16 @@ use crate::Credentials;
 
 /// The TLS settings of an outgoing connection. Each is its content, never the name of a file, so
 /// that no caller can make the hub read one.
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ClientTls {
     /// With TLS, the authorities to trust in place of the system's: PEM, or PKCS#12 in base64.
     #[schema(value_type = Option<Secret>)]
+    #[schemars(with = "Option<Secret>")]
     ca_certificate: Option<String>,
     /// The hub's certificate as a client, in PEM.
     #[schema(value_type = Option<Secret>)]
+    #[schemars(with = "Option<Secret>")]
     client_certificate: Option<String>,
     /// The key of `clientCertificate`, in PEM.
     client_key: Option<Secret>,

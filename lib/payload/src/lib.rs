@@ -13,6 +13,7 @@ mod format;
 pub mod incoming;
 pub mod json;
 pub mod link;
+pub mod meaning;
 pub mod outgoing;
 pub mod senml;
 pub mod text;
