@@ -1,19 +1,19 @@
-//! The routes that belong to neither generation, and the list of all.
+//! The list of all routes, and the routes that belong to neither version of Arrowhead.
 
 use actix_web::{HttpRequest, HttpResponse, web};
 use serde_json::{Value, json};
 use spokewise_core::{Error, Query};
 use utoipa::OpenApi;
 
-use super::registrar::Standing;
-use super::wire::Refusal;
+use super::handler::Refusal;
+use super::registrar::RegistrationStatus;
 use super::{Cloud, v4, v5};
 use crate::api::{Answer, Operator};
 
 #[derive(OpenApi)]
 #[openapi(
     paths(
-        standing,
+        registration_status,
         opcua_servers,
         v4::api::identify,
         v4::api::echo,
@@ -30,7 +30,8 @@ use crate::api::{Answer, Operator};
 )]
 pub struct Description;
 
-/// How an operation of the description fails, if that is in Arrowhead's manner.
+/// Returns the error response for an operation of the OpenAPI document, if it uses Arrowhead's
+/// format for errors.
 pub fn refusal_of(operation: &Value) -> Option<Value> {
     let content = match operation["tags"][0].as_str()? {
         _ if operation["operationId"] == "crossBridge" => json!({"*/*": {}}),
@@ -43,7 +44,7 @@ pub fn refusal_of(operation: &Value) -> Option<Value> {
 }
 
 pub fn routes(app: &mut web::ServiceConfig) {
-    app.service(web::resource("/arrowhead").get(standing))
+    app.service(web::resource("/arrowhead").get(registration_status))
         .service(web::resource("/discovery/opcua").get(opcua_servers))
         .configure(v4::api::routes)
         .configure(v5::api::routes);
@@ -51,9 +52,9 @@ pub fn routes(app: &mut web::ServiceConfig) {
 
 /// How the hub stands with its Arrowhead registry
 #[utoipa::path(get, path = "/arrowhead", tag = "arrowhead", operation_id = "arrowheadStanding",
-    responses((status = 200, description = "As of the last check", body = Standing)))]
-async fn standing(_: Operator, cloud: web::Data<Cloud>) -> HttpResponse {
-    HttpResponse::Ok().json(&*cloud.standing.lock())
+    responses((status = 200, description = "As of the last check", body = RegistrationStatus)))]
+async fn registration_status(_: Operator, cloud: web::Data<Cloud>) -> HttpResponse {
+    HttpResponse::Ok().json(&*cloud.registration.lock())
 }
 
 /// List the servers that an OPC UA discovery endpoint knows
@@ -64,6 +65,6 @@ async fn opcua_servers(_: Operator, cloud: web::Data<Cloud>, request: HttpReques
     let query: Query = request.query_string().parse()?;
     query.expect_only(&["url"])?;
     let url = query.get("url").ok_or_else(|| Error::invalid("give ?url=opc.tcp://host:4840"))?;
-    let servers = spokewise_opcua::find_servers(&*cloud.host, url, cloud.patience).await?;
+    let servers = spokewise_opcua::find_servers(&*cloud.host, url, cloud.request_timeout).await?;
     Ok(HttpResponse::Ok().json(json!({"servers": servers})))
 }

@@ -8,10 +8,10 @@ use base64::prelude::BASE64_STANDARD;
 use spokewise_core::{Error, ErrorKind, Result, Settings, excerpt};
 use spokewise_net::{ClientCertificate, Credentials};
 
-/// The hub's own.
+/// The hub's certificate, which it presents to the other systems of the cloud.
 pub struct Certificate {
     pub client: Arc<rustls::ClientConfig>,
-    /// DER, in base64.
+    /// The public key as DER, in base64.
     pub public_key: String,
 
     /// The same credentials, as a provider's settings.
@@ -28,10 +28,11 @@ pub struct Member {
 impl Certificate {
     pub fn new(credentials: &Credentials) -> Result<Self> {
         let client = Arc::new(credentials.client_config()?);
-        let spell = || {
+        let build = || {
             let key = credentials.key.as_ref()?.private_key_to_pem_pkcs8().ok()?;
-            let [chain, roots] = [&credentials.chain, &credentials.roots]
-                .map(|all| all.iter().filter_map(|own| own.to_pem().ok()).flatten().collect());
+            let [chain, roots] = [&credentials.chain, &credentials.roots].map(|all| {
+                all.iter().filter_map(|certificate| certificate.to_pem().ok()).flatten().collect()
+            });
             let texts =
                 [("clientCertificate", chain), ("clientKey", key), ("caCertificate", roots)]
                     .into_iter()
@@ -45,13 +46,14 @@ impl Certificate {
                 common_name: subject.common_name.unwrap_or_default(),
             })
         };
-        spell().ok_or_else(|| Error::invalid("the hub's certificate cannot be used as a client's"))
+        build().ok_or_else(|| Error::invalid("the hub's certificate cannot be used as a client's"))
     }
 
-    /// The core takes the system's name from here, whatever the hub calls itself.
+    /// Fails unless the certificate names this system. The core takes the system's name from the
+    /// certificate and ignores the setting.
     pub fn check_name(&self, system_name: &str) -> Result<()> {
         match split(&self.common_name) {
-            Some((own, _)) if is_same_system(own, system_name) => Ok(()),
+            Some((system, _)) if is_same_system(system, system_name) => Ok(()),
             _ => Err(Error::invalid(format!(
                 "the certificate's common name is {}, and must be \
                  {system_name}.<cloud>.<operator>.arrowhead.eu to match systemName",
@@ -65,7 +67,7 @@ impl Certificate {
         let presented = spokewise_http::client_certificate(request).ok_or_else(absent)?;
         let (name, profile) = (presented.common_name.unwrap_or_default(), presented.dn_qualifier);
         match split(&name).zip(split(&self.common_name)) {
-            Some(((system, cloud), (_, own))) if cloud.eq_ignore_ascii_case(own) => {
+            Some(((system, cloud), (_, own_cloud))) if cloud.eq_ignore_ascii_case(own_cloud) => {
                 Ok(Member { system: system.to_owned(), profile })
             }
             _ => Err(ErrorKind::Denied
@@ -74,7 +76,7 @@ impl Certificate {
     }
 }
 
-/// The system and its cloud.
+/// Splits a common name into the system and its cloud.
 fn split(common_name: &str) -> Option<(&str, &str)> {
     let has_five_labels =
         common_name.split('.').count() == 5 && !common_name.split('.').any(str::is_empty);
@@ -87,7 +89,7 @@ pub fn is_same_system(label: &str, name: &str) -> bool {
         let mut letters = word.chars();
         letters.next().map(|first| first.to_ascii_uppercase()).into_iter().chain(letters)
     });
-    // Arrowhead 4 keeps its names in lower case, and ignores the certificate's.
+    // Arrowhead 4 stores names in lower case, and ignores the case in the certificate.
     capitalised.eq(name.chars()) || label.to_ascii_lowercase() == name
 }
 

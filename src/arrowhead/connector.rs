@@ -1,5 +1,5 @@
-//! The providers that a plain session could not reach. The operator's credentials are added here,
-//! as a session starts, so that they are neither stored nor shown with it.
+//! The connector for providers that a plain session cannot reach. It adds the operator's
+//! credentials when a session starts, so that they are neither stored nor shown with the session.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ pub struct CloudConnector {
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct ProviderSettings {
     url: String,
-    /// Where an Arrowhead 5 provider takes its envelopes.
+    /// The topic on which an Arrowhead 5 provider receives requests.
     request_topic: Option<String>,
     bearer_token: Option<Secret>,
 }
@@ -42,7 +42,8 @@ impl Connector for CloudConnector {
         let schemes =
             [("https", 443), ("coaps", 5684), ("mqtt", 1883), ("mqtts", 8883), ("ws", 80)];
         let target = Target::parse(&url, &schemes).map_err(|error| error.at("url"))?;
-        let certificate = self.cloud.certificate.as_ref().map(|own| &own.as_settings);
+        let certificate =
+            self.cloud.certificate.as_ref().map(|certificate| &certificate.as_settings);
         let with = |granted: [Option<&Settings>; 2]| {
             granted.into_iter().flatten().chain([settings]).flat_map(Settings::clone).collect()
         };
@@ -54,10 +55,12 @@ impl Connector for CloudConnector {
                 v5::open_mqtt_provider(&self.cloud, &url, topic, bearer_token).await
             }
             (scheme @ ("mqtt" | "mqtts"), None) => {
-                let broker = self.cloud.settings.broker.as_ref().filter(|own| own.is_at(&target));
+                let broker =
+                    self.cloud.settings.broker.as_ref().filter(|broker| broker.is_at(&target));
                 let needs_ours =
-                    scheme == "mqtts" && !broker.is_some_and(|own| own.has_certificates());
-                let granted = [certificate.filter(|_| needs_ours), broker.map(|own| &own.written)];
+                    scheme == "mqtts" && !broker.is_some_and(|broker| broker.has_certificates());
+                let granted =
+                    [certificate.filter(|_| needs_ours), broker.map(|broker| &broker.written)];
                 self.mqtt.open(&with(granted)).await
             }
             _ => Err(Error::invalid("requestTopic: is for MQTT only")),

@@ -1,25 +1,27 @@
 //! The hub as a member of an Eclipse Arrowhead local cloud.
 //!
-//! Both generations' contracts are adapters over sessions: a request for a v4 hub or a v5 bridge
-//! becomes a session, whose face and connector add what the wire needs.
+//! Both versions' APIs are adapters over sessions: a request for a v4 hub or a v5 bridge
+//! becomes a session, whose face and connector add what Arrowhead's protocols need.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `v4`, `v5` | Each generation's routes, spokes and registry |
-//! | `registrar` | Keeps the hub registered, whenever there is a registry to be had |
+//! | `v4`, `v5` | Each version's routes, spokes and registry |
+//! | `registrar` | Keeps the hub registered, whenever the registry can be reached |
 //! | `offers` | A session's methods and variables as services |
 //! | `connector` | Providers that need the operator's credentials, or a protocol of Arrowhead's |
 
 mod api;
 mod certificate;
 mod connector;
+mod handler;
+mod names;
 mod offers;
 mod peer;
 mod registrar;
+mod registry;
 mod settings;
 mod v4;
 mod v5;
-mod wire;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -44,20 +46,21 @@ use crate::settings::Settings;
 
 pub const CONNECTOR: &str = "arrowhead";
 
-/// What the parts of this module share.
+/// The settings and the state that all parts of the Arrowhead support share.
 pub struct Cloud {
     host: Arc<dyn Host>,
     settings: CloudSettings,
-    /// Where the management listener is bound, and how other systems reach it.
+    /// The address that the management listener is bound to.
     listen: SocketAddr,
+    /// The URL at which other systems reach that listener.
     address: Target,
-    /// As a client in a cloud with TLS.
+    /// This is present only if the registry uses TLS.
     certificate: Option<Certificate>,
     has_dtls_port: bool,
     runtime: Handle,
     largest_body: usize,
-    patience: Duration,
-    standing: Mutex<registrar::Standing>,
+    request_timeout: Duration,
+    registration: Mutex<registrar::RegistrationStatus>,
     v5: v5::State,
 }
 
@@ -75,10 +78,11 @@ impl Cloud {
         let credentials = hub.credentials()?;
         let scheme = if credentials.is_some() { "https" } else { "http" };
         let address = format!("{scheme}://{}", host.advertise(listen));
-        // Joining a cloud with TLS is what grants its systems the hub's certificate.
-        let is_granted = settings.registry.as_ref().is_some_and(|own| own.scheme == "https");
+        // The hub presents its certificate to other systems only if it joins a cloud that uses TLS.
+        let is_granted =
+            settings.registry.as_ref().is_some_and(|registry| registry.scheme == "https");
         let cloud = Self {
-            address: Target::parse(&address, wire::SCHEMES).context("publicHost")?,
+            address: Target::parse(&address, names::SCHEMES).context("publicHost")?,
             certificate: credentials
                 .as_ref()
                 .filter(|_| is_granted)
@@ -87,8 +91,8 @@ impl Cloud {
             has_dtls_port: hub.coaps_listen.is_some(),
             runtime: Handle::current(),
             largest_body: hub.max_body,
-            patience: hub.request_timeout.0,
-            standing: Mutex::default(),
+            request_timeout: hub.request_timeout.0,
+            registration: Mutex::default(),
             v5: v5::State::load(&*host, &settings).await?,
             settings,
             host,
@@ -98,7 +102,7 @@ impl Cloud {
         Ok(Arc::new(cloud))
     }
 
-    /// What the `arrowhead` table cannot tell by itself.
+    /// Checks the rules that involve settings outside the `arrowhead` table.
     async fn check(&self, hub: &Settings) -> Result<()> {
         let settings = &self.settings;
         let broker = settings.broker.as_ref().map(|broker| &broker.target);
@@ -109,8 +113,9 @@ impl Cloud {
             return Ok(());
         }
         let needs = |what| Error::invalid(format!("identity: certificate needs {what}"));
-        let own = self.certificate.as_ref().filter(|_| hub.tls_client_ca.is_some());
-        own.ok_or_else(|| needs("tlsCertificate and tlsClientCa"))?
+        let certificate = self.certificate.as_ref().filter(|_| hub.tls_client_ca.is_some());
+        certificate
+            .ok_or_else(|| needs("tlsCertificate and tlsClientCa"))?
             .check_name(&settings.system_name)?;
         if hub.token.is_none() && !hub.insecure {
             return Err(needs(
@@ -120,30 +125,31 @@ impl Cloud {
         Ok(())
     }
 
-    /// Whether consumers may come without TLS or DTLS.
-    fn takes_plain_consumers(&self) -> bool {
+    /// Whether consumers may connect without TLS or DTLS.
+    fn allows_plain_consumers(&self) -> bool {
         self.address.scheme == "http" || self.settings.plain_consumers
     }
 
-    /// The operator's login goes to the operator's broker, and to no other.
+    /// Returns how to connect to a broker. The operator's login is sent only to the operator's
+    /// broker.
     fn broker_access(&self, url: &str) -> Result<Access> {
         let mut stated = spokewise_core::Settings::from_iter([("url".to_owned(), url.into())]);
         let mut access = Access::take(&mut stated, "url")?;
-        let granted = self.settings.broker.as_ref().filter(|own| own.is_at(&access.target));
+        let granted = self.settings.broker.as_ref().filter(|broker| broker.is_at(&access.target));
         if let Some(granted) = granted {
             access = granted.access()?;
         }
         if access.tls.is_some()
             && !granted.is_some_and(settings::BrokerSettings::has_certificates)
-            && let Some(own) = &self.certificate
+            && let Some(certificate) = &self.certificate
         {
-            access.tls = Some(own.client.clone());
+            access.tls = Some(certificate.client.clone());
         }
         Ok(access)
     }
 
-    /// The broker keeps nothing for this connection, so no request is ever delivered twice.
-    async fn join_broker(
+    /// Connects with a clean session, so that the broker never delivers a request twice.
+    async fn connect_to_broker(
         &self,
         url: &str,
         filters: Vec<String>,

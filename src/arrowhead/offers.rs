@@ -9,23 +9,23 @@ use spokewise_core::{
     Target, excerpt,
 };
 
+use super::names;
 use super::settings::Service;
-use super::wire;
 use crate::sessions::{Session, Sessions};
 
-const MOST_NODES: usize = 2000;
-const SURVEY_EVERY: Duration = Duration::from_secs(300);
-/// The methods that OPC UA itself defines manage the server, not the plant.
+const MAX_NODES: usize = 2000;
+const SCAN_INTERVAL: Duration = Duration::from_secs(300);
+/// The methods in OPC UA's own namespace manage the server, so they are not offered.
 const STANDARD_NAMESPACE: &str = "0";
 const HAS_COMPONENT: u32 = 47;
 
 #[derive(Clone)]
 pub struct Offer {
     pub name: String,
-    /// The session's.
+    /// The session's endpoint.
     pub endpoint: Target,
     pub operations: BTreeMap<String, Route>,
-    /// Why some methods are not among them.
+    /// The reason for each method that is not offered.
     pub left_out: Vec<String>,
 }
 
@@ -37,29 +37,33 @@ pub struct Route {
 
 pub struct Offers {
     sessions: Arc<Sessions>,
-    services: Vec<(Service, Option<Survey>)>,
+    services: Vec<(Service, Option<Scan>)>,
 }
 
-struct Survey {
+struct Scan {
     session: Weak<Session>,
-    made: Instant,
+    taken_at: Instant,
     offer: Result<Offer>,
 }
 
 impl Offers {
     pub fn new(sessions: Arc<Sessions>, services: &[Service]) -> Self {
-        Self { sessions, services: services.iter().map(|own| (own.clone(), None)).collect() }
+        Self {
+            sessions,
+            services: services.iter().map(|service| (service.clone(), None)).collect(),
+        }
     }
 
-    /// What can be offered now, and why the rest cannot. A provider that is away offers nothing,
-    /// so that the orchestrator turns to another.
+    /// Returns what can be offered now, and why the rest cannot. A provider that is down offers
+    /// nothing, so that the orchestrator chooses another.
     pub async fn current(&mut self) -> (Vec<Offer>, Vec<String>) {
         let (mut offers, mut problems) = (Vec::new(), Vec::new());
-        for (service, kept) in &mut self.services {
-            match refresh(&self.sessions, service, kept).await {
+        for (service, cached) in &mut self.services {
+            match refresh(&self.sessions, service, cached).await {
                 Ok(offer) => {
-                    problems
-                        .extend(offer.left_out.iter().map(|own| format!("{}: {own}", offer.name)));
+                    problems.extend(
+                        offer.left_out.iter().map(|reason| format!("{}: {reason}", offer.name)),
+                    );
                     offers.push(offer);
                 }
                 Err(error) => problems.push(error.at(&service.name).to_string()),
@@ -72,38 +76,38 @@ impl Offers {
 async fn refresh(
     sessions: &Sessions,
     service: &Service,
-    kept: &mut Option<Survey>,
+    cached: &mut Option<Scan>,
 ) -> Result<Offer> {
-    let earlier = kept.take();
+    let earlier = cached.take();
     let session = sessions.get(&service.session)?;
     if session.health().state != State::Connected {
         return Err(
             ErrorKind::Unavailable.because(format!("the session {} is not connected", session.id))
         );
     }
-    let is_fresh = |survey: &Survey| {
-        survey.session.ptr_eq(&Arc::downgrade(&session))
-            && survey.made.elapsed() < SURVEY_EVERY
-            && !survey.offer.as_ref().is_err_and(|error| error.kind.is_outage())
+    let is_fresh = |scan: &Scan| {
+        scan.session.ptr_eq(&Arc::downgrade(&session))
+            && scan.taken_at.elapsed() < SCAN_INTERVAL
+            && !scan.offer.as_ref().is_err_and(|error| error.kind.is_outage())
     };
-    let survey = match earlier.filter(is_fresh) {
+    let scan = match earlier.filter(is_fresh) {
         Some(fresh) => fresh,
-        None => Survey {
-            offer: survey(service, &session).await,
+        None => Scan {
+            offer: scan(service, &session).await,
             session: Arc::downgrade(&session),
-            made: Instant::now(),
+            taken_at: Instant::now(),
         },
     };
-    kept.insert(survey).offer.clone()
+    cached.insert(scan).offer.clone()
 }
 
-async fn survey(service: &Service, session: &Session) -> Result<Offer> {
-    let endpoint = Target::parse(&session.record.endpoint, wire::SCHEMES)
+async fn scan(service: &Service, session: &Session) -> Result<Offer> {
+    let endpoint = Target::parse(&session.record.endpoint, names::SCHEMES)
         .ok()
         .filter(|_| {
-            ["http", "coap"]
-                .iter()
-                .any(|own| session.record.spec.consumer.protocol.eq_ignore_ascii_case(own))
+            ["http", "coap"].iter().any(|protocol| {
+                session.record.spec.consumer.protocol.eq_ignore_ascii_case(protocol)
+            })
         })
         .ok_or_else(|| Error::invalid("its session must have an HTTP or CoAP consumer"))?;
     let mut walk = Walk { session, operations: BTreeMap::new(), left_out: Vec::new(), browsed: 0 };
@@ -111,7 +115,7 @@ async fn survey(service: &Service, session: &Session) -> Result<Offer> {
         let node = walk.browse(chosen).await.map_err(|error| error.at(excerpt(chosen)))?;
         match &node.variable {
             Some(variable) => {
-                let path = lasting(&node, &variable.value_path);
+                let path = stable_path(&node, &variable.value_path);
                 for (verb, method, is_permitted) in
                     [("get", "GET", variable.access.read), ("set", "POST", variable.access.write)]
                 {
@@ -140,7 +144,7 @@ struct Walk<'a> {
 }
 
 impl Walk<'_> {
-    /// A node with all its references.
+    /// Returns a node with the references from all its pages.
     async fn browse(&mut self, link: &str) -> Result<Node> {
         let mut node = self.page(link).await?;
         while let Some(next) = node.next.take() {
@@ -153,9 +157,9 @@ impl Walk<'_> {
 
     async fn page(&mut self, link: &str) -> Result<Node> {
         self.browsed += 1;
-        if self.browsed > MOST_NODES {
+        if self.browsed > MAX_NODES {
             let detail =
-                format!("it takes more than {MOST_NODES} nodes to list; choose narrower ones");
+                format!("it takes more than {MAX_NODES} nodes to list; choose narrower ones");
             return Err(ErrorKind::TooLarge.because(detail));
         }
         let (path, query) = Query::split(link)?;
@@ -164,18 +168,20 @@ impl Walk<'_> {
         self.session.provider()?.browse(request).await
     }
 
-    /// Each is named by the way to it from `top`, so that no name depends on what else exists.
+    /// Adds the methods under `top`. Each is named after its path from `top`, so that its name does
+    /// not depend on which other methods exist.
     async fn add_methods(&mut self, top: Node) -> Result<()> {
         let mut seen = HashSet::from([top.path.clone()]);
         let words = if top.class == NodeClass::Method { top.name.clone() } else { String::new() };
         let mut waiting = VecDeque::from([(words, top)]);
         while let Some((words, node)) = waiting.pop_front() {
             if node.class == NodeClass::Method {
-                // A route has only the method's path, which would not say on which object to call it.
-                let is_owner =
-                    |own: &&Reference| !own.forward && own.kind.standard == Some(HAS_COMPONENT);
+                // A route holds only the method's path, so it cannot choose between objects.
+                let is_owner = |reference: &&Reference| {
+                    !reference.forward && reference.kind.standard == Some(HAS_COMPONENT)
+                };
                 match node.references.iter().filter(is_owner).count() {
-                    0 | 1 => self.add(&words, "POST", lasting(&node, &node.path))?,
+                    0 | 1 => self.add(&words, "POST", stable_path(&node, &node.path))?,
                     owners => self.left_out.push(format!(
                         "{} is left out, since it belongs to {owners} objects",
                         node.path
@@ -184,8 +190,8 @@ impl Walk<'_> {
                 continue;
             }
             for child in node.children() {
-                let leads_on = matches!(child.class, NodeClass::Object | NodeClass::Method);
-                let Some(path) = child.path.as_ref().filter(|_| leads_on) else { continue };
+                let may_hold_methods = matches!(child.class, NodeClass::Object | NodeClass::Method);
+                let Some(path) = child.path.as_ref().filter(|_| may_hold_methods) else { continue };
                 if path.starts_with(&Path::new([STANDARD_NAMESPACE])) || !seen.insert(path.clone())
                 {
                     continue;
@@ -203,7 +209,7 @@ impl Walk<'_> {
 
     fn add(&mut self, words: &str, method: &'static str, path: Path) -> Result<()> {
         let (name, route) = (kebab_case(words), Route { method, path });
-        if !wire::is_kebab_case(&name) {
+        if !names::is_kebab_case(&name) {
             let (path, name) = (route.path, excerpt(&name));
             return Err(Error::invalid(format!("{path} would be {name}, which is no valid name")));
         }
@@ -217,8 +223,9 @@ impl Walk<'_> {
     }
 }
 
-/// Consumers keep a path for long, and a namespace's index may be another's after a restart.
-fn lasting(node: &Node, path: &Path) -> Path {
+/// Replaces a namespace's index with its URI. Consumers keep paths for a long time, and the index
+/// may mean another namespace after the server restarts.
+fn stable_path(node: &Node, path: &Path) -> Path {
     match (path.segments().split_first(), &node.namespace) {
         (Some((index, rest)), Some(uri)) if index.parse::<u16>().is_ok_and(|index| index > 0) => {
             Path::new(std::iter::once(uri).chain(rest))
@@ -228,15 +235,15 @@ fn lasting(node: &Node, path: &Path) -> Path {
 }
 
 fn kebab_case(words: &str) -> String {
-    let mut parted = String::new();
+    let mut spaced = String::new();
     for letter in words.chars() {
-        if letter.is_ascii_uppercase() && parted.ends_with(|last: char| !last.is_ascii_uppercase())
+        if letter.is_ascii_uppercase() && spaced.ends_with(|last: char| !last.is_ascii_uppercase())
         {
-            parted.push(' ');
+            spaced.push(' ');
         }
-        parted.push(if letter.is_ascii_alphanumeric() { letter } else { ' ' });
+        spaced.push(if letter.is_ascii_alphanumeric() { letter } else { ' ' });
     }
-    parted.split_whitespace().collect::<Vec<_>>().join("-").to_ascii_lowercase()
+    spaced.split_whitespace().collect::<Vec<_>>().join("-").to_ascii_lowercase()
 }
 
 #[cfg(test)]

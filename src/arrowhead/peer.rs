@@ -1,4 +1,4 @@
-//! JSON over HTTP to another system of the cloud.
+//! An HTTP client that exchanges JSON with another system of the cloud.
 
 use reqwest::{Method, header};
 use serde_json::Value;
@@ -16,7 +16,7 @@ pub struct Peer {
 
 pub struct Call<'a> {
     pub method: Method,
-    /// From the root, encoded, and with any query.
+    /// The encoded path from the root, with any query.
     pub link: &'a str,
     pub body: Option<&'a Value>,
 }
@@ -35,13 +35,13 @@ impl Peer {
     pub fn new(cloud: &Cloud, target: &Target) -> Result<Self> {
         let target = Target { path: String::new(), ..target.clone() };
         let tls = match &cloud.certificate {
-            Some(own) => Some(own.client.clone()),
+            Some(certificate) => Some(certificate.client.clone()),
             None => ClientTls::take(&mut Default::default())?.config(target.scheme == "https")?,
         };
         Ok(Self { client: http::client(&cloud.host, &target, tls.as_deref())?, target })
     }
 
-    /// Fails only if there is no answer.
+    /// Sends a call. An answer with an error status is still `Ok`.
     pub async fn send(
         &self,
         cloud: &Cloud,
@@ -58,29 +58,34 @@ impl Peer {
                 request.header(header::CONTENT_TYPE, "application/json").body(body.to_string());
         }
         let exchange = async {
-            // The client looks up only names, so it would let any plain address pass.
+            // The client checks only the names that it resolves, so an IP address is checked here.
             cloud.host.resolve(&self.target).await?;
             // Base64 makes the largest payload a third larger.
             http::send(&cloud.runtime, request, false, 2 * cloud.largest_body).await
         };
-        let silent = |_| {
-            ErrorKind::Unavailable.because(format!("no answer within {}", Span(cloud.patience)))
+        let timed_out = |_| {
+            ErrorKind::Unavailable
+                .because(format!("no answer within {}", Span(cloud.request_timeout)))
         };
-        let answer = tokio::time::timeout(cloud.patience, exchange).await.map_err(silent).flatten();
+        let answer = tokio::time::timeout(cloud.request_timeout, exchange)
+            .await
+            .map_err(timed_out)
+            .flatten();
         answer.map_err(|error| error.at(&self.target))
     }
 }
 
-/// The answer, unless it is a refusal.
-pub fn accepted(answer: Answer) -> Result<Answer> {
+/// Turns an answer with an error status into an error.
+pub fn require_success(answer: Answer) -> Result<Answer> {
     if answer.status.is_success() {
         return Ok(answer);
     }
-    let said = document(&answer).ok();
-    let said = said.as_ref().and_then(|body| body["errorMessage"].as_str()).unwrap_or_default();
+    let message = document(&answer).ok();
+    let message =
+        message.as_ref().and_then(|body| body["errorMessage"].as_str()).unwrap_or_default();
     let kind =
         if answer.status.is_server_error() { ErrorKind::Unavailable } else { ErrorKind::Failed };
-    Err(kind.because(format!("it answered {} {}", answer.status.as_u16(), excerpt(said))))
+    Err(kind.because(format!("it answered {} {}", answer.status.as_u16(), excerpt(message))))
 }
 
 pub fn document(answer: &Answer) -> Result<Value> {

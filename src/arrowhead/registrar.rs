@@ -1,5 +1,5 @@
-//! Keeps the hub's services in the registry: from when it appears, after it has forgotten them,
-//! and until the hub stops.
+//! Keeps the hub's services registered. It waits for the registry to appear, registers again if the
+//! registry forgets them, and revokes them when the hub stops.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,44 +7,26 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::Value;
-use spokewise_core::{Error, Result, async_trait};
+use spokewise_core::{Error, Result};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use utoipa::ToSchema;
 
-use super::offers::{Offer, Offers};
+use super::offers::Offers;
+use super::registry::Registry;
 use super::settings::Generation;
 use super::{Cloud, v4, v5};
 use crate::sessions::Sessions;
 
-const RETRY_AFTER: Duration = Duration::from_secs(2);
-const FAREWELL: Duration = Duration::from_secs(5);
-
-/// Services as their registry takes them, each under the name by which it is shown.
-pub type Entries = BTreeMap<String, Value>;
-
-#[async_trait]
-pub trait Registry: Send + Sync {
-    fn entries(&self, offers: &[Offer]) -> Entries;
-
-    /// Makes ready for registering, and says whether the registry still knows the hub.
-    async fn greet(&mut self, was_away: bool) -> Result<bool>;
-
-    /// Replaces any entry of the same name.
-    async fn register(&self, entry: &Value) -> Result<()>;
-
-    async fn revoke(&self, entry: &Value) -> Result<()>;
-
-    /// Whatever else the core has to be told before the hub stops.
-    async fn leave(&self) {}
-}
+const RETRY_DELAY: Duration = Duration::from_secs(2);
+const REVOKE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How the hub stands with its registry.
 #[derive(Clone, Default, PartialEq, Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 #[schema(as = ArrowheadStanding)]
-pub struct Standing {
+pub struct RegistrationStatus {
     /// Whether the registry answered when it was last asked.
     registered: bool,
     /// What it holds for the hub.
@@ -58,10 +40,10 @@ pub struct Registrar {
     task: Option<JoinHandle<()>>,
 }
 
-struct Keeper {
+struct Reconciler {
     registry: Box<dyn Registry>,
     offers: Offers,
-    /// All that may be in the registry, and whether that was confirmed.
+    /// Every entry that may be in the registry, and whether the registry confirmed it.
     sent: BTreeMap<String, (Value, bool)>,
 }
 
@@ -74,11 +56,11 @@ impl Registrar {
             Generation::V5 => Box::new(v5::ServiceRegistry::start(cloud, target)?),
         };
         let offers = Offers::new(sessions.clone(), &cloud.settings.services);
-        let keeper = Keeper { registry, offers, sent: BTreeMap::new() };
-        Ok(Self { task: Some(tokio::spawn(keeper.run(cloud.clone(), stop.clone()))), stop })
+        let reconciler = Reconciler { registry, offers, sent: BTreeMap::new() };
+        Ok(Self { task: Some(tokio::spawn(reconciler.run(cloud.clone(), stop.clone()))), stop })
     }
 
-    /// Revokes the services, unless the registry keeps the hub waiting.
+    /// Revokes the services. It gives up if the registry does not answer in time.
     pub async fn stop(self) {
         self.stop.cancel();
         if let Some(task) = self.task {
@@ -87,28 +69,32 @@ impl Registrar {
     }
 }
 
-impl Keeper {
+impl Reconciler {
     async fn run(mut self, cloud: Arc<Cloud>, stop: CancellationToken) {
         let every = cloud.settings.check_every;
-        let keeping = async {
+        let reconciling = async {
             loop {
-                let before = cloud.standing.lock().clone();
-                let now = self.round(!before.registered).await.unwrap_or_else(|error| Standing {
-                    problems: vec![error.to_string()],
-                    ..Standing::default()
+                let before = cloud.registration.lock().clone();
+                let now = self.reconcile(!before.registered).await.unwrap_or_else(|error| {
+                    RegistrationStatus {
+                        problems: vec![error.to_string()],
+                        ..RegistrationStatus::default()
+                    }
                 });
-                for problem in now.problems.iter().filter(|own| !before.problems.contains(own)) {
+                for problem in
+                    now.problems.iter().filter(|problem| !before.problems.contains(problem))
+                {
                     tracing::warn!(problem, "not registered with Arrowhead");
                 }
                 if now.registered && now.services != before.services {
                     tracing::info!(services = now.services.len(), "registered with Arrowhead");
                 }
-                let pause = if now.registered { every } else { every.min(RETRY_AFTER) };
-                *cloud.standing.lock() = now;
+                let pause = if now.registered { every } else { every.min(RETRY_DELAY) };
+                *cloud.registration.lock() = now;
                 tokio::time::sleep(pause).await;
             }
         };
-        stop.run_until_cancelled(keeping).await;
+        stop.run_until_cancelled(reconciling).await;
         let leaving = async {
             let mut outcome = Ok(());
             for (entry, _) in self.sent.values() {
@@ -117,28 +103,29 @@ impl Keeper {
             self.registry.leave().await;
             outcome
         };
-        if !matches!(timeout(FAREWELL, leaving).await, Ok(Ok(()))) {
+        if !matches!(timeout(REVOKE_TIMEOUT, leaving).await, Ok(Ok(()))) {
             tracing::warn!("the Arrowhead registry did not confirm that the services are revoked");
         }
     }
 
-    async fn greet(&mut self, was_away: bool) -> Result<()> {
-        if !self.registry.greet(was_away).await? || was_away {
+    async fn check_in(&mut self, was_unreachable: bool) -> Result<()> {
+        if !self.registry.check_in(was_unreachable).await? || was_unreachable {
             self.sent.values_mut().for_each(|(_, is_confirmed)| *is_confirmed = false);
         }
         Ok(())
     }
 
-    /// One service that fails keeps no other out, as long as the registry still answers a greeting.
+    /// Describes one service's failure, so that the others can go on. It fails only if the registry
+    /// itself no longer answers.
     async fn problem_with(&mut self, name: &str, error: Error) -> Result<String> {
         if error.kind.is_outage() {
-            self.greet(false).await?;
+            self.check_in(false).await?;
         }
         Ok(error.at(name).to_string())
     }
 
-    async fn round(&mut self, was_away: bool) -> Result<Standing> {
-        self.greet(was_away).await?;
+    async fn reconcile(&mut self, was_unreachable: bool) -> Result<RegistrationStatus> {
+        self.check_in(was_unreachable).await?;
         let (offers, mut problems) = self.offers.current().await;
         let wanted = self.registry.entries(&offers);
         let gone: Vec<_> =
@@ -165,6 +152,6 @@ impl Keeper {
             }
             services.push(name);
         }
-        Ok(Standing { registered: true, services, problems })
+        Ok(RegistrationStatus { registered: true, services, problems })
     }
 }

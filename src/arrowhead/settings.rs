@@ -11,23 +11,22 @@ use spokewise_net::ClientTls;
 use spokewise_net::http::SCHEMES;
 use utoipa::ToSchema;
 
-use super::v4::TRANSLATION;
-use super::wire::{self, LONGEST_NAME};
+use super::names::{self, MAX_NAME_LENGTH, TRANSLATION_SERVICE};
 
 const CHECK_EVERY: Span = Span(Duration::from_secs(15));
 const BRIDGE_IDLE_TIMEOUT: Span = Span(Duration::from_secs(3600));
 
-/// As it was written. It is read once the hub's named secrets are known.
+/// The table as it was written. It is parsed later, when the hub's named secrets are known.
 #[derive(Default, Deserialize)]
 pub struct Table(Option<serde_json::Value>);
 
 impl Table {
     pub fn shape() -> Shape {
-        Shape::of::<Written>().with("broker", Access::shape("url").without("clientId").schema())
+        Shape::of::<RawSettings>().with("broker", Access::shape("url").without("clientId").schema())
     }
 }
 
-// It may hold passwords.
+// The table may hold passwords, so its content is not printed.
 impl std::fmt::Debug for Table {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Table").finish_non_exhaustive()
@@ -41,7 +40,7 @@ pub struct CloudSettings {
     pub identity: Identity,
     pub authentication: Option<Target>,
     pub password: Option<Secret>,
-    /// What guards `interfaceBridgeManagement`.
+    /// The policy that protects `interfaceBridgeManagement`.
     pub policy: Policy,
     pub check_every: Duration,
     pub bridge_idle_timeout: Span,
@@ -104,7 +103,7 @@ pub struct BrokerSettings {
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
-struct Written {
+struct RawSettings {
     /// The service registry's URL.
     #[schema(pattern = "^https?://")]
     registry: Option<String>,
@@ -140,13 +139,14 @@ struct Written {
 
 impl CloudSettings {
     pub fn of(hub: &crate::settings::Settings) -> Result<Self> {
-        // Serde would quote a text given in a table's place, and that may be a URL with a password.
+        // Serde's error would quote a string given in place of a table, and that string may be a
+        // URL with a password.
         let filled = |given: &serde_json::Value| {
             let table = given.as_object().ok_or_else(|| Error::invalid("must be a table"))?;
             hub.secrets.fill(table, &["password"], true)
         };
         let table = hub.arrowhead.0.as_ref().map(filled).transpose()?;
-        let written: Written = parse_settings(&table.unwrap_or_default())?;
+        let written: RawSettings = parse_settings(&table.unwrap_or_default())?;
         let url = |key, url: Option<String>| {
             let target = url.map(|url| match Target::parse(&url, SCHEMES)? {
                 target if target.path == "/" => Ok(target),
@@ -154,7 +154,7 @@ impl CloudSettings {
             });
             target.transpose().map_err(|error| error.at(key))
         };
-        let (generation, usual_name) = match written.version {
+        let (generation, default_name) = match written.version {
             Some(4) => (Generation::V4, "translator"),
             Some(5) | None => (Generation::V5, "Spokewise"),
             Some(_) => return Err(Error::invalid("version: must be 4 or 5")),
@@ -170,11 +170,11 @@ impl CloudSettings {
             (None, _) => Policy::SelfContainedToken,
         };
         let broker =
-            written.broker.as_ref().map(|own| BrokerSettings::read(filled(own)?)).transpose();
+            written.broker.as_ref().map(|broker| BrokerSettings::read(filled(broker)?)).transpose();
         let settings = Self {
             registry: url("registry", written.registry)?,
             generation,
-            system_name: written.system_name.unwrap_or_else(|| usual_name.to_owned()),
+            system_name: written.system_name.unwrap_or_else(|| default_name.to_owned()),
             identity: written.identity,
             authentication: url("authentication", written.authentication)?,
             password: written.password,
@@ -219,11 +219,11 @@ impl CloudSettings {
             let is_word = name.chars().all(|letter| letter.is_ascii_alphanumeric())
                 && name.starts_with(|first: char| first.is_ascii_alphabetic())
                 && name.starts_with(char::is_uppercase) == is_capital;
-            let (is_sound, form) = match self.generation {
-                Generation::V4 => (wire::is_kebab_case(name), "kebab-case"),
+            let (is_valid, form) = match self.generation {
+                Generation::V4 => (names::is_kebab_case(name), "kebab-case"),
                 Generation::V5 => (is_word, if is_capital { "PascalCase" } else { "camelCase" }),
             };
-            if is_sound && name.len() <= LONGEST_NAME {
+            if is_valid && name.len() <= MAX_NAME_LENGTH {
                 return Ok(());
             }
             let name = excerpt(name);
@@ -237,9 +237,13 @@ impl CloudSettings {
                 return Err(Error::invalid(format!("{key}: {} is given twice", service.name)));
             }
             // Version 4 joins a service's name and an operation's with a hyphen.
-            let mut names = self.services.iter().map(|own| own.name.as_str()).chain([TRANSLATION]);
+            let mut names = self
+                .services
+                .iter()
+                .map(|service| service.name.as_str())
+                .chain([TRANSLATION_SERVICE]);
             let start = format!("{}-", service.name);
-            if let Some(longer) = names.find(|own| own.starts_with(&start))
+            if let Some(longer) = names.find(|name| name.starts_with(&start))
                 && self.generation == Generation::V4
             {
                 return Err(Error::invalid(format!(
@@ -258,7 +262,7 @@ impl BrokerSettings {
     fn read(written: Settings) -> Result<Self> {
         let mut rest = written.clone();
         let Access { target, client_id, .. } = Access::take(&mut rest, "url")?;
-        // Each bridge has a connection of its own, so no one id would do.
+        // Each bridge has its own connection, so they cannot share a client id.
         match rest.keys().next().map(String::as_str).or(client_id.map(|_| "clientId")) {
             Some(key) => Err(Error::invalid(format!("unknown field {}", excerpt(key)))),
             None => Ok(Self { target: Target { path: String::new(), ..target }, written }),

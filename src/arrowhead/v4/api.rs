@@ -6,7 +6,7 @@ use spokewise_core::{Error, ErrorKind, Result, excerpt};
 use super::hub::{Hub, session_id};
 use crate::api::Api;
 use crate::arrowhead::settings::{Generation, Identity};
-use crate::arrowhead::{Cloud, wire};
+use crate::arrowhead::{Cloud, handler};
 use crate::audit::on_behalf_of;
 use crate::sessions::{Put, Sessions};
 
@@ -41,20 +41,18 @@ pub async fn echo(request: HttpRequest) -> HttpResponse {
 #[utoipa::path(post, path = "/translator", tag = "arrowhead 4", operation_id = "createTranslatorHub", request_body = Hub,
     responses(
         (status = 201, description = "It is stored, and serves at `in.port`", body = Hub),
-        (status = 400, description = "It is invalid", body = wire::Refusal),
-        (status = 409, description = "Its id is taken", body = wire::Refusal)))]
+        (status = 400, description = "It is invalid", body = handler::Refusal),
+        (status = 409, description = "Its id is taken", body = handler::Refusal)))]
 pub async fn create(request: HttpRequest, body: web::Payload) -> HttpResponse {
     guarded(&request, async |api, cloud| {
-        let asked: Hub = wire::read_json(&request, body, cloud.largest_body).await?;
-        let id = asked.derived_id();
-        let (session, _) =
-            api.sessions.put(asked.spec(cloud)?, Put::New).await.map_err(|error| {
-                match error.kind == ErrorKind::Conflict && api.sessions.get(&session_id(id)).is_ok()
-                {
-                    true => ErrorKind::Conflict.because(format!("the hub {id} exists already")),
-                    false => error,
-                }
-            })?;
+        let hub: Hub = handler::read_json(&request, body, cloud.largest_body).await?;
+        let id = hub.derived_id();
+        let (session, _) = api.sessions.put(hub.spec(cloud)?, Put::New).await.map_err(|error| {
+            match error.kind == ErrorKind::Conflict && api.sessions.get(&session_id(id)).is_ok() {
+                true => ErrorKind::Conflict.because(format!("the hub {id} exists already")),
+                false => error,
+            }
+        })?;
         Ok(HttpResponse::Created().json(Hub::of(&session)))
     })
     .await
@@ -65,7 +63,8 @@ pub async fn create(request: HttpRequest, body: web::Payload) -> HttpResponse {
     responses((status = 200, description = "The hubs", body = Vec<Hub>)))]
 pub async fn list(request: HttpRequest) -> HttpResponse {
     guarded(&request, async |api, _| {
-        let hubs: Vec<_> = api.sessions.list().iter().filter_map(|own| Hub::of(own)).collect();
+        let hubs: Vec<_> =
+            api.sessions.list().iter().filter_map(|session| Hub::of(session)).collect();
         Ok(HttpResponse::Ok().json(hubs))
     })
     .await
@@ -73,14 +72,14 @@ pub async fn list(request: HttpRequest) -> HttpResponse {
 
 /// Show a hub
 #[utoipa::path(get, path = "/translator/{id}", tag = "arrowhead 4", operation_id = "showTranslatorHub", params(("id" = i32, Path)),
-    responses((status = 200, description = "The hub", body = Hub), (status = 409, description = "There is none", body = wire::Refusal)))]
+    responses((status = 200, description = "The hub", body = Hub), (status = 409, description = "There is none", body = handler::Refusal)))]
 pub async fn show(request: HttpRequest, id: web::Path<String>) -> HttpResponse {
     guarded(&request, async |api, _| Ok(HttpResponse::Ok().json(find(&api.sessions, &id)?))).await
 }
 
 /// Delete a hub
 #[utoipa::path(delete, path = "/translator/{id}", tag = "arrowhead 4", operation_id = "deleteTranslatorHub", params(("id" = i32, Path)),
-    responses((status = 202, description = "Its port is free"), (status = 409, description = "There is none", body = wire::Refusal)))]
+    responses((status = 202, description = "Its port is free"), (status = 409, description = "There is none", body = handler::Refusal)))]
 pub async fn delete(request: HttpRequest, id: web::Path<String>) -> HttpResponse {
     guarded(&request, async |api, _| {
         api.sessions.delete(&session_id(find(&api.sessions, &id)?.derived_id())).await?;
@@ -105,16 +104,17 @@ async fn guarded(
     work: impl AsyncFnOnce(&Api, &Cloud) -> Result<HttpResponse>,
 ) -> HttpResponse {
     let served = async {
-        let (api, cloud) = wire::state(request)?;
+        let (api, cloud) = handler::state(request)?;
         let is_secure = cloud.settings.generation == Generation::V4
             && cloud.settings.identity == Identity::Certificate;
         match cloud.certificate.as_ref().filter(|_| is_secure) {
-            Some(own) => {
+            Some(certificate) => {
                 spokewise_http::check_origin(request)?;
-                own.member(request)
+                certificate
+                    .member(request)
                     .map_err(|error| ErrorKind::Unauthenticated.because(error.detail))?;
             }
-            None => wire::admit_operator(request).await?,
+            None => handler::admit_operator(request).await?,
         }
         on_behalf_of(request, work(api, cloud)).await
     };
@@ -122,10 +122,10 @@ async fn guarded(
         let (status, exception) = match error.kind {
             ErrorKind::Unauthenticated => (401, "AUTH"),
             ErrorKind::Denied => (403, "AUTH"),
-            // Clients expect 409 for a hub that is absent, too.
+            // Clients expect 409 for a missing hub too.
             ErrorKind::Conflict | ErrorKind::NotFound => (409, "ARROWHEAD"),
             kind => (spokewise_payload::document::error_status(kind).0, "ARROWHEAD"),
         };
-        wire::refusal(request, status, exception, &error)
+        handler::refusal(request, status, exception, &error)
     })
 }

@@ -1,19 +1,11 @@
-//! Puts what a provider says into the content type that the hub's consumer named.
-
-use std::sync::Arc;
+//! Converts a provider's payloads to the content type that the hub's consumer asked for.
 
 use spokewise_core::{
-    Accept, Body, Change, Changed, Changes, Delivery, Health, Node, Opaque, Payload, Provider,
-    Reading, Request, Response, Result, async_trait,
+    Accept, Answer, Body, Change, Changed, Changes, Delivery, Layer, Opaque, Payload, Provider,
+    Reading, Request, Response, Result,
 };
 use spokewise_payload::incoming::Incoming;
 use spokewise_payload::{Format, fields, outgoing, xml};
-use tokio::sync::watch;
-
-pub struct Converting {
-    pub provider: Arc<dyn Provider>,
-    pub conversion: Conversion,
-}
 
 #[derive(Clone, Copy)]
 pub struct Conversion {
@@ -22,7 +14,7 @@ pub struct Conversion {
 }
 
 impl Conversion {
-    /// What cannot be converted passes as it is, under its own media type.
+    /// Converts a payload. One that cannot be converted is returned unchanged, with its media type.
     fn apply(self, original: Opaque) -> Opaque {
         let Some(from) = self.source(&original).filter(|from| *from != self.to) else {
             return original;
@@ -46,7 +38,8 @@ impl Conversion {
         converted().unwrap_or(original)
     }
 
-    /// A definite label outranks the hub's content type: the text `1`, read as CBOR, is -18.
+    /// Returns the payload's format. A specific media type wins over the hub's content type,
+    /// because a wrong guess changes values: the text `1`, read as CBOR, is -18.
     fn source(self, payload: &Opaque) -> Option<Format> {
         let named = self.from?;
         match payload.media_type.as_ref().map_or(Some(Format::Bytes), Format::of)? {
@@ -60,51 +53,51 @@ impl Conversion {
     }
 }
 
-#[async_trait]
-impl Provider for Converting {
-    async fn call(&self, mut request: Request) -> Result<Response> {
+impl Layer for Conversion {
+    fn call<'a>(&'a self, inner: &'a dyn Provider, mut request: Request) -> Answer<'a, Response> {
         let takes_any = request.accept.0.iter().all(|range| range.is("*/*"));
-        // The device is not to be asked for a type that only the hub can give.
-        if self.conversion.from.is_some() {
+        // The device must not be asked for a type that only the hub can produce.
+        if self.from.is_some() {
             request.accept = Accept::default();
         }
-        let accept = Accept(vec![self.conversion.to.media_type()]);
+        let accept = Accept(vec![self.to.media_type()]);
         let asked = Request { accept, ..Request::new(request.operation, request.path.clone()) };
-        let mut response = self.provider.call(request).await?;
-        response.body = response.body.map(|body| match body {
-            Body::Opaque(opaque) => Body::Opaque(self.conversion.apply(opaque)),
-            typed if takes_any => {
-                outgoing::Presenter::new(&asked).body(typed.clone(), "").map_or(typed, Body::Opaque)
-            }
-            typed => typed,
-        });
-        Ok(response)
+        Box::pin(async move {
+            let mut response = inner.call(request).await?;
+            response.body = response.body.map(|body| match body {
+                Body::Opaque(opaque) => Body::Opaque(self.apply(opaque)),
+                typed if takes_any => outgoing::Presenter::new(&asked)
+                    .body(typed.clone(), "")
+                    .map_or(typed, Body::Opaque),
+                typed => typed,
+            });
+            Ok(response)
+        })
     }
 
-    async fn observe(&self, request: Request) -> Result<Changes> {
-        let conversion = self.conversion;
-        Ok(spokewise_adapt::map(self.provider.observe(request).await?, move |change| {
-            let Changed::Value(reading @ Reading { original: Some(original), .. }) = &change.what
-            else {
-                return Some(change.clone());
-            };
-            let Reading { value, original, .. } =
-                fields::reading(conversion.apply((**original).clone()));
-            Some(Change::value(change.path.clone(), Reading { value, original, ..reading.clone() }))
-        }))
-    }
-
-    async fn browse(&self, request: Request) -> Result<Node> {
-        self.provider.browse(request).await
-    }
-
-    fn health(&self) -> watch::Receiver<Health> {
-        self.provider.health()
+    fn observe<'a>(&'a self, inner: &'a dyn Provider, request: Request) -> Answer<'a, Changes> {
+        let conversion = *self;
+        Box::pin(async move {
+            Ok(spokewise_adapt::map(inner.observe(request).await?, move |change| {
+                let Changed::Value(reading @ Reading { original: Some(original), .. }) =
+                    &change.what
+                else {
+                    return Some(change.clone());
+                };
+                let Reading { value, original, .. } =
+                    fields::reading(conversion.apply((**original).clone()));
+                Some(Change::value(
+                    change.path.clone(),
+                    Reading { value, original, ..reading.clone() },
+                ))
+            }))
+        })
     }
 }
 
-/// A change as one message: the device's own payload, or else a reading with its path and status.
+/// Encodes a change as one message: the device's payload if there is one, or else a reading with
+/// its path and status.
 pub fn message(delivery: &Delivery, format: Option<Format>) -> Result<Opaque> {
-    let format = format.filter(|own| *own != Format::Text).unwrap_or(Format::Json);
+    let format = format.filter(|format| *format != Format::Text).unwrap_or(Format::Json);
     outgoing::original(delivery).cloned().map_or_else(|| outgoing::change(delivery, format), Ok)
 }

@@ -1,4 +1,4 @@
-//! A hub as clients write it, and the session that it stands for.
+//! A translator hub as clients describe it, and the session that implements it.
 
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
@@ -7,10 +7,12 @@ use spokewise_core::{Error, Query, Result, excerpt, parse_settings};
 use spokewise_payload::Format;
 use utoipa::ToSchema;
 
-use super::HUB_FACE;
 use super::one_topic::TOPIC;
-use crate::arrowhead::{CONNECTOR, Cloud, wire};
+use crate::arrowhead::{CONNECTOR, Cloud, names};
 use crate::sessions::{Session, Spec};
+
+/// The consumer protocol of a session that implements a translator hub.
+pub const HUB_FACE: &str = "arrowhead-hub";
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[schema(as = TranslatorHub)]
@@ -66,10 +68,11 @@ enum Content {
     Cbor,
 }
 
-/// Java takes a constant's position in place of its name.
+/// Parses an enum as Java does, which accepts a constant's position as well as its name.
 fn constant<T: Copy + Serialize>(given: &Value, first: u64, all: &[T]) -> Result<T> {
-    let is_meant = |(position, own): &(u64, &T)| *given == *position || *given == json!(own);
-    let found = (first..).zip(all).find(is_meant).map(|(_, own)| *own);
+    let is_meant =
+        |(position, constant): &(u64, &T)| *given == *position || *given == json!(constant);
+    let found = (first..).zip(all).find(is_meant).map(|(_, constant)| *constant);
     let text = given.as_str().map_or_else(|| given.to_string(), str::to_owned);
     found.ok_or_else(|| Error::invalid(format!("{} is not one of {}", excerpt(&text), json!(all))))
 }
@@ -105,24 +108,24 @@ pub fn session_id(hub: i32) -> String {
     format!("translator.{hub}")
 }
 
-/// Arrowhead 4's own translator knows no other broker than this one.
+/// Returns the configured broker, or else the fixed address that Arrowhead 4's translator uses.
 pub fn broker_url(cloud: &Cloud) -> String {
     let configured = cloud.settings.broker.as_ref().map(|broker| broker.target.to_string());
     configured.unwrap_or_else(|| "mqtt://127.0.0.1:1883".to_owned())
 }
 
 impl Hub {
-    /// `None` for a session that was not asked for in this way.
+    /// Returns `None` for a session that was not created through `/translator`.
     pub fn of(session: &Session) -> Option<Self> {
         let consumer =
-            Some(&session.record.spec.consumer).filter(|own| own.protocol == HUB_FACE)?;
+            Some(&session.record.spec.consumer).filter(|consumer| consumer.protocol == HUB_FACE)?;
         let mut hub: Self = parse_settings(&consumer.settings).ok()?;
         hub.inward.port = session.record.port.map(i64::from);
         hub.id = Some(hub.derived_id());
         Some(hub).filter(|hub| session_id(hub.derived_id()) == session.id)
     }
 
-    /// Java's hash of a text, which clients can work out for themselves.
+    /// Computes the id with Java's `String.hashCode`, since clients may compute it themselves.
     pub fn derived_id(&self) -> i32 {
         let Self { inward, outward, .. } = self;
         let parts = [
@@ -154,7 +157,7 @@ impl Hub {
             "id": session_id(self.derived_id()),
             "consumer": {"protocol": HUB_FACE, "in": self.inward, "out": self.outward},
             "provider": provider,
-            // That topic is the provider's own voice, in which nobody else may speak.
+            // Only the provider may publish on its topic.
             "readOnly": is_topic,
             "allow": is_topic.then(|| [format!("/{TOPIC}")]),
         }))
@@ -164,7 +167,7 @@ impl Hub {
         let End { ip, port, protocol, path, .. } = &self.outward;
         let ip = ip.as_deref().ok_or_else(|| Error::invalid("ip is missing"))?;
         let port = port.and_then(|port| u16::try_from(port).ok()).unwrap_or_default();
-        let url = |scheme| wire::url(scheme, ip, port, path.as_deref().unwrap_or_default());
+        let url = |scheme| names::url(scheme, ip, port, path.as_deref().unwrap_or_default());
         let (protocol, url) = match protocol {
             Protocol::Http => ("http", url("http")?),
             Protocol::Coap => ("coap", url("coap")?),

@@ -10,6 +10,7 @@ mod socket_face;
 mod socket_provider;
 mod topic_face;
 
-pub use face::{HUB_FACE, HubFace};
-pub use registry::{ServiceRegistry, TRANSLATION};
+pub use face::HubFace;
+pub use hub::HUB_FACE;
+pub use registry::ServiceRegistry;
 pub use socket_provider::SocketDial;

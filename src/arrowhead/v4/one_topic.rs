@@ -1,4 +1,4 @@
-//! An MQTT provider speaks on `<port>/out` and nowhere else, so every path leads there.
+//! An MQTT provider publishes only on `<port>/out`, so every path is mapped to that topic.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use spokewise_core::{
 };
 use tokio::sync::watch;
 
-/// Beneath the provider's URL, which ends in the port.
+/// The topic's last level. The provider's URL already ends in the port.
 pub const TOPIC: &str = "out";
 
 pub struct OneTopic(pub Arc<dyn Provider>);

@@ -7,29 +7,35 @@ use spokewise_core::{Query, Result, Scope, Storage, Target, async_trait};
 
 use super::api::BASE;
 use crate::arrowhead::Cloud;
+use crate::arrowhead::names::TRANSLATION_SERVICE;
 use crate::arrowhead::offers::Offer;
-use crate::arrowhead::peer::{Call, Peer, accepted, document};
-use crate::arrowhead::registrar::{Entries, Registry};
-
-pub const TRANSLATION: &str = "translation-service";
+use crate::arrowhead::peer::{Call, Peer, document, require_success};
+use crate::arrowhead::registry::{Entries, Registry};
 
 pub struct ServiceRegistry {
     cloud: Arc<Cloud>,
     peer: Peer,
-    /// The services that may be registered. The registry is asked by service, not by system.
+    /// The names of the services that may be registered. They are stored because the registry can
+    /// be queried only by service, not by system.
     names: Arc<dyn Storage>,
-    /// What an earlier run left behind is gone.
-    is_swept: bool,
+    /// Whether the entries of an earlier run have been removed.
+    is_cleaned_up: bool,
 }
 
 impl ServiceRegistry {
     pub fn new(cloud: &Arc<Cloud>, target: &Target) -> Result<Self> {
         let names = cloud.host.storage(Scope::Shared("arrowhead-4"))?;
-        Ok(Self { peer: Peer::new(cloud, target)?, cloud: cloud.clone(), names, is_swept: false })
+        Ok(Self {
+            peer: Peer::new(cloud, target)?,
+            cloud: cloud.clone(),
+            names,
+            is_cleaned_up: false,
+        })
     }
 
-    /// A store that fails keeps no service out, and has logged why.
-    async fn note(&self, definition: &Value, may_be_registered: bool) {
+    /// Stores whether a service may be registered. A failure of the store must not stop the
+    /// registration, and the store logs it.
+    async fn remember(&self, definition: &Value, may_be_registered: bool) {
         let name = definition.as_str().unwrap_or_default().to_owned();
         let _ = self.names.change(vec![(name, may_be_registered.then(String::new))]).await;
     }
@@ -52,7 +58,7 @@ impl ServiceRegistry {
             "address": at.host,
             "port": at.port,
             // The Python client cannot read an entry that lacks this, even where it is empty.
-            "authenticationInfo": certificate.map_or("", |own| &own.public_key),
+            "authenticationInfo": certificate.map_or("", |certificate| &certificate.public_key),
         });
         json!({
             "serviceDefinition": definition,
@@ -63,12 +69,13 @@ impl ServiceRegistry {
         })
     }
 
-    /// The registry's entries for a service that bear the hub's name, from this run or another.
+    /// Returns a service's entries that have the hub's system name, from this run or an earlier
+    /// one.
     async fn own_entries(&self, definition: &Value) -> Result<Vec<Value>> {
         let form = json!({"serviceDefinitionRequirement": definition});
         let answer =
             self.peer.send(&self.cloud, &Call::post("/serviceregistry/query", &form), None).await?;
-        let found = document(&accepted(answer)?)?;
+        let found = document(&require_success(answer)?)?;
         let is_own =
             |hit: &&Value| hit["provider"]["systemName"] == *self.cloud.settings.system_name;
         Ok(found["serviceQueryData"]
@@ -91,18 +98,18 @@ impl ServiceRegistry {
         let link = format!("/serviceregistry/unregister{query}");
         match self.peer.send(&self.cloud, &Call::delete(&link), None).await? {
             absent if absent.status == 400 => Ok(()),
-            answer => accepted(answer).map(drop),
+            answer => require_success(answer).map(drop),
         }
     }
 }
 
 #[async_trait]
 impl Registry for ServiceRegistry {
-    /// A service has no operations here, so each of those is a service of its own.
+    /// Version 4 has no operations, so each operation is registered as a separate service.
     fn entries(&self, offers: &[Offer]) -> Entries {
         let mut entries = Entries::from([(
-            TRANSLATION.to_owned(),
-            self.entry(TRANSLATION, &self.cloud.address, BASE),
+            TRANSLATION_SERVICE.to_owned(),
+            self.entry(TRANSLATION_SERVICE, &self.cloud.address, BASE),
         )]);
         for offer in offers {
             for (operation, route) in &offer.operations {
@@ -118,14 +125,14 @@ impl Registry for ServiceRegistry {
         entries
     }
 
-    async fn greet(&mut self, _: bool) -> Result<bool> {
-        let is_known = !self.own_entries(&TRANSLATION.into()).await?.is_empty();
-        if !std::mem::replace(&mut self.is_swept, true) {
+    async fn check_in(&mut self, _: bool) -> Result<bool> {
+        let is_known = !self.own_entries(&TRANSLATION_SERVICE.into()).await?.is_empty();
+        if !std::mem::replace(&mut self.is_cleaned_up, true) {
             for (name, _) in self.names.load().await.unwrap_or_default() {
                 let definition = name.into();
                 match self.clear(&definition).await {
-                    Ok(()) => self.note(&definition, false).await,
-                    // It keeps no other service out, and is tried again at the next start.
+                    Ok(()) => self.remember(&definition, false).await,
+                    // This must not block other services. It is tried again at the next start.
                     Err(error) => {
                         tracing::warn!(%definition, %error, "an old service is not revoked")
                     }
@@ -137,15 +144,15 @@ impl Registry for ServiceRegistry {
 
     async fn register(&self, entry: &Value) -> Result<()> {
         self.clear(&entry["serviceDefinition"]).await?;
-        self.note(&entry["serviceDefinition"], true).await;
+        self.remember(&entry["serviceDefinition"], true).await;
         let call = Call::post("/serviceregistry/register", entry);
-        accepted(self.peer.send(&self.cloud, &call, None).await?).map(drop)
+        require_success(self.peer.send(&self.cloud, &call, None).await?).map(drop)
     }
 
     async fn revoke(&self, entry: &Value) -> Result<()> {
         let definition = &entry["serviceDefinition"];
         self.unregister(definition, &entry["providerSystem"], &entry["serviceUri"]).await?;
-        self.note(definition, false).await;
+        self.remember(definition, false).await;
         Ok(())
     }
 }

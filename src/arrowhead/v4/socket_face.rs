@@ -19,22 +19,22 @@ use super::content;
 use crate::arrowhead::Cloud;
 
 /// A consumer that has gone is noticed only when something is written to it.
-const PING_EVERY: Duration = Duration::from_secs(20);
+const PING_INTERVAL: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
-pub struct Served {
+pub struct SocketServer {
     pub provider: Arc<dyn Provider>,
     pub rules: Arc<Rules>,
     pub format: Option<Format>,
 }
 
-pub fn open(cloud: &Cloud, address: SocketAddr, served: Served) -> Result<Box<dyn Endpoint>> {
-    let (rules, scheme) = (served.rules.clone(), served.rules.scheme().replace("http", "ws"));
-    let serve = move |request, body| served.clone().accept(request, body);
+pub fn open(cloud: &Cloud, address: SocketAddr, server: SocketServer) -> Result<Box<dyn Endpoint>> {
+    let (rules, scheme) = (server.rules.clone(), server.rules.scheme().replace("http", "ws"));
+    let serve = move |request, body| server.clone().accept(request, body);
     Ok(Box::new(OwnPort::open(&*cloud.host, (&scheme, address), &rules, serve)?))
 }
 
-impl Served {
+impl SocketServer {
     async fn accept(self, http: HttpRequest, body: web::Payload) -> Result<HttpResponse> {
         self.rules.admit(&http)?;
         let (response, session, messages) = actix_ws::handle(&http, body)
@@ -44,14 +44,14 @@ impl Served {
             token: bearer_token(&http),
             ..Request::new(Operation::Observe, http.uri().path().parse()?)
         };
-        let largest = self.rules.largest_body;
+        let max_size = self.rules.largest_body;
         let messages = messages
-            .max_frame_size(largest)
+            .max_frame_size(max_size)
             .aggregate_continuations()
-            .max_continuation_size(largest);
+            .max_continuation_size(max_size);
         let changes = self.provider.observe(request.clone()).await;
         actix_web::rt::spawn(async move {
-            // Held while a message is posted, so that it is answered before the socket closes.
+            // This lock is held during a post, so that its answer is sent before the socket closes.
             let posting = Mutex::new(());
             let watching = async {
                 let ended = tokio::select! {
@@ -59,7 +59,7 @@ impl Served {
                     closed = ping(session.clone()) => Err(closed),
                 };
                 let _idle = posting.lock().await;
-                complain(&mut session.clone(), &ended?.at("the stream has ended")).await?;
+                send_error(&mut session.clone(), &ended?.at("the stream has ended")).await?;
                 Ok(CloseCode::Away)
             };
             let code = tokio::select! {
@@ -71,7 +71,7 @@ impl Served {
         Ok(response)
     }
 
-    /// Gives the reason why the stream has ended.
+    /// Sends each change to the consumer, and returns the reason why the stream ended.
     async fn notify(
         &self,
         changes: Result<Changes>,
@@ -79,9 +79,9 @@ impl Served {
     ) -> Result<Error, Closed> {
         let mut changes = match changes {
             Ok(changes) => changes,
-            // What cannot be observed may still take messages.
+            // A path that cannot be observed may still accept messages.
             Err(error) => {
-                complain(&mut session, &error).await?;
+                send_error(&mut session, &error).await?;
                 return std::future::pending().await;
             }
         };
@@ -111,7 +111,7 @@ impl Served {
                 Some(Ok(AggregatedMessage::Pong(_))) => continue,
                 Some(Ok(AggregatedMessage::Close(_))) | None => return Ok(CloseCode::Normal),
                 Some(Err(fault)) => {
-                    complain(&mut session, &Error::invalid(format!("nothing was done: {fault}")))
+                    send_error(&mut session, &Error::invalid(format!("nothing was done: {fault}")))
                         .await?;
                     return Ok(CloseCode::Protocol);
                 }
@@ -120,7 +120,7 @@ impl Served {
             match self.post(request.clone(), bytes).await {
                 Ok(Some(reply)) => session.binary(reply.bytes).await?,
                 Ok(None) => {}
-                Err(error) => complain(&mut session, &error).await?,
+                Err(error) => send_error(&mut session, &error).await?,
             }
         }
     }
@@ -134,14 +134,14 @@ impl Served {
     }
 }
 
-/// Payloads are binary messages, so a text is always the hub's own.
-async fn complain(session: &mut Session, error: &Error) -> Result<(), Closed> {
+/// Sends an error as a text message. Payloads are always binary, so a consumer can tell them apart.
+async fn send_error(session: &mut Session, error: &Error) -> Result<(), Closed> {
     session.text(json::encode(&document::problem(error))).await
 }
 
 async fn ping(mut session: Session) -> Closed {
     loop {
-        tokio::time::sleep(PING_EVERY).await;
+        tokio::time::sleep(PING_INTERVAL).await;
         if let Err(closed) = session.ping(b"").await {
             return closed;
         }

@@ -27,10 +27,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::arrowhead::Cloud;
 
-const MOST_PATHS: usize = 64;
-const MOST_WAITING: usize = 256;
-const CHECK_EVERY: Duration = Duration::from_secs(10);
-const FIRST_MESSAGE_WITHIN: Duration = Duration::from_secs(2);
+const MAX_PATHS: usize = 64;
+const MAX_QUEUED_MESSAGES: usize = 256;
+const CHECK_INTERVAL: Duration = Duration::from_secs(10);
+const FIRST_MESSAGE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct SocketDial(pub Arc<Cloud>);
 
@@ -55,12 +55,12 @@ struct Server {
 
 struct Socket {
     outgoing: mpsc::Sender<(Bytes, oneshot::Sender<()>)>,
-    heard: watch::Sender<Heard>,
+    state: watch::Sender<SocketState>,
     _task: AbortOnDropHandle<()>,
 }
 
 #[derive(Default)]
-struct Heard {
+struct SocketState {
     is_connected: bool,
     last: Option<Opaque>,
     watchers: Vec<Weak<Feed>>,
@@ -81,88 +81,90 @@ impl Dial for SocketDial {
 }
 
 impl Server {
-    fn away(&self, reason: impl ToString) -> Error {
+    fn unavailable(&self, reason: impl ToString) -> Error {
         ErrorKind::Unavailable.because(reason.to_string()).at(&self.target)
     }
 
     async fn connect(&self) -> Result<TcpStream> {
         let addresses = self.cloud.host.resolve(&self.target).await?;
         let connected = timeout(CONNECT_WITHIN, TcpStream::connect(&addresses[..])).await;
-        connected.map_err(|_| self.away("it does not answer"))?.map_err(|fault| self.away(fault))
+        connected
+            .map_err(|_| self.unavailable("it does not answer"))?
+            .map_err(|fault| self.unavailable(fault))
     }
 
-    /// No path is connected until it is asked for, so the port is tried now and then.
+    /// Tests the port regularly to report health, since a path is connected only when it is used.
     async fn probe(self, health: watch::Sender<Health>) {
         let mut backoff = Backoff::default();
         loop {
             let now = self.connect().await.map_or_else(Health::down, |_| Health::connected());
             let is_up = now.error.is_none();
             health.send_replace(now);
-            if is_up { tokio::time::sleep(CHECK_EVERY).await } else { backoff.pause().await }
+            if is_up { tokio::time::sleep(CHECK_INTERVAL).await } else { backoff.pause().await }
         }
     }
 
-    async fn converse(
+    async fn run_connection(
         &self,
         (url, path): (String, Arc<Path>),
         mut outgoing: mpsc::Receiver<(Bytes, oneshot::Sender<()>)>,
-        heard: &watch::Sender<Heard>,
+        state: &watch::Sender<SocketState>,
     ) -> Result<std::convert::Infallible> {
-        let largest = Some(self.cloud.largest_body);
-        let limits = WebSocketConfig::default().max_message_size(largest).max_frame_size(largest);
-        let greeting =
+        let max_size = Some(self.cloud.largest_body);
+        let limits = WebSocketConfig::default().max_message_size(max_size).max_frame_size(max_size);
+        let handshake =
             tokio_tungstenite::client_async_with_config(url, self.connect().await?, Some(limits));
-        let (mut socket, _) = match timeout(self.cloud.patience, greeting).await {
-            Ok(Ok(greeted)) => greeted,
+        let (mut socket, _) = match timeout(self.cloud.request_timeout, handshake).await {
+            Ok(Ok(connected)) => connected,
             Ok(Err(tungstenite::Error::Http(refusal))) => {
                 let kind = ErrorKind::of_status(refusal.status().as_u16(), false);
                 return Err(kind.because(format!("the device answered {}", refusal.status())));
             }
-            Ok(Err(fault)) => return Err(self.away(fault)),
-            Err(_) => return Err(self.away("it does not answer")),
+            Ok(Err(fault)) => return Err(self.unavailable(fault)),
+            Err(_) => return Err(self.unavailable("it does not answer")),
         };
-        heard.send_modify(|heard| heard.is_connected = true);
-        let mut checks = tokio::time::interval_at(Instant::now() + CHECK_EVERY, CHECK_EVERY);
+        state.send_modify(|state| state.is_connected = true);
+        let mut checks = tokio::time::interval_at(Instant::now() + CHECK_INTERVAL, CHECK_INTERVAL);
         let mut is_silent = false;
         loop {
             let (message, done) = tokio::select! {
                 received = socket.next() => {
                     is_silent = false;
-                    let received = received.ok_or_else(|| self.away("it hung up"))?;
-                    let message = received.map_err(|fault| self.away(fault))?;
+                    let received = received.ok_or_else(|| self.unavailable("it hung up"))?;
+                    let message = received.map_err(|fault| self.unavailable(fault))?;
                     if message.is_text() || message.is_binary() {
-                        heard.send_modify(|heard| heard.tell(&path, message.into_data()));
+                        state.send_modify(|state| state.receive(&path, message.into_data()));
                     }
                     continue;
                 }
                 Some((bytes, done)) = outgoing.recv() => (Message::Binary(bytes), Some(done)),
                 _ = checks.tick() => match std::mem::replace(&mut is_silent, true) {
-                    true => return Err(self.away("it has fallen silent")),
+                    true => return Err(self.unavailable("it has fallen silent")),
                     false => (Message::Ping(Bytes::new()), None),
                 },
             };
-            // Its sender has been told that time ran out, and a late command is dangerous.
+            // The sender has already been told of a timeout, and a late command is dangerous.
             if done.as_ref().is_some_and(oneshot::Sender::is_closed) {
                 continue;
             }
-            let sent = timeout(self.cloud.patience, socket.send(message)).await;
-            sent.map_err(|_| self.away("it takes nothing more"))?
-                .map_err(|fault| self.away(fault))?;
+            let sent = timeout(self.cloud.request_timeout, socket.send(message)).await;
+            sent.map_err(|_| self.unavailable("it takes nothing more"))?
+                .map_err(|fault| self.unavailable(fault))?;
             done.map(|done| done.send(()));
         }
     }
 }
 
-impl Heard {
-    fn tell(&mut self, path: &Arc<Path>, bytes: Bytes) {
+impl SocketState {
+    fn receive(&mut self, path: &Arc<Path>, bytes: Bytes) {
         let message = self.last.insert(Opaque { bytes, media_type: None });
         let change = Change::value(path.clone(), fields::reading(message.clone()));
         self.watchers
-            .retain(|own| own.upgrade().map(|feed| feed.send(change.clone(), 0)).is_some());
+            .retain(|watcher| watcher.upgrade().map(|feed| feed.send(change.clone(), 0)).is_some());
     }
 
     fn is_watched(&self) -> bool {
-        self.watchers.iter().any(|own| own.strong_count() > 0)
+        self.watchers.iter().any(|watcher| watcher.strong_count() > 0)
     }
 }
 
@@ -183,39 +185,43 @@ impl Sockets {
         };
         let socket = {
             let mut open = self.open.lock();
-            let is_full = open.len() >= MOST_PATHS;
-            open.retain(|own, socket| {
-                let is_needed = *own == url || Arc::strong_count(socket) > 1;
-                let heard = socket.heard.borrow();
-                heard.end.is_none() && (!is_full || is_needed || heard.is_watched())
+            let is_full = open.len() >= MAX_PATHS;
+            open.retain(|key, socket| {
+                let is_needed = *key == url || Arc::strong_count(socket) > 1;
+                let state = socket.state.borrow();
+                state.end.is_none() && (!is_full || is_needed || state.is_watched())
             });
-            if open.len() >= MOST_PATHS && !open.contains_key(&url) {
-                return Err(ErrorKind::Overloaded.because(format!("{MOST_PATHS} paths are in use")));
+            if open.len() >= MAX_PATHS && !open.contains_key(&url) {
+                return Err(ErrorKind::Overloaded.because(format!("{MAX_PATHS} paths are in use")));
             }
             open.entry(url.clone()).or_insert_with(|| self.start(url, request.path.clone())).clone()
         };
-        let _ =
-            socket.heard.subscribe().wait_for(|own| own.is_connected || own.end.is_some()).await;
-        let end = socket.heard.borrow().end.clone();
+        let _ = socket
+            .state
+            .subscribe()
+            .wait_for(|state| state.is_connected || state.end.is_some())
+            .await;
+        let end = socket.state.borrow().end.clone();
         end.map_or(Ok(socket), Err)
     }
 
     fn start(&self, url: String, path: Path) -> Arc<Socket> {
-        let ((outgoing, queued), heard) =
-            (mpsc::channel(MOST_WAITING), watch::Sender::<Heard>::default());
-        let (server, told) = (self.server.clone(), heard.clone());
+        let ((outgoing, queued), state) =
+            (mpsc::channel(MAX_QUEUED_MESSAGES), watch::Sender::<SocketState>::default());
+        let (server, shared_state) = (self.server.clone(), state.clone());
         let task = self.server.cloud.runtime.spawn(async move {
-            let Err(reason) = server.converse((url, path.into()), queued, &told).await;
-            told.send_modify(|heard| {
-                heard
+            let Err(reason) =
+                server.run_connection((url, path.into()), queued, &shared_state).await;
+            shared_state.send_modify(|state| {
+                state
                     .watchers
                     .iter()
                     .filter_map(Weak::upgrade)
                     .for_each(|feed| feed.end(reason.clone()));
-                heard.end = Some(reason);
+                state.end = Some(reason);
             });
         });
-        Arc::new(Socket { outgoing, heard, _task: AbortOnDropHandle::new(task) })
+        Arc::new(Socket { outgoing, state, _task: AbortOnDropHandle::new(task) })
     }
 }
 
@@ -227,14 +233,14 @@ impl Provider for Sockets {
         match (request.operation, &request.payload) {
             (Operation::Read, _) => {
                 let socket = self.socket(&request).await?;
-                let mut heard = socket.heard.subscribe();
-                let first = heard.wait_for(|heard| heard.last.is_some() || heard.end.is_some());
-                let _ = timeout(FIRST_MESSAGE_WITHIN, first).await;
-                let heard = socket.heard.borrow();
+                let mut state = socket.state.subscribe();
+                let first = state.wait_for(|state| state.last.is_some() || state.end.is_some());
+                let _ = timeout(FIRST_MESSAGE_TIMEOUT, first).await;
+                let state = socket.state.borrow();
                 let nothing =
                     || ErrorKind::NotFound.because("the device has sent nothing here yet");
                 let last =
-                    heard.last.clone().ok_or_else(|| heard.end.clone().unwrap_or_else(nothing));
+                    state.last.clone().ok_or_else(|| state.end.clone().unwrap_or_else(nothing));
                 Ok(Body::Opaque(last?).into())
             }
             (Operation::Update, Some(Payload::Opaque(message))) => {
@@ -254,13 +260,13 @@ impl Provider for Sockets {
     async fn observe(&self, request: Request) -> Result<Changes> {
         let (socket, (feed, changes)) = (self.socket(&request).await?, Changes::channel());
         let feed = Arc::new(feed);
-        socket.heard.send_modify(|heard| {
-            if let Some(last) = heard.last.clone() {
+        socket.state.send_modify(|state| {
+            if let Some(last) = state.last.clone() {
                 feed.send(Change::value(request.path, fields::reading(last)), 0);
             }
-            heard.end.iter().for_each(|reason| feed.end(reason.clone()));
-            heard.watchers.retain(|own| own.strong_count() > 0);
-            heard.watchers.push(Arc::downgrade(&feed));
+            state.end.iter().for_each(|reason| feed.end(reason.clone()));
+            state.watchers.retain(|watcher| watcher.strong_count() > 0);
+            state.watchers.push(Arc::downgrade(&feed));
         });
         Ok(changes.holding(feed))
     }

@@ -18,7 +18,7 @@ use super::content;
 use super::hub::{Hub, broker_url};
 use crate::arrowhead::Cloud;
 
-const NUMBERS: u16 = 10_000;
+const NUMBER_LIMIT: u16 = 10_000;
 
 /// The numbers in use.
 #[derive(Clone, Default)]
@@ -39,7 +39,7 @@ struct Publisher {
     format: Option<Format>,
     broker: Broker,
     topic: String,
-    /// Why nothing is being observed.
+    /// The reason why the provider is not being observed, if it is not.
     fault: watch::Sender<Option<String>>,
 }
 
@@ -51,7 +51,7 @@ impl Topics {
         binding: Binding<'_>,
     ) -> Result<Box<dyn Endpoint>> {
         let (path, query) = Query::split(hub.inward.path.as_deref().unwrap_or_default())?;
-        let (broker, _) = cloud.join_broker(&broker_url(cloud), Vec::new()).await?;
+        let (broker, _) = cloud.connect_to_broker(&broker_url(cloud), Vec::new()).await?;
         let Some(number) = self.claim(binding.earlier_port, hub.outward.port) else {
             broker.close(Ending::Deleted).await;
             return Err(ErrorKind::Overloaded.because("every topic number is in use"));
@@ -78,12 +78,13 @@ impl Topics {
         Ok(Box::new(Publication { url, number, topics: self.clone(), broker, health, task }))
     }
 
-    /// Never the provider's own number, or the hub would hear itself.
-    fn claim(&self, earlier: Option<u16>, providers: Option<i64>) -> Option<u16> {
-        let first = rand::random_range(1..NUMBERS);
+    /// Takes a free number. It is never the provider's number, or the hub would receive its own
+    /// messages.
+    fn claim(&self, earlier: Option<u16>, provider_number: Option<i64>) -> Option<u16> {
+        let first = rand::random_range(1..NUMBER_LIMIT);
         let mut taken = self.0.lock();
-        let mut numbers = earlier.into_iter().chain(first..NUMBERS).chain(1..first);
-        numbers.find(|number| Some(i64::from(*number)) != providers && taken.insert(*number))
+        let mut numbers = earlier.into_iter().chain(first..NUMBER_LIMIT).chain(1..first);
+        numbers.find(|number| Some(i64::from(*number)) != provider_number && taken.insert(*number))
     }
 }
 

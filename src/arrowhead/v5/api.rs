@@ -10,31 +10,29 @@ use serde_json::{Value, json};
 use spokewise_core::{Accept, Error, ErrorKind, MediaType, Payload, Result, Target};
 use utoipa::ToSchema;
 
-use super::interface::{TEMPLATES, Template};
-use super::order::{self, Destination, Order};
-use super::{BRIDGE_FACE, bridge, guard};
+use super::interface::{DYNAMIC_PATH, MANAGEMENT_PATH, TEMPLATES, Template};
+use super::order::{self, BRIDGE_FACE, Destination, Order};
+use super::{bridge, guard};
 use crate::api::Api;
-use crate::arrowhead::{Cloud, wire};
+use crate::arrowhead::{Cloud, handler, names};
 use crate::audit::on_behalf_of;
 use crate::sessions::Put;
 
-pub const MANAGEMENT: &str = "/interface/translator/bridge/mgmt";
-pub const DYNAMIC: &str = "/interface/translator/dynamic";
-const MOST_INTERFACES: usize = 1000;
+const MAX_INTERFACES: usize = 1000;
 
 pub fn routes(app: &mut web::ServiceConfig) {
-    let managed = |rest| web::resource(format!("{MANAGEMENT}{rest}"));
+    let managed = |rest| web::resource(format!("{MANAGEMENT_PATH}{rest}"));
     app.service(managed("/check-targets").post(check_targets))
         .service(managed("/check-targets/{template}").post(check_targets))
         .service(managed("/initialize-bridge").post(initialize))
         .service(managed("/abort-bridge/{bridgeId}").delete(abort))
-        .service(web::resource(format!("{DYNAMIC}/{{endpointId}}")).post(cross));
+        .service(web::resource(format!("{DYNAMIC_PATH}/{{endpointId}}")).post(cross));
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 #[schema(as = BridgeTargets)]
-struct Question {
+struct TargetsRequest {
     #[schema(example = "speed")]
     target_operation: String,
     #[schema(min_items = 1)]
@@ -53,18 +51,18 @@ struct Candidate {
 ///
 /// With a template's name as a further segment, only interfaces of that template are kept.
 #[utoipa::path(post, path = "/interface/translator/bridge/mgmt/check-targets", tag = "arrowhead 5", operation_id = "checkTargets",
-    request_body = Question, responses((status = 200, description = "The usable `targets`", body = Object), (status = 400, description = "It is invalid", body = wire::Refusal)))]
+    request_body = TargetsRequest, responses((status = 200, description = "The usable `targets`", body = Object), (status = 400, description = "It is invalid", body = handler::Refusal)))]
 pub async fn check_targets(request: HttpRequest, body: web::Payload) -> HttpResponse {
     guarded(&request, async |_, cloud| {
-        let Question { target_operation, targets } =
-            wire::read_json(&request, body, cloud.largest_body).await?;
+        let TargetsRequest { target_operation, targets } =
+            handler::read_json(&request, body, cloud.largest_body).await?;
         let operation = order::operation_name(&target_operation)
             .map_err(|error| error.at("targetOperation"))?;
         if targets.is_empty()
-            || targets.iter().map(|own| own.interfaces.len()).sum::<usize>() > MOST_INTERFACES
+            || targets.iter().map(|target| target.interfaces.len()).sum::<usize>() > MAX_INTERFACES
         {
             return Err(Error::invalid(format!(
-                "targets: must be one or more, with up to {MOST_INTERFACES} interfaces"
+                "targets: must be one or more, with up to {MAX_INTERFACES} interfaces"
             )));
         }
         let templates = match request.match_info().get("template") {
@@ -75,25 +73,25 @@ pub async fn check_targets(request: HttpRequest, body: web::Payload) -> HttpResp
             let template = Template::named(interface["templateName"].as_str()?, &templates).ok()?;
             let destination =
                 Destination::of(template, &interface["properties"], &operation).ok()?;
-            let can_prove = match interface["policy"].as_str() {
+            let can_authenticate = match interface["policy"].as_str() {
                 None | Some("NONE") => true,
                 Some("CERT_AUTH") => template.is_secure() && cloud.certificate.is_some(),
                 Some(_) => template.carries_tokens(),
             };
             cloud
                 .host
-                .permit_target(&Target::parse(&destination.url, wire::SCHEMES).ok()?)
+                .permit_target(&Target::parse(&destination.url, names::SCHEMES).ok()?)
                 .await
                 .ok()?;
-            can_prove.then_some(interface)
+            can_authenticate.then_some(interface)
         };
-        let sift = async |Candidate { instance_id, interfaces }| {
+        let keep_usable = async |Candidate { instance_id, interfaces }| {
             let interfaces: Vec<_> =
                 join_all(interfaces.into_iter().map(&usable)).await.into_iter().flatten().collect();
             (!interfaces.is_empty()).then_some(Candidate { instance_id, interfaces })
         };
         let kept: Vec<_> =
-            join_all(targets.into_iter().map(&sift)).await.into_iter().flatten().collect();
+            join_all(targets.into_iter().map(&keep_usable)).await.into_iter().flatten().collect();
         Ok(HttpResponse::Ok().json(json!({"targets": kept})))
     })
     .await
@@ -101,15 +99,16 @@ pub async fn check_targets(request: HttpRequest, body: web::Payload) -> HttpResp
 
 /// Build a bridge
 #[utoipa::path(post, path = "/interface/translator/bridge/mgmt/initialize-bridge", tag = "arrowhead 5", operation_id = "initializeBridge",
-    request_body = Order, responses((status = 200, description = "The consumer's interface", body = Object), (status = 400, description = "It is invalid", body = wire::Refusal)))]
+    request_body = Order, responses((status = 200, description = "The consumer's interface", body = Object), (status = 400, description = "It is invalid", body = handler::Refusal)))]
 pub async fn initialize(request: HttpRequest, body: web::Payload) -> HttpResponse {
     guarded(&request, async |api, cloud| {
-        let order: Order = wire::read_json(&request, body, cloud.largest_body).await?;
+        let order: Order = handler::read_json(&request, body, cloud.largest_body).await?;
         let mut spec = order.spec(cloud)?;
         let session = match api.sessions.put(spec.clone(), Put::New).await {
-            Ok((made, _)) => made,
+            Ok((created, _)) => created,
             Err(error) if error.kind != ErrorKind::Conflict => return Err(error),
-            // A repeat is harmless, but no consumer's calls may be turned to another provider.
+            // Repeating an order is harmless, but it must not redirect a consumer to another
+            // provider.
             Err(_) => {
                 let earlier = api.sessions.get(&spec.id.take().unwrap_or_default())?;
                 let other = || Error::invalid("another bridge has this id");
@@ -124,11 +123,14 @@ pub async fn initialize(request: HttpRequest, body: web::Payload) -> HttpRespons
 /// End a bridge
 #[utoipa::path(delete, path = "/interface/translator/bridge/mgmt/abort-bridge/{bridgeId}", tag = "arrowhead 5", operation_id = "abortBridge",
     params(("bridgeId" = String, Path, format = "uuid")),
-    responses((status = 200, description = "It is gone"), (status = 204, description = "There was none"), (status = 400, description = "That is no UUID", body = wire::Refusal)))]
+    responses((status = 200, description = "It is gone"), (status = 204, description = "There was none"), (status = 400, description = "That is no UUID", body = handler::Refusal)))]
 pub async fn abort(request: HttpRequest, id: web::Path<String>) -> HttpResponse {
     guarded(&request, async |api, cloud| {
         let id = order::endpoint_id(&order::bridge_id(&id)?);
-        if !api.sessions.get(&id).is_ok_and(|own| own.record.spec.consumer.protocol == BRIDGE_FACE)
+        if !api
+            .sessions
+            .get(&id)
+            .is_ok_and(|session| session.record.spec.consumer.protocol == BRIDGE_FACE)
         {
             return Ok(HttpResponse::NoContent().finish());
         }
@@ -155,7 +157,7 @@ pub async fn cross(
     body: web::Payload,
 ) -> HttpResponse {
     let crossing = async {
-        let (api, cloud) = wire::state(&request)?;
+        let (api, cloud) = handler::state(&request)?;
         api.rules.admit_by_any_name(&request)?;
         let bridge = cloud.v5.bridges.read().get(&*id).cloned();
         let bridge = bridge.ok_or_else(|| Error::invalid("there is no such bridge"))?;
@@ -163,15 +165,17 @@ pub async fn cross(
         let header = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
         let bytes = spokewise_http::read_body(&request, body, cloud.largest_body).await?;
         let payload = Payload::received(bytes, header(header::CONTENT_TYPE).map(MediaType::new));
-        bridge.carry(payload, Accept::parse(header(header::ACCEPT).unwrap_or_default())).await
+        bridge.forward(payload, Accept::parse(header(header::ACCEPT).unwrap_or_default())).await
     };
     let (status, body) = crossing.await.map_or_else(bridge::refusal, bridge::reply);
-    let mut answer = HttpResponse::build(wire::status_code(status));
+    let mut answer = HttpResponse::build(handler::status_code(status));
     let Some(body) = body else { return answer.finish() };
-    if let Some(stated) = body.media_type.and_then(|own| HeaderValue::from_str(own.as_str()).ok()) {
+    if let Some(stated) =
+        body.media_type.and_then(|media_type| HeaderValue::from_str(media_type.as_str()).ok())
+    {
         answer.content_type(stated);
     }
-    // A provider's own page must not run with the hub's origin.
+    // A page from the provider must not run scripts with the hub's origin.
     answer.insert_header((header::CONTENT_SECURITY_POLICY, "sandbox")).body(body.bytes)
 }
 
@@ -180,7 +184,7 @@ async fn guarded(
     work: impl AsyncFnOnce(&Api, &Cloud) -> Result<HttpResponse>,
 ) -> HttpResponse {
     let served = async {
-        let (api, cloud) = wire::state(request)?;
+        let (api, cloud) = handler::state(request)?;
         api.rules.admit_by_any_name(request)?;
         guard::admit(cloud, request).await?;
         on_behalf_of(request, work(api, cloud)).await
@@ -193,6 +197,6 @@ async fn guarded(
             kind if kind.is_outage() => (503, "EXTERNAL_SERVER_ERROR"),
             _ => (400, "INVALID_PARAMETER"),
         };
-        wire::refusal(request, status, exception, &error)
+        handler::refusal(request, status, exception, &error)
     })
 }

@@ -17,22 +17,22 @@ use super::order::bridge_id;
 use super::reports::Event;
 use crate::arrowhead::Cloud;
 
-pub const MOST_UNDER_WAY: usize = 256;
+pub const MAX_CALLS_IN_FLIGHT: usize = 256;
 
 pub struct Bridge {
     pub cloud: Arc<Cloud>,
     pub session: String,
     pub id: Secret,
     pub provider: Arc<dyn Provider>,
-    /// What every call asks of the provider, less its payload.
+    /// The request that every call sends to the provider, without its payload.
     pub request: Request,
     pub input: Option<Translator>,
     pub result: Option<Translator>,
-    /// The manager has asked for its end, and needs no report of that.
+    /// Whether the manager asked to end the bridge. It then needs no report of that.
     pub is_aborted: AtomicBool,
-    /// A call that was still arriving must not be reported after its end.
+    /// Whether the bridge has ended. A late call must not be reported after the end.
     pub is_closed: AtomicBool,
-    pub places: Semaphore,
+    pub permits: Semaphore,
     /// Keeps calls in order while their inputs are translated.
     pub arrivals: Turnstile<()>,
 }
@@ -48,16 +48,21 @@ impl Bridge {
         }
     }
 
-    /// For a consumer that was admitted. The answer's body is opaque. A failure ends only this call.
-    pub async fn carry(&self, body: Option<Payload>, accept: Accept) -> Result<Response> {
+    pub fn report(&self, event: Event) {
+        self.cloud.v5.reports.add(&self.session, &self.id, event, &self.is_closed);
+    }
+
+    /// Forwards one call from a consumer that was admitted, and returns an opaque body. A failure
+    /// affects only this call.
+    pub async fn forward(&self, body: Option<Payload>, accept: Accept) -> Result<Response> {
         let busy =
-            |_| ErrorKind::Overloaded.because(format!("{MOST_UNDER_WAY} calls are under way"));
-        let _place = self.places.try_acquire().map_err(busy)?;
+            |_| ErrorKind::Overloaded.because(format!("{MAX_CALLS_IN_FLIGHT} calls are under way"));
+        let _permit = self.permits.try_acquire().map_err(busy)?;
         let turn = self.arrivals.enter([()]);
-        self.cloud.v5.reports.add(self, Event::Used);
+        self.report(Event::Used);
         let request = Request {
             payload: self.payload(body).await?,
-            // The consumer's wish is for the translated answer, not for the provider's.
+            // The consumer's `Accept` applies to the translated answer, not to the provider's.
             accept: if self.result.is_some() { Accept::default() } else { accept },
             ..self.request.clone()
         };
@@ -69,7 +74,7 @@ impl Bridge {
             let translated = translator.translate(&self.cloud, &answer.bytes).await;
             answer =
                 translated.map_err(|error| match self.request.operation.changes_something() {
-                    // "Unavailable" would invite the consumer to do it all again.
+                    // "Unavailable" would make the consumer repeat the operation.
                     true => ErrorKind::Failed
                         .because(format!("the operation was carried out, and then {error}")),
                     false => error,
@@ -79,49 +84,52 @@ impl Bridge {
     }
 
     async fn payload(&self, mut body: Option<Payload>) -> Result<Option<Payload>> {
-        let filled = |body: &Option<Payload>| match body {
+        let non_empty = |body: &Option<Payload>| match body {
             Some(Payload::Opaque(opaque)) if !opaque.bytes.is_empty() => Some(opaque.clone()),
             _ => None,
         };
         if let Some(translator) = &self.input {
-            let input = filled(&body)
+            let input = non_empty(&body)
                 .ok_or_else(|| Error::invalid("the request has no body to translate"))?;
             let translated = translator.translate(&self.cloud, &input.bytes).await;
             body = Some(Payload::Opaque(translated.map_err(|error| error.at("nothing was done"))?));
         }
-        let filled = filled(&body).map(Payload::Opaque);
+        let non_empty = non_empty(&body).map(Payload::Opaque);
         Ok(match self.request.operation {
             Operation::Invoke => {
-                let arguments = filled.map(|given| Incoming::new(&given).document()).transpose()?;
+                let arguments =
+                    non_empty.map(|given| Incoming::new(&given).document()).transpose()?;
                 Some(Payload::Value(Value::record([("arguments", arguments)])))
             }
-            Operation::Read | Operation::Delete => filled,
+            Operation::Read | Operation::Delete => non_empty,
             _ => body,
         })
     }
 }
 
-/// The provider's status, and its body.
+/// Returns the provider's status and body.
 pub fn reply(response: Response) -> (u16, Option<Opaque>) {
-    let usual = document::outcome_status(response.outcome, response.body.is_some());
+    let default_status = document::outcome_status(response.outcome, response.body.is_some());
     let body = if let Some(Body::Opaque(body)) = response.body { Some(body) } else { None };
-    (response.relayed.map_or(usual, |relayed| relayed.status), body)
+    (response.relayed.map_or(default_status, |relayed| relayed.status), body)
 }
 
-/// A provider's own refusal as it came, or else a text that starts with the status.
+/// Returns the provider's error response unchanged, or else a text that starts with the status.
 pub fn refusal(error: Error) -> (u16, Option<Opaque>) {
     let status = document::status_of(&error);
-    let own = || Opaque {
+    let as_text = || Opaque {
         bytes: format!("{status} {error}").into(),
         media_type: Some(spokewise_payload::Format::Text.media_type()),
     };
     (
         status,
-        Some(error.relayed.as_ref().and_then(|relayed| relayed.body.clone()).unwrap_or_else(own)),
+        Some(
+            error.relayed.as_ref().and_then(|relayed| relayed.body.clone()).unwrap_or_else(as_text),
+        ),
     )
 }
 
-/// For a face that knows nothing of bridges.
+/// This lets a plain face serve a bridge.
 #[async_trait]
 impl Provider for Bridge {
     async fn call(&self, mut request: Request) -> Result<Response> {
@@ -130,6 +138,6 @@ impl Provider for Bridge {
         if request.operation != Operation::Update || !request.path.segments().is_empty() {
             return Err(ErrorKind::Unsupported.because("a bridge takes only POST, at its own path"));
         }
-        self.carry(request.payload, request.accept).await
+        self.forward(request.payload, request.accept).await
     }
 }

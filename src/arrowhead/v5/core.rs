@@ -1,4 +1,4 @@
-//! The core systems: finding them, and proving to them who the hub is.
+//! Finds the core systems, and authenticates the hub to them.
 
 use std::collections::HashMap;
 
@@ -9,21 +9,21 @@ use spokewise_net::http::{Answer, SCHEMES};
 
 use super::interface::Properties;
 use crate::arrowhead::Cloud;
-use crate::arrowhead::peer::{Call, Peer, accepted, document};
+use crate::arrowhead::peer::{Call, Peer, document, require_success};
 use crate::arrowhead::settings::Identity;
 
-/// One operation of a core system, with the route that it has unless the registry says otherwise.
+/// One operation of a core system. Its default route applies unless the registry lists another.
 pub struct CoreOperation {
     pub system: &'static str,
     pub service: &'static str,
     pub name: &'static str,
-    pub usual: (&'static str, &'static str),
+    pub default_route: (&'static str, &'static str),
 }
 
 pub struct Core {
     registry: Peer,
     authentication: Option<Peer>,
-    /// Held while logging in, since a second login would void the first one's token.
+    /// This lock is held during a login, since a second login would invalidate the first token.
     identity_token: tokio::sync::Mutex<Option<Secret>>,
     found: Mutex<HashMap<&'static str, (Peer, reqwest::Method, String)>>,
 }
@@ -39,12 +39,13 @@ impl Core {
         })
     }
 
-    pub async fn ask_registry(&self, cloud: &Cloud, call: Call<'_>) -> Result<Answer> {
+    pub async fn call_registry(&self, cloud: &Cloud, call: Call<'_>) -> Result<Answer> {
         self.send(cloud, &self.registry, &call).await
     }
 
-    /// `rest` follows the operation's path. `NotFound` means that the cloud has no such service.
-    pub async fn ask(
+    /// Calls an operation, with `rest` added to its path. `NotFound` means that the cloud has no
+    /// such service.
+    pub async fn call(
         &self,
         cloud: &Cloud,
         operation: &CoreOperation,
@@ -62,23 +63,24 @@ impl Core {
             Ok(answer) if answer.status != 404 => {
                 self.found.lock().insert(operation.name, (peer, method, path))
             }
-            // It may have moved.
+            // The service may have moved.
             _ => self.found.lock().remove(operation.name),
         };
         answer
     }
 
-    /// Only from the core system of that name: whoever answers is shown the hub's identity.
+    /// Finds an operation. Only the core system of that name is accepted as its provider, because
+    /// the hub sends its identity there.
     async fn look_up(
         &self,
         cloud: &Cloud,
         operation: &CoreOperation,
     ) -> Result<(Peer, reqwest::Method, String)> {
-        let CoreOperation { system, service, name, usual } = operation;
+        let CoreOperation { system, service, name, default_route } = operation;
         let scheme = &self.registry.target.scheme;
         let filter = json!({"serviceDefinitionNames": [service], "providerNames": [system]});
         let call = Call::post("/serviceregistry/service-discovery/lookup?verbose=false", &filter);
-        let found = document(&accepted(self.ask_registry(cloud, call).await?)?)?;
+        let found = document(&require_success(self.call_registry(cloud, call).await?)?)?;
         let all = |list: &'_ Value| list.as_array().cloned().unwrap_or_default();
         let interface = all(&found["entries"])
             .iter()
@@ -87,7 +89,7 @@ impl Core {
         let absent =
             || ErrorKind::NotFound.because(format!("{system} offers no {service} over {scheme}"));
         let properties = Properties::read(&interface.ok_or_else(absent)?["properties"])?;
-        let (method, mut path) = properties.locate(name, *usual)?;
+        let (method, mut path) = properties.locate(name, *default_route)?;
         // A listed path may end in a parameter, such as `/{token}`.
         path.truncate(path.find("/{").unwrap_or(path.len()));
         Ok((
@@ -106,40 +108,40 @@ impl Core {
         peer.send(cloud, call, self.identity(cloud, identity).await?.as_ref()).await
     }
 
-    /// The bearer token for core systems, and another than `refused`.
+    /// Returns the bearer token for core systems. It logs in again if the current one is `refused`.
     async fn identity(&self, cloud: &Cloud, refused: Option<Secret>) -> Result<Option<Secret>> {
         let Some(authentication) = &self.authentication else {
             let declared = Secret::new(format!("SYSTEM//{}", cloud.settings.system_name));
             return Ok(Some(declared).filter(|_| cloud.settings.identity == Identity::Declared));
         };
-        let mut kept = self.identity_token.lock().await;
-        if kept.is_none() || *kept == refused {
-            *kept = None;
-            let answer = present_password(cloud, authentication, "login").await;
+        let mut current = self.identity_token.lock().await;
+        if current.is_none() || *current == refused {
+            *current = None;
+            let answer = send_password(cloud, authentication, "login").await;
             let answer = answer
                 .and_then(|answer| document(&answer))
                 .map_err(|error| error.at("logging in"))?;
             let token = answer["token"]
                 .as_str()
                 .ok_or_else(|| ErrorKind::Failed.because("logging in gave no token"))?;
-            *kept = Some(Secret::new(format!("IDENTITY-TOKEN//{token}")));
+            *current = Some(Secret::new(format!("IDENTITY-TOKEN//{token}")));
         }
-        Ok(kept.clone())
+        Ok(current.clone())
     }
 
     pub async fn log_out(&self, cloud: &Cloud) {
         if let (Some(authentication), Some(_)) =
             (&self.authentication, self.identity_token.lock().await.take())
         {
-            let _ = present_password(cloud, authentication, "logout").await;
+            let _ = send_password(cloud, authentication, "logout").await;
         }
     }
 }
 
-async fn present_password(cloud: &Cloud, authentication: &Peer, operation: &str) -> Result<Answer> {
+async fn send_password(cloud: &Cloud, authentication: &Peer, operation: &str) -> Result<Answer> {
     let settings = &cloud.settings;
     let body =
         json!({"systemName": settings.system_name, "credentials": {"password": settings.password}});
     let link = format!("/authentication/identity/{operation}");
-    accepted(authentication.send(cloud, &Call::post(&link, &body), None).await?)
+    require_success(authentication.send(cloud, &Call::post(&link, &body), None).await?)
 }

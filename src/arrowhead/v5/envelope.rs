@@ -1,4 +1,4 @@
-//! The JSON in which `generic_mqtt` wraps requests and answers. Payloads keep their every digit.
+//! The JSON envelopes of `generic_mqtt`. Payloads stay raw, so that numbers keep all their digits.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -9,7 +9,7 @@ use spokewise_payload::{Format, text};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Asking {
+pub struct RequestEnvelope {
     pub trace_id: Option<String>,
     pub authentication: Option<Secret>,
     pub response_topic: Option<String>,
@@ -19,16 +19,18 @@ pub struct Asking {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Answering {
+pub struct ResponseEnvelope {
     pub status: u16,
     pub trace_id: Option<String>,
     pub payload: Option<Box<RawValue>>,
 }
 
-/// JSON goes in as it is, text as a string, and all else as a string of base64.
+/// Embeds JSON as it is, text as a string, and anything else as a base64 string.
 pub fn wrap(Opaque { bytes, media_type }: &Opaque) -> Option<Box<RawValue>> {
     let format = match media_type {
-        Some(own) if !own.is("application/x-www-form-urlencoded") => Format::of(own),
+        Some(media_type) if !media_type.is("application/x-www-form-urlencoded") => {
+            Format::of(media_type)
+        }
         _ => Some(Format::Json),
     };
     if matches!(format, Some(Format::Json | Format::SenmlJson))
@@ -36,13 +38,13 @@ pub fn wrap(Opaque { bytes, media_type }: &Opaque) -> Option<Box<RawValue>> {
     {
         return Some(json);
     }
-    let charset = media_type.as_ref().and_then(|own| own.parameter("charset"));
+    let charset = media_type.as_ref().and_then(|media_type| media_type.parameter("charset"));
     let text =
-        format.filter(|own| !own.is_binary()).and_then(|_| text::decode(bytes, charset).ok());
+        format.filter(|format| !format.is_binary()).and_then(|_| text::decode(bytes, charset).ok());
     to_raw_value(&text.unwrap_or_else(|| BASE64_STANDARD.encode(bytes).into())).ok()
 }
 
-/// A string stands for its text, and an empty one for no payload.
+/// Extracts a payload. A JSON string gives its text, and an empty string means no payload.
 pub fn unwrap(payload: Option<&RawValue>) -> Option<Opaque> {
     let written = payload?.get();
     let text = serde_json::from_str(written).unwrap_or_else(|_| written.to_owned());

@@ -11,14 +11,12 @@ use spokewise_core::{
 use spokewise_mqtt::MqttFace;
 use tokio::sync::{Semaphore, watch};
 
-use super::bridge::{Bridge, MOST_UNDER_WAY};
-use super::interface::Template;
+use super::bridge::{Bridge, MAX_CALLS_IN_FLIGHT};
+use super::interface::{DYNAMIC_PATH, Template};
 use super::models::{Description, Translator};
 use super::reports::Event;
-use super::{api, mqtt_face, order};
+use super::{mqtt_face, order};
 use crate::arrowhead::Cloud;
-
-pub const BRIDGE_FACE: &str = "arrowhead-bridge";
 
 pub struct BridgeFace {
     pub cloud: Arc<Cloud>,
@@ -48,9 +46,9 @@ enum Method {
     Call,
 }
 
-struct Opened {
+struct BridgeEndpoint {
     bridge: Arc<Bridge>,
-    /// HTTP needs none: the management listener finds the bridge by its id.
+    /// This is `None` for HTTP, where the management listener finds the bridge by its id.
     inner: Option<Box<dyn Endpoint>>,
 }
 
@@ -69,9 +67,10 @@ impl BridgeFace {
         };
         let (path, query) = Query::split(&settings.path)?;
         let translator = async |key, described: Option<Description>| match described {
-            Some(own) => {
-                Translator::new(&self.cloud, own).await.map(Some).map_err(|error| error.at(key))
-            }
+            Some(description) => Translator::new(&self.cloud, description)
+                .await
+                .map(Some)
+                .map_err(|error| error.at(key)),
             None => Ok(None),
         };
         Ok(Bridge {
@@ -89,7 +88,7 @@ impl BridgeFace {
             result: translator("the result's translator", settings.result_translator).await?,
             is_aborted: false.into(),
             is_closed: false.into(),
-            places: Semaphore::new(MOST_UNDER_WAY),
+            permits: Semaphore::new(MAX_CALLS_IN_FLIGHT),
             arrivals: Turnstile::default(),
         })
     }
@@ -98,8 +97,9 @@ impl BridgeFace {
 #[async_trait]
 impl Face for BridgeFace {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        // A named secret could stand here, and serde would quote it.
-        let is_text = |key: &&&str| binding.settings.get(**key).is_some_and(|own| own.is_string());
+        // The string could be a named secret's value, and serde's error would quote it.
+        let is_text =
+            |key: &&&str| binding.settings.get(**key).is_some_and(|value| value.is_string());
         if let Some(key) = self.secrets().iter().find(is_text) {
             return Err(Error::invalid(format!("{key}: must be an object")));
         }
@@ -121,7 +121,7 @@ impl Face for BridgeFace {
             _ => None,
         };
         self.cloud.v5.bridges.write().insert(bridge.session.clone(), bridge.clone());
-        Ok(Box::new(Opened { bridge, inner }))
+        Ok(Box::new(BridgeEndpoint { bridge, inner }))
     }
 
     /// A translator's settings are free-form, and may hold anything.
@@ -131,18 +131,18 @@ impl Face for BridgeFace {
 }
 
 #[async_trait]
-impl Endpoint for Opened {
+impl Endpoint for BridgeEndpoint {
     fn url(&self) -> String {
         let Bridge { cloud, session, .. } = &*self.bridge;
-        let own = || {
+        let http_url = || {
             format!(
                 "{}://{}{}/{session}",
                 cloud.address.scheme,
                 cloud.address.authority(),
-                api::DYNAMIC
+                DYNAMIC_PATH
             )
         };
-        self.inner.as_ref().map_or_else(own, |inner| inner.url())
+        self.inner.as_ref().map_or_else(http_url, |inner| inner.url())
     }
 
     fn health(&self) -> watch::Receiver<Health> {
@@ -158,9 +158,9 @@ impl Endpoint for Opened {
         }
         match ending {
             Ending::Deleted if self.bridge.is_aborted.load(SeqCst) => {
-                state.reports.forget(&self.bridge)
+                state.reports.forget(&self.bridge.session)
             }
-            Ending::Deleted => state.reports.add(&self.bridge, Event::Closed),
+            Ending::Deleted => self.bridge.report(Event::Closed),
             Ending::Paused | Ending::Lost => {}
         }
     }

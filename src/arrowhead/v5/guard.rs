@@ -1,4 +1,4 @@
-//! Who may manage bridges: the TranslationManager, by the policy that the hub has registered.
+//! Checks that only the TranslationManager manages bridges, by the policy that the hub registered.
 
 use std::sync::Arc;
 
@@ -16,13 +16,13 @@ use spokewise_core::{Error, ErrorKind, Host, Path, Result, Scope, Secret, Storag
 use super::core::{Core, CoreOperation};
 use super::{MANAGER, SERVICE};
 use crate::arrowhead::certificate::is_same_system;
-use crate::arrowhead::peer::{accepted, document};
+use crate::arrowhead::peer::{document, require_success};
 use crate::arrowhead::settings::Policy;
-use crate::arrowhead::{Cloud, wire};
+use crate::arrowhead::{Cloud, handler};
 
-const STORED_AS: &str = "tokenKey";
-/// The manager aborts a bridge with the token that it got before, under an earlier vector.
-const VECTORS_KEPT: usize = 16;
+const STORAGE_KEY: &str = "tokenKey";
+/// Old vectors are kept because the manager aborts a bridge with a token that it got earlier.
+const MAX_VECTORS: usize = 16;
 
 const GRANT: CoreOperation = authorization("authorization", "grant", ("POST", "/grant"));
 const REGISTER_KEY: CoreOperation =
@@ -33,9 +33,9 @@ const VERIFY: CoreOperation =
 const fn authorization(
     service: &'static str,
     name: &'static str,
-    usual: (&'static str, &'static str),
+    default_route: (&'static str, &'static str),
 ) -> CoreOperation {
-    CoreOperation { system: "ConsumerAuthorization", service, name, usual }
+    CoreOperation { system: "ConsumerAuthorization", service, name, default_route }
 }
 
 /// A self-contained token is unsigned, so only its encryption shows that the core made it.
@@ -47,7 +47,7 @@ pub struct TokenKey {
 #[derive(Clone, Serialize, Deserialize)]
 struct Cipher {
     key: Secret,
-    /// The newest first.
+    /// The initialization vectors, newest first.
     vectors: Vec<[u8; 16]>,
 }
 
@@ -55,7 +55,7 @@ impl TokenKey {
     pub async fn load(host: &dyn Host, is_needed: bool) -> Result<Self> {
         let storage = host.storage(Scope::Shared("arrowhead"))?;
         let stored = if is_needed { storage.load().await? } else { Vec::new() };
-        let stored = stored.into_iter().find(|(key, _)| key == STORED_AS);
+        let stored = stored.into_iter().find(|(key, _)| key == STORAGE_KEY);
         let cipher =
             stored.and_then(|(_, text)| serde_json::from_str(&text).ok()).unwrap_or_else(|| {
                 Cipher {
@@ -69,7 +69,7 @@ impl TokenKey {
     async fn register(&self, cloud: &Cloud, core: &Core) -> Result<()> {
         let mut cipher = self.cipher.lock().clone();
         let body = json!({"key": cipher.key, "algorithm": "AES/CBC/PKCS5Padding"});
-        let answer = accepted(core.ask(cloud, &REGISTER_KEY, "", Some(&body)).await?)?;
+        let answer = require_success(core.call(cloud, &REGISTER_KEY, "", Some(&body)).await?)?;
         let vector =
             BASE64_STANDARD.decode(String::from_utf8_lossy(&answer.body).trim().trim_matches('"'));
         let vector = vector.ok().and_then(|bytes| bytes.try_into().ok());
@@ -77,21 +77,24 @@ impl TokenKey {
             0,
             vector.ok_or_else(|| ErrorKind::Failed.because("it gave no initialization vector"))?,
         );
-        cipher.vectors.truncate(VECTORS_KEPT);
-        self.storage.change(vec![(STORED_AS.to_owned(), Some(json!(cipher).to_string()))]).await?;
+        cipher.vectors.truncate(MAX_VECTORS);
+        self.storage
+            .change(vec![(STORAGE_KEY.to_owned(), Some(json!(cipher).to_string()))])
+            .await?;
         *self.cipher.lock() = cipher;
         Ok(())
     }
 
-    /// The token's fields. Every way to fail looks the same, so that none tells of the padding.
-    fn open(&self, token: &str) -> Option<[String; 7]> {
-        let (Cipher { key, vectors }, sealed) =
+    /// Returns the token's fields. All failures look the same, so that none reveals a padding
+    /// error.
+    fn decrypt(&self, token: &str) -> Option<[String; 7]> {
+        let (Cipher { key, vectors }, encrypted) =
             (self.cipher.lock().clone(), BASE64_STANDARD.decode(token).ok()?);
         vectors.iter().find_map(|vector| {
             let decryptor =
                 cbc::Decryptor::<aes::Aes256>::new_from_slices(key.reveal().as_bytes(), vector)
                     .ok()?;
-            let mut buffer = sealed.clone();
+            let mut buffer = encrypted.clone();
             let encoded =
                 str::from_utf8(decryptor.decrypt_padded_mut::<Pkcs7>(&mut buffer).ok()?).ok()?;
             let text = String::from_utf8(
@@ -103,21 +106,22 @@ impl TokenKey {
     }
 }
 
-/// Lets the manager use the service. False if the cloud has no authorization, and none is needed.
-pub async fn arrange(cloud: &Cloud, core: &Core) -> Result<bool> {
+/// Grants the manager access to the service. Returns false if the cloud has no authorization system
+/// and the policy needs none.
+pub async fn grant_access(cloud: &Cloud, core: &Core) -> Result<bool> {
     let policy = cloud.settings.policy;
     let rule = json!({
         "cloud": "LOCAL", "targetType": "SERVICE_DEF", "target": SERVICE,
         "defaultPolicy": {"policyType": "WHITELIST", "policyList": [MANAGER]},
     });
-    match core.ask(cloud, &GRANT, "", Some(&rule)).await {
+    match core.call(cloud, &GRANT, "", Some(&rule)).await {
         Err(error) if error.kind == ErrorKind::NotFound => {
             return match policy {
                 Policy::None | Policy::Certificate => Ok(false),
                 _ => Err(error.at("tokens cannot be checked, and the policy is not NONE")),
             };
         }
-        answer => answer.and_then(accepted).map_err(|error| error.at("granting access"))?,
+        answer => answer.and_then(require_success).map_err(|error| error.at("granting access"))?,
     };
     if policy == Policy::SelfContainedToken {
         cloud
@@ -134,14 +138,15 @@ pub async fn admit(cloud: &Cloud, request: &HttpRequest) -> Result<()> {
     let token = || spokewise_http::bearer_token(request).ok_or_else(unauthenticated);
 
     let is_manager = match cloud.settings.policy {
-        Policy::None => return wire::admit_operator(request).await,
+        Policy::None => return handler::admit_operator(request).await,
         Policy::Certificate => {
             let member = cloud.certificate.as_ref().ok_or_else(unauthenticated)?.member(request)?;
             is_same_system(&member.system, MANAGER)
                 && matches!(member.profile.as_deref(), Some("sy" | "op"))
         }
         Policy::SelfContainedToken => {
-            let fields = cloud.v5.token_key.open(token()?.reveal()).ok_or_else(unauthenticated)?;
+            let fields =
+                cloud.v5.token_key.decrypt(token()?.reveal()).ok_or_else(unauthenticated)?;
             let [from, consumer, provider, service, _scope, kind, expiry] =
                 fields.each_ref().map(String::as_str);
             if !expiry.is_empty()
@@ -164,7 +169,7 @@ pub async fn admit(cloud: &Cloud, request: &HttpRequest) -> Result<()> {
 /// Asks the core about an opaque token.
 async fn verify(cloud: &Cloud, token: &Secret) -> Result<bool> {
     let core = cloud.v5.core.get().ok_or_else(Error::shutdown)?;
-    // Dots alone would be a step in the path, and not a segment of it.
+    // A token of dots alone would be read as a relative step in the URL's path.
     if token.reveal().trim_matches('.').is_empty() || token.reveal().len() > 1024 {
         return Err(unauthenticated());
     }
@@ -172,19 +177,19 @@ async fn verify(cloud: &Cloud, token: &Secret) -> Result<bool> {
         ErrorKind::Unavailable.because(format!("the token cannot be verified: {error}"))
     };
     let answer = core
-        .ask(cloud, &VERIFY, &Path::new([token.reveal()]).to_string(), None)
+        .call(cloud, &VERIFY, &Path::new([token.reveal()]).to_string(), None)
         .await
         .map_err(unverified)?;
-    // The core's own words may quote the token.
+    // The core's message may quote the token, so only its status is passed on.
     if !answer.status.is_success() && answer.status != 400 {
         return Err(unverified(Error::invalid(format!("the core answered {}", answer.status))));
     }
-    let said = document(&answer)
+    let verdict = document(&answer)
         .ok()
-        .filter(|said| said["verified"] == true)
+        .filter(|verdict| verdict["verified"] == true)
         .ok_or_else(unauthenticated)?;
-    Ok(said["consumerCloud"].as_str().is_none_or(|cloud| cloud == "LOCAL")
-        && [&said["consumer"], &said["targetType"], &said["target"]]
+    Ok(verdict["consumerCloud"].as_str().is_none_or(|cloud| cloud == "LOCAL")
+        && [&verdict["consumer"], &verdict["targetType"], &verdict["target"]]
             == [MANAGER, "SERVICE_DEF", SERVICE])
 }
 

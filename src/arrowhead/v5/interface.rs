@@ -1,10 +1,13 @@
-//! Interfaces: how a system says where, and in which protocol, an operation is to be had.
+//! Interfaces, which say where an operation is served and in which protocol.
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 use spokewise_core::{Error, Result, Target, excerpt, parse_settings};
 
-use crate::arrowhead::{Cloud, wire};
+use crate::arrowhead::{Cloud, names};
+
+pub const MANAGEMENT_PATH: &str = "/interface/translator/bridge/mgmt";
+pub const DYNAMIC_PATH: &str = "/interface/translator/dynamic";
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Template {
@@ -13,7 +16,8 @@ pub struct Template {
     protocol: &'static str,
 }
 
-/// A template's place here is part of the version under which its bridges are registered.
+/// The order matters: a template's index is part of the version that its service is registered
+/// with.
 pub const TEMPLATES: [Template; 7] = [
     Template { name: "generic_http", scheme: "http", protocol: "http" },
     Template { name: "generic_https", scheme: "https", protocol: "https" },
@@ -27,22 +31,22 @@ pub const TEMPLATES: [Template; 7] = [
 impl Template {
     pub fn named(name: &str, among: &[Self]) -> Result<Self> {
         let normal = name.trim().to_ascii_lowercase().replace('-', "_");
-        among.iter().find(|own| own.name == normal).copied().ok_or_else(|| {
-            let names: Vec<_> = among.iter().map(|own| own.name).collect();
+        among.iter().find(|template| template.name == normal).copied().ok_or_else(|| {
+            let names: Vec<_> = among.iter().map(|template| template.name).collect();
             Error::invalid(format!("{} is not one of {}", excerpt(name), names.join(", ")))
         })
     }
 
-    /// Those in which this hub, as it is set up, can face a consumer.
+    /// Returns the templates that this hub can serve to consumers with its current settings.
     pub fn for_consumers(cloud: &Cloud) -> Vec<Self> {
         let broker = cloud.settings.broker.as_ref().map(|broker| broker.target.scheme.as_str());
         let schemes = [
             Some(cloud.address.scheme.as_str()),
             broker,
-            cloud.takes_plain_consumers().then_some("coap"),
+            cloud.allows_plain_consumers().then_some("coap"),
             cloud.has_dtls_port.then_some("coaps"),
         ];
-        TEMPLATES.into_iter().filter(|own| schemes.contains(&Some(own.scheme))).collect()
+        TEMPLATES.into_iter().filter(|template| schemes.contains(&Some(template.scheme))).collect()
     }
 
     pub fn is_secure(self) -> bool {
@@ -58,16 +62,16 @@ impl Template {
     }
 }
 
-/// The interface of something that the hub serves. `more` are its further properties.
+/// Builds the interface of something that the hub serves, with `more` as extra properties.
 pub fn describe(at: &Target, policy: Value, more: Value) -> Value {
-    let template = TEMPLATES.iter().find(|own| own.scheme == at.scheme);
+    let template = TEMPLATES.iter().find(|template| template.scheme == at.scheme);
     let mut properties = json!({"accessAddresses": [at.host], "accessPort": at.port});
     for (name, value) in more.as_object().into_iter().flatten() {
         properties[name] = value.clone();
     }
     json!({
-        "templateName": template.map(|own| own.name),
-        "protocol": template.map(|own| own.protocol),
+        "templateName": template.map(|template| template.name),
+        "protocol": template.map(|template| template.protocol),
         "policy": policy,
         "properties": properties,
     })
@@ -98,10 +102,10 @@ impl Properties {
     pub fn url(&self, scheme: &str, path: &str) -> Result<String> {
         let first = self.access_addresses.first();
         let first = first.ok_or_else(|| Error::invalid("accessAddresses: is empty"))?;
-        wire::url(scheme, first, self.access_port, path)
+        names::url(scheme, first, self.access_port, path)
     }
 
-    /// `None` if the operation is not listed.
+    /// Returns `None` if the operation is not listed.
     pub fn route(&self, operation: &str) -> Result<Option<Route>> {
         let Some(listed) = self.operations.get(operation).and_then(Value::as_object) else {
             return Ok(None);
@@ -114,22 +118,22 @@ impl Properties {
         self.operations.as_array().is_some_and(|names| names.iter().any(|name| name == operation))
     }
 
-    /// The method and the whole path of an operation, whose route is as usual unless it is listed.
+    /// Returns an operation's method and full path. The given route applies if none is listed.
     pub fn locate(
         &self,
         operation: &str,
         (method, path): (&str, &str),
     ) -> Result<(reqwest::Method, String)> {
-        let usual = || Route { method: method.to_owned(), path: path.to_owned() };
-        let route = self.route(operation)?.unwrap_or_else(usual);
+        let default_route = || Route { method: method.to_owned(), path: path.to_owned() };
+        let route = self.route(operation)?.unwrap_or_else(default_route);
         let unknown = |_| Error::invalid(format!("{} is not a method", excerpt(&route.method)));
-        Ok((route.method.parse().map_err(unknown)?, self.beneath_base(&route.path)?))
+        Ok((route.method.parse().map_err(unknown)?, self.under_base_path(&route.path)?))
     }
 
-    pub fn beneath_base(&self, path: &str) -> Result<String> {
+    pub fn under_base_path(&self, path: &str) -> Result<String> {
         let base =
             self.base_path.as_deref().ok_or_else(|| Error::invalid("basePath is missing"))?;
         let base = if path.starts_with('/') { base.trim_end_matches('/') } else { base };
-        wire::checked_path(&[base, path].concat())
+        names::checked_path(&[base, path].concat())
     }
 }

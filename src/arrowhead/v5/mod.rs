@@ -17,8 +17,9 @@ mod reports;
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
-pub use face::{BRIDGE_FACE, BridgeFace};
+pub use face::BridgeFace;
 pub use mqtt_provider::open as open_mqtt_provider;
+pub use order::BRIDGE_FACE;
 use parking_lot::RwLock;
 pub use registry::ServiceRegistry;
 use spokewise_core::{Host, Result};
@@ -29,9 +30,9 @@ const MANAGER: &str = "TranslationManager";
 const SERVICE: &str = "interfaceBridgeManagement";
 
 pub struct State {
-    /// By their sessions' ids, which are the ids of their endpoints.
+    /// The open bridges by session id, which is also the id of the endpoint.
     bridges: RwLock<HashMap<String, Arc<bridge::Bridge>>>,
-    /// Absent without a registry.
+    /// This stays empty if there is no registry.
     core: OnceLock<Arc<core::Core>>,
     token_key: guard::TokenKey,
     reports: reports::Reports,

@@ -13,11 +13,11 @@ use tokio::time::{sleep, timeout};
 
 use super::interface::Properties;
 use crate::arrowhead::Cloud;
-use crate::arrowhead::peer::{Call, Peer, accepted, document};
+use crate::arrowhead::peer::{Call, Peer, document, require_success};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
-const ABORT_WITHIN: Duration = Duration::from_secs(2);
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(10);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(500);
+const ABORT_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -29,7 +29,7 @@ pub struct Description {
 }
 
 pub struct Translator {
-    described: Description,
+    description: Description,
     peer: Peer,
     start: (Method, String),
     result: (Method, String),
@@ -37,9 +37,9 @@ pub struct Translator {
 }
 
 impl Translator {
-    pub async fn new(cloud: &Cloud, described: Description) -> Result<Self> {
-        let properties = Properties::read(&described.interface_properties)?;
-        // The manager does not say, but chooses translators with TLS just if the cloud has it.
+    pub async fn new(cloud: &Cloud, description: Description) -> Result<Self> {
+        let properties = Properties::read(&description.interface_properties)?;
+        // The manager gives no scheme. It chooses translators with TLS only if the cloud uses TLS.
         let target = Target::parse(&properties.url(&cloud.address.scheme, "")?, SCHEMES)?;
         cloud.host.permit_target(&target).await?;
         let locate = |method, name| properties.locate(name, (method, &format!("/{name}")));
@@ -48,13 +48,13 @@ impl Translator {
             start: locate("POST", "init-translation")?,
             result: locate("GET", "get-translation-result")?,
             abort: locate("DELETE", "abort-translation")?,
-            described,
+            description,
         })
     }
 
     pub async fn translate(&self, cloud: &Cloud, payload: &[u8]) -> Result<Opaque> {
         let Description { from_model_id: from, to_model_id: to, configuration_settings, .. } =
-            &self.described;
+            &self.description;
         let translating = async {
             let order = json!({
                 "inputModelId": from,
@@ -62,24 +62,26 @@ impl Translator {
                 "payload": BASE64_STANDARD.encode(payload),
                 "settings": configuration_settings,
             });
-            let started = self.ask(cloud, &self.start, &Query::default(), Some(&order)).await?;
+            let started = self.call(cloud, &self.start, &Query::default(), Some(&order)).await?;
             let task = Query::default()
                 .with("taskId", String::from_utf8_lossy(&started.body).trim().trim_matches('"'));
-            if let Ok(outcome) = timeout(cloud.patience, self.await_result(cloud, &task)).await {
+            if let Ok(outcome) =
+                timeout(cloud.request_timeout, self.await_result(cloud, &task)).await
+            {
                 return outcome;
             }
-            let _ = timeout(ABORT_WITHIN, self.ask(cloud, &self.abort, &task, None)).await;
+            let _ = timeout(ABORT_TIMEOUT, self.call(cloud, &self.abort, &task, None)).await;
             Err(ErrorKind::Unavailable
-                .because(format!("no result within {}", Span(cloud.patience))))
+                .because(format!("no result within {}", Span(cloud.request_timeout))))
         };
         let place = || format!("translating {} to {} failed", excerpt(from), excerpt(to));
         translating.await.map_err(|error| error.at(place()))
     }
 
     async fn await_result(&self, cloud: &Cloud, task: &Query) -> Result<Opaque> {
-        let mut pause = FIRST_PAUSE;
+        let mut pause = MIN_POLL_INTERVAL;
         loop {
-            let answer = document(&self.ask(cloud, &self.result, task, None).await?)?;
+            let answer = document(&self.call(cloud, &self.result, task, None).await?)?;
             let result = answer["result"].as_str();
             match answer["status"].as_str().unwrap_or_default() {
                 "PENDING" | "IN_PROGRESS" => sleep(pause).await,
@@ -92,11 +94,11 @@ impl Translator {
                 }
                 other => return Err(ErrorKind::Failed.because(excerpt(result.unwrap_or(other)))),
             }
-            pause = LONGEST_PAUSE.min(2 * pause);
+            pause = MAX_POLL_INTERVAL.min(2 * pause);
         }
     }
 
-    async fn ask(
+    async fn call(
         &self,
         cloud: &Cloud,
         (method, path): &(Method, String),
@@ -104,6 +106,6 @@ impl Translator {
         body: Option<&Value>,
     ) -> Result<Answer> {
         let call = Call { method: method.clone(), link: &format!("{path}{query}"), body };
-        accepted(self.peer.send(cloud, &call, None).await?)
+        require_success(self.peer.send(cloud, &call, None).await?)
     }
 }

@@ -14,11 +14,11 @@ use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::bridge::{self, Bridge, MOST_UNDER_WAY};
-use super::envelope::{self, Answering, Asking};
+use super::bridge::{self, Bridge, MAX_CALLS_IN_FLIGHT};
+use super::envelope::{self, RequestEnvelope, ResponseEnvelope};
 
 const BASE_TOPIC: &str = "arrowhead/interface/translator/dynamic/";
-const LAST_ANSWERS_WITHIN: Duration = Duration::from_secs(1);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 
 struct Server {
     bridge: Arc<Bridge>,
@@ -26,7 +26,7 @@ struct Server {
     sessions: Arc<MqttFace>,
 }
 
-struct Subscribed {
+struct MqttEndpoint {
     url: String,
     broker: Broker,
     stop: CancellationToken,
@@ -41,77 +41,82 @@ pub async fn open(
 ) -> Result<Box<dyn Endpoint>> {
     let topic = format!("{BASE_TOPIC}{}/{operation}", bridge.session);
     let url = format!("{at}/{topic}");
-    let (broker, received) = bridge.cloud.join_broker(&url, vec![topic]).await?;
+    let (broker, received) = bridge.cloud.connect_to_broker(&url, vec![topic]).await?;
     let (stop, task) = (CancellationToken::new(), TaskTracker::new());
     task.spawn(Server { bridge, broker: broker.clone(), sessions }.run(received, stop.clone()));
     task.close();
-    Ok(Box::new(Subscribed { url, broker, stop, task }))
+    Ok(Box::new(MqttEndpoint { url, broker, stop, task }))
 }
 
 impl Server {
     async fn run(self, mut received: mpsc::Receiver<Received>, stop: CancellationToken) {
-        // They are first polled in the order of their arrival, and reach the provider in that order.
-        let mut under_way = FuturesUnordered::new();
+        // These are first polled in order of arrival, so they reach the provider in that order.
+        let mut in_flight = FuturesUnordered::new();
         let mut acknowledgements = FuturesOrdered::new();
         loop {
             tokio::select! {
-                Some(()) = under_way.next() => {}
+                Some(()) = in_flight.next() => {}
                 Some(_) = acknowledgements.next() => {}
-                // Beyond the bridge's own limit, so that too many are refused, not left to grow old.
-                Some(next) = received.recv(), if under_way.len().max(acknowledgements.len()) < 2 * MOST_UNDER_WAY => {
+                // This limit is above the bridge's, so that excess calls are refused and do not
+                // wait.
+                Some(next) = received.recv(), if in_flight.len().max(acknowledgements.len()) < 2 * MAX_CALLS_IN_FLIGHT => {
                     if let Some(receipt) = next.receipt {
                         acknowledgements.push_back(self.broker.acknowledge(receipt));
                     }
-                    under_way.push(self.answer(next));
+                    in_flight.push(self.answer(next));
                 }
                 () = stop.cancelled() => break,
             }
         }
-        let _ = tokio::time::timeout(LAST_ANSWERS_WITHIN, under_way.count()).await;
+        let _ = tokio::time::timeout(DRAIN_TIMEOUT, in_flight.count()).await;
     }
 
     async fn answer(&self, received: Received) {
-        let Some(asking) = self.read(&received.message) else { return count_shed("envelope") };
-        let (status, body) = self.ask(&asking).await.map_or_else(bridge::refusal, bridge::reply);
-        let Some(topic) = asking.response_topic.filter(|topic| !topic.is_empty()) else { return };
+        let Some(request) = self.read(&received.message) else { return count_shed("envelope") };
+        let (status, body) = self.call(&request).await.map_or_else(bridge::refusal, bridge::reply);
+        let Some(topic) = request.response_topic.filter(|topic| !topic.is_empty()) else { return };
         let nothing = || serde_json::value::to_raw_value("").ok();
         let payload = body.as_ref().map_or_else(nothing, envelope::wrap);
-        let reply = envelope::encode(&Answering { status, trace_id: asking.trace_id, payload });
-        let is_confirmable = asking.qos_requirement != Some(0);
+        let reply =
+            envelope::encode(&ResponseEnvelope { status, trace_id: request.trace_id, payload });
+        let is_confirmable = request.qos_requirement != Some(0);
         self.broker.publish(Message { is_confirmable, ..Message::new(topic, reply) }).await;
     }
 
-    /// A retained request would run on every connection, and an answer must not pass for a request.
-    fn read(&self, message: &Message) -> Option<Asking> {
-        let asking: Asking = serde_json::from_slice(&message.payload).ok()?;
+    /// Parses a request. It ignores a retained one, which would run again on every connection, and
+    /// one whose answer could be taken for a request or a device's value.
+    fn read(&self, message: &Message) -> Option<RequestEnvelope> {
+        let request: RequestEnvelope = serde_json::from_slice(&message.payload).ok()?;
         let is_plain = |topic: &str| {
             is_topic(topic)
                 && !topic.starts_with('$')
                 && !topic.starts_with("arrowhead/interface/")
                 // A translator hub of version 4 publishes its device's values there.
-                && topic.strip_suffix("/out").is_none_or(|own| own.parse::<u16>().is_err())
+                && topic.strip_suffix("/out").is_none_or(|prefix| prefix.parse::<u16>().is_err())
                 && !self.sessions.is_reserved(topic)
         };
-        let can_be_answered =
-            asking.response_topic.as_deref().is_none_or(|own| own.is_empty() || is_plain(own));
-        (can_be_answered && !message.is_retained).then_some(asking)
+        let can_be_answered = request
+            .response_topic
+            .as_deref()
+            .is_none_or(|topic| topic.is_empty() || is_plain(topic));
+        (can_be_answered && !message.is_retained).then_some(request)
     }
 
-    async fn ask(&self, asking: &Asking) -> Result<Response> {
-        self.bridge.admit(asking.authentication.as_ref())?;
-        let (body, largest) =
-            (envelope::unwrap(asking.payload.as_deref()), self.bridge.cloud.largest_body);
-        if body.as_ref().is_some_and(|body| body.bytes.len() > largest) {
+    async fn call(&self, request: &RequestEnvelope) -> Result<Response> {
+        self.bridge.admit(request.authentication.as_ref())?;
+        let (body, max_size) =
+            (envelope::unwrap(request.payload.as_deref()), self.bridge.cloud.largest_body);
+        if body.as_ref().is_some_and(|body| body.bytes.len() > max_size) {
             return Err(
-                ErrorKind::TooLarge.because(format!("the payload is larger than {largest} bytes"))
+                ErrorKind::TooLarge.because(format!("the payload is larger than {max_size} bytes"))
             );
         }
-        self.bridge.carry(body.map(Payload::Opaque), Accept::default()).await
+        self.bridge.forward(body.map(Payload::Opaque), Accept::default()).await
     }
 }
 
 #[async_trait]
-impl Endpoint for Subscribed {
+impl Endpoint for MqttEndpoint {
     fn url(&self) -> String {
         self.url.clone()
     }

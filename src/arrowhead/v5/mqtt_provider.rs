@@ -12,15 +12,15 @@ use spokewise_mqtt::broker::{Broker, Message, Received, is_topic};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::envelope::{self, Answering, Asking};
+use super::envelope::{self, RequestEnvelope, ResponseEnvelope};
 use crate::arrowhead::Cloud;
 
-const MOST_WAITING: usize = 1024;
+const MAX_PENDING_CALLS: usize = 1024;
 
-/// By their trace ids.
-type Calls = Arc<Mutex<HashMap<String, oneshot::Sender<Answering>>>>;
+/// The calls that wait for an answer, by trace id.
+type Calls = Arc<Mutex<HashMap<String, oneshot::Sender<ResponseEnvelope>>>>;
 
-struct Enveloped {
+struct EnvelopeProvider {
     broker: Broker,
     topic: String,
     response_topic: String,
@@ -41,11 +41,11 @@ pub async fn open(
         ));
     }
     let response_topic = format!("arrowhead/interface/provider/response/{}", random_id());
-    let (broker, received) = cloud.join_broker(url, vec![response_topic.clone()]).await?;
+    let (broker, received) = cloud.connect_to_broker(url, vec![response_topic.clone()]).await?;
     let calls = Calls::default();
     let _listening =
         AbortOnDropHandle::new(tokio::spawn(listen(broker.clone(), received, calls.clone())));
-    Ok(Arc::new(Enveloped { broker, topic, response_topic, token, calls, _listening }))
+    Ok(Arc::new(EnvelopeProvider { broker, topic, response_topic, token, calls, _listening }))
 }
 
 fn random_id() -> String {
@@ -54,7 +54,7 @@ fn random_id() -> String {
 
 async fn listen(broker: Broker, mut received: mpsc::Receiver<Received>, calls: Calls) {
     while let Some(next) = received.recv().await {
-        if let Ok(answer) = serde_json::from_slice::<Answering>(&next.message.payload) {
+        if let Ok(answer) = serde_json::from_slice::<ResponseEnvelope>(&next.message.payload) {
             let caller = answer.trace_id.as_ref().and_then(|id| calls.lock().remove(id));
             caller.map(|caller| caller.send(answer));
         }
@@ -65,7 +65,7 @@ async fn listen(broker: Broker, mut received: mpsc::Receiver<Received>, calls: C
 }
 
 #[async_trait]
-impl Provider for Enveloped {
+impl Provider for EnvelopeProvider {
     async fn call(&self, request: Request) -> Result<Response> {
         let payload = match (request.operation, &request.payload) {
             (Operation::Update, Some(Payload::Opaque(body))) => envelope::wrap(body),
@@ -77,21 +77,20 @@ impl Provider for Enveloped {
         {
             let mut calls = self.calls.lock();
             calls.retain(|_, caller| !caller.is_closed());
-            if calls.len() >= MOST_WAITING {
-                return Err(
-                    ErrorKind::Overloaded.because(format!("{MOST_WAITING} calls await answers"))
-                );
+            if calls.len() >= MAX_PENDING_CALLS {
+                return Err(ErrorKind::Overloaded
+                    .because(format!("{MAX_PENDING_CALLS} calls await answers")));
             }
             calls.insert(trace_id.clone(), caller);
         }
-        let asking = Asking {
+        let outgoing = RequestEnvelope {
             trace_id: Some(trace_id),
             authentication: self.token.clone(),
             response_topic: Some(self.response_topic.clone()),
             qos_requirement: Some(1),
             payload,
         };
-        self.broker.publish_once(Message::new(&self.topic, envelope::encode(&asking))).await?;
+        self.broker.publish_once(Message::new(&self.topic, envelope::encode(&outgoing))).await?;
         interpret(answer.await.map_err(|_| ErrorKind::Unconfirmed.because("no answer came"))?)
     }
 
@@ -104,7 +103,7 @@ impl Provider for Enveloped {
     }
 }
 
-fn interpret(Answering { status, payload, .. }: Answering) -> Result<Response> {
+fn interpret(ResponseEnvelope { status, payload, .. }: ResponseEnvelope) -> Result<Response> {
     let body = envelope::unwrap(payload.as_deref());
     let relayed = |status, body| Some(Box::new(Relayed { status, body, ..Relayed::default() }));
     let outcome = match status {

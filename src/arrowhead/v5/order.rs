@@ -1,4 +1,4 @@
-//! What the TranslationManager asks for, and the session that it stands for.
+//! The TranslationManager's order for a bridge, and the session that implements it.
 
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -8,10 +8,12 @@ use spokewise_mqtt::broker::is_topic;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::BRIDGE_FACE;
 use super::interface::{self, Properties, TEMPLATES, Template};
-use crate::arrowhead::{CONNECTOR, Cloud, wire};
+use crate::arrowhead::{CONNECTOR, Cloud, names};
 use crate::sessions::Spec;
+
+/// The consumer protocol of a session that implements a bridge.
+pub const BRIDGE_FACE: &str = "arrowhead-bridge";
 
 /// The body of `initialize-bridge`.
 #[derive(Deserialize, ToSchema)]
@@ -49,14 +51,14 @@ pub struct Destination {
     link: String,
 }
 
-/// A bridge's id is its consumer's token, so no message quotes it.
+/// Parses a bridge's id. The id is the consumer's token, so the error does not quote it.
 pub fn bridge_id(text: &str) -> Result<Secret> {
     let id =
         Uuid::try_parse(text.trim()).map_err(|_| Error::invalid("the bridge id is not a UUID"))?;
     Ok(Secret::new(id.to_string()))
 }
 
-/// It follows from the bridge's id, and does not give that away.
+/// Derives the endpoint's public id from the bridge's secret id, without revealing it.
 pub fn endpoint_id(bridge_id: &Secret) -> String {
     let digest = Sha256::digest(bridge_id.reveal());
     uuid::Builder::from_random_bytes(std::array::from_fn(|index| digest[index]))
@@ -66,7 +68,7 @@ pub fn endpoint_id(bridge_id: &Secret) -> String {
 
 pub fn operation_name(given: &str) -> Result<String> {
     let name = given.trim().to_ascii_lowercase().replace(['_', ' '], "-");
-    match wire::is_kebab_case(&name) {
+    match names::is_kebab_case(&name) {
         true => Ok(name),
         false => Err(Error::invalid(format!("{} is not the name of an operation", excerpt(given)))),
     }
@@ -95,7 +97,7 @@ impl Destination {
             |all| Error::invalid(format!("{} is not one of {all}", excerpt(&route.method)));
         let (protocol, url, method, link) = match (template.scheme, route.method.as_str()) {
             ("opc.tcp", method) => {
-                let node: Path = wire::checked_path(&route.path)?.parse()?;
+                let node: Path = names::checked_path(&route.path)?.parse()?;
                 let (method, path) = match method {
                     "READ" => ("GET", node.join("value")),
                     "WRITE" => ("POST", node.join("value")),
@@ -108,11 +110,11 @@ impl Destination {
             }
             (scheme, method @ ("GET" | "POST" | "PUT" | "PATCH" | "DELETE")) => {
                 let protocol = if template.is_secure() { CONNECTOR } else { scheme };
-                (protocol, url, method, properties.beneath_base(&route.path)?)
+                (protocol, url, method, properties.under_base_path(&route.path)?)
             }
             _ => return Err(unknown("GET, POST, PUT, PATCH, DELETE")),
         };
-        // The session would take that parameter for its own token.
+        // The session would read that parameter as its own token.
         if Query::split(&link)?.1.get("token").is_some() {
             return Err(Error::invalid("the operation's path cannot have a token in its query"));
         }
@@ -153,7 +155,7 @@ impl Order {
             ("inputTranslator", &self.input_data_model_translator),
             ("resultTranslator", &self.result_data_model_translator),
         ] {
-            translator.iter().for_each(|own| consumer[key] = own.clone());
+            translator.iter().for_each(|translator| consumer[key] = translator.clone());
         }
         Spec::from_document(json!({
             "id": endpoint_id(&id),
@@ -166,10 +168,10 @@ impl Order {
         }))
     }
 
-    /// The consumer's interface, for a session's endpoint.
+    /// Returns the interface that the consumer uses to reach a session's endpoint.
     pub fn answer(&self, endpoint: &str) -> Result<Value> {
         let (at, operation) =
-            (Target::parse(endpoint, wire::SCHEMES)?, operation_name(&self.operation)?);
+            (Target::parse(endpoint, names::SCHEMES)?, operation_name(&self.operation)?);
         let (base, last) = at.path.rsplit_once('/').unwrap_or_default();
         let mut properties = match at.scheme.starts_with("mqtt") {
             true => {

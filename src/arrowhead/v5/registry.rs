@@ -7,19 +7,19 @@ use spokewise_core::{Path, Result, Target, async_trait};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::core::Core;
-use super::interface::{self, TEMPLATES, Template};
-use super::{SERVICE, api, guard};
+use super::interface::{self, MANAGEMENT_PATH, TEMPLATES, Template};
+use super::{SERVICE, guard};
 use crate::arrowhead::Cloud;
 use crate::arrowhead::offers::Offer;
-use crate::arrowhead::peer::{Call, accepted};
-use crate::arrowhead::registrar::{Entries, Registry};
+use crate::arrowhead::peer::{Call, require_success};
+use crate::arrowhead::registry::{Entries, Registry};
 use crate::arrowhead::settings::{Identity, Policy};
 
 pub struct ServiceRegistry {
     cloud: Arc<Cloud>,
     core: Arc<Core>,
-    /// What an earlier run left behind is gone.
-    is_swept: bool,
+    /// Whether the entries of an earlier run have been removed.
+    is_cleaned_up: bool,
     is_granted: bool,
     reporting: AbortOnDropHandle<()>,
 }
@@ -32,14 +32,14 @@ impl ServiceRegistry {
         let reporting = AbortOnDropHandle::new(tokio::spawn(async move {
             reporter.v5.reports.keep_sending(&reporter, &listener).await
         }));
-        Ok(Self { cloud: cloud.clone(), core, is_swept: false, is_granted: false, reporting })
+        Ok(Self { cloud: cloud.clone(), core, is_cleaned_up: false, is_granted: false, reporting })
     }
 
-    /// An instance names one protocol for its providers, so there is a version for each.
+    /// Builds one entry for each provider protocol, since an instance can name only one.
     fn bridge_management(&self, minor: usize, to: Template) -> Value {
         let from: Vec<_> =
-            Template::for_consumers(&self.cloud).iter().map(|own| own.name).collect();
-        let properties = json!({"basePath": api::MANAGEMENT, "operations": {
+            Template::for_consumers(&self.cloud).iter().map(|template| template.name).collect();
+        let properties = json!({"basePath": MANAGEMENT_PATH, "operations": {
             "check-targets": {"method": "POST", "path": format!("/check-targets/{}", to.name)},
             "initialize-bridge": {"method": "POST", "path": "/initialize-bridge"},
             "abort-bridge": {"method": "DELETE", "path": "/abort-bridge"},
@@ -73,8 +73,8 @@ impl ServiceRegistry {
         format!("{}|{service}|{version}", self.cloud.settings.system_name)
     }
 
-    async fn ask(&self, call: Call<'_>) -> Result<reqwest::StatusCode> {
-        Ok(accepted(self.core.ask_registry(&self.cloud, call).await?)?.status)
+    async fn call(&self, call: Call<'_>) -> Result<reqwest::StatusCode> {
+        Ok(require_success(self.core.call_registry(&self.cloud, call).await?)?.status)
     }
 }
 
@@ -89,30 +89,30 @@ impl Registry for ServiceRegistry {
 
     /// Ordinary systems cannot look up their own services, but registering the system again tells
     /// whether it was known.
-    async fn greet(&mut self, was_away: bool) -> Result<bool> {
-        if !self.is_swept {
-            self.ask(Call::delete("/serviceregistry/system-discovery/revoke")).await?;
+    async fn check_in(&mut self, was_unreachable: bool) -> Result<bool> {
+        if !self.is_cleaned_up {
+            self.call(Call::delete("/serviceregistry/system-discovery/revoke")).await?;
         }
         let mut system =
             json!({"addresses": [self.cloud.address.host], "version": env!("CARGO_PKG_VERSION")});
-        if let Some(own) = &self.cloud.certificate {
-            system["metadata"] = json!({"x509PublicKey": own.public_key});
+        if let Some(certificate) = &self.cloud.certificate {
+            system["metadata"] = json!({"x509PublicKey": certificate.public_key});
         }
         let registered =
-            self.ask(Call::post("/serviceregistry/system-discovery/register", &system)).await;
-        // A refusal may mean that it knows the system with other details.
-        self.is_swept = registered
+            self.call(Call::post("/serviceregistry/system-discovery/register", &system)).await;
+        // A refusal may mean that the registry knows the system with other details.
+        self.is_cleaned_up = registered
             .as_ref()
-            .map_or_else(|error| self.is_swept && error.kind.is_outage(), |_| true);
+            .map_or_else(|error| self.is_cleaned_up && error.kind.is_outage(), |_| true);
         let is_known = registered.map_err(|error| error.at("registering the system"))? == 200;
-        if was_away || !is_known || !self.is_granted {
-            self.is_granted = guard::arrange(&self.cloud, &self.core).await?;
+        if was_unreachable || !is_known || !self.is_granted {
+            self.is_granted = guard::grant_access(&self.cloud, &self.core).await?;
         }
         Ok(is_known)
     }
 
     async fn register(&self, entry: &Value) -> Result<()> {
-        self.ask(Call::post("/serviceregistry/service-discovery/register", entry)).await.map(drop)
+        self.call(Call::post("/serviceregistry/service-discovery/register", entry)).await.map(drop)
     }
 
     async fn revoke(&self, entry: &Value) -> Result<()> {
@@ -120,7 +120,7 @@ impl Registry for ServiceRegistry {
             "/serviceregistry/service-discovery/revoke{}",
             Path::new([self.instance_id(entry)])
         );
-        self.ask(Call::delete(&link)).await.map(drop)
+        self.call(Call::delete(&link)).await.map(drop)
     }
 
     async fn leave(&self) {

@@ -3,28 +3,28 @@
 //! Faults are never reported: the manager takes any of them for the bridge's end.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::{Value, json};
-use spokewise_core::{ErrorKind, Result, Timestamp};
+use spokewise_core::{ErrorKind, Result, Secret, Timestamp};
 use tokio::sync::Notify;
 
 use super::MANAGER;
-use super::bridge::Bridge;
 use super::core::{Core, CoreOperation};
 use crate::arrowhead::settings::Generation;
 use crate::arrowhead::{Cloud, CloudSettings};
 
-const MOST_WAITING: usize = 20_000;
-const PAUSE: Duration = Duration::from_secs(1);
+const MAX_PENDING_REPORTS: usize = 20_000;
+const SEND_INTERVAL: Duration = Duration::from_secs(1);
 const REPORT: CoreOperation = CoreOperation {
     system: MANAGER,
     service: "translationReport",
     name: "report",
-    usual: ("POST", "/report"),
+    default_route: ("POST", "/report"),
 };
 
 #[derive(Clone, Copy, Serialize)]
@@ -37,7 +37,8 @@ pub enum Event {
 
 pub struct Reports {
     has_manager: bool,
-    /// The newest of each bridge, by its session, so that no call waits for the manager.
+    /// The newest report of each bridge, by session id. Calls only write here, so they never wait
+    /// for the manager.
     waiting: Mutex<BTreeMap<String, Value>>,
     added: Notify,
 }
@@ -48,21 +49,23 @@ impl Reports {
         Self { has_manager, waiting: Mutex::default(), added: Notify::new() }
     }
 
-    pub fn add(&self, bridge: &Bridge, event: Event) {
+    /// Queues a report. `is_closed` is read under the lock, so a use never replaces the report of
+    /// the bridge's end.
+    pub fn add(&self, session: &str, bridge_id: &Secret, event: Event, is_closed: &AtomicBool) {
         let mut waiting = self.waiting.lock();
-        let is_late = matches!(event, Event::Used) && bridge.is_closed.load(SeqCst);
+        let is_late = matches!(event, Event::Used) && is_closed.load(SeqCst);
         if self.has_manager
             && !is_late
-            && (waiting.len() < MOST_WAITING || waiting.contains_key(&bridge.session))
+            && (waiting.len() < MAX_PENDING_REPORTS || waiting.contains_key(session))
         {
-            let report = json!({"bridgeId": bridge.id, "timestamp": Timestamp::now().to_string(), "state": event});
-            waiting.insert(bridge.session.clone(), report);
+            let report = json!({"bridgeId": bridge_id, "timestamp": Timestamp::now().to_string(), "state": event});
+            waiting.insert(session.to_owned(), report);
             self.added.notify_one();
         }
     }
 
-    pub fn forget(&self, bridge: &Bridge) {
-        self.waiting.lock().remove(&bridge.session);
+    pub fn forget(&self, session: &str) {
+        self.waiting.lock().remove(session);
     }
 
     pub async fn keep_sending(&self, cloud: &Cloud, core: &Core) {
@@ -77,7 +80,7 @@ impl Reports {
                 }
             }
             was_failing = sent.is_err();
-            tokio::time::sleep(PAUSE).await;
+            tokio::time::sleep(SEND_INTERVAL).await;
         }
     }
 
@@ -85,8 +88,8 @@ impl Reports {
         let sessions: Vec<_> = self.waiting.lock().keys().cloned().collect();
         for session in sessions {
             let Some(report) = self.waiting.lock().get(&session).cloned() else { continue };
-            // The manager's own words may quote the bridge's id, so only its status is passed on.
-            let status = core.ask(cloud, &REPORT, "", Some(&report)).await?.status;
+            // The manager's message may quote the bridge's id, so only its status is passed on.
+            let status = core.call(cloud, &REPORT, "", Some(&report)).await?.status;
             if status.is_server_error() {
                 return Err(ErrorKind::Unavailable.because(format!("it answered {status}")));
             }
