@@ -20,6 +20,8 @@ mod peer;
 mod registrar;
 mod registry;
 mod settings;
+#[cfg(test)]
+mod testing;
 mod v4;
 mod v5;
 

@@ -284,3 +284,53 @@ impl BrokerSettings {
             .any(|key| self.written.contains_key(*key))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::arrowhead::testing::{error_of, parse_table};
+    use serde_json::json;
+
+    const REGISTRY: &str = "https://127.0.0.1:8443";
+
+    #[test]
+    fn the_policy_follows_from_the_registry_and_the_identity() {
+        let policy = |table| parse_table(table).unwrap().policy;
+        assert_eq!(policy(json!({})), Policy::None);
+        assert_eq!(policy(json!({"registry": REGISTRY, "version": 4})), Policy::None);
+        assert_eq!(policy(json!({"registry": REGISTRY})), Policy::SelfContainedToken);
+        assert_eq!(
+            policy(json!({"registry": REGISTRY, "identity": "certificate"})),
+            Policy::Certificate
+        );
+    }
+
+    #[test]
+    fn a_policy_that_no_core_could_enforce_is_refused() {
+        let error = error_of(parse_table(json!({"policy": "TIME_LIMITED_TOKEN_AUTH"})));
+        assert_eq!(error, "policy: needs a registry of version 5");
+    }
+
+    #[test]
+    fn each_version_has_its_own_rule_for_names() {
+        let named = |version, name| parse_table(json!({"version": version, "systemName": name}));
+        assert!(named(4, "my-hub").is_ok() && named(5, "MyHub").is_ok());
+        assert!(error_of(named(4, "MyHub")).ends_with("kebab-case"));
+        assert!(error_of(named(5, "my-hub")).ends_with("PascalCase"));
+    }
+
+    #[test]
+    fn version_4_refuses_services_whose_operations_could_share_a_name() {
+        let services = ["pump", "pump-motor"].map(|name| json!({"name": name, "session": "s"}));
+        let table = json!({"registry": REGISTRY, "version": 4, "services": services});
+        assert!(
+            error_of(parse_table(table)).starts_with("services[0]: pump-motor starts with pump-")
+        );
+    }
+
+    #[test]
+    fn a_url_in_place_of_the_brokers_table_is_not_quoted() {
+        let error = error_of(parse_table(json!({"broker": "mqtt://me:password@127.0.0.1"})));
+        assert_eq!(error, "broker: must be a table");
+    }
+}

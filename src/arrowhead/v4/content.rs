@@ -101,3 +101,32 @@ pub fn message(delivery: &Delivery, format: Option<Format>) -> Result<Opaque> {
     let format = format.filter(|format| *format != Format::Text).unwrap_or(Format::Json);
     outgoing::original(delivery).cloned().map_or_else(|| outgoing::change(delivery, format), Ok)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use spokewise_testkit::{Method, assert_forwards};
+    use std::sync::Arc;
+
+    fn labelled(bytes: &'static [u8], format: Format) -> Opaque {
+        Opaque { bytes: bytes.into(), media_type: Some(format.media_type()) }
+    }
+
+    #[test]
+    fn text_is_not_read_as_cbor_though_the_hub_expects_cbor() {
+        let conversion = Conversion { from: Some(Format::Cbor), to: Format::Json };
+        assert_eq!(conversion.apply(labelled(b"1", Format::Text)), labelled(b"1", Format::Json));
+    }
+
+    #[test]
+    fn a_malformed_payload_keeps_its_bytes_and_its_media_type() {
+        let conversion = Conversion { from: Some(Format::Json), to: Format::Cbor };
+        assert_eq!(conversion.apply(labelled(b"{", Format::Json)), labelled(b"{", Format::Json));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_conversion_changes_only_the_answers_to_calls() {
+        let conversion = Arc::new(Conversion { from: None, to: Format::Json });
+        assert_forwards(async |inner| inner.behind(conversion), &[Method::Call]).await;
+    }
+}

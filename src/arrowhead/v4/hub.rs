@@ -185,6 +185,7 @@ impl Hub {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::arrowhead::testing::{cloud, error_of};
 
     #[test]
     fn the_id_is_the_one_that_arrowhead_gives() {
@@ -193,5 +194,40 @@ mod tests {
         let hub: Hub =
             serde_json::from_value(json!({"in": {"protocol": "HTTP"}, "out": out})).unwrap();
         assert_eq!(hub.derived_id(), 821266924);
+    }
+
+    fn hub(inward: Value, outward: Value) -> Hub {
+        serde_json::from_value(json!({"in": inward, "out": outward})).unwrap()
+    }
+
+    #[test]
+    fn protocols_count_from_one_and_content_types_from_zero() {
+        let hub = hub(json!({"protocol": 1, "contentType": 3}), json!({"protocol": "OPCUA"}));
+        let expected = json!({"in": {"protocol": "HTTP", "contentType": "JSON"}, "out": {"protocol": "OPC_UA"}});
+        assert_eq!(json!(hub), expected);
+    }
+
+    #[tokio::test]
+    async fn an_mqtt_provider_is_read_only_and_limited_to_its_topic() {
+        let hub = hub(
+            json!({"protocol": "HTTP"}),
+            json!({"protocol": "MQTT", "ip": "127.0.0.2", "port": 77}),
+        );
+        let spec = hub.spec(&*cloud(json!({})).await).unwrap();
+        assert_eq!(spec.provider.settings["url"], "mqtt://127.0.0.1:1883/77");
+        assert!(spec.read_only);
+        assert_eq!(json!(spec.allow), json!(["/out"]));
+    }
+
+    #[tokio::test]
+    async fn a_providers_port_that_is_too_large_does_not_wrap_around() {
+        let hub = hub(
+            json!({"protocol": "HTTP"}),
+            json!({"protocol": "COAP", "ip": "127.0.0.1", "port": 65_537}),
+        );
+        assert_eq!(
+            error_of(hub.spec(&*cloud(json!({})).await)),
+            "out: the port must be 1 to 65535"
+        );
     }
 }

@@ -10,6 +10,7 @@ use tokio::sync::watch;
 /// The topic's last level. The provider's URL already ends in the port.
 pub const TOPIC: &str = "out";
 
+/// This is not a layer, since forwarding a method would expose the broker's other topics.
 pub struct OneTopic(pub Arc<dyn Provider>);
 
 fn redirected(request: Request) -> Request {
@@ -32,5 +33,17 @@ impl Provider for OneTopic {
 
     fn health(&self) -> watch::Receiver<Health> {
         self.0.health()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use spokewise_testkit::{Scripted, read, value_of};
+
+    #[tokio::test]
+    async fn every_path_reads_the_one_topic() {
+        let provider = OneTopic(Scripted::new([("/out", 1), ("/other", 2)]).provider());
+        assert_eq!(value_of(provider.call(read("/other")).await.unwrap()), 1.into());
     }
 }

@@ -143,3 +143,17 @@ impl Endpoint for Publication {
         self.topics.0.lock().remove(&self.number);
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    #[test]
+    fn an_earlier_number_is_kept_unless_it_is_taken_or_the_providers() {
+        let topics = Topics::default();
+        assert_eq!(topics.claim(Some(7), None), Some(7));
+        assert_ne!(topics.claim(Some(7), None).unwrap(), 7);
+        assert_ne!(Topics::default().claim(Some(7), Some(7)).unwrap(), 7);
+    }
+}

@@ -56,3 +56,24 @@ pub fn unwrap(payload: Option<&RawValue>) -> Option<Opaque> {
 pub fn encode(envelope: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(envelope).expect("an envelope has only texts for keys")
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    #[test]
+    fn numbers_keep_all_their_digits() {
+        let body = Opaque {
+            bytes: "[0.10000000000000000001]".into(),
+            media_type: Some(Format::Json.media_type()),
+        };
+        assert_eq!(unwrap(wrap(&body).as_deref()), Some(body));
+    }
+
+    #[test]
+    fn binary_payloads_become_base64() {
+        let body = Opaque { bytes: "1".into(), media_type: Some(Format::Cbor.media_type()) };
+        assert_eq!(wrap(&body).unwrap().get(), r#""MQ==""#);
+    }
+}

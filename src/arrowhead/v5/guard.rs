@@ -196,3 +196,53 @@ async fn verify(cloud: &Cloud, token: &Secret) -> Result<bool> {
 fn unauthenticated() -> Error {
     ErrorKind::Unauthenticated.because("this needs a token from the cloud's ConsumerAuthorization")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::arrowhead::testing::cloud;
+    use actix_web::test::TestRequest;
+    use aes::cipher::BlockEncryptMut;
+
+    const OLD_VECTOR: [u8; 16] = [1; 16];
+
+    /// Presents a token that was encrypted with `vector` to a hub that knows two vectors.
+    async fn present(consumer: &str, expiry: &str, vector: [u8; 16]) -> Result<(), ErrorKind> {
+        let cloud = cloud(json!({"registry": "http://127.0.0.1"})).await;
+        cloud.v5.token_key.cipher.lock().vectors = vec![[2; 16], OLD_VECTOR];
+        let key = cloud.v5.token_key.cipher.lock().key.clone();
+        let fields = format!("LOCAL|{consumer}|Spokewise|{SERVICE}||SERVICE_DEF|{expiry}");
+        let (text, mut buffer) = (BASE64_URL_SAFE_NO_PAD.encode(fields), [0; 256]);
+        let encryptor =
+            cbc::Encryptor::<aes::Aes256>::new_from_slices(key.reveal().as_bytes(), &vector)
+                .unwrap();
+        let token =
+            encryptor.encrypt_padded_b2b_mut::<Pkcs7>(text.as_bytes(), &mut buffer).unwrap();
+        let header = ("authorization", format!("Bearer {}", BASE64_STANDARD.encode(token)));
+        let request = TestRequest::default().insert_header(header).to_http_request();
+        admit(&cloud, &request).await.map_err(|error| error.kind)
+    }
+
+    #[tokio::test]
+    async fn a_token_from_before_the_last_registration_is_admitted() {
+        assert_eq!(present(MANAGER, "", OLD_VECTOR).await, Ok(()));
+    }
+
+    #[tokio::test]
+    async fn a_token_with_an_unknown_vector_is_not_authenticated() {
+        assert_eq!(present(MANAGER, "", [0xff; 16]).await, Err(ErrorKind::Unauthenticated));
+    }
+
+    #[tokio::test]
+    async fn another_systems_token_is_denied() {
+        assert_eq!(present("Other", "", OLD_VECTOR).await, Err(ErrorKind::Denied));
+    }
+
+    #[tokio::test]
+    async fn a_token_is_denied_if_its_expiry_is_past_or_unreadable() {
+        assert_eq!(present(MANAGER, "2200-01-01T00:00:00Z", OLD_VECTOR).await, Ok(()));
+        for expiry in ["2020-01-01T00:00:00Z", "soon"] {
+            assert_eq!(present(MANAGER, expiry, OLD_VECTOR).await, Err(ErrorKind::Denied));
+        }
+    }
+}

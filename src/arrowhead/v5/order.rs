@@ -190,3 +190,65 @@ impl Order {
         Ok(interface::describe(&at, "TRANSLATION_BRIDGE_TOKEN_AUTH".into(), properties))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::arrowhead::testing::{cloud, error_of};
+
+    const ID: &str = "5b1f0c52-7d0e-4c59-9a53-0d6c1f6b2e11";
+
+    fn order(target: &str, method: &str, path: &str) -> Order {
+        let properties = json!({
+            "accessAddresses": ["127.0.0.1"], "accessPort": 9, "basePath": "/",
+            "operations": {"speed": {"method": method, "path": path}},
+        });
+        serde_json::from_value(json!({
+            "bridgeId": ID, "operation": "speed", "inputInterface": "generic_http",
+            "targetInterface": target, "targetInterfaceProperties": properties,
+        }))
+        .unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_bridge_that_reads_is_read_only_and_limited_to_its_variable() {
+        let spec =
+            order("generic_opcua", "READ", "/2/Speed").spec(&*cloud(json!({})).await).unwrap();
+        assert_eq!(spec.provider.protocol, "opcua");
+        assert!(spec.read_only);
+        assert_eq!(json!(spec.allow), json!(["/2/Speed/value"]));
+    }
+
+    #[tokio::test]
+    async fn a_providers_token_is_refused_where_it_cannot_be_sent() {
+        let order = Order {
+            authorization_token: Some(Secret::new("t")),
+            ..order("generic_coap", "GET", "/a")
+        };
+        assert_eq!(
+            error_of(order.spec(&*cloud(json!({})).await)),
+            "authorizationToken: generic_coap carries none"
+        );
+    }
+
+    #[tokio::test]
+    async fn an_operations_query_cannot_have_a_token() {
+        let spec = order("generic_http", "GET", "/a?token=1").spec(&*cloud(json!({})).await);
+        assert!(error_of(spec).ends_with("cannot have a token in its query"));
+    }
+
+    #[test]
+    fn all_spellings_of_a_bridges_id_give_one_endpoint_that_hides_it() {
+        let endpoint = |id: &str| endpoint_id(&bridge_id(id).unwrap());
+        assert_eq!(endpoint(ID), endpoint(&ID.to_uppercase().replace('-', "")));
+        assert_ne!(endpoint(ID), ID);
+    }
+
+    #[test]
+    fn an_mqtt_consumer_is_told_the_base_topic() {
+        let answer =
+            order("generic_http", "GET", "/a").answer("mqtt://127.0.0.1/base/id/speed").unwrap();
+        assert_eq!(answer["templateName"], "generic_mqtt");
+        assert_eq!(answer["properties"]["baseTopic"], "base/id/");
+    }
+}

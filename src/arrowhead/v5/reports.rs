@@ -104,3 +104,18 @@ impl Reports {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::arrowhead::testing::parse_table;
+
+    #[test]
+    fn a_late_use_does_not_replace_the_report_of_the_end() {
+        let reports = Reports::new(&parse_table(json!({"registry": "http://127.0.0.1"})).unwrap());
+        for event in [Event::Closed, Event::Used] {
+            reports.add("session", &Secret::new("id"), event, &true.into());
+        }
+        assert_eq!(reports.waiting.lock()["session"]["state"], "INTERNAL_CLOSED");
+    }
+}
