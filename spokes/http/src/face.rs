@@ -5,16 +5,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use actix_web::{HttpRequest, HttpResponse, web};
-use futures_util::FutureExt;
 use parking_lot::RwLock;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{
-    Binding, Claim, Draft, Ending, Endpoint, Error, ErrorKind, Face, Host, ListenAddress, Provider,
-    Result, Settings, Shape, async_trait, excerpt, parse_settings,
+    Binding, Claim, Draft, Ending, Endpoint, Error, ErrorKind, Face, FormField, Host, Identity,
+    ListenAddress, Profile, Provider, Result, Settings, Shape, async_trait, excerpt,
+    parse_settings,
 };
-use utoipa::ToSchema;
-
-use crate::{Rules, Server, bind, exchange, problem};
+use spokewise_http_server::{OwnPort, Rules, problem, serve};
 
 type Sessions = Arc<RwLock<HashMap<String, Arc<dyn Provider>>>>;
 
@@ -25,11 +24,11 @@ pub struct HttpFace {
     sessions: Sessions,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct ConsumerSettings {
     /// A port of its own, with the session at its root. Absent, it is under `/s/{id}` on the hub's.
-    #[schema(value_type = Option<ListenAddress>)]
+    #[schemars(with = "Option<ListenAddress>")]
     listen: Option<SocketAddr>,
     /// `false` leaves a port of its own without the hub's TLS; `true` insists on it.
     tls: Option<bool>,
@@ -53,20 +52,13 @@ impl HttpFace {
                     .because(format!("there is no HTTP session {} on this listener", excerpt(id)))
             };
             let base = &whole[..whole.len() - path.len()];
-            exchange::serve(
-                &request,
-                body,
-                &*provider.ok_or_else(absent)?,
-                &self.rules,
-                (base, path),
-            )
-            .await
+            serve(&request, body, &*provider.ok_or_else(absent)?, &self.rules, (base, path)).await
         };
         served.await.unwrap_or_else(|error| problem(&error))
     }
 
-    /// The port of its own that a session asks for, if any, and its rules.
-    fn plan(&self, settings: &Settings) -> Result<(Option<SocketAddr>, Arc<Rules>)> {
+    /// Returns the address of the session's own port, if it asks for one, and the rules that apply.
+    fn validate(&self, settings: &Settings) -> Result<(Option<SocketAddr>, Arc<Rules>)> {
         let ConsumerSettings { listen, tls } = parse_settings(settings)?;
         let rules = match (tls, self.rules.tls.is_some()) {
             (Some(true), false) => {
@@ -80,7 +72,7 @@ impl HttpFace {
             }
             _ => self.rules.clone(),
         };
-        listen.map(|own| self.host.permit_listener(own)).transpose()?;
+        listen.map(|address| self.host.permit_listener(address)).transpose()?;
         Ok((listen, rules))
     }
 
@@ -91,22 +83,21 @@ impl HttpFace {
         own_rules: Arc<Rules>,
     ) -> Result<OwnPort> {
         let rules = own_rules.clone();
-        let serve = move |request: HttpRequest, body: web::Payload| {
+        let answer = move |request: HttpRequest, body: web::Payload| {
             let (provider, rules) = (provider.clone(), rules.clone());
             async move {
                 rules.admit(&request)?;
-                exchange::serve(&request, body, &*provider, &rules, ("", request.uri().path()))
-                    .await
+                serve(&request, body, &*provider, &rules, ("", request.uri().path())).await
             }
         };
-        OwnPort::open(&*self.host, (own_rules.scheme(), address), &own_rules, serve)
+        OwnPort::open(&*self.host, (own_rules.scheme(), address), &own_rules, answer)
     }
 }
 
 #[async_trait]
 impl Face for HttpFace {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let (listen, rules) = self.plan(binding.settings)?;
+        let (listen, rules) = self.validate(binding.settings)?;
         let Some(listen) = listen else {
             let id = binding.session.to_owned();
             self.sessions.write().insert(id.clone(), binding.provider);
@@ -118,11 +109,19 @@ impl Face for HttpFace {
     }
 
     async fn check(&self, draft: Draft<'_>) -> Result<Claim> {
-        Ok(self.plan(draft.settings)?.0.map_or(Claim::Nothing, Claim::Tcp))
+        Ok(self.validate(draft.settings)?.0.map_or(Claim::Nothing, Claim::Tcp))
     }
 
     fn shape(&self) -> Shape {
-        Shape::of::<ConsumerSettings>()
+        Shape::from_type::<ConsumerSettings>()
+    }
+
+    fn profile(&self) -> Profile {
+        Profile::new("HTTP", "For curl, scripts and apps").fields([FormField::own_port()])
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of(settings, &["listen"]).on_every_hub(true)
     }
 }
 
@@ -140,49 +139,5 @@ impl Endpoint for Mounted {
 
     async fn close(&self, _: Ending) {
         self.sessions.write().remove(&self.id);
-    }
-}
-
-/// A session's own listener.
-pub struct OwnPort {
-    url: String,
-    port: u16,
-    server: Server,
-}
-
-impl OwnPort {
-    pub fn open<F: Future<Output = Result<HttpResponse>> + 'static>(
-        host: &dyn Host,
-        (scheme, address): (&str, SocketAddr),
-        rules: &Rules,
-        serve: impl Fn(HttpRequest, web::Payload) -> F + Clone + Send + Sync + 'static,
-    ) -> Result<Self> {
-        let (socket, bound) = bind(address)?;
-        let answer = move |request, body| {
-            serve(request, body).map(|served| served.unwrap_or_else(|error| problem(&error)))
-        };
-        let server = Server::start(socket, rules, move |app| {
-            app.default_service(web::to(answer.clone()));
-        })?;
-        Ok(Self {
-            url: format!("{scheme}://{}", host.advertise(bound)),
-            port: bound.port(),
-            server,
-        })
-    }
-}
-
-#[async_trait]
-impl Endpoint for OwnPort {
-    fn url(&self) -> String {
-        self.url.clone()
-    }
-
-    fn port(&self) -> Option<u16> {
-        Some(self.port)
-    }
-
-    async fn close(&self, _: Ending) {
-        self.server.stop().await;
     }
 }

@@ -1,18 +1,11 @@
 //! The HTTP spoke: any provider as a REST API, and any REST API as a provider.
 
-mod exchange;
 mod face;
-mod listener;
-mod origin;
 mod provider;
-mod server;
-mod stream;
-mod workers;
 
-pub use exchange::{bearer_token, problem, read_body, serve};
-pub use face::{HttpFace, OwnPort};
-pub use listener::{Rules, bind, client_certificate};
-pub use origin::check_origin;
+pub use face::HttpFace;
 pub use provider::HttpDial;
-pub use server::Server;
-pub use workers::single_core_runtime;
+pub use spokewise_http_server::{
+    OwnPort, Rules, Server, bearer_token, bind, check_origin, client_certificate, problem,
+    read_body, serve, single_core_runtime,
+};

@@ -1,4 +1,4 @@
-//! A device's HTTP response in the intermediate format.
+//! Translates a device's HTTP response into the intermediate format.
 
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ pub async fn read(
     let (status, is_change) = (response.status(), operation.changes_something());
     let text = |name: HeaderName| Some(response.headers().get(name)?.to_str().ok()?.to_owned());
     let media_type = text(header::CONTENT_TYPE).map(MediaType::new);
-    // A date is no proof within the second that it names, in which another change may follow.
+    // A date in the present second cannot serve as an ETag, because another change may follow in it.
     let settled_date = text(header::LAST_MODIFIED)
         .filter(|date| text(header::DATE).is_some_and(|now| now != *date));
     let tag = text(header::ETAG).or(settled_date);
@@ -49,9 +49,9 @@ pub async fn read(
         (200..300 | 303, _) if is_change => Outcome::Changed,
         (200..300, _) => Outcome::Content,
         (number, _) => {
-            let said = body.as_ref().and_then(|body| str::from_utf8(&body.bytes).ok());
-            let detail = said.map_or(format!("the device answered {status}"), |said| {
-                format!("the device answered {}", excerpt(said.trim()))
+            let reason = body.as_ref().and_then(|body| str::from_utf8(&body.bytes).ok());
+            let detail = reason.map_or(format!("the device answered {status}"), |reason| {
+                format!("the device answered {}", excerpt(reason.trim()))
             });
             let mut error = ErrorKind::of_status(number, is_change)
                 .because(detail)
@@ -61,7 +61,7 @@ pub async fn read(
             return Err(error);
         }
     };
-    // Where there is nothing to see beneath the base, the change is simply reported as made.
+    // A 303 that points outside the base URL cannot be followed, so the change is reported as made.
     let relayed = Some(relayed).filter(|_| status != 303 || location.is_some());
     Ok(Response { outcome, body: body.map(Body::Opaque), location, tag, relayed })
 }

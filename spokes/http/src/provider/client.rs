@@ -7,17 +7,17 @@ use parking_lot::Mutex;
 use reqwest::header::{self, HeaderMap, HeaderValue};
 use reqwest::{Method, Response, StatusCode, Url};
 use spokewise_core::{Error, ErrorKind, Health, Host, Result, Settings, Target};
-use spokewise_net::ClientTls;
 use spokewise_net::http::{self, CONNECT_WITHIN, SCHEMES, cause};
+use spokewise_net::{ClientTls, report_health};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::settings::ProviderSettings;
 
-const MOST_REDIRECTS: usize = 5;
+const MAX_REDIRECTS: usize = 5;
 /// Small devices have few sockets.
-const MOST_AT_ONCE: usize = 32;
+const MAX_CONCURRENT_REQUESTS: usize = 32;
 
 #[derive(Clone)]
 pub struct Outgoing {
@@ -33,9 +33,9 @@ pub struct Client {
     pub largest_body: usize,
     host: Arc<dyn Host>,
     settings: ProviderSettings,
-    /// `None` once closed, so that its idle connections go.
-    own: Mutex<Option<reqwest::Client>>,
-    places: Semaphore,
+    /// The client for the device's origin. Closing drops it, which closes its idle connections.
+    http: Mutex<Option<reqwest::Client>>,
+    permits: Semaphore,
     /// A connection stays on the runtime that opened it, which should not be a listener's thread.
     runtime: Handle,
 }
@@ -55,19 +55,19 @@ impl Client {
                 .map_err(|fault| Error::invalid(format!("url: {fault}")))?,
             health: watch::Sender::default(),
             largest_body,
-            own: Mutex::new(Some(http::client(&host, &settings.target, settings.tls.as_deref())?)),
+            http: Mutex::new(Some(http::client(&host, &settings.target, settings.tls.as_deref())?)),
             host,
             settings,
-            places: Semaphore::new(MOST_AT_ONCE),
+            permits: Semaphore::new(MAX_CONCURRENT_REQUESTS),
             runtime,
         })
     }
 
     pub fn close(&self) {
-        self.own.lock().take();
+        self.http.lock().take();
     }
 
-    /// Whether the port takes a connection.
+    /// Returns whether the port accepts a connection.
     pub async fn probe(&self) -> bool {
         let connect = async {
             let addresses =
@@ -83,15 +83,15 @@ impl Client {
         let is_distrusted =
             self.health.borrow().error.as_ref().is_some_and(|error| error.contains("certificate"));
         if outcome.is_err() || !is_distrusted {
-            self.note(outcome.as_ref().err());
+            self.report(outcome.as_ref().err());
         }
         outcome.is_ok() && !is_distrusted
     }
 
     /// Follows redirects. Only a read may leave the origin, and it takes no credentials along.
     pub async fn send(&self, mut outgoing: Outgoing) -> Result<Response> {
-        let _place = self.places.acquire().await;
-        for _ in 0..=MOST_REDIRECTS {
+        let _permit = self.permits.acquire().await;
+        for _ in 0..=MAX_REDIRECTS {
             let response = self.send_once(outgoing.clone()).await?;
             let (status, is_read) = (response.status(), outgoing.method == Method::GET);
             let location =
@@ -110,21 +110,23 @@ impl Client {
             outgoing.url = location;
         }
         Err(ErrorKind::Failed
-            .because(format!("the device redirects more than {MOST_REDIRECTS} times")))
+            .because(format!("the device redirects more than {MAX_REDIRECTS} times")))
     }
 
     async fn send_once(
         &self,
         Outgoing { method, url, mut headers, body }: Outgoing,
     ) -> Result<Response> {
-        let (is_own, is_read) = (url.origin() == self.base.origin(), method == Method::GET);
-        let client = if is_own {
+        let (is_same_origin, is_read) = (url.origin() == self.base.origin(), method == Method::GET);
+        let client = if is_same_origin {
             headers.extend(self.settings.credentials.clone());
-            self.own.lock().clone().ok_or_else(Error::shutdown)?
+            self.http.lock().clone().ok_or_else(Error::shutdown)?
         } else {
             // A hub refuses this, so no device can point us at our own management API.
             headers.insert("sec-fetch-site", HeaderValue::from_static("cross-site"));
-            self.stranger(&url).await.map_err(|error| error.at("the device redirects"))?
+            self.client_for_other_origin(&url)
+                .await
+                .map_err(|error| error.at("the device redirects"))?
         };
         let mut request = reqwest::Request::new(method, url);
         (*request.headers_mut(), *request.body_mut()) = (headers, body.map(Into::into));
@@ -137,8 +139,8 @@ impl Client {
             }
         }));
         let outcome = sending.await.map_err(|_| Error::shutdown())?;
-        if is_own && outcome.as_ref().err().is_none_or(reqwest::Error::is_connect) {
-            self.note(outcome.as_ref().err().map(cause).as_ref());
+        if is_same_origin && outcome.as_ref().err().is_none_or(reqwest::Error::is_connect) {
+            self.report(outcome.as_ref().err().map(cause).as_ref());
         }
         outcome.map_err(|fault| match is_read || fault.is_connect() {
             true => ErrorKind::Unavailable
@@ -150,7 +152,7 @@ impl Client {
         })
     }
 
-    async fn stranger(&self, url: &Url) -> Result<reqwest::Client> {
+    async fn client_for_other_origin(&self, url: &Url) -> Result<reqwest::Client> {
         let origin = url.origin().ascii_serialization();
         let target = Target::parse(&origin, SCHEMES)
             .map_err(|_| ErrorKind::Denied.because("the new address is not HTTP"))?;
@@ -162,7 +164,7 @@ impl Client {
         http::client(&self.host, &target, tls.as_deref())
     }
 
-    fn note(&self, failure: Option<&String>) {
+    fn report(&self, failure: Option<&String>) {
         let health = match failure {
             Some(reason) => Health::down(format!("{}: {reason}", self.settings.target)),
             None => Health {
@@ -170,7 +172,7 @@ impl Client {
                 ..Health::connected()
             },
         };
-        self.health.send_if_modified(|held| std::mem::replace(held, health) != *held);
+        report_health(&self.health, health);
     }
 }
 

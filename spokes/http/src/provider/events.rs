@@ -19,48 +19,47 @@ use tokio_util::task::AbortOnDropHandle;
 use super::client::{Client, Outgoing};
 
 const EVENT_STREAM: &str = "text/event-stream";
-const FIRST_EVENT_WITHIN: Duration = Duration::from_secs(1);
+const FIRST_EVENT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn is_stream(response: &Response) -> bool {
-    let media_type = response.headers().get(header::CONTENT_TYPE).and_then(|own| own.to_str().ok());
+    let media_type =
+        response.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
     response.status() == StatusCode::OK
-        && media_type.is_some_and(|own| MediaType::new(own).is(EVENT_STREAM))
+        && media_type.is_some_and(|text| MediaType::new(text).is(EVENT_STREAM))
 }
 
-/// What reading a resource gives that is only ever a stream.
+/// Reads a resource that exists only as a stream, by waiting for its first event.
 pub async fn first(response: Response, largest: usize) -> Result<Opaque> {
     let (feed, mut changes) = Changes::channel();
     let _listening = AbortOnDropHandle::new(tokio::spawn(async move {
-        let tell = |data| feed.send(Change::value(Path::default(), fields::reading(data)), 0);
-        let Err(reason) = listen(response, largest, tell).await;
+        let emit = |data| feed.send(Change::value(Path::default(), fields::reading(data)), 0);
+        let Err(reason) = listen(response, largest, emit).await;
         feed.end(reason);
     }));
-    let first = tokio::time::timeout(FIRST_EVENT_WITHIN, changes.next()).await.ok().transpose()?;
+    let first = tokio::time::timeout(FIRST_EVENT_TIMEOUT, changes.next()).await.ok().transpose()?;
     let data = first.as_ref().and_then(spokewise_payload::outgoing::original).cloned();
     data.ok_or_else(|| ErrorKind::NotAcceptable.because("this resource comes only as a stream"))
 }
 
-/// `None` if the resource has no such stream.
+/// Returns `None` if the resource has no such stream.
 pub async fn server_sent(client: &Client, url: Url, path: &Path) -> Result<Option<Changes>> {
     let headers = HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static(EVENT_STREAM))]);
     let response = client.send(Outgoing { method: Method::GET, url, headers, body: None }).await?;
     let largest = client.largest_body;
-    Ok(is_stream(&response).then(|| stream(path, move |tell| listen(response, largest, tell))))
+    Ok(is_stream(&response).then(|| stream(path, move |emit| listen(response, largest, emit))))
 }
 
-/// `None` if the resource has no such stream.
+/// Returns `None` if the resource has no such stream.
 pub async fn websocket(client: &Client, url: Url, path: &Path) -> Result<Option<Changes>> {
     let key = handshake::client::generate_key();
-    let greeting = [
+    let upgrade = [
         (header::CONNECTION, "Upgrade"),
         (header::UPGRADE, "websocket"),
         (header::SEC_WEBSOCKET_VERSION, "13"),
         (header::SEC_WEBSOCKET_KEY, &key),
     ];
-    let headers = greeting
-        .into_iter()
-        .filter_map(|(name, value)| Some((name, value.parse().ok()?)))
-        .collect();
+    let headers =
+        upgrade.into_iter().filter_map(|(name, value)| Some((name, value.parse().ok()?))).collect();
     let response =
         match client.send(Outgoing { method: Method::GET, url, headers, body: None }).await {
             // Some servers hang up on an upgrade that they do not know. Polling will find a real outage.
@@ -85,22 +84,22 @@ pub async fn websocket(client: &Client, url: Url, path: &Path) -> Result<Option<
         .max_message_size(largest)
         .max_frame_size(largest);
     let mut socket = WebSocketStream::from_raw_socket(socket, Role::Client, Some(limits)).await;
-    Ok(Some(stream(path, async move |tell| {
+    Ok(Some(stream(path, async move |emit| {
         loop {
             match socket.next().await.ok_or_else(|| ended("it was closed"))?.map_err(ended)? {
-                Message::Text(text) => tell(Opaque { bytes: text.into(), media_type: None }),
-                Message::Binary(bytes) => tell(Opaque { bytes, media_type: None }),
+                Message::Text(text) => emit(Opaque { bytes: text.into(), media_type: None }),
+                Message::Binary(bytes) => emit(Opaque { bytes, media_type: None }),
                 _ => {}
             }
         }
     })))
 }
 
-type Tell = Box<dyn Fn(Opaque) + Send + Sync>;
+type Emit = Box<dyn Fn(Opaque) + Send + Sync>;
 
 fn stream<F: Future<Output = Result<Infallible>> + Send + 'static>(
     path: &Path,
-    source: impl FnOnce(Tell) -> F,
+    source: impl FnOnce(Emit) -> F,
 ) -> Changes {
     let ((feed, changes), path) = (Changes::channel(), Arc::new(path.clone()));
     let ending = feed.clone();
@@ -120,7 +119,7 @@ fn ended(reason: impl std::fmt::Display) -> Error {
 async fn listen(
     mut response: Response,
     largest: usize,
-    tell: impl Fn(Opaque),
+    emit: impl Fn(Opaque),
 ) -> Result<Infallible> {
     let mut parser = Parser::default();
     loop {
@@ -129,7 +128,7 @@ async fn listen(
             parser
                 .push(byte)
                 .into_iter()
-                .for_each(|bytes| tell(Opaque { bytes, media_type: None }));
+                .for_each(|bytes| emit(Opaque { bytes, media_type: None }));
         }
         if parser.line.len() + parser.data.len() > largest {
             return Err(ErrorKind::Failed
@@ -148,7 +147,7 @@ struct Parser {
 }
 
 impl Parser {
-    /// An event's data, if this byte completes one.
+    /// Returns an event's data, if this byte completes one.
     fn push(&mut self, byte: u8) -> Option<Bytes> {
         if std::mem::replace(&mut self.follows_return, byte == b'\r') && byte == b'\n' {
             return None;

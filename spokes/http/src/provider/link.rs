@@ -1,9 +1,9 @@
-//! A consumer's path beneath the provider's base URL, and never above it.
+//! Maps a consumer's path to a URL under the provider's base URL, and never above it.
 
 use reqwest::Url;
 use spokewise_core::{Error, Path, Query, Request, Result, excerpt};
 
-pub fn beneath(base: &Url, request: &Request) -> Result<Url> {
+pub fn url_under(base: &Url, request: &Request) -> Result<Url> {
     if let Some(climber) = request.path.segments().iter().find(|segment| could_climb(segment)) {
         return Err(Error::invalid(format!(
             "the path segment {} could lead out of the provider's URL",
@@ -21,7 +21,8 @@ pub fn beneath(base: &Url, request: &Request) -> Result<Url> {
     };
     // The hub's own parameters, such as the token, have been taken out of the decoded query.
     let is_left = |pair: &&str| {
-        pair.parse::<Query>().is_ok_and(|own| own.0.iter().all(|own| request.query.0.contains(own)))
+        pair.parse::<Query>()
+            .is_ok_and(|query| query.0.iter().all(|pair| request.query.0.contains(pair)))
     };
     let query = match spelt_query {
         Some(spelt) => spelt.split('&').filter(is_left).collect::<Vec<_>>().join("&"),
@@ -35,14 +36,14 @@ pub fn beneath(base: &Url, request: &Request) -> Result<Url> {
     Ok(url)
 }
 
-/// The consumer's path for a URL, if that lies beneath the base.
+/// Returns the consumer's path for a URL that is under the base.
 pub fn within(base: &Url, url: &Url) -> Option<Path> {
     let (base_path, path): (Path, Path) = (base.path().parse().ok()?, url.path().parse().ok()?);
     let rest = path.segments().strip_prefix(base_path.segments())?;
     (url.origin() == base.origin()).then(|| Path::new(rest))
 }
 
-/// Servers differ in how often they decode, and in what they take for a separator or leave off.
+/// Servers differ in how often they decode, and in what they treat as a separator or ignore.
 fn could_climb(segment: &str) -> bool {
     let mut text = segment.to_ascii_lowercase();
     for _ in 0..4 {
@@ -70,7 +71,7 @@ mod tests {
         let spelling =
             Some(if link.contains('?') { link.into() } else { format!("{link}?").into() });
         let request = Request { query, spelling, ..Request::new(Operation::Read, path) };
-        Ok(beneath(&"http://plc/api".parse().unwrap(), &request)?.into())
+        Ok(url_under(&"http://plc/api".parse().unwrap(), &request)?.into())
     }
 
     #[test]

@@ -15,15 +15,15 @@ use reqwest::header::{self, HeaderMap, HeaderValue};
 use settings::{Observing, ProviderSettings};
 use spokewise_adapt::{Dial, Resources};
 use spokewise_core::{
-    Changes, Ending, Error, ErrorKind, Health, Host, MediaType, Operation, Payload, Provider,
-    Request, Response, Result, Settings, Shape, async_trait,
+    Changes, Ending, Error, ErrorKind, FieldKind, FormField, Health, Host, Identity, MediaType,
+    Operation, Payload, Profile, Provider, Request, Response, Result, Settings, Shape, async_trait,
 };
 use spokewise_net::Backoff;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-const PROBE_EVERY: Duration = Duration::from_secs(10);
+const PROBE_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct HttpDial {
     pub host: Arc<dyn Host>,
@@ -31,7 +31,7 @@ pub struct HttpDial {
 }
 
 impl HttpDial {
-    async fn plan(&self, settings: Settings) -> Result<ProviderSettings> {
+    async fn validate(&self, settings: Settings) -> Result<ProviderSettings> {
         let settings = ProviderSettings::parse(settings)?;
         self.host.permit_target(&settings.target).await.map_err(|error| error.at("url"))?;
         Ok(settings)
@@ -41,7 +41,7 @@ impl HttpDial {
 #[async_trait]
 impl Dial for HttpDial {
     async fn dial(&self, settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
-        let settings = self.plan(settings).await?;
+        let settings = self.validate(settings).await?;
         let observing = settings.observing;
         let client =
             Arc::new(Client::new(self.host.clone(), settings, self.largest_body, runtime.clone())?);
@@ -50,7 +50,7 @@ impl Dial for HttpDial {
     }
 
     async fn check(&self, settings: Settings) -> Result<()> {
-        self.plan(settings).await.map(drop)
+        self.validate(settings).await.map(drop)
     }
 
     fn shape(&self) -> Shape {
@@ -60,16 +60,38 @@ impl Dial for HttpDial {
     fn secrets(&self) -> &'static [&'static str] {
         settings::SECRETS
     }
+
+    fn profile(&self) -> Profile {
+        let resources = FormField::new("resources", "Paths to show")
+            .kind(FieldKind::Paths)
+            .example("/temperature")
+            .help("One on each line, since HTTP cannot list them. They are read-only until the JSON says writable.");
+        Profile::new("HTTP", "A device's REST API")
+            .schemes(&["http", "https"])
+            .secret_members(&["headers.*"])
+            .fields([FormField::address("http", "meter/api")])
+            .fields(FormField::login())
+            .fields([
+                FormField::new("bearerToken", "Or a bearer token").kind(FieldKind::Secret),
+                resources,
+            ])
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of(settings, &["url"]).on_every_hub(true)
+    }
 }
 
-/// HTTP keeps no connection whose loss would show, so the port is tried now and then.
+/// HTTP keeps no connection open that could show an outage, so the port is probed regularly.
 async fn keep_probing(client: Arc<Client>) {
     let (mut backoff, mut health) = (Backoff::default(), client.health.subscribe());
     loop {
         if client.probe().await {
-            let _ =
-                tokio::time::timeout(PROBE_EVERY, health.wait_for(|health| health.error.is_some()))
-                    .await;
+            let _ = tokio::time::timeout(
+                PROBE_INTERVAL,
+                health.wait_for(|health| health.error.is_some()),
+            )
+            .await;
         }
         backoff.pause().await;
     }
@@ -100,7 +122,7 @@ impl Provider for HttpProvider {
         };
         let ranges: Vec<_> = request.accept.0.iter().map(MediaType::as_str).collect();
         let unless = request.unless_tag.as_deref();
-        // A resource without an ETag is told by its Last-Modified date.
+        // A resource without an ETag is identified by its Last-Modified date.
         let is_date = unless.is_some_and(|tag| tag.ends_with("GMT"));
         let stated = [
             (
@@ -124,13 +146,13 @@ impl Provider for HttpProvider {
             })?;
             headers.insert(name, value);
         }
-        let url = link::beneath(&self.client.base, &request)?;
+        let url = link::url_under(&self.client.base, &request)?;
         let outgoing = Outgoing { method, url, headers, body: body.map(|body| body.bytes.clone()) };
         answer::read(&self.client, self.client.send(outgoing).await?, request.operation).await
     }
 
     async fn observe(&self, request: Request) -> Result<Changes> {
-        let url = link::beneath(&self.client.base, &request)?;
+        let url = link::url_under(&self.client.base, &request)?;
         let tries = |way| self.observing == Observing::Auto || self.observing == way;
         if tries(Observing::Sse)
             && let Some(changes) =

@@ -4,26 +4,25 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{Error, Result, Secret, Settings, Shape, Target, excerpt, parse_settings};
 use spokewise_net::ClientTls;
 use spokewise_net::http::SCHEMES;
-use utoipa::ToSchema;
 
 pub const SECRETS: &[&str] = &["password", "bearerToken", "headers", "clientKey"];
 
 pub struct ProviderSettings {
     pub target: Target,
     pub tls: Option<Arc<rustls::ClientConfig>>,
-    /// Sent to the provider's own origin only.
+    /// These headers are sent to the provider's own origin only.
     pub credentials: HeaderMap,
     pub observing: Observing,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Observing {
-    /// The first of the others that works.
     #[default]
     Auto,
     Sse,
@@ -31,11 +30,11 @@ pub enum Observing {
     Poll,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
-struct Written {
+struct RawSettings {
     /// Paths and queries pass through beneath it.
-    #[schema(pattern = "^https?://")]
+    #[schemars(pattern("^https?://"))]
     url: String,
     /// For basic authentication.
     username: Option<String>,
@@ -45,16 +44,17 @@ struct Written {
     bearer_token: Option<Secret>,
     /// Further headers by name, such as an API key. They are never echoed.
     #[serde(default)]
+    #[schemars(skip_serializing_if = "BTreeMap::is_empty")]
     headers: BTreeMap<String, Secret>,
     /// How changes are learned of. `auto` takes the first of the others that works.
     #[serde(default)]
-    #[schema(default = "auto")]
+    #[schemars(extend("default" = "auto"))]
     observe: Observing,
 }
 
 impl ProviderSettings {
     pub fn shape() -> Shape {
-        Shape::of::<Written>().and(Shape::of::<ClientTls>())
+        Shape::from_type::<RawSettings>().and(Shape::from_type::<ClientTls>())
     }
 
     pub fn parse(mut settings: Settings) -> Result<Self> {
@@ -63,9 +63,9 @@ impl ProviderSettings {
         if settings.get("headers").is_some_and(|headers| !headers.is_object()) {
             return Err(Error::invalid("headers: must be an object of names and values"));
         }
-        let written: Written = parse_settings(&settings)?;
-        let target = Target::parse(&written.url, SCHEMES).map_err(|error| error.at("url"))?;
-        let authorization = match (written.username, written.password, written.bearer_token) {
+        let raw: RawSettings = parse_settings(&settings)?;
+        let target = Target::parse(&raw.url, SCHEMES).map_err(|error| error.at("url"))?;
+        let authorization = match (raw.username, raw.password, raw.bearer_token) {
             (None, None, token) => token.map(|token| format!("Bearer {}", token.reveal())),
             (Some(name), password, None) if !name.contains(':') => {
                 let pair = format!("{name}:{}", password.as_ref().map_or("", Secret::reveal));
@@ -77,10 +77,10 @@ impl ProviderSettings {
                 ));
             }
         };
-        let own = written.headers.iter().map(|(name, value)| (name.as_str(), value.reveal()));
+        let extra = raw.headers.iter().map(|(name, value)| (name.as_str(), value.reveal()));
         let mut credentials = HeaderMap::new();
         for (name, value) in
-            own.chain(authorization.as_deref().map(|value| ("authorization", value)))
+            extra.chain(authorization.as_deref().map(|value| ("authorization", value)))
         {
             let framing = [
                 header::CONTENT_LENGTH,
@@ -102,7 +102,7 @@ impl ProviderSettings {
             tls: tls.config(target.scheme == "https")?,
             target,
             credentials,
-            observing: written.observe,
+            observing: raw.observe,
         })
     }
 }

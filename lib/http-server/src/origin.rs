@@ -11,7 +11,7 @@ use spokewise_core::{ErrorKind, Result, excerpt};
 pub fn check_origin(request: &HttpRequest) -> Result<()> {
     let header =
         |name: &str| request.headers().get(name).map(|value| value.to_str().unwrap_or("?"));
-    let is_own = |origin: &str| {
+    let is_same_origin = |origin: &str| {
         origin
             .split_once("://")
             .zip(authority(request))
@@ -22,7 +22,7 @@ pub fn check_origin(request: &HttpRequest) -> Result<()> {
             request.method() == Method::GET && header("sec-fetch-dest") == Some("document");
         matches!(header("sec-fetch-site"), Some("cross-site" | "same-site")) && !follows_a_link
     };
-    if header(ORIGIN.as_str()).is_some_and(|origin| !is_own(origin)) || is_foreign_fetch() {
+    if header(ORIGIN.as_str()).is_some_and(|origin| !is_same_origin(origin)) || is_foreign_fetch() {
         return Err(ErrorKind::Denied.because("a web page from another origin may not use the hub"));
     }
     Ok(())
@@ -40,10 +40,10 @@ pub fn check_host(request: &HttpRequest, listed: &[String]) -> Result<()> {
     Err(ErrorKind::Denied.because(detail))
 }
 
-/// HTTP/2 has it in the URI.
+/// HTTP/1 sends the authority in the `Host` header, and HTTP/2 in the URI.
 fn authority(request: &HttpRequest) -> Option<&str> {
-    let header = request.headers().get(HOST).map(|own| own.to_str().unwrap_or("?.?"));
-    header.or(request.uri().authority().map(|own| own.as_str()))
+    let header = request.headers().get(HOST).map(|host| host.to_str().unwrap_or("?.?"));
+    header.or(request.uri().authority().map(|authority| authority.as_str()))
 }
 
 fn is_ours(authority: &str, listed: &[String]) -> bool {

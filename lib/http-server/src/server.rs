@@ -1,4 +1,4 @@
-//! A running listener. actix's own would start threads for each, and none of them could be shared.
+//! A running listener. actix's own server would start separate threads for each listener.
 
 use std::fmt::Debug;
 use std::net::{TcpListener, TcpStream};
@@ -17,17 +17,17 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::Rules;
-use crate::listener::note_certificate;
+use crate::listener::store_certificate;
 use crate::workers::Workers;
 
-/// Any more wait in the system's queue.
+/// Further connections wait in the system's queue.
 const CONNECTIONS_PER_WORKER: usize = 25_000;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-const FAREWELL: Duration = Duration::from_secs(1);
-/// After a failure such as running out of descriptors.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+/// Accepting pauses for this long after a failure, such as running out of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-const ASK_AGAIN_AFTER: Duration = Duration::from_millis(100);
+const READY_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Holding this keeps the port open.
 pub struct Server(Arc<Shared>);
@@ -35,16 +35,16 @@ pub struct Server(Arc<Shared>);
 struct Shared {
     routes: Box<dyn Fn(&mut web::ServiceConfig) + Send + Sync>,
     tls: Option<rustls::ServerConfig>,
-    /// No new connection or request is taken.
+    /// Once this is cancelled, no new connection or request is accepted.
     draining: CancellationToken,
     stopped: CancellationToken,
-    /// Has a token for the socket and for each connection.
+    /// This tracks the socket and each connection.
     open: TaskTracker,
 }
 
 struct Accepted {
     stream: TcpStream,
-    place: (OwnedSemaphorePermit, TaskTrackerToken),
+    permit: (OwnedSemaphorePermit, TaskTrackerToken),
 }
 
 impl Server {
@@ -73,7 +73,7 @@ impl Server {
         let Shared { draining, stopped, open, .. } = &*self.0;
         draining.cancel();
         open.close();
-        let _ = tokio::time::timeout(FAREWELL, open.wait()).await;
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, open.wait()).await;
         stopped.cancel();
         open.wait().await;
     }
@@ -87,20 +87,20 @@ impl Drop for Server {
 }
 
 impl Shared {
-    /// Deals the connections out to the workers in turn.
+    /// Gives the connections to the workers in turn.
     async fn accept(self: Arc<Self>, socket: tokio::net::TcpListener) {
         let workers = Workers::get();
-        let places = Arc::new(Semaphore::new(CONNECTIONS_PER_WORKER * workers.count()));
+        let permits = Arc::new(Semaphore::new(CONNECTIONS_PER_WORKER * workers.count()));
         let mut queues = vec![None; workers.count()];
         for worker in (0..workers.count()).cycle() {
-            let Ok(place) = places.clone().acquire_owned().await else { return };
+            let Ok(permit) = permits.clone().acquire_owned().await else { return };
             let stream = next_connection(&socket).await;
             let queue = queues[worker].get_or_insert_with(|| {
                 let ((queue, arrivals), this) = (mpsc::unbounded_channel(), self.clone());
                 workers.spawn(worker, move || this.work(arrivals));
                 queue
             });
-            let _ = queue.send(Accepted { stream, place: (place, self.open.token()) });
+            let _ = queue.send(Accepted { stream, permit: (permit, self.open.token()) });
         }
     }
 
@@ -111,7 +111,7 @@ impl Shared {
         let Some(tls) = self.tls.clone() else {
             return self.serve(self.http().finish(app).tcp(), arrivals).await;
         };
-        let http = self.http().on_connect_ext(note_certificate).finish(app);
+        let http = self.http().on_connect_ext(store_certificate).finish(app);
         let handshake = TlsAcceptorConfig::default().handshake_timeout(HANDSHAKE_TIMEOUT);
         self.serve(http.rustls_0_23_with_config(tls, handshake), arrivals).await;
     }
@@ -130,7 +130,7 @@ impl Shared {
         HttpServiceBuilder::default()
             .tcp_nodelay(true)
             .client_request_timeout(HEAD_TIMEOUT)
-            .client_disconnect_timeout(FAREWELL)
+            .client_disconnect_timeout(CLOSE_TIMEOUT)
             .graceful_shutdown_signal(move || draining.clone().cancelled_owned())
     }
 
@@ -144,14 +144,14 @@ impl Shared {
         mut arrivals: mpsc::UnboundedReceiver<Accepted>,
     ) {
         let Ok(service) = factory.new_service(()).await else { return };
-        while let Some(Accepted { stream, place }) = arrivals.recv().await {
+        while let Some(Accepted { stream, permit }) = arrivals.recv().await {
             let ready = until_ready(&service);
             let Some(Ok(())) = self.draining.run_until_cancelled(ready).await else { continue };
             let Ok(stream) = stream.try_into() else { continue };
             let connection = self.stopped.clone().run_until_cancelled_owned(service.call(stream));
             tokio::task::spawn_local(async move {
                 connection.await;
-                drop(place);
+                drop(permit);
             });
         }
     }
@@ -170,12 +170,12 @@ async fn next_connection(socket: &tokio::net::TcpListener) -> TcpStream {
     }
 }
 
-/// TLS bounds a thread's handshakes under way by not being ready. When there is room again it wakes
-/// only the listener that asked last, so each has to ask again by itself.
+/// The TLS service limits the handshakes on a thread by not being ready. When there is room again,
+/// it wakes only the listener that asked last, so each listener has to ask again by itself.
 async fn until_ready<S: Service<tokio::net::TcpStream>>(service: &S) -> Result<(), S::Error> {
     loop {
         let ready = std::future::poll_fn(|context| service.poll_ready(context));
-        if let Ok(outcome) = tokio::time::timeout(ASK_AGAIN_AFTER, ready).await {
+        if let Ok(outcome) = tokio::time::timeout(READY_POLL_INTERVAL, ready).await {
             return outcome;
         }
     }

@@ -16,8 +16,8 @@ use tokio::time::{Instant, timeout};
 const EVENT_STREAM: &str = "text/event-stream";
 /// A watcher that has gone is noticed only when something is written to it.
 const HEARTBEAT: Duration = Duration::from_secs(2);
-const PING_EVERY: Duration = Duration::from_secs(20);
-const LARGEST_CHUNK: usize = 32 << 10;
+const PING_INTERVAL: Duration = Duration::from_secs(20);
+const MAX_CHUNK: usize = 32 << 10;
 
 struct Stream {
     changes: Changes,
@@ -26,7 +26,7 @@ struct Stream {
 }
 
 impl Stream {
-    fn spell(&self, delivery: Result<Delivery>) -> Result<Bytes> {
+    fn encode(&self, delivery: Result<Delivery>) -> Result<Bytes> {
         Ok(outgoing::change_beneath(&self.watched, &delivery?, self.format)?.bytes)
     }
 }
@@ -82,14 +82,14 @@ pub async fn serve(
         .streaming(events))
 }
 
-/// All the events that are ready, and whether more will follow.
+/// Returns all the events that are ready, and whether more will follow.
 async fn next_events(stream: &mut Stream) -> (String, bool) {
     let Ok(first) = timeout(HEARTBEAT, stream.changes.next()).await else {
         return (":\n".to_owned(), true);
     };
     let (mut chunk, mut next) = (String::new(), Some(first));
     while let Some(delivery) = next {
-        match stream.spell(delivery) {
+        match stream.encode(delivery) {
             Ok(data) => push_data(&mut chunk, &String::from_utf8_lossy(&data)),
             Err(reason) => {
                 chunk.push_str("event: end\n");
@@ -97,7 +97,7 @@ async fn next_events(stream: &mut Stream) -> (String, bool) {
                 return (chunk, false);
             }
         }
-        next = if chunk.len() < LARGEST_CHUNK { stream.changes.try_next() } else { None };
+        next = if chunk.len() < MAX_CHUNK { stream.changes.try_next() } else { None };
     }
     (chunk, true)
 }
@@ -111,11 +111,11 @@ fn push_data(chunk: &mut String, data: &str) {
 }
 
 async fn websocket(mut stream: Stream, mut session: Session, mut messages: MessageStream) {
-    let mut ping = tokio::time::interval_at(Instant::now() + PING_EVERY, PING_EVERY);
-    let farewell = async {
+    let mut ping = tokio::time::interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
+    let closing = async {
         loop {
             tokio::select! {
-                delivery = stream.changes.next() => match stream.spell(delivery) {
+                delivery = stream.changes.next() => match stream.encode(delivery) {
                     Ok(data) if stream.format.is_binary() => session.binary(data).await?,
                     Ok(data) => session.text(String::from_utf8_lossy(&data).into_owned()).await?,
                     Err(reason) => {
@@ -134,7 +134,7 @@ async fn websocket(mut stream: Stream, mut session: Session, mut messages: Messa
             }
         }
     };
-    if let Ok(reason) = farewell.await {
+    if let Ok(reason) = closing.await {
         drop(stream);
         let _ = session.close(Some(reason)).await;
     }

@@ -9,7 +9,7 @@ use tokio_util::task::LocalPoolHandle;
 static WORKERS: OnceLock<Workers> = OnceLock::new();
 
 pub enum Workers {
-    /// The process's only runtime.
+    /// Connections are served on the process's only runtime.
     Shared,
     Own(LocalPoolHandle),
 }

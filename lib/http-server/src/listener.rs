@@ -11,7 +11,7 @@ use spokewise_net::ClientCertificate;
 
 use crate::origin::{check_host, check_origin};
 
-/// What holds on an HTTP listener.
+/// The rules that apply on an HTTP listener.
 #[derive(Debug, Clone)]
 pub struct Rules {
     pub largest_body: usize,
@@ -43,14 +43,14 @@ pub fn client_certificate(request: &HttpRequest) -> Option<ClientCertificate> {
     request.conn_data().cloned()
 }
 
-pub fn note_certificate(connection: &TlsStream<tokio::net::TcpStream>, data: &mut Extensions) {
+pub fn store_certificate(connection: &TlsStream<tokio::net::TcpStream>, data: &mut Extensions) {
     let chain = connection.get_ref().1.peer_certificates();
     if let Some(certificate) = chain.and_then(|all| ClientCertificate::of(all.first()?)) {
         data.insert(certificate);
     }
 }
 
-/// The socket, and the address that it was given.
+/// Returns the listening socket and the address that the system gave it.
 pub fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
     let listen = || {
         let socket = socket2::Socket::new(

@@ -1,4 +1,4 @@
-//! One HTTP request to the intermediate format, and its answer back.
+//! Translates one HTTP request into the intermediate format, and the answer back into HTTP.
 
 use std::time::Duration;
 
@@ -18,8 +18,8 @@ use tokio::sync::Semaphore;
 use crate::{Rules, stream};
 
 const SMALL_BODY: usize = 256 << 10;
-/// Unfinished, on all listeners together.
-const LARGE_BODIES: usize = 32;
+/// This many larger bodies may be arriving at once, on all listeners together.
+const MAX_LARGE_BODIES: usize = 32;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// `base` is the endpoint's own path, and `path` what follows it, both still encoded.
@@ -95,19 +95,19 @@ fn answer(
     Ok(content(http, presenter.body(body, base)?, is_foreign))
 }
 
-fn content(mut http: HttpResponseBuilder, spelt: Opaque, is_foreign: bool) -> HttpResponse {
+fn content(mut http: HttpResponseBuilder, payload: Opaque, is_foreign: bool) -> HttpResponse {
     // A device's own page must not run with the hub's origin.
     if is_foreign {
         http.insert_header((header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox")));
     }
     if let Some(media_type) =
-        spelt.media_type.and_then(|media| HeaderValue::from_str(media.as_str()).ok())
+        payload.media_type.and_then(|media| HeaderValue::from_str(media.as_str()).ok())
     {
         http.insert_header((header::CONTENT_TYPE, media_type));
     }
     http.insert_header((header::CACHE_CONTROL, HeaderValue::from_static("no-store")));
     http.insert_header((header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")));
-    http.body(spelt.bytes)
+    http.body(payload.bytes)
 }
 
 pub async fn read_body(http: &HttpRequest, body: web::Payload, largest: usize) -> Result<Bytes> {
@@ -122,13 +122,14 @@ pub async fn read_body(http: &HttpRequest, body: web::Payload, largest: usize) -
         return Err(ErrorKind::UnsupportedMedia.because(detail));
     }
     let late = |_| Err(Error::invalid(format!("the body did not arrive within {BODY_TIMEOUT:?}")));
-    let announced = text(header::CONTENT_LENGTH).and_then(|own| own.parse().ok()).unwrap_or(0);
-    tokio::time::timeout(BODY_TIMEOUT, gather(body, announced, largest)).await.unwrap_or_else(late)
+    let announced =
+        text(header::CONTENT_LENGTH).and_then(|length| length.parse().ok()).unwrap_or(0);
+    tokio::time::timeout(BODY_TIMEOUT, collect(body, announced, largest)).await.unwrap_or_else(late)
 }
 
-async fn gather(mut body: web::Payload, announced: usize, largest: usize) -> Result<Bytes> {
-    static PLACES: Semaphore = Semaphore::const_new(LARGE_BODIES);
-    let (mut whole, mut place) = (Vec::new(), None);
+async fn collect(mut body: web::Payload, announced: usize, largest: usize) -> Result<Bytes> {
+    static PERMITS: Semaphore = Semaphore::const_new(MAX_LARGE_BODIES);
+    let (mut whole, mut permit) = (Vec::new(), None);
     while let Some(chunk) = body.next().await {
         let chunk = chunk
             .map_err(|fault| Error::invalid(format!("the body could not be read: {fault}")))?;
@@ -137,13 +138,13 @@ async fn gather(mut body: web::Payload, announced: usize, largest: usize) -> Res
             return Err(ErrorKind::TooLarge
                 .because(format!("the body is larger than the limit of {largest} bytes")));
         }
-        if length > SMALL_BODY && place.is_none() {
+        if length > SMALL_BODY && permit.is_none() {
             let crowded = |_| {
                 ErrorKind::Overloaded
-                    .because(format!("{LARGE_BODIES} large bodies are already arriving"))
+                    .because(format!("{MAX_LARGE_BODIES} large bodies are already arriving"))
             };
-            place = Some(PLACES.try_acquire().map_err(crowded)?);
-            // Growing by doubling would take several times the room.
+            permit = Some(PERMITS.try_acquire().map_err(crowded)?);
+            // Growing by doubling would take several times the memory.
             whole.reserve_exact(announced.min(largest).saturating_sub(whole.len()));
         }
         whole.extend_from_slice(&chunk);
@@ -158,7 +159,7 @@ pub fn bearer_token(http: &HttpRequest) -> Option<Secret> {
     scheme.eq_ignore_ascii_case("bearer").then(|| Secret::new(token.trim()))
 }
 
-/// An error as `application/problem+json`, unless a device's own answer is passed on.
+/// Answers with `application/problem+json`, or with the device's own answer if the error has one.
 pub fn problem(error: &Error) -> HttpResponse {
     let mut http = HttpResponse::build(status(document::status_of(error)));
     match error.kind {
