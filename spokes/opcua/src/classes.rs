@@ -15,14 +15,14 @@ pub const ALL: [(WireClass, NodeClass); 8] = [
 ];
 
 pub fn to_wire(class: NodeClass) -> WireClass {
-    ALL.iter().find(|(_, own)| *own == class).map_or(WireClass::Unspecified, |(wire, _)| *wire)
+    ALL.iter().find(|(_, known)| *known == class).map_or(WireClass::Unspecified, |(wire, _)| *wire)
 }
 
 pub fn from_wire(class: WireClass) -> NodeClass {
-    ALL.iter().find(|(wire, _)| *wire == class).map_or(NodeClass::Unspecified, |(_, own)| *own)
+    ALL.iter().find(|(wire, _)| *wire == class).map_or(NodeClass::Unspecified, |(_, known)| *known)
 }
 
-/// The class that a NodeClass attribute's value names.
+/// Returns the class that the value of a NodeClass attribute names.
 pub fn of_attribute(value: &Variant) -> WireClass {
     let is_it = |wire: &WireClass| *value == Variant::Int32(*wire as i32);
     ALL.iter().map(|(wire, _)| *wire).find(is_it).unwrap_or(WireClass::Unspecified)

@@ -102,7 +102,8 @@ fn not_a_node_id(text: &str) -> Error {
     Error::invalid(format!("{} is not a node, such as /2/Pump or ns=2;s=Pump", excerpt(text)))
 }
 
-/// A path's name: numeric in namespace 0 and a string elsewhere, unless a prefix says otherwise.
+/// Reads a path's name. It is numeric in namespace 0 and a string elsewhere, unless it has a
+/// prefix.
 pub fn identifier(name: &str, namespace: u16) -> Result<Identifier> {
     let (prefix, rest) = match name.split_at_checked(2) {
         Some(parts) if has_prefix(name) => parts,
@@ -123,11 +124,11 @@ pub fn identifier(name: &str, namespace: u16) -> Result<Identifier> {
         .ok_or_else(|| Error::invalid(format!("the node name {} is not {expected}", excerpt(name))))
 }
 
-/// The shortest name that [`identifier`] reads back as this one.
+/// Returns the shortest name that [`identifier`] reads back as this one.
 pub fn name(id: &NodeId) -> String {
     match &id.identifier {
         Identifier::Numeric(number) if id.namespace == 0 => number.to_string(),
-        // Clients would tidy an empty or dotted segment away.
+        // Clients would remove an empty segment, `.` or `..` from a URL.
         Identifier::String(text)
             if id.namespace != 0
                 && !has_prefix(text.as_ref())
@@ -151,7 +152,7 @@ pub fn path(id: &NodeId) -> Path {
     Path::new([id.namespace.to_string(), name(id)])
 }
 
-/// The number of a node that the standard defines.
+/// Returns the number of a node that the standard defines.
 pub fn standard(id: &NodeId) -> Option<u32> {
     id.as_u32().filter(|_| id.namespace == 0)
 }

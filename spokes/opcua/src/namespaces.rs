@@ -1,8 +1,8 @@
 //! A server's namespace indexes, and the ones that a session's consumers use.
 //!
-//! A server may number its namespaces anew at each start. A session keeps the numbers that it first
-//! saw. Every `NodeId` in this crate's client has the server's present index, every path and text
-//! has the session's, and only [`Namespaces`] goes from one to the other.
+//! A server may renumber its namespaces at each start. A session keeps the numbers that it first
+//! saw. Every `NodeId` in this crate's client has the server's present index, and every path and
+//! text has the session's. Only [`Namespaces`] converts between them.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -15,15 +15,15 @@ use crate::wire::is_repaired;
 
 /// No server has this index, so it stands for a namespace that the session has no number for yet.
 const UNNUMBERED: u16 = u16::MAX;
-pub const MOST_NAMESPACES: usize = 4096;
+pub const MAX_NAMESPACES: usize = 4096;
 
-/// URIs by index.
+/// The namespace URIs, by index.
 pub type Table = Arc<[String]>;
 
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct Namespaces {
     server: Table,
-    /// Absent while the session and the server agree.
+    /// This is absent while the session and the server agree.
     renumbered: Option<Renumbering>,
 }
 
@@ -34,9 +34,9 @@ struct Renumbering {
     to_session: Vec<Option<u16>>,
 }
 
-/// The session's table once it has met this server. An index that has a meaning keeps it, unless
-/// the settings state another. A new index means what it means at the server, and a namespace
-/// whose index is taken gets the next free one.
+/// Returns the session's table after it has seen this server. An index that has a meaning keeps it,
+/// unless the settings state another. A new index means what it means at the server, and a
+/// namespace whose index is taken gets the next free one.
 pub fn extend(session: &[String], server: &[String], stated: &BTreeMap<u16, String>) -> Table {
     let mut table = [session, server.get(session.len()..).unwrap_or_default()].concat();
     for (index, uri) in stated {
@@ -44,15 +44,15 @@ pub fn extend(session: &[String], server: &[String], stated: &BTreeMap<u16, Stri
         table.resize(table.len().max(index + 1), String::new());
         table[index].clone_from(uri);
     }
-    let homeless = counterparts(server, &table, false).into_iter().zip(server);
-    let homeless = homeless.filter(|(place, uri)| place.is_none() && !uri.is_empty());
-    table.extend(homeless.map(|(_, uri)| uri.clone()));
-    table.truncate(MOST_NAMESPACES);
+    let unplaced = counterparts(server, &table, false).into_iter().zip(server);
+    let unplaced = unplaced.filter(|(place, uri)| place.is_none() && !uri.is_empty());
+    table.extend(unplaced.map(|(_, uri)| uri.clone()));
+    table.truncate(MAX_NAMESPACES);
     table.into()
 }
 
-/// For each index of `from`, the index of the same namespace in `to`. Where a server lists one URI
-/// twice, the first goes to the first and the second to the second.
+/// Returns, for each index of `from`, the index of the same namespace in `to`. If a server lists
+/// one URI twice, the first goes to the first and the second to the second.
 fn counterparts(from: &[String], to: &[String], takes_aliases: bool) -> Vec<Option<u16>> {
     let mut places = HashMap::<&str, Vec<u16>>::new();
     (0..=u16::MAX).zip(to).for_each(|(index, uri)| places.entry(uri).or_default().push(index));
@@ -61,7 +61,7 @@ fn counterparts(from: &[String], to: &[String], takes_aliases: bool) -> Vec<Opti
         let earlier = *seen.entry(uri).and_modify(|count| *count += 1).or_insert(0);
         match places.get(uri.as_str()).map(Vec::as_slice) {
             _ if index == 0 => Some(0),
-            // An entry without a URI says nothing about where it may have gone.
+            // An entry without a URI cannot be found at another index.
             Some(places) if uri.is_empty() => places.contains(&index).then_some(index),
             Some([only]) if takes_aliases => Some(*only),
             places => places?.get(earlier).copied(),
@@ -100,12 +100,12 @@ impl Namespaces {
         &self.server
     }
 
-    /// The session's table, if it is not the server's.
+    /// Returns the session's table, if it differs from the server's.
     pub fn session_table(&self) -> Option<&Table> {
         self.renumbered.as_ref().map(|renumbering| &renumbering.session)
     }
 
-    /// The server's index of a namespace that a consumer has named.
+    /// Returns the server's index of a namespace that a consumer has named.
     pub fn index(&self, namespace: &Namespace) -> Result<u16> {
         let uri = match namespace {
             Namespace::Index(index) => return self.server_index(*index),
@@ -151,12 +151,12 @@ impl Namespaces {
         }
     }
 
-    /// The URI at one of the server's indexes.
+    /// Returns the URI at one of the server's indexes.
     pub fn uri(&self, index: u16) -> Option<&str> {
         self.server.get(usize::from(index)).map(String::as_str)
     }
 
-    /// The identifier on this server; `None` for a node that cannot be asked for here.
+    /// Returns the identifier on this server, or `None` for a node that cannot be asked for here.
     pub fn local(&self, id: &ExpandedNodeId) -> Option<NodeId> {
         let namespace = match id.namespace_uri.as_ref() {
             "" => id.node_id.namespace,
@@ -183,7 +183,7 @@ impl Namespaces {
         ids::text(&self.shown(id))
     }
 
-    /// A text that means the same in every session.
+    /// Returns a text that means the same in every session.
     pub fn text_by_uri(&self, id: &NodeId) -> String {
         let uri = self.uri(id.namespace).filter(|_| id.namespace != 0).unwrap_or_default();
         ids::expanded_text(&ExpandedNodeId { namespace_uri: uri.into(), ..id.clone().into() })

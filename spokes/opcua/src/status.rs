@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use opcua::types::{StatusCode, SubStatusCode};
 use spokewise_core::{Error, ErrorKind, Quality, Status};
 
-/// The code's name; a vendor's own code in hexadecimal after its severity.
+/// Returns the code's name. A vendor's own code is written in hexadecimal after its severity.
 pub fn name(code: StatusCode) -> Cow<'static, str> {
     match SubStatusCode::from_value(code.bits() & 0xffff_0000) {
         Some(known) => known.name().into(),
@@ -25,14 +25,14 @@ fn quality(code: StatusCode) -> Quality {
     Status { code: code.bits(), ..Status::GOOD }.quality()
 }
 
-/// An error that explains the code in the standard's own words.
+/// Returns an error that explains the code in the standard's own words.
 pub fn error(code: StatusCode) -> Error {
     let known = SubStatusCode::from_value(code.bits() & 0xffff_0000);
     let detail = known.map_or("the server refused it", |known| known.description());
     kind(code).because(detail.trim().trim_end_matches('.')).with_native(name(code))
 }
 
-/// The quality of a value that cannot be watched or read for this reason.
+/// Returns the status of a value that cannot be watched or read for this reason.
 pub fn of(error: &Error) -> Status {
     match error.native.as_deref().and_then(named).filter(StatusCode::is_bad) {
         _ if matches!(error.kind, ErrorKind::Unavailable | ErrorKind::Timeout) => {
@@ -44,7 +44,7 @@ pub fn of(error: &Error) -> Status {
     }
 }
 
-/// Passes only a good code: an uncertain one confirms nothing.
+/// Accepts only a good code, because an uncertain one confirms nothing.
 fn check(code: StatusCode) -> Result<(), Error> {
     if code == StatusCode::GoodCompletesAsynchronously {
         let detail = "the server accepted it and has not confirmed it; it may or may not happen";
@@ -153,7 +153,8 @@ fn kind(code: StatusCode) -> ErrorKind {
     }
 }
 
-/// The result of one change. A server that timed out on its device does not know what happened.
+/// Checks the result of one change. A server that timed out on its device does not know what
+/// happened.
 pub fn check_change(code: StatusCode) -> Result<(), Error> {
     check(code).map_err(|mut error| {
         if error.kind == ErrorKind::Timeout {

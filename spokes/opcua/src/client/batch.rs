@@ -1,7 +1,8 @@
 //! Merges the operations that are already waiting into one service call.
 //!
-//! A device pays by the message, so a crowd gains a lot. Nothing waits on a timer, so a lone caller
-//! loses nothing. An operation is only ever answered from a call made after it was submitted.
+//! A device spends its time on each message, so merging helps a lot when many callers wait. Nothing
+//! waits for a timer, so a single caller is not delayed. An operation is only ever answered from a
+//! call made after it was submitted.
 
 use std::any::Any;
 use std::collections::VecDeque;
@@ -20,12 +21,12 @@ use super::limits::Limit;
 use super::services::Service;
 use crate::types::with_codec;
 
-/// With one call under way at a time, the next one fills up most.
+/// The number of calls in flight. With only one, the most operations gather for the next call.
 const WINDOW: usize = 1;
-/// When no answer comes for this long the window widens, so that a slow node holds up no later call.
+/// If no answer comes for this long, the window widens, so that a slow node delays no later call.
 const STALL: Duration = Duration::from_millis(200);
-const WIDEST_WINDOW: usize = 32;
-const MOST_WAITING: usize = 200_000;
+const MAX_WINDOW: usize = 32;
+const MAX_WAITING: usize = 200_000;
 
 /// A service whose request is a list of independent operations.
 pub trait Merged: Service {
@@ -76,19 +77,19 @@ impl Merged for TranslateBrowsePathsToNodeIdsRequest {
     }
 }
 
-/// Kept until an operation's call has ended, even if its caller has gone.
-pub type Keepsake = Arc<dyn Any + Send + Sync>;
+/// A value that is kept until an operation's call has ended, even if its caller has gone.
+pub type CallGuard = Arc<dyn Any + Send + Sync>;
 
 type Awaited<S> = oneshot::Receiver<Result<<S as Merged>::Answer, Fault>>;
 
 struct Waiting<S: Merged> {
     item: S::Item,
     reply: oneshot::Sender<Result<S::Answer, Fault>>,
-    _keepsake: Option<Keepsake>,
+    _guard: Option<CallGuard>,
 }
 
 pub struct Batcher<S: Merged> {
-    /// `None` once the connection has ended.
+    /// This is `None` once the connection has ended.
     queue: Mutex<Option<VecDeque<Waiting<S>>>>,
     arrived: Notify,
 }
@@ -110,14 +111,14 @@ impl<S: Merged> Batcher<S> {
         answers.pop().unwrap_or_else(|| Err(Fault::Unsent.error(S::CHANGES)))
     }
 
-    /// The answers in the items' order. The items share a call as far as the limits allow.
+    /// Returns the answers in the items' order. The items share a call as far as the limits allow.
     pub async fn many(
         &self,
         items: Vec<S::Item>,
-        keepsake: Option<Keepsake>,
+        guard: Option<CallGuard>,
     ) -> Vec<Result<S::Answer>> {
         let count = items.len();
-        let replies = match self.submit(items, keepsake) {
+        let replies = match self.submit(items, guard) {
             Ok(replies) => replies,
             Err(error) => return (0..count).map(|_| Err(error.clone())).collect(),
         };
@@ -129,16 +130,16 @@ impl<S: Merged> Batcher<S> {
         answers
     }
 
-    fn submit(&self, items: Vec<S::Item>, keepsake: Option<Keepsake>) -> Result<Vec<Awaited<S>>> {
+    fn submit(&self, items: Vec<S::Item>, guard: Option<CallGuard>) -> Result<Vec<Awaited<S>>> {
         let mut queue = self.queue.lock();
         let queue = queue.as_mut().ok_or_else(|| Fault::Unsent.error(S::CHANGES))?;
-        if queue.len() + items.len() > MOST_WAITING {
-            let detail = format!("{MOST_WAITING} operations are already waiting for the server");
+        if queue.len() + items.len() > MAX_WAITING {
+            let detail = format!("{MAX_WAITING} operations are already waiting for the server");
             return Err(ErrorKind::Overloaded.because(detail));
         }
         let replies = items.into_iter().map(|item| {
             let (reply, answer) = oneshot::channel();
-            queue.push_back(Waiting { item, reply, _keepsake: keepsake.clone() });
+            queue.push_back(Waiting { item, reply, _guard: guard.clone() });
             answer
         });
         let replies = replies.collect();
@@ -146,7 +147,7 @@ impl<S: Merged> Batcher<S> {
         Ok(replies)
     }
 
-    /// Sends what waits, for as long as it is polled.
+    /// Sends the waiting operations for as long as it is polled.
     pub async fn run(&self, channel: &Channel, limit: &Limit, bytes: usize) -> ! {
         let mut calls = FuturesUnordered::new();
         let mut window = WINDOW;
@@ -163,7 +164,7 @@ impl<S: Merged> Batcher<S> {
                 biased;
                 Some(()) = calls.next() => window = WINDOW.max(window.min(calls.len() + 1)),
                 () = self.arrived.notified(), if !is_full => {}
-                () = tokio::time::sleep(STALL), if is_full => window = WIDEST_WINDOW.min(window + 1),
+                () = tokio::time::sleep(STALL), if is_full => window = MAX_WINDOW.min(window + 1),
             }
             if calls.is_empty() {
                 window = WINDOW;
@@ -171,7 +172,7 @@ impl<S: Merged> Batcher<S> {
         }
     }
 
-    /// Tells whoever still waits that nothing was sent.
+    /// Tells the callers that still wait that nothing was sent.
     pub fn close(&self) {
         for waiting in self.queue.lock().take().into_iter().flatten() {
             let _ = waiting.reply.send(Err(Fault::Unsent));
@@ -189,7 +190,7 @@ impl<S: Merged> Batcher<S> {
             while batch.len() < size.operations
                 && let Some(next) = queue.pop_front()
             {
-                // Its caller has been told that time ran out, and a late write is dangerous.
+                // The caller has already got a timeout, and a late write is dangerous.
                 if next.reply.is_closed() {
                     continue;
                 }
@@ -203,13 +204,13 @@ impl<S: Merged> Batcher<S> {
         batch
     }
 
-    /// When one operation spoils a whole call, halving finds it, and the others still succeed.
+    /// If one operation makes a whole call fail, the call is halved until the others succeed.
     async fn send(channel: &Channel, limit: &Limit, batch: Vec<Waiting<S>>) {
         let mut batches = vec![batch];
         while let Some(mut batch) = batches.pop() {
-            let most = limit.get();
-            if batch.len() > most {
-                batches.extend([batch.split_off(most), batch]);
+            let max = limit.get();
+            if batch.len() > max {
+                batches.extend([batch.split_off(max), batch]);
                 continue;
             }
             let request = S::request(batch.iter().map(|waiting| waiting.item.clone()).collect());
@@ -229,7 +230,7 @@ impl<S: Merged> Batcher<S> {
                 }
                 Err(fault)
                     if batch.len() > 1
-                        && fault.may_pass_in_parts()
+                        && fault.may_succeed_in_parts()
                         && (!S::CHANGES || fault.did_nothing()) =>
                 {
                     batches.extend([batch.split_off(batch.len() / 2), batch]);

@@ -13,16 +13,16 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::limits::Limit;
-use super::reverse::Expectation;
+use super::reverse::ReverseListener;
 use super::services::Service;
-use super::transport::{LARGEST_MESSAGE, Outgoing, Transport, Wire};
+use super::transport::{MAX_MESSAGE_BYTES, Outgoing, Transport, ChannelState};
 use crate::status;
 use crate::types::with_codec;
 use crate::wire::{self, Failure, Kind, Protection, Reader};
 
-const MOST_QUEUED: usize = 256;
+const MAX_QUEUED: usize = 256;
 /// How long a server that connects by itself may take to open its next socket.
-const NEXT_CALL_WITHIN: Duration = Duration::from_secs(60);
+const NEXT_SOCKET_TIMEOUT: Duration = Duration::from_secs(60);
 
 static CALLS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     let help = "Service calls sent to OPC UA servers";
@@ -32,8 +32,8 @@ static CALLS: LazyLock<IntCounterVec> = LazyLock::new(|| {
 
 pub fn decoding_options() -> DecodingOptions {
     DecodingOptions {
-        max_message_size: LARGEST_MESSAGE,
-        max_chunk_count: LARGEST_MESSAGE / 8192,
+        max_message_size: MAX_MESSAGE_BYTES,
+        max_chunk_count: MAX_MESSAGE_BYTES / 8192,
         max_string_length: 16 << 20,
         max_byte_string_length: 16 << 20,
         max_array_length: 2 << 20,
@@ -44,11 +44,11 @@ pub fn decoding_options() -> DecodingOptions {
 /// Why a whole call failed.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Fault {
-    /// It was never sent, since the connection was gone.
+    /// The call was never sent, because the connection was gone.
     Unsent,
-    /// The server, or its stated message size, turned the call down.
+    /// The server refused the call, or the call is larger than the server's stated message size.
     Refused(StatusCode),
-    /// The server began an answer and gave it up, or the answer is larger than the hub takes.
+    /// The server aborted its answer, or the answer is larger than the hub accepts.
     Abandoned(StatusCode),
     /// An answer came that cannot be used.
     Unreadable,
@@ -72,8 +72,8 @@ impl Fault {
         }
     }
 
-    /// Whether a call with fewer operations may fare better.
-    pub fn may_pass_in_parts(self) -> bool {
+    /// Whether a call with fewer operations may succeed.
+    pub fn may_succeed_in_parts(self) -> bool {
         matches!(self, Self::Refused(_) | Self::Abandoned(_) | Self::Unreadable)
     }
 
@@ -96,9 +96,9 @@ impl Fault {
 }
 
 pub struct Channel {
-    pub wire: Arc<Wire>,
+    pub wire: Arc<ChannelState>,
     pub timeout: Duration,
-    /// The largest request that the server takes.
+    /// The size of the largest request that the server accepts.
     pub(super) room: usize,
     pub(super) session_token: Mutex<NodeId>,
     requests: mpsc::Sender<Outgoing>,
@@ -110,25 +110,24 @@ pub struct Channel {
 pub struct Dial<'a> {
     pub target: &'a Target,
     pub addresses: &'a [SocketAddr],
-    /// Present if it is the server that connects.
-    pub reverse: Option<&'a Expectation>,
+    /// This is present if it is the server that connects.
+    pub reverse: Option<&'a ReverseListener>,
     pub lifetime: Duration,
-    /// For each call.
+    /// The timeout of each call.
     pub timeout: Duration,
-    /// For the handshake.
-    pub patience: Duration,
+    pub connect_timeout: Duration,
 }
 
-/// A call whose size the server may answer by hanging up.
-struct UnderWay<'a> {
-    wire: &'a Wire,
+/// A call in flight. If the server closes the connection meanwhile, the call may be too large.
+struct InFlight<'a> {
+    wire: &'a ChannelState,
     sizes: &'a [(&'a Limit, usize)],
 }
 
-impl Drop for UnderWay<'_> {
+impl Drop for InFlight<'_> {
     fn drop(&mut self) {
         if let Some(reason) = self.wire.reason() {
-            self.sizes.iter().for_each(|(limit, count)| limit.hung_up(*count, reason.code));
+            self.sizes.iter().for_each(|(limit, count)| limit.connection_closed(*count, reason.code));
         }
     }
 }
@@ -141,16 +140,16 @@ impl Channel {
         mode: MessageSecurityMode,
     ) -> Result<Self> {
         let (stream, url) = match dial.reverse {
-            Some(expected) => expected.socket(NEXT_CALL_WITHIN).await?,
+            Some(expected) => expected.socket(NEXT_SOCKET_TIMEOUT).await?,
             None => (wire::connect(dial.target, dial.addresses).await?, url.to_owned()),
         };
         let opening = async {
             let mut transport = Transport::greet(stream, &url).await?;
             transport.open(protection, mode, dial.lifetime).await.map(|()| transport)
         };
-        let opened = tokio::time::timeout(dial.patience, opening).await.map_err(|_| silent())?;
+        let opened = tokio::time::timeout(dial.connect_timeout, opening).await.map_err(|_| silent())?;
         let transport = opened.map_err(|failure| error_of(&failure))?;
-        let (requests, queue) = mpsc::channel(MOST_QUEUED);
+        let (requests, queue) = mpsc::channel(MAX_QUEUED);
         Ok(Self {
             wire: transport.wire.clone(),
             timeout: dial.timeout,
@@ -166,7 +165,7 @@ impl Channel {
         self.attempt(request, self.timeout).await.map_err(|fault| fault.error(S::CHANGES))
     }
 
-    /// Like [`Self::call`], but says why the server hung up, if it did.
+    /// Like [`Self::call`], but says why the server closed the connection, if it did.
     pub(super) async fn call_to_connect<S: Service>(&self, request: S) -> Result<S::Response> {
         match self.attempt(request, self.timeout).await {
             Err(Fault::Lost | Fault::Unsent) => Err(self.ended().await),
@@ -181,13 +180,13 @@ impl Channel {
         request: S,
         timeout: Duration,
     ) -> Result<S::Response, Fault> {
-        let mut under_way = UnderWay { wire: &self.wire, sizes };
+        let mut in_flight = InFlight { wire: &self.wire, sizes };
         let answer = self.attempt(request, timeout).await;
         if let Err(Fault::Refused(code) | Fault::Abandoned(code)) = answer {
             sizes.iter().for_each(|(limit, count)| limit.refused(*count, code));
         }
         if !matches!(answer, Err(Fault::Lost)) {
-            under_way.sizes = &[];
+            in_flight.sizes = &[];
         }
         answer
     }

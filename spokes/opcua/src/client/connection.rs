@@ -18,22 +18,22 @@ use tokio_util::task::TaskTracker;
 use super::channel::{Dial, silent};
 use super::limits::Limits;
 use super::link::Live;
-use super::resume::{self, Previous};
-use super::reverse::{Expectation, Listeners, Reverse};
+use super::resume::{self, PreviousSession};
+use super::reverse::{ReverseListener, Listeners, Reverse};
 use super::session::{self, Login};
 use crate::security::{Peer, Pki, Security};
 
-/// Trying a refused password often would lock the account.
+/// The wait after a refused login. Frequent tries of a wrong password would lock the account.
 const RETRY_AFTER_DENIAL: Duration = Duration::from_secs(30);
 /// A session whose server has not connected by then shows as down, so that requests do not wait.
-const FIRST_CALL_WITHIN: Duration = Duration::from_secs(2);
+const FIRST_SOCKET_TIMEOUT: Duration = Duration::from_secs(2);
 /// A server that connects by itself pauses before each socket, and up to four are needed.
-const REVERSE_PATIENCE: Duration = Duration::from_secs(240);
-const LONGEST_RESTORE: Duration = Duration::from_secs(120);
+const REVERSE_CONNECT_TIMEOUT: Duration = Duration::from_secs(240);
+const RESTORE_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// All that decides whether two sessions can share a connection.
+/// The settings that must be equal for two sessions to share a connection.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Profile {
+pub struct ConnectionKey {
     pub target: Target,
     pub security: Security,
     pub reverse: Option<Reverse>,
@@ -51,7 +51,7 @@ pub struct Pool {
 }
 
 pub struct Connection {
-    profile: Profile,
+    key: ConnectionKey,
     link: watch::Sender<Option<Result<Arc<Live>>>>,
     health: watch::Sender<Health>,
     /// Has a token for each watch that waits to be attached to the next link.
@@ -61,12 +61,12 @@ pub struct Connection {
     stopped: CancellationToken,
 }
 
-/// What one attempt to connect leaves for the next.
+/// What one attempt to connect keeps for the next.
 #[derive(Default)]
-struct Memory {
-    previous: Option<Previous>,
+struct Retained {
+    previous: Option<PreviousSession>,
     limits: Arc<Limits>,
-    expectation: Option<Expectation>,
+    reverse_listener: Option<ReverseListener>,
 }
 
 struct Connected {
@@ -92,11 +92,11 @@ impl Pool {
         })
     }
 
-    pub fn lease(self: &Arc<Self>, profile: Profile) -> Lease {
+    pub fn lease(self: &Arc<Self>, key: ConnectionKey) -> Lease {
         let mut connections = self.connections.lock();
-        let found = connections.iter().position(|(connection, _)| connection.profile == profile);
+        let found = connections.iter().position(|(connection, _)| connection.key == key);
         let index = found.unwrap_or_else(|| {
-            connections.push((Connection::start(profile, self.clone()), 0));
+            connections.push((Connection::start(key, self.clone()), 0));
             connections.len() - 1
         });
         connections[index].1 += 1;
@@ -132,9 +132,9 @@ impl Drop for Lease {
 }
 
 impl Connection {
-    fn start(profile: Profile, pool: Arc<Pool>) -> Arc<Self> {
+    fn start(key: ConnectionKey, pool: Arc<Pool>) -> Arc<Self> {
         let connection = Arc::new(Self {
-            profile,
+            key,
             link: watch::Sender::new(None),
             health: watch::Sender::default(),
             restoring: TaskTracker::new(),
@@ -151,7 +151,8 @@ impl Connection {
         self.health.subscribe()
     }
 
-    /// The present link. Waits only for the very first attempt; while down it fails at once.
+    /// Returns the present link. It waits only for the first attempt, and fails at once in an
+    /// outage.
     pub async fn link(&self) -> Result<Arc<Live>> {
         if let Some(link) = &*self.link.borrow() {
             return link.clone();
@@ -177,12 +178,12 @@ impl Connection {
 
     async fn run(self: Arc<Self>, pool: Arc<Pool>) {
         let _stopped = self.stopped.clone().drop_guard();
-        let (mut backoff, mut memory) = (Backoff::default(), Memory::default());
+        let (mut backoff, mut retained) = (Backoff::default(), Retained::default());
         while !self.stop.is_cancelled() {
             let attempt =
-                AssertUnwindSafe(self.connect_and_serve(&pool, &mut memory)).catch_unwind();
+                AssertUnwindSafe(self.connect_and_serve(&pool, &mut retained)).catch_unwind();
             let reason = attempt.await.unwrap_or_else(|_| {
-                memory.previous.iter().for_each(|previous| previous.monitor.spoil());
+                retained.previous.iter().for_each(|previous| previous.monitor.invalidate());
                 ErrorKind::Internal.because("the server's answer made the OPC UA library fail")
             });
             self.report_down(&reason);
@@ -193,14 +194,14 @@ impl Connection {
         }
     }
 
-    async fn connect_and_serve(&self, pool: &Pool, memory: &mut Memory) -> Error {
-        let Profile { silence_timeout, channel_lifetime, .. } = self.profile;
-        let patience =
-            if self.profile.reverse.is_some() { REVERSE_PATIENCE } else { 2 * silence_timeout };
+    async fn connect_and_serve(&self, pool: &Pool, retained: &mut Retained) -> Error {
+        let ConnectionKey { silence_timeout, channel_lifetime, .. } = self.key;
+        let connect_timeout =
+            if self.key.reverse.is_some() { REVERSE_CONNECT_TIMEOUT } else { 2 * silence_timeout };
         let revocations = pool.pki.revocations.subscribe();
         let connected = tokio::select! {
-            connected = timeout(patience, self.connect(pool, memory)) => connected,
-            // A moment's grace lets a session that is nearly open be closed properly.
+            connected = timeout(connect_timeout, self.connect(pool, retained)) => connected,
+            // A short delay lets a session that is nearly open be closed properly.
             () = self.stop.cancelled().then(|()| tokio::time::sleep(Duration::from_millis(500))) => {
                 return closed();
             }
@@ -211,25 +212,25 @@ impl Connection {
             Err(_) => return silent(),
         };
         self.link.send_replace(Some(Ok(link.clone())));
-        // Healthy means that subscriptions are back, not that the socket is.
+        // The connection counts as healthy only once the subscriptions are back.
         let restored = async {
-            let _ = timeout(LONGEST_RESTORE, self.restoring.wait()).await;
-            tracing::info!(server = %self.profile.target, security = health.security, "connected");
+            let _ = timeout(RESTORE_TIMEOUT, self.restoring.wait()).await;
+            tracing::info!(server = %self.key.target, security = health.security, "connected");
             health
                 .warnings
                 .iter()
-                .for_each(|warning| tracing::warn!(server = %self.profile.target, "{warning}"));
+                .for_each(|warning| tracing::warn!(server = %self.key.target, "{warning}"));
             self.health.send_replace(health);
             self.stop.cancelled().await;
         };
-        let probe_every =
+        let probe_interval =
             (silence_timeout / 4).min(channel_lifetime / 8).min(Duration::from_secs(5));
         let reason = tokio::select! {
-            reason = link.run(silence_timeout, probe_every) => reason,
+            reason = link.run(silence_timeout, probe_interval) => reason,
             reason = until_revoked(&pool.pki, server, revocations) => reason,
             () = restored => closed(),
         };
-        if let Some(previous) = &mut memory.previous {
+        if let Some(previous) = &mut retained.previous {
             previous.namespaces = link.namespace_table.borrow().clone();
         }
         self.report_down(&reason);
@@ -237,53 +238,53 @@ impl Connection {
             session::close(&link.channel).await;
         }
         link.end(&reason);
-        // Each watch moves to `restoring` before it lets go of this link.
+        // Each watch moves to `restoring` before it releases this link.
         let _ = timeout(Duration::from_secs(1), link.watches.wait()).await;
         reason
     }
 
-    async fn connect(&self, pool: &Pool, memory: &mut Memory) -> Result<Connected> {
-        let Profile { target, security, reverse, channel_lifetime, silence_timeout } =
-            &self.profile;
-        let Memory { previous, limits, expectation } = memory;
+    async fn connect(&self, pool: &Pool, retained: &mut Retained) -> Result<Connected> {
+        let ConnectionKey { target, security, reverse, channel_lifetime, silence_timeout } =
+            &self.key;
+        let Retained { previous, limits, reverse_listener } = retained;
         let addresses = pool.host.resolve(target).await?;
         if let Some(reverse) = reverse {
-            let expected = match expectation {
+            let expected = match reverse_listener {
                 Some(expected) => expected,
-                None => expectation.insert(pool.listeners.expect(reverse, target)?),
+                None => reverse_listener.insert(pool.listeners.expect(reverse, target)?),
             };
             expected.admit(&addresses);
-            expected.ready(FIRST_CALL_WITHIN).await?;
+            expected.ready(FIRST_SOCKET_TIMEOUT).await?;
         }
         let dial = Dial {
             target,
             addresses: &addresses,
-            reverse: expectation.as_ref(),
+            reverse: reverse_listener.as_ref(),
             lifetime: *channel_lifetime,
             timeout: pool.call_timeout,
-            patience: 2 * *silence_timeout,
+            connect_timeout: 2 * *silence_timeout,
         };
         let login = Login::prepare(&dial, security, &pool.pki).await?;
-        let (session, facts, monitor) = resume::open(&login, previous).await?;
-        *previous = Some(Previous {
+        let (session, info, monitor) = resume::open(&login, previous).await?;
+        *previous = Some(PreviousSession {
             ticket: session.ticket.clone(),
             monitor: monitor.clone(),
-            started: facts.started,
-            namespaces: facts.namespaces.clone(),
+            started: info.started,
+            namespaces: info.namespaces.clone(),
         });
         let choice = login.choice;
         let (security, warnings) = (Some(choice.label()), choice.warnings);
         Ok(Connected {
-            link: Arc::new(Live::new(session, facts, limits.clone(), monitor)),
+            link: Arc::new(Live::new(session, info, limits.clone(), monitor)),
             health: Health { state: State::Connected, error: None, security, warnings },
             server: choice.server,
         })
     }
 
     fn report_down(&self, reason: &Error) {
-        let mut error = reason.clone().at(format_args!("{} is down", self.profile.target));
+        let mut error = reason.clone().at(format_args!("{} is down", self.key.target));
         error.kind = ErrorKind::Unavailable;
-        // After a panic nothing else has ended the link.
+        // After a panic, nothing else has ended the link.
         if let Some(Ok(link)) = self.link.send_replace(Some(Err(error)))
             && reason.kind == ErrorKind::Internal
         {
@@ -291,7 +292,7 @@ impl Connection {
         }
         let health = Health::down(reason);
         if self.health.send_replace(health.clone()) != health && !self.stop.is_cancelled() {
-            tracing::warn!(server = %self.profile.target, %reason, "down");
+            tracing::warn!(server = %self.key.target, %reason, "down");
         }
     }
 }

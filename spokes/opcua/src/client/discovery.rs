@@ -21,7 +21,7 @@ pub struct KnownServer {
     discovery_urls: Vec<String>,
 }
 
-/// None of the servers found is contacted.
+/// Asks the endpoint at `url` for the servers that it knows. None of them is contacted.
 pub async fn find_servers(
     host: &dyn Host,
     url: &str,
@@ -36,7 +36,7 @@ pub async fn find_servers(
             reverse: None,
             lifetime: CHANNEL_LIFETIME,
             timeout,
-            patience: 2 * timeout,
+            connect_timeout: 2 * timeout,
         };
         let channel = Channel::open(&dial, &url, None, MessageSecurityMode::None).await?;
         let answer = channel

@@ -20,16 +20,16 @@ use tokio_util::task::TaskTracker;
 use super::Fault;
 use super::batch::{Batcher, Merged};
 use super::channel::Channel;
-use super::limits::{Limits, Stated};
+use super::limits::{Limits, StatedLimits};
 use super::session::Session;
 use crate::ids::Namespace;
 use crate::model::Model;
 use crate::monitor::Monitor;
-use crate::namespaces::{MOST_NAMESPACES, Namespaces, Table};
+use crate::namespaces::{MAX_NAMESPACES, Namespaces, Table};
 use crate::status;
-use crate::types::{Types, plain_value};
+use crate::types::{TypeCache, plain_value};
 
-const MOST_BROWSES: usize = 8;
+const MAX_BROWSES: usize = 8;
 
 /// What all sessions of the hub share of one connection.
 pub struct Live {
@@ -38,18 +38,18 @@ pub struct Live {
     pub reads: Batcher<ReadRequest>,
     pub writes: Batcher<WriteRequest>,
     pub translations: Batcher<TranslateBrowsePathsToNodeIdsRequest>,
-    /// Bounds the browses under way, since each may hold a continuation point.
+    /// Limits the browses in flight, because each may use one of the server's continuation points.
     pub browsing: Semaphore,
-    /// A server may do one call's writes in any order, so each node has one write under way.
+    /// A server may do one call's writes in any order, so each node has only one write in flight.
     pub write_order: Turnstile<NodeId>,
     pub model: Model,
-    pub types: Types,
+    pub types: TypeCache,
     pub monitor: Arc<Monitor>,
     /// Has a token for each watch that is attached here.
     pub watches: TaskTracker,
-    /// For work that must outlive its request.
+    /// Runs work that must outlive its request.
     pub runtime: Handle,
-    /// The server's table, which can only grow.
+    /// The server's namespace table, which can only grow.
     pub namespace_table: watch::Sender<Table>,
 }
 
@@ -68,16 +68,16 @@ impl Deref for Link {
     }
 }
 
-/// What a server says of itself.
-pub struct Facts {
+/// What a server reports about itself when a session starts.
+pub struct ServerInfo {
     pub namespaces: Table,
-    /// Absent if the time would not tell one run of the server from the next.
+    /// The server's start time. It is absent if it would not tell one run from the next.
     pub started: Option<DateTime>,
-    stated: Stated,
+    stated: StatedLimits,
     continuation_points: usize,
 }
 
-impl Facts {
+impl ServerInfo {
     pub async fn read(channel: &Channel) -> Result<Self> {
         use VariableId::*;
         let wanted = [
@@ -92,31 +92,31 @@ impl Facts {
             Server_ServerCapabilities_MaxArrayLength,
             Server_ServerCapabilities_MaxBrowseContinuationPoints,
         ];
-        // One to a call, since the limit on reads is not known yet.
+        // Each read has a call of its own, because the limit on reads is not known yet.
         let answers =
             futures_util::future::join_all(wanted.map(|id| read_alone(channel, id))).await;
-        let mut facts = Vec::new();
+        let mut info = Vec::new();
         for (id, answer) in wanted.into_iter().zip(answers) {
             // A small server may have refused only because the calls came together.
             let answer = if answer.is_ok() { answer } else { read_alone(channel, id).await };
-            facts.push(match answer.map_err(|fault| fault.error(false)) {
+            info.push(match answer.map_err(|fault| fault.error(false)) {
                 Err(error) if error.kind.is_outage() => return Err(error),
                 answer => answer.unwrap_or_default(),
             });
         }
-        check_running(&facts[1])?;
+        check_running(&info[1])?;
         let number = |index: usize| {
-            let whole = convert::whole(&plain_value(&facts[index], &Namespaces::default()));
+            let whole = convert::whole(&plain_value(&info[index], &Namespaces::default()));
             whole.and_then(|whole| usize::try_from(whole).ok()).unwrap_or(0)
         };
         Ok(Self {
-            namespaces: table(&facts[0]),
+            namespaces: table(&info[0]),
             // A PLC without a clock starts at the same early time on each run.
-            started: match &facts[2] {
+            started: match &info[2] {
                 Variant::DateTime(time) if **time > DateTime::ymd(2015, 1, 1) => Some(**time),
                 _ => None,
             },
-            stated: Stated {
+            stated: StatedLimits {
                 reads: number(3),
                 writes: number(4),
                 translations: number(5),
@@ -131,53 +131,53 @@ impl Facts {
 }
 
 impl Live {
-    pub fn new(session: Session, facts: Facts, limits: Arc<Limits>, monitor: Arc<Monitor>) -> Self {
+    pub fn new(session: Session, info: ServerInfo, limits: Arc<Limits>, monitor: Arc<Monitor>) -> Self {
         let Session { channel, ticket } = session;
-        // The session's size only bounds merging. asyncua states 64 kB there, and takes far more.
-        let message_bytes = match ticket.largest_request {
+        // The session's size only limits merging. asyncua states 64 kB there, and accepts far more.
+        let message_bytes = match ticket.max_request_size {
             0 => channel.room,
             stated => stated.min(channel.room),
         };
-        limits.state(&Stated { message_bytes, ..facts.stated });
-        let points = Some(facts.continuation_points).filter(|points| *points > 0);
+        limits.state(&StatedLimits { message_bytes, ..info.stated });
+        let points = Some(info.continuation_points).filter(|points| *points > 0);
         Self {
             channel,
             limits,
             reads: Batcher::new(),
             writes: Batcher::new(),
             translations: Batcher::new(),
-            browsing: Semaphore::new(points.map_or(MOST_BROWSES, |most| most.min(MOST_BROWSES))),
+            browsing: Semaphore::new(points.map_or(MAX_BROWSES, |max| max.min(MAX_BROWSES))),
             write_order: Turnstile::default(),
             model: Model::default(),
-            types: Types::default(),
+            types: TypeCache::default(),
             monitor,
             watches: TaskTracker::new(),
             runtime: Handle::current(),
-            namespace_table: watch::Sender::new(facts.namespaces),
+            namespace_table: watch::Sender::new(info.namespaces),
         }
     }
 
-    /// With the server's own namespace indexes.
+    /// Returns a link that uses the server's own namespace indexes.
     pub fn link(self: &Arc<Self>) -> Link {
         let namespaces = Arc::new(Namespaces::new(self.namespace_table.borrow().clone()));
         Link { live: self.clone(), namespaces }
     }
 
     /// Does the link's work until it breaks, and says why it did.
-    pub async fn run(self: &Arc<Self>, silence: Duration, probe_every: Duration) -> Error {
+    pub async fn run(self: &Arc<Self>, silence: Duration, probe_interval: Duration) -> Error {
         let (channel, limits) = (&self.channel, &*self.limits);
         let bytes = limits.request_bytes.get();
-        // Unlike with `select!`, only the duty that was woken is polled.
-        let mut duties = FuturesUnordered::from_iter([
+        // Unlike with `select!`, only the future that was woken is polled.
+        let mut tasks = FuturesUnordered::from_iter([
             channel.ended().boxed(),
             async { self.reads.run(channel, &limits.reads, bytes).await }.boxed(),
             async { self.writes.run(channel, &limits.writes, bytes).await }.boxed(),
             async { self.translations.run(channel, &limits.translations, bytes).await }.boxed(),
             async { self.monitor.run(self).await }.boxed(),
-            self.probe(probe_every).boxed(),
+            self.probe(probe_interval).boxed(),
             self.notice_silence(silence).boxed(),
         ]);
-        duties.select_next_some().await
+        tasks.select_next_some().await
     }
 
     pub fn end(&self, reason: &Error) {
@@ -189,7 +189,7 @@ impl Live {
         self.watches.close();
     }
 
-    /// Keeps the session alive, and gives away a server that is silent, halted or renumbered.
+    /// Keeps the session alive, and detects a server that is silent, halted or renumbered.
     async fn probe(&self, every: Duration) -> Error {
         loop {
             tokio::time::sleep(every).await;
@@ -204,7 +204,8 @@ impl Live {
         }
     }
 
-    /// A server may add namespaces while it runs. If it changes any, all that is known is void.
+    /// A server may add namespaces while it runs. If it changes one, the link ends, because all
+    /// that it has cached is then wrong.
     async fn reread_namespaces(&self) -> Result<()> {
         let array = read_alone(&self.channel, VariableId::Server_NamespaceArray).await;
         let new = table(&array.map_err(|fault| fault.error(false))?);
@@ -242,7 +243,7 @@ impl Link {
         self.namespaces.path(node)
     }
 
-    /// The server's index. An unknown URI is asked for once more, since it may be new.
+    /// Returns the server's index. For an unknown URI the table is read again, since it may be new.
     pub async fn namespace_index(&self, namespace: &Namespace) -> Result<u16> {
         match (self.namespaces.index(namespace), namespace) {
             (Err(_), Namespace::Uri(_)) => {
@@ -253,13 +254,13 @@ impl Link {
         }
     }
 
-    /// An attribute's value; any bad status is an error.
+    /// Reads an attribute's value. Any bad status is an error.
     pub async fn attribute(&self, node: &NodeId, attribute: AttributeId) -> Result<Variant> {
         usable(self.read(node, attribute as u32).await?).map_err(|error| error.at(self.path(node)))
     }
 
-    /// Several attributes from one call. Those that the node lacks or hides are empty; only a
-    /// refusal of the first, or a server that cannot say at present, is an error.
+    /// Reads several attributes in one call. Those that the node lacks or hides are empty. It is an
+    /// error only if the first is refused, or if the server cannot answer at present.
     pub async fn attributes<const N: usize>(
         &self,
         node: &NodeId,
@@ -284,7 +285,7 @@ fn read_id(node: &NodeId, attribute_id: u32) -> ReadValueId {
     ReadValueId { node_id: node.clone(), attribute_id, ..Default::default() }
 }
 
-/// What describes a node is of use even with a letter that could not be decoded.
+/// A name or a description is useful even if one of its letters could not be decoded.
 fn usable(read: DataValue) -> Result<Variant> {
     match (read.status(), read.value.unwrap_or_default()) {
         (StatusCode::BadDecodingError, repaired) if !repaired.is_empty() => Ok(repaired),
@@ -311,7 +312,7 @@ fn check_running(state: &Variant) -> Result<()> {
 }
 
 fn table(array: &Variant) -> Table {
-    let uris = array.as_array().into_iter().flatten().take(MOST_NAMESPACES);
+    let uris = array.as_array().into_iter().flatten().take(MAX_NAMESPACES);
     uris.map(|uri| if let Variant::String(uri) = uri { uri.as_ref() } else { "" }.to_owned())
         .collect()
 }

@@ -16,7 +16,7 @@ mod session;
 mod transport;
 
 pub use channel::{Fault, decoding_options};
-pub use connection::{Connection, Lease, Pool, Profile};
+pub use connection::{Connection, Lease, Pool, ConnectionKey};
 pub use discovery::{KnownServer, find_servers};
 pub use link::{Link, Live};
 pub use reverse::Reverse;

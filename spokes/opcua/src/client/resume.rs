@@ -1,6 +1,6 @@
-//! Carrying on after a cut (Part 4, 6.7): the old session is activated again, or its subscriptions
-//! are transferred to a new one. Both need proof that the server has not restarted meanwhile, since
-//! the same numbers would then be somebody else's.
+//! Resuming after an outage (Part 4, 6.7): the old session is activated again, or its subscriptions
+//! are transferred to a new one. Both need proof that the server has not restarted meanwhile,
+//! because the same ids would then belong to another client.
 
 use std::sync::Arc;
 
@@ -8,72 +8,72 @@ use opcua::types::{DateTime, DeleteSubscriptionsRequest, TransferSubscriptionsRe
 use spokewise_core::Result;
 
 use super::channel::Channel;
-use super::link::Facts;
-use super::session::{self, Login, Session, Ticket};
+use super::link::ServerInfo;
+use super::session::{self, Login, Session, SessionTicket};
 use crate::monitor::Monitor;
 use crate::namespaces::Table;
 
-/// What a link leaves for the next one.
-pub struct Previous {
-    pub ticket: Ticket,
+/// What the next link needs to resume this one's session.
+pub struct PreviousSession {
+    pub ticket: SessionTicket,
     pub monitor: Arc<Monitor>,
     pub started: Option<DateTime>,
     pub namespaces: Table,
 }
 
-impl Previous {
-    /// `None` if the server does not tell.
-    fn is_same_run(&self, facts: &Facts) -> Option<bool> {
-        self.started.zip(facts.started).map(|(then, now)| then == now)
+impl PreviousSession {
+    /// Returns `None` if the server does not state a useful start time.
+    fn is_same_run(&self, info: &ServerInfo) -> Option<bool> {
+        self.started.zip(info.started).map(|(then, now)| then == now)
     }
 
-    fn can_go_on(&self, facts: &Facts) -> bool {
-        self.monitor.can_resume() && facts.namespaces.starts_with(&self.namespaces)
+    fn can_go_on(&self, info: &ServerInfo) -> bool {
+        self.monitor.can_resume() && info.namespaces.starts_with(&self.namespaces)
     }
 }
 
-/// A session, what its server says of itself, and the subscriptions that the session holds.
+/// Returns a session, what its server reports about itself, and the session's subscriptions.
 pub async fn open(
     login: &Login<'_>,
-    previous: &mut Option<Previous>,
-) -> Result<(Session, Facts, Arc<Monitor>)> {
+    previous: &mut Option<PreviousSession>,
+) -> Result<(Session, ServerInfo, Arc<Monitor>)> {
     let Some(previous) = previous else {
-        let (session, facts) = create(login).await?;
-        return Ok((session, facts, Arc::default()));
+        let (session, info) = create(login).await?;
+        return Ok((session, info, Arc::default()));
     };
     // After a restart the token may be another client's, and without security nothing stops us
     // from taking that session. So a new session must first show that there has been no restart.
     let needs_proof = !previous.ticket.is_unique() && login.choice.protection.is_none();
-    if !needs_proof && let Some((session, facts)) = reactivate(login, previous).await? {
-        return Ok((session, facts, previous.monitor.clone()));
+    if !needs_proof && let Some((session, info)) = reactivate(login, previous).await? {
+        return Ok((session, info, previous.monitor.clone()));
     }
-    let (session, facts) = match create(login).await {
-        // It is probably the old session that holds the place.
+    let (session, info) = match create(login).await {
+        // The old session probably takes up the server's last place.
         Err(error) if needs_proof && error.native.as_deref() == Some("BadTooManySessions") => {
-            let (session, facts) = reactivate(login, previous).await?.ok_or(error)?;
-            return Ok((session, facts, previous.monitor.clone()));
+            let (session, info) = reactivate(login, previous).await?.ok_or(error)?;
+            return Ok((session, info, previous.monitor.clone()));
         }
         created => created?,
     };
-    if previous.is_same_run(&facts) == Some(true) {
-        if needs_proof && let Ok(Some((old, facts))) = reactivate(login, previous).await {
+    if previous.is_same_run(&info) == Some(true) {
+        if needs_proof && let Ok(Some((old, info))) = reactivate(login, previous).await {
             session::close(&session.channel).await;
-            return Ok((old, facts, previous.monitor.clone()));
+            return Ok((old, info, previous.monitor.clone()));
         }
-        if previous.can_go_on(&facts)
+        if previous.can_go_on(&info)
             && transfer(&session.channel, previous.monitor.subscriptions()).await
         {
-            return Ok((session, facts, previous.monitor.clone()));
+            return Ok((session, info, previous.monitor.clone()));
         }
     }
     previous.monitor.close();
-    Ok((session, facts, Arc::default()))
+    Ok((session, info, Arc::default()))
 }
 
-async fn create(login: &Login<'_>) -> Result<(Session, Facts)> {
+async fn create(login: &Login<'_>) -> Result<(Session, ServerInfo)> {
     let session = login.create().await?;
-    match Facts::read(&session.channel).await {
-        Ok(facts) => Ok((session, facts)),
+    match ServerInfo::read(&session.channel).await {
+        Ok(info) => Ok((session, info)),
         Err(error) => {
             session::close(&session.channel).await;
             Err(error)
@@ -81,27 +81,28 @@ async fn create(login: &Login<'_>) -> Result<(Session, Facts)> {
     }
 }
 
-/// The old session, if the server still has it and its subscriptions can go on.
+/// Returns the old session, if the server still has it and its subscriptions can go on.
 async fn reactivate(
     login: &Login<'_>,
-    previous: &mut Previous,
-) -> Result<Option<(Session, Facts)>> {
+    previous: &mut PreviousSession,
+) -> Result<Option<(Session, ServerInfo)>> {
     let Ok(session) = login.reactivate(&previous.ticket).await else { return Ok(None) };
     previous.ticket = session.ticket.clone();
-    let facts = Facts::read(&session.channel).await?;
-    match previous.is_same_run(&facts).or(session.ticket.is_unique().then_some(true)) {
-        Some(true) if previous.can_go_on(&facts) => return Ok(Some((session, facts))),
+    let info = ServerInfo::read(&session.channel).await?;
+    match previous.is_same_run(&info).or(session.ticket.is_unique().then_some(true)) {
+        Some(true) if previous.can_go_on(&info) => return Ok(Some((session, info))),
         Some(false) if !session.ticket.is_unique() => session.channel.close().await,
-        // It would hold one of the server's few places, and keep its subscriptions running.
+        // The old session would take one of the server's few places, and keep its subscriptions
+        // running.
         _ => session::close(&session.channel).await,
     }
     Ok(None)
 }
 
-/// All of them or none. Many PLCs lack the service.
+/// Transfers all subscriptions or none. Many PLCs lack this service.
 async fn transfer(channel: &Channel, subscriptions: Vec<u32>) -> bool {
     let mut moved = Vec::new();
-    // One to a call, since no limit on their number is stated anywhere.
+    // Each has a call of its own, because servers state no limit on their number in a call.
     for id in subscriptions.iter().copied() {
         let request =
             TransferSubscriptionsRequest { subscription_ids: Some(vec![id]), ..Default::default() };

@@ -16,16 +16,16 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::wire;
 
-const GREETING_WITHIN: Duration = Duration::from_secs(5);
-const LARGEST_GREETING: usize = 16 << 10;
-const MOST_GREETINGS: usize = 64;
+const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_GREETING_BYTES: usize = 16 << 10;
+const MAX_GREETINGS: usize = 64;
 /// A server keeps one spare socket open. An older one from it has probably been cut.
-const MOST_SPARE: usize = 2;
+const MAX_SPARE_SOCKETS: usize = 2;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Reverse {
     pub listen: SocketAddr,
-    /// Absent, a server is known by the port in its greeting.
+    /// If this is absent, a server is recognised by the port in its ReverseHello.
     pub server_uri: Option<String>,
 }
 
@@ -34,35 +34,35 @@ pub struct Reverse {
 pub struct Listeners(Mutex<HashMap<SocketAddr, Weak<Listener>>>);
 
 struct Listener {
-    lobby: Arc<Lobby>,
+    acceptor: Arc<Acceptor>,
     _task: AbortOnDropHandle<()>,
 }
 
 #[derive(Default)]
-struct Lobby {
-    expected: Mutex<Vec<Weak<Caller>>>,
+struct Acceptor {
+    expected: Mutex<Vec<Weak<ExpectedServer>>>,
     last_refusal: Mutex<Option<String>>,
 }
 
-/// A server that may call, and its sockets that have not been used yet.
-struct Caller {
+/// A server that may connect, and its sockets that have not been used yet.
+struct ExpectedServer {
     target: Target,
     server_uri: Option<String>,
-    /// They have passed the hub's allow-list.
+    /// The server's addresses, which have passed the hub's allow-list.
     addresses: Mutex<Vec<IpAddr>>,
     spare: Mutex<VecDeque<(TcpStream, String)>>,
     arrived: Notify,
 }
 
-/// While it is kept, the hub listens for one server.
-pub struct Expectation {
+/// The hub listens for one server for as long as this is kept.
+pub struct ReverseListener {
     listen: SocketAddr,
     listener: Arc<Listener>,
-    caller: Arc<Caller>,
+    server: Arc<ExpectedServer>,
 }
 
 impl Listeners {
-    pub fn expect(&self, reverse: &Reverse, target: &Target) -> Result<Expectation> {
+    pub fn expect(&self, reverse: &Reverse, target: &Target) -> Result<ReverseListener> {
         let (mut listeners, listen) = (self.0.lock(), reverse.listen);
         listeners.retain(|_, listener| listener.strong_count() > 0);
         let listener = match listeners.get(&listen).and_then(Weak::upgrade) {
@@ -70,53 +70,53 @@ impl Listeners {
             None => {
                 let (socket, _) =
                     wire::bind(listen).map_err(|fault| Error::cannot_listen(listen, &fault))?;
-                let lobby = Arc::<Lobby>::default();
-                let task = AbortOnDropHandle::new(tokio::spawn(lobby.clone().serve(socket)));
-                Arc::new(Listener { lobby, _task: task })
+                let acceptor = Arc::<Acceptor>::default();
+                let task = AbortOnDropHandle::new(tokio::spawn(acceptor.clone().serve(socket)));
+                Arc::new(Listener { acceptor, _task: task })
             }
         };
         listeners.insert(listen, Arc::downgrade(&listener));
-        let mut expected = listener.lobby.expected.lock();
-        expected.retain(|caller| caller.strong_count() > 0);
+        let mut expected = listener.acceptor.expected.lock();
+        expected.retain(|server| server.strong_count() > 0);
         // Connections with different users take turns at the sockets of one server.
-        let known = expected.iter().filter_map(Weak::upgrade).find(|caller| {
-            caller.target.authority() == target.authority()
-                && caller.server_uri == reverse.server_uri
+        let known = expected.iter().filter_map(Weak::upgrade).find(|server| {
+            server.target.authority() == target.authority()
+                && server.server_uri == reverse.server_uri
         });
-        let caller = known.unwrap_or_else(|| {
-            let caller = Arc::new(Caller {
+        let server = known.unwrap_or_else(|| {
+            let server = Arc::new(ExpectedServer {
                 target: target.clone(),
                 server_uri: reverse.server_uri.clone(),
                 addresses: Mutex::default(),
                 spare: Mutex::default(),
                 arrived: Notify::new(),
             });
-            expected.push(Arc::downgrade(&caller));
-            caller
+            expected.push(Arc::downgrade(&server));
+            server
         });
         drop(expected);
-        Ok(Expectation { listen, listener, caller })
+        Ok(ReverseListener { listen, listener, server })
     }
 }
 
-impl Expectation {
+impl ReverseListener {
     pub fn admit(&self, addresses: &[SocketAddr]) {
-        *self.caller.addresses.lock() = addresses.iter().map(SocketAddr::ip).collect();
+        *self.server.addresses.lock() = addresses.iter().map(SocketAddr::ip).collect();
     }
 
-    /// Waits until the server has called.
+    /// Waits until the server has connected.
     pub async fn ready(&self, within: Duration) -> Result<()> {
         let socket = self.socket(within).await?;
-        self.caller.spare.lock().push_back(socket);
+        self.server.spare.lock().push_back(socket);
         Ok(())
     }
 
-    /// The next socket that the server opens, and the URL that it wants to be greeted with.
+    /// Returns the next socket that the server opens, and the URL that it wants in the Hello.
     pub async fn socket(&self, within: Duration) -> Result<(TcpStream, String)> {
         let next = async {
             loop {
-                let arrived = self.caller.arrived.notified();
-                let newest = self.caller.spare.lock().pop_back();
+                let arrived = self.server.arrived.notified();
+                let newest = self.server.spare.lock().pop_back();
                 match newest {
                     Some((stream, url)) if is_open(&stream) => return (stream, url),
                     Some(_) => {}
@@ -125,7 +125,7 @@ impl Expectation {
             }
         };
         tokio::time::timeout(within, next).await.map_err(|_| {
-            let refusal = self.listener.lobby.last_refusal.lock().clone();
+            let refusal = self.listener.acceptor.last_refusal.lock().clone();
             let refusal = refusal.map(|refusal| format!("; {refusal}")).unwrap_or_default();
             let detail = format!("the server has not connected to {}{refusal}", self.listen);
             ErrorKind::Unavailable.because(detail)
@@ -133,12 +133,12 @@ impl Expectation {
     }
 }
 
-/// A server says nothing more until it is greeted.
+/// A server sends nothing more until it gets a Hello, so an open socket has nothing to read.
 fn is_open(stream: &TcpStream) -> bool {
     stream.try_read(&mut [0]).is_err_and(|fault| fault.kind() == std::io::ErrorKind::WouldBlock)
 }
 
-impl Caller {
+impl ExpectedServer {
     fn has_sent(&self, greeting: &ReverseHelloMessage) -> bool {
         let port = || Target::parse(greeting.endpoint_url.as_ref(), &[("opc.tcp", 4840)]);
         match &self.server_uri {
@@ -148,7 +148,7 @@ impl Caller {
     }
 }
 
-impl Lobby {
+impl Acceptor {
     async fn serve(self: Arc<Self>, listener: TcpListener) {
         let mut greetings = FuturesUnordered::new();
         loop {
@@ -158,7 +158,7 @@ impl Lobby {
                         *self.last_refusal.lock() = Some(refusal);
                     }
                 }
-                accepted = listener.accept(), if greetings.len() < MOST_GREETINGS => match accepted {
+                accepted = listener.accept(), if greetings.len() < MAX_GREETINGS => match accepted {
                     Ok((stream, from)) => greetings.push(self.greet(stream, from.ip().to_canonical())),
                     Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
                 },
@@ -167,29 +167,29 @@ impl Lobby {
     }
 
     async fn greet(&self, mut stream: TcpStream, from: IpAddr) -> Result<(), String> {
-        let mut callers: Vec<_> = self.expected.lock().iter().filter_map(Weak::upgrade).collect();
-        callers.retain(|caller| caller.addresses.lock().contains(&from));
-        if callers.is_empty() {
+        let mut servers: Vec<_> = self.expected.lock().iter().filter_map(Weak::upgrade).collect();
+        servers.retain(|server| server.addresses.lock().contains(&from));
+        if servers.is_empty() {
             return Err(format!("a call from {from} was refused, since no url names that host"));
         }
-        let mut frames = wire::frames(&mut stream, LARGEST_GREETING);
-        let frame = tokio::time::timeout(GREETING_WITHIN, wire::next_frame(&mut frames)).await;
+        let mut frames = wire::frames(&mut stream, MAX_GREETING_BYTES);
+        let frame = tokio::time::timeout(GREETING_TIMEOUT, wire::next_frame(&mut frames)).await;
         let greeting: ReverseHelloMessage = (frame.ok().and_then(Result::ok))
             .and_then(|frame| wire::handshake(&frame, b"RHE").ok())
             .ok_or_else(|| format!("a call from {from} did not start with a ReverseHello"))?;
-        let caller = callers.iter().find(|caller| caller.has_sent(&greeting)).ok_or_else(|| {
+        let server = servers.iter().find(|server| server.has_sent(&greeting)).ok_or_else(|| {
             format!(
                 "a call from {} at {} was refused, since neither serverUri nor the url's port fits it",
                 excerpt(greeting.server_uri.as_ref()),
                 excerpt(greeting.endpoint_url.as_ref())
             )
         })?;
-        let mut spare = caller.spare.lock();
-        if spare.len() >= MOST_SPARE {
+        let mut spare = server.spare.lock();
+        if spare.len() >= MAX_SPARE_SOCKETS {
             spare.pop_front();
         }
         spare.push_back((stream, greeting.endpoint_url.as_ref().to_owned()));
-        caller.arrived.notify_waiters();
+        server.arrived.notify_waiters();
         Ok(())
     }
 }

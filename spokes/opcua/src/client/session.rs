@@ -1,4 +1,4 @@
-//! From an address to an activated session.
+//! Creates, activates and closes sessions.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,29 +15,29 @@ use spokewise_core::{Error, ErrorKind, Result};
 use super::channel::{Channel, Dial};
 use crate::security::{Choice, Pki, Security, Step, User, leaf_certificate, seal_password, sign};
 
-/// How long a server keeps our session, and so one of its few places, if we vanish for good.
+/// How long a server keeps our session, which takes one of its few places, if we never return.
 const SESSION_TIMEOUT: Duration = Duration::from_secs(60);
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Session {
     pub channel: Channel,
-    pub ticket: Ticket,
+    pub ticket: SessionTicket,
 }
 
-/// What it takes to speak for a session from another channel.
+/// What is needed to activate a session on another channel.
 #[derive(Clone)]
-pub struct Ticket {
+pub struct SessionTicket {
     url: String,
     token: NodeId,
     nonce: ByteString,
     /// The server's certificate, or its whole chain if the server wants that to be signed.
     signed: Vec<u8>,
-    /// The server's limit on a request's size; zero if it states none.
-    pub largest_request: usize,
+    /// The server's limit on a request's size, or zero if it states none.
+    pub max_request_size: usize,
 }
 
-impl Ticket {
-    /// A server that counts its tokens gives the same one to somebody else after a restart.
+impl SessionTicket {
+    /// A server that numbers its tokens may give the same one to another client after a restart.
     pub fn is_unique(&self) -> bool {
         match &self.token.identifier {
             Identifier::Guid(_) => true,
@@ -65,7 +65,7 @@ impl<'a> Login<'a> {
         Ok(Self { choice, dial, security, pki })
     }
 
-    pub async fn reactivate(&self, ticket: &Ticket) -> Result<Session> {
+    pub async fn reactivate(&self, ticket: &SessionTicket) -> Result<Session> {
         let channel = self.channel(&ticket.url).await?;
         match self.activate(&channel, ticket.clone()).await {
             Ok(ticket) => Ok(Session { channel, ticket }),
@@ -76,7 +76,7 @@ impl<'a> Login<'a> {
         }
     }
 
-    /// The endpoint's own path is tried first. The configured one may be a proxy's.
+    /// Tries the endpoint's own path first, and then the configured one, which may be a proxy's.
     pub async fn create(&self) -> Result<Session> {
         let mut first_error = None;
         for url in &self.choice.urls {
@@ -146,18 +146,18 @@ impl<'a> Login<'a> {
         url: &str,
         created: &CreateSessionResponse,
         nonce: &ByteString,
-    ) -> Result<Ticket> {
+    ) -> Result<SessionTicket> {
         self.check_server(created, nonce)?;
         let confirmed = created.server_endpoints.as_deref().unwrap_or_default();
         self.security.check_offer(&self.choice, confirmed)?;
         self.choice.remember(self.pki).await?;
         let leaf = self.choice.server.as_ref().map(|server| server.certificate.der.clone());
-        let mut ticket = Ticket {
+        let mut ticket = SessionTicket {
             url: url.to_owned(),
             token: created.authentication_token.clone(),
             nonce: created.server_nonce.clone(),
             signed: leaf.unwrap_or_default(),
-            largest_request: created.max_request_message_size as usize,
+            max_request_size: created.max_request_message_size as usize,
         };
         let (mut activated, chain) =
             (self.activate(channel, ticket.clone()).await, created.server_certificate.as_ref());
@@ -185,7 +185,7 @@ impl<'a> Login<'a> {
             .because("the server did not prove that its certificate is its own"))
     }
 
-    async fn activate(&self, channel: &Channel, ticket: Ticket) -> Result<Ticket> {
+    async fn activate(&self, channel: &Channel, ticket: SessionTicket) -> Result<SessionTicket> {
         *channel.session_token.lock() = ticket.token.clone();
         let proof =
             self.choice.protection.as_ref().map(|ends| {
@@ -199,13 +199,13 @@ impl<'a> Login<'a> {
             ..Default::default()
         };
         let activated = channel.call_to_connect(request).await;
-        Ok(Ticket {
+        Ok(SessionTicket {
             nonce: activated.map_err(|error| error.at("signing in"))?.server_nonce,
             ..ticket
         })
     }
 
-    fn identity(&self, ticket: &Ticket) -> Result<(ExtensionObject, SignatureData)> {
+    fn identity(&self, ticket: &SessionTicket) -> Result<(ExtensionObject, SignatureData)> {
         let (policy_id, nonce) = (self.choice.token.policy_id.clone(), ticket.nonce.as_ref());
         let policy = SecurityPolicy::from_uri(self.choice.token.security_policy_uri.as_ref());
         let server = self.choice.server.as_ref().filter(|_| policy != SecurityPolicy::None);
@@ -244,7 +244,7 @@ fn is_about_signature(error: &Error) -> bool {
 /// Ends the session and its channel properly.
 pub async fn close(channel: &Channel) {
     let request = CloseSessionRequest { delete_subscriptions: true, ..Default::default() };
-    if let Err(fault) = channel.attempt(request, FAREWELL_TIMEOUT).await {
+    if let Err(fault) = channel.attempt(request, CLOSE_TIMEOUT).await {
         tracing::debug!(?fault, "the server did not confirm the end of a session");
     }
     channel.close().await;

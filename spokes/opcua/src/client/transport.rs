@@ -18,20 +18,20 @@ use super::Fault;
 use crate::types::with_codec;
 use crate::wire::{self, BUFFER, Failure, Frames, Kind, Protection, Reader, SecureChannel, Sizes};
 
-pub const LARGEST_MESSAGE: usize = 64 << 20;
+pub const MAX_MESSAGE_BYTES: usize = 64 << 20;
 /// The standard asks for 8192, and some small devices have less.
-const SMALLEST_BUFFER: u32 = 1024;
-const SHORTEST_TOKEN: Duration = Duration::from_millis(500);
+const MIN_BUFFER: u32 = 1024;
+const MIN_TOKEN_LIFETIME: Duration = Duration::from_millis(500);
 const KEPT_BUFFER: usize = 2 * BUFFER as usize;
 
-/// What a channel and its transport both see.
-pub struct Wire {
+/// The state that a channel shares with its transport.
+pub struct ChannelState {
     pub closed: CancellationToken,
     pub last_heard: Mutex<Instant>,
     reason: OnceLock<Failure>,
 }
 
-impl Wire {
+impl ChannelState {
     /// The first reason given is the one that is kept.
     pub fn close(&self, reason: Failure) {
         self.reason.get_or_init(|| reason);
@@ -52,7 +52,7 @@ pub struct Outgoing {
 }
 
 pub struct Transport {
-    pub wire: Arc<Wire>,
+    pub wire: Arc<ChannelState>,
     pub secure: SecureChannel,
     frames: Frames<OwnedReadHalf>,
     writer: OwnedWriteHalf,
@@ -61,20 +61,20 @@ pub struct Transport {
     last_request: u32,
     mode: MessageSecurityMode,
     lifetime: Duration,
-    /// The nonce of the request for a token that is under way.
+    /// The nonce of the token request that is in flight.
     nonce: Option<ByteString>,
     renew_at: Instant,
 }
 
 impl Transport {
-    /// Greets the server. [`Self::open`] follows.
+    /// Exchanges Hello and Acknowledge with the server. Call [`Self::open`] next.
     pub async fn greet(stream: TcpStream, url: &str) -> Result<Self, Failure> {
         let (reader, mut writer) = stream.into_split();
-        let mut frames = wire::frames(reader, LARGEST_MESSAGE);
-        let (buffer, chunks) = (BUFFER as usize, LARGEST_MESSAGE / 8192);
-        wire::send(&mut writer, &HelloMessage::new(url, buffer, buffer, LARGEST_MESSAGE, chunks))
+        let mut frames = wire::frames(reader, MAX_MESSAGE_BYTES);
+        let (buffer, chunks) = (BUFFER as usize, MAX_MESSAGE_BYTES / 8192);
+        wire::send(&mut writer, &HelloMessage::new(url, buffer, buffer, MAX_MESSAGE_BYTES, chunks))
             .await?;
-        let stranger = || {
+        let not_opc_ua = || {
             let reason = "what listens there does not answer as an OPC UA server";
             Failure::new(StatusCode::BadCommunicationError, reason)
         };
@@ -83,20 +83,20 @@ impl Transport {
             Err(refusal) if refusal.reason.starts_with("the server ended") => return Err(refusal),
             Err(_) => None,
         };
-        let granted = granted.filter(|granted| granted.receive_buffer_size >= SMALLEST_BUFFER);
-        let granted = granted.ok_or_else(stranger)?;
+        let granted = granted.filter(|granted| granted.receive_buffer_size >= MIN_BUFFER);
+        let granted = granted.ok_or_else(not_opc_ua)?;
         let sizes = Sizes {
             chunk: granted.receive_buffer_size.min(BUFFER) as usize,
             message: granted.max_message_size as usize,
             chunks: granted.max_chunk_count as usize,
         };
         Ok(Self {
-            wire: Arc::new(Wire {
+            wire: Arc::new(ChannelState {
                 closed: CancellationToken::new(),
                 last_heard: Mutex::new(Instant::now()),
                 reason: OnceLock::new(),
             }),
-            secure: SecureChannel::new(false, sizes, LARGEST_MESSAGE),
+            secure: SecureChannel::new(false, sizes, MAX_MESSAGE_BYTES),
             frames,
             writer,
             unsent: Vec::new(),
@@ -141,7 +141,7 @@ impl Transport {
 
     async fn carry(&mut self, requests: &mut mpsc::Receiver<Outgoing>) -> Result<(), Failure> {
         let mut renewal = std::pin::pin!(tokio::time::sleep_until(self.renew_at));
-        let (mut written, mut said_goodbye) = (0, false);
+        let (mut written, mut is_closing) = (0, false);
         loop {
             if written == self.unsent.len() {
                 written = 0;
@@ -149,8 +149,8 @@ impl Transport {
                 self.unsent.shrink_to(KEPT_BUFFER);
             }
             let is_sending = !self.unsent.is_empty();
-            if said_goodbye && !is_sending {
-                return Err(goodbye());
+            if is_closing && !is_sending {
+                return Err(closed_by_hub());
             }
             if renewal.deadline() != self.renew_at {
                 renewal.as_mut().reset(self.renew_at);
@@ -165,8 +165,8 @@ impl Transport {
                     self.ask_for_token(SecurityTokenRequestType::Renew)?;
                 }
                 request = requests.recv(), if !is_sending => {
-                    let request = request.ok_or_else(goodbye)?;
-                    said_goodbye = request.kind == Kind::Close;
+                    let request = request.ok_or_else(closed_by_hub)?;
+                    is_closing = request.kind == Kind::Close;
                     self.queue(request)?;
                 }
             }
@@ -174,7 +174,7 @@ impl Transport {
     }
 
     fn queue(&mut self, Outgoing { kind, body, reply }: Outgoing) -> Result<(), Failure> {
-        // Its caller has been told that time ran out, and a late write is dangerous.
+        // The caller has already got a timeout, and a late write is dangerous.
         if reply.is_closed() {
             return Ok(());
         }
@@ -231,7 +231,7 @@ impl Transport {
         let token = answer.security_token;
         let lifetime = match Duration::from_millis(token.revised_lifetime.into()) {
             Duration::ZERO => self.lifetime,
-            revised => revised.max(SHORTEST_TOKEN),
+            revised => revised.max(MIN_TOKEN_LIFETIME),
         };
         self.renew_at = Instant::now() + lifetime * 3 / 4;
         self.secure.id = token.channel_id;
@@ -245,12 +245,12 @@ impl Transport {
 }
 
 impl Drop for Transport {
-    // Runs before the waiting calls are dropped, so that they find the channel closed.
+    // This runs before the waiting calls are dropped, so that they find the channel closed.
     fn drop(&mut self) {
-        self.wire.close(goodbye());
+        self.wire.close(closed_by_hub());
     }
 }
 
-fn goodbye() -> Failure {
+fn closed_by_hub() -> Failure {
     Failure::new(StatusCode::BadDisconnect, "the hub closed the connection")
 }

@@ -13,9 +13,9 @@ use spokewise_core::{ErrorKind, Grant, Path, Result, Secret};
 use utoipa::ToSchema;
 
 use super::Space;
-use super::spot::{NAMESPACE, Spot};
+use super::address::{NAMESPACE, NodeAddress};
 
-const MOST_ANCESTORS: usize = 256;
+const MAX_ANCESTORS: usize = 256;
 
 #[derive(Clone, Copy, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -54,14 +54,14 @@ fn permissions(rights: &[Right]) -> May {
     rights.iter().map(|right| bits(right) | May::Browse | May::ReadRolePermissions).collect()
 }
 
-/// A provider's own role, such as `onem2m:Cphone`.
-pub fn is_providers(role: &str) -> bool {
+/// Whether this is a provider's own role, such as `onem2m:Cphone`.
+pub fn is_provider_role(role: &str) -> bool {
     role.contains(':')
 }
 
 fn is_among(named: &str, roles: &[String]) -> bool {
     let pattern = || Grant { role: named.to_owned(), ..Grant::default() };
-    roles.iter().any(|role| role == named || is_providers(named) && pattern().covers(role))
+    roles.iter().any(|role| role == named || is_provider_role(named) && pattern().covers(role))
 }
 
 /// What each role may do. A role that is absent may do nothing.
@@ -75,7 +75,7 @@ pub struct Rule {
 
 pub enum Proof {
     Password(Secret),
-    /// By its thumbprint.
+    /// The thumbprint of the user's certificate.
     Certificate(String),
 }
 
@@ -83,12 +83,12 @@ pub enum Proof {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Identity {
     Anonymous,
-    /// By their place among the users.
+    /// The user's index in [`Access::users`].
     User(usize),
 }
 
 pub struct User {
-    /// `None` takes any name.
+    /// If this is `None`, any name is accepted.
     pub name: Option<String>,
     pub proof: Proof,
     pub roles: Vec<String>,
@@ -96,7 +96,7 @@ pub struct User {
 
 pub struct Access {
     pub users: Vec<User>,
-    /// The roles of those who give no name, if they are let in.
+    /// The roles of anonymous clients, if they are let in.
     pub anonymous: Option<Vec<String>>,
     pub rules: Vec<Rule>,
 }
@@ -113,7 +113,7 @@ impl Rule {
 }
 
 impl Grants {
-    fn usual() -> Self {
+    fn of_well_known_roles() -> Self {
         Self(
             WELL_KNOWN
                 .iter()
@@ -126,7 +126,7 @@ impl Grants {
         self.0.iter().filter(|(named, _)| is_among(named, roles)).map(|(_, may)| *may).collect()
     }
 
-    /// As the RolePermissions attribute lists them, or for these roles alone.
+    /// Lists the grants as the RolePermissions attribute does, for all roles or `only` for these.
     pub fn listed(&self, only: Option<&[String]>) -> Vec<RolePermissionType> {
         let entry = |(role, may): (&String, &May)| {
             let known = WELL_KNOWN.iter().find(|(name, ..)| name == role);
@@ -138,7 +138,7 @@ impl Grants {
         };
         self.0
             .iter()
-            .filter(|(role, _)| only.is_none_or(|own| is_among(role, own)))
+            .filter(|(role, _)| only.is_none_or(|roles| is_among(role, roles)))
             .map(entry)
             .collect()
     }
@@ -181,12 +181,12 @@ impl Access {
         self.users.iter().position(is_it).map(Identity::User).ok_or(StatusCode::BadUserAccessDenied)
     }
 
-    /// The ways to log in, where secrets are protected by this policy.
+    /// Returns the ways to log in, with secrets protected by this policy.
     pub fn token_policies(&self, protection: SecurityPolicy) -> Vec<UserTokenPolicy> {
         let has = |password: bool| {
             self.users.iter().any(|user| matches!(user.proof, Proof::Password(_)) == password)
         };
-        // One id must not stand for two policies, so it names its own.
+        // One id must not stand for two policies, so the id includes the policy's name.
         let offer = |name: &str, token_type| UserTokenPolicy {
             policy_id: format!("{name}-{protection}").into(),
             token_type,
@@ -203,19 +203,19 @@ impl Access {
 }
 
 impl Space {
-    /// What the session's roles may do at a node, and the provider's own if `asks_provider`. Those
-    /// get what the provider grants, and no more than any rule of the session allows them.
+    /// Returns what the session's roles may do at a node. With `asks_provider`, the provider's own
+    /// roles are included. They get what the provider grants, as far as the session's rules allow.
     pub(super) async fn grants(&self, path: &Path, asks_provider: bool) -> Result<Grants> {
         let ruled = self.ruled_grants(path).await?;
-        let mut grants = ruled.clone().unwrap_or_else(Grants::usual);
-        grants.0.retain(|role, _| !is_providers(role));
+        let mut grants = ruled.clone().unwrap_or_else(Grants::of_well_known_roles);
+        grants.0.retain(|role, _| !is_provider_role(role));
         if !asks_provider {
             return Ok(grants);
         }
-        let shown = self.shown(&Spot::whole(path.clone())).await?;
-        let Some(stated) = &shown.node.permissions else { return Ok(grants) };
+        let served = self.served(&NodeAddress::whole(path.clone())).await?;
+        let Some(stated) = &served.node.permissions else { return Ok(grants) };
         for Grant { role, browse, read, write } in
-            stated.iter().filter(|own| is_providers(&own.role))
+            stated.iter().filter(|grant| is_provider_role(&grant.role))
         {
             let rights = [(browse, Right::Browse), (read, Right::Read), (write, Right::Write)];
             let may = permissions(
@@ -225,18 +225,19 @@ impl Space {
                     .map(|(_, right)| *right)
                     .collect::<Vec<_>>(),
             );
-            let most =
+            let max =
                 ruled.as_ref().map_or(May::all(), |ruled| ruled.to(std::slice::from_ref(role)));
-            *grants.0.entry(role.clone()).or_insert(May::empty()) |= may & most;
+            *grants.0.entry(role.clone()).or_insert(May::empty()) |= may & max;
         }
-        if shown.node.variable.as_ref().is_some_and(|own| !own.access.write) {
+        if served.node.variable.as_ref().is_some_and(|variable| !variable.access.write) {
             grants.0.values_mut().for_each(|may| may.remove(May::Write));
         }
         Ok(grants)
     }
 
-    /// The node's own rule, else its nearest ancestors', else that of the longest prefix of its path.
-    /// A node with several such ancestors allows only what all of them do.
+    /// Applies the node's own rule, or else its nearest ancestors' rules, or else the rule for the
+    /// longest prefix of its path. With several such ancestors, only what all of them allow is
+    /// allowed.
     async fn ruled_grants(&self, path: &Path) -> Result<Option<Grants>> {
         if self.access.rules.is_empty() {
             return Ok(None);
@@ -244,19 +245,19 @@ impl Space {
         let ruled = self.ruled_paths().await?;
         let (mut open, mut seen, mut found) = (vec![path.clone()], HashSet::new(), None::<Grants>);
         let mut is_cut_short = false;
-        while let Some(own) = open.pop() {
+        while let Some(ancestor) = open.pop() {
             if let Some(place) =
-                ruled.iter().position(|ruled| *ruled == own).filter(|_| own != Path::default())
+                ruled.iter().position(|ruled| *ruled == ancestor).filter(|_| ancestor != Path::default())
             {
                 let grants = &self.access.rules[place].grants;
                 found =
                     Some(found.map_or_else(|| grants.clone(), |others| others.narrowed(grants)));
-            } else if seen.len() > MOST_ANCESTORS {
+            } else if seen.len() > MAX_ANCESTORS {
                 return Err(ErrorKind::Denied
                     .because("the node has too many ancestors to tell its permissions"));
-            } else if own != Path::default() && seen.insert(own.clone()) {
-                match self.shown(&Spot::whole(own)).await {
-                    Ok(shown) => open.extend(shown.parents.iter().cloned()),
+            } else if ancestor != Path::default() && seen.insert(ancestor.clone()) {
+                match self.served(&NodeAddress::whole(ancestor)).await {
+                    Ok(served) => open.extend(served.parents.iter().cloned()),
                     Err(error) if error.kind == ErrorKind::NotFound => {}
                     Err(error) if error.kind == ErrorKind::Denied => is_cut_short = true,
                     Err(error) => return Err(error),
@@ -277,7 +278,7 @@ impl Space {
 
     pub(super) async fn require(&self, roles: &[String], path: &Path, needed: May) -> Result<()> {
         let is_granted = self
-            .grants(path, roles.iter().any(|own| is_providers(own)))
+            .grants(path, roles.iter().any(|role| is_provider_role(role)))
             .await?
             .to(roles)
             .contains(needed);
@@ -288,17 +289,17 @@ impl Space {
         })
     }
 
-    /// The nodes whose own rule keeps these roles from seeing them.
+    /// Returns the nodes whose own rule hides them from these roles.
     pub(super) async fn hidden_from(&self, roles: &[String]) -> Result<Vec<NodeId>> {
         let ruled = self.ruled_paths().await?;
         let hidden = ruled
             .iter()
             .zip(&self.access.rules)
             .filter(|(_, rule)| !rule.grants.to(roles).contains(May::Browse));
-        Ok(hidden.map(|(path, _)| Spot::whole(path.clone()).id()).collect())
+        Ok(hidden.map(|(path, _)| NodeAddress::whole(path.clone()).id()).collect())
     }
 
-    /// Each rule's path in the provider's own spelling, which is the one that nodes have.
+    /// Returns each rule's path in the provider's own spelling, which is the one that nodes have.
     pub(super) async fn ruled_paths(&self) -> Result<Arc<[Path]>> {
         let resolve = || async {
             let (mut paths, mut warnings) = (Vec::new(), Vec::new());

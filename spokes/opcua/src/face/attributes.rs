@@ -10,10 +10,10 @@ use spokewise_core::{Access, NodeClass, Result, Translation};
 
 use super::access::Grants;
 use super::codes::refusal;
-use super::space::{Shown, browse_name, dimensions};
-use super::standard::About;
+use super::space::{ServedNode, browse_name, dimensions};
+use super::standard::ServerObject;
 use super::values::is_from_opc_ua;
-use super::{Space, Spot, type_id};
+use super::{Space, NodeAddress, type_id};
 use crate::classes;
 use crate::types::{Range, wire_definition};
 
@@ -23,7 +23,7 @@ const WRITE_FULL_ARRAY_ONLY: u32 = 1 << 10;
 impl Space {
     pub(super) async fn read(
         &self,
-        about: &About,
+        about: &ServerObject,
         roles: &[String],
         asked: &ReadValueId,
         max_age: Duration,
@@ -31,7 +31,7 @@ impl Space {
         let (id, wanted) = (&asked.node_id, check_read(asked)?);
         let mut read = match id.namespace {
             0 => about.read(id, wanted).map_err(refusal)?,
-            _ => self.read_provided(roles, &Spot::of(id)?, wanted, max_age).await?,
+            _ => self.read_provided(roles, &NodeAddress::of(id)?, wanted, max_age).await?,
         };
         cut(&mut read, &asked.index_range)?;
         Ok(read)
@@ -40,26 +40,26 @@ impl Space {
     async fn read_provided(
         &self,
         roles: &[String],
-        spot: &Spot,
+        address: &NodeAddress,
         wanted: AttributeId,
         max_age: Duration,
     ) -> Result<DataValue> {
         use AttributeId::{DataType, DataTypeDefinition, Value, ValueRank};
-        let grants = self.grants(&spot.path, true).await?;
-        let is_live = wanted == Value && spot.part.is_none();
+        let grants = self.grants(&address.path, true).await?;
+        let is_live = wanted == Value && address.part.is_none();
         if !grants.to(roles).contains(if is_live { May::Read } else { May::Browse }) {
             return Err(refusal(StatusCode::BadUserAccessDenied));
         }
-        // A client makes sense of values by these, so they must not be old.
-        let shown =
+        // A client decodes values with these attributes, so they must be recent.
+        let served =
             match !is_live && [Value, DataType, ValueRank, DataTypeDefinition].contains(&wanted) {
-                true => self.recently_shown(spot).await?,
-                false => self.shown(spot).await?,
+                true => self.recently_served(address).await?,
+                false => self.served(address).await?,
             };
-        if let Some(variable) = shown.node.variable.as_ref().filter(|_| is_live) {
-            return self.value(spot, variable, max_age).await;
+        if let Some(variable) = served.node.variable.as_ref().filter(|_| is_live) {
+            return self.value(address, variable, max_age).await;
         }
-        let value = attribute(spot, &shown, wanted, &grants, roles);
+        let value = attribute(address, &served, wanted, &grants, roles);
         Ok(DataValue {
             value: Some(value.ok_or_else(|| refusal(StatusCode::BadAttributeIdInvalid))?),
             status: Some(StatusCode::Good),
@@ -69,7 +69,7 @@ impl Space {
     }
 }
 
-/// Gives the attribute, if the request makes sense for any node.
+/// Returns the attribute that is asked for, unless the request is invalid for every node.
 pub fn check_read(asked: &ReadValueId) -> Result<AttributeId> {
     let attribute = AttributeId::from_u32(asked.attribute_id);
     let attribute = attribute.map_err(|_| refusal(StatusCode::BadAttributeIdInvalid))?;
@@ -83,7 +83,7 @@ pub fn check_read(asked: &ReadValueId) -> Result<AttributeId> {
     }
 }
 
-/// A bad value has nothing to cut.
+/// Applies an index range to what was read. A bad value is left as it is.
 pub fn cut(read: &mut DataValue, range: &NumericRange) -> Result<()> {
     if let Some(range) = Range::from_wire(range)?.filter(|_| !read.status().is_bad()) {
         read.value = Some(range.select(&read.value.take().unwrap_or_default())?);
@@ -98,15 +98,15 @@ pub fn with_times(mut read: DataValue, wanted: TimestampsToReturn) -> DataValue 
     read
 }
 
-/// `None` if a node of this class has no such attribute.
+/// Returns `None` if a node of this class has no such attribute.
 fn attribute(
-    spot: &Spot,
-    shown: &Shown,
+    address: &NodeAddress,
+    served: &ServedNode,
     id: AttributeId,
     grants: &Grants,
     roles: &[String],
 ) -> Option<Variant> {
-    let (node, may) = (&shown.node, grants.to(roles));
+    let (node, may) = (&served.node, grants.to(roles));
     let of = |class: NodeClass| (node.class == class).then_some(());
     let variable = || node.variable.as_ref().filter(|_| node.class == NodeClass::Variable);
     let level = |Access { read, write, history }, may: May| {
@@ -116,20 +116,20 @@ fn attribute(
             .fold(0_u8, |level, (has, right)| level << 1 | u8::from(has && may.contains(right)))
     };
     let locale = |text: fn(&Translation) -> &Option<String>| {
-        node.translations.iter().find(|own| text(own).is_some()).map_or("", |own| &own.locale)
+        node.translations.iter().find(|translation| text(translation).is_some()).map_or("", |translation| &translation.locale)
     };
     let listed =
         |only| grants.listed(only).into_iter().map(ExtensionObject::new).collect::<Vec<_>>().into();
     Some(match id {
-        AttributeId::NodeId => spot.id().into(),
+        AttributeId::NodeId => address.id().into(),
         AttributeId::NodeClass => (classes::to_wire(node.class) as i32).into(),
         AttributeId::BrowseName => browse_name(&node.name, node.has_standard_name).into(),
         AttributeId::DisplayName => {
-            LocalizedText::new(locale(|own| &own.display_name), &node.display_name).into()
+            LocalizedText::new(locale(|translation| &translation.display_name), &node.display_name).into()
         }
         AttributeId::Description => {
             let text = node.description.as_deref();
-            text.map(|text| LocalizedText::new(locale(|own| &own.description), text))
+            text.map(|text| LocalizedText::new(locale(|translation| &translation.description), text))
                 .unwrap_or_default()
                 .into()
         }
@@ -141,7 +141,7 @@ fn attribute(
         AttributeId::EventNotifier => {
             of(NodeClass::Object).or(of(NodeClass::View)).map(|()| 0_u8)?.into()
         }
-        AttributeId::Value => shown.constant.clone()?,
+        AttributeId::Value => served.constant.clone()?,
         AttributeId::DataType => type_id(&node.variable.as_ref()?.data_type).into(),
         AttributeId::ValueRank => node.variable.as_ref()?.rank.into(),
         AttributeId::ArrayDimensions => {
@@ -161,7 +161,7 @@ fn attribute(
         AttributeId::UserExecutable => {
             of(NodeClass::Method).map(|()| may.contains(May::Call))?.into()
         }
-        AttributeId::DataTypeDefinition => wire_definition(shown)?.into_extension_object().into(),
+        AttributeId::DataTypeDefinition => wire_definition(served)?.into_extension_object().into(),
         AttributeId::RolePermissions => listed(None),
         AttributeId::UserRolePermissions => listed(Some(roles)),
         AttributeId::AccessRestrictions => return None,

@@ -14,13 +14,13 @@ use spokewise_core::join::join_all;
 use super::codes::{self, refusal};
 use super::points::Listing;
 use super::server::Session;
-use super::spot::NAMESPACE;
-use super::{Space, Spot, operations, standard};
+use super::address::NAMESPACE;
+use super::{Space, NodeAddress, operations, standard};
 use crate::ids;
 
-const LONGEST_LINEAGE: usize = 32;
-const LONGEST_PATH: usize = 256;
-const MOST_MATCHES: usize = 1000;
+const MAX_SUPERTYPES: usize = 32;
+const MAX_PATH_LENGTH: usize = 256;
+const MAX_MATCHES: usize = 1000;
 
 type References = Vec<ReferenceDescription>;
 
@@ -32,7 +32,7 @@ impl Space {
         request: BrowseRequest,
         room: usize,
     ) -> Result<Vec<BrowseResult>, StatusCode> {
-        let all = operations(request.nodes_to_browse, standard::MOST_BROWSES)?;
+        let all = operations(request.nodes_to_browse, standard::MAX_BROWSES)?;
         if !request.view.view_id.is_null() {
             return Err(StatusCode::BadViewIdUnknown);
         }
@@ -58,7 +58,7 @@ impl Space {
             return Err(refusal(StatusCode::BadReferenceTypeIdInvalid));
         }
         let mut all = standard_references(id)?;
-        // Objects without the provider's nodes would pass a part off as the whole.
+        // Without the provider's nodes, the Objects folder would look complete when it is not.
         let needs_provider =
             id.namespace == NAMESPACE || *id == ObjectId::ObjectsFolder && direction != Some(false);
         match self.provided_references(roles, id, true).await {
@@ -92,7 +92,7 @@ impl Space {
         if steps.is_empty() {
             return Err(refusal(StatusCode::BadNothingToDo));
         }
-        if steps.len() > LONGEST_PATH {
+        if steps.len() > MAX_PATH_LENGTH {
             return Err(refusal(StatusCode::BadQueryTooComplex));
         }
         if steps.iter().any(|step| step.target_name.name.is_empty()) {
@@ -106,7 +106,7 @@ impl Space {
             }
             level = match reached.len() {
                 0 => return Err(refusal(StatusCode::BadNoMatch)),
-                1..=MOST_MATCHES => reached.into_iter().collect(),
+                1..=MAX_MATCHES => reached.into_iter().collect(),
                 _ => return Err(refusal(StatusCode::BadTooManyMatches)),
             };
         }
@@ -126,29 +126,29 @@ impl Space {
             self.of_kind(all, &step.reference_type_id, step.include_subtypes).await
         };
         let mut found = matches(standard_references(from)?).await?;
-        // What is remembered may be older than the node that is looked for.
-        for afresh in [false, true] {
+        // The cached references may be older than the node that is looked for.
+        for refreshed in [false, true] {
             if found.is_empty() {
-                found = matches(self.provided_references(roles, from, afresh).await?).await?;
+                found = matches(self.provided_references(roles, from, refreshed).await?).await?;
             }
         }
         Ok(found.into_iter().map(|reference| reference.node_id.node_id).collect())
     }
 
-    /// A node's references that come from the provider.
+    /// Returns those references of a node that come from the provider.
     async fn provided_references(
         &self,
         roles: &[String],
         id: &NodeId,
-        afresh: bool,
+        refreshed: bool,
     ) -> Result<References> {
         let mut references = if id.namespace == NAMESPACE || *id == ObjectId::ObjectsFolder {
-            let spot = Spot::of(id)?;
+            let address = NodeAddress::of(id)?;
             if id.namespace == NAMESPACE {
-                self.require(roles, &spot.path, May::Browse).await?;
+                self.require(roles, &address.path, May::Browse).await?;
             }
-            let shown = if afresh { self.afresh(&spot).await } else { self.shown(&spot).await }?;
-            shown.references.clone()
+            let served = if refreshed { self.refreshed(&address).await } else { self.served(&address).await }?;
+            served.references.clone()
         } else {
             let number = ids::standard(id).filter(|_| standard::types().get(id).is_some());
             let Some(number) = number else { return Ok(Vec::new()) };
@@ -159,7 +159,7 @@ impl Space {
         Ok(references)
     }
 
-    /// The references of one kind, or all if the kind is null.
+    /// Keeps the references of one type, or all if the type is null.
     async fn of_kind(
         &self,
         mut all: References,
@@ -179,16 +179,16 @@ impl Space {
         Ok(all)
     }
 
-    /// A kind of reference whose ancestry the provider does not show is not hierarchical.
+    /// A reference type whose supertypes the provider does not show counts as not hierarchical.
     async fn is_subtype(&self, kind: &NodeId, wanted: &NodeId) -> Result<bool> {
         let mut kind = Some(kind.clone());
-        for _ in 0..LONGEST_LINEAGE {
-            let Some(Ok(spot)) = kind.as_ref().filter(|kind| *kind != wanted).map(Spot::of) else {
+        for _ in 0..MAX_SUPERTYPES {
+            let Some(Ok(address)) = kind.as_ref().filter(|kind| *kind != wanted).map(NodeAddress::of) else {
                 break;
             };
-            kind = match self.shown(&spot).await {
+            kind = match self.served(&address).await {
                 Err(error) if error.kind.is_outage() => return Err(error),
-                shown => shown.ok().and_then(|shown| shown.supertype()),
+                served => served.ok().and_then(|served| served.supertype()),
             };
         }
         let kind = kind.filter(|kind| kind == wanted || standard::types().get(kind).is_some());

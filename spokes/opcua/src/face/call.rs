@@ -4,31 +4,31 @@ use opcua::types::{CallMethodRequest, CallMethodResult, PermissionType as May, S
 use spokewise_core::{Body, ErrorKind, Operation, Result, Value};
 
 use super::codes::{self, refusal};
-use super::server::Place;
-use super::{Space, Spot};
+use super::server::QueuePosition;
+use super::{Space, NodeAddress};
 
 impl Space {
     pub(super) async fn call(
         &self,
         roles: &[String],
         call: &CallMethodRequest,
-        place: &mut Place,
+        place: &mut QueuePosition,
     ) -> Result<CallMethodResult> {
         let invalid = |_| refusal(StatusCode::BadMethodInvalid);
-        let (spot, object) =
-            (Spot::of(&call.method_id).map_err(invalid)?, Spot::of(&call.object_id)?);
-        for own in [&spot, &object] {
-            self.require(roles, &own.path, if own == &spot { May::Call } else { May::Browse })
+        let (address, object) =
+            (NodeAddress::of(&call.method_id).map_err(invalid)?, NodeAddress::of(&call.object_id)?);
+        for node in [&address, &object] {
+            self.require(roles, &node.path, if node == &address { May::Call } else { May::Browse })
                 .await?;
         }
-        // The arguments go by position, so their list must be the present one.
-        let shown = self.afresh(&spot).await.map_err(|error| {
+        // The arguments are matched by position, so their list must be up to date.
+        let served = self.refreshed(&address).await.map_err(|error| {
             if error.kind == ErrorKind::NotFound { invalid(error) } else { error }
         })?;
         let method =
-            shown.node.method.as_ref().ok_or_else(|| refusal(StatusCode::BadMethodInvalid))?;
+            served.node.method.as_ref().ok_or_else(|| refusal(StatusCode::BadMethodInvalid))?;
         // A method that the object does not hold itself, such as its type's, acts on that object.
-        if !shown.parents.contains(&object.path) {
+        if !served.parents.contains(&object.path) {
             self.require(roles, &object.path, May::Call).await?;
         }
         let sent = call.input_arguments.as_deref().unwrap_or_default();
@@ -39,7 +39,7 @@ impl Space {
         }
         let mut arguments = Vec::new();
         for (sent, input) in sent.iter().zip(&method.inputs) {
-            arguments.push(self.off_wire(sent, &input.data_type, input.rank).await);
+            arguments.push(self.decode_as(sent, &input.data_type, input.rank).await);
         }
         if arguments.iter().any(Result::is_err) {
             let verdict = |argument: &Result<_>| {
@@ -56,7 +56,7 @@ impl Space {
             ("object", Some(object.path.to_string().into())),
             ("arguments", Some(arguments.into())),
         ]);
-        let request = self.request(Operation::Invoke, spot.path).with(asked);
+        let request = self.request(Operation::Invoke, address.path).with(asked);
         let response =
             place.start(async { self.provider.call(request).await }).await.map_err(refusal)??;
         let given = match &response.body {
@@ -70,10 +70,10 @@ impl Space {
         let (mut outputs, mut status) = (Vec::new(), codes::remark(&response));
         for (index, output) in given.iter().enumerate() {
             let (declared, rank) =
-                method.outputs.get(index).map_or((spokewise_core::Named::any(), -2), |own| {
-                    (own.data_type.clone(), own.rank)
+                method.outputs.get(index).map_or((spokewise_core::Named::any(), -2), |declared| {
+                    (declared.data_type.clone(), declared.rank)
                 });
-            // The method has run, which a bad status would deny.
+            // The method has run, and a bad status would say that it has not.
             let encoded = self.to_wire(output, &declared, rank, None).await;
             outputs
                 .push(encoded.inspect_err(|_| status = StatusCode::Uncertain).unwrap_or_default());

@@ -29,12 +29,12 @@ pub fn of(error: &Error) -> StatusCode {
     })
 }
 
-/// An error that [`of`] turns into exactly this code.
+/// Returns an error that [`of`] turns into exactly this code.
 pub fn refusal(code: StatusCode) -> Error {
     Error::invalid("refused by the OPC UA face").with_native(status::name(code))
 }
 
-/// The code that a provider states beside a success, such as `GoodClamped`.
+/// Returns the code that a provider states with a success, such as `GoodClamped`.
 pub fn remark(response: &spokewise_core::Response) -> StatusCode {
     if response.outcome == spokewise_core::Outcome::Accepted {
         return StatusCode::GoodCompletesAsynchronously;

@@ -10,11 +10,11 @@ use spokewise_core::{Body, Operation, Query, Request, Result};
 use super::attributes::{cut, with_times};
 use super::codes::{self, refusal};
 use super::server::Session;
-use super::{Space, Spot, operations, standard};
+use super::{Space, NodeAddress, operations, standard};
 use crate::types::{Range, stated_time, timestamp};
 
-const LARGEST_PAGE: usize = 10_000;
-/// A guess at the size of one value, for clients that take only small messages.
+const MAX_PAGE_SIZE: usize = 10_000;
+/// An estimate of the size of one value, for clients that accept only small messages.
 const BYTES_OF_A_VALUE: usize = 64;
 
 impl Space {
@@ -26,7 +26,7 @@ impl Space {
         room: usize,
     ) -> Result<Vec<HistoryReadResult>, StatusCode> {
         let (all, times) = (
-            operations(request.nodes_to_read, standard::MOST_CALLS)?,
+            operations(request.nodes_to_read, standard::MAX_CALLS)?,
             request.timestamps_to_return,
         );
         let is_release = request.release_continuation_points;
@@ -35,7 +35,7 @@ impl Space {
             return Err(StatusCode::BadTimestampsToReturnInvalid);
         }
         let details = request.history_read_details.inner_as::<ReadRawModifiedDetails>();
-        let most = (room / all.len() / BYTES_OF_A_VALUE).clamp(1, LARGEST_PAGE);
+        let max = (room / all.len() / BYTES_OF_A_VALUE).clamp(1, MAX_PAGE_SIZE);
         let (mut results, mut made) = (Vec::new(), 0);
         for asked in &all {
             let (node, point) = (&asked.node_id, &asked.continuation_point);
@@ -45,7 +45,7 @@ impl Space {
                 let query = match (kept.transpose()?, details.filter(|raw| !raw.is_read_modified)) {
                     _ if is_release => return Ok(HistoryReadResult::default()),
                     (Some(query), _) => query,
-                    (None, Some(raw)) => first_page(raw, most)?,
+                    (None, Some(raw)) => first_page(raw, max)?,
                     (None, None) => return Err(StatusCode::BadHistoryOperationUnsupported),
                 };
                 let (data, next) = self
@@ -77,12 +77,12 @@ impl Space {
         times: TimestampsToReturn,
     ) -> Result<(HistoryData, Option<Query>)> {
         let unsupported = || refusal(StatusCode::BadHistoryOperationUnsupported);
-        let spot = Spot::of(&asked.node_id)
+        let address = NodeAddress::of(&asked.node_id)
             .map_err(|error| if asked.node_id.namespace == 0 { unsupported() } else { error })?;
         Range::from_wire(&asked.index_range)?;
-        self.require(roles, &spot.path, May::ReadHistory).await?;
-        let shown = self.shown(&spot).await?;
-        let variable = shown.node.variable.as_ref().filter(|variable| variable.access.history);
+        self.require(roles, &address.path, May::ReadHistory).await?;
+        let served = self.served(&address).await?;
+        let variable = served.node.variable.as_ref().filter(|variable| variable.access.history);
         let path = variable.ok_or_else(unsupported)?.value_path.clone();
         let request = Request { query, ..self.request(Operation::Read, path) };
         let Some(Body::History { readings, next }) = self.provider.call(request).await?.body else {
@@ -90,7 +90,7 @@ impl Space {
         };
         let mut values = Vec::with_capacity(readings.len());
         for reading in &readings {
-            let (mut value, _) = self.data_value(&spot, reading).await;
+            let (mut value, _) = self.data_value(&address, reading).await;
             if let Err(error) = cut(&mut value, &asked.index_range) {
                 value.status = Some(codes::of(&error));
             }
@@ -101,9 +101,9 @@ impl Space {
     }
 }
 
-fn first_page(details: &ReadRawModifiedDetails, most: usize) -> Result<Query, StatusCode> {
+fn first_page(details: &ReadRawModifiedDetails, max: usize) -> Result<Query, StatusCode> {
     let size = Some(details.num_values_per_node as usize).filter(|size| *size > 0);
-    let query = Query::default().with("limit", size.map_or(most, |size| size.min(most)));
+    let query = Query::default().with("limit", size.map_or(max, |size| size.min(max)));
     Ok(match (stated_time(details.start_time), stated_time(details.end_time)) {
         (Some(from), Some(to)) => query.with("from", from).with("to", to),
         (Some(from), None) => query.with("from", from),

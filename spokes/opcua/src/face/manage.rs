@@ -6,10 +6,10 @@ use opcua::types::{
 use spokewise_core::{NEW_NODE, Operation, Path, Result, Value};
 
 use super::codes::refusal;
-use super::{Space, Spot};
+use super::{Space, NodeAddress};
 use crate::ids;
 
-/// One end of a reference as seen from the other.
+/// A reference, as seen from its source.
 pub struct Edge<'a> {
     pub source: &'a NodeId,
     pub kind: &'a NodeId,
@@ -18,18 +18,18 @@ pub struct Edge<'a> {
 }
 
 impl Space {
-    /// The new node's path.
+    /// Returns the new node's path.
     pub(super) async fn add_node(&self, roles: &[String], item: AddNodesItem) -> Result<Path> {
         let parent =
             local(&item.parent_node_id).map_err(|_| refusal(StatusCode::BadParentNodeIdInvalid))?;
-        Spot::of(parent).map_err(|_| refusal(StatusCode::BadParentNodeIdInvalid))?;
+        NodeAddress::of(parent).map_err(|_| refusal(StatusCode::BadParentNodeIdInvalid))?;
         let parent = self.managed(roles, parent, May::AddNode).await?;
         let path = match local(&item.requested_new_node_id)? {
             any if any.as_u32() == Some(0) => Path::new([NEW_NODE]),
-            own => {
-                Spot::of(own)
+            requested => {
+                NodeAddress::of(requested)
                     .ok()
-                    .filter(|spot| spot.part.is_none())
+                    .filter(|address| address.part.is_none())
                     .ok_or_else(|| refusal(StatusCode::BadNodeIdRejected))?
                     .path
             }
@@ -37,16 +37,16 @@ impl Space {
         let attributes =
             AddNodeAttributes::from_extension_object(item.node_attributes).map_err(refusal)?;
         let (texts, variable) = match &attributes {
-            AddNodeAttributes::Variable(own) => {
-                (Some((&own.display_name, &own.description)), Some(own))
+            AddNodeAttributes::Variable(variable) => {
+                (Some((&variable.display_name, &variable.description)), Some(variable))
             }
-            AddNodeAttributes::Object(own) => (Some((&own.display_name, &own.description)), None),
+            AddNodeAttributes::Object(object) => (Some((&object.display_name, &object.description)), None),
             _ => (None, None),
         };
-        let text = |own: &opcua::types::LocalizedText| {
-            Some(own.text.as_ref()).filter(|text| !text.is_empty()).map(Value::from)
+        let text = |localized: &opcua::types::LocalizedText| {
+            Some(localized.text.as_ref()).filter(|text| !text.is_empty()).map(Value::from)
         };
-        let value = match variable.map(|own| &own.value).filter(|value| !value.is_empty()) {
+        let value = match variable.map(|variable| &variable.value).filter(|value| !value.is_empty()) {
             Some(value) => Some(self.decode(value).await?.value),
             None => None,
         };
@@ -58,7 +58,7 @@ impl Space {
             ("type", named(local(&item.type_definition)?)?),
             ("displayname", texts.and_then(|(name, _)| text(name))),
             ("description", texts.and_then(|(_, description)| text(description))),
-            ("datatype", variable.map(|own| named(&own.data_type)).transpose()?.flatten()),
+            ("datatype", variable.map(|variable| named(&variable.data_type)).transpose()?.flatten()),
             ("value", value),
         ]);
         let request = self
@@ -81,7 +81,7 @@ impl Space {
     ) -> Result<()> {
         let source = self.managed(roles, edge.source, right).await?;
         // A new parent would give the target that parent's permissions.
-        if let Ok(target) = Spot::of(local(edge.target)?) {
+        if let Ok(target) = NodeAddress::of(local(edge.target)?) {
             self.require(roles, &target.path, right).await?;
         }
         let reference = Value::record([
@@ -99,12 +99,13 @@ impl Space {
             .map(drop)
     }
 
-    /// A provider without node management would take these bodies for plain payloads.
+    /// Requires that the provider has node management. Others would take these bodies for plain
+    /// data.
     async fn managed(&self, roles: &[String], id: &NodeId, right: May) -> Result<Path> {
-        let spot = Spot::of(id)?;
-        self.require(roles, &spot.path, right).await?;
-        let is_manageable = self.shown(&spot).await?.node.is_manageable;
-        is_manageable.then_some(spot.path).ok_or_else(|| refusal(StatusCode::BadNotSupported))
+        let address = NodeAddress::of(id)?;
+        self.require(roles, &address.path, right).await?;
+        let is_manageable = self.served(&address).await?.node.is_manageable;
+        is_manageable.then_some(address.path).ok_or_else(|| refusal(StatusCode::BadNotSupported))
     }
 }
 
@@ -114,11 +115,11 @@ fn local(id: &ExpandedNodeId) -> Result<&NodeId> {
     is_local.then_some(&id.node_id).ok_or_else(|| refusal(StatusCode::BadNodeIdRejected))
 }
 
-/// A node as a body names it: by its path, or by its identifier if it is the standard's.
+/// Names a node for a body: by its path, or by its identifier if the standard defines it.
 fn named(id: &NodeId) -> Result<Option<Value>> {
     Ok(match ids::standard(id) {
         Some(0) => None,
         Some(_) => Some(ids::text(id).into()),
-        None => Some(Spot::of(id)?.path.to_string().into()),
+        None => Some(NodeAddress::of(id)?.path.to_string().into()),
     })
 }

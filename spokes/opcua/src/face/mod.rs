@@ -3,7 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `settings`, `access` | Endpoints, users, roles and their permissions |
-//! | `spot`, `space` | Identifiers made from paths, and the provider's nodes as OPC UA shows them |
+//! | `address`, `space` | Identifiers made from paths, and the provider's nodes as OPC UA shows them |
 //! | `standard` | The standard's own nodes, and the face's limits |
 //! | `server` | Connections and sessions, and each request's way to its service |
 //! | `subscriptions` | Monitored items and publishing |
@@ -18,12 +18,12 @@ mod manage;
 pub mod nodeset;
 mod points;
 mod recent;
-mod reshaping;
+mod model_changes;
 mod revisions;
 mod server;
 mod settings;
 mod space;
-mod spot;
+mod address;
 mod standard;
 mod subscriptions;
 mod values;
@@ -35,13 +35,13 @@ use std::sync::Arc;
 use opcua::types::{DateTime, StatusCode};
 use server::{Offer, Server};
 use settings::ConsumerSettings;
-pub use space::{Shown, Space, dimensions};
+pub use space::{ServedNode, Space, dimensions};
 use spokewise_core::{
     Binding, Claim, Draft, Ending, Endpoint, Error, Face, Health, Host, Result, Shape, Target,
     async_trait,
 };
-pub use spot::{Part, Spot, type_id};
-use standard::About;
+pub use address::{Part, NodeAddress, type_id};
+use standard::ServerObject;
 use tokio::sync::watch;
 
 use crate::security::Pki;
@@ -50,21 +50,21 @@ use crate::wire::bind;
 pub struct OpcUaFace {
     host: Arc<dyn Host>,
     pki: Arc<Pki>,
-    largest_body: usize,
+    max_body_size: usize,
 }
 
 impl OpcUaFace {
-    pub fn new(host: Arc<dyn Host>, pki: Arc<Pki>, largest_body: usize) -> Self {
-        Self { host, pki, largest_body }
+    pub fn new(host: Arc<dyn Host>, pki: Arc<Pki>, max_body_size: usize) -> Self {
+        Self { host, pki, max_body_size }
     }
 
-    async fn plan(&self, draft: Draft<'_>) -> Result<(ConsumerSettings, Arc<access::Access>)> {
+    async fn validate(&self, draft: Draft<'_>) -> Result<(ConsumerSettings, Arc<access::Access>)> {
         let settings = ConsumerSettings::parse(draft.settings)?;
         self.host.permit_listener(settings.listen)?;
         for client in settings.clients_to_call()? {
             let permitted = async {
                 self.host.permit_target(&client).await?;
-                // Calling a client opens the face to its network, as listening there would.
+                // Connecting to a client opens the face to that network, as listening there would.
                 self.host.permit_listener(reach(&client))
             };
             permitted.await.map_err(|error| error.at("reverseConnect"))?;
@@ -77,7 +77,7 @@ impl OpcUaFace {
 #[async_trait]
 impl Face for OpcUaFace {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let (settings, access) = self.plan(binding.draft()).await?;
+        let (settings, access) = self.validate(binding.draft()).await?;
         let own = self.pki.own().await?;
         let address = binding.pin(settings.listen);
         let (listener, address) =
@@ -89,10 +89,10 @@ impl Face for OpcUaFace {
             endpoints: settings.endpoints(),
             trusts_any_client: settings.trusts_any_client(),
         };
-        let about = About {
+        let about = ServerObject {
             application_uri: own.application_uri.clone(),
             started: DateTime::now(),
-            largest_value: self.largest_body,
+            max_value_size: self.max_body_size,
         };
         let space = Space::new(binding.provider, binding.token, access, binding.spool.is_some());
         let server = Server::new(space, about, offer, own, self.pki.clone());
@@ -101,7 +101,7 @@ impl Face for OpcUaFace {
     }
 
     async fn check(&self, draft: Draft<'_>) -> Result<Claim> {
-        Ok(Claim::Tcp(self.plan(draft).await?.0.listen))
+        Ok(Claim::Tcp(self.validate(draft).await?.0.listen))
     }
 
     fn shape(&self) -> Shape {
@@ -113,18 +113,19 @@ impl Face for OpcUaFace {
     }
 }
 
-/// A name other than `localhost` may lead anywhere.
+/// Returns the listen address that would expose as much. A name other than `localhost` may lead
+/// anywhere.
 fn reach(client: &Target) -> SocketAddr {
     let named =
         if client.host == "localhost" { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
     SocketAddr::new(client.host.parse().unwrap_or(named.into()), client.port)
 }
 
-/// The operations of a request, of which there must be some and not too many.
-fn operations<T>(listed: Option<Vec<T>>, most: usize) -> Result<Vec<T>, StatusCode> {
+/// Returns the operations of a request, of which there must be at least one and at most `max`.
+fn operations<T>(listed: Option<Vec<T>>, max: usize) -> Result<Vec<T>, StatusCode> {
     match listed.unwrap_or_default() {
         none if none.is_empty() => Err(StatusCode::BadNothingToDo),
-        all if all.len() > most => Err(StatusCode::BadTooManyOperations),
+        all if all.len() > max => Err(StatusCode::BadTooManyOperations),
         all => Ok(all),
     }
 }

@@ -12,11 +12,11 @@ use spokewise_payload::xml::escape;
 
 use super::access::Access;
 use super::space::browse_name;
-use super::spot::{NAMESPACE, NAMESPACE_URI};
-use super::{Shown, Space, Spot, type_id, xml_values};
+use super::address::{NAMESPACE, NAMESPACE_URI};
+use super::{ServedNode, Space, NodeAddress, type_id, xml_values};
 use crate::ids;
 
-const MOST_NODES: usize = 500_000;
+const MAX_NODES: usize = 500_000;
 /// The standard types that providers usually extend. Other types are found through their instances.
 const EXTENDED: [u32; 8] = [58, 61, 63, 22, 29, 32, 33, 2041];
 
@@ -30,7 +30,7 @@ pub async fn export(
     let mut open =
         VecDeque::from_iter(with_instances.then_some(NodeId::from(ObjectId::ObjectsFolder)));
     for standard in EXTENDED {
-        open.extend(space.subtypes(standard).await?.into_iter().map(|own| own.node_id.node_id));
+        open.extend(space.subtypes(standard).await?.into_iter().map(|subtype| subtype.node_id.node_id));
     }
     let mut xml = format!(
         r#"<?xml version="1.0" encoding="utf-8"?>
@@ -41,55 +41,55 @@ pub async fn export(
     );
     let mut seen = HashSet::new();
     while let Some(id) = open.pop_front() {
-        let Some(spot) = Spot::of(&id).ok().filter(|_| seen.insert(id.clone())) else { continue };
-        if seen.len() > MOST_NODES {
+        let Some(address) = NodeAddress::of(&id).ok().filter(|_| seen.insert(id.clone())) else { continue };
+        if seen.len() > MAX_NODES {
             return Err(
-                ErrorKind::TooLarge.because(format!("the model has more than {MOST_NODES} nodes"))
+                ErrorKind::TooLarge.because(format!("the model has more than {MAX_NODES} nodes"))
             );
         }
-        let shown = match space.shown(&spot).await {
+        let served = match space.served(&address).await {
             Err(error) if matches!(error.kind, ErrorKind::NotFound | ErrorKind::Denied) => continue,
-            shown => shown?,
+            served => served?,
         };
-        let references = shown.references.iter().filter(|own| {
-            own.is_forward
-                || shown.node.class.is_type()
-                    && Some(&own.node_id.node_id) == shown.supertype().as_ref()
+        let references = served.references.iter().filter(|reference| {
+            reference.is_forward
+                || served.node.class.is_type()
+                    && Some(&reference.node_id.node_id) == served.supertype().as_ref()
         });
         let value =
-            match shown.node.variable.as_ref().and_then(|own| Some((own, own.fixed.as_ref()?))) {
-                Some((own, fixed)) => {
-                    Some(space.to_wire(fixed, &own.data_type, own.rank, None).await?)
+            match served.node.variable.as_ref().and_then(|variable| Some((variable, variable.fixed.as_ref()?))) {
+                Some((variable, fixed)) => {
+                    Some(space.to_wire(fixed, &variable.data_type, variable.rank, None).await?)
                 }
-                None => shown.constant.clone(),
+                None => served.constant.clone(),
             };
         let named =
-            if let Some(Variant::NodeId(own)) = &value { Some((**own).clone()) } else { None };
-        let used = data_types(&shown.node).map(type_id).chain(named);
+            if let Some(Variant::NodeId(target)) = &value { Some((**target).clone()) } else { None };
+        let used = data_types(&served.node).map(type_id).chain(named);
         let reached = references
-            .flat_map(|own| [own.node_id.node_id.clone(), own.reference_type_id.clone()])
+            .flat_map(|reference| [reference.node_id.node_id.clone(), reference.reference_type_id.clone()])
             .chain(used);
-        open.extend(reached.filter(|own| own.namespace == NAMESPACE));
+        open.extend(reached.filter(|target| target.namespace == NAMESPACE));
         if id.namespace == NAMESPACE {
-            element(&mut xml, &id, &shown, value)?;
+            element(&mut xml, &id, &served, value)?;
         }
     }
     Ok(xml + "</UANodeSet>\n")
 }
 
 fn data_types(node: &Node) -> impl Iterator<Item = &Named> {
-    let arguments = node.method.iter().flat_map(|own| own.inputs.iter().chain(&own.outputs));
+    let arguments = node.method.iter().flat_map(|method| method.inputs.iter().chain(&method.outputs));
     let members = match &node.definition {
         Some(Definition::Structure { members, .. }) => &members[..],
         _ => &[],
     };
-    let variable = node.variable.iter().map(|own| &own.data_type);
+    let variable = node.variable.iter().map(|variable| &variable.data_type);
     variable
-        .chain(arguments.map(|own| &own.data_type))
-        .chain(members.iter().map(|own| &own.data_type))
+        .chain(arguments.map(|argument| &argument.data_type))
+        .chain(members.iter().map(|member| &member.data_type))
 }
 
-/// In the file, the provider's namespace is the first.
+/// Writes an identifier for the file, in which the provider's namespace has the index 1.
 pub(super) fn text(id: &NodeId) -> Result<String> {
     Ok(escape(&ids::text(&NodeId { namespace: id.namespace.min(1), ..id.clone() }))?.to_string())
 }
@@ -97,7 +97,7 @@ pub(super) fn text(id: &NodeId) -> Result<String> {
 fn element(
     xml: &mut String,
     id: &NodeId,
-    Shown { node, references, .. }: &Shown,
+    ServedNode { node, references, .. }: &ServedNode,
     value: Option<Variant>,
 ) -> Result<()> {
     let QualifiedName { namespace_index, name } = browse_name(&node.name, node.has_standard_name);
@@ -129,12 +129,12 @@ fn element(
     let in_all = |text: fn(&Translation) -> &Option<String>| {
         node.translations
             .iter()
-            .filter_map(|own| Some((&*own.locale, text(own).as_deref()?)))
+            .filter_map(|translation| Some((&*translation.locale, text(translation).as_deref()?)))
             .collect()
     };
     let texts: [(_, Vec<_>, _); 2] = [
-        ("DisplayName", in_all(|own| &own.display_name), Some(&*node.display_name)),
-        ("Description", in_all(|own| &own.description), node.description.as_deref()),
+        ("DisplayName", in_all(|translation| &translation.display_name), Some(&*node.display_name)),
+        ("Description", in_all(|translation| &translation.description), node.description.as_deref()),
     ];
     for (tag, translated, plain) in texts {
         if let Some(text) = plain.filter(|_| translated.is_empty()) {
@@ -150,12 +150,12 @@ fn element(
         }
     }
     xml.push_str("    <References>\n");
-    for own in references {
-        let (kind, target) = (text(&own.reference_type_id)?, text(&own.node_id.node_id)?);
+    for reference in references {
+        let (kind, target) = (text(&reference.reference_type_id)?, text(&reference.node_id.node_id)?);
         let _ = writeln!(
             xml,
             r#"      <Reference ReferenceType="{kind}" IsForward="{}">{target}</Reference>"#,
-            own.is_forward
+            reference.is_forward
         );
     }
     xml.push_str("    </References>\n");
@@ -163,7 +163,7 @@ fn element(
         let _ = writeln!(xml, "    <InverseName>{}</InverseName>", escape(name)?);
     }
     if let Some(value) = value {
-        let _ = writeln!(xml, "    <Value>{}</Value>", xml_values::spell(&value)?);
+        let _ = writeln!(xml, "    <Value>{}</Value>", xml_values::encode(&value)?);
     }
     if let Some(definition) = &node.definition {
         let is_union = matches!(definition, Definition::Structure { is_union: true, .. });
@@ -179,13 +179,13 @@ fn element(
                 .collect::<Result<_>>()?,
             Definition::Structure { members, .. } => members
                 .iter()
-                .map(|own| {
+                .map(|member| {
                     Ok((
-                        &own.name,
+                        &member.name,
                         format!(
                             r#"{} IsOptional="{}""#,
-                            typed(&own.data_type, own.rank)?,
-                            own.is_optional
+                            typed(&member.data_type, member.rank)?,
+                            member.is_optional
                         ),
                     ))
                 })

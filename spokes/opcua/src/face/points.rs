@@ -7,24 +7,24 @@ use opcua::types::{
 };
 use spokewise_core::Query;
 
-use super::standard::MOST_POINTS;
+use super::standard::MAX_POINTS;
 use crate::types::with_codec;
 
-const LONGEST_PAGE: usize = 1000;
-/// The references that wait in all of one session's points.
-const MOST_HELD: usize = 400_000;
-/// What an answer needs beside its references.
+const MAX_PAGE_SIZE: usize = 1000;
+/// The limit on the references that wait in all of one session's continuation points.
+const MAX_WAITING_REFERENCES: usize = 400_000;
+/// The bytes that an answer needs besides its references.
 const HEADERS: usize = 256;
 const BYTES_OF_A_RESULT: usize = 32;
 
 /// The references of one node that have not been sent yet.
 pub struct Listing {
     pub references: VecDeque<ReferenceDescription>,
-    /// The most that the client takes at a time. Zero leaves it to us.
+    /// The page size that the client asks for. Zero leaves the choice to us.
     pub page: usize,
 }
 
-/// The oldest come first, and make room for those of later requests (Part 4, 7.9).
+/// The oldest points come first, and make room for those of later requests (Part 4, 7.9).
 #[derive(Default)]
 pub struct Points {
     browses: VecDeque<(ByteString, Listing)>,
@@ -43,11 +43,11 @@ fn keep<T>(
     held: T,
     made: &mut usize,
 ) -> Result<ByteString, StatusCode> {
-    if *made == MOST_POINTS {
+    if *made == MAX_POINTS {
         return Err(StatusCode::BadNoContinuationPoints);
     }
     *made += 1;
-    if points.len() == MOST_POINTS {
+    if points.len() == MAX_POINTS {
         points.pop_front();
     }
     let id = ByteString::from(rand::random::<[u8; 16]>().to_vec());
@@ -56,7 +56,7 @@ fn keep<T>(
 }
 
 impl Points {
-    /// The first page of each listing, all within `room` bytes.
+    /// Returns the first page of each listing, all within `room` bytes.
     pub fn pages(
         &mut self,
         listings: Vec<Result<Listing, StatusCode>>,
@@ -78,7 +78,7 @@ impl Points {
         let mut held = 0;
         let newest = self.browses.iter().rev().take_while(|(_, listing)| {
             held += listing.references.len();
-            held <= MOST_HELD
+            held <= MAX_WAITING_REFERENCES
         });
         let surplus = self.browses.len() - newest.count();
         self.browses.drain(..surplus);
@@ -118,12 +118,12 @@ impl Points {
 impl Listing {
     /// `must_advance` takes one reference whatever its size, so that a browse comes to an end.
     fn next_page(&mut self, room: &mut usize, must_advance: bool) -> Vec<ReferenceDescription> {
-        let most = if self.page == 0 { LONGEST_PAGE } else { self.page.min(LONGEST_PAGE) };
+        let max = if self.page == 0 { MAX_PAGE_SIZE } else { self.page.min(MAX_PAGE_SIZE) };
         let fitting = with_codec(|codec| {
             let fits = |reference: &&ReferenceDescription| {
                 room.checked_sub(reference.byte_len(codec)).map(|left| *room = left).is_some()
             };
-            self.references.iter().take(most).take_while(fits).count()
+            self.references.iter().take(max).take_while(fits).count()
         });
         let count = fitting.max(must_advance.into()).min(self.references.len());
         self.references.drain(..count).collect()
@@ -158,7 +158,7 @@ mod tests {
     fn a_point_works_once_and_the_oldest_makes_room() {
         let mut points = Points::default();
         let mut open = || points.pages(vec![listing(3, 1)], 1 << 20).remove(0).continuation_point;
-        let all: Vec<_> = (0..=MOST_POINTS).map(|_| open()).collect();
+        let all: Vec<_> = (0..=MAX_POINTS).map(|_| open()).collect();
         let again = vec![all[0].clone(), all[1].clone(), all[1].clone()];
         let codes =
             points.browse_next(again, false, 1 << 20).into_iter().map(|one| one.status_code);
@@ -169,8 +169,8 @@ mod tests {
     #[test]
     fn one_request_does_not_push_out_its_own_points() {
         let results =
-            Points::default().pages((0..=MOST_POINTS).map(|_| listing(2, 1)).collect(), 1 << 20);
-        assert_eq!(results[MOST_POINTS].status_code, StatusCode::BadNoContinuationPoints);
-        assert!(results[..MOST_POINTS].iter().all(|one| count(one) == 1));
+            Points::default().pages((0..=MAX_POINTS).map(|_| listing(2, 1)).collect(), 1 << 20);
+        assert_eq!(results[MAX_POINTS].status_code, StatusCode::BadNoContinuationPoints);
+        assert!(results[..MAX_POINTS].iter().all(|one| count(one) == 1));
     }
 }

@@ -8,14 +8,14 @@ use parking_lot::Mutex;
 use spokewise_core::Path;
 use tokio::time::Instant;
 
-const MOST_VALUES: usize = 20_000;
+const MAX_VALUES: usize = 20_000;
 
 #[derive(Default)]
 pub struct Recent(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// Each with the time at which it was asked for.
+    /// Each value comes with the time at which it was asked for.
     values: HashMap<Path, (Instant, DataValue)>,
     writes: u64,
 }
@@ -41,7 +41,7 @@ impl Recent {
     /// A value is not kept if something was written while it was being read.
     pub fn keep(&self, miss: Miss, path: Path, value: DataValue) {
         let mut state = self.0.lock();
-        if state.values.len() >= MOST_VALUES {
+        if state.values.len() >= MAX_VALUES {
             state.values.clear();
         }
         if state.writes == miss.writes_before {

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 
 use spokewise_core::{Definition, Member, Path};
 
-const MOST_STRUCTURES: usize = 50_000;
+const MAX_STRUCTURES: usize = 50_000;
 
 #[derive(Default)]
 pub struct Revisions {
@@ -34,10 +34,11 @@ fn is_reordered(old: &Definition, new: &Definition) -> bool {
 }
 
 impl Revisions {
-    /// Takes a definition from the provider, makes it the one to serve, and gives its revision.
+    /// Takes a definition from the provider, changes it to the one to serve, and returns its
+    /// revision.
     pub fn serve(&mut self, path: &Path, definition: &mut Definition) -> u32 {
         let Some((served, revision)) = self.served.get_mut(path) else {
-            if self.served.len() < MOST_STRUCTURES {
+            if self.served.len() < MAX_STRUCTURES {
                 self.served.insert(path.clone(), (definition.clone(), 0));
             }
             return 0;

@@ -9,10 +9,10 @@ use spokewise_core::{
 };
 use utoipa::ToSchema;
 
-use super::access::{Access, Proof, Right, Rule, User, is_providers, is_well_known};
+use super::access::{Access, Proof, Right, Rule, User, is_provider_role, is_well_known};
 use crate::security::{Certificate, documents};
 
-const MOST_CALLED: usize = 16;
+const MAX_REVERSE_CLIENTS: usize = 16;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -70,7 +70,7 @@ impl ConsumerSettings {
     pub fn parse(settings: &Settings) -> Result<Self> {
         // Serde's own message would quote what it found, which may be a password.
         let is_list = |users: &serde_json::Value| {
-            users.as_array().is_some_and(|all| all.iter().all(|own| own.is_object()))
+            users.as_array().is_some_and(|all| all.iter().all(|user| user.is_object()))
         };
         if !settings.get("users").is_none_or(is_list) {
             return Err(Error::invalid(
@@ -81,16 +81,16 @@ impl ConsumerSettings {
     }
 
     fn is_unsecured(&self) -> bool {
-        // A client that is called may be anywhere, whatever the listener's address.
+        // With reverse connect, a client may be anywhere, whatever the listener's address.
         self.unsecured.unwrap_or(self.listen.ip().is_loopback() && self.reverse_connect.is_empty())
     }
 
-    /// Beside an unsecured endpoint, a trust list would keep nobody out.
+    /// If there is an unsecured endpoint, a trust list would keep nobody out.
     pub fn trusts_any_client(&self) -> bool {
         self.trust_clients.unwrap_or(self.is_unsecured())
     }
 
-    /// From the weakest to the strongest.
+    /// Returns the endpoints from the weakest to the strongest.
     pub fn endpoints(&self) -> Vec<(SecurityPolicy, MessageSecurityMode)> {
         use MessageSecurityMode::{Sign, SignAndEncrypt};
         use SecurityPolicy::{Aes128Sha256RsaOaep, Aes256Sha256RsaPss, Basic256Sha256};
@@ -104,9 +104,9 @@ impl ConsumerSettings {
     }
 
     pub fn clients_to_call(&self) -> Result<Vec<Target>> {
-        if self.reverse_connect.len() > MOST_CALLED {
+        if self.reverse_connect.len() > MAX_REVERSE_CLIENTS {
             return Err(Error::invalid(format!(
-                "reverseConnect: takes at most {MOST_CALLED} clients"
+                "reverseConnect: takes at most {MAX_REVERSE_CLIENTS} clients"
             )));
         }
         let parsed =
@@ -132,7 +132,7 @@ impl ConsumerSettings {
             self.users.iter().flat_map(|user| &user.roles).chain(self.anonymous.iter().flatten());
         let is_known = |role: &String| {
             is_well_known(role)
-                || is_providers(role)
+                || is_provider_role(role)
                 || self.permissions.iter().any(|rule| rule.roles.contains_key(role))
         };
         if let Some(unknown) = roles.find(|role| !is_known(role)) {

@@ -1,4 +1,4 @@
-//! The provider's nodes as OPC UA shows them, kept for a short while.
+//! The provider's nodes as OPC UA shows them, cached for a short while.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,43 +18,43 @@ use tokio::sync::{Notify, watch};
 use super::access::Access;
 use super::recent::Recent;
 use super::revisions::Revisions;
-use super::spot::{NAMESPACE, Part, Spot, type_id};
+use super::address::{NAMESPACE, Part, NodeAddress, type_id};
 use crate::classes;
-use crate::model::{Memo, UNECE};
+use crate::model::{NodeCache, UNECE};
 use crate::namespaces::Namespaces;
-use crate::types::Types;
+use crate::types::TypeCache;
 
 const LIFETIME: Duration = Duration::from_secs(30);
 const RECENT: Duration = Duration::from_secs(1);
-const MOST_REFERENCES: usize = 200_000;
+const MAX_REFERENCES: usize = 200_000;
 
 pub struct Space {
     pub(super) provider: Arc<dyn Provider>,
     pub(super) access: Arc<Access>,
-    pub(super) ruled: Memo<Arc<[Path]>>,
+    pub(super) ruled: NodeCache<Arc<[Path]>>,
     pub(super) recent: Recent,
     pub(super) health: watch::Sender<Health>,
-    /// A definition that had been served has changed.
+    /// This is notified when a definition that had been served has changed.
     pub(super) revised: Notify,
-    pub types: Types,
-    /// It is empty, so that identifiers in values pass as the provider spells them.
+    pub types: TypeCache,
+    /// This is empty, so that identifiers in values pass as the provider spells them.
     pub namespaces: Namespaces,
     revisions: Mutex<Revisions>,
-    /// By what they are about.
+    /// The warnings, by their subject.
     warnings: Mutex<BTreeMap<String, Vec<String>>>,
     has_outbox: bool,
     token: Option<Secret>,
-    nodes: Memo<Arc<Shown>>,
+    nodes: NodeCache<Arc<ServedNode>>,
 }
 
-pub struct Shown {
-    /// Without its references, which are converted.
+pub struct ServedNode {
+    /// The node without its references, which are converted and kept in the next field.
     pub node: Node,
     pub references: Vec<ReferenceDescription>,
     pub parents: Vec<Path>,
     /// The value of a [`Part`].
     pub constant: Option<Variant>,
-    /// Of a structure's definition.
+    /// The revision of a structure's definition.
     pub revision: u32,
 }
 
@@ -65,7 +65,7 @@ impl Space {
         access: Arc<Access>,
         has_outbox: bool,
     ) -> Self {
-        let (ruled, nodes) = (Memo::new(LIFETIME, 1), Memo::new(LIFETIME, 100_000));
+        let (ruled, nodes) = (NodeCache::new(LIFETIME, 1), NodeCache::new(LIFETIME, 100_000));
         Self {
             provider,
             access,
@@ -73,7 +73,7 @@ impl Space {
             recent: Recent::default(),
             health: watch::Sender::new(Health::connected()),
             revised: Notify::new(),
-            types: Types::default(),
+            types: TypeCache::default(),
             namespaces: Namespaces::default(),
             revisions: Mutex::default(),
             warnings: Mutex::default(),
@@ -102,21 +102,21 @@ impl Space {
         self.revisions.lock().changes
     }
 
-    pub async fn shown(&self, spot: &Spot) -> Result<Arc<Shown>> {
-        self.shown_within(LIFETIME, spot).await
+    pub async fn served(&self, address: &NodeAddress) -> Result<Arc<ServedNode>> {
+        self.served_within(LIFETIME, address).await
     }
 
-    pub async fn recently_shown(&self, spot: &Spot) -> Result<Arc<Shown>> {
-        self.shown_within(RECENT, spot).await
+    pub async fn recently_served(&self, address: &NodeAddress) -> Result<Arc<ServedNode>> {
+        self.served_within(RECENT, address).await
     }
 
-    async fn shown_within(&self, age: Duration, spot: &Spot) -> Result<Arc<Shown>> {
-        let whole = Spot::whole(spot.path.clone());
+    async fn served_within(&self, age: Duration, address: &NodeAddress) -> Result<Arc<ServedNode>> {
+        let whole = NodeAddress::whole(address.path.clone());
         let owner = self
             .nodes
             .get_within(age, &whole.id(), || async { self.fetch(&whole.path).await.map(Arc::new) })
             .await?;
-        let Some(part) = spot.part else { return Ok(owner) };
+        let Some(part) = address.part else { return Ok(owner) };
         part_of(&owner.node, part)
             .filter(|_| Part::all(owner.revision).contains(&part))
             .map(Arc::new)
@@ -127,16 +127,16 @@ impl Space {
         Ok(self.provider.subtypes(standard).await?.iter().filter_map(described).collect())
     }
 
-    pub(super) async fn afresh(&self, spot: &Spot) -> Result<Arc<Shown>> {
+    pub(super) async fn refreshed(&self, address: &NodeAddress) -> Result<Arc<ServedNode>> {
         if self.has_outbox {
             Health::require(self.provider.health()).await?;
         }
-        self.forget(&spot.path);
-        self.shown(spot).await
+        self.forget(&address.path);
+        self.served(address).await
     }
 
     pub(super) fn forget(&self, path: &Path) {
-        self.nodes.forget(&Spot::whole(path.clone()).id());
+        self.nodes.forget(&NodeAddress::whole(path.clone()).id());
     }
 
     /// An outbox takes writes during an outage, and those need their variables' types and access.
@@ -151,7 +151,7 @@ impl Space {
         self.types.clear();
     }
 
-    async fn fetch(&self, path: &Path) -> Result<Shown> {
+    async fn fetch(&self, path: &Path) -> Result<ServedNode> {
         let page = |query| {
             self.provider.browse(Request { query, ..self.request(Operation::Read, path.clone()) })
         };
@@ -168,36 +168,37 @@ impl Space {
             let more = page(Query::split(&next)?.1).await?;
             all.extend(more.references);
             node.next = more.next;
-            if all.len() > MOST_REFERENCES {
+            if all.len() > MAX_REFERENCES {
                 return Err(ErrorKind::TooLarge
-                    .because(format!("the node has more than {MOST_REFERENCES} references")));
+                    .because(format!("the node has more than {MAX_REFERENCES} references")));
             }
         }
         let parents =
-            all.iter().filter(|own| own.hierarchical && !own.forward && own.standard.is_none());
+            all.iter().filter(|reference| reference.hierarchical && !reference.forward && reference.standard.is_none());
         let parents = parents.filter_map(|parent| parent.path.clone()).collect();
         let parts: Vec<_> = Part::all(revision)
             .into_iter()
             .filter_map(|part| Some((part, part_of(&node, part)?)))
             .collect();
-        all.retain(|own| {
-            // Ours take their place, since they hold identifiers of this server.
-            let is_replaced = own.forward
-                && own.has_standard_name
-                && parts.iter().any(|(part, _)| part.name() == own.name);
+        all.retain(|reference| {
+            // Our own properties replace the provider's, because they hold identifiers of this
+            // server.
+            let is_replaced = reference.forward
+                && reference.has_standard_name
+                && parts.iter().any(|(part, _)| part.name() == reference.name);
             let is_about_wire = [ReferenceTypeId::HasEncoding, ReferenceTypeId::HasTypeDefinition]
                 .iter()
-                .any(|kind| type_id(&own.kind) == *kind);
-            !is_replaced && !is_about_wire && (!is_root || own.forward && own.standard.is_none())
+                .any(|kind| type_id(&reference.kind) == *kind);
+            !is_replaced && !is_about_wire && (!is_root || reference.forward && reference.standard.is_none())
         });
         let mut references: Vec<_> = all.iter().filter_map(described).collect();
         references.extend(
-            parts.iter().map(|(part, shown)| {
-                part_reference(*part, &shown.node.as_child(), Some(*part), true)
+            parts.iter().map(|(part, served)| {
+                part_reference(*part, &served.node.as_child(), Some(*part), true)
             }),
         );
         references.extend(type_reference(&node).filter(|_| !is_root));
-        Ok(Shown { node, references, parents, constant: None, revision })
+        Ok(ServedNode { node, references, parents, constant: None, revision })
     }
 
     fn serve(&self, path: &Path, definition: &mut Definition) -> u32 {
@@ -212,12 +213,12 @@ impl Space {
     }
 }
 
-impl Shown {
+impl ServedNode {
     pub fn supertype(&self) -> Option<NodeId> {
-        let is_it = |own: &&ReferenceDescription| {
-            !own.is_forward && own.reference_type_id == ReferenceTypeId::HasSubtype
+        let is_it = |reference: &&ReferenceDescription| {
+            !reference.is_forward && reference.reference_type_id == ReferenceTypeId::HasSubtype
         };
-        self.references.iter().find(is_it).map(|own| own.node_id.node_id.clone())
+        self.references.iter().find(is_it).map(|reference| reference.node_id.node_id.clone())
     }
 }
 
@@ -225,13 +226,13 @@ pub fn browse_name(name: &str, is_standard: bool) -> QualifiedName {
     QualifiedName::new(if is_standard { 0 } else { NAMESPACE }, name)
 }
 
-/// `None` for a reference that leads outside the provider.
+/// Returns `None` for a reference that leads outside the provider.
 fn described(reference: &Reference) -> Option<ReferenceDescription> {
     let target = match reference.standard {
         Some(number) => NodeId::new(0, number),
-        None => Spot::whole(reference.path.clone()?).id(),
+        None => NodeAddress::whole(reference.path.clone()?).id(),
     };
-    let definition = reference.type_definition.clone().or_else(|| usual_type(reference.class));
+    let definition = reference.type_definition.clone().or_else(|| default_type(reference.class));
     Some(ReferenceDescription {
         reference_type_id: type_id(&reference.kind),
         is_forward: reference.forward,
@@ -246,7 +247,7 @@ fn described(reference: &Reference) -> Option<ReferenceDescription> {
     })
 }
 
-fn usual_type(class: NodeClass) -> Option<Named> {
+fn default_type(class: NodeClass) -> Option<Named> {
     match class {
         NodeClass::Object => {
             Some(Named::standard("BaseObjectType", ObjectTypeId::BaseObjectType as u32))
@@ -261,7 +262,7 @@ fn usual_type(class: NodeClass) -> Option<Named> {
 
 fn type_reference(node: &Node) -> Option<ReferenceDescription> {
     let Named { name, path, standard } =
-        node.type_definition.clone().or_else(|| usual_type(node.class))?;
+        node.type_definition.clone().or_else(|| default_type(node.class))?;
     described(&Reference {
         kind: Named::standard("HasTypeDefinition", ReferenceTypeId::HasTypeDefinition as u32),
         forward: true,
@@ -278,7 +279,8 @@ fn type_reference(node: &Node) -> Option<ReferenceDescription> {
     })
 }
 
-/// Between a node and one of its parts; `to` is the part at the far end, if any.
+/// Returns a reference between a node and one of its parts. `to` is the part at the far end, if
+/// any.
 fn part_reference(
     part: Part,
     target: &Reference,
@@ -290,7 +292,7 @@ fn part_reference(
     } else {
         ReferenceTypeId::HasProperty
     };
-    let node_id = Spot { path: target.path.clone().unwrap_or_default(), part: to }.id().into();
+    let node_id = NodeAddress { path: target.path.clone().unwrap_or_default(), part: to }.id().into();
     ReferenceDescription {
         reference_type_id: kind.into(),
         is_forward,
@@ -299,9 +301,9 @@ fn part_reference(
     }
 }
 
-fn part_of(owner: &Node, part: Part) -> Option<Shown> {
-    let arguments = |own: &Vec<spokewise_core::Argument>| {
-        let all: Vec<_> = own.iter().map(|own| ExtensionObject::new(argument(own))).collect();
+fn part_of(owner: &Node, part: Part) -> Option<ServedNode> {
+    let arguments = |declared: &Vec<spokewise_core::Argument>| {
+        let all: Vec<_> = declared.iter().map(|declared| ExtensionObject::new(argument(declared))).collect();
         (!all.is_empty()).then(|| (DataTypeId::Argument, Variant::from(all)))
     };
     let held = match (part, &owner.definition) {
@@ -344,7 +346,7 @@ fn part_of(owner: &Node, part: Part) -> Option<Shown> {
     }
     let references =
         [Some(part_reference(part, &owner.as_child(), None, false)), type_reference(&node)];
-    Some(Shown {
+    Some(ServedNode {
         node,
         references: references.into_iter().flatten().collect(),
         parents: Vec::new(),
@@ -353,31 +355,31 @@ fn part_of(owner: &Node, part: Part) -> Option<Shown> {
     })
 }
 
-fn argument(own: &spokewise_core::Argument) -> Argument {
+fn argument(declared: &spokewise_core::Argument) -> Argument {
     Argument {
-        name: own.name.as_str().into(),
-        data_type: type_id(&own.data_type),
-        value_rank: own.rank,
-        array_dimensions: dimensions(own.rank),
-        description: own.description.as_deref().map(Into::into).unwrap_or_default(),
+        name: declared.name.as_str().into(),
+        data_type: type_id(&declared.data_type),
+        value_rank: declared.rank,
+        array_dimensions: dimensions(declared.rank),
+        description: declared.description.as_deref().map(Into::into).unwrap_or_default(),
     }
 }
 
-/// As many dimensions as the rank says, each of any length.
+/// Returns as many dimensions as the rank says, each of any length.
 pub fn dimensions(rank: i32) -> Option<Vec<u32>> {
     (1..=32).contains(&rank).then(|| vec![0; rank as usize])
 }
 
-fn unit(own: &Unit) -> EUInformation {
+fn unit(unit: &Unit) -> EUInformation {
     // A UNECE unit's id is its code's letters as a big-endian number.
-    let number = own
+    let number = unit
         .code
         .as_ref()
         .map(|code| code.bytes().take(3).fold(0, |id, letter| id << 8 | i32::from(letter)));
     EUInformation {
         namespace_uri: UNECE.into(),
         unit_id: number.unwrap_or(-1),
-        display_name: own.symbol.as_str().into(),
-        description: own.description.as_deref().map(Into::into).unwrap_or_default(),
+        display_name: unit.symbol.as_str().into(),
+        description: unit.description.as_deref().map(Into::into).unwrap_or_default(),
     }
 }

@@ -7,19 +7,19 @@ use opcua::nodes::{DefaultTypeTree, ReferenceDirection};
 use opcua::server::address_space::AddressSpace;
 use opcua::types::*;
 
-use super::spot::NAMESPACE_URI;
+use super::address::NAMESPACE_URI;
 
-pub const MOST_SESSIONS: usize = 100;
-pub const MOST_POINTS: usize = 64;
-pub const MOST_OPERATIONS: usize = 10_000;
-pub const MOST_BROWSES: usize = 1000;
-/// For the services whose operations run one after another.
-pub const MOST_STEPWISE: usize = 1000;
-pub const MOST_CALLS: usize = 100;
-pub const MOST_SUBSCRIPTIONS: usize = 100;
-pub const MOST_ITEMS_IN_SUBSCRIPTION: usize = 100_000;
-pub const MOST_ITEMS: usize = 500_000;
-pub const LONGEST_QUEUE: usize = 1000;
+pub const MAX_SESSIONS: usize = 100;
+pub const MAX_POINTS: usize = 64;
+pub const MAX_OPERATIONS: usize = 10_000;
+pub const MAX_BROWSES: usize = 1000;
+/// The limit for the services whose operations run one after another.
+pub const MAX_SEQUENTIAL_OPERATIONS: usize = 1000;
+pub const MAX_CALLS: usize = 100;
+pub const MAX_SUBSCRIPTIONS: usize = 100;
+pub const MAX_ITEMS_IN_SUBSCRIPTION: usize = 100_000;
+pub const MAX_ITEMS: usize = 500_000;
+pub const MAX_QUEUE_SIZE: usize = 1000;
 
 struct Standard {
     nodes: AddressSpace,
@@ -48,7 +48,7 @@ pub fn has(id: &NodeId) -> bool {
     id.namespace == 0 && STANDARD.nodes.node_exists(id)
 }
 
-/// `None` if the standard has no such node.
+/// Returns `None` if the standard has no such node.
 pub fn references(id: &NodeId) -> Option<Vec<ReferenceDescription>> {
     let Standard { nodes, types } = &*STANDARD;
     nodes.find(id)?;
@@ -73,24 +73,24 @@ pub fn references(id: &NodeId) -> Option<Vec<ReferenceDescription>> {
         })
     });
     let mut described: Vec<_> = described.collect();
-    // The library keeps them in a hash set.
+    // The library keeps them in a hash set, so their order would change from run to run.
     described.sort_by_key(|one| {
         (!one.is_forward, one.node_id.node_id.as_u32(), one.reference_type_id.as_u32())
     });
     Some(described)
 }
 
-/// What one face says of itself in the Server object.
-pub struct About {
+/// What one face reports about itself in the Server object.
+pub struct ServerObject {
     pub application_uri: String,
     pub started: DateTime,
-    /// The longest text or array.
-    pub largest_value: usize,
+    /// The length of the longest text or array.
+    pub max_value_size: usize,
 }
 
-impl About {
-    pub fn largest_message(&self) -> usize {
-        self.largest_value.saturating_mul(4).clamp(16 << 20, 1 << 30)
+impl ServerObject {
+    pub fn max_message_size(&self) -> usize {
+        self.max_value_size.saturating_mul(4).clamp(16 << 20, 1 << 30)
     }
 
     /// Whether the node's value changes by itself.
@@ -170,7 +170,7 @@ impl About {
             Server_ServerCapabilities_MinSupportedSampleRate => 0.0_f64.into(),
             Server_ServerCapabilities_MaxQueryContinuationPoints => 0_u16.into(),
             Server_ServerCapabilities_MaxBrowseContinuationPoints
-            | Server_ServerCapabilities_MaxHistoryContinuationPoints => (MOST_POINTS as u16).into(),
+            | Server_ServerCapabilities_MaxHistoryContinuationPoints => (MAX_POINTS as u16).into(),
             HistoryServerCapabilities_AccessHistoryDataCapability => true.into(),
             HistoryServerCapabilities_AccessHistoryEventsCapability
             | HistoryServerCapabilities_InsertDataCapability
@@ -199,27 +199,27 @@ impl About {
         Some(match id {
             Server_ServerCapabilities_MaxArrayLength
             | Server_ServerCapabilities_MaxStringLength
-            | Server_ServerCapabilities_MaxByteStringLength => self.largest_value,
-            Server_ServerCapabilities_MaxSessions => MOST_SESSIONS,
-            Server_ServerCapabilities_MaxSubscriptionsPerSession => MOST_SUBSCRIPTIONS,
-            Server_ServerCapabilities_MaxMonitoredItems => MOST_ITEMS,
+            | Server_ServerCapabilities_MaxByteStringLength => self.max_value_size,
+            Server_ServerCapabilities_MaxSessions => MAX_SESSIONS,
+            Server_ServerCapabilities_MaxSubscriptionsPerSession => MAX_SUBSCRIPTIONS,
+            Server_ServerCapabilities_MaxMonitoredItems => MAX_ITEMS,
             Server_ServerCapabilities_MaxMonitoredItemsPerSubscription => {
-                MOST_ITEMS_IN_SUBSCRIPTION
+                MAX_ITEMS_IN_SUBSCRIPTION
             }
-            Server_ServerCapabilities_MaxMonitoredItemsQueueSize => LONGEST_QUEUE,
+            Server_ServerCapabilities_MaxMonitoredItemsQueueSize => MAX_QUEUE_SIZE,
             Server_ServerCapabilities_OperationLimits_MaxNodesPerRead
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerRegisterNodes
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerTranslateBrowsePathsToNodeIds
-            | Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall => MOST_OPERATIONS,
-            Server_ServerCapabilities_OperationLimits_MaxNodesPerBrowse => MOST_BROWSES,
-            Server_ServerCapabilities_OperationLimits_MaxNodesPerNodeManagement => MOST_STEPWISE,
+            | Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall => MAX_OPERATIONS,
+            Server_ServerCapabilities_OperationLimits_MaxNodesPerBrowse => MAX_BROWSES,
+            Server_ServerCapabilities_OperationLimits_MaxNodesPerNodeManagement => MAX_SEQUENTIAL_OPERATIONS,
             Server_ServerCapabilities_OperationLimits_MaxNodesPerMethodCall
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryReadData
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryReadEvents
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryUpdateData
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryUpdateEvents => {
-                MOST_CALLS
+                MAX_CALLS
             }
             _ => return None,
         })

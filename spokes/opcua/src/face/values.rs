@@ -14,17 +14,17 @@ use spokewise_core::{
 use spokewise_payload::{fields, json};
 
 use super::codes::{self, refusal};
-use super::{Shown, Space, Spot, standard, type_id};
+use super::{ServedNode, Space, NodeAddress, standard, type_id};
 use crate::types::{self, Range, Shape, Slot, ticks};
 
-/// A larger value is not kept for reads with a maxAge.
-const LARGEST_RECENT: usize = 2 << 10;
+/// A larger value is not cached for reads with a maxAge.
+const MAX_RECENT_BYTES: usize = 2 << 10;
 const ANY_RANK: i32 = -2;
 
 impl Space {
     pub(super) async fn value(
         &self,
-        spot: &Spot,
+        address: &NodeAddress,
         variable: &Variable,
         max_age: Duration,
     ) -> Result<DataValue> {
@@ -40,15 +40,15 @@ impl Space {
             Ok(Some(Body::Opaque(payload))) => fields::reading(payload),
             Ok(_) => return Err(refusal(StatusCode::BadNotReadable)),
             Err(error) if error.kind == ErrorKind::NotFound => {
-                self.afresh(spot).await?;
+                self.refreshed(address).await?;
                 return Err(refusal(StatusCode::BadWaitingForInitialData));
             }
             Err(error) => return Err(unless_supported(error, StatusCode::BadNotReadable)),
         };
-        let (read, _) = self.data_value(spot, &reading).await;
+        let (read, _) = self.data_value(address, &reading).await;
         if !max_age.is_zero()
             && !variable.heeds_max_age
-            && reading.value.footprint() <= LARGEST_RECENT
+            && reading.value.footprint() <= MAX_RECENT_BYTES
             && read.status().is_good()
         {
             self.recent.keep(miss, path.clone(), read.clone());
@@ -56,17 +56,17 @@ impl Space {
         Ok(read)
     }
 
-    /// Also gives the node by which the value was encoded. A value that cannot be encoded exactly
-    /// is never sent as good.
+    /// Also returns the node that was used to encode the value. A value that cannot be encoded
+    /// exactly is never sent as good.
     pub(super) async fn data_value(
         &self,
-        spot: &Spot,
+        address: &NodeAddress,
         reading: &Reading,
-    ) -> (DataValue, Option<Arc<Shown>>) {
-        let (encoded, shown) = match &reading.value {
+    ) -> (DataValue, Option<Arc<ServedNode>>) {
+        let (encoded, served) = match &reading.value {
             Value::Null => (Ok(Variant::Empty), None),
-            _ => match self.encode_reading(spot, reading).await {
-                Ok((variant, shown)) => (Ok(variant), Some(shown)),
+            _ => match self.encode_reading(address, reading).await {
+                Ok((variant, served)) => (Ok(variant), Some(served)),
                 Err(error) => (Err(error), None),
             },
         };
@@ -84,26 +84,26 @@ impl Space {
             server_timestamp: Some(reading.server_time.map_or_else(DateTime::now, ticks)),
             ..DataValue::null()
         };
-        (value, shown)
+        (value, served)
     }
 
     async fn encode_reading(
         &self,
-        spot: &Spot,
+        address: &NodeAddress,
         reading: &Reading,
-    ) -> Result<(Variant, Arc<Shown>)> {
-        let shown = self.shown(spot).await?;
-        match self.encode_as_declared(&shown.node, reading).await {
+    ) -> Result<(Variant, Arc<ServedNode>)> {
+        let served = self.served(address).await?;
+        match self.encode_as_declared(&served.node, reading).await {
             Err(error) if error.kind == ErrorKind::Invalid => {}
-            encoded => return Ok((encoded?, shown)),
+            encoded => return Ok((encoded?, served)),
         }
-        // The declaration that we remember may be out of date, and so may a structure's definition.
-        // An OPC UA device may break its model with every value, so it is not asked each time.
-        if !is_from_opc_ua(&shown.node) {
-            self.forget(&spot.path);
+        // The cached declaration may be out of date, and so may a structure's definition. An OPC UA
+        // device may contradict its model with every value, so it is not asked each time.
+        if !is_from_opc_ua(&served.node) {
+            self.forget(&address.path);
         }
-        let shown = Box::pin(self.recently_shown(spot)).await?;
-        if shown
+        let served = Box::pin(self.recently_served(address)).await?;
+        if served
             .node
             .variable
             .as_ref()
@@ -111,15 +111,16 @@ impl Space {
         {
             self.types.clear();
         }
-        let encoded = match Box::pin(self.encode_as_declared(&shown.node, reading)).await {
-            // The device breaks its own model, and its clients see what it holds.
-            Err(error) if error.kind == ErrorKind::Invalid && is_from_opc_ua(&shown.node) => {
+        let encoded = match Box::pin(self.encode_as_declared(&served.node, reading)).await {
+            // The device contradicts its own model, so clients get the value as the device holds
+            // it.
+            Err(error) if error.kind == ErrorKind::Invalid && is_from_opc_ua(&served.node) => {
                 let any = Slot::of(Builtin::Variant, ANY_RANK);
                 Box::pin(self.encode_held(&reading.value, &any, Some(&reading.data_type))).await
             }
             encoded => encoded,
         };
-        Ok((encoded?, shown))
+        Ok((encoded?, served))
     }
 
     async fn encode_as_declared(&self, node: &Node, reading: &Reading) -> Result<Variant> {
@@ -140,7 +141,7 @@ impl Space {
         self.to_wire(&reading.value, declared, rank, Some(&reading.data_type)).await
     }
 
-    /// `actual` names the value's own type, for where the declared one leaves it open.
+    /// `actual` names the value's own type, in case the declared type leaves it open.
     pub(super) async fn to_wire(
         &self,
         value: &Value,
@@ -150,9 +151,9 @@ impl Space {
     ) -> Result<Variant> {
         let slot = self.slot(declared, rank).await?;
         if let (Builtin::NodeId, Some(path)) =
-            (slot.data_type.builtin, value.as_str().filter(|own| own.starts_with('/')))
+            (slot.data_type.builtin, value.as_str().filter(|text| text.starts_with('/')))
         {
-            return Ok(Spot::whole(path.parse()?).id().into());
+            return Ok(NodeAddress::whole(path.parse()?).id().into());
         }
         let is_document = matches!(value, Value::Struct(_) | Value::Array(_));
         let takes_text = rank < 0
@@ -168,8 +169,8 @@ impl Space {
         }
     }
 
-    /// What a client sent, in the declared type. A number may change its width if it fits.
-    pub(super) async fn off_wire(
+    /// Converts what a client sent to the declared type. A number may change its width if it fits.
+    pub(super) async fn decode_as(
         &self,
         sent: &Variant,
         declared: &Named,
@@ -184,10 +185,10 @@ impl Space {
             }
             other => other,
         };
-        let (own, wanted) = (sent.scalar_type_id(), slot.data_type.builtin);
-        let is_akin = own == Some(wanted)
+        let (sent_type, wanted) = (sent.scalar_type_id(), slot.data_type.builtin);
+        let is_compatible = sent_type == Some(wanted)
             || wanted == Builtin::Variant
-            || own.is_some_and(is_number) && is_number(wanted);
+            || sent_type.is_some_and(is_number) && is_number(wanted);
         let converted = async {
             let decoded = self.decode(sent).await?;
             let is_other_structure = matches!(slot.data_type.shape, Shape::Structure(_))
@@ -203,12 +204,12 @@ impl Space {
         };
         match converted.await {
             Err(error) if error.kind.is_outage() => Err(error),
-            Ok(value) if is_akin => Ok(value),
+            Ok(value) if is_compatible => Ok(value),
             Err(_)
-                if is_akin
-                    && own.is_some_and(is_number)
+                if is_compatible
+                    && sent_type.is_some_and(is_number)
                     && sent.is_array() == (rank > 0)
-                    && own == Some(wanted) =>
+                    && sent_type == Some(wanted) =>
             {
                 Err(refusal(StatusCode::BadOutOfRange))
             }
@@ -217,9 +218,9 @@ impl Space {
     }
 
     /// Whether the variable may hold numbers, which a deadband needs.
-    pub(super) async fn holds_numbers(&self, spot: &Spot) -> Result<bool> {
-        let shown = self.shown(spot).await?;
-        let Some(variable) = &shown.node.variable else { return Ok(false) };
+    pub(super) async fn holds_numbers(&self, address: &NodeAddress) -> Result<bool> {
+        let served = self.served(address).await?;
+        let Some(variable) = &served.node.variable else { return Ok(false) };
         let declared = self.slot(&variable.data_type, variable.rank).await?.data_type;
         Ok(matches!(declared.shape, Shape::Any(_))
             || is_number(declared.builtin) && matches!(declared.shape, Shape::Plain))
@@ -229,7 +230,7 @@ impl Space {
         Ok(Slot { data_type: self.data_type(&type_id(declared)).await?, rank })
     }
 
-    /// Everything about a write that may need a look-up, so that the writes can then start in order.
+    /// Does all the look-ups for a write, so that the writes can then start in order.
     pub(super) async fn prepare_write(
         &self,
         roles: &[String],
@@ -241,10 +242,10 @@ impl Space {
         if standard::has(&asked.node_id) {
             return Err(refusal(StatusCode::BadNotWritable));
         }
-        let spot = Spot::of(&asked.node_id)?;
-        self.require(roles, &spot.path, May::Write).await?;
-        let shown = self.shown(&spot).await?;
-        let variable = match &shown.node.variable {
+        let address = NodeAddress::of(&asked.node_id)?;
+        self.require(roles, &address.path, May::Write).await?;
+        let served = self.served(&address).await?;
+        let variable = match &served.node.variable {
             None if attribute == AttributeId::Value => {
                 return Err(refusal(StatusCode::BadAttributeIdInvalid));
             }
@@ -254,8 +255,9 @@ impl Space {
         if asked.value.status() == StatusCode::BadDecodingError {
             return Err(refusal(StatusCode::BadTypeMismatch));
         }
-        // Other providers would take a part for the whole, and all a bad value for a good one.
-        if range.is_some() && !is_from_opc_ua(&shown.node) || !asked.value.status().is_good() {
+        // Other providers would write a part as the whole value, and every provider would write a
+        // bad value as a good one.
+        if range.is_some() && !is_from_opc_ua(&served.node) || !asked.value.status().is_good() {
             return Err(refusal(StatusCode::BadWriteNotSupported));
         }
         let (path, rank) = match range {
@@ -263,8 +265,8 @@ impl Space {
             None => (variable.value_path.clone(), variable.rank),
         };
         let sent = asked.value.value.as_ref().unwrap_or(&Variant::Empty);
-        let value = self.off_wire(sent, &variable.data_type, rank).await;
-        let value = value.inspect_err(|_| self.forget(&spot.path))?;
+        let value = self.decode_as(sent, &variable.data_type, rank).await;
+        let value = value.inspect_err(|_| self.forget(&address.path))?;
         Ok(self.request(Operation::Update, path).with(value))
     }
 
@@ -272,7 +274,7 @@ impl Space {
         let written = self.provider.call(request).await;
         self.recent.note_write();
         written.map(|response| codes::remark(&response)).map_err(|error| {
-            Spot::of(id).iter().for_each(|spot| self.forget(&spot.path));
+            NodeAddress::of(id).iter().for_each(|address| self.forget(&address.path));
             match error.kind {
                 ErrorKind::Invalid if error.relayed.is_some() => refusal(StatusCode::BadOutOfRange),
                 _ => unless_supported(error, StatusCode::BadNotWritable),

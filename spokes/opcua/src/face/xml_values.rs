@@ -11,10 +11,10 @@ use spokewise_payload::xml::escape;
 use super::nodeset::text;
 use crate::types::plain_value;
 
-pub fn spell(value: &Variant) -> Result<String> {
+pub fn encode(value: &Variant) -> Result<String> {
     Ok(match value {
         Variant::Array(array) => {
-            let items = array.values.iter().map(spell).collect::<Result<String>>()?;
+            let items = array.values.iter().map(encode).collect::<Result<String>>()?;
             tag(&format!("ListOf{:?}", array.value_type), items)
         }
         Variant::ExtensionObject(object) => tag("ExtensionObject", structure(object)?),
@@ -29,26 +29,26 @@ pub fn spell(value: &Variant) -> Result<String> {
 }
 
 fn structure(object: &ExtensionObject) -> Result<String> {
-    let (encoding, name, fields) = if let Some(own) = object.inner_as::<Argument>() {
-        let lengths = own.array_dimensions.iter().flatten().map(|length| tag("UInt32", length));
+    let (encoding, name, fields) = if let Some(argument) = object.inner_as::<Argument>() {
+        let lengths = argument.array_dimensions.iter().flatten().map(|length| tag("UInt32", length));
         let fields = vec![
-            tag("Name", escape(own.name.as_ref())?),
-            identifier("DataType", &own.data_type)?,
-            tag("ValueRank", own.value_rank),
+            tag("Name", escape(argument.name.as_ref())?),
+            identifier("DataType", &argument.data_type)?,
+            tag("ValueRank", argument.value_rank),
             tag("ArrayDimensions", lengths.collect::<String>()),
-            localized("Description", &own.description)?,
+            localized("Description", &argument.description)?,
         ];
         (ObjectId::Argument_Encoding_DefaultXml, "Argument", fields)
-    } else if let Some(own) = object.inner_as::<EUInformation>() {
+    } else if let Some(unit) = object.inner_as::<EUInformation>() {
         let fields = vec![
-            tag("NamespaceUri", escape(own.namespace_uri.as_ref())?),
-            tag("UnitId", own.unit_id),
-            localized("DisplayName", &own.display_name)?,
-            localized("Description", &own.description)?,
+            tag("NamespaceUri", escape(unit.namespace_uri.as_ref())?),
+            tag("UnitId", unit.unit_id),
+            localized("DisplayName", &unit.display_name)?,
+            localized("Description", &unit.description)?,
         ];
         (ObjectId::EUInformation_Encoding_DefaultXml, "EUInformation", fields)
-    } else if let Some(own) = object.inner_as::<EnumValueType>() {
-        let fields = vec![tag("Value", own.value), localized("DisplayName", &own.display_name)?];
+    } else if let Some(entry) = object.inner_as::<EnumValueType>() {
+        let fields = vec![tag("Value", entry.value), localized("DisplayName", &entry.display_name)?];
         (ObjectId::EnumValueType_Encoding_DefaultXml, "EnumValueType", fields)
     } else {
         return Err(ErrorKind::Unsupported.because("this structure has no XML form"));
@@ -60,14 +60,14 @@ fn identifier(name: &str, id: &NodeId) -> Result<String> {
     Ok(tag(name, tag("Identifier", text(id)?)))
 }
 
-fn localized(name: &str, own: &LocalizedText) -> Result<String> {
-    let text = own.text.as_ref();
+fn localized(name: &str, localized: &LocalizedText) -> Result<String> {
+    let text = localized.text.as_ref();
     Ok(if text.is_empty() { String::new() } else { tag(name, tag("Text", escape(text)?)) })
 }
 
 fn tag(name: &str, content: impl std::fmt::Display) -> String {
     let content = content.to_string();
-    // asyncua takes an element for null unless it starts with text or a space.
+    // asyncua treats an element as null unless it starts with text or a space.
     let space = if content.starts_with('<') { " " } else { "" };
     format!("<uax:{name}>{space}{content}</uax:{name}>")
 }

@@ -1,5 +1,5 @@
-//! The Browse service, always followed to its end, so that no continuation point is held between
-//! requests and no part is passed off as the whole.
+//! The Browse service. It is always followed to its end, so that no continuation point is held
+//! between requests and no partial list looks complete.
 
 use std::time::Duration;
 
@@ -13,17 +13,17 @@ use tokio::sync::oneshot;
 use crate::client::{Fault, Link};
 use crate::status;
 
-/// A call has no more nodes than leaves room for this many references of each.
-const SHORTEST_PAGE: usize = 16;
-const MOST_REFERENCES: usize = 500_000;
+/// A call asks about so few nodes that the answer has room for this many references of each.
+const MIN_PAGE_SIZE: usize = 16;
+const MAX_REFERENCES: usize = 500_000;
 /// Other clients may hold all of the server's continuation points for a moment.
 const PAUSE_FOR_A_POINT: Duration = Duration::from_millis(100);
-const MOST_PAUSES: usize = 100;
+const MAX_PAUSES: usize = 100;
 
 pub type References = Result<Vec<ReferenceDescription>>;
 
-/// `kind` includes its subtypes; a null one means all references.
-pub fn question(
+/// `kind` includes its subtypes. A null `kind` means all references.
+pub fn browse_description(
     node: &NodeId,
     kind: impl Into<NodeId>,
     direction: BrowseDirection,
@@ -39,22 +39,22 @@ pub fn question(
 }
 
 impl Link {
-    pub async fn browse(&self, question: BrowseDescription) -> References {
-        self.browse_many(vec![question])
+    pub async fn browse(&self, browse_description: BrowseDescription) -> References {
+        self.browse_many(vec![browse_description])
             .await?
             .pop()
             .unwrap_or_else(|| Err(Fault::Unreadable.error(false)))
     }
 
-    /// An answer for each question, in order.
-    pub async fn browse_many(&self, questions: Vec<BrowseDescription>) -> Result<Vec<References>> {
-        let mut answers = self.walk(questions.clone()).await?;
-        // A server without the reference types cannot choose by them, so that is done here.
+    /// Returns an answer for each question, in order.
+    pub async fn browse_many(&self, descriptions: Vec<BrowseDescription>) -> Result<Vec<References>> {
+        let mut answers = self.walk(descriptions.clone()).await?;
+        // A server without the reference types cannot filter by them, so that is done here.
         let is_unknown_kind = |answer: &References| {
             let native = answer.as_ref().err().and_then(|error| error.native.as_deref());
             native == Some("BadReferenceTypeIdInvalid")
         };
-        let (places, again): (Vec<_>, Vec<_>) = (questions.iter().cloned().enumerate())
+        let (places, again): (Vec<_>, Vec<_>) = (descriptions.iter().cloned().enumerate())
             .filter(|(place, _)| is_unknown_kind(&answers[*place]))
             .map(|(place, asked)| {
                 (place, BrowseDescription { reference_type_id: NodeId::null(), ..asked })
@@ -62,7 +62,7 @@ impl Link {
             .unzip();
         if !again.is_empty() {
             for (place, all) in places.into_iter().zip(self.walk(again).await?) {
-                let wanted = &questions[place].reference_type_id;
+                let wanted = &descriptions[place].reference_type_id;
                 answers[place] = all.map(|mut all| {
                     all.retain(|reference| is_kind_of(&reference.reference_type_id, wanted));
                     all
@@ -72,19 +72,20 @@ impl Link {
         Ok(answers)
     }
 
-    async fn walk(&self, questions: Vec<BrowseDescription>) -> Result<Vec<References>> {
+    async fn walk(&self, descriptions: Vec<BrowseDescription>) -> Result<Vec<References>> {
         let link = self.clone();
         let (reply, answer) = oneshot::channel();
-        // A task of its own, so that its points are released even if the caller gives up.
+        // The browse runs in its own task, so that its points are released even if the caller gives
+        // up.
         self.runtime.spawn(async move {
             let _place = link.browsing.acquire().await;
             let mut walk = Walk {
                 link: &link,
-                found: vec![Ok(Vec::new()); questions.len()],
+                found: vec![Ok(Vec::new()); descriptions.len()],
                 points: Vec::new(),
                 total: 0,
             };
-            let finished = walk.run(&questions, || !reply.is_closed()).await;
+            let finished = walk.run(&descriptions, || !reply.is_closed()).await;
             walk.release().await;
             let _ = reply.send(finished.map(|()| walk.found));
         });
@@ -92,7 +93,7 @@ impl Link {
     }
 }
 
-/// Whether one of the usual kinds of reference is hierarchical; `None` for any other kind.
+/// Whether one of the common reference types is hierarchical. Returns `None` for any other type.
 pub fn is_hierarchical(kind: &NodeId) -> Option<bool> {
     use ReferenceTypeId::*;
     match kind.as_reference_type_id().ok()? {
@@ -123,19 +124,19 @@ struct Walk<'a> {
 impl Walk<'_> {
     async fn run(
         &mut self,
-        questions: &[BrowseDescription],
+        descriptions: &[BrowseDescription],
         is_wanted: impl Fn() -> bool,
     ) -> Result<()> {
-        let mut open: Vec<usize> = (0..questions.len()).rev().collect();
+        let mut open: Vec<usize> = (0..descriptions.len()).rev().collect();
         let limits = &self.link.limits;
         let (mut width, mut pauses, mut is_paged) = (usize::MAX, 0, true);
         while !open.is_empty() && is_wanted() {
-            let most = limits.browses.get().min(limits.references.get() / SHORTEST_PAGE);
-            let asked = open.split_off(open.len().saturating_sub(width.min(most).max(1)));
+            let max = limits.browses.get().min(limits.references.get() / MIN_PAGE_SIZE);
+            let asked = open.split_off(open.len().saturating_sub(width.min(max).max(1)));
             let page = if is_paged { limits.references_of_each(asked.len()) } else { 0 };
-            let starved = match self.follow_to_end(questions, &asked, page, &is_wanted).await? {
-                Ok(starved) => starved,
-                Err(fault) if fault.may_pass_in_parts() => {
+            let to_retry = match self.follow_to_end(descriptions, &asked, page, &is_wanted).await? {
+                Ok(to_retry) => to_retry,
+                Err(fault) if fault.may_succeed_in_parts() => {
                     let has_points = !self.points.is_empty();
                     self.release().await;
                     asked.iter().for_each(|index| self.found[*index] = Ok(Vec::new()));
@@ -152,23 +153,23 @@ impl Walk<'_> {
                 }
                 Err(fault) => return Err(fault.error(false)),
             };
-            if !starved.is_empty() {
-                width = (asked.len() - starved.len()).max(1);
-                pauses += usize::from(starved.len() == asked.len());
-                if pauses > MOST_PAUSES {
+            if !to_retry.is_empty() {
+                width = (asked.len() - to_retry.len()).max(1);
+                pauses += usize::from(to_retry.len() == asked.len());
+                if pauses > MAX_PAUSES {
                     return Err(status::error(StatusCode::BadNoContinuationPoints));
                 }
                 tokio::time::sleep(PAUSE_FOR_A_POINT).await;
-                open.extend(starved);
+                open.extend(to_retry);
             }
         }
         Ok(())
     }
 
-    /// One Browse and its continuations. Returns the questions that must be asked again.
+    /// Sends one Browse and its continuations. Returns the questions that must be asked again.
     async fn follow_to_end(
         &mut self,
-        questions: &[BrowseDescription],
+        descriptions: &[BrowseDescription],
         asked: &[usize],
         page: usize,
         is_wanted: impl Fn() -> bool,
@@ -177,10 +178,10 @@ impl Walk<'_> {
         let sizes = [(&limits.browses, asked.len()), (&limits.references, asked.len() * page)];
         let request = BrowseRequest {
             requested_max_references_per_node: page as u32,
-            nodes_to_browse: Some(asked.iter().map(|index| questions[*index].clone()).collect()),
+            nodes_to_browse: Some(asked.iter().map(|index| descriptions[*index].clone()).collect()),
             ..Default::default()
         };
-        let mut starved = match channel.attempt_within(&sizes, request, channel.timeout).await {
+        let mut to_retry = match channel.attempt_within(&sizes, request, channel.timeout).await {
             Ok(response) => self.take(asked, response.results)?,
             Err(Fault::Refused(StatusCode::BadNoContinuationPoints)) => asked.to_vec(),
             Err(fault) => return Ok(Err(fault)),
@@ -194,20 +195,20 @@ impl Walk<'_> {
                 Err(fault) => return Ok(Err(fault)),
             };
             self.points.clear();
-            starved.extend(self.take(&owners, results)?);
+            to_retry.extend(self.take(&owners, results)?);
         }
-        Ok(Ok(starved))
+        Ok(Ok(to_retry))
     }
 
-    /// Files one call's results. Returns the questions that must be asked again from the start.
+    /// Stores one call's results. Returns the questions that must be asked again from the start.
     fn take(&mut self, asked: &[usize], results: Option<Vec<BrowseResult>>) -> Result<Vec<usize>> {
         let results = results.filter(|results| results.len() == asked.len());
-        let mut starved = Vec::new();
+        let mut to_retry = Vec::new();
         for (&index, result) in
             asked.iter().zip(results.ok_or_else(|| Fault::Unreadable.error(false))?)
         {
             let (code, references) = (result.status_code, result.references.unwrap_or_default());
-            // Counting the answer itself also stops a server that pages forever with nothing.
+            // The answer itself counts too, which stops a server that sends empty pages forever.
             self.total += references.len() + 1;
             match &mut self.found[index] {
                 Ok(so_far)
@@ -218,7 +219,7 @@ impl Walk<'_> {
                     .contains(&code) =>
                 {
                     so_far.clear();
-                    starved.push(index);
+                    to_retry.push(index);
                 }
                 Ok(so_far) if code.is_good() => so_far.extend(references),
                 failed => *failed = Err(status::error(code)),
@@ -227,11 +228,11 @@ impl Walk<'_> {
                 self.points.push((index, result.continuation_point));
             }
         }
-        if self.total > MOST_REFERENCES {
+        if self.total > MAX_REFERENCES {
             return Err(ErrorKind::Failed
-                .because(format!("there are more than {MOST_REFERENCES} references")));
+                .because(format!("there are more than {MAX_REFERENCES} references")));
         }
-        Ok(starved)
+        Ok(to_retry)
     }
 
     async fn release(&mut self) {

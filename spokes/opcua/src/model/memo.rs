@@ -9,8 +9,8 @@ use spokewise_core::Result;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
-/// What has been learned about nodes, kept for a while. Callers that ask together share one look-up.
-pub struct Memo<V> {
+/// A cache with one entry for each node. Callers that ask at the same time share one look-up.
+pub struct NodeCache<V> {
     entries: Mutex<HashMap<NodeId, Entry<V>>>,
     lifetime: Duration,
     capacity: usize,
@@ -22,12 +22,12 @@ struct Entry<V> {
     value: Arc<OnceCell<V>>,
 }
 
-impl<V: Clone> Memo<V> {
+impl<V: Clone> NodeCache<V> {
     pub fn new(lifetime: Duration, capacity: usize) -> Self {
         Self { entries: Mutex::default(), lifetime, capacity, is_frozen: false.into() }
     }
 
-    /// Failures are not kept.
+    /// Returns the cached value, or runs `learn`. Failures are not cached.
     pub async fn get<F: Future<Output = Result<V>>>(
         &self,
         node: &NodeId,
@@ -36,7 +36,7 @@ impl<V: Clone> Memo<V> {
         self.get_within(self.lifetime, node, learn).await
     }
 
-    /// Like [`Self::get`], for a caller that takes nothing older than `age`.
+    /// Like [`Self::get`], but accepts nothing older than `age`.
     pub async fn get_within<F: Future<Output = Result<V>>>(
         &self,
         age: Duration,
@@ -47,7 +47,7 @@ impl<V: Clone> Memo<V> {
         if let Some(known) = cell.get() {
             return Ok(known.clone());
         }
-        // Boxed twice, so that only those who wait carry room for waiting, and only one for learning.
+        // Both futures are boxed, so that a cache hit does not pay for their size.
         let learned = Box::pin(cell.get_or_try_init(|| Box::pin(learn()))).await.cloned();
         if learned.is_err() {
             self.forget(node);
@@ -55,7 +55,7 @@ impl<V: Clone> Memo<V> {
         learned
     }
 
-    /// While nothing can be learned anew, nothing known grows old.
+    /// A frozen cache lets nothing expire. That is for times when nothing can be looked up.
     pub fn freeze(&self, is_frozen: bool) {
         self.is_frozen.store(is_frozen, Relaxed);
     }

@@ -1,5 +1,5 @@
-//! What is learned about nodes and kept for a while: types, units, children and ancestry. Values
-//! are never kept.
+//! What is learned about a server's nodes and cached: types, units, children and supertypes. Values
+//! are never cached.
 
 mod browse;
 mod memo;
@@ -10,9 +10,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-pub use browse::{is_hierarchical, question};
+pub use browse::{is_hierarchical, browse_description};
 use indexmap::IndexMap;
-pub use memo::Memo;
+pub use memo::NodeCache;
 pub use opcua::types::BrowseDirection as Direction;
 use opcua::types::{
     AttributeId, NodeClass, NodeId, QualifiedName, ReferenceDescription, ReferenceTypeId, Variant,
@@ -27,38 +27,38 @@ use crate::namespaces::Namespaces;
 use crate::types::{Shape, Slot};
 use crate::wire::readable;
 
-const LONGEST_LINEAGE: usize = 32;
+const MAX_SUPERTYPES: usize = 32;
 
 pub struct Model {
-    pub declared: Memo<Slot>,
-    pub children: Memo<Arc<Children>>,
+    pub declared: NodeCache<Slot>,
+    pub children: NodeCache<Arc<Children>>,
     pub pages: Pages,
     /// The EngineeringUnits property of each variable, and the unit in it.
-    unit_properties: Memo<Option<NodeId>>,
-    units: Memo<Option<Unit>>,
+    unit_properties: NodeCache<Option<NodeId>>,
+    units: NodeCache<Option<Unit>>,
     lacks_translation: AtomicBool,
-    lineages: Memo<Arc<[NodeId]>>,
-    names: Memo<String>,
+    lineages: NodeCache<Arc<[NodeId]>>,
+    names: NodeCache<String>,
 }
 
 impl Default for Model {
     fn default() -> Self {
         let (briefly, a_while) = (Duration::from_secs(10), Duration::from_secs(300));
         Self {
-            declared: Memo::new(a_while, 100_000),
-            children: Memo::new(briefly, 20_000),
+            declared: NodeCache::new(a_while, 100_000),
+            children: NodeCache::new(briefly, 20_000),
             pages: Pages::default(),
-            unit_properties: Memo::new(Duration::from_secs(60), 100_000),
-            units: Memo::new(Duration::from_secs(60), 100_000),
+            unit_properties: NodeCache::new(Duration::from_secs(60), 100_000),
+            units: NodeCache::new(Duration::from_secs(60), 100_000),
             lacks_translation: false.into(),
-            lineages: Memo::new(a_while, 10_000),
-            names: Memo::new(a_while, 10_000),
+            lineages: NodeCache::new(a_while, 10_000),
+            names: NodeCache::new(a_while, 10_000),
         }
     }
 }
 
 impl Model {
-    /// The address space has changed.
+    /// Clears the caches, after the address space has changed.
     pub fn forget(&self) {
         self.declared.clear();
         self.children.clear();
@@ -68,7 +68,7 @@ impl Model {
         self.names.clear();
     }
 
-    /// The server says that a variable's structure or meaning has changed.
+    /// Forgets a variable whose structure or meaning has changed.
     pub fn forget_variable(&self, variable: &NodeId) {
         self.declared.forget(variable);
         self.unit_properties.forget(variable);
@@ -89,7 +89,7 @@ pub struct Child {
 pub struct Children(IndexMap<String, Vec<Child>>);
 
 impl Children {
-    /// The child called `name`, or `2:name` to tell namespaces apart.
+    /// Finds the child called `name`, or `2:name` to tell namespaces apart.
     pub fn find(&self, name: &str, namespaces: &Namespaces) -> Result<Option<&Child>> {
         let (namespace, bare) = match ids::split_index(name) {
             Some((namespace, bare)) if !self.0.contains_key(name) => (Some(namespace), bare),
@@ -118,16 +118,16 @@ impl Children {
 }
 
 impl Link {
-    /// The type and rank that a variable is declared with. A server refuses a value of the wrong
-    /// built-in type, but cannot tell one enumeration's number from another's. So what is known of
-    /// any other type is no older than `age`.
+    /// Returns the type and rank that a variable is declared with. A server refuses a value of the
+    /// wrong built-in type, but cannot tell one enumeration's number from another's. So for any
+    /// other type, the answer is no older than `age`.
     pub async fn declared(&self, node: &NodeId, age: Duration) -> Result<Slot> {
         let learn = || async {
             let wanted = [AttributeId::NodeClass, AttributeId::DataType, AttributeId::ValueRank];
             let [class, data_type, rank] = self.attributes(node, wanted).await?;
             if ![NodeClass::Variable, NodeClass::VariableType]
                 .iter()
-                .any(|own| class == Variant::Int32(*own as i32))
+                .any(|allowed| class == Variant::Int32(*allowed as i32))
             {
                 let detail = format!("{} is not a variable, so it has no value", self.path(node));
                 return Err(Error::invalid(detail).with_native("BadAttributeIdInvalid"));
@@ -151,7 +151,7 @@ impl Link {
     pub async fn children(&self, node: &NodeId) -> Result<Arc<Children>> {
         let learn = || async {
             let references = self
-                .browse(question(node, ReferenceTypeId::HierarchicalReferences, Direction::Forward))
+                .browse(browse_description(node, ReferenceTypeId::HierarchicalReferences, Direction::Forward))
                 .await;
             match references {
                 Ok(references) => Ok(Arc::new(self.index_children(references))),
@@ -183,15 +183,15 @@ impl Link {
         children
     }
 
-    /// The nodes that one kind of reference leads to, with their names.
+    /// Returns the nodes that one type of reference leads to, with their names.
     pub async fn follow(
         &self,
         node: &NodeId,
         kind: ReferenceTypeId,
         direction: Direction,
     ) -> Result<Vec<(NodeId, String)>> {
-        let references = match self.browse(question(node, kind, direction)).await {
-            // A server's own fault may pass, and must not be remembered as its answer.
+        let references = match self.browse(browse_description(node, kind, direction)).await {
+            // A server's failure may be temporary, and must not be cached as its answer.
             Err(error) if error.kind == ErrorKind::Failed => return Err(error),
             answer => unless_absent(answer)?,
         };
@@ -202,11 +202,11 @@ impl Link {
         Ok(references.into_iter().flatten().filter_map(named).collect())
     }
 
-    /// A type and its supertypes, nearest first.
+    /// Returns a type and its supertypes, nearest first.
     pub async fn lineage(&self, node: &NodeId) -> Result<Arc<[NodeId]>> {
         let learn = || async {
             let mut lineage = vec![node.clone()];
-            while lineage.len() < LONGEST_LINEAGE
+            while lineage.len() < MAX_SUPERTYPES
                 && let Some((parent, _)) = self
                     .follow(
                         &lineage[lineage.len() - 1],
@@ -223,7 +223,7 @@ impl Link {
         self.model.lineages.get(node, learn).await
     }
 
-    /// A type's browse name, or its identifier if the server does not show the type.
+    /// Returns a type's browse name, or its identifier if the server does not show the type.
     pub async fn name_of(&self, node: &NodeId) -> Result<String> {
         let learn = || async {
             Ok(match unless_absent(self.attribute(node, AttributeId::BrowseName).await)? {
@@ -235,7 +235,7 @@ impl Link {
     }
 }
 
-/// Tells "the server has no such thing" from "it could not be asked", which must not be remembered.
+/// Tells "the server has no such thing" from "it could not be asked", which must not be cached.
 fn unless_absent<T>(answer: Result<T>) -> Result<Option<T>> {
     match answer {
         Err(error) if error.kind.is_outage() => Err(error),

@@ -10,13 +10,14 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 const LIFETIME: Duration = Duration::from_secs(60);
-const MOST_REFERENCES: usize = 200_000;
+const MAX_REFERENCES: usize = 200_000;
 
 /// All references of one node at one moment.
 pub struct Listing {
     pub node: NodeId,
     pub references: Vec<ReferenceDescription>,
-    /// Equal for equal listings, so a link to a page outlives the listing that made it.
+    /// Equal listings have equal fingerprints, so a link to a page outlives the listing that made
+    /// it.
     pub fingerprint: u32,
     made: Instant,
 }
@@ -53,7 +54,7 @@ impl Pages {
         kept.retain(|older| older.node != listing.node || older.fingerprint != listing.fingerprint);
         let mut total = listing.references.len()
             + kept.iter().map(|older| older.references.len()).sum::<usize>();
-        while (total > MOST_REFERENCES || kept.len() >= 256)
+        while (total > MAX_REFERENCES || kept.len() >= 256)
             && let Some(oldest) = kept.pop_front()
         {
             total -= oldest.references.len();

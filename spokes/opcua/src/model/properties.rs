@@ -17,7 +17,7 @@ use crate::wire::{readable, structure};
 pub const UNECE: &str = "http://www.opcfoundation.org/UA/units/un/cefact";
 
 impl Link {
-    /// A variable's unit, as it was no longer ago than `age`.
+    /// Returns a variable's unit, as it was no longer ago than `age`.
     pub async fn unit(&self, variable: &NodeId, age: Duration) -> Result<Option<Unit>> {
         let find = || self.property_node(variable, "EngineeringUnits");
         let (asked, properties) = (Instant::now(), &self.model.unit_properties);
@@ -38,7 +38,7 @@ impl Link {
                 Ok(Variant::ExtensionObject(object)) => {
                     Ok(unit(&structure(&object).ok_or_else(unknown)?))
                 }
-                // Hand-built servers keep the symbol alone.
+                // Hand-built servers store only the symbol.
                 Ok(Variant::String(symbol)) => {
                     let display_name = symbol.as_ref().into();
                     Ok(unit(&EUInformation { display_name, ..Default::default() }))
@@ -49,12 +49,13 @@ impl Link {
         self.model.units.get_within(age, variable, learn).await
     }
 
-    /// For showing only, where a unit that cannot be found out is left out.
+    /// Like [`Self::unit`], but leaves out a unit that cannot be found out. Use it only for
+    /// display.
     pub async fn shown_unit(&self, variable: &NodeId, age: Duration) -> Result<Option<Unit>> {
         Ok(super::unless_absent(self.unit(variable, age).await)?.flatten())
     }
 
-    /// The value of a standard property; empty if the node has none.
+    /// Returns the value of a standard property, which is empty if the node has none.
     pub async fn property(&self, node: &NodeId, name: &str) -> Result<Variant> {
         match self.property_node(node, name).await? {
             Some(property) => self.attribute(&property, AttributeId::Value).await,

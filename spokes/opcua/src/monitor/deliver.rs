@@ -1,4 +1,4 @@
-//! Values on their way to the watchers: from a notification, or from a read that stands in for one.
+//! Delivers values to the watchers: from a notification, or from a read that replaces one.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,21 +9,21 @@ use spokewise_core::join::join_all;
 use spokewise_core::{Changed, Reading, Status};
 use tokio::time::Instant;
 
-use super::{Item, ItemKey, Monitor, Place, Topic};
+use super::{Item, ItemKey, Monitor, ItemState, Topic};
 use crate::client::Link;
 
 /// A server without subscriptions is small, so it is not read more often than this.
-const FASTEST_POLL: Duration = Duration::from_millis(500);
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(500);
 const POLL_TICK: Duration = Duration::from_millis(100);
-/// A watcher's unit is looked up again at once if the server says that it has changed.
-const UNIT_LASTS: Duration = Duration::from_secs(10);
+/// How long a unit is cached. It is looked up again at once if the server says that it has changed.
+const UNIT_LIFETIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Origin {
     Notified {
         follows_loss: bool,
     },
-    /// Read after notifications were lost.
+    /// The value was read after notifications were lost.
     Recovered,
     Polled,
 }
@@ -37,20 +37,20 @@ struct Sample {
 }
 
 impl Monitor {
-    /// Some notifications are lost for good. Reading finds what they would have left behind.
+    /// Reads the present values, after some notifications were lost and cannot be republished.
     pub(super) async fn resynchronise(&self, link: &Link, subscription: u32) {
         let mut wanted = Vec::new();
         {
             let state = &mut *self.state.lock();
             for (handle, item) in &state.items {
                 match (
-                    item.placement().filter(|at| at.subscription == subscription),
+                    item.server_ids().filter(|at| at.subscription == subscription),
                     &item.key.topic,
                 ) {
                     (Some(_), Topic::Values { .. }) => wanted.push(*handle),
-                    (Some(placement), Topic::Events(_)) => {
-                        state.to_refresh.push(placement);
-                        self.chores.notify_one();
+                    (Some(server_ids), Topic::Events(_)) => {
+                        state.to_refresh.push(server_ids);
+                        self.has_work.notify_one();
                     }
                     (None, _) => {}
                 }
@@ -60,7 +60,7 @@ impl Monitor {
         self.pass_values(link, self.read(link, wanted).await, Origin::Recovered).await;
     }
 
-    /// Stands in for the subscriptions that a server does not have.
+    /// Polls the items of a server that has no subscriptions.
     pub(super) async fn poll(&self, link: &Link) -> ! {
         loop {
             if !self.state.lock().lacks_subscriptions {
@@ -69,11 +69,11 @@ impl Monitor {
             tokio::time::sleep(POLL_TICK).await;
             let (now, mut due) = (Instant::now(), Vec::new());
             for (handle, item) in &mut self.state.lock().items {
-                if let (Place::Polled(next), Topic::Values { sampling, .. }) =
+                if let (ItemState::Polled(next), Topic::Values { sampling, .. }) =
                     (&mut item.place, &item.key.topic)
                     && *next <= now
                 {
-                    *next = now + sampling.interval.max(FASTEST_POLL);
+                    *next = now + sampling.interval.max(MIN_POLL_INTERVAL);
                     due.push(*handle);
                 }
             }
@@ -108,22 +108,22 @@ impl Monitor {
             });
             known.collect()
         };
-        // All at once, so that the look-ups which they need are merged.
+        // The values are converted together, so that the look-ups which they need are merged.
         let version = link.types.version();
         let mut readings = join_all(samples.iter().map(|sample| reading(link, sample))).await;
         if link.types.version() != version {
             samples = read_structures_again(link, samples).await;
             readings = join_all(samples.iter().map(|sample| reading(link, sample))).await;
         }
-        link.unless_cut().await;
+        link.stop_if_closed().await;
         let mut state = self.state.lock();
         for (Sample { handle, missed, .. }, reading) in samples.into_iter().zip(readings) {
             let Some(item) = state.items.get_mut(&handle) else { continue };
             let has_vanished = reading.status == Status::GONE;
             item.pass_value(reading, missed, origin);
-            if has_vanished && item.place != Place::Waiting {
+            if has_vanished && item.place != ItemState::Waiting {
                 state.retire(handle);
-                self.chores.notify_one();
+                self.has_work.notify_one();
             }
         }
     }
@@ -146,7 +146,7 @@ impl Item {
             {
                 !is_unchanged
             }
-            // The read that made up for a loss may have been quicker than this notification.
+            // The read that followed a loss may have been quicker than this notification.
             Origin::Notified { .. } if self.was_recovered => {
                 !is_unchanged || last.is_some_and(|last| last.source_time != reading.source_time)
             }
@@ -161,14 +161,14 @@ impl Item {
             matches!(origin, Origin::Recovered | Origin::Notified { follows_loss: true });
         let has_lost = follows_loss && is_news && last.is_some() && reading.status != Status::GONE;
         let what = Changed::Value(reading);
-        self.tell(&what, missed.max(has_lost.into()));
+        self.notify(&what, missed.max(has_lost.into()));
         self.current.clear();
         self.current.push((String::new(), what));
         self.is_interrupted = false;
     }
 }
 
-/// A value that is not a number is unequal to itself, and has still not changed.
+/// NaN is not equal to itself, but must count as unchanged.
 fn is_same_value(one: &Reading, other: &Reading) -> bool {
     use spokewise_payload::json::encode;
     one.status == other.status
@@ -184,8 +184,8 @@ async fn read_item(link: &Link, key: &ItemKey) -> DataValue {
     })
 }
 
-/// A definition has changed, and nothing says which layout each of these structures has. So one
-/// read takes the place of each variable's structures.
+/// After a definition has changed, it is unknown which layout each of these structures has. So one
+/// new read replaces each variable's structures.
 async fn read_structures_again(link: &Link, samples: Vec<Sample>) -> Vec<Sample> {
     let (mut kept, mut places) = (Vec::<Sample>::new(), HashMap::new());
     for sample in samples {
@@ -227,7 +227,7 @@ async fn reading(link: &Link, Sample { key, value, shows_unit, .. }: &Sample) ->
     let reading = link.reading(value, variable).await;
     let mut reading = reading.unwrap_or_else(|_| Reading::empty(Status::UNDECODABLE));
     if let Some(variable) = variable.filter(|_| *shows_unit) {
-        reading.unit = Box::pin(link.unit(variable, UNIT_LASTS)).await.ok().flatten().map(Box::new);
+        reading.unit = Box::pin(link.unit(variable, UNIT_LIFETIME)).await.ok().flatten().map(Box::new);
     }
     reading
 }

@@ -11,7 +11,7 @@ use super::{Item, Monitor, Topic};
 use crate::client::Link;
 use crate::{ids, wire};
 
-const MOST_ALARMS: usize = 10_000;
+const MAX_ALARMS: usize = 10_000;
 
 /// The fields that every event is asked for: our name, the type that has it, and its browse path.
 const FIELDS: [(&str, ObjectTypeId, &str); 16] = {
@@ -37,7 +37,8 @@ const FIELDS: [(&str, ObjectTypeId, &str); 16] = {
     ]
 };
 
-/// Which events a watcher wants. They are sifted here, since servers differ in the filters they honour.
+/// Which events a watcher wants. They are filtered here, since servers differ in the filters they
+/// apply.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct EventChoice {
     pub least_severity: u16,
@@ -48,7 +49,7 @@ pub struct EventChoice {
 }
 
 impl EventChoice {
-    /// The browse path of one further field.
+    /// Parses the browse path of one further field.
     pub fn field(link: &Link, path: &str) -> Result<(String, Vec<QualifiedName>)> {
         let names = path.split('/').filter(|name| !name.is_empty()).map(|name| {
             let (namespace, name) = ids::split_index(name).unwrap_or((0, name));
@@ -57,7 +58,8 @@ impl EventChoice {
         Ok((path.to_owned(), names.collect::<Result<_>>()?))
     }
 
-    /// The event's type stands in for each field that is refused, so that the others keep their places.
+    /// The event's type replaces each field that was refused, so that the others keep their
+    /// positions.
     pub(super) fn filter(&self, refused: &[usize]) -> EventFilter {
         let extra_owner =
             self.of_type.clone().unwrap_or_else(|| ObjectTypeId::BaseEventType.into());
@@ -162,7 +164,7 @@ impl Monitor {
                 choice.event(&key.view(link), &kind, &fields, &refused).await.map_err(drop)
             }
         };
-        link.unless_cut().await;
+        link.stop_if_closed().await;
         let state = &mut *self.state.lock();
         let Some(item) = state.items.get_mut(&client_handle) else { return };
         let event = match event {
@@ -170,8 +172,8 @@ impl Monitor {
             Ok(None) => return,
             Err(()) => {
                 item.has_gap = true;
-                state.to_refresh.extend(item.placement());
-                return self.chores.notify_one();
+                state.to_refresh.extend(item.server_ids());
+                return self.has_work.notify_one();
             }
         };
         let part = |name| event.field(name).map(text::bare).unwrap_or_default();
@@ -187,9 +189,9 @@ impl Monitor {
         let what = Changed::Event(event);
         if !is_repeat {
             let missed = std::mem::take(&mut item.has_gap).into();
-            item.tell(&what, missed);
+            item.notify(&what, missed);
         }
-        if is_retained && item.current.len() < MOST_ALARMS {
+        if is_retained && item.current.len() < MAX_ALARMS {
             item.current.push((alarm, what));
         }
     }

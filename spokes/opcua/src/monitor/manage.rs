@@ -1,4 +1,4 @@
-//! Creates and deletes monitored items, and the subscriptions that hold them. What is waiting goes
+//! Creates and deletes monitored items, and the subscriptions that hold them. The waiting items go
 //! into one call, within the server's limit and at the server's pace.
 
 use std::time::Duration;
@@ -8,31 +8,31 @@ use spokewise_core::{ErrorKind, Result};
 use tokio::time::Instant;
 
 use super::deliver::Origin;
-use super::{Item, Monitor, Place, Placement, Subscription, Topic};
+use super::{Item, Monitor, ItemState, ServerIds, Subscription, Topic};
 use crate::client::{Fault, Link};
 use crate::status;
 
 const PUBLISHING_INTERVAL_MS: f64 = 50.0;
 const KEEP_ALIVE_COUNT: u32 = 40;
 const LIFETIME_COUNT: u32 = 1200;
-/// Changes that the server keeps for an item between two publishes.
+/// The number of changes that the server keeps for an item between two publishes.
 const VALUE_QUEUE: u32 = 100;
 const EVENT_QUEUE: u32 = 1000;
 /// Some PLCs take 20 ms to set up an item, and do nothing else meanwhile. So the first call is
 /// small, and each later one is sized to take about this long, or twice as long as the quickest
 /// if the server is slow whatever the size.
-const CALL_TAKES: Duration = Duration::from_secs(1);
-const FIRST_CALL: usize = 8;
-const FASTEST_GROWTH: usize = 32;
-const SMALLEST_CALL: usize = 4;
-/// Whether the server is alive is found by other means, so a slow call can be waited for.
-const CREATE_WITHIN: Duration = Duration::from_secs(180);
+const TARGET_CALL_TIME: Duration = Duration::from_secs(1);
+const FIRST_CALL_SIZE: usize = 8;
+const MAX_GROWTH: usize = 32;
+const MIN_CALL_SIZE: usize = 4;
+/// A slow call can be waited for, because a dead server is detected by other means.
+const CREATE_TIMEOUT: Duration = Duration::from_secs(180);
 
 impl Monitor {
     pub(super) async fn manage(&self, link: &Link) -> ! {
-        let (mut pace, mut quickest) = (FIRST_CALL, Duration::MAX);
+        let (mut pace, mut quickest) = (FIRST_CALL_SIZE, Duration::MAX);
         loop {
-            self.chores.notified().await;
+            self.has_work.notified().await;
             self.delete(link).await;
             let handles = self.next_to_create(pace.min(link.limits.monitored_items.get()));
             if !handles.is_empty() {
@@ -40,16 +40,16 @@ impl Monitor {
                 self.create(link, &handles).await;
                 let took = began.elapsed();
                 quickest = quickest.min(took);
-                let aim = CALL_TAKES.max(2 * quickest);
+                let aim = TARGET_CALL_TIME.max(2 * quickest);
                 if handles.len() == pace || took > aim {
                     let fitting = handles.len() as f64 * aim.div_duration_f64(took);
-                    pace = (fitting as usize).clamp(SMALLEST_CALL, FASTEST_GROWTH * handles.len());
+                    pace = (fitting as usize).clamp(MIN_CALL_SIZE, MAX_GROWTH * handles.len());
                 }
-                self.chores.notify_one();
+                self.has_work.notify_one();
             }
             let to_refresh = std::mem::take(&mut self.state.lock().to_refresh);
-            for placement in to_refresh {
-                refresh_conditions(link, placement).await;
+            for server_ids in to_refresh {
+                refresh_conditions(link, server_ids).await;
             }
             if handles.is_empty() {
                 self.drop_unused_subscriptions(link).await;
@@ -57,15 +57,16 @@ impl Monitor {
         }
     }
 
-    fn next_to_create(&self, most: usize) -> Vec<u32> {
+    fn next_to_create(&self, max: usize) -> Vec<u32> {
         let state = &mut *self.state.lock();
         let queued = std::iter::from_fn(|| {
             state.to_create_first.pop_front().or_else(|| state.to_create.pop_front())
         });
-        queued.filter(|handle| state.items.contains_key(handle)).take(most).collect()
+        queued.filter(|handle| state.items.contains_key(handle)).take(max).collect()
     }
 
-    /// When the server refuses a whole call, halving finds the size or the item that it minds.
+    /// If the server refuses a whole call, the call is halved to find the size or the item that is
+    /// the cause.
     async fn create(&self, link: &Link, handles: &[u32]) {
         let mut parts = vec![handles];
         while let Some(part) = parts.pop() {
@@ -101,9 +102,9 @@ impl Monitor {
                     let result = MonitoredItemCreateResult { status_code, ..Default::default() };
                     self.take_results(subscription, vec![(part[0], result)]);
                 }
-                // The server may now hold items that we cannot name.
+                // The server may now have items whose ids we do not know.
                 _ => {
-                    link.unless_cut().await;
+                    link.stop_if_closed().await;
                     link.limits.monitored_items.lower_to(part.len() / 2);
                     part.iter().for_each(|handle| self.settle(*handle, Err(fault.error(false))));
                     return self
@@ -137,8 +138,8 @@ impl Monitor {
         };
         let sizes = [(&link.limits.monitored_items, handles.len())];
         self.state.lock().is_creating = true;
-        let answer = link.channel.attempt_within(&sizes, request, CREATE_WITHIN).await;
-        link.unless_cut().await;
+        let answer = link.channel.attempt_within(&sizes, request, CREATE_TIMEOUT).await;
+        link.stop_if_closed().await;
         self.state.lock().is_creating = false;
         let results = answer?.results.filter(|results| results.len() == handles.len());
         Ok(handles.into_iter().zip(results.ok_or(Fault::Unreadable)?).collect())
@@ -148,7 +149,8 @@ impl Monitor {
         let codes = || results.iter().map(|(_, result)| result.status_code);
         let added = codes().filter(|code| !code.is_bad()).count();
         let is_full = codes().any(|code| code == StatusCode::BadTooManyMonitoredItems);
-        // A full subscription that holds something shows a limit on each one, not on the server.
+        // If a full subscription has items, the limit may be for each subscription, not for the
+        // server.
         let another_may_help =
             self.state.lock().subscriptions.get_mut(&subscription).is_some_and(|holder| {
                 holder.items += added;
@@ -158,8 +160,8 @@ impl Monitor {
         for (handle, result) in results {
             let code = result.status_code;
             if !code.is_bad() {
-                let placement = Placement { subscription, id: result.monitored_item_id };
-                self.settle(handle, Ok(Place::Monitored(placement)));
+                let server_ids = ServerIds { subscription, id: result.monitored_item_id };
+                self.settle(handle, Ok(ItemState::Monitored(server_ids)));
                 continue;
             }
             let mut state = self.state.lock();
@@ -194,19 +196,19 @@ impl Monitor {
         values.retain(|(handle, value)| {
             let refusal = value.status.filter(|code| code.is_bad() && status::refuses_read(*code));
             let outcome =
-                refusal.map_or(Ok(Place::Polled(Instant::now())), |code| Err(status::error(code)));
+                refusal.map_or(Ok(ItemState::Polled(Instant::now())), |code| Err(status::error(code)));
             self.settle(*handle, outcome);
             refusal.is_none()
         });
         self.pass_values(link, values, Origin::Polled).await;
     }
 
-    fn settle(&self, handle: u32, outcome: Result<Place>) {
+    fn settle(&self, handle: u32, outcome: Result<ItemState>) {
         let mut state = self.state.lock();
         let Some(item) = state.items.get_mut(&handle) else {
             // Its last watcher left while it was being created.
-            if let Ok(Place::Monitored(placement)) = outcome {
-                state.to_delete.push(placement);
+            if let Ok(ItemState::Monitored(server_ids)) = outcome {
+                state.to_delete.push(server_ids);
             }
             return;
         };
@@ -215,8 +217,8 @@ impl Monitor {
         }
         let Ok(place) = outcome else { return drop(state.retire(handle)) };
         item.place = place;
-        if let (Place::Monitored(placement), Topic::Events(_)) = (place, &item.key.topic) {
-            state.to_refresh.push(placement);
+        if let (ItemState::Monitored(server_ids), Topic::Events(_)) = (place, &item.key.topic) {
+            state.to_refresh.push(server_ids);
         }
     }
 
@@ -254,29 +256,29 @@ impl Monitor {
         Ok(created.subscription_id)
     }
 
-    /// An item stays on the list until its call has ended, so that a cut does not lose it.
+    /// An item stays on the list until its call has ended, so that an outage does not lose it.
     async fn delete(&self, link: &Link) {
-        let mut most = link.limits.monitored_items.get();
+        let mut max = link.limits.monitored_items.get();
         loop {
             let part: Vec<_> = {
-                let doomed = &self.state.lock().to_delete;
-                let Some(first) = doomed.first() else { return };
+                let waiting = &self.state.lock().to_delete;
+                let Some(first) = waiting.first() else { return };
                 let neighbours =
-                    doomed.iter().take_while(|one| one.subscription == first.subscription);
-                neighbours.take(most).copied().collect()
+                    waiting.iter().take_while(|one| one.subscription == first.subscription);
+                neighbours.take(max).copied().collect()
             };
             let subscription_id = part[0].subscription;
             let request = DeleteMonitoredItemsRequest {
                 subscription_id,
-                monitored_item_ids: Some(part.iter().map(|placement| placement.id).collect()),
+                monitored_item_ids: Some(part.iter().map(|server_ids| server_ids.id).collect()),
                 ..Default::default()
             };
             let sizes = [(&link.limits.monitored_items, part.len())];
-            let answer = link.channel.attempt_within(&sizes, request, CREATE_WITHIN).await;
-            link.unless_cut().await;
+            let answer = link.channel.attempt_within(&sizes, request, CREATE_TIMEOUT).await;
+            link.stop_if_closed().await;
             match answer {
-                Err(fault) if fault.may_pass_in_parts() && part.len() > 1 => {
-                    most = part.len() / 2;
+                Err(fault) if fault.may_succeed_in_parts() && part.len() > 1 => {
+                    max = part.len() / 2;
                     continue;
                 }
                 Err(fault) => tracing::debug!(?fault, "monitored items could not be deleted"),
@@ -284,7 +286,7 @@ impl Monitor {
             }
             let mut state = self.state.lock();
             state.to_delete.drain(..part.len());
-            state.to_delete.sort_by_key(|placement| placement.subscription);
+            state.to_delete.sort_by_key(|server_ids| server_ids.subscription);
             if let Some(holder) = state.subscriptions.get_mut(&subscription_id) {
                 holder.items = holder.items.saturating_sub(part.len());
                 holder.is_full = false;
@@ -295,7 +297,7 @@ impl Monitor {
     async fn drop_unused_subscriptions(&self, link: &Link) {
         let unused: Vec<u32> = {
             let state = &mut *self.state.lock();
-            let mut unused = std::mem::take(&mut state.strays);
+            let mut unused = std::mem::take(&mut state.unknown_subscriptions);
             unused.retain(|id| !state.subscriptions.contains_key(id) && *id != 0);
             let empty = state.subscriptions.extract_if(.., |_, one| one.items == 0);
             unused.into_iter().chain(empty.map(|(id, _)| id)).collect()
@@ -310,8 +312,9 @@ impl Monitor {
     }
 }
 
-/// After a cut, it is a keep-alive that shows unchanged values to be good. A server that has slowed
-/// the subscription down is asked for one as often as before. Gives their period in milliseconds.
+/// After an outage, only a keep-alive shows that unchanged values are good. If the server has
+/// slowed the subscription down, this asks for keep-alives as often as before. Returns their period
+/// in milliseconds.
 async fn shorten_keep_alive(link: &Link, created: &CreateSubscriptionResponse) -> f64 {
     let (interval, count) =
         (created.revised_publishing_interval, created.revised_max_keep_alive_count);
@@ -378,7 +381,7 @@ fn item_request(client_handle: u32, item: &Item) -> MonitoredItemCreateRequest {
 }
 
 /// Asks for the alarms that are already raised. A server without alarms refuses, which is fine.
-async fn refresh_conditions(link: &Link, Placement { subscription, id }: Placement) {
+async fn refresh_conditions(link: &Link, ServerIds { subscription, id }: ServerIds) {
     let for_the_item =
         (MethodId::ConditionType_ConditionRefresh2, vec![subscription.into(), id.into()]);
     let for_the_subscription =

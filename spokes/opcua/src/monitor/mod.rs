@@ -1,5 +1,5 @@
 //! Subscriptions, and the monitored items that watchers share. They last as long as the server
-//! keeps them, which is longer than one link if a cut is short.
+//! keeps them, which is longer than one link if an outage is short.
 
 mod deliver;
 mod events;
@@ -24,18 +24,19 @@ use crate::client::{Fault, Link, Live};
 use crate::namespaces::Namespaces;
 use crate::types::Range;
 
-/// A cut that swallows the answer about new items leaves some on the server that we cannot name.
-/// After so many, only a new session is rid of them.
-const MOST_LOST_ANSWERS: usize = 3;
-/// A message that is too large for its own server ends each link that asks for it.
-const MOST_FRUITLESS_LINKS: usize = 3;
+/// If an outage loses the answer about new items, the server has items whose ids we do not know.
+/// After this many such answers, a new session is started to get rid of them.
+const MAX_LOST_ANSWERS: usize = 3;
+/// The limit on links in a row that deliver nothing. A message that is too large for its own server
+/// ends each link that asks for it.
+const MAX_FRUITLESS_LINKS: usize = 3;
 
 /// Watchers with equal keys share one monitored item.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct ItemKey {
     pub node: NodeId,
     pub topic: Topic,
-    /// Present if the watcher's session has other namespace indexes than the server.
+    /// This is present if the watcher's session has other namespace indexes than the server.
     namespaces: Option<Arc<Namespaces>>,
 }
 
@@ -70,7 +71,7 @@ impl ItemKey {
         Self { node, topic, namespaces }
     }
 
-    /// The link as this item's watchers see it.
+    /// Returns the link as this item's watchers see it.
     fn view<'a>(&self, link: &'a Link) -> Cow<'a, Link> {
         self.namespaces.clone().map_or(Cow::Borrowed(link), |namespaces| {
             Cow::Owned(Link { live: link.live.clone(), namespaces })
@@ -83,11 +84,12 @@ pub struct Sink {
     pub feed: Feed,
     pub path: Arc<Path>,
     pub shows_unit: bool,
-    /// It watches this item alone, and need not wait behind the thousands of a tree.
+    /// The watcher wants only this item, so it need not wait behind the thousands of items of a
+    /// tree.
     pub is_alone: bool,
 }
 
-/// One watcher's hold on a monitored item. The item goes with the last of them.
+/// One watcher's share in a monitored item. The item is deleted with the last share.
 pub struct Share {
     monitor: Weak<Monitor>,
     handle: u32,
@@ -97,8 +99,8 @@ pub struct Share {
 #[derive(Default)]
 pub struct Monitor {
     state: Mutex<State>,
-    /// There are items to create or delete.
-    chores: Notify,
+    /// This is notified when there are items to create or delete.
+    has_work: Notify,
     subscribed: Notify,
     polling: Notify,
 }
@@ -110,48 +112,48 @@ struct State {
     subscriptions: BTreeMap<u32, Subscription>,
     to_create_first: VecDeque<u32>,
     to_create: VecDeque<u32>,
-    to_delete: Vec<Placement>,
-    /// Event items whose present alarms are to be asked for.
-    to_refresh: Vec<Placement>,
+    to_delete: Vec<ServerIds>,
+    /// The event items whose present alarms must be asked for.
+    to_refresh: Vec<ServerIds>,
     /// Subscriptions that the server has published for, and that we may not know.
-    strays: BTreeSet<u32>,
+    unknown_subscriptions: BTreeSet<u32>,
     issued: u64,
     lacks_subscriptions: bool,
     is_creating: bool,
     lost_answers: usize,
     fruitless_links: usize,
-    is_spoilt: bool,
+    is_invalid: bool,
 }
 
-/// The server's names for a monitored item.
+/// The server's ids for a monitored item.
 #[derive(Clone, Copy, PartialEq)]
-struct Placement {
+struct ServerIds {
     subscription: u32,
     id: u32,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Place {
+enum ItemState {
     Waiting,
-    Monitored(Placement),
-    /// It holds the time of the next read.
+    Monitored(ServerIds),
+    /// The item is polled, and this is the time of the next read.
     Polled(Instant),
 }
 
 struct Item {
     key: Arc<ItemKey>,
-    place: Place,
+    place: ItemState,
     awaiting_creation: Vec<oneshot::Sender<Result<()>>>,
     sinks: Vec<(u64, Sink)>,
-    /// What a newcomer is told first: the last value, or each alarm that still needs attention.
+    /// What a new watcher is sent first: the last value, or each alarm that still needs attention.
     current: Vec<(String, Changed)>,
     /// Events were lost since the last one that was passed on.
     has_gap: bool,
-    /// The watchers were told of a cut, and `current` has not been confirmed since.
+    /// The watchers were told of an outage, and `current` has not been confirmed since.
     is_interrupted: bool,
-    /// The last value came from a read that made up for a loss.
+    /// The last value came from a read that followed a loss.
     was_recovered: bool,
-    /// The event fields that the server has refused, by their places in the filter.
+    /// The event fields that the server has refused, by their positions in the filter.
     refused_fields: Vec<usize>,
 }
 
@@ -168,7 +170,7 @@ impl Item {
     fn new(key: Arc<ItemKey>) -> Self {
         Self {
             key,
-            place: Place::Waiting,
+            place: ItemState::Waiting,
             awaiting_creation: Vec::new(),
             sinks: Vec::new(),
             current: Vec::new(),
@@ -179,12 +181,12 @@ impl Item {
         }
     }
 
-    fn placement(&self) -> Option<Placement> {
-        if let Place::Monitored(placement) = self.place { Some(placement) } else { None }
+    fn server_ids(&self) -> Option<ServerIds> {
+        if let ItemState::Monitored(server_ids) = self.place { Some(server_ids) } else { None }
     }
 
-    /// Watchers that see the change alike share one copy of it.
-    fn tell(&self, what: &Changed, missed: usize) {
+    /// Watchers that see the same change share one copy of it.
+    fn notify(&self, what: &Changed, missed: usize) {
         let mut shared: Option<(&Sink, Arc<Change>)> = None;
         for (_, sink) in &self.sinks {
             let alike = shared.filter(|(other, _)| {
@@ -207,15 +209,16 @@ impl Sink {
 }
 
 impl State {
-    /// Takes an item out of use, and has the server delete it.
+    /// Takes an item out of use, and queues its deletion on the server.
     fn retire(&mut self, handle: u32) -> Option<Item> {
         let item = self.items.remove(&handle)?;
         self.handles.remove(&item.key);
-        self.to_delete.extend(item.placement());
+        self.to_delete.extend(item.server_ids());
         Some(item)
     }
 
-    /// The subscription has nothing more from the time of a cut, so what has not changed is good.
+    /// The subscription has delivered all from the time of an outage, so unchanged values are good
+    /// again.
     fn caught_up(&mut self, subscription: u32) {
         self.fruitless_links = 0;
         let known = self.subscriptions.get_mut(&subscription);
@@ -223,10 +226,10 @@ impl State {
             return;
         }
         for item in self.in_order() {
-            if item.placement().is_some_and(|placement| placement.subscription == subscription)
+            if item.server_ids().is_some_and(|server_ids| server_ids.subscription == subscription)
                 && std::mem::take(&mut item.is_interrupted)
             {
-                item.current.iter().for_each(|(_, what)| item.tell(what, 0));
+                item.current.iter().for_each(|(_, what)| item.notify(what, 0));
             }
         }
     }
@@ -264,7 +267,7 @@ impl Live {
                 let key = Arc::new(key);
                 handles.insert(key.clone(), handle);
                 if sink.is_alone { to_create_first } else { to_create }.push_back(handle);
-                self.monitor.chores.notify_one();
+                self.monitor.has_work.notify_one();
                 Item::new(key)
             });
             for (_, what) in &mut item.current {
@@ -277,7 +280,7 @@ impl Live {
             }
             item.sinks.push((number, sink));
             match item.place {
-                Place::Waiting => item.awaiting_creation.push(created),
+                ItemState::Waiting => item.awaiting_creation.push(created),
                 _ => drop(created.send(Ok(()))),
             }
         }
@@ -285,9 +288,9 @@ impl Live {
         async { creation.await.unwrap_or_else(|_| Err(Fault::Lost.error(false))).map(|()| share) }
     }
 
-    /// Never returns if the link has ended. What was being worked out may then be wrong for that
-    /// reason alone, and the next link asks for the same message again.
-    async fn unless_cut(&self) {
+    /// Never returns if the link has ended. The work in progress may then be wrong for that reason
+    /// alone, and the next link asks for the same message again.
+    async fn stop_if_closed(&self) {
         if self.channel.wire.closed.is_cancelled() {
             std::future::pending().await
         }
@@ -295,7 +298,7 @@ impl Live {
 }
 
 impl Share {
-    /// The node or the subscription has gone, and a new item is needed.
+    /// Whether the node or the subscription has gone, so that a new item is needed.
     pub fn is_dead(&self) -> bool {
         self.key().is_none()
     }
@@ -317,7 +320,7 @@ impl Drop for Share {
         item.sinks.retain(|(number, _)| *number != self.number);
         if item.sinks.is_empty() {
             state.retire(self.handle);
-            monitor.chores.notify_one();
+            monitor.has_work.notify_one();
         }
     }
 }
@@ -330,7 +333,7 @@ impl Monitor {
             .subscriptions
             .values_mut()
             .for_each(|one| one.last_heard = Instant::now());
-        self.chores.notify_one();
+        self.has_work.notify_one();
         tokio::select! {
             never = self.manage(link) => never,
             never = self.publish(link) => never,
@@ -338,37 +341,38 @@ impl Monitor {
         }
     }
 
-    /// The link has ended. The watchers are told, and the items wait for the next link.
+    /// Tells the watchers that the link has ended. The items wait for the next link.
     pub fn suspend(&self, link: &Live) {
         let mut state = self.state.lock();
         let cut = Changed::Value(Reading::empty(Status::NO_COMMUNICATION));
         for item in state.in_order() {
             if !std::mem::replace(&mut item.is_interrupted, true) {
-                item.tell(&cut, 0);
+                item.notify(&cut, 0);
             }
         }
-        let unplaced = state.items.iter().filter(|(_, item)| item.place == Place::Waiting);
+        let unplaced = state.items.iter().filter(|(_, item)| item.place == ItemState::Waiting);
         for handle in unplaced.map(|(handle, _)| *handle).collect::<Vec<_>>() {
             state.retire(handle);
         }
         state.subscriptions.values_mut().for_each(|one| one.is_interrupted = true);
         state.lost_answers += usize::from(std::mem::take(&mut state.is_creating));
         state.fruitless_links += usize::from(!state.subscriptions.is_empty());
-        if state.fruitless_links == MOST_FRUITLESS_LINKS {
+        if state.fruitless_links == MAX_FRUITLESS_LINKS {
             link.limits.notifications.lower_to(link.limits.notifications.get() / 4);
         }
     }
 
-    /// The server's subscriptions are no longer what this believes.
-    pub fn spoil(&self) {
-        self.state.lock().is_spoilt = true;
+    /// Notes that the server's subscriptions no longer match this state, so that they cannot be
+    /// resumed.
+    pub fn invalidate(&self) {
+        self.state.lock().is_invalid = true;
     }
 
     pub fn can_resume(&self) -> bool {
         let state = self.state.lock();
-        !state.is_spoilt
-            && state.lost_answers <= MOST_LOST_ANSWERS
-            && state.fruitless_links < MOST_FRUITLESS_LINKS
+        !state.is_invalid
+            && state.lost_answers <= MAX_LOST_ANSWERS
+            && state.fruitless_links < MAX_FRUITLESS_LINKS
     }
 
     pub fn subscriptions(&self) -> Vec<u32> {
@@ -376,6 +380,6 @@ impl Monitor {
     }
 
     pub fn close(&self) {
-        *self.state.lock() = State { is_spoilt: true, ..State::default() };
+        *self.state.lock() = State { is_invalid: true, ..State::default() };
     }
 }

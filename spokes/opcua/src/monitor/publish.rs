@@ -1,4 +1,4 @@
-//! The Publish loop: notifications in order, gaps repaired, and a dead subscription noticed.
+//! The Publish loop. It keeps notifications in order, repairs gaps and notices a dead subscription.
 
 use std::time::Duration;
 
@@ -13,15 +13,15 @@ use super::{Monitor, Topic};
 use crate::client::{Fault, Link};
 use crate::wire::Reader;
 
-/// Requests that the server holds, so that it never has to wait for us.
+/// The number of requests that wait at the server, so that it never has to wait for us.
 const REQUESTS_AHEAD: usize = 3;
 const PUBLISH_TIMEOUT: Duration = Duration::from_secs(3600);
 const GRACE: Duration = Duration::from_secs(10);
-const MOST_REPUBLISHED: usize = 1000;
-/// A small server takes no long list.
-const MOST_ACKNOWLEDGEMENTS: usize = 16;
+const MAX_REPUBLISHED: usize = 1000;
+/// A small server does not accept a long list.
+const MAX_ACKNOWLEDGEMENTS: usize = 16;
 
-/// What is known of notifications that never came, from least to most.
+/// Whether notifications were lost, from the least to the most certain.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Loss {
     None,
@@ -39,11 +39,11 @@ impl Monitor {
         for subscription in self.subscriptions() {
             self.republish_all(link, subscription, &mut due).await;
         }
-        self.excuse_silence(began);
+        self.discount_busy_time(began);
         loop {
             let has_subscriptions = !self.state.lock().subscriptions.is_empty();
             while has_subscriptions && requests.len() < ahead {
-                let acknowledged = due.drain(..due.len().min(MOST_ACKNOWLEDGEMENTS)).collect();
+                let acknowledged = due.drain(..due.len().min(MAX_ACKNOWLEDGEMENTS)).collect();
                 let request = PublishRequest {
                     subscription_acknowledgements: Some(acknowledged),
                     ..Default::default()
@@ -56,7 +56,7 @@ impl Monitor {
                     Ok(response) => {
                         let began = Instant::now();
                         self.receive(link, response, &mut due).await;
-                        self.excuse_silence(began);
+                        self.discount_busy_time(began);
                     }
                     Err(Fault::Refused(StatusCode::BadTooManyPublishRequests)) if ahead > 1 => ahead -= 1,
                     Err(Fault::Refused(code) | Fault::Abandoned(code)) if is_too_large(code) => {
@@ -74,22 +74,23 @@ impl Monitor {
             });
             if has_stopped {
                 self.start_again(link, "the server stopped publishing");
-                link.unless_cut().await;
+                link.stop_if_closed().await;
             }
         }
     }
 
-    /// The hub has been busy since `began`, and has not listened.
-    fn excuse_silence(&self, began: Instant) {
+    /// Does not count the time since `began` as silence, because the hub was busy and did not
+    /// listen.
+    fn discount_busy_time(&self, began: Instant) {
         let now = Instant::now();
         for subscription in self.state.lock().subscriptions.values_mut() {
             subscription.last_heard = now.min(subscription.last_heard + (now - began));
         }
     }
 
-    /// Ends the link and its session, and so makes all subscriptions anew.
+    /// Ends the link and its session, so that all subscriptions are created again.
     pub(super) fn start_again(&self, link: &Link, reason: &str) {
-        self.spoil();
+        self.invalidate();
         link.channel.abort(StatusCode::BadTimeout, reason);
     }
 
@@ -100,9 +101,9 @@ impl Monitor {
         Some(work(&mut subscription.sequence))
     }
 
-    /// After a cut, fetches what the server sent into the void.
+    /// After an outage, fetches the messages that the server sent and the hub never got.
     async fn republish_all(&self, link: &Link, subscription: u32, due: &mut Acknowledgements) {
-        for _ in 0..MOST_REPUBLISHED {
+        for _ in 0..MAX_REPUBLISHED {
             let Some(next) = self.sequence(subscription, |sequence| sequence.next()) else {
                 return;
             };
@@ -130,7 +131,7 @@ impl Monitor {
             ..Default::default()
         };
         let message = link.channel.attempt(request, link.channel.timeout).await;
-        link.unless_cut().await;
+        link.stop_if_closed().await;
         // Some servers answer with an empty message for one that they do not have.
         let message = Some(message?.notification_message).filter(has_data);
         let message = message.filter(|message| message.sequence_number == number);
@@ -139,10 +140,10 @@ impl Monitor {
 
     async fn receive(&self, link: &Link, response: PublishResponse, due: &mut Acknowledgements) {
         let (id, message) = (response.subscription_id, response.notification_message);
-        let Some(arrival) = self.sequence(id, |sequence| sequence.judge(&message)) else {
-            // It may have been made by a request whose answer a cut swallowed.
-            self.state.lock().strays.insert(id);
-            return self.chores.notify_one();
+        let Some(arrival) = self.sequence(id, |sequence| sequence.classify(&message)) else {
+            // The subscription may come from a request whose answer was lost in an outage.
+            self.state.lock().unknown_subscriptions.insert(id);
+            return self.has_work.notify_one();
         };
         let loss = match arrival {
             Arrival::Repeat => Loss::None,
@@ -190,7 +191,7 @@ impl Monitor {
         if loss == Loss::Certain {
             self.mark_gap_in_events(subscription_id);
         }
-        if has_data(&message) && due.len() < MOST_REPUBLISHED {
+        if has_data(&message) && due.len() < MAX_REPUBLISHED {
             let sequence_number = message.sequence_number;
             due.push(SubscriptionAcknowledgement { subscription_id, sequence_number });
         }
@@ -201,7 +202,7 @@ impl Monitor {
     fn mark_gap_in_events(&self, subscription: u32) {
         for item in self.state.lock().items.values_mut() {
             item.has_gap |= matches!(item.key.topic, Topic::Events(_))
-                && item.placement().is_some_and(|at| at.subscription == subscription);
+                && item.server_ids().is_some_and(|at| at.subscription == subscription);
         }
     }
 

@@ -9,9 +9,9 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use opcua::types::type_loader::ByteStringBody;
 use opcua::types::{DateTime, NotificationMessage};
 
-/// The most messages that are asked for again after one gap, and that are remembered.
+/// The limit on the messages that are asked for again after one gap, and on those remembered.
 const WINDOW: u32 = 100;
-/// After so many signs in a row, a server is known to use up a number for each keep-alive.
+/// After this many signs in a row, a server is known to use up a number for each keep-alive.
 const ENOUGH_SIGNS: u8 = 3;
 
 pub struct Sequence {
@@ -20,7 +20,7 @@ pub struct Sequence {
     /// The number in the last message, if that was a keep-alive.
     announced: Option<u32>,
     signs_of_counting: u8,
-    /// A message has had the number that a keep-alive announced, as the standard has it.
+    /// A message has had the number that a keep-alive announced, as the standard requires.
     keeps_announced: bool,
     newest_time: DateTime,
     delivered: VecDeque<(u32, u64)>,
@@ -29,10 +29,10 @@ pub struct Sequence {
 
 #[derive(Debug, PartialEq)]
 pub enum Arrival {
-    /// With the numbers that were skipped before it, and whether those are all of them.
+    /// A new message, the numbers that were skipped before it, and whether that list is complete.
     New(Vec<u32>, bool),
     Repeat,
-    /// It was given up for lost, and newer values have been passed on since.
+    /// The message was taken as lost, and newer values have been delivered since.
     Late,
 }
 
@@ -79,7 +79,7 @@ impl Sequence {
         self.next
     }
 
-    pub fn judge(&self, message: &NotificationMessage) -> Arrival {
+    pub fn classify(&self, message: &NotificationMessage) -> Arrival {
         let number = message.sequence_number;
         let skipped = number.wrapping_sub(self.next);
         if skipped > u32::MAX / 2 {
@@ -98,7 +98,7 @@ impl Sequence {
         Arrival::New(numbers.filter(|number| *number != 0).collect(), skipped <= WINDOW)
     }
 
-    /// Gives up a message. Returns false if it may never have existed.
+    /// Takes a message as lost. Returns false if it may never have existed.
     pub fn give_up(&mut self, number: u32) -> bool {
         remember(&mut self.given_up, number);
         let is_doubtful = self.announced == Some(number) && !self.keeps_announced;
@@ -145,7 +145,7 @@ mod tests {
     fn after_all(messages: &[NotificationMessage]) -> Sequence {
         let mut sequence = Sequence::default();
         for message in messages {
-            assert_eq!(sequence.judge(message), Arrival::New(vec![], true), "{message:?}");
+            assert_eq!(sequence.classify(message), Arrival::New(vec![], true), "{message:?}");
             sequence.accept(message);
         }
         sequence
@@ -162,18 +162,18 @@ mod tests {
     #[test]
     fn only_the_very_same_message_is_a_repeat() {
         let sequence = after_all(&[data(1, 1, 0), data(2, 2, 1)]);
-        assert_eq!(sequence.judge(&data(1, 1, 0)), Arrival::Repeat);
+        assert_eq!(sequence.classify(&data(1, 1, 0)), Arrival::Repeat);
     }
 
     #[test]
     fn a_gap_names_its_numbers_and_leaves_out_zero() {
         let mut sequence = after_all(&[data(1, 1, 0)]);
-        assert_eq!(sequence.judge(&keep_alive(4)), Arrival::New(vec![2, 3], true));
+        assert_eq!(sequence.classify(&keep_alive(4)), Arrival::New(vec![2, 3], true));
         assert!(
-            matches!(sequence.judge(&data(500, 2, 0)), Arrival::New(all, false) if all.len() == 100)
+            matches!(sequence.classify(&data(500, 2, 0)), Arrival::New(all, false) if all.len() == 100)
         );
         sequence.accept(&data(u32::MAX - 1, 2, 0));
-        assert_eq!(sequence.judge(&data(2, 3, 0)), Arrival::New(vec![u32::MAX, 1], true));
+        assert_eq!(sequence.classify(&data(2, 3, 0)), Arrival::New(vec![u32::MAX, 1], true));
     }
 
     #[test]
@@ -181,8 +181,8 @@ mod tests {
         let mut sequence = after_all(&[data(1, 1, 0)]);
         assert!(sequence.give_up(2));
         sequence.accept(&data(3, 3, 2));
-        assert_eq!(sequence.judge(&data(2, 2, 1)), Arrival::Late);
-        assert_eq!(sequence.judge(&data(2, 4, 1)), Arrival::New(vec![], true));
+        assert_eq!(sequence.classify(&data(2, 2, 1)), Arrival::Late);
+        assert_eq!(sequence.classify(&data(2, 4, 1)), Arrival::New(vec![], true));
     }
 
     #[test]
@@ -197,6 +197,6 @@ mod tests {
             assert!(!sequence.give_up(number - 1));
             sequence.accept(&keep_alive(number));
         }
-        assert_eq!(sequence.judge(&data(6, 9, 1)), Arrival::New(vec![], true));
+        assert_eq!(sequence.classify(&data(6, 9, 1)), Arrival::New(vec![], true));
     }
 }

@@ -1,5 +1,5 @@
 //! NodeSet2 files as a provider that can be browsed. Its root lists their object types, and the
-//! objects that hang from the standard's nodes.
+//! objects under the Objects folder.
 
 mod read;
 
@@ -15,8 +15,9 @@ use crate::ids;
 use crate::namespaces::Namespaces;
 use crate::types::{Shape, standard};
 
-const LONGEST_LINEAGE: usize = 64;
-/// The standard's hierarchical reference types that models use, since its own file is not needed.
+const MAX_SUPERTYPES: usize = 64;
+/// The standard's hierarchical reference types that models use. With this list, the standard's own
+/// file is not needed.
 const HIERARCHICAL: &[ReferenceTypeId] = {
     use ReferenceTypeId::*;
     &[
@@ -69,21 +70,21 @@ impl NodeSetFiles {
 
     fn follow(&self, id: &NodeId, kind: ReferenceTypeId, is_forward: bool) -> Option<&NodeId> {
         self.edges(id)
-            .find(|own| own.kind == kind && own.is_forward == is_forward)
-            .map(|own| &own.target)
+            .find(|edge| edge.kind == kind && edge.is_forward == is_forward)
+            .map(|edge| &edge.target)
     }
 
     fn is_hierarchical(&self, kind: &NodeId) -> bool {
-        std::iter::successors(Some(kind), |own| {
-            self.follow(own, ReferenceTypeId::HasSubtype, false)
+        std::iter::successors(Some(kind), |kind| {
+            self.follow(kind, ReferenceTypeId::HasSubtype, false)
         })
-        .take(LONGEST_LINEAGE)
-        .any(|own| HIERARCHICAL.iter().any(|known| own == known))
+        .take(MAX_SUPERTYPES)
+        .any(|kind| HIERARCHICAL.iter().any(|known| kind == known))
     }
 
     fn name(&self, id: &NodeId) -> String {
-        let own = self.nodes.get(id).map(|node| node.name.clone());
-        own.or_else(|| Some(standard::data_type(id)?.name.clone()))
+        let defined = self.nodes.get(id).map(|node| node.name.clone());
+        defined.or_else(|| Some(standard::data_type(id)?.name.clone()))
             .or_else(|| Some(format!("{:?}", id.as_reference_type_id().ok()?)))
             .or_else(|| Some(format!("{:?}", ObjectTypeId::try_from(ids::standard(id)?).ok()?)))
             .unwrap_or_else(|| {
@@ -112,12 +113,12 @@ impl NodeSetFiles {
     fn root(&self) -> Node {
         let is_listed = |id: &&NodeId| {
             let mut parents =
-                self.edges(id).filter(|own| !own.is_forward && self.is_hierarchical(&own.kind));
+                self.edges(id).filter(|edge| !edge.is_forward && self.is_hierarchical(&edge.kind));
             match self.nodes[*id].class {
                 _ if id.namespace == 0 => false,
                 NodeClass::ObjectType => true,
-                // Those beneath the Server object describe the file, not the plant.
-                NodeClass::Object => parents.any(|own| ids::standard(&own.target) == Some(85)),
+                // The objects under the Server object describe the file, not the plant.
+                NodeClass::Object => parents.any(|edge| ids::standard(&edge.target) == Some(85)),
                 _ => false,
             }
         };
@@ -127,8 +128,8 @@ impl NodeSetFiles {
     }
 
     fn standard_data_type(&self, id: &NodeId) -> Option<Node> {
-        let own = standard::data_type(id)?;
-        let definition = match &own.shape {
+        let data_type = standard::data_type(id)?;
+        let definition = match &data_type.shape {
             Shape::Enumeration(names) => Some(Definition::Enumeration(names.clone())),
             Shape::Structure(structure) => {
                 let members = structure.fields.iter().map(|field| Member {
@@ -144,14 +145,14 @@ impl NodeSetFiles {
             }
             _ => None,
         };
-        let above = standard::of(own.builtin);
+        let above = standard::of(data_type.builtin);
         let references = vec![Reference::standard_supertype(
             &above.name,
             above.id.as_u32()?,
             NodeClass::DataType,
         )];
         Some(Node {
-            name: own.name.clone(),
+            name: data_type.name.clone(),
             definition,
             references,
             ..Node::new(ids::path(id), NodeClass::DataType)
@@ -162,33 +163,33 @@ impl NodeSetFiles {
         let Some(mut node) = self.nodes.get(id).filter(|_| id.namespace > 0).cloned() else {
             return self.standard_data_type(id);
         };
-        node.references = self.edges(id).map(|own| self.reference(own)).collect();
+        node.references = self.edges(id).map(|edge| self.reference(edge)).collect();
         node.type_definition =
-            self.follow(id, ReferenceTypeId::HasTypeDefinition, true).map(|own| self.named(own));
-        // What the standard keeps in properties, the intermediate format has in the node.
+            self.follow(id, ReferenceTypeId::HasTypeDefinition, true).map(|target| self.named(target));
+        // The standard keeps these in properties, and the intermediate format has them in the node.
         let properties =
-            self.edges(id).filter(|own| own.is_forward && own.kind == ReferenceTypeId::HasProperty);
-        for property in properties.filter_map(|own| self.nodes.get(&own.target)) {
-            let arguments = property.method.iter().flat_map(|own| own.inputs.clone());
+            self.edges(id).filter(|edge| edge.is_forward && edge.kind == ReferenceTypeId::HasProperty);
+        for property in properties.filter_map(|edge| self.nodes.get(&edge.target)) {
+            let arguments = property.method.iter().flat_map(|method| method.inputs.clone());
             match (&*property.name, &mut node.method, &mut node.variable) {
                 ("InputArguments", Some(method), _) => method.inputs.extend(arguments),
                 ("OutputArguments", Some(method), _) => method.outputs.extend(arguments),
-                ("EngineeringUnits", _, Some(own)) => {
-                    own.unit = property.variable.as_ref().and_then(|own| own.unit.clone())
+                ("EngineeringUnits", _, Some(variable)) => {
+                    variable.unit = property.variable.as_ref().and_then(|variable| variable.unit.clone())
                 }
                 _ => {}
             }
         }
         // A file lists only the fields that a structure adds to its supertype's.
         if let Some(Definition::Structure { members, .. }) = &mut node.definition {
-            let above = |own: &&NodeId| self.follow(own, ReferenceTypeId::HasSubtype, false);
-            for ancestor in std::iter::successors(above(&id), above).take(LONGEST_LINEAGE) {
-                let own =
+            let above = |subtype: &&NodeId| self.follow(subtype, ReferenceTypeId::HasSubtype, false);
+            for ancestor in std::iter::successors(above(&id), above).take(MAX_SUPERTYPES) {
+                let supertype =
                     self.nodes.get(ancestor).cloned().or_else(|| self.standard_data_type(ancestor));
                 if let Some(Definition::Structure { members: mut inherited, .. }) =
-                    own.and_then(|own| own.definition)
+                    supertype.and_then(|supertype| supertype.definition)
                 {
-                    inherited.retain(|own| members.iter().all(|other| other.name != own.name));
+                    inherited.retain(|member| members.iter().all(|other| other.name != member.name));
                     members.splice(..0, inherited);
                 }
             }

@@ -31,22 +31,22 @@ impl NodeSetFiles {
         }
         let mut indexes = vec![0];
         for uri in
-            root.named("NamespaceUris").flat_map(|own| &own.children).map(|own| own.text.trim())
+            root.named("NamespaceUris").flat_map(|list| &list.children).map(|list| list.text.trim())
         {
             let known = &mut self.namespaces;
-            let index = known.iter().position(|own| own == uri).unwrap_or(known.len());
+            let index = known.iter().position(|listed| listed == uri).unwrap_or(known.len());
             known.extend((index == known.len()).then(|| uri.to_owned()));
             indexes.push(
                 index.try_into().map_err(|_| Error::invalid("there are too many namespaces"))?,
             );
         }
-        let aliases = root.named("Aliases").flat_map(|own| &own.children);
+        let aliases = root.named("Aliases").flat_map(|list| &list.children);
         let aliases =
-            aliases.filter_map(|own| Some((own.attribute("Alias")?, own.text.trim()))).collect();
+            aliases.filter_map(|alias| Some((alias.attribute("Alias")?, alias.text.trim()))).collect();
         let file = File { indexes, aliases };
         for element in &root.children {
-            let is_it = |own: &&(_, NodeClass)| {
-                element.name.strip_prefix("UA") == Some(&format!("{:?}", own.1))
+            let is_it = |pair: &&(_, NodeClass)| {
+                element.name.strip_prefix("UA") == Some(&format!("{:?}", pair.1))
             };
             let Some((_, class)) = classes::ALL.iter().find(is_it) else { continue };
             let written = element.attribute("NodeId").unwrap_or_default();
@@ -66,7 +66,7 @@ impl NodeSetFiles {
             return Err(Error::invalid("it is defined twice"));
         }
         self.order.push(id.clone());
-        for reference in element.named("References").flat_map(|own| &own.children) {
+        for reference in element.named("References").flat_map(|list| &list.children) {
             let kind = file.id(reference.attribute("ReferenceType").unwrap_or_default())?;
             let (is_forward, target) =
                 (flag(reference, "IsForward", true), file.id(&reference.text)?);
@@ -119,7 +119,7 @@ impl File<'_> {
             definition: element
                 .named("Definition")
                 .next()
-                .map(|own| self.definition(own))
+                .map(|definition| self.definition(definition))
                 .transpose()?
                 .flatten(),
             ..Node::new(ids::path(id), class)
@@ -135,10 +135,10 @@ impl File<'_> {
             access: Access { read: level & 1 != 0, write: level & 2 != 0, history: level & 4 != 0 },
             ..Variable::default()
         };
-        // A property's arguments and unit are kept on the property, for its owner to take.
-        for value in element.named("Value").flat_map(|own| &own.children) {
+        // Arguments and units are kept on the property, and its owner takes them from there.
+        for value in element.named("Value").flat_map(|parent| &parent.children) {
             let objects = std::iter::once(value).chain(value.named("ExtensionObject"));
-            for body in objects.flat_map(|own| own.named("Body")).flat_map(|own| &own.children) {
+            for body in objects.flat_map(|parent| parent.named("Body")).flat_map(|parent| &parent.children) {
                 match &*body.name {
                     "Argument" => node.method.get_or_insert_default().inputs.push(Argument {
                         name: text(body, &["Name"]).unwrap_or_default().to_owned(),
@@ -171,22 +171,22 @@ impl File<'_> {
         let fields = || {
             element
                 .named("Field")
-                .map(|own| (own, own.attribute("Name").unwrap_or_default().to_owned()))
+                .map(|field| (field, field.attribute("Name").unwrap_or_default().to_owned()))
         };
         if flag(element, "IsOptionSet", false) {
             return Ok(None);
         }
-        if fields().any(|(own, _)| own.attribute("Value").is_some()) {
-            let names = fields().map(|(own, name)| Ok((number(own.attribute("Value"), -1)?, name)));
+        if fields().any(|(field, _)| field.attribute("Value").is_some()) {
+            let names = fields().map(|(field, name)| Ok((number(field.attribute("Value"), -1)?, name)));
             return Ok(Some(Definition::Enumeration(names.collect::<Result<_>>()?)));
         }
-        let members = fields().map(|(own, name)| {
+        let members = fields().map(|(field, name)| {
             Ok(Member {
                 name,
-                data_type: self.data_type(own.attribute("DataType"))?,
-                rank: number(own.attribute("ValueRank"), -1)?,
-                is_optional: flag(own, "IsOptional", false),
-                allows_subtypes: flag(own, "AllowSubTypes", false),
+                data_type: self.data_type(field.attribute("DataType"))?,
+                rank: number(field.attribute("ValueRank"), -1)?,
+                is_optional: flag(field, "IsOptional", false),
+                allows_subtypes: flag(field, "AllowSubTypes", false),
             })
         });
         Ok(Some(Definition::Structure {
@@ -198,31 +198,31 @@ impl File<'_> {
 
 fn translations(element: &Element) -> Vec<Translation> {
     let mut all = Vec::<Translation>::new();
-    for own in element.named("DisplayName").chain(element.named("Description")) {
-        let Some(locale) = own.attribute("Locale").filter(|own| !own.is_empty()) else { continue };
+    for text in element.named("DisplayName").chain(element.named("Description")) {
+        let Some(locale) = text.attribute("Locale").filter(|text| !text.is_empty()) else { continue };
         let index = all.iter().position(|known| known.locale == locale).unwrap_or(all.len());
         all.extend(
             (index == all.len())
                 .then(|| Translation { locale: locale.to_owned(), ..Translation::default() }),
         );
         let Translation { display_name, description, .. } = &mut all[index];
-        *(if own.name == "Description" { description } else { display_name }) =
-            Some(own.text.trim().to_owned());
+        *(if text.name == "Description" { description } else { display_name }) =
+            Some(text.text.trim().to_owned());
     }
     all
 }
 
 fn text<'a>(element: &'a Element, way: &[&'a str]) -> Option<&'a str> {
-    let found = way.iter().try_fold(element, |own, name| own.named(name).next())?;
+    let found = way.iter().try_fold(element, |parent, name| parent.named(name).next())?;
     Some(found.text.trim()).filter(|text| !text.is_empty())
 }
 
-fn flag(element: &Element, name: &str, usual: bool) -> bool {
-    element.attribute(name).map_or(usual, |own| matches!(own.trim(), "true" | "1"))
+fn flag(element: &Element, name: &str, default: bool) -> bool {
+    element.attribute(name).map_or(default, |text| matches!(text.trim(), "true" | "1"))
 }
 
-fn number<T: std::str::FromStr>(text: Option<&str>, usual: T) -> Result<T> {
-    text.map_or(Ok(usual), |text| {
+fn number<T: std::str::FromStr>(text: Option<&str>, default: T) -> Result<T> {
+    text.map_or(Ok(default), |text| {
         text.trim()
             .parse()
             .map_err(|_| Error::invalid(format!("{} is not a fitting number", excerpt(text))))

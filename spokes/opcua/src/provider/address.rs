@@ -27,7 +27,7 @@ pub enum Address {
 
 /// What an address means on one link.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Place {
+pub struct Location {
     pub node: NodeId,
     pub attribute: Option<u32>,
     pub range: Option<Range>,
@@ -37,7 +37,7 @@ impl Address {
     pub fn parse(path: &Path) -> Result<Self> {
         match path.segments() {
             [] => Ok(Self::Names { start: ObjectId::ObjectsFolder, names: Vec::new() }),
-            // The null identifier stands for one that is yet to be chosen.
+            // The null identifier asks the server to choose one.
             [only] if only == NEW_NODE => Self::parse(&Path::new(["0", "0"])),
             [first, names @ ..] if let Some(start) = folder(first) => {
                 Ok(Self::Names { start, names: names.to_vec() })
@@ -72,7 +72,7 @@ impl Address {
     }
 }
 
-impl Place {
+impl Location {
     pub fn path(&self, namespaces: &Namespaces) -> Path {
         let tail = self
             .attribute
@@ -88,7 +88,7 @@ impl Place {
 }
 
 impl Link {
-    pub async fn locate(&self, address: &Address) -> Result<Place> {
+    pub async fn locate(&self, address: &Address) -> Result<Location> {
         match address {
             Address::Id { namespace, name, attribute, range } => {
                 let namespace = match namespace {
@@ -96,22 +96,23 @@ impl Link {
                     uri => Box::pin(self.namespace_index(uri)).await?,
                 };
                 let node = NodeId { namespace, identifier: ids::identifier(name, namespace)? };
-                Ok(Place { node, attribute: *attribute, range: range.clone() })
+                Ok(Location { node, attribute: *attribute, range: range.clone() })
             }
             Address::Names { start, names } => Box::pin(self.descend((*start).into(), names)).await,
         }
     }
 
-    /// The node that a path in a body names.
+    /// Returns the node that a path in a body names.
     pub async fn locate_node(&self, path: &Path) -> Result<NodeId> {
         match self.locate(&Address::parse(path)?).await? {
-            Place { node, attribute: None, .. } => Ok(node),
+            Location { node, attribute: None, .. } => Ok(node),
             _ => Err(Error::invalid(format!("{path} is an attribute, not a node"))),
         }
     }
 
-    /// A child's name counts before an attribute's, so `/13` is the sure way to a value.
-    async fn descend(&self, mut node: NodeId, names: &[String]) -> Result<Place> {
+    /// A child's name takes priority over an attribute's name, so `/13` is the safe way to name a
+    /// value.
+    async fn descend(&self, mut node: NodeId, names: &[String]) -> Result<Location> {
         for (depth, name) in names.iter().enumerate() {
             let tail = Some(&names[depth..])
                 .filter(|rest| rest.len() <= 2)
@@ -123,7 +124,7 @@ impl Link {
             }
             node = match (children.find(name, &self.namespaces)?, tail) {
                 (Some(child), _) => child.id.clone(),
-                (None, Some((attribute, range))) => return Ok(Place { node, attribute, range }),
+                (None, Some((attribute, range))) => return Ok(Location { node, attribute, range }),
                 (None, None) => {
                     let detail =
                         format!("{} has no child named {}", self.path(&node), excerpt(name));
@@ -131,7 +132,7 @@ impl Link {
                 }
             };
         }
-        Ok(Place { node, attribute: None, range: None })
+        Ok(Location { node, attribute: None, range: None })
     }
 }
 

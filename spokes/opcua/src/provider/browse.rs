@@ -16,20 +16,20 @@ use spokewise_core::{
 use super::address::VALUE;
 use super::call;
 use crate::client::Link;
-use crate::model::{Direction, Pages, is_hierarchical, question};
+use crate::model::{Direction, Pages, is_hierarchical, browse_description};
 use crate::types::Shape;
 use crate::wire::readable;
 use crate::{classes, ids};
 
 const PAGE: usize = 1000;
-const LARGEST_PAGE: usize = 10_000;
-/// For the children of a node, which may be thousands.
-const UNIT_LASTS: Duration = Duration::from_secs(1);
+const MAX_PAGE_SIZE: usize = 10_000;
+/// The units of a node's children are cached, because there may be thousands of them.
+const UNIT_LIFETIME: Duration = Duration::from_secs(1);
 
 pub fn page_size(query: &Query) -> Result<usize> {
     let size = query.get("limit").map_or(Some(PAGE), |limit| limit.parse().ok());
-    size.filter(|size| (1..=LARGEST_PAGE).contains(size))
-        .ok_or_else(|| Error::invalid(format!("limit: must be a number from 1 to {LARGEST_PAGE}")))
+    size.filter(|size| (1..=MAX_PAGE_SIZE).contains(size))
+        .ok_or_else(|| Error::invalid(format!("limit: must be a number from 1 to {MAX_PAGE_SIZE}")))
 }
 
 pub async fn browse(link: &Link, id: &NodeId, query: &Query) -> Result<Node> {
@@ -40,7 +40,7 @@ pub async fn browse(link: &Link, id: &NodeId, query: &Query) -> Result<Node> {
         Ok(match page.and_then(|(_, fingerprint)| link.model.pages.find(id, fingerprint)) {
             Some(kept) => Ok(kept),
             None => link
-                .browse(question(id, NodeId::null(), Direction::Both))
+                .browse(browse_description(id, NodeId::null(), Direction::Both))
                 .await
                 .map(|all| Pages::listing(id, all)),
         })
@@ -154,10 +154,10 @@ async fn definition(link: &Link, id: &NodeId) -> Result<Option<Definition>> {
     Ok(Some(Definition::Structure { members, is_union: structure.is_union }))
 }
 
-/// The subtypes that the server adds to one of the standard's types.
+/// Returns the subtypes that the server adds to one of the standard's types.
 pub async fn subtypes(link: &Link, standard: u32) -> Result<Vec<Reference>> {
     let asked =
-        question(&NodeId::new(0, standard), ReferenceTypeId::HasSubtype, Direction::Forward);
+        browse_description(&NodeId::new(0, standard), ReferenceTypeId::HasSubtype, Direction::Forward);
     let mut found = link.browse(asked).await?;
     found.retain(|subtype| subtype.node_id.node_id.namespace != 0);
     references(link, &found).await
@@ -192,7 +192,7 @@ async fn references(link: &Link, page: &[ReferenceDescription]) -> Result<Vec<Re
                     && reference.is_forward
                     && !is_plain =>
             {
-                link.shown_unit(id, UNIT_LASTS).await?
+                link.shown_unit(id, UNIT_LIFETIME).await?
             }
             _ => None,
         };
@@ -220,10 +220,10 @@ async fn references(link: &Link, page: &[ReferenceDescription]) -> Result<Vec<Re
     try_join_all(references).await
 }
 
-/// A reference type's name, and whether it is hierarchical.
+/// Returns a reference type's name, and whether it is hierarchical.
 async fn reference_kind(link: &Link, id: &NodeId) -> Result<(Named, bool)> {
     let standard = id.as_reference_type_id().ok();
-    // Small servers do not show their types, and the common ones need no asking.
+    // Small servers do not show their types, and the common ones are known without asking.
     let hierarchical = match is_hierarchical(id) {
         Some(known) => known,
         None => link.lineage(id).await?.contains(&ReferenceTypeId::HierarchicalReferences.into()),

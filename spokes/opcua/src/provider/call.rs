@@ -67,7 +67,7 @@ pub async fn call(
                 encoded.map_err(|error| error.at(format_args!("argument {}", parameter.name)))?,
             );
         }
-        // Calls leave in order, and a slow method holds up nobody.
+        // Calls are sent in order, and a slow method does not delay the next.
         let result = arrival.start(send(link, object, method.clone(), arguments)).await?;
         check(&result, &inputs)?;
         Ok(result)
@@ -120,7 +120,7 @@ async fn send(
     response.results.into_iter().flatten().next().ok_or_else(|| Fault::Unreadable.error(true))
 }
 
-/// An uncertain method has run, and its outputs say more, so it passes with its status.
+/// A method with an uncertain status has run, so its outputs are returned with that status.
 fn check(result: &CallMethodResult, inputs: &[Parameter]) -> Result<()> {
     if result.status_code.is_uncertain() {
         return Ok(());
@@ -138,7 +138,7 @@ fn check(result: &CallMethodResult, inputs: &[Parameter]) -> Result<()> {
 
 async fn parameters(link: &Link, method: &NodeId, property: &str) -> Result<Vec<Parameter>> {
     let listed = link.property(method, property).await.map_err(|error| error.at(property))?;
-    // Some servers give a lone argument without its array.
+    // Some servers give a single argument without its array.
     let items = match &listed {
         Variant::Empty => &[][..],
         Variant::Array(array) => &array.values,
@@ -182,7 +182,7 @@ async fn owner(link: &Link, method: &NodeId) -> Result<NodeId> {
     }
 }
 
-/// The arguments in the order of the parameters, whether they came by position or by name.
+/// Returns the arguments in the order of the parameters, whether they came by position or by name.
 fn arrange(parameters: &[Parameter], given: Value) -> Result<Vec<Value>> {
     let names = || match parameters {
         [] => "no arguments".to_owned(),
@@ -218,7 +218,7 @@ fn arrange(parameters: &[Parameter], given: Value) -> Result<Vec<Value>> {
             {
                 return Err(surplus(format!("there is no argument {}", excerpt(name))));
             }
-            if parameters.iter().map(|own| &own.name).collect::<HashSet<_>>().len()
+            if parameters.iter().map(|parameter| &parameter.name).collect::<HashSet<_>>().len()
                 < parameters.len()
             {
                 return Err(Error::invalid(

@@ -88,7 +88,7 @@ impl Command {
         command.map_err(|error| error.at(verb))
     }
 
-    /// The node that is touched besides the one in the request's path.
+    /// Returns the node that is touched besides the one in the request's path.
     pub fn other_node(self) -> Option<Path> {
         match self {
             Self::AddNode(new) => Some(new.parent),

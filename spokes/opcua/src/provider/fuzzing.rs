@@ -6,20 +6,20 @@ use std::fmt::Debug;
 use opcua::types::NodeId;
 use spokewise_core::{Path, Result};
 
-use super::{Address, Place};
+use super::{Address, Location};
 use crate::ids::{self, Namespace};
 use crate::namespaces::Namespaces;
 
-/// `None` for a path that only a server could resolve.
-pub fn place(path: &Path) -> Result<Option<(impl Debug + PartialEq + use<>, Path)>> {
+/// Returns `None` for a path that only a server could resolve.
+pub fn location(path: &Path) -> Result<Option<(impl Debug + PartialEq + use<>, Path)>> {
     let Address::Id { namespace: Namespace::Index(namespace), name, attribute, range } =
         Address::parse(path)?
     else {
         return Ok(None);
     };
     let node = NodeId { namespace, identifier: ids::identifier(&name, namespace)? };
-    let place = Place { node, attribute, range };
-    Ok(Some((place.clone(), place.path(&Namespaces::default()))))
+    let location = Location { node, attribute, range };
+    Ok(Some((location.clone(), location.path(&Namespaces::default()))))
 }
 
 pub fn node_id(text: &str) -> Result<(impl Debug + PartialEq + use<>, String)> {

@@ -8,17 +8,17 @@ use opcua::types::{
 use spokewise_core::join::try_join_all;
 use spokewise_core::{Body, Error, ErrorKind, Request, Response, Result, Timestamp};
 
-use super::address::Place;
+use super::address::Location;
 use super::browse::page_size;
 use crate::client::{Fault, Link};
 use crate::status;
 use crate::types::{stated_time, ticks, timestamp};
 use crate::wire::Reader;
 
-const MOST_SKIPPED: usize = 100_000;
-const MOST_CALLS: usize = 10_000;
+const MAX_SKIPPED: usize = 100_000;
+const MAX_CALLS: usize = 10_000;
 
-pub async fn read(link: &Link, place: &Place, request: &Request) -> Result<Response> {
+pub async fn read(link: &Link, location: &Location, request: &Request) -> Result<Response> {
     let query = &request.query;
     query.expect_only(&["from", "to", "limit", "skip"])?;
     let time = |key| {
@@ -27,7 +27,8 @@ pub async fn read(link: &Link, place: &Place, request: &Request) -> Result<Respo
     let (from, to) = match (time("from")?, time("to")?) {
         (None, None) => return Err(Error::invalid("history needs from, to or both")),
         (from, to) => {
-            // Not "now": the server's clock may be ahead, and an end before the start reads backwards.
+            // The end is not "now": the server's clock may be ahead, and an end before the start
+            // reads backwards.
             let never = timestamp(DateTime::ymd(9999, 1, 1));
             (from.unwrap_or(timestamp(DateTime::null())), to.unwrap_or(never))
         }
@@ -36,7 +37,7 @@ pub async fn read(link: &Link, place: &Place, request: &Request) -> Result<Respo
     let skip = query
         .get("skip")
         .map_or(Some(0), |skip| skip.parse().ok())
-        .filter(|skip| *skip <= MOST_SKIPPED);
+        .filter(|skip| *skip <= MAX_SKIPPED);
     let skip =
         skip.ok_or_else(|| Error::invalid("skip: use the link that a page gives as \"next\""))?;
     // The start of 1601 means "no bound" to a server, and some round to it.
@@ -48,8 +49,9 @@ pub async fn read(link: &Link, place: &Place, request: &Request) -> Result<Respo
         end_time: bound(to),
         ..Default::default()
     };
-    // A task of its own, so that its continuation point is released even if the caller gives up.
-    let fetching = link.runtime.spawn(fetch(link.clone(), place.node.clone(), details, wanted));
+    // The read runs in its own task, so that its continuation point is released even if the caller
+    // gives up.
+    let fetching = link.runtime.spawn(fetch(link.clone(), location.node.clone(), details, wanted));
     let fetched = fetching.await.unwrap_or_else(|_| Err(Fault::Lost.error(false)));
     let mut values = fetched.map_err(|error| error.at(&request.path))?;
 
@@ -65,16 +67,16 @@ pub async fn read(link: &Link, place: &Place, request: &Request) -> Result<Respo
         Ok::<_, Error>(format!("{}{query}", request.path))
     });
     values.truncate(skip + size);
-    // All at once, so that they share the checks of their types.
+    // The values are converted together, so that they share the checks of their types.
     let readings = values.into_iter().skip(skip).map(|mut value| async move {
-        match place.cut(&mut value) {
-            // One value that is too short for the range does not spoil the others.
+        match location.cut(&mut value) {
+            // One value that is too short for the range does not make the others fail.
             Err(error) if error.kind == ErrorKind::NotFound => {
                 value.status = Some(StatusCode::BadIndexRangeNoData);
             }
             cut => cut?,
         }
-        link.reading(value, Some(&place.node)).await
+        link.reading(value, Some(&location.node)).await
     });
     let readings = try_join_all(readings).await?;
     Ok(Body::History { readings, next: next.transpose()? }.into())
@@ -110,7 +112,7 @@ async fn fetch_pages(
 ) -> Result<Vec<DataValue>> {
     let size = details.num_values_per_node as usize;
     let (mut values, mut point, mut repeats) = (Vec::new(), ByteString::null(), 0);
-    for _ in 0..MOST_CALLS {
+    for _ in 0..MAX_CALLS {
         let result = ask(link, node, &details, point, false).await?;
         if result.status_code.is_bad() && result.status_code != StatusCode::BadNoData {
             link.limits.history_values.refused(size, result.status_code);

@@ -11,16 +11,17 @@ use crate::model::Direction;
 use crate::types::{Slot, localized_text};
 use crate::{classes, ids, status};
 
-const MOST_TYPES_SEARCHED: usize = 5000;
+const MAX_TYPES_SEARCHED: usize = 5000;
 
 pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response> {
     let parent = link.locate_node(&new.parent).await.map_err(|error| error.at("parent"))?;
-    // Asked to choose, some servers put the node among the standard's own, so we offer a name first.
+    // If asked to choose, some servers put the node in namespace 0, so we propose an identifier
+    // first.
     let is_free = id.is_null();
     let last_namespace = link.namespaces.server_table().len().saturating_sub(1) as u16;
     let namespace = if parent.namespace == 0 { last_namespace } else { parent.namespace };
     let id = &if is_free { NodeId::new(namespace, Guid::new()) } else { id.clone() };
-    let (usual_reference, usual_type, types) = match new.class {
+    let (default_reference, default_type, types) = match new.class {
         NodeClass::Object => (
             ReferenceTypeId::Organizes,
             ObjectTypeId::BaseObjectType.into(),
@@ -37,11 +38,11 @@ pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response
     };
     let reference = match &new.reference {
         Some(name) => find_type(link, name, ReferenceTypeId::References.into()).await?,
-        None => usual_reference.into(),
+        None => default_reference.into(),
     };
     let type_definition = match &new.type_definition {
         Some(name) => find_type(link, name, types).await?,
-        None => usual_type,
+        None => default_type,
     };
     let browse_name = match &new.browse_name {
         Some(name) => link.namespaces.qualified_name(name, id.namespace)?,
@@ -68,17 +69,17 @@ pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response
             added => Ok(added),
         }
     };
-    // Some servers never let a write into an empty variable that is expressly BaseDataType, and
-    // others insist on being told a type. So an open type is left unsaid at first.
+    // Some servers never allow a write to an empty variable that is declared as BaseDataType, and
+    // others insist on a type. So the first try leaves an open type out.
     let mut added = Ok(None);
     let is_open = new.data_type.is_none() && new.value.is_none();
-    let tacit = item.node_attributes.inner_as::<VariableAttributes>().filter(|_| is_open).cloned();
-    if let Some(mut tacit) = tacit.clone() {
-        tacit.specified_attributes &= !AttributesMask::DATA_TYPE.bits();
-        added = add(AddNodesItem { node_attributes: ExtensionObject::new(tacit), ..item.clone() })
+    let untyped = item.node_attributes.inner_as::<VariableAttributes>().filter(|_| is_open).cloned();
+    if let Some(mut untyped) = untyped.clone() {
+        untyped.specified_attributes &= !AttributesMask::DATA_TYPE.bits();
+        added = add(AddNodesItem { node_attributes: ExtensionObject::new(untyped), ..item.clone() })
             .await;
     }
-    if tacit.is_none()
+    if untyped.is_none()
         || matches!(&added, Ok(Some(refused)) if refused.status_code == StatusCode::BadNodeAttributesInvalid)
     {
         added = add(item).await;
@@ -165,7 +166,7 @@ async fn ends(link: &Link, reference: &command::Reference) -> Result<(NodeId, No
     Ok((kind, link.locate_node(&reference.target).await.map_err(|error| error.at("target"))?))
 }
 
-/// A type by its path, or by the name that a browse shows, looked for beneath `root`.
+/// Finds a type by its path, or under `root` by the name that a browse shows.
 pub async fn find_type(link: &Link, text: &str, root: NodeId) -> Result<NodeId> {
     let path = path_of(text.trim())?;
     if path.segments().len() != 1 {
@@ -175,7 +176,7 @@ pub async fn find_type(link: &Link, text: &str, root: NodeId) -> Result<NodeId> 
         return Ok(root);
     }
     let (mut level, mut seen) = (vec![root], HashSet::new());
-    while !level.is_empty() && seen.len() < MOST_TYPES_SEARCHED {
+    while !level.is_empty() && seen.len() < MAX_TYPES_SEARCHED {
         let subtypes = level
             .iter()
             .map(|parent| link.follow(parent, ReferenceTypeId::HasSubtype, Direction::Forward));

@@ -1,4 +1,4 @@
-//! The path grammar, and each request's way to its service.
+//! Any OPC UA server as a provider: the path grammar, and the routing of requests to services.
 
 mod address;
 mod browse;
@@ -17,7 +17,7 @@ mod write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use address::{Address, EVENTS, Place, VALUE};
+use address::{Address, EVENTS, Location, VALUE};
 use command::Command;
 use numbering::Numbering;
 use opcua::types::StatusCode;
@@ -32,7 +32,7 @@ use spokewise_payload::outgoing::shows_units;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::client::{Lease, Link, Pool, Profile};
+use crate::client::{Lease, Link, Pool, ConnectionKey};
 use crate::security::Pki;
 use crate::status;
 
@@ -61,17 +61,17 @@ impl OpcUaConnector {
         }
     }
 
-    async fn plan(&self, settings: &Settings) -> Result<(ProviderSettings, Profile)> {
+    async fn validate(&self, settings: &Settings) -> Result<(ProviderSettings, ConnectionKey)> {
         let settings: ProviderSettings = parse_settings(settings)?;
-        let profile = settings.profile(self.strict_trust)?;
-        self.host.permit_target(&profile.target).await.map_err(|error| error.at("url"))?;
-        if let Some(reverse) = &profile.reverse {
+        let key = settings.key(self.strict_trust)?;
+        self.host.permit_target(&key.target).await.map_err(|error| error.at("url"))?;
+        if let Some(reverse) = &key.reverse {
             self.host
                 .permit_listener(reverse.listen)
                 .map_err(|error| error.at("reverseConnect"))?;
         }
         settings.namespaces()?;
-        Ok((settings, profile))
+        Ok((settings, key))
     }
 
     async fn provider(
@@ -79,9 +79,9 @@ impl OpcUaConnector {
         settings: &Settings,
         storage: Option<Arc<dyn Storage>>,
     ) -> Result<Arc<dyn Provider>> {
-        let (settings, profile) = self.plan(settings).await?;
-        let (server, stated) = (profile.target.authority(), settings.namespaces()?);
-        let lease = self.pool.lease(profile);
+        let (settings, key) = self.validate(settings).await?;
+        let (server, stated) = (key.target.authority(), settings.namespaces()?);
+        let lease = self.pool.lease(key);
         let numbering = Arc::new(Numbering::new(lease.connection.clone(), server, stated, storage));
         Ok(Arc::new(OpcUaProvider {
             following: AbortOnDropHandle::new(tokio::spawn(numbering.clone().follow())),
@@ -104,7 +104,7 @@ impl Connector for OpcUaConnector {
     }
 
     async fn check(&self, _session: &str, settings: &Settings) -> Result<()> {
-        self.plan(settings).await.map(drop)
+        self.validate(settings).await.map(drop)
     }
 
     fn shape(&self) -> Shape {
@@ -121,7 +121,7 @@ struct OpcUaProvider {
     numbering: Arc<Numbering>,
     following: AbortOnDropHandle<()>,
     write_timestamps: bool,
-    /// Keeps changes in order while their nodes are looked up. It is one line for all paths, since
+    /// Keeps changes in order while their nodes are looked up. All paths share one queue, because
     /// only the look-up shows which of them lead to the same node.
     arrivals: Turnstile<()>,
 }
@@ -138,18 +138,18 @@ impl Provider for OpcUaProvider {
             return Box::pin(self.change(address, &request)).await;
         }
         let link = self.numbering.link().await?;
-        let place = link.locate(&address).await?;
-        match place.attribute {
+        let location = link.locate(&address).await?;
+        match location.attribute {
             None => {
-                let node = Box::pin(browse::browse(&link, &place.node, &request.query)).await?;
+                let node = Box::pin(browse::browse(&link, &location.node, &request.query)).await?;
                 Ok(Body::Node(Box::new(node)).into())
             }
             Some(VALUE) if !request.query.0.is_empty() => {
-                Box::pin(history::read(&link, &place, &request)).await
+                Box::pin(history::read(&link, &location, &request)).await
             }
             Some(attribute) => {
                 request.query.expect_only(&[])?;
-                read(&link, &place, attribute, &request)
+                read(&link, &location, attribute, &request)
                     .await
                     .map_err(|error| error.at(&request.path))
             }
@@ -182,7 +182,7 @@ impl Provider for OpcUaProvider {
     fn reach(&self, request: &Request) -> Result<Vec<Path>> {
         let may_be_command = request.operation.changes_something()
             && !Address::parse(&request.path)?.names_attribute();
-        // A body that is no command names no other node, and one that is faulty is refused later.
+        // A body that is not a command names no other node, and a faulty one is refused later.
         let command = may_be_command.then(|| Command::parse(request).ok()).flatten();
         Ok([request.path.clone()]
             .into_iter()
@@ -214,7 +214,7 @@ impl OpcUaProvider {
         request.query.expect_only(&[])?;
         let mut arrival = self.arrivals.enter([()]);
         let link = self.numbering.link().await?;
-        let place = match link.locate(&address).await {
+        let location = match link.locate(&address).await {
             // An earlier request may be about to create it.
             Err(error) if error.kind == ErrorKind::NotFound => {
                 arrival = arrival.wait().await;
@@ -222,8 +222,8 @@ impl OpcUaProvider {
             }
             located => located?,
         };
-        let (link, node) = (&link, &place.node);
-        match (request.operation, place.attribute) {
+        let (link, node) = (&link, &location.node);
+        match (request.operation, location.attribute) {
             (Operation::Delete, None) => {
                 let _arrival = arrival.wait().await;
                 return Box::pin(manage::delete_node(link, node)).await;
@@ -233,12 +233,12 @@ impl OpcUaProvider {
                 let turn = arrival.start(async { link.write_order.enter([node.clone()]) }).await;
                 let writing = write::Write {
                     link,
-                    place: &place,
+                    location: &location,
                     attribute,
                     incoming,
                     timestamps: self.write_timestamps,
                 };
-                return writing.run(turn).await.map_err(|error| name_node(link, error, &place));
+                return writing.run(turn).await.map_err(|error| name_node(link, error, &location));
             }
             (_, Some(_)) => {
                 return Err(ErrorKind::Unsupported
@@ -250,7 +250,7 @@ impl OpcUaProvider {
         if !matches!(command, Command::Pack(_) | Command::Call(_)) {
             arrival = arrival.wait().await;
         }
-        // The rare ones are boxed, so that a crowd of sensors does not carry room for them.
+        // The rare commands are boxed, so that they do not enlarge the future of every write.
         match command {
             Command::Pack(records) => {
                 let (timestamps, deadline) = (self.write_timestamps, request.deadline);
@@ -273,19 +273,19 @@ impl OpcUaProvider {
     }
 }
 
-async fn read(link: &Link, place: &Place, attribute: u32, request: &Request) -> Result<Response> {
+async fn read(link: &Link, location: &Location, attribute: u32, request: &Request) -> Result<Response> {
     if attribute == EVENTS
         && request.path.segments().last().is_some_and(|last| last.eq_ignore_ascii_case("events"))
     {
         return Err(ErrorKind::NotAcceptable
             .because("events come only as a stream; ask for text/event-stream"));
     }
-    let variable = (attribute == VALUE).then_some(&place.node);
+    let variable = (attribute == VALUE).then_some(&location.node);
     let version = link.types.version();
-    let mut reading = read_once(link, place, attribute).await?;
+    let mut reading = read_once(link, location, attribute).await?;
     // A structure may have been read just before its definition changed.
     if link.types.version() != version {
-        reading = Box::pin(read_once(link, place, attribute)).await?;
+        reading = Box::pin(read_once(link, location, attribute)).await?;
     }
     if let Some(variable) = variable.filter(|_| shows_units(&request.accept)) {
         reading.unit = Box::pin(link.shown_unit(variable, Duration::ZERO)).await?.map(Box::new);
@@ -293,8 +293,8 @@ async fn read(link: &Link, place: &Place, attribute: u32, request: &Request) -> 
     Ok(reading.into())
 }
 
-async fn read_once(link: &Link, place: &Place, attribute: u32) -> Result<Reading> {
-    let mut read = link.read(&place.node, attribute).await?;
+async fn read_once(link: &Link, location: &Location, attribute: u32) -> Result<Reading> {
+    let mut read = link.read(&location.node, attribute).await?;
     match read.status() {
         StatusCode::BadDecodingError => {
             let detail = "the value cannot be decoded; it may hold text that is not UTF-8";
@@ -303,13 +303,13 @@ async fn read_once(link: &Link, place: &Place, attribute: u32) -> Result<Reading
         code if code.is_bad() && status::refuses_read(code) => return Err(status::error(code)),
         _ => {}
     }
-    let variable = (attribute == VALUE).then_some(&place.node);
+    let variable = (attribute == VALUE).then_some(&location.node);
     link.renumber(variable, &mut read);
-    place.cut(&mut read)?;
+    location.cut(&mut read)?;
     link.reading(read, variable).await
 }
 
-fn name_node(link: &Link, error: Error, place: &Place) -> Error {
-    let node = link.path(&place.node).to_string();
+fn name_node(link: &Link, error: Error, location: &Location) -> Error {
+    let node = link.path(&location.node).to_string();
     if error.detail.starts_with(&node) { error } else { error.at(node) }
 }

@@ -13,13 +13,13 @@ use crate::namespaces::{self, Namespaces, Table};
 
 const KEY: &str = "opcua-namespaces";
 const FORMAT: u32 = 1;
-const STORE_WITHIN: Duration = Duration::from_secs(3);
+const STORE_TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, Deserialize)]
 struct Record {
     format: u32,
-    /// The indexes mean nothing at another server.
+    /// The server that the indexes belong to. They mean nothing at another one.
     server: String,
     namespaces: Table,
 }
@@ -28,7 +28,7 @@ pub struct Numbering {
     pub connection: Arc<Connection>,
     server: String,
     stated: BTreeMap<u16, String>,
-    /// Absent for a command, whose session ends with it.
+    /// This is absent for a command-line call, whose session ends with it.
     storage: Option<Arc<dyn Storage>>,
     current: Mutex<Option<Arc<Namespaces>>>,
     kept: tokio::sync::Mutex<Kept>,
@@ -36,7 +36,7 @@ pub struct Numbering {
 
 #[derive(Default)]
 struct Kept {
-    /// Absent until the store has been read.
+    /// This is absent until the store has been read.
     table: Option<Table>,
     is_unsaved: bool,
 }
@@ -58,7 +58,7 @@ impl Numbering {
         }
     }
 
-    /// The present link. While the server is down it fails at once.
+    /// Returns the present link. While the server is down, it fails at once.
     pub async fn link(&self) -> Result<Link> {
         self.view(self.connection.link().await?).await
     }
@@ -70,19 +70,19 @@ impl Numbering {
         };
         let namespaces = match current.filter(is_current) {
             Some(namespaces) => namespaces,
-            None => Box::pin(self.meet(&live)).await?,
+            None => Box::pin(self.reconcile(&live)).await?,
         };
         Ok(Link { live, namespaces })
     }
 
-    /// Fixes the indexes as soon as the server is seen, even if no request comes. They are in the
-    /// session's `allow`, and in the programs of its consumers.
+    /// Fixes the indexes as soon as the server is seen, even if no request comes. They are used in
+    /// the session's `allow`, and in the programs of its consumers.
     pub async fn follow(self: Arc<Self>) {
         loop {
             let live = self.connection.next_link().await;
             let mut table = live.namespace_table.subscribe();
             let is_done =
-                Box::pin(self.meet(&live)).await.is_ok() && !self.kept.lock().await.is_unsaved;
+                Box::pin(self.reconcile(&live)).await.is_ok() && !self.kept.lock().await.is_unsaved;
             tokio::select! {
                 () = live.channel.wire.closed.cancelled() => {}
                 _ = table.changed() => {}
@@ -91,14 +91,14 @@ impl Numbering {
         }
     }
 
-    async fn meet(&self, live: &Live) -> Result<Arc<Namespaces>> {
+    async fn reconcile(&self, live: &Live) -> Result<Arc<Namespaces>> {
         let server = live.namespace_table.borrow().clone();
         let mut kept = self.kept.lock().await;
         let extend = |session: &Table| namespaces::extend(session, &server, &self.stated);
         let table = match kept.table.clone() {
             Some(table) if extend(&table) == table => table,
             known => {
-                // Another hub of several may have seen the server first.
+                // Another hub of the cluster may have seen the server first.
                 let stored = match (self.load().await, known) {
                     (Ok(stored), Some(known)) if !stored.starts_with(&known) => known,
                     (Err(_), Some(known)) => known,
@@ -151,6 +151,6 @@ impl Numbering {
 }
 
 async fn within_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let outcome = tokio::time::timeout(STORE_WITHIN, work).await;
+    let outcome = tokio::time::timeout(STORE_TIMEOUT, work).await;
     outcome.unwrap_or_else(|_| Err(ErrorKind::Timeout.because("the store does not answer")))
 }

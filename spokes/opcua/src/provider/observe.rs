@@ -18,7 +18,7 @@ use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::address::{Address, EVENTS, Place, VALUE};
+use super::address::{Address, EVENTS, Location, VALUE};
 use super::manage::find_type;
 use super::numbering::Numbering;
 use super::tree;
@@ -26,11 +26,11 @@ use crate::client::{Link, Live};
 use crate::monitor::{Deadband, EventChoice, ItemKey, Sampling, Share, Sink, Topic};
 use crate::status;
 
-/// A watch that takes longer to set up begins all the same, with the values that it has so far.
-const BEGINS_WITHIN: Duration = Duration::from_secs(1);
-/// Until then a refusal can still be the answer to the request, which is clearer than a status.
-const REFUSED_WITHIN: Duration = Duration::from_secs(5);
-const UNIT_LASTS: Duration = Duration::from_secs(1);
+/// A watch that takes longer to set up begins anyway, with the values that it has so far.
+const BEGIN_TIMEOUT: Duration = Duration::from_secs(1);
+/// For this long, a refusal can still be the answer to the request, which is clearer than a status.
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(5);
+const UNIT_LIFETIME: Duration = Duration::from_secs(1);
 /// How soon a node that could not be watched is tried again.
 const RETRY: Duration = Duration::from_secs(3);
 /// How often an object is searched for new variables.
@@ -47,13 +47,13 @@ pub async fn start(numbering: Arc<Numbering>, request: Request) -> Result<Change
         query: request.query,
         feed,
         shares: BTreeMap::new(),
-        troubled: BTreeMap::new(),
+        bad_paths: BTreeMap::new(),
         is_tree: false,
         report: Some(report),
     };
     let runtime = numbering.connection.runtime.clone();
     let task = AbortOnDropHandle::new(runtime.spawn(watch.run(numbering)));
-    if let Ok(Ok(Err(refusal))) = tokio::time::timeout(REFUSED_WITHIN, first_attempt).await {
+    if let Ok(Ok(Err(refusal))) = tokio::time::timeout(REFUSAL_TIMEOUT, first_attempt).await {
         return Err(refusal);
     }
     Ok(changes.holding(task))
@@ -68,9 +68,9 @@ struct Watch {
     feed: Feed,
     shares: BTreeMap<Arc<Path>, Share>,
     /// The bad status that the watcher was last given for each path that is not being watched.
-    troubled: BTreeMap<Arc<Path>, Status>,
+    bad_paths: BTreeMap<Arc<Path>, Status>,
     is_tree: bool,
-    /// For the outcome of the first attempt.
+    /// Receives the outcome of the first attempt.
     report: Option<oneshot::Sender<Result<()>>>,
 }
 
@@ -96,7 +96,7 @@ impl Watch {
                         {
                             return;
                         }
-                        // The end of the link is told below, and leaves the items in place.
+                        // The end of the link is handled below, and leaves the items in place.
                         if live.channel.wire.closed.is_cancelled() {
                             std::future::pending().await
                         }
@@ -116,7 +116,7 @@ impl Watch {
                 _ = live.channel.ended() => {}
                 () = serve => return,
             }
-            self.note_cut();
+            self.note_outage();
             self.begin();
             restoring = connection.restoring.token();
             drop(attached);
@@ -127,15 +127,16 @@ impl Watch {
         self.report.take().map(|report| report.send(Ok(())));
     }
 
-    /// The items tell of a cut themselves, in order with their values.
-    fn note_cut(&mut self) {
+    /// The items report an outage themselves, in order with their values. This reports it for the
+    /// other paths.
+    fn note_outage(&mut self) {
         let cut = Status::NO_COMMUNICATION;
         self.shares.retain(|path, share| {
             let is_alive = !share.is_dead();
-            self.troubled.insert(path.clone(), if is_alive { cut.clone() } else { Status::GONE });
+            self.bad_paths.insert(path.clone(), if is_alive { cut.clone() } else { Status::GONE });
             is_alive
         });
-        let mut others: Vec<_> = self.troubled.keys().cloned().collect();
+        let mut others: Vec<_> = self.bad_paths.keys().cloned().collect();
         if others.is_empty() {
             others.push(self.path.clone());
         }
@@ -146,22 +147,22 @@ impl Watch {
     async fn until_due(&self) {
         let began = Instant::now();
         loop {
-            // Searching a large tree again is not cheap, so it is given longer.
+            // Searching a large tree again is not cheap, so it is done less often.
             tokio::time::sleep(RETRY * (1 + self.shares.len() as u32 / 1000)).await;
-            // What a server will always refuse is not worth searching a whole tree for.
+            // A node that the server will always refuse is no reason to search a whole tree again.
             let may_pass = |status: &Status| {
                 let kind = status::error(status.code.into()).kind;
                 !self.is_tree || !matches!(kind, ErrorKind::Invalid | ErrorKind::Denied)
             };
             let needs_repair =
-                self.troubled.values().any(may_pass) || self.shares.values().any(Share::is_dead);
+                self.bad_paths.values().any(may_pass) || self.shares.values().any(Share::is_dead);
             if needs_repair || self.is_tree && began.elapsed() >= RESCAN {
                 return;
             }
         }
     }
 
-    /// Brings the monitored items into line with what the address means now.
+    /// Updates the monitored items to match what the address means now.
     async fn attach(&mut self, numbering: &Numbering, live: &Arc<Live>) -> Result<()> {
         let link = &numbering.view(live.clone()).await?;
         let (wanted, faults) = self.wanted(link).await?;
@@ -171,18 +172,18 @@ impl Watch {
             .map(|(path, _)| &**path)
             .chain(faults.iter().map(|(path, _)| path))
             .collect();
-        let known: BTreeSet<_> = self.shares.keys().chain(self.troubled.keys()).cloned().collect();
+        let known: BTreeSet<_> = self.shares.keys().chain(self.bad_paths.keys()).cloned().collect();
         for path in known.into_iter().filter(|path| !paths.contains(&**path)) {
             // An object has no value, and only its earlier bad status is taken back.
             let is_object = path == self.path || path.segments().last() != Some(&VALUE.to_string());
             self.mark(path.clone(), if is_object { Status::GOOD } else { Status::GONE });
-            self.troubled.remove(&path);
+            self.bad_paths.remove(&path);
         }
         faults.into_iter().for_each(|(path, error)| self.mark(path.into(), status::of(&error)));
         let (served, missing): (Vec<_>, Vec<_>) = wanted
             .into_iter()
             .partition(|(path, key)| self.shares.get(path).is_some_and(|share| share.serves(key)));
-        served.iter().for_each(|(path, _)| drop(self.troubled.remove(path)));
+        served.iter().for_each(|(path, _)| drop(self.bad_paths.remove(path)));
         let units = try_join_all(missing.iter().map(|(_, key)| self.unit(link, key))).await?;
         let joins = missing.into_iter().zip(units).map(|((path, key), unit)| {
             let (feed, shows_unit, is_alone) =
@@ -191,9 +192,10 @@ impl Watch {
                 link.join(key, Sink { feed, path: path.clone(), shows_unit, is_alone }, unit);
             async { (path, joining.await) }
         });
-        // Each is kept as it comes, so that a cut during a slow set-up leaves those that are done.
+        // Each share is kept as it comes, so that an outage during a slow set-up keeps those that
+        // are done.
         let mut joins: FuturesOrdered<_> = joins.collect();
-        let mut begins = std::pin::pin!(tokio::time::sleep(BEGINS_WITHIN));
+        let mut begins = std::pin::pin!(tokio::time::sleep(BEGIN_TIMEOUT));
         loop {
             let (path, joined) = tokio::select! {
                 biased;
@@ -208,7 +210,7 @@ impl Watch {
             };
             match joined {
                 Ok(share) => {
-                    self.troubled.remove(&path);
+                    self.bad_paths.remove(&path);
                     self.shares.insert(path, share);
                 }
                 Err(error) if self.is_tree => self.mark(path, status::of(&error)),
@@ -221,7 +223,7 @@ impl Watch {
         &mut self,
         link: &Link,
     ) -> Result<(Vec<(Arc<Path>, ItemKey)>, Vec<(Path, Error)>)> {
-        let Place { node, attribute, range } = link.locate(&self.address).await?;
+        let Location { node, attribute, range } = link.locate(&self.address).await?;
         let alone = |path: &Arc<Path>, key| Ok((vec![(path.clone(), key)], Vec::new()));
         if attribute == Some(EVENTS) {
             let topic = Topic::Events(self.event_choice(link).await?);
@@ -275,11 +277,11 @@ impl Watch {
         if !self.shows_unit(key) {
             return Ok(None);
         }
-        Ok(Box::pin(link.shown_unit(&key.node, UNIT_LASTS)).await?.map(Box::new))
+        Ok(Box::pin(link.shown_unit(&key.node, UNIT_LIFETIME)).await?.map(Box::new))
     }
 
     fn mark_all(&mut self, status: &Status) {
-        let mut paths: Vec<_> = self.shares.keys().chain(self.troubled.keys()).cloned().collect();
+        let mut paths: Vec<_> = self.shares.keys().chain(self.bad_paths.keys()).cloned().collect();
         if paths.is_empty() {
             paths.push(self.path.clone());
         }
@@ -289,7 +291,7 @@ impl Watch {
     /// Stops watching a path and tells the watcher why, once.
     fn mark(&mut self, path: Arc<Path>, status: Status) {
         self.shares.remove(&path);
-        if self.troubled.insert(path.clone(), status.clone()).as_ref() != Some(&status) {
+        if self.bad_paths.insert(path.clone(), status.clone()).as_ref() != Some(&status) {
             self.feed
                 .send(Arc::new(Change { path, what: Changed::Value(Reading::empty(status)) }), 0);
         }

@@ -11,7 +11,7 @@ use spokewise_core::{Error, ErrorKind, Failure, Response, Result, Timestamp, Tur
 use spokewise_payload::senml::Record;
 
 use super::address::VALUE;
-use super::write::{Held, check_written, confirmation, convert, item};
+use super::write::{CurrentType, check_written, confirmation, convert, item};
 use crate::client::Link;
 use crate::model::Children;
 
@@ -56,14 +56,14 @@ pub async fn write(
         |record: &Record, error| Failure { index: record.index, name: record.full_name(), error };
     while let Some(mut round) = rounds.pop_front() {
         let began = Instant::now();
-        // With time for little more, each variable's newest reading matters most.
+        // If time is running out, each variable's newest reading matters most.
         if deadline.is_some_and(|deadline| began + 4 * slowest > deadline) {
             let mut newest = IndexMap::new();
             for (record, item) in round.into_iter().chain(rounds.drain(..).flatten()) {
-                let passed_over = newest.insert(item.node_id.clone(), (record, item));
+                let replaced = newest.insert(item.node_id.clone(), (record, item));
                 let reason = "not sent: time ran out, and a newer reading went in its place";
                 failures.extend(
-                    passed_over
+                    replaced
                         .map(|(older, _)| failure(older, ErrorKind::Overloaded.because(reason))),
                 );
             }
@@ -103,7 +103,7 @@ fn into_rounds<'a>(writes: impl Iterator<Item = (&'a Record, WriteValue)>) -> Ve
     rounds
 }
 
-/// The variable for each record: by its name with the base name, or else without.
+/// Finds the variable for each record: by its name with the base name, or else without.
 fn match_up(
     link: &Link,
     records: &[Record],
@@ -144,7 +144,7 @@ async fn prepare(
         let (sample, slot) =
             (record.clone().into_sample()?, link.declared(variable, Duration::ZERO).await?);
         let variant =
-            convert(link, variable, &sample, &slot, &Held::find(link, variable, &slot).await?)
+            convert(link, variable, &sample, &slot, &CurrentType::find(link, variable, &slot).await?)
                 .await?;
         Ok(item(variable, VALUE, variant, sample.time.filter(|_| timestamps)))
     };

@@ -6,8 +6,8 @@ use serde::Deserialize;
 use spokewise_core::{Error, ListenAddress, Result, Secret, Span, Target};
 use utoipa::ToSchema;
 
-use crate::client::{Profile, Reverse};
-use crate::namespaces::MOST_NAMESPACES;
+use crate::client::{ConnectionKey, Reverse};
+use crate::namespaces::MAX_NAMESPACES;
 use crate::security::{Mode, Policy, Security, User};
 
 const SILENCE_TIMEOUT: Span = Span(Duration::from_secs(8));
@@ -73,7 +73,7 @@ enum Trust {
 }
 
 impl ProviderSettings {
-    pub fn profile(&self, strict_trust: bool) -> Result<Profile> {
+    pub fn key(&self, strict_trust: bool) -> Result<ConnectionKey> {
         let mut target =
             Target::parse(&self.url, &[("opc.tcp", 4840)]).map_err(|error| error.at("url"))?;
         if target.path.is_empty() {
@@ -92,7 +92,7 @@ impl ProviderSettings {
             }
             span => Ok(span.unwrap_or(default).0),
         };
-        Ok(Profile {
+        Ok(ConnectionKey {
             target,
             security: Security {
                 policy: self.security_policy,
@@ -130,11 +130,11 @@ impl ProviderSettings {
     pub fn namespaces(&self) -> Result<BTreeMap<u16, String>> {
         let stated = self.namespaces.iter().map(|(index, uri)| {
             let index = index.parse::<u16>().ok();
-            let index = index.filter(|index| (1..MOST_NAMESPACES).contains(&usize::from(*index)));
+            let index = index.filter(|index| (1..MAX_NAMESPACES).contains(&usize::from(*index)));
             index.filter(|_| !uri.is_empty()).map(|index| (index, uri.clone())).ok_or_else(|| {
                 Error::invalid(format!(
                     r#"namespaces: takes indexes from 1 to {}, each with a URI, as in {{"2": "urn:oven"}}"#,
-                    MOST_NAMESPACES - 1
+                    MAX_NAMESPACES - 1
                 ))
             })
         });

@@ -8,10 +8,10 @@ use spokewise_core::{Error, ErrorKind, Path, Result};
 use super::address::{Address, VALUE};
 use crate::client::Link;
 use crate::ids::{self, Namespace};
-use crate::model::{Direction, question};
+use crate::model::{Direction, browse_description};
 
-const MOST_VARIABLES: usize = 100_000;
-const DEEPEST: usize = 32;
+const MAX_VARIABLES: usize = 100_000;
+const MAX_DEPTH: usize = 32;
 
 #[derive(Default)]
 pub struct Tree {
@@ -20,7 +20,7 @@ pub struct Tree {
     pub faults: Vec<(Path, Error)>,
 }
 
-/// Each variable with its path, spelt in the way that the watcher spelt the object's.
+/// Finds each variable with its path, spelt in the way that the watcher spelt the object's.
 pub async fn search(link: &Link, address: &Address, path: &Path, top: NodeId) -> Result<Tree> {
     let spelt = path.segments().first();
     let by_names = matches!(address, Address::Names { .. }) && spelt.is_some();
@@ -35,16 +35,17 @@ pub async fn search(link: &Link, address: &Address, path: &Path, top: NodeId) ->
     let mut seen = HashSet::from([top.clone(), opcua::types::ObjectId::Server.into()]);
     let (mut level, mut found) =
         (vec![(top, by_names.then(|| path.clone()), false)], Tree::default());
-    for depth in 0..DEEPEST {
-        let questions = level.iter().map(|(node, ..)| {
-            question(node, ReferenceTypeId::HierarchicalReferences, Direction::Forward)
+    for depth in 0..MAX_DEPTH {
+        let descriptions = level.iter().map(|(node, ..)| {
+            browse_description(node, ReferenceTypeId::HierarchicalReferences, Direction::Forward)
         });
-        let answers = link.browse_many(questions.collect()).await?;
+        let answers = link.browse_many(descriptions.collect()).await?;
         for ((parent, named, is_variable), answer) in
             std::mem::take(&mut level).into_iter().zip(answers)
         {
             let children = match answer {
-                // One branch that is closed to us, or has just gone, does not spoil the rest.
+                // A branch that is denied to us, or has just been deleted, does not make the rest
+                // fail.
                 Err(error)
                     if depth > 0
                         && matches!(error.kind, ErrorKind::Denied | ErrorKind::NotFound) =>
@@ -81,7 +82,7 @@ pub async fn search(link: &Link, address: &Address, path: &Path, top: NodeId) ->
                 }
             }
         }
-        if seen.len() > MOST_VARIABLES {
+        if seen.len() > MAX_VARIABLES {
             break;
         }
         if level.is_empty() {
@@ -89,7 +90,7 @@ pub async fn search(link: &Link, address: &Address, path: &Path, top: NodeId) ->
         }
     }
     Err(ErrorKind::TooLarge.because(format!(
-        "{} has more than {MOST_VARIABLES} nodes or {DEEPEST} levels beneath it; observe its parts",
+        "{} has more than {MAX_VARIABLES} nodes or {MAX_DEPTH} levels beneath it; observe its parts",
         path
     )))
 }

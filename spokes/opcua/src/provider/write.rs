@@ -11,14 +11,14 @@ use spokewise_core::{Body, ErrorKind, Outcome, Response, Result, Timestamp, Turn
 use spokewise_payload::incoming::{Incoming, Sample};
 use spokewise_payload::senml;
 
-use super::address::{Place, VALUE};
+use super::address::{Location, VALUE};
 use crate::client::Link;
 use crate::status;
 use crate::types::{Range, Shape, Slot, ticks};
 
 pub struct Write<'a> {
     pub link: &'a Link,
-    pub place: &'a Place,
+    pub location: &'a Location,
     pub attribute: u32,
     pub incoming: Incoming<'a>,
     pub timestamps: bool,
@@ -26,15 +26,16 @@ pub struct Write<'a> {
 
 impl Write<'_> {
     pub async fn run(&self, turn: Turn<NodeId>) -> Result<Response> {
-        let Self { link, place, .. } = *self;
+        let Self { link, location, .. } = *self;
         let turn = Arc::new(turn.wait().await);
         let mut slot = self.slot().await?;
         let mut outcome = self.attempt(&slot, &turn).await;
-        // The declaration that we remember may be out of date. A refused write did nothing.
+        // The cached declaration may be out of date. A refused write did nothing, so it can be
+        // tried again.
         if self.attribute == VALUE
             && outcome.as_ref().is_err_and(|error| error.kind == ErrorKind::Invalid)
         {
-            link.model.declared.forget(&place.node);
+            link.model.declared.forget(&location.node);
             let remembered = std::mem::replace(&mut slot, self.slot().await?);
             if (&remembered.data_type.id, remembered.rank) != (&slot.data_type.id, slot.rank) {
                 outcome = self.attempt(&slot, &turn).await;
@@ -44,14 +45,14 @@ impl Write<'_> {
     }
 
     async fn attempt(&self, slot: &Slot, turn: &Arc<Turn<NodeId>>) -> Result<StatusCode> {
-        let Self { link, place, attribute, .. } = *self;
-        let item = match &place.range {
+        let Self { link, location, attribute, .. } = *self;
+        let item = match &location.range {
             Some(range) => Box::pin(self.part(slot, range)).await?,
             None => {
-                let held = Held::find(link, &place.node, slot).await?;
+                let held = CurrentType::find(link, &location.node, slot).await?;
                 let sample = self.sample(slot, &held)?;
-                let variant = convert(link, &place.node, &sample, slot, &held).await?;
-                item(&place.node, attribute, variant, sample.time.filter(|_| self.timestamps))
+                let variant = convert(link, &location.node, &sample, slot, &held).await?;
+                item(&location.node, attribute, variant, sample.time.filter(|_| self.timestamps))
             }
         };
         let mut codes = link.writes.many(vec![item], Some(turn.clone())).await;
@@ -59,30 +60,30 @@ impl Write<'_> {
     }
 
     async fn part(&self, slot: &Slot, range: &Range) -> Result<WriteValue> {
-        let Self { link, place, attribute, .. } = *self;
+        let Self { link, location, attribute, .. } = *self;
         let beyond = ReadValueId {
-            node_id: place.node.clone(),
+            node_id: location.node.clone(),
             attribute_id: attribute,
             index_range: range.beyond().wire(),
             ..Default::default()
         };
         let (whole, probe) =
-            tokio::try_join!(link.read(&place.node, attribute), link.reads.one(beyond))?;
+            tokio::try_join!(link.read(&location.node, attribute), link.reads.one(beyond))?;
         if whole.status().is_bad() {
             return Err(status::error(whole.status()));
         }
         let mut whole = whole.value.unwrap_or_default();
-        let held = Held {
+        let held = CurrentType {
             type_name: Some(link.decode(&whole).await?.type_name.into_owned()),
             is_array: range.rank() > 0 && whole.is_array(),
         };
         let slot = Slot { data_type: slot.data_type.clone(), rank: -2 };
         let sample = self.sample(&slot, &held)?;
         let part =
-            range.splice(&mut whole, convert(link, &place.node, &sample, &slot, &held).await?)?;
+            range.splice(&mut whole, convert(link, &location.node, &sample, &slot, &held).await?)?;
         let time = sample.time.filter(|_| self.timestamps);
-        // A server that answers for an index beyond the end ignores ranges, and would take the
-        // part for the whole array. It gets the whole array, with the part put in.
+        // A server that answers for an index beyond the end ignores ranges, and would write the
+        // part as the whole array. So it gets the whole array, with the part put in.
         let code = probe.status();
         if [
             StatusCode::BadIndexRangeNoData,
@@ -91,16 +92,16 @@ impl Write<'_> {
         ]
         .contains(&code)
         {
-            Ok(WriteValue { index_range: range.wire(), ..item(&place.node, attribute, part, time) })
+            Ok(WriteValue { index_range: range.wire(), ..item(&location.node, attribute, part, time) })
         } else if code.is_bad() && status::error(code).kind != ErrorKind::Unsupported {
             Err(status::error(code).at("finding out whether the server takes index ranges"))
         } else {
-            Ok(item(&place.node, attribute, whole, time))
+            Ok(item(&location.node, attribute, whole, time))
         }
     }
 
     /// How the body is read depends on what the node holds.
-    fn sample(&self, slot: &Slot, held: &Held) -> Result<Sample> {
+    fn sample(&self, slot: &Slot, held: &CurrentType) -> Result<Sample> {
         let incoming = self.incoming;
         let is_any = matches!(slot.data_type.shape, Shape::Any([]));
         let holds = |builtin: Builtin| {
@@ -141,7 +142,7 @@ impl Write<'_> {
         use AttributeId::*;
         let single = |builtin| Ok(Slot::of(builtin, -1));
         match AttributeId::from_u32(self.attribute).unwrap_or(Value) {
-            Value => self.link.declared(&self.place.node, Duration::ZERO).await,
+            Value => self.link.declared(&self.location.node, Duration::ZERO).await,
             NodeId | DataType => single(Builtin::NodeId),
             NodeClass | ValueRank => single(Builtin::Int32),
             BrowseName => single(Builtin::QualifiedName),
@@ -162,14 +163,14 @@ impl Write<'_> {
     }
 }
 
-/// What a variable holds now, where its declaration leaves that open.
+/// What a variable holds now, if its declaration leaves that open.
 #[derive(Default)]
-pub struct Held {
+pub struct CurrentType {
     type_name: Option<String>,
     is_array: bool,
 }
 
-impl Held {
+impl CurrentType {
     pub async fn find(link: &Link, node: &NodeId, slot: &Slot) -> Result<Self> {
         let is_text = matches!(
             slot.data_type.builtin,
@@ -194,7 +195,7 @@ pub async fn convert(
     node: &NodeId,
     sample: &Sample,
     slot: &Slot,
-    held: &Held,
+    held: &CurrentType,
 ) -> Result<Variant> {
     if let Some(sent) = &sample.unit {
         let unchecked = |error: spokewise_core::Error| error.at("the unit cannot be checked");
@@ -211,7 +212,7 @@ pub async fn convert(
     })
 }
 
-/// The value alone, unless a time is given: many PLCs refuse a status or a timestamp.
+/// Sends only the value, unless a time is given: many PLCs refuse a status or a timestamp.
 pub fn item(
     node: &NodeId,
     attribute_id: u32,

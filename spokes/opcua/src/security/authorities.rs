@@ -7,14 +7,14 @@ use openssl::x509::verify::X509VerifyFlags;
 use openssl::x509::{CrlStatus, X509, X509Crl, X509Ref, X509StoreContext, X509VerifyResult};
 use spokewise_core::{Error, ErrorKind, Result, Timestamp, excerpt};
 
-use super::certificate::{documents, links, name_text, thumbprint, timestamp, x509};
+use super::certificate::{documents, split_chain, name_text, thumbprint, timestamp, x509};
 use super::{Certificate, Pki};
 
 /// What a certificate of a certificate authority is kept for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Role {
-    /// All that it has issued is trusted.
+    /// Every certificate that it has issued is trusted.
     Authority,
     /// It completes chains, and makes nothing trusted.
     Issuer,
@@ -26,7 +26,8 @@ pub enum Role {
 pub struct Authority {
     pub role: Role,
     pub certificate: Certificate,
-    /// When its newest revocation list was issued. Without one, it vouches for nobody.
+    /// When its newest revocation list was issued. Without a list, none of its certificates is
+    /// trusted.
     pub list_issued: Option<Timestamp>,
     pub list_expires: Option<Timestamp>,
 }
@@ -34,10 +35,10 @@ pub struct Authority {
 /// What the authorities say of a certificate.
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
-    /// It comes with a warning for each revocation list that is out of date.
-    Vouched(Vec<String>),
+    /// The certificate is trusted. There is a warning for each revocation list that is out of date.
+    Trusted(Vec<String>),
     Revoked(String),
-    /// It comes with the reason, if an authority is trusted at all.
+    /// No authority trusts the certificate. There is a reason if the hub has any trusted authority.
     Unknown(Option<String>),
 }
 
@@ -71,8 +72,8 @@ impl Pki {
         Ok(all)
     }
 
-    /// Takes certificates of authorities, their revocation lists or both, as PEM or DER. A list takes
-    /// the place of an older one from the same authority. If any is refused, none is added.
+    /// Adds certificates of authorities, their revocation lists or both, as PEM or DER. A list
+    /// replaces an older one from the same authority. If any is refused, none is added.
     pub fn add_authorities(&self, role: Role, file: &[u8]) -> Result<()> {
         let (mut certificates, mut lists) = (Vec::new(), Vec::new());
         for der in documents(file) {
@@ -89,7 +90,7 @@ impl Pki {
         lists.sort_by_key(|(list, _)| timestamp(list.last_update()));
         let held = self.revocation_lists()?;
         let files = lists.iter().map(|(list, _)| list_file(list, &known, &held));
-        // The lists come first, so that an authority is never trusted without its own.
+        // The lists are saved first, so that an authority is never trusted without its list.
         for (file, (_, der)) in files.collect::<Result<Vec<_>>>()?.iter().zip(&lists) {
             self.save(file, der)?;
         }
@@ -104,9 +105,9 @@ impl Pki {
     }
 
     /// `chain` is what the peer presented, which may include its issuers.
-    pub(crate) fn judge(&self, chain: &[u8]) -> Result<Verdict> {
+    pub(crate) fn check_chain(&self, chain: &[u8]) -> Result<Verdict> {
         let (authorities, lists) = (self.held(Role::Authority)?, self.revocation_lists()?);
-        let mut presented = links(chain).filter_map(|der| x509(der).ok());
+        let mut presented = split_chain(chain).filter_map(|der| x509(der).ok());
         let Some(leaf) = presented.next() else { return Ok(Verdict::Unknown(None)) };
         let issuers: Vec<_> = self.held(Role::Issuer)?.into_iter().chain(presented).collect();
         if let Some(revoked) = revocation(&leaf, &[&authorities[..], &issuers].concat(), &lists) {
@@ -135,14 +136,15 @@ impl Pki {
                     .map(|expiry| format!("the revocation list of {name} expired at {expiry}")),
             );
         }
-        Ok(Verdict::Vouched(warnings))
+        Ok(Verdict::Trusted(warnings))
     }
 
     fn held(&self, role: Role) -> Result<Vec<X509>> {
         self.certificates(role.folder())?.iter().map(|(_, held)| x509(&held.der)).collect()
     }
 
-    /// A list that cannot be read is an error, since it may name the very certificate.
+    /// A list that cannot be read is an error, because it may name the certificate that is being
+    /// checked.
     fn revocation_lists(&self) -> Result<Vec<X509Crl>> {
         let mut lists = Vec::new();
         for file in self.files(LISTS)? {
@@ -174,7 +176,7 @@ fn authority(der: &[u8]) -> Result<Certificate> {
     )))
 }
 
-/// Where a new list is kept, if it may be added.
+/// Returns the file name for a new list, if the list may be added.
 fn list_file(list: &X509Crl, known: &[X509], held: &[X509Crl]) -> Result<String> {
     let name = excerpt(&name_text(list.issuer_name()));
     let signer = known.iter().find(|known| has_signed(known, list)).ok_or_else(|| {
@@ -190,7 +192,7 @@ fn list_file(list: &X509Crl, known: &[X509], held: &[X509Crl]) -> Result<String>
     Ok(format!("{LISTS}/{}.crl", thumbprint(&signer.to_der().unwrap_or_default())))
 }
 
-/// The path from the certificate to a trusted authority, with both.
+/// Returns the path from the certificate to a trusted authority, including both.
 fn verify(
     leaf: &X509Ref,
     authorities: &[X509],

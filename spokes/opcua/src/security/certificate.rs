@@ -1,5 +1,5 @@
-//! Certificates are read with OpenSSL, which takes all that plants' devices make, and are always
-//! named by the bytes that were presented.
+//! Certificates are read with OpenSSL, which accepts all that devices in plants make. A thumbprint
+//! is always taken from the bytes that were presented.
 
 use std::net::IpAddr;
 
@@ -8,13 +8,13 @@ use openssl::x509::{X509, X509NameRef};
 use spokewise_core::{Error, Result, Timestamp};
 use x509_cert::der::{Decode, Header, Reader, SliceReader};
 
-const LONGEST_CHAIN: usize = 16;
+const MAX_CHAIN_LENGTH: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Standing {
-    /// Approved by an operator, for any server that it names.
+    /// An operator has approved it, for any server that it names.
     Trusted,
-    /// Accepted on first use, for one server.
+    /// It was accepted on first use, for one server.
     Pinned,
     Rejected,
 }
@@ -34,7 +34,7 @@ pub struct Certificate {
 }
 
 impl Certificate {
-    /// Of a chain, this is the first certificate.
+    /// Reads a certificate, or the first certificate of a chain.
     pub fn parse(der: &[u8]) -> Result<Self> {
         let der = leaf_certificate(der);
         let parsed = x509(der)?;
@@ -55,8 +55,8 @@ impl Certificate {
         })
     }
 
-    /// Says so if the certificate is not valid today.
-    pub(crate) fn lapse(&self) -> Option<String> {
+    /// Returns a message if the certificate is not valid today.
+    pub(crate) fn validity_problem(&self) -> Option<String> {
         let (from, until) = self.not_before.zip(self.not_after)?;
         (!(from..=until).contains(&Timestamp::now()))
             .then(|| format!("is valid only from {from} to {until}"))
@@ -87,7 +87,7 @@ fn address(octets: &[u8]) -> Option<IpAddr> {
     v4.or_else(|_| <[u8; 16]>::try_from(octets).map(IpAddr::from)).ok()
 }
 
-/// The first certificate of a chain, which peers send as one run of bytes.
+/// Returns the first certificate of a chain, which peers send as one run of bytes.
 pub fn leaf_certificate(chain: &[u8]) -> &[u8] {
     let length = SliceReader::new(chain).and_then(|mut reader| {
         let header = Header::decode(&mut reader)?;
@@ -96,22 +96,22 @@ pub fn leaf_certificate(chain: &[u8]) -> &[u8] {
     length.ok().and_then(|length| chain.get(..length)).unwrap_or(chain)
 }
 
-/// Each certificate of a chain.
-pub(super) fn links(mut chain: &[u8]) -> impl Iterator<Item = &[u8]> {
+/// Splits a chain into its certificates.
+pub(super) fn split_chain(mut chain: &[u8]) -> impl Iterator<Item = &[u8]> {
     let each = std::iter::from_fn(move || {
         let (first, rest) = chain.split_at(leaf_certificate(chain).len());
         chain = rest;
         (!first.is_empty()).then_some(first)
     });
-    each.take(LONGEST_CHAIN)
+    each.take(MAX_CHAIN_LENGTH)
 }
 
-/// The DER of all that a file holds: its PEM blocks, or else its own bytes.
+/// Returns the DER of everything in a file: its PEM blocks, or else its own bytes.
 pub fn documents(file: &[u8]) -> Vec<Vec<u8>> {
     use base64::Engine;
-    // DER starts with a SEQUENCE of more than 127 bytes, which is no text.
+    // DER starts with a SEQUENCE of more than 127 bytes, and no text starts like that.
     if matches!(file, [0x30, 0x81..=0x84, ..]) {
-        return links(file).map(<[u8]>::to_vec).collect();
+        return split_chain(file).map(<[u8]>::to_vec).collect();
     }
     let text = String::from_utf8_lossy(file);
     let blocks = text.split("-----BEGIN ").skip(1).filter_map(|block| {

@@ -8,7 +8,7 @@ use spokewise_core::{Error, ErrorKind, Result, Target, excerpt};
 
 use super::pki::Pin;
 use super::{
-    Certificate, Mode, Own, Peer, Pki, Policy, Security, Strength, User, documents, off_runtime,
+    Certificate, Mode, OwnIdentity, Peer, Pki, Policy, Security, Strength, User, documents, off_runtime,
 };
 use crate::wire::Protection;
 
@@ -18,9 +18,9 @@ pub struct Choice {
     pub urls: Vec<String>,
     pub mode: MessageSecurityMode,
     pub token: UserTokenPolicy,
-    /// Present when the channel is secured.
+    /// This is present if the channel is secured.
     pub protection: Option<Protection>,
-    /// Present when the channel or the user's token is secured.
+    /// This is present if the channel or the user's token is secured.
     pub server: Option<Arc<Peer>>,
     pub warnings: Vec<String>,
     strength: Strength,
@@ -36,7 +36,7 @@ pub enum Step {
 }
 
 impl User {
-    /// The certificate and the key of an X.509 user.
+    /// Returns the certificate and the key of an X.509 user.
     pub fn keys(&self) -> Result<Option<(Vec<u8>, PrivateKey)>> {
         let Self::Certificate { certificate, key } = self else { return Ok(None) };
         let chain = documents(certificate.as_bytes()).concat();
@@ -134,7 +134,7 @@ impl Security {
         Ok(Choice { server: Some(server), ..choice })
     }
 
-    /// Discovery is not secured, so the list is checked against the one that the session brings.
+    /// Discovery is not secured, so its list is checked against the one that CreateSession returns.
     pub fn check_offer(&self, choice: &Choice, confirmed: &[EndpointDescription]) -> Result<()> {
         let stronger = confirmed.iter().filter(|endpoint| self.token_policy(endpoint).is_some());
         match stronger.filter_map(strength).filter(|offer| self.takes(*offer)).max() {
@@ -169,7 +169,7 @@ impl Security {
             real.iter().filter_map(|e| Some((strength(e).filter(|s| self.takes(*s))?, *e)));
         let usable =
             fitting.clone().filter_map(|(strength, e)| Some((strength, e, self.token_policy(e)?)));
-        // Milo also lists its discovery endpoint, which takes no sessions.
+        // Milo also lists its discovery endpoint, which accepts no sessions.
         let best = usable.max_by_key(|(strength, endpoint, _)| {
             let path = path_of(endpoint);
             (*strength, !path.ends_with("/discovery"), is_same_path(path, &target.path))
@@ -205,7 +205,7 @@ impl Security {
         }
     }
 
-    /// The best-protected way in which the endpoint takes this kind of user.
+    /// Returns the best-protected way in which the endpoint accepts this kind of user.
     fn token_policy(&self, endpoint: &EndpointDescription) -> Option<UserTokenPolicy> {
         let wanted = self.user.token_type();
         let listed = endpoint.user_identity_tokens.clone().filter(|tokens| !tokens.is_empty());
@@ -238,7 +238,7 @@ impl Choice {
     }
 }
 
-fn explain_refusal(own: Option<&Own>, user: UserTokenType, step: Step, error: Error) -> Error {
+fn explain_refusal(own: Option<&OwnIdentity>, user: UserTokenType, step: Step, error: Error) -> Error {
     let native = error.native.as_deref().unwrap_or_default();
     let is_about_certificate = native.starts_with("BadCertificate");
     // By the time of the activation, the server has accepted the hub's own certificate.
@@ -252,19 +252,19 @@ fn explain_refusal(own: Option<&Own>, user: UserTokenType, step: Step, error: Er
     let Some(own) = own else { return error };
     let named =
         format!("the hub's certificate {} ({})", own.certificate.thumbprint, own.application_uri);
-    let cure = "trust it on the server, which lists it as rejected or takes it from \
+    let advice = "trust it on the server, which lists it as rejected or takes it from \
                 GET /certificates/own";
     let verdict = match native {
         "BadCertificateTimeInvalid" => {
             format!("the server takes {named} to be out of date; check the server's clock")
         }
         "BadCertificateUntrusted" | "BadCertificateInvalid" => {
-            format!("the server does not accept {named}; {cure}")
+            format!("the server does not accept {named}; {advice}")
         }
         _ if is_about_certificate => format!("the server does not accept {named}"),
-        // The standard has a server give only this code to a stranger.
+        // The standard tells a server to give only this code to an untrusted client.
         "BadSecurityChecksFailed" if step != Step::Activation => {
-            format!("the server seems not to trust {named}; {cure}")
+            format!("the server seems not to trust {named}; {advice}")
         }
         _ => return error,
     };

@@ -11,11 +11,11 @@ use x509_cert::time::{Time, Validity};
 use super::certificate::x509;
 use super::{Certificate, leaf_certificate};
 
-const SHORTEST_KEY: usize = 1024;
-/// A password, with its length and the nonce, needs few blocks, and each costs much time.
-const LONGEST_SECRET: usize = 8192;
+const MIN_KEY_BITS: usize = 1024;
+/// A password with its length and the nonce needs few blocks, and each block is slow to decrypt.
+const MAX_SECRET_BYTES: usize = 8192;
 
-pub struct Own {
+pub struct OwnIdentity {
     pub certificate: Certificate,
     /// The certificate, and those of its issuers if the operator has added them.
     pub chain: Vec<u8>,
@@ -33,7 +33,7 @@ pub struct Peer {
 impl Peer {
     pub fn parse(chain: &[u8]) -> Result<Self> {
         let certificate = Certificate::parse(chain)?;
-        let key = public_key(&certificate.der).filter(|key| key.bit_length() >= SHORTEST_KEY);
+        let key = public_key(&certificate.der).filter(|key| key.bit_length() >= MIN_KEY_BITS);
         let key = key.ok_or_else(|| {
             Error::invalid("the certificate's key is not an RSA key of 1024 to 4096 bits")
         })?;
@@ -46,7 +46,7 @@ impl Peer {
         &self,
         policy: SecurityPolicy,
         signature: &SignatureData,
-        own: &Own,
+        own: &OwnIdentity,
         nonce: &[u8],
     ) -> bool {
         [leaf_certificate(&own.chain), &own.chain].iter().any(|certificate| {
@@ -58,8 +58,8 @@ impl Peer {
     }
 }
 
-/// The library gives out a key only from a certificate that its strict parser takes. So the key
-/// is put into an empty one.
+/// The library returns a key only from a certificate that its strict parser accepts. So the key is
+/// put into an empty certificate.
 fn public_key(der: &[u8]) -> Option<PublicKey> {
     let key = x509(der).ok()?.public_key().ok()?.public_key_to_der().ok()?;
     let key = SubjectPublicKeyInfoOwned::from_der(&key).ok()?;
@@ -110,7 +110,7 @@ pub fn decrypt(policy: SecurityPolicy, key: &PrivateKey, cipher: &[u8]) -> Optio
     Some(plain)
 }
 
-/// A password in the form of Part 4, 7.41.2.2.
+/// Encrypts a password as Part 4, 7.41.2.2 describes.
 pub fn seal_password(
     policy: SecurityPolicy,
     server: &Peer,
@@ -123,11 +123,11 @@ pub fn seal_password(
 
 pub fn unseal_password(
     policy: SecurityPolicy,
-    own: &Own,
+    own: &OwnIdentity,
     sealed: &[u8],
     nonce: &[u8],
 ) -> Option<Vec<u8>> {
-    let plain = decrypt(policy, &own.key, sealed.get(..sealed.len().min(LONGEST_SECRET))?)?;
+    let plain = decrypt(policy, &own.key, sealed.get(..sealed.len().min(MAX_SECRET_BYTES))?)?;
     let (length, rest) = plain.split_first_chunk()?;
     let (secret, padding) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
     secret.strip_suffix(nonce).filter(|_| padding.iter().all(|byte| *byte == 0)).map(Vec::from)

@@ -1,4 +1,4 @@
-//! Which endpoint to use, as whom, and whether to believe the server.
+//! Which endpoint to use, as which user, and whether to trust the peer.
 
 mod authorities;
 mod certificate;
@@ -12,7 +12,7 @@ mod trust;
 pub use authorities::{Authority, Role, Verdict};
 pub use certificate::{Certificate, Standing, documents, leaf_certificate};
 pub use choice::{Choice, Step};
-pub use keys::{Own, Peer, decrypt, encrypt, seal_password, sign, unseal_password};
+pub use keys::{OwnIdentity, Peer, decrypt, encrypt, seal_password, sign, unseal_password};
 use opcua::crypto::SecurityPolicy;
 use opcua::types::MessageSecurityMode;
 pub use pki::{Pki, off_runtime};
@@ -48,20 +48,20 @@ pub enum User {
         name: String,
         password: Secret,
     },
-    /// Both in PEM.
+    /// The certificate and the key are both in PEM.
     Certificate {
         certificate: String,
         key: Secret,
     },
 }
 
-/// What a session asks for. What it leaves open is the strongest on offer.
+/// The security that a session asks for. Where it leaves the choice open, the strongest is used.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Security {
     pub policy: Option<Policy>,
     pub mode: Option<Mode>,
     pub user: User,
-    /// Accept only certificates on the trust list, with no pinning on first use.
+    /// Only certificates on the trust list are accepted, and none is pinned on first use.
     pub strict: bool,
     /// The name to look for in the server's certificate, in place of the URL's host.
     pub server_name: Option<String>,
@@ -80,7 +80,7 @@ impl Policy {
         })
     }
 
-    /// These rest on SHA-1, and are used only when a session names them.
+    /// These policies use SHA-1, so they are used only when a session names them.
     fn is_deprecated(self) -> bool {
         matches!(self, Self::Basic128Rsa15 | Self::Basic256)
     }
@@ -97,7 +97,7 @@ impl Mode {
     }
 }
 
-/// How well an endpoint protects. The mode counts before the policy.
+/// How well an endpoint protects. The mode is compared before the policy.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Strength {
     mode: Mode,

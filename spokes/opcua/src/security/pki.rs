@@ -23,17 +23,17 @@ use tokio::sync::{OnceCell, watch};
 use x509_cert::der::pem::LineEnding;
 
 use super::certificate::documents;
-use super::{Certificate, Own, Role, Standing, Strength};
+use super::{Certificate, OwnIdentity, Role, Standing, Strength};
 
 const OWN_CERTIFICATE: &str = "own/certificate.der";
 const OWN_KEY: &str = "own/key.pem";
 const PIN_FORMAT: u32 = 1;
-const MOST_REJECTED: usize = 100;
+const MAX_REJECTED: usize = 100;
 const VALID_DAYS: u32 = 20 * 365;
 
 pub struct Pki {
     root: PathBuf,
-    own: OnceCell<Arc<Own>>,
+    own: OnceCell<Arc<OwnIdentity>>,
     /// Changes whenever trust may have been withdrawn, so that open connections are checked again.
     pub(crate) revocations: watch::Sender<()>,
 }
@@ -44,7 +44,7 @@ pub struct Pin {
     format: u32,
     pub server: String,
     pub strength: Strength,
-    /// DER in base64.
+    /// The certificate as DER in base64.
     certificate: String,
 }
 
@@ -65,12 +65,12 @@ impl Pki {
         Arc::new(Self { root, own: OnceCell::new(), revocations: watch::Sender::new(()) })
     }
 
-    /// The hub's certificate, made now if there is none yet.
+    /// Returns the hub's certificate, and makes one if there is none yet.
     pub async fn own_certificate(&self) -> Result<Certificate> {
         Ok(self.own().await?.certificate.clone())
     }
 
-    /// Every server certificate that is known; a pinned one comes with its server.
+    /// Lists every server certificate that is known. A pinned one comes with its server.
     pub fn list(&self) -> Result<Vec<(Standing, Certificate, Option<String>)>> {
         let mut all = Vec::new();
         for (standing, folder) in [(Standing::Trusted, "trusted"), (Standing::Rejected, "rejected")]
@@ -109,7 +109,7 @@ impl Pki {
         Ok(())
     }
 
-    pub(crate) async fn own(&self) -> Result<Arc<Own>> {
+    pub(crate) async fn own(&self) -> Result<Arc<OwnIdentity>> {
         let load = || async {
             let root = self.root.clone();
             off_runtime(move || load_or_make(&root)).await
@@ -121,7 +121,7 @@ impl Pki {
         Ok(self.certificates(folder)?.iter().any(|(_, held)| held.der == certificate.der))
     }
 
-    /// Strangers can add to this folder, so the oldest make room.
+    /// Anyone who connects can add to this folder, so the oldest files are removed at the limit.
     pub(crate) fn reject(&self, certificate: &Certificate) -> Result<()> {
         let name = format!("rejected/{}.der", certificate.thumbprint);
         if self.root.join(&name).exists() {
@@ -131,7 +131,7 @@ impl Pki {
         files.sort_by_cached_key(|file| {
             std::cmp::Reverse(file.metadata().and_then(|m| m.modified()).ok())
         });
-        files.iter().skip(MOST_REJECTED - 1).try_for_each(|oldest| remove_file(oldest))?;
+        files.iter().skip(MAX_REJECTED - 1).try_for_each(|oldest| remove_file(oldest))?;
         self.save(&name, &certificate.der)
     }
 
@@ -152,10 +152,11 @@ impl Pki {
     pub(super) fn certificates(&self, folder: &str) -> Result<Vec<(PathBuf, Certificate)>> {
         let read = |file: PathBuf| {
             let held = documents(&fs::read(&file).unwrap_or_default());
-            // After a peer's own certificate come its issuers, which are not trusted by that.
-            let most = if ["trusted", "rejected"].contains(&folder) { 1 } else { usize::MAX };
+            // A peer's certificate may be followed by its issuers, and that does not make them
+            // trusted.
+            let max = if ["trusted", "rejected"].contains(&folder) { 1 } else { usize::MAX };
             let parsed = held.into_iter().filter_map(|der| Certificate::parse(&der).ok());
-            parsed.take(most).map(move |certificate| (file.clone(), certificate))
+            parsed.take(max).map(move |certificate| (file.clone(), certificate))
         };
         Ok(self.files(folder)?.into_iter().flat_map(read).collect())
     }
@@ -189,7 +190,7 @@ impl Pki {
         Ok(found)
     }
 
-    /// Writes beside the folders and then renames, so that no reader meets half a file.
+    /// Writes a temporary file and then renames it, so that no reader sees half a file.
     pub(super) fn save(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let (draft, file) = (draft_in(&self.root), self.root.join(name));
         make_folder(file.parent().unwrap_or(&self.root))?;
@@ -198,12 +199,12 @@ impl Pki {
     }
 }
 
-fn load_or_make(root: &Path) -> Result<Arc<Own>> {
+fn load_or_make(root: &Path) -> Result<Arc<OwnIdentity>> {
     let folder = root.join("own");
     if !folder.exists() {
         let draft = draft_in(root);
         make(&draft)?;
-        // Another process may have been quicker; its certificate then stands.
+        // Another process may have been quicker. Its certificate is then used.
         if let Err(fault) = fs::rename(&draft, &folder) {
             fs::remove_dir_all(&draft).map_err(failed(&draft))?;
             folder.exists().then_some(()).ok_or_else(|| failed(&folder)(fault))?;
@@ -215,9 +216,9 @@ fn load_or_make(root: &Path) -> Result<Arc<Own>> {
     let file = fs::read(root.join(OWN_CERTIFICATE)).map_err(failed(&root.join(OWN_CERTIFICATE)))?;
     let chain = documents(&file).concat();
     let certificate = Certificate::parse(&chain).map_err(|_| unusable(OWN_CERTIFICATE))?;
-    // Servers compare the two, so the URI is always taken from the certificate.
+    // Servers compare the application URI with the certificate's, so it is always taken from there.
     let application_uri = certificate.application_uri.clone();
-    Ok(Arc::new(Own {
+    Ok(Arc::new(OwnIdentity {
         key: PrivateKey::read_pem_file(&root.join(OWN_KEY)).map_err(|_| unusable(OWN_KEY))?,
         application_uri: application_uri.ok_or_else(|| unusable(OWN_CERTIFICATE))?,
         certificate,

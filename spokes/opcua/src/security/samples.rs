@@ -14,7 +14,7 @@ use openssl::x509::extension::{
 use openssl::x509::{X509, X509CrlBuilder, X509NameBuilder, X509RevokedBuilder};
 use spokewise_core::Timestamp;
 
-use super::{Certificate, Own, Peer};
+use super::{Certificate, OwnIdentity, Peer};
 
 pub struct Identity {
     key: PKey<Private>,
@@ -69,7 +69,7 @@ impl Identity {
         self.x509.to_pem().unwrap()
     }
 
-    /// In PEM. It is valid for five days from the day on which it was issued.
+    /// Returns a list in PEM. It is valid for five days from the day on which it was issued.
     pub fn revocation_list(&self, days_ago: i64, revoked: &[&Self]) -> Vec<u8> {
         let mut list = X509CrlBuilder::new().unwrap();
         list.set_issuer_name(self.x509.subject_name()).unwrap();
@@ -92,8 +92,8 @@ impl Identity {
     }
 
     /// `issuers` follow its certificate on the wire.
-    pub fn as_own(&self, issuers: &[u8]) -> Arc<Own> {
-        Arc::new(Own {
+    pub fn as_own(&self, issuers: &[u8]) -> Arc<OwnIdentity> {
+        Arc::new(OwnIdentity {
             certificate: Certificate::parse(&self.der()).unwrap(),
             chain: [&self.der(), issuers].concat(),
             key: PrivateKey::from_pem(&self.key.private_key_to_pem_pkcs8().unwrap()).unwrap(),

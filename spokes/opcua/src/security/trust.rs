@@ -1,4 +1,4 @@
-//! Whether to believe a server, or a client of the face.
+//! Whether to trust a server, or a client of the face.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use super::pki::Pin;
 use super::{Certificate, Peer, Pki, Security, Verdict, off_runtime};
 
 impl Security {
-    /// Gives the warnings about a certificate that is accepted.
+    /// Returns the warnings about a certificate that is accepted.
     pub(super) fn check_server(
         &self,
         server: &Peer,
@@ -23,20 +23,20 @@ impl Security {
     ) -> Result<Vec<String>> {
         let certificate = &server.certificate;
         let expected = self.server_name.as_deref().unwrap_or(&target.host).to_ascii_lowercase();
-        // An authority vouches for many devices, so only the name tells this one from the others.
-        let doubt = match pki.judge(&server.chain)? {
+        // An authority signs for many devices, so only the name tells this one from the others.
+        let doubt = match pki.check_chain(&server.chain)? {
             Verdict::Revoked(reason) => return Err(revoked("the server's", certificate, &reason)),
-            Verdict::Vouched(warnings) if names(certificate, &expected) => return Ok(warnings),
-            Verdict::Vouched(_) => Some(format!(
+            Verdict::Trusted(warnings) if names(certificate, &expected) => return Ok(warnings),
+            Verdict::Trusted(_) => Some(format!(
                 "its authority is trusted, but it does not name {expected:?}; see serverName"
             )),
             Verdict::Unknown(reason) => reason,
         };
         self.check_exact_trust(certificate, pin, pki, doubt)?;
         let mismatch = self.check_names(certificate, &expected, advertised)?;
-        // Trust rests on the exact certificate, and a plant must not stop on the day it runs out.
-        let lapse = certificate.lapse().map(|lapse| format!("the server's certificate {lapse}"));
-        Ok(mismatch.into_iter().chain(lapse).collect())
+        // This exact certificate is trusted, and a plant must not stop on the day that it expires.
+        let validity_problem = certificate.validity_problem().map(|validity_problem| format!("the server's certificate {validity_problem}"));
+        Ok(mismatch.into_iter().chain(validity_problem).collect())
     }
 
     fn check_exact_trust(
@@ -66,7 +66,7 @@ impl Security {
         .with_native("BadCertificateUntrusted"))
     }
 
-    /// A server behind a forwarded port knows only its own name. That passes, with a warning.
+    /// A server behind a forwarded port knows only its own name. That is accepted, with a warning.
     fn check_names(
         &self,
         certificate: &Certificate,
@@ -103,11 +103,11 @@ impl Pki {
         let (pki, client) = (self.clone(), client.clone());
         off_runtime(move || {
             let certificate = &client.certificate;
-            let (code, reason) = match pki.judge(&client.chain)? {
+            let (code, reason) = match pki.check_chain(&client.chain)? {
                 Verdict::Revoked(reason) => {
                     return Err(revoked("the client's", certificate, &reason));
                 }
-                Verdict::Vouched(warnings) => {
+                Verdict::Trusted(warnings) => {
                     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
                     return Ok(());
                 }
@@ -115,8 +115,8 @@ impl Pki {
                     pki.reject(certificate)?;
                     ("BadCertificateUntrusted", doubt.unwrap_or_else(|| "it is not trusted".into()))
                 }
-                Verdict::Unknown(_) => match certificate.lapse() {
-                    Some(lapse) => ("BadCertificateTimeInvalid", format!("it {lapse}")),
+                Verdict::Unknown(_) => match certificate.validity_problem() {
+                    Some(validity_problem) => ("BadCertificateTimeInvalid", format!("it {validity_problem}")),
                     None => return Ok(()),
                 },
             };
@@ -133,7 +133,7 @@ impl Pki {
         peer: &Arc<Peer>,
     ) -> Result<()> {
         let (pki, peer) = (self.clone(), peer.clone());
-        off_runtime(move || match pki.judge(&peer.chain)? {
+        off_runtime(move || match pki.check_chain(&peer.chain)? {
             Verdict::Revoked(reason) => Err(revoked(whose, &peer.certificate, &reason)),
             _ => Ok(()),
         })

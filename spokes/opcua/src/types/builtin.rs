@@ -14,13 +14,13 @@ const NANOS: i128 = 1_000_000_000;
 const NANOS_PER_TICK: i128 = 100;
 const UNIX_EPOCH_TICKS: i128 = 116_444_736_000_000_000;
 
-/// Held to the years that OPC UA has.
+/// The result is limited to the years that OPC UA can hold.
 pub fn timestamp(time: DateTime) -> Timestamp {
     Timestamp::from_unix_nanos(unix_ticks(time) * NANOS_PER_TICK)
         .expect("the years 1601 to 9999 are in range")
 }
 
-/// The earliest time stands for none.
+/// The earliest time means that there is no time.
 pub fn stated_time(time: DateTime) -> Option<Timestamp> {
     (unix_ticks(time) > -UNIX_EPOCH_TICKS).then(|| timestamp(time))
 }
@@ -39,7 +39,7 @@ pub fn ticks(time: Timestamp) -> DateTime {
     DateTime::from(ticks.clamp(0, DateTime::endtimes_ticks().into()) as i64)
 }
 
-/// A single value, spelt as in OPC UA's JSON encoding. Null for what can nest.
+/// Converts a single value, spelt as in OPC UA's JSON encoding. Values that can nest become null.
 pub fn plain_value(variant: &Variant, namespaces: &Namespaces) -> Value {
     let text = |text: &UAString| text.value().as_deref().map(Value::from);
     match variant {
@@ -153,7 +153,7 @@ fn exact_ticks(time: Timestamp) -> Result<DateTime> {
     })
 }
 
-/// The named members of an object, in any letter case. Any other member is refused.
+/// Returns the named members of an object, in any letter case. Any other member is refused.
 pub fn members<'a, const N: usize>(
     value: &'a Value,
     names: [&str; N],

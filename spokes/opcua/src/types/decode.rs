@@ -10,12 +10,12 @@ use spokewise_core::{Error, ErrorKind, Reading, Result, Value};
 use spokewise_payload::max_depth;
 
 use super::builtin::{plain_value, stated_time, status_value, timestamp};
-use super::{Builtin, Known, Shape, Step, Stop, knowing, standard, with_codec};
+use super::{Builtin, TypeCodec, Shape, Step, Stop, with_types, standard, with_codec};
 use crate::client::Link;
 use crate::status;
 
 /// A variable of a structure or an enumeration is asked for its type again after this long.
-const DECLARATION_LASTS: Duration = Duration::from_secs(1);
+const DECLARATION_LIFETIME: Duration = Duration::from_secs(1);
 
 pub struct Decoded {
     pub value: Value,
@@ -23,7 +23,7 @@ pub struct Decoded {
 }
 
 impl Decoded {
-    /// The form for a place whose type does not say what it holds.
+    /// Returns the value with its type's name, for a place whose type does not say what it holds.
     pub fn labelled(self) -> Value {
         if self.type_name == "Null" {
             return Value::Null;
@@ -34,7 +34,7 @@ impl Decoded {
 
 impl Link {
     pub async fn decode(&self, variant: &Variant) -> Result<Decoded> {
-        knowing(self, self.tolerance(), |known| known.decode(variant, max_depth())).await
+        with_types(self, self.tolerance(), |known| known.decode(variant, max_depth())).await
     }
 
     /// Consumers look their indexes up in the server's NamespaceArray, so it shows the session's.
@@ -51,7 +51,7 @@ impl Link {
     /// and leads to a structure's definition where the encoding does not.
     pub async fn reading(&self, read: DataValue, variable: Option<&NodeId>) -> Result<Reading> {
         let code = read.status();
-        // What is left of a value that could not be decoded is no value.
+        // The remains of a value that could not be decoded must not be shown as a value.
         let variant =
             read.value.filter(|_| code != StatusCode::BadDecodingError).unwrap_or_default();
         let has_changed = code.structure_changed() || code.semantics_changed();
@@ -63,18 +63,18 @@ impl Link {
             }
             if (matches!(variant, Variant::Int32(_))
                 || variant.scalar_type_id() == Some(Builtin::ExtensionObject))
-                && let Ok(declared) = self.declared(variable, DECLARATION_LASTS).await
+                && let Ok(declared) = self.declared(variable, DECLARATION_LIFETIME).await
                 && let (Variant::Int32(number), Shape::Enumeration(_)) =
                     (&variant, &declared.data_type.shape)
             {
-                let named = knowing(self, age, |known| {
+                let named = with_types(self, age, |known| {
                     Ok(known.data_type(&declared.data_type.id)?.symbol(*number).map(str::to_owned))
                 });
                 symbol = Box::pin(named).await.ok().flatten();
             }
         }
         let version = self.types.version();
-        let mut decoded = knowing(self, age, |known| known.decode(&variant, max_depth())).await?;
+        let mut decoded = with_types(self, age, |known| known.decode(&variant, max_depth())).await?;
         // The declared type may be the only way to a definition, and has just been forgotten.
         if let Some(variable) = variable.filter(|_| self.types.version() != version) {
             let _ = Box::pin(self.declared(variable, Duration::ZERO)).await;
@@ -94,7 +94,7 @@ impl Link {
     }
 }
 
-impl Known<'_> {
+impl TypeCodec<'_> {
     pub(super) fn decode(&self, variant: &Variant, depth: usize) -> Step<Decoded> {
         let depth = deeper(depth)?;
         let value = match variant {
@@ -179,7 +179,7 @@ fn too_deep() -> Error {
     ErrorKind::Failed.because(format!("the value nests deeper than {} levels", max_depth()))
 }
 
-/// A flat list as arrays of arrays, the last dimension innermost.
+/// Turns a flat list into arrays of arrays, with the last dimension innermost.
 pub(super) fn nest(mut items: Vec<Value>, dimensions: &[u32]) -> Result<Value> {
     if dimensions.len() > max_depth() {
         return Err(too_deep());

@@ -1,7 +1,7 @@
 //! OPC Binary type dictionaries, in which servers from before OPC UA 1.04 define their structures.
 //!
-//! The dictionary language can say more than OPC UA's own structures need. A layout that is not one
-//! of theirs stays undefined, so that its values are shown undecoded rather than misread.
+//! The dictionary language can describe more than OPC UA's own structures need. Any other layout
+//! stays undefined, so that its values are shown undecoded rather than misread.
 
 use std::collections::HashSet;
 
@@ -138,7 +138,7 @@ fn enumeration(entry: &Element) -> Option<(Builtin, Shape)> {
 mod tests {
     use spokewise_payload::json;
 
-    use super::super::{Known, Table};
+    use super::super::{TypeCodec, Table};
     use super::*;
 
     const DICTIONARY: &str = r#"<opc:TypeDictionary xmlns:opc="http://opcfoundation.org/BinarySchema/"
@@ -169,7 +169,7 @@ mod tests {
         let Shape::Structure(job) = &table.types[&entry_id(&holder, "Job")].shape else { panic!() };
 
         let namespaces = Default::default();
-        let known = Known::new(&table, &namespaces);
+        let known = TypeCodec::new(&table, &namespaces);
         let bytes = [2, 0, 0, 0, 2, 0, 0, 0, 1, 0, 0xfe, 0xff, 2, 0, 0, 0, 4, 0, 0, 0];
         let text = r#"{"Steps":[1,-2],"Pick":{"B":"On_4"}}"#;
         assert_eq!(

@@ -11,7 +11,7 @@ use spokewise_payload::max_depth;
 
 use super::builtin::{members, of_scalar, plain_variant, status_code};
 use super::decode::deeper;
-use super::{Builtin, DataType, Known, Shape, Step, Stop, knowing, standard};
+use super::{Builtin, DataType, TypeCodec, Shape, Step, Stop, with_types, standard};
 use crate::client::Link;
 
 /// The place that a value is to go into.
@@ -53,7 +53,7 @@ impl Link {
         held: Option<&str>,
     ) -> Result<Variant> {
         // A write never relies on an earlier check of its types.
-        knowing(self, Duration::ZERO, |known| {
+        with_types(self, Duration::ZERO, |known| {
             let slot = Slot { data_type: known.data_type(&slot.data_type.id)?.clone(), ..*slot };
             known.encode(value, &slot, named, held, max_depth())
         })
@@ -61,7 +61,7 @@ impl Link {
     }
 }
 
-impl Known<'_> {
+impl TypeCodec<'_> {
     pub(super) fn encode(
         &self,
         value: &Value,
@@ -156,7 +156,8 @@ impl Known<'_> {
         })
     }
 
-    /// A value for a place of open type: `{"value": x, "type": "Int16"}`, or bare if that says enough.
+    /// Encodes a value for a place of open type: `{"value": x, "type": "Int16"}`, or bare if that
+    /// is clear.
     fn encode_labelled(&self, value: &Value, declared: &DataType, depth: usize) -> Step<Variant> {
         let slot = Slot { data_type: Arc::new(declared.clone()), rank: -2 };
         match (value, label(value)) {
@@ -233,12 +234,12 @@ impl Known<'_> {
     }
 }
 
-/// The bytes of a ByteString, of its base64, or of an array where a ByteString is held.
+/// Returns the bytes of a ByteString. Where a ByteString is held, base64 and arrays count too.
 fn as_bytes(value: &Value, held: Option<&str>) -> Option<Vec<u8>> {
     let is_held_whole = held == Some("ByteString");
     match value {
         Value::ByteString(bytes) => Some(bytes.to_vec()),
-        // That is how a read shows it. Elsewhere a text is more likely a mistake.
+        // A read shows it as base64. Elsewhere a text is more likely a mistake.
         Value::String(text) if is_held_whole => from_base64(text),
         Value::Array(items) if is_held_whole => {
             items.iter().map(|item| u8::try_from(whole(item)?).ok()).collect()
@@ -271,7 +272,7 @@ fn check_family(declared: &DataType, actual: &DataType) -> Result<()> {
     })
 }
 
-/// The one type that holds all of these untyped values, if there is one.
+/// Returns the one type that holds all of these untyped values, if there is one.
 fn common_scalar(leaves: &[&Value]) -> Option<Scalar> {
     const WIDENING: [Scalar; 4] = [Scalar::Int32, Scalar::Int64, Scalar::UInt64, Scalar::Double];
     let width = |scalar| WIDENING.iter().position(|known| *known == scalar);
@@ -283,7 +284,7 @@ fn common_scalar(leaves: &[&Value]) -> Option<Scalar> {
     })
 }
 
-/// A number of the enumeration, its name, or both as `Name_2`.
+/// Reads a number of the enumeration, its name, or both as `Name_2`.
 fn enumerated(value: &Value, names: &[(i64, String)], type_name: &str) -> Result<i32> {
     let spelt = value.as_str().map(str::trim);
     let by_name = names
@@ -304,20 +305,20 @@ fn enumerated(value: &Value, names: &[(i64, String)], type_name: &str) -> Result
     })
 }
 
-/// The dimensions and elements of a value that has the shape `rank` asks for.
+/// Returns the dimensions and elements of a value, which must have the shape that `rank` asks for.
 pub(super) fn flatten<'a>(
     value: &'a Value,
     rank: i32,
     type_name: &str,
 ) -> Result<(Vec<u32>, Vec<&'a Value>)> {
     let (mut dimensions, mut leaves) = (Vec::new(), vec![value]);
-    let most = match rank {
+    let max = match rank {
         -1 => 0,
         -3 => 1,
         1.. => rank as usize,
         _ => usize::MAX,
     };
-    while dimensions.len() < most
+    while dimensions.len() < max
         && let Some(Value::Array(first)) = leaves.first()
     {
         let mut inner = Vec::with_capacity(leaves.len() * first.len().min(1024));

@@ -23,7 +23,7 @@ pub struct Evidence {
     node: NodeId,
     attribute: AttributeId,
     digest: u64,
-    /// When it was last asked for and found unchanged; `None` once it has changed.
+    /// When it was last read and found unchanged. This is `None` once it has changed.
     confirmed: tokio::sync::Mutex<Option<Instant>>,
 }
 
@@ -35,8 +35,9 @@ fn digest(value: &Variant) -> (u64, usize) {
 }
 
 impl Link {
-    /// An attribute, empty if the server does not show it, and the means to check it later.
-    pub(super) async fn witness(
+    /// Reads an attribute, which is empty if the server does not show it, with the evidence to
+    /// check it later.
+    pub(super) async fn read_with_evidence(
         &self,
         node: &NodeId,
         attribute: AttributeId,
@@ -60,7 +61,8 @@ impl Link {
         }
     }
 
-    /// How old a check may be for a value that is read. For a few small types that is no time.
+    /// Returns how old a check may be for a value that is read. For a few small types, it is nearly
+    /// zero.
     pub(super) fn tolerance(&self) -> Duration {
         let bytes = self.types.evidence_bytes.load(Relaxed);
         Duration::from_secs_f64(bytes as f64 / CHECKED_BYTES_A_SECOND)

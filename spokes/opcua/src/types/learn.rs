@@ -9,17 +9,17 @@ use opcua::types::{
 use spokewise_core::Result;
 use tokio::time::Instant;
 
-use super::{Builtin, DataType, Evidence, Shape, Teacher, Types, dictionary, inherit, standard};
+use super::{Builtin, DataType, Evidence, Shape, TypeSource, TypeCache, dictionary, inherit, standard};
 use crate::client::Link;
 use crate::model::Direction::{Forward, Inverse};
 use crate::namespaces::Namespaces;
 use crate::wire::{readable, structure};
 
 /// A larger dictionary is checked by its version, if it has one.
-const LARGEST_REREAD: usize = 64 << 10;
+const MAX_REREAD_BYTES: usize = 64 << 10;
 
-impl Teacher for Link {
-    fn known(&self) -> (&Types, &Namespaces) {
+impl TypeSource for Link {
+    fn known(&self) -> (&TypeCache, &Namespaces) {
         (&self.types, &self.namespaces)
     }
 
@@ -31,13 +31,14 @@ impl Teacher for Link {
         Ok(is_unchanged)
     }
 
-    async fn teach_type(&self, id: &NodeId) -> Result<()> {
+    async fn fetch_type(&self, id: &NodeId) -> Result<()> {
         let lineage = self.lineage(id).await?;
         let root = lineage.iter().position(|ancestor| standard::data_type(ancestor).is_some());
         let Some((root, known)) =
             root.and_then(|root| Some((root, standard::data_type(&lineage[root])?)))
         else {
-            // With no ancestry, only the type of the value that a variable holds can guide a write.
+            // Without known supertypes, only the type of the value that a variable holds can guide
+            // a write.
             let name = self.name_of(id).await?;
             let unknown = DataType {
                 id: id.clone(),
@@ -50,9 +51,9 @@ impl Teacher for Link {
         let (mut parent, mut inherited) = (DataType::clone(known), known.definition());
         let mut evidence = Vec::new();
         for id in lineage[..root].iter().rev() {
-            let ([name, is_abstract], (definition, witnessed)) = tokio::try_join!(
+            let ([name, is_abstract], (definition, read_from)) = tokio::try_join!(
                 self.attributes(id, [AttributeId::BrowseName, AttributeId::IsAbstract]),
-                self.witness(id, AttributeId::DataTypeDefinition)
+                self.read_with_evidence(id, AttributeId::DataTypeDefinition)
             )?;
             let name = match name {
                 Variant::QualifiedName(name) => readable(&name.name),
@@ -64,12 +65,12 @@ impl Teacher for Link {
                     .or_else(|| structure::<EnumDefinition>(&object).map(Into::into)),
                 _ => None,
             };
-            definition.iter_mut().for_each(|own| inherit(own, inherited.as_ref()));
+            definition.iter_mut().for_each(|definition| inherit(definition, inherited.as_ref()));
             let is_abstract = is_abstract == Variant::Boolean(true);
             parent = DataType::derive(id.clone(), name, &parent, is_abstract, definition.clone());
             inherited = definition;
             if !matches!(parent.shape, Shape::Plain | Shape::Any(_)) {
-                evidence.push(witnessed);
+                evidence.push(read_from);
             }
             self.complete(&mut parent, inherited.is_some(), &mut evidence).await?;
             let mut table = self.types.table.write();
@@ -79,7 +80,7 @@ impl Teacher for Link {
         Ok(())
     }
 
-    async fn teach_encoding(&self, encoding: &NodeId) -> Result<()> {
+    async fn fetch_encoding(&self, encoding: &NodeId) -> Result<()> {
         let owner = self.follow(encoding, ReferenceTypeId::HasEncoding, Inverse).await?;
         let owner = owner.into_iter().next().map(|(id, _)| id);
         self.types.table.write().encodings.insert(encoding.clone(), owner);
@@ -136,9 +137,9 @@ impl Link {
             if listed.is_empty()
                 && let Some(property) = self.property_node(id, name).await?
             {
-                let witnessed;
-                (listed, witnessed) = self.witness(&property, AttributeId::Value).await?;
-                evidence.push(witnessed);
+                let read_from;
+                (listed, read_from) = self.read_with_evidence(&property, AttributeId::Value).await?;
+                evidence.push(read_from);
             }
         }
         let names = (0..).zip(listed.as_array().into_iter().flatten()).filter_map(
@@ -183,14 +184,14 @@ impl Link {
     async fn learn_dictionary(&self, holder: &NodeId) -> Result<()> {
         // The version is read first, so that a change in between is noticed later.
         let version = match self.property_node(holder, "DataTypeVersion").await? {
-            Some(property) => Some(self.witness(&property, AttributeId::Value).await?),
+            Some(property) => Some(self.read_with_evidence(&property, AttributeId::Value).await?),
             None => None,
         };
-        let (xml, whole) = self.witness(holder, AttributeId::Value).await?;
+        let (xml, whole) = self.read_with_evidence(holder, AttributeId::Value).await?;
         let xml = if let Variant::ByteString(xml) = &xml { xml.as_ref() } else { &[] };
         let evidence = match version {
             Some((Variant::String(version), stated))
-                if xml.len() > LARGEST_REREAD && !version.is_empty() =>
+                if xml.len() > MAX_REREAD_BYTES && !version.is_empty() =>
             {
                 self.types
                     .evidence_bytes
@@ -207,7 +208,7 @@ impl Link {
 }
 
 impl DataType {
-    /// The fields that a vendor's subtype of this standard structure inherits.
+    /// Returns the fields that a vendor's subtype of this standard structure inherits.
     fn definition(&self) -> Option<DataTypeDefinition> {
         let Shape::Structure(structure) = &self.shape else { return None };
         let fields = structure.fields.iter().map(|field| opcua::types::StructureField {

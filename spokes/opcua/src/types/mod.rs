@@ -1,7 +1,8 @@
-//! Data types learned from the server, and values to and from them.
+//! Data types, and values to and from them.
 //!
-//! Decoding and encoding are synchronous. When they meet a type that is not known yet they stop
-//! and name it; the link learns it and they start again. So only the types in use are ever fetched.
+//! Decoding and encoding are synchronous. When they meet a type that is not known yet, they stop
+//! and name it. A [`TypeSource`] fetches it, and they start again. So only the types in use are
+//! ever fetched.
 
 mod builtin;
 mod decode;
@@ -37,14 +38,14 @@ use crate::client::{Link, decoding_options};
 use crate::namespaces::Namespaces;
 
 /// How many unknown types one value may lead to.
-const MOST_LESSONS: usize = 512;
-const MOST_TYPES: usize = 50_000;
+const MAX_FETCHES: usize = 512;
+const MAX_TYPES: usize = 50_000;
 
 #[derive(Debug, Clone)]
 pub struct DataType {
     pub id: NodeId,
     pub name: String,
-    /// How it travels.
+    /// The built-in type that carries it on the wire.
     pub builtin: Builtin,
     pub shape: Shape,
 }
@@ -81,7 +82,7 @@ pub struct Field {
 }
 
 impl DataType {
-    /// A subtype of `parent`, with its own definition if it has one.
+    /// Makes a subtype of `parent`, with its own definition if it has one.
     fn derive(
         id: NodeId,
         name: String,
@@ -90,15 +91,15 @@ impl DataType {
         definition: Option<DataTypeDefinition>,
     ) -> Self {
         let shape = match (definition, &parent.shape) {
-            (Some(DataTypeDefinition::Enum(own)), Shape::Enumeration(_)) => {
-                let fields = own.fields.into_iter().flatten();
+            (Some(DataTypeDefinition::Enum(enumeration)), Shape::Enumeration(_)) => {
+                let fields = enumeration.fields.into_iter().flatten();
                 Shape::Enumeration(
                     fields.map(|field| (field.value, field.name.as_ref().to_owned())).collect(),
                 )
             }
             _ if parent.builtin != Builtin::ExtensionObject => parent.shape.clone(),
             _ if is_abstract => Shape::AnyStructure,
-            (Some(DataTypeDefinition::Structure(own)), _) => Shape::Structure(Structure::from(own)),
+            (Some(DataTypeDefinition::Structure(structure)), _) => Shape::Structure(Structure::from(structure)),
             _ => Shape::Undefined,
         };
         Self { id, name, builtin: parent.builtin, shape }
@@ -134,19 +135,20 @@ impl From<opcua::types::StructureDefinition> for Structure {
     }
 }
 
-/// A definition should start with its ancestors' fields, and some list only their own.
-fn inherit(own: &mut DataTypeDefinition, parent: Option<&DataTypeDefinition>) {
-    let (DataTypeDefinition::Structure(own), Some(DataTypeDefinition::Structure(parent))) =
-        (own, parent)
+/// A definition should start with its supertypes' fields, but some servers list only the added
+/// ones.
+fn inherit(child: &mut DataTypeDefinition, parent: Option<&DataTypeDefinition>) {
+    let (DataTypeDefinition::Structure(child), Some(DataTypeDefinition::Structure(parent))) =
+        (child, parent)
     else {
         return;
     };
     let (inherited, fields) =
-        (parent.fields.clone().unwrap_or_default(), own.fields.get_or_insert_default());
+        (parent.fields.clone().unwrap_or_default(), child.fields.get_or_insert_default());
     if inherited.first().is_some_and(|first| fields.iter().all(|field| field.name != first.name)) {
         fields.splice(0..0, inherited);
-        if own.structure_type == StructureType::Structure {
-            own.structure_type = parent.structure_type;
+        if child.structure_type == StructureType::Structure {
+            child.structure_type = parent.structure_type;
         }
     }
 }
@@ -154,9 +156,9 @@ fn inherit(own: &mut DataTypeDefinition, parent: Option<&DataTypeDefinition>) {
 #[derive(Default)]
 pub struct Table {
     types: HashMap<NodeId, Arc<DataType>>,
-    /// The data type behind each binary encoding; `None` if the server could not tell.
+    /// The data type behind each binary encoding, or `None` if the server could not tell.
     encodings: HashMap<NodeId, Option<NodeId>>,
-    /// No further type will be looked for by its name.
+    /// All types have been fetched, so an unknown name is an error.
     is_searched: bool,
     /// What each type was learned from, if it is one that can change.
     evidence: HashMap<NodeId, Vec<Arc<Evidence>>>,
@@ -172,33 +174,33 @@ impl Table {
 }
 
 #[derive(Default)]
-pub struct Types {
+pub struct TypeCache {
     table: RwLock<Table>,
     learning: tokio::sync::Mutex<()>,
     version: AtomicU64,
     evidence_bytes: AtomicUsize,
 }
 
-impl Types {
+impl TypeCache {
     pub fn clear(&self) {
         *self.table.write() = Table::default();
         self.evidence_bytes.store(0, Relaxed);
         self.version.fetch_add(1, Relaxed);
     }
 
-    /// It rises whenever what was learned is forgotten.
+    /// The version rises whenever the cache is cleared.
     pub fn version(&self) -> u64 {
         self.version.load(Relaxed)
     }
 }
 
-/// Whoever can be asked about the types that are not known yet.
-trait Teacher {
-    fn known(&self) -> (&Types, &Namespaces);
-    fn teach_type(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
-    fn teach_encoding(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
+/// A server or a provider that can be asked about the types that are not known yet.
+trait TypeSource {
+    fn known(&self) -> (&TypeCache, &Namespaces);
+    fn fetch_type(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
+    fn fetch_encoding(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
 
-    fn teach_all(&self) -> impl Future<Output = Result<()>> + Send {
+    fn fetch_all(&self) -> impl Future<Output = Result<()>> + Send {
         async { Ok(()) }
     }
 
@@ -238,17 +240,17 @@ impl Stop {
 
 type Step<T> = Result<T, Stop>;
 
-/// All that is known at one moment.
-struct Known<'a> {
+/// Encodes and decodes with the types that are known at one moment.
+struct TypeCodec<'a> {
     table: &'a Table,
     namespaces: &'a Namespaces,
     /// What the types that have been used were learned from.
     relied_on: RefCell<Vec<Arc<Evidence>>>,
-    /// An enumeration takes a number that it does not define.
+    /// An enumeration accepts a number that it does not define.
     takes_any_number: bool,
 }
 
-impl<'a> Known<'a> {
+impl<'a> TypeCodec<'a> {
     fn new(table: &'a Table, namespaces: &'a Namespaces) -> Self {
         Self { table, namespaces, relied_on: RefCell::default(), takes_any_number: false }
     }
@@ -273,7 +275,7 @@ impl<'a> Known<'a> {
         }
     }
 
-    /// A type by its name, its node id or its path.
+    /// Finds a type by its name, its node id or its path.
     fn named(&self, name: &str) -> Step<&Arc<DataType>> {
         match self.namespaces.node_id(name) {
             Ok(id) => return self.data_type(&id),
@@ -300,27 +302,27 @@ impl<'a> Known<'a> {
 
 impl Link {
     pub async fn data_type(&self, id: &NodeId) -> Result<Arc<DataType>> {
-        knowing(self, self.tolerance(), |known| known.data_type(id).cloned()).await
+        with_types(self, self.tolerance(), |known| known.data_type(id).cloned()).await
     }
 
     pub async fn data_type_named(&self, name: &str) -> Result<Arc<DataType>> {
-        knowing(self, self.tolerance(), |known| known.named(name).cloned()).await
+        with_types(self, self.tolerance(), |known| known.named(name).cloned()).await
     }
 }
 
 /// Runs `work` until the types that it needs are known, and were found unchanged within `age`.
-async fn knowing<T>(
-    teacher: &impl Teacher,
+async fn with_types<T>(
+    source: &impl TypeSource,
     age: Duration,
-    work: impl Fn(&Known<'_>) -> Step<T>,
+    work: impl Fn(&TypeCodec<'_>) -> Step<T>,
 ) -> Result<T> {
-    let (types, namespaces) = teacher.known();
+    let (types, namespaces) = source.known();
     let (mut learning, mut since) = (None, None);
-    for _ in 0..MOST_LESSONS {
+    for _ in 0..MAX_FETCHES {
         let version = types.version();
         let (step, relied_on, size) = {
             let table = types.table.read();
-            let known = Known::new(&table, namespaces);
+            let known = TypeCodec::new(&table, namespaces);
             (work(&known), known.relied_on.take(), table.types.len() + table.encodings.len())
         };
         let mut since = || {
@@ -330,23 +332,23 @@ async fn knowing<T>(
         let outcome = match step {
             Ok(done) => Ok(done),
             Err(Stop::Refused(error)) => Err(error),
-            Err(_) if size > MOST_TYPES => break,
-            // Whoever holds the lock may be learning the very same type.
+            Err(_) if size > MAX_TYPES => break,
+            // Whoever holds the lock may be fetching the same type.
             Err(_) if learning.is_none() => {
                 since();
                 learning = Some(types.learning.lock().await);
                 continue;
             }
             Err(need) => {
-                Box::pin(teach(teacher, need)).await?;
+                Box::pin(fetch(source, need)).await?;
                 continue;
             }
         };
         drop(learning.take());
-        if relied_on.is_empty() || Box::pin(teacher.confirm(&relied_on, since())).await? {
+        if relied_on.is_empty() || Box::pin(source.confirm(&relied_on, since())).await? {
             return outcome;
         }
-        // Nothing is forgotten in the middle of a lesson.
+        // The lock keeps the cache from being cleared while a type is being fetched.
         learning = Some(types.learning.lock().await);
         if types.version() == version {
             types.clear();
@@ -355,13 +357,13 @@ async fn knowing<T>(
     Err(ErrorKind::Failed.because("the value involves too many data types"))
 }
 
-async fn teach(teacher: &impl Teacher, need: Stop) -> Result<()> {
+async fn fetch(source: &impl TypeSource, need: Stop) -> Result<()> {
     match need {
-        Stop::NeedsType(id) => teacher.teach_type(&id).await,
-        Stop::NeedsEncoding(id) => teacher.teach_encoding(&id).await,
+        Stop::NeedsType(id) => source.fetch_type(&id).await,
+        Stop::NeedsEncoding(id) => source.fetch_encoding(&id).await,
         Stop::NeedsAll => {
-            teacher.teach_all().await?;
-            teacher.known().0.table.write().is_searched = true;
+            source.fetch_all().await?;
+            source.known().0.table.write().is_searched = true;
             Ok(())
         }
         Stop::Refused(error) => Err(error),

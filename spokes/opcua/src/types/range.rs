@@ -63,12 +63,12 @@ impl Range {
         }
     }
 
-    /// A range with the same number of dimensions that lies beyond any real array.
+    /// Returns a range with the same number of dimensions that lies beyond any real array.
     pub fn beyond(&self) -> Self {
         Self(vec![(i32::MAX as u32 - 1, None); self.0.len()])
     }
 
-    /// Cuts what was read down to the range. A bad value has nothing to cut.
+    /// Applies the range to what was read. A bad value is left as it is.
     pub fn cut_read(&self, read: &mut DataValue) -> Result<()> {
         if !read.status().is_bad() {
             read.value = Some(self.cut(&read.value.take().unwrap_or_default())?);
@@ -76,13 +76,13 @@ impl Range {
         Ok(())
     }
 
-    /// The range that a client of the face has sent; `None` if it has sent none.
+    /// Reads the range that a client of the face has sent, if it has sent one.
     pub fn from_wire(range: &NumericRange) -> Result<Option<Self>> {
         (!range.is_none()).then(|| range.to_string().parse()).transpose()
     }
 
-    /// As a server does it (Part 4, 7.27): the result keeps all dimensions, and a further one
-    /// picks a part of each text or ByteString.
+    /// Selects as a server does (Part 4, 7.27): the result keeps all dimensions, and a further
+    /// dimension picks a part of each text or ByteString.
     pub fn select(&self, whole: &Variant) -> Result<Variant> {
         let mismatch = |_| no_data("the range does not fit the value");
         let Variant::Array(array) = whole else { return self.cut(whole).map_err(mismatch) };
@@ -93,7 +93,7 @@ impl Range {
         let values = places.into_iter().map(|place| match &array.values[place] {
             element if inner.0.is_empty() => Ok(element.clone()),
             Variant::String(_) | Variant::ByteString(_) if inner.0.len() == 1 => {
-                // An element that is too short is null, and does not spoil the others.
+                // An element that is too short becomes null, and does not make the others fail.
                 Ok(inner.cut(&array.values[place]).unwrap_or_else(|_| match array.value_type {
                     super::Builtin::String => Variant::String(Default::default()),
                     _ => Variant::ByteString(Default::default()),
@@ -186,7 +186,8 @@ impl Range {
         Ok(self.places(&[items.len() as u32])?.0.into_iter().map(|place| items[place]).collect())
     }
 
-    /// The selected places in the flat list, and the selection's length in each dimension.
+    /// Returns the selected positions in the flat list, and the selection's length in each
+    /// dimension.
     fn places(&self, dimensions: &[u32]) -> Result<(Vec<usize>, Vec<u32>)> {
         if dimensions.len() != self.0.len() {
             let detail = format!(

@@ -35,7 +35,7 @@ static ROOTS: LazyLock<Vec<Arc<DataType>>> = LazyLock::new(|| {
     (1..=29).filter_map(root).collect()
 });
 
-/// The rest, taken from the library's copy of the standard NodeSet when first needed.
+/// The other types, taken from the library's copy of the standard NodeSet when first needed.
 static DERIVED: LazyLock<Table> = LazyLock::new(load);
 
 pub fn of(builtin: Builtin) -> &'static Arc<DataType> {
@@ -105,10 +105,10 @@ fn load() -> Table {
             let Some((name, is_abstract, mut definition)) = nodes.remove(&id) else { continue };
             if let Some(definition) = &mut definition {
                 inherit(definition, inherited.as_ref());
-                if let (DataTypeDefinition::Structure(own), Some(binary)) =
+                if let (DataTypeDefinition::Structure(structure), Some(binary)) =
                     (definition, binary_encodings.get(&id))
                 {
-                    own.default_encoding_id = binary.clone();
+                    structure.default_encoding_id = binary.clone();
                 }
             }
             let derived = DataType::derive(id, name, &parent, is_abstract, definition.clone());

@@ -8,9 +8,9 @@ use spokewise_payload::convert::describe;
 
 use super::decode::{deeper, nest};
 use super::encode::flatten;
-use super::{Builtin, DataType, Field, Known, Shape, Step, Structure, standard, with_codec};
+use super::{Builtin, DataType, Field, TypeCodec, Shape, Step, Structure, standard, with_codec};
 
-impl Known<'_> {
+impl TypeCodec<'_> {
     pub(super) fn read_structure(
         &self,
         structure: &Structure,
@@ -190,7 +190,7 @@ impl Known<'_> {
         Ok(written.map_err(|fault| Error::invalid(fault.to_string()))?)
     }
 
-    /// A structure that may be of a subtype travels with its type's id.
+    /// A structure that may be of a subtype is sent with its type's id.
     fn wire_type(&self, field: &Field) -> Step<&DataType> {
         let declared = self.data_type(&field.data_type)?;
         let is_wrapped = field.allows_subtypes && declared.builtin == Builtin::ExtensionObject;

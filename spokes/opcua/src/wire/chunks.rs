@@ -11,14 +11,14 @@ use tokio::time::Instant;
 use super::Failure;
 use super::protection::{Keys, Protection, set_size};
 
-/// The kind, the size and the channel's id.
+/// The bytes of the kind, the size and the channel's id.
 const HEADER: usize = 12;
-/// The token's id, the sequence number and the request's id.
+/// The bytes of the token's id, the sequence number and the request's id.
 const SYMMETRIC_HEADERS: usize = 12;
 /// Sequence numbers start again below 1024 once they are this close to their end.
 const WRAP: u32 = 1024;
-const MOST_TOKENS: usize = 4;
-const MOST_UNFINISHED: usize = 64;
+const MAX_TOKENS: usize = 4;
+const MAX_UNFINISHED: usize = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -31,11 +31,11 @@ pub enum Kind {
 pub struct Message {
     pub kind: Kind,
     pub request_id: u32,
-    /// An error if the sender gave the message up, or if it is larger than was agreed.
+    /// This is an error if the sender aborted the message, or if it is larger than was agreed.
     pub body: Result<Vec<u8>, StatusCode>,
 }
 
-/// What the other side takes. Zero means that it states no limit.
+/// The sizes that the other side accepts. Zero means that it states no limit.
 #[derive(Debug, Clone, Copy)]
 pub struct Sizes {
     pub chunk: usize,
@@ -51,15 +51,15 @@ struct Token {
 }
 
 pub struct SecureChannel {
-    /// Zero until the channel is open.
+    /// This is zero until the channel is open.
     pub id: u32,
     pub protection: Option<Protection>,
     pub is_encrypted: bool,
-    /// The largest message that is taken in.
-    pub largest: usize,
+    /// The size of the largest message that is accepted.
+    pub max_size: usize,
     is_server: bool,
     sizes: Sizes,
-    /// The oldest comes first.
+    /// The oldest token comes first.
     tokens: VecDeque<Token>,
     last_sent: u32,
     last_received: Option<u32>,
@@ -78,19 +78,19 @@ impl Kind {
 }
 
 impl Token {
-    /// A quarter more is allowed for messages that were under way (Part 4, 5.5.2).
+    /// A token lasts a quarter longer, for messages that were in flight (Part 4, 5.5.2).
     fn end(&self) -> Instant {
         self.issued + self.lifetime * 5 / 4
     }
 }
 
 impl SecureChannel {
-    pub fn new(is_server: bool, sizes: Sizes, largest: usize) -> Self {
+    pub fn new(is_server: bool, sizes: Sizes, max_size: usize) -> Self {
         Self {
             id: 0,
             protection: None,
             is_encrypted: false,
-            largest,
+            max_size,
             is_server,
             sizes,
             tokens: VecDeque::new(),
@@ -104,7 +104,7 @@ impl SecureChannel {
         self.protection.as_ref().map_or(SecurityPolicy::None, |protection| protection.policy)
     }
 
-    /// The largest body that the other side takes.
+    /// Returns the size of the largest body that the other side accepts.
     pub fn room(&self) -> usize {
         let Sizes { message, chunks, .. } = self.sizes;
         let stated = [message, chunks.saturating_mul(self.room_in_chunk())];
@@ -116,7 +116,7 @@ impl SecureChannel {
         self.sizes.chunk - HEADER - SYMMETRIC_HEADERS - overhead
     }
 
-    /// The lifetime runs by the hub's clock, since many PLCs' clocks are years out.
+    /// The lifetime is measured by the hub's clock, because many PLCs' clocks are wrong by years.
     pub fn add_token(
         &mut self,
         id: u32,
@@ -126,7 +126,7 @@ impl SecureChannel {
     ) -> Result<(), Failure> {
         let keys = self.protection.as_ref().map(|ends| ends.keys(own_nonce, peer_nonce));
         let token = Token { id, keys: keys.transpose()?, issued: Instant::now(), lifetime };
-        if self.tokens.len() == MOST_TOKENS {
+        if self.tokens.len() == MAX_TOKENS {
             self.tokens.pop_front();
         }
         self.tokens.push_back(token);
@@ -184,14 +184,14 @@ impl SecureChannel {
         Ok(())
     }
 
-    /// The security header of an OpenSecureChannel frame, and where it ends.
+    /// Returns the security header of an OpenSecureChannel frame, and where it ends.
     pub fn opening_header(frame: &[u8]) -> Result<(AsymmetricSecurityHeader, usize), Failure> {
         let mut rest = frame.get(HEADER..).filter(|_| frame.starts_with(b"OPN")).unwrap_or(&[]);
         let header = AsymmetricSecurityHeader::decode(&mut rest, &DecodingOptions::default());
         Ok((header.map_err(|_| malformed())?, frame.len() - rest.len()))
     }
 
-    /// Takes in one frame, and gives the message that it completes.
+    /// Takes in one frame, and returns the message that it completes.
     pub fn receive(&mut self, frame: &[u8]) -> Result<Option<Message>, Failure> {
         let kinds = [Kind::Message, Kind::Open, Kind::Close];
         let kind = kinds.into_iter().find(|kind| frame.starts_with(kind.letters()));
@@ -217,7 +217,7 @@ impl SecureChannel {
                 Err(number_at(part, 0).map_or(StatusCode::BadCommunicationError, Into::into))
             }
             b'F' => self.append(request_id, part).ok_or(StatusCode::BadEncodingLimitsExceeded),
-            b'C' if self.unfinished.len() < MOST_UNFINISHED => {
+            b'C' if self.unfinished.len() < MAX_UNFINISHED => {
                 let so_far = self.append(request_id, part);
                 self.unfinished.insert(request_id, so_far);
                 return Ok(None);
@@ -227,7 +227,8 @@ impl SecureChannel {
         Ok(Some(Message { kind, request_id, body }))
     }
 
-    /// Where the clear part of the frame ends, and the rest of it if that was secured.
+    /// Returns where the clear part of the frame ends, and the rest of the frame if that was
+    /// secured.
     fn unseal(&mut self, kind: Kind, frame: &[u8]) -> Result<(usize, Option<Vec<u8>>), Failure> {
         if kind == Kind::Open {
             let (header, clear) = Self::opening_header(frame)?;
@@ -254,8 +255,8 @@ impl SecureChannel {
         Ok((clear, plain))
     }
 
-    /// The first number may be any. Some stacks skip numbers between messages, which loses no
-    /// part of one. A number that goes back is a replay, unless nothing is signed anyway.
+    /// The first number may have any value. Some stacks skip numbers between messages, which loses
+    /// no part of a message. A number that goes back is a replay, unless nothing is signed anyway.
     fn check_order(&mut self, number: u32) -> Result<(), Failure> {
         let Some(last) = self.last_received.replace(number) else { return Ok(()) };
         let has_wrapped = last >= u32::MAX - WRAP && number < WRAP;
@@ -271,7 +272,7 @@ impl SecureChannel {
     fn append(&mut self, request_id: u32, part: &[u8]) -> Option<Vec<u8>> {
         let mut body = self.unfinished.remove(&request_id).unwrap_or(Some(Vec::new()))?;
         let others: usize = self.unfinished.values().flatten().map(Vec::len).sum();
-        (others + body.len() + part.len() <= self.largest).then(|| {
+        (others + body.len() + part.len() <= self.max_size).then(|| {
             body.extend(part);
             body
         })

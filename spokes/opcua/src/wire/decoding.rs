@@ -1,4 +1,4 @@
-//! Decoding in which one faulty name or value spoils only itself.
+//! Decoding in which one faulty name or value does not affect the others.
 //!
 //! The library refuses a whole message for one string that is not UTF-8, and many PLCs send
 //! Latin-1. So the bytes that are not UTF-8 are overwritten with a mark, and decoding starts again.
@@ -17,9 +17,9 @@ use crate::types::with_codec;
 /// ASCII's "substitute". It has the length of the byte that it replaces.
 const MARK: u8 = 0x1a;
 /// How many bytes one message may have decoded again.
-const MOST_REREAD: usize = 64 << 20;
+const MAX_REREAD_BYTES: usize = 64 << 20;
 
-/// These hold many values, and [`Reader`] decodes each by itself.
+/// These structures hold many values, and [`Reader`] decodes each value by itself.
 const LISTS: [ObjectId; 3] = [
     ObjectId::DataChangeNotification_Encoding_DefaultBinary,
     ObjectId::EventNotificationList_Encoding_DefaultBinary,
@@ -62,7 +62,7 @@ impl TypeLoader for WithinLength {
     }
 }
 
-/// One of the standard's structures, even if a text in it is not UTF-8.
+/// Reads one of the standard's structures, even if a text in it is not UTF-8.
 pub fn structure<T>(object: &ExtensionObject) -> Option<T>
 where
     T: BinaryDecodable + MessageInfo + Clone + Default + Send + Sync + 'static,
@@ -71,12 +71,12 @@ where
     object.inner_as::<T>().cloned().or_else(repaired)
 }
 
-/// A name for people, with the usual sign for each byte that was not UTF-8.
+/// Returns a name for people, with the replacement character for each byte that was not UTF-8.
 pub fn readable(text: &UAString) -> String {
     text.as_ref().replace(char::from(MARK), "\u{fffd}")
 }
 
-/// Such an identifier is not the server's, and must not be sent back.
+/// A repaired identifier is not the server's, and must not be sent back.
 pub fn is_repaired(id: &NodeId) -> bool {
     matches!(&id.identifier, Identifier::String(text) if text.as_ref().contains(char::from(MARK)))
 }
@@ -86,7 +86,7 @@ pub struct Reader {
     at: usize,
     repairs: usize,
     reread: usize,
-    /// Absent for the client's.
+    /// If this is absent, the client's codec is used.
     codec: Option<Arc<ContextOwned>>,
 }
 
@@ -148,7 +148,7 @@ impl Reader {
         &mut self,
         decode: impl Fn(&mut Shallow<&mut Tracking<'_>>, &Context<'_>) -> EncodingResult<T>,
     ) -> Option<T> {
-        while self.reread < MOST_REREAD {
+        while self.reread < MAX_REREAD_BYTES {
             let mut stream = Tracking { bytes: &self.bytes, last: self.at..self.at };
             let decoded = match &self.codec {
                 Some(codec) => decode(&mut Shallow::new(&mut stream), &codec.context()),
@@ -178,7 +178,7 @@ impl Reader {
         Some(())
     }
 
-    /// The entries up to the first that cannot be read, and whether that is all of them.
+    /// Returns the entries up to the first that cannot be read, and whether that is all of them.
     pub fn entries<T>(&mut self, mut entry: impl FnMut(&mut Self) -> Option<T>) -> (Vec<T>, bool) {
         let Some(count) = self.next::<i32>() else { return (Vec::new(), false) };
         let entries: Vec<_> = (0..count).map_while(|_| entry(self)).collect();
@@ -195,7 +195,7 @@ impl Reader {
         self.decode(|stream, codec| library::variant(stream, codec))
     }
 
-    /// A variant, and whether it is exactly what was sent.
+    /// Returns a variant, and whether it is exactly what was sent.
     fn checked_variant(&mut self) -> Option<(Variant, bool)> {
         let repairs = self.repairs;
         match self.whole_variant() {
@@ -204,7 +204,7 @@ impl Reader {
         }
     }
 
-    /// A status code takes the place of a variant that cannot be read, as in an event's field.
+    /// A status code replaces a variant that cannot be read, as in an event's field.
     pub fn variant(&mut self) -> Option<Variant> {
         let (variant, is_exact) = self.checked_variant()?;
         Some(match variant {

@@ -16,17 +16,18 @@ const HEADER: usize = 8;
 
 pub type Frames<R> = FramedRead<R, LengthDelimitedCodec>;
 
-pub fn frames<R: AsyncRead>(reader: R, largest: usize) -> Frames<R> {
+pub fn frames<R: AsyncRead>(reader: R, max_size: usize) -> Frames<R> {
     LengthDelimitedCodec::builder()
         .length_field_offset(4)
         .length_field_length(4)
         .little_endian()
         .num_skip(0)
-        .max_frame_length(largest)
+        .max_frame_length(max_size)
         .new_read(reader)
 }
 
-/// The next frame with its header. An error message ends the connection. Safe to cancel.
+/// Returns the next frame with its header. An error message ends the connection. It is safe to
+/// cancel.
 pub async fn next_frame<R: AsyncRead + Unpin>(frames: &mut Frames<R>) -> Result<BytesMut, Failure> {
     let frame = match frames.next().await {
         Some(Ok(frame)) if frame.len() >= HEADER => frame,

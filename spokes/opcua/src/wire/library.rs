@@ -1,4 +1,4 @@
-//! Two faults of the library's decoder, mended from outside.
+//! Workarounds for two bugs in the library's decoder.
 
 use std::cell::Cell;
 use std::io::{self, Read};
@@ -8,8 +8,8 @@ use opcua::types::{BinaryDecodable, Context, EncodingResult, Variant};
 /// The bits of a variant's first byte.
 pub const ARRAY: u8 = 0x80;
 pub const DIMENSIONS: u8 = 0x40;
-/// A thread has 2 MB, and no honest value needs a tenth of this.
-const MOST_STACK: usize = 256 << 10;
+/// A thread has 2 MB of stack, and no real value needs a tenth of this limit.
+const MAX_STACK_BYTES: usize = 256 << 10;
 
 thread_local! {
     /// Where the stack stood when the outermost decoding began.
@@ -40,7 +40,7 @@ impl<R> Shallow<R> {
 
 impl<R: Read> Read for Shallow<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if stack_position().abs_diff(self.start) > MOST_STACK {
+        if stack_position().abs_diff(self.start) > MAX_STACK_BYTES {
             return Err(io::Error::other("a value is nested too deeply"));
         }
         self.stream.read(buffer)
@@ -55,7 +55,8 @@ impl<R> Drop for Shallow<R> {
     }
 }
 
-/// The library leaves the dimensions of an empty matrix unread, to be taken for the next value.
+/// The library leaves the dimensions of an empty matrix unread, and then reads them as the next
+/// value.
 pub fn variant(stream: &mut dyn Read, codec: &Context<'_>) -> EncodingResult<Variant> {
     let stream = &mut Shallow::new(stream);
     let mask = [u8::decode(stream, codec)?];

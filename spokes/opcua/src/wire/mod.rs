@@ -40,7 +40,7 @@ impl Failure {
     }
 }
 
-/// A request or a response, behind the identifier of its encoding.
+/// Encodes a request or a response, after the identifier of its encoding.
 pub fn body(
     encoding: impl Into<NodeId>,
     message: &impl BinaryEncodable,

@@ -7,19 +7,19 @@ use opcua::crypto::{AesDerivedKeys, KeySize, SecurityPolicy};
 use opcua::types::StatusCode;
 
 use super::Failure;
-use crate::security::{Own, Peer, decrypt, encrypt, leaf_certificate};
+use crate::security::{OwnIdentity, Peer, decrypt, encrypt, leaf_certificate};
 
 const AES_BLOCK: usize = 16;
 /// Above this key size, in bytes, the length of the padding takes two bytes.
-const LARGEST_SHORT_PADDING: usize = 256;
+const MAX_KEY_WITH_SHORT_PADDING: usize = 256;
 /// An OpenSecureChannel message needs two or three blocks, and each costs a private-key operation.
-const MOST_RSA_BLOCKS: usize = 16;
+const MAX_RSA_BLOCKS: usize = 16;
 
 /// The two ends of a secured channel.
 #[derive(Clone)]
 pub struct Protection {
     pub policy: SecurityPolicy,
-    pub own: Arc<Own>,
+    pub own: Arc<OwnIdentity>,
     pub peer: Arc<Peer>,
 }
 
@@ -60,7 +60,7 @@ impl Protection {
         Ok(())
     }
 
-    /// The most that securing adds to a chunk.
+    /// Returns the most bytes that securing adds to a chunk.
     pub(super) fn overhead(&self) -> usize {
         self.policy.symmetric_signature_size() + AES_BLOCK
     }
@@ -69,7 +69,7 @@ impl Protection {
     pub(super) fn seal_opening(&self, chunk: &mut Vec<u8>, clear: usize) -> Result<(), Failure> {
         let (signature, peer_key) = (self.own.key.size(), &self.peer.key);
         let block = self.policy.asymmetric_padding_info(peer_key).block_size;
-        pad(chunk, clear, signature, block, peer_key.size() > LARGEST_SHORT_PADDING);
+        pad(chunk, clear, signature, block, peer_key.size() > MAX_KEY_WITH_SHORT_PADDING);
         let blocks = (chunk.len() - clear + signature) / block;
         set_size(chunk, clear + blocks * peer_key.size());
         let mut signed = vec![0; signature];
@@ -83,10 +83,10 @@ impl Protection {
         Ok(())
     }
 
-    /// Gives what follows the first `clear` bytes, without padding and signature.
+    /// Returns what follows the first `clear` bytes, without padding and signature.
     pub(super) fn unseal_opening(&self, chunk: &[u8], clear: usize) -> Result<Vec<u8>, Failure> {
         let (head, cipher) = chunk.split_at(clear);
-        let plain = (cipher.len() <= MOST_RSA_BLOCKS * self.own.key.size())
+        let plain = (cipher.len() <= MAX_RSA_BLOCKS * self.own.key.size())
             .then(|| decrypt(self.policy, &self.own.key, cipher));
         let mut whole = [head, &plain.flatten().ok_or_else(forged)?].concat();
         let end = end_of_signed(&whole, clear, self.peer.key.size())?;
@@ -94,7 +94,7 @@ impl Protection {
             .asymmetric_verify_signature(&self.peer.key, &whole[..end], &whole[end..])
             .map_err(|_| forged())?;
         whole.truncate(end);
-        unpad(whole.split_off(clear), self.own.key.size() > LARGEST_SHORT_PADDING)
+        unpad(whole.split_off(clear), self.own.key.size() > MAX_KEY_WITH_SHORT_PADDING)
     }
 
     pub(super) fn seal(
@@ -172,7 +172,7 @@ fn unpad(mut plain: Vec<u8>, is_long: bool) -> Result<Vec<u8>, Failure> {
     Ok(plain)
 }
 
-/// Every cause gets the same words, so that they tell a forger nothing.
+/// Every cause gets the same message, so that it tells an attacker nothing.
 fn forged() -> Failure {
     Failure::insecure("a message fails the check of its signature")
 }

@@ -11,7 +11,7 @@ const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 pub fn bind(address: SocketAddr) -> std::io::Result<(TcpListener, SocketAddr)> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
-    // Connections inherit it.
+    // Accepted connections inherit this option.
     socket.set_nodelay(true)?;
     socket.bind(address)?;
     let listener = socket.listen(256)?;

@@ -18,16 +18,16 @@ use super::{Server, requests};
 use crate::security::Peer;
 use crate::wire::{self, BUFFER, Failure, Frames, Kind, Message, Protection, SecureChannel, Sizes};
 
-const SMALLEST_BUFFER: u32 = 1024;
-/// What a stranger may send at once. It has room for a long chain of certificates.
-const LARGEST_BEFORE_LOGIN: usize = 256 << 10;
-const OPEN_WITHIN: Duration = Duration::from_secs(10);
-const SESSION_WITHIN: Duration = Duration::from_secs(60);
-const WRITE_WITHIN: Duration = Duration::from_secs(60);
-const SHORTEST_TOKEN: Duration = Duration::from_secs(1);
-const LONGEST_TOKEN: Duration = Duration::from_secs(3600);
-/// The requests that one connection may have under way. A large one counts several times.
-const MOST_UNDER_WAY: usize = 2048;
+const MIN_BUFFER: u32 = 1024;
+/// The largest message before a login. It has room for a long chain of certificates.
+const MAX_MESSAGE_BEFORE_LOGIN: usize = 256 << 10;
+const OPEN_TIMEOUT: Duration = Duration::from_secs(10);
+const SESSION_TIMEOUT: Duration = Duration::from_secs(60);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+const MIN_TOKEN_LIFETIME: Duration = Duration::from_secs(1);
+const MAX_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
+/// The limit on one connection's requests in flight. A large request counts several times.
+const MAX_IN_FLIGHT: usize = 2048;
 const BYTES_OF_A_REQUEST: usize = 16 << 10;
 const KEPT_BUFFER: usize = 2 * BUFFER as usize;
 
@@ -38,14 +38,14 @@ pub struct Channel {
     pub protection: Option<Protection>,
 }
 
-/// The means to answer one request. Dropping it answers with a fault.
+/// Sends the answer to one request. If it is dropped, it answers with a fault.
 pub struct Responder {
     pub handle: u32,
-    /// The largest answer that the client takes.
+    /// The size of the largest answer that the client accepts.
     pub room: usize,
     request_id: u32,
     replies: mpsc::UnboundedSender<Reply>,
-    /// It travels with the answer, which bounds the answers that wait too.
+    /// The permit stays with the answer until that is sent, so waiting answers are limited too.
     place: Option<OwnedSemaphorePermit>,
 }
 
@@ -103,22 +103,22 @@ impl<'a> Connection<'a> {
         server: &Arc<Server>,
         id: u32,
         stream: TcpStream,
-        hello_within: Duration,
+        hello_timeout: Duration,
         greeted: DropGuard,
     ) {
         let (reader, mut writer) = stream.into_split();
-        let mut frames = wire::frames(reader, LARGEST_BEFORE_LOGIN);
+        let mut frames = wire::frames(reader, MAX_MESSAGE_BEFORE_LOGIN);
         let work = async {
-            let hello = timeout(hello_within, wire::next_frame(&mut frames)).await;
+            let hello = timeout(hello_timeout, wire::next_frame(&mut frames)).await;
             drop(greeted);
             let hello = hello.map_err(|_| timed_out("no Hello came"))??;
             Connection::greet(server, id, &mut writer, &hello).await?.serve(&mut frames).await
         };
         if let Err(Failure { code, reason }) = work.await {
             tracing::debug!(%code, reason, "an OPC UA client's connection has ended");
-            let farewell = ErrorMessage::new(code, &reason);
+            let closing_message = ErrorMessage::new(code, &reason);
             if code != StatusCode::BadConnectionClosed {
-                let _ = timeout(Duration::from_secs(1), wire::send(&mut writer, &farewell)).await;
+                let _ = timeout(Duration::from_secs(1), wire::send(&mut writer, &closing_message)).await;
             }
         }
     }
@@ -130,14 +130,14 @@ impl<'a> Connection<'a> {
         frame: &[u8],
     ) -> Result<Self, Failure> {
         let hello: HelloMessage = wire::handshake(frame, b"HEL")?;
-        if hello.receive_buffer_size.min(hello.send_buffer_size) < SMALLEST_BUFFER {
+        if hello.receive_buffer_size.min(hello.send_buffer_size) < MIN_BUFFER {
             return Err(Failure::new(StatusCode::BadCommunicationError, "a buffer is too small"));
         }
         let (receive, send) =
             (hello.send_buffer_size.min(BUFFER), hello.receive_buffer_size.min(BUFFER));
-        let largest = server.about.largest_message();
-        let chunks = 2 * largest.div_ceil(receive as usize);
-        let granted = AcknowledgeMessage::new(0, receive, send, largest as u32, chunks as u32);
+        let max_size = server.about.max_message_size();
+        let chunks = 2 * max_size.div_ceil(receive as usize);
+        let granted = AcknowledgeMessage::new(0, receive, send, max_size as u32, chunks as u32);
         wire::send(writer, &granted).await?;
         let sizes = Sizes {
             chunk: send as usize,
@@ -147,7 +147,7 @@ impl<'a> Connection<'a> {
         Ok(Self {
             server,
             id,
-            secure: SecureChannel::new(true, sizes, LARGEST_BEFORE_LOGIN),
+            secure: SecureChannel::new(true, sizes, MAX_MESSAGE_BEFORE_LOGIN),
             channel: None,
             writer,
             unsent: Vec::new(),
@@ -158,8 +158,8 @@ impl<'a> Connection<'a> {
 
     async fn serve(mut self, frames: &mut Frames<OwnedReadHalf>) -> Result<(), Failure> {
         let (replies, mut answered) = mpsc::unbounded_channel();
-        let places = Arc::new(Semaphore::new(MOST_UNDER_WAY));
-        let mut check = std::pin::pin!(tokio::time::sleep(OPEN_WITHIN));
+        let places = Arc::new(Semaphore::new(MAX_IN_FLIGHT));
+        let mut check = std::pin::pin!(tokio::time::sleep(OPEN_TIMEOUT));
         let mut in_use_at = Instant::now();
         loop {
             tokio::select! {
@@ -173,7 +173,7 @@ impl<'a> Connection<'a> {
                 }
                 () = &mut check => {
                     self.check_use(&mut in_use_at)?;
-                    check.as_mut().reset(Instant::now() + OPEN_WITHIN);
+                    check.as_mut().reset(Instant::now() + OPEN_TIMEOUT);
                 }
                 frame = wire::next_frame(frames), if places.available_permits() > 0 => {
                     let frame = frame?;
@@ -194,7 +194,7 @@ impl<'a> Connection<'a> {
 
     async fn flush(&mut self) -> Result<(), Failure> {
         if !self.unsent.is_empty() {
-            let written = timeout(WRITE_WITHIN, self.writer.write_all(&self.unsent)).await;
+            let written = timeout(WRITE_TIMEOUT, self.writer.write_all(&self.unsent)).await;
             written.map_err(Failure::closed)?.map_err(Failure::closed)?;
             self.unsent.clear();
             self.unsent.shrink_to(KEPT_BUFFER);
@@ -203,10 +203,10 @@ impl<'a> Connection<'a> {
     }
 
     fn widen_after_login(&mut self, frames: &mut Frames<OwnedReadHalf>) {
-        if self.secure.largest == LARGEST_BEFORE_LOGIN && self.server.sessions.is_active_on(self.id)
+        if self.secure.max_size == MAX_MESSAGE_BEFORE_LOGIN && self.server.sessions.is_active_on(self.id)
         {
-            self.secure.largest = self.server.about.largest_message();
-            frames.decoder_mut().set_max_frame_length(self.secure.largest);
+            self.secure.max_size = self.server.about.max_message_size();
+            frames.decoder_mut().set_max_frame_length(self.secure.max_size);
         }
     }
 
@@ -217,7 +217,7 @@ impl<'a> Connection<'a> {
         match self.secure.expiry() {
             None => Err(timed_out("no secure channel was opened")),
             Some(expiry) if expiry < Instant::now() => Err(timed_out("the token was not renewed")),
-            Some(_) if in_use_at.elapsed() > SESSION_WITHIN => {
+            Some(_) if in_use_at.elapsed() > SESSION_TIMEOUT => {
                 Err(timed_out("there is no session"))
             }
             Some(_) => Ok(()),
@@ -268,8 +268,8 @@ impl<'a> Connection<'a> {
             return refuse(StatusCode::BadNonceInvalid);
         }
         let lifetime = match Duration::from_millis(request.requested_lifetime.into()) {
-            Duration::ZERO => LONGEST_TOKEN,
-            asked => asked.clamp(SHORTEST_TOKEN, LONGEST_TOKEN),
+            Duration::ZERO => MAX_TOKEN_LIFETIME,
+            asked => asked.clamp(MIN_TOKEN_LIFETIME, MAX_TOKEN_LIFETIME),
         };
         let server_nonce = self.secure.policy().random_nonce();
         (self.last_token, self.last_nonce) =
@@ -314,7 +314,7 @@ impl<'a> Connection<'a> {
         let request = match body {
             Ok(body) => requests::decode(body, &self.server.codec),
             Err(StatusCode::BadEncodingLimitsExceeded) => Err((0, StatusCode::BadRequestTooLarge)),
-            // The client has given the request up, and expects no answer.
+            // The client has aborted the request, and expects no answer.
             Err(_) => return drop(responder.place.take()),
         };
         match (request, &self.channel) {
@@ -350,7 +350,7 @@ fn timed_out(reason: &str) -> Failure {
 
 #[cfg(test)]
 impl Responder {
-    /// A responder, and a function that gives its answer once there is one.
+    /// Returns a responder, and a function that gives its answer once there is one.
     pub fn for_test(room: usize) -> (Self, impl FnMut() -> Option<ResponseMessage>) {
         let (replies, mut answered) = mpsc::unbounded_channel();
         let place = Arc::new(Semaphore::new(1)).try_acquire_owned().ok();

@@ -10,7 +10,7 @@ const TRANSPORT: &str = "http://opcfoundation.org/UA-Profile/Transport/uatcp-uas
 pub struct Offer {
     pub url: String,
     pub name: String,
-    /// From the weakest to the strongest.
+    /// They are ordered from the weakest to the strongest.
     pub endpoints: Vec<(SecurityPolicy, MessageSecurityMode)>,
     pub trusts_any_client: bool,
 }
@@ -45,7 +45,7 @@ impl Server {
             .collect()
     }
 
-    /// `profiles` are the transports that the client asks about, or all.
+    /// `profiles` lists the transports that the client asks about. An empty list means all.
     pub(super) fn endpoints(&self, profiles: &Option<Vec<UAString>>) -> Vec<EndpointDescription> {
         let offered = (0..).zip(&self.offer.endpoints).filter(|_| is_wanted(profiles, TRANSPORT));
         let described = offered.map(|(security_level, (policy, mode))| EndpointDescription {

@@ -1,4 +1,4 @@
-//! Where connections come from: the listener, and clients that wait to be called.
+//! Where connections come from: the listener, and clients that wait for reverse connect.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,12 +15,12 @@ use super::Server;
 use super::connection::Connection;
 use crate::wire;
 
-const MOST_CONNECTIONS: usize = 256;
-const HELLO_WITHIN: Duration = Duration::from_secs(10);
-/// A client that has been called may keep the socket until it needs one. It may also have vanished.
-const CALLED_HELLO_WITHIN: Duration = Duration::from_secs(120);
+const MAX_CONNECTIONS: usize = 256;
+const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+/// With reverse connect, a client may keep the socket until it needs one. It may also be gone.
+const REVERSE_HELLO_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// Each connection's channel id and the means to end it, the oldest first.
+/// Each connection's channel id and the token that ends it, the oldest first.
 #[derive(Default)]
 pub struct Connections(Mutex<Vec<(u32, CancellationToken)>>);
 
@@ -28,7 +28,7 @@ impl Server {
     pub(super) async fn accept(self: &Arc<Self>, listener: TcpListener) {
         loop {
             match listener.accept().await {
-                Ok((stream, _)) => self.serve(stream, HELLO_WITHIN, CancellationToken::new()),
+                Ok((stream, _)) => self.serve(stream, HELLO_TIMEOUT, CancellationToken::new()),
                 Err(fault) => {
                     tracing::warn!(%fault, "an OPC UA connection cannot be accepted");
                     tokio::time::sleep(Duration::from_secs(1)).await;
@@ -46,7 +46,7 @@ impl Server {
             self.space.warn(&client.to_string(), warning.into_iter().collect());
             if let Ok(stream) = called {
                 let taken = CancellationToken::new();
-                self.serve(stream, CALLED_HELLO_WITHIN, taken.clone());
+                self.serve(stream, REVERSE_HELLO_TIMEOUT, taken.clone());
                 taken.cancelled().await;
             }
             backoff.pause().await;
@@ -60,11 +60,11 @@ impl Server {
         sent.map(|()| stream).map_err(|failure| ErrorKind::Unavailable.because(failure.reason))
     }
 
-    /// `greeted` is cancelled once the client has said hello, or has gone.
+    /// `greeted` is cancelled once the client has sent its Hello, or has gone.
     fn serve(
         self: &Arc<Self>,
         stream: TcpStream,
-        hello_within: Duration,
+        hello_timeout: Duration,
         greeted: CancellationToken,
     ) {
         let (server, greeted) = (self.clone(), greeted.drop_guard());
@@ -76,15 +76,15 @@ impl Server {
         };
         self.spawn(async move {
             let _admission = Admission { server: &server, id };
-            let work = Connection::run(&server, id, stream, hello_within, greeted);
+            let work = Connection::run(&server, id, stream, hello_timeout, greeted);
             evicted.run_until_cancelled(work).await;
         });
     }
 
-    /// The oldest connection without a session makes way (Part 4, 5.5.2).
+    /// At the limit, the oldest connection without a session is closed (Part 4, 5.5.2).
     fn make_room(&self) -> Option<(u32, CancellationToken)> {
         let mut all = self.connections.0.lock();
-        if all.len() >= MOST_CONNECTIONS {
+        if all.len() >= MAX_CONNECTIONS {
             let idle = all.iter().position(|(id, _)| !self.sessions.is_active_on(*id))?;
             all.remove(idle).1.cancel();
         }
@@ -94,7 +94,7 @@ impl Server {
     }
 }
 
-/// Gives up what a connection held, however it ends.
+/// Releases what a connection held, however the connection ends.
 struct Admission<'a> {
     server: &'a Server,
     id: u32,

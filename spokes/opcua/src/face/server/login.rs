@@ -20,9 +20,9 @@ use crate::status;
 use crate::wire::Protection;
 
 const NONCE: usize = 32;
-const SHORTEST_TIMEOUT: Duration = Duration::from_secs(1);
-/// So that a client that has vanished holds nothing for long.
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(60);
+const MIN_SESSION_TIMEOUT: Duration = Duration::from_secs(1);
+/// This limit makes sure that a client that has gone holds nothing for long.
+const MAX_SESSION_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Server {
     pub(super) async fn create_session(
@@ -41,7 +41,7 @@ impl Server {
         standard::load().await;
         let asked = Duration::try_from_secs_f64(request.requested_session_timeout / 1000.0).ok();
         let timeout = (asked.filter(|asked| !asked.is_zero()))
-            .map_or(LONGEST_TIMEOUT, |asked| asked.clamp(SHORTEST_TIMEOUT, LONGEST_TIMEOUT));
+            .map_or(MAX_SESSION_TIMEOUT, |asked| asked.clamp(MIN_SESSION_TIMEOUT, MAX_SESSION_TIMEOUT));
         let nonce = random::byte_string(NONCE);
         let session = Arc::new(Session {
             id: self.channel_ids.fetch_add(1, std::sync::atomic::Ordering::Relaxed),
@@ -75,7 +75,7 @@ impl Server {
             server_endpoints: Some(self.endpoints(&None)),
             server_software_certificates: None,
             server_signature,
-            max_request_message_size: self.about.largest_message() as u32,
+            max_request_message_size: self.about.max_message_size() as u32,
         })
     }
 
@@ -218,7 +218,7 @@ impl Server {
         })
     }
 
-    /// The session of a request, and its user.
+    /// Returns the session of a request, and its user.
     pub(super) fn session_of(
         &self,
         channel: &Channel,
@@ -236,7 +236,7 @@ impl Server {
     }
 }
 
-/// The client gets the code, and the operator the reason.
+/// The client gets only the code. The reason goes to the log, for the operator.
 fn refusal(error: spokewise_core::Error) -> StatusCode {
     tracing::warn!(%error, "an OPC UA client is refused");
     error.native.as_deref().and_then(status::named).unwrap_or(StatusCode::BadSecurityChecksFailed)

@@ -1,7 +1,7 @@
-//! The server of one face: its connections, its clients' sessions, and each request's way to a service.
+//! The server of one face: its connections, its clients' sessions, and the routing of requests.
 //!
 //! The library's server is not used. It gives each server 12 MB of standard nodes, rewrites source
-//! times, drops notifications that wait, and has no place to mend these or to check a certificate.
+//! times, drops notifications that wait, and has no hook to fix these or to check a certificate.
 
 mod connection;
 mod endpoints;
@@ -18,24 +18,24 @@ use std::sync::atomic::AtomicU32;
 pub use connection::Responder;
 pub use endpoints::Offer;
 use opcua::types::{ContextOwned, DecodingOptions};
-pub use order::Place;
+pub use order::QueuePosition;
 pub use sessions::{Owner, Session};
 use spokewise_core::{Host, Target, Turnstile};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::standard::About;
+use super::standard::ServerObject;
 use super::subscriptions::Subscriptions;
-use super::{Space, reshaping};
-use crate::security::{Own, Pki};
+use super::{Space, model_changes};
+use crate::security::{OwnIdentity, Pki};
 
 pub struct Server {
     pub space: Arc<Space>,
-    pub about: Arc<About>,
+    pub about: Arc<ServerObject>,
     pub subscriptions: Arc<Subscriptions>,
     offer: Offer,
-    own: Arc<Own>,
+    own: Arc<OwnIdentity>,
     pki: Arc<Pki>,
     sessions: sessions::Sessions,
     connections: listener::Connections,
@@ -49,16 +49,16 @@ pub struct Server {
 impl Server {
     pub fn new(
         space: Space,
-        about: About,
+        about: ServerObject,
         offer: Offer,
-        own: Arc<Own>,
+        own: Arc<OwnIdentity>,
         pki: Arc<Pki>,
     ) -> Arc<Self> {
         let options = DecodingOptions {
-            max_message_size: about.largest_message(),
-            max_string_length: about.largest_value,
-            max_byte_string_length: about.largest_value,
-            max_array_length: about.largest_value,
+            max_message_size: about.max_message_size(),
+            max_string_length: about.max_value_size,
+            max_byte_string_length: about.max_value_size,
+            max_array_length: about.max_value_size,
             ..DecodingOptions::default()
         };
         let (space, about) = (Arc::new(space), Arc::new(about));
@@ -72,7 +72,7 @@ impl Server {
             sessions: Default::default(),
             connections: Default::default(),
             codec: Arc::new(crate::wire::codec(options)),
-            // So that a client does not meet its old channel's id after a restart.
+            // A random start keeps a client from meeting its old channel's id after a restart.
             channel_ids: AtomicU32::new(rand::random_range(1..1 << 30)),
             arrivals: Turnstile::default(),
             tasks: TaskTracker::new(),
@@ -80,7 +80,7 @@ impl Server {
         })
     }
 
-    /// `clients` are those that wait for the face to call them.
+    /// `clients` are those that wait for the face to connect to them.
     pub fn start(
         self: &Arc<Self>,
         listener: TcpListener,
@@ -94,7 +94,7 @@ impl Server {
                 server.subscriptions.run(),
                 server.expire_sessions(),
                 server.follow_trust(),
-                reshaping::follow(&server.space, &server.subscriptions),
+                model_changes::follow(&server.space, &server.subscriptions),
             );
         });
         for client in clients {
@@ -102,7 +102,7 @@ impl Server {
         }
     }
 
-    /// The work ends with the server at the latest.
+    /// The task ends when the server stops, if not before.
     fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(work));
     }

@@ -7,14 +7,14 @@ use opcua::types::StatusCode;
 use spokewise_core::{Turn, Turnstile};
 use tokio::time::Instant;
 
-/// One request's place in its session's line, which it keeps while its nodes are looked up.
-pub struct Place {
+/// One request's place in its session's queue, which it keeps while its nodes are looked up.
+pub struct QueuePosition {
     turn: Option<Turn<u32>>,
     /// When the client stops waiting.
     deadline: Option<Instant>,
 }
 
-impl Place {
+impl QueuePosition {
     pub fn take(lines: &Turnstile<u32>, session: u32, request: &RequestMessage) -> Self {
         let changes = matches!(request, RequestMessage::Write(_) | RequestMessage::Call(_));
         let hint = Duration::from_millis(request.request_header().timeout_hint.into());
@@ -46,9 +46,9 @@ mod tests {
 
     use super::*;
 
-    fn place(lines: &Turnstile<u32>, session: u32) -> Place {
+    fn place(lines: &Turnstile<u32>, session: u32) -> QueuePosition {
         let request_header = RequestHeader { timeout_hint: 1000, ..Default::default() };
-        Place::take(lines, session, &CallRequest { request_header, ..Default::default() }.into())
+        QueuePosition::take(lines, session, &CallRequest { request_header, ..Default::default() }.into())
     }
 
     #[tokio::test(start_paused = true)]

@@ -1,4 +1,4 @@
-//! Requests from their bytes. A faulty index range or value spoils only its own operation.
+//! Decodes requests. A faulty index range or value makes only its own operation fail.
 
 use std::sync::Arc;
 
@@ -67,7 +67,7 @@ fn request(service: ObjectId, reader: &mut Reader) -> Option<RequestMessage> {
     })
 }
 
-/// One that cannot be read becomes a falling range, which every service refuses.
+/// A range that cannot be read becomes a descending one, which every service refuses.
 fn range(reader: &mut Reader) -> Option<NumericRange> {
     Some(reader.next::<UAString>()?.as_ref().parse().unwrap_or(NumericRange::Range(1, 0)))
 }

@@ -1,4 +1,4 @@
-//! Each request's way to its service. The operations of one request have a status each.
+//! Routes each request to its service. Each operation of a request has its own status.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,12 +9,12 @@ use spokewise_core::join::join_all;
 use spokewise_core::{Path, Reshaped};
 
 use super::connection::Channel;
-use super::{Place, Responder, Server, Session};
+use super::{QueuePosition, Responder, Server, Session};
 use crate::face::access::Identity;
 use crate::face::attributes::with_times;
 use crate::face::manage::Edge;
-use crate::face::standard::{MOST_BROWSES, MOST_CALLS, MOST_OPERATIONS, MOST_STEPWISE};
-use crate::face::{Spot, codes, operations, reshaping};
+use crate::face::standard::{MAX_BROWSES, MAX_CALLS, MAX_OPERATIONS, MAX_SEQUENTIAL_OPERATIONS};
+use crate::face::{NodeAddress, codes, operations, model_changes};
 
 /// A response with one result for each operation.
 macro_rules! results {
@@ -82,11 +82,11 @@ impl Server {
         request: Request,
         mut responder: Responder,
     ) {
-        responder.room = responder.room.min(session.room).min(4 * self.about.largest_message());
+        responder.room = responder.room.min(session.room).min(4 * self.about.max_message_size());
         let unhandled =
             self.subscriptions.handle(session.id, session.owner(user), request, responder);
         let Some((request, responder)) = unhandled else { return };
-        let place = Place::take(&self.arrivals, session.id, &request);
+        let place = QueuePosition::take(&self.arrivals, session.id, &request);
         let server = self.clone();
         self.spawn(async move {
             let (header, room, roles) =
@@ -98,7 +98,7 @@ impl Server {
 }
 
 impl Call<'_> {
-    async fn answer(self, request: Request, place: Place) -> Result<ResponseMessage, StatusCode> {
+    async fn answer(self, request: Request, place: QueuePosition) -> Result<ResponseMessage, StatusCode> {
         let Self { server, session, roles, room, .. } = self;
         let (space, header) = (&server.space, self.header.clone());
         Ok(match request {
@@ -114,7 +114,7 @@ impl Call<'_> {
                 )
             }
             Request::BrowseNext(request) => {
-                let points = operations(request.continuation_points, MOST_BROWSES)?;
+                let points = operations(request.continuation_points, MAX_BROWSES)?;
                 let release = request.release_continuation_points;
                 results!(
                     BrowseNextResponse,
@@ -123,17 +123,17 @@ impl Call<'_> {
                 )
             }
             Request::TranslateBrowsePathsToNodeIds(request) => {
-                let paths = operations(request.browse_paths, MOST_OPERATIONS)?;
+                let paths = operations(request.browse_paths, MAX_OPERATIONS)?;
                 let found = join_all(paths.iter().map(|path| space.translate(roles, path))).await;
                 results!(TranslateBrowsePathsToNodeIdsResponse, header, found)
             }
             Request::RegisterNodes(request) => {
                 let registered_node_ids =
-                    Some(operations(request.nodes_to_register, MOST_OPERATIONS)?);
+                    Some(operations(request.nodes_to_register, MAX_OPERATIONS)?);
                 RegisterNodesResponse { response_header: header, registered_node_ids }.into()
             }
             Request::UnregisterNodes(request) => {
-                operations(request.nodes_to_unregister, MOST_OPERATIONS)?;
+                operations(request.nodes_to_unregister, MAX_OPERATIONS)?;
                 UnregisterNodesResponse { response_header: header }.into()
             }
             Request::HistoryRead(request) => {
@@ -161,7 +161,7 @@ impl Call<'_> {
     }
 
     async fn read(&self, request: ReadRequest) -> Result<Vec<DataValue>, StatusCode> {
-        let all = operations(request.nodes_to_read, MOST_OPERATIONS)?;
+        let all = operations(request.nodes_to_read, MAX_OPERATIONS)?;
         if request.max_age < 0.0 || request.max_age.is_nan() {
             return Err(StatusCode::BadMaxAgeInvalid);
         }
@@ -181,10 +181,10 @@ impl Call<'_> {
     async fn write(
         &self,
         request: WriteRequest,
-        mut place: Place,
+        mut place: QueuePosition,
     ) -> Result<Vec<StatusCode>, StatusCode> {
         let (space, all) =
-            (&self.server.space, operations(request.nodes_to_write, MOST_OPERATIONS)?);
+            (&self.server.space, operations(request.nodes_to_write, MAX_OPERATIONS)?);
         let prepared =
             join_all(all.iter().map(|asked| space.prepare_write(self.roles, asked))).await;
         let writes = all.iter().zip(prepared).map(|(asked, request)| async move {
@@ -197,10 +197,10 @@ impl Call<'_> {
     async fn call(
         &self,
         request: CallRequest,
-        mut place: Place,
+        mut place: QueuePosition,
     ) -> Result<Vec<CallMethodResult>, StatusCode> {
         let mut results = Vec::new();
-        for call in operations(request.methods_to_call, MOST_CALLS)? {
+        for call in operations(request.methods_to_call, MAX_CALLS)? {
             let called = match self.server.subscriptions.call(self.session.id, &call) {
                 Some(outputs) => outputs.map(|outputs| CallMethodResult {
                     output_arguments: Some(outputs),
@@ -226,24 +226,24 @@ impl Call<'_> {
         match request {
             Request::AddNodes(request) => {
                 let mut results = Vec::new();
-                for item in operations(request.nodes_to_add, MOST_STEPWISE)? {
+                for item in operations(request.nodes_to_add, MAX_SEQUENTIAL_OPERATIONS)? {
                     let added = space.add_node(self.roles, item).await;
                     let status_code = self.announce(Reshaped::Added, &added);
                     let added_node_id =
-                        added.map(|path| Spot::whole(path).id()).unwrap_or_default();
+                        added.map(|path| NodeAddress::whole(path).id()).unwrap_or_default();
                     results.push(AddNodesResult { status_code, added_node_id });
                 }
                 Ok(results!(AddNodesResponse, header, results))
             }
             Request::DeleteNodes(request) => {
-                for item in operations(request.nodes_to_delete, MOST_STEPWISE)? {
+                for item in operations(request.nodes_to_delete, MAX_SEQUENTIAL_OPERATIONS)? {
                     let deleted = space.delete_node(self.roles, &item.node_id).await;
                     codes.push(self.announce(Reshaped::Deleted, &deleted));
                 }
                 Ok(results!(DeleteNodesResponse, header, codes))
             }
             Request::AddReferences(request) => {
-                for item in operations(request.references_to_add, MOST_STEPWISE)? {
+                for item in operations(request.references_to_add, MAX_SEQUENTIAL_OPERATIONS)? {
                     let (source, kind) = (&item.source_node_id, &item.reference_type_id);
                     let edge = Edge {
                         source,
@@ -256,7 +256,7 @@ impl Call<'_> {
                 Ok(results!(AddReferencesResponse, header, codes))
             }
             Request::DeleteReferences(request) => {
-                for item in operations(request.references_to_delete, MOST_STEPWISE)? {
+                for item in operations(request.references_to_delete, MAX_SEQUENTIAL_OPERATIONS)? {
                     let (source, kind) = (&item.source_node_id, &item.reference_type_id);
                     let edge = Edge {
                         source,
@@ -282,7 +282,7 @@ impl Call<'_> {
         let Server { space, subscriptions, .. } = self.server;
         outcome.as_ref().map_or_else(codes::of, |path| {
             space.forget_all();
-            reshaping::announce(space, subscriptions, &[&how.at(path.clone())]);
+            model_changes::announce(space, subscriptions, &[&how.at(path.clone())]);
             StatusCode::Good
         })
     }

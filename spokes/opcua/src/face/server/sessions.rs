@@ -1,4 +1,4 @@
-//! The clients' sessions, and their end when a client is heard no more.
+//! The clients' sessions, which end when a client stays silent for too long.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,10 +13,10 @@ use super::Server;
 use super::connection::Channel;
 use crate::face::access::Identity;
 use crate::face::points::Points;
-use crate::face::standard::MOST_SESSIONS;
+use crate::face::standard::MAX_SESSIONS;
 use crate::security::Peer;
 
-const CHECK_EVERY: Duration = Duration::from_millis(250);
+const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Session {
     pub id: u32,
@@ -26,12 +26,12 @@ pub struct Session {
     /// The client's certificate, with all the issuers that it has sent.
     pub(super) client: Option<Arc<Peer>>,
     pub(super) timeout: Duration,
-    /// The largest answer that the client takes.
+    /// The size of the largest answer that the client accepts.
     pub(super) room: usize,
     pub(super) state: Mutex<State>,
 }
 
-/// A session can move only between channels that are alike in this.
+/// A session can move only between channels that have equal security.
 #[derive(Clone, PartialEq)]
 pub struct Security {
     policy: SecurityPolicy,
@@ -41,10 +41,10 @@ pub struct Security {
 }
 
 pub struct State {
-    /// Absent once its connection has ended.
+    /// This is absent once the session's connection has ended.
     pub channel: Option<u32>,
     pub nonce: ByteString,
-    /// Absent until the session is activated.
+    /// This is absent until the session is activated.
     pub user: Option<Identity>,
     pub user_certificate: Option<Arc<Peer>>,
     pub last_request: Instant,
@@ -85,7 +85,7 @@ impl Session {
     }
 }
 
-/// The oldest comes first.
+/// The sessions of one face, the oldest first.
 #[derive(Default)]
 pub struct Sessions {
     all: Mutex<Vec<Arc<Session>>>,
@@ -93,12 +93,12 @@ pub struct Sessions {
 }
 
 impl Sessions {
-    /// A session that was never activated makes room (Part 4, 5.6.2), or else one whose connection
-    /// has ended. Gives the session that had to go.
+    /// At the limit, a session that was never activated is removed (Part 4, 5.6.2), or else one
+    /// whose connection has ended. Returns the session that was removed.
     pub fn add(&self, session: Arc<Session>) -> Result<Option<Arc<Session>>, StatusCode> {
         let mut all = self.all.lock();
         let mut evicted = None;
-        if all.len() >= MOST_SESSIONS {
+        if all.len() >= MAX_SESSIONS {
             let unused = all.iter().position(|old| old.state.lock().user.is_none());
             let unused =
                 unused.or_else(|| all.iter().position(|old| old.state.lock().channel.is_none()));
@@ -125,7 +125,7 @@ impl Sessions {
         })
     }
 
-    /// An activated session waits for its client to come back. No other can be used again.
+    /// An activated session waits for its client to come back. The others are removed.
     pub fn detach(&self, channel: u32) {
         self.all.lock().retain(|session| {
             let mut state = session.state.lock();
@@ -135,7 +135,7 @@ impl Sessions {
 }
 
 impl Server {
-    /// Ends the sessions whose client or user is trusted no more.
+    /// Ends the sessions whose client or user is no longer trusted.
     pub(super) async fn follow_trust(&self) {
         let mut changes = self.pki.revocations.subscribe();
         while changes.changed().await.is_ok() {
@@ -158,15 +158,15 @@ impl Server {
             }
             for session in all {
                 let silence = session.state.lock().last_request.elapsed();
-                // A client whose Publish request is waiting has no reason to say anything.
+                // A client whose Publish request is waiting has no reason to send anything.
                 if silence > session.timeout
-                    && silence > session.timeout + self.subscriptions.patience(session.id)
+                    && silence > session.timeout + self.subscriptions.max_publish_wait(session.id)
                 {
                     self.sessions.remove(session.id);
                     self.subscriptions.end_session(session.id, false);
                 }
             }
-            tokio::time::sleep(CHECK_EVERY).await;
+            tokio::time::sleep(CHECK_INTERVAL).await;
         }
     }
 }

@@ -17,13 +17,13 @@ use crate::face::attributes::check_read;
 use crate::face::codes::{self, refusal};
 use crate::face::server::Owner;
 use crate::face::standard::{
-    About, LONGEST_QUEUE, MOST_ITEMS, MOST_ITEMS_IN_SUBSCRIPTION, MOST_OPERATIONS,
+    ServerObject, MAX_QUEUE_SIZE, MAX_ITEMS, MAX_ITEMS_IN_SUBSCRIPTION, MAX_OPERATIONS,
 };
-use crate::face::{Spot, operations};
+use crate::face::{NodeAddress, operations};
 
-const USUAL_EVENT_QUEUE: usize = 100;
+const DEFAULT_EVENT_QUEUE: usize = 100;
 
-/// What an item will watch, once it has its place.
+/// What an item will watch, once it is added to its subscription.
 enum Watched {
     Stream(Arc<Stream>),
     Fixed(Arc<Sample>),
@@ -64,7 +64,7 @@ impl Subscriptions {
     ) -> Result<Vec<MonitoredItemCreateResult>, StatusCode> {
         let id = request.subscription_id;
         let common = self.common(session, id, roles, request.timestamps_to_return)?;
-        let all = operations(request.items_to_create, MOST_OPERATIONS)?;
+        let all = operations(request.items_to_create, MAX_OPERATIONS)?;
         let owner = self.table.lock().get(session, id)?.owner.clone();
         let prepared = join_all(all.iter().map(|one| async {
             let (asked, mut filter_result) = (&one.item_to_monitor, ExtensionObject::null());
@@ -84,10 +84,10 @@ impl Subscriptions {
         if table.get(session, id)?.owner != owner {
             return Err(StatusCode::BadUserAccessDenied);
         }
-        let mut room = MOST_ITEMS
+        let mut room = MAX_ITEMS
             .saturating_sub(table.subscriptions.values().map(|one| one.items.len()).sum());
         room = room
-            .min(MOST_ITEMS_IN_SUBSCRIPTION.saturating_sub(table.get(session, id)?.items.len()));
+            .min(MAX_ITEMS_IN_SUBSCRIPTION.saturating_sub(table.get(session, id)?.items.len()));
         let mut place = |one: MonitoredItemCreateRequest,
                          (watched, parameters): (Watched, Parameters)| {
             room = room.checked_sub(1).ok_or(StatusCode::BadTooManyMonitoredItems)?;
@@ -124,7 +124,7 @@ impl Subscriptions {
     ) -> Result<Vec<MonitoredItemModifyResult>, StatusCode> {
         let id = request.subscription_id;
         let common = self.common(session, id, roles, request.timestamps_to_return)?;
-        let all = operations(request.items_to_modify, MOST_OPERATIONS)?;
+        let all = operations(request.items_to_modify, MAX_OPERATIONS)?;
         let results = all.iter().map(|one| async move {
             let mut result = MonitoredItemModifyResult::default();
             let modified = async {
@@ -157,7 +157,7 @@ impl Subscriptions {
         Ok(join_all(results).await)
     }
 
-    /// While the provider is down, it may be unknown what the new user may read.
+    /// Fails if the provider is down, and it is therefore unknown what the new user may read.
     pub async fn can_change_user(
         self: &Arc<Self>,
         session: u32,
@@ -173,7 +173,7 @@ impl Subscriptions {
         Ok(())
     }
 
-    /// The session has another user now, who gets nothing more of what they may not read.
+    /// Gives the session another user, who gets no more changes of what they may not read.
     pub async fn change_user(self: &Arc<Self>, session: u32, owner: Owner, roles: &[String]) {
         let all = {
             let mut table = self.table.lock();
@@ -205,12 +205,12 @@ impl Subscriptions {
     async fn watch(self: &Arc<Self>, roles: &[String], asked: &ReadValueId) -> Result<Watched> {
         let (id, attribute) = (&asked.node_id, check_read(asked)?);
         if attribute == AttributeId::Value {
-            if let Some(spot) = Spot::of(id).ok().filter(|_| id.namespace != 0) {
-                let needed = if spot.part.is_none() { May::Read } else { May::Browse };
-                self.space.require(roles, &spot.path, needed).await?;
+            if let Some(address) = NodeAddress::of(id).ok().filter(|_| id.namespace != 0) {
+                let needed = if address.part.is_none() { May::Read } else { May::Browse };
+                self.space.require(roles, &address.path, needed).await?;
                 return self.stream(id).await.map(Watched::Stream);
             }
-            if About::is_clock(id) {
+            if ServerObject::is_clock(id) {
                 return self.stream(id).await.map(Watched::Stream);
             }
         }
@@ -259,8 +259,8 @@ impl Subscriptions {
             },
             filter,
             queue_size: match requested.queue_size as usize {
-                0 | 1 if is_for_events => USUAL_EVENT_QUEUE,
-                asked => asked.clamp(1, LONGEST_QUEUE),
+                0 | 1 if is_for_events => DEFAULT_EVENT_QUEUE,
+                asked => asked.clamp(1, MAX_QUEUE_SIZE),
             },
             discards_oldest: requested.discard_oldest,
             times: common.times,
@@ -283,20 +283,21 @@ impl Subscriptions {
             PERCENT if (0.0..=100.0).contains(&size) => {}
             _ => return Err(invalid()),
         }
-        let spot = Spot::of(id).map_err(|_| refusal(StatusCode::BadFilterNotAllowed))?;
-        // While the provider is down, the type is unknown. What is no number passes any deadband.
-        match self.space.holds_numbers(&spot).await {
+        let address = NodeAddress::of(id).map_err(|_| refusal(StatusCode::BadFilterNotAllowed))?;
+        // While the provider is down, the type is unknown. A value that is not numeric passes any
+        // deadband.
+        match self.space.holds_numbers(&address).await {
             Ok(false) => return Err(refusal(StatusCode::BadFilterNotAllowed)),
             Err(error) if !error.kind.is_outage() => return Err(error),
             _ if filter.deadband_type == ABSOLUTE => return Ok(Deadband::Absolute(size)),
             _ => {}
         }
-        let shown = self.space.shown(&spot).await?;
+        let served = self.space.served(&address).await?;
         let is_range = |one: &&ReferenceDescription| {
             one.is_forward && one.browse_name.name.as_ref() == "EURange"
         };
-        let property = &shown.references.iter().find(is_range).ok_or_else(invalid)?.node_id.node_id;
-        self.space.require(roles, &Spot::of(property)?.path, May::Read).await?;
+        let property = &served.references.iter().find(is_range).ok_or_else(invalid)?.node_id.node_id;
+        self.space.require(roles, &NodeAddress::of(property)?.path, May::Read).await?;
         let range = self.stream(property).await?;
         let latest = range.latest();
         if latest.value.status().is_good() && span(&latest.value).is_none() {
@@ -306,7 +307,7 @@ impl Subscriptions {
     }
 }
 
-/// The sampling interval in milliseconds, and the size of the queue.
+/// Returns the sampling interval in milliseconds, and the size of the queue.
 fn revised(parameters: &Parameters) -> (f64, u32) {
     (parameters.interval.as_micros() as f64 / 1000.0, parameters.queue_size as u32)
 }

@@ -11,20 +11,20 @@ use opcua::types::{
 
 use crate::face::standard;
 
-/// The library evaluates a filter by recursion.
-const MOST_ELEMENTS: usize = 64;
+/// The size of a filter is limited, because the library evaluates it by recursion.
+const MAX_ELEMENTS: usize = 64;
 /// Each element that is used once more can double the time that a filter takes.
-const MOST_REUSED: usize = 6;
+const MAX_REUSED: usize = 6;
 
-/// All that the face raises. The second is a subtype of the first.
+/// The event types that the face raises. The second is a subtype of the first.
 const RAISED: [ObjectTypeId; 2] =
     [ObjectTypeId::BaseModelChangeEventType, ObjectTypeId::GeneralModelChangeEventType];
 
 pub struct Selection {
     filter: ParsedEventFilter,
-    /// The same fields, of any event.
+    /// This selects the same fields from any event.
     fields: ParsedEventFilter,
-    /// The places of the fields that no event has. The library leaves them out.
+    /// The positions of the fields that no event has. The library leaves them out.
     unknown: Vec<usize>,
 }
 
@@ -40,7 +40,7 @@ impl Selection {
         Some(selected)
     }
 
-    /// The event that tells of discarded ones. No filter holds it back (Part 4, 5.12.1.5).
+    /// Returns the event that reports discarded ones. It passes every filter (Part 4, 5.12.1.5).
     pub fn of_overflow(&self) -> Option<EventFieldList> {
         let (kind, id) = (ObjectTypeId::EventQueueOverflowEventType, rand::random::<[u8; 16]>());
         let event = BaseEventType::new_now(kind, id.to_vec().into(), "Events have been discarded")
@@ -60,7 +60,7 @@ pub fn parse(
     let used: Vec<_> =
         operands.filter_map(|one| Some(one.inner_as::<ElementOperand>()?.index)).collect();
     let reused = used.len() - used.iter().collect::<HashSet<_>>().len();
-    if elements.len() > MOST_ELEMENTS || reused > MOST_REUSED {
+    if elements.len() > MAX_ELEMENTS || reused > MAX_REUSED {
         return Err(StatusCode::BadEventFilterInvalid);
     }
     for element in elements {
@@ -79,7 +79,7 @@ pub fn parse(
 }
 
 /// The library cannot compare node identifiers, so `EventType in (...)`, which many clients send,
-/// would never match. It is put as `OfType`, which does.
+/// would never match. It is rewritten as `OfType`, which does.
 fn as_of_type(element: &ContentFilterElement) -> Option<ContentFilterElement> {
     let (field, listed) = element.filter_operands.as_ref()?.split_first()?;
     let is_comparison =

@@ -18,7 +18,7 @@ pub struct ChangeFilter {
 pub enum Deadband {
     None,
     Absolute(f64),
-    /// With the variable's EURange, which may change.
+    /// A share of the variable's EURange. The range is watched, because it may change.
     Percent(f64, Arc<Stream>),
 }
 
@@ -28,7 +28,7 @@ impl Default for ChangeFilter {
     }
 }
 
-/// The width of an EURange.
+/// Returns the width of an EURange.
 pub fn span(range: &DataValue) -> Option<f64> {
     let Some(Variant::ExtensionObject(object)) = &range.value else { return None };
     let Range { low, high } = crate::wire::structure(object)?;
@@ -64,7 +64,7 @@ impl ChangeFilter {
     }
 }
 
-/// The bytes decide, since a value that is not a number is unequal to itself.
+/// The encoded bytes decide, because NaN is not equal to itself.
 fn differs(old: &Variant, new: &Variant) -> bool {
     let bytes = |value: &Variant| with_codec(|codec| value.encode_to_vec(codec));
     match (old.as_f64(), new.as_f64()) {
@@ -75,7 +75,7 @@ fn differs(old: &Variant, new: &Variant) -> bool {
     }
 }
 
-/// Of an array, one element is enough.
+/// An array exceeds the deadband if one of its elements does.
 fn exceeds(old: &Variant, new: &Variant, size: f64) -> bool {
     let whole = |value: &Variant| match value {
         Variant::Int64(number) => Some(i128::from(*number)),

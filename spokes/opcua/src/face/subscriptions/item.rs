@@ -18,16 +18,16 @@ use crate::face::attributes::{cut, with_times};
 use crate::face::codes;
 use crate::types::with_codec;
 
-/// The bit counts only with the info type DataValue, which is the other one here.
+/// The overflow bit, and the info type DataValue, without which that bit does not count.
 pub const OVERFLOW: u32 = 0x0480;
 pub const SEMANTICS_CHANGED: u32 = 0x4000;
 pub const STRUCTURE_CHANGED: u32 = 0x8000;
-const OF_THE_MODEL: u32 = SEMANTICS_CHANGED | STRUCTURE_CHANGED;
+const MODEL_CHANGED: u32 = SEMANTICS_CHANGED | STRUCTURE_CHANGED;
 /// Providers sample no faster than this by default, so a shorter interval gets every change.
-const SHORTEST_SAMPLING: Duration = Duration::from_millis(100);
+const MIN_SAMPLING_INTERVAL: Duration = Duration::from_millis(100);
 /// A queue of large values overflows before its length is reached.
-const MOST_QUEUED_BYTES: usize = 8 << 20;
-/// The client's handle, and a little for a status that the value did not have.
+const MAX_QUEUED_BYTES: usize = 8 << 20;
+/// The bytes for the client's handle, and for a status that the value did not have.
 const BYTES_OF_A_NOTIFICATION: usize = 8;
 
 /// A value that items share.
@@ -51,7 +51,7 @@ impl Sample {
 
 pub enum Source {
     Stream(Attachment),
-    /// An attribute, which is read once.
+    /// An attribute that is read once.
     Fixed(Arc<Sample>),
     Events,
 }
@@ -72,9 +72,9 @@ pub struct Parameters {
 }
 
 enum Queued {
-    /// With the bits that are added to its status.
+    /// A value, and the bits that are added to its status.
     Value(Arc<Sample>, u32),
-    /// With its size, and whether events before it were discarded.
+    /// An event, its size, and whether events before it were discarded.
     Event(EventFieldList, usize, bool),
 }
 
@@ -90,7 +90,7 @@ pub struct Item {
     pub mode: MonitoringMode,
     /// The items that are reported when this one changes.
     pub triggers: BTreeSet<u32>,
-    /// It is in the subscription's list of items to report.
+    /// Whether the item is in the subscription's list of items to report.
     pub is_listed: bool,
     queue: VecDeque<Queued>,
     queued_bytes: usize,
@@ -99,7 +99,7 @@ pub struct Item {
     sampled: Option<(Instant, Arc<Sample>)>,
     /// The newest value that came sooner than the interval allows.
     held: Option<Arc<Sample>>,
-    /// The bits of values that were not queued, for the next one that is.
+    /// The status bits of values that were not queued. They go with the next value that is.
     carried: u32,
 }
 
@@ -138,7 +138,7 @@ impl Item {
         self.held.is_some()
     }
 
-    /// Starts afresh with the present value.
+    /// Starts again with the present value.
     pub fn restart(&mut self, now: Instant) {
         self.queue.clear();
         (self.queued_bytes, self.last_queued, self.sampled, self.held) = (0, None, None, None);
@@ -175,7 +175,7 @@ impl Item {
     /// Values that were far enough apart at their source may still arrive together.
     fn is_due(&self, sample: &Sample, now: Instant) -> bool {
         let interval = self.parameters.interval;
-        let Some((at, last)) = self.sampled.as_ref().filter(|_| interval >= SHORTEST_SAMPLING)
+        let Some((at, last)) = self.sampled.as_ref().filter(|_| interval >= MIN_SAMPLING_INTERVAL)
         else {
             return true;
         };
@@ -203,7 +203,7 @@ impl Item {
             };
         }
         let Filter::Changes(filter) = &self.parameters.filter else { return false };
-        let passes = self.carried & OF_THE_MODEL != 0
+        let passes = self.carried & MODEL_CHANGED != 0
             || self
                 .last_queued
                 .as_ref()
@@ -233,11 +233,11 @@ impl Item {
         self.trim();
     }
 
-    /// The value that takes the place of a discarded one has the overflow bit (Part 4, 5.12.1.5).
+    /// The value that follows a discarded one gets the overflow bit (Part 4, 5.12.1.5).
     pub fn trim(&mut self) {
         let Parameters { queue_size, discards_oldest, .. } = self.parameters;
         while self.queue.len() > queue_size
-            || self.queue.len() > 1 && self.queued_bytes > MOST_QUEUED_BYTES
+            || self.queue.len() > 1 && self.queued_bytes > MAX_QUEUED_BYTES
         {
             let place = if discards_oldest { 0 } else { self.queue.len() - 2 };
             let Some(discarded) = self.queue.remove(place) else { return };
@@ -250,12 +250,13 @@ impl Item {
         }
     }
 
-    /// The bytes of the next notification.
+    /// Returns the size of the next notification in bytes.
     pub fn next_size(&self) -> Option<usize> {
         self.queue.front().map(Queued::size)
     }
 
-    /// A value that is larger than `room` can never reach this client, and only its status does.
+    /// A value that is larger than `room` can never reach this client, which gets a bad status
+    /// instead.
     pub fn pop(&mut self, room: usize) -> Option<Notification> {
         let Parameters { client_handle, queue_size, times, .. } = self.parameters;
         if let Some(Queued::Event(_, _, follows_a_gap)) = self.queue.front_mut()

@@ -30,19 +30,19 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::Space;
-use super::standard::About;
+use super::standard::ServerObject;
 
 pub struct Subscriptions {
     space: Arc<Space>,
-    about: Arc<About>,
+    about: Arc<ServerObject>,
     table: Mutex<Table>,
     streams: streams::Streams,
-    /// The next publishing cycle may be sooner than was thought.
+    /// This is notified when the next publishing cycle may be earlier than planned.
     rescheduled: Notify,
 }
 
 impl Subscriptions {
-    pub fn new(space: Arc<Space>, about: Arc<About>) -> Arc<Self> {
+    pub fn new(space: Arc<Space>, about: Arc<ServerObject>) -> Arc<Self> {
         Arc::new(Self {
             space,
             about,
@@ -70,8 +70,8 @@ impl Subscriptions {
     }
 
     /// How much longer than its timeout a session may be silent.
-    pub fn patience(&self, session: u32) -> Duration {
-        self.table.lock().patience(session)
+    pub fn max_publish_wait(&self, session: u32) -> Duration {
+        self.table.lock().max_publish_wait(session)
     }
 
     pub fn refuse_waiting(&self, session: u32, code: StatusCode) {

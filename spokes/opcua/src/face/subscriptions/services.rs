@@ -5,11 +5,11 @@ use opcua::types::*;
 use tokio::time::Instant;
 
 use super::Subscriptions;
-use super::subscription::Terms;
+use super::subscription::SubscriptionParameters;
 use super::table::Table;
 use crate::face::operations;
 use crate::face::server::{Owner, Responder};
-use crate::face::standard::MOST_OPERATIONS;
+use crate::face::standard::MAX_OPERATIONS;
 
 type Answer = Result<ResponseMessage, StatusCode>;
 
@@ -21,7 +21,7 @@ struct Call<'a> {
 }
 
 impl Subscriptions {
-    /// Gives back a request that is for another service.
+    /// Answers the request, or returns it if it is for another service.
     pub fn handle(
         &self,
         session: u32,
@@ -53,7 +53,7 @@ impl Subscriptions {
         None
     }
 
-    /// The Server object's methods about subscriptions; `None` for any other method.
+    /// Runs the Server object's methods about subscriptions. Returns `None` for any other method.
     pub fn call(
         &self,
         session: u32,
@@ -90,7 +90,7 @@ fn code<T>(outcome: Result<T, StatusCode>) -> StatusCode {
 
 impl Call<'_> {
     fn create(self, owner: Owner, request: &CreateSubscriptionRequest) -> Answer {
-        let terms = Terms::revise(
+        let terms = SubscriptionParameters::revise(
             request.requested_publishing_interval,
             request.requested_max_keep_alive_count,
             request.requested_lifetime_count,
@@ -113,7 +113,7 @@ impl Call<'_> {
     }
 
     fn modify(self, request: &ModifySubscriptionRequest) -> Answer {
-        let terms = Terms::revise(
+        let terms = SubscriptionParameters::revise(
             request.requested_publishing_interval,
             request.requested_max_keep_alive_count,
             request.requested_lifetime_count,
@@ -136,7 +136,7 @@ impl Call<'_> {
             code(table.get(session, id).map(|one| one.is_enabled = request.publishing_enabled))
         };
         let results = Some(
-            operations(request.subscription_ids, MOST_OPERATIONS)?.into_iter().map(set).collect(),
+            operations(request.subscription_ids, MAX_OPERATIONS)?.into_iter().map(set).collect(),
         );
         Ok(SetPublishingModeResponse { response_header, results, diagnostic_infos: None }.into())
     }
@@ -150,7 +150,7 @@ impl Call<'_> {
                 status_code: code(available),
             }
         };
-        let ids = operations(request.subscription_ids, MOST_OPERATIONS)?;
+        let ids = operations(request.subscription_ids, MAX_OPERATIONS)?;
         let results = Some(ids.into_iter().map(transfer).collect());
         Ok(TransferSubscriptionsResponse { response_header, results, diagnostic_infos: None }
             .into())
@@ -158,7 +158,7 @@ impl Call<'_> {
 
     fn delete(self, request: DeleteSubscriptionsRequest) -> Answer {
         let Self { table, session, response_header } = self;
-        let ids = operations(request.subscription_ids, MOST_OPERATIONS)?;
+        let ids = operations(request.subscription_ids, MAX_OPERATIONS)?;
         let results = Some(ids.into_iter().map(|id| code(table.delete(session, id))).collect());
         Ok(DeleteSubscriptionsResponse { response_header, results, diagnostic_infos: None }.into())
     }
@@ -172,7 +172,7 @@ impl Call<'_> {
     fn set_monitoring(self, request: SetMonitoringModeRequest) -> Answer {
         let Self { table, session, response_header } = self;
         let (subscription, now) = (table.get(session, request.subscription_id)?, Instant::now());
-        let ids = operations(request.monitored_item_ids, MOST_OPERATIONS)?.into_iter();
+        let ids = operations(request.monitored_item_ids, MAX_OPERATIONS)?.into_iter();
         let results =
             Some(ids.map(|id| subscription.set_mode(id, request.monitoring_mode, now)).collect());
         Ok(SetMonitoringModeResponse { response_header, results, diagnostic_infos: None }.into())
@@ -182,7 +182,7 @@ impl Call<'_> {
         let items = &mut self.table.get(self.session, request.subscription_id)?.items;
         let (added, removed) =
             (request.links_to_add.unwrap_or_default(), request.links_to_remove.unwrap_or_default());
-        operations(Some([&added[..], &removed].concat()), MOST_OPERATIONS)?;
+        operations(Some([&added[..], &removed].concat()), MAX_OPERATIONS)?;
         let unknown = StatusCode::BadMonitoredItemIdInvalid;
         let mut links = items.get(&request.triggering_item_id).ok_or(unknown)?.triggers.clone();
         links.retain(|id| items.contains_key(id));
@@ -204,7 +204,7 @@ impl Call<'_> {
     fn delete_items(self, request: DeleteMonitoredItemsRequest) -> Answer {
         let Self { table, session, response_header } = self;
         let subscription = table.get(session, request.subscription_id)?;
-        let ids = operations(request.monitored_item_ids, MOST_OPERATIONS)?;
+        let ids = operations(request.monitored_item_ids, MAX_OPERATIONS)?;
         let results = Some(ids.into_iter().map(|id| subscription.remove(id)).collect());
         Ok(DeleteMonitoredItemsResponse { response_header, results, diagnostic_infos: None }.into())
     }

@@ -14,84 +14,84 @@ use tokio::time::Instant;
 use super::item::{Item, Notification, Sample, Source};
 use crate::face::server::Owner;
 
-const FASTEST_PUBLISHING: Duration = Duration::from_millis(25);
-const SLOWEST: Duration = Duration::from_secs(3600);
-const USUAL_KEEP_ALIVE: u32 = 10;
-/// So that a client that has vanished is noticed.
-const LONGEST_SILENCE: Duration = Duration::from_secs(3600);
-/// What an answer needs beside its notifications.
+const MIN_PUBLISHING_INTERVAL: Duration = Duration::from_millis(25);
+const MAX_INTERVAL: Duration = Duration::from_secs(3600);
+const DEFAULT_KEEP_ALIVE: u32 = 10;
+/// This limit makes sure that a client that has gone is noticed.
+const MAX_SILENCE: Duration = Duration::from_secs(3600);
+/// The bytes that an answer needs besides its notifications.
 const HEADERS: usize = 1024;
-/// A longer message would hold up the session's other answers.
-const LARGEST_MESSAGE: usize = 4 << 20;
-const MOST_UNACKNOWLEDGED: usize = 64;
-const MOST_UNACKNOWLEDGED_BYTES: usize = 16 << 20;
+/// A longer message would delay the session's other answers.
+const MAX_MESSAGE_BYTES: usize = 4 << 20;
+const MAX_UNACKNOWLEDGED: usize = 64;
+const MAX_UNACKNOWLEDGED_BYTES: usize = 16 << 20;
 
-/// What a client can modify, as revised.
+/// The parameters that a client can modify, as the server has revised them.
 #[derive(Clone, Copy)]
-pub struct Terms {
+pub struct SubscriptionParameters {
     pub interval: Duration,
     pub keep_alive: u32,
     pub lifetime: u32,
-    pub most_notifications: usize,
+    pub max_notifications: usize,
     pub priority: u8,
 }
 
-impl Terms {
+impl SubscriptionParameters {
     pub fn revise(
         interval_ms: f64,
         keep_alive: u32,
         lifetime: u32,
-        most_notifications: u32,
+        max_notifications: u32,
         priority: u8,
     ) -> Self {
-        let interval = milliseconds(interval_ms).max(FASTEST_PUBLISHING);
-        let most = LONGEST_SILENCE.div_duration_f64(interval) as u32;
+        let interval = milliseconds(interval_ms).max(MIN_PUBLISHING_INTERVAL);
+        let max = MAX_SILENCE.div_duration_f64(interval) as u32;
         let keep_alive =
-            if keep_alive == 0 { USUAL_KEEP_ALIVE } else { keep_alive }.min(most).max(1);
+            if keep_alive == 0 { DEFAULT_KEEP_ALIVE } else { keep_alive }.min(max).max(1);
         Self {
             interval,
             keep_alive,
             lifetime: lifetime.max(3 * keep_alive),
-            most_notifications: if most_notifications == 0 {
+            max_notifications: if max_notifications == 0 {
                 usize::MAX
             } else {
-                most_notifications as usize
+                max_notifications as usize
             },
             priority,
         }
     }
 }
 
-/// An interval from the wire. What is negative or no number is no time.
+/// Converts an interval from the wire. A negative number or NaN becomes zero.
 pub fn milliseconds(interval: f64) -> Duration {
-    Duration::from_micros((interval * 1000.0).ceil() as u64).min(SLOWEST)
+    Duration::from_micros((interval * 1000.0).ceil() as u64).min(MAX_INTERVAL)
 }
 
 pub struct Subscription {
-    /// Absent once its session has ended. Another may still take it over until `ends_at`.
+    /// This is absent once the session has ended. Another session may take over until `ends_at`.
     pub session: Option<u32>,
     pub ends_at: Option<Instant>,
     pub owner: Owner,
-    pub terms: Terms,
+    pub terms: SubscriptionParameters,
     pub is_enabled: bool,
     pub items: BTreeMap<u32, Item>,
     pub next_cycle: Instant,
-    /// Since when it has had a message to send.
+    /// The time since which the subscription has had a message to send.
     pub due_since: Option<Instant>,
-    /// The cycles in a row in which no Publish request was there.
+    /// The number of cycles in a row in which no Publish request was waiting.
     pub unserved: u32,
-    /// The items with notifications to report, in the order in which they came to have any.
+    /// The items with notifications to report, in the order of their first notification.
     reportable: VecDeque<u32>,
     holding: BTreeSet<u32>,
     listening: BTreeSet<u32>,
-    /// The cycles until a keep-alive is due.
+    /// The number of cycles until a keep-alive is due.
     quiet_for: u32,
     next_number: u32,
     unacknowledged: VecDeque<(NotificationMessage, usize)>,
 }
 
 impl Subscription {
-    pub fn new(session: u32, owner: Owner, terms: Terms, is_enabled: bool, now: Instant) -> Self {
+    pub fn new(session: u32, owner: Owner, terms: SubscriptionParameters, is_enabled: bool, now: Instant) -> Self {
         Self {
             session: Some(session),
             ends_at: None,
@@ -112,7 +112,7 @@ impl Subscription {
         }
     }
 
-    pub fn modify(&mut self, terms: Terms, now: Instant) {
+    pub fn modify(&mut self, terms: SubscriptionParameters, now: Instant) {
         self.terms = terms;
         self.next_cycle = self.next_cycle.min(now + terms.interval);
         self.quiet_for = self.quiet_for.min(terms.keep_alive);
@@ -157,7 +157,7 @@ impl Subscription {
         }
     }
 
-    /// Has each reporting item send its value, whether or not that has changed.
+    /// Makes each reporting item send its value, whether or not that has changed.
     pub fn resend(&mut self) {
         for id in self.items.keys().copied().collect::<Vec<_>>() {
             self.change(id, |item| {
@@ -169,7 +169,8 @@ impl Subscription {
         }
     }
 
-    /// Does something to an item and keeps the lists right. `work` says whether it has triggered.
+    /// Changes an item and keeps the lists up to date. `work` returns whether the item has
+    /// triggered.
     pub fn change(&mut self, id: u32, work: impl FnOnce(&mut Item) -> bool) -> StatusCode {
         let Some(item) = self.items.get_mut(&id) else {
             return StatusCode::BadMonitoredItemIdInvalid;
@@ -194,7 +195,7 @@ impl Subscription {
         }
     }
 
-    /// One publishing cycle. Returns false once the lifetime has run out.
+    /// Runs one publishing cycle. Returns false once the lifetime has run out.
     pub fn cycle(&mut self, has_request: bool, now: Instant) -> bool {
         self.next_cycle += self.terms.interval;
         if self.next_cycle <= now {
@@ -223,15 +224,16 @@ impl Subscription {
         false
     }
 
-    /// The next message, within `room` bytes. `due_since` then says whether more is waiting.
+    /// Returns the next message, within `room` bytes. `due_since` then says whether more is
+    /// waiting.
     pub fn message(&mut self, room: usize, now: Instant) -> NotificationMessage {
         let room = room.saturating_sub(HEADERS);
         let (mut values, mut events, mut size) = (Vec::new(), Vec::new(), 0);
-        while values.len() + events.len() < self.terms.most_notifications
+        while values.len() + events.len() < self.terms.max_notifications
             && self.has_notifications()
             && let Some(item) = self.items.get_mut(&self.reportable[0])
             && let Some(next) = item.next_size()
-            && (size == 0 || size + next <= room.min(LARGEST_MESSAGE))
+            && (size == 0 || size + next <= room.min(MAX_MESSAGE_BYTES))
         {
             size += next;
             match item.pop(room) {
@@ -240,7 +242,7 @@ impl Subscription {
                 None => {}
             }
             // A busy item must not keep the others waiting.
-            if values.len() + events.len() == self.terms.most_notifications {
+            if values.len() + events.len() == self.terms.max_notifications {
                 self.reportable.rotate_left(1);
             }
         }
@@ -258,8 +260,8 @@ impl Subscription {
 
     fn keep(&mut self, message: NotificationMessage, size: usize) {
         let mut bytes: usize = self.unacknowledged.iter().map(|(_, size)| size).sum();
-        while (self.unacknowledged.len() >= MOST_UNACKNOWLEDGED
-            || bytes + size > MOST_UNACKNOWLEDGED_BYTES)
+        while (self.unacknowledged.len() >= MAX_UNACKNOWLEDGED
+            || bytes + size > MAX_UNACKNOWLEDGED_BYTES)
             && let Some((_, oldest)) = self.unacknowledged.pop_front()
         {
             bytes -= oldest;
@@ -267,8 +269,8 @@ impl Subscription {
         self.unacknowledged.push_back((message, size));
     }
 
-    /// The last word to a session, which says why it has the subscription no more.
-    pub fn farewell(&self, status: StatusCode) -> NotificationMessage {
+    /// Returns the message that tells a session why it no longer has this subscription.
+    pub fn closing_message(&self, status: StatusCode) -> NotificationMessage {
         NotificationMessage::status_change(self.next_number, DateTime::now(), status)
     }
 

@@ -7,14 +7,14 @@ use std::time::Duration;
 use opcua::types::{NotificationMessage, PublishRequest, PublishResponse, ReadValueId, StatusCode};
 use tokio::time::Instant;
 
-use super::subscription::{Subscription, Terms};
+use super::subscription::{Subscription, SubscriptionParameters};
 use crate::face::server::{Owner, Responder};
-use crate::face::standard::{MOST_OPERATIONS, MOST_SESSIONS, MOST_SUBSCRIPTIONS};
+use crate::face::standard::{MAX_OPERATIONS, MAX_SESSIONS, MAX_SUBSCRIPTIONS};
 
-/// Beside one for each of the session's subscriptions.
-const MOST_WAITING: usize = 20;
+/// A session may have this many waiting Publish requests, and one more for each subscription.
+const MAX_WAITING: usize = 20;
 /// How long a subscription waits for a new session after its own has ended.
-const ORPHAN_LASTS: Duration = Duration::from_secs(30);
+const ORPHAN_LIFETIME: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct Table {
@@ -26,8 +26,8 @@ pub struct Table {
 #[derive(Default)]
 struct Client {
     waiting: VecDeque<Waiting>,
-    /// About subscriptions that the session no longer has.
-    farewells: VecDeque<(u32, NotificationMessage)>,
+    /// The messages about subscriptions that the session no longer has.
+    closing_messages: VecDeque<(u32, NotificationMessage)>,
 }
 
 struct Waiting {
@@ -57,7 +57,8 @@ impl Waiting {
 }
 
 impl Table {
-    /// For subscriptions and items. It starts anywhere, so that an id from before a restart is unknown.
+    /// Returns an id for a subscription or an item. The start is random, so that an id from before
+    /// a restart is unknown.
     pub fn new_id(&mut self) -> u32 {
         let last = self.last_id.unwrap_or_else(|| rand::random_range(0..1 << 30));
         *self.last_id.insert(last.checked_add(1).unwrap_or(1))
@@ -67,7 +68,7 @@ impl Table {
         self.subscriptions.values().filter(move |one| one.session == Some(session))
     }
 
-    /// Each with its subscription's id and its own.
+    /// Returns the session's items, each with its subscription's id and its own id.
     pub fn items_of(&self, session: u32) -> Vec<(u32, u32, ReadValueId)> {
         let held = self.subscriptions.iter().filter(|(_, one)| one.session == Some(session));
         held.flat_map(|(id, one)| {
@@ -88,11 +89,11 @@ impl Table {
         &mut self,
         session: u32,
         owner: Owner,
-        terms: Terms,
+        terms: SubscriptionParameters,
         is_enabled: bool,
     ) -> Result<u32, StatusCode> {
-        if self.of(session).count() >= MOST_SUBSCRIPTIONS
-            || self.subscriptions.len() >= MOST_SESSIONS * MOST_SUBSCRIPTIONS
+        if self.of(session).count() >= MAX_SUBSCRIPTIONS
+            || self.subscriptions.len() >= MAX_SESSIONS * MAX_SUBSCRIPTIONS
         {
             return Err(StatusCode::BadTooManySubscriptions);
         }
@@ -109,7 +110,7 @@ impl Table {
         Ok(())
     }
 
-    /// Gives the numbers of the messages that can be republished.
+    /// Returns the sequence numbers of the messages that can be republished.
     pub fn transfer(
         &mut self,
         session: u32,
@@ -117,7 +118,7 @@ impl Table {
         id: u32,
         resends: bool,
     ) -> Result<Vec<u32>, StatusCode> {
-        let is_full = self.of(session).count() >= MOST_SUBSCRIPTIONS;
+        let is_full = self.of(session).count() >= MAX_SUBSCRIPTIONS;
         let subscription =
             self.subscriptions.get_mut(&id).ok_or(StatusCode::BadSubscriptionIdInvalid)?;
         if subscription.owner != *owner {
@@ -132,17 +133,17 @@ impl Table {
             subscription.resend();
         }
         let available = subscription.available();
-        let farewell = subscription.farewell(StatusCode::GoodSubscriptionTransferred);
+        let closing_message = subscription.closing_message(StatusCode::GoodSubscriptionTransferred);
         if let Some(earlier) = earlier {
-            self.bid_farewell(earlier, id, farewell);
+            self.send_closing_message(earlier, id, closing_message);
         }
         Ok(available)
     }
 
-    fn bid_farewell(&mut self, session: u32, id: u32, message: NotificationMessage) {
-        let farewells = &mut self.sessions.entry(session).or_default().farewells;
-        if farewells.len() < MOST_SUBSCRIPTIONS {
-            farewells.push_back((id, message));
+    fn send_closing_message(&mut self, session: u32, id: u32, message: NotificationMessage) {
+        let closing_messages = &mut self.sessions.entry(session).or_default().closing_messages;
+        if closing_messages.len() < MAX_SUBSCRIPTIONS {
+            closing_messages.push_back((id, message));
         }
         self.serve(session, Instant::now());
     }
@@ -150,7 +151,7 @@ impl Table {
     pub fn publish(&mut self, session: u32, request: PublishRequest, responder: Responder) {
         let (acknowledgements, now) =
             (request.subscription_acknowledgements.unwrap_or_default(), Instant::now());
-        if acknowledgements.len() > MOST_OPERATIONS {
+        if acknowledgements.len() > MAX_OPERATIONS {
             return responder.refuse(StatusCode::BadTooManyOperations);
         }
         let acknowledged = acknowledgements.iter().map(|one| {
@@ -160,16 +161,16 @@ impl Table {
         let acknowledged = acknowledged.collect();
         let hint = Duration::from_millis(request.request_header.timeout_hint.into());
         let deadline = (!hint.is_zero()).then(|| now + hint);
-        let mut most = MOST_WAITING;
+        let mut max = MAX_WAITING;
         for subscription in
             self.subscriptions.values_mut().filter(|one| one.session == Some(session))
         {
             subscription.unserved = 0;
-            most += 1;
+            max += 1;
         }
         let waiting = &mut self.sessions.entry(session).or_default().waiting;
         waiting.push_back(Waiting { responder, acknowledged, deadline });
-        if waiting.len() > most
+        if waiting.len() > max
             && let Some(oldest) = waiting.pop_front()
         {
             oldest.responder.refuse(StatusCode::BadTooManyPublishRequests);
@@ -199,7 +200,7 @@ impl Table {
             if let Some(subscription) = self.subscriptions.remove(&id)
                 && let Some(session) = subscription.session
             {
-                self.bid_farewell(session, id, subscription.farewell(StatusCode::BadTimeout));
+                self.send_closing_message(session, id, subscription.closing_message(StatusCode::BadTimeout));
             }
         }
         due.sort_unstable();
@@ -209,7 +210,7 @@ impl Table {
         times.flatten().min()
     }
 
-    /// Answers the session's requests for as long as it has any, and there is anything to say.
+    /// Answers the session's waiting requests for as long as there is anything to send.
     fn serve(&mut self, session: u32, now: Instant) {
         let Some(client) = self.sessions.get_mut(&session) else { return };
         while let Some(request) = client.waiting.pop_front() {
@@ -217,13 +218,13 @@ impl Table {
                 request.responder.refuse(StatusCode::BadTimeout);
                 continue;
             }
-            if let Some((id, message)) = client.farewells.pop_front() {
+            if let Some((id, message)) = client.closing_messages.pop_front() {
                 request.answer(id, message, None);
                 continue;
             }
             let held =
                 self.subscriptions.iter_mut().filter(|(_, one)| one.session == Some(session));
-            // Among equals, the one that has waited longest comes first.
+            // With equal priorities, the subscription that has waited longest comes first.
             match held.max_by_key(|(_, one)| {
                 one.due_since.map(|since| (one.terms.priority, Reverse(since)))
             }) {
@@ -239,7 +240,7 @@ impl Table {
         }
     }
 
-    /// Gives the number of requests that were refused. `is_meant` gets each one's handle.
+    /// Refuses the requests whose handle `is_meant` selects, and returns their number.
     pub fn refuse_waiting(
         &mut self,
         session: u32,
@@ -253,8 +254,8 @@ impl Table {
         refused.into_iter().map(|one| one.responder.refuse(code)).count() as u32
     }
 
-    /// The longest that a request which is waiting now may have to wait.
-    pub fn patience(&self, session: u32) -> Duration {
+    /// Returns the longest time that a request which is waiting now may have to wait.
+    pub fn max_publish_wait(&self, session: u32) -> Duration {
         let waiting = self.sessions.get(&session).and_then(|client| client.waiting.front());
         let silences = self.of(session).map(|one| one.terms.interval * one.terms.keep_alive);
         silences
@@ -270,7 +271,7 @@ impl Table {
             if subscription.session.take_if(|holder| *holder == session).is_none() {
                 return true;
             }
-            subscription.ends_at = Some(now + ORPHAN_LASTS);
+            subscription.ends_at = Some(now + ORPHAN_LIFETIME);
             !deletes_subscriptions && subscription.owner != Owner::Session(session)
         });
     }

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::filter::{ChangeFilter, Deadband};
 use super::item::{Filter, Item, OVERFLOW, Parameters, Sample, Source};
-use super::subscription::Terms;
+use super::subscription::SubscriptionParameters;
 use super::table::Table;
 use crate::face::server::{Owner, Responder};
 use crate::wire::Reader;
@@ -27,9 +27,9 @@ fn owner() -> Owner {
 }
 
 impl Bench {
-    fn new(most_notifications: u32) -> Self {
+    fn new(max_notifications: u32) -> Self {
         let (mut table, terms) =
-            (Table::default(), Terms::revise(100.0, 3, 0, most_notifications, 0));
+            (Table::default(), SubscriptionParameters::revise(100.0, 3, 0, max_notifications, 0));
         let id = table.create(SESSION, owner(), terms, true).unwrap();
         Self { table, id, now: Instant::now() }
     }
@@ -328,7 +328,7 @@ fn only_its_owner_takes_a_subscription_over_and_it_has_lost_nothing() {
 #[test]
 fn a_subscription_without_a_session_ends_however_long_a_life_it_asked_for() {
     let mut bench = Bench::new(0);
-    let terms = Terms::revise(100.0, 3, u32::MAX, 0, 0);
+    let terms = SubscriptionParameters::revise(100.0, 3, u32::MAX, 0, 0);
     bench.table.get(SESSION, bench.id).unwrap().modify(terms, bench.now);
     bench.table.end_session(SESSION, false, bench.now);
     bench.cycles(299);

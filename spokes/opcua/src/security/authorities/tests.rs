@@ -3,7 +3,7 @@ use std::sync::Arc;
 use super::*;
 use crate::security::samples::Identity;
 
-const TRUSTED: Verdict = Verdict::Vouched(Vec::new());
+const TRUSTED: Verdict = Verdict::Trusted(Vec::new());
 
 fn empty() -> (tempfile::TempDir, Arc<Pki>) {
     let folder = tempfile::tempdir().unwrap();
@@ -17,7 +17,7 @@ fn add(pki: &Pki, role: Role, authority: &Identity) {
 }
 
 fn doubt(pki: &Pki, chain: &[u8]) -> String {
-    match pki.judge(chain).unwrap() {
+    match pki.check_chain(chain).unwrap() {
         Verdict::Unknown(Some(reason)) => reason,
         other => panic!("{other:?}"),
     }
@@ -27,11 +27,11 @@ fn doubt(pki: &Pki, chain: &[u8]) -> String {
 fn an_authority_vouches_only_with_its_revocation_list() {
     let ((_folder, pki), root) = (empty(), Identity::authority("root"));
     let plc = root.issue("plc", false, 30).der();
-    assert_eq!(pki.judge(&plc).unwrap(), Verdict::Unknown(None));
+    assert_eq!(pki.check_chain(&plc).unwrap(), Verdict::Unknown(None));
     pki.add_authorities(Role::Authority, &root.der()).unwrap();
     assert!(doubt(&pki, &plc).contains("no revocation list"));
     pki.add_authorities(Role::Authority, &root.revocation_list(2, &[])).unwrap();
-    assert_eq!(pki.judge(&plc).unwrap(), TRUSTED);
+    assert_eq!(pki.check_chain(&plc).unwrap(), TRUSTED);
 }
 
 #[test]
@@ -40,9 +40,9 @@ fn an_issuer_completes_a_chain_and_makes_nothing_trusted() {
     let site = root.issue("site", true, 30);
     let plc = site.issue("plc", false, 30).der();
     add(&pki, Role::Issuer, &site);
-    assert_eq!(pki.judge(&plc).unwrap(), Verdict::Unknown(None));
+    assert_eq!(pki.check_chain(&plc).unwrap(), Verdict::Unknown(None));
     add(&pki, Role::Authority, &root);
-    assert_eq!(pki.judge(&plc).unwrap(), TRUSTED);
+    assert_eq!(pki.check_chain(&plc).unwrap(), TRUSTED);
 }
 
 #[test]
@@ -50,7 +50,7 @@ fn a_site_may_be_trusted_without_the_other_sites_under_its_root() {
     let ((_folder, pki), root) = (empty(), Identity::authority("root"));
     let [site, other] = ["site", "other"].map(|name| root.issue(name, true, 30));
     add(&pki, Role::Authority, &site);
-    assert_eq!(pki.judge(&site.issue("plc", false, 30).der()).unwrap(), TRUSTED);
+    assert_eq!(pki.check_chain(&site.issue("plc", false, 30).der()).unwrap(), TRUSTED);
     let chain = [other.issue("plc", false, 30).der(), other.der(), root.der()].concat();
     assert!(doubt(&pki, &chain).contains("no trusted authority"));
 }
@@ -73,12 +73,12 @@ fn a_revocation_reaches_all_below_it_and_no_other() {
     add(&pki, Role::Authority, &root);
     add(&pki, Role::Issuer, &site);
     pki.add_authorities(Role::Authority, &root.revocation_list(1, &[&site])).unwrap();
-    assert!(matches!(pki.judge(&plc).unwrap(), Verdict::Revoked(why) if why.contains("root")));
-    assert_eq!(pki.judge(&beside.der()).unwrap(), TRUSTED);
+    assert!(matches!(pki.check_chain(&plc).unwrap(), Verdict::Revoked(why) if why.contains("root")));
+    assert_eq!(pki.check_chain(&beside.der()).unwrap(), TRUSTED);
 
     let older = pki.add_authorities(Role::Authority, &root.revocation_list(2, &[])).unwrap_err();
     assert_eq!(older.kind, ErrorKind::Conflict);
-    assert!(matches!(pki.judge(&plc).unwrap(), Verdict::Revoked(_)));
+    assert!(matches!(pki.check_chain(&plc).unwrap(), Verdict::Revoked(_)));
 }
 
 #[test]
@@ -86,8 +86,8 @@ fn a_list_that_is_out_of_date_is_a_warning() {
     let ((_folder, pki), root) = (empty(), Identity::authority("root"));
     let file = [root.pem(), root.revocation_list(9, &[])].concat();
     pki.add_authorities(Role::Authority, &file).unwrap();
-    let verdict = pki.judge(&root.issue("plc", false, 30).der()).unwrap();
-    assert!(matches!(verdict, Verdict::Vouched(warnings) if warnings[0].contains("expired")));
+    let verdict = pki.check_chain(&root.issue("plc", false, 30).der()).unwrap();
+    assert!(matches!(verdict, Verdict::Trusted(warnings) if warnings[0].contains("expired")));
 }
 
 #[test]
@@ -110,6 +110,6 @@ fn a_damaged_list_is_never_taken_for_an_empty_one() {
     let ((folder, pki), root) = (empty(), Identity::authority("root"));
     add(&pki, Role::Authority, &root);
     std::fs::write(folder.path().join("revocations/new.crl"), "cut short").unwrap();
-    let error = pki.judge(&root.issue("plc", false, 30).der()).unwrap_err();
+    let error = pki.check_chain(&root.issue("plc", false, 30).der()).unwrap_err();
     assert!(error.detail.contains("new.crl is not a revocation list"));
 }

@@ -114,10 +114,10 @@ fn a_server_keeps_to_the_old_token_until_the_client_uses_the_new_one() {
     add_token(&mut server, 2);
     assert_eq!(pass(&mut client, &mut server), Ok(()));
     assert_eq!(pass(&mut server, &mut client), Ok(()));
-    let under_way = frames(&mut server, Kind::Message, b"late");
+    let in_flight = frames(&mut server, Kind::Message, b"late");
     add_token(&mut client, 2);
     assert_eq!(pass(&mut client, &mut server), Ok(()));
-    assert_eq!(take(&mut client, &under_way).unwrap(), b"late");
+    assert_eq!(take(&mut client, &in_flight).unwrap(), b"late");
     assert_eq!(number_at(&frames(&mut server, Kind::Message, b"new")[0], HEADER), Ok(2));
     client.tokens.pop_back();
     assert_eq!(pass(&mut client, &mut server), Err(StatusCode::BadSecureChannelTokenUnknown));

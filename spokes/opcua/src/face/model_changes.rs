@@ -1,4 +1,4 @@
-//! Model-change events for nodes that come and go.
+//! Model-change events for nodes that are added or deleted.
 
 use std::time::Duration;
 
@@ -11,12 +11,12 @@ use opcua::types::{
 use spokewise_core::{Change, Changed, Reshaped, Value};
 
 use super::subscriptions::Subscriptions;
-use super::{Space, Spot};
+use super::{Space, NodeAddress};
 
 const RETRY: Duration = Duration::from_secs(30);
-const MOST_IN_ONE_EVENT: usize = 1000;
+const MAX_IN_ONE_EVENT: usize = 1000;
 
-/// Keeps what is remembered of the provider current, and tells the clients. Never returns.
+/// Keeps the cache of the provider's nodes up to date, and tells the clients. It never returns.
 pub async fn follow(space: &Space, subscriptions: &Subscriptions) {
     let changes = async {
         loop {
@@ -25,21 +25,21 @@ pub async fn follow(space: &Space, subscriptions: &Subscriptions) {
                     let rest = std::iter::from_fn(|| changes.try_next()?.ok());
                     let all = [first]
                         .into_iter()
-                        .chain(rest.take(MOST_IN_ONE_EVENT - 1))
-                        .map(|own| own.change);
+                        .chain(rest.take(MAX_IN_ONE_EVENT - 1))
+                        .map(|delivery| delivery.change);
                     let events: Vec<_> =
-                        all.filter(|own| matches!(own.what, Changed::Event(_))).collect();
+                        all.filter(|change| matches!(change.what, Changed::Event(_))).collect();
                     announce(
                         space,
                         subscriptions,
-                        &events.iter().map(|own| &**own).collect::<Vec<_>>(),
+                        &events.iter().map(|change| &**change).collect::<Vec<_>>(),
                     );
                 }
             }
             tokio::time::sleep(RETRY).await;
         }
     };
-    // A provider that has been away may have been given another program.
+    // A provider that was down may have been given another program.
     let returns = async {
         let mut health = space.provider.health();
         loop {
@@ -47,7 +47,7 @@ pub async fn follow(space: &Space, subscriptions: &Subscriptions) {
             space.note_outage(is_down);
             if !is_down {
                 space.forget_all();
-                // So that a permission that leads nowhere shows among the warnings at once.
+                // This makes a permission for an unknown path show among the warnings at once.
                 let _ = space.ruled_paths().await;
             }
             if health.changed().await.is_err() {
@@ -75,7 +75,7 @@ pub fn announce(space: &Space, subscriptions: &Subscriptions, changes: &[&Change
         } else {
             Verb::NodeDeleted
         };
-        let affected = Spot::whole((*change.path).clone()).id();
+        let affected = NodeAddress::whole((*change.path).clone()).id();
         Some(ExtensionObject::new(ModelChangeStructureDataType {
             affected,
             verb: verb as u8,
@@ -87,7 +87,7 @@ pub fn announce(space: &Space, subscriptions: &Subscriptions, changes: &[&Change
         Some(_) => changes.iter().for_each(|change| space.forget(&change.path)),
         None => space.forget_all(),
     }
-    // Every client gets the same event, so it names no node where some are hidden from some.
+    // Every client gets the same event, so it names no node if rules may hide some nodes.
     let details = details.filter(|_| space.access.rules.is_empty());
     let kind = if details.is_some() {
         ObjectTypeId::GeneralModelChangeEventType

@@ -3,11 +3,11 @@
 use opcua::types::{Identifier, NodeId, ObjectId};
 use spokewise_core::{ErrorKind, Named, Path, Result};
 
-/// After the standard's and the server's own.
+/// The provider's namespace follows the standard's and the server's own.
 pub const NAMESPACE: u16 = 2;
 pub const NAMESPACE_URI: &str = "urn:spokewise:provider";
 
-/// A node that OPC UA wants where the intermediate format has a field.
+/// A node that OPC UA needs for what is only a field in the intermediate format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Part {
     EngineeringUnits,
@@ -19,7 +19,7 @@ pub enum Part {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Spot {
+pub struct NodeAddress {
     pub path: Path,
     pub part: Option<Part>,
 }
@@ -43,12 +43,12 @@ impl Part {
     }
 }
 
-impl Spot {
+impl NodeAddress {
     pub fn whole(path: Path) -> Self {
         Self { path, part: None }
     }
 
-    /// Only the one spelling that [`Self::id`] gives is taken, so that a node has one identifier.
+    /// Accepts only the spelling that [`Self::id`] gives, so that a node has one identifier.
     pub fn of(id: &NodeId) -> Result<Self> {
         let parse = || {
             if *id == ObjectId::ObjectsFolder {
@@ -64,7 +64,7 @@ impl Spot {
             Some(Self { path: path.parse().ok()?, part })
         };
         parse()
-            .filter(|spot| spot.id() == *id)
+            .filter(|address| address.id() == *id)
             .ok_or_else(|| ErrorKind::NotFound.because("there is no such node"))
     }
 
@@ -80,5 +80,5 @@ impl Spot {
 pub fn type_id(named: &Named) -> NodeId {
     named
         .standard
-        .map_or_else(|| Spot::whole(named.path.clone()).id(), |number| NodeId::new(0, number))
+        .map_or_else(|| NodeAddress::whole(named.path.clone()).id(), |number| NodeId::new(0, number))
 }
