@@ -16,10 +16,11 @@ use parking_lot::Mutex;
 use spokewise_core::{ErrorKind, Result};
 use tokio::sync::{Notify, oneshot};
 
-use super::channel::{Channel, Fault};
+use super::Fault;
+use super::channel::Channel;
 use super::limits::Limit;
 use super::services::Service;
-use crate::types::with_codec;
+use crate::wire::with_codec;
 
 /// The number of calls in flight. With only one, the most operations gather for the next call.
 const WINDOW: usize = 1;

@@ -12,13 +12,14 @@ use spokewise_core::{Error, ErrorKind, Result, Target};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::Fault;
 use super::limits::Limit;
 use super::reverse::ReverseListener;
 use super::services::Service;
-use super::transport::{MAX_MESSAGE_BYTES, Outgoing, Transport, ChannelState};
+use super::transport::{ChannelState, Outgoing, Transport};
+use crate::security::Protection;
 use crate::status;
-use crate::types::with_codec;
-use crate::wire::{self, Failure, Kind, Protection, Reader};
+use crate::wire::{self, Failure, Kind, Reader, with_codec};
 
 const MAX_QUEUED: usize = 256;
 /// How long a server that connects by itself may take to open its next socket.
@@ -30,73 +31,8 @@ static CALLS: LazyLock<IntCounterVec> = LazyLock::new(|| {
         .expect("the metric is registered once")
 });
 
-pub fn decoding_options() -> DecodingOptions {
-    DecodingOptions {
-        max_message_size: MAX_MESSAGE_BYTES,
-        max_chunk_count: MAX_MESSAGE_BYTES / 8192,
-        max_string_length: 16 << 20,
-        max_byte_string_length: 16 << 20,
-        max_array_length: 2 << 20,
-        ..DecodingOptions::default()
-    }
-}
-
-/// Why a whole call failed.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Fault {
-    /// The call was never sent, because the connection was gone.
-    Unsent,
-    /// The server refused the call, or the call is larger than the server's stated message size.
-    Refused(StatusCode),
-    /// The server aborted its answer, or the answer is larger than the hub accepts.
-    Abandoned(StatusCode),
-    /// An answer came that cannot be used.
-    Unreadable,
-    Silent,
-    /// The connection ended while the answer was awaited.
-    Lost,
-}
-
-impl Fault {
-    /// Whether the server certainly did no part of the call.
-    pub fn did_nothing(self) -> bool {
-        match self {
-            Self::Unsent => true,
-            Self::Refused(code) => {
-                let kind = status::error(code).kind;
-                code == StatusCode::BadDecodingError
-                    || code != StatusCode::BadEncodingLimitsExceeded
-                        && !matches!(kind, ErrorKind::Failed | ErrorKind::Timeout)
-            }
-            Self::Abandoned(_) | Self::Unreadable | Self::Silent | Self::Lost => false,
-        }
-    }
-
-    /// Whether a call with fewer operations may succeed.
-    pub fn may_succeed_in_parts(self) -> bool {
-        matches!(self, Self::Refused(_) | Self::Abandoned(_) | Self::Unreadable)
-    }
-
-    pub fn error(self, changes: bool) -> Error {
-        let mut error = match self {
-            Self::Unsent => ErrorKind::Unavailable.because("the connection to the server is down"),
-            Self::Refused(code) | Self::Abandoned(code) => status::error(code),
-            Self::Unreadable => ErrorKind::Failed
-                .because("the server's answer cannot be decoded")
-                .with_native("BadDecodingError"),
-            Self::Silent => ErrorKind::Timeout.because("the server did not answer in time"),
-            Self::Lost => ErrorKind::Unavailable.because("the connection to the server was lost"),
-        };
-        if changes && !self.did_nothing() {
-            error.kind = ErrorKind::Unconfirmed;
-            error.detail.push_str("; the change was sent and may or may not have happened");
-        }
-        error
-    }
-}
-
 pub struct Channel {
-    pub wire: Arc<ChannelState>,
+    pub state: Arc<ChannelState>,
     pub timeout: Duration,
     /// The size of the largest request that the server accepts.
     pub(super) room: usize,
@@ -120,14 +56,16 @@ pub struct Dial<'a> {
 
 /// A call in flight. If the server closes the connection meanwhile, the call may be too large.
 struct InFlight<'a> {
-    wire: &'a ChannelState,
+    state: &'a ChannelState,
     sizes: &'a [(&'a Limit, usize)],
 }
 
 impl Drop for InFlight<'_> {
     fn drop(&mut self) {
-        if let Some(reason) = self.wire.reason() {
-            self.sizes.iter().for_each(|(limit, count)| limit.connection_closed(*count, reason.code));
+        if let Some(reason) = self.state.reason() {
+            self.sizes
+                .iter()
+                .for_each(|(limit, count)| limit.connection_closed(*count, reason.code));
         }
     }
 }
@@ -147,11 +85,12 @@ impl Channel {
             let mut transport = Transport::greet(stream, &url).await?;
             transport.open(protection, mode, dial.lifetime).await.map(|()| transport)
         };
-        let opened = tokio::time::timeout(dial.connect_timeout, opening).await.map_err(|_| silent())?;
+        let opened =
+            tokio::time::timeout(dial.connect_timeout, opening).await.map_err(|_| silent())?;
         let transport = opened.map_err(|failure| error_of(&failure))?;
         let (requests, queue) = mpsc::channel(MAX_QUEUED);
         Ok(Self {
-            wire: transport.wire.clone(),
+            state: transport.state.clone(),
             timeout: dial.timeout,
             room: transport.secure.room(),
             session_token: Mutex::default(),
@@ -180,7 +119,7 @@ impl Channel {
         request: S,
         timeout: Duration,
     ) -> Result<S::Response, Fault> {
-        let mut in_flight = InFlight { wire: &self.wire, sizes };
+        let mut in_flight = InFlight { state: &self.state, sizes };
         let answer = self.attempt(request, timeout).await;
         if let Err(Fault::Refused(code) | Fault::Abandoned(code)) = answer {
             sizes.iter().for_each(|(limit, count)| limit.refused(*count, code));
@@ -196,7 +135,7 @@ impl Channel {
         mut request: S,
         timeout: Duration,
     ) -> Result<S::Response, Fault> {
-        if self.wire.closed.is_cancelled() {
+        if self.state.closed.is_cancelled() {
             return Err(Fault::Unsent);
         }
         *request.header() = self.header(timeout);
@@ -244,13 +183,13 @@ impl Channel {
     }
 
     pub fn abort(&self, code: StatusCode, reason: &str) {
-        self.wire.close(Failure::new(code, reason));
+        self.state.close(Failure::new(code, reason));
     }
 
     /// Waits for the channel's end, and says why it ended.
     pub async fn ended(&self) -> Error {
-        self.wire.closed.cancelled().await;
-        error_of(&self.wire.reason().cloned().unwrap_or_default())
+        self.state.closed.cancelled().await;
+        error_of(&self.state.reason().cloned().unwrap_or_default())
     }
 
     pub async fn close(&self) {
@@ -266,6 +205,6 @@ fn error_of(failure: &Failure) -> Error {
     ErrorKind::Unavailable.because(&failure.reason).with_native(status::name(failure.code))
 }
 
-pub(super) fn silent() -> Error {
+pub fn silent() -> Error {
     ErrorKind::Unavailable.because("the server did not answer while connecting")
 }

@@ -143,7 +143,8 @@ mod tests {
 
     #[test]
     fn a_small_message_bounds_the_answers_too() {
-        let small = limits(StatedLimits { message_bytes: 32 << 10, reads: 100, ..StatedLimits::default() });
+        let small =
+            limits(StatedLimits { message_bytes: 32 << 10, reads: 100, ..StatedLimits::default() });
         assert_eq!((small.reads.get(), small.notifications.get()), (100, 256));
         assert_eq!((small.references_of_each(1), small.references_of_each(8)), (128, 16));
         let large = limits(StatedLimits { message_bytes: 16 << 20, ..StatedLimits::default() });

@@ -1,22 +1,24 @@
-//! The way to a server, from the bottom up: `transport`, `channel`, `session`, `link`, `connection`.
+//! An OPC UA client, from the bottom up: `transport`, `channel`, `session`, `active`.
 //!
 //! The library's client is not used, because the hub has to know exactly which requests were sent,
-//! must never repeat a change, and must forget all that it learned whenever it connects anew.
+//! must never repeat a change, and must forget all that it learned whenever it connects again.
 
+mod active;
 mod batch;
 mod channel;
-mod connection;
 mod discovery;
+mod fault;
+mod info;
 mod limits;
-mod link;
-mod resume;
 mod reverse;
 mod services;
-mod session;
+pub mod session;
 mod transport;
 
-pub use channel::{Fault, decoding_options};
-pub use connection::{Connection, Lease, Pool, ConnectionKey};
+pub use active::ActiveSession;
+pub use channel::{Channel, Dial, silent};
 pub use discovery::{KnownServer, find_servers};
-pub use link::{Link, Live};
-pub use reverse::Reverse;
+pub use fault::Fault;
+pub use info::{ServerInfo, read_id, usable};
+pub use limits::Limits;
+pub use reverse::{Listeners, Reverse, ReverseListener};

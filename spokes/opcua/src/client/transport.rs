@@ -15,10 +15,10 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::Fault;
-use crate::types::with_codec;
-use crate::wire::{self, BUFFER, Failure, Frames, Kind, Protection, Reader, SecureChannel, Sizes};
+use crate::security::Protection;
+use crate::wire::MAX_MESSAGE_BYTES;
+use crate::wire::{self, BUFFER, Failure, Frames, Kind, Reader, SecureChannel, Sizes, with_codec};
 
-pub const MAX_MESSAGE_BYTES: usize = 64 << 20;
 /// The standard asks for 8192, and some small devices have less.
 const MIN_BUFFER: u32 = 1024;
 const MIN_TOKEN_LIFETIME: Duration = Duration::from_millis(500);
@@ -52,7 +52,7 @@ pub struct Outgoing {
 }
 
 pub struct Transport {
-    pub wire: Arc<ChannelState>,
+    pub state: Arc<ChannelState>,
     pub secure: SecureChannel,
     frames: Frames<OwnedReadHalf>,
     writer: OwnedWriteHalf,
@@ -91,7 +91,7 @@ impl Transport {
             chunks: granted.max_chunk_count as usize,
         };
         Ok(Self {
-            wire: Arc::new(ChannelState {
+            state: Arc::new(ChannelState {
                 closed: CancellationToken::new(),
                 last_heard: Mutex::new(Instant::now()),
                 reason: OnceLock::new(),
@@ -129,9 +129,9 @@ impl Transport {
 
     /// Carries requests and answers until the connection ends.
     pub async fn run(mut self, mut requests: mpsc::Receiver<Outgoing>) {
-        let closed = self.wire.closed.clone();
+        let closed = self.state.closed.clone();
         if let Some(Err(failure)) = closed.run_until_cancelled(self.carry(&mut requests)).await {
-            self.wire.close(failure);
+            self.state.close(failure);
         }
         requests.close();
         while let Ok(waiting) = requests.try_recv() {
@@ -193,7 +193,7 @@ impl Transport {
     }
 
     fn receive(&mut self, frame: &[u8]) -> Result<(), Failure> {
-        *self.wire.last_heard.lock() = Instant::now();
+        *self.state.last_heard.lock() = Instant::now();
         let Some(message) = self.secure.receive(frame)? else { return Ok(()) };
         if message.kind == Kind::Open {
             return self.take_token(message.body.unwrap_or_default());
@@ -247,7 +247,7 @@ impl Transport {
 impl Drop for Transport {
     // This runs before the waiting calls are dropped, so that they find the channel closed.
     fn drop(&mut self) {
-        self.wire.close(closed_by_hub());
+        self.state.close(closed_by_hub());
     }
 }
 

@@ -78,7 +78,8 @@ impl NodeAddress {
 }
 
 pub fn type_id(named: &Named) -> NodeId {
-    named
-        .standard
-        .map_or_else(|| NodeAddress::whole(named.path.clone()).id(), |number| NodeId::new(0, number))
+    named.standard.map_or_else(
+        || NodeAddress::whole(named.path.clone()).id(),
+        |number| NodeId::new(0, number),
+    )
 }

@@ -10,12 +10,13 @@ use spokewise_core::{Access, NodeClass, Result, Translation};
 
 use super::access::Grants;
 use super::codes::refusal;
+use super::data_types::wire_definition;
 use super::space::{ServedNode, browse_name, dimensions};
 use super::standard::ServerObject;
 use super::values::is_from_opc_ua;
-use super::{Space, NodeAddress, type_id};
+use super::{NodeAddress, Space, type_id};
 use crate::classes;
-use crate::types::{Range, wire_definition};
+use crate::types::Range;
 
 /// The bit of AccessLevelEx that says that no index range can be written.
 const WRITE_FULL_ARRAY_ONLY: u32 = 1 << 10;
@@ -116,7 +117,10 @@ fn attribute(
             .fold(0_u8, |level, (has, right)| level << 1 | u8::from(has && may.contains(right)))
     };
     let locale = |text: fn(&Translation) -> &Option<String>| {
-        node.translations.iter().find(|translation| text(translation).is_some()).map_or("", |translation| &translation.locale)
+        node.translations
+            .iter()
+            .find(|translation| text(translation).is_some())
+            .map_or("", |translation| &translation.locale)
     };
     let listed =
         |only| grants.listed(only).into_iter().map(ExtensionObject::new).collect::<Vec<_>>().into();
@@ -125,13 +129,16 @@ fn attribute(
         AttributeId::NodeClass => (classes::to_wire(node.class) as i32).into(),
         AttributeId::BrowseName => browse_name(&node.name, node.has_standard_name).into(),
         AttributeId::DisplayName => {
-            LocalizedText::new(locale(|translation| &translation.display_name), &node.display_name).into()
+            LocalizedText::new(locale(|translation| &translation.display_name), &node.display_name)
+                .into()
         }
         AttributeId::Description => {
             let text = node.description.as_deref();
-            text.map(|text| LocalizedText::new(locale(|translation| &translation.description), text))
-                .unwrap_or_default()
-                .into()
+            text.map(|text| {
+                LocalizedText::new(locale(|translation| &translation.description), text)
+            })
+            .unwrap_or_default()
+            .into()
         }
         AttributeId::WriteMask | AttributeId::UserWriteMask => 0_u32.into(),
         AttributeId::IsAbstract => node.class.is_type().then_some(node.is_abstract)?.into(),

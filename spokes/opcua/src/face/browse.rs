@@ -8,14 +8,14 @@ use opcua::types::{
     BrowseRequest, BrowseResult, BrowseResultMask as Mask, NodeClass, NodeId, ObjectId,
     PermissionType as May, ReferenceDescription, ReferenceTypeId, RelativePathElement, StatusCode,
 };
+use parking_lot::Mutex;
 use spokewise_core::Result;
 use spokewise_core::join::join_all;
 
-use super::codes::{self, refusal};
-use super::points::Listing;
-use super::server::Session;
 use super::address::NAMESPACE;
-use super::{Space, NodeAddress, operations, standard};
+use super::codes::{self, refusal};
+use super::points::{Listing, Points};
+use super::{NodeAddress, Space, operations, standard};
 use crate::ids;
 
 const MAX_SUPERTYPES: usize = 32;
@@ -28,7 +28,7 @@ impl Space {
     pub(super) async fn browse(
         &self,
         roles: &[String],
-        session: &Session,
+        points: &Mutex<Points>,
         request: BrowseRequest,
         room: usize,
     ) -> Result<Vec<BrowseResult>, StatusCode> {
@@ -42,7 +42,7 @@ impl Space {
             Ok(Listing { references: references.into(), page })
         }));
         let listings = listings.await;
-        Ok(session.points.lock().pages(listings, room))
+        Ok(points.lock().pages(listings, room))
     }
 
     async fn listing(&self, roles: &[String], asked: &BrowseDescription) -> Result<References> {
@@ -147,7 +147,11 @@ impl Space {
             if id.namespace == NAMESPACE {
                 self.require(roles, &address.path, May::Browse).await?;
             }
-            let served = if refreshed { self.refreshed(&address).await } else { self.served(&address).await }?;
+            let served = if refreshed {
+                self.refreshed(&address).await
+            } else {
+                self.served(&address).await
+            }?;
             served.references.clone()
         } else {
             let number = ids::standard(id).filter(|_| standard::types().get(id).is_some());
@@ -183,7 +187,9 @@ impl Space {
     async fn is_subtype(&self, kind: &NodeId, wanted: &NodeId) -> Result<bool> {
         let mut kind = Some(kind.clone());
         for _ in 0..MAX_SUPERTYPES {
-            let Some(Ok(address)) = kind.as_ref().filter(|kind| *kind != wanted).map(NodeAddress::of) else {
+            let Some(Ok(address)) =
+                kind.as_ref().filter(|kind| *kind != wanted).map(NodeAddress::of)
+            else {
                 break;
             };
             kind = match self.served(&address).await {

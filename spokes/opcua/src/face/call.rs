@@ -4,8 +4,8 @@ use opcua::types::{CallMethodRequest, CallMethodResult, PermissionType as May, S
 use spokewise_core::{Body, ErrorKind, Operation, Result, Value};
 
 use super::codes::{self, refusal};
-use super::server::QueuePosition;
-use super::{Space, NodeAddress};
+use super::order::QueuePosition;
+use super::{NodeAddress, Space};
 
 impl Space {
     pub(super) async fn call(

@@ -5,12 +5,13 @@ use opcua::types::{
     HistoryReadValueId, PermissionType as May, ReadRawModifiedDetails, StatusCode,
     TimestampsToReturn,
 };
+use parking_lot::Mutex;
 use spokewise_core::{Body, Operation, Query, Request, Result};
 
 use super::attributes::{cut, with_times};
 use super::codes::{self, refusal};
-use super::server::Session;
-use super::{Space, NodeAddress, operations, standard};
+use super::points::Points;
+use super::{NodeAddress, Space, operations, standard};
 use crate::types::{Range, stated_time, timestamp};
 
 const MAX_PAGE_SIZE: usize = 10_000;
@@ -21,14 +22,12 @@ impl Space {
     pub(super) async fn history(
         &self,
         roles: &[String],
-        session: &Session,
+        points: &Mutex<Points>,
         request: HistoryReadRequest,
         room: usize,
     ) -> Result<Vec<HistoryReadResult>, StatusCode> {
-        let (all, times) = (
-            operations(request.nodes_to_read, standard::MAX_CALLS)?,
-            request.timestamps_to_return,
-        );
+        let (all, times) =
+            (operations(request.nodes_to_read, standard::MAX_CALLS)?, request.timestamps_to_return);
         let is_release = request.release_continuation_points;
         if !is_release && matches!(times, TimestampsToReturn::Neither | TimestampsToReturn::Invalid)
         {
@@ -40,8 +39,8 @@ impl Space {
         for asked in &all {
             let (node, point) = (&asked.node_id, &asked.continuation_point);
             let result = async {
-                let kept = (!point.is_null_or_empty())
-                    .then(|| session.points.lock().take_history(point, node));
+                let kept =
+                    (!point.is_null_or_empty()).then(|| points.lock().take_history(point, node));
                 let query = match (kept.transpose()?, details.filter(|raw| !raw.is_read_modified)) {
                     _ if is_release => return Ok(HistoryReadResult::default()),
                     (Some(query), _) => query,
@@ -52,8 +51,8 @@ impl Space {
                     .history_page(roles, asked, query, times)
                     .await
                     .map_err(|error| codes::of(&error))?;
-                let point = next
-                    .map(|next| session.points.lock().keep_history(node.clone(), next, &mut made));
+                let point =
+                    next.map(|next| points.lock().keep_history(node.clone(), next, &mut made));
                 let is_empty = data.data_values.as_ref().is_none_or(Vec::is_empty);
                 Ok(HistoryReadResult {
                     status_code: if is_empty { StatusCode::GoodNoData } else { StatusCode::Good },

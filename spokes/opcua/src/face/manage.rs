@@ -6,7 +6,7 @@ use opcua::types::{
 use spokewise_core::{NEW_NODE, Operation, Path, Result, Value};
 
 use super::codes::refusal;
-use super::{Space, NodeAddress};
+use super::{NodeAddress, Space};
 use crate::ids;
 
 /// A reference, as seen from its source.
@@ -40,13 +40,16 @@ impl Space {
             AddNodeAttributes::Variable(variable) => {
                 (Some((&variable.display_name, &variable.description)), Some(variable))
             }
-            AddNodeAttributes::Object(object) => (Some((&object.display_name, &object.description)), None),
+            AddNodeAttributes::Object(object) => {
+                (Some((&object.display_name, &object.description)), None)
+            }
             _ => (None, None),
         };
         let text = |localized: &opcua::types::LocalizedText| {
             Some(localized.text.as_ref()).filter(|text| !text.is_empty()).map(Value::from)
         };
-        let value = match variable.map(|variable| &variable.value).filter(|value| !value.is_empty()) {
+        let value = match variable.map(|variable| &variable.value).filter(|value| !value.is_empty())
+        {
             Some(value) => Some(self.decode(value).await?.value),
             None => None,
         };
@@ -58,7 +61,10 @@ impl Space {
             ("type", named(local(&item.type_definition)?)?),
             ("displayname", texts.and_then(|(name, _)| text(name))),
             ("description", texts.and_then(|(_, description)| text(description))),
-            ("datatype", variable.map(|variable| named(&variable.data_type)).transpose()?.flatten()),
+            (
+                "datatype",
+                variable.map(|variable| named(&variable.data_type)).transpose()?.flatten(),
+            ),
             ("value", value),
         ]);
         let request = self

@@ -2,28 +2,32 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `settings`, `access` | Endpoints, users, roles and their permissions |
+//! | `settings`, `access`, `permissions` | Endpoints, users, roles and their permissions |
 //! | `address`, `space` | Identifiers made from paths, and the provider's nodes as OPC UA shows them |
 //! | `standard` | The standard's own nodes, and the face's limits |
 //! | `server` | Connections and sessions, and each request's way to its service |
 //! | `subscriptions` | Monitored items and publishing |
 
 mod access;
+mod address;
 mod attributes;
 mod browse;
 mod call;
 mod codes;
+mod data_types;
 mod history;
 mod manage;
+mod model_changes;
 pub mod nodeset;
+mod order;
+mod permissions;
 mod points;
 mod recent;
-mod model_changes;
+mod responder;
 mod revisions;
 mod server;
 mod settings;
 mod space;
-mod address;
 mod standard;
 mod subscriptions;
 mod values;
@@ -32,15 +36,15 @@ mod xml_values;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
+use address::{NodeAddress, type_id};
 use opcua::types::{DateTime, StatusCode};
 use server::{Offer, Server};
 use settings::ConsumerSettings;
-pub use space::{ServedNode, Space, dimensions};
+use space::{ServedNode, Space};
 use spokewise_core::{
     Binding, Claim, Draft, Ending, Endpoint, Error, Face, Health, Host, Result, Shape, Target,
     async_trait,
 };
-pub use address::{Part, NodeAddress, type_id};
 use standard::ServerObject;
 use tokio::sync::watch;
 

@@ -11,7 +11,7 @@ use opcua::types::{
 use spokewise_core::{Change, Changed, Reshaped, Value};
 
 use super::subscriptions::Subscriptions;
-use super::{Space, NodeAddress};
+use super::{NodeAddress, Space};
 
 const RETRY: Duration = Duration::from_secs(30);
 const MAX_IN_ONE_EVENT: usize = 1000;

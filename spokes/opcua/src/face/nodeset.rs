@@ -11,10 +11,10 @@ use spokewise_core::{
 use spokewise_payload::xml::escape;
 
 use super::access::Access;
-use super::space::browse_name;
 use super::address::{NAMESPACE, NAMESPACE_URI};
-use super::{ServedNode, Space, NodeAddress, type_id, xml_values};
-use crate::ids;
+use super::space::browse_name;
+use super::xml_values::id_text;
+use super::{NodeAddress, ServedNode, Space, type_id, xml_values};
 
 const MAX_NODES: usize = 500_000;
 /// The standard types that providers usually extend. Other types are found through their instances.
@@ -30,7 +30,9 @@ pub async fn export(
     let mut open =
         VecDeque::from_iter(with_instances.then_some(NodeId::from(ObjectId::ObjectsFolder)));
     for standard in EXTENDED {
-        open.extend(space.subtypes(standard).await?.into_iter().map(|subtype| subtype.node_id.node_id));
+        open.extend(
+            space.subtypes(standard).await?.into_iter().map(|subtype| subtype.node_id.node_id),
+        );
     }
     let mut xml = format!(
         r#"<?xml version="1.0" encoding="utf-8"?>
@@ -41,7 +43,9 @@ pub async fn export(
     );
     let mut seen = HashSet::new();
     while let Some(id) = open.pop_front() {
-        let Some(address) = NodeAddress::of(&id).ok().filter(|_| seen.insert(id.clone())) else { continue };
+        let Some(address) = NodeAddress::of(&id).ok().filter(|_| seen.insert(id.clone())) else {
+            continue;
+        };
         if seen.len() > MAX_NODES {
             return Err(
                 ErrorKind::TooLarge.because(format!("the model has more than {MAX_NODES} nodes"))
@@ -56,18 +60,27 @@ pub async fn export(
                 || served.node.class.is_type()
                     && Some(&reference.node_id.node_id) == served.supertype().as_ref()
         });
-        let value =
-            match served.node.variable.as_ref().and_then(|variable| Some((variable, variable.fixed.as_ref()?))) {
-                Some((variable, fixed)) => {
-                    Some(space.to_wire(fixed, &variable.data_type, variable.rank, None).await?)
-                }
-                None => served.constant.clone(),
-            };
-        let named =
-            if let Some(Variant::NodeId(target)) = &value { Some((**target).clone()) } else { None };
+        let value = match served
+            .node
+            .variable
+            .as_ref()
+            .and_then(|variable| Some((variable, variable.fixed.as_ref()?)))
+        {
+            Some((variable, fixed)) => {
+                Some(space.to_wire(fixed, &variable.data_type, variable.rank, None).await?)
+            }
+            None => served.constant.clone(),
+        };
+        let named = if let Some(Variant::NodeId(target)) = &value {
+            Some((**target).clone())
+        } else {
+            None
+        };
         let used = data_types(&served.node).map(type_id).chain(named);
         let reached = references
-            .flat_map(|reference| [reference.node_id.node_id.clone(), reference.reference_type_id.clone()])
+            .flat_map(|reference| {
+                [reference.node_id.node_id.clone(), reference.reference_type_id.clone()]
+            })
             .chain(used);
         open.extend(reached.filter(|target| target.namespace == NAMESPACE));
         if id.namespace == NAMESPACE {
@@ -78,7 +91,8 @@ pub async fn export(
 }
 
 fn data_types(node: &Node) -> impl Iterator<Item = &Named> {
-    let arguments = node.method.iter().flat_map(|method| method.inputs.iter().chain(&method.outputs));
+    let arguments =
+        node.method.iter().flat_map(|method| method.inputs.iter().chain(&method.outputs));
     let members = match &node.definition {
         Some(Definition::Structure { members, .. }) => &members[..],
         _ => &[],
@@ -87,11 +101,6 @@ fn data_types(node: &Node) -> impl Iterator<Item = &Named> {
     variable
         .chain(arguments.map(|argument| &argument.data_type))
         .chain(members.iter().map(|member| &member.data_type))
-}
-
-/// Writes an identifier for the file, in which the provider's namespace has the index 1.
-pub(super) fn text(id: &NodeId) -> Result<String> {
-    Ok(escape(&ids::text(&NodeId { namespace: id.namespace.min(1), ..id.clone() }))?.to_string())
 }
 
 fn element(
@@ -104,14 +113,14 @@ fn element(
     let typed = |data_type: &Named, rank: i32| {
         Ok::<_, spokewise_core::Error>(format!(
             r#" DataType="{}" ValueRank="{rank}""#,
-            text(&type_id(data_type))?
+            id_text(&type_id(data_type))?
         ))
     };
     let _ = write!(
         xml,
         r#"  <UA{:?} NodeId="{}" BrowseName="{}:{}""#,
         node.class,
-        text(id)?,
+        id_text(id)?,
         namespace_index.min(1),
         escape(name.as_ref())?
     );
@@ -134,7 +143,11 @@ fn element(
     };
     let texts: [(_, Vec<_>, _); 2] = [
         ("DisplayName", in_all(|translation| &translation.display_name), Some(&*node.display_name)),
-        ("Description", in_all(|translation| &translation.description), node.description.as_deref()),
+        (
+            "Description",
+            in_all(|translation| &translation.description),
+            node.description.as_deref(),
+        ),
     ];
     for (tag, translated, plain) in texts {
         if let Some(text) = plain.filter(|_| translated.is_empty()) {
@@ -151,7 +164,8 @@ fn element(
     }
     xml.push_str("    <References>\n");
     for reference in references {
-        let (kind, target) = (text(&reference.reference_type_id)?, text(&reference.node_id.node_id)?);
+        let (kind, target) =
+            (id_text(&reference.reference_type_id)?, id_text(&reference.node_id.node_id)?);
         let _ = writeln!(
             xml,
             r#"      <Reference ReferenceType="{kind}" IsForward="{}">{target}</Reference>"#,

@@ -8,7 +8,7 @@ use opcua::types::{
 use spokewise_core::Query;
 
 use super::standard::MAX_POINTS;
-use crate::types::with_codec;
+use crate::wire::with_codec;
 
 const MAX_PAGE_SIZE: usize = 1000;
 /// The limit on the references that wait in all of one session's continuation points.

@@ -5,24 +5,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use opcua::types::{
-    Argument, DataTypeId, EUInformation, EnumValueType, ExtensionObject, NodeId, ObjectTypeId,
-    QualifiedName, ReferenceDescription, ReferenceTypeId, VariableTypeId, Variant,
+    Argument, DataTypeId, EnumValueType, ExtensionObject, NodeId, ObjectTypeId, QualifiedName,
+    ReferenceDescription, ReferenceTypeId, VariableTypeId, Variant,
 };
 use parking_lot::Mutex;
 use spokewise_core::{
     Access as Use, Definition, ErrorKind, Health, Named, Node, NodeClass, Operation, Path,
-    Provider, Query, Reference, Request, Result, Secret, Unit, Variable,
+    Provider, Query, Reference, Request, Result, Secret, Variable,
 };
 use tokio::sync::{Notify, watch};
 
 use super::access::Access;
+use super::address::{NAMESPACE, NodeAddress, Part, type_id};
 use super::recent::Recent;
 use super::revisions::Revisions;
-use super::address::{NAMESPACE, Part, NodeAddress, type_id};
+use crate::cache::NodeCache;
 use crate::classes;
-use crate::model::{NodeCache, UNECE};
 use crate::namespaces::Namespaces;
 use crate::types::TypeCache;
+use crate::units;
 
 const LIFETIME: Duration = Duration::from_secs(30);
 const RECENT: Duration = Duration::from_secs(1);
@@ -173,8 +174,9 @@ impl Space {
                     .because(format!("the node has more than {MAX_REFERENCES} references")));
             }
         }
-        let parents =
-            all.iter().filter(|reference| reference.hierarchical && !reference.forward && reference.standard.is_none());
+        let parents = all.iter().filter(|reference| {
+            reference.hierarchical && !reference.forward && reference.standard.is_none()
+        });
         let parents = parents.filter_map(|parent| parent.path.clone()).collect();
         let parts: Vec<_> = Part::all(revision)
             .into_iter()
@@ -189,14 +191,14 @@ impl Space {
             let is_about_wire = [ReferenceTypeId::HasEncoding, ReferenceTypeId::HasTypeDefinition]
                 .iter()
                 .any(|kind| type_id(&reference.kind) == *kind);
-            !is_replaced && !is_about_wire && (!is_root || reference.forward && reference.standard.is_none())
+            !is_replaced
+                && !is_about_wire
+                && (!is_root || reference.forward && reference.standard.is_none())
         });
         let mut references: Vec<_> = all.iter().filter_map(described).collect();
-        references.extend(
-            parts.iter().map(|(part, served)| {
-                part_reference(*part, &served.node.as_child(), Some(*part), true)
-            }),
-        );
+        references.extend(parts.iter().map(|(part, served)| {
+            part_reference(*part, &served.node.as_child(), Some(*part), true)
+        }));
         references.extend(type_reference(&node).filter(|_| !is_root));
         Ok(ServedNode { node, references, parents, constant: None, revision })
     }
@@ -292,7 +294,8 @@ fn part_reference(
     } else {
         ReferenceTypeId::HasProperty
     };
-    let node_id = NodeAddress { path: target.path.clone().unwrap_or_default(), part: to }.id().into();
+    let node_id =
+        NodeAddress { path: target.path.clone().unwrap_or_default(), part: to }.id().into();
     ReferenceDescription {
         reference_type_id: kind.into(),
         is_forward,
@@ -303,13 +306,14 @@ fn part_reference(
 
 fn part_of(owner: &Node, part: Part) -> Option<ServedNode> {
     let arguments = |declared: &Vec<spokewise_core::Argument>| {
-        let all: Vec<_> = declared.iter().map(|declared| ExtensionObject::new(argument(declared))).collect();
+        let all: Vec<_> =
+            declared.iter().map(|declared| ExtensionObject::new(argument(declared))).collect();
         (!all.is_empty()).then(|| (DataTypeId::Argument, Variant::from(all)))
     };
     let held = match (part, &owner.definition) {
         (Part::EngineeringUnits, _) => Some((
             DataTypeId::EUInformation,
-            ExtensionObject::new(unit(owner.variable.as_ref()?.unit.as_ref()?)).into(),
+            ExtensionObject::new(units::to_wire(owner.variable.as_ref()?.unit.as_ref()?)).into(),
         )),
         (Part::InputArguments, _) => Some(arguments(&owner.method.as_ref()?.inputs)?),
         (Part::OutputArguments, _) => Some(arguments(&owner.method.as_ref()?.outputs)?),
@@ -368,18 +372,4 @@ fn argument(declared: &spokewise_core::Argument) -> Argument {
 /// Returns as many dimensions as the rank says, each of any length.
 pub fn dimensions(rank: i32) -> Option<Vec<u32>> {
     (1..=32).contains(&rank).then(|| vec![0; rank as usize])
-}
-
-fn unit(unit: &Unit) -> EUInformation {
-    // A UNECE unit's id is its code's letters as a big-endian number.
-    let number = unit
-        .code
-        .as_ref()
-        .map(|code| code.bytes().take(3).fold(0, |id, letter| id << 8 | i32::from(letter)));
-    EUInformation {
-        namespace_uri: UNECE.into(),
-        unit_id: number.unwrap_or(-1),
-        display_name: unit.symbol.as_str().into(),
-        description: unit.description.as_deref().map(Into::into).unwrap_or_default(),
-    }
 }

@@ -203,9 +203,7 @@ impl ServerObject {
             Server_ServerCapabilities_MaxSessions => MAX_SESSIONS,
             Server_ServerCapabilities_MaxSubscriptionsPerSession => MAX_SUBSCRIPTIONS,
             Server_ServerCapabilities_MaxMonitoredItems => MAX_ITEMS,
-            Server_ServerCapabilities_MaxMonitoredItemsPerSubscription => {
-                MAX_ITEMS_IN_SUBSCRIPTION
-            }
+            Server_ServerCapabilities_MaxMonitoredItemsPerSubscription => MAX_ITEMS_IN_SUBSCRIPTION,
             Server_ServerCapabilities_MaxMonitoredItemsQueueSize => MAX_QUEUE_SIZE,
             Server_ServerCapabilities_OperationLimits_MaxNodesPerRead
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite
@@ -213,14 +211,14 @@ impl ServerObject {
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerTranslateBrowsePathsToNodeIds
             | Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall => MAX_OPERATIONS,
             Server_ServerCapabilities_OperationLimits_MaxNodesPerBrowse => MAX_BROWSES,
-            Server_ServerCapabilities_OperationLimits_MaxNodesPerNodeManagement => MAX_SEQUENTIAL_OPERATIONS,
+            Server_ServerCapabilities_OperationLimits_MaxNodesPerNodeManagement => {
+                MAX_SEQUENTIAL_OPERATIONS
+            }
             Server_ServerCapabilities_OperationLimits_MaxNodesPerMethodCall
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryReadData
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryReadEvents
             | Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryUpdateData
-            | Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryUpdateEvents => {
-                MAX_CALLS
-            }
+            | Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryUpdateEvents => MAX_CALLS,
             _ => return None,
         })
     }

@@ -14,7 +14,7 @@ use spokewise_core::{
 use spokewise_payload::{fields, json};
 
 use super::codes::{self, refusal};
-use super::{ServedNode, Space, NodeAddress, standard, type_id};
+use super::{NodeAddress, ServedNode, Space, standard, type_id};
 use crate::types::{self, Range, Shape, Slot, ticks};
 
 /// A larger value is not cached for reads with a maxAge.

@@ -8,7 +8,7 @@ use spokewise_core::{ErrorKind, Result};
 use spokewise_payload::text::bare;
 use spokewise_payload::xml::escape;
 
-use super::nodeset::text;
+use crate::ids;
 use crate::types::plain_value;
 
 pub fn encode(value: &Variant) -> Result<String> {
@@ -30,7 +30,8 @@ pub fn encode(value: &Variant) -> Result<String> {
 
 fn structure(object: &ExtensionObject) -> Result<String> {
     let (encoding, name, fields) = if let Some(argument) = object.inner_as::<Argument>() {
-        let lengths = argument.array_dimensions.iter().flatten().map(|length| tag("UInt32", length));
+        let lengths =
+            argument.array_dimensions.iter().flatten().map(|length| tag("UInt32", length));
         let fields = vec![
             tag("Name", escape(argument.name.as_ref())?),
             identifier("DataType", &argument.data_type)?,
@@ -48,7 +49,8 @@ fn structure(object: &ExtensionObject) -> Result<String> {
         ];
         (ObjectId::EUInformation_Encoding_DefaultXml, "EUInformation", fields)
     } else if let Some(entry) = object.inner_as::<EnumValueType>() {
-        let fields = vec![tag("Value", entry.value), localized("DisplayName", &entry.display_name)?];
+        let fields =
+            vec![tag("Value", entry.value), localized("DisplayName", &entry.display_name)?];
         (ObjectId::EnumValueType_Encoding_DefaultXml, "EnumValueType", fields)
     } else {
         return Err(ErrorKind::Unsupported.because("this structure has no XML form"));
@@ -57,7 +59,7 @@ fn structure(object: &ExtensionObject) -> Result<String> {
 }
 
 fn identifier(name: &str, id: &NodeId) -> Result<String> {
-    Ok(tag(name, tag("Identifier", text(id)?)))
+    Ok(tag(name, tag("Identifier", id_text(id)?)))
 }
 
 fn localized(name: &str, localized: &LocalizedText) -> Result<String> {
@@ -70,4 +72,9 @@ fn tag(name: &str, content: impl std::fmt::Display) -> String {
     // asyncua treats an element as null unless it starts with text or a space.
     let space = if content.starts_with('<') { " " } else { "" };
     format!("<uax:{name}>{space}{content}</uax:{name}>")
+}
+
+/// Writes an identifier for the file, in which the provider's namespace has the index 1.
+pub fn id_text(id: &NodeId) -> Result<String> {
+    Ok(escape(&ids::text(&NodeId { namespace: id.namespace.min(1), ..id.clone() }))?.to_string())
 }

@@ -10,7 +10,8 @@ use opcua::types::{
 use spokewise_core::{ErrorKind, Result};
 use tokio::sync::oneshot;
 
-use crate::client::{Fault, Link};
+use super::Link;
+use crate::client::Fault;
 use crate::status;
 
 /// A call asks about so few nodes that the answer has room for this many references of each.
@@ -47,7 +48,10 @@ impl Link {
     }
 
     /// Returns an answer for each question, in order.
-    pub async fn browse_many(&self, descriptions: Vec<BrowseDescription>) -> Result<Vec<References>> {
+    pub async fn browse_many(
+        &self,
+        descriptions: Vec<BrowseDescription>,
+    ) -> Result<Vec<References>> {
         let mut answers = self.walk(descriptions.clone()).await?;
         // A server without the reference types cannot filter by them, so that is done here.
         let is_unknown_kind = |answer: &References| {

@@ -2,26 +2,28 @@
 //! are never cached.
 
 mod browse;
-mod memo;
+mod evidence;
+mod learn;
+mod link;
 mod pages;
 mod properties;
+mod values;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-pub use browse::{is_hierarchical, browse_description};
+pub use browse::{browse_description, is_hierarchical};
 use indexmap::IndexMap;
-pub use memo::NodeCache;
+pub use link::{Link, SharedLink};
 pub use opcua::types::BrowseDirection as Direction;
 use opcua::types::{
     AttributeId, NodeClass, NodeId, QualifiedName, ReferenceDescription, ReferenceTypeId, Variant,
 };
 pub use pages::Pages;
-pub use properties::{UNECE, unit};
 use spokewise_core::{Error, ErrorKind, Result, Unit, excerpt};
 
-use crate::client::Link;
+use crate::cache::NodeCache;
 use crate::ids;
 use crate::namespaces::Namespaces;
 use crate::types::{Shape, Slot};
@@ -151,7 +153,11 @@ impl Link {
     pub async fn children(&self, node: &NodeId) -> Result<Arc<Children>> {
         let learn = || async {
             let references = self
-                .browse(browse_description(node, ReferenceTypeId::HierarchicalReferences, Direction::Forward))
+                .browse(browse_description(
+                    node,
+                    ReferenceTypeId::HierarchicalReferences,
+                    Direction::Forward,
+                ))
                 .await;
             match references {
                 Ok(references) => Ok(Arc::new(self.index_children(references))),

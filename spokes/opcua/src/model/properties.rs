@@ -11,10 +11,9 @@ use opcua::types::{
 use spokewise_core::{ErrorKind, Result, Unit};
 use tokio::time::Instant;
 
-use crate::client::Link;
-use crate::wire::{readable, structure};
-
-pub const UNECE: &str = "http://www.opcfoundation.org/UA/units/un/cefact";
+use super::Link;
+use crate::units;
+use crate::wire::structure;
 
 impl Link {
     /// Returns a variable's unit, as it was no longer ago than `age`.
@@ -36,12 +35,12 @@ impl Link {
                 Ok(Variant::Empty) => Ok(None),
                 Ok(Variant::ExtensionObject(object)) if object.is_null() => Ok(None),
                 Ok(Variant::ExtensionObject(object)) => {
-                    Ok(unit(&structure(&object).ok_or_else(unknown)?))
+                    Ok(units::from_wire(&structure(&object).ok_or_else(unknown)?))
                 }
                 // Hand-built servers store only the symbol.
                 Ok(Variant::String(symbol)) => {
                     let display_name = symbol.as_ref().into();
-                    Ok(unit(&EUInformation { display_name, ..Default::default() }))
+                    Ok(units::from_wire(&EUInformation { display_name, ..Default::default() }))
                 }
                 Ok(_) => Err(unknown()),
             }
@@ -100,22 +99,4 @@ fn child_path(node: &NodeId, name: &QualifiedName) -> BrowsePath {
         starting_node: node.clone(),
         relative_path: RelativePath { elements: Some(vec![step]) },
     }
-}
-
-pub fn unit(information: &EUInformation) -> Option<Unit> {
-    // A UNECE unit's id is its code's letters as a big-endian number.
-    let letters: String = information
-        .unit_id
-        .to_be_bytes()
-        .into_iter()
-        .skip_while(|byte| *byte == 0)
-        .map(char::from)
-        .collect();
-    let is_unece = ["", UNECE].contains(&information.namespace_uri.as_ref())
-        && letters.len() > 1
-        && letters.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit());
-    let text = |text| Some(readable(text)).filter(|text| !text.is_empty());
-    let code = is_unece.then_some(letters);
-    let symbol = text(&information.display_name.text).or_else(|| code.clone())?;
-    Some(Unit { symbol, description: text(&information.description.text), code })
 }

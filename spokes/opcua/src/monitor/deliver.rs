@@ -9,8 +9,8 @@ use spokewise_core::join::join_all;
 use spokewise_core::{Changed, Reading, Status};
 use tokio::time::Instant;
 
-use super::{Item, ItemKey, Monitor, ItemState, Topic};
-use crate::client::Link;
+use super::{Item, ItemKey, ItemState, Monitor, Topic};
+use crate::model::Link;
 
 /// A server without subscriptions is small, so it is not read more often than this.
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -227,7 +227,8 @@ async fn reading(link: &Link, Sample { key, value, shows_unit, .. }: &Sample) ->
     let reading = link.reading(value, variable).await;
     let mut reading = reading.unwrap_or_else(|_| Reading::empty(Status::UNDECODABLE));
     if let Some(variable) = variable.filter(|_| *shows_unit) {
-        reading.unit = Box::pin(link.unit(variable, UNIT_LIFETIME)).await.ok().flatten().map(Box::new);
+        reading.unit =
+            Box::pin(link.unit(variable, UNIT_LIFETIME)).await.ok().flatten().map(Box::new);
     }
     reading
 }

@@ -8,7 +8,7 @@ use spokewise_core::{Changed, ErrorKind, Result, Value};
 use spokewise_payload::{convert, text};
 
 use super::{Item, Monitor, Topic};
-use crate::client::Link;
+use crate::model::Link;
 use crate::{ids, wire};
 
 const MAX_ALARMS: usize = 10_000;

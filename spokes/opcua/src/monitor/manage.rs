@@ -8,8 +8,9 @@ use spokewise_core::{ErrorKind, Result};
 use tokio::time::Instant;
 
 use super::deliver::Origin;
-use super::{Item, Monitor, ItemState, ServerIds, Subscription, Topic};
-use crate::client::{Fault, Link};
+use super::{Item, ItemState, Monitor, ServerIds, Subscription, Topic};
+use crate::client::Fault;
+use crate::model::Link;
 use crate::status;
 
 const PUBLISHING_INTERVAL_MS: f64 = 50.0;
@@ -195,8 +196,8 @@ impl Monitor {
         let mut values = self.read(link, readable).await;
         values.retain(|(handle, value)| {
             let refusal = value.status.filter(|code| code.is_bad() && status::refuses_read(*code));
-            let outcome =
-                refusal.map_or(Ok(ItemState::Polled(Instant::now())), |code| Err(status::error(code)));
+            let outcome = refusal
+                .map_or(Ok(ItemState::Polled(Instant::now())), |code| Err(status::error(code)));
             self.settle(*handle, outcome);
             refusal.is_none()
         });

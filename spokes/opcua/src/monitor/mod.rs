@@ -20,7 +20,8 @@ use spokewise_core::{Change, Changed, Feed, Path, Reading, Result, Status, Unit}
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
-use crate::client::{Fault, Link, Live};
+use crate::client::Fault;
+use crate::model::{Link, SharedLink};
 use crate::namespaces::Namespaces;
 use crate::types::Range;
 
@@ -74,7 +75,7 @@ impl ItemKey {
     /// Returns the link as this item's watchers see it.
     fn view<'a>(&self, link: &'a Link) -> Cow<'a, Link> {
         self.namespaces.clone().map_or(Cow::Borrowed(link), |namespaces| {
-            Cow::Owned(Link { live: link.live.clone(), namespaces })
+            Cow::Owned(Link { shared: link.shared.clone(), namespaces })
         })
     }
 }
@@ -241,17 +242,18 @@ impl State {
     }
 }
 
-impl Live {
+impl Monitor {
     /// Adds a watcher at once. The future resolves when the server monitors the item. `unit` is
     /// for a value that the item holds already.
     pub fn join(
-        &self,
+        self: &Arc<Self>,
+        link: &Link,
         key: ItemKey,
         sink: Sink,
         unit: Option<Box<Unit>>,
     ) -> impl Future<Output = Result<Share>> + use<> {
         let (created, creation) = oneshot::channel();
-        let mut state = self.monitor.state.lock();
+        let mut state = self.state.lock();
         state.issued += 1;
         let number = state.issued;
         let State { handles, items, to_create, to_create_first, .. } = &mut *state;
@@ -262,12 +264,12 @@ impl Live {
             }
             handle
         });
-        if !self.channel.wire.closed.is_cancelled() {
+        if !link.channel.state.closed.is_cancelled() {
             let item = items.entry(handle).or_insert_with(|| {
                 let key = Arc::new(key);
                 handles.insert(key.clone(), handle);
                 if sink.is_alone { to_create_first } else { to_create }.push_back(handle);
-                self.monitor.has_work.notify_one();
+                self.has_work.notify_one();
                 Item::new(key)
             });
             for (_, what) in &mut item.current {
@@ -284,14 +286,16 @@ impl Live {
                 _ => drop(created.send(Ok(()))),
             }
         }
-        let share = Share { monitor: Arc::downgrade(&self.monitor), handle, number };
+        let share = Share { monitor: Arc::downgrade(self), handle, number };
         async { creation.await.unwrap_or_else(|_| Err(Fault::Lost.error(false))).map(|()| share) }
     }
+}
 
+impl SharedLink {
     /// Never returns if the link has ended. The work in progress may then be wrong for that reason
     /// alone, and the next link asks for the same message again.
     async fn stop_if_closed(&self) {
-        if self.channel.wire.closed.is_cancelled() {
+        if self.channel.state.closed.is_cancelled() {
             std::future::pending().await
         }
     }
@@ -326,8 +330,8 @@ impl Drop for Share {
 }
 
 impl Monitor {
-    pub async fn run(&self, live: &Arc<Live>) -> ! {
-        let link = &live.link();
+    pub async fn run(&self, shared: &Arc<SharedLink>) -> ! {
+        let link = &shared.link();
         self.state
             .lock()
             .subscriptions
@@ -342,7 +346,7 @@ impl Monitor {
     }
 
     /// Tells the watchers that the link has ended. The items wait for the next link.
-    pub fn suspend(&self, link: &Live) {
+    pub fn suspend(&self, link: &SharedLink) {
         let mut state = self.state.lock();
         let cut = Changed::Value(Reading::empty(Status::NO_COMMUNICATION));
         for item in state.in_order() {

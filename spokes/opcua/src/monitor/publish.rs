@@ -10,7 +10,8 @@ use tokio::time::Instant;
 use super::deliver::Origin;
 use super::sequence::{Arrival, Sequence, has_data};
 use super::{Monitor, Topic};
-use crate::client::{Fault, Link};
+use crate::client::Fault;
+use crate::model::Link;
 use crate::wire::Reader;
 
 /// The number of requests that wait at the server, so that it never has to wait for us.

@@ -84,7 +84,8 @@ impl NodeSetFiles {
 
     fn name(&self, id: &NodeId) -> String {
         let defined = self.nodes.get(id).map(|node| node.name.clone());
-        defined.or_else(|| Some(standard::data_type(id)?.name.clone()))
+        defined
+            .or_else(|| Some(standard::data_type(id)?.name.clone()))
             .or_else(|| Some(format!("{:?}", id.as_reference_type_id().ok()?)))
             .or_else(|| Some(format!("{:?}", ObjectTypeId::try_from(ids::standard(id)?).ok()?)))
             .unwrap_or_else(|| {
@@ -164,32 +165,37 @@ impl NodeSetFiles {
             return self.standard_data_type(id);
         };
         node.references = self.edges(id).map(|edge| self.reference(edge)).collect();
-        node.type_definition =
-            self.follow(id, ReferenceTypeId::HasTypeDefinition, true).map(|target| self.named(target));
+        node.type_definition = self
+            .follow(id, ReferenceTypeId::HasTypeDefinition, true)
+            .map(|target| self.named(target));
         // The standard keeps these in properties, and the intermediate format has them in the node.
-        let properties =
-            self.edges(id).filter(|edge| edge.is_forward && edge.kind == ReferenceTypeId::HasProperty);
+        let properties = self
+            .edges(id)
+            .filter(|edge| edge.is_forward && edge.kind == ReferenceTypeId::HasProperty);
         for property in properties.filter_map(|edge| self.nodes.get(&edge.target)) {
             let arguments = property.method.iter().flat_map(|method| method.inputs.clone());
             match (&*property.name, &mut node.method, &mut node.variable) {
                 ("InputArguments", Some(method), _) => method.inputs.extend(arguments),
                 ("OutputArguments", Some(method), _) => method.outputs.extend(arguments),
                 ("EngineeringUnits", _, Some(variable)) => {
-                    variable.unit = property.variable.as_ref().and_then(|variable| variable.unit.clone())
+                    variable.unit =
+                        property.variable.as_ref().and_then(|variable| variable.unit.clone())
                 }
                 _ => {}
             }
         }
         // A file lists only the fields that a structure adds to its supertype's.
         if let Some(Definition::Structure { members, .. }) = &mut node.definition {
-            let above = |subtype: &&NodeId| self.follow(subtype, ReferenceTypeId::HasSubtype, false);
+            let above =
+                |subtype: &&NodeId| self.follow(subtype, ReferenceTypeId::HasSubtype, false);
             for ancestor in std::iter::successors(above(&id), above).take(MAX_SUPERTYPES) {
                 let supertype =
                     self.nodes.get(ancestor).cloned().or_else(|| self.standard_data_type(ancestor));
                 if let Some(Definition::Structure { members: mut inherited, .. }) =
                     supertype.and_then(|supertype| supertype.definition)
                 {
-                    inherited.retain(|member| members.iter().all(|other| other.name != member.name));
+                    inherited
+                        .retain(|member| members.iter().all(|other| other.name != member.name));
                     members.splice(..0, inherited);
                 }
             }

@@ -41,8 +41,9 @@ impl NodeSetFiles {
             );
         }
         let aliases = root.named("Aliases").flat_map(|list| &list.children);
-        let aliases =
-            aliases.filter_map(|alias| Some((alias.attribute("Alias")?, alias.text.trim()))).collect();
+        let aliases = aliases
+            .filter_map(|alias| Some((alias.attribute("Alias")?, alias.text.trim())))
+            .collect();
         let file = File { indexes, aliases };
         for element in &root.children {
             let is_it = |pair: &&(_, NodeClass)| {
@@ -138,7 +139,9 @@ impl File<'_> {
         // Arguments and units are kept on the property, and its owner takes them from there.
         for value in element.named("Value").flat_map(|parent| &parent.children) {
             let objects = std::iter::once(value).chain(value.named("ExtensionObject"));
-            for body in objects.flat_map(|parent| parent.named("Body")).flat_map(|parent| &parent.children) {
+            for body in
+                objects.flat_map(|parent| parent.named("Body")).flat_map(|parent| &parent.children)
+            {
                 match &*body.name {
                     "Argument" => node.method.get_or_insert_default().inputs.push(Argument {
                         name: text(body, &["Name"]).unwrap_or_default().to_owned(),
@@ -147,7 +150,7 @@ impl File<'_> {
                         description: text(body, &["Description", "Text"]).map(str::to_owned),
                     }),
                     "EUInformation" => {
-                        variable.unit = crate::model::unit(&EUInformation {
+                        variable.unit = crate::units::from_wire(&EUInformation {
                             namespace_uri: text(body, &["NamespaceUri"]).unwrap_or_default().into(),
                             unit_id: number(text(body, &["UnitId"]), -1)?,
                             display_name: text(body, &["DisplayName", "Text"])
@@ -177,7 +180,8 @@ impl File<'_> {
             return Ok(None);
         }
         if fields().any(|(field, _)| field.attribute("Value").is_some()) {
-            let names = fields().map(|(field, name)| Ok((number(field.attribute("Value"), -1)?, name)));
+            let names =
+                fields().map(|(field, name)| Ok((number(field.attribute("Value"), -1)?, name)));
             return Ok(Some(Definition::Enumeration(names.collect::<Result<_>>()?)));
         }
         let members = fields().map(|(field, name)| {
@@ -199,7 +203,9 @@ impl File<'_> {
 fn translations(element: &Element) -> Vec<Translation> {
     let mut all = Vec::<Translation>::new();
     for text in element.named("DisplayName").chain(element.named("Description")) {
-        let Some(locale) = text.attribute("Locale").filter(|text| !text.is_empty()) else { continue };
+        let Some(locale) = text.attribute("Locale").filter(|text| !text.is_empty()) else {
+            continue;
+        };
         let index = all.iter().position(|known| known.locale == locale).unwrap_or(all.len());
         all.extend(
             (index == all.len())

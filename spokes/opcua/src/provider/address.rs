@@ -3,8 +3,8 @@
 use opcua::types::{AttributeId, DataValue, NodeId, ObjectId};
 use spokewise_core::{Error, ErrorKind, NEW_NODE, Path, Result, excerpt};
 
-use crate::client::Link;
 use crate::ids::{self, Namespace};
+use crate::model::Link;
 use crate::namespaces::Namespaces;
 use crate::types::Range;
 

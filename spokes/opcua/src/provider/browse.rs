@@ -15,8 +15,8 @@ use spokewise_core::{
 
 use super::address::VALUE;
 use super::call;
-use crate::client::Link;
-use crate::model::{Direction, Pages, is_hierarchical, browse_description};
+use crate::model::Link;
+use crate::model::{Direction, Pages, browse_description, is_hierarchical};
 use crate::types::Shape;
 use crate::wire::readable;
 use crate::{classes, ids};
@@ -156,8 +156,11 @@ async fn definition(link: &Link, id: &NodeId) -> Result<Option<Definition>> {
 
 /// Returns the subtypes that the server adds to one of the standard's types.
 pub async fn subtypes(link: &Link, standard: u32) -> Result<Vec<Reference>> {
-    let asked =
-        browse_description(&NodeId::new(0, standard), ReferenceTypeId::HasSubtype, Direction::Forward);
+    let asked = browse_description(
+        &NodeId::new(0, standard),
+        ReferenceTypeId::HasSubtype,
+        Direction::Forward,
+    );
     let mut found = link.browse(asked).await?;
     found.retain(|subtype| subtype.node_id.node_id.namespace != 0);
     references(link, &found).await

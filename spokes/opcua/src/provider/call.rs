@@ -13,8 +13,9 @@ use spokewise_payload::convert::describe;
 use spokewise_payload::incoming::Sample;
 
 use super::command::{AlarmResponse, Call};
-use crate::client::{Fault, Link};
+use crate::client::Fault;
 use crate::model::Direction;
+use crate::model::Link;
 use crate::status;
 use crate::types::{Slot, localized_text};
 use crate::wire::{readable, structure};

@@ -10,7 +10,8 @@ use spokewise_core::{Body, Error, ErrorKind, Request, Response, Result, Timestam
 
 use super::address::Location;
 use super::browse::page_size;
-use crate::client::{Fault, Link};
+use crate::client::Fault;
+use crate::model::Link;
 use crate::status;
 use crate::types::{stated_time, ticks, timestamp};
 use crate::wire::Reader;

@@ -6,8 +6,9 @@ use opcua::types::*;
 use spokewise_core::{Error, Outcome, Response, Result, Value, excerpt};
 
 use super::command::{self, NewNode, path_of};
-use crate::client::{Fault, Link};
+use crate::client::Fault;
 use crate::model::Direction;
+use crate::model::Link;
 use crate::types::{Slot, localized_text};
 use crate::{classes, ids, status};
 
@@ -73,11 +74,13 @@ pub async fn add_node(link: &Link, id: &NodeId, new: NewNode) -> Result<Response
     // others insist on a type. So the first try leaves an open type out.
     let mut added = Ok(None);
     let is_open = new.data_type.is_none() && new.value.is_none();
-    let untyped = item.node_attributes.inner_as::<VariableAttributes>().filter(|_| is_open).cloned();
+    let untyped =
+        item.node_attributes.inner_as::<VariableAttributes>().filter(|_| is_open).cloned();
     if let Some(mut untyped) = untyped.clone() {
         untyped.specified_attributes &= !AttributesMask::DATA_TYPE.bits();
-        added = add(AddNodesItem { node_attributes: ExtensionObject::new(untyped), ..item.clone() })
-            .await;
+        added =
+            add(AddNodesItem { node_attributes: ExtensionObject::new(untyped), ..item.clone() })
+                .await;
     }
     if untyped.is_none()
         || matches!(&added, Ok(Some(refused)) if refused.status_code == StatusCode::BadNodeAttributesInvalid)

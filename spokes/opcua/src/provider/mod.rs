@@ -32,7 +32,8 @@ use spokewise_payload::outgoing::shows_units;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::client::{Lease, Link, Pool, ConnectionKey};
+use crate::connection::{ConnectionKey, Lease, Pool};
+use crate::model::Link;
 use crate::security::Pki;
 use crate::status;
 
@@ -273,7 +274,12 @@ impl OpcUaProvider {
     }
 }
 
-async fn read(link: &Link, location: &Location, attribute: u32, request: &Request) -> Result<Response> {
+async fn read(
+    link: &Link,
+    location: &Location,
+    attribute: u32,
+    request: &Request,
+) -> Result<Response> {
     if attribute == EVENTS
         && request.path.segments().last().is_some_and(|last| last.eq_ignore_ascii_case("events"))
     {

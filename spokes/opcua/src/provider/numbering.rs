@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use spokewise_core::{Error, ErrorKind, Result, Storage};
 
-use crate::client::{Connection, Link, Live};
+use crate::connection::Connection;
+use crate::model::{Link, SharedLink};
 use crate::namespaces::{self, Namespaces, Table};
 
 const KEY: &str = "opcua-namespaces";
@@ -63,36 +64,36 @@ impl Numbering {
         self.view(self.connection.link().await?).await
     }
 
-    pub async fn view(&self, live: Arc<Live>) -> Result<Link> {
+    pub async fn view(&self, shared: Arc<SharedLink>) -> Result<Link> {
         let current = self.current.lock().clone();
         let is_current = |known: &Arc<Namespaces>| {
-            Arc::ptr_eq(known.server_table(), &live.namespace_table.borrow())
+            Arc::ptr_eq(known.server_table(), &shared.namespace_table.borrow())
         };
         let namespaces = match current.filter(is_current) {
             Some(namespaces) => namespaces,
-            None => Box::pin(self.reconcile(&live)).await?,
+            None => Box::pin(self.reconcile(&shared)).await?,
         };
-        Ok(Link { live, namespaces })
+        Ok(Link { shared, namespaces })
     }
 
     /// Fixes the indexes as soon as the server is seen, even if no request comes. They are used in
     /// the session's `allow`, and in the programs of its consumers.
     pub async fn follow(self: Arc<Self>) {
         loop {
-            let live = self.connection.next_link().await;
-            let mut table = live.namespace_table.subscribe();
-            let is_done =
-                Box::pin(self.reconcile(&live)).await.is_ok() && !self.kept.lock().await.is_unsaved;
+            let shared = self.connection.next_link().await.link.clone();
+            let mut table = shared.namespace_table.subscribe();
+            let is_done = Box::pin(self.reconcile(&shared)).await.is_ok()
+                && !self.kept.lock().await.is_unsaved;
             tokio::select! {
-                () = live.channel.wire.closed.cancelled() => {}
+                () = shared.channel.state.closed.cancelled() => {}
                 _ = table.changed() => {}
                 () = tokio::time::sleep(RETRY), if !is_done => {}
             }
         }
     }
 
-    async fn reconcile(&self, live: &Live) -> Result<Arc<Namespaces>> {
-        let server = live.namespace_table.borrow().clone();
+    async fn reconcile(&self, shared: &SharedLink) -> Result<Arc<Namespaces>> {
+        let server = shared.namespace_table.borrow().clone();
         let mut kept = self.kept.lock().await;
         let extend = |session: &Table| namespaces::extend(session, &server, &self.stated);
         let table = match kept.table.clone() {

@@ -22,7 +22,8 @@ use super::address::{Address, EVENTS, Location, VALUE};
 use super::manage::find_type;
 use super::numbering::Numbering;
 use super::tree;
-use crate::client::{Link, Live};
+use crate::connection::MonitoredLink;
+use crate::model::Link;
 use crate::monitor::{Deadband, EventChoice, ItemKey, Sampling, Share, Sink, Topic};
 use crate::status;
 
@@ -83,13 +84,14 @@ impl Watch {
             self.begin();
         }
         loop {
-            let live = connection.next_link().await;
-            let attached = live.watches.token();
+            let monitored = connection.next_link().await;
+            let shared = &monitored.link;
+            let attached = monitored.watches.token();
             let serve = async {
                 let (mut restoring, mut table) =
-                    (Some(restoring), live.namespace_table.subscribe());
+                    (Some(restoring), shared.namespace_table.subscribe());
                 loop {
-                    if let Err(error) = self.attach(&numbering, &live).await {
+                    if let Err(error) = self.attach(&numbering, &monitored).await {
                         if error.kind != ErrorKind::Unavailable
                             && let Some(report) = self.report.take()
                             && report.send(Err(error.clone())).is_ok()
@@ -97,7 +99,7 @@ impl Watch {
                             return;
                         }
                         // The end of the link is handled below, and leaves the items in place.
-                        if live.channel.wire.closed.is_cancelled() {
+                        if shared.channel.state.closed.is_cancelled() {
                             std::future::pending().await
                         }
                         self.mark_all(&status::of(&error));
@@ -113,7 +115,7 @@ impl Watch {
             };
             tokio::select! {
                 biased;
-                _ = live.channel.ended() => {}
+                _ = shared.channel.ended() => {}
                 () = serve => return,
             }
             self.note_outage();
@@ -163,8 +165,8 @@ impl Watch {
     }
 
     /// Updates the monitored items to match what the address means now.
-    async fn attach(&mut self, numbering: &Numbering, live: &Arc<Live>) -> Result<()> {
-        let link = &numbering.view(live.clone()).await?;
+    async fn attach(&mut self, numbering: &Numbering, monitored: &MonitoredLink) -> Result<()> {
+        let link = &numbering.view(monitored.link.clone()).await?;
         let (wanted, faults) = self.wanted(link).await?;
         self.feed.expect_sources(wanted.len());
         let paths: HashSet<&Path> = wanted
@@ -188,8 +190,12 @@ impl Watch {
         let joins = missing.into_iter().zip(units).map(|((path, key), unit)| {
             let (feed, shows_unit, is_alone) =
                 (self.feed.clone(), self.shows_unit(&key), !self.is_tree);
-            let joining =
-                link.join(key, Sink { feed, path: path.clone(), shows_unit, is_alone }, unit);
+            let joining = monitored.monitor.join(
+                link,
+                key,
+                Sink { feed, path: path.clone(), shows_unit, is_alone },
+                unit,
+            );
             async { (path, joining.await) }
         });
         // Each share is kept as it comes, so that an outage during a slow set-up keeps those that

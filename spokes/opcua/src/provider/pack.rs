@@ -12,8 +12,8 @@ use spokewise_payload::senml::Record;
 
 use super::address::VALUE;
 use super::write::{CurrentType, check_written, confirmation, convert, item};
-use crate::client::Link;
 use crate::model::Children;
+use crate::model::Link;
 
 const FAILURES_IN_DETAIL: usize = 5;
 
@@ -143,9 +143,14 @@ async fn prepare(
     let prepared = async {
         let (sample, slot) =
             (record.clone().into_sample()?, link.declared(variable, Duration::ZERO).await?);
-        let variant =
-            convert(link, variable, &sample, &slot, &CurrentType::find(link, variable, &slot).await?)
-                .await?;
+        let variant = convert(
+            link,
+            variable,
+            &sample,
+            &slot,
+            &CurrentType::find(link, variable, &slot).await?,
+        )
+        .await?;
         Ok(item(variable, VALUE, variant, sample.time.filter(|_| timestamps)))
     };
     prepared.await.map_err(|error: Error| {

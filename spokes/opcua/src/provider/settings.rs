@@ -6,7 +6,8 @@ use serde::Deserialize;
 use spokewise_core::{Error, ListenAddress, Result, Secret, Span, Target};
 use utoipa::ToSchema;
 
-use crate::client::{ConnectionKey, Reverse};
+use crate::client::Reverse;
+use crate::connection::ConnectionKey;
 use crate::namespaces::MAX_NAMESPACES;
 use crate::security::{Mode, Policy, Security, User};
 

@@ -6,8 +6,8 @@ use opcua::types::{NodeClass, NodeId, ReferenceTypeId};
 use spokewise_core::{Error, ErrorKind, Path, Result};
 
 use super::address::{Address, VALUE};
-use crate::client::Link;
 use crate::ids::{self, Namespace};
+use crate::model::Link;
 use crate::model::{Direction, browse_description};
 
 const MAX_VARIABLES: usize = 100_000;

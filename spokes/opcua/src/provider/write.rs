@@ -12,7 +12,7 @@ use spokewise_payload::incoming::{Incoming, Sample};
 use spokewise_payload::senml;
 
 use super::address::{Location, VALUE};
-use crate::client::Link;
+use crate::model::Link;
 use crate::status;
 use crate::types::{Range, Shape, Slot, ticks};
 
@@ -79,8 +79,8 @@ impl Write<'_> {
         };
         let slot = Slot { data_type: slot.data_type.clone(), rank: -2 };
         let sample = self.sample(&slot, &held)?;
-        let part =
-            range.splice(&mut whole, convert(link, &location.node, &sample, &slot, &held).await?)?;
+        let part = range
+            .splice(&mut whole, convert(link, &location.node, &sample, &slot, &held).await?)?;
         let time = sample.time.filter(|_| self.timestamps);
         // A server that answers for an index beyond the end ignores ranges, and would write the
         // part as the whole array. So it gets the whole array, with the part put in.
@@ -92,7 +92,10 @@ impl Write<'_> {
         ]
         .contains(&code)
         {
-            Ok(WriteValue { index_range: range.wire(), ..item(&location.node, attribute, part, time) })
+            Ok(WriteValue {
+                index_range: range.wire(),
+                ..item(&location.node, attribute, part, time)
+            })
         } else if code.is_bad() && status::error(code).kind != ErrorKind::Unsupported {
             Err(status::error(code).at("finding out whether the server takes index ranges"))
         } else {

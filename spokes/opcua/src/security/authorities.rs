@@ -7,18 +7,8 @@ use openssl::x509::verify::X509VerifyFlags;
 use openssl::x509::{CrlStatus, X509, X509Crl, X509Ref, X509StoreContext, X509VerifyResult};
 use spokewise_core::{Error, ErrorKind, Result, Timestamp, excerpt};
 
-use super::certificate::{documents, split_chain, name_text, thumbprint, timestamp, x509};
-use super::{Certificate, Pki};
-
-/// What a certificate of a certificate authority is kept for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Role {
-    /// Every certificate that it has issued is trusted.
-    Authority,
-    /// It completes chains, and makes nothing trusted.
-    Issuer,
-}
+use super::certificate::{documents, name_text, split_chain, thumbprint, timestamp, x509};
+use super::{Certificate, Pki, Role};
 
 /// An authority or an issuer, as an operator needs to see it.
 #[derive(Debug, Clone, PartialEq)]
@@ -43,17 +33,6 @@ pub enum Verdict {
 }
 
 const LISTS: &str = "revocations";
-
-impl Role {
-    pub(super) const ALL: [Self; 2] = [Self::Authority, Self::Issuer];
-
-    pub(super) fn folder(self) -> &'static str {
-        match self {
-            Self::Authority => "authorities",
-            Self::Issuer => "issuers",
-        }
-    }
-}
 
 impl Pki {
     pub fn authorities(&self) -> Result<Vec<Authority>> {

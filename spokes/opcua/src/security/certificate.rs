@@ -19,6 +19,27 @@ pub enum Standing {
     Rejected,
 }
 
+/// What a certificate of a certificate authority is kept for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// Every certificate that it has issued is trusted.
+    Authority,
+    /// It completes chains, and makes nothing trusted.
+    Issuer,
+}
+
+impl Role {
+    pub(super) const ALL: [Self; 2] = [Self::Authority, Self::Issuer];
+
+    pub(super) fn folder(self) -> &'static str {
+        match self {
+            Self::Authority => "authorities",
+            Self::Issuer => "issuers",
+        }
+    }
+}
+
 /// What an operator needs to see of a certificate.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Certificate {

@@ -6,11 +6,12 @@ use opcua::crypto::{KeySize, PrivateKey, SecurityPolicy};
 use opcua::types::{EndpointDescription, MessageSecurityMode, UserTokenPolicy, UserTokenType};
 use spokewise_core::{Error, ErrorKind, Result, Target, excerpt};
 
+use super::Protection;
 use super::pki::Pin;
 use super::{
-    Certificate, Mode, OwnIdentity, Peer, Pki, Policy, Security, Strength, User, documents, off_runtime,
+    Certificate, Mode, OwnIdentity, Peer, Pki, Policy, Security, Strength, User, documents,
+    off_runtime,
 };
-use crate::wire::Protection;
 
 /// The endpoint that will be used, once its certificate has been found trustworthy.
 pub struct Choice {
@@ -238,7 +239,12 @@ impl Choice {
     }
 }
 
-fn explain_refusal(own: Option<&OwnIdentity>, user: UserTokenType, step: Step, error: Error) -> Error {
+fn explain_refusal(
+    own: Option<&OwnIdentity>,
+    user: UserTokenType,
+    step: Step,
+    error: Error,
+) -> Error {
     let native = error.native.as_deref().unwrap_or_default();
     let is_about_certificate = native.starts_with("BadCertificate");
     // By the time of the activation, the server has accepted the hub's own certificate.

@@ -1,5 +1,7 @@
 //! The keys of the hub and of a peer, and what a session does with them.
 
+use std::sync::Arc;
+
 use opcua::crypto::{KeySize, PrivateKey, PublicKey, SecurityPolicy};
 use opcua::types::SignatureData;
 use spokewise_core::{Error, ErrorKind, Result};
@@ -15,6 +17,7 @@ const MIN_KEY_BITS: usize = 1024;
 /// A password with its length and the nonce needs few blocks, and each block is slow to decrypt.
 const MAX_SECRET_BYTES: usize = 8192;
 
+/// The hub's certificate and key.
 pub struct OwnIdentity {
     pub certificate: Certificate,
     /// The certificate, and those of its issuers if the operator has added them.
@@ -28,6 +31,14 @@ pub struct Peer {
     pub certificate: Certificate,
     pub chain: Vec<u8>,
     pub key: PublicKey,
+}
+
+/// The two ends of a secured channel.
+#[derive(Clone)]
+pub struct Protection {
+    pub policy: SecurityPolicy,
+    pub own: Arc<OwnIdentity>,
+    pub peer: Arc<Peer>,
 }
 
 impl Peer {

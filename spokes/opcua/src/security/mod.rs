@@ -9,10 +9,12 @@ mod pki;
 pub mod samples;
 mod trust;
 
-pub use authorities::{Authority, Role, Verdict};
-pub use certificate::{Certificate, Standing, documents, leaf_certificate};
+pub use authorities::{Authority, Verdict};
+pub use certificate::{Certificate, Role, Standing, documents, leaf_certificate};
 pub use choice::{Choice, Step};
-pub use keys::{OwnIdentity, Peer, decrypt, encrypt, seal_password, sign, unseal_password};
+pub use keys::{
+    OwnIdentity, Peer, Protection, decrypt, encrypt, seal_password, sign, unseal_password,
+};
 use opcua::crypto::SecurityPolicy;
 use opcua::types::MessageSecurityMode;
 pub use pki::{Pki, off_runtime};

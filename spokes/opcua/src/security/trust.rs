@@ -35,7 +35,9 @@ impl Security {
         self.check_exact_trust(certificate, pin, pki, doubt)?;
         let mismatch = self.check_names(certificate, &expected, advertised)?;
         // This exact certificate is trusted, and a plant must not stop on the day that it expires.
-        let validity_problem = certificate.validity_problem().map(|validity_problem| format!("the server's certificate {validity_problem}"));
+        let validity_problem = certificate
+            .validity_problem()
+            .map(|validity_problem| format!("the server's certificate {validity_problem}"));
         Ok(mismatch.into_iter().chain(validity_problem).collect())
     }
 
@@ -116,7 +118,9 @@ impl Pki {
                     ("BadCertificateUntrusted", doubt.unwrap_or_else(|| "it is not trusted".into()))
                 }
                 Verdict::Unknown(_) => match certificate.validity_problem() {
-                    Some(validity_problem) => ("BadCertificateTimeInvalid", format!("it {validity_problem}")),
+                    Some(validity_problem) => {
+                        ("BadCertificateTimeInvalid", format!("it {validity_problem}"))
+                    }
                     None => return Ok(()),
                 },
             };

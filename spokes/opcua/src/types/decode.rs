@@ -1,21 +1,14 @@
 //! Variants to values.
 
 use std::borrow::Cow;
-use std::time::Duration;
 
-use opcua::types::{
-    Array, BuiltInDataEncoding, DataValue, ExtensionObject, NodeId, StatusCode, VariableId, Variant,
-};
-use spokewise_core::{Error, ErrorKind, Reading, Result, Value};
+use opcua::types::{Array, BuiltInDataEncoding, DataValue, ExtensionObject, Variant};
+use spokewise_core::{Error, ErrorKind, Result, Value};
 use spokewise_payload::max_depth;
 
-use super::builtin::{plain_value, stated_time, status_value, timestamp};
-use super::{Builtin, TypeCodec, Shape, Step, Stop, with_types, standard, with_codec};
-use crate::client::Link;
-use crate::status;
-
-/// A variable of a structure or an enumeration is asked for its type again after this long.
-const DECLARATION_LIFETIME: Duration = Duration::from_secs(1);
+use super::builtin::{plain_value, status_value, timestamp};
+use super::{Builtin, Shape, Step, Stop, TypeCodec, standard};
+use crate::wire::with_codec;
 
 pub struct Decoded {
     pub value: Value,
@@ -32,70 +25,8 @@ impl Decoded {
     }
 }
 
-impl Link {
-    pub async fn decode(&self, variant: &Variant) -> Result<Decoded> {
-        with_types(self, self.tolerance(), |known| known.decode(variant, max_depth())).await
-    }
-
-    /// Consumers look their indexes up in the server's NamespaceArray, so it shows the session's.
-    pub fn renumber(&self, variable: Option<&NodeId>, read: &mut DataValue) {
-        if let Some(table) = self.namespaces.session_table()
-            && variable.is_some_and(|variable| *variable == VariableId::Server_NamespaceArray)
-            && !read.status().is_bad()
-        {
-            read.value = Some(table.to_vec().into());
-        }
-    }
-
-    /// `variable` is the node whose value this is. Its declared type names an enumeration's value,
-    /// and leads to a structure's definition where the encoding does not.
-    pub async fn reading(&self, read: DataValue, variable: Option<&NodeId>) -> Result<Reading> {
-        let code = read.status();
-        // The remains of a value that could not be decoded must not be shown as a value.
-        let variant =
-            read.value.filter(|_| code != StatusCode::BadDecodingError).unwrap_or_default();
-        let has_changed = code.structure_changed() || code.semantics_changed();
-        let age = if has_changed { Duration::ZERO } else { self.tolerance() };
-        let mut symbol = None;
-        if let Some(variable) = variable {
-            if has_changed {
-                self.model.forget_variable(variable);
-            }
-            if (matches!(variant, Variant::Int32(_))
-                || variant.scalar_type_id() == Some(Builtin::ExtensionObject))
-                && let Ok(declared) = self.declared(variable, DECLARATION_LIFETIME).await
-                && let (Variant::Int32(number), Shape::Enumeration(_)) =
-                    (&variant, &declared.data_type.shape)
-            {
-                let named = with_types(self, age, |known| {
-                    Ok(known.data_type(&declared.data_type.id)?.symbol(*number).map(str::to_owned))
-                });
-                symbol = Box::pin(named).await.ok().flatten();
-            }
-        }
-        let version = self.types.version();
-        let mut decoded = with_types(self, age, |known| known.decode(&variant, max_depth())).await?;
-        // The declared type may be the only way to a definition, and has just been forgotten.
-        if let Some(variable) = variable.filter(|_| self.types.version() != version) {
-            let _ = Box::pin(self.declared(variable, Duration::ZERO)).await;
-            decoded = Box::pin(self.decode(&variant)).await?;
-        }
-        let Decoded { value, type_name } = decoded;
-        Ok(Reading {
-            value,
-            data_type: type_name,
-            status: status::status(code),
-            source_time: read.source_timestamp.and_then(stated_time),
-            server_time: read.server_timestamp.and_then(stated_time),
-            symbol,
-            unit: None,
-            original: None,
-        })
-    }
-}
-
 impl TypeCodec<'_> {
-    pub(super) fn decode(&self, variant: &Variant, depth: usize) -> Step<Decoded> {
+    pub fn decode(&self, variant: &Variant, depth: usize) -> Step<Decoded> {
         let depth = deeper(depth)?;
         let value = match variant {
             Variant::Array(array) => return self.decode_array(array, depth),

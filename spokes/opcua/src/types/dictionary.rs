@@ -138,7 +138,7 @@ fn enumeration(entry: &Element) -> Option<(Builtin, Shape)> {
 mod tests {
     use spokewise_payload::json;
 
-    use super::super::{TypeCodec, Table};
+    use super::super::{TypeCodec, TypeTable};
     use super::*;
 
     const DICTIONARY: &str = r#"<opc:TypeDictionary xmlns:opc="http://opcfoundation.org/BinarySchema/"
@@ -163,7 +163,7 @@ mod tests {
 
     #[test]
     fn optional_fields_arrays_and_unions_match_their_literal_bytes() {
-        let (holder, mut table) = (NodeId::new(2, 1), Table::default());
+        let (holder, mut table) = (NodeId::new(2, 1), TypeTable::default());
         parse(DICTIONARY.as_bytes(), &holder).into_iter().for_each(|found| table.insert(found));
         assert!(matches!(table.types[&entry_id(&holder, "Odd")].shape, Shape::Undefined));
         let Shape::Structure(job) = &table.types[&entry_id(&holder, "Job")].shape else { panic!() };

@@ -1,18 +1,15 @@
 //! Values to variants of a declared type: exactly, or not at all.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use opcua::types::type_loader::ByteStringBody;
 use opcua::types::{Array, ByteString, DataValue, ExtensionObject, NodeId, Variant};
 use spokewise_core::{Error, ErrorKind, Result, Scalar, Value};
 use spokewise_payload::convert::{describe, from_base64, natural_scalar, to_scalar, whole};
-use spokewise_payload::max_depth;
 
 use super::builtin::{members, of_scalar, plain_variant, status_code};
 use super::decode::deeper;
-use super::{Builtin, DataType, TypeCodec, Shape, Step, Stop, with_types, standard};
-use crate::client::Link;
+use super::{Builtin, DataType, Shape, Step, Stop, TypeCodec, standard};
 
 /// The place that a value is to go into.
 #[derive(Debug, Clone)]
@@ -42,27 +39,8 @@ impl Slot {
     }
 }
 
-impl Link {
-    /// Where the slot's type is abstract, `named` is the type that the sender asked for, and `held`
-    /// the type of the present value, which is kept if the new one fits it.
-    pub async fn encode(
-        &self,
-        value: &Value,
-        slot: &Slot,
-        named: Option<&str>,
-        held: Option<&str>,
-    ) -> Result<Variant> {
-        // A write never relies on an earlier check of its types.
-        with_types(self, Duration::ZERO, |known| {
-            let slot = Slot { data_type: known.data_type(&slot.data_type.id)?.clone(), ..*slot };
-            known.encode(value, &slot, named, held, max_depth())
-        })
-        .await
-    }
-}
-
 impl TypeCodec<'_> {
-    pub(super) fn encode(
+    pub fn encode(
         &self,
         value: &Value,
         slot: &Slot,

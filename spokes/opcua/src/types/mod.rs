@@ -6,40 +6,34 @@
 
 mod builtin;
 mod decode;
-mod dictionary;
+pub mod dictionary;
 mod encode;
 mod evidence;
-mod learn;
 mod range;
-mod served;
 pub mod standard;
 mod structure;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 pub use builtin::{localized_text, members, plain_value, stated_time, ticks, timestamp};
+pub use decode::Decoded;
 pub use encode::Slot;
-use evidence::Evidence;
-use opcua::types::{
-    Context, ContextOwned, DataTypeDefinition, NodeId, StructureType,
-    VariantScalarTypeId as Builtin,
-};
+pub use evidence::{Evidence, digest};
+use opcua::types::{DataTypeDefinition, NodeId, StructureType, VariantScalarTypeId as Builtin};
 use parking_lot::RwLock;
 pub use range::Range;
-pub use served::wire_definition;
 use spokewise_core::{Error, ErrorKind, Result};
 use tokio::time::Instant;
 
-use crate::client::{Link, decoding_options};
 use crate::namespaces::Namespaces;
 
 /// How many unknown types one value may lead to.
 const MAX_FETCHES: usize = 512;
-const MAX_TYPES: usize = 50_000;
+pub const MAX_TYPES: usize = 50_000;
 
 #[derive(Debug, Clone)]
 pub struct DataType {
@@ -83,7 +77,7 @@ pub struct Field {
 
 impl DataType {
     /// Makes a subtype of `parent`, with its own definition if it has one.
-    fn derive(
+    pub fn derive(
         id: NodeId,
         name: String,
         parent: &DataType,
@@ -99,7 +93,9 @@ impl DataType {
             }
             _ if parent.builtin != Builtin::ExtensionObject => parent.shape.clone(),
             _ if is_abstract => Shape::AnyStructure,
-            (Some(DataTypeDefinition::Structure(structure)), _) => Shape::Structure(Structure::from(structure)),
+            (Some(DataTypeDefinition::Structure(structure)), _) => {
+                Shape::Structure(Structure::from(structure))
+            }
             _ => Shape::Undefined,
         };
         Self { id, name, builtin: parent.builtin, shape }
@@ -137,7 +133,7 @@ impl From<opcua::types::StructureDefinition> for Structure {
 
 /// A definition should start with its supertypes' fields, but some servers list only the added
 /// ones.
-fn inherit(child: &mut DataTypeDefinition, parent: Option<&DataTypeDefinition>) {
+pub fn inherit(child: &mut DataTypeDefinition, parent: Option<&DataTypeDefinition>) {
     let (DataTypeDefinition::Structure(child), Some(DataTypeDefinition::Structure(parent))) =
         (child, parent)
     else {
@@ -154,18 +150,18 @@ fn inherit(child: &mut DataTypeDefinition, parent: Option<&DataTypeDefinition>) 
 }
 
 #[derive(Default)]
-pub struct Table {
-    types: HashMap<NodeId, Arc<DataType>>,
+pub struct TypeTable {
+    pub types: HashMap<NodeId, Arc<DataType>>,
     /// The data type behind each binary encoding, or `None` if the server could not tell.
-    encodings: HashMap<NodeId, Option<NodeId>>,
+    pub encodings: HashMap<NodeId, Option<NodeId>>,
     /// All types have been fetched, so an unknown name is an error.
     is_searched: bool,
     /// What each type was learned from, if it is one that can change.
-    evidence: HashMap<NodeId, Vec<Arc<Evidence>>>,
+    pub evidence: HashMap<NodeId, Vec<Arc<Evidence>>>,
 }
 
-impl Table {
-    fn insert(&mut self, data_type: DataType) {
+impl TypeTable {
+    pub fn insert(&mut self, data_type: DataType) {
         if let Shape::Structure(structure) = &data_type.shape {
             self.encodings.insert(structure.encoding.clone(), Some(data_type.id.clone()));
         }
@@ -175,15 +171,15 @@ impl Table {
 
 #[derive(Default)]
 pub struct TypeCache {
-    table: RwLock<Table>,
+    pub table: RwLock<TypeTable>,
     learning: tokio::sync::Mutex<()>,
     version: AtomicU64,
-    evidence_bytes: AtomicUsize,
+    pub evidence_bytes: AtomicUsize,
 }
 
 impl TypeCache {
     pub fn clear(&self) {
-        *self.table.write() = Table::default();
+        *self.table.write() = TypeTable::default();
         self.evidence_bytes.store(0, Relaxed);
         self.version.fetch_add(1, Relaxed);
     }
@@ -195,7 +191,7 @@ impl TypeCache {
 }
 
 /// A server or a provider that can be asked about the types that are not known yet.
-trait TypeSource {
+pub trait TypeSource {
     fn known(&self) -> (&TypeCache, &Namespaces);
     fn fetch_type(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
     fn fetch_encoding(&self, id: &NodeId) -> impl Future<Output = Result<()>> + Send;
@@ -215,7 +211,7 @@ trait TypeSource {
 }
 
 /// Why decoding or encoding stopped.
-enum Stop {
+pub enum Stop {
     NeedsType(NodeId),
     NeedsEncoding(NodeId),
     /// A type was named that is not among those learned so far.
@@ -238,11 +234,11 @@ impl Stop {
     }
 }
 
-type Step<T> = Result<T, Stop>;
+pub type Step<T> = Result<T, Stop>;
 
 /// Encodes and decodes with the types that are known at one moment.
-struct TypeCodec<'a> {
-    table: &'a Table,
+pub struct TypeCodec<'a> {
+    table: &'a TypeTable,
     namespaces: &'a Namespaces,
     /// What the types that have been used were learned from.
     relied_on: RefCell<Vec<Arc<Evidence>>>,
@@ -251,11 +247,16 @@ struct TypeCodec<'a> {
 }
 
 impl<'a> TypeCodec<'a> {
-    fn new(table: &'a Table, namespaces: &'a Namespaces) -> Self {
+    fn new(table: &'a TypeTable, namespaces: &'a Namespaces) -> Self {
         Self { table, namespaces, relied_on: RefCell::default(), takes_any_number: false }
     }
 
-    fn data_type(&self, id: &NodeId) -> Step<&Arc<DataType>> {
+    /// Returns a codec whose enumerations accept numbers that they do not define.
+    pub fn taking_any_number(&self) -> Self {
+        Self { takes_any_number: true, ..Self::new(self.table, self.namespaces) }
+    }
+
+    pub fn data_type(&self, id: &NodeId) -> Step<&Arc<DataType>> {
         if let Some(standard) = standard::data_type(id) {
             return Ok(standard);
         }
@@ -276,7 +277,7 @@ impl<'a> TypeCodec<'a> {
     }
 
     /// Finds a type by its name, its node id or its path.
-    fn named(&self, name: &str) -> Step<&Arc<DataType>> {
+    pub fn named(&self, name: &str) -> Step<&Arc<DataType>> {
         match self.namespaces.node_id(name) {
             Ok(id) => return self.data_type(&id),
             Err(gone) if gone.kind == ErrorKind::NotFound => return Err(gone.into()),
@@ -300,18 +301,8 @@ impl<'a> TypeCodec<'a> {
     }
 }
 
-impl Link {
-    pub async fn data_type(&self, id: &NodeId) -> Result<Arc<DataType>> {
-        with_types(self, self.tolerance(), |known| known.data_type(id).cloned()).await
-    }
-
-    pub async fn data_type_named(&self, name: &str) -> Result<Arc<DataType>> {
-        with_types(self, self.tolerance(), |known| known.named(name).cloned()).await
-    }
-}
-
 /// Runs `work` until the types that it needs are known, and were found unchanged within `age`.
-async fn with_types<T>(
+pub async fn with_types<T>(
     source: &impl TypeSource,
     age: Duration,
     work: impl Fn(&TypeCodec<'_>) -> Step<T>,
@@ -368,10 +359,4 @@ async fn fetch(source: &impl TypeSource, need: Stop) -> Result<()> {
         }
         Stop::Refused(error) => Err(error),
     }
-}
-
-/// Runs `work` with the library's binary codec.
-pub fn with_codec<T>(work: impl FnOnce(&Context<'_>) -> T) -> T {
-    static CODEC: LazyLock<ContextOwned> = LazyLock::new(|| crate::wire::codec(decoding_options()));
-    work(&CODEC.context())
 }

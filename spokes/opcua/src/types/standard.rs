@@ -7,7 +7,7 @@ use opcua::core_namespace::CoreNamespace;
 use opcua::nodes::{NodeBase, NodeSetImport, NodeSetNamespaceMapper, NodeType};
 use opcua::types::{DataTypeDefinition, NamespaceMap, NodeId, ReferenceTypeId};
 
-use super::{Builtin, DataType, Shape, Table, inherit};
+use super::{Builtin, DataType, Shape, TypeTable, inherit};
 
 const NUMBERS: [Builtin; 10] = {
     use Builtin::*;
@@ -36,7 +36,7 @@ static ROOTS: LazyLock<Vec<Arc<DataType>>> = LazyLock::new(|| {
 });
 
 /// The other types, taken from the library's copy of the standard NodeSet when first needed.
-static DERIVED: LazyLock<Table> = LazyLock::new(load);
+static DERIVED: LazyLock<TypeTable> = LazyLock::new(load);
 
 pub fn of(builtin: Builtin) -> &'static Arc<DataType> {
     &ROOTS[usize::from(builtin.encoding_mask()) - 1]
@@ -66,7 +66,7 @@ fn root(id: &NodeId) -> Option<&'static Arc<DataType>> {
     ROOTS.get(usize::try_from(id.as_u32()?.checked_sub(1)?).ok()?)
 }
 
-fn load() -> Table {
+fn load() -> TypeTable {
     let mut namespaces = NamespaceMap::new();
     let mapper = NodeSetNamespaceMapper::new(&mut namespaces);
     let (mut nodes, mut children) = (HashMap::new(), HashMap::<NodeId, Vec<NodeId>>::new());
@@ -97,7 +97,7 @@ fn load() -> Table {
             _ => {}
         }
     }
-    let mut table = Table::default();
+    let mut table = TypeTable::default();
     let mut parents: Vec<_> = ROOTS.iter().map(|root| (DataType::clone(root), None)).collect();
     while let Some((parent, inherited)) = parents.pop() {
         for id in children.remove(&parent.id).into_iter().flatten().filter(|id| root(id).is_none())

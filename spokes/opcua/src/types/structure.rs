@@ -8,7 +8,8 @@ use spokewise_payload::convert::describe;
 
 use super::decode::{deeper, nest};
 use super::encode::flatten;
-use super::{Builtin, DataType, Field, TypeCodec, Shape, Step, Structure, standard, with_codec};
+use super::{Builtin, DataType, Field, Shape, Step, Structure, TypeCodec, standard};
+use crate::wire::with_codec;
 
 impl TypeCodec<'_> {
     pub(super) fn read_structure(

@@ -9,7 +9,8 @@ use opcua::types::{DecodingOptions, SimpleBinaryDecodable, SimpleBinaryEncodable
 use tokio::time::Instant;
 
 use super::Failure;
-use super::protection::{Keys, Protection, set_size};
+use super::protection::{Keys, set_size};
+use crate::security::Protection;
 
 /// The bytes of the kind, the size and the channel's id.
 const HEADER: usize = 12;

@@ -5,15 +5,16 @@
 
 use std::io::Read;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use opcua::core::{Message, RequestMessage};
 use opcua::types::type_loader::ByteStringBody;
 use opcua::types::*;
 
 use super::library::{self, ARRAY, DIMENSIONS, Shallow};
-use crate::types::with_codec;
 
+/// The largest message that the client accepts.
+pub const MAX_MESSAGE_BYTES: usize = 64 << 20;
 /// ASCII's "substitute". It has the length of the byte that it replaces.
 const MARK: u8 = 0x1a;
 /// How many bytes one message may have decoded again.
@@ -30,6 +31,21 @@ pub fn codec(options: DecodingOptions) -> ContextOwned {
     let mut loaders = TypeLoaderCollection::new_empty();
     loaders.add_type_loader(WithinLength);
     ContextOwned::new(NamespaceMap::new(), loaders, options)
+}
+
+/// Runs `work` with the client's codec, which has generous limits.
+pub fn with_codec<T>(work: impl FnOnce(&Context<'_>) -> T) -> T {
+    static CODEC: LazyLock<ContextOwned> = LazyLock::new(|| {
+        codec(DecodingOptions {
+            max_message_size: MAX_MESSAGE_BYTES,
+            max_chunk_count: MAX_MESSAGE_BYTES / 8192,
+            max_string_length: 16 << 20,
+            max_byte_string_length: 16 << 20,
+            max_array_length: 2 << 20,
+            ..DecodingOptions::default()
+        })
+    });
+    work(&CODEC.context())
 }
 
 /// Keeps as bytes a structure that is not the standard's, or does not match its definition.

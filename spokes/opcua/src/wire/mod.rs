@@ -12,11 +12,12 @@ mod protection;
 mod sockets;
 
 pub use chunks::{Kind, Message, SecureChannel, Sizes};
-pub use decoding::{Reader, codec, is_repaired, readable, structure};
+pub use decoding::{
+    MAX_MESSAGE_BYTES, Reader, codec, is_repaired, readable, structure, with_codec,
+};
 pub use frames::{BUFFER, Frames, frames, handshake, next_frame, send};
 pub use library::variant;
 use opcua::types::{BinaryEncodable, Context, NodeId, StatusCode};
-pub use protection::Protection;
 pub use sockets::{bind, connect};
 
 /// Why a connection cannot go on.

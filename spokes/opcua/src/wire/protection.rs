@@ -1,27 +1,17 @@
 //! Signing, padding and encrypting one chunk (Part 6, 6.7.2), and the reverse.
 
-use std::sync::Arc;
-
 use opcua::core::comms::security_header::AsymmetricSecurityHeader;
-use opcua::crypto::{AesDerivedKeys, KeySize, SecurityPolicy};
+use opcua::crypto::{AesDerivedKeys, KeySize};
 use opcua::types::StatusCode;
 
 use super::Failure;
-use crate::security::{OwnIdentity, Peer, decrypt, encrypt, leaf_certificate};
+use crate::security::{Protection, decrypt, encrypt, leaf_certificate};
 
 const AES_BLOCK: usize = 16;
 /// Above this key size, in bytes, the length of the padding takes two bytes.
 const MAX_KEY_WITH_SHORT_PADDING: usize = 256;
 /// An OpenSecureChannel message needs two or three blocks, and each costs a private-key operation.
 const MAX_RSA_BLOCKS: usize = 16;
-
-/// The two ends of a secured channel.
-#[derive(Clone)]
-pub struct Protection {
-    pub policy: SecurityPolicy,
-    pub own: Arc<OwnIdentity>,
-    pub peer: Arc<Peer>,
-}
 
 /// The keys of one security token.
 pub struct Keys {

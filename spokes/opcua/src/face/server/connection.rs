@@ -10,13 +10,15 @@ use opcua::types::*;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::DropGuard;
 
 use super::{Server, requests};
+use crate::face::responder::{Reply, Responder};
 use crate::security::Peer;
-use crate::wire::{self, BUFFER, Failure, Frames, Kind, Message, Protection, SecureChannel, Sizes};
+use crate::security::Protection;
+use crate::wire::{self, BUFFER, Failure, Frames, Kind, Message, SecureChannel, Sizes};
 
 const MIN_BUFFER: u32 = 1024;
 /// The largest message before a login. It has room for a long chain of certificates.
@@ -36,55 +38,6 @@ pub struct Channel {
     pub id: u32,
     pub mode: MessageSecurityMode,
     pub protection: Option<Protection>,
-}
-
-/// Sends the answer to one request. If it is dropped, it answers with a fault.
-pub struct Responder {
-    pub handle: u32,
-    /// The size of the largest answer that the client accepts.
-    pub room: usize,
-    request_id: u32,
-    replies: mpsc::UnboundedSender<Reply>,
-    /// The permit stays with the answer until that is sent, so waiting answers are limited too.
-    place: Option<OwnedSemaphorePermit>,
-}
-
-struct Reply {
-    request_id: u32,
-    room: usize,
-    response: ResponseMessage,
-    _place: OwnedSemaphorePermit,
-}
-
-impl Responder {
-    pub fn header(&self) -> ResponseHeader {
-        ResponseHeader::new_good(self.handle)
-    }
-
-    pub fn is_connected(&self) -> bool {
-        !self.replies.is_closed()
-    }
-
-    pub fn send(mut self, answer: Result<impl Into<ResponseMessage>, StatusCode>) {
-        self.reply(answer.map(Into::into));
-    }
-
-    pub fn refuse(mut self, code: StatusCode) {
-        self.reply(Err(code));
-    }
-
-    fn reply(&mut self, answer: Result<ResponseMessage, StatusCode>) {
-        let Some(_place) = self.place.take() else { return };
-        let response = answer.unwrap_or_else(|code| ServiceFault::new(self.handle, code).into());
-        let Self { request_id, room, .. } = *self;
-        let _ = self.replies.send(Reply { request_id, room, response, _place });
-    }
-}
-
-impl Drop for Responder {
-    fn drop(&mut self) {
-        self.reply(Err(StatusCode::BadInternalError));
-    }
 }
 
 pub struct Connection<'a> {
@@ -118,7 +71,8 @@ impl<'a> Connection<'a> {
             tracing::debug!(%code, reason, "an OPC UA client's connection has ended");
             let closing_message = ErrorMessage::new(code, &reason);
             if code != StatusCode::BadConnectionClosed {
-                let _ = timeout(Duration::from_secs(1), wire::send(&mut writer, &closing_message)).await;
+                let _ = timeout(Duration::from_secs(1), wire::send(&mut writer, &closing_message))
+                    .await;
             }
         }
     }
@@ -158,7 +112,7 @@ impl<'a> Connection<'a> {
 
     async fn serve(mut self, frames: &mut Frames<OwnedReadHalf>) -> Result<(), Failure> {
         let (replies, mut answered) = mpsc::unbounded_channel();
-        let places = Arc::new(Semaphore::new(MAX_IN_FLIGHT));
+        let permits = Arc::new(Semaphore::new(MAX_IN_FLIGHT));
         let mut check = std::pin::pin!(tokio::time::sleep(OPEN_TIMEOUT));
         let mut in_use_at = Instant::now();
         loop {
@@ -175,7 +129,7 @@ impl<'a> Connection<'a> {
                     self.check_use(&mut in_use_at)?;
                     check.as_mut().reset(Instant::now() + OPEN_TIMEOUT);
                 }
-                frame = wire::next_frame(frames), if places.available_permits() > 0 => {
+                frame = wire::next_frame(frames), if permits.available_permits() > 0 => {
                     let frame = frame?;
                     if self.channel.is_none() {
                         self.choose_protection(&frame)?;
@@ -183,7 +137,7 @@ impl<'a> Connection<'a> {
                     match self.secure.receive(&frame)? {
                         Some(message) if message.kind == Kind::Close => return Ok(()),
                         Some(message) if message.kind == Kind::Open => self.open(message)?,
-                        Some(message) => self.dispatch(message, &places, &replies),
+                        Some(message) => self.dispatch(message, &permits, &replies),
                         None => {}
                     }
                 }
@@ -203,7 +157,8 @@ impl<'a> Connection<'a> {
     }
 
     fn widen_after_login(&mut self, frames: &mut Frames<OwnedReadHalf>) {
-        if self.secure.max_size == MAX_MESSAGE_BEFORE_LOGIN && self.server.sessions.is_active_on(self.id)
+        if self.secure.max_size == MAX_MESSAGE_BEFORE_LOGIN
+            && self.server.sessions.is_active_on(self.id)
         {
             self.secure.max_size = self.server.about.max_message_size();
             frames.decoder_mut().set_max_frame_length(self.secure.max_size);
@@ -302,20 +257,19 @@ impl<'a> Connection<'a> {
     fn dispatch(
         &self,
         Message { request_id, body, .. }: Message,
-        places: &Arc<Semaphore>,
+        permits: &Arc<Semaphore>,
         replies: &mpsc::UnboundedSender<Reply>,
     ) {
         let weight = 1 + body.as_ref().map_or(0, Vec::len) / BYTES_OF_A_REQUEST;
-        let weight = weight.min(places.available_permits()) as u32;
-        let (place, room) =
-            (places.clone().try_acquire_many_owned(weight).ok(), self.secure.room());
-        let mut responder =
-            Responder { handle: 0, room, request_id, replies: replies.clone(), place };
+        let weight = weight.min(permits.available_permits()) as u32;
+        let (permit, room) =
+            (permits.clone().try_acquire_many_owned(weight).ok(), self.secure.room());
+        let mut responder = Responder::new(request_id, room, replies.clone(), permit);
         let request = match body {
             Ok(body) => requests::decode(body, &self.server.codec),
             Err(StatusCode::BadEncodingLimitsExceeded) => Err((0, StatusCode::BadRequestTooLarge)),
             // The client has aborted the request, and expects no answer.
-            Err(_) => return drop(responder.place.take()),
+            Err(_) => return responder.leave_unanswered(),
         };
         match (request, &self.channel) {
             (Ok(request), Some(channel)) => {
@@ -346,15 +300,4 @@ impl<'a> Connection<'a> {
 
 fn timed_out(reason: &str) -> Failure {
     Failure::new(StatusCode::BadTimeout, reason)
-}
-
-#[cfg(test)]
-impl Responder {
-    /// Returns a responder, and a function that gives its answer once there is one.
-    pub fn for_test(room: usize) -> (Self, impl FnMut() -> Option<ResponseMessage>) {
-        let (replies, mut answered) = mpsc::unbounded_channel();
-        let place = Arc::new(Semaphore::new(1)).try_acquire_owned().ok();
-        let responder = Self { handle: 1, room, request_id: 1, replies, place };
-        (responder, move || answered.try_recv().ok().map(|reply| reply.response))
-    }
 }

@@ -15,9 +15,9 @@ use super::sessions::{Security, State};
 use super::{Server, Session};
 use crate::face::access::Identity;
 use crate::face::standard;
+use crate::security::Protection;
 use crate::security::{Peer, leaf_certificate, sign, unseal_password};
 use crate::status;
-use crate::wire::Protection;
 
 const NONCE: usize = 32;
 const MIN_SESSION_TIMEOUT: Duration = Duration::from_secs(1);
@@ -41,7 +41,9 @@ impl Server {
         standard::load().await;
         let asked = Duration::try_from_secs_f64(request.requested_session_timeout / 1000.0).ok();
         let timeout = (asked.filter(|asked| !asked.is_zero()))
-            .map_or(MAX_SESSION_TIMEOUT, |asked| asked.clamp(MIN_SESSION_TIMEOUT, MAX_SESSION_TIMEOUT));
+            .map_or(MAX_SESSION_TIMEOUT, |asked| {
+                asked.clamp(MIN_SESSION_TIMEOUT, MAX_SESSION_TIMEOUT)
+            });
         let nonce = random::byte_string(NONCE);
         let session = Arc::new(Session {
             id: self.channel_ids.fetch_add(1, std::sync::atomic::Ordering::Relaxed),

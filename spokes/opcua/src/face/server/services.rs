@@ -9,12 +9,14 @@ use spokewise_core::join::join_all;
 use spokewise_core::{Path, Reshaped};
 
 use super::connection::Channel;
-use super::{QueuePosition, Responder, Server, Session};
+use super::{Server, Session};
 use crate::face::access::Identity;
 use crate::face::attributes::with_times;
 use crate::face::manage::Edge;
+use crate::face::order::QueuePosition;
+use crate::face::responder::Responder;
 use crate::face::standard::{MAX_BROWSES, MAX_CALLS, MAX_OPERATIONS, MAX_SEQUENTIAL_OPERATIONS};
-use crate::face::{NodeAddress, codes, operations, model_changes};
+use crate::face::{NodeAddress, codes, model_changes, operations};
 
 /// A response with one result for each operation.
 macro_rules! results {
@@ -98,7 +100,11 @@ impl Server {
 }
 
 impl Call<'_> {
-    async fn answer(self, request: Request, place: QueuePosition) -> Result<ResponseMessage, StatusCode> {
+    async fn answer(
+        self,
+        request: Request,
+        place: QueuePosition,
+    ) -> Result<ResponseMessage, StatusCode> {
         let Self { server, session, roles, room, .. } = self;
         let (space, header) = (&server.space, self.header.clone());
         Ok(match request {
@@ -110,7 +116,7 @@ impl Call<'_> {
                 results!(
                     BrowseResponse,
                     header,
-                    space.browse(roles, session, *request, room).await?
+                    space.browse(roles, &session.points, *request, room).await?
                 )
             }
             Request::BrowseNext(request) => {
@@ -140,7 +146,7 @@ impl Call<'_> {
                 results!(
                     HistoryReadResponse,
                     header,
-                    space.history(roles, session, *request, room).await?
+                    space.history(roles, &session.points, *request, room).await?
                 )
             }
             Request::Call(request) => {

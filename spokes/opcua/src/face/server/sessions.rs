@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::Server;
 use super::connection::Channel;
-use crate::face::access::Identity;
+use crate::face::access::{Identity, Owner};
 use crate::face::points::Points;
 use crate::face::standard::MAX_SESSIONS;
 use crate::security::Peer;
@@ -48,16 +48,6 @@ pub struct State {
     pub user: Option<Identity>,
     pub user_certificate: Option<Arc<Peer>>,
     pub last_request: Instant,
-}
-
-/// Who may take a subscription over (Part 4, 5.13.7).
-#[derive(Debug, Clone, PartialEq)]
-pub enum Owner {
-    User(Identity),
-    /// An anonymous client, by the thumbprint of its certificate.
-    Application(String),
-    /// Nothing tells this client from any other.
-    Session(u32),
 }
 
 impl Security {

@@ -9,15 +9,16 @@ use spokewise_core::join::join_all;
 use tokio::time::Instant;
 
 use super::filter::{ChangeFilter, Deadband, span};
-use super::item::{Filter, Item, Parameters, Sample, Source};
+use super::item::{Filter, Item, Parameters, Source};
+use super::sample::Sample;
 use super::streams::Stream;
 use super::subscription::milliseconds;
 use super::{Subscriptions, events};
+use crate::face::access::Owner;
 use crate::face::attributes::check_read;
 use crate::face::codes::{self, refusal};
-use crate::face::server::Owner;
 use crate::face::standard::{
-    ServerObject, MAX_QUEUE_SIZE, MAX_ITEMS, MAX_ITEMS_IN_SUBSCRIPTION, MAX_OPERATIONS,
+    MAX_ITEMS, MAX_ITEMS_IN_SUBSCRIPTION, MAX_OPERATIONS, MAX_QUEUE_SIZE, ServerObject,
 };
 use crate::face::{NodeAddress, operations};
 
@@ -84,10 +85,10 @@ impl Subscriptions {
         if table.get(session, id)?.owner != owner {
             return Err(StatusCode::BadUserAccessDenied);
         }
-        let mut room = MAX_ITEMS
-            .saturating_sub(table.subscriptions.values().map(|one| one.items.len()).sum());
-        room = room
-            .min(MAX_ITEMS_IN_SUBSCRIPTION.saturating_sub(table.get(session, id)?.items.len()));
+        let mut room =
+            MAX_ITEMS.saturating_sub(table.subscriptions.values().map(|one| one.items.len()).sum());
+        room =
+            room.min(MAX_ITEMS_IN_SUBSCRIPTION.saturating_sub(table.get(session, id)?.items.len()));
         let mut place = |one: MonitoredItemCreateRequest,
                          (watched, parameters): (Watched, Parameters)| {
             room = room.checked_sub(1).ok_or(StatusCode::BadTooManyMonitoredItems)?;
@@ -296,7 +297,8 @@ impl Subscriptions {
         let is_range = |one: &&ReferenceDescription| {
             one.is_forward && one.browse_name.name.as_ref() == "EURange"
         };
-        let property = &served.references.iter().find(is_range).ok_or_else(invalid)?.node_id.node_id;
+        let property =
+            &served.references.iter().find(is_range).ok_or_else(invalid)?.node_id.node_id;
         self.space.require(roles, &NodeAddress::of(property)?.path, May::Read).await?;
         let range = self.stream(property).await?;
         let latest = range.latest();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use opcua::types::{BinaryEncodable, DataChangeTrigger, DataValue, Range, Variant};
 
 use super::streams::Stream;
-use crate::types::with_codec;
+use crate::wire::with_codec;
 
 /// A status's code and its limit bits. The other bits are about the notification, not the value.
 const QUALITY: u32 = 0xffff_0300;

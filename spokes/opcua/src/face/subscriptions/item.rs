@@ -6,48 +6,24 @@ use std::time::Duration;
 
 use opcua::nodes::Event;
 use opcua::types::{
-    BinaryEncodable, DataValue, EventFieldList, MonitoredItemNotification, MonitoringMode,
-    ReadValueId, StatusCode, TimestampsToReturn,
+    BinaryEncodable, EventFieldList, MonitoredItemNotification, MonitoringMode, ReadValueId,
+    StatusCode, TimestampsToReturn,
 };
 use tokio::time::Instant;
 
 use super::events::Selection;
 use super::filter::ChangeFilter;
+use super::sample::{OVERFLOW, SEMANTICS_CHANGED, STRUCTURE_CHANGED, Sample};
 use super::streams::Attachment;
 use crate::face::attributes::{cut, with_times};
 use crate::face::codes;
-use crate::types::with_codec;
+use crate::wire::with_codec;
 
-/// The overflow bit, and the info type DataValue, without which that bit does not count.
-pub const OVERFLOW: u32 = 0x0480;
-pub const SEMANTICS_CHANGED: u32 = 0x4000;
-pub const STRUCTURE_CHANGED: u32 = 0x8000;
 const MODEL_CHANGED: u32 = SEMANTICS_CHANGED | STRUCTURE_CHANGED;
 /// Providers sample no faster than this by default, so a shorter interval gets every change.
 const MIN_SAMPLING_INTERVAL: Duration = Duration::from_millis(100);
 /// A queue of large values overflows before its length is reached.
 const MAX_QUEUED_BYTES: usize = 8 << 20;
-/// The bytes for the client's handle, and for a status that the value did not have.
-const BYTES_OF_A_NOTIFICATION: usize = 8;
-
-/// A value that items share.
-#[derive(Debug)]
-pub struct Sample {
-    pub value: DataValue,
-    size: usize,
-}
-
-impl Sample {
-    pub fn new(value: DataValue) -> Arc<Self> {
-        let size = with_codec(|codec| value.byte_len(codec)) + BYTES_OF_A_NOTIFICATION;
-        Arc::new(Self { value, size })
-    }
-
-    pub fn bad(status: StatusCode) -> Arc<Self> {
-        let now = Some(opcua::types::DateTime::now());
-        Self::new(DataValue { status: Some(status), server_timestamp: now, ..DataValue::null() })
-    }
-}
 
 pub enum Source {
     Stream(Attachment),

@@ -3,7 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `streams` | One stream from the provider for each variable, however many items watch it |
-//! | `item`, `filter`, `events` | Sampling, filtering and the queue of one item |
+//! | `sample`, `item`, `filter`, `events` | Sampling, filtering and the queue of one item |
 //! | `subscription` | The publishing cycle, and the messages that wait to be acknowledged |
 //! | `table` | All subscriptions of a face, and the Publish requests that wait for them |
 //! | `services`, `create` | The services, of which those that ask the provider are in `create` |
@@ -12,6 +12,7 @@ mod create;
 mod events;
 mod filter;
 mod item;
+mod sample;
 mod services;
 mod streams;
 mod subscription;

@@ -7,8 +7,9 @@ use tokio::time::Instant;
 use super::Subscriptions;
 use super::subscription::SubscriptionParameters;
 use super::table::Table;
+use crate::face::access::Owner;
 use crate::face::operations;
-use crate::face::server::{Owner, Responder};
+use crate::face::responder::Responder;
 use crate::face::standard::MAX_OPERATIONS;
 
 type Answer = Result<ResponseMessage, StatusCode>;

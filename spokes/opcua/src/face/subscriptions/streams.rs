@@ -14,9 +14,9 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Subscriptions;
-use super::item::{OVERFLOW, SEMANTICS_CHANGED, STRUCTURE_CHANGED, Sample};
+use super::sample::{OVERFLOW, SEMANTICS_CHANGED, STRUCTURE_CHANGED, Sample};
 use crate::face::codes::{self, refusal};
-use crate::face::{ServedNode, Space, NodeAddress};
+use crate::face::{NodeAddress, ServedNode, Space};
 
 /// How long the creation of an item waits for a variable that has no value yet.
 const FIRST_VALUE_TIMEOUT: Duration = Duration::from_millis(500);
@@ -144,7 +144,9 @@ impl Feeder {
         let (mut backoff, mut declared) = (Backoff::default(), None);
         loop {
             let Err(reason) = match NodeAddress::of(&self.node) {
-                Ok(address) if address.part.is_none() => self.observe(&address, &mut declared).await,
+                Ok(address) if address.part.is_none() => {
+                    self.observe(&address, &mut declared).await
+                }
                 address => self.poll(address.ok()).await,
             };
             if self.state.started.borrow().is_none() && !reason.kind.is_outage() {
@@ -155,7 +157,11 @@ impl Feeder {
         }
     }
 
-    async fn observe(&self, address: &NodeAddress, declared: &mut Option<Declaration>) -> Result<Infallible> {
+    async fn observe(
+        &self,
+        address: &NodeAddress,
+        declared: &mut Option<Declaration>,
+    ) -> Result<Infallible> {
         let space: &Space = &self.subscriptions.space;
         let served = space.served(address).await?;
         let variable = served

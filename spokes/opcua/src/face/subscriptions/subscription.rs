@@ -11,8 +11,9 @@ use opcua::nodes::Event;
 use opcua::types::{DateTime, MonitoringMode, NotificationMessage, StatusCode};
 use tokio::time::Instant;
 
-use super::item::{Item, Notification, Sample, Source};
-use crate::face::server::Owner;
+use super::item::{Item, Notification, Source};
+use super::sample::Sample;
+use crate::face::access::Owner;
 
 const MIN_PUBLISHING_INTERVAL: Duration = Duration::from_millis(25);
 const MAX_INTERVAL: Duration = Duration::from_secs(3600);
@@ -91,7 +92,13 @@ pub struct Subscription {
 }
 
 impl Subscription {
-    pub fn new(session: u32, owner: Owner, terms: SubscriptionParameters, is_enabled: bool, now: Instant) -> Self {
+    pub fn new(
+        session: u32,
+        owner: Owner,
+        terms: SubscriptionParameters,
+        is_enabled: bool,
+        now: Instant,
+    ) -> Self {
         Self {
             session: Some(session),
             ends_at: None,

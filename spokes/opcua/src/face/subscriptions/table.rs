@@ -8,7 +8,8 @@ use opcua::types::{NotificationMessage, PublishRequest, PublishResponse, ReadVal
 use tokio::time::Instant;
 
 use super::subscription::{Subscription, SubscriptionParameters};
-use crate::face::server::{Owner, Responder};
+use crate::face::access::Owner;
+use crate::face::responder::Responder;
 use crate::face::standard::{MAX_OPERATIONS, MAX_SESSIONS, MAX_SUBSCRIPTIONS};
 
 /// A session may have this many waiting Publish requests, and one more for each subscription.
@@ -200,7 +201,11 @@ impl Table {
             if let Some(subscription) = self.subscriptions.remove(&id)
                 && let Some(session) = subscription.session
             {
-                self.send_closing_message(session, id, subscription.closing_message(StatusCode::BadTimeout));
+                self.send_closing_message(
+                    session,
+                    id,
+                    subscription.closing_message(StatusCode::BadTimeout),
+                );
             }
         }
         due.sort_unstable();

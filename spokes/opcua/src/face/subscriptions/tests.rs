@@ -6,10 +6,12 @@ use opcua::types::*;
 use tokio::time::Instant;
 
 use super::filter::{ChangeFilter, Deadband};
-use super::item::{Filter, Item, OVERFLOW, Parameters, Sample, Source};
+use super::item::{Filter, Item, Parameters, Source};
+use super::sample::{OVERFLOW, Sample};
 use super::subscription::SubscriptionParameters;
 use super::table::Table;
-use crate::face::server::{Owner, Responder};
+use crate::face::access::Owner;
+use crate::face::responder::Responder;
 use crate::wire::Reader;
 
 const CYCLE: Duration = Duration::from_millis(100);
@@ -109,7 +111,7 @@ fn refusal(answer: Option<ResponseMessage>) -> StatusCode {
 
 fn data<T: BinaryDecodable>(response: &PublishResponse) -> Option<T> {
     let object = response.notification_message.notification_data.as_ref()?.first()?;
-    let bytes = crate::types::with_codec(|codec| object.encode_to_vec(codec));
+    let bytes = crate::wire::with_codec(|codec| object.encode_to_vec(codec));
     let mut reader = Reader::new(bytes);
     reader.next::<NodeId>().zip(reader.next::<u8>()).zip(reader.next::<i32>())?;
     reader.next()
@@ -248,7 +250,7 @@ fn a_message_keeps_to_the_count_and_the_size_that_the_client_takes() {
     bench.put(1, 1..1000);
     while all.len() < 1000 {
         let response = bench.publish(2000);
-        assert!(crate::types::with_codec(|codec| response.byte_len(codec)) < 2000);
+        assert!(crate::wire::with_codec(|codec| response.byte_len(codec)) < 2000);
         all.extend(values(&response).iter().map(|(_, value, _)| *value));
     }
     assert!(all.into_iter().eq(0..1000));

@@ -73,7 +73,9 @@ fn a_revocation_reaches_all_below_it_and_no_other() {
     add(&pki, Role::Authority, &root);
     add(&pki, Role::Issuer, &site);
     pki.add_authorities(Role::Authority, &root.revocation_list(1, &[&site])).unwrap();
-    assert!(matches!(pki.check_chain(&plc).unwrap(), Verdict::Revoked(why) if why.contains("root")));
+    assert!(
+        matches!(pki.check_chain(&plc).unwrap(), Verdict::Revoked(why) if why.contains("root"))
+    );
     assert_eq!(pki.check_chain(&beside.der()).unwrap(), TRUSTED);
 
     let older = pki.add_authorities(Role::Authority, &root.revocation_list(2, &[])).unwrap_err();

@@ -1,3 +1,5 @@
+//! What has been learned about nodes, kept for a while.
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -4,6 +4,8 @@
 //! saw. Every `NodeId` in this crate's client has the server's present index, and every path and
 //! text has the session's. Only [`Namespaces`] converts between them.
 
+mod parse;
+
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 

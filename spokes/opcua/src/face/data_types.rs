@@ -11,10 +11,12 @@ use opcua::types::{
 use spokewise_core::{Definition, ErrorKind, Result, Value};
 use spokewise_payload::max_depth;
 
-use super::decode::Decoded;
-use super::{DataType, TypeCodec, Slot, TypeSource, TypeCache, with_types, standard};
-use crate::face::{Part, ServedNode, Space, NodeAddress, dimensions, type_id};
+use super::address::{NodeAddress, Part, type_id};
+use super::space::{ServedNode, Space, dimensions};
 use crate::namespaces::Namespaces;
+use crate::types::{
+    DataType, Decoded, MAX_TYPES, Slot, TypeCache, TypeSource, standard, with_types,
+};
 
 const MAX_SEARCHED: usize = 5000;
 
@@ -24,8 +26,10 @@ impl Space {
     }
 
     pub async fn encode(&self, value: &Value, slot: &Slot, named: Option<&str>) -> Result<Variant> {
-        with_types(self, Duration::ZERO, |known| known.encode(value, slot, named, None, max_depth()))
-            .await
+        with_types(self, Duration::ZERO, |known| {
+            known.encode(value, slot, named, None, max_depth())
+        })
+        .await
     }
 
     /// Like [`Self::encode`], for what a device holds. That may be a number that its enumeration lacks.
@@ -36,9 +40,7 @@ impl Space {
         named: Option<&str>,
     ) -> Result<Variant> {
         with_types(self, Duration::ZERO, |known| {
-            let known =
-                TypeCodec { takes_any_number: true, ..TypeCodec::new(known.table, known.namespaces) };
-            known.encode(value, slot, named, None, max_depth())
+            known.taking_any_number().encode(value, slot, named, None, max_depth())
         })
         .await
     }
@@ -65,10 +67,11 @@ impl TypeSource for Space {
                 );
             }
             // A type that the provider does not show accepts any value.
-            let served = match async { self.recently_served(&NodeAddress::of(&current)?).await }.await {
-                Err(error) if error.kind.is_outage() => return Err(error),
-                served => served.ok(),
-            };
+            let served =
+                match async { self.recently_served(&NodeAddress::of(&current)?).await }.await {
+                    Err(error) if error.kind.is_outage() => return Err(error),
+                    served => served.ok(),
+                };
             let above = served.as_deref().map_or(DataTypeId::BaseDataType.into(), supertype);
             lineage.push((std::mem::replace(&mut current, above), served));
         };
@@ -102,27 +105,33 @@ impl TypeSource for Space {
             {
                 self.fetch_type(&id).await?;
                 let is_subtype = |reference: &&ReferenceDescription| {
-                    reference.is_forward && reference.reference_type_id == ReferenceTypeId::HasSubtype
+                    reference.is_forward
+                        && reference.reference_type_id == ReferenceTypeId::HasSubtype
                 };
-                open.extend(self.served(&address).await?.references.iter().filter(is_subtype).cloned());
+                open.extend(
+                    self.served(&address).await?.references.iter().filter(is_subtype).cloned(),
+                );
             }
         }
         Ok(())
     }
 
     async fn fetch_encoding(&self, encoding: &NodeId) -> Result<()> {
-        let owner =
-            NodeAddress::of(encoding).ok().filter(|address| matches!(address.part, Some(Part::Binary(_))));
+        let owner = NodeAddress::of(encoding)
+            .ok()
+            .filter(|address| matches!(address.part, Some(Part::Binary(_))));
         if let Some(owner) = &owner {
             // This fails for an encoding by a definition that is no longer the provider's.
             self.served(owner).await?;
         }
         let mut table = self.types.table.write();
         // Clients choose these identifiers, and must not be able to fill the table.
-        if table.encodings.len() > super::MAX_TYPES / 4 {
+        if table.encodings.len() > MAX_TYPES / 4 {
             *table = Default::default();
         }
-        table.encodings.insert(encoding.clone(), owner.map(|address| NodeAddress::whole(address.path).id()));
+        table
+            .encodings
+            .insert(encoding.clone(), owner.map(|address| NodeAddress::whole(address.path).id()));
         Ok(())
     }
 }
@@ -168,7 +177,8 @@ pub fn wire_definition(served: &ServedNode) -> Option<DataTypeDefinition> {
         ..Default::default()
     });
     let default_encoding_id =
-        NodeAddress { path: served.node.path.clone(), part: Some(Part::Binary(served.revision)) }.id();
+        NodeAddress { path: served.node.path.clone(), part: Some(Part::Binary(served.revision)) }
+            .id();
     Some(
         StructureDefinition {
             default_encoding_id,

@@ -1,12 +1,17 @@
 //! One owning task for each endpoint and identity: shared by sessions, reconnected with back-off,
 //! and closed when the last session goes.
 
+mod monitored;
+mod resume;
+
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+pub use monitored::MonitoredLink;
 use parking_lot::Mutex;
+use resume::PreviousSession;
 use spokewise_core::{Error, ErrorKind, Health, Host, Result, State, Target};
 use spokewise_net::Backoff;
 use tokio::runtime::Handle;
@@ -15,12 +20,9 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::channel::{Dial, silent};
-use super::limits::Limits;
-use super::link::Live;
-use super::resume::{self, PreviousSession};
-use super::reverse::{ReverseListener, Listeners, Reverse};
-use super::session::{self, Login};
+use crate::client::session::{self, Login};
+use crate::client::{ActiveSession, Dial, Limits, Listeners, Reverse, ReverseListener, silent};
+use crate::model::SharedLink;
 use crate::security::{Peer, Pki, Security};
 
 /// The wait after a refused login. Frequent tries of a wrong password would lock the account.
@@ -52,7 +54,7 @@ pub struct Pool {
 
 pub struct Connection {
     key: ConnectionKey,
-    link: watch::Sender<Option<Result<Arc<Live>>>>,
+    link: watch::Sender<Option<Result<Arc<MonitoredLink>>>>,
     health: watch::Sender<Health>,
     /// Has a token for each watch that waits to be attached to the next link.
     pub restoring: TaskTracker,
@@ -70,7 +72,7 @@ struct Retained {
 }
 
 struct Connected {
-    link: Arc<Live>,
+    monitored: Arc<MonitoredLink>,
     health: Health,
     server: Option<Arc<Peer>>,
 }
@@ -153,23 +155,26 @@ impl Connection {
 
     /// Returns the present link. It waits only for the first attempt, and fails at once in an
     /// outage.
-    pub async fn link(&self) -> Result<Arc<Live>> {
-        if let Some(link) = &*self.link.borrow() {
-            return link.clone();
+    pub async fn link(&self) -> Result<Arc<SharedLink>> {
+        let present = |current: &Option<Result<Arc<MonitoredLink>>>| {
+            Some(current.as_ref()?.as_ref().map(|up| up.link.clone()).map_err(Error::clone))
+        };
+        if let Some(link) = present(&self.link.borrow()) {
+            return link;
         }
         let mut links = self.link.subscribe();
-        let first = links.wait_for(Option::is_some).await.ok().and_then(|link| link.clone());
+        let first = links.wait_for(Option::is_some).await.ok().and_then(|first| present(&first));
         first.unwrap_or_else(|| Err(closed()))
     }
 
     /// Waits for a link that works.
-    pub async fn next_link(&self) -> Arc<Live> {
+    pub async fn next_link(&self) -> Arc<MonitoredLink> {
         let mut links = self.link.subscribe();
         loop {
-            if let Some(Ok(link)) = &*links.borrow_and_update()
-                && !link.channel.wire.closed.is_cancelled()
+            if let Some(Ok(monitored)) = &*links.borrow_and_update()
+                && !monitored.link.channel.state.closed.is_cancelled()
             {
-                return link.clone();
+                return monitored.clone();
             }
             // The sender is `self`, so this cannot fail.
             let _ = links.changed().await;
@@ -206,12 +211,12 @@ impl Connection {
                 return closed();
             }
         };
-        let Connected { link, health, server } = match connected {
+        let Connected { monitored, health, server } = match connected {
             Ok(Ok(connected)) => connected,
             Ok(Err(error)) => return error,
             Err(_) => return silent(),
         };
-        self.link.send_replace(Some(Ok(link.clone())));
+        self.link.send_replace(Some(Ok(monitored.clone())));
         // The connection counts as healthy only once the subscriptions are back.
         let restored = async {
             let _ = timeout(RESTORE_TIMEOUT, self.restoring.wait()).await;
@@ -226,20 +231,20 @@ impl Connection {
         let probe_interval =
             (silence_timeout / 4).min(channel_lifetime / 8).min(Duration::from_secs(5));
         let reason = tokio::select! {
-            reason = link.run(silence_timeout, probe_interval) => reason,
+            reason = monitored.run(silence_timeout, probe_interval) => reason,
             reason = until_revoked(&pool.pki, server, revocations) => reason,
             () = restored => closed(),
         };
         if let Some(previous) = &mut retained.previous {
-            previous.namespaces = link.namespace_table.borrow().clone();
+            previous.namespaces = monitored.link.namespace_table.borrow().clone();
         }
         self.report_down(&reason);
         if self.stop.is_cancelled() {
-            session::close(&link.channel).await;
+            session::close(&monitored.link.channel).await;
         }
-        link.end(&reason);
+        monitored.end(&reason);
         // Each watch moves to `restoring` before it releases this link.
-        let _ = timeout(Duration::from_secs(1), link.watches.wait()).await;
+        let _ = timeout(Duration::from_secs(1), monitored.watches.wait()).await;
         reason
     }
 
@@ -272,10 +277,11 @@ impl Connection {
             started: info.started,
             namespaces: info.namespaces.clone(),
         });
+        let session = ActiveSession::new(session, info, limits.clone());
         let choice = login.choice;
         let (security, warnings) = (Some(choice.label()), choice.warnings);
         Ok(Connected {
-            link: Arc::new(Live::new(session, info, limits.clone(), monitor)),
+            monitored: Arc::new(MonitoredLink::new(session, monitor)),
             health: Health { state: State::Connected, error: None, security, warnings },
             server: choice.server,
         })

@@ -7,9 +7,8 @@ use std::sync::Arc;
 use opcua::types::{DateTime, DeleteSubscriptionsRequest, TransferSubscriptionsRequest};
 use spokewise_core::Result;
 
-use super::channel::Channel;
-use super::link::ServerInfo;
-use super::session::{self, Login, Session, SessionTicket};
+use crate::client::session::{self, Login, Session, SessionTicket};
+use crate::client::{Channel, ServerInfo};
 use crate::monitor::Monitor;
 use crate::namespaces::Table;
 

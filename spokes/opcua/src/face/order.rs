@@ -48,7 +48,11 @@ mod tests {
 
     fn place(lines: &Turnstile<u32>, session: u32) -> QueuePosition {
         let request_header = RequestHeader { timeout_hint: 1000, ..Default::default() };
-        QueuePosition::take(lines, session, &CallRequest { request_header, ..Default::default() }.into())
+        QueuePosition::take(
+            lines,
+            session,
+            &CallRequest { request_header, ..Default::default() }.into(),
+        )
     }
 
     #[tokio::test(start_paused = true)]

@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use opcua::types::{
     AttributeId, DataTypeDefinition, EnumDefinition, EnumValueType, NodeId, ReferenceTypeId,
-    StructureDefinition, Variant,
+    StructureDefinition, Variant, VariantScalarTypeId as Builtin,
 };
 use spokewise_core::Result;
 use tokio::time::Instant;
 
-use super::{Builtin, DataType, Evidence, Shape, TypeSource, TypeCache, dictionary, inherit, standard};
-use crate::client::Link;
-use crate::model::Direction::{Forward, Inverse};
+use super::Direction::{Forward, Inverse};
+use super::Link;
 use crate::namespaces::Namespaces;
+use crate::types::{
+    DataType, Evidence, Shape, Structure, TypeCache, TypeSource, dictionary, inherit, standard,
+};
 use crate::wire::{readable, structure};
 
 /// A larger dictionary is checked by its version, if it has one.
@@ -138,7 +140,8 @@ impl Link {
                 && let Some(property) = self.property_node(id, name).await?
             {
                 let read_from;
-                (listed, read_from) = self.read_with_evidence(&property, AttributeId::Value).await?;
+                (listed, read_from) =
+                    self.read_with_evidence(&property, AttributeId::Value).await?;
                 evidence.push(read_from);
             }
         }
@@ -159,7 +162,7 @@ impl Link {
         &self,
         encoding: &NodeId,
         evidence: &mut Vec<Arc<Evidence>>,
-    ) -> Result<Option<super::Structure>> {
+    ) -> Result<Option<Structure>> {
         let descriptions = self.follow(encoding, ReferenceTypeId::HasDescription, Forward).await?;
         let Some((description, _)) = descriptions.first() else { return Ok(None) };
         let holders = self.follow(description, ReferenceTypeId::HasComponent, Inverse).await?;
