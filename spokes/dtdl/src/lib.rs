@@ -1,22 +1,29 @@
 //! The DTDL spoke: digital twins as an address space, and any provider as digital twins.
 //!
+//! Each module uses only those above it.
+//!
 //! | Module | Job |
 //! |---|---|
 //! | [`language`] | The parser and validator |
-//! | `mapping` | Models and twins as nodes, and their values as typed ones |
-//! | `twins` | A set of twins, its watchers, and its ties to devices |
+//! | `mapping` | Models as types, and JSON values as typed ones |
+//! | `graph` | Twins, relationships and bindings to devices, as data |
+//! | `space` | A graph as nodes |
+//! | `twins` | A running set of twins: its edits, its watchers and its devices |
 //! | `azure` | The client of Azure Digital Twins |
 //! | [`generate`] | DTDL made from another information model |
 //! | `provider`, `face` | The two roles |
 
 mod azure;
+mod digest;
 mod face;
 pub mod generate;
+mod graph;
 pub mod language;
 mod mapping;
 mod provider;
+mod space;
 mod twins;
 
 pub use face::DtdlFace;
-pub use mapping::Catalogue;
 pub use provider::DtdlConnector;
+pub use space::Catalogue;

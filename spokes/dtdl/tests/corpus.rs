@@ -37,7 +37,7 @@ fn the_verdicts_are_those_of_the_corpus() {
         for line in std::fs::read_to_string(folder.join(format!("{file}.jsonl"))).unwrap().lines() {
             let case: Case = serde_json::from_str(line).unwrap();
             let documents: Result<Vec<_>, _> =
-                case.documents.iter().map(|own| Document::parse("case", own.get())).collect();
+                case.documents.iter().map(|text| Document::parse("case", text.get())).collect();
             let model = documents.map_err(|fault| vec![fault]).and_then(|all| Model::parse(&all));
             *(if case.valid { &mut valid } else { &mut invalid }) += 1;
             match (model, case.valid) {
@@ -45,11 +45,13 @@ fn the_verdicts_are_those_of_the_corpus() {
                 (Ok(_), false) => accepted.push(case.id),
                 (Err(_), false) => {}
                 (Ok(model), true) => {
-                    assert!(case.interfaces.is_none_or(|own| own == model.interfaces().count()));
+                    assert!(
+                        case.interfaces.is_none_or(|count| count == model.interfaces().count())
+                    );
                     for Instance { subject, submit, conforms } in case.instances {
                         let schema = model.find(&subject).unwrap();
-                        let checked =
-                            json::decode(&submit).and_then(|own| model.check_value(schema, &own));
+                        let checked = json::decode(&submit)
+                            .and_then(|value| model.check_value(schema, &value));
                         values += 1;
                         misjudged.extend(
                             (checked.is_ok() != conforms).then(|| format!("{subject} {submit}")),

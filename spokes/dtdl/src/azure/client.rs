@@ -1,4 +1,4 @@
-//! The data plane's REST API.
+//! A client for the REST API of Azure Digital Twins.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,19 +13,19 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use super::pace::{Limit, Pace};
+use super::rate_limit::{Limit, RateLimiter};
 use super::token::Tokens;
 
 pub const SECRETS: &[&str] =
     &["clientSecret", "accessToken", "clientKey", "webhookKey", "bindTokens"];
 const API_VERSION: &str = "2023-10-31";
-const PATIENCE: Duration = Duration::from_secs(9);
-/// How long work that nobody waits for stays in line.
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
-const LARGEST_ANSWER: usize = 128 << 20;
-const MOST_AT_ONCE: usize = 32;
-const MOST_PAGES: usize = 20_000;
-const MOST_LISTED_BYTES: usize = 512 << 20;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(9);
+/// How long a call without a deadline may wait for its turn.
+const MAX_WAIT: Duration = Duration::from_secs(60);
+const MAX_ANSWER_BYTES: usize = 128 << 20;
+const MAX_CONCURRENT: usize = 32;
+const MAX_PAGES: usize = 20_000;
+const MAX_LISTED_BYTES: usize = 512 << 20;
 
 pub struct Client {
     pub target: Target,
@@ -33,8 +33,8 @@ pub struct Client {
     root: Url,
     client: reqwest::Client,
     tokens: Tokens,
-    pace: Pace,
-    places: Semaphore,
+    rate_limiter: RateLimiter,
+    slots: Semaphore,
     runtime: Handle,
 }
 
@@ -70,10 +70,10 @@ impl Reply {
 }
 
 impl Client {
-    /// Takes its own keys out of `settings`.
+    /// Removes the client's keys from `settings`, and builds it from them.
     pub async fn take(host: &Arc<dyn Host>, settings: &mut Settings) -> Result<Self> {
         let url = settings.remove("url");
-        let url = url.as_ref().and_then(|own| own.as_str()).ok_or_else(|| {
+        let url = url.as_ref().and_then(|url| url.as_str()).ok_or_else(|| {
             Error::invalid("url: must be that of an Azure Digital Twins instance")
         })?;
         let target = Target::parse(url, http::SCHEMES).map_err(|error| error.at("url"))?;
@@ -86,8 +86,8 @@ impl Client {
             client: http::client(host, &target, tls.as_deref())?,
             tokens: Tokens::take(host, settings, &trust).await?,
             target,
-            pace: Pace::default(),
-            places: Semaphore::new(MOST_AT_ONCE),
+            rate_limiter: RateLimiter::default(),
+            slots: Semaphore::new(MAX_CONCURRENT),
             runtime: Handle::current(),
         })
     }
@@ -114,15 +114,17 @@ impl Client {
         Call { method, url, limits, body: None, headers: Vec::new(), deadline: None }
     }
 
-    /// A call that is throttled, or whose token is stale, was not carried out and is sent again.
+    /// Sends a call. It is sent again if Azure throttles it or refuses a stale token, because then
+    /// it was not carried out.
     pub async fn send(&self, call: &Call) -> Result<Reply> {
         let is_change = call.method != Method::GET && call.limits != [Limit::Queries];
-        // With a margin, so that the hub's own deadline does not make a refusal look like a lost answer.
-        let deadline = call.deadline.map_or(Instant::now() + LONGEST_WAIT, |own| {
-            Instant::from_std(own) - Duration::from_millis(500)
+        // The margin makes sure that the caller gets our refusal before the hub's own deadline,
+        // which would look like a lost answer.
+        let deadline = call.deadline.map_or(Instant::now() + MAX_WAIT, |deadline| {
+            Instant::from_std(deadline) - Duration::from_millis(500)
         });
         let mut url = call.url.clone();
-        if url.query_pairs().all(|own| own.0 != "api-version") {
+        if url.query_pairs().all(|(name, _)| name != "api-version") {
             url.query_pairs_mut().append_pair("api-version", API_VERSION);
         }
         let throttled = || {
@@ -131,20 +133,23 @@ impl Client {
         };
         let mut refused = None;
         loop {
-            let due = self.pace.reserve(&call.limits, deadline).ok_or_else(throttled)?;
+            let due = self.rate_limiter.reserve(&call.limits, deadline).ok_or_else(throttled)?;
             tokio::time::sleep_until(due).await;
-            let _place = tokio::time::timeout_at(deadline, self.places.acquire())
+            let _slot = tokio::time::timeout_at(deadline, self.slots.acquire())
                 .await
                 .map_err(|_| throttled())?;
-            if self.pace.is_paused() {
+            if self.rate_limiter.is_paused() {
                 continue;
             }
             let token = self.tokens.get(&self.runtime, refused.as_ref()).await?;
             let mut request =
-                self.client.request(call.method.clone(), url.clone()).timeout(PATIENCE);
-            request = token.iter().fold(request, |own, token| own.bearer_auth(token.reveal()));
+                self.client.request(call.method.clone(), url.clone()).timeout(REQUEST_TIMEOUT);
             request =
-                call.headers.iter().fold(request, |own, (name, value)| own.header(*name, value));
+                token.iter().fold(request, |request, token| request.bearer_auth(token.reveal()));
+            request = call
+                .headers
+                .iter()
+                .fold(request, |request, (name, value)| request.header(*name, value));
             if let Some(body) = &call.body {
                 let media_type = if call.method == Method::PATCH {
                     "application/json-patch+json"
@@ -153,13 +158,15 @@ impl Client {
                 };
                 request = request.header(CONTENT_TYPE, media_type).body(body.clone());
             }
-            let answer = http::send(&self.runtime, request, is_change, LARGEST_ANSWER).await;
+            let answer = http::send(&self.runtime, request, is_change, MAX_ANSWER_BYTES).await;
             let answer = answer.map_err(|error| {
                 error.at(format_args!("Azure at {} cannot be reached", self.target))
             })?;
-            let header = |name| answer.headers.get(name).and_then(|own| own.to_str().ok());
+            let header = |name| answer.headers.get(name).and_then(|value| value.to_str().ok());
             match answer.status {
-                StatusCode::TOO_MANY_REQUESTS => self.pace.pause(pause(header(RETRY_AFTER))),
+                StatusCode::TOO_MANY_REQUESTS => {
+                    self.rate_limiter.pause(pause(header(RETRY_AFTER)))
+                }
                 StatusCode::UNAUTHORIZED if refused.is_none() && token.is_some() => refused = token,
                 status if status.is_success() => {
                     let body =
@@ -181,16 +188,16 @@ impl Client {
             continuation_token: Option<String>,
         }
         let (mut all, mut bytes) = (Vec::new(), 0);
-        for _ in 0..MOST_PAGES {
+        for _ in 0..MAX_PAGES {
             let body = self.send(&call).await?.body;
             let page: Page = serde_json::from_str(&body).map_err(|fault| {
                 ErrorKind::Failed.because(format!("Azure's answer is no list: {fault}"))
             })?;
-            all.extend(page.value.iter().map(|own| own.get().to_owned()));
+            all.extend(page.value.iter().map(|item| item.get().to_owned()));
             bytes += body.len();
-            let given = |text: Option<String>| text.filter(|own| !own.is_empty());
+            let given = |text: Option<String>| text.filter(|text| !text.is_empty());
             match (given(page.next_link), given(page.continuation_token)) {
-                _ if bytes > MOST_LISTED_BYTES => break,
+                _ if bytes > MAX_LISTED_BYTES => break,
                 (Some(link), _) => call.url = same_origin(&self.root, &link)?,
                 (_, Some(token)) => {
                     call.body = Some(serde_json::json!({"continuationToken": token}).to_string())
@@ -216,15 +223,15 @@ impl Client {
     }
 }
 
-/// The token must go nowhere else.
+/// Refuses a link to another origin, because the token must go nowhere else.
 fn same_origin(root: &Url, link: &str) -> Result<Url> {
-    let url = root.join(link).ok().filter(|own| own.origin() == root.origin());
+    let url = root.join(link).ok().filter(|url| url.origin() == root.origin());
     url.ok_or_else(|| {
         ErrorKind::Failed.because("Azure's link to the next page leads to another host")
     })
 }
 
-/// `Retry-After` gives seconds or a date.
+/// Reads `Retry-After`, which gives seconds or a date.
 fn pause(retry_after: Option<&str>) -> Duration {
     let seconds = retry_after.and_then(|text| {
         let until = || {
@@ -243,7 +250,7 @@ fn pause(retry_after: Option<&str>) -> Duration {
 
 fn refusal(status: StatusCode, body: &[u8], is_change: bool) -> Error {
     if status == StatusCode::PRECONDITION_FAILED {
-        return super::changed_meanwhile();
+        return crate::twins::etag_mismatch();
     }
     let document: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
     let message: String =
@@ -281,7 +288,7 @@ mod tests {
     #[test]
     fn a_pause_is_given_in_seconds_or_as_a_date() {
         let pauses = [Some("7"), Some("Fri, 31 Dec 9999 23:59:59 GMT"), Some("soon"), None]
-            .map(|own| pause(own).as_secs());
+            .map(|header| pause(header).as_secs());
         assert_eq!(pauses, [7, 1800, 1, 1]);
     }
 }

@@ -10,21 +10,22 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Mirror;
+use crate::graph::{Key, StoredValue};
 use crate::language::Class;
-use crate::mapping::values::Sender;
-use crate::twins::{Held, Key, Twins};
+use crate::mapping::Sender;
+use crate::twins::Twins;
 
-const MOST_WAITING: usize = 10_000;
-const AT_ONCE: usize = 64;
+const MAX_WAITING: usize = 10_000;
+const MAX_CONCURRENT: usize = 64;
 
 pub struct Webhook {
-    cues: mpsc::Sender<Cue>,
+    requests: mpsc::Sender<RefreshRequest>,
     mirror: Arc<Mirror>,
     twins: Arc<Twins>,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Cue {
+enum RefreshRequest {
     Twin(String),
     LinksOf(String),
 }
@@ -36,22 +37,22 @@ impl Webhook {
         mirror: &Arc<Mirror>,
         twins: &Arc<Twins>,
     ) -> Result<(Arc<Self>, AbortOnDropHandle<()>)> {
-        let (cues, mut waiting) = mpsc::channel(MOST_WAITING);
-        let webhook = Arc::new(Self { cues, mirror: mirror.clone(), twins: twins.clone() });
+        let (requests, mut waiting) = mpsc::channel(MAX_WAITING);
+        let webhook = Arc::new(Self { requests, mirror: mirror.clone(), twins: twins.clone() });
         let receiver: Arc<dyn Callback> = webhook.clone();
         host.callback(Arc::downgrade(&receiver), Some(key))
             .map_err(|error| error.at("webhookKey"))?;
         let (mirror, twins) = (mirror.clone(), twins.clone());
         let listening = tokio::spawn(async move {
-            let mut cues = Vec::new();
-            while waiting.recv_many(&mut cues, AT_ONCE).await > 0 {
-                cues.sort();
-                cues.dedup();
-                // What fails here is found by the next poll.
-                join_all(cues.drain(..).map(async |cue| {
-                    match cue {
-                        Cue::Twin(id) => twins.refresh(&id, Duration::ZERO).await,
-                        Cue::LinksOf(id) => twins
+            let mut requests = Vec::new();
+            while waiting.recv_many(&mut requests, MAX_CONCURRENT).await > 0 {
+                requests.sort();
+                requests.dedup();
+                // A failure is ignored, because the next poll finds the same change.
+                join_all(requests.drain(..).map(async |request| {
+                    match request {
+                        RefreshRequest::Twin(id) => twins.refresh(&id, Duration::ZERO).await,
+                        RefreshRequest::LinksOf(id) => twins
                             .refresh(&id, Duration::ZERO)
                             .await
                             .and(mirror.refresh_links(&twins, &id).await),
@@ -69,27 +70,34 @@ impl Webhook {
             .or(word("eventType"))
             .ok_or_else(|| Error::invalid("this is not an event"))?;
         let subject = word("subject").unwrap_or_default();
-        let cue = match kind.to_ascii_lowercase() {
+        let request = match kind.to_ascii_lowercase() {
             _ if !subject.starts_with(&self.mirror.prefix) => return Ok(()),
-            own if own.starts_with("microsoft.digitaltwins.twin.") => Cue::Twin(subject.to_owned()),
-            own if own.starts_with("microsoft.digitaltwins.relationship.") => Cue::LinksOf(
-                subject.split_once("/relationships/").map_or(subject, |own| own.0).to_owned(),
-            ),
-            own => {
-                let data = event.field("data").and_then(|own| {
-                    if word("type").is_some() { Some(own) } else { own.field("data") }
+            kind if kind.starts_with("microsoft.digitaltwins.twin.") => {
+                RefreshRequest::Twin(subject.to_owned())
+            }
+            kind if kind.starts_with("microsoft.digitaltwins.relationship.") => {
+                RefreshRequest::LinksOf(
+                    subject
+                        .split_once("/relationships/")
+                        .map_or(subject, |(source, _)| source)
+                        .to_owned(),
+                )
+            }
+            kind => {
+                let data = event.field("data").and_then(|data| {
+                    if word("type").is_some() { Some(data) } else { data.field("data") }
                 });
-                let time = word("time").or(word("eventTime")).and_then(|own| own.parse().ok());
-                if own == "microsoft.iot.telemetry"
-                    && word("id").is_none_or(|id| self.mirror.is_news(id))
+                let time = word("time").or(word("eventTime")).and_then(|time| time.parse().ok());
+                if kind == "microsoft.iot.telemetry"
+                    && word("id").is_none_or(|id| self.mirror.remember_message(id))
                 {
                     self.take_telemetry(subject, data.unwrap_or(&Value::Null), time);
                 }
                 return Ok(());
             }
         };
-        self.cues
-            .try_send(cue)
+        self.requests
+            .try_send(request)
             .map_err(|_| ErrorKind::Unavailable.because("too many events are waiting"))
     }
 
@@ -103,7 +111,8 @@ impl Webhook {
         };
         for (name, value) in values {
             let key = Key { component: component.clone(), name: name.to_string() };
-            let Ok(element) = graph.content(id, &key).map(|own| &graph.mapped.model[own]) else {
+            let Ok(element) = graph.content(id, &key).map(|element| &graph.mapped.model[element])
+            else {
                 continue;
             };
             // Azure does not check telemetry, and a value that does not fit will read as bad.
@@ -112,9 +121,11 @@ impl Webhook {
                 .conform(element.schema(), value, Sender::Consumer)
                 .unwrap_or_else(|_| value.clone());
             if element.class == Class::Telemetry
-                && graph.signal_time(id, &key).is_none_or(|last| time.is_none_or(|own| own >= last))
+                && graph
+                    .telemetry_time(id, &key)
+                    .is_none_or(|last| time.is_none_or(|time| time >= last))
             {
-                graph.signal(id, &key, Held::now(value, time));
+                graph.set_telemetry(id, &key, StoredValue::now(value, time));
             }
         }
     }
@@ -139,9 +150,11 @@ impl Callback for Webhook {
             Value::Array(all) => all,
             one => vec![one],
         };
-        if header("aeg-event-type").is_some_and(|own| own == "SubscriptionValidation") {
-            let code =
-                events.first().and_then(|own| own.field("data")?.field("validationCode")).cloned();
+        if header("aeg-event-type").is_some_and(|kind| kind == "SubscriptionValidation") {
+            let code = events
+                .first()
+                .and_then(|event| event.field("data")?.field("validationCode"))
+                .cloned();
             return Ok(Receipt {
                 headers: Vec::new(),
                 json: Some(json::encode(&Value::record([("validationResponse", code)]))),

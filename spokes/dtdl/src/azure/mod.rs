@@ -1,23 +1,19 @@
-//! Azure Digital Twins: `client` makes its calls, with `token` and `pace`; `mirror` keeps a graph in
-//! step with it, prompted by `polling` and `events`.
+//! Azure Digital Twins. `client` makes the calls, with `token` and `rate_limit`. `mirror` keeps a
+//! graph equal to Azure's, and `polling` and `events` tell it when to look.
 
 mod client;
 mod events;
 mod mirror;
-mod pace;
 mod polling;
+mod rate_limit;
 mod token;
 
 pub use client::{Client, SECRETS};
 pub use mirror::Mirror;
-pub use polling::{Following, Updates};
-use spokewise_core::{Error, ErrorKind, Relayed, Shape};
+pub use polling::{Following, UpdateSettings};
+use spokewise_core::{FieldKind, FormField, Shape};
 
-/// The service takes 32 KB.
-pub const LARGEST_PATCH: usize = 30_000;
-pub const LONGEST_STRING: usize = 4096;
-
-/// The settings that [`Client`] and [`Updates`] take between them.
+/// The schema of the settings of [`Client`] and [`UpdateSettings`].
 pub fn shape() -> Shape {
     let url = serde_json::json!({
         "description": "Of an Azure Digital Twins instance.",
@@ -25,15 +21,22 @@ pub fn shape() -> Shape {
         "pattern": "^https?://",
     });
     let client = token::Tokens::shape().with("url", url).requiring("url");
-    client.and(Shape::of::<Updates>()).and(Shape::of::<spokewise_net::ClientTls>())
+    client.and(Shape::of::<UpdateSettings>()).and(Shape::of::<spokewise_net::ClientTls>())
 }
 
-pub fn changed_meanwhile() -> Error {
-    let relayed = Some(Box::new(Relayed { status: 412, ..Relayed::default() }));
-    Error {
-        relayed,
-        ..ErrorKind::Conflict
-            .because("the twin has changed since it had this ETag")
-            .with_native("PreconditionFailed")
-    }
+/// The console's field for the instance's URL.
+pub fn address_field() -> FormField {
+    FormField::address("https", "plant.api.weu.digitaltwins.azure.net")
 }
+
+/// The console's fields for Microsoft Entra's credentials.
+pub fn credential_fields() -> [FormField; 3] {
+    [
+        FormField::new("tenantId", "Tenant id"),
+        FormField::new("clientId", "Client id"),
+        FormField::new("clientSecret", "Client secret").kind(FieldKind::Secret),
+    ]
+}
+
+/// The settings whose URLs get the secrets.
+pub const DESTINATIONS: &[&str] = &["url", "authorityUrl"];

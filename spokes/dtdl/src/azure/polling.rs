@@ -1,7 +1,7 @@
-//! Finding what others have changed.
+//! Finds what others have changed in Azure.
 //!
-//! A query may lag by ten seconds, and events come in any order. So either is only a cue to ask
-//! for the twin itself.
+//! A query may lag by ten seconds, and events come in any order. So both only tell us which twin to
+//! read.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -19,17 +19,18 @@ use utoipa::ToSchema;
 
 use super::Mirror;
 use super::events::Webhook;
-use crate::twins::{Link, MOST_TWINS, Twin, Twins};
+use crate::graph::{Link, MAX_TWINS, Twin};
+use crate::twins::Twins;
 
-const POLL_EVERY: Duration = Duration::from_secs(2);
-const POLL_BESIDE_EVENTS_EVERY: Duration = Duration::from_secs(60);
-const MODELS_EVERY: Duration = Duration::from_secs(300);
-const AT_ONCE: usize = 16;
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
+const POLL_INTERVAL_WITH_WEBHOOK: Duration = Duration::from_secs(60);
+const MODEL_POLL_INTERVAL: Duration = Duration::from_secs(300);
+const MAX_CONCURRENT: usize = 16;
 
 /// How changes are learned of.
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Updates {
+pub struct UpdateSettings {
     /// Absent, it is `2s`, or `60s` with a webhook.
     poll_interval: Option<Span>,
     /// 24 or more random letters. Event Grid then calls `/callbacks/{key}` on the hub.
@@ -39,31 +40,31 @@ pub struct Updates {
     pub prefix: Option<String>,
 }
 
-/// The graph follows Azure for as long as this lasts.
+/// The graph follows Azure until this is dropped.
 pub struct Following {
     _tasks: Vec<AbortOnDropHandle<()>>,
     _webhook: Option<Arc<Webhook>>,
 }
 
-impl Updates {
-    /// Takes its own keys out of `settings`.
+impl UpdateSettings {
+    /// Removes these settings' keys from `settings`, and parses them.
     pub fn take(settings: &mut Settings) -> Result<Self> {
         let keys = ["pollInterval", "webhookKey", "prefix"];
-        let own: Self = parse_settings(
+        let parsed: Self = parse_settings(
             &keys.into_iter().filter_map(|key| settings.remove_entry(key)).collect(),
         )?;
-        // It goes into a query.
+        // The prefix goes into a query, so it must need no escaping.
         let is_plain = |text: &String| {
             (1..=64).contains(&text.len())
                 && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
         };
-        match own.prefix.iter().all(is_plain) {
-            true => Ok(own),
+        match parsed.prefix.iter().all(is_plain) {
+            true => Ok(parsed),
             false => Err(Error::invalid("prefix: must be 1 to 64 letters, digits, -, _ or .")),
         }
     }
 
-    /// Fails where following would, and starts nothing.
+    /// Fails where [`Self::follow`] would fail, but starts nothing.
     pub fn check(&self, host: &dyn Host) -> Result<()> {
         let Some(key) = &self.webhook_key else { return Ok(()) };
         let nobody = std::sync::Weak::<Webhook>::new();
@@ -81,9 +82,9 @@ impl Updates {
             .as_ref()
             .map(|key| Webhook::open(host, key, mirror, twins))
             .transpose()?;
-        let usual = if webhook.is_some() { POLL_BESIDE_EVENTS_EVERY } else { POLL_EVERY };
+        let usual = if webhook.is_some() { POLL_INTERVAL_WITH_WEBHOOK } else { POLL_INTERVAL };
         let polling =
-            poll(mirror.clone(), twins.clone(), self.poll_interval.map_or(usual, |own| own.0));
+            poll(mirror.clone(), twins.clone(), self.poll_interval.map_or(usual, |span| span.0));
         let (webhook, listening) = webhook.unzip();
         Ok(Following {
             _tasks: listening
@@ -99,7 +100,7 @@ async fn poll(mirror: Arc<Mirror>, twins: Arc<Twins>, interval: Duration) {
     let (mut backoff, mut models_read, mut is_first) = (Backoff::default(), None::<Instant>, true);
     loop {
         let round = async {
-            if models_read.is_none_or(|own| own.elapsed() > MODELS_EVERY) {
+            if models_read.is_none_or(|time| time.elapsed() > MODEL_POLL_INTERVAL) {
                 mirror.load_models(&twins).await?;
                 models_read = Some(Instant::now());
             }
@@ -130,8 +131,8 @@ async fn poll(mirror: Arc<Mirror>, twins: Arc<Twins>, interval: Duration) {
     }
 }
 
-/// After an outage the twins that have ties are all asked for, so that no change from that time is
-/// later taken for a fresh one.
+/// Reads the twins whose ETags differ from ours. After an outage it also reads all bound twins, so
+/// that no change from that time is later mistaken for a fresh one.
 async fn compare_twins(
     mirror: &Mirror,
     twins: &Arc<Twins>,
@@ -144,33 +145,31 @@ async fn compare_twins(
         format!(" T WHERE STARTSWITH(T.$dtId, '{}')", mirror.prefix)
     };
     let listed = mirror.client.query(&format!("SELECT * FROM DIGITALTWINS{filter}")).await?;
-    if listed.len() > MOST_TWINS {
+    if listed.len() > MAX_TWINS {
         return Err(ErrorKind::TooLarge
-            .because(format!("there are more than {MOST_TWINS} twins; narrow them with prefix")));
+            .because(format!("there are more than {MAX_TWINS} twins; narrow them with prefix")));
     }
-    let mut doubted: BTreeSet<_> = twins.graph.lock().twins.keys().cloned().collect();
-    for document in listed.iter().filter_map(|own| json::decode(own).ok()) {
+    let mut stale: BTreeSet<_> = twins.graph.lock().twins.keys().cloned().collect();
+    for document in listed.iter().filter_map(|text| json::decode(text).ok()) {
         let Ok(id) = Twin::id_in(&document) else { continue };
         if is_first {
             let _turn = twins.turn(id).await;
-            mirror.take_in(twins, id, Some(&document)).await?;
+            mirror.apply_document(twins, id, Some(&document)).await?;
         }
         let graph = twins.graph.lock();
-        let is_same = graph
-            .twins
-            .get(id)
-            .is_some_and(|own| Some(&*own.tag) == document.field("$etag").and_then(Value::as_str));
-        if is_first || is_same && !(is_back && graph.has_ties(id)) {
-            doubted.remove(id)
+        let is_same = graph.twins.get(id).is_some_and(|twin| {
+            Some(&*twin.tag) == document.field("$etag").and_then(Value::as_str)
+        });
+        if is_first || is_same && !(is_back && graph.has_bindings(id)) {
+            stale.remove(id)
         } else {
-            doubted.insert(id.to_owned())
+            stale.insert(id.to_owned())
         };
     }
-    stream::iter(doubted.into_iter().map(Ok))
-        .try_for_each_concurrent(
-            AT_ONCE,
-            |id| async move { twins.refresh(&id, Duration::ZERO).await },
-        )
+    stream::iter(stale.into_iter().map(Ok))
+        .try_for_each_concurrent(MAX_CONCURRENT, |id| async move {
+            twins.refresh(&id, Duration::ZERO).await
+        })
         .await
 }
 
@@ -182,29 +181,30 @@ async fn compare_links(mirror: &Mirror, twins: &Twins, is_first: bool) -> Result
         .query("SELECT * FROM RELATIONSHIPS")
         .await?
         .iter()
-        .filter_map(|own| json::decode(own).ok())
+        .filter_map(|text| json::decode(text).ok())
     {
-        let of_source = Link::ids_in(&document).ok().and_then(|own| listed.get_mut(own.0));
+        let of_source = Link::ids_in(&document).ok().and_then(|(source, _)| listed.get_mut(source));
         of_source.into_iter().for_each(|all| all.push(document.clone()));
     }
     if is_first {
-        listed.iter().for_each(|(source, all)| mirror.take_in_links(twins, source, all));
+        listed.iter().for_each(|(source, all)| mirror.apply_links(twins, source, all));
         return Ok(());
     }
     listed.retain(|source, all| {
         let graph = twins.graph.lock();
-        let is_held = |twin: &Twin, own: &Value| {
-            let link = Link::read(&graph.mapped, &twin.model, None, own, &graph.as_it_is()).ok();
-            Link::ids_in(own).is_ok_and(|(_, id)| twin.links.get(&id) == link.as_ref())
+        let is_known = |twin: &Twin, document: &Value| {
+            let link =
+                Link::read(&graph.mapped, &twin.model, None, document, &graph.lenient_converter())
+                    .ok();
+            Link::ids_in(document).is_ok_and(|(_, id)| twin.links.get(&id) == link.as_ref())
         };
         graph.twins.get(source).is_some_and(|twin| {
-            twin.links.len() != all.len() || !all.iter().all(|own| is_held(twin, own))
+            twin.links.len() != all.len() || !all.iter().all(|document| is_known(twin, document))
         })
     });
     stream::iter(listed.into_keys().map(Ok))
-        .try_for_each_concurrent(
-            AT_ONCE,
-            |id| async move { mirror.refresh_links(twins, &id).await },
-        )
+        .try_for_each_concurrent(MAX_CONCURRENT, |id| async move {
+            mirror.refresh_links(twins, &id).await
+        })
         .await
 }

@@ -1,4 +1,4 @@
-//! Bearer tokens: a given one, or those of Microsoft Entra's client-credentials flow.
+//! Bearer tokens: one from the settings, or those of Microsoft Entra's client-credentials flow.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,8 +15,8 @@ use utoipa::ToSchema;
 
 const AUTHORITY: &str = "https://login.microsoftonline.com";
 const SCOPE: &str = "https://digitaltwins.azure.net/.default";
-const PATIENCE: Duration = Duration::from_secs(8);
-const RETRY: Duration = Duration::from_secs(1);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(8);
+const RETRY_DELAY: Duration = Duration::from_secs(1);
 
 pub enum Tokens {
     Given(Option<Secret>),
@@ -27,13 +27,13 @@ pub struct Entra {
     client: reqwest::Client,
     url: String,
     form: Secret,
-    /// The last answer, when to ask again, and when a token expires.
-    held: tokio::sync::Mutex<Option<(Result<Secret>, Instant, Instant)>>,
+    /// The last answer, when to ask again, and when its token expires.
+    cached: tokio::sync::Mutex<Option<(Result<Secret>, Instant, Instant)>>,
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
-struct Written {
+struct TokenSettings {
     /// In the place of `tenantId`, `clientId` and `clientSecret`. It is never renewed.
     access_token: Option<Secret>,
     /// Of Microsoft Entra.
@@ -49,10 +49,10 @@ struct Written {
 
 impl Tokens {
     pub fn shape() -> Shape {
-        Shape::of::<Written>()
+        Shape::of::<TokenSettings>()
     }
 
-    /// Takes its own keys out of `settings`.
+    /// Removes the credentials' keys from `settings`, and parses them.
     pub async fn take(
         host: &Arc<dyn Host>,
         settings: &mut Settings,
@@ -63,7 +63,7 @@ impl Tokens {
             &keys.into_iter().filter_map(|key| settings.remove_entry(key)).collect(),
         )?;
         let (tenant, id, secret, authority) = match written {
-            Written {
+            TokenSettings {
                 access_token,
                 tenant_id: None,
                 client_id: None,
@@ -72,7 +72,7 @@ impl Tokens {
             } => {
                 return Ok(Self::Given(access_token));
             }
-            Written {
+            TokenSettings {
                 access_token: None,
                 tenant_id: Some(tenant),
                 client_id: Some(id),
@@ -105,32 +105,32 @@ impl Tokens {
             form: Secret::new(
                 url::form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish(),
             ),
-            held: Default::default(),
+            cached: Default::default(),
         })))
     }
 
-    /// `refused` is a token that the service has just turned down.
+    /// Returns a token. `refused` is one that Azure has just refused, and must be replaced.
     pub async fn get(&self, runtime: &Handle, refused: Option<&Secret>) -> Result<Option<Secret>> {
         let entra = match self {
             Self::Given(token) => return Ok(token.clone()),
             Self::Entra(entra) => entra,
         };
-        let (mut held, now) = (entra.held.lock().await, Instant::now());
-        held.take_if(|(own, ..)| refused.is_some() && own.as_ref().ok() == refused);
-        let next = match held.clone() {
+        let (mut cached, now) = (entra.cached.lock().await, Instant::now());
+        cached.take_if(|(token, ..)| refused.is_some() && token.as_ref().ok() == refused);
+        let next = match cached.clone() {
             Some(fresh) if now < fresh.1 => fresh,
             old => match (entra.ask(runtime).await, old) {
                 (Ok((token, lifetime)), _) => {
                     (Ok(token), now + lifetime.mul_f32(0.75), now + lifetime)
                 }
-                // The old one serves for as long as it lasts.
+                // The old token is used until it expires.
                 (Err(_), Some((Ok(token), _, expiry))) if Instant::now() < expiry => {
-                    (Ok(token), expiry.min(Instant::now() + RETRY), expiry)
+                    (Ok(token), expiry.min(Instant::now() + RETRY_DELAY), expiry)
                 }
-                (Err(error), _) => (Err(error), Instant::now() + RETRY, now),
+                (Err(error), _) => (Err(error), Instant::now() + RETRY_DELAY, now),
             },
         };
-        held.insert(next).0.clone().map(Some)
+        cached.insert(next).0.clone().map(Some)
     }
 }
 
@@ -139,7 +139,7 @@ impl Entra {
         let request = self
             .client
             .post(&self.url)
-            .timeout(PATIENCE)
+            .timeout(REQUEST_TIMEOUT)
             .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
         let no_token = |why: String| {
             ErrorKind::Unavailable.because(format!("there is no token from Microsoft Entra: {why}"))
@@ -155,7 +155,7 @@ impl Entra {
             (Some(token), Some(seconds)) => {
                 Ok((Secret::new(token), Duration::from_secs(seconds.clamp(1, 86_400))))
             }
-            // Its description is left out, since that may quote what was sent.
+            // The error's description is left out, because it may quote the secret that was sent.
             _ => Err(no_token(format!(
                 "it answered {} with {}{}",
                 answer.status,

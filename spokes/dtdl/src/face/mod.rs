@@ -1,5 +1,5 @@
-//! Any provider as twins in Azure: models, twins and relationships are generated, and each
-//! Property is tied to its variable.
+//! Any provider as twins in Azure. The face generates models, twins and relationships, and binds
+//! each Property to its variable.
 
 mod publisher;
 mod spooled;
@@ -12,23 +12,24 @@ use parking_lot::Mutex;
 use publisher::Publisher;
 use serde::Deserialize;
 use spokewise_core::{
-    Binding, Claim, Draft, Ending, Endpoint, Error, ErrorKind, Face, Health, Host, Path, Query,
-    Result, Shape, async_trait, parse_settings,
+    Binding, Claim, Draft, Ending, Endpoint, Error, ErrorKind, Face, FormField, Health, Host,
+    Identity, Path, Profile, Query, Result, Settings, Shape, async_trait, parse_settings,
 };
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 use utoipa::ToSchema;
 
-use crate::azure::{self, Client, Following, Mirror, Updates};
-use crate::twins::{Graph, Twins};
+use crate::azure::{self, Client, Following, Mirror, UpdateSettings};
+use crate::twins::{Twins, WatchedGraph};
 
-const MOST_PATHS: usize = 10_000;
-const CLEAN_UP_WITHIN: Duration = Duration::from_secs(30);
-const PAUSE_WITHIN: Duration = Duration::from_secs(3);
+const MAX_PATHS: usize = 10_000;
+const CLEANUP_TIMEOUT: Duration = Duration::from_secs(30);
+const PAUSE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct DtdlFace {
     host: Arc<dyn Host>,
-    /// Two sessions with the same twins would each take the other's values for writes.
+    /// The twins' URLs that are in use. Two sessions with the same twins would each mistake the
+    /// other's values for writes.
     claims: Arc<Mutex<HashSet<String>>>,
 }
 
@@ -47,9 +48,9 @@ struct DtdlEndpoint {
     claims: Arc<Mutex<HashSet<String>>>,
 }
 
-struct Plan {
+struct FaceConfig {
     client: Client,
-    updates: Updates,
+    updates: UpdateSettings,
     paths: Vec<(Path, Query)>,
     prefix: String,
     url: String,
@@ -60,13 +61,13 @@ impl DtdlFace {
         Self { host, claims: Arc::default() }
     }
 
-    async fn plan(&self, draft: Draft<'_>) -> Result<Plan> {
+    async fn configure(&self, draft: Draft<'_>) -> Result<FaceConfig> {
         let mut settings = draft.settings.clone();
         let (client, updates) =
-            (Client::take(&self.host, &mut settings).await?, Updates::take(&mut settings)?);
+            (Client::take(&self.host, &mut settings).await?, UpdateSettings::take(&mut settings)?);
         let ConsumerSettings { publish } = parse_settings(&settings)?;
-        if !(1..=MOST_PATHS).contains(&publish.len()) {
-            return Err(Error::invalid(format!("publish: takes 1 to {MOST_PATHS} paths")));
+        if !(1..=MAX_PATHS).contains(&publish.len()) {
+            return Err(Error::invalid(format!("publish: takes 1 to {MAX_PATHS} paths")));
         }
         let paths = publish
             .iter()
@@ -76,7 +77,7 @@ impl DtdlFace {
         let prefix = updates.prefix.clone().unwrap_or_else(|| draft.session.to_owned());
         let url =
             format!("{}/digitaltwins/{prefix}", client.target.to_string().trim_end_matches('/'));
-        Ok(Plan { client, updates, paths, prefix, url })
+        Ok(FaceConfig { client, updates, paths, prefix, url })
     }
 
     fn claim(&self, url: &str) -> Result<()> {
@@ -90,9 +91,10 @@ impl DtdlFace {
 #[async_trait]
 impl Face for DtdlFace {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let Plan { client, updates, paths, prefix, url } = self.plan(binding.draft()).await?;
+        let FaceConfig { client, updates, paths, prefix, url } =
+            self.configure(binding.draft()).await?;
         let mirror = Mirror::new(client, prefix.clone());
-        let twins = Twins::new(Graph::default(), mirror.clone(), Health::default());
+        let twins = Twins::new(WatchedGraph::default(), mirror.clone(), Health::default());
         let following = updates.follow(&*self.host, &mirror, &twins)?;
         self.claim(&url)?;
         let publisher = Arc::new(Publisher {
@@ -102,7 +104,7 @@ impl Face for DtdlFace {
             paths,
             spooled: binding.spool.map(spooled::Spooled::new),
             prefix,
-            ties: Mutex::default(),
+            bindings: Mutex::default(),
         });
         let running = AbortOnDropHandle::new(tokio::spawn(publisher.clone().run()));
         Ok(Box::new(DtdlEndpoint {
@@ -114,7 +116,7 @@ impl Face for DtdlFace {
     }
 
     async fn check(&self, draft: Draft<'_>) -> Result<Claim> {
-        let Plan { updates, url, .. } = self.plan(draft).await?;
+        let FaceConfig { updates, url, .. } = self.configure(draft).await?;
         updates.check(&*self.host)?;
         self.claim(&url).map(|()| Claim::Nothing)
     }
@@ -125,6 +127,18 @@ impl Face for DtdlFace {
 
     fn secrets(&self) -> &'static [&'static str] {
         azure::SECRETS
+    }
+
+    fn profile(&self) -> Profile {
+        Profile::new("DTDL", "Azure Digital Twins")
+            .fields([azure::address_field()])
+            .fields(azure::credential_fields())
+            .fields([FormField::publish()])
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of(settings, &["url", "prefix", "clientId"])
+            .sending_secrets_to(settings, azure::DESTINATIONS)
     }
 }
 
@@ -140,13 +154,15 @@ impl Endpoint for DtdlEndpoint {
 
     async fn close(&self, ending: Ending) {
         let (publisher, Some(_)) = (&self.publisher, self.running.lock().take()) else { return };
-        publisher.ties.lock().clear();
-        let left = match ending {
-            Ending::Deleted => tokio::time::timeout(CLEAN_UP_WITHIN, publisher.withdraw()).await,
+        publisher.bindings.lock().clear();
+        let ended = match ending {
+            Ending::Deleted => tokio::time::timeout(CLEANUP_TIMEOUT, publisher.withdraw()).await,
             Ending::Lost => Ok(Ok(())),
-            Ending::Paused => tokio::time::timeout(PAUSE_WITHIN, publisher.mark_unattended()).await,
+            Ending::Paused => {
+                tokio::time::timeout(PAUSE_TIMEOUT, publisher.mark_unattended()).await
+            }
         };
-        if !matches!(left, Ok(Ok(()))) {
+        if !matches!(ended, Ok(Ok(()))) {
             tracing::warn!(twins = self.url, "Azure could not be told that the session has ended");
         }
         self.claims.lock().remove(&self.url);

@@ -1,4 +1,4 @@
-//! Keeps the models, twins and relationships in Azure as the provider's nodes call for.
+//! Makes the models, twins and relationships in Azure match the provider's nodes.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -11,14 +11,15 @@ use spokewise_net::Backoff;
 
 use super::spooled::Spooled;
 use crate::generate::{Generated, Generator, PlannedTwin, PlannedValue};
+use crate::graph::{Binding, Edit, Graph, Key, Link, StoredValue, Twin};
 use crate::language::Document;
-use crate::twins::{Edit, Graph, Held, Key, Link, Terms, Tie, Twin, Twins, Tying};
+use crate::twins::{BindingGuard, Conditions, Twins};
 
 const OWN_MODELS: &str = "dtmi:spokewise:";
-const AT_ONCE: usize = 16;
-const CHECK_EVERY: Duration = Duration::from_secs(1);
+const MAX_CONCURRENT: usize = 16;
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// The shortest time between two crawls of a provider whose shape keeps changing.
-const CRAWLS_APART: Duration = Duration::from_secs(5);
+const MIN_CRAWL_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Publisher {
     pub twins: Arc<Twins>,
@@ -27,7 +28,7 @@ pub struct Publisher {
     pub paths: Vec<(Path, Query)>,
     pub spooled: Option<Spooled>,
     pub prefix: String,
-    pub ties: Mutex<BTreeMap<String, (PlannedTwin, Vec<Tying>)>>,
+    pub bindings: Mutex<BTreeMap<String, (PlannedTwin, Vec<BindingGuard>)>>,
 }
 
 impl Publisher {
@@ -40,7 +41,7 @@ impl Publisher {
                     self.connected().await;
                 }
                 let outcome = self.serve().await;
-                self.twins.warn("publishing", outcome.as_ref().err().map(|own| own as _));
+                self.twins.warn("publishing", outcome.as_ref().err().map(|error| error as _));
                 backoff.pause().await;
             }
         };
@@ -48,10 +49,11 @@ impl Publisher {
     }
 
     async fn connected(&self) {
-        let _ = self.twins.health.subscribe().wait_for(|own| own.state == State::Connected).await;
+        let _ =
+            self.twins.health.subscribe().wait_for(|health| health.state == State::Connected).await;
     }
 
-    /// Publishes the provider as it is now, and returns when that is no longer so.
+    /// Publishes the provider's present structure. Returns when Azure or the provider has changed.
     async fn serve(&self) -> Result<()> {
         let (mut health, mut shape) =
             (self.provider.health(), self.provider.model_changes().await.ok());
@@ -59,7 +61,7 @@ impl Publisher {
         let generator = Generator::new(self.provider.clone(), self.token.clone(), 3);
         let plan = match generator.of_instances(&self.paths, &self.prefix, true).await {
             Ok(plan) => plan,
-            Err(error) if self.ties.lock().is_empty() => {
+            Err(error) if self.bindings.lock().is_empty() => {
                 return self.mark_unattended().await.and(Err(error));
             }
             Err(error) => return Err(error),
@@ -67,14 +69,14 @@ impl Publisher {
         self.collect(&plan);
         self.connected().await;
         self.publish(&plan).await?;
-        self.feed_ties();
+        self.feed_bindings();
         self.twins.warn("publishing", None);
         let losses: Vec<_> = plan.warnings.iter().take(5).map(String::as_str).collect();
-        let told = format!("{} (of {} remarks)", losses.join("; "), plan.warnings.len());
-        self.twins.warn("generating DTDL", (!losses.is_empty()).then_some(&told as _));
-        let is_tampered_with = async {
-            while self.arrears(&plan).is_empty() {
-                tokio::time::sleep(CHECK_EVERY).await;
+        let summary = format!("{} (of {} remarks)", losses.join("; "), plan.warnings.len());
+        self.twins.warn("generating DTDL", (!losses.is_empty()).then_some(&summary as _));
+        let has_drifted = async {
+            while self.pending_edits(&plan).is_empty() {
+                tokio::time::sleep(CHECK_INTERVAL).await;
             }
         };
         let is_outdated = async {
@@ -84,16 +86,16 @@ impl Publisher {
                     None => std::future::pending().await,
                 }
             };
-            // A provider that has been away may have been given another program.
+            // A device may have got a new program while it was away.
             let has_returned = async {
-                let _ = health.wait_for(|own| own.state != State::Connected).await;
-                if health.wait_for(|own| own.state == State::Connected).await.is_err() {
+                let _ = health.wait_for(|health| health.state != State::Connected).await;
+                if health.wait_for(|health| health.state == State::Connected).await.is_err() {
                     std::future::pending::<()>().await;
                 }
             };
-            tokio::select! { () = reshaped => {}, () = has_returned => {}, () = tokio::time::sleep(CRAWLS_APART * 2), if plan.is_partial => {} }
+            tokio::select! { () = reshaped => {}, () = has_returned => {}, () = tokio::time::sleep(MIN_CRAWL_INTERVAL * 2), if plan.is_partial => {} }
         };
-        tokio::select! { () = is_tampered_with => {}, _ = async { tokio::join!(is_outdated, tokio::time::sleep(CRAWLS_APART)) } => {} }
+        tokio::select! { () = has_drifted => {}, _ = async { tokio::join!(is_outdated, tokio::time::sleep(MIN_CRAWL_INTERVAL)) } => {} }
         Ok(())
     }
 
@@ -104,15 +106,16 @@ impl Publisher {
         let new: Vec<_> = plan
             .models
             .iter()
-            .filter(|own| !is_known(own["@id"].as_str()))
-            .map(|own| Document { file: "a generated model".to_owned(), json: own.clone() })
+            .filter(|model| !is_known(model["@id"].as_str()))
+            .map(|model| Document { file: "a generated model".to_owned(), json: model.clone() })
             .collect();
         if !new.is_empty() {
-            self.twins.keeper.add_models(&self.twins, new).await?;
+            self.twins.backend.add_models(&self.twins, new).await?;
         }
-        // A query may not show what an earlier run has just made.
-        let ids = stream::iter(plan.twins.iter().map(|own| Ok(own.id.clone())).collect::<Vec<_>>());
-        ids.try_for_each_concurrent(AT_ONCE, |id| async move {
+        // Azure's queries lag, so they may not show a twin that an earlier run has just made.
+        let ids =
+            stream::iter(plan.twins.iter().map(|twin| Ok(twin.id.clone())).collect::<Vec<_>>());
+        ids.try_for_each_concurrent(MAX_CONCURRENT, |id| async move {
             self.twins.refresh(&id, Duration::ZERO).await
         })
         .await?;
@@ -122,43 +125,43 @@ impl Publisher {
                 .lock()
                 .twins
                 .get(*id)
-                .is_some_and(|own| !own.model.starts_with(OWN_MODELS))
+                .is_some_and(|twin| !twin.model.starts_with(OWN_MODELS))
         };
-        if let Some(id) = plan.twins.iter().map(|own| &own.id).find(is_foreign) {
+        if let Some(id) = plan.twins.iter().map(|twin| &twin.id).find(is_foreign) {
             return Err(ErrorKind::Conflict.because(format!(
                 "the twin {id} is someone else's; give the session another prefix"
             )));
         }
-        let planned: BTreeMap<_, _> = plan.twins.iter().map(|own| (&own.id, own)).collect();
-        self.ties.lock().retain(|id, (twin, _)| planned.get(id) == Some(&&*twin));
-        self.settle(self.arrears(plan)).await?;
-        let mut ties = self.ties.lock();
+        let planned: BTreeMap<_, _> = plan.twins.iter().map(|twin| (&twin.id, twin)).collect();
+        self.bindings.lock().retain(|id, (twin, _)| planned.get(id) == Some(&&*twin));
+        self.apply_stages(self.pending_edits(plan)).await?;
+        let mut bindings = self.bindings.lock();
         for twin in &plan.twins {
-            if !ties.contains_key(&twin.id) {
+            if !bindings.contains_key(&twin.id) {
                 let all = twin
                     .values
                     .iter()
-                    .map(|own| self.twins.tie(self.tie(&twin.id, own)))
+                    .map(|value| self.twins.bind(self.binding(&twin.id, value)))
                     .collect::<Result<_>>()?;
-                ties.insert(twin.id.clone(), (twin.clone(), all));
+                bindings.insert(twin.id.clone(), (twin.clone(), all));
             }
         }
         Ok(())
     }
 
-    pub fn tie(&self, twin: &str, value: &PlannedValue) -> Tie {
+    pub fn binding(&self, twin: &str, value: &PlannedValue) -> Binding {
         let provider = self.provider.clone();
-        Tie {
+        Binding {
             twin: twin.to_owned(),
-            key: Key::own(&value.name),
+            key: Key::new(&value.name),
             owner: self.prefix.clone(),
             source: Arc::new(move || Ok(provider.clone())),
             path: value.path.clone(),
             query: value.query.clone(),
             token: self.token.clone(),
             value_path: Mutex::new(Some(value.path.clone())),
-            status_key: value.status.as_deref().map(Key::own),
-            outcome_key: value.outcome.as_deref().map(Key::own),
+            status_key: value.status.as_deref().map(Key::new),
+            outcome_key: value.outcome.as_deref().map(Key::new),
             writes: Default::default(),
             is_fed: self.spooled.is_some(),
         }
@@ -175,44 +178,43 @@ impl Publisher {
             .filter(move |(id, twin)| is_under_prefix(id) && twin.model.starts_with(OWN_MODELS))
     }
 
-    /// What would make Azure match the plan, in stages that each need the one before.
-    fn arrears(&self, plan: &Generated) -> Vec<Vec<(String, Edit)>> {
+    /// The edits that make Azure match the plan. Each stage needs the one before it.
+    fn pending_edits(&self, plan: &Generated) -> Vec<Vec<(String, Edit)>> {
         let graph = self.twins.graph.lock();
-        let wanted: HashSet<_> = plan.twins.iter().map(|own| &own.id).collect();
+        let wanted: HashSet<_> = plan.twins.iter().map(|twin| &twin.id).collect();
         let wanted_links: HashSet<_> =
-            plan.links.iter().map(|own| (&own.source, &own.id)).collect();
+            plan.links.iter().map(|link| (&link.source, &link.id)).collect();
         let links = self
             .own_twins(&graph)
             .flat_map(|(source, twin)| twin.links.keys().map(move |id| (source, id)));
         let old_links = links
-            .filter(|own| !wanted_links.contains(own))
+            .filter(|link| !wanted_links.contains(link))
             .map(|(source, id)| (source.clone(), Edit::Link(id.clone(), None)));
-        // A twin that another's relationship leads to cannot be deleted, and is left.
+        // Azure cannot delete a twin while someone else's relationship leads to it, so it stays.
         let is_free = |id: &str| {
-            graph.incoming(id).all(|(source, _)| self.own_twins(&graph).any(|own| own.0 == source))
+            graph.incoming(id).all(|(source, _)| self.own_twins(&graph).any(|(id, _)| id == source))
         };
         let old_twins = self
             .own_twins(&graph)
-            .filter(|own| !wanted.contains(own.0) && is_free(own.0))
-            .map(|own| (own.0.clone(), Edit::Delete));
-        let new_twins = plan
-            .twins
-            .iter()
-            .filter(|own| graph.twins.get(&own.id).is_none_or(|held| held.model != own.model));
-        let new_twins = new_twins.map(|own| {
-            (own.id.clone(), Edit::Put(Twin { model: own.model.clone(), ..Twin::default() }))
+            .filter(|(id, _)| !wanted.contains(id) && is_free(id))
+            .map(|(id, _)| (id.clone(), Edit::Delete));
+        let new_twins = plan.twins.iter().filter(|twin| {
+            graph.twins.get(&twin.id).is_none_or(|existing| existing.model != twin.model)
         });
-        let new_links = plan.links.iter().filter(|own| {
-            graph.twins.get(&own.source).is_none_or(|held| !held.links.contains_key(&own.id))
+        let new_twins = new_twins.map(|twin| {
+            (twin.id.clone(), Edit::Put(Twin { model: twin.model.clone(), ..Twin::default() }))
         });
-        let new_links = new_links.map(|own| {
+        let new_links = plan.links.iter().filter(|link| {
+            graph.twins.get(&link.source).is_none_or(|source| !source.links.contains_key(&link.id))
+        });
+        let new_links = new_links.map(|link| {
             (
-                own.source.clone(),
+                link.source.clone(),
                 Edit::Link(
-                    own.id.clone(),
+                    link.id.clone(),
                     Some(Link {
-                        name: own.name.clone(),
-                        target: own.target.clone(),
+                        name: link.name.clone(),
+                        target: link.target.clone(),
                         ..Link::default()
                     }),
                 ),
@@ -220,16 +222,16 @@ impl Publisher {
         });
         let stages: [Vec<_>; 3] =
             [old_links.collect(), old_twins.chain(new_twins).collect(), new_links.collect()];
-        stages.into_iter().filter(|own| !own.is_empty()).collect()
+        stages.into_iter().filter(|stage| !stage.is_empty()).collect()
     }
 
-    async fn settle(&self, stages: Vec<Vec<(String, Edit)>>) -> Result<()> {
+    async fn apply_stages(&self, stages: Vec<Vec<(String, Edit)>>) -> Result<()> {
         for stage in stages {
             let edits = stream::iter(stage).map(Ok);
             edits
-                .try_for_each_concurrent(AT_ONCE, |(id, edit)| async move {
+                .try_for_each_concurrent(MAX_CONCURRENT, |(id, edit)| async move {
                     self.twins
-                        .edit(self.twins.turn(&id).await, &id, edit, Terms::default())
+                        .edit(self.twins.turn(&id).await, &id, edit, Conditions::default())
                         .await
                         .map(drop)
                 })
@@ -240,37 +242,37 @@ impl Publisher {
 
     /// Deletes the session's twins and relationships.
     pub async fn withdraw(&self) -> Result<()> {
-        self.settle(self.arrears(&Generated::default())).await
+        self.apply_stages(self.pending_edits(&Generated::default())).await
     }
 
-    /// No status may stay Good while nobody keeps its value current.
+    /// Marks every status as bad, because nobody keeps the values current now.
     pub async fn mark_unattended(&self) -> Result<()> {
         let marks = {
             let graph = self.twins.graph.lock();
             let mark = |(id, twin): (&String, &Twin)| {
-                let is_status = |(key, held): &(&Key, &Held)| {
+                let is_status = |(key, stored): &(&Key, &StoredValue)| {
                     let is_named_so = key
                         .name
                         .rsplit_once("_status")
-                        .is_some_and(|own| graph.content(id, &Key::own(own.0)).is_ok());
+                        .is_some_and(|(name, _)| graph.content(id, &Key::new(name)).is_ok());
                     is_named_so
-                        && held
+                        && stored
                             .value
                             .as_str()
-                            .is_some_and(|own| own != Status::NO_COMMUNICATION.name)
+                            .is_some_and(|status| status != Status::NO_COMMUNICATION.name)
                 };
-                let bad = Some(Held::now((*Status::NO_COMMUNICATION.name).into(), None));
+                let bad = Some(StoredValue::now((*Status::NO_COMMUNICATION.name).into(), None));
                 let values: Vec<_> = twin
                     .values
                     .iter()
                     .filter(is_status)
-                    .map(|own| (own.0.clone(), bad.clone()))
+                    .map(|(key, _)| (key.clone(), bad.clone()))
                     .collect();
                 (!values.is_empty())
-                    .then(|| (id.clone(), Edit::Set { values, signals: Vec::new() }))
+                    .then(|| (id.clone(), Edit::Set { values, telemetry: Vec::new() }))
             };
             self.own_twins(&graph).filter_map(mark).collect()
         };
-        self.settle(vec![marks]).await
+        self.apply_stages(vec![marks]).await
     }
 }

@@ -13,20 +13,20 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Publisher;
 use crate::generate::Generated;
-use crate::twins::Tie;
+use crate::graph::Binding;
 
-type Ties = Arc<HashMap<Path, Vec<Arc<Tie>>>>;
+type Bindings = Arc<HashMap<Path, Vec<Arc<Binding>>>>;
 
 pub struct Spooled {
     spool: Arc<dyn Spool>,
     collecting: Mutex<HashMap<Path, AbortOnDropHandle<()>>>,
     /// Absent until the twins are in Azure.
-    ties: watch::Sender<Option<Ties>>,
+    bindings: watch::Sender<Option<Bindings>>,
 }
 
 impl Spooled {
     pub fn new(spool: Arc<dyn Spool>) -> Self {
-        Self { spool, collecting: Mutex::default(), ties: watch::Sender::default() }
+        Self { spool, collecting: Mutex::default(), bindings: watch::Sender::default() }
     }
 }
 
@@ -34,11 +34,11 @@ async fn collect(provider: Arc<dyn Provider>, request: Request, spool: Arc<dyn S
     let (path, mut backoff) = (Arc::new(request.path.clone()), Backoff::default());
     let put =
         |reading| spool.put(Delivery { change: Change::value(path.clone(), reading), missed: 0 });
-    let mut told = None;
+    let mut summary = None;
     loop {
         let pour = async {
             let mut changes = provider.observe(request.clone()).await?;
-            told = None;
+            summary = None;
             loop {
                 if let Changed::Value(reading) = changes.next().await?.change.what.clone() {
                     put(reading).await;
@@ -48,8 +48,8 @@ async fn collect(provider: Arc<dyn Provider>, request: Request, spool: Arc<dyn S
         let ended: Result<()> = pour.await;
         // A hub that stops says so in another way.
         if let Some(status) =
-            ended.err().filter(|own| !own.is_shutdown()).map(|own| Status::of(&own))
-            && told.replace(status.clone()).as_ref() != Some(&status)
+            ended.err().filter(|error| !error.is_shutdown()).map(|error| Status::of(&error))
+            && summary.replace(status.clone()).as_ref() != Some(&status)
         {
             put(Reading::empty(status)).await;
         }
@@ -62,10 +62,10 @@ impl Publisher {
         let Some(Spooled { spool, collecting, .. }) = &self.spooled else { return };
         let mut collecting = collecting.lock();
         let mut earlier = std::mem::take(&mut *collecting);
-        for value in plan.twins.iter().flat_map(|own| &own.values) {
+        for value in plan.twins.iter().flat_map(|twin| &twin.values) {
             let start = || {
                 let request =
-                    self.tie("", value).request(Operation::Observe, value.path.clone(), 0);
+                    self.binding("", value).request(Operation::Observe, value.path.clone(), 0);
                 let request = Request { query: value.query.clone(), ..request };
                 AbortOnDropHandle::new(tokio::spawn(collect(
                     self.provider.clone(),
@@ -79,34 +79,36 @@ impl Publisher {
         }
     }
 
-    pub(super) fn feed_ties(&self) {
+    pub(super) fn feed_bindings(&self) {
         let Some(spooled) = &self.spooled else { return };
         let mut by_path = HashMap::<_, Vec<_>>::new();
-        for tying in self.ties.lock().values().flat_map(|own| &own.1) {
-            by_path.entry(tying.tie().path.clone()).or_default().push(tying.tie().clone());
+        for guard in self.bindings.lock().values().flat_map(|(_, guards)| guards) {
+            by_path.entry(guard.binding().path.clone()).or_default().push(guard.binding().clone());
         }
-        spooled.ties.send_replace(Some(by_path.into()));
+        spooled.bindings.send_replace(Some(by_path.into()));
     }
 
     pub(super) async fn unspool(&self) {
-        let Some(Spooled { spool, ties, .. }) = &self.spooled else { return };
-        let (mut tied, mut sent) = (ties.subscribe(), BTreeMap::<Path, Reading>::new());
-        while let Some(ties) = tied.wait_for(Option::is_some).await.ok().and_then(|own| own.clone())
+        let Some(Spooled { spool, bindings, .. }) = &self.spooled else { return };
+        let (mut state, mut sent) = (bindings.subscribe(), BTreeMap::<Path, Reading>::new());
+        while let Some(bindings) =
+            state.wait_for(Option::is_some).await.ok().and_then(|table| table.clone())
         {
             let addressed = |path: &Path, reading: &Reading| {
-                ties.get(path)
+                bindings
+                    .get(path)
                     .into_iter()
                     .flatten()
-                    .map(|tie| (tie.clone(), reading.clone()))
+                    .map(|binding| (binding.clone(), reading.clone()))
                     .collect::<Vec<_>>()
             };
             // A tie that has been made anew knows no value yet.
-            sent.retain(|path, _| ties.contains_key(path));
+            sent.retain(|path, _| bindings.contains_key(path));
             self.twins
-                .replay(sent.iter().flat_map(|(path, own)| addressed(path, own)).collect())
+                .replay(sent.iter().flat_map(|(path, reading)| addressed(path, reading)).collect())
                 .await;
             loop {
-                let oldest = tokio::select! { biased; _ = tied.changed() => break, oldest = spool.oldest() => oldest };
+                let oldest = tokio::select! { biased; _ = state.changed() => break, oldest = spool.oldest() => oldest };
                 // Changes go together until one would hide another.
                 let (mut paths, mut readings) = (HashSet::new(), Vec::new());
                 for Delivery { change, .. } in &oldest {
@@ -118,7 +120,7 @@ impl Publisher {
                         sent.insert((*change.path).clone(), reading.clone());
                     }
                 }
-                tokio::select! { biased; _ = tied.changed() => break, () = self.twins.replay(readings) => {} }
+                tokio::select! { biased; _ = state.changed() => break, () = self.twins.replay(readings) => {} }
                 spool.confirm(paths.len()).await;
             }
         }

@@ -22,7 +22,8 @@ impl Generator {
         }
     }
 
-    /// A value that no schema holds travels as its JSON text, which cannot be written.
+    /// Makes a Property. A value that fits no schema travels as its JSON text, and cannot be
+    /// written.
     pub(super) async fn property(
         &mut self,
         subject: &str,
@@ -38,10 +39,10 @@ impl Generator {
         }
         element["schema"] = schema.unwrap_or_else(|| self.as_text(subject));
         if let Some(unit) = &variable.unit {
-            let terms = ["double", "float", "integer", "long", "byte", "short"];
+            let numeric = ["double", "float", "integer", "long", "byte", "short"];
             let is_numeric = element["schema"]
                 .as_str()
-                .is_some_and(|own| terms.contains(&own) || own.starts_with("unsigned"));
+                .is_some_and(|term| numeric.contains(&term) || term.starts_with("unsigned"));
             match unit_for(unit).filter(|_| is_numeric) {
                 Some((semantic_type, known)) => {
                     (element["@type"], element["unit"]) =
@@ -64,7 +65,7 @@ impl Generator {
         "string".into()
     }
 
-    /// Several arguments become the fields of one Object.
+    /// Makes a Command. Several arguments become the fields of one Object.
     pub(super) async fn command(
         &mut self,
         subject: &str,
@@ -80,7 +81,7 @@ impl Generator {
                     .schema(subject, data_type, *rank, self.depth() - usize::from(all.len() > 1))
                     .await?;
                 let mut field = json!({"name": names.take(name), "schema": schema.unwrap_or_else(|| self.as_text(subject))});
-                description.iter().for_each(|own| field["description"] = clipped(own));
+                description.iter().for_each(|text| field["description"] = clipped(text));
                 fields.push(field);
             }
             match fields.len() {
@@ -95,12 +96,16 @@ impl Generator {
         Ok(element)
     }
 
-    /// Warns of the nodes beneath a variable or a method, but for those that its element states.
+    /// Warns of the nodes under a variable or a method, except those that its element expresses.
     pub(super) fn warn_of_children(&mut self, subject: &str, node: &Node) {
         let is_stated =
             |name: &str| matches!(name, "EngineeringUnits" | "InputArguments" | "OutputArguments");
-        let lost: Vec<_> =
-            node.children().map(|own| &*own.name).filter(|own| !is_stated(own)).take(20).collect();
+        let lost: Vec<_> = node
+            .children()
+            .map(|child| &*child.name)
+            .filter(|name| !is_stated(name))
+            .take(20)
+            .collect();
         if !lost.is_empty() {
             self.warn(
                 subject,

@@ -12,14 +12,15 @@ use spokewise_core::{
 use spokewise_payload::convert::natural_scalar;
 use spokewise_payload::fields;
 
-use super::names::{Names, digest, plain};
+use super::names::{Names, valid_name};
 use super::{Generated, Generator};
-use crate::twins::Link;
+use crate::digest::digest;
+use crate::graph::Link;
 
 const CONTAINS: &str = "contains";
-const MOST_VALUES: usize = 20_000;
-/// So that a twin stays within Azure's limit on the size of a request.
-const MOST_IN_ONE_TWIN: usize = 150;
+const MAX_VALUES: usize = 20_000;
+/// This keeps a twin within Azure's limit on the size of a request.
+const MAX_MEMBERS_PER_TWIN: usize = 150;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct PlannedTwin {
@@ -52,7 +53,8 @@ struct Object {
     contained: Vec<Path>,
 }
 
-/// The prefix, a colon, and the segments joined by dots. Other characters are `_` and hexadecimal.
+/// A twin's id: the prefix, a colon, and the segments joined by dots. Any other character becomes
+/// `_` and its hexadecimal code.
 fn twin_id(prefix: &str, path: &Path) -> String {
     let letter = |byte: u8| {
         if byte.is_ascii_alphanumeric() || byte == b'-' {
@@ -62,7 +64,7 @@ fn twin_id(prefix: &str, path: &Path) -> String {
         }
     };
     let segments: Vec<String> =
-        path.segments().iter().map(|own| own.bytes().map(letter).collect()).collect();
+        path.segments().iter().map(|segment| segment.bytes().map(letter).collect()).collect();
     let id = if segments.is_empty() {
         prefix.to_owned()
     } else {
@@ -72,8 +74,9 @@ fn twin_id(prefix: &str, path: &Path) -> String {
 }
 
 impl Generator {
-    /// From what is at and beneath these paths. A variable that is named by itself goes into the
-    /// twin whose id is `prefix`. What is `for_azure` has no Commands, and Properties for quality.
+    /// Generates from the nodes at and under these paths. A variable that is named directly goes
+    /// into the twin whose id is `prefix`. With `for_azure` there are no Commands, and each value
+    /// gets Properties for its quality.
     pub async fn of_instances(
         mut self,
         paths: &[(Path, Query)],
@@ -88,7 +91,7 @@ impl Generator {
         let (mut open, mut seen, mut values) = (VecDeque::new(), HashSet::new(), 0);
         for (path, query) in paths {
             let node = self.node(path).await?;
-            self.made.is_partial |= node.is_none();
+            self.output.is_partial |= node.is_none();
             open.extend(node.map(|node| (Path::default(), node, query.clone())));
         }
         while let Some((holder, node, query)) = open.pop_front() {
@@ -105,7 +108,7 @@ impl Generator {
                         self.children(&node)
                             .await?
                             .into_iter()
-                            .map(|own| (node.path.clone(), own, query.clone())),
+                            .map(|child| (node.path.clone(), child, query.clone())),
                     );
                     objects.entry(node.path.clone()).or_insert(Object {
                         node,
@@ -114,9 +117,9 @@ impl Generator {
                     });
                 }
             }
-            if values + objects.len() > MOST_VALUES {
+            if values + objects.len() > MAX_VALUES {
                 return Err(ErrorKind::TooLarge.because(format!(
-                    "more than {MOST_VALUES} nodes cannot be made twins of at once"
+                    "more than {MAX_VALUES} nodes cannot be made twins of at once"
                 )));
             }
         }
@@ -125,7 +128,7 @@ impl Generator {
         for (path, object) in &objects {
             self.plan_object(&ids[path], object, &ids, for_azure).await?;
         }
-        Ok(self.made)
+        Ok(self.output)
     }
 
     async fn plan_object(
@@ -135,37 +138,43 @@ impl Generator {
         ids: &HashMap<Path, String>,
         for_azure: bool,
     ) -> Result<()> {
-        let mut links: Vec<_> =
-            object.contained.iter().map(|own| (CONTAINS.to_owned(), ids[own].clone())).collect();
-        for own in object.node.references.iter().filter(|own| {
-            own.forward && !own.hierarchical && !matches!(own.kind.standard, Some(37 | 40))
+        let mut links: Vec<_> = object
+            .contained
+            .iter()
+            .map(|child| (CONTAINS.to_owned(), ids[child].clone()))
+            .collect();
+        for reference in object.node.references.iter().filter(|reference| {
+            reference.forward
+                && !reference.hierarchical
+                && !matches!(reference.kind.standard, Some(37 | 40))
         }) {
-            match own.path.as_ref().and_then(|path| ids.get(path)) {
-                Some(target) => links.push((plain(&own.kind.name), target.clone())),
+            match reference.path.as_ref().and_then(|path| ids.get(path)) {
+                Some(target) => links.push((valid_name(&reference.kind.name), target.clone())),
                 None => self.warn(
                     &object.node.path,
                     format_args!(
                         "the reference {} to {} is not expressed",
-                        own.kind.name, own.name
+                        reference.kind.name, reference.name
                     ),
                 ),
             }
         }
-        let mut parts: Vec<_> = object.members.chunks(MOST_IN_ONE_TWIN).collect();
+        let mut parts: Vec<_> = object.members.chunks(MAX_MEMBERS_PER_TWIN).collect();
         parts.resize(parts.len().max(1), &[]);
         let part_id =
             |index| if index == 0 { id.to_owned() } else { format!("{id}:_{}", index + 1) };
         links.extend((1..parts.len()).map(|index| (CONTAINS.to_owned(), part_id(index))));
         links.sort();
         links.dedup();
-        let kinds: std::collections::BTreeSet<_> = links.iter().map(|own| own.0.clone()).collect();
+        let kinds: std::collections::BTreeSet<_> =
+            links.iter().map(|(name, _)| name.clone()).collect();
         for (index, members) in parts.into_iter().enumerate() {
             let kinds = kinds.iter().filter(|_| index == 0);
             let mut names = Names(kinds.clone().cloned().collect());
             let mut contents: Vec<_> =
                 kinds.map(|name| json!({"@type": "Relationship", "name": name})).collect();
             let (taken, mut values): (Vec<_>, _) =
-                (members.iter().map(|own| names.take(&own.0.name)).collect(), Vec::new());
+                (members.iter().map(|(node, _)| names.take(&node.name)).collect(), Vec::new());
             for (name, (node, query)) in taken.into_iter().zip(members) {
                 let subject = node.path.to_string();
                 self.warn_of_children(&subject, node);
@@ -188,10 +197,9 @@ impl Generator {
                 });
                 contents.push(property);
                 contents.extend(
-                    status
-                        .iter()
-                        .chain(&outcome)
-                        .map(|own| json!({"@type": "Property", "name": own, "schema": "string"})),
+                    status.iter().chain(&outcome).map(
+                        |extra| json!({"@type": "Property", "name": extra, "schema": "string"}),
+                    ),
                 );
                 values.push(PlannedValue {
                     name,
@@ -205,16 +213,16 @@ impl Generator {
                 .node
                 .type_definition
                 .as_ref()
-                .filter(|own| own.standard.is_none())
-                .map_or("Object".to_owned(), |own| plain(&own.name));
+                .filter(|definition| definition.standard.is_none())
+                .map_or("Object".to_owned(), |definition| valid_name(&definition.name));
             let model =
                 format!("dtmi:spokewise:{kind}:n{};1", digest(&json!(contents).to_string()));
-            if self.made.models.iter().all(|own| own["@id"] != model) {
+            if self.output.models.iter().all(|known| known["@id"] != model) {
                 let mut interface = self.interface(&model, contents);
                 interface["displayName"] = kind.into();
-                self.made.models.push(interface);
+                self.output.models.push(interface);
             }
-            self.made.twins.push(PlannedTwin { id: part_id(index), model, values });
+            self.output.twins.push(PlannedTwin { id: part_id(index), model, values });
         }
         let link = |(name, target): (String, String)| PlannedLink {
             source: id.to_owned(),
@@ -222,11 +230,11 @@ impl Generator {
             name,
             target,
         };
-        self.made.links.extend(links.into_iter().map(link));
+        self.output.links.extend(links.into_iter().map(link));
         Ok(())
     }
 
-    /// Where the type is open, the present value says what kind it is. Any number is a double.
+    /// Fills in an open type or rank from the present value. Any number becomes a double.
     async fn with_actual_type(&mut self, variable: &Variable) -> Result<Variable> {
         if variable.data_type.standard != Named::any().standard && variable.rank >= -1 {
             return Ok(variable.clone());
@@ -235,23 +243,23 @@ impl Generator {
             .provider
             .call(self.request(&variable.value_path, Query::default()))
             .await
-            .map(|own| own.body)
+            .map(|response| response.body)
         {
             Err(error) if error.kind.is_outage() => return Err(error),
             Ok(Some(Body::Reading(reading))) => reading.value,
             Ok(Some(Body::Opaque(payload))) => fields::reading(payload).value,
             _ => Value::Null,
         };
-        self.made.is_partial |= value == Value::Null;
+        self.output.is_partial |= value == Value::Null;
         let (first, rank) =
             if let Value::Array(all) = &value { (all.first(), 1) } else { (Some(&value), -1) };
         let is_number =
-            |own: Scalar| (Scalar::SByte as u8..=Scalar::Double as u8).contains(&(own as u8));
+            |scalar: Scalar| (Scalar::SByte as u8..=Scalar::Double as u8).contains(&(scalar as u8));
         let data_type = match first
             .and_then(natural_scalar)
             .filter(|_| variable.data_type.standard == Named::any().standard)
         {
-            Some(own) => Named::scalar(if is_number(own) { Scalar::Double } else { own }),
+            Some(scalar) => Named::scalar(if is_number(scalar) { Scalar::Double } else { scalar }),
             None => variable.data_type.clone(),
         };
         Ok(Variable { data_type, rank, ..variable.clone() })
@@ -264,9 +272,9 @@ impl Generated {
         let twins: Vec<_> = self
             .twins
             .iter()
-            .map(|own| json!({"$dtId": own.id, "$metadata": {"$model": own.model}}))
+            .map(|twin| json!({"$dtId": twin.id, "$metadata": {"$model": twin.model}}))
             .collect();
-        let link = |own: &PlannedLink| json!({"$relationshipId": own.id, "$sourceId": own.source, "$relationshipName": own.name, "$targetId": own.target});
+        let link = |link: &PlannedLink| json!({"$relationshipId": link.id, "$sourceId": link.source, "$relationshipName": link.name, "$targetId": link.target});
         json!({"models": self.models, "twins": twins, "relationships": self.links.iter().map(link).collect::<Vec<_>>(), "warnings": self.warnings})
     }
 }

@@ -3,29 +3,24 @@
 use std::collections::HashSet;
 
 use serde_json::{Map, Value as Json};
-use sha2::{Digest, Sha256};
 use spokewise_core::{Node, Translation};
 
 use crate::language::is_language;
 
-const LONGEST_NAME: usize = 56;
-const LONGEST_TEXT: usize = 512;
+const MAX_NAME_LENGTH: usize = 56;
+const MAX_TEXT_LENGTH: usize = 512;
 
-pub fn digest(text: &str) -> String {
-    Sha256::digest(text)[..12].iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
-/// Runs of other characters become `_`.
-pub fn plain(text: &str) -> String {
+/// Makes a valid DTDL name. Each run of other characters becomes `_`.
+pub fn valid_name(text: &str) -> String {
     let words: Vec<_> = text
         .split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_')
-        .filter(|own| !own.is_empty())
+        .filter(|word| !word.is_empty())
         .collect();
     let mut name = words.join("_");
     if !name.starts_with(|first: char| first.is_ascii_alphabetic()) {
         name.insert(0, 'n');
     }
-    name.truncate(LONGEST_NAME);
+    name.truncate(MAX_NAME_LENGTH);
     name.trim_end_matches('_').to_owned()
 }
 
@@ -38,12 +33,12 @@ impl Names {
         let name = if crate::language::is_name(wanted) && wanted.len() <= 480 {
             wanted.to_owned()
         } else {
-            plain(wanted)
+            valid_name(wanted)
         };
         let numbered = (2..).map(|number| format!("{name}_{number}"));
         std::iter::once(name.clone())
             .chain(numbered)
-            .find(|own| self.0.insert(own.clone()))
+            .find(|candidate| self.0.insert(candidate.clone()))
             .unwrap_or_default()
     }
 }
@@ -52,44 +47,53 @@ impl Names {
 pub fn stem(namespace: &str) -> String {
     let (is_url, rest) = namespace
         .split_once("://")
-        .map_or((false, namespace.trim_start_matches("urn:")), |own| (true, own.1));
-    let mut parts = rest.split(['/', ':']).filter(|own| !own.is_empty());
+        .map_or((false, namespace.trim_start_matches("urn:")), |(_, rest)| (true, rest));
+    let mut parts = rest.split(['/', ':']).filter(|part| !part.is_empty());
     let host = parts.next().unwrap_or("model");
     let mut segments: Vec<_> = if is_url { host.rsplit('.').collect() } else { vec![host] };
     if matches!(segments[0], "dtdl" | "standard") {
         segments.insert(0, "ua");
     }
-    format!("dtmi:{}", segments.into_iter().chain(parts).map(plain).collect::<Vec<_>>().join(":"))
+    format!(
+        "dtmi:{}",
+        segments.into_iter().chain(parts).map(valid_name).collect::<Vec<_>>().join(":")
+    )
 }
 
 pub fn clipped(text: &str) -> Json {
-    text.chars().take(LONGEST_TEXT).collect::<String>().into()
+    text.chars().take(MAX_TEXT_LENGTH).collect::<String>().into()
 }
 
-/// Gives an element the node's texts. Says whether all of them fit.
+/// Gives an element the node's texts. Returns whether all of them fit.
 pub fn add_texts(element: &mut Json, node: &Node) -> bool {
-    let is_telling = element["name"] != *node.display_name && !node.display_name.is_empty();
+    let is_distinct = element["name"] != *node.display_name && !node.display_name.is_empty();
     type Text = fn(&Translation) -> &Option<String>;
     let kinds: [(_, _, Text); 2] = [
-        ("displayName", Some(&node.display_name).filter(|_| is_telling), |own| &own.display_name),
-        ("description", node.description.as_ref(), |own| &own.description),
+        ("displayName", Some(&node.display_name).filter(|_| is_distinct), |translation| {
+            &translation.display_name
+        }),
+        ("description", node.description.as_ref(), |translation| &translation.description),
     ];
     let mut all_fit = true;
     for (member, usual, text) in kinds {
-        let translated =
-            node.translations.iter().filter_map(|own| Some((&own.locale, text(own).as_ref()?)));
-        all_fit &= translated.clone().all(|own| is_language(own.0));
+        let translated = node
+            .translations
+            .iter()
+            .filter_map(|translation| Some((&translation.locale, text(translation).as_ref()?)));
+        all_fit &= translated.clone().all(|(locale, _)| is_language(locale));
         all_fit &= translated
             .clone()
-            .map(|own| own.1)
+            .map(|(_, text)| text)
             .chain(usual)
-            .all(|own| own.chars().count() <= LONGEST_TEXT);
+            .all(|text| text.chars().count() <= MAX_TEXT_LENGTH);
         let by_language: Map<_, _> = translated
-            .filter(|own| is_language(own.0))
-            .map(|(locale, own)| (locale.clone(), clipped(own)))
+            .filter(|(locale, _)| is_language(locale))
+            .map(|(locale, text)| (locale.clone(), clipped(text)))
             .collect();
         match usual {
-            _ if by_language.keys().any(|own| own != "en") => element[member] = by_language.into(),
+            _ if by_language.keys().any(|locale| locale != "en") => {
+                element[member] = by_language.into()
+            }
             Some(text) => element[member] = clipped(text),
             None => {}
         }

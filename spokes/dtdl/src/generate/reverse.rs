@@ -1,4 +1,4 @@
-//! Interfaces from nodes that are themselves the mapping of DTDL.
+//! Recovers Interfaces from nodes that were themselves mapped from DTDL.
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde_json::Value as Json;
 use spokewise_core::{Node, NodeClass, Result};
 
-use super::names::{Names, clipped, plain};
+use super::names::{Names, clipped, valid_name};
 use super::{Generated, Generator};
 use crate::language::is_dtmi;
 use crate::mapping::INTERFACE_TYPE;
@@ -14,8 +14,8 @@ use crate::mapping::INTERFACE_TYPE;
 impl Generator {
     pub(super) async fn reverse(mut self, listed: Vec<Arc<Node>>) -> Result<Generated> {
         let mut open: VecDeque<_> =
-            listed.into_iter().filter(|own| own.class == NodeClass::Object).collect();
-        let (mut seen, mut made) = (HashSet::new(), HashSet::new());
+            listed.into_iter().filter(|node| node.class == NodeClass::Object).collect();
+        let (mut seen, mut generated) = (HashSet::new(), HashSet::new());
         while let Some(node) = open.pop_front() {
             if !seen.insert(node.path.clone()) {
                 continue;
@@ -24,52 +24,56 @@ impl Generator {
                 self.children(&node)
                     .await?
                     .into_iter()
-                    .filter(|own| own.class == NodeClass::Object),
+                    .filter(|child| child.class == NodeClass::Object),
             );
             let dtmi = self.model_id(&node).await?;
-            if node.type_definition.as_ref().is_some_and(|own| own.name == INTERFACE_TYPE)
-                && made.insert(dtmi.clone())
+            if node
+                .type_definition
+                .as_ref()
+                .is_some_and(|definition| definition.name == INTERFACE_TYPE)
+                && generated.insert(dtmi.clone())
             {
                 let interface = self.mapped_interface(&dtmi, &node).await?;
-                self.made.models.push(interface);
+                self.output.models.push(interface);
             }
         }
         self.warn("all schemas", "a Map comes back as an Array of entries, an Enum of strings as one of integers, and a date, time, duration or decimal as a string");
-        Ok(self.made)
+        Ok(self.output)
     }
 
-    async fn beneath(&mut self, node: &Arc<Node>, way: &[&str]) -> Result<Option<Arc<Node>>> {
-        let mut own = Some(node.clone());
-        for name in way {
-            let Some(path) =
-                own.and_then(|own| own.children().find(|child| child.name == *name)?.path.clone())
-            else {
+    async fn descendant(&mut self, node: &Arc<Node>, route: &[&str]) -> Result<Option<Arc<Node>>> {
+        let mut current = Some(node.clone());
+        for name in route {
+            let Some(path) = current.and_then(|parent| {
+                parent.children().find(|child| child.name == *name)?.path.clone()
+            }) else {
                 return Ok(None);
             };
-            own = self.node(&path).await?;
+            current = self.node(&path).await?;
         }
-        Ok(own)
+        Ok(current)
     }
 
-    async fn all_in(&mut self, node: &Arc<Node>, way: &[&str]) -> Result<Vec<Arc<Node>>> {
-        let folder = self.beneath(node, way).await?.unwrap_or_default();
+    async fn children_at(&mut self, node: &Arc<Node>, route: &[&str]) -> Result<Vec<Arc<Node>>> {
+        let folder = self.descendant(node, route).await?.unwrap_or_default();
         self.children(&folder).await
     }
 
     async fn fixed(&mut self, node: &Arc<Node>, name: &str) -> Result<Option<String>> {
-        let found = self.beneath(node, &[name]).await?;
-        Ok(found.and_then(|own| Some(own.variable.as_ref()?.fixed.as_ref()?.as_str()?.to_owned())))
+        let found = self.descendant(node, &[name]).await?;
+        Ok(found
+            .and_then(|child| Some(child.variable.as_ref()?.fixed.as_ref()?.as_str()?.to_owned())))
     }
 
     async fn model_id(&mut self, node: &Arc<Node>) -> Result<String> {
-        let stated = self.fixed(node, "ModelId").await?.filter(|own| is_dtmi(own, self.version));
-        Ok(stated.unwrap_or_else(|| format!("dtmi:model:{};1", plain(&node.name))))
+        let stated = self.fixed(node, "ModelId").await?.filter(|dtmi| is_dtmi(dtmi, self.version));
+        Ok(stated.unwrap_or_else(|| format!("dtmi:model:{};1", valid_name(&node.name))))
     }
 
     async fn mapped_interface(&mut self, dtmi: &str, node: &Arc<Node>) -> Result<Json> {
         let (mut contents, mut names) = (Vec::new(), Names::default());
         for folder in ["Properties", "Telemetries", "Commands", "Relationships", "Components"] {
-            for member in self.all_in(node, &["Contents", folder]).await? {
+            for member in self.children_at(node, &["Contents", folder]).await? {
                 contents.extend(
                     Box::pin(self.mapped_content(dtmi, folder, &names.take(&member.name), &member))
                         .await?,
@@ -81,9 +85,9 @@ impl Generator {
         self.fixed(node, "Comment")
             .await?
             .iter()
-            .for_each(|own| interface["comment"] = clipped(own));
+            .for_each(|text| interface["comment"] = clipped(text));
         let mut bases = Vec::new();
-        for base in self.all_in(node, &["Extends"]).await? {
+        for base in self.children_at(node, &["Extends"]).await? {
             bases.push(self.model_id(&base).await?);
         }
         if !bases.is_empty() {
@@ -100,14 +104,14 @@ impl Generator {
         node: &Arc<Node>,
     ) -> Result<Option<Json>> {
         let subject = format!("{dtmi} {name}");
-        let way: &[&str] = match folder {
+        let route: &[&str] = match folder {
             "Telemetries" => &["Value"],
             "Commands" => &["Command"],
             "Components" => &["ComponentSchema"],
             _ => &[],
         };
-        let Some(inner) = self.beneath(node, way).await? else {
-            self.warn(subject, format_args!("it is left out, since it has no {}", way.concat()));
+        let Some(inner) = self.descendant(node, route).await? else {
+            self.warn(subject, format_args!("it is left out, since it has no {}", route.concat()));
             return Ok(None);
         };
         let mut element = match (&inner.variable, &inner.method) {
@@ -122,17 +126,17 @@ impl Generator {
             "Components" => element["schema"] = self.model_id(&inner).await?.into(),
             "Telemetries" => {
                 element["@type"] = "Telemetry".into();
-                element.as_object_mut().map(|own| own.shift_remove("writable"));
+                element.as_object_mut().map(|members| members.shift_remove("writable"));
             }
             "Relationships" => {
                 let (mut properties, mut names) = (Vec::new(), Names::default());
-                for own in self.all_in(node, &["Properties"]).await? {
+                for property in self.children_at(node, &["Properties"]).await? {
                     properties.extend(
                         Box::pin(self.mapped_content(
                             &subject,
                             "Properties",
-                            &names.take(&own.name),
-                            &own,
+                            &names.take(&property.name),
+                            &property,
                         ))
                         .await?,
                     );
@@ -140,18 +144,18 @@ impl Generator {
                 if !properties.is_empty() {
                     element["properties"] = properties.into();
                 }
-                for (own, member) in [
+                for (child, member) in [
                     ("MinMultiplicity", "minMultiplicity"),
                     ("MaxMultiplicity", "maxMultiplicity"),
                     ("Writable", "writable"),
                 ] {
-                    let given = self.fixed(node, own).await?.and_then(|text| text.parse().ok());
-                    given.into_iter().for_each(|own: Json| element[member] = own);
+                    let given = self.fixed(node, child).await?.and_then(|text| text.parse().ok());
+                    given.into_iter().for_each(|value: Json| element[member] = value);
                 }
                 self.fixed(node, "Target")
                     .await?
                     .into_iter()
-                    .for_each(|own| element["target"] = own.into());
+                    .for_each(|target| element["target"] = target.into());
             }
             _ => {}
         }
@@ -161,7 +165,10 @@ impl Generator {
             (element["@type"], element["unit"]) =
                 (serde_json::json!([element["@type"], semantic_type]), unit.into());
         }
-        self.fixed(node, "Comment").await?.iter().for_each(|own| element["comment"] = clipped(own));
+        self.fixed(node, "Comment")
+            .await?
+            .iter()
+            .for_each(|text| element["comment"] = clipped(text));
         Ok(Some(element))
     }
 }

@@ -1,28 +1,13 @@
-//! Data types as schemas, and units as semantic types.
+//! Data types as schemas.
 
 use serde_json::{Value as Json, json};
-use spokewise_core::{Definition, Named, Result, Unit};
+use spokewise_core::{Definition, Named, Result};
 
 use super::Generator;
 use super::names::Names;
-use crate::language::{self, Quantity, is_name};
+use crate::language::is_name;
 
-const LONGEST_LINEAGE: usize = 32;
-
-/// The semantic type and the unit of DTDL that mean the same.
-pub fn unit_for(unit: &Unit) -> Option<(&'static str, &'static language::Unit)> {
-    let code = match unit.code.as_deref() {
-        Some("M46") => Some("RPM"),
-        Some("KTM") => Some("KMT"),
-        code => code,
-    };
-    let is_it = |own: &&language::Unit| {
-        code.map_or(own.symbol == unit.symbol, |code| own.code == Some(code))
-    };
-    Quantity::all()
-        .iter()
-        .find_map(|quantity| Some((quantity.types.first()?.0, quantity.units.iter().find(is_it)?)))
-}
+const MAX_INHERITANCE_DEPTH: usize = 32;
 
 impl Generator {
     /// How deeply schemas may nest.
@@ -30,7 +15,8 @@ impl Generator {
         if self.version > 3 { 8 } else { 5 }
     }
 
-    /// `None` if no schema holds such values. What is held loosely is warned of under `subject`.
+    /// The schema for a data type, or `None` if there is none. Each loss of detail is a warning
+    /// about `subject`.
     pub(super) async fn schema(
         &mut self,
         subject: &str,
@@ -42,8 +28,8 @@ impl Generator {
         let levels = if rank == 0 { 1 } else { usize::try_from(rank).unwrap_or(0) };
         let Some(depth) = depth.checked_sub(levels) else { return Ok(None) };
         let element = Box::pin(self.single(subject, data_type, depth)).await?;
-        Ok(element.map(|own| {
-            (0..levels).fold(own, |inner, _| json!({"@type": "Array", "elementSchema": inner}))
+        Ok(element.map(|element| {
+            (0..levels).fold(element, |inner, _| json!({"@type": "Array", "elementSchema": inner}))
         }))
     }
 
@@ -54,11 +40,11 @@ impl Generator {
         depth: usize,
     ) -> Result<Option<Json>> {
         let (mut standard, mut path) = (data_type.standard, data_type.path.clone());
-        for _ in 0..LONGEST_LINEAGE {
+        for _ in 0..MAX_INHERITANCE_DEPTH {
             if let Some(number @ ..=29) = standard {
                 return Ok(self.built_in(subject, number, depth));
             }
-            let Some(node) = self.node(&path).await?.filter(|own| own.class.is_type()) else {
+            let Some(node) = self.node(&path).await?.filter(|node| node.class.is_type()) else {
                 break;
             };
             match &node.definition {
@@ -69,10 +55,10 @@ impl Generator {
                     let (mut fields, Some(depth)) = (Vec::new(), depth.checked_sub(1)) else {
                         break;
                     };
-                    for own in members {
-                        match self.schema(subject, &own.data_type, own.rank, depth).await? {
-                            Some(schema) if is_name(&own.name) => {
-                                fields.push(json!({"name": own.name, "schema": schema}))
+                    for member in members {
+                        match self.schema(subject, &member.data_type, member.rank, depth).await? {
+                            Some(schema) if is_name(&member.name) => {
+                                fields.push(json!({"name": member.name, "schema": schema}))
                             }
                             _ => return Ok(None),
                         }
@@ -133,7 +119,7 @@ impl Generator {
 
 fn enumeration(all: &[(i64, String)]) -> Option<Json> {
     let (mut names, mut numbers) = (Names::default(), std::collections::HashSet::new());
-    let values = all.iter().filter(|own| numbers.insert(own.0)).map(|(number, name)| {
+    let values = all.iter().filter(|(number, _)| numbers.insert(*number)).map(|(number, name)| {
         Some(json!({"name": names.take(name), "enumValue": i32::try_from(*number).ok()?}))
     });
     Some(

@@ -6,36 +6,37 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 use spokewise_core::{Node, NodeClass, Path, Result};
 
-use super::names::{Names, digest, plain, stem};
+use super::names::{Names, stem, valid_name};
 use super::{Generated, Generator};
+use crate::digest::digest;
 use crate::mapping::INTERFACE_TYPE;
 
-const LONGEST_LINEAGE: usize = 10;
-const LONGEST_STEM: usize = 116;
+const MAX_INHERITANCE_DEPTH: usize = 10;
+const MAX_STEM_LENGTH: usize = 116;
 const HAS_INTERFACE: Option<u32> = Some(17603);
-/// BaseObjectType, FolderType and BaseInterfaceType, which have no members to lose.
+/// BaseObjectType, FolderType and BaseInterfaceType. They have no members that could be lost.
 const BARE_TYPES: [u32; 3] = [58, 61, 17602];
 
 #[derive(Default)]
-struct Work {
+struct TypeQueue {
     dtmis: HashMap<Path, String>,
     taken: HashSet<String>,
     open: VecDeque<Arc<Node>>,
-    outlines: HashMap<Path, Arc<Outline>>,
+    outlines: HashMap<Path, Arc<TypeOutline>>,
 }
 
 /// What a type or an object adds to the type that it is based on.
 #[derive(Default)]
-struct Outline {
+struct TypeOutline {
     base: Option<Arc<Node>>,
     ancestors: usize,
-    own: Vec<(String, Arc<Node>)>,
-    /// The browse names of the members, and their names in DTDL, with the inherited ones.
+    added: Vec<(String, Arc<Node>)>,
+    /// The browse names of all members, including inherited ones. `names` has their names in DTDL.
     declared: HashSet<String>,
     names: Names,
 }
 
-impl Work {
+impl TypeQueue {
     /// The DTMI that a node's Interface has or will have.
     fn dtmi(&mut self, node: &Arc<Node>, holder: Option<&str>) -> String {
         if let Some(known) = self.dtmis.get(&node.path) {
@@ -43,19 +44,20 @@ impl Work {
         }
         let above = holder.map_or_else(
             || stem(node.namespace.as_deref().unwrap_or("model")),
-            |own| own.trim_end_matches(";1").to_owned(),
+            |holder| holder.trim_end_matches(";1").to_owned(),
         );
-        let mut wanted = format!("{above}:{}", plain(&node.name));
-        if wanted.len() > LONGEST_STEM {
+        let mut wanted = format!("{above}:{}", valid_name(&node.name));
+        if wanted.len() > MAX_STEM_LENGTH {
             wanted = format!(
                 "{}:n{}",
-                wanted[..LONGEST_STEM - 26].trim_end_matches([':', '_']),
+                wanted[..MAX_STEM_LENGTH - 26].trim_end_matches([':', '_']),
                 digest(&wanted)
             );
         }
         let mut numbered = std::iter::once(format!("{wanted};1"))
             .chain((2..).map(|number| format!("{wanted}_{number};1")));
-        let dtmi = numbered.find(|own| self.taken.insert(own.clone())).unwrap_or_default();
+        let dtmi =
+            numbered.find(|candidate| self.taken.insert(candidate.clone())).unwrap_or_default();
         self.dtmis.insert(node.path.clone(), dtmi.clone());
         self.open.push_back(node.clone());
         dtmi
@@ -63,75 +65,79 @@ impl Work {
 }
 
 impl Generator {
-    /// From the object types and the objects that the provider's root lists.
+    /// Generates from the object types and the objects that the provider's root lists.
     pub async fn of_types(mut self) -> Result<Generated> {
-        let (mut work, mut listed) = (Work::default(), Vec::new());
+        let (mut queue, mut listed) = (TypeQueue::default(), Vec::new());
         let root = self.node(&Path::default()).await?.unwrap_or_default();
-        for path in root.children().filter_map(|own| own.path.as_ref()) {
+        for path in root.children().filter_map(|child| child.path.as_ref()) {
             listed.extend(self.node(path).await?);
         }
-        if listed.iter().any(|own| own.name == INTERFACE_TYPE) {
+        if listed.iter().any(|node| node.name == INTERFACE_TYPE) {
             return self.reverse(listed).await;
         }
-        listed.iter().for_each(|own| drop(work.dtmi(own, None)));
-        while let Some(node) = work.open.pop_front() {
-            let interface = self.interface_of(&mut work, &node).await?;
-            self.made.models.push(interface);
+        listed.iter().for_each(|node| drop(queue.dtmi(node, None)));
+        while let Some(node) = queue.open.pop_front() {
+            let interface = self.interface_of(&mut queue, &node).await?;
+            self.output.models.push(interface);
         }
-        Ok(self.made)
+        Ok(self.output)
     }
 
-    /// `climbed` counts the subtypes that wait for this one, so that a circle of them ends.
+    /// `climbed` counts the subtypes that wait for this type, so that a loop of subtypes ends.
     async fn outline(
         &mut self,
-        work: &mut Work,
+        queue: &mut TypeQueue,
         node: &Node,
         climbed: usize,
-    ) -> Result<Arc<Outline>> {
-        if let Some(known) = work.outlines.get(&node.path) {
+    ) -> Result<Arc<TypeOutline>> {
+        if let Some(known) = queue.outlines.get(&node.path) {
             return Ok(known.clone());
         }
         let above = match node.class {
-            NodeClass::Object => {
-                node.type_definition.clone().map(|own| (own.standard, Some(own.path), own.name))
-            }
-            _ => node.supertype().map(|own| (own.standard, own.path.clone(), own.name.clone())),
+            NodeClass::Object => node
+                .type_definition
+                .clone()
+                .map(|named| (named.standard, Some(named.path), named.name)),
+            _ => node.supertype().map(|base| (base.standard, base.path.clone(), base.name.clone())),
         };
-        let mut outline = Outline::default();
+        let mut outline = TypeOutline::default();
         match above {
             Some((Some(number), _, name)) if !BARE_TYPES.contains(&number) => self.warn(
                 &node.name,
                 format_args!("what it inherits from the standard's {name} is not expressed"),
             ),
-            Some((None, Some(path), _)) if climbed < 8 * LONGEST_LINEAGE => {
+            Some((None, Some(path), _)) if climbed < 8 * MAX_INHERITANCE_DEPTH => {
                 outline.base = self.node(&path).await?
             }
             _ => {}
         }
         let (mut members, mut inherited) = (self.children(node).await?, Vec::new());
         if let Some(base) = outline.base.clone() {
-            let theirs = Box::pin(self.outline(work, &base, climbed + 1)).await?;
-            (outline.declared, outline.names, outline.ancestors) =
-                (theirs.declared.clone(), theirs.names.clone(), theirs.ancestors + 1);
-            if outline.ancestors > LONGEST_LINEAGE {
-                self.warn(&node.name, format_args!("DTDL inherits at most {LONGEST_LINEAGE} levels deep, so what it has of {} is not expressed", base.name));
-                outline = Outline::default();
+            let base_outline = Box::pin(self.outline(queue, &base, climbed + 1)).await?;
+            (outline.declared, outline.names, outline.ancestors) = (
+                base_outline.declared.clone(),
+                base_outline.names.clone(),
+                base_outline.ancestors + 1,
+            );
+            if outline.ancestors > MAX_INHERITANCE_DEPTH {
+                self.warn(&node.name, format_args!("DTDL inherits at most {MAX_INHERITANCE_DEPTH} levels deep, so what it has of {} is not expressed", base.name));
+                outline = TypeOutline::default();
             }
         }
         // DTDL cannot declare a member twice, so an interface's members are copied, not inherited.
         for path in node
             .references
             .iter()
-            .filter(|own| own.forward && own.kind.standard == HAS_INTERFACE)
-            .filter_map(|own| own.path.as_ref())
+            .filter(|reference| reference.forward && reference.kind.standard == HAS_INTERFACE)
+            .filter_map(|reference| reference.path.as_ref())
         {
             let Some(interface) = self.node(path).await? else { continue };
             inherited.extend(self.children(&interface).await?);
         }
         let is_refined =
-            |own: &&Arc<Node>| node.class.is_type() && outline.declared.contains(&own.name);
+            |member: &&Arc<Node>| node.class.is_type() && outline.declared.contains(&member.name);
         let refined: Vec<_> =
-            members.iter().filter(is_refined).map(|own| own.name.clone()).collect();
+            members.iter().filter(is_refined).map(|member| member.name.clone()).collect();
         if !refined.is_empty() {
             self.warn(
                 &node.name,
@@ -139,16 +145,18 @@ impl Generator {
             );
         }
         members.append(&mut inherited);
-        for member in members.into_iter().filter(|own| outline.declared.insert(own.name.clone())) {
-            outline.own.push((outline.names.take(&member.name), member));
+        for member in
+            members.into_iter().filter(|member| outline.declared.insert(member.name.clone()))
+        {
+            outline.added.push((outline.names.take(&member.name), member));
         }
-        Ok(work.outlines.entry(node.path.clone()).or_insert(Arc::new(outline)).clone())
+        Ok(queue.outlines.entry(node.path.clone()).or_insert(Arc::new(outline)).clone())
     }
 
-    async fn interface_of(&mut self, work: &mut Work, node: &Arc<Node>) -> Result<Json> {
-        let (dtmi, outline) = (work.dtmi(node, None), self.outline(work, node, 0).await?);
+    async fn interface_of(&mut self, queue: &mut TypeQueue, node: &Arc<Node>) -> Result<Json> {
+        let (dtmi, outline) = (queue.dtmi(node, None), self.outline(queue, node, 0).await?);
         let mut contents = Vec::new();
-        for (name, member) in &outline.own {
+        for (name, member) in &outline.added {
             let (subject, is_placeholder) =
                 (format!("{dtmi} {name}"), member.name.starts_with('<'));
             contents.push(if let Some(variable) = &member.variable {
@@ -176,13 +184,13 @@ impl Generator {
             } else {
                 let (mut relationship, inner) = (
                     self.element(&subject, "Relationship", name, member),
-                    self.outline(work, member, 0).await?,
+                    self.outline(queue, member, 0).await?,
                 );
                 match &inner.base {
-                    _ if !inner.own.is_empty() => {
-                        relationship["target"] = work.dtmi(member, Some(&dtmi)).into()
+                    _ if !inner.added.is_empty() => {
+                        relationship["target"] = queue.dtmi(member, Some(&dtmi)).into()
                     }
-                    Some(base) => relationship["target"] = work.dtmi(base, None).into(),
+                    Some(base) => relationship["target"] = queue.dtmi(base, None).into(),
                     None => {}
                 }
                 if !is_placeholder {
@@ -191,29 +199,29 @@ impl Generator {
                 relationship
             });
         }
-        for holder in outline.own.iter().map(|own| &own.1).chain([node]) {
-            // The type definition, the modelling rule and the interfaces are accounted for.
-            let is_lost = |own: &&spokewise_core::Reference| {
-                own.forward
-                    && !own.hierarchical
-                    && !matches!(own.kind.standard, Some(37 | 40 | 17603))
+        for holder in outline.added.iter().map(|(_, member)| member).chain([node]) {
+            // The type definition, the modelling rule and the interfaces are handled elsewhere.
+            let is_lost = |reference: &&spokewise_core::Reference| {
+                reference.forward
+                    && !reference.hierarchical
+                    && !matches!(reference.kind.standard, Some(37 | 40 | 17603))
             };
-            for own in holder.references.iter().filter(is_lost) {
+            for reference in holder.references.iter().filter(is_lost) {
                 self.warn(
                     &dtmi,
                     format_args!(
                         "the reference {} from {} to {} is not expressed",
-                        own.kind.name, holder.name, own.name
+                        reference.kind.name, holder.name, reference.name
                     ),
                 );
             }
         }
-        if node.class.is_type() && !outline.own.is_empty() {
+        if node.class.is_type() && !outline.added.is_empty() {
             self.warn("all types", "whether a member is mandatory and whether a type is abstract are not expressed, nor are values");
         }
         let mut interface = self.interface(&dtmi, contents);
         self.describe(&dtmi, &mut interface, node);
-        outline.base.iter().for_each(|base| interface["extends"] = work.dtmi(base, None).into());
+        outline.base.iter().for_each(|base| interface["extends"] = queue.dtmi(base, None).into());
         Ok(interface)
     }
 }

@@ -1,9 +1,9 @@
-//! `@context`: the version of the language and the extensions that hold for an element.
+//! `@context`: the version of the language and the extensions that apply to an element.
 
 use serde_json::Value as Json;
 use spokewise_core::excerpt;
 
-use super::literal::{is_dtmi, shown, values};
+use super::literal::{describe_json, is_dtmi, values};
 use super::{Checked, require};
 
 const CORE: &str = "dtmi:dtdl:context;";
@@ -33,7 +33,7 @@ const EXTENSIONS: [(Extension, &str, &[u8]); 6] = [
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Context {
-    /// Zero outside any element.
+    /// It is zero outside any element.
     pub version: u8,
     versions: [Option<u8>; EXTENSIONS.len()],
     /// Version 2 tolerates an unknown extension, which may then define anything.
@@ -46,7 +46,8 @@ impl Context {
         self.versions[extension as usize]
     }
 
-    /// Whether `text` is the extension's `term`, or that term's DTMI. `kind` is `class` or the like.
+    /// Returns the extension's term that `text` names, directly or by its DTMI. `kind` is `class`
+    /// or the like.
     pub fn term<'a>(&self, extension: Extension, kind: &str, text: &'a str) -> Option<&'a str> {
         let version = self.extension(extension)?;
         if !text.contains(':') {
@@ -60,7 +61,7 @@ impl Context {
         if extension == Extension::IotCentral { term.strip_suffix(";2") } else { Some(term) }
     }
 
-    /// A term of the core language, from itself or from its DTMI beneath `prefix`.
+    /// Returns the core term that `text` names, directly or by its DTMI under `prefix`.
     pub fn core<'a>(&self, prefix: &str, text: &'a str) -> &'a str {
         let term = text.strip_prefix(prefix).and_then(|rest| rest.split_once(';'));
         term.filter(|(_, version)| version.as_bytes() == [b'0' + self.version])
@@ -71,10 +72,15 @@ impl Context {
     pub fn within(mut self, member: &Json) -> Checked<Self> {
         let mut all = Vec::new();
         for value in values(member) {
-            all.push(value.as_str().ok_or_else(|| format!("takes DTMIs, not {}", shown(value)))?);
+            all.push(
+                value
+                    .as_str()
+                    .ok_or_else(|| format!("takes DTMIs, not {}", describe_json(value)))?,
+            );
         }
-        // Extensions are judged by the version of the language, wherever in the list that stands.
-        let core = all.iter().rposition(|own| own.starts_with(CORE));
+        // Extensions are checked against the version of the language, wherever that stands in the
+        // list.
+        let core = all.iter().rposition(|text| text.starts_with(CORE));
         if let Some(text) = core.map(|index| all[index]) {
             (self.version, self.has_raised_limits) = match &text[CORE.len()..] {
                 "2" => (2, false),
@@ -113,14 +119,16 @@ impl Context {
             .split_once(';')
             .filter(|_| is_dtmi(text, self.version))
             .ok_or_else(|| format!("{} is not a DTMI with a version", excerpt(text)))?;
-        let known = EXTENSIONS.iter().find(|own| own.1 == stem);
-        let version =
-            version.parse().ok().filter(|own| known.is_some_and(|all| all.2.contains(own)));
+        let known = EXTENSIONS.iter().find(|(_, context, _)| *context == stem);
+        let version = version
+            .parse()
+            .ok()
+            .filter(|number| known.is_some_and(|(_, _, versions)| versions.contains(number)));
         require(version.is_some() || self.version == 2, || {
             format!("the extension {} is not supported", excerpt(text))
         })?;
         self.is_incomplete |= version.is_none();
-        known.into_iter().for_each(|own| self.versions[own.0 as usize] = version);
+        known.into_iter().for_each(|(extension, ..)| self.versions[*extension as usize] = version);
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ use serde_json::Value as Json;
 use spokewise_core::excerpt;
 
 use super::context::{Context, Extension};
-use super::literal::{is_dtmi, shown, values};
+use super::literal::{describe_json, is_dtmi, values};
 use super::standard::is_reserved_in_v2;
 use super::{Checked, Class, Element, Quantity, require};
 
@@ -32,21 +32,23 @@ pub fn read(
     context: &Context,
     element: &mut Element,
 ) -> Checked<Cotypes> {
-    let names = || allowed.iter().map(|own| format!("{own:?}")).collect::<Vec<_>>().join(" or ");
+    let names =
+        || allowed.iter().map(|class| format!("{class:?}")).collect::<Vec<_>>().join(" or ");
     let (mut class, mut others) = (None, Vec::new());
     for value in member.map_or(&[][..], values) {
-        let text = value.as_str().ok_or_else(|| format!("takes text, not {}", shown(value)))?;
+        let text =
+            value.as_str().ok_or_else(|| format!("takes text, not {}", describe_json(value)))?;
         let term = context.core("dtmi:dtdl:class:", text);
-        match allowed.iter().copied().find(|own| format!("{own:?}") == term) {
-            Some(own) if class.replace(own).is_none_or(|earlier| earlier == own) => {}
+        match allowed.iter().copied().find(|class| format!("{class:?}") == term) {
+            Some(found) if class.replace(found).is_none_or(|earlier| earlier == found) => {}
             Some(_) => return Err(format!("must have only one of {}", names())),
             None => others.push(text),
         }
     }
     use Class::*;
-    let implied = allowed.first().copied().filter(|_| member.is_none()).filter(|own| {
+    let implied = allowed.first().copied().filter(|_| member.is_none()).filter(|class| {
         matches!(
-            own,
+            class,
             Field
                 | EnumValue
                 | MapKey
@@ -80,7 +82,7 @@ fn add_known(
     let (class, dtdl) = (element.class, context.version);
     let term = |extension| context.term(extension, "class", text);
     let fits = |extension: Option<Extension>, classes: &[Class]| {
-        let versions = match extension.map(|own| (own, context.extension(own))) {
+        let versions = match extension.map(|extension| (extension, context.extension(extension))) {
             None | Some((Extension::IotCentral, _)) => 2..=2,
             Some((Extension::QuantitativeTypes, Some(1))) => 2..=3,
             Some((Extension::QuantitativeTypes, _)) => 4..=4,
@@ -96,18 +98,18 @@ fn add_known(
     };
     let built_in = (dtdl == 2).then(|| context.core("dtmi:standard:class:", text));
     let mut semantic =
-        term(Extension::QuantitativeTypes).and_then(|own| Quantity::of_type(own, false));
+        term(Extension::QuantitativeTypes).and_then(|name| Quantity::of_type(name, false));
     if semantic.is_some() {
         let classes = [Property, Telemetry, Field, MapValue, CommandRequest, CommandResponse];
         fits(Some(Extension::QuantitativeTypes), &classes)?;
-    } else if let Some(found) = built_in.and_then(|own| Quantity::of_type(own, true)) {
+    } else if let Some(found) = built_in.and_then(|name| Quantity::of_type(name, true)) {
         fits(None, &[Property, Telemetry])?;
         semantic = Some(found);
     }
-    let central = CENTRAL.iter().find(|own| term(Extension::IotCentral) == Some(own.0));
+    let central = CENTRAL.iter().find(|(name, _)| term(Extension::IotCentral) == Some(*name));
     let is_first = |name| {
-        let earlier = element.semantic_type.map(|own| own.0).or(element.central_type);
-        require(earlier.is_none_or(|own| own == name), || {
+        let earlier = element.semantic_type.map(|(name, _)| name).or(element.central_type);
+        require(earlier.is_none_or(|earlier| earlier == name), || {
             "must have only one semantic type".to_owned()
         })
     };
@@ -117,7 +119,7 @@ fn add_known(
     } else if let Some((name, like)) = central {
         fits(Some(Extension::IotCentral), &[Property, Telemetry]).and(is_first(name))?;
         element.central_type = Some(name);
-        cotypes.quantity = Quantity::of_type(like, true).map(|own| own.1);
+        cotypes.quantity = Quantity::of_type(like, true).map(|(_, quantity)| quantity);
     } else {
         let marks: [(_, _, &[Class], _); 4] = [
             (
@@ -136,7 +138,7 @@ fn add_known(
             (Extension::Requirement, "Required", &[Field], &mut element.is_required),
         ];
         let Some((extension, _, classes, mark)) =
-            marks.into_iter().find(|own| term(own.0) == Some(own.1))
+            marks.into_iter().find(|(extension, name, ..)| term(*extension) == Some(*name))
         else {
             return Ok(false);
         };
@@ -146,7 +148,7 @@ fn add_known(
     Ok(true)
 }
 
-/// Only version 2 lets an element have a type that nothing known defines.
+/// Checks an unknown co-type, which only version 2 allows.
 fn add_informal(text: &str, context: &Context) -> Checked {
     let is_tolerated = match text.starts_with("dtmi:") {
         true => context.is_incomplete && is_dtmi(text, context.version),

@@ -5,11 +5,11 @@ use spokewise_core::{Value, excerpt};
 
 use super::context::{Context, Extension};
 use super::cotypes::{self, Cotypes};
-use super::literal::{self, at_most_one, is_dtmi, is_name, shown, values};
+use super::literal::{self, at_most_one, describe_json, is_dtmi, is_name, values};
 use super::{Checked, Class, Document, Element, Fault, Id, Model, Primitive, Role, require};
 
-const LARGEST_INTERFACE: usize = 1 << 20;
-const MOST_ELEMENTS: usize = 2_000_000;
+const MAX_INTERFACE_BYTES: usize = 1 << 20;
+const MAX_ELEMENTS: usize = 2_000_000;
 
 #[derive(Default)]
 pub struct Reader {
@@ -17,7 +17,7 @@ pub struct Reader {
     pub references: Vec<Reference>,
 }
 
-/// A DTMI in place of an element: the holder, the place among its links, and the DTMI.
+/// A DTMI that stands for an element: the holder, the index among its links, and the DTMI.
 pub type Reference = (Id, usize, String);
 
 /// The classes that a member of `holder` takes, besides standard schemas.
@@ -64,7 +64,7 @@ fn roles(class: Class, dtdl: u8) -> Vec<(Role, usize, usize)> {
     }
 }
 
-/// An element's members, each under its term, from which those that are understood are taken.
+/// An element's members, each under its term. The reader removes those that it understands.
 struct Members<'a>(Vec<(&'a str, &'a Json)>);
 
 impl<'a> Members<'a> {
@@ -75,15 +75,17 @@ impl<'a> Members<'a> {
             (Extension::Overriding, "overrides"),
         ];
         let term = |name: &'a str| {
-            let is_it =
-                |own: &&(Extension, &str)| context.term(own.0, "property", name) == Some(own.1);
+            let is_match = |(extension, term): &&(Extension, &str)| {
+                context.term(*extension, "property", name) == Some(*term)
+            };
             match name.starts_with("dtmi:dtdl:extension:") {
-                true => extended.iter().find(is_it).map_or(name, |own| own.1),
+                true => extended.iter().find(is_match).map_or(name, |(_, term)| *term),
                 false => context.core("dtmi:dtdl:property:", name),
             }
         };
-        let ordinary =
-            written.iter().filter(|own| !matches!(&**own.0, "@context" | "@id" | "@type"));
+        let ordinary = written
+            .iter()
+            .filter(|(name, _)| !matches!(name.as_str(), "@context" | "@id" | "@type"));
         Self(ordinary.map(|(name, value)| (term(name), value)).collect())
     }
 
@@ -93,7 +95,7 @@ impl<'a> Members<'a> {
         term: &str,
         read: impl FnOnce(&'a Json) -> Checked<T>,
     ) -> Checked<T> {
-        let mut found = self.0.extract_if(.., |own| own.0 == term).map(|own| own.1);
+        let mut found = self.0.extract_if(.., |(name, _)| *name == term).map(|(_, value)| value);
         match (found.next(), found.next()) {
             (None, _) => Ok(T::default()),
             (Some(value), None) => read(value).map_err(|rule| format!("{term}: {rule}")),
@@ -115,7 +117,8 @@ impl Reader {
         self.model.files.push(document.file.clone());
         let read = |json: &Json| {
             let Json::Object(written) = json else {
-                let rule = format!("must be an Interface or a list of them, not {}", shown(json));
+                let rule =
+                    format!("must be an Interface or a list of them, not {}", describe_json(json));
                 let (file, element) = (document.file.clone(), "the document".to_owned());
                 return Some(Fault { file, element, rule });
             };
@@ -133,12 +136,12 @@ impl Reader {
         let (file, name) = (self.model.files.len() - 1, written.get("name").and_then(Json::as_str));
         let name = name.unwrap_or_default().to_owned();
         let mut element = Element { parent, file, name, ..Element::default() };
-        let own = self.own_members(written, &mut context, &mut element);
+        let nested = self.read_members(written, &mut context, &mut element);
         let id = self.model.add(element);
         parent
             .iter()
             .for_each(|(holder, role)| self.model.elements[holder.0].links.push((*role, id)));
-        for (role, all) in own.map_err(|rule| self.model.fault(id, rule))? {
+        for (role, all) in nested.map_err(|rule| self.model.fault(id, rule))? {
             for value in all {
                 match value {
                     Json::Object(inner) if !classes(&self.model[id], role).is_empty() => {
@@ -153,7 +156,7 @@ impl Reader {
         Ok(())
     }
 
-    /// A standard schema, or a reference that is resolved once all is read.
+    /// Links to a standard schema, or notes a reference that is resolved after everything is read.
     fn link(&mut self, holder: Id, role: Role, value: &Json, context: &Context) -> Checked {
         let (text, allowed) =
             (value.as_str().unwrap_or_default(), classes(&self.model[holder], role));
@@ -175,27 +178,27 @@ impl Reader {
             }
             _ => {
                 let forms = if takes_schema { "a schema of this @context, " } else { "" };
-                return Err(format!("{} is not {forms}an element or a DTMI", shown(value)));
+                return Err(format!("{} is not {forms}an element or a DTMI", describe_json(value)));
             }
         };
         self.model.elements[holder.0].links.push((role, target));
         Ok(())
     }
 
-    /// Fills in the element, and gives the values of the members that hold others.
-    fn own_members<'a>(
+    /// Fills in the element, and returns the values of the members that hold other elements.
+    fn read_members<'a>(
         &self,
         written: &'a Map<String, Json>,
         context: &mut Context,
         element: &mut Element,
     ) -> Checked<Vec<(Role, &'a [Json])>> {
-        require(self.model.elements.len() < MOST_ELEMENTS, || {
-            format!("a model may have at most {MOST_ELEMENTS} elements")
+        require(self.model.elements.len() < MAX_ELEMENTS, || {
+            format!("a model may have at most {MAX_ELEMENTS} elements")
         })?;
-        let within = written.get("@context").map(|own| context.within(own)).transpose();
+        let within = written.get("@context").map(|member| context.within(member)).transpose();
         *context = within.as_ref().ok().copied().flatten().unwrap_or(*context);
-        // The identifier comes before any other fault, so that the fault can name it.
-        let dtmi = written.get("@id").map(|own| self.new_dtmi(own, context)).transpose();
+        // The identifier is read before any fault is reported, so that the fault can name it.
+        let dtmi = written.get("@id").map(|member| self.new_dtmi(member, context)).transpose();
         element.dtmi = dtmi.clone().ok().flatten();
         within.map_err(|rule| format!("@context: {rule}"))?;
         require(context.version > 0, || "@context is required at the top level".to_owned())?;
@@ -203,7 +206,8 @@ impl Reader {
         (element.version, element.has_raised_limits) = (context.version, context.has_raised_limits);
 
         let holder = element.parent.map(|(id, role)| (&self.model[id], role));
-        let allowed = holder.map_or(&[Class::Interface][..], |(own, role)| classes(own, role));
+        let allowed =
+            holder.map_or(&[Class::Interface][..], |(holder, role)| classes(holder, role));
         let cotypes = cotypes::read(written.get("@type"), allowed, context, element)
             .map_err(|rule| format!("@type: {rule}"))?;
         if element.class == Class::Interface || matches!(holder, Some((_, Role::Schemas))) {
@@ -215,31 +219,31 @@ impl Reader {
         require(
             element.class != Class::Interface
                 || context.version == 2
-                || own_size(written) <= LARGEST_INTERFACE,
+                || interface_size(written) <= MAX_INTERFACE_BYTES,
             || "an Interface's text must not be larger than 1 MiB".to_owned(),
         )?;
 
         let mut members = Members::of(written, context);
         literals(&mut members, context, element)?;
         extended(&mut members, context, &cotypes, element)?;
-        let mut held = Vec::new();
-        for (role, fewest, most) in roles(element.class, context.version) {
-            let all = members.take(role.name(), |own| Ok(values(own)))?;
-            require(all.len() >= fewest, || format!("{} is required", role.name()))?;
-            require(all.len() <= most, || format!("{}: takes at most {most}", role.name()))?;
-            held.push((role, all));
+        let mut nested = Vec::new();
+        for (role, min, max) in roles(element.class, context.version) {
+            let all = members.take(role.name(), |member| Ok(values(member)))?;
+            require(all.len() >= min, || format!("{} is required", role.name()))?;
+            require(all.len() <= max, || format!("{}: takes at most {max}", role.name()))?;
+            nested.push((role, all));
         }
         let is_tolerated = |name: &str| match name.starts_with('@') {
             true => context.version == 2 && name != "@graph",
             false => element.is_informal,
         };
-        match members.0.iter().find(|own| !is_tolerated(own.0)) {
+        match members.0.iter().find(|(name, _)| !is_tolerated(name)) {
             Some((name, _)) => Err(format!(
                 "{} is not a member of {:?} or of its co-types",
                 excerpt(name),
                 element.class
             )),
-            None => Ok(held),
+            None => Ok(nested),
         }
     }
 
@@ -247,7 +251,7 @@ impl Reader {
         let dtmi = literal::dtmi(value, if context.version == 0 { 4 } else { context.version })?;
         let central = context.extension(Extension::IotCentral).map(|_| "dtmi:iotcentral:");
         let mut reserved = ["dtmi:dtdl:", "dtmi:standard:"].into_iter().chain(central);
-        if let Some(prefix) = reserved.find(|own| dtmi.starts_with(own)) {
+        if let Some(prefix) = reserved.find(|prefix| dtmi.starts_with(prefix)) {
             return Err(format!("must not start with {prefix}"));
         }
         match self.model.find(dtmi) {
@@ -264,51 +268,57 @@ impl Reader {
 fn literals(members: &mut Members<'_>, context: &Context, element: &mut Element) -> Checked {
     use Class::*;
     let (class, dtdl) = (element.class, context.version);
-    let longest_name = if dtdl == 2 { 64 } else { 512 };
-    let longest_text = if context.has_raised_limits { 4096 } else { 512 };
-    element.comment = members.take("comment", |own| literal::string(own, 512, dtdl))?;
+    let max_name_length = if dtdl == 2 { 64 } else { 512 };
+    let max_text_length = if context.has_raised_limits { 4096 } else { 512 };
+    element.comment = members.take("comment", |member| literal::string(member, 512, dtdl))?;
     element.description =
-        members.take("description", |own| literal::texts(own, longest_text, dtdl))?;
+        members.take("description", |member| literal::texts(member, max_text_length, dtdl))?;
     element.display_name =
-        members.take("displayName", |own| literal::texts(own, longest_name, dtdl))?;
+        members.take("displayName", |member| literal::texts(member, max_name_length, dtdl))?;
     if matches!(class, Interface | Array | Enum | Map | Object) {
         element.name.clear();
     } else {
-        element.name = members.needed("name", |own| literal::string(own, longest_name, dtdl))?;
+        element.name =
+            members.needed("name", |member| literal::string(member, max_name_length, dtdl))?;
         require(is_name(&element.name), || {
             "name: must be letters, digits and _, start with a letter and not end with _".to_owned()
         })?;
     }
     if matches!(class, Property | Relationship) {
-        element.is_writable = members.take("writable", |own| literal::boolean(own, dtdl))?;
+        element.is_writable = members.take("writable", |member| literal::boolean(member, dtdl))?;
     }
     match class {
         CommandRequest | CommandResponse if dtdl > 3 => {
-            element.is_nullable = members.take("nullable", |own| literal::boolean(own, dtdl))?;
+            element.is_nullable =
+                members.take("nullable", |member| literal::boolean(member, dtdl))?;
         }
-        Command => members.take("commandType", |own| {
-            let is_known = |own: &str| {
-                let term = context.core("dtmi:dtdl:instance:CommandType:", own);
+        Command => members.take("commandType", |member| {
+            let is_known = |text: &str| {
+                let term = context.core("dtmi:dtdl:instance:CommandType:", text);
                 matches!(term, "synchronous" | "asynchronous")
             };
-            require(at_most_one(own)?.is_none_or(|own| own.as_str().is_some_and(is_known)), || {
-                "must be synchronous or asynchronous".to_owned()
-            })
+            require(
+                at_most_one(member)?.is_none_or(|value| value.as_str().is_some_and(is_known)),
+                || "must be synchronous or asynchronous".to_owned(),
+            )
         })?,
         EnumValue => {
-            element.enum_value = members.needed("enumValue", |own| {
-                let text = literal::string(own, usize::MAX, dtdl).map(|own| own.map(Value::from));
-                text.or_else(|_| Ok(literal::integer(own, dtdl)?.map(Value::from)))
+            element.enum_value = members.needed("enumValue", |member| {
+                let text =
+                    literal::string(member, usize::MAX, dtdl).map(|text| text.map(Value::from));
+                text.or_else(|_| Ok(literal::integer(member, dtdl)?.map(Value::from)))
             })?;
         }
         Relationship => {
-            element.target = members.take("target", |own| {
-                at_most_one(own)?.map(|own| literal::dtmi(own, dtdl).map(str::to_owned)).transpose()
+            element.target = members.take("target", |member| {
+                at_most_one(member)?
+                    .map(|value| literal::dtmi(value, dtdl).map(str::to_owned))
+                    .transpose()
             })?;
-            let mut within = |term, least, most| {
-                members.take(term, |own| match literal::integer(own, dtdl)? {
-                    Some(number) if number < least || number > most => {
-                        Err(format!("must be from {least} to {most}"))
+            let mut within = |term, min, max| {
+                members.take(term, |member| match literal::integer(member, dtdl)? {
+                    Some(number) if number < min || number > max => {
+                        Err(format!("must be from {min} to {max}"))
                     }
                     number => Ok(number),
                 })
@@ -331,8 +341,8 @@ fn extended(
 ) -> Checked {
     let dtdl = context.version;
     if let Some(quantity) = cotypes.quantity {
-        element.unit = members.take("unit", |own| {
-            let Some(value) = at_most_one(own)? else { return Ok(None) };
+        element.unit = members.take("unit", |member| {
+            let Some(value) = at_most_one(member)? else { return Ok(None) };
             let text = value.as_str().unwrap_or_default();
             let term = context.term(Extension::QuantitativeTypes, "unit", text);
             let term = term.unwrap_or_else(|| context.core("dtmi:standard:unit:", text));
@@ -340,7 +350,7 @@ fn extended(
                 unit.is_in_v2 || context.extension(Extension::QuantitativeTypes).is_some()
             });
             require(unit.is_some(), || {
-                format!("{} is not a {}", shown(value), quantity.unit_type)
+                format!("{} is not a {}", describe_json(value), quantity.unit_type)
             })?;
             Ok(unit)
         })?;
@@ -350,11 +360,11 @@ fn extended(
     }
     if cotypes.is_annotation {
         element.annotates =
-            Some(members.needed("annotates", |own| literal::string(own, 512, dtdl))?);
+            Some(members.needed("annotates", |member| literal::string(member, 512, dtdl))?);
     }
     if cotypes.is_override {
-        element.overrides_unit = members.needed("overrides", |own| {
-            let text = at_most_one(own)?.and_then(Json::as_str).unwrap_or_default();
+        element.overrides_unit = members.needed("overrides", |member| {
+            let text = at_most_one(member)?.and_then(Json::as_str).unwrap_or_default();
             let term = context.term(Extension::QuantitativeTypes, "property", text);
             require(term == Some("unit"), || {
                 "must be a member that an extension defines: unit".to_owned()
@@ -366,17 +376,17 @@ fn extended(
 }
 
 /// The bytes of an Interface's text without spaces, and without the Interfaces inside it.
-fn own_size(written: &Map<String, Json>) -> usize {
+fn interface_size(written: &Map<String, Json>) -> usize {
     fn size(json: &Json) -> usize {
         match json {
             Json::Object(inner)
                 if inner
                     .get("@type")
-                    .is_some_and(|own| values(own).iter().any(|kind| kind == "Interface")) =>
+                    .is_some_and(|types| values(types).iter().any(|kind| kind == "Interface")) =>
             {
                 0
             }
-            Json::Object(inner) => own_size(inner),
+            Json::Object(inner) => interface_size(inner),
             Json::Array(items) => 1 + items.iter().map(|item| size(item) + 1).sum::<usize>(),
             Json::String(text) => text.len() + 2,
             plain => plain.to_string().len(),

@@ -1,4 +1,4 @@
-//! A model's documents, read as JSON in which no name stands twice.
+//! A model's documents, read as JSON in which no object has a name twice.
 
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value as Json};
@@ -9,13 +9,13 @@ use super::Fault;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Document {
-    /// What errors call it.
+    /// The name that errors use for it.
     pub file: String,
     pub json: Json,
 }
 
 impl Document {
-    /// A document for each top-level element, with its `@id`; for one that has none, its place.
+    /// Splits it into a document for each top-level element, with its `@id` or else its position.
     pub fn interfaces(self) -> impl Iterator<Item = (String, Self)> {
         let all = if let Json::Array(all) = self.json { all } else { vec![self.json] };
         all.into_iter().enumerate().map(move |(index, json)| {

@@ -5,7 +5,7 @@ use spokewise_core::excerpt;
 
 use super::{Checked, Texts, require};
 
-/// A member's values: one may stand in place of a list.
+/// A member's values. A single value counts as a list of one.
 pub fn values(member: &Json) -> &[Json] {
     member.as_array().map_or(std::slice::from_ref(member), Vec::as_slice)
 }
@@ -16,10 +16,11 @@ pub fn is_name(text: &str) -> bool {
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
 }
 
-/// Version 2 wants a whole number as the version. Later ones take a minor number, or no version.
+/// Whether `text` is a DTMI. Version 2 needs a whole number as its version. Later versions also
+/// allow a minor number, or no version.
 pub fn is_dtmi(text: &str, dtdl: u8) -> bool {
-    let is_number = |digits: &str, most: usize| {
-        (1..=most).contains(&digits.len())
+    let is_number = |digits: &str, max: usize| {
+        (1..=max).contains(&digits.len())
             && !digits.starts_with('0')
             && digits.bytes().all(|byte| byte.is_ascii_digit())
     };
@@ -27,7 +28,7 @@ pub fn is_dtmi(text: &str, dtdl: u8) -> bool {
         return false;
     };
     let (path, version) =
-        rest.split_once(';').map_or((rest, None), |(path, own)| (path, Some(own)));
+        rest.split_once(';').map_or((rest, None), |(path, version)| (path, Some(version)));
     path.split(':').all(is_name)
         && version.map_or(dtdl > 2, |version| match version.split_once('.') {
             Some((major, minor)) => dtdl > 2 && is_number(major, 9) && is_number(minor, 6),
@@ -37,11 +38,14 @@ pub fn is_dtmi(text: &str, dtdl: u8) -> bool {
 
 pub fn dtmi(value: &Json, dtdl: u8) -> Checked<&str> {
     value.as_str().filter(|text| is_dtmi(text, dtdl)).ok_or_else(|| {
-        format!("{} is not a DTMI of version {dtdl}, such as dtmi:com:example:Pump;1", shown(value))
+        format!(
+            "{} is not a DTMI of version {dtdl}, such as dtmi:com:example:Pump;1",
+            describe_json(value)
+        )
     })
 }
 
-pub fn shown(value: &Json) -> String {
+pub fn describe_json(value: &Json) -> String {
     match value {
         Json::String(text) => excerpt(text),
         Json::Array(_) => "a list".to_owned(),
@@ -66,34 +70,37 @@ fn literal<'a, T>(
     if let Json::Object(members) = value {
         only_keywords(members.keys(), &["@value", "@type"], dtdl)?;
         let prefixes = ["xsd:", "http://www.w3.org/2001/XMLSchema#"];
-        let is_kind = |name: &str| prefixes.iter().any(|own| name.strip_prefix(own) == Some(kind));
+        let is_kind =
+            |name: &str| prefixes.iter().any(|prefix| name.strip_prefix(prefix) == Some(kind));
         let stated = members.get("@type");
         require(
-            stated.is_none_or(|own| matches!(values(own), [Json::String(one)] if is_kind(one))),
+            stated.is_none_or(|types| matches!(values(types), [Json::String(one)] if is_kind(one))),
             || format!("the @type of its value must be xsd:{kind}"),
         )?;
         value = members.get("@value").ok_or("a value object must have @value")?;
     }
-    read(value).map(Some).ok_or_else(|| format!("must be of type {kind}, not {}", shown(value)))
+    read(value)
+        .map(Some)
+        .ok_or_else(|| format!("must be of type {kind}, not {}", describe_json(value)))
 }
 
-/// Version 2 overlooks keywords that have no meaning here.
+/// Refuses other members than `allowed`. Version 2 ignores keywords that have no meaning here.
 fn only_keywords<'a>(
     mut names: impl Iterator<Item = &'a String>,
     allowed: &[&str],
     dtdl: u8,
 ) -> Checked {
-    let is_overlooked = |name: &str| {
+    let is_ignored = |name: &str| {
         dtdl == 2 && name.starts_with('@') && !["@id", "@context", "@graph"].contains(&name)
     };
-    match names.find(|name| !allowed.contains(&name.as_str()) && !is_overlooked(name)) {
+    match names.find(|name| !allowed.contains(&name.as_str()) && !is_ignored(name)) {
         Some(name) => Err(format!("a value object must not have {}", excerpt(name))),
         None => Ok(()),
     }
 }
 
-pub fn string(member: &Json, longest: usize, dtdl: u8) -> Checked<Option<String>> {
-    literal(member, "string", dtdl, Json::as_str)?.map(|text| bounded(text, longest)).transpose()
+pub fn string(member: &Json, max_length: usize, dtdl: u8) -> Checked<Option<String>> {
+    literal(member, "string", dtdl, Json::as_str)?.map(|text| bounded(text, max_length)).transpose()
 }
 
 pub fn integer(member: &Json, dtdl: u8) -> Checked<Option<i32>> {
@@ -104,25 +111,26 @@ pub fn boolean(member: &Json, dtdl: u8) -> Checked<bool> {
     Ok(literal(member, "boolean", dtdl, Json::as_bool)?.unwrap_or_default())
 }
 
-fn bounded(text: &str, longest: usize) -> Checked<String> {
-    require(text.len() <= longest || text.chars().count() <= longest, || {
-        format!("must not be longer than {longest} characters")
+fn bounded(text: &str, max_length: usize) -> Checked<String> {
+    require(text.len() <= max_length || text.chars().count() <= max_length, || {
+        format!("must not be longer than {max_length} characters")
     })?;
     Ok(text.to_owned())
 }
 
 /// A string, a map by language, or a list of strings and tagged values.
-pub fn texts(member: &Json, longest: usize, dtdl: u8) -> Checked<Texts> {
+pub fn texts(member: &Json, max_length: usize, dtdl: u8) -> Checked<Texts> {
     let mut all = Texts::new();
     let mut add = |language: &str, text: &Json| {
         require(is_language(language), || {
             format!("{} is not a language code such as en or de-AT", excerpt(language))
         })?;
-        require(all.iter().all(|own| own.0 != language), || {
+        require(all.iter().all(|(known, _)| known != language), || {
             format!("has two texts in the language {language}")
         })?;
-        let text = text.as_str().ok_or_else(|| format!("must be text, not {}", shown(text)))?;
-        all.push((language.to_owned(), bounded(text, longest)?));
+        let text =
+            text.as_str().ok_or_else(|| format!("must be text, not {}", describe_json(text)))?;
+        all.push((language.to_owned(), bounded(text, max_length)?));
         Checked::Ok(())
     };
     if let Json::Object(by_language) = member {
@@ -149,7 +157,7 @@ pub fn is_language(code: &str) -> bool {
     let mut parts = code.split('-').map(str::as_bytes).peekable();
     let is_lower = |part: &[u8]| part.iter().all(u8::is_ascii_lowercase);
     let has_language =
-        parts.next().is_some_and(|own| (2..=4).contains(&own.len()) && is_lower(own));
+        parts.next().is_some_and(|part| (2..=4).contains(&part.len()) && is_lower(part));
     parts.next_if(
         |script| matches!(script, [b'A'..=b'Z', rest @ ..] if rest.len() == 3 && is_lower(rest)),
     );

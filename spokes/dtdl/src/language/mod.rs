@@ -1,7 +1,7 @@
 //! The Digital Twins Definition Language, versions 2 to 4. It knows nothing of OPC UA or Azure.
 //!
 //! [`Model::parse`] reads each document into elements (`element`, with `context`, `cotypes` and
-//! `literal`), and then checks what holds between them (`rules`).
+//! `literal`), and then checks the rules between elements (`rules`).
 
 mod context;
 mod cotypes;
@@ -9,6 +9,7 @@ mod element;
 mod json;
 mod literal;
 mod model;
+mod primitive;
 mod quantities;
 mod rules;
 mod standard;
@@ -19,14 +20,14 @@ use std::fmt;
 pub use json::Document;
 pub use literal::{is_dtmi, is_language, is_name};
 pub use model::{Class, Element, Id, Model, Role, Texts};
+pub use primitive::Primitive;
 pub use quantities::{Quantity, Unit};
-pub use standard::Primitive;
 
 /// A rule of the language that a model breaks.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Fault {
     pub file: String,
-    /// The nearest `@id`, and the way from there.
+    /// The nearest `@id`, and the path from there.
     pub element: String,
     pub rule: String,
 }
@@ -37,7 +38,7 @@ impl fmt::Display for Fault {
     }
 }
 
-/// The rule that is broken, before its place is known.
+/// On failure, the broken rule. The caller adds where it is broken.
 type Checked<T = ()> = Result<T, String>;
 
 fn require(holds: bool, rule: impl FnOnce() -> String) -> Checked {
@@ -45,10 +46,11 @@ fn require(holds: bool, rule: impl FnOnce() -> String) -> Checked {
 }
 
 impl Model {
-    /// Reads documents as one model. Gives the first fault of each Interface that has any.
+    /// Reads documents as one model. On failure, returns the first fault of each Interface.
     pub fn parse(documents: &[Document]) -> Result<Self, Vec<Fault>> {
         let mut reader = element::Reader::default();
-        let faults: Vec<_> = documents.iter().flat_map(|own| reader.document(own)).collect();
+        let faults: Vec<_> =
+            documents.iter().flat_map(|document| reader.document(document)).collect();
         if !faults.is_empty() {
             return Err(faults);
         }

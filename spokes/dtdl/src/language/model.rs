@@ -52,7 +52,7 @@ pub enum Role {
     Properties,
 }
 
-/// A text in each of its languages: the code, and the text.
+/// A text in each of its languages, as pairs of language code and text.
 pub type Texts = Vec<(String, String)>;
 
 #[derive(Debug, Clone, Default)]
@@ -96,6 +96,12 @@ pub struct Model {
     pub(super) elements: Vec<Element>,
     pub(super) by_dtmi: HashMap<String, Id>,
     pub(super) files: Vec<String>,
+}
+
+impl Primitive {
+    pub fn id(self) -> Id {
+        Id(self as usize)
+    }
 }
 
 impl Role {
@@ -166,30 +172,30 @@ impl Model {
     /// An Interface and all that it inherits from, each once, the nearest first.
     pub fn lineage(&self, interface: Id) -> Vec<Id> {
         let (mut all, mut seen, mut next) = (vec![interface], HashSet::from([interface]), 0);
-        while let Some(own) = all.get(next).copied() {
-            all.extend(self[own].all(Role::Extends).filter(|base| seen.insert(*base)));
+        while let Some(heir) = all.get(next).copied() {
+            all.extend(self[heir].all(Role::Extends).filter(|base| seen.insert(*base)));
             next += 1;
         }
         all
     }
 
-    /// With the inherited ones.
+    /// An Interface's contents, including the inherited ones.
     pub fn contents(&self, interface: Id) -> impl Iterator<Item = Id> {
-        self.lineage(interface).into_iter().flat_map(|own| self[own].all(Role::Contents))
+        self.lineage(interface).into_iter().flat_map(|base| self[base].all(Role::Contents))
     }
 
     pub fn content(&self, interface: Id, name: &str) -> Option<Id> {
-        self.contents(interface).find(|own| self[*own].name == name)
+        self.contents(interface).find(|id| self[*id].name == name)
     }
 
     /// The element of this name among those that `holder` has in `role`.
     pub fn named(&self, holder: Id, role: Role, name: &str) -> Option<Id> {
-        self[holder].all(role).find(|own| self[*own].name == name)
+        self[holder].all(role).find(|id| self[*id].name == name)
     }
 
     /// The schema of a Map's values.
     pub fn map_values(&self, map: Id) -> Id {
-        self[map].one(Role::MapValue).map(|own| self[own].schema()).unwrap_or_default()
+        self[map].one(Role::MapValue).map(|id| self[id].schema()).unwrap_or_default()
     }
 
     /// The element's `@id`, or else the one that the language generates for it.
@@ -223,10 +229,10 @@ impl Model {
     }
 
     pub(super) fn fault(&self, id: Id, rule: String) -> Fault {
-        Fault { file: self.files[self[id].file].clone(), element: self.place(id), rule }
+        Fault { file: self.files[self[id].file].clone(), element: self.describe_position(id), rule }
     }
 
-    fn place(&self, id: Id) -> String {
+    fn describe_position(&self, id: Id) -> String {
         let element = &self[id];
         match (&element.dtmi, element.parent) {
             (Some(dtmi), _) => dtmi.clone(),
@@ -235,13 +241,13 @@ impl Model {
                 let siblings = self[parent].all(role);
                 let which = match &*element.name {
                     "" if role == Role::Contents || siblings.clone().count() > 1 => {
-                        let before = siblings.take_while(|own| *own != id).count();
+                        let before = siblings.take_while(|sibling| *sibling != id).count();
                         format!("[{before}]")
                     }
                     "" => String::new(),
                     name => format!(" {}", spokewise_core::excerpt(name)),
                 };
-                format!("{} > {}{which}", self.place(parent), role.name())
+                format!("{} > {}{which}", self.describe_position(parent), role.name())
             }
         }
     }

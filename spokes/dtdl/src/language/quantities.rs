@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-/// Units that measure the same, such as `LengthUnit`.
+/// The units that measure the same thing, such as `LengthUnit`.
 #[derive(Debug, PartialEq)]
 pub struct Quantity {
     pub unit_type: &'static str,
@@ -15,7 +15,7 @@ pub struct Quantity {
 pub struct Unit {
     pub name: &'static str,
     pub symbol: &'static str,
-    /// In UNECE Recommendation 20.
+    /// Its code in UNECE Recommendation 20.
     pub code: Option<&'static str>,
     pub is_in_v2: bool,
 }
@@ -47,7 +47,10 @@ impl Quantity {
     /// The semantic type of this name.
     pub fn of_type(name: &str, only_v2: bool) -> Option<(&'static str, &'static Self)> {
         ALL.iter().find_map(|quantity| {
-            let found = quantity.types.iter().find(|own| own.0 == name && (own.1 || !only_v2));
+            let found = quantity
+                .types
+                .iter()
+                .find(|(known, is_in_v2)| *known == name && (*is_in_v2 || !only_v2));
             Some((found?.0, quantity))
         })
     }

@@ -1,4 +1,4 @@
-//! The rules that hold between elements: references, inheritance, uniqueness and limits.
+//! The rules between elements: references, inheritance, uniqueness and limits.
 
 use std::collections::{HashMap, HashSet};
 
@@ -8,24 +8,24 @@ use super::element::{Reference, classes};
 use super::standard::unit_enum;
 use super::{Checked, Class, Element, Fault, Id, Model, Primitive, Role, require};
 
-const MOST_BASES: usize = 1024;
-const MOST_CONTENTS_IN_V2: usize = 300;
-const MOST_IN_ONE_INTERFACE: usize = 100_000;
-const DEEPEST_OF_ALL: usize = 24;
+const MAX_BASES: usize = 1024;
+const MAX_CONTENTS_IN_V2: usize = 300;
+const MAX_ELEMENTS_PER_INTERFACE: usize = 100_000;
+const MAX_DEPTH: usize = 24;
 
 pub fn check(mut model: Model, references: Vec<Reference>) -> Result<Model, Vec<Fault>> {
     let mut faults = Vec::new();
-    for (holder, place, dtmi) in references {
-        let role = model[holder].links[place].0;
+    for (holder, index, dtmi) in references {
+        let role = model[holder].links[index].0;
         match resolve(&model, holder, role, &dtmi) {
-            Ok(target) => model.elements[holder.0].links[place].1 = target,
+            Ok(target) => model.elements[holder.0].links[index].1 = target,
             Err(rule) => faults.push(model.fault(holder, format!("{}: {rule}", role.name()))),
         }
     }
     // Each stage relies on what the one before it has established.
     let mut depths = Depths { model: &model, known: HashMap::new(), open: Vec::new() };
-    let is_large =
-        model.elements.iter().map(|own| own.links.len()).sum::<usize>() > MOST_IN_ONE_INTERFACE;
+    let is_large = model.elements.iter().map(|element| element.links.len()).sum::<usize>()
+        > MAX_ELEMENTS_PER_INTERFACE;
     let stages: [&mut dyn FnMut(Id) -> Checked; 2] =
         [&mut |id| depths.check(id), &mut |id| check_element(&model, id, is_large)];
     for stage in stages {
@@ -67,7 +67,7 @@ impl Depths<'_> {
             (Class::Interface, 4) => ("inherit", 12),
             (Class::Interface, _) => ("inherit", 10),
             (Class::Array | Class::Map | Class::Object, 4) if element.has_raised_limits => {
-                ("nest", DEEPEST_OF_ALL)
+                ("nest", MAX_DEPTH)
             }
             (Class::Array | Class::Map | Class::Object, 4) => ("nest", 8),
             (Class::Array | Class::Map | Class::Object, _) => ("nest", 5),
@@ -92,17 +92,17 @@ impl Depths<'_> {
             })
             .map(|()| 0);
         }
-        require(self.open.len() <= DEEPEST_OF_ALL, || "is nested too deeply".to_owned())?;
-        let beneath: Vec<_> = match element.class {
+        require(self.open.len() <= MAX_DEPTH, || "is nested too deeply".to_owned())?;
+        let parts: Vec<_> = match element.class {
             Class::Interface => element.all(Role::Extends).collect(),
             Class::Array => vec![element.schema()],
             Class::Map => vec![model.map_values(id)],
-            Class::Object => element.all(Role::Fields).map(|own| model[own].schema()).collect(),
+            Class::Object => element.all(Role::Fields).map(|field| model[field].schema()).collect(),
             _ => return Ok(0),
         };
         self.open.push(id);
         let mut deepest = 0;
-        for inner in beneath {
+        for inner in parts {
             deepest = deepest.max(1 + self.depth(inner)?);
         }
         self.open.pop();
@@ -136,11 +136,13 @@ fn check_element(model: &Model, id: Id, is_large: bool) -> Checked {
     match element.class {
         Class::Interface => check_interface(model, id, is_large),
         Class::Component => require(
-            model.contents(element.schema()).all(|own| model[own].class != Class::Component),
+            model
+                .contents(element.schema())
+                .all(|content| model[content].class != Class::Component),
             || "schema: a Component must not hold another Component".to_owned(),
         ),
         Class::Property if element.version == 2 => {
-            require(beneath(model, id).all(|own| model[own].class != Class::Array), || {
+            require(descendants(model, id).all(|part| model[part].class != Class::Array), || {
                 "schema: a Property of DTDL v2 must not hold an Array".to_owned()
             })
         }
@@ -148,12 +150,12 @@ fn check_element(model: &Model, id: Id, is_large: bool) -> Checked {
         Class::Object => unique_names(model, element.all(Role::Fields)),
         Class::Enum => {
             let (mut seen, is_text) = (HashSet::new(), element.schema() == Primitive::String.id());
-            for own in element.all(Role::EnumValues).map(|own| &model[own]) {
-                require(matches!(own.enum_value, Value::String(_)) == is_text, || {
-                    format!("the enumValue of {} must be of the valueSchema", own.name)
+            for choice in element.all(Role::EnumValues).map(|id| &model[id]) {
+                require(matches!(choice.enum_value, Value::String(_)) == is_text, || {
+                    format!("the enumValue of {} must be of the valueSchema", choice.name)
                 })?;
-                require(seen.insert(format!("{:?}", own.enum_value)), || {
-                    format!("the enumValue of {} is given twice", own.name)
+                require(seen.insert(format!("{:?}", choice.enum_value)), || {
+                    format!("the enumValue of {} is given twice", choice.name)
                 })?;
             }
             unique_names(model, element.all(Role::EnumValues))
@@ -162,14 +164,14 @@ fn check_element(model: &Model, id: Id, is_large: bool) -> Checked {
     }
 }
 
-/// What co-types ask of the schema.
+/// Checks what co-types require of the schema.
 fn check_cotyped(model: &Model, element: &Element) -> Checked {
-    let Some(cotype) = element.semantic_type.map(|own| own.0).or(element.central_type) else {
+    let Some(cotype) = element.semantic_type.map(|(name, _)| name).or(element.central_type) else {
         return Ok(());
     };
     let schema = &model[element.schema()];
     let dtmi = schema.dtmi.as_deref().unwrap_or_default();
-    let is_number = matches!(schema.class, Class::Primitive(own) if own.is_numeric());
+    let is_number = matches!(schema.class, Class::Primitive(primitive) if primitive.is_numeric());
     let (fits, wanted) = match element.central_type {
         None => (is_number, "numeric"),
         Some("State") => (schema.class == Class::Enum, "an Enum"),
@@ -188,34 +190,37 @@ fn check_cotyped(model: &Model, element: &Element) -> Checked {
 
 fn check_interface(model: &Model, id: Id, is_large: bool) -> Checked {
     let (element, lineage) = (&model[id], model.lineage(id));
-    let bases: usize = lineage.iter().map(|own| model[*own].all(Role::Extends).count()).sum();
-    require(bases <= MOST_BASES, || format!("extends: at most {MOST_BASES} in all"))?;
-    let contents: Vec<_> = lineage.iter().flat_map(|own| model[*own].all(Role::Contents)).collect();
-    require(element.version > 2 || contents.len() <= MOST_CONTENTS_IN_V2, || {
-        format!("contents: at most {MOST_CONTENTS_IN_V2} in DTDL v2, with the inherited ones")
+    let bases: usize = lineage.iter().map(|base| model[*base].all(Role::Extends).count()).sum();
+    require(bases <= MAX_BASES, || format!("extends: at most {MAX_BASES} in all"))?;
+    let contents: Vec<_> =
+        lineage.iter().flat_map(|base| model[*base].all(Role::Contents)).collect();
+    require(element.version > 2 || contents.len() <= MAX_CONTENTS_IN_V2, || {
+        format!("contents: at most {MAX_CONTENTS_IN_V2} in DTDL v2, with the inherited ones")
     })?;
-    let held = || {
-        beneath(model, id)
-            .map(|own| model[own].links.iter().filter(|own| is_counted(own.0)).count())
+    let counts = || {
+        descendants(model, id)
+            .map(|part| model[part].links.iter().filter(|(role, _)| is_counted(*role)).count())
     };
     require(
-        !is_large || element.version == 2 || held().sum::<usize>() <= MOST_IN_ONE_INTERFACE,
-        || format!("must not hold more than {MOST_IN_ONE_INTERFACE} elements in all"),
+        !is_large || element.version == 2 || counts().sum::<usize>() <= MAX_ELEMENTS_PER_INTERFACE,
+        || format!("must not hold more than {MAX_ELEMENTS_PER_INTERFACE} elements in all"),
     )?;
     unique_names(model, contents.iter().copied())?;
     let mut overridden = HashSet::new();
-    for own in contents.iter().map(|own| &model[*own]) {
-        let Some(name) = &own.annotates else { continue };
-        let sibling = contents.iter().map(|own| &model[*own]).find(|other| other.name == *name);
-        let rule = |what: &str| format!("{} annotates {}, which {what}", own.name, excerpt(name));
+    for content in contents.iter().map(|id| &model[*id]) {
+        let Some(name) = &content.annotates else { continue };
+        let sibling = contents.iter().map(|id| &model[*id]).find(|other| other.name == *name);
+        let rule =
+            |what: &str| format!("{} annotates {}, which {what}", content.name, excerpt(name));
         require(
-            sibling.is_none_or(|own| matches!(own.class, Class::Property | Class::Telemetry)),
+            sibling
+                .is_none_or(|sibling| matches!(sibling.class, Class::Property | Class::Telemetry)),
             || rule("must be a Property or a Telemetry"),
         )?;
-        if let Some(sibling) = sibling.filter(|_| own.overrides_unit) {
+        if let Some(sibling) = sibling.filter(|_| content.overrides_unit) {
             let (_, quantity) =
                 sibling.semantic_type.ok_or_else(|| rule("has no unit to override"))?;
-            require(model[own.schema()].dtmi == Some(unit_enum(quantity)), || {
+            require(model[content.schema()].dtmi == Some(unit_enum(quantity)), || {
                 rule(&format!("needs an override of the schema {}", quantity.unit_type))
             })?;
             require(overridden.insert(name), || rule("has its unit overridden twice"))?;
@@ -229,17 +234,17 @@ fn is_counted(role: Role) -> bool {
 }
 
 /// An element and all that it holds or inherits, each once.
-fn beneath(model: &Model, top: Id) -> impl Iterator<Item = Id> {
+fn descendants(model: &Model, top: Id) -> impl Iterator<Item = Id> {
     let (mut open, mut seen) = (vec![top], HashSet::from([top]));
     std::iter::from_fn(move || {
         let next = open.pop()?;
-        let links = model[next].links.iter().filter(|own| own.0 != Role::Schemas);
-        open.extend(links.map(|own| own.1).filter(|own| seen.insert(*own)));
+        let links = model[next].links.iter().filter(|(role, _)| *role != Role::Schemas);
+        open.extend(links.map(|(_, id)| *id).filter(|id| seen.insert(*id)));
         Some(next)
     })
 }
 
-/// The same element may be reached twice.
+/// Refuses two elements of one name. Reaching the same element twice is allowed.
 fn unique_names(model: &Model, all: impl Iterator<Item = Id>) -> Checked {
     let mut seen = HashMap::new();
     for id in all {

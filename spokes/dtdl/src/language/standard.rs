@@ -3,56 +3,8 @@
 use spokewise_core::Value;
 
 use super::context::{Context, Extension};
-use super::{Class, Element, Id, Model, Quantity, Role};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Primitive {
-    String,
-    Boolean,
-    Date,
-    DateTime,
-    Double,
-    Duration,
-    Float,
-    Integer,
-    Long,
-    Time,
-    Byte,
-    Bytes,
-    Decimal,
-    Short,
-    UnsignedByte,
-    UnsignedInteger,
-    UnsignedLong,
-    UnsignedShort,
-    Uuid,
-}
-
-/// They are the first elements of every model, in this order, each with the version that brought it.
-const PRIMITIVES: [(Primitive, &str, u8); 19] = {
-    use Primitive::*;
-    [
-        (String, "string", 2),
-        (Boolean, "boolean", 2),
-        (Date, "date", 2),
-        (DateTime, "dateTime", 2),
-        (Double, "double", 2),
-        (Duration, "duration", 2),
-        (Float, "float", 2),
-        (Integer, "integer", 2),
-        (Long, "long", 2),
-        (Time, "time", 2),
-        (Byte, "byte", 4),
-        (Bytes, "bytes", 4),
-        (Decimal, "decimal", 4),
-        (Short, "short", 4),
-        (UnsignedByte, "unsignedByte", 4),
-        (UnsignedInteger, "unsignedInteger", 4),
-        (UnsignedLong, "unsignedLong", 4),
-        (UnsignedShort, "unsignedShort", 4),
-        (Uuid, "uuid", 4),
-    ]
-};
+use super::primitive::PRIMITIVES;
+use super::{Class, Element, Id, Model, Primitive, Quantity, Role};
 
 /// Each with GeoJSON's name for it, and how many arrays deep its coordinates lie.
 const GEOSPATIAL: [(&str, &str, usize); 6] = [
@@ -63,21 +15,6 @@ const GEOSPATIAL: [(&str, &str, usize); 6] = [
     ("polygon", "Polygon", 3),
     ("multiPolygon", "MultiPolygon", 4),
 ];
-
-impl Primitive {
-    pub fn term(self) -> &'static str {
-        PRIMITIVES[self as usize].1
-    }
-
-    pub fn id(self) -> Id {
-        Id(self as usize)
-    }
-
-    pub fn is_numeric(self) -> bool {
-        use Primitive::*;
-        !matches!(self, String | Boolean | Date | DateTime | Duration | Time | Bytes | Uuid)
-    }
-}
 
 impl Default for Model {
     fn default() -> Self {
@@ -92,7 +29,7 @@ impl Default for Model {
     }
 }
 
-/// Whether version 2 gives the term a meaning, so that it cannot be a co-type of one's own.
+/// Whether version 2 gives the term a meaning, so that a model cannot use it as its own co-type.
 pub fn is_reserved_in_v2(term: &str) -> bool {
     const OTHERS: &str = "Array Boolean Command CommandPayload CommandType ComplexSchema Component \
         Content Date DateTime Double Duration Entity Enum EnumValue Field Float Integer Interface \
@@ -103,14 +40,16 @@ pub fn is_reserved_in_v2(term: &str) -> bool {
         elementSchema enumValue enumValues exponent extends fields languageVersion mapKey mapValue \
         maxMultiplicity minMultiplicity name properties request response schema schemas symbol \
         target unit valueSchema writable baseUnit bottomUnit prefix topUnit";
-    OTHERS.split_whitespace().any(|own| own == term)
-        || PRIMITIVES.iter().any(|own| own.1 == term && own.2 == 2)
-        || GEOSPATIAL.iter().any(|own| own.0 == term)
-        || Quantity::all().iter().filter(|own| own.types.iter().any(|kind| kind.1)).any(|own| {
-            own.unit_type == term
-                || own.types.contains(&(term, true))
-                || own.unit(term).is_some_and(|unit| unit.is_in_v2)
-        })
+    OTHERS.split_whitespace().any(|word| word == term)
+        || PRIMITIVES.iter().any(|(_, name, version)| *name == term && *version == 2)
+        || GEOSPATIAL.iter().any(|(name, ..)| *name == term)
+        || Quantity::all().iter().filter(|quantity| quantity.types.iter().any(|kind| kind.1)).any(
+            |quantity| {
+                quantity.unit_type == term
+                    || quantity.types.contains(&(term, true))
+                    || quantity.unit(term).is_some_and(|unit| unit.is_in_v2)
+            },
+        )
 }
 
 impl Model {
@@ -118,16 +57,18 @@ impl Model {
     pub(super) fn standard_schema(&mut self, text: &str, context: &Context) -> Option<Id> {
         let (stem, version) = text.split_once(';').unwrap_or((text, ""));
         let is_older =
-            matches!(version.as_bytes(), [own @ b'2'..=b'4'] if own - b'0' <= context.version);
+            matches!(version.as_bytes(), [digit @ b'2'..=b'4'] if digit - b'0' <= context.version);
         let core = |prefix| stem.strip_prefix(prefix).filter(|_| is_older).unwrap_or(text);
         let term = core("dtmi:dtdl:instance:Schema:");
-        if let Some(found) = PRIMITIVES.iter().find(|own| own.1 == term && own.2 <= context.version)
+        if let Some((primitive, ..)) = PRIMITIVES
+            .iter()
+            .find(|(_, name, version)| *name == term && *version <= context.version)
         {
-            return Some(found.0.id());
+            return Some(primitive.id());
         }
         let double = Primitive::Double.id();
         let term = core("dtmi:standard:schema:geospatial:");
-        if let Some((_, kind, depth)) = GEOSPATIAL.iter().find(|own| own.0 == term) {
+        if let Some((_, kind, depth)) = GEOSPATIAL.iter().find(|(name, ..)| *name == term) {
             return Some(self.once(format!("dtmi:standard:schema:geospatial:{term};2"), |model| {
                 let kind = model.words(std::iter::once(*kind));
                 let coordinates = (0..*depth).fold(double, |inner, _| model.array(inner));
@@ -148,14 +89,16 @@ impl Model {
         if let Some((term, axes)) = axes {
             let fields = axes.map(|name| (name, double));
             return Some(
-                self.once(format!("dtmi:iotcentral:schema:{term};2"), |own| own.object(&fields)),
+                self.once(format!("dtmi:iotcentral:schema:{term};2"), |model| {
+                    model.object(&fields)
+                }),
             );
         }
         let term = context.term(Extension::QuantitativeTypes, "enum", text)?;
         let term = if term == "EnergyRateUnit" { "PowerUnit" } else { term };
-        let quantity = Quantity::all().iter().find(|own| own.unit_type == term)?;
-        Some(self.once(unit_enum(quantity), |own| {
-            own.words(quantity.units.iter().map(|unit| unit.name))
+        let quantity = Quantity::all().iter().find(|quantity| quantity.unit_type == term)?;
+        Some(self.once(unit_enum(quantity), |model| {
+            model.words(quantity.units.iter().map(|unit| unit.name))
         }))
     }
 

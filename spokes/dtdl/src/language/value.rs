@@ -1,4 +1,4 @@
-//! Whether a value, as JSON spells it, is one of a schema's.
+//! Checks whether a value in its JSON form fits a schema.
 
 use base64::Engine;
 use base64::engine::{GeneralPurpose, GeneralPurposeConfig};
@@ -9,7 +9,8 @@ use spokewise_payload::text;
 use super::{Class, Id, Model, Primitive, Role};
 
 impl Model {
-    /// `value` is as the JSON decoder gives it, with its numbers as digits.
+    /// Checks a value against a schema. `value` is as the JSON decoder gives it, with its numbers
+    /// as digits.
     pub fn check_value(&self, schema: Id, value: &Value) -> Result<()> {
         let element = &self[schema];
         let takes = match (element.class, value) {
@@ -20,7 +21,7 @@ impl Model {
             (Class::Enum, _) if self.enum_value(schema, value).is_some() => return Ok(()),
             (Class::Enum, _) => {
                 let all = element.all(Role::EnumValues).take(20);
-                let all: Vec<_> = all.map(|own| text::bare(&self[own].enum_value)).collect();
+                let all: Vec<_> = all.map(|choice| text::bare(&self[choice].enum_value)).collect();
                 format!("the Enum, which takes {}", all.join(", "))
             }
             (Class::Array, Value::Array(items)) => {
@@ -36,9 +37,9 @@ impl Model {
                 });
             }
             (Class::Object, Value::Struct(given)) => {
-                let mut fields = element.all(Role::Fields).map(|own| &self[own]);
+                let mut fields = element.all(Role::Fields).map(|id| &self[id]);
                 if let Some(absent) =
-                    fields.find(|own| own.is_required && value.field(&own.name).is_none())
+                    fields.find(|field| field.is_required && value.field(&field.name).is_none())
                 {
                     return Err(Error::invalid(format!("the field {} is required", absent.name)));
                 }
@@ -54,9 +55,9 @@ impl Model {
 
     /// The schema of an Object's field.
     pub fn field(&self, object: Id, name: &str) -> Result<Id> {
-        self.named(object, Role::Fields, name).map(|own| self[own].schema()).ok_or_else(|| {
+        self.named(object, Role::Fields, name).map(|field| self[field].schema()).ok_or_else(|| {
             let names: Vec<_> =
-                self[object].all(Role::Fields).take(30).map(|own| &*self[own].name).collect();
+                self[object].all(Role::Fields).take(30).map(|field| &*self[field].name).collect();
             Error::invalid(format!(
                 "there is no field {}; the fields are {}",
                 excerpt(name),
@@ -72,7 +73,10 @@ impl Model {
             Value::String(_) => value,
             _ => return None,
         };
-        self[schema].all(Role::EnumValues).enumerate().find(|own| self[own.1].enum_value == *wanted)
+        self[schema]
+            .all(Role::EnumValues)
+            .enumerate()
+            .find(|(_, choice)| self[*choice].enum_value == *wanted)
     }
 }
 
@@ -146,7 +150,10 @@ fn is_number(text: &str) -> bool {
 fn is_duration(text: &str) -> bool {
     let has_only = |mut rest: &str, marks: &str| {
         for mark in marks.chars() {
-            rest = rest.split_once(mark).filter(|own| is_number(own.0)).map_or(rest, |own| own.1);
+            rest = rest
+                .split_once(mark)
+                .filter(|(number, _)| is_number(number))
+                .map_or(rest, |(_, after)| after);
         }
         rest.is_empty()
     };

@@ -7,15 +7,15 @@ use spokewise_core::{Definition, Member, Named, Node, NodeClass, Path, Reference
 use super::{TYPES, object_types, short_name};
 use crate::language::{Class, Id, Model, Primitive, Role};
 
-/// What the mask of an OPC UA structure has room for.
-const MOST_OPTIONAL_FIELDS: usize = 32;
+/// The mask of an OPC UA structure has room for this many optional fields.
+const MAX_OPTIONAL_FIELDS: usize = 32;
 /// OPC UA has no array of arrays of different lengths, so the inner ones are wrapped.
 const WRAPPER: &str = ";list";
 pub const ITEMS: &str = "Items";
 
-/// A model, with a name of its own for each data type that it needs.
+/// A model, with a unique name for each data type that it needs.
 #[derive(Default)]
-pub struct Mapped {
+pub struct MappedModel {
     pub model: Model,
     names: HashMap<Id, Named>,
     by_dtmi: HashMap<String, Id>,
@@ -43,7 +43,7 @@ pub fn scalar(primitive: Primitive) -> Scalar {
     }
 }
 
-impl Mapped {
+impl MappedModel {
     pub fn new(model: Model) -> Self {
         let is_complex = |id: &Id| {
             matches!(model[*id].class, Class::Array | Class::Enum | Class::Map | Class::Object)
@@ -51,12 +51,12 @@ impl Mapped {
         let mut all: Vec<_> =
             model.ids().filter(is_complex).map(|id| (model.dtmi(id), id)).collect();
         all.sort();
-        // Clients make a class of each name, so none may stand twice.
+        // Clients generate a class from each name, so the names must be unique.
         let (mut names, mut uses) = (HashMap::new(), HashMap::<String, usize>::new());
         for (dtmi, id) in &all {
             let name =
                 type_name(&model, *id) + if model[*id].class == Class::Map { "Entry" } else { "" };
-            let used = *uses.entry(name.clone()).and_modify(|own| *own += 1).or_insert(1);
+            let used = *uses.entry(name.clone()).and_modify(|count| *count += 1).or_insert(1);
             let name = if used > 1 { format!("{name}__{used}") } else { name };
             names.insert(*id, Named { name, path: Path::new([TYPES, dtmi]), standard: None });
         }
@@ -66,8 +66,8 @@ impl Mapped {
     /// An Object with more optional fields than a structure can have travels as its JSON text.
     pub fn is_text(&self, schema: Id) -> bool {
         let optional =
-            self.model[schema].all(Role::Fields).filter(|own| !self.model[*own].is_required);
-        optional.count() > MOST_OPTIONAL_FIELDS
+            self.model[schema].all(Role::Fields).filter(|field| !self.model[*field].is_required);
+        optional.count() > MAX_OPTIONAL_FIELDS
     }
 
     pub fn is_list(&self, schema: Id) -> bool {
@@ -90,30 +90,30 @@ impl Mapped {
     }
 
     fn wrapper(&self, list: Id) -> Named {
-        let name = format!("{}_List", self.names.get(&list).map_or("", |own| &own.name));
+        let name = format!("{}_List", self.names.get(&list).map_or("", |named| &named.name));
         Named { name, path: Path::new([TYPES, &(self.model.dtmi(list) + WRAPPER)]), standard: None }
     }
 
     /// The names of the two fields of a Map's entries.
     pub fn entry_fields(&self, map: Id) -> [String; 2] {
         let name = |role| {
-            self.model[map].one(role).map(|own| self.model[own].name.clone()).unwrap_or_default()
+            self.model[map].one(role).map(|id| self.model[id].name.clone()).unwrap_or_default()
         };
         let (key, value) = (name(Role::MapKey), name(Role::MapValue));
         if key == value { [format!("{key}Key"), value] } else { [key, value] }
     }
 
-    /// An Enum's numbers and names. One of strings is numbered by position.
+    /// An Enum's numbers and names. An Enum of strings is numbered by position.
     pub fn numbers(&self, schema: Id) -> Vec<(i64, String)> {
-        let all = (0..).zip(self.model[schema].all(Role::EnumValues).map(|own| &self.model[own]));
-        all.map(|(position, own)| match own.enum_value {
-            Value::Int32(number) => (number.into(), own.name.clone()),
-            _ => (position, own.name.clone()),
+        let all = (0..).zip(self.model[schema].all(Role::EnumValues).map(|id| &self.model[id]));
+        all.map(|(position, choice)| match choice.enum_value {
+            Value::Int32(number) => (number.into(), choice.name.clone()),
+            _ => (position, choice.name.clone()),
         })
         .collect()
     }
 
-    /// A type, or one of its members, by the path beneath [`TYPES`].
+    /// A type, or one of its members, by its path under [`TYPES`].
     pub fn type_node(&self, names: &[String]) -> Option<Node> {
         let [key] = names else { return object_types::node(names) };
         let Some(schema) = self.by_dtmi.get(key.trim_end_matches(WRAPPER)).copied() else {
@@ -136,9 +136,11 @@ impl Mapped {
                 ])
             }
             Class::Object if !self.is_text(schema) => {
-                let fields = element.all(Role::Fields).map(|own| &self.model[own]);
+                let fields = element.all(Role::Fields).map(|id| &self.model[id]);
                 structure(
-                    fields.map(|own| member(&own.name, own.schema(), !own.is_required)).collect(),
+                    fields
+                        .map(|field| member(&field.name, field.schema(), !field.is_required))
+                        .collect(),
                 )
             }
             _ => return None,
@@ -153,7 +155,7 @@ impl Mapped {
         Some(Node {
             display_name: name.clone(),
             name,
-            description: element.description.first().map(|own| own.1.clone()),
+            description: element.description.first().map(|(_, text)| text.clone()),
             definition: Some(definition),
             references: vec![Reference::standard_supertype(above, number, NodeClass::DataType)],
             ..Node::new(path, NodeClass::DataType)
@@ -162,33 +164,35 @@ impl Mapped {
 
     /// The direct subtypes of a standard type.
     pub fn subtypes(&self, standard: u32) -> Vec<Reference> {
-        let mut own: Vec<_> = match standard {
+        let mut types: Vec<_> = match standard {
             22 | 29 => {
-                self.names.keys().flat_map(|id| self.own_types(*id, standard == 29)).collect()
+                self.names.keys().flat_map(|id| self.defined_type(*id, standard == 29)).collect()
             }
             _ => return object_types::subtypes(standard).collect(),
         };
-        own.sort_by(|one, other| one.name.cmp(&other.name));
-        own.dedup();
+        types.sort_by(|one, other| one.name.cmp(&other.name));
+        types.dedup();
         let reference = |Named { name, path, .. }| {
             Node { display_name: name.clone(), name, ..Node::new(path, NodeClass::DataType) }
                 .as_child()
                 .as_subtype()
         };
-        own.into_iter().map(reference).collect()
+        types.into_iter().map(reference).collect()
     }
 
-    /// The enumeration, or else the structure, that a schema brings.
-    fn own_types(&self, schema: Id, is_enumeration: bool) -> Option<Named> {
+    /// The data type that a schema defines, if it is of the wanted kind: enumeration or structure.
+    fn defined_type(&self, schema: Id, is_enumeration: bool) -> Option<Named> {
         let element = &self.model[schema];
-        let has_own = element.class != Class::Array || self.is_list(element.schema());
-        Some(self.slot(schema).0).filter(|own| {
-            has_own && own.standard.is_none() && (element.class == Class::Enum) == is_enumeration
+        let defines_type = element.class != Class::Array || self.is_list(element.schema());
+        Some(self.slot(schema).0).filter(|named| {
+            defines_type
+                && named.standard.is_none()
+                && (element.class == Class::Enum) == is_enumeration
         })
     }
 }
 
-/// From its `@id`, or else from where it is written: `Pump_state`.
+/// A schema's name, from its `@id` or else from where it is written: `Pump_state`.
 fn type_name(model: &Model, id: Id) -> String {
     let element = &model[id];
     match (&element.dtmi, element.parent) {

@@ -2,7 +2,7 @@
 
 use spokewise_core::{Access, Method, Named, Node, NodeClass, Path, Reference, Scalar, Variable};
 
-use self::Holds::*;
+use self::MemberKind::*;
 use super::TYPES;
 
 pub const INTERFACE_TYPE: &str = "DTDLInterfaceType";
@@ -20,16 +20,16 @@ const MANDATORY: Rule = ("Mandatory", 78);
 const OPTIONAL: Rule = ("Optional", 80);
 const ANY_NUMBER: Rule = ("OptionalPlaceholder", 11508);
 
-enum Holds {
+enum MemberKind {
     Fixed(Scalar),
     DataTypeId,
-    Signal,
+    TelemetryValue,
     Call,
     Folder(&'static [Declaration]),
     Instance(&'static str),
 }
 
-type Declaration = (&'static str, Holds, Rule);
+type Declaration = (&'static str, MemberKind, Rule);
 
 const fn text(name: &'static str) -> Declaration {
     (name, Fixed(Scalar::String), OPTIONAL)
@@ -99,7 +99,7 @@ const ALL: [(&str, NodeClass, Rule, &[Declaration]); 9] = {
             BASE,
             &[
                 ("Schema", DataTypeId, MANDATORY),
-                ("Value", Signal, MANDATORY),
+                ("Value", TelemetryValue, MANDATORY),
                 text("Comment"),
                 text("Unit"),
                 text("SemanticType"),
@@ -126,7 +126,8 @@ const ALL: [(&str, NodeClass, Rule, &[Declaration]); 9] = {
             BASE,
             &[("ComponentSchema", Instance(INTERFACE_TYPE), MANDATORY), text("Comment")],
         ),
-        // Published beneath HasChild, which forbids the loops that twin graphs have.
+        // The published mapping puts this under HasChild, but that forbids the loops which twin
+        // graphs have.
         (HAS_TARGET, ReferenceType, ("NonHierarchicalReferences", 32), &[]),
         (HAS_SCHEMA, ReferenceType, ("HasComponent", 47), &[]),
     ]
@@ -166,10 +167,10 @@ pub fn property(path: Path, data_type: Named) -> Node {
     variable(path, (data_type, -1), Some(Named::standard("PropertyType", 68)))
 }
 
-/// The references by which `parent` holds `child`.
-pub fn hold(parent: &Node, child: &Node) -> Vec<Named> {
+/// The types of the references from `parent` to `child`.
+pub fn reference_types(parent: &Node, child: &Node) -> Vec<Named> {
     let is = |node: &Node, name: &str| {
-        node.type_definition.as_ref().is_some_and(|own| own.name == name)
+        node.type_definition.as_ref().is_some_and(|definition| definition.name == name)
             || node.class.is_type() && node.name == name
     };
     let organizes = Named::standard("Organizes", 35);
@@ -185,12 +186,12 @@ pub fn hold(parent: &Node, child: &Node) -> Vec<Named> {
 }
 
 pub fn add_child(node: &mut Node, child: &Node) {
-    let kinds = hold(node, child).into_iter();
+    let kinds = reference_types(node, child).into_iter();
     node.references.extend(kinds.map(|kind| Reference { kind, ..child.as_child() }));
 }
 
 pub fn add_parent(node: &mut Node, parent: &Node) {
-    let kinds = hold(parent, node).into_iter();
+    let kinds = reference_types(parent, node).into_iter();
     node.references.extend(kinds.map(|kind| Reference {
         kind,
         forward: false,
@@ -199,14 +200,14 @@ pub fn add_parent(node: &mut Node, parent: &Node) {
 }
 
 pub fn subtypes(standard: u32) -> impl Iterator<Item = Reference> {
-    let own = ALL.iter().filter(move |own| own.2.1 == standard);
-    own.map(|own| Node::new(named(own.0).path, own.1).as_child().as_subtype())
+    let types = ALL.iter().filter(move |(_, _, (_, supertype), _)| *supertype == standard);
+    types.map(|(name, class, ..)| Node::new(named(name).path, *class).as_child().as_subtype())
 }
 
-/// A type, or one of its members, by the path beneath [`TYPES`].
+/// A type, or one of its members, by its path under [`TYPES`].
 pub fn node(names: &[String]) -> Option<Node> {
     let (name, rest) = names.split_first()?;
-    let &(_, class, (above, number), mut members) = ALL.iter().find(|own| own.0 == name)?;
+    let &(_, class, (above, number), mut members) = ALL.iter().find(|(known, ..)| known == name)?;
     let mut node = Node::new(named(name).path, class);
     node.references.push(Reference::standard_supertype(above, number, class));
     node.inverse_name = name.strip_prefix("DTDLHas").map(|what| format!("DTDL{what}Of"));
@@ -216,24 +217,24 @@ pub fn node(names: &[String]) -> Option<Node> {
         ..Variable::default()
     });
     for name in rest {
-        let (_, holds, (rule, number)) = members.iter().find(|own| own.0 == name)?;
-        let mut member = declared(node.path.join(name), holds);
+        let (_, kind, (rule, number)) = members.iter().find(|(known, ..)| known == name)?;
+        let mut member = declared(node.path.join(name), kind);
         add_parent(&mut member, &node);
         member.references.push(Reference::modelling_rule(rule, *number));
-        (node, members) = (member, if let Folder(inner) = holds { *inner } else { &[] });
+        (node, members) = (member, if let Folder(inner) = kind { *inner } else { &[] });
     }
-    for (name, holds, _) in members {
-        let member = declared(node.path.join(*name), holds);
+    for (name, kind, _) in members {
+        let member = declared(node.path.join(*name), kind);
         add_child(&mut node, &member);
     }
     Some(node)
 }
 
-fn declared(path: Path, holds: &Holds) -> Node {
-    match holds {
+fn declared(path: Path, kind: &MemberKind) -> Node {
+    match kind {
         Fixed(scalar) => property(path, Named::scalar(*scalar)),
         DataTypeId => property(path, node_id_type()),
-        Signal => variable(path, (Named::any(), -2), None),
+        TelemetryValue => variable(path, (Named::any(), -2), None),
         Call => Node { method: Some(Method::default()), ..Node::new(path, NodeClass::Method) },
         Folder(_) => folder(path),
         Instance(PROPERTY_TYPE) => variable(path, (Named::any(), -2), Some(named(PROPERTY_TYPE))),

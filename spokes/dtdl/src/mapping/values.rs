@@ -1,20 +1,20 @@
-//! Values between the JSON form that twins hold and the typed one that faces see.
+//! Converts values between the JSON form that twins hold and the typed form that faces see.
 
 use spokewise_core::{Error, Fields, Reading, Result, Status, Value, excerpt};
 use spokewise_payload::convert::{describe, to_scalar, whole};
 use spokewise_payload::{json, max_depth, text};
 
-use super::Mapped;
+use super::MappedModel;
 use super::data_types::{ITEMS, scalar};
 use crate::language::{Class, Id, Primitive, Role};
 
-/// Who a value comes from, which says what forms it may have.
+/// Who a value comes from. This decides which forms it may have.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Sender {
     Consumer,
     /// A consumer that knows only the declared data types.
     Declared,
-    /// Any value fits a string, as its text.
+    /// A device. Any of its values fits a string, as text.
     Device,
 }
 
@@ -24,8 +24,9 @@ impl Sender {
     }
 }
 
-impl Mapped {
-    /// The one JSON form of a value, so that equal values compare as equal. Exact, or refused.
+impl MappedModel {
+    /// Returns the canonical JSON form of a value, so that equal values compare as equal. A value
+    /// that does not convert exactly is refused.
     pub fn conform(&self, schema: Id, value: &Value, sender: Sender) -> Result<Value> {
         let json = self.to_json(schema, value, sender, max_depth() - 4)?;
         self.model.check_value(schema, &json).map(|()| json)
@@ -40,7 +41,7 @@ impl Mapped {
         };
         Ok(match (element.class, value) {
             (Class::Primitive(Primitive::String), _) if sender == Sender::Device => {
-                let localized = matches!(value, Value::Struct(all) if all.iter().all(|own| matches!(&*own.0, "Text" | "Locale")));
+                let localized = matches!(value, Value::Struct(all) if all.iter().all(|(name, _)| matches!(&**name, "Text" | "Locale")));
                 text::bare(value.field("Text").filter(|_| localized).unwrap_or(value))
                     .into_owned()
                     .into()
@@ -60,10 +61,10 @@ impl Mapped {
                 let is_wrapped = sender == Sender::Declared && self.is_list(element.schema());
                 let items = items
                     .iter()
-                    .map(|own| own.field(ITEMS).filter(|_| is_wrapped).unwrap_or(own))
+                    .map(|item| item.field(ITEMS).filter(|_| is_wrapped).unwrap_or(item))
                     .enumerate();
-                let items = items.map(|(index, own)| {
-                    inner(element.schema(), own)
+                let items = items.map(|(index, item)| {
+                    inner(element.schema(), item)
                         .map_err(|error| error.at(format_args!("element {index}")))
                 });
                 Value::Array(items.collect::<Result<_>>()?)
@@ -72,21 +73,27 @@ impl Mapped {
                 inner(schema, &Vec::new().into())?
             }
             (Class::Map, Value::Array(entries)) if sender != Sender::Consumer => {
-                let [key, held] = self.entry_fields(schema);
-                let entry = |own: &Value| {
-                    Some((own.field(&key)?.as_str()?.to_owned().into(), own.field(&held)?.clone()))
+                let [key, value_field] = self.entry_fields(schema);
+                let entry = |entry: &Value| {
+                    Some((
+                        entry.field(&key)?.as_str()?.to_owned().into(),
+                        entry.field(&value_field)?.clone(),
+                    ))
                 };
                 let entries = entries.iter().map(entry).collect::<Option<_>>();
-                let refusal =
-                    || Error::invalid(format!("a Map's entries have the fields {key} and {held}"));
+                let refusal = || {
+                    Error::invalid(format!(
+                        "a Map's entries have the fields {key} and {value_field}"
+                    ))
+                };
                 inner(schema, &Value::Struct(entries.ok_or_else(refusal)?))?
             }
             (Class::Map, Value::Struct(entries)) => {
                 let mut all = Fields::new();
-                for (key, own) in entries {
+                for (key, item) in entries {
                     all.push((
                         key.clone(),
-                        inner(self.model.map_values(schema), own)
+                        inner(self.model.map_values(schema), item)
                             .map_err(|error| error.at(excerpt(key)))?,
                     ));
                 }
@@ -103,13 +110,15 @@ impl Mapped {
                 inner(schema, &json::decode(text)?)?
             }
             (Class::Object, Value::Struct(given)) => {
-                given.iter().try_for_each(|own| self.model.field(schema, &own.0).map(drop))?;
+                given.iter().try_for_each(|(name, _)| self.model.field(schema, name).map(drop))?;
                 let mut all = Fields::new();
-                for field in element.all(Role::Fields).map(|own| &self.model[own]) {
-                    if let Some(own) = value.field(&field.name).filter(|own| **own != Value::Null) {
+                for field in element.all(Role::Fields).map(|id| &self.model[id]) {
+                    if let Some(item) =
+                        value.field(&field.name).filter(|item| **item != Value::Null)
+                    {
                         all.push((
                             field.name.clone().into(),
-                            inner(field.schema(), own).map_err(|error| error.at(&field.name))?,
+                            inner(field.schema(), item).map_err(|error| error.at(&field.name))?,
                         ));
                     }
                 }
@@ -124,27 +133,29 @@ impl Mapped {
         })
     }
 
-    /// An Enum's value, from itself, from its name, or from its number in the declared type.
+    /// Finds an Enum's value by the value itself, by its name, or by its number in the declared
+    /// type.
     fn choice(&self, schema: Id, value: &Value, sender: Sender) -> Option<Value> {
         let all = || {
             self.model[schema]
                 .all(Role::EnumValues)
-                .map(|own| &self.model[own])
+                .map(|id| &self.model[id])
                 .zip(self.numbers(schema))
         };
         let is_numbered =
             sender != Sender::Consumer || self.model[schema].schema() == Primitive::Integer.id();
-        // Inside a structure an enumeration is spelt `Name_2`. Only a device has names of its own.
+        // Inside a structure an enumeration is spelt `Name_2`. Only a device may use other names
+        // than the model's.
         let spelt = value.as_str().and_then(|text| text.rsplit_once('_'));
         let number = whole(value).or_else(|| spelt?.1.parse().ok()).filter(|_| is_numbered);
         let name = spelt.map(|(name, _)| name).filter(|_| sender == Sender::Consumer);
         let by_number = || {
-            all().find(|(choice, (own, _))| {
-                Some(i128::from(*own)) == number && name.is_none_or(|name| name == choice.name)
+            all().find(|(choice, (declared, _))| {
+                Some(i128::from(*declared)) == number && name.is_none_or(|name| name == choice.name)
             })
         };
-        let by_value = || all().find(|(own, _)| own.enum_value == *value);
-        let by_name = || all().find(|(own, _)| value.as_str() == Some(&own.name));
+        let by_value = || all().find(|(choice, _)| choice.enum_value == *value);
+        let by_name = || all().find(|(choice, _)| value.as_str() == Some(&choice.name));
         let (found, _) = if sender == Sender::Declared {
             by_number()
         } else {
@@ -162,32 +173,35 @@ impl Mapped {
         let inner = |schema, value: &Value| self.typed(schema, value, as_declared);
         Ok(match (element.class, json) {
             (Class::Primitive(primitive), _) => to_scalar(json, scalar(primitive))?,
-            (Class::Enum, _) if let Some((position, own)) = self.model.enum_value(schema, json) => {
-                match &self.model[own].enum_value {
+            (Class::Enum, _)
+                if let Some((position, choice)) = self.model.enum_value(schema, json) =>
+            {
+                match &self.model[choice].enum_value {
                     Value::String(_) if as_declared => Value::Int32(position as i32),
                     value => value.clone(),
                 }
             }
             (Class::Array, Value::Array(items)) => {
                 let is_wrapped = as_declared && self.is_list(element.schema());
-                let wrap = |own| if is_wrapped { Value::record([(ITEMS, Some(own))]) } else { own };
+                let wrap =
+                    |item| if is_wrapped { Value::record([(ITEMS, Some(item))]) } else { item };
                 Value::Array(
                     items
                         .iter()
-                        .map(|own| inner(element.schema(), own).map(wrap))
+                        .map(|item| inner(element.schema(), item).map(wrap))
                         .collect::<Result<_>>()?,
                 )
             }
             (Class::Map, Value::Struct(entries)) => {
-                let typed = entries.iter().map(|(key, own)| {
-                    Ok((key.clone(), inner(self.model.map_values(schema), own)?))
+                let typed = entries.iter().map(|(key, item)| {
+                    Ok((key.clone(), inner(self.model.map_values(schema), item)?))
                 });
-                let (typed, [key, held]) =
+                let (typed, [key, value_field]) =
                     (typed.collect::<Result<Fields>>()?, self.entry_fields(schema));
-                let entry = |(own, value): (std::borrow::Cow<'_, str>, Value)| {
+                let entry = |(name, value): (std::borrow::Cow<'_, str>, Value)| {
                     Value::Struct(vec![
-                        (key.clone().into(), Value::from(&*own)),
-                        (held.clone().into(), value),
+                        (key.clone().into(), Value::from(&*name)),
+                        (value_field.clone().into(), value),
                     ])
                 };
                 if as_declared {
@@ -200,8 +214,8 @@ impl Mapped {
                 json::encode(json).into()
             }
             (Class::Object, Value::Struct(fields)) => {
-                let typed = fields.iter().map(|(name, own)| {
-                    Ok((name.clone(), inner(self.model.field(schema, name)?, own)?))
+                let typed = fields.iter().map(|(name, item)| {
+                    Ok((name.clone(), inner(self.model.field(schema, name)?, item)?))
                 });
                 Value::Struct(typed.collect::<Result<_>>()?)
             }
@@ -209,20 +223,22 @@ impl Mapped {
         })
     }
 
-    /// `held` has the JSON form. One that does not conform is never shown as good.
-    pub fn reading(&self, schema: Id, held: Reading, as_declared: bool) -> Reading {
-        if held.value == Value::Null {
-            return held;
+    /// Converts a reading from the JSON form. A value that does not conform is never shown as good.
+    pub fn reading(&self, schema: Id, stored: Reading, as_declared: bool) -> Reading {
+        if stored.value == Value::Null {
+            return stored;
         }
         let typed = self
             .model
-            .check_value(schema, &held.value)
-            .and_then(|()| self.typed(schema, &held.value, as_declared));
+            .check_value(schema, &stored.value)
+            .and_then(|()| self.typed(schema, &stored.value, as_declared));
         let Ok(value) = typed else {
-            return Reading { value: Value::Null, status: Status::MISMATCH, ..held };
+            return Reading { value: Value::Null, status: Status::MISMATCH, ..stored };
         };
-        let symbol =
-            self.model.enum_value(schema, &held.value).map(|own| self.model[own.1].name.clone());
-        Reading { value, symbol, data_type: self.slot(schema).0.name.into(), ..held }
+        let symbol = self
+            .model
+            .enum_value(schema, &stored.value)
+            .map(|(_, choice)| self.model[choice].name.clone());
+        Reading { value, symbol, data_type: self.slot(schema).0.name.into(), ..stored }
     }
 }

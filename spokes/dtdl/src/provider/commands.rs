@@ -1,4 +1,4 @@
-//! A Command, carried out by the method that it is bound to.
+//! Runs a Command by calling the method that it is bound to.
 
 use std::sync::Arc;
 
@@ -7,26 +7,26 @@ use spokewise_core::{
 };
 use spokewise_payload::incoming::Incoming;
 
+use crate::graph::Binding;
 use crate::language::{Id, Role};
-use crate::mapping::values::Sender;
-use crate::mapping::{Mapped, Place, Space};
-use crate::twins::Tie;
+use crate::mapping::{MappedModel, Sender};
+use crate::space::{AddressSpace, Location};
 
 pub struct Invocation {
-    tie: Arc<Tie>,
-    mapped: Arc<Mapped>,
+    binding: Arc<Binding>,
+    mapped: Arc<MappedModel>,
     argument: Option<Value>,
     response: Option<Id>,
 }
 
 impl Invocation {
-    pub fn of(space: Space<'_>, place: &Place, request: &Request) -> Result<Self> {
-        let (model, mapped, key) = (space.model(), &space.graph.mapped, space.key(place));
-        let command = &model[place.element];
+    pub fn of(space: AddressSpace<'_>, location: &Location, request: &Request) -> Result<Self> {
+        let (model, mapped, key) = (space.model(), &space.graph.mapped, space.key(location));
+        let command = &model[location.element];
         let document = request
             .payload
             .as_ref()
-            .map(|own| Incoming::new(own).document())
+            .map(|payload| Incoming::new(payload).document())
             .transpose()?
             .unwrap_or_default();
         let call = if request.operation == Operation::Invoke {
@@ -37,14 +37,15 @@ impl Invocation {
         let call = call.ok_or_else(|| {
             Error::invalid("a Command is run by a POST of {\"call\": {\"arguments\": [...]}}")
         })?;
-        let declared = command.one(Role::Request).map(|own| &model[own]);
+        let declared = command.one(Role::Request).map(|id| &model[id]);
         let given: Vec<_> = match call.field("arguments") {
             Some(Value::Array(all)) => all.iter().collect(),
             Some(named @ Value::Struct(all))
                 if all.len() == 1
-                    && let Some(own) = declared.and_then(|own| named.field(&own.name)) =>
+                    && let Some(value) =
+                        declared.and_then(|declared| named.field(&declared.name)) =>
             {
-                vec![own]
+                vec![value]
             }
             Some(Value::Struct(all)) if all.is_empty() => Vec::new(),
             None | Some(Value::Null) => Vec::new(),
@@ -56,19 +57,20 @@ impl Invocation {
         };
         let argument = match (declared, &given[..]) {
             (None, []) => None,
-            (Some(own), [] | [Value::Null]) if own.is_nullable => None,
-            (Some(own), [value]) => {
+            (Some(declared), [] | [Value::Null]) if declared.is_nullable => None,
+            (Some(declared), [value]) => {
                 let json = mapped
-                    .conform(own.schema(), value, Sender::of(request))
-                    .map_err(|error| error.at(&own.name))?;
-                Some(mapped.typed(own.schema(), &json, false)?)
+                    .conform(declared.schema(), value, Sender::of(request))
+                    .map_err(|error| error.at(&declared.name))?;
+                Some(mapped.typed(declared.schema(), &json, false)?)
             }
-            (Some(own), _) => {
-                return Err(Error::invalid(format!("{key} takes one argument, {}", own.name)));
+            (Some(declared), _) => {
+                return Err(Error::invalid(format!("{key} takes one argument, {}", declared.name)));
             }
             (None, _) => return Err(Error::invalid(format!("{key} takes no argument"))),
         };
-        let tie = place.twin.as_ref().and_then(|twin| space.graph.tie(twin, &key)).cloned();
+        let binding =
+            location.twin.as_ref().and_then(|twin| space.graph.binding(twin, &key)).cloned();
         let unbound = || {
             ErrorKind::Unsupported
                 .because(format!(
@@ -76,18 +78,25 @@ impl Invocation {
                 ))
                 .with_native("BadNotImplemented")
         };
-        let response = command.one(Role::Response).map(|own| model[own].schema());
-        Ok(Self { tie: tie.ok_or_else(unbound)?, mapped: mapped.clone(), argument, response })
+        let response = command.one(Role::Response).map(|id| model[id].schema());
+        Ok(Self {
+            binding: binding.ok_or_else(unbound)?,
+            mapped: mapped.clone(),
+            argument,
+            response,
+        })
     }
 
-    /// An Object's fields are the method's arguments, unless that takes the Object whole.
+    /// Calls the method. An Object's fields become its arguments, unless it takes the whole Object.
     pub async fn run(self, turn: Turn<String>, asked: &Request) -> Result<Response> {
-        let (tie, mapped) = (&self.tie, &self.mapped);
-        let (provider, request) =
-            ((tie.source)()?, |operation| tie.request(operation, tie.path.clone(), asked.hops));
+        let (binding, mapped) = (&self.binding, &self.mapped);
+        let (provider, request) = ((binding.source)()?, |operation| {
+            binding.request(operation, binding.path.clone(), asked.hops)
+        });
         let method = provider.browse(request(Operation::Read)).await?.method;
         let method = method.ok_or_else(|| {
-            ErrorKind::Failed.because(format!("it is bound to {}, which is not a method", tie.path))
+            ErrorKind::Failed
+                .because(format!("it is bound to {}, which is not a method", binding.path))
         })?;
         let arguments = match (self.argument, &method.inputs[..]) {
             (Some(whole), [one]) if whole.field(&one.name).is_none() => vec![whole].into(),
@@ -109,13 +118,19 @@ impl Invocation {
         let output = self.response.map(|schema| {
             let is_field = |name: &str| mapped.model.field(schema, name).is_ok();
             let given = match &outputs[..] {
-                [one] if !method.outputs.iter().any(|own| is_field(&own.name)) => one.clone(),
+                [one] if !method.outputs.iter().any(|output| is_field(&output.name)) => one.clone(),
                 [] => Value::Null,
                 _ => Value::Struct(
-                    method.outputs.iter().map(|own| own.name.clone().into()).zip(outputs).collect(),
+                    method
+                        .outputs
+                        .iter()
+                        .map(|output| output.name.clone().into())
+                        .zip(outputs)
+                        .collect(),
                 ),
             };
-            // The method has run, which a refusal of its answer would deny.
+            // The method has already run. An error would say that it has not, so outputs that do
+            // not fit are returned as they are.
             let json = mapped.conform(schema, &given, Sender::Device);
             json.and_then(|json| mapped.typed(schema, &json, asked.as_declared)).unwrap_or(given)
         });

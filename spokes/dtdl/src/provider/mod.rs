@@ -4,45 +4,49 @@ mod commands;
 mod plan;
 mod session;
 mod settings;
+mod view;
 mod writes;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use serde_json::json;
-use session::{Access, Session};
+use session::Session;
 use settings::ProviderSettings;
 use spokewise_core::{
-    Connector, Ending, Error, Health, Host, Provider, Result, Scope, Settings, Shape, async_trait,
+    Connector, Ending, Error, FieldKind, FormField, Health, Host, Identity, Profile, Provider,
+    Result, Scope, Settings, Shape, async_trait,
 };
+use view::TwinsView;
 
-use crate::azure::{self, Client, Following, Mirror, Updates};
-use crate::generate::digest;
-use crate::twins::{Embedded, Graph, Twins};
+use crate::azure::{self, Client, Following, Mirror, UpdateSettings};
+use crate::digest::digest;
+use crate::twins::{Embedded, Twins, WatchedGraph};
 
 pub struct DtdlConnector {
     host: Arc<dyn Host>,
     sets: Arc<Sets>,
 }
 
-/// The sets that sessions have open, by their scope or their settings for Azure.
+/// The sets that sessions have open, by their scope or by their settings for Azure.
 #[derive(Default)]
 struct Sets(tokio::sync::Mutex<HashMap<String, Set>>);
 
 struct Set {
     twins: Arc<Twins>,
-    keeper: Kept,
-    /// Each open provider's number, its session, and the models that its settings state.
-    users: HashMap<u64, (String, HashSet<String>)>,
+    backend: SetBackend,
+    /// By the number of each open provider: its session, and the DTMIs of the models in its
+    /// settings.
+    members: HashMap<u64, (String, HashSet<String>)>,
 }
 
-enum Kept {
-    Here(Arc<Embedded>),
-    InAzure { _following: Following },
+enum SetBackend {
+    Embedded(Arc<Embedded>),
+    Azure { _following: Following },
 }
 
-/// A provider's share of a set.
-struct Share {
+/// A provider's membership in a set.
+struct Membership {
     sets: Arc<Sets>,
     key: String,
     number: u64,
@@ -61,20 +65,22 @@ impl Connector for DtdlConnector {
     }
 
     async fn open_for(&self, session: &str, settings: &Settings) -> Result<Arc<dyn Provider>> {
-        let mut own = settings.clone();
-        let azure = match own.contains_key("url") {
-            true => Some((Client::take(&self.host, &mut own).await?, Updates::take(&mut own)?)),
+        let mut rest = settings.clone();
+        let azure = match rest.contains_key("url") {
+            true => {
+                Some((Client::take(&self.host, &mut rest).await?, UpdateSettings::take(&mut rest)?))
+            }
             false => None,
         };
-        let mut parsed = ProviderSettings::parse(&own, azure.is_some())?;
-        let ties = parsed.ties(&self.host, session)?;
+        let mut parsed = ProviderSettings::parse(&rest, azure.is_some())?;
+        let bindings = parsed.bindings(&self.host, session)?;
         let shared_name = parsed.set.as_ref().map(|name| format!("dtdl/{name}"));
         let key = match (&azure, &shared_name) {
             (Some(_), _) => {
                 let mut connection: Settings = settings
                     .clone()
                     .into_iter()
-                    .filter(|(key, _)| !own.contains_key(key))
+                    .filter(|(key, _)| !rest.contains_key(key))
                     .collect();
                 connection.sort_keys();
                 format!("azure/{}", digest(&serde_json::Value::Object(connection).to_string()))
@@ -87,15 +93,15 @@ impl Connector for DtdlConnector {
             (Some(open), _) => open,
             (None, Some((client, updates))) => {
                 let mirror = Mirror::new(client, updates.prefix.clone().unwrap_or_default());
-                let twins = Twins::new(Graph::default(), mirror.clone(), Health::default());
-                let keeper =
-                    Kept::InAzure { _following: updates.follow(&*self.host, &mirror, &twins)? };
-                Set { twins, keeper, users: HashMap::new() }
+                let twins = Twins::new(WatchedGraph::default(), mirror.clone(), Health::default());
+                let backend =
+                    SetBackend::Azure { _following: updates.follow(&*self.host, &mirror, &twins)? };
+                Set { twins, backend, members: HashMap::new() }
             }
             (None, None) => {
                 let scope = shared_name.as_deref().map_or(Scope::Session(session), Scope::Shared);
-                let (keeper, twins) = Embedded::load(self.host.storage(scope)?).await?;
-                Set { twins, keeper: Kept::Here(keeper), users: HashMap::new() }
+                let (backend, twins) = Embedded::load(self.host.storage(scope)?).await?;
+                Set { twins, backend: SetBackend::Embedded(backend), members: HashMap::new() }
             }
         };
         let seeds = parsed.take_seeds();
@@ -103,63 +109,87 @@ impl Connector for DtdlConnector {
             .models
             .iter()
             .cloned()
-            .flat_map(|own| own.interfaces())
-            .map(|own| own.0)
+            .flat_map(|document| document.interfaces())
+            .map(|(dtmi, _)| dtmi)
             .collect();
         let join = async {
-            if let Kept::Here(keeper) = &set.keeper {
+            if let SetBackend::Embedded(backend) = &set.backend {
                 let may_replace = |dtmi: &str| {
-                    set.users
+                    set.members
                         .values()
                         .all(|(other, models)| other == session || !models.contains(dtmi))
                 };
-                keeper
-                    .sow(&set.twins, seeds, may_replace, |graph| settings::check_ties(graph, &ties))
+                backend
+                    .seed(&set.twins, seeds, may_replace, |graph| {
+                        settings::check_bindings(graph, &bindings)
+                    })
                     .await?;
             }
-            ties.into_iter().map(|tie| set.twins.tie(tie)).collect::<Result<Vec<_>>>()
+            bindings.into_iter().map(|binding| set.twins.bind(binding)).collect::<Result<Vec<_>>>()
         };
         let (joined, number, twins) = (join.await, rand::random(), set.twins.clone());
-        set.users.extend(joined.is_ok().then(|| (number, (session.to_owned(), stated))));
-        sets.extend((!set.users.is_empty()).then(|| (key.clone(), set)));
-        let access = Access { twins, language: parsed.language, is_feed: parsed.feed };
-        Ok(Arc::new(Session::new(access, joined?, Share { sets: self.sets.clone(), key, number })))
+        set.members.extend(joined.is_ok().then(|| (number, (session.to_owned(), stated))));
+        sets.extend((!set.members.is_empty()).then(|| (key.clone(), set)));
+        let view = Arc::new(TwinsView { twins, language: parsed.language, is_feed: parsed.feed });
+        Ok(Session::open(view, joined?, Membership { sets: self.sets.clone(), key, number }))
     }
 
     async fn check(&self, session: &str, settings: &Settings) -> Result<()> {
         if !settings.contains_key("url") {
-            // Twins that the hub holds reach nothing but the host's storage.
+            // It is safe to open twins that the hub holds, because they use only the host's
+            // storage.
             return self.open_for(session, settings).await.map(drop);
         }
-        let mut own = settings.clone();
-        Client::take(&self.host, &mut own).await?;
-        Updates::take(&mut own)?.check(&*self.host)?;
-        ProviderSettings::parse(&own, true)?.ties(&self.host, session).map(drop)
+        let mut rest = settings.clone();
+        Client::take(&self.host, &mut rest).await?;
+        UpdateSettings::take(&mut rest)?.check(&*self.host)?;
+        ProviderSettings::parse(&rest, true)?.bindings(&self.host, session).map(drop)
     }
 
     fn shape(&self) -> Shape {
-        let held = settings::EMBEDDED.map(|key| json!({"required": [key]}));
-        let either = json!({"oneOf": [{"required": ["url"]}, {"anyOf": held}]});
+        let embedded = settings::EMBEDDED_KEYS.map(|key| json!({"required": [key]}));
+        let either = json!({"oneOf": [{"required": ["url"]}, {"anyOf": embedded}]});
         Shape::of::<ProviderSettings>().and(azure::shape().only_with("url")).rule(either)
     }
 
     fn secrets(&self) -> &'static [&'static str] {
         azure::SECRETS
     }
+
+    fn profile(&self) -> Profile {
+        let json = |key, label, help| FormField::new(key, label).kind(FieldKind::Json).help(help);
+        Profile::new("DTDL", "Digital twins")
+            .fields([azure::address_field().help("Of Azure Digital Twins.")])
+            .fields(azure::credential_fields())
+            .fields([
+                json("models", "Or models that the hub holds", "A JSON list of DTDL documents."),
+                json("twins", "Their twins", "A JSON list, in Azure's form."),
+            ])
+            .secret_members(&["bindTokens.*"])
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        let is_embedded = ["models", "set"]
+            .iter()
+            .any(|key| settings.get(*key).is_some_and(|value| !value.is_null()));
+        Identity::of(settings, &["url", "set"])
+            .sending_secrets_to(settings, azure::DESTINATIONS)
+            .or_label(is_embedded.then(|| "Held by the hub".to_owned()))
+    }
 }
 
-impl Share {
-    /// A named set outlives its sessions for as long as it has twins.
-    async fn give_up(&self, ending: Ending) -> Result<(), Error> {
+impl Membership {
+    /// Leaves the set. A named set outlives its sessions for as long as it has twins.
+    async fn leave(&self, ending: Ending) -> Result<(), Error> {
         let mut sets = self.sets.0.lock().await;
-        let is_last = sets
-            .get_mut(&self.key)
-            .is_some_and(|set| set.users.remove(&self.number).is_some() && set.users.is_empty());
+        let is_last = sets.get_mut(&self.key).is_some_and(|set| {
+            set.members.remove(&self.number).is_some() && set.members.is_empty()
+        });
         match is_last.then(|| sets.remove(&self.key)).flatten() {
-            Some(Set { twins, keeper: Kept::Here(keeper), .. })
+            Some(Set { twins, backend: SetBackend::Embedded(backend), .. })
                 if ending == Ending::Deleted && twins.graph.lock().twins.is_empty() =>
             {
-                keeper.erase().await
+                backend.erase().await
             }
             _ => Ok(()),
         }

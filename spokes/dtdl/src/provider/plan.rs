@@ -1,26 +1,33 @@
-//! What a request that changes something asks for. Nothing is changed here.
+//! Works out what a write asks for. Nothing is changed here.
 
 use std::sync::Arc;
 
 use spokewise_core::{
-    Error, ErrorKind, Operation, Path, Request, Result, Timestamp, Value, excerpt,
+    Error, ErrorKind, NEW_NODE, Operation, Path, Request, Result, Timestamp, Value, excerpt,
 };
 use spokewise_payload::incoming::{Incoming, Sample};
 use spokewise_payload::senml::{self, units};
 
 use super::commands::Invocation;
-use super::session::DOCUMENT;
+use crate::graph::{Binding, Edit, Key, Link, StoredValue, Twin};
 use crate::language::{Class, Id, Primitive};
-use crate::mapping::values::Sender;
-use crate::mapping::{Kind, Place, Space, unit_of};
-use crate::twins::{Edit, Held, Key, Link, Tie, Twin};
+use crate::mapping::{Sender, unit_of};
+use crate::space::{AddressSpace, Kind, Location};
 
-pub enum Plan {
-    /// With the path of what it creates.
+/// The last segment of the path at which a twin is read and written as one document.
+pub const DOCUMENT: &str = "$twin";
+
+pub enum WritePlan {
+    /// An edit, with the path of what it creates.
     Edit(Edit, Option<Path>),
     Nothing,
-    ToDevice(Arc<Tie>, Value),
+    ToDevice(Arc<Binding>, Value),
     Command(Invocation),
+}
+
+/// The twin that a path is about.
+pub fn twin_in(path: &Path) -> Option<&str> {
+    path.segments().first().map(String::as_str).filter(|first| !first.starts_with('$'))
 }
 
 pub fn body(request: &Request) -> Result<Value> {
@@ -29,11 +36,11 @@ pub fn body(request: &Request) -> Result<Value> {
 
 pub fn text_in<'a>(holder: Option<&'a Value>, name: &str) -> Result<&'a str> {
     holder
-        .and_then(|own| own.field(name)?.as_str())
+        .and_then(|holder| holder.field(name)?.as_str())
         .ok_or_else(|| Error::invalid(format!("{name} is missing")))
 }
 
-pub fn plan(space: Space<'_>, id: &str, request: &Request) -> Result<Plan> {
+pub fn plan(space: AddressSpace<'_>, id: &str, request: &Request) -> Result<WritePlan> {
     let (graph, segments) = (space.graph, request.path.segments());
     let conform = |schema, value: &Value| graph.mapped.conform(schema, value, Sender::of(request));
     match (request.operation, segments) {
@@ -41,8 +48,9 @@ pub fn plan(space: Space<'_>, id: &str, request: &Request) -> Result<Plan> {
             return create(space, id, &body(request)?, &conform);
         }
         (Operation::Create, [_])
-            if body(request)
-                .is_ok_and(|own| own.field("$metadata").or(own.field("node")).is_some()) =>
+            if body(request).is_ok_and(|document| {
+                document.field("$metadata").or(document.field("node")).is_some()
+            }) =>
         {
             return Err(ErrorKind::Conflict.because(format!("the twin {} exists", excerpt(id))));
         }
@@ -53,8 +61,8 @@ pub fn plan(space: Space<'_>, id: &str, request: &Request) -> Result<Plan> {
             if let Some(links) = request
                 .path
                 .split_last()
-                .and_then(|own| space.find(&own.0).ok())
-                .filter(|own| own.kind == Kind::Links) =>
+                .and_then(|(parent, _)| space.find(&parent).ok())
+                .filter(|parent| parent.kind == Kind::Links) =>
         {
             let link = Link::read(
                 &graph.mapped,
@@ -67,51 +75,55 @@ pub fn plan(space: Space<'_>, id: &str, request: &Request) -> Result<Plan> {
         }
         _ => {}
     }
-    let place = space.find(&request.path)?;
-    let place = match space.is(&place, Class::Telemetry) || space.is(&place, Class::Command) {
-        true => space.place_of(id, &space.key(&place)).unwrap_or(place),
-        false => place,
-    };
-    match (request.operation, &place.kind) {
-        (Operation::Delete, _) if place.is_twin() => Ok(Plan::Edit(Edit::Delete, None)),
+    let location = space.find(&request.path)?;
+    let location =
+        match space.is(&location, Class::Telemetry) || space.is(&location, Class::Command) {
+            true => space.locate(id, &space.key(&location)).unwrap_or(location),
+            false => location,
+        };
+    match (request.operation, &location.kind) {
+        (Operation::Delete, _) if location.is_twin() => Ok(WritePlan::Edit(Edit::Delete, None)),
         (Operation::Delete, Kind::Link) => {
-            Ok(Plan::Edit(Edit::Link(place.link.unwrap_or_default(), None), None))
+            Ok(WritePlan::Edit(Edit::Link(location.link.unwrap_or_default(), None), None))
         }
-        (Operation::Delete, _) if space.is(&place, Class::Property) => {
-            let key = untied(space, &place)?;
+        (Operation::Delete, _) if space.is(&location, Class::Property) => {
+            let key = unbound_key(space, &location)?;
             let is_set = graph.twin(id)?.values.contains_key(&key);
             Ok(if is_set {
-                Plan::Edit(Edit::Set { values: vec![(key, None)], signals: Vec::new() }, None)
+                WritePlan::Edit(
+                    Edit::Set { values: vec![(key, None)], telemetry: Vec::new() },
+                    None,
+                )
             } else {
-                Plan::Nothing
+                WritePlan::Nothing
             })
         }
         (Operation::Delete, _) => Err(ErrorKind::Unsupported
             .because("only a twin, a relationship or a Property's value can be deleted")),
-        (_, Kind::Method) => Invocation::of(space, &place, request).map(Plan::Command),
+        (_, Kind::Method) => Invocation::of(space, &location, request).map(WritePlan::Command),
         (Operation::Invoke, _) => {
             Err(Error::invalid("this is not a method").with_native("BadMethodInvalid"))
         }
-        (_, Kind::Interface) => set_many(space, &place, request),
-        _ if space.is(&place, Class::Relationship) && space.has_links(&place) => {
-            change_reference(space, id, &place, &body(request)?)
+        (_, Kind::Interface) => set_many(space, &location, request),
+        _ if space.is(&location, Class::Relationship) && space.has_links(&location) => {
+            change_reference(space, id, &location, &body(request)?)
         }
-        _ if space.is_live(&place) || place.kind == Kind::LinkProperty => {
-            set_one(space, id, &place, request)
+        _ if space.is_live(&location) || location.kind == Kind::LinkProperty => {
+            set_one(space, id, &location, request)
         }
         _ => Err(ErrorKind::Denied
-            .because(format!("{} holds no value that can be written", place.path))
+            .because(format!("{} holds no value that can be written", location.path))
             .with_native("BadNotWritable")),
     }
 }
 
-/// From a twin's document, or from a node whose `type` is a model.
+/// Creates a twin from its document, or from a node whose `type` is a model.
 fn create(
-    space: Space<'_>,
+    space: AddressSpace<'_>,
     id: &str,
     document: &Value,
     conform: &dyn Fn(Id, &Value) -> Result<Value>,
-) -> Result<Plan> {
+) -> Result<WritePlan> {
     let mut twin = match document.field("node").filter(|_| document.field("$metadata").is_none()) {
         Some(node) => {
             let given = text_in(Some(node), "type")?;
@@ -125,27 +137,33 @@ fn create(
         }
         None => Twin::read(&space.graph.mapped, document, conform)?,
     };
-    if Twin::id_in(document).is_ok_and(|own| own != id) {
+    if Twin::id_in(document).is_ok_and(|given| given != id) {
         return Err(Error::invalid("$dtId is not the one in the path"));
     }
     twin.stamp();
-    Ok(Plan::Edit(Edit::Put(twin), Some(Path::new([id]))))
+    Ok(WritePlan::Edit(Edit::Put(twin), Some(Path::new([id]))))
 }
 
-fn new_link(space: Space<'_>, source: &str, id: &str, link: Link, path: Path) -> Result<Plan> {
+fn new_link(
+    space: AddressSpace<'_>,
+    source: &str,
+    id: &str,
+    link: Link,
+    path: Path,
+) -> Result<WritePlan> {
     if space.graph.twin(source)?.links.contains_key(id) {
         return Err(ErrorKind::Conflict.because(format!("the relationship {} exists", excerpt(id))));
     }
-    Ok(Plan::Edit(Edit::Link(id.to_owned(), Some(link)), Some(path)))
+    Ok(WritePlan::Edit(Edit::Link(id.to_owned(), Some(link)), Some(path)))
 }
 
 fn change_reference(
-    space: Space<'_>,
+    space: AddressSpace<'_>,
     source: &str,
-    place: &Place,
+    location: &Location,
     document: &Value,
-) -> Result<Plan> {
-    let (added, name) = (document.field("addReference"), space.key(place).name);
+) -> Result<WritePlan> {
+    let (added, name) = (document.field("addReference"), space.key(location).name);
     let given = added.or(document.field("deleteReference"));
     let given = given.ok_or_else(|| {
         Error::invalid(
@@ -153,7 +171,9 @@ fn change_reference(
         )
     })?;
     let target = match text_in(Some(given), "target")?.parse::<Path>()?.segments() {
-        [target] if given.field("forward").is_none_or(|own| *own == true.into()) => target.clone(),
+        [target] if given.field("forward").is_none_or(|forward| *forward == true.into()) => {
+            target.clone()
+        }
         _ => {
             return Err(Error::invalid(
                 "the reference must lead forward to a twin, such as /pump1",
@@ -162,32 +182,32 @@ fn change_reference(
     };
     let (twin, id) = (space.graph.twin(source)?, Link::derived_id(&name, &target));
     if added.is_some() {
-        let path = place.path.join("Links").join(&id);
+        let path = location.path.join("Links").join(&id);
         return new_link(space, source, &id, Link { name, target, ..Link::default() }, path);
     }
-    let found = space.links(place).find(|own| twin.links[*own].target == target);
+    let found = space.links(location).find(|link_id| twin.links[*link_id].target == target);
     let found = found.ok_or_else(|| {
         ErrorKind::NotFound.because(format!("{name} does not lead to {}", excerpt(&target)))
     })?;
-    Ok(Plan::Edit(Edit::Link(found.clone(), None), None))
+    Ok(WritePlan::Edit(Edit::Link(found.clone(), None), None))
 }
 
-fn require_writable(space: Space<'_>, place: &Place) -> Result<()> {
-    let why = match place.kind {
-        _ if space.is_writable(place) => return Ok(()),
-        Kind::Signal => "is bound to a device",
+fn require_writable(space: AddressSpace<'_>, location: &Location) -> Result<()> {
+    let why = match location.kind {
+        _ if space.is_writable(location) => return Ok(()),
+        Kind::TelemetryValue => "is bound to a device",
         _ => "is not writable in its model; a session with \"feed\": true may set it",
     };
     Err(ErrorKind::Denied
-        .because(format!("{} {why}", space.key(place)))
+        .because(format!("{} {why}", space.key(location)))
         .with_native("BadNotWritable"))
 }
 
 /// The key of a value that can be set in the twin itself.
-fn untied(space: Space<'_>, place: &Place) -> Result<Key> {
-    require_writable(space, place)?;
-    let key = space.key(place);
-    match space.graph.tie(place.twin.as_deref().unwrap_or_default(), &key) {
+fn unbound_key(space: AddressSpace<'_>, location: &Location) -> Result<Key> {
+    require_writable(space, location)?;
+    let key = space.key(location);
+    match space.graph.binding(location.twin.as_deref().unwrap_or_default(), &key) {
         Some(_) => Err(Error::invalid(format!(
             "{key} is bound to a device; write a value to its own path"
         ))),
@@ -195,19 +215,29 @@ fn untied(space: Space<'_>, place: &Place) -> Result<Key> {
     }
 }
 
-fn held(space: Space<'_>, place: &Place, sample: &Sample, request: &Request) -> Result<Held> {
-    if let Some((sent, unit)) = sample.unit.as_ref().zip(space.unit(place)) {
+fn to_stored(
+    space: AddressSpace<'_>,
+    location: &Location,
+    sample: &Sample,
+    request: &Request,
+) -> Result<StoredValue> {
+    if let Some((sent, unit)) = sample.unit.as_ref().zip(space.unit(location)) {
         units::check(sent, &unit_of(unit))?;
     }
-    let schema = space.model()[place.element].schema();
+    let schema = space.model()[location.element].schema();
     let value = space.graph.mapped.conform(schema, &sample.value, Sender::of(request));
-    Ok(Held::now(value.map_err(|error| error.at(space.key(place)))?, sample.time))
+    Ok(StoredValue::now(value.map_err(|error| error.at(space.key(location)))?, sample.time))
 }
 
-fn set_one(space: Space<'_>, id: &str, place: &Place, request: &Request) -> Result<Plan> {
-    require_writable(space, place)?;
+fn set_one(
+    space: AddressSpace<'_>,
+    id: &str,
+    location: &Location,
+    request: &Request,
+) -> Result<WritePlan> {
+    require_writable(space, location)?;
     let (incoming, model) = (Incoming::required(request.payload.as_ref())?, space.model());
-    let (schema, key) = (model[place.element].schema(), space.key(place));
+    let (schema, key) = (model[location.element].schema(), space.key(location));
     let sample = match model[schema].class {
         Class::Primitive(Primitive::String) => Value::from(incoming.text()?).into(),
         Class::Primitive(Primitive::Bytes) if let Some(bytes) = incoming.raw_bytes() => {
@@ -219,36 +249,36 @@ fn set_one(space: Space<'_>, id: &str, place: &Place, request: &Request) -> Resu
         Class::Object | Class::Map => incoming.value()?.into(),
         _ => incoming.sample()?,
     };
-    let held = held(space, place, &sample, request)?;
-    let edit = match (&place.link, space.graph.tie(id, &key)) {
-        (Some(own), _) => {
-            let mut link = space.graph.twin(id)?.links.get(own).cloned().unwrap_or_default();
-            link.values.insert(key.name, held.value);
-            Edit::Link(own.clone(), Some(link))
+    let stored = to_stored(space, location, &sample, request)?;
+    let edit = match (&location.link, space.graph.binding(id, &key)) {
+        (Some(link_id), _) => {
+            let mut link = space.graph.twin(id)?.links.get(link_id).cloned().unwrap_or_default();
+            link.values.insert(key.name, stored.value);
+            Edit::Link(link_id.clone(), Some(link))
         }
-        (None, Some(tie)) => {
-            return Ok(Plan::ToDevice(
-                tie.clone(),
-                space.graph.mapped.typed(schema, &held.value, false)?,
+        (None, Some(binding)) => {
+            return Ok(WritePlan::ToDevice(
+                binding.clone(),
+                space.graph.mapped.typed(schema, &stored.value, false)?,
             ));
         }
-        (None, None) if place.kind == Kind::Signal => {
-            Edit::Set { values: Vec::new(), signals: vec![(key, held)] }
+        (None, None) if location.kind == Kind::TelemetryValue => {
+            Edit::Set { values: Vec::new(), telemetry: vec![(key, stored)] }
         }
-        (None, None) => Edit::Set { values: vec![(key, Some(held))], signals: Vec::new() },
+        (None, None) => Edit::Set { values: vec![(key, Some(stored))], telemetry: Vec::new() },
     };
-    Ok(Plan::Edit(edit, None))
+    Ok(WritePlan::Edit(edit, None))
 }
 
-/// A SenML pack or an object of values, sent to a twin or a component: all of it, or nothing.
-fn set_many(space: Space<'_>, holder: &Place, request: &Request) -> Result<Plan> {
+/// Plans a SenML pack or an object of values for a twin or a component. All are written, or none.
+fn set_many(space: AddressSpace<'_>, holder: &Location, request: &Request) -> Result<WritePlan> {
     let (incoming, document) = (Incoming::required(request.payload.as_ref())?, body(request)?);
     let find = |name: &str| {
         let key = Key::parse(name);
         let inner = key
             .component
             .as_ref()
-            .map_or(Some(holder.clone()), |own| space.content(holder, own))?;
+            .map_or(Some(holder.clone()), |component| space.content(holder, component))?;
         space.content(&inner, &key.name)
     };
     let absent = |name: &str| {
@@ -259,23 +289,23 @@ fn set_many(space: Space<'_>, holder: &Place, request: &Request) -> Result<Plan>
     let mut samples = Vec::new();
     if incoming.is_senml() || senml::resembles_pack(&document) {
         let now = Timestamp::now();
-        let (mut records, mut senders) =
+        let (mut records, mut names_by_path) =
             (senml::resolve(&document, now)?, std::collections::HashMap::new());
-        records.sort_by_key(|own| own.time.unwrap_or(now));
+        records.sort_by_key(|record| record.time.unwrap_or(now));
         for record in records {
             let name = record.full_name();
-            let place = find(&name)
+            let location = find(&name)
                 .or_else(|| find(&record.name))
-                .filter(|own| space.is_live(own))
+                .filter(|location| space.is_live(location))
                 .ok_or_else(|| absent(&name))?;
             // Two devices that differ only in their base names must not end up in one value.
-            if *senders.entry(place.path.clone()).or_insert_with(|| name.clone()) != name {
+            if *names_by_path.entry(location.path.clone()).or_insert_with(|| name.clone()) != name {
                 return Err(Error::invalid(format!(
                     "two records of different names go to {}",
-                    space.key(&place)
+                    space.key(&location)
                 )));
             }
-            samples.push((place, record.into_sample()?));
+            samples.push((location, record.into_sample()?));
         }
     } else {
         let Value::Struct(fields) = document else {
@@ -285,26 +315,47 @@ fn set_many(space: Space<'_>, holder: &Place, request: &Request) -> Result<Plan>
             fields.into_iter().map(|(name, value)| (name.into_owned(), value)).rev().collect();
         while let Some((name, value)) = open.pop() {
             match (find(&name), value) {
-                _ if name.rsplit('/').next().is_some_and(|own| own.starts_with('$')) => {}
-                (Some(own), Value::Struct(inner)) if own.kind == Kind::Interface => open.extend(
-                    inner
-                        .into_iter()
-                        .rev()
-                        .map(|(inner, value)| (format!("{name}/{inner}"), value)),
-                ),
-                (Some(own), value) if space.is_live(&own) => samples.push((own, value.into())),
+                _ if name.rsplit('/').next().is_some_and(|last| last.starts_with('$')) => {}
+                (Some(location), Value::Struct(inner)) if location.kind == Kind::Interface => open
+                    .extend(
+                        inner
+                            .into_iter()
+                            .rev()
+                            .map(|(inner, value)| (format!("{name}/{inner}"), value)),
+                    ),
+                (Some(location), value) if space.is_live(&location) => {
+                    samples.push((location, value.into()))
+                }
                 _ => return Err(absent(&name)),
             }
         }
     }
-    let (mut values, mut signals) = (Vec::new(), Vec::new());
-    for (place, sample) in samples {
-        let (key, held) = (untied(space, &place)?, held(space, &place, &sample, request)?);
-        if place.kind == Kind::Signal {
-            signals.push((key, held))
+    let (mut values, mut telemetry) = (Vec::new(), Vec::new());
+    for (location, sample) in samples {
+        let (key, stored) =
+            (unbound_key(space, &location)?, to_stored(space, &location, &sample, request)?);
+        if location.kind == Kind::TelemetryValue {
+            telemetry.push((key, stored))
         } else {
-            values.push((key, Some(held)))
+            values.push((key, Some(stored)))
         }
     }
-    Ok(Plan::Edit(Edit::Set { values, signals }, None))
+    Ok(WritePlan::Edit(Edit::Set { values, telemetry }, None))
+}
+
+/// The paths that a request touches: its own, and that of any twin which its body names.
+pub fn reach(request: &Request) -> Vec<Path> {
+    let document = request
+        .operation
+        .changes_something()
+        .then(|| body(request).ok())
+        .flatten()
+        .unwrap_or_default();
+    let is_new = request.path == Path::new([NEW_NODE]);
+    let named = [
+        text_in(Some(&document), "$targetId").map(|id| Path::new([id])),
+        text_in(document.field("addReference"), "target").and_then(str::parse),
+        text_in(document.field("node").filter(|_| is_new), "browsename").map(|id| Path::new([id])),
+    ];
+    named.into_iter().flatten().chain((!is_new).then(|| request.path.clone())).collect()
 }

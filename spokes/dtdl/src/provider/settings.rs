@@ -8,12 +8,13 @@ use spokewise_core::{Error, Host, Query, Result, Secret, Settings, parse_setting
 use spokewise_payload::json;
 use utoipa::ToSchema;
 
+use crate::graph::{Binding, Graph, Key};
 use crate::language::{Class, Document};
-use crate::twins::{Graph, Key, Seeds, Tie};
+use crate::twins::Seeds;
 
-const MOST_BINDINGS: usize = 20_000;
+const MAX_BINDINGS: usize = 20_000;
 /// The keys for twins that the hub holds.
-pub const EMBEDDED: [&str; 4] = ["set", "models", "twins", "relationships"];
+pub const EMBEDDED_KEYS: [&str; 4] = ["set", "models", "twins", "relationships"];
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -40,7 +41,7 @@ pub struct ProviderSettings {
     pub feed: bool,
     /// Ties twins' contents to other sessions' nodes.
     #[serde(default)]
-    bind: Vec<Binding>,
+    bind: Vec<BindingSettings>,
     /// The tokens of the sessions that `bind` names, by their ids.
     #[serde(default)]
     bind_tokens: HashMap<String, Secret>,
@@ -48,7 +49,7 @@ pub struct ProviderSettings {
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Binding {
+struct BindingSettings {
     /// The twin's id.
     twin: String,
     /// The twin's Property, Telemetry or Command.
@@ -65,8 +66,8 @@ fn english() -> String {
 
 impl ProviderSettings {
     pub fn parse(settings: &Settings, is_azure: bool) -> Result<Self> {
-        let own: Self = parse_settings(settings)?;
-        let embedded = EMBEDDED.into_iter().find(|key| settings.contains_key(*key));
+        let parsed: Self = parse_settings(settings)?;
+        let embedded = EMBEDDED_KEYS.into_iter().find(|key| settings.contains_key(*key));
         match (is_azure, embedded) {
             (true, Some(key)) => Err(Error::invalid(format!(
                 "{key}: is for twins that the hub holds, and url for those in Azure"
@@ -74,23 +75,26 @@ impl ProviderSettings {
             (false, None) => Err(Error::invalid(
                 "give models and twins for the hub to hold, the name of a set, or the url of Azure Digital Twins",
             )),
-            _ if own.set.as_ref().is_some_and(|name| {
+            _ if parsed.set.as_ref().is_some_and(|name| {
                 !(1..=64).contains(&name.len()) || name.contains(char::is_control)
             }) =>
             {
                 Err(Error::invalid("set: must be a name of 1 to 64 characters"))
             }
-            _ if own.bind.len() > MOST_BINDINGS => {
-                Err(Error::invalid(format!("bind: takes at most {MOST_BINDINGS}")))
+            _ if parsed.bind.len() > MAX_BINDINGS => {
+                Err(Error::invalid(format!("bind: takes at most {MAX_BINDINGS}")))
             }
-            _ => Ok(own),
+            _ => Ok(parsed),
         }
     }
 
     pub fn take_seeds(&mut self) -> Seeds {
-        // What nests too deeply to be read is refused later, as no twin.
+        // A document that nests too deeply becomes null here, and is refused later because it is no
+        // twin.
         let documents = |all: &[serde_json::Value]| {
-            all.iter().map(|own| json::decode(&own.to_string()).unwrap_or_default()).collect()
+            all.iter()
+                .map(|document| json::decode(&document.to_string()).unwrap_or_default())
+                .collect()
         };
         let models = self
             .models
@@ -104,20 +108,21 @@ impl ProviderSettings {
         }
     }
 
-    pub fn ties(&self, host: &Arc<dyn Host>, owner: &str) -> Result<Vec<Tie>> {
+    pub fn bindings(&self, host: &Arc<dyn Host>, owner: &str) -> Result<Vec<Binding>> {
         let mut seen = HashSet::new();
-        let mut tie = |Binding { twin, name, session, path }: &Binding| {
+        let mut binding = |BindingSettings { twin, name, session, path }: &BindingSettings| {
             let ((path, query), key) = (Query::split(path)?, Key::parse(name));
             if session == owner || !seen.insert((twin.clone(), key.clone())) {
                 return Err(Error::invalid("each content is bound once, and to another session"));
             }
             let (host, id) = (host.clone(), session.clone());
-            Ok(Tie {
+            Ok(Binding {
                 twin: twin.clone(),
                 key,
                 owner: owner.to_owned(),
                 source: Arc::new(move || {
-                    // A session that is gone is an outage to the twin, whose own path still exists.
+                    // A missing session counts as an outage, because the twin's own path still
+                    // exists.
                     host.session(&id).map_err(|error| {
                         spokewise_core::ErrorKind::Unavailable.because(error.detail)
                     })
@@ -135,18 +140,24 @@ impl ProviderSettings {
         self.bind
             .iter()
             .enumerate()
-            .map(|(index, own)| tie(own).map_err(|error| error.at(format_args!("bind[{index}]"))))
+            .map(|(index, entry)| {
+                binding(entry).map_err(|error| error.at(format_args!("bind[{index}]")))
+            })
             .collect()
     }
 }
 
-/// A twin that is not there may yet be created, so only what is there can be wrong.
-pub fn check_ties(graph: &Graph, ties: &[Tie]) -> Result<()> {
-    for (index, tie) in ties.iter().enumerate().filter(|own| graph.twins.contains_key(&own.1.twin))
+/// Checks the bindings of the twins that exist. A missing twin is no error, as it may be created
+/// later.
+pub fn check_bindings(graph: &Graph, bindings: &[Binding]) -> Result<()> {
+    for (index, binding) in
+        bindings.iter().enumerate().filter(|(_, binding)| graph.twins.contains_key(&binding.twin))
     {
-        let class = graph.content(&tie.twin, &tie.key).map(|own| graph.mapped.model[own].class);
+        let class = graph
+            .content(&binding.twin, &binding.key)
+            .map(|element| graph.mapped.model[element].class);
         if !matches!(class, Ok(Class::Property | Class::Telemetry | Class::Command)) {
-            let name = spokewise_core::excerpt(&tie.key.to_string());
+            let name = spokewise_core::excerpt(&binding.key.to_string());
             return Err(Error::invalid(format!(
                 "bind[{index}]: the twin has no Property, Telemetry or Command {name}"
             )));

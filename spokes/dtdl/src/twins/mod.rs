@@ -1,60 +1,66 @@
-//! A set of twins: kept by the hub or mirrored from Azure, watched, and tied to devices.
+//! A set of twins, which the hub holds or mirrors from Azure. It can be watched, and bound to
+//! devices.
 
-mod arrears;
+mod bindings;
 mod embedded;
-mod graph;
-mod ties;
-mod twin;
+mod observe;
+mod sync;
+mod watched_graph;
 mod watchers;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use bindings::BindingGuard;
 pub use embedded::{Embedded, Seeds};
-pub use graph::{Graph, MOST_TWINS};
 use parking_lot::Mutex;
-use spokewise_core::{Error, ErrorKind, Health, Result, Turn, Turnstile, async_trait};
-pub use ties::{Tie, Tying};
+use spokewise_core::{Error, ErrorKind, Health, Relayed, Result, Turn, Turnstile, async_trait};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-pub use twin::{Edit, Held, Key, Link, Twin, check_id};
+pub use watched_graph::WatchedGraph;
 
+use crate::graph::Edit;
 use crate::language::{Document, Fault, Model};
-use crate::mapping::Mapped;
+use crate::mapping::MappedModel;
 
-/// The turn that changes to relationships take, since they concern two twins.
-pub const LINKS: &str = "$links";
-const MOST_WARNINGS: usize = 10;
+/// Azure takes patches of up to 32 KB.
+const MAX_PATCH_BYTES: usize = 30_000;
+/// Azure takes no longer string.
+const MAX_STRING_BYTES: usize = 4096;
+/// The key of the turn for changes to relationships, which concern two twins.
+pub const LINKS_TURN: &str = "$links";
+const MAX_WARNINGS: usize = 10;
 
 pub struct Twins {
-    pub graph: Mutex<Graph>,
-    pub keeper: Arc<dyn Keeper>,
-    /// One exchange with the keeper at a time for each twin, so that none is overtaken.
+    pub graph: Mutex<WatchedGraph>,
+    pub backend: Arc<dyn Backend>,
+    /// Each twin has one exchange with the backend at a time, so that they stay in order.
     pub turns: Turnstile<String>,
     pub health: watch::Sender<Health>,
-    /// The twins that are being brought into step with their devices, and whether once more.
-    catching_up: Mutex<HashMap<String, bool>>,
+    /// The twins that are being updated from their devices, each with whether it needs another
+    /// round.
+    syncing: Mutex<HashMap<String, bool>>,
     runtime: Handle,
 }
 
-/// What must hold for a change to be made.
+/// The preconditions of an edit.
 #[derive(Default)]
-pub struct Terms {
+pub struct Conditions {
     pub if_tag: Option<String>,
     pub deadline: Option<Instant>,
 }
 
-/// Where twins really are. The caller has the twin's turn.
+/// Where the twins are kept: the hub's store, or Azure. The caller holds the twin's turn.
 #[async_trait]
-pub trait Keeper: Send + Sync + 'static {
-    /// Makes a change last, and gives the twin's new tag.
+pub trait Backend: Send + Sync + 'static {
+    /// Makes an edit durable, and returns the twin's new ETag.
     async fn commit(
         &self,
         twins: &Arc<Twins>,
         id: &str,
         edit: &Edit,
-        terms: &Terms,
+        conditions: &Conditions,
     ) -> Result<String>;
 
     /// Makes the graph's copy of a twin no older than `since`.
@@ -69,13 +75,13 @@ pub trait Keeper: Send + Sync + 'static {
 }
 
 impl Twins {
-    pub fn new(graph: Graph, keeper: Arc<dyn Keeper>, health: Health) -> Arc<Self> {
+    pub fn new(graph: WatchedGraph, backend: Arc<dyn Backend>, health: Health) -> Arc<Self> {
         Arc::new(Self {
             graph: Mutex::new(graph),
-            keeper,
+            backend,
             turns: Turnstile::default(),
             health: watch::Sender::new(health),
-            catching_up: Mutex::default(),
+            syncing: Mutex::default(),
             runtime: Handle::current(),
         })
     }
@@ -84,21 +90,22 @@ impl Twins {
         self.turns.enter([id.to_owned()]).wait().await
     }
 
-    /// Once begun it runs to its end, so that the graph never lacks what the keeper has.
+    /// Commits and applies an edit. It finishes even if the caller leaves, so that the graph never
+    /// lacks what the backend has.
     pub async fn edit(
         self: &Arc<Self>,
         turn: Turn<String>,
         id: &str,
         edit: Edit,
-        terms: Terms,
+        conditions: Conditions,
     ) -> Result<String> {
         self.graph.lock().check(id, &edit)?;
         let (this, id) = (self.clone(), id.to_owned());
         let editing = self.runtime.spawn(async move {
-            let (_turn, tag) = (turn, this.keeper.commit(&this, &id, &edit, &terms).await?);
+            let (_turn, tag) = (turn, this.backend.commit(&this, &id, &edit, &conditions).await?);
             this.graph.lock().apply(&id, &edit, &tag);
             if matches!(edit, Edit::Put(_)) {
-                this.catch_up(&id);
+                this.schedule_sync(&id);
             }
             Ok(tag)
         });
@@ -108,16 +115,16 @@ impl Twins {
     }
 
     pub async fn refresh(self: &Arc<Self>, id: &str, max_age: Duration) -> Result<()> {
-        if !self.keeper.is_remote() {
+        if !self.backend.is_remote() {
             return Ok(());
         }
-        // Readers that wait together share the one request that is sent after they came.
+        // Readers that wait together share one request, which is sent after all of them came.
         let since = Instant::now().checked_sub(max_age).unwrap_or_else(Instant::now);
         let _turn = self.turn(id).await;
-        self.keeper.refresh(self, id, since).await
+        self.backend.refresh(self, id, since).await
     }
 
-    /// The warnings stay.
+    /// Sets the health, but keeps its warnings.
     pub fn set_state(&self, new: Health) {
         self.health.send_if_modified(|health| {
             let new = Health { warnings: health.warnings.clone(), ..new };
@@ -130,17 +137,17 @@ impl Twins {
         let subject = format!("{subject}: ");
         self.health.send_if_modified(|health| {
             let before = health.warnings.clone();
-            health.warnings.retain(|own| !own.starts_with(&subject));
+            health.warnings.retain(|warning| !warning.starts_with(&subject));
             health.warnings.extend(fault.map(|fault| format!("{subject}{fault}")));
             health.warnings.sort();
-            health.warnings.truncate(MOST_WARNINGS);
+            health.warnings.truncate(MAX_WARNINGS);
             health.warnings != before
         });
     }
 }
 
-pub fn map(documents: &[Document]) -> Result<Mapped> {
-    Model::parse(documents).map(Mapped::new).map_err(|faults| refusal(&faults))
+pub fn map_models(documents: &[Document]) -> Result<MappedModel> {
+    Model::parse(documents).map(MappedModel::new).map_err(|faults| refusal(&faults))
 }
 
 pub fn refusal(faults: &[Fault]) -> Error {
@@ -151,4 +158,15 @@ pub fn refusal(faults: &[Fault]) -> Error {
         String::new()
     };
     Error::invalid(some.join("; ") + &more)
+}
+
+/// The error for an edit whose ETag is no longer the twin's.
+pub fn etag_mismatch() -> Error {
+    let relayed = Some(Box::new(Relayed { status: 412, ..Relayed::default() }));
+    Error {
+        relayed,
+        ..ErrorKind::Conflict
+            .because("the twin has changed since it had this ETag")
+            .with_native("PreconditionFailed")
+    }
 }

@@ -1,4 +1,4 @@
-//! The service's limits on calls a second, kept with a margin.
+//! Keeps within Azure's limits on calls per second, with a margin.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -17,7 +17,7 @@ pub enum Limit {
 }
 
 #[derive(Default)]
-pub struct Pace(Mutex<Schedule>);
+pub struct RateLimiter(Mutex<Schedule>);
 
 #[derive(Default)]
 struct Schedule {
@@ -28,27 +28,27 @@ struct Schedule {
 
 impl Limit {
     fn gap(&self) -> Duration {
-        let a_second = match self {
+        let per_second = match self {
             Self::Reads | Self::Patches => 800,
             Self::Creations => 40,
             Self::Models => 80,
             Self::Queries => 100,
             Self::WritesTo(_) => 8,
         };
-        Duration::from_secs(1) / a_second
+        Duration::from_secs(1) / per_second
     }
 }
 
-impl Pace {
+impl RateLimiter {
     /// Takes the next free moment under all of these limits, unless that is after `deadline`.
     pub fn reserve(&self, limits: &[Limit], deadline: Instant) -> Option<Instant> {
         let (Schedule { next, paused_until }, now) = (&mut *self.0.lock(), Instant::now());
         if next.len() == next.capacity() {
-            next.retain(|_, own| *own > now);
+            next.retain(|_, due| *due > now);
         }
         let earliest = paused_until.unwrap_or(now).max(now);
         let due =
-            limits.iter().filter_map(|own| next.get(own).copied()).fold(earliest, Instant::max);
+            limits.iter().filter_map(|limit| next.get(limit).copied()).fold(earliest, Instant::max);
         if due > deadline {
             return None;
         }
@@ -57,21 +57,21 @@ impl Pace {
             let from = if matches!(limit, Limit::WritesTo(_)) {
                 due
             } else {
-                next.get(limit).map_or(earliest, |own| earliest.max(*own))
+                next.get(limit).map_or(earliest, |free| earliest.max(*free))
             };
             next.insert(limit.clone(), from + limit.gap());
         }
         Some(due)
     }
 
-    /// The service has asked for a pause.
+    /// Stops all calls for as long as Azure has asked.
     pub fn pause(&self, length: Duration) {
         let pause = &mut self.0.lock().paused_until;
         *pause = (*pause).max(Some(Instant::now() + length));
     }
 
     pub fn is_paused(&self) -> bool {
-        self.0.lock().paused_until.is_some_and(|own| own > Instant::now())
+        self.0.lock().paused_until.is_some_and(|until| until > Instant::now())
     }
 }
 
@@ -81,10 +81,10 @@ mod tests {
 
     #[test]
     fn a_call_that_is_refused_delays_no_other() {
-        let (pace, limits) = (Pace::default(), [Limit::Creations]);
+        let (rate_limiter, limits) = (RateLimiter::default(), [Limit::Creations]);
         let soon = Instant::now() + Duration::from_secs(10);
-        let admitted = (0..10_000).filter_map(|_| pace.reserve(&limits, soon)).count();
+        let admitted = (0..10_000).filter_map(|_| rate_limiter.reserve(&limits, soon)).count();
         assert!(admitted <= 401, "{admitted}");
-        assert!(pace.reserve(&limits, soon + Duration::from_secs(60)).is_some());
+        assert!(rate_limiter.reserve(&limits, soon + Duration::from_secs(60)).is_some());
     }
 }

@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use spokewise_core::{Error, Fields, Reading, Result, Timestamp, Value, excerpt};
 
+use crate::digest::digest;
 use crate::language::{Class, Id, Role};
-use crate::mapping::Mapped;
+use crate::mapping::MappedModel;
 
-const LONGEST_ID: usize = 128;
+const MAX_ID_LENGTH: usize = 128;
 
 /// A content of a twin, or of one of its components.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -20,7 +21,7 @@ pub struct Key {
 
 /// A value in its JSON form.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Held {
+pub struct StoredValue {
     pub value: Value,
     pub source_time: Option<Timestamp>,
     pub update_time: Option<Timestamp>,
@@ -29,9 +30,9 @@ pub struct Held {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Twin {
     pub model: String,
-    /// Its ETag. Empty if that is not known.
+    /// An empty text if the ETag is not known.
     pub tag: String,
-    pub values: BTreeMap<Key, Held>,
+    pub values: BTreeMap<Key, StoredValue>,
     /// The relationships that start here, by their ids.
     pub links: Arc<BTreeMap<String, Link>>,
 }
@@ -45,22 +46,23 @@ pub struct Link {
 
 #[derive(Debug, Clone)]
 pub enum Edit {
-    /// Creates the twin, or replaces it but for its relationships.
+    /// Creates or replaces the twin. Its relationships stay.
     Put(Twin),
     Delete,
-    /// In order. `None` takes a Property's value away.
+    /// Sets values in order. `None` removes a Property's value.
     Set {
-        values: Vec<(Key, Option<Held>)>,
-        signals: Vec<(Key, Held)>,
+        values: Vec<(Key, Option<StoredValue>)>,
+        telemetry: Vec<(Key, StoredValue)>,
     },
     Link(String, Option<Link>),
 }
 
-/// Gives a value from a document its one JSON form. Its arguments are the schema and the value.
+/// Converts a value from a document to its canonical JSON form. It takes the schema and the value.
 pub type Conform<'a> = &'a dyn Fn(Id, &Value) -> Result<Value>;
 
 impl Key {
-    pub fn own(name: &str) -> Self {
+    /// The key of a content that is in no component.
+    pub fn new(name: &str) -> Self {
         Self { component: None, name: name.to_owned() }
     }
 
@@ -70,7 +72,7 @@ impl Key {
             Some((component, name)) => {
                 Self { component: Some(component.to_owned()), name: name.to_owned() }
             }
-            None => Self::own(text),
+            None => Self::new(text),
         }
     }
 }
@@ -82,7 +84,7 @@ impl fmt::Display for Key {
     }
 }
 
-impl Held {
+impl StoredValue {
     pub fn now(value: Value, source_time: Option<Timestamp>) -> Self {
         let now = Timestamp::now();
         Self { value, source_time: source_time.or(Some(now)), update_time: Some(now) }
@@ -98,13 +100,13 @@ impl Held {
 }
 
 pub fn check_id(id: &str) -> Result<()> {
-    let is_sound = (1..=LONGEST_ID).contains(&id.chars().count())
+    let is_valid = (1..=MAX_ID_LENGTH).contains(&id.chars().count())
         && !id.starts_with('$')
         && !matches!(id, "." | "..")
         && !id.contains(char::is_control);
-    is_sound.then_some(()).ok_or_else(|| {
+    is_valid.then_some(()).ok_or_else(|| {
         Error::invalid(format!(
-            "the id {} must be 1 to {LONGEST_ID} characters and not start with $",
+            "the id {} must be 1 to {MAX_ID_LENGTH} characters and not start with $",
             excerpt(id)
         ))
     })
@@ -115,7 +117,7 @@ fn members(document: &Value) -> Result<impl Iterator<Item = (&str, &Value)>> {
     Ok(all
         .iter()
         .map(|(name, value)| (&**name, value))
-        .filter(|own| !own.0.starts_with('$') && *own.1 != Value::Null))
+        .filter(|(name, value)| !name.starts_with('$') && **value != Value::Null))
 }
 
 fn text<'a>(document: &'a Value, name: &str) -> Result<&'a str> {
@@ -135,7 +137,7 @@ impl Twin {
             .map_err(|error| error.at("$metadata"))
     }
 
-    pub fn read(mapped: &Mapped, document: &Value, conform: Conform<'_>) -> Result<Self> {
+    pub fn read(mapped: &MappedModel, document: &Value, conform: Conform<'_>) -> Result<Self> {
         let model = Self::model_in(document)?;
         let interface = mapped.model.interface(model);
         let interface = interface
@@ -147,16 +149,16 @@ impl Twin {
 
     fn read_values(
         &mut self,
-        mapped: &Mapped,
+        mapped: &MappedModel,
         (interface, component): (Id, Option<&str>),
         document: &Value,
         conform: Conform<'_>,
     ) -> Result<()> {
         let model = &mapped.model;
         let contents: BTreeMap<_, _> =
-            model.contents(interface).map(|own| (&*model[own].name, &model[own])).collect();
+            model.contents(interface).map(|id| (&*model[id].name, &model[id])).collect();
         for (name, value) in members(document)? {
-            match contents.get(name).map(|own| (own.class, own.schema())) {
+            match contents.get(name).map(|content| (content.class, content.schema())) {
                 Some((Class::Component, inner)) => {
                     self.read_values(mapped, (inner, Some(name)), value, conform)
                 }
@@ -174,7 +176,7 @@ impl Twin {
                         Key { component: component.map(str::to_owned), name: name.to_owned() };
                     self.values.insert(
                         key,
-                        Held {
+                        StoredValue {
                             value,
                             source_time: time("sourceTime"),
                             update_time: time("lastUpdateTime"),
@@ -188,18 +190,19 @@ impl Twin {
         Ok(())
     }
 
-    /// `with_times` adds what only the keeper sets.
-    pub fn document(&self, mapped: &Mapped, id: &str, with_times: bool) -> Value {
+    /// The twin in Azure's form. `with_times` adds the ETag and the times, which only the backend
+    /// sets.
+    pub fn document(&self, mapped: &MappedModel, id: &str, with_times: bool) -> Value {
         let part = |component: Option<&str>, mut metadata: Fields| {
             let mut fields = Fields::new();
-            for (key, held) in
-                self.values.iter().filter(|own| own.0.component.as_deref() == component)
+            for (key, stored) in
+                self.values.iter().filter(|(key, _)| key.component.as_deref() == component)
             {
-                fields.push((key.name.clone().into(), held.value.clone()));
+                fields.push((key.name.clone().into(), stored.value.clone()));
                 let times =
-                    [("lastUpdateTime", held.update_time), ("sourceTime", held.source_time)];
+                    [("lastUpdateTime", stored.update_time), ("sourceTime", stored.source_time)];
                 let times = Value::record(
-                    times.map(|(name, time)| (name, time.map(|own| own.to_string().into()))),
+                    times.map(|(name, time)| (name, time.map(|time| time.to_string().into()))),
                 );
                 metadata.extend(with_times.then(|| (key.name.clone().into(), times)));
             }
@@ -210,13 +213,16 @@ impl Twin {
         let contents = model
             .interface(&self.model)
             .into_iter()
-            .flat_map(|own| model.contents(own))
-            .map(|own| &model[own]);
-        let components = contents.filter(|own| own.class == Class::Component);
+            .flat_map(|interface| model.contents(interface))
+            .map(|content| &model[content]);
+        let components = contents.filter(|content| content.class == Class::Component);
         let mut fields: Fields = vec![("$dtId".into(), id.into())];
         fields.extend(with_times.then(|| ("$etag".into(), self.tag.as_str().into())));
-        fields.extend(components.map(|own| {
-            (own.name.clone().into(), Value::Struct(part(Some(&own.name), Fields::new())))
+        fields.extend(components.map(|component| {
+            (
+                component.name.clone().into(),
+                Value::Struct(part(Some(&component.name), Fields::new())),
+            )
         }));
         fields.extend(part(None, vec![("$model".into(), self.model.as_str().into())]));
         Value::Struct(fields)
@@ -224,21 +230,21 @@ impl Twin {
 
     /// Marks every value as written now.
     pub fn stamp(&mut self) {
-        for held in self.values.values_mut() {
-            *held = Held::now(held.value.clone(), held.source_time);
+        for stored in self.values.values_mut() {
+            *stored = StoredValue::now(stored.value.clone(), stored.source_time);
         }
     }
 
-    pub fn set(&mut self, key: &Key, held: &Option<Held>) {
-        match held {
-            Some(held) => self.values.insert(key.clone(), held.clone()),
+    pub fn set(&mut self, key: &Key, stored: &Option<StoredValue>) {
+        match stored {
+            Some(stored) => self.values.insert(key.clone(), stored.clone()),
             None => self.values.remove(key),
         };
     }
 }
 
 impl Link {
-    /// The source's id and the relationship's own.
+    /// The ids of the source and of the relationship.
     pub fn ids_in(document: &Value) -> Result<(&str, String)> {
         let derived = || {
             Ok(Self::derived_id(text(document, "$relationshipName")?, text(document, "$targetId")?))
@@ -251,12 +257,12 @@ impl Link {
 
     pub fn derived_id(name: &str, target: &str) -> String {
         let id = format!("{name}-{target}");
-        if id.len() > LONGEST_ID { crate::generate::digest(&id) } else { id }
+        if id.len() > MAX_ID_LENGTH { digest(&id) } else { id }
     }
 
     /// `source` is the DTMI of the source's model.
     pub fn read(
-        mapped: &Mapped,
+        mapped: &MappedModel,
         source: &str,
         name: Option<&str>,
         document: &Value,
@@ -266,8 +272,8 @@ impl Link {
             (&mapped.model, name.map_or_else(|| text(document, "$relationshipName"), Ok)?);
         let declared = model
             .interface(source)
-            .and_then(|own| model.content(own, name))
-            .filter(|own| model[*own].class == Class::Relationship);
+            .and_then(|interface| model.content(interface, name))
+            .filter(|content| model[*content].class == Class::Relationship);
         let declared = declared.ok_or_else(|| {
             Error::invalid(format!("{source} has no Relationship {}", excerpt(name)))
         })?;
@@ -275,7 +281,7 @@ impl Link {
             let property = model
                 .named(declared, Role::Properties, name)
                 .ok_or_else(|| Error::invalid("the Relationship has no such Property"));
-            let value = property.and_then(|own| conform(model[own].schema(), value));
+            let value = property.and_then(|property| conform(model[property].schema(), value));
             Ok((name.to_owned(), value.map_err(|error| error.at(excerpt(name)))?))
         });
         Ok(Self {
@@ -286,7 +292,7 @@ impl Link {
     }
 
     pub fn document(&self, source: &str, id: &str) -> Value {
-        let own = [
+        let header = [
             ("$relationshipId", id),
             ("$sourceId", source),
             ("$relationshipName", &self.name),
@@ -294,7 +300,11 @@ impl Link {
         ];
         let values = self.values.iter().map(|(name, value)| (name.clone().into(), value.clone()));
         Value::Struct(
-            own.into_iter().map(|(name, text)| (name.into(), text.into())).chain(values).collect(),
+            header
+                .into_iter()
+                .map(|(name, text)| (name.into(), text.into()))
+                .chain(values)
+                .collect(),
         )
     }
 }
