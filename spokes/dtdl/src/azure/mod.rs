@@ -21,7 +21,9 @@ pub fn shape() -> Shape {
         "pattern": "^https?://",
     });
     let client = token::Tokens::shape().with("url", url).requiring("url");
-    client.and(Shape::of::<UpdateSettings>()).and(Shape::of::<spokewise_net::ClientTls>())
+    client
+        .and(Shape::from_type::<UpdateSettings>())
+        .and(Shape::from_type::<spokewise_net::ClientTls>())
 }
 
 /// The console's field for the instance's URL.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::{TryStreamExt, stream};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{
     Error, ErrorKind, Health, Host, Result, Secret, Settings, Span, State, Value, parse_settings,
@@ -15,7 +16,6 @@ use spokewise_core::{
 use spokewise_net::Backoff;
 use spokewise_payload::json;
 use tokio_util::task::AbortOnDropHandle;
-use utoipa::ToSchema;
 
 use super::Mirror;
 use super::events::Webhook;
@@ -28,7 +28,7 @@ const MODEL_POLL_INTERVAL: Duration = Duration::from_secs(300);
 const MAX_CONCURRENT: usize = 16;
 
 /// How changes are learned of.
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct UpdateSettings {
     /// Absent, it is `2s`, or `60s` with a webhook.
@@ -36,7 +36,7 @@ pub struct UpdateSettings {
     /// 24 or more random letters. Event Grid then calls `/callbacks/{key}` on the hub.
     webhook_key: Option<Secret>,
     /// What the twins' ids start with. As a consumer it is the session's id, if absent.
-    #[schema(pattern = "^[A-Za-z0-9_.-]{1,64}$")]
+    #[schemars(pattern("^[A-Za-z0-9_.-]{1,64}$"))]
     pub prefix: Option<String>,
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::header::CONTENT_TYPE;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{
     Error, ErrorKind, Host, Path, Result, Secret, Settings, Shape, Target, excerpt, parse_settings,
@@ -11,7 +12,6 @@ use spokewise_core::{
 use spokewise_net::{ClientTls, http};
 use tokio::runtime::Handle;
 use tokio::time::Instant;
-use utoipa::ToSchema;
 
 const AUTHORITY: &str = "https://login.microsoftonline.com";
 const SCOPE: &str = "https://digitaltwins.azure.net/.default";
@@ -31,7 +31,7 @@ pub struct Entra {
     cached: tokio::sync::Mutex<Option<(Result<Secret>, Instant, Instant)>>,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct TokenSettings {
     /// In the place of `tenantId`, `clientId` and `clientSecret`. It is never renewed.
@@ -43,13 +43,13 @@ struct TokenSettings {
     /// Of the application that is registered with Microsoft Entra.
     client_secret: Option<Secret>,
     /// Where tokens are fetched.
-    #[schema(default = json!(AUTHORITY), pattern = "^https?://")]
+    #[schemars(extend("default" = AUTHORITY), pattern("^https?://"))]
     authority_url: Option<String>,
 }
 
 impl Tokens {
     pub fn shape() -> Shape {
-        Shape::of::<TokenSettings>()
+        Shape::from_type::<TokenSettings>()
     }
 
     /// Removes the credentials' keys from `settings`, and parses them.

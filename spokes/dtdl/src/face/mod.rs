@@ -2,7 +2,10 @@
 //! each Property to its variable.
 
 mod publisher;
+mod sink;
 mod spooled;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -10,14 +13,15 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use publisher::Publisher;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{
     Binding, Claim, Draft, Ending, Endpoint, Error, ErrorKind, Face, FormField, Health, Host,
     Identity, Path, Profile, Query, Result, Settings, Shape, async_trait, parse_settings,
 };
+use spooled::Spooled;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
-use utoipa::ToSchema;
 
 use crate::azure::{self, Client, Following, Mirror, UpdateSettings};
 use crate::twins::{Twins, WatchedGraph};
@@ -33,11 +37,11 @@ pub struct DtdlFace {
     claims: Arc<Mutex<HashSet<String>>>,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct ConsumerSettings {
     /// The paths whose objects become twins, each with any query.
-    #[schema(min_items = 1)]
+    #[schemars(length(min = 1))]
     publish: Vec<String>,
 }
 
@@ -99,10 +103,10 @@ impl Face for DtdlFace {
         self.claim(&url)?;
         let publisher = Arc::new(Publisher {
             twins,
+            spooled: binding.spool.map(|spool| Spooled::new(binding.provider.clone(), spool)),
             provider: binding.provider,
             token: binding.token,
             paths,
-            spooled: binding.spool.map(spooled::Spooled::new),
             prefix,
             bindings: Mutex::default(),
         });
@@ -122,7 +126,7 @@ impl Face for DtdlFace {
     }
 
     fn shape(&self) -> Shape {
-        Shape::of::<ConsumerSettings>().and(azure::shape())
+        Shape::from_type::<ConsumerSettings>().and(azure::shape())
     }
 
     fn secrets(&self) -> &'static [&'static str] {

@@ -6,16 +6,18 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use spokewise_core::{ErrorKind, Path, Provider, Query, Result, Secret, State, Status};
+use spokewise_adapt::pump;
+use spokewise_core::{ErrorKind, Path, Provider, Query, Request, Result, Secret, State, Status};
 use spokewise_net::Backoff;
 
 use super::spooled::Spooled;
-use crate::generate::{Generated, Generator, PlannedTwin, PlannedValue};
+use crate::generate::{Generated, Generator, PlannedLink, PlannedTwin, PlannedValue};
 use crate::graph::{Binding, Edit, Graph, Key, Link, StoredValue, Twin};
 use crate::language::Document;
 use crate::twins::{BindingGuard, Conditions, Twins};
 
-const OWN_MODELS: &str = "dtmi:spokewise:";
+/// The DTMI of every generated model starts like this.
+const MODEL_PREFIX: &str = "dtmi:spokewise:";
 const MAX_CONCURRENT: usize = 16;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// The shortest time between two crawls of a provider whose shape keeps changing.
@@ -45,7 +47,12 @@ impl Publisher {
                 backoff.pause().await;
             }
         };
-        tokio::join!(serve, self.unspool());
+        let drain = async {
+            if let Some(spooled) = &self.spooled {
+                spooled.drain(&self.twins).await;
+            }
+        };
+        tokio::join!(serve, drain);
     }
 
     async fn connected(&self) {
@@ -66,10 +73,18 @@ impl Publisher {
             }
             Err(error) => return Err(error),
         };
-        self.collect(&plan);
+        if let Some(spooled) = &self.spooled {
+            let values = plan.twins.iter().flat_map(|twin| &twin.values);
+            spooled.collect(values.map(|value| self.link(value)));
+        }
         self.connected().await;
         self.publish(&plan).await?;
-        self.feed_bindings();
+        if let Some(spooled) = &self.spooled {
+            let bindings = self.bindings.lock();
+            spooled.route_to(
+                bindings.values().flat_map(|(_, guards)| guards).map(BindingGuard::binding),
+            );
+        }
         self.twins.warn("publishing", None);
         let losses: Vec<_> = plan.warnings.iter().take(5).map(String::as_str).collect();
         let summary = format!("{} (of {} remarks)", losses.join("; "), plan.warnings.len());
@@ -93,9 +108,16 @@ impl Publisher {
                     std::future::pending::<()>().await;
                 }
             };
-            tokio::select! { () = reshaped => {}, () = has_returned => {}, () = tokio::time::sleep(MIN_CRAWL_INTERVAL * 2), if plan.is_partial => {} }
+            tokio::select! {
+                () = reshaped => {}
+                () = has_returned => {}
+                () = tokio::time::sleep(MIN_CRAWL_INTERVAL * 2), if plan.is_partial => {}
+            }
         };
-        tokio::select! { () = has_drifted => {}, _ = async { tokio::join!(is_outdated, tokio::time::sleep(MIN_CRAWL_INTERVAL)) } => {} }
+        tokio::select! {
+            () = has_drifted => {}
+            _ = async { tokio::join!(is_outdated, tokio::time::sleep(MIN_CRAWL_INTERVAL)) } => {}
+        }
         Ok(())
     }
 
@@ -125,7 +147,7 @@ impl Publisher {
                 .lock()
                 .twins
                 .get(*id)
-                .is_some_and(|twin| !twin.model.starts_with(OWN_MODELS))
+                .is_some_and(|twin| !twin.model.starts_with(MODEL_PREFIX))
         };
         if let Some(id) = plan.twins.iter().map(|twin| &twin.id).find(is_foreign) {
             return Err(ErrorKind::Conflict.because(format!(
@@ -149,7 +171,15 @@ impl Publisher {
         Ok(())
     }
 
-    pub fn binding(&self, twin: &str, value: &PlannedValue) -> Binding {
+    /// The request that observes a value. Like a binding's own requests, it counts as one hop.
+    fn link(&self, value: &PlannedValue) -> Request {
+        Request {
+            hops: 1,
+            ..pump::link(value.path.clone(), value.query.clone(), self.token.clone())
+        }
+    }
+
+    fn binding(&self, twin: &str, value: &PlannedValue) -> Binding {
         let provider = self.provider.clone();
         Binding {
             twin: twin.to_owned(),
@@ -163,7 +193,7 @@ impl Publisher {
             status_key: value.status.as_deref().map(Key::new),
             outcome_key: value.outcome.as_deref().map(Key::new),
             writes: Default::default(),
-            is_fed: self.spooled.is_some(),
+            is_spooled: self.spooled.is_some(),
         }
     }
 
@@ -175,7 +205,7 @@ impl Publisher {
         graph
             .twins
             .iter()
-            .filter(move |(id, twin)| is_under_prefix(id) && twin.model.starts_with(OWN_MODELS))
+            .filter(move |(id, twin)| is_under_prefix(id) && twin.model.starts_with(MODEL_PREFIX))
     }
 
     /// The edits that make Azure match the plan. Each stage needs the one before it.
@@ -207,18 +237,9 @@ impl Publisher {
         let new_links = plan.links.iter().filter(|link| {
             graph.twins.get(&link.source).is_none_or(|source| !source.links.contains_key(&link.id))
         });
-        let new_links = new_links.map(|link| {
-            (
-                link.source.clone(),
-                Edit::Link(
-                    link.id.clone(),
-                    Some(Link {
-                        name: link.name.clone(),
-                        target: link.target.clone(),
-                        ..Link::default()
-                    }),
-                ),
-            )
+        let new_links = new_links.map(|PlannedLink { source, id, name, target }| {
+            let link = Link { name: name.clone(), target: target.clone(), ..Link::default() };
+            (source.clone(), Edit::Link(id.clone(), Some(link)))
         });
         let stages: [Vec<_>; 3] =
             [old_links.collect(), old_twins.chain(new_twins).collect(), new_links.collect()];

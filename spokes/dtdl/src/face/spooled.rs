@@ -1,128 +1,87 @@
-//! Publishing through an outbox: every change reaches its Property in turn, however late.
+//! Publishing through the session's spool, so that every change reaches its Property in order,
+//! however late.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use spokewise_core::{
-    Change, Changed, Delivery, Operation, Path, Provider, Reading, Request, Result, Spool, Status,
-};
-use spokewise_net::Backoff;
+use spokewise_adapt::pump::{Pump, Retry};
+use spokewise_core::{Change, Changed, Delivery, Path, Provider, Request, Spool};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Publisher;
-use crate::generate::Generated;
+use super::sink::{Routes, TwinSink};
 use crate::graph::Binding;
-
-type Bindings = Arc<HashMap<Path, Vec<Arc<Binding>>>>;
+use crate::twins::Twins;
 
 pub struct Spooled {
-    spool: Arc<dyn Spool>,
-    collecting: Mutex<HashMap<Path, AbortOnDropHandle<()>>>,
-    /// Absent until the twins are in Azure.
-    bindings: watch::Sender<Option<Bindings>>,
+    pump: Arc<Pump>,
+    collectors: Mutex<HashMap<Path, AbortOnDropHandle<()>>>,
+    /// This is `None` until the twins are in Azure.
+    routes: watch::Sender<Option<Arc<Routes>>>,
 }
 
 impl Spooled {
-    pub fn new(spool: Arc<dyn Spool>) -> Self {
-        Self { spool, collecting: Mutex::default(), bindings: watch::Sender::default() }
+    pub fn new(provider: Arc<dyn Provider>, spool: Arc<dyn Spool>) -> Self {
+        let pump = Pump::new(provider, Some(spool))
+            .retrying(Retry::Backoff)
+            .marking_outages()
+            // An outage shows in the value's status Property, and needs no warning.
+            .reporting_to(|_, _| {})
+            .filtering(value_at_link);
+        Self {
+            pump: Arc::new(pump),
+            collectors: Mutex::default(),
+            routes: watch::Sender::default(),
+        }
     }
-}
 
-async fn collect(provider: Arc<dyn Provider>, request: Request, spool: Arc<dyn Spool>) {
-    let (path, mut backoff) = (Arc::new(request.path.clone()), Backoff::default());
-    let put =
-        |reading| spool.put(Delivery { change: Change::value(path.clone(), reading), missed: 0 });
-    let mut summary = None;
-    loop {
-        let pour = async {
-            let mut changes = provider.observe(request.clone()).await?;
-            summary = None;
-            loop {
-                if let Changed::Value(reading) = changes.next().await?.change.what.clone() {
-                    put(reading).await;
-                }
-            }
-        };
-        let ended: Result<()> = pour.await;
-        // A hub that stops says so in another way.
-        if let Some(status) =
-            ended.err().filter(|error| !error.is_shutdown()).map(|error| Status::of(&error))
-            && summary.replace(status.clone()).as_ref() != Some(&status)
+    /// Spools the changes of exactly these links. One that is already observed is not interrupted.
+    pub fn collect(&self, links: impl Iterator<Item = Request>) {
+        let mut collectors = self.collectors.lock();
+        let mut earlier = std::mem::take(&mut *collectors);
+        for link in links {
+            collectors.entry(link.path.clone()).or_insert_with_key(|path| {
+                earlier.remove(path).unwrap_or_else(|| {
+                    let pump = self.pump.clone();
+                    AbortOnDropHandle::new(tokio::spawn(async move { pump.collect(link).await }))
+                })
+            });
+        }
+    }
+
+    /// From now on, the spooled changes go to these bindings.
+    pub fn route_to<'a>(&self, bindings: impl Iterator<Item = &'a Arc<Binding>>) {
+        let mut routes = Routes::new();
+        for binding in bindings {
+            routes.entry(binding.path.clone()).or_default().push(binding.clone());
+        }
+        self.routes.send_replace(Some(routes.into()));
+    }
+
+    /// Sends the spooled changes to the twins, for ever.
+    pub async fn drain(&self, twins: &Arc<Twins>) {
+        let (mut current, mut last_sent) = (self.routes.subscribe(), BTreeMap::new());
+        while let Some(routes) =
+            current.wait_for(Option::is_some).await.ok().and_then(|routes| routes.clone())
         {
-            put(Reading::empty(status)).await;
-        }
-        backoff.pause().await;
-    }
-}
-
-impl Publisher {
-    pub(super) fn collect(&self, plan: &Generated) {
-        let Some(Spooled { spool, collecting, .. }) = &self.spooled else { return };
-        let mut collecting = collecting.lock();
-        let mut earlier = std::mem::take(&mut *collecting);
-        for value in plan.twins.iter().flat_map(|twin| &twin.values) {
-            let start = || {
-                let request =
-                    self.binding("", value).request(Operation::Observe, value.path.clone(), 0);
-                let request = Request { query: value.query.clone(), ..request };
-                AbortOnDropHandle::new(tokio::spawn(collect(
-                    self.provider.clone(),
-                    request,
-                    spool.clone(),
-                )))
-            };
-            collecting
-                .entry(value.path.clone())
-                .or_insert_with(|| earlier.remove(&value.path).unwrap_or_else(start));
-        }
-    }
-
-    pub(super) fn feed_bindings(&self) {
-        let Some(spooled) = &self.spooled else { return };
-        let mut by_path = HashMap::<_, Vec<_>>::new();
-        for guard in self.bindings.lock().values().flat_map(|(_, guards)| guards) {
-            by_path.entry(guard.binding().path.clone()).or_default().push(guard.binding().clone());
-        }
-        spooled.bindings.send_replace(Some(by_path.into()));
-    }
-
-    pub(super) async fn unspool(&self) {
-        let Some(Spooled { spool, bindings, .. }) = &self.spooled else { return };
-        let (mut state, mut sent) = (bindings.subscribe(), BTreeMap::<Path, Reading>::new());
-        while let Some(bindings) =
-            state.wait_for(Option::is_some).await.ok().and_then(|table| table.clone())
-        {
-            let addressed = |path: &Path, reading: &Reading| {
-                bindings
-                    .get(path)
-                    .into_iter()
-                    .flatten()
-                    .map(|binding| (binding.clone(), reading.clone()))
-                    .collect::<Vec<_>>()
-            };
-            // A tie that has been made anew knows no value yet.
-            sent.retain(|path, _| bindings.contains_key(path));
-            self.twins
-                .replay(sent.iter().flat_map(|(path, reading)| addressed(path, reading)).collect())
-                .await;
-            loop {
-                let oldest = tokio::select! { biased; _ = state.changed() => break, oldest = spool.oldest() => oldest };
-                // Changes go together until one would hide another.
-                let (mut paths, mut readings) = (HashSet::new(), Vec::new());
-                for Delivery { change, .. } in &oldest {
-                    if !paths.insert(change.path.clone()) {
-                        break;
-                    }
-                    if let Changed::Value(reading) = &change.what {
-                        readings.extend(addressed(&change.path, reading));
-                        sent.insert((*change.path).clone(), reading.clone());
-                    }
-                }
-                tokio::select! { biased; _ = state.changed() => break, () = self.twins.replay(readings) => {} }
-                spool.confirm(paths.len()).await;
+            let mut sink = TwinSink { twins, routes: &routes, last_sent: &mut last_sent };
+            sink.resend().await;
+            tokio::select! {
+                biased;
+                _ = current.changed() => {}
+                _ = self.pump.drain(sink) => {}
             }
         }
     }
+}
+
+/// Drops events, and puts each value at its link's path, which is the one that the routes know.
+fn value_at_link(link: &Path, delivery: Delivery) -> Option<Delivery> {
+    let change = match &delivery.change.what {
+        Changed::Value(_) if *delivery.change.path == *link => delivery.change,
+        Changed::Value(reading) => Change::value(link.clone(), reading.clone()),
+        Changed::Event(_) => return None,
+    };
+    Some(Delivery { change, ..delivery })
 }

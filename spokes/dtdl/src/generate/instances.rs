@@ -6,8 +6,9 @@ use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use serde_json::json;
+use spokewise_core::StandardType::{HasModellingRule, HasTypeDefinition};
 use spokewise_core::{
-    Body, ErrorKind, Named, Node, NodeClass, Path, Query, Result, Scalar, Value, Variable,
+    Body, ErrorKind, Named, Node, NodeClass, Path, Query, Rank, Result, Scalar, Value, Variable,
 };
 use spokewise_payload::convert::natural_scalar;
 use spokewise_payload::fields;
@@ -146,7 +147,10 @@ impl Generator {
         for reference in object.node.references.iter().filter(|reference| {
             reference.forward
                 && !reference.hierarchical
-                && !matches!(reference.kind.standard, Some(37 | 40))
+                && !matches!(
+                    reference.kind.standard_type(),
+                    Some(HasModellingRule | HasTypeDefinition)
+                )
         }) {
             match reference.path.as_ref().and_then(|path| ids.get(path)) {
                 Some(target) => links.push((valid_name(&reference.kind.name), target.clone())),
@@ -236,7 +240,7 @@ impl Generator {
 
     /// Fills in an open type or rank from the present value. Any number becomes a double.
     async fn with_actual_type(&mut self, variable: &Variable) -> Result<Variable> {
-        if variable.data_type.standard != Named::any().standard && variable.rank >= -1 {
+        if variable.data_type.standard != Named::any().standard && variable.rank >= Rank::SCALAR {
             return Ok(variable.clone());
         }
         let value = match self
@@ -251,8 +255,11 @@ impl Generator {
             _ => Value::Null,
         };
         self.output.is_partial |= value == Value::Null;
-        let (first, rank) =
-            if let Value::Array(all) = &value { (all.first(), 1) } else { (Some(&value), -1) };
+        let (first, rank) = if let Value::Array(all) = &value {
+            (all.first(), Rank::ONE_DIMENSION)
+        } else {
+            (Some(&value), Rank::SCALAR)
+        };
         let is_number =
             |scalar: Scalar| (Scalar::SByte as u8..=Scalar::Double as u8).contains(&(scalar as u8));
         let data_type = match first

@@ -1,7 +1,7 @@
 //! Data types as schemas.
 
 use serde_json::{Value as Json, json};
-use spokewise_core::{Definition, Named, Result};
+use spokewise_core::{Definition, Named, Rank, Result, StandardType};
 
 use super::Generator;
 use super::names::Names;
@@ -25,7 +25,11 @@ impl Generator {
         depth: usize,
     ) -> Result<Option<Json>> {
         // Where the rank is open, a single value is the usual case.
-        let levels = if rank == 0 { 1 } else { usize::try_from(rank).unwrap_or(0) };
+        let levels = if rank == Rank::ONE_OR_MORE_DIMENSIONS {
+            1
+        } else {
+            usize::try_from(rank).unwrap_or(0)
+        };
         let Some(depth) = depth.checked_sub(levels) else { return Ok(None) };
         let element = Box::pin(self.single(subject, data_type, depth)).await?;
         Ok(element.map(|element| {
@@ -41,8 +45,14 @@ impl Generator {
     ) -> Result<Option<Json>> {
         let (mut standard, mut path) = (data_type.standard, data_type.path.clone());
         for _ in 0..MAX_INHERITANCE_DEPTH {
-            if let Some(number @ ..=29) = standard {
-                return Ok(self.built_in(subject, number, depth));
+            // The null node id names no data type.
+            if standard == Some(0) {
+                break;
+            }
+            if let Some(known) = standard.and_then(StandardType::from_number)
+                && known.is_built_in()
+            {
+                return Ok(self.built_in(subject, known, depth));
             }
             let Some(node) = self.node(&path).await?.filter(|node| node.class.is_type()) else {
                 break;
@@ -82,32 +92,35 @@ impl Generator {
         Ok(None)
     }
 
-    fn built_in(&mut self, subject: &str, number: u32, depth: usize) -> Option<Json> {
+    fn built_in(&mut self, subject: &str, data_type: StandardType, depth: usize) -> Option<Json> {
+        use StandardType::*;
         let exact_or = |exact, wider| if self.version > 3 { exact } else { wider };
-        let term = match number {
-            1 => "boolean",
-            2 => exact_or("byte", "integer"),
-            3 => exact_or("unsignedByte", "integer"),
-            4 => exact_or("short", "integer"),
-            5 => exact_or("unsignedShort", "integer"),
-            6 | 29 => "integer",
-            7 => exact_or("unsignedInteger", "long"),
-            8 | 27 => "long",
-            9 | 28 => exact_or("unsignedLong", "string"),
-            10 => "float",
-            11 | 26 => "double",
-            12 | 16..=18 | 20 | 21 => "string",
-            13 => "dateTime",
-            14 => exact_or("uuid", "string"),
-            15 => exact_or("bytes", "string"),
-            19 if depth > 0 => {
+        let term = match data_type {
+            Boolean => "boolean",
+            SByte => exact_or("byte", "integer"),
+            Byte => exact_or("unsignedByte", "integer"),
+            Int16 => exact_or("short", "integer"),
+            UInt16 => exact_or("unsignedShort", "integer"),
+            Int32 | Enumeration => "integer",
+            UInt32 => exact_or("unsignedInteger", "long"),
+            Int64 | Integer => "long",
+            UInt64 | UInteger => exact_or("unsignedLong", "string"),
+            Float => "float",
+            Double | Number => "double",
+            String | XmlElement | NodeId | ExpandedNodeId | QualifiedName | LocalizedText => {
+                "string"
+            }
+            DateTime => "dateTime",
+            Guid => exact_or("uuid", "string"),
+            ByteString => exact_or("bytes", "string"),
+            StatusCode if depth > 0 => {
                 return Some(
                     json!({"@type": "Object", "fields": [{"name": "Code", "schema": "long"}, {"name": "Symbol", "schema": "string"}]}),
                 );
             }
             _ => return None,
         };
-        if matches!(number, 9 | 28) && term == "string" {
+        if matches!(data_type, UInt64 | UInteger) && term == "string" {
             self.warn(
                 subject,
                 "DTDL v3 has no unsigned 64-bit number, so it becomes a string of digits",

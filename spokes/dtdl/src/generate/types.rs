@@ -4,6 +4,9 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use serde_json::{Value as Json, json};
+use spokewise_core::StandardType::{
+    BaseObjectType, FolderType, HasInterface, HasModellingRule, HasTypeDefinition,
+};
 use spokewise_core::{Node, NodeClass, Path, Result};
 
 use super::names::{Names, stem, valid_name};
@@ -13,9 +16,9 @@ use crate::mapping::INTERFACE_TYPE;
 
 const MAX_INHERITANCE_DEPTH: usize = 10;
 const MAX_STEM_LENGTH: usize = 116;
-const HAS_INTERFACE: Option<u32> = Some(17603);
-/// BaseObjectType, FolderType and BaseInterfaceType. They have no members that could be lost.
-const BARE_TYPES: [u32; 3] = [58, 61, 17602];
+const BASE_INTERFACE_TYPE: u32 = 17602;
+/// These standard types have no members that could be lost.
+const BARE_TYPES: [u32; 3] = [BaseObjectType.number(), FolderType.number(), BASE_INTERFACE_TYPE];
 
 #[derive(Default)]
 struct TypeQueue {
@@ -128,7 +131,7 @@ impl Generator {
         for path in node
             .references
             .iter()
-            .filter(|reference| reference.forward && reference.kind.standard == HAS_INTERFACE)
+            .filter(|reference| reference.forward && reference.kind.is(HasInterface))
             .filter_map(|reference| reference.path.as_ref())
         {
             let Some(interface) = self.node(path).await? else { continue };
@@ -204,7 +207,10 @@ impl Generator {
             let is_lost = |reference: &&spokewise_core::Reference| {
                 reference.forward
                     && !reference.hierarchical
-                    && !matches!(reference.kind.standard, Some(37 | 40 | 17603))
+                    && !matches!(
+                        reference.kind.standard_type(),
+                        Some(HasModellingRule | HasTypeDefinition | HasInterface)
+                    )
             };
             for reference in holder.references.iter().filter(is_lost) {
                 self.warn(

@@ -35,7 +35,7 @@ pub struct Binding {
     pub outcome_key: Option<Key>,
     pub writes: Turnstile<()>,
     /// Its readings come from the session's spool, so it does not observe the device itself.
-    pub is_fed: bool,
+    pub is_spooled: bool,
 }
 
 pub struct BindingState {

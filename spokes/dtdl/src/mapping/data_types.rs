@@ -2,7 +2,10 @@
 
 use std::collections::HashMap;
 
-use spokewise_core::{Definition, Member, Named, Node, NodeClass, Path, Reference, Scalar, Value};
+use spokewise_core::StandardType::{self, Enumeration, Structure};
+use spokewise_core::{
+    Definition, Member, Named, Node, NodeClass, Path, Rank, Reference, Scalar, Value,
+};
 
 use super::{TYPES, object_types, short_name};
 use crate::language::{Class, Id, Model, Primitive, Role};
@@ -78,13 +81,13 @@ impl MappedModel {
     pub fn slot(&self, schema: Id) -> (Named, i32) {
         let inner = self.model[schema].schema();
         match self.model[schema].class {
-            Class::Primitive(primitive) => (Named::scalar(scalar(primitive)), -1),
-            Class::Array if self.is_list(inner) => (self.wrapper(inner), 1),
-            Class::Array => (self.slot(inner).0, 1),
-            _ if self.is_text(schema) => (Named::scalar(Scalar::String), -1),
+            Class::Primitive(primitive) => (Named::scalar(scalar(primitive)), Rank::SCALAR),
+            Class::Array if self.is_list(inner) => (self.wrapper(inner), Rank::ONE_DIMENSION),
+            Class::Array => (self.slot(inner).0, Rank::ONE_DIMENSION),
+            _ if self.is_text(schema) => (Named::scalar(Scalar::String), Rank::SCALAR),
             class => (
                 self.names.get(&schema).cloned().unwrap_or_default(),
-                if class == Class::Map { 1 } else { -1 },
+                if class == Class::Map { Rank::ONE_DIMENSION } else { Rank::SCALAR },
             ),
         }
     }
@@ -147,27 +150,26 @@ impl MappedModel {
         };
         let Named { name, path, .. } =
             if is_wrapper { self.wrapper(schema) } else { self.names.get(&schema)?.clone() };
-        let (above, number) = if element.class == Class::Enum && !is_wrapper {
-            ("Enumeration", 29)
-        } else {
-            ("Structure", 22)
-        };
+        let is_enumeration = element.class == Class::Enum && !is_wrapper;
+        let supertype = if is_enumeration { Enumeration } else { Structure };
         Some(Node {
             display_name: name.clone(),
             name,
             description: element.description.first().map(|(_, text)| text.clone()),
             definition: Some(definition),
-            references: vec![Reference::standard_supertype(above, number, NodeClass::DataType)],
+            references: vec![Reference::to_supertype(supertype, NodeClass::DataType)],
             ..Node::new(path, NodeClass::DataType)
         })
     }
 
     /// The direct subtypes of a standard type.
     pub fn subtypes(&self, standard: u32) -> Vec<Reference> {
-        let mut types: Vec<_> = match standard {
-            22 | 29 => {
-                self.names.keys().flat_map(|id| self.defined_type(*id, standard == 29)).collect()
-            }
+        let mut types: Vec<_> = match StandardType::from_number(standard) {
+            Some(base @ (Structure | Enumeration)) => self
+                .names
+                .keys()
+                .flat_map(|id| self.defined_type(*id, base == Enumeration))
+                .collect(),
             _ => return object_types::subtypes(standard).collect(),
         };
         types.sort_by(|one, other| one.name.cmp(&other.name));

@@ -1,6 +1,11 @@
 //! The types of the published mapping, which every model shares.
 
-use spokewise_core::{Access, Method, Named, Node, NodeClass, Path, Reference, Scalar, Variable};
+use spokewise_core::StandardType::{
+    self, BaseObjectType, Mandatory, Optional, OptionalPlaceholder,
+};
+use spokewise_core::{
+    Access, Method, Named, Node, NodeClass, Path, Rank, Reference, Scalar, Variable,
+};
 
 use self::MemberKind::*;
 use super::TYPES;
@@ -15,11 +20,6 @@ pub const COMPONENT_TYPE: &str = "DTDLComponentType";
 pub const HAS_TARGET: &str = "DTDLHasTarget";
 pub const HAS_SCHEMA: &str = "DTDLHasSchema";
 
-type Rule = (&'static str, u32);
-const MANDATORY: Rule = ("Mandatory", 78);
-const OPTIONAL: Rule = ("Optional", 80);
-const ANY_NUMBER: Rule = ("OptionalPlaceholder", 11508);
-
 enum MemberKind {
     Fixed(Scalar),
     DataTypeId,
@@ -29,107 +29,114 @@ enum MemberKind {
     Instance(&'static str),
 }
 
-type Declaration = (&'static str, MemberKind, Rule);
+/// A member's name, its kind and its modelling rule.
+type Declaration = (&'static str, MemberKind, StandardType);
 
 const fn text(name: &'static str) -> Declaration {
-    (name, Fixed(Scalar::String), OPTIONAL)
+    (name, Fixed(Scalar::String), Optional)
 }
 
-const PROPERTIES: Declaration =
-    ("Properties", Folder(&[("<Property>", Instance(PROPERTY_TYPE), ANY_NUMBER)]), MANDATORY);
+const PROPERTIES: Declaration = (
+    "Properties",
+    Folder(&[("<Property>", Instance(PROPERTY_TYPE), OptionalPlaceholder)]),
+    Mandatory,
+);
 
 /// Each type with its class, its standard supertype and its members.
-const ALL: [(&str, NodeClass, Rule, &[Declaration]); 9] = {
+const ALL: [(&str, NodeClass, StandardType, &[Declaration]); 9] = {
     use NodeClass::{ObjectType, ReferenceType, VariableType};
-    const BASE: Rule = ("BaseObjectType", 58);
     [
         (
             INTERFACE_TYPE,
             ObjectType,
-            BASE,
+            BaseObjectType,
             &[
                 text("ModelId"),
                 text("Comment"),
-                ("Contents", Instance(CONTENTS_TYPE), MANDATORY),
+                ("Contents", Instance(CONTENTS_TYPE), Mandatory),
                 (
                     "Extends",
-                    Folder(&[("<AddInInterface>", Instance(INTERFACE_TYPE), ANY_NUMBER)]),
-                    MANDATORY,
+                    Folder(&[("<AddInInterface>", Instance(INTERFACE_TYPE), OptionalPlaceholder)]),
+                    Mandatory,
                 ),
-                ("Schemas", Folder(&[("<Schema>", DataTypeId, ANY_NUMBER)]), MANDATORY),
+                ("Schemas", Folder(&[("<Schema>", DataTypeId, OptionalPlaceholder)]), Mandatory),
             ],
         ),
         (
             CONTENTS_TYPE,
             ObjectType,
-            ("FolderType", 61),
+            StandardType::FolderType,
             &[
                 PROPERTIES,
                 (
                     "Telemetries",
-                    Folder(&[("<Telemetry>", Instance(TELEMETRY_TYPE), ANY_NUMBER)]),
-                    MANDATORY,
+                    Folder(&[("<Telemetry>", Instance(TELEMETRY_TYPE), OptionalPlaceholder)]),
+                    Mandatory,
                 ),
                 (
                     "Commands",
-                    Folder(&[("<Command>", Instance(COMMAND_TYPE), ANY_NUMBER)]),
-                    MANDATORY,
+                    Folder(&[("<Command>", Instance(COMMAND_TYPE), OptionalPlaceholder)]),
+                    Mandatory,
                 ),
                 (
                     "Relationships",
-                    Folder(&[("<Relationship>", Instance(RELATIONSHIP_TYPE), ANY_NUMBER)]),
-                    MANDATORY,
+                    Folder(&[("<Relationship>", Instance(RELATIONSHIP_TYPE), OptionalPlaceholder)]),
+                    Mandatory,
                 ),
                 (
                     "Components",
-                    Folder(&[("<Component>", Instance(COMPONENT_TYPE), ANY_NUMBER)]),
-                    MANDATORY,
+                    Folder(&[("<Component>", Instance(COMPONENT_TYPE), OptionalPlaceholder)]),
+                    Mandatory,
                 ),
             ],
         ),
         (
             PROPERTY_TYPE,
             VariableType,
-            ("BaseDataVariableType", 63),
+            StandardType::BaseDataVariableType,
             &[text("Comment"), text("Unit"), text("SemanticType")],
         ),
         (
             TELEMETRY_TYPE,
             ObjectType,
-            BASE,
+            BaseObjectType,
             &[
-                ("Schema", DataTypeId, MANDATORY),
-                ("Value", TelemetryValue, MANDATORY),
+                ("Schema", DataTypeId, Mandatory),
+                ("Value", TelemetryValue, Mandatory),
                 text("Comment"),
                 text("Unit"),
                 text("SemanticType"),
             ],
         ),
-        (COMMAND_TYPE, ObjectType, BASE, &[("Command", Call, OPTIONAL), text("Comment")]),
+        (COMMAND_TYPE, ObjectType, BaseObjectType, &[("Command", Call, Optional), text("Comment")]),
         (
             RELATIONSHIP_TYPE,
             ObjectType,
-            BASE,
+            BaseObjectType,
             &[
                 PROPERTIES,
-                ("Links", Folder(&[("<Link>", Instance(RELATIONSHIP_TYPE), ANY_NUMBER)]), OPTIONAL),
+                (
+                    "Links",
+                    Folder(&[("<Link>", Instance(RELATIONSHIP_TYPE), OptionalPlaceholder)]),
+                    Optional,
+                ),
                 text("Target"),
-                ("MinMultiplicity", Fixed(Scalar::Int32), OPTIONAL),
-                ("MaxMultiplicity", Fixed(Scalar::Int32), OPTIONAL),
-                ("Writable", Fixed(Scalar::Boolean), OPTIONAL),
+                ("MinMultiplicity", Fixed(Scalar::Int32), Optional),
+                ("MaxMultiplicity", Fixed(Scalar::Int32), Optional),
+                ("Writable", Fixed(Scalar::Boolean), Optional),
                 text("Comment"),
             ],
         ),
         (
             COMPONENT_TYPE,
             ObjectType,
-            BASE,
-            &[("ComponentSchema", Instance(INTERFACE_TYPE), MANDATORY), text("Comment")],
+            BaseObjectType,
+            &[("ComponentSchema", Instance(INTERFACE_TYPE), Mandatory), text("Comment")],
         ),
         // The published mapping puts this under HasChild, but that forbids the loops which twin
         // graphs have.
-        (HAS_TARGET, ReferenceType, ("NonHierarchicalReferences", 32), &[]),
-        (HAS_SCHEMA, ReferenceType, ("HasComponent", 47), &[]),
+        (HAS_TARGET, ReferenceType, StandardType::NonHierarchicalReferences, &[]),
+        (HAS_SCHEMA, ReferenceType, StandardType::HasComponent, &[]),
     ]
 };
 
@@ -138,12 +145,12 @@ pub fn named(name: &str) -> Named {
 }
 
 pub fn node_id_type() -> Named {
-    Named::standard("NodeId", 17)
+    Named::from(StandardType::NodeId)
 }
 
 pub fn folder(path: Path) -> Node {
     Node {
-        type_definition: Some(Named::standard("FolderType", 61)),
+        type_definition: Some(Named::from(StandardType::FolderType)),
         ..Node::new(path, NodeClass::Object)
     }
 }
@@ -164,7 +171,7 @@ pub fn variable(
 }
 
 pub fn property(path: Path, data_type: Named) -> Node {
-    variable(path, (data_type, -1), Some(Named::standard("PropertyType", 68)))
+    variable(path, (data_type, Rank::SCALAR), Some(Named::from(StandardType::PropertyType)))
 }
 
 /// The types of the references from `parent` to `child`.
@@ -173,15 +180,15 @@ pub fn reference_types(parent: &Node, child: &Node) -> Vec<Named> {
         node.type_definition.as_ref().is_some_and(|definition| definition.name == name)
             || node.class.is_type() && node.name == name
     };
-    let organizes = Named::standard("Organizes", 35);
+    let organizes = Named::from(StandardType::Organizes);
     match () {
         _ if is(parent, "FolderType") && parent.name == "Extends" => {
-            vec![Named::standard("HasAddIn", 17604), organizes]
+            vec![Named::from(StandardType::HasAddIn), organizes]
         }
         _ if is(parent, "FolderType") || is(parent, CONTENTS_TYPE) => vec![organizes],
-        _ if is(child, "PropertyType") => vec![Named::standard("HasProperty", 46)],
+        _ if is(child, "PropertyType") => vec![Named::from(StandardType::HasProperty)],
         _ if is(child, INTERFACE_TYPE) => vec![named(HAS_SCHEMA)],
-        _ => vec![Named::standard("HasComponent", 47)],
+        _ => vec![Named::from(StandardType::HasComponent)],
     }
 }
 
@@ -200,27 +207,27 @@ pub fn add_parent(node: &mut Node, parent: &Node) {
 }
 
 pub fn subtypes(standard: u32) -> impl Iterator<Item = Reference> {
-    let types = ALL.iter().filter(move |(_, _, (_, supertype), _)| *supertype == standard);
+    let types = ALL.iter().filter(move |(_, _, supertype, _)| supertype.number() == standard);
     types.map(|(name, class, ..)| Node::new(named(name).path, *class).as_child().as_subtype())
 }
 
 /// A type, or one of its members, by its path under [`TYPES`].
 pub fn node(names: &[String]) -> Option<Node> {
     let (name, rest) = names.split_first()?;
-    let &(_, class, (above, number), mut members) = ALL.iter().find(|(known, ..)| known == name)?;
+    let &(_, class, supertype, mut members) = ALL.iter().find(|(known, ..)| known == name)?;
     let mut node = Node::new(named(name).path, class);
-    node.references.push(Reference::standard_supertype(above, number, class));
+    node.references.push(Reference::to_supertype(supertype, class));
     node.inverse_name = name.strip_prefix("DTDLHas").map(|what| format!("DTDL{what}Of"));
     node.variable = (class == NodeClass::VariableType).then(|| Variable {
         data_type: Named::any(),
-        rank: -2,
+        rank: Rank::ANY,
         ..Variable::default()
     });
     for name in rest {
-        let (_, kind, (rule, number)) = members.iter().find(|(known, ..)| known == name)?;
+        let (_, kind, rule) = members.iter().find(|(known, ..)| known == name)?;
         let mut member = declared(node.path.join(name), kind);
         add_parent(&mut member, &node);
-        member.references.push(Reference::modelling_rule(rule, *number));
+        member.references.push(Reference::to_rule(*rule));
         (node, members) = (member, if let Folder(inner) = kind { *inner } else { &[] });
     }
     for (name, kind, _) in members {
@@ -234,10 +241,12 @@ fn declared(path: Path, kind: &MemberKind) -> Node {
     match kind {
         Fixed(scalar) => property(path, Named::scalar(*scalar)),
         DataTypeId => property(path, node_id_type()),
-        TelemetryValue => variable(path, (Named::any(), -2), None),
+        TelemetryValue => variable(path, (Named::any(), Rank::ANY), None),
         Call => Node { method: Some(Method::default()), ..Node::new(path, NodeClass::Method) },
         Folder(_) => folder(path),
-        Instance(PROPERTY_TYPE) => variable(path, (Named::any(), -2), Some(named(PROPERTY_TYPE))),
+        Instance(PROPERTY_TYPE) => {
+            variable(path, (Named::any(), Rank::ANY), Some(named(PROPERTY_TYPE)))
+        }
         Instance(of) => instance(path, of),
     }
 }

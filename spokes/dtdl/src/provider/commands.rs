@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use spokewise_core::{
-    Body, Error, ErrorKind, Operation, Outcome, Request, Response, Result, Turn, Value,
+    Body, Error, ErrorKind, Operation, Outcome, Request, Response, Result, Status, Turn, Value,
 };
-use spokewise_payload::incoming::Incoming;
+use spokewise_payload::meaning::Command;
 
 use crate::graph::Binding;
 use crate::language::{Id, Role};
@@ -23,18 +23,8 @@ impl Invocation {
     pub fn of(space: AddressSpace<'_>, location: &Location, request: &Request) -> Result<Self> {
         let (model, mapped, key) = (space.model(), &space.graph.mapped, space.key(location));
         let command = &model[location.element];
-        let document = request
-            .payload
-            .as_ref()
-            .map(|payload| Incoming::new(payload).document())
-            .transpose()?
-            .unwrap_or_default();
-        let call = if request.operation == Operation::Invoke {
-            Some(&document)
-        } else {
-            document.field("call")
-        };
-        let call = call.ok_or_else(|| {
+        let body = Command::decode_optional(request)?;
+        let call = body.call().ok_or_else(|| {
             Error::invalid("a Command is run by a POST of {\"call\": {\"arguments\": [...]}}")
         })?;
         let declared = command.one(Role::Request).map(|id| &model[id]);
@@ -76,7 +66,7 @@ impl Invocation {
                 .because(format!(
                     "nothing would carry out {key}; bind it to a method of another session"
                 ))
-                .with_native("BadNotImplemented")
+                .with_status(Status::NOT_IMPLEMENTED)
         };
         let response = command.one(Role::Response).map(|id| model[id].schema());
         Ok(Self {

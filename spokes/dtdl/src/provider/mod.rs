@@ -4,6 +4,8 @@ mod commands;
 mod plan;
 mod session;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod view;
 mod writes;
 
@@ -149,7 +151,7 @@ impl Connector for DtdlConnector {
     fn shape(&self) -> Shape {
         let embedded = settings::EMBEDDED_KEYS.map(|key| json!({"required": [key]}));
         let either = json!({"oneOf": [{"required": ["url"]}, {"anyOf": embedded}]});
-        Shape::of::<ProviderSettings>().and(azure::shape().only_with("url")).rule(either)
+        Shape::from_type::<ProviderSettings>().and(azure::shape().only_with("url")).rule(either)
     }
 
     fn secrets(&self) -> &'static [&'static str] {

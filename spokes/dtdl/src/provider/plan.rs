@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use spokewise_core::{
-    Error, ErrorKind, NEW_NODE, Operation, Path, Request, Result, Timestamp, Value, excerpt,
+    Error, ErrorKind, NEW_NODE, Operation, Path, Request, Result, Status, Timestamp, Value, excerpt,
 };
 use spokewise_payload::incoming::{Incoming, Sample};
 use spokewise_payload::senml::{self, units};
@@ -102,7 +102,7 @@ pub fn plan(space: AddressSpace<'_>, id: &str, request: &Request) -> Result<Writ
             .because("only a twin, a relationship or a Property's value can be deleted")),
         (_, Kind::Method) => Invocation::of(space, &location, request).map(WritePlan::Command),
         (Operation::Invoke, _) => {
-            Err(Error::invalid("this is not a method").with_native("BadMethodInvalid"))
+            Err(Error::invalid("this is not a method").with_status(Status::METHOD_INVALID))
         }
         (_, Kind::Interface) => set_many(space, &location, request),
         _ if space.is(&location, Class::Relationship) && space.has_links(&location) => {
@@ -113,7 +113,7 @@ pub fn plan(space: AddressSpace<'_>, id: &str, request: &Request) -> Result<Writ
         }
         _ => Err(ErrorKind::Denied
             .because(format!("{} holds no value that can be written", location.path))
-            .with_native("BadNotWritable")),
+            .with_status(Status::NOT_WRITABLE)),
     }
 }
 
@@ -200,7 +200,7 @@ fn require_writable(space: AddressSpace<'_>, location: &Location) -> Result<()> 
     };
     Err(ErrorKind::Denied
         .because(format!("{} {why}", space.key(location)))
-        .with_native("BadNotWritable"))
+        .with_status(Status::NOT_WRITABLE))
 }
 
 /// The key of a value that can be set in the twin itself.
@@ -284,7 +284,7 @@ fn set_many(space: AddressSpace<'_>, holder: &Location, request: &Request) -> Re
     let absent = |name: &str| {
         ErrorKind::NotFound
             .because(format!("the twin has no Property or Telemetry {}", excerpt(name)))
-            .with_native("BadNoMatch")
+            .with_status(Status::NO_MATCH)
     };
     let mut samples = Vec::new();
     if incoming.is_senml() || senml::resembles_pack(&document) {

@@ -3,10 +3,10 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{Error, Host, Query, Result, Secret, Settings, parse_settings};
 use spokewise_payload::json;
-use utoipa::ToSchema;
 
 use crate::graph::{Binding, Graph, Key};
 use crate::language::{Class, Document};
@@ -16,28 +16,29 @@ const MAX_BINDINGS: usize = 20_000;
 /// The keys for twins that the hub holds.
 pub const EMBEDDED_KEYS: [&str; 4] = ["set", "models", "twins", "relationships"];
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct ProviderSettings {
     /// Sessions that give the same name share their twins.
-    #[schema(min_length = 1, max_length = 64)]
+    #[schemars(length(min = 1, max = 64))]
     pub set: Option<String>,
     /// DTDL documents, for twins that the hub holds.
     #[serde(default)]
+    #[schemars(skip_serializing_if = "Vec::is_empty")]
     models: Vec<serde_json::Value>,
     /// Documents in Azure's form. Each is made once.
     #[serde(default)]
+    #[schemars(skip_serializing_if = "Vec::is_empty")]
     twins: Vec<serde_json::Value>,
     /// Documents in Azure's form. Each is made once.
     #[serde(default)]
+    #[schemars(skip_serializing_if = "Vec::is_empty")]
     relationships: Vec<serde_json::Value>,
     /// Of display names and descriptions.
     #[serde(default = "english")]
-    #[schema(default = english)]
     pub language: String,
     /// Lets this session write Properties that are not `writable`, as a device does.
     #[serde(default)]
-    #[schema(default = false)]
     pub feed: bool,
     /// Ties twins' contents to other sessions' nodes.
     #[serde(default)]
@@ -47,7 +48,7 @@ pub struct ProviderSettings {
     bind_tokens: HashMap<String, Secret>,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct BindingSettings {
     /// The twin's id.
@@ -129,7 +130,7 @@ impl ProviderSettings {
                 }),
                 path,
                 query,
-                is_fed: false,
+                is_spooled: false,
                 token: self.bind_tokens.get(session).cloned(),
                 value_path: Default::default(),
                 status_key: None,

@@ -279,7 +279,7 @@ impl<'a> AddressSpace<'a> {
                 let all: Vec<_> =
                     element.all(Role::Schemas).map(|id| (id, model.dtmi(id))).collect();
                 let is_alone = |dtmi: &str| {
-                    all.iter().filter(|(_, other)| short_name(&other) == short_name(dtmi)).count()
+                    all.iter().filter(|(_, other)| short_name(other) == short_name(dtmi)).count()
                         == 1
                 };
                 all.iter()

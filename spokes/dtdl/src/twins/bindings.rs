@@ -4,14 +4,14 @@
 //! when someone else is seen to make it, so no value can echo.
 
 use std::collections::VecDeque;
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use spokewise_adapt::pump::{Retry, Watch, Watched};
 use spokewise_core::{
-    Changed, Error, ErrorKind, Operation, Quality, Reading, Request, Result, Status, Value,
+    Changed, Changes, Delivery, Error, ErrorKind, Operation, Quality, Reading, Request, Result,
+    Status, Value,
 };
-use spokewise_net::Backoff;
 use spokewise_payload::text;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -72,17 +72,7 @@ impl Twins {
             unconfirmed: VecDeque::new(),
         };
         graph.bindings.entry(binding.twin.clone()).or_default().insert(binding.key.clone(), state);
-        let (this, followed) = (self.clone(), binding.clone());
-        let following = self.runtime.spawn(async move {
-            let mut backoff = Backoff::default();
-            loop {
-                let Err(reason) = this.follow(&followed).await;
-                this.record_reading(&followed, Reading::empty(Status::of(&reason)));
-                this.warn(&followed.subject(), Some(&reason));
-                followed.value_path.lock().take_if(|_| followed.status_key.is_none());
-                backoff.pause().await;
-            }
-        });
+        let following = self.runtime.spawn(self.clone().follow(binding.clone()));
         Ok(BindingGuard {
             twins: self.clone(),
             binding,
@@ -90,19 +80,43 @@ impl Twins {
         })
     }
 
-    async fn follow(self: &Arc<Self>, binding: &Arc<Binding>) -> Result<Infallible> {
+    async fn follow(self: Arc<Self>, binding: Arc<Binding>) {
+        let (mut watch, mut is_telemetry) = (Watch::new(Retry::Backoff), false);
+        loop {
+            match watch.next(|| self.observe(&binding, &mut is_telemetry)).await {
+                Watched::Opened => self.warn(&binding.subject(), None),
+                Watched::Change(Delivery { change, .. }) => {
+                    // Azure stores no Telemetry, so each value is sent as a message of its own.
+                    if let Changed::Value(reading) = &change.what
+                        && let Some(value) = self.record_reading(&binding, reading.clone())
+                        && is_telemetry
+                        && self.backend.is_remote()
+                    {
+                        self.send_telemetry(&binding, value).await;
+                    }
+                }
+                Watched::Ended(reason) => {
+                    self.record_reading(&binding, Reading::empty(Status::of(&reason)));
+                    self.warn(&binding.subject(), Some(&reason));
+                    // The value may be elsewhere when the device returns. The face's bindings,
+                    // which have a status key, get their path from its next crawl.
+                    binding.value_path.lock().take_if(|_| binding.status_key.is_none());
+                }
+            }
+        }
+    }
+
+    /// Observes the device, and sets `is_telemetry` by the twin's present model. It never returns
+    /// for a binding that has nothing to observe.
+    async fn observe(&self, binding: &Binding, is_telemetry: &mut bool) -> Result<Changes> {
         let (class, unit) = {
             let graph = self.graph.lock();
             let class = graph.mapped.model[graph.content(&binding.twin, &binding.key)?].class;
-            (
-                class,
-                graph
-                    .space()
-                    .locate(&binding.twin, &binding.key)
-                    .and_then(|location| graph.space().unit(&location)),
-            )
+            let location = graph.space().locate(&binding.twin, &binding.key);
+            (class, location.and_then(|location| graph.space().unit(&location)))
         };
-        if class == Class::Command || binding.is_fed {
+        *is_telemetry = class == Class::Telemetry;
+        if class == Class::Command || binding.is_spooled {
             self.warn(&binding.subject(), None);
             return std::future::pending().await;
         }
@@ -121,26 +135,14 @@ impl Twins {
                 )),
             );
         }
-        let mut changes =
-            provider.observe(Request { query: binding.query.clone(), ..request }).await?;
-        self.warn(&binding.subject(), None);
-        loop {
-            let Changed::Value(reading) = changes.next().await?.change.what.clone() else {
-                continue;
-            };
-            let Some(stored) = self
-                .record_reading(binding, reading)
-                .filter(|_| class == Class::Telemetry && self.backend.is_remote())
-            else {
-                continue;
-            };
-            let edit =
-                Edit::Set { values: Vec::new(), telemetry: vec![(binding.key.clone(), stored)] };
-            let sent = self
-                .edit(self.turn(&binding.twin).await, &binding.twin, edit, Conditions::default())
-                .await;
-            self.warn(&binding.subject(), sent.as_ref().err().map(|error| error as _));
-        }
+        provider.observe(Request { query: binding.query.clone(), ..request }).await
+    }
+
+    async fn send_telemetry(self: &Arc<Self>, binding: &Binding, value: StoredValue) {
+        let edit = Edit::Set { values: Vec::new(), telemetry: vec![(binding.key.clone(), value)] };
+        let turn = self.turn(&binding.twin).await;
+        let sent = self.edit(turn, &binding.twin, edit, Conditions::default()).await;
+        self.warn(&binding.subject(), sent.as_ref().err().map(|error| error as _));
     }
 
     /// Records a device's reading. Returns its value if that is new and good.

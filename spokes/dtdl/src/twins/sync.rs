@@ -86,7 +86,7 @@ impl Graph {
 
 impl Twins {
     /// Returns when the twins have these readings, or have refused them permanently.
-    pub async fn replay(self: &Arc<Self>, readings: Vec<(Arc<Binding>, Reading)>) {
+    pub async fn deliver(self: &Arc<Self>, readings: Vec<(Arc<Binding>, Reading)>) {
         let ids: BTreeSet<_> = readings.iter().map(|(binding, _)| binding.twin.clone()).collect();
         readings
             .into_iter()
