@@ -5,20 +5,22 @@
 //! | `points` | Where a value is, and how it lies in its registers |
 //! | `map` | Register maps, in JSON or CSV |
 //! | `link` | The one connection to a device, and its queue |
+//! | `identity` | Announcements, and the check that a device is still the same |
 //! | `device` | Reads, writes, scanning and health |
 //! | `plant` | A session's devices and watchers |
-//! | `discovery` | Hellos, announcements, and which device gets which nodes |
+//! | `discovery` | Hellos, and which device gets which nodes |
 //! | `provider` | Settings, nodes and requests |
 
 mod device;
 mod discovery;
+mod identity;
 mod link;
 mod map;
 mod plant;
 mod points;
 mod provider;
 
-pub use discovery::{Announcement, parse_announcement};
+pub use identity::{Announcement, parse_announcement};
 pub use map::{Addressing, MapOptions, RegisterMap, parse_map};
 pub use points::Endian;
 pub use provider::ModbusConnector;
@@ -27,7 +29,7 @@ pub use provider::ModbusConnector;
 const DEFAULT_PORT: u16 = 502;
 const DEFAULT_UNIT: u8 = 1;
 
-/// A device's name with its address, such as `PLC01_192.168.30.5`.
+/// Joins a device's name and its address, as in `PLC01_192.168.30.5`.
 fn title(name: &str, target: &spokewise_core::Target) -> String {
     match target.port {
         DEFAULT_PORT => format!("{name}_{}", target.host),

@@ -1,4 +1,4 @@
-//! A session's devices, and the watchers who outlast any one of them.
+//! A session's devices, and its watchers, which stay when a device is replaced.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
@@ -11,148 +11,150 @@ use spokewise_core::{
 use tokio::sync::{Notify, watch};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::device::{Device, Pace, Profile};
+use crate::device::{Device, DeviceConfig, Timing};
 use crate::link::Links;
 
-const MOST_DEVICES: usize = 1000;
-const MOST_POINTS: usize = 500_000;
-const MOST_WARNINGS: usize = 50;
+const MAX_DEVICES: usize = 1000;
+const MAX_POINTS: usize = 500_000;
+const MAX_WARNINGS: usize = 50;
 
 pub struct Plant {
     pub links: Arc<Links>,
     pub health: watch::Sender<Health>,
-    pace: Pace,
-    floor: Mutex<Floor>,
+    timing: Timing,
+    inventory: Mutex<Inventory>,
     on_change: Arc<Notify>,
 }
 
 #[derive(Default)]
-struct Floor {
+struct Inventory {
     devices: BTreeMap<String, (Arc<Device>, AbortOnDropHandle<()>)>,
     watchers: HashMap<u64, (Path, Feed)>,
     model_watchers: HashMap<u64, Feed>,
-    watchers_ever: u64,
-    /// Warnings, by what they are about.
-    remarks: BTreeMap<String, String>,
+    last_watcher: u64,
+    /// The warnings, by their subject.
+    warnings: BTreeMap<String, String>,
 }
 
-struct Watching {
+struct WatchGuard {
     plant: Weak<Plant>,
     number: u64,
 }
 
 impl Plant {
-    pub fn new(links: Arc<Links>, pace: Pace) -> Arc<Self> {
-        let (health, floor, on_change) = Default::default();
-        Arc::new(Self { links, health, pace, floor, on_change })
+    pub fn new(links: Arc<Links>, timing: Timing) -> Arc<Self> {
+        let (health, inventory, on_change) = Default::default();
+        Arc::new(Self { links, health, timing, inventory, on_change })
     }
 
     pub fn device(&self, name: &str) -> Result<Arc<Device>> {
-        let found = self.floor.lock().devices.get(name).map(|(device, _)| device.clone());
+        let found = self.inventory.lock().devices.get(name).map(|(device, _)| device.clone());
         found.ok_or_else(|| {
             ErrorKind::NotFound.because(format!("there is no device {}", excerpt(name)))
         })
     }
 
     pub fn devices(&self, is_wanted: impl Fn(&Device) -> bool) -> Vec<Arc<Device>> {
-        self.floor.lock().devices().filter(|device| is_wanted(device)).cloned().collect()
+        self.inventory.lock().devices().filter(|device| is_wanted(device)).cloned().collect()
     }
 
-    pub fn check_room(&self, profile: &Profile) -> Result<()> {
-        let others = self.devices(|device| device.profile.name != profile.name);
-        let points =
-            others.iter().map(|device| device.profile.layout.points().len()).sum::<usize>();
-        Self::check_size(others.len() + 1, points + profile.layout.points().len())
+    pub fn check_room(&self, config: &DeviceConfig) -> Result<()> {
+        let others = self.devices(|device| device.config.name != config.name);
+        let points = others.iter().map(|device| device.config.layout.points().len()).sum::<usize>();
+        Self::check_size(others.len() + 1, points + config.layout.points().len())
     }
 
     pub fn check_size(devices: usize, points: usize) -> Result<()> {
-        if devices <= MOST_DEVICES && points <= MOST_POINTS {
+        if devices <= MAX_DEVICES && points <= MAX_POINTS {
             return Ok(());
         }
         Err(ErrorKind::TooLarge.because(format!(
-            "a session has at most {MOST_DEVICES} devices and {MOST_POINTS} points"
+            "a session has at most {MAX_DEVICES} devices and {MAX_POINTS} points"
         )))
     }
 
-    /// Serves a device, in the place of any that has its name.
-    pub fn install(&self, profile: Profile) {
-        let (name, link) = (profile.name.clone(), self.links.to(&profile.target));
-        let device = Arc::new(Device::new(profile, link, self.pace, self.on_change.clone()));
-        let floor = &mut *self.floor.lock();
-        let attended = device.clone();
-        let task = self.links.runtime.spawn(async move { attended.attend().await });
-        match floor.devices.insert(name.clone(), (device.clone(), AbortOnDropHandle::new(task))) {
-            Some((earlier, _)) => floor.retire(&earlier, Some(&device)),
-            None => floor.reshape(Reshaped::Added.at(Path::new([name]))),
+    /// Starts to serve a device, and replaces any device of the same name.
+    pub fn install(&self, config: DeviceConfig) {
+        let (name, link) = (config.name.clone(), self.links.to(&config.target));
+        let device = Arc::new(Device::new(config, link, self.timing, self.on_change.clone()));
+        let inventory = &mut *self.inventory.lock();
+        let scanned = device.clone();
+        let task = self.links.runtime.spawn(async move { scanned.run_background().await });
+        match inventory.devices.insert(name.clone(), (device.clone(), AbortOnDropHandle::new(task)))
+        {
+            Some((earlier, _)) => inventory.retire(&earlier, Some(&device)),
+            None => inventory.notify_model(Reshaped::Added.at(Path::new([name]))),
         }
-        floor
+        inventory
             .watchers
             .iter()
-            .for_each(|(number, (path, feed))| floor.seat(&device, *number, path, feed));
+            .for_each(|(number, (path, feed))| inventory.attach(&device, *number, path, feed));
         self.on_change.notify_one();
     }
 
     pub fn remove(&self, name: &str) {
-        let floor = &mut *self.floor.lock();
-        if let Some((device, _)) = floor.devices.remove(name) {
-            floor.retire(&device, None);
+        let inventory = &mut *self.inventory.lock();
+        if let Some((device, _)) = inventory.devices.remove(name) {
+            inventory.retire(&device, None);
         }
-        floor.remarks.remove(name);
+        inventory.warnings.remove(name);
         self.on_change.notify_one();
     }
 
     pub fn close(&self) {
-        let floor = &mut *self.floor.lock();
-        floor.devices().for_each(|device| device.bar("the session has ended".to_owned()));
-        floor.devices.clear();
+        let inventory = &mut *self.inventory.lock();
+        inventory.devices().for_each(|device| device.disable("the session has ended".to_owned()));
+        inventory.devices.clear();
     }
 
     pub fn watch(self: &Arc<Self>, path: Path) -> Changes {
-        let ((feed, changes), floor) = (Changes::channel(), &mut *self.floor.lock());
-        let watching = self.watching(floor);
-        floor.devices_under(&path).for_each(|own| floor.seat(own, watching.number, &path, &feed));
-        floor.watchers.insert(watching.number, (path, feed));
-        changes.holding(watching)
+        let ((feed, changes), inventory) = (Changes::channel(), &mut *self.inventory.lock());
+        let guard = self.guard(inventory);
+        inventory
+            .devices_under(&path)
+            .for_each(|device| inventory.attach(device, guard.number, &path, &feed));
+        inventory.watchers.insert(guard.number, (path, feed));
+        changes.holding(guard)
     }
 
     pub fn watch_model(self: &Arc<Self>) -> Changes {
-        let ((feed, changes), floor) = (Changes::channel(), &mut *self.floor.lock());
-        let watching = self.watching(floor);
-        floor.model_watchers.insert(watching.number, feed);
-        changes.holding(watching)
+        let ((feed, changes), inventory) = (Changes::channel(), &mut *self.inventory.lock());
+        let guard = self.guard(inventory);
+        inventory.model_watchers.insert(guard.number, feed);
+        changes.holding(guard)
     }
 
-    fn watching(self: &Arc<Self>, floor: &mut Floor) -> Watching {
-        floor.watchers_ever += 1;
-        Watching { plant: Arc::downgrade(self), number: floor.watchers_ever }
+    fn guard(self: &Arc<Self>, inventory: &mut Inventory) -> WatchGuard {
+        inventory.last_watcher += 1;
+        WatchGuard { plant: Arc::downgrade(self), number: inventory.last_watcher }
     }
 
-    /// Sets or takes back the warning about something. Each is logged once.
-    pub fn remark(&self, about: &str, remark: Option<String>) {
-        let remarks = &mut self.floor.lock().remarks;
-        match remark {
-            same if remarks.get(about) == same.as_ref() => return,
-            Some(remark) => {
-                tracing::warn!("{about}: {remark}");
-                remarks.insert(about.to_owned(), remark)
+    /// Sets or clears the warning about a subject. Each warning is logged once.
+    pub fn set_warning(&self, subject: &str, warning: Option<String>) {
+        let warnings = &mut self.inventory.lock().warnings;
+        match warning {
+            same if warnings.get(subject) == same.as_ref() => return,
+            Some(warning) => {
+                tracing::warn!("{subject}: {warning}");
+                warnings.insert(subject.to_owned(), warning)
             }
-            None => remarks.remove(about),
+            None => warnings.remove(subject),
         };
         self.on_change.notify_one();
     }
 
-    /// Never returns.
-    pub async fn keep_health(&self) {
+    /// Keeps the session's health up to date, and never returns.
+    pub async fn track_health(&self) {
         loop {
             let was_connecting = self.health.borrow().state == State::Connecting;
-            let now = self.floor.lock().health(was_connecting);
+            let now = self.inventory.lock().health(was_connecting);
             self.health.send_if_modified(|health| std::mem::replace(health, now) != *health);
             self.on_change.notified().await;
         }
     }
 }
 
-impl Floor {
+impl Inventory {
     fn devices(&self) -> impl Iterator<Item = &Arc<Device>> {
         self.devices.values().map(|(device, _)| device)
     }
@@ -165,46 +167,50 @@ impl Floor {
         devices.map(|(_, (device, _))| device)
     }
 
-    fn seat(&self, device: &Device, watcher: u64, path: &Path, feed: &Feed) {
+    fn attach(&self, device: &Device, watcher: u64, path: &Path, feed: &Feed) {
         let Some(points) = device.points_under(path) else { return };
-        let all = self.devices_under(path).filter_map(|own| own.points_under(path));
-        feed.expect_sources(all.map(|own| own.len()).sum());
-        device.audience.add(watcher, points, feed);
+        let all = self.devices_under(path).filter_map(|device| device.points_under(path));
+        feed.expect_sources(all.map(|points| points.len()).sum());
+        device.watchers.add(watcher, points, feed);
     }
 
     fn retire(&self, device: &Device, successor: Option<&Device>) {
-        device.bar("the device has just been configured anew".to_owned());
-        device.audience.dismiss();
+        device.disable("the device has just been configured anew".to_owned());
+        device.watchers.clear();
         for (watched, feed) in self.watchers.values() {
-            let paths =
-                device.points_under(watched).into_iter().flatten().map(|own| device.path_of(own));
-            for gone in
-                paths.filter(|path| successor.and_then(|own| own.points_under(path)).is_none())
-            {
+            let paths = device
+                .points_under(watched)
+                .into_iter()
+                .flatten()
+                .map(|index| device.path_of(index));
+            for gone in paths.filter(|path| {
+                successor.and_then(|successor| successor.points_under(path)).is_none()
+            }) {
                 feed.send(Change::value(gone, Reading::empty(Status::GONE)), 0);
             }
         }
-        // Anything beneath it may differ, so no single node is named.
-        let (path, what) = (Path::new([&device.profile.name]), Changed::Event(Value::record([])));
-        self.reshape(Arc::new(Change { path: path.into(), what }));
+        // Anything under the device may have changed, so the event names no single node.
+        let (path, what) = (Path::new([&device.config.name]), Changed::Event(Value::record([])));
+        self.notify_model(Arc::new(Change { path: path.into(), what }));
     }
 
-    fn reshape(&self, change: Arc<Change>) {
+    fn notify_model(&self, change: Arc<Change>) {
         self.model_watchers.values().for_each(|feed| feed.send(change.clone(), 0));
     }
 
     /// The session is down only when none of its devices answers.
     fn health(&self, was_connecting: bool) -> Health {
-        let (mut warnings, mut absences, mut present, mut untried) = (Vec::new(), Vec::new(), 0, 0);
-        warnings.extend(self.remarks.iter().map(|(about, remark)| format!("{about}: {remark}")));
+        let (mut warnings, mut outages, mut present, mut untried) = (Vec::new(), Vec::new(), 0, 0);
+        warnings
+            .extend(self.warnings.iter().map(|(subject, warning)| format!("{subject}: {warning}")));
         for device in self.devices() {
-            let Profile { name, voucher, .. } = &device.profile;
-            match device.presence() {
+            let DeviceConfig { name, verifier, .. } = &device.config;
+            match device.last_outcome() {
                 None => untried += 1,
-                Some(Err(reason)) => absences.push(format!("{name}: {reason}")),
+                Some(Err(reason)) => outages.push(format!("{name}: {reason}")),
                 Some(Ok(())) => {
                     present += 1;
-                    if voucher.as_ref().is_some_and(|voucher| voucher.is_mute()) {
+                    if verifier.as_ref().is_some_and(|verifier| verifier.is_silent()) {
                         warnings.push(format!("{name}: it does not announce itself, so it is read as stored and not written"));
                     }
                 }
@@ -212,26 +218,26 @@ impl Floor {
         }
         let mut health = match (present, untried) {
             (0, 1..) if was_connecting => Health::default(),
-            (0, 0) if !absences.is_empty() => Health::down(absences.remove(0)),
+            (0, 0) if !outages.is_empty() => Health::down(outages.remove(0)),
             _ => Health::connected(),
         };
-        warnings.append(&mut absences);
-        if let Some(more @ 1..) = warnings.len().checked_sub(MOST_WARNINGS) {
-            warnings.splice(MOST_WARNINGS.., [format!("and {more} more")]);
+        warnings.append(&mut outages);
+        if let Some(more @ 1..) = warnings.len().checked_sub(MAX_WARNINGS) {
+            warnings.splice(MAX_WARNINGS.., [format!("and {more} more")]);
         }
         health.warnings = warnings;
         health
     }
 }
 
-impl Drop for Watching {
+impl Drop for WatchGuard {
     fn drop(&mut self) {
         let Some(plant) = self.plant.upgrade() else { return };
-        let floor = &mut *plant.floor.lock();
-        floor.model_watchers.remove(&self.number);
-        let Some((path, _)) = floor.watchers.remove(&self.number) else { return };
-        for device in floor.devices_under(&path) {
-            device.audience.remove(self.number, device.points_under(&path).unwrap_or_default());
+        let inventory = &mut *plant.inventory.lock();
+        inventory.model_watchers.remove(&self.number);
+        let Some((path, _)) = inventory.watchers.remove(&self.number) else { return };
+        for device in inventory.devices_under(&path) {
+            device.watchers.remove(self.number, device.points_under(&path).unwrap_or_default());
         }
     }
 }

@@ -14,10 +14,10 @@ pub use cse::Registry;
 pub use face::OneM2mFace;
 pub use provider::OneM2mConnector;
 
-/// What reads a notification, for the fuzz targets.
+/// The parsers of notifications, for the fuzz targets.
 #[doc(hidden)]
 pub mod fuzzing {
     pub use crate::cse::content::{payload, reading, spell_payload};
-    pub use crate::cse::notification::{document, notices};
-    pub use crate::cse::{Notice, Resource, time_text};
+    pub use crate::cse::notification::notices;
+    pub use crate::cse::{Notice, Resource, document, time_text};
 }

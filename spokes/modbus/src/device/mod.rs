@@ -1,26 +1,26 @@
-//! One device as a session serves it. It is never changed: another takes its place.
+//! One device as a session serves it. Its configuration never changes: a new device replaces it.
 
-mod audience;
 mod scan;
+mod watchers;
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use audience::Audience;
 use parking_lot::Mutex;
 use spokewise_core::{Error, ErrorKind, Path, Reading, Result, Status, Target, Timestamp, Value};
 use tokio::sync::Notify;
 use tokio::time::Instant;
+use watchers::PointWatchers;
 
-use crate::discovery::{Verdict, Voucher};
-use crate::link::plan::Wanted;
+use crate::identity::{Verdict, Verifier};
+use crate::link::plan::ReadRange;
 use crate::link::{Fault, Link, Route, Work, WriteFunctions};
 use crate::points::{Edit, Layout, Point, Table};
 
-const MOST_RECONNECTIONS: usize = 3;
+const MAX_RECONNECTIONS: usize = 3;
 
-pub struct Profile {
+pub struct DeviceConfig {
     /// The first segment of its paths.
     pub name: String,
     pub display_name: String,
@@ -28,63 +28,71 @@ pub struct Profile {
     pub unit: u8,
     pub layout: Layout,
     pub functions: WriteFunctions,
-    /// For a device that was discovered, and whose address may pass to another.
-    pub voucher: Option<Voucher>,
-    /// Why nothing may be sent to it, from the start.
-    pub bar: Option<String>,
+    /// Only a discovered device has one, since another device may take its address.
+    pub verifier: Option<Verifier>,
+    /// If set, the device starts disabled for this reason.
+    pub disabled: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Pace {
+pub struct Timing {
     pub scan_rate: Duration,
     pub timeout: Duration,
     pub keep_alive: Duration,
 }
 
 pub struct Device {
-    pub profile: Profile,
-    pub audience: Audience,
+    pub config: DeviceConfig,
+    pub watchers: PointWatchers,
     link: Arc<Link>,
-    pace: Pace,
-    condition: Mutex<Condition>,
-    /// Rung when the device comes, goes or is vouched for.
+    timing: Timing,
+    state: Mutex<State>,
+    /// Notified when the device becomes reachable or unreachable, or has been verified.
     on_change: Arc<Notify>,
 }
 
 #[derive(Default)]
-struct Condition {
-    /// When it was last asked, and why it did not answer.
+struct State {
+    /// The time of the last request, and the error if the device did not answer it.
     last: Option<(Instant, Option<Error>)>,
     /// How many requests in a row have timed out.
-    silences: u32,
+    timeouts: u32,
     /// Why nothing may be sent to it any more.
-    bar: Option<Error>,
+    disabled: Option<Error>,
 }
 
 impl Device {
-    pub fn new(profile: Profile, link: Arc<Link>, pace: Pace, on_change: Arc<Notify>) -> Self {
-        let bar = profile.bar.as_ref().map(|reason| ErrorKind::Unavailable.because(reason));
-        let condition = Mutex::new(Condition { bar, ..Condition::default() });
-        Self { profile, audience: Audience::default(), link, pace, condition, on_change }
+    pub fn new(
+        config: DeviceConfig,
+        link: Arc<Link>,
+        timing: Timing,
+        on_change: Arc<Notify>,
+    ) -> Self {
+        let disabled =
+            config.disabled.as_ref().map(|reason| ErrorKind::Unavailable.because(reason));
+        let state = Mutex::new(State { disabled, ..State::default() });
+        Self { config, watchers: PointWatchers::default(), link, timing, state, on_change }
     }
 
     pub fn point(&self, index: usize) -> &Point {
-        &self.profile.layout.points()[index]
+        &self.config.layout.points()[index]
     }
 
     pub fn path_of(&self, index: usize) -> Path {
         let point = self.point(index);
-        Path::new([&*self.profile.name, point.extent.table.name(), &point.name])
+        Path::new([&*self.config.name, point.extent.table.name(), &point.name])
     }
 
-    /// The points at and beneath a path; `None` if it is not about this device.
+    /// Returns the points at and under a path, or `None` if the path is not in this device.
     pub fn points_under(&self, path: &Path) -> Option<Range<usize>> {
-        let layout = &self.profile.layout;
+        let layout = &self.config.layout;
         match path.segments() {
-            [other, ..] if *other != self.profile.name => None,
+            [other, ..] if *other != self.config.name => None,
             [] | [_] => Some(0..layout.points().len()),
             [_, table] => Some(layout.table(Table::named(table)?)),
-            [_, table, name] => layout.find(Table::named(table)?, name).map(|own| own..own + 1),
+            [_, table, name] => {
+                layout.find(Table::named(table)?, name).map(|index| index..index + 1)
+            }
             _ => None,
         }
     }
@@ -96,82 +104,83 @@ impl Device {
     }
 
     pub async fn write(&self, edit: Edit) -> Result<()> {
-        self.run(Work::Write(edit, self.profile.functions)).await.map(drop)
+        self.run(Work::Write(edit, self.config.functions)).await.map(drop)
     }
 
-    /// Asks now. Even a refusal is a sign of life.
+    /// Sends a request now. Even a refusal shows that the device is there.
     pub async fn answers(&self) -> bool {
-        !self.read(0).await.is_err_and(|error| is_absence(&error))
+        !self.read(0).await.is_err_and(|error| is_unreachable(&error))
     }
 
-    /// How the latest request went, if there has been one.
-    pub fn presence(&self) -> Option<Result<()>> {
-        let Condition { last, bar, .. } = &*self.condition.lock();
-        bar.clone().map(Err).or_else(|| Some(last.as_ref()?.1.clone().map_or(Ok(()), Err)))
+    /// Returns whether the device answered the last request, if there has been one.
+    pub fn last_outcome(&self) -> Option<Result<()>> {
+        let State { last, disabled, .. } = &*self.state.lock();
+        disabled.clone().map(Err).or_else(|| Some(last.as_ref()?.1.clone().map_or(Ok(()), Err)))
     }
 
-    pub fn bar(&self, reason: String) {
-        self.condition.lock().bar = Some(ErrorKind::Unavailable.because(reason));
+    pub fn disable(&self, reason: String) {
+        self.state.lock().disabled = Some(ErrorKind::Unavailable.because(reason));
         self.on_change.notify_one();
     }
 
-    pub fn is_barred(&self) -> bool {
-        self.condition.lock().bar.is_some()
+    pub fn is_disabled(&self) -> bool {
+        self.state.lock().disabled.is_some()
     }
 
-    fn wanted(&self, index: usize) -> Wanted {
-        Wanted { extent: self.point(index).extent, gap: self.profile.layout.gap_after(index) }
+    fn wanted(&self, index: usize) -> ReadRange {
+        ReadRange { extent: self.point(index).extent, gap: self.config.layout.gap_after(index) }
     }
 
     async fn run(&self, work: Work) -> Result<Vec<u16>> {
-        let (voucher, is_write) = (self.profile.voucher.as_ref(), matches!(work, Work::Write(..)));
+        let (verifier, is_write) = (self.config.verifier.as_ref(), matches!(work, Work::Write(..)));
         let unavailable = |detail: &str| ErrorKind::Unavailable.because(detail);
-        for _ in 0..MOST_RECONNECTIONS {
-            let bar = self.condition.lock().bar.clone();
-            if let Some(reason) = bar {
-                return self.noted(Err(reason));
+        for _ in 0..MAX_RECONNECTIONS {
+            let disabled = self.state.lock().disabled.clone();
+            if let Some(reason) = disabled {
+                return self.record(Err(reason));
             }
-            let connection = voucher.map(|voucher| voucher.connection(is_write));
-            let route = Route { unit: self.profile.unit, timeout: self.pace.timeout, connection };
+            let connection = verifier.map(|verifier| verifier.connection(is_write));
+            let route = Route { unit: self.config.unit, timeout: self.timing.timeout, connection };
             let number = match self.link.run(route, work.clone()).await {
-                Ok(words) => return self.noted(Ok(words)),
-                Err(Fault::Failed(error)) => return self.noted(Err(error)),
+                Ok(words) => return self.record(Ok(words)),
+                Err(Fault::Failed(error)) => return self.record(Err(error)),
                 Err(Fault::Reconnected(number)) => number,
             };
-            let Some(voucher) = voucher else { continue };
-            let verdict = voucher.vouch(number, is_write).await;
+            let Some(verifier) = verifier else { continue };
+            let verdict = verifier.verify(number, is_write).await;
             self.on_change.notify_one();
             match verdict {
                 Verdict::Different => {
                     let detail = "what answers at its address is not as it was announced";
-                    return self.noted(Err(unavailable(detail)));
+                    return self.record(Err(unavailable(detail)));
                 }
-                Verdict::Mute if is_write => {
+                Verdict::Silent if is_write => {
                     return Err(unavailable(
                         "nothing is written until the device has announced itself again",
                     ));
                 }
-                Verdict::Same | Verdict::Mute => {}
+                Verdict::Same | Verdict::Silent => {}
             }
         }
-        self.noted(Err(unavailable("the device keeps closing its connection")))
+        self.record(Err(unavailable("the device keeps closing its connection")))
     }
 
-    fn noted(&self, outcome: Result<Vec<u16>>) -> Result<Vec<u16>> {
-        let absence = outcome.as_ref().err().filter(|error| is_absence(error));
-        let Condition { last, silences, .. } = &mut *self.condition.lock();
-        let is_silence = absence.is_some_and(|error| error.kind == ErrorKind::Timeout);
-        *silences = if is_silence { silences.saturating_add(1) } else { 0 };
-        let earlier = last.replace((Instant::now(), absence.cloned()));
-        if earlier.is_none_or(|(_, earlier)| earlier.as_ref() != absence) {
+    fn record(&self, outcome: Result<Vec<u16>>) -> Result<Vec<u16>> {
+        let outage = outcome.as_ref().err().filter(|error| is_unreachable(error));
+        let State { last, timeouts, .. } = &mut *self.state.lock();
+        let is_timeout = outage.is_some_and(|error| error.kind == ErrorKind::Timeout);
+        *timeouts = if is_timeout { timeouts.saturating_add(1) } else { 0 };
+        let earlier = last.replace((Instant::now(), outage.cloned()));
+        if earlier.is_none_or(|(_, earlier)| earlier.as_ref() != outage) {
             self.on_change.notify_one();
         }
         outcome
     }
 }
 
-/// A name outside the allow-list is denied by the hub, and so without a status of the device's.
-pub fn is_absence(error: &Error) -> bool {
+/// Returns whether the error means that the device was not reached. That includes a host name
+/// outside the allow-list, which the hub denies without a native status.
+pub fn is_unreachable(error: &Error) -> bool {
     match error.kind {
         ErrorKind::Unavailable | ErrorKind::Timeout | ErrorKind::Unconfirmed => true,
         kind => kind == ErrorKind::Denied && error.native.is_none(),

@@ -10,12 +10,11 @@ use spokewise_core::{Error, ErrorKind, Host, Result, Target};
 use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, watch};
 
-use super::Hint;
-use super::announcement::Greeting;
+use crate::identity::{Greeting, Hint};
 use crate::plant::Plant;
 
 const GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 5, 2);
-const LONGEST_ANSWER: usize = 512;
+const MAX_ANSWER_BYTES: usize = 512;
 
 #[derive(Debug, Clone)]
 pub enum Destination {
@@ -25,42 +24,44 @@ pub enum Destination {
 }
 
 #[derive(Clone)]
-pub struct Caller {
-    /// `None` to call only on request.
+pub struct HelloSender {
+    /// With `None`, a hello is sent only on request.
     pub interval: Option<Duration>,
     pub requests: watch::Receiver<()>,
     pub hints: mpsc::Sender<Hint>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-struct Way {
+struct HelloRoute {
     from: IpAddr,
     to: SocketAddr,
-    /// For multicast, the interface's network. Answers from elsewhere are not heard.
+    /// For multicast, the interface's network. Answers from elsewhere are ignored.
     netmask: Option<Ipv4Addr>,
 }
 
-/// Where a session searches, as far as that can be told at present.
-pub struct Reach(Vec<Option<Way>>);
+/// The networks and addresses that a session searches. `None` is one that cannot be resolved now.
+pub struct SearchArea(Vec<Option<HelloRoute>>);
 
-impl Reach {
+impl SearchArea {
     /// Fails for an address outside the allow-list.
     pub async fn of(destinations: &[Destination], host: &dyn Host) -> Result<Self> {
-        let ways = destinations.iter().map(async |own| match Way::find(own, host).await {
-            Err(error) if error.kind == ErrorKind::Denied => Err(error),
-            found => Ok(found.ok()),
+        let routes = destinations.iter().map(async |destination| {
+            match HelloRoute::find(destination, host).await {
+                Err(error) if error.kind == ErrorKind::Denied => Err(error),
+                found => Ok(found.ok()),
+            }
         });
-        try_join_all(ways).await.map(Self)
+        try_join_all(routes).await.map(Self)
     }
 
     pub fn may_cover(&self, device: IpAddr) -> bool {
-        self.0.iter().any(|way| way.is_none_or(|way| way.leads_to(device)))
+        self.0.iter().any(|route| route.is_none_or(|route| route.leads_to(device)))
     }
 }
 
-impl Caller {
+impl HelloSender {
     /// Ends only with the session.
-    pub async fn call(mut self, destination: Destination, plant: &Plant) {
+    pub async fn run(mut self, destination: Destination, plant: &Plant) {
         let about = match &destination {
             Destination::Interface(name, _) => format!("hello on {name}"),
             Destination::Address(target) => format!("hello to {}", target.authority()),
@@ -70,7 +71,7 @@ impl Caller {
             let next = tokio::time::sleep(self.interval.unwrap_or_default());
             if is_due {
                 let sent = send(&destination, &*plant.links.host, &mut open).await;
-                plant.remark(&about, sent.err().map(|error| error.detail));
+                plant.set_warning(&about, sent.err().map(|error| error.detail));
             }
             tokio::select! {
                 () = next, if self.interval.is_some() => {}
@@ -82,33 +83,33 @@ impl Caller {
     }
 }
 
-/// The way is found anew each time, since interfaces and names come and go.
+/// The route is resolved each time, since interfaces and host names come and go.
 async fn send(
     to: &Destination,
     host: &dyn Host,
-    open: &mut Option<(Way, UdpSocket)>,
+    open: &mut Option<(HelloRoute, UdpSocket)>,
 ) -> Result<()> {
-    let way = Way::find(to, host).await?;
+    let route = HelloRoute::find(to, host).await?;
     let socket = match open.take() {
-        Some((earlier, socket)) if earlier == way => socket,
-        _ => way.open().await.map_err(failure)?,
+        Some((earlier, socket)) if earlier == route => socket,
+        _ => route.open().await.map_err(failure)?,
     };
-    socket.send_to(b"HELLO\n", way.to).await.map_err(failure)?;
-    *open = Some((way, socket));
+    socket.send_to(b"HELLO\n", route.to).await.map_err(failure)?;
+    *open = Some((route, socket));
     Ok(())
 }
 
-/// Never returns.
-async fn listen(open: Option<&(Way, UdpSocket)>, hints: &mpsc::Sender<Hint>) {
-    let mut answer = [0; LONGEST_ANSWER + 1];
-    while let Some((way, socket)) = open
+/// Passes on the answers, and never returns.
+async fn listen(open: Option<&(HelloRoute, UdpSocket)>, hints: &mpsc::Sender<Hint>) {
+    let mut answer = [0; MAX_ANSWER_BYTES + 1];
+    while let Some((route, socket)) = open
         && let Ok((length, source)) = socket.recv_from(&mut answer).await
     {
-        if way.leads_to(source.ip()) {
+        if route.leads_to(source.ip()) {
             let greeting = match length {
-                ..=LONGEST_ANSWER => Greeting::of_datagram(&answer[..length]),
+                ..=MAX_ANSWER_BYTES => Greeting::of_datagram(&answer[..length]),
                 _ => Err(ErrorKind::TooLarge
-                    .because(format!("it is longer than {LONGEST_ANSWER} bytes"))),
+                    .because(format!("it is longer than {MAX_ANSWER_BYTES} bytes"))),
             };
             let _ = hints.send(Hint::Answer(source, greeting)).await;
         }
@@ -116,7 +117,7 @@ async fn listen(open: Option<&(Way, UdpSocket)>, hints: &mpsc::Sender<Hint>) {
     std::future::pending().await
 }
 
-impl Way {
+impl HelloRoute {
     async fn find(destination: &Destination, host: &dyn Host) -> Result<Self> {
         match destination {
             Destination::Address(target) => {
@@ -132,16 +133,17 @@ impl Way {
             }
             Destination::Interface(name, port) => {
                 let found =
-                    if_addrs::get_if_addrs().map_err(failure)?.into_iter().find_map(|own| {
-                        let IfAddr::V4(address) = own.addr else { return None };
-                        (own.name == *name || address.ip.to_string() == *name).then_some(address)
+                    if_addrs::get_if_addrs().map_err(failure)?.into_iter().find_map(|interface| {
+                        let IfAddr::V4(address) = interface.addr else { return None };
+                        (interface.name == *name || address.ip.to_string() == *name)
+                            .then_some(address)
                     });
                 let absent = || ErrorKind::Unavailable.because("there is no such IPv4 interface");
-                let own = found.ok_or_else(absent)?;
+                let address = found.ok_or_else(absent)?;
                 Ok(Self {
-                    from: own.ip.into(),
+                    from: address.ip.into(),
                     to: (GROUP, *port).into(),
-                    netmask: Some(own.netmask),
+                    netmask: Some(address.netmask),
                 })
             }
         }
@@ -158,7 +160,7 @@ impl Way {
 
     fn leads_to(self, source: IpAddr) -> bool {
         match (self.netmask, self.from, source) {
-            (Some(mask), IpAddr::V4(own), IpAddr::V4(source)) => own & mask == source & mask,
+            (Some(mask), IpAddr::V4(local), IpAddr::V4(source)) => local & mask == source & mask,
             _ => source == self.to.ip(),
         }
     }
@@ -175,10 +177,10 @@ mod tests {
     #[test]
     fn only_the_named_address_or_the_interfaces_network_is_heard() {
         let (from, netmask) = ([192, 0, 2, 1].into(), Some([255, 255, 255, 0].into()));
-        let multicast = Way { from, to: (GROUP, 1).into(), netmask };
-        let unicast = Way { from, to: ([192, 0, 2, 7], 1).into(), netmask: None };
-        let heard = |way: Way| {
-            [[192, 0, 2, 7], [192, 0, 2, 8], [198, 51, 100, 7]].map(|ip| way.leads_to(ip.into()))
+        let multicast = HelloRoute { from, to: (GROUP, 1).into(), netmask };
+        let unicast = HelloRoute { from, to: ([192, 0, 2, 7], 1).into(), netmask: None };
+        let heard = |route: HelloRoute| {
+            [[192, 0, 2, 7], [192, 0, 2, 8], [198, 51, 100, 7]].map(|ip| route.leads_to(ip.into()))
         };
         assert_eq!((heard(multicast), heard(unicast)), ([true, true, false], [true, false, false]));
     }

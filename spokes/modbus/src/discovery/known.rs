@@ -1,42 +1,44 @@
-//! What is kept about a discovered device.
+//! What is stored about a discovered device.
 
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 use spokewise_core::{Error, Result};
 
-use super::{Announcement, parse_announcement};
+use crate::identity::{Announcement, parse_announcement};
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Known {
+pub struct KnownDevice {
     /// Where it answers hellos.
     pub source: SocketAddr,
     pub announcement: Announcement,
     /// Nothing is sent to it: another device has its address, or the session searches elsewhere.
-    pub is_barred: bool,
+    pub is_disabled: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
     source: SocketAddr,
     announcement: String,
-    barred: bool,
+    #[serde(rename = "barred")]
+    is_disabled: bool,
 }
 
-impl Known {
+impl KnownDevice {
     pub fn load(text: &str) -> Result<Self> {
         let stored: Stored =
             serde_json::from_str(text).map_err(|fault| Error::invalid(fault.to_string()))?;
         let announcement = parse_announcement(stored.announcement.as_bytes())?;
-        Ok(Self { source: stored.source, announcement, is_barred: stored.barred })
+        Ok(Self { source: stored.source, announcement, is_disabled: stored.is_disabled })
     }
 
     pub fn stored(&self) -> String {
         let (source, announcement) = (self.source, self.announcement.to_string());
-        serde_json::json!(Stored { source, announcement, barred: self.is_barred }).to_string()
+        serde_json::json!(Stored { source, announcement, is_disabled: self.is_disabled })
+            .to_string()
     }
 
-    /// Of its Modbus server. A device can name no host but its own.
+    /// Returns the address of its Modbus server. A device cannot name another host.
     pub fn address(&self) -> SocketAddr {
         (self.source.ip(), self.announcement.greeting.port).into()
     }
@@ -45,9 +47,9 @@ impl Known {
         self.announcement.greeting.id.is_some()
     }
 
-    pub fn has_place_of(&self, other: &Self) -> bool {
-        let place = |own: &Self| (own.address(), own.announcement.greeting.unit);
-        place(self) == place(other)
+    pub fn has_endpoint_of(&self, other: &Self) -> bool {
+        let endpoint = |device: &Self| (device.address(), device.announcement.greeting.unit);
+        endpoint(self) == endpoint(other)
     }
 
     pub fn has_name_of(&self, other: &Self) -> bool {

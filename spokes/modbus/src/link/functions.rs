@@ -9,7 +9,7 @@ use crate::points::{Extent, Table};
 const ILLEGAL_ADDRESS: &str = "IllegalDataAddress";
 const ILLEGAL_VALUE: &str = "IllegalDataValue";
 
-/// The write functions that a device has, a bit for each code.
+/// The write functions that a device has, with one bit for each function code.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "Vec<u8>")]
 pub struct WriteFunctions(u32);
@@ -76,22 +76,20 @@ pub fn is_write(request: &Request<'_>) -> bool {
     request.function_code().value() > 4
 }
 
-/// What was read, which for a write is nothing; `None` if this is not the request's answer.
-/// The library's own helpers check lengths and echoes only in debug builds.
+/// Returns the words that were read, which are none for a write, or `None` if the response does not
+/// match the request. The library's helpers check lengths and echoes only in debug builds.
 pub fn content(request: &Request<'_>, response: Response) -> Option<Vec<u16>> {
-    use {Request as Asked, Response as Told};
+    use {Request as Req, Response as Res};
     let echo = match request {
-        Asked::WriteSingleCoil(at, is_set) => Told::WriteSingleCoil(*at, *is_set),
-        Asked::WriteSingleRegister(at, word) => Told::WriteSingleRegister(*at, *word),
-        Asked::WriteMultipleCoils(at, all) => Told::WriteMultipleCoils(*at, all.len() as u16),
-        Asked::WriteMultipleRegisters(at, all) => {
-            Told::WriteMultipleRegisters(*at, all.len() as u16)
-        }
-        Asked::MaskWriteRegister(at, kept, set) => Told::MaskWriteRegister(*at, *kept, *set),
-        Asked::ReadCoils(_, count)
-        | Asked::ReadDiscreteInputs(_, count)
-        | Asked::ReadHoldingRegisters(_, count)
-        | Asked::ReadInputRegisters(_, count) => return words(response, usize::from(*count)),
+        Req::WriteSingleCoil(at, is_set) => Res::WriteSingleCoil(*at, *is_set),
+        Req::WriteSingleRegister(at, word) => Res::WriteSingleRegister(*at, *word),
+        Req::WriteMultipleCoils(at, all) => Res::WriteMultipleCoils(*at, all.len() as u16),
+        Req::WriteMultipleRegisters(at, all) => Res::WriteMultipleRegisters(*at, all.len() as u16),
+        Req::MaskWriteRegister(at, kept, set) => Res::MaskWriteRegister(*at, *kept, *set),
+        Req::ReadCoils(_, count)
+        | Req::ReadDiscreteInputs(_, count)
+        | Req::ReadHoldingRegisters(_, count)
+        | Req::ReadInputRegisters(_, count) => return words(response, usize::from(*count)),
         _ => return None,
     };
     (response == echo).then(Vec::new)
@@ -131,7 +129,7 @@ pub fn refusal(exception: ExceptionCode, request: &Request<'_>) -> Error {
         .with_native(native)
 }
 
-/// Whether a smaller read might succeed.
+/// Returns whether a smaller read might succeed.
 pub fn is_about_extent(error: &Error) -> bool {
     matches!(error.native.as_deref(), Some(ILLEGAL_ADDRESS | ILLEGAL_VALUE))
 }

@@ -1,4 +1,4 @@
-//! One connection for each host and port, whatever the sessions and unit ids that use it.
+//! One connection for each host and port, shared by all sessions and unit ids that use it.
 
 mod functions;
 pub mod plan;
@@ -12,7 +12,7 @@ use std::time::Duration;
 
 pub use functions::{WriteFunctions, is_about_extent};
 use parking_lot::Mutex;
-use plan::Wanted;
+use plan::ReadRange;
 use spokewise_core::{Error, ErrorKind, Host, Target};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
@@ -21,13 +21,13 @@ pub use wire::connect;
 
 use crate::points::Edit;
 
-/// Room for the largest batch.
-const MOST_WAITING: usize = 16_384;
+/// The queue has room for the largest batch.
+const MAX_WAITING: usize = 16_384;
 
-/// The way to every device.
+/// The connections to all devices.
 pub struct Links {
     pub host: Arc<dyn Host>,
-    /// Outlives the faces' own threads.
+    /// The hub's runtime, which outlives the faces' own threads.
     pub runtime: Handle,
     open: Mutex<HashMap<String, Weak<Link>>>,
 }
@@ -41,13 +41,13 @@ pub struct Link {
 pub struct Route {
     pub unit: u8,
     pub timeout: Duration,
-    /// Send only on the connection of this number.
+    /// If set, the request is sent only on the connection with this number.
     pub connection: Option<u64>,
 }
 
 #[derive(Debug, Clone)]
 pub enum Work {
-    Read(Wanted),
+    Read(ReadRange),
     Write(Edit, WriteFunctions),
 }
 
@@ -83,7 +83,7 @@ impl Links {
             return link;
         }
         open.retain(|_, link| link.strong_count() > 0);
-        let (jobs, waiting) = mpsc::channel(MOST_WAITING);
+        let (jobs, waiting) = mpsc::channel(MAX_WAITING);
         let serving = queue::serve(wire::Wire::new(self.host.clone(), target.clone()), waiting);
         let link =
             Arc::new(Link { jobs, _task: AbortOnDropHandle::new(self.runtime.spawn(serving)) });
@@ -93,12 +93,12 @@ impl Links {
 }
 
 impl Link {
-    /// Gives what was read. Work whose future is dropped before its turn is not sent.
+    /// Returns the words that were read. Work whose future is dropped before its turn is not sent.
     pub async fn run(&self, route: Route, work: Work) -> Answer {
         let (reply, answer) = oneshot::channel();
         self.jobs.try_send(Job { route, work, reply }).map_err(|_| {
             ErrorKind::Overloaded
-                .because(format!("{MOST_WAITING} requests are waiting for the device"))
+                .because(format!("{MAX_WAITING} requests are waiting for the device"))
         })?;
         answer
             .await

@@ -1,26 +1,26 @@
-//! Which wanted stretches go into one read.
+//! Decides which register ranges go into one read.
 
 use std::ops::Range;
 
 use crate::points::Extent;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Wanted {
+pub struct ReadRange {
     pub extent: Extent,
-    /// The first address after it that must not be read unless somebody wants it.
+    /// The first undeclared address after the extent. A read must not bridge it.
     pub gap: u32,
 }
 
-/// Groups sorted stretches into as few reads as the protocol's limits and the gaps allow.
-/// None is cut in two, which would give a value of parts from different moments.
-pub fn group(sorted: &[Wanted]) -> Vec<Range<usize>> {
-    let (mut groups, mut open) = (Vec::<Range<usize>>::new(), None::<Wanted>);
+/// Groups sorted ranges into as few reads as the protocol's limits and the gaps allow. No range is
+/// split, since the parts of its value would then come from different moments.
+pub fn group(sorted: &[ReadRange]) -> Vec<Range<usize>> {
+    let (mut groups, mut open) = (Vec::<Range<usize>>::new(), None::<ReadRange>);
     for (index, next) in sorted.iter().enumerate() {
         let joined = open
             .filter(|open| open.extent.table == next.extent.table)
             .filter(|open| u32::from(next.extent.start) <= open.gap)
             .map(|open| open.with(*next))
-            .filter(|both| both.extent.count <= both.extent.table.most_in_one_read());
+            .filter(|both| both.extent.count <= both.extent.table.max_per_read());
         match joined.and(groups.last_mut()) {
             Some(group) => group.end += 1,
             None => groups.push(index..index + 1),
@@ -30,18 +30,18 @@ pub fn group(sorted: &[Wanted]) -> Vec<Range<usize>> {
     groups
 }
 
-/// The one read for a group.
-pub fn cover(group: &[Wanted]) -> Wanted {
-    group.iter().copied().reduce(Wanted::with).expect("no group is empty")
+/// Returns the one read that covers a group.
+pub fn cover(group: &[ReadRange]) -> ReadRange {
+    group.iter().copied().reduce(ReadRange::with).expect("no group is empty")
 }
 
-/// For a read that the device refused: the fault may lie with one half only.
+/// Splits a read that the device refused, since only one half may be at fault.
 pub fn halve(group: &Range<usize>) -> Option<[Range<usize>; 2]> {
     let middle = group.start.midpoint(group.end);
     (group.len() > 1).then_some([group.start..middle, middle..group.end])
 }
 
-impl Wanted {
+impl ReadRange {
     fn with(self, later: Self) -> Self {
         Self { extent: self.extent.through(later.extent), gap: self.gap.max(later.gap) }
     }
@@ -53,9 +53,9 @@ mod tests {
 
     fn reads(wanted: &[(&str, u32)]) -> Vec<String> {
         let wanted =
-            wanted.iter().map(|(at, gap)| Wanted { extent: at.parse().unwrap(), gap: *gap });
+            wanted.iter().map(|(at, gap)| ReadRange { extent: at.parse().unwrap(), gap: *gap });
         let wanted: Vec<_> = wanted.collect();
-        group(&wanted).into_iter().map(|own| cover(&wanted[own]).extent.to_string()).collect()
+        group(&wanted).into_iter().map(|group| cover(&wanted[group]).extent.to_string()).collect()
     }
 
     #[test]

@@ -8,13 +8,13 @@ use std::collections::HashMap;
 use spokewise_core::{Error, ErrorKind};
 use tokio::sync::{mpsc, oneshot};
 
-use super::plan::{self, Wanted};
+use super::plan::{self, ReadRange};
 use super::wire::Wire;
-use super::{Answer, Fault, Job, MOST_WAITING, Route, Work, WriteFunctions, functions};
+use super::{Answer, Fault, Job, MAX_WAITING, Route, Work, WriteFunctions, functions};
 use crate::points::{Edit, Extent};
 
-/// After this many in a row, a unit's other waiting work is refused, to free the connection.
-const MOST_SILENCES: u8 = 2;
+/// After this many time-outs in a row, a unit's waiting work is refused, to free the connection.
+const MAX_TIMEOUTS: u8 = 2;
 
 type Reply = oneshot::Sender<Answer>;
 
@@ -22,13 +22,13 @@ type Reply = oneshot::Sender<Answer>;
 struct Round<'a> {
     wire: &'a mut Wire,
     unreachable: Option<Error>,
-    silences: HashMap<u8, u8>,
+    timeouts: HashMap<u8, u8>,
 }
 
 pub async fn serve(mut wire: Wire, mut waiting: mpsc::Receiver<Job>) {
     let mut jobs = Vec::new();
-    while waiting.recv_many(&mut jobs, MOST_WAITING).await > 0 {
-        let mut round = Round { wire: &mut wire, unreachable: None, silences: HashMap::new() };
+    while waiting.recv_many(&mut jobs, MAX_WAITING).await > 0 {
+        let mut round = Round { wire: &mut wire, unreachable: None, timeouts: HashMap::new() };
         let mut reads = Vec::new();
         for Job { route, work, reply } in jobs.drain(..) {
             match work {
@@ -45,7 +45,7 @@ pub async fn serve(mut wire: Wire, mut waiting: mpsc::Receiver<Job>) {
 }
 
 impl Round<'_> {
-    async fn read_all(&mut self, mut reads: Vec<(Route, Wanted, Option<Reply>)>) {
+    async fn read_all(&mut self, mut reads: Vec<(Route, ReadRange, Option<Reply>)>) {
         reads.sort_by_key(|(route, wanted, _)| (*route, *wanted));
         for alike in reads.chunk_by_mut(|one, other| one.0 == other.0) {
             let wanted: Vec<_> = alike.iter().map(|(_, wanted, _)| *wanted).collect();
@@ -60,15 +60,15 @@ impl Round<'_> {
                 let answer = self.read(route, whole).await;
                 if let Err(Fault::Failed(error)) = &answer
                     && functions::is_about_extent(error)
-                    && readers.iter().any(|(_, own, _)| own.extent != whole)
+                    && readers.iter().any(|(_, wanted, _)| wanted.extent != whole)
                     && let Some(halves) = plan::halve(&group)
                 {
                     groups.extend(halves);
                     continue;
                 }
-                for (_, own, reply) in readers {
+                for (_, wanted, reply) in readers {
                     let part =
-                        answer.as_ref().map(|words| own.extent.within(whole, words).to_vec());
+                        answer.as_ref().map(|words| wanted.extent.within(whole, words).to_vec());
                     let _ = reply.take().map(|reply| reply.send(part.map_err(Fault::clone)));
                 }
             }
@@ -79,13 +79,13 @@ impl Round<'_> {
         let earlier = self.wire.connections;
         self.prepare(route).await?;
         let mut answer = self.wire.exchange(route, functions::read(extent)).await;
-        // A device that has restarted says so only when its old connection is used.
+        // A restart of the device shows only when the old connection is used.
         let was_stale = self.wire.connections == earlier && !self.wire.is_open();
         if was_stale && answer.as_ref().is_err_and(|error| error.kind == ErrorKind::Unavailable) {
             self.prepare(route).await?;
             answer = self.wire.exchange(route, functions::read(extent)).await;
         }
-        self.count_silence(route, answer)
+        self.count_timeout(route, answer)
     }
 
     async fn write(
@@ -107,16 +107,16 @@ impl Round<'_> {
             },
         };
         self.prepare(route).await?;
-        // Its sender has been told that time ran out, and may have moved on.
+        // The caller has been told that time ran out, and may have moved on.
         if reply.is_closed() {
             return Err(ErrorKind::Unavailable.because("nobody waits for this write").into());
         }
         let answer = self.wire.exchange(route, request).await;
-        self.count_silence(route, answer)
+        self.count_timeout(route, answer)
     }
 
     async fn prepare(&mut self, route: Route) -> Result<(), Fault> {
-        if self.silences.get(&route.unit) >= Some(&MOST_SILENCES) {
+        if self.timeouts.get(&route.unit) >= Some(&MAX_TIMEOUTS) {
             let detail = format!("not sent, since unit {} does not answer", route.unit);
             return Err(ErrorKind::Unavailable.because(detail).into());
         }
@@ -125,19 +125,19 @@ impl Round<'_> {
         }
         match (&self.unreachable, self.wire.connections) {
             (Some(error), _) => Err(error.clone().into()),
-            (None, now) if route.connection.is_some_and(|own| own != now) => {
+            (None, now) if route.connection.is_some_and(|required| required != now) => {
                 Err(Fault::Reconnected(now))
             }
             (None, _) => Ok(()),
         }
     }
 
-    fn count_silence(&mut self, route: Route, answer: Result<Vec<u16>, Error>) -> Answer {
+    fn count_timeout(&mut self, route: Route, answer: Result<Vec<u16>, Error>) -> Answer {
         match answer.as_ref().map_err(|error| error.kind) {
             Err(ErrorKind::Timeout | ErrorKind::Unconfirmed) => {
-                *self.silences.entry(route.unit).or_default() += 1;
+                *self.timeouts.entry(route.unit).or_default() += 1;
             }
-            _ => drop(self.silences.remove(&route.unit)),
+            _ => drop(self.timeouts.remove(&route.unit)),
         }
         Ok(answer?)
     }

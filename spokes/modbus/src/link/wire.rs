@@ -1,4 +1,5 @@
-//! The socket. After any doubt it is given up, so a late reply can answer nothing.
+//! The socket. It is closed after any doubtful exchange, so that a late reply is never taken for
+//! the answer to another request.
 
 use std::io;
 use std::sync::Arc;
@@ -17,13 +18,13 @@ pub struct Wire {
     host: Arc<dyn Host>,
     target: Target,
     open: Option<Open>,
-    /// How many connections there have been, and so the number of the present one.
+    /// The number of connections so far, which also identifies the current one.
     pub connections: u64,
 }
 
 struct Open {
     client: Context,
-    /// The same socket, since the client does not lend its own.
+    /// A clone of the client's socket, which the client does not expose.
     socket: std::net::TcpStream,
 }
 
@@ -36,18 +37,18 @@ impl Wire {
         self.open.is_some()
     }
 
-    /// A connection that the device has closed meanwhile is replaced before it swallows a write.
-    pub async fn connect(&mut self, patience: Duration) -> Result<()> {
+    /// Replaces a connection that the device has closed, so that no write is lost in it.
+    pub async fn connect(&mut self, limit: Duration) -> Result<()> {
         self.open.take_if(|open| !open.is_quiet());
         if self.open.is_none() {
-            let stream = connect(&*self.host, &self.target, patience).await?;
+            let stream = connect(&*self.host, &self.target, limit).await?;
             self.open = Some(Open::new(stream).map_err(|fault| unreachable(&self.target, &fault))?);
             self.connections += 1;
         }
         Ok(())
     }
 
-    /// Sends a request once, and gives what was read.
+    /// Sends a request once, and returns the words that were read.
     pub async fn exchange(&mut self, route: Route, request: Request<'static>) -> Result<Vec<u16>> {
         let closed = || unreachable(&self.target, &io::ErrorKind::NotConnected.into());
         let mut open = self.open.take().ok_or_else(closed)?;
@@ -73,7 +74,8 @@ impl Wire {
                 (ErrorKind::Timeout, format!("did not answer within {}", Span(route.timeout)))
             }
         };
-        // A reset, so that the kernel does not go on trying to deliver what was given up.
+        // The connection is reset, so that the kernel stops trying to deliver the abandoned
+        // request.
         let _ = socket2::SockRef::from(&open.socket).set_linger(Some(Duration::ZERO));
         let detail = format!("unit {} at {} {fault}", route.unit, self.target.authority());
         Err(match functions::is_write(&request) {
@@ -92,16 +94,16 @@ impl Open {
         Ok(Self { client: tcp::attach(TcpStream::from_std(socket.try_clone()?)?), socket })
     }
 
-    /// Neither closed, nor holding something that nobody asked for.
+    /// Returns whether the socket is still open and holds no unexpected bytes.
     fn is_quiet(&self) -> bool {
         self.socket.peek(&mut [0]).is_err_and(|fault| fault.kind() == io::ErrorKind::WouldBlock)
     }
 }
 
-/// Connects only where the allow-list lets it.
-pub async fn connect(host: &dyn Host, target: &Target, patience: Duration) -> Result<TcpStream> {
+/// Connects only to addresses on the allow-list.
+pub async fn connect(host: &dyn Host, target: &Target, limit: Duration) -> Result<TcpStream> {
     let addresses = host.resolve(target).await?;
-    let connected = timeout(patience, TcpStream::connect(&addresses[..])).await;
+    let connected = timeout(limit, TcpStream::connect(&addresses[..])).await;
     connected.unwrap_or_else(|late| Err(late.into())).map_err(|fault| unreachable(target, &fault))
 }
 

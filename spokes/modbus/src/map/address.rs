@@ -40,7 +40,7 @@ pub fn table(cell: &str) -> Result<Table> {
     })
 }
 
-/// The table and the zero-based address.
+/// Returns the table and the zero-based address.
 pub fn locate(
     cell: &str,
     stated: Option<Table>,
@@ -55,8 +55,8 @@ pub fn locate(
                 "is ambiguous; state the addressing: modicon (40001 is the first holding register) or zero-based",
             ));
         }
-        (Some(Addressing::Modicon), Some((own, _)), Some(stated)) if own != stated => {
-            return Err(refuse(&format!("is in {}, not in {}", own.name(), stated.name())));
+        (Some(Addressing::Modicon), Some((implied, _)), Some(stated)) if implied != stated => {
+            return Err(refuse(&format!("is in {}, not in {}", implied.name(), stated.name())));
         }
         (Some(Addressing::Modicon), Some(found), _) => found,
         // Spreadsheets drop a coil's leading zeros.
@@ -85,7 +85,7 @@ pub fn locate(
     Ok((table, address))
 }
 
-/// What the digits would mean in the 40001 style: a table, and a number that counts from one.
+/// Reads the digits in the 40001 style, as a table and a number that counts from one.
 fn reference(digits: &str) -> Option<(Table, u32)> {
     let (first, rest) = digits.split_at_checked(1).filter(|_| matches!(digits.len(), 5 | 6))?;
     let table = match first {

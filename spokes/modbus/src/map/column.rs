@@ -20,7 +20,7 @@ pub enum Column {
     Description,
 }
 
-/// The first of each is the one in the manual.
+/// The first heading of each column is the one in the manual.
 const HEADINGS: [(Column, &[&str]); 12] = [
     (Column::Name, &["name", "tag", "tagname"]),
     (Column::Table, &["table", "registertype", "area"]),
@@ -36,7 +36,7 @@ const HEADINGS: [(Column, &[&str]); 12] = [
     (Column::Description, &["description", "comment", "comments", "note", "notes", "remarks"]),
 ];
 
-/// A word without its letter case, spaces and joining marks.
+/// Returns a word in lower case, without spaces and joining marks.
 pub fn folded(word: &str) -> String {
     word.chars()
         .filter(|c| !c.is_whitespace() && !"_-/".contains(*c))
@@ -55,7 +55,8 @@ impl Column {
         HEADINGS.iter().find(|(_, names)| is_it(names)).map(|(column, _)| *column)
     }
 
-    /// The column for each heading, or `None` where it is blank or, folded, among `ignored`.
+    /// Returns the column for each heading, or `None` for a blank or ignored one. The headings in
+    /// `ignored` are folded.
     pub fn of_header<'a>(
         headings: impl Iterator<Item = &'a str>,
         ignored: &HashSet<String>,

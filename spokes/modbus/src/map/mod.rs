@@ -14,19 +14,20 @@ pub use row::checked_name;
 use spokewise_core::{Error, ErrorKind, Result, Value, excerpt};
 use spokewise_payload::{convert, json, text};
 
-use crate::points::{Endian, Kind, Layout, MOST_POINTS, Point};
+use crate::points::{Endian, Kind, Layout, MAX_POINTS, Point};
 
 /// What a map's file does not say about itself.
 #[derive(Debug, Clone, Default)]
 pub struct MapOptions {
     /// Without it addresses are zero-based, and refused if they could be meant otherwise.
     pub addressing: Option<Addressing>,
-    /// For the rows that state none.
+    /// The byte order of the rows that state none.
     pub byte_order: Endian,
     pub word_order: Endian,
-    /// For a file that is neither UTF-8 nor UTF-16.
+    /// The encoding of a file that is neither UTF-8 nor UTF-16.
     pub charset: Option<String>,
-    /// Any other unknown column is refused, since it might change what the values mean.
+    /// The headings to ignore. Any other unknown column is refused, since it might change what the
+    /// values mean.
     pub ignore_columns: Vec<String>,
 }
 
@@ -57,9 +58,10 @@ pub fn parse_map(file: &[u8], options: &MapOptions) -> Result<RegisterMap> {
 }
 
 impl RegisterMap {
-    /// The map as JSON rows with zero-based addresses, which need no options to mean the same.
+    /// Returns the map as JSON rows with zero-based addresses, which need no options to be read
+    /// back.
     pub fn rows(&self) -> Vec<serde_json::Value> {
-        self.0.points().iter().map(row::spell).collect()
+        self.0.points().iter().map(row::from_point).collect()
     }
 }
 
@@ -67,13 +69,14 @@ fn json_rows(text: &str, ignored: &HashSet<String>) -> Result<Vec<Row>> {
     let Value::Array(items) = json::decode(text)? else {
         return Err(Error::invalid("a map in JSON is an array of rows"));
     };
-    if items.len() > MOST_POINTS {
+    if items.len() > MAX_POINTS {
         return Err(too_many_rows());
     }
     let cells = |item: &Value| {
         let Value::Struct(fields) = item else { return Err(Error::invalid("it is not an object")) };
         let columns = Column::of_header(fields.iter().map(|(key, _)| &**key), ignored)?;
-        let known = columns.into_iter().zip(fields).filter_map(|(own, field)| Some((own?, field)));
+        let known =
+            columns.into_iter().zip(fields).filter_map(|(column, field)| Some((column?, field)));
         let cells = known.map(|(column, (key, value))| match value {
             Value::Null => Ok((column, String::new())),
             Value::Array(_) | Value::Struct(_) => {
@@ -92,10 +95,10 @@ fn json_rows(text: &str, ignored: &HashSet<String>) -> Result<Vec<Row>> {
 }
 
 fn too_many_rows() -> Error {
-    ErrorKind::TooLarge.because(format!("a map has at most {MOST_POINTS} rows"))
+    ErrorKind::TooLarge.because(format!("a map has at most {MAX_POINTS} rows"))
 }
 
-/// Points may share their registers whole, or a bit of them. A part in common is a mistake.
+/// Points may share all their registers, or use one bit of them. A partial overlap is a mistake.
 fn check_clashes(points: &[Point], rows: &[Row]) -> Result<()> {
     let mut named = HashMap::new();
     for (point, row) in points.iter().zip(rows) {

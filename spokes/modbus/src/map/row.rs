@@ -8,8 +8,9 @@ use super::column::{Column, folded};
 use super::{MapOptions, address};
 use crate::points::{Endian, Extent, Kind, Order, Point, Scale, Table, number};
 
-const LONGEST_NAME: usize = 128;
-/// The first name of each is the one in the manual. `int` is absent: it has 16 bits or 32.
+const MAX_NAME_BYTES: usize = 128;
+/// The first name of each type is the one in the manual. `int` is missing: it may have 16 or 32
+/// bits.
 const TYPES: [(Kind, &[&str]); 10] = [
     (Kind::Bool, &["bool", "boolean", "bit"]),
     (Kind::Int16, &["int16", "i16", "s16"]),
@@ -24,10 +25,10 @@ const TYPES: [(Kind, &[&str]); 10] = [
 ];
 
 pub struct Row {
-    /// Such as `line 7`.
+    /// Where the row is in its file, such as `line 7`.
     pub place: String,
     pub cells: Vec<(Column, String)>,
-    /// The file may come from a place where 1.000 is a thousand.
+    /// The file may come from a country where 1.000 is a thousand.
     pub may_group_digits: bool,
 }
 
@@ -61,7 +62,8 @@ impl Row {
     }
 
     fn cell(&self, column: Column) -> Option<&str> {
-        let filled = self.cells.iter().find(|(own, cell)| *own == column && !cell.is_empty());
+        let filled =
+            self.cells.iter().find(|(heading, cell)| *heading == column && !cell.is_empty());
         filled.map(|(_, cell)| cell.as_str())
     }
 
@@ -92,12 +94,12 @@ impl Row {
     }
 
     fn registers(&self, kind: Kind) -> Result<u32> {
-        let most = Table::HoldingRegisters.most_in_one_write();
+        let most = Table::HoldingRegisters.max_per_write();
         match (kind.registers(), self.optional(Column::Registers, |cell| within(cell, 1, most))?) {
-            (Some(own), Some(stated)) if own != stated => {
-                Err(Error::invalid(format!("registers: the type takes {own}, not {stated}")))
+            (Some(needed), Some(stated)) if needed != stated => {
+                Err(Error::invalid(format!("registers: the type takes {needed}, not {stated}")))
             }
-            (own, stated) => own.or(stated).ok_or_else(|| {
+            (needed, stated) => needed.or(stated).ok_or_else(|| {
                 Error::invalid("a string needs its number of registers, each of two characters")
             }),
         }
@@ -139,10 +141,10 @@ impl Row {
     }
 }
 
-/// A name that can be a segment of a path.
+/// Checks that a name can be a segment of a path.
 pub fn checked_name(cell: &str) -> Result<String> {
-    let fault = if cell.len() > LONGEST_NAME {
-        format!("is longer than {LONGEST_NAME} bytes")
+    let fault = if cell.len() > MAX_NAME_BYTES {
+        format!("is longer than {MAX_NAME_BYTES} bytes")
     } else if cell.starts_with('$')
         || cell.contains(char::is_control)
         || matches!(cell, "" | "." | "..")
@@ -187,14 +189,14 @@ fn within(cell: &str, least: u32, most: u32) -> Result<u32> {
     })
 }
 
-/// The row that means this point, with what is usual left out.
-pub fn spell(point: &Point) -> serde_json::Value {
+/// Returns the row for a point, without the cells that have their default.
+pub fn from_point(point: &Point) -> serde_json::Value {
     let Point { extent, order, .. } = point;
     let (kind, bit) = match point.kind {
         Kind::Bit(bit) => (Kind::Bool, Some(bit)),
         other => (other, None),
     };
-    // Nobody can take hexadecimal for the 40001 style.
+    // Hexadecimal cannot be mistaken for the 40001 style.
     let address = match extent.start {
         short @ ..10_000 => json!(short),
         long => json!(format!("{long:#06X}")),
@@ -204,7 +206,7 @@ pub fn spell(point: &Point) -> serde_json::Value {
         (Column::Name, json!(point.name)),
         (Column::Table, json!(extent.table.name())),
         (Column::Address, address),
-        (Column::Type, json!(TYPES.iter().find(|own| own.0 == kind).map(|own| own.1[0]))),
+        (Column::Type, json!(TYPES.iter().find(|row| row.0 == kind).map(|row| row.1[0]))),
         (Column::Bit, json!(bit)),
         (Column::Registers, json!((kind == Kind::String).then_some(extent.count))),
         (Column::ByteOrder, little(order.bytes)),

@@ -6,16 +6,17 @@ use spokewise_core::{Error, Result, excerpt};
 
 use super::column::Column;
 use super::{Row, too_many_rows};
-use crate::points::MOST_POINTS;
+use crate::points::MAX_POINTS;
 
 const SEPARATORS: &[u8] = b",;\t|";
-const HEADER_WITHIN: usize = 50;
-const MOST_COLUMNS: usize = 1000;
+const MAX_LINES_TO_HEADER: usize = 50;
+const MAX_COLUMNS: usize = 1000;
 
 struct Record {
     line: usize,
     cells: Vec<String>,
-    /// The most that any later line of a quoted cell seems to have. A stray quote swallows rows.
+    /// The most cells that a later line inside a quoted cell seems to have. This shows when a stray
+    /// quote has swallowed rows.
     cells_within_a_cell: usize,
 }
 
@@ -23,34 +24,34 @@ pub fn rows(text: &str, ignored: &HashSet<String>) -> Result<Vec<Row>> {
     let text = text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
     let found = SEPARATORS.iter().find_map(|separator| {
         let mut records = records(&text, *separator);
-        let header = records.by_ref().take(HEADER_WITHIN).find(Record::is_header)?;
+        let header = records.by_ref().take(MAX_LINES_TO_HEADER).find(Record::is_header)?;
         Some((*separator, header, records))
     });
     let (separator, header, records) = found.ok_or_else(|| {
         Error::invalid("no line is a header with the columns name and address, such as name,table,address,type")
     })?;
     let columns = match header.cells.len() {
-        ..=MOST_COLUMNS => Column::of_header(header.cells.iter().map(String::as_str), ignored),
-        _ => Err(Error::invalid(format!("there are more than {MOST_COLUMNS} columns"))),
+        ..=MAX_COLUMNS => Column::of_header(header.cells.iter().map(String::as_str), ignored),
+        _ => Err(Error::invalid(format!("there are more than {MAX_COLUMNS} columns"))),
     };
     let columns = columns.map_err(|error| error.at(header.place()))?;
     let unended_line = text.split('\n').count();
     let mut rows = Vec::new();
     for mut record in records.filter(|record| record.cells != header.cells) {
-        if rows.len() == MOST_POINTS {
+        if rows.len() == MAX_POINTS {
             return Err(too_many_rows());
         }
         let place = record.place();
         record.check_against(&header, unended_line).map_err(|error| error.at(&place))?;
         record.cells.resize(columns.len(), String::new());
         let cells =
-            columns.iter().zip(record.cells).filter_map(|(own, cell)| Some(((*own)?, cell)));
+            columns.iter().zip(record.cells).filter_map(|(column, cell)| Some(((*column)?, cell)));
         rows.push(Row { place, cells: cells.collect(), may_group_digits: separator != b',' });
     }
     Ok(rows)
 }
 
-/// Those that are neither blank nor a comment.
+/// Returns the records that are neither blank nor a comment.
 fn records(text: &str, separator: u8) -> impl Iterator<Item = Record> {
     let mut reader = csv::ReaderBuilder::new();
     reader.has_headers(false).flexible(true).delimiter(separator);
@@ -73,7 +74,7 @@ fn records(text: &str, separator: u8) -> impl Iterator<Item = Record> {
     })
 }
 
-/// After a space, the reader takes quotes for a part of the cell.
+/// Trims a cell. The CSV reader leaves the quotes on a cell that starts with a space.
 fn trimmed(cell: &str) -> String {
     let inner = cell.trim_matches(|c: char| c.is_whitespace() || "\u{200b}\u{feff}".contains(c));
     let quoted = inner.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));

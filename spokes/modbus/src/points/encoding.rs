@@ -1,4 +1,4 @@
-//! Values to and from the words that travel. A coil travels as a word of 0 or 1.
+//! Converts values to and from the words on the wire. A coil is a word of 0 or 1.
 
 use serde::Deserialize;
 use spokewise_core::{Error, Result, Scalar, Value};
@@ -32,7 +32,7 @@ pub enum Endian {
     Little,
 }
 
-/// Of the two bytes in each register, and of the registers in a number.
+/// The order of the two bytes in each register, and of the registers in a number.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Order {
     pub bytes: Endian,
@@ -47,7 +47,7 @@ pub enum Edit {
 }
 
 impl Kind {
-    /// `None` for a string, whose length the map states.
+    /// Returns `None` for a string, whose length the map states.
     pub fn registers(self) -> Option<u32> {
         match self {
             Self::Bool | Self::Bit(_) | Self::Int16 | Self::UInt16 => Some(1),
@@ -74,12 +74,12 @@ impl Kind {
 }
 
 impl Order {
-    /// Its own inverse.
+    /// Applies the byte order, in either direction.
     fn word(self, word: u16) -> u16 {
         if self.bytes == Endian::Little { word.swap_bytes() } else { word }
     }
 
-    /// How far up in a number of `count` registers the one at `position` belongs.
+    /// Returns how many bits to shift the register at `position` in a number of `count` registers.
     fn shift(self, position: usize, count: usize) -> usize {
         16 * if self.words == Endian::Little { position } else { count - 1 - position }
     }
@@ -91,7 +91,7 @@ impl Point {
         self.scale.map_or(self.kind.scalar(), |_| Scalar::Double)
     }
 
-    /// `None` for a string that is not UTF-8.
+    /// Returns `None` for a string that is not UTF-8.
     pub fn decode(&self, words: &[u16]) -> Option<Value> {
         let ordered = words.iter().map(|word| self.order.word(*word));
         let bits = || {

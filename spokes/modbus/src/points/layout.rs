@@ -6,14 +6,14 @@ use spokewise_core::{ErrorKind, Result};
 
 use super::{Extent, Point, Table};
 
-pub const MOST_POINTS: usize = 65_536;
+pub const MAX_POINTS: usize = 65_536;
 
-/// Points are known by their position, which is in the order of tables and addresses.
+/// A point is identified by its index. The points are sorted by table and address.
 #[derive(Debug, PartialEq)]
 pub struct Layout {
     points: Vec<Point>,
     by_name: Vec<usize>,
-    /// The stretches that are declared without a gap.
+    /// The ranges that are declared without a gap.
     runs: Vec<Extent>,
 }
 
@@ -30,9 +30,9 @@ impl Layout {
         let mut blocks = blocks.to_vec();
         blocks.sort();
         let runs = runs(blocks);
-        if runs.iter().map(|run| run.count as usize).sum::<usize>() > MOST_POINTS {
+        if runs.iter().map(|run| run.count as usize).sum::<usize>() > MAX_POINTS {
             return Err(
-                ErrorKind::TooLarge.because(format!("a device has at most {MOST_POINTS} points"))
+                ErrorKind::TooLarge.because(format!("a device has at most {MAX_POINTS} points"))
             );
         }
         let points = runs.into_iter().flat_map(|run| {

@@ -6,7 +6,7 @@ mod scale;
 mod table;
 
 pub use encoding::{Edit, Endian, Kind, Order};
-pub use layout::{Layout, MOST_POINTS};
+pub use layout::{Layout, MAX_POINTS};
 pub use scale::Scale;
 use spokewise_core::Unit;
 pub use table::{Extent, Table, number};
@@ -24,7 +24,7 @@ pub struct Point {
 }
 
 impl Point {
-    /// A coil or register as it is, named after its address.
+    /// Returns an unconverted coil or register, named after its address.
     pub fn plain(table: Table, address: u16) -> Self {
         Self {
             name: address.to_string(),

@@ -6,9 +6,9 @@ use std::str::FromStr;
 use spokewise_core::{Error, Result, Value, excerpt};
 use spokewise_payload::{convert, text};
 
-const MOST_PLACES: u8 = 18;
+const MAX_PLACES: u8 = 18;
 
-/// `digits` over ten to the `places`, since no double is 0.1.
+/// The factor `digits / 10^places`. It is not a double, since no double is exactly 0.1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Scale {
     digits: i64,
@@ -32,7 +32,8 @@ impl Scale {
         raw * self.digits as f64 / self.divisor()
     }
 
-    /// The number of steps that make exactly this value. A float counts as its shortest decimal.
+    /// Returns the number of steps that make exactly this value. A float counts as its shortest
+    /// decimal.
     pub fn to_whole(self, value: &Value) -> Option<i128> {
         let (shifted, digits) = (shifted(&text::bare(value), self.places)?, self.digits.into());
         (shifted.checked_rem(digits)? == 0).then(|| shifted / digits)
@@ -47,7 +48,7 @@ impl Scale {
     }
 }
 
-/// The numeral times ten to the `places`, if that is whole.
+/// Returns the numeral times `10^places`, if that is a whole number.
 fn shifted(numeral: &str, places: u8) -> Option<i128> {
     let numeral = numeral.trim();
     let (mantissa, exponent) = numeral.split_once(['e', 'E']).unwrap_or((numeral, "0"));
@@ -60,9 +61,9 @@ impl FromStr for Scale {
 
     fn from_str(text: &str) -> Result<Self> {
         let with = |places| Some(Self { digits: shifted(text, places)?.try_into().ok()?, places });
-        (0..=MOST_PLACES).find_map(with).filter(|scale| scale.digits != 0).ok_or_else(|| {
+        (0..=MAX_PLACES).find_map(with).filter(|scale| scale.digits != 0).ok_or_else(|| {
             Error::invalid(format!(
-                "{} is not a factor such as 0.1: not zero, and with at most {MOST_PLACES} digits",
+                "{} is not a factor such as 0.1: not zero, and with at most {MAX_PLACES} digits",
                 excerpt(text)
             ))
         })

@@ -1,4 +1,4 @@
-//! The four tables of Modbus, and stretches of them.
+//! The four tables of Modbus, and ranges in them.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,7 +7,7 @@ use spokewise_core::{Error, Result, excerpt};
 
 const ADDRESSES: u32 = 1 << 16;
 
-/// In the order of the function codes that read them, by which blocks number them too.
+/// The tables are in the order of the function codes that read them. Blocks use the same numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Table {
     Coils,
@@ -36,11 +36,11 @@ impl Table {
         matches!(self, Self::Coils | Self::HoldingRegisters)
     }
 
-    pub fn most_in_one_read(self) -> u32 {
+    pub fn max_per_read(self) -> u32 {
         if self.holds_bits() { 2000 } else { 125 }
     }
 
-    pub fn most_in_one_write(self) -> u32 {
+    pub fn max_per_write(self) -> u32 {
         if self.holds_bits() { 1968 } else { 123 }
     }
 }
@@ -67,12 +67,12 @@ impl Extent {
         u32::from(self.start) + self.count
     }
 
-    /// From here to the end of `later`, if that is further.
+    /// Extends this range to the end of `later`, if that is further.
     pub fn through(self, later: Self) -> Self {
         Self { count: self.end().max(later.end()) - u32::from(self.start), ..self }
     }
 
-    /// This part of what was read for `whole`.
+    /// Returns this range's part of the words that were read for `whole`.
     pub fn within(self, whole: Self, words: &[u16]) -> &[u16] {
         &words[usize::from(self.start - whole.start)..][..self.count as usize]
     }
@@ -102,7 +102,7 @@ impl fmt::Display for Extent {
     }
 }
 
-/// Decimal digits alone, with no sign.
+/// Parses decimal digits that have no sign.
 pub fn number<T: FromStr>(text: &str) -> Option<T> {
     text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok()).flatten()
 }

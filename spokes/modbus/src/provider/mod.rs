@@ -7,33 +7,35 @@ mod write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nodes::{DISCOVER, Place};
+use nodes::{DISCOVER, Location};
 use parking_lot::Mutex;
 use settings::Devices;
 use spokewise_adapt::page;
 use spokewise_core::{
-    Body, Candidate, Change, Changes, Connector, Ending, Error, ErrorKind, Health, Host, Node,
-    Operation, Outcome, Path, Provider, Reading, Request, Response, Result, Scope, Settings, Shape,
-    Storage, Turnstile, Value, async_trait, excerpt,
+    Body, Candidate, Change, Changes, Connector, Ending, Error, ErrorKind, Health, Host, Identity,
+    Node, Operation, Outcome, Path, Profile, Provider, Reading, Request, Response, Result, Scope,
+    Settings, Shape, Storage, Turnstile, Value, async_trait, excerpt,
 };
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use crate::device::Profile;
+use crate::device::DeviceConfig;
 use crate::discovery::Discovery;
 use crate::link::Links;
 use crate::plant::Plant;
 use crate::points::Table;
 
-/// A write that is still in line this close to its deadline is refused, which says more than a time-out.
-const LAST_CALL: Duration = Duration::from_millis(100);
+/// A write that still waits this close to its deadline is refused. Unlike a time-out, the refusal
+/// tells the caller that nothing was sent.
+const DEADLINE_MARGIN: Duration = Duration::from_millis(100);
 
 pub struct ModbusConnector(Arc<Links>);
 
 struct Session {
     plant: Arc<Plant>,
     discovery: Option<Arc<Discovery>>,
-    /// By device, since points can share registers and one write often prepares the next.
+    /// Writes are ordered for each device: points can share registers, and one write often prepares
+    /// the next.
     writes: Turnstile<String>,
     tasks: Mutex<JoinSet<()>>,
 }
@@ -48,19 +50,19 @@ impl ModbusConnector {
         settings: &Settings,
         storage: Option<Arc<dyn Storage>>,
     ) -> Result<Arc<dyn Provider>> {
-        let (pace, devices) = settings::parse(settings)?;
-        let (plant, mut tasks) = (Plant::new(self.0.clone(), pace), JoinSet::new());
+        let (timing, devices) = settings::parse(settings)?;
+        let (plant, mut tasks) = (Plant::new(self.0.clone(), timing), JoinSet::new());
         let discovery = match devices {
             Devices::Listed(listed) => {
-                self.profiles(listed).await?.into_iter().for_each(|own| plant.install(own));
+                self.configs(listed).await?.into_iter().for_each(|config| plant.install(config));
                 None
             }
             Devices::Discovered(search) => {
                 Some(Discovery::start(search, &plant, storage, &mut tasks).await?)
             }
         };
-        let own = plant.clone();
-        tasks.spawn_on(async move { own.keep_health().await }, &self.0.runtime);
+        let monitored = plant.clone();
+        tasks.spawn_on(async move { monitored.track_health().await }, &self.0.runtime);
         Ok(Arc::new(Session {
             plant,
             discovery,
@@ -69,26 +71,28 @@ impl ModbusConnector {
         }))
     }
 
-    async fn profiles(&self, listed: Vec<(String, Settings)>) -> Result<Vec<Profile>> {
+    async fn configs(&self, listed: Vec<(String, Settings)>) -> Result<Vec<DeviceConfig>> {
         if listed.is_empty() {
             return Err(Error::invalid("devices: the list is empty"));
         }
-        let (mut all, mut points) = (Vec::<Profile>::new(), 0);
-        for (place, own) in listed {
+        let (mut all, mut points) = (Vec::<DeviceConfig>::new(), 0);
+        for (origin, device) in listed {
             let admit = async {
-                let profile = settings::profile(&own)?;
-                if all.iter().any(|earlier| earlier.name == profile.name) {
-                    let name = excerpt(&profile.name);
+                let config = settings::config(&device)?;
+                if all.iter().any(|earlier| earlier.name == config.name) {
+                    let name = excerpt(&config.name);
                     return Err(Error::invalid(format!(
                         "{name} is there already; give each device a name"
                     )));
                 }
-                points += profile.layout.points().len();
+                points += config.layout.points().len();
                 Plant::check_size(all.len() + 1, points)?;
-                self.0.host.permit_target(&profile.target).await.map(|()| profile)
+                self.0.host.permit_target(&config.target).await.map(|()| config)
             };
-            let profile = admit.await;
-            all.push(profile.map_err(|own| if place.is_empty() { own } else { own.at(place) })?);
+            let config = admit.await;
+            all.push(
+                config.map_err(|error| if origin.is_empty() { error } else { error.at(origin) })?,
+            );
         }
         Ok(all)
     }
@@ -109,7 +113,7 @@ impl Connector for ModbusConnector {
 
     async fn check(&self, _session: &str, settings: &Settings) -> Result<()> {
         match settings::parse(settings)?.1 {
-            Devices::Listed(listed) => self.profiles(listed).await.map(drop),
+            Devices::Listed(listed) => self.configs(listed).await.map(drop),
             Devices::Discovered(search) => search.check(&*self.0.host).await,
         }
     }
@@ -117,20 +121,28 @@ impl Connector for ModbusConnector {
     fn shape(&self) -> Shape {
         settings::shape()
     }
+
+    fn profile(&self) -> Profile {
+        settings::profile()
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        settings::identity(settings)
+    }
 }
 
 impl Session {
-    fn place(&self, path: &Path) -> Result<Place> {
+    fn locate(&self, path: &Path) -> Result<Location> {
         match path.segments() == [DISCOVER] && self.discovery.is_some() {
-            true => Ok(Place::Discover),
-            false => Place::find(&self.plant, path),
+            true => Ok(Location::Discover),
+            false => Location::find(&self.plant, path),
         }
     }
 
     async fn read(&self, request: Request) -> Result<Response> {
-        let (device, index) = match self.place(&request.path)? {
-            Place::Point(device, index) => (device, index),
-            Place::Address(device, index) => {
+        let (device, index) = match self.locate(&request.path)? {
+            Location::Point(device, index) => (device, index),
+            Location::Address(device, index) => {
                 request.query.expect_only(&[])?;
                 return Ok(Reading::good(nodes::address(device.point(index))).into());
             }
@@ -144,7 +156,10 @@ impl Session {
         use Operation::{Create, Delete, Invoke, Update};
         request.query.expect_only(&[])?;
         let turn = self.writes.enter(request.path.segments().first().cloned()).wait();
-        let _turn = match request.deadline.and_then(|deadline| deadline.checked_sub(LAST_CALL)) {
+        let _turn = match request
+            .deadline
+            .and_then(|deadline| deadline.checked_sub(DEADLINE_MARGIN))
+        {
             Some(latest) => tokio::time::timeout_at(latest.into(), turn).await.map_err(|_| {
                 ErrorKind::Overloaded
                     .because("not sent: earlier writes to the device took all the time")
@@ -152,25 +167,25 @@ impl Session {
             None => turn.await,
         };
         let (payload, deadline) = (request.payload.as_ref(), request.deadline);
-        match (self.place(&request.path)?, request.operation, &self.discovery) {
-            (Place::Point(device, index), Create | Update, _) => {
+        match (self.locate(&request.path)?, request.operation, &self.discovery) {
+            (Location::Point(device, index), Create | Update, _) => {
                 write::one(&device, index, payload).await?
             }
-            (Place::Table(device, table), Create | Update, _) => {
+            (Location::Table(device, table), Create | Update, _) => {
                 write::pack(&device, &[table], payload, deadline).await?;
             }
-            (Place::Device(device), Create | Update, _) => {
+            (Location::Device(device), Create | Update, _) => {
                 write::pack(&device, &Table::ALL, payload, deadline).await?;
             }
-            (Place::Address(..), Create | Update, _) => {
+            (Location::Address(..), Create | Update, _) => {
                 return Err(write::read_only().at(request.path));
             }
-            (Place::Device(device), Delete, Some(discovery)) => {
+            (Location::Device(device), Delete, Some(discovery)) => {
                 discovery.roster.forget(&device).await?;
                 return Ok(Outcome::Deleted.into());
             }
-            (Place::Discover, Create | Update | Invoke, Some(discovery)) => {
-                discovery.roster.inquirer.say_hello();
+            (Location::Discover, Create | Update | Invoke, Some(discovery)) => {
+                discovery.roster.prober.send_hello();
                 let outputs = Value::record([("outputs", Some(Vec::new().into()))]);
                 return Ok(Response {
                     outcome: Outcome::Changed,
@@ -199,9 +214,9 @@ impl Provider for Session {
         // Any stream may ask for a sampling interval. Here the session's scan rate decides.
         request.query.take_span("interval")?;
         request.query.expect_only(&[])?;
-        match self.place(&request.path)? {
-            Place::Discover => Err(Error::invalid("a method has no value to watch")),
-            Place::Address(device, index) => {
+        match self.locate(&request.path)? {
+            Location::Discover => Err(Error::invalid("a method has no value to watch")),
+            Location::Address(device, index) => {
                 let (feed, changes) = Changes::channel();
                 let reading = Reading::good(nodes::address(device.point(index)));
                 feed.send(Change::value(request.path, reading), 0);
@@ -212,8 +227,8 @@ impl Provider for Session {
     }
 
     async fn browse(&self, request: Request) -> Result<Node> {
-        let has_discover = self.discovery.as_ref().is_some_and(|own| !own.is_periodic);
-        page(self.place(&request.path)?.describe(&self.plant, has_discover), &request.query)
+        let has_discover = self.discovery.as_ref().is_some_and(|discovery| !discovery.is_periodic);
+        page(self.locate(&request.path)?.describe(&self.plant, has_discover), &request.query)
     }
 
     async fn model_changes(&self) -> Result<Changes> {

@@ -14,7 +14,7 @@ use crate::points::{Point, Table};
 pub const DISCOVER: &str = "Discover";
 const ADDRESS: &str = "Address";
 
-pub enum Place {
+pub enum Location {
     Root,
     Discover,
     Device(Arc<Device>),
@@ -23,11 +23,11 @@ pub enum Place {
     Address(Arc<Device>, usize),
 }
 
-impl Place {
+impl Location {
     pub fn find(plant: &Plant, path: &Path) -> Result<Self> {
         let Some((name, rest)) = path.segments().split_first() else { return Ok(Self::Root) };
         let device = plant.device(name)?;
-        let layout = &device.profile.layout;
+        let layout = &device.config.layout;
         let table = |name| Table::named(name).filter(|table| !layout.table(*table).is_empty());
         let point = |in_table, name| layout.find(table(in_table)?, name);
         let found = match rest {
@@ -45,7 +45,8 @@ impl Place {
         })
     }
 
-    /// With its references. `has_discover` says whether the root lists that method.
+    /// Returns the node with its references. `has_discover` says whether the root lists that
+    /// method.
     pub fn describe(&self, plant: &Plant, has_discover: bool) -> Node {
         let (parent, children): (_, Vec<Self>) = match self {
             Self::Root => {
@@ -54,12 +55,12 @@ impl Place {
             }
             Self::Discover => (Some(Self::Root), Vec::new()),
             Self::Device(device) => {
-                let is_used = |table: &Table| !device.profile.layout.table(*table).is_empty();
+                let is_used = |table: &Table| !device.config.layout.table(*table).is_empty();
                 let tables = Table::ALL.into_iter().filter(is_used);
                 (Some(Self::Root), tables.map(|table| Self::Table(device.clone(), table)).collect())
             }
             Self::Table(device, table) => {
-                let points = device.profile.layout.table(*table);
+                let points = device.config.layout.table(*table);
                 let points = points.map(|index| Self::Point(device.clone(), index));
                 (Some(Self::Device(device.clone())), points.collect())
             }
@@ -95,21 +96,21 @@ impl Place {
                 ..Node::new(Path::new([DISCOVER]), NodeClass::Method)
             },
             Self::Device(device) => {
-                let own = &device.profile;
+                let config = &device.config;
                 Node {
-                    display_name: own.display_name.clone(),
+                    display_name: config.display_name.clone(),
                     description: Some(format!(
                         "Modbus unit {} at {}",
-                        own.unit,
-                        own.target.authority()
+                        config.unit,
+                        config.target.authority()
                     )),
-                    is_manageable: own.voucher.is_some(),
-                    ..Node::new(Path::new([&own.name]), NodeClass::Object)
+                    is_manageable: config.verifier.is_some(),
+                    ..Node::new(Path::new([&config.name]), NodeClass::Object)
                 }
             }
             Self::Table(device, table) => Node {
                 type_definition: Some(Named::standard("FolderType", 61)),
-                ..Node::new(Path::new([&device.profile.name, table.name()]), NodeClass::Object)
+                ..Node::new(Path::new([&device.config.name, table.name()]), NodeClass::Object)
             },
             Self::Point(device, index) => {
                 let (point, path) = (device.point(*index), device.path_of(*index));
@@ -132,7 +133,7 @@ impl Place {
                     (address(device.point(*index)), device.path_of(*index).join(ADDRESS));
                 let mut node =
                     Node::variable(path, &value, Access { read: true, ..Access::default() });
-                node.variable.iter_mut().for_each(|own| own.fixed = Some(value.clone()));
+                node.variable.iter_mut().for_each(|variable| variable.fixed = Some(value.clone()));
                 Node { type_definition: Some(Named::standard("PropertyType", 68)), ..node }
             }
         }

@@ -4,11 +4,14 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::{Value as Json, json};
-use spokewise_core::{Error, Result, Settings, Shape, Span, Target, excerpt, parse_settings};
+use spokewise_core::{
+    Error, FieldKind, FormField, Identity, Profile, Result, Settings, Shape, Span, Target, excerpt,
+    parse_settings,
+};
 use spokewise_payload::convert::from_base64;
 use utoipa::ToSchema;
 
-use crate::device::{Pace, Profile};
+use crate::device::{DeviceConfig, Timing};
 use crate::discovery::{Destination, Search};
 use crate::link::WriteFunctions;
 use crate::map::{Addressing, MapOptions, parse_map};
@@ -16,22 +19,23 @@ use crate::points::{Endian, Layout, number};
 use crate::{DEFAULT_PORT, DEFAULT_UNIT, title};
 
 const HELLO_PORT: u16 = 15020;
-const MOST_DESTINATIONS: usize = 256;
-const HELLO_EVERY: Span = Span(Duration::from_secs(1));
+const MAX_DESTINATIONS: usize = 256;
+const HELLO_INTERVAL: Span = Span(Duration::from_secs(1));
 const SCAN_RATE: Span = Span(Duration::from_millis(300));
 const TIMEOUT: Span = Span(Duration::from_secs(3));
 const KEEP_ALIVE: Span = Span(Duration::from_secs(2));
-const SHORTEST: Duration = Duration::from_millis(10);
+const MIN_SPAN: Duration = Duration::from_millis(10);
 
 pub enum Devices {
-    /// Each is read when its turn comes, so that too many points are refused before they are made.
+    /// Each device is parsed in its turn, so that too many points are refused before they are
+    /// allocated.
     Listed(Vec<(String, Settings)>),
     Discovered(Search),
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
-struct Timing {
+struct TimingSettings {
     /// How often watched points are read.
     #[schema(default = json!(SCAN_RATE))]
     scan_rate: Option<Span>,
@@ -45,13 +49,13 @@ struct Timing {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Several {
+struct DeviceList {
     devices: Vec<Settings>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
-struct Discovering {
+struct DiscoverySettings {
     discover: Discover,
     #[serde(default)]
     write_functions: WriteFunctions,
@@ -69,7 +73,7 @@ struct Discover {
     #[schema(value_type = Option<u16>, default = json!(HELLO_PORT), minimum = 1, maximum = 65535)]
     port: Option<std::num::NonZeroU16>,
     /// Between hellos.
-    #[schema(default = json!(HELLO_EVERY))]
+    #[schema(default = json!(HELLO_INTERVAL))]
     interval: Option<Span>,
     /// Sends a hello only when asked to.
     on_request: bool,
@@ -77,7 +81,7 @@ struct Discover {
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
-struct Named {
+struct DeviceSettings {
     /// `modbus://host:port`, where the port defaults to 502.
     #[schema(pattern = "^modbus://")]
     url: String,
@@ -113,8 +117,35 @@ struct Named {
     ignore_columns: Option<Vec<String>>,
 }
 
+pub fn profile() -> Profile {
+    Profile::new("Modbus", "Registers over TCP").schemes(&["modbus"]).fields([
+        FormField::address("modbus", "192.168.0.10:502"),
+        FormField::new("blocks", "Register blocks").kind(FieldKind::List).example("3:0:10").help(
+            "table:start:count on each line, from 0. Tables: 1 coils, 2 discrete inputs, \
+             3 holding registers, 4 input registers.",
+        ),
+        FormField::new("map", "Or a register map")
+            .kind(FieldKind::Lines)
+            .example("name,table,address,type,unit\nPressure,input,0,float32,bar")
+            .help("CSV, for named and typed values."),
+        FormField::new("unitId", "Unit id").kind(FieldKind::Number).example("1"),
+        FormField::new("discover.interfaces", "Or discover devices on these interfaces")
+            .kind(FieldKind::List)
+            .example("eth1")
+            .help("In place of all the above, for devices that announce themselves."),
+    ])
+}
+
+pub fn identity(settings: &Settings) -> Identity {
+    let discovered = settings.get("discover").map(|_| "Found by discovery".to_owned());
+    let listed = settings.get("devices").and_then(Json::as_array);
+    Identity::of(settings, &["url", "unitId", "devices"])
+        .or_label(discovered)
+        .or_label(listed.map(|devices| format!("{} listed", devices.len())))
+}
+
 pub fn shape() -> Shape {
-    let device = Shape::of::<Named>()
+    let device = Shape::of::<DeviceSettings>()
         .with("map", json!({"type": ["array", "string"], "items": {"type": "object"}}))
         .with("writeFunctions", json!({"items": {"enum": [5, 6, 15, 16, 22]}}))
         .needing_one_of(&["blocks", "map", "mapBase64"]);
@@ -125,7 +156,7 @@ pub fn shape() -> Shape {
         "minItems": 1,
         "items": device.clone().schema(),
     });
-    Shape::of::<Timing>()
+    Shape::of::<TimingSettings>()
         .and(device.without("writeFunctions").only_with("url"))
         .with("writeFunctions", functions)
         .with("devices", devices)
@@ -138,12 +169,12 @@ pub fn shape() -> Shape {
         .rule(json!({"not": {"required": ["devices", "writeFunctions"]}}))
 }
 
-pub fn parse(settings: &Settings) -> Result<(Pace, Devices)> {
+pub fn parse(settings: &Settings) -> Result<(Timing, Devices)> {
     let is_timing = |key: &str| ["scanRate", "timeout", "keepAlive"].contains(&key);
     let (timing, rest): (Settings, Settings) =
         settings.clone().into_iter().partition(|(key, _)| is_timing(key));
-    let timing: Timing = parse_settings(&timing)?;
-    let pace = Pace {
+    let timing: TimingSettings = parse_settings(&timing)?;
+    let timing = Timing {
         scan_rate: span("scanRate", timing.scan_rate, SCAN_RATE)?,
         timeout: span("timeout", timing.timeout, TIMEOUT)?,
         keep_alive: span("keepAlive", timing.keep_alive, KEEP_ALIVE)?,
@@ -151,34 +182,38 @@ pub fn parse(settings: &Settings) -> Result<(Pace, Devices)> {
     let devices = match ["url", "devices", "discover"].map(|key| rest.contains_key(key)) {
         [true, false, false] => Devices::Listed(vec![(String::new(), rest)]),
         [false, true, false] => {
-            let Several { devices } = parse_settings(&rest)?;
-            let placed =
-                devices.into_iter().enumerate().map(|(at, own)| (format!("devices[{at}]"), own));
+            let DeviceList { devices } = parse_settings(&rest)?;
+            let placed = devices
+                .into_iter()
+                .enumerate()
+                .map(|(at, device)| (format!("devices[{at}]"), device));
             Devices::Listed(placed.collect())
         }
-        [false, false, true] => Devices::Discovered(search(parse_settings(&rest)?, pace.timeout)?),
+        [false, false, true] => {
+            Devices::Discovered(search(parse_settings(&rest)?, timing.timeout)?)
+        }
         _ => return Err(Error::invalid("give one of url, devices and discover")),
     };
-    Ok((pace, devices))
+    Ok((timing, devices))
 }
 
 fn span(key: &str, given: Option<Span>, default: Span) -> Result<Duration> {
     match given {
-        Some(Span(given)) if given < SHORTEST => {
-            Err(Error::invalid(format!("{key}: must be at least {}", Span(SHORTEST))))
+        Some(Span(given)) if given < MIN_SPAN => {
+            Err(Error::invalid(format!("{key}: must be at least {}", Span(MIN_SPAN))))
         }
         _ => Ok(given.unwrap_or(default).0),
     }
 }
 
 fn search(
-    Discovering { discover, write_functions }: Discovering,
+    DiscoverySettings { discover, write_functions }: DiscoverySettings,
     timeout: Duration,
 ) -> Result<Search> {
     let Discover { interfaces, addresses, port, interval, on_request } = discover;
-    if !(1..=MOST_DESTINATIONS).contains(&(interfaces.len() + addresses.len())) {
+    if !(1..=MAX_DESTINATIONS).contains(&(interfaces.len() + addresses.len())) {
         return Err(Error::invalid(format!(
-            "discover: name from 1 to {MOST_DESTINATIONS} interfaces or addresses; nothing else is searched"
+            "discover: name from 1 to {MAX_DESTINATIONS} interfaces or addresses; nothing else is searched"
         )));
     }
     if on_request && interval.is_some() {
@@ -187,7 +222,7 @@ fn search(
     let port = port.map_or(HELLO_PORT, Into::into);
     let address = |text: &String| {
         let target = Target::parse(&format!("udp://{text}"), &[("udp", port)]).ok();
-        target.filter(|own| own.path.is_empty()).map(Destination::Address).ok_or_else(|| {
+        target.filter(|target| target.path.is_empty()).map(Destination::Address).ok_or_else(|| {
             Error::invalid(format!(
                 "discover.addresses: {} is not host or host:port",
                 excerpt(text)
@@ -197,49 +232,50 @@ fn search(
     let interfaces = interfaces.into_iter().map(|name| Ok(Destination::Interface(name, port)));
     Ok(Search {
         destinations: interfaces.chain(addresses.iter().map(address)).collect::<Result<_>>()?,
-        interval: Some(span("discover.interval", interval, HELLO_EVERY)?).filter(|_| !on_request),
+        interval: Some(span("discover.interval", interval, HELLO_INTERVAL)?)
+            .filter(|_| !on_request),
         timeout,
         functions: write_functions,
     })
 }
 
-pub fn profile(settings: &Settings) -> Result<Profile> {
-    let own: Named = parse_settings(settings)?;
+pub fn config(settings: &Settings) -> Result<DeviceConfig> {
+    let device: DeviceSettings = parse_settings(settings)?;
     let target =
-        Target::parse(&own.url, &[("modbus", DEFAULT_PORT)]).map_err(|error| error.at("url"))?;
+        Target::parse(&device.url, &[("modbus", DEFAULT_PORT)]).map_err(|error| error.at("url"))?;
     if !matches!(&*target.path, "" | "/") {
         return Err(Error::invalid("url: it takes no path; a unit goes in unitId"));
     }
-    let unit = match &own.unit_id {
+    let unit = match &device.unit_id {
         None => Some(DEFAULT_UNIT),
-        // As the command line gives it.
+        // The command line gives it as text.
         Some(Json::String(digits)) => number(digits),
         Some(other) => number(&other.to_string()),
     };
-    let name = match &own.name {
+    let name = match &device.name {
         Some(name) => crate::map::checked_name(name).map_err(|error| error.at("name"))?,
         None => title("PLC", &target),
     };
-    Ok(Profile {
+    Ok(DeviceConfig {
         display_name: name.clone(),
         name,
         target,
         unit: unit.ok_or_else(|| Error::invalid("unitId: must be a number from 0 to 255"))?,
-        functions: own.write_functions,
-        layout: layout(own)?,
-        voucher: None,
-        bar: None,
+        functions: device.write_functions,
+        layout: layout(device)?,
+        verifier: None,
+        disabled: None,
     })
 }
 
-fn layout(own: Named) -> Result<Layout> {
-    let has_map_options = own.addressing.is_some()
-        || own.byte_order.or(own.word_order).is_some()
-        || own.ignore_columns.is_some();
-    if own.charset.is_some() && own.map_base64.is_none() {
+fn layout(device: DeviceSettings) -> Result<Layout> {
+    let has_map_options = device.addressing.is_some()
+        || device.byte_order.or(device.word_order).is_some()
+        || device.ignore_columns.is_some();
+    if device.charset.is_some() && device.map_base64.is_none() {
         return Err(Error::invalid("charset: it goes with mapBase64"));
     }
-    let file = match (own.blocks, own.map, own.map_base64) {
+    let file = match (device.blocks, device.map, device.map_base64) {
         (Some(_), None, None) if has_map_options => {
             return Err(Error::invalid(
                 "blocks are zero-based and unconverted; addressing, byteOrder, wordOrder and ignoreColumns need a map",
@@ -248,7 +284,7 @@ fn layout(own: Named) -> Result<Layout> {
         (Some(blocks), None, None) if !blocks.is_empty() => {
             let blocks = blocks.iter().map(|block| block.parse()).collect::<Result<Vec<_>>>();
             return blocks
-                .and_then(|own| Layout::of_blocks(&own))
+                .and_then(|blocks| Layout::of_blocks(&blocks))
                 .map_err(|error| error.at("blocks"));
         }
         (None, Some(Json::String(text)), None) if !text.contains(['\n', '\r', '[']) => {
@@ -268,11 +304,11 @@ fn layout(own: Named) -> Result<Layout> {
         }
     };
     let options = MapOptions {
-        addressing: own.addressing,
-        byte_order: own.byte_order.unwrap_or_default(),
-        word_order: own.word_order.unwrap_or_default(),
-        charset: own.charset,
-        ignore_columns: own.ignore_columns.unwrap_or_default(),
+        addressing: device.addressing,
+        byte_order: device.byte_order.unwrap_or_default(),
+        word_order: device.word_order.unwrap_or_default(),
+        charset: device.charset,
+        ignore_columns: device.ignore_columns.unwrap_or_default(),
     };
     Ok(parse_map(&file, &options).map_err(|error| error.at("map"))?.0)
 }

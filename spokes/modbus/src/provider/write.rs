@@ -1,4 +1,4 @@
-//! Writes: one value to a point, or a SenML pack to the points beneath a device or table.
+//! Writes: one value to a point, or a SenML pack to the points of a device or table.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -7,7 +7,7 @@ use spokewise_core::{Error, ErrorKind, Failure, Payload, Result, Timestamp, Valu
 use spokewise_payload::incoming::{Incoming, Sample};
 use spokewise_payload::senml::{self, Record, units};
 
-use crate::device::{Device, is_absence};
+use crate::device::{Device, is_unreachable};
 use crate::points::{Edit, Kind, Point, Table};
 
 const FAILURES_IN_DETAIL: usize = 5;
@@ -35,8 +35,8 @@ fn edit(point: &Point, sample: Result<Sample>) -> Result<Edit> {
         return Err(read_only());
     }
     let sample = sample?;
-    if let Some((sent, own)) = sample.unit.as_ref().zip(point.unit.as_deref()) {
-        units::check(sent, own)?;
+    if let Some((sent, expected)) = sample.unit.as_ref().zip(point.unit.as_deref()) {
+        units::check(sent, expected)?;
     }
     point.encode(&sample.value).map_err(|error| error.with_native("BadTypeMismatch"))
 }
@@ -71,7 +71,7 @@ pub async fn pack(
     if failures.is_empty() { Ok(()) } else { Err(failed_in_part(failures, total)) }
 }
 
-/// Records that follow each other, in the pack and in the device, go in one request.
+/// Joins records that are adjacent, in the pack and in the device, into one request.
 fn steps(device: &Device, tables: &[Table], records: Vec<Record>) -> Result<Vec<Step>> {
     let (mut steps, mut senders) = (Vec::<Step>::new(), HashMap::new());
     for record in records {
@@ -89,8 +89,8 @@ fn steps(device: &Device, tables: &[Table], records: Vec<Record>) -> Result<Vec<
             (Some(Step { edit: Edit::Words(so_far, all), records }), Edit::Words(next, words))
                 if so_far.table == next.table
                     && so_far.end() == u32::from(next.start)
-                    && so_far.count + next.count <= next.table.most_in_one_write()
-                    && device.profile.functions.can_write_many(next.table) =>
+                    && so_far.count + next.count <= next.table.max_per_write()
+                    && device.config.functions.can_write_many(next.table) =>
             {
                 *so_far = so_far.through(next);
                 all.extend(words);
@@ -102,9 +102,9 @@ fn steps(device: &Device, tables: &[Table], records: Vec<Record>) -> Result<Vec<
     Ok(steps)
 }
 
-/// By the name with its base name, or else without. Either may start with a table and a slash.
+/// Looks for the name with its base name first, then without. Either may start with `<table>/`.
 fn point_for(device: &Device, tables: &[Table], record: &Record) -> Result<usize> {
-    let layout = &device.profile.layout;
+    let layout = &device.config.layout;
     for name in [&record.full_name(), &record.name] {
         let in_table = |table: &Table| {
             let bare = name.strip_prefix(table.name()).and_then(|rest| rest.strip_prefix('/'));
@@ -124,18 +124,19 @@ fn point_for(device: &Device, tables: &[Table], record: &Record) -> Result<usize
     Err(ErrorKind::NotFound.because("there is no such point").with_native("BadNoMatch"))
 }
 
-/// Goes on after a refusal, and stops once the device is absent or time runs out.
+/// Continues after a refusal, and stops when the device is unreachable or time runs out.
 async fn send(device: &Device, steps: Vec<Step>, deadline: Option<Instant>) -> Vec<Failure> {
     let numbered = steps.iter().enumerate();
-    let last_step_of: HashMap<_, _> =
-        numbered.flat_map(|(at, step)| step.records.iter().map(move |own| (own.1, at))).collect();
-    let (mut failures, mut absence, mut slowest) = (Vec::new(), None::<Error>, Duration::ZERO);
+    let last_step_of: HashMap<_, _> = numbered
+        .flat_map(|(at, step)| step.records.iter().map(move |(_, point)| (*point, at)))
+        .collect();
+    let (mut failures, mut outage, mut slowest) = (Vec::new(), None::<Error>, Duration::ZERO);
     for (at, Step { edit, records }) in steps.into_iter().enumerate() {
         let began = Instant::now();
         let has_time_for =
             |more: u32| deadline.is_none_or(|deadline| began + more * slowest < deadline);
         let is_outdated = records.iter().all(|(_, point)| last_step_of[point] > at);
-        let outcome = match &absence {
+        let outcome = match &outage {
             Some(error) => Err(error.clone()),
             None if is_outdated && !has_time_for(4 * last_step_of.len() as u32) => {
                 Err(ErrorKind::Overloaded
@@ -148,8 +149,8 @@ async fn send(device: &Device, steps: Vec<Step>, deadline: Option<Instant>) -> V
         };
         slowest = slowest.max(began.elapsed());
         let Err(error) = outcome else { continue };
-        if is_absence(&error) {
-            absence = Some(ErrorKind::Unavailable.because("not sent: the device does not answer"));
+        if is_unreachable(&error) {
+            outage = Some(ErrorKind::Unavailable.because("not sent: the device does not answer"));
         }
         failures.extend(records.iter().map(|(record, _)| Failure {
             index: record.index,
@@ -161,16 +162,16 @@ async fn send(device: &Device, steps: Vec<Step>, deadline: Option<Instant>) -> V
 }
 
 fn failed_in_part(mut failures: Vec<Failure>, total: usize) -> Error {
-    let unconfirmed = failures.iter().find(|own| own.error.kind == ErrorKind::Unconfirmed);
+    let unconfirmed = failures.iter().find(|failure| failure.error.kind == ErrorKind::Unconfirmed);
     let (leading, written) =
         (unconfirmed.unwrap_or(&failures[0]).error.clone(), total - failures.len());
     failures.sort_by_key(|failure| failure.index);
     let names: Vec<_> =
-        failures.iter().take(FAILURES_IN_DETAIL).map(|own| excerpt(&own.name)).collect();
+        failures.iter().take(FAILURES_IN_DETAIL).map(|failure| excerpt(&failure.name)).collect();
     let more = if failures.len() > names.len() { " and more" } else { "" };
     let detail =
         format!("{written} of {total} records were written; failed: {}{more}", names.join(", "));
-    // An outage promises that nothing was done.
+    // An outage would tell the caller that nothing was written.
     let kind =
         if leading.kind.is_outage() && written > 0 { ErrorKind::Failed } else { leading.kind };
     Error { kind, failures, ..leading.at(detail) }

@@ -10,8 +10,8 @@ use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap};
 use reqwest::{Method, Url};
 use serde::Deserialize;
 use spokewise_core::{
-    Error, ErrorKind, Host, MediaType, Opaque, Path, Result, Settings, Shape, Target, Value,
-    excerpt, parse_settings,
+    Error, ErrorKind, FormField, Host, MediaType, Opaque, Path, Result, Settings, Shape, Target,
+    Value, excerpt, parse_settings,
 };
 use spokewise_net::{ClientTls, http};
 use spokewise_payload::{Format, cbor, json};
@@ -19,17 +19,16 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use utoipa::ToSchema;
 
-use super::notification::document;
-use super::{Kind, Resource, texts};
+use super::{Kind, Resource, document, texts};
 
 pub const SECRETS: &[&str] = &["clientKey"];
 const RELEASE: &str = "4";
-const LARGEST_ANSWER: usize = 64 << 20;
-/// Above the 10 s for which a CSE may wait to verify a subscription.
-const PATIENCE: Duration = Duration::from_secs(15);
-const STARTS_WITHIN: Duration = Duration::from_millis(1500);
-const MOST_AT_ONCE: usize = 16;
-const MOST_DISCOVERED: usize = 200_000;
+const MAX_ANSWER_BYTES: usize = 64 << 20;
+/// This is longer than the 10 s that a CSE may take to verify a subscription.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+const STARTUP_DELAY: Duration = Duration::from_millis(1500);
+const MAX_CONCURRENT_REQUESTS: usize = 16;
+const MAX_DISCOVERED: usize = 200_000;
 
 static REQUESTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     register_int_counter_vec!(
@@ -63,13 +62,13 @@ pub struct Cse {
     client: reqwest::Client,
     host: Arc<dyn Host>,
     was_refused: AtomicBool,
-    places: Semaphore,
+    request_permits: Semaphore,
     runtime: Handle,
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
-struct Written {
+struct CseSettings {
     /// The CSEBase, such as `http://host:8080/cse-in`.
     #[schema(pattern = "^https?://[^/]+/.")]
     url: String,
@@ -97,22 +96,31 @@ enum Encoding {
 
 impl Cse {
     pub fn shape() -> Shape {
-        Shape::of::<Written>().and(Shape::of::<ClientTls>())
+        Shape::of::<CseSettings>().and(Shape::of::<ClientTls>())
     }
 
-    /// Takes its own keys out of `settings`.
+    pub fn form_fields() -> [FormField; 2] {
+        [
+            FormField::address("http", "cse:8080/cse-in").help("Of the CSEBase."),
+            FormField::new("originator", "Originator")
+                .example("Cspokewise")
+                .help("The hub's name at the CSE."),
+        ]
+    }
+
+    /// Builds the client, and removes the settings that it uses from `settings`.
     pub async fn take(host: &Arc<dyn Host>, settings: &mut Settings) -> Result<Arc<Self>> {
         let keys = ["url", "originator", "release", "encoding", "callbackUrl"];
-        let written: Written = parse_settings(
+        let parsed: CseSettings = parse_settings(
             &keys.into_iter().filter_map(|key| settings.remove_entry(key)).collect(),
         )?;
-        let target = Target::parse(&written.url, http::SCHEMES).map_err(|error| error.at("url"))?;
+        let target = Target::parse(&parsed.url, http::SCHEMES).map_err(|error| error.at("url"))?;
         let path: Path = target.path.parse()?;
-        let (above, name) = path.split_last().ok_or_else(|| {
+        let (parent, name) = path.split_last().ok_or_else(|| {
             Error::invalid("url: must end in the CSEBase's name, as in http://host:8080/cse-in")
         })?;
-        let release = written.release.unwrap_or_else(|| RELEASE.to_owned());
-        for (key, text) in [("originator", &written.originator), ("release", &release)] {
+        let release = parsed.release.unwrap_or_else(|| RELEASE.to_owned());
+        for (key, text) in [("originator", &parsed.originator), ("release", &release)] {
             if text.is_empty()
                 || text.len() > 200
                 || !text.bytes().all(|byte| byte.is_ascii_graphic())
@@ -121,15 +129,15 @@ impl Cse {
             }
         }
         // The CSE would make up a new one on each start, and the old registrations would pile up.
-        if matches!(&*written.originator, "C" | "S") {
+        if matches!(&*parsed.originator, "C" | "S") {
             return Err(Error::invalid(
                 "originator: must be a whole identifier, such as Cspokewise",
             ));
         }
-        written
+        parsed
             .callback_url
             .as_ref()
-            .map(|own| Target::parse(own, http::SCHEMES).map_err(|error| error.at("callbackUrl")))
+            .map(|url| Target::parse(url, http::SCHEMES).map_err(|error| error.at("callbackUrl")))
             .transpose()?;
         host.permit_target(&target).await.map_err(|error| error.at("url"))?;
         let tls = ClientTls::take(settings)?.config(target.scheme == "https")?;
@@ -138,14 +146,14 @@ impl Cse {
                 "{}://{}{}",
                 target.scheme,
                 target.authority(),
-                above.to_string().trim_end_matches('/')
+                parent.to_string().trim_end_matches('/')
             ),
             name: name.to_owned(),
-            originator: written.originator,
+            originator: parsed.originator,
             release,
             is_secure: tls.is_some(),
-            callback_url: written.callback_url,
-            format: if matches!(written.encoding, Encoding::Cbor) {
+            callback_url: parsed.callback_url,
+            format: if matches!(parsed.encoding, Encoding::Cbor) {
                 Format::Cbor
             } else {
                 Format::Json
@@ -154,13 +162,14 @@ impl Cse {
             target,
             host: host.clone(),
             was_refused: false.into(),
-            places: Semaphore::new(MOST_AT_ONCE),
+            request_permits: Semaphore::new(MAX_CONCURRENT_REQUESTS),
             runtime: Handle::current(),
         }))
     }
 
-    /// A CSE opens its port before it is ready, and ACME exits if it is asked anything just then.
-    pub async fn let_it_start(&self) -> Result<()> {
+    /// Waits briefly after a refused connection. A CSE opens its port before it is ready, and ACME
+    /// exits if it gets a request at that moment.
+    pub async fn wait_for_startup(&self) -> Result<()> {
         if self.was_refused.load(Relaxed) {
             let addresses = self.host.resolve(&self.target).await?;
             let connected = tokio::time::timeout(
@@ -169,9 +178,9 @@ impl Cse {
             )
             .await;
             connected
-                .unwrap_or_else(|silence| Err(silence.into()))
+                .unwrap_or_else(|elapsed| Err(elapsed.into()))
                 .map_err(|fault| self.unreachable(&fault))?;
-            tokio::time::sleep(STARTS_WITHIN).await;
+            tokio::time::sleep(STARTUP_DELAY).await;
             self.was_refused.store(false, Relaxed);
         }
         Ok(())
@@ -188,20 +197,20 @@ impl Cse {
             .replace(|letter: char| !letter.is_ascii_alphanumeric() && !"-_".contains(letter), "_")
     }
 
-    /// `address` is a oneM2M one: `cse-in/ae`, or `/id-mn/cse-mn/ae` on another CSE.
+    /// `address` is a oneM2M address: `cse-in/ae`, or `/id-mn/cse-mn/ae` on another CSE.
     pub async fn retrieve(&self, address: &str, query: &str) -> Result<Resource> {
         let (answer, _) = self.send(Verb::Retrieve, address, query).await?;
         Resource::unwrap(&answer)
             .ok_or_else(|| ErrorKind::Failed.because("the CSE's answer holds no resource"))
     }
 
-    /// The resource as the CSE gives it back, if it does.
+    /// Returns the changed resource, if the CSE's answer contains it.
     pub async fn change(&self, verb: Verb, address: &str) -> Result<Option<Resource>> {
         Ok(Resource::unwrap(&self.send(verb, address, "").await?.0))
     }
 
-    /// The addresses of the resources of these kinds beneath one. Those that we may not discover
-    /// are simply left out by the CSE.
+    /// Returns the addresses of the resources of these kinds under `address`. The CSE silently
+    /// leaves out those that we may not discover.
     pub async fn discover(&self, address: &str, kinds: &[Kind]) -> Result<BTreeSet<String>> {
         let filter: String = kinds.iter().map(|kind| format!("&ty={}", *kind as u16)).collect();
         self.discover_where(address, &filter).await
@@ -214,10 +223,10 @@ impl Cse {
             let (answer, headers) =
                 self.send(Verb::Retrieve, address, &format!("fu=1{filter}{offset}")).await?;
             let (before, listed) = (found.len(), texts(answer.field("m2m:uril")));
-            found.extend(listed.iter().flat_map(|own| own.split_whitespace()).map(str::to_owned));
-            if found.len() > MOST_DISCOVERED {
+            found.extend(listed.iter().flat_map(|line| line.split_whitespace()).map(str::to_owned));
+            if found.len() > MAX_DISCOVERED {
                 return Err(ErrorKind::TooLarge
-                    .because(format!("the CSE has more than {MOST_DISCOVERED} resources")));
+                    .because(format!("the CSE has more than {MAX_DISCOVERED} resources")));
             }
             match number(&headers, "x-m2m-cto")
                 .filter(|_| number(&headers, "x-m2m-cts") == Some(1) && found.len() > before)
@@ -228,7 +237,7 @@ impl Cse {
         }
     }
 
-    /// Replaces a subscription of the same name, whose call-back URL is from an earlier run.
+    /// Subscribes, and replaces any subscription of the same name, whose call-back URL is outdated.
     pub async fn subscribe(
         &self,
         address: &str,
@@ -243,7 +252,7 @@ impl Cse {
         });
         let criteria = Value::record([(
             "net",
-            Some(events.iter().map(|own| Value::from(*own)).collect::<Vec<_>>().into()),
+            Some(events.iter().map(|event| Value::from(*event)).collect::<Vec<_>>().into()),
         )]);
         let attributes = Value::record([
             ("rn", Some(name.into())),
@@ -281,14 +290,18 @@ impl Cse {
     async fn send(&self, verb: Verb, address: &str, query: &str) -> Result<(Value, HeaderMap)> {
         let media_type = self.format.essence();
         let (method, action, body) = match verb {
-            Verb::Create(kind, own) => (
+            Verb::Create(kind, attributes) => (
                 Method::POST,
                 "create a resource under",
-                Some((format!("{media_type};ty={}", kind as u16), kind.key().to_owned(), own)),
+                Some((
+                    format!("{media_type};ty={}", kind as u16),
+                    kind.key().to_owned(),
+                    attributes,
+                )),
             ),
             Verb::Retrieve => (Method::GET, "read", None),
-            Verb::Update(key, own) => {
-                (Method::PUT, "change", Some((media_type.to_owned(), key, own)))
+            Verb::Update(key, attributes) => {
+                (Method::PUT, "change", Some((media_type.to_owned(), key, attributes)))
             }
             Verb::Delete => (Method::DELETE, "delete", None),
         };
@@ -296,7 +309,7 @@ impl Cse {
         let mut request = self
             .client
             .request(method.clone(), self.url(address, query)?)
-            .timeout(PATIENCE)
+            .timeout(REQUEST_TIMEOUT)
             .header(ACCEPT, media_type);
         request = request
             .header("X-M2M-Origin", &self.originator)
@@ -311,16 +324,16 @@ impl Cse {
             };
             request = request.header(CONTENT_TYPE, content_type).body(bytes);
         }
-        let _place = self.places.acquire().await;
+        let _permit = self.request_permits.acquire().await;
         REQUESTS.with_label_values(&[method.as_str()]).inc();
-        let sent = http::send(&self.runtime, request, is_change, LARGEST_ANSWER).await;
+        let sent = http::send(&self.runtime, request, is_change, MAX_ANSWER_BYTES).await;
         let http::Answer { status, headers, body: bytes } =
             sent.map_err(|error| match error.kind {
                 ErrorKind::Unavailable if !error.is_shutdown() => self.unreachable(&error),
                 _ => error.at("the CSE"),
             })?;
         let media_type =
-            headers.get(CONTENT_TYPE).and_then(|own| own.to_str().ok()).map(MediaType::new);
+            headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).map(MediaType::new);
         let answer = document(Opaque { bytes, media_type }).unwrap_or_default();
         match number(&headers, "x-m2m-rsc") {
             Some(2000..3000) => Ok((answer, headers)),
@@ -335,7 +348,7 @@ impl Cse {
         }
     }
 
-    /// By the oneM2M code, since HTTP's 403 alone covers five different cases.
+    /// Chooses the error by the oneM2M code, since HTTP's 403 alone covers five different cases.
     fn refusal(
         &self,
         code: u32,
@@ -368,10 +381,12 @@ impl Cse {
             4000..=4999 => (ErrorKind::Invalid, format!("the CSE refused to {action} {address}")),
             _ => (ErrorKind::Failed, format!("the CSE failed to {action} {address}")),
         };
-        // What a CSE says of a failed verification quotes the call-back URL, which is a secret.
-        let said =
-            answer.field("m2m:dbg").and_then(Value::as_str).filter(|said| !said.contains("://"));
-        kind.because(said.map_or(cause.clone(), |said| format!("{cause}: {}", excerpt(said))))
+        // A CSE's text about a failed verification quotes the call-back URL, which is a secret.
+        let detail = answer
+            .field("m2m:dbg")
+            .and_then(Value::as_str)
+            .filter(|detail| !detail.contains("://"));
+        kind.because(detail.map_or(cause.clone(), |detail| format!("{cause}: {}", excerpt(detail))))
             .with_native(code.to_string())
     }
 }

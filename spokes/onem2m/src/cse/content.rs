@@ -1,4 +1,4 @@
-//! A contentInstance's `con`, by its `cnf`: `<media type>:<encoding>[:<security>]`.
+//! Decodes and encodes a contentInstance's `con` by its `cnf`: `<type>:<encoding>[:<security>]`.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -8,10 +8,10 @@ use spokewise_payload::{Format, fields, json, text};
 
 use super::Resource;
 
-/// `None` if the instance has no content.
+/// Returns `None` if the instance has no content.
 pub fn payload(instance: &Resource) -> Result<Option<Opaque>> {
     let mut info = instance.text("cnf").unwrap_or_default().split(':').map(str::trim);
-    let media_type = info.next().filter(|own| own.contains('/')).map(MediaType::new);
+    let media_type = info.next().filter(|text| text.contains('/')).map(MediaType::new);
     let (encoding, security) = (info.next().unwrap_or("0"), info.next().unwrap_or("0"));
     Ok(Some(match (instance.attributes.field("con"), encoding) {
         (None | Some(Value::Null), _) => return Ok(None),
@@ -23,7 +23,7 @@ pub fn payload(instance: &Resource) -> Result<Option<Opaque>> {
         }
         (Some(Value::String(plain)), _) => Opaque { bytes: plain.clone().into(), media_type },
         (Some(native), _) => {
-            let stated = media_type.filter(|own| Format::of(own) == Some(Format::SenmlJson));
+            let stated = media_type.filter(|stated| Format::of(stated) == Some(Format::SenmlJson));
             Opaque {
                 bytes: json::encode(native).into(),
                 media_type: stated.or(Some(Format::Json.media_type())),
@@ -41,8 +41,9 @@ pub fn reading(instance: &Resource) -> Reading {
     Reading { source_time: instance.time("dgt").or(instance.time("ct")), ..reading }
 }
 
-/// `con` and `cnf` for a value. Text is what every CSE takes; `is_native` keeps JSON's own types.
-pub fn spell(value: &Value, is_native: bool) -> (Value, String) {
+/// Returns `con` and `cnf` for a value. It is sent as text, which every CSE accepts, unless
+/// `is_native` asks for JSON's own types.
+pub fn encode_value(value: &Value, is_native: bool) -> (Value, String) {
     match value {
         Value::ByteString(bytes) => {
             (BASE64_STANDARD.encode(bytes).into(), "application/octet-stream:1".to_owned())
@@ -59,11 +60,11 @@ pub fn spell(value: &Value, is_native: bool) -> (Value, String) {
     }
 }
 
-/// `con` and `cnf` for bytes that are to stay as they are.
+/// Returns `con` and `cnf` for bytes that must not be converted.
 pub fn spell_payload(Opaque { bytes, media_type }: &Opaque) -> (Value, String) {
-    let is_text = media_type.as_ref().is_none_or(|own| {
-        Format::of(own).is_some_and(|format| !format.is_binary())
-            && own.parameter("charset").is_none_or(|set| set.eq_ignore_ascii_case("utf-8"))
+    let is_text = media_type.as_ref().is_none_or(|stated| {
+        Format::of(stated).is_some_and(|format| !format.is_binary())
+            && stated.parameter("charset").is_none_or(|set| set.eq_ignore_ascii_case("utf-8"))
     });
     let named = |usual| media_type.as_ref().map_or(usual, MediaType::essence);
     match str::from_utf8(bytes).ok().filter(|_| is_text) {

@@ -1,4 +1,4 @@
-//! What both roles need of a CSE.
+//! The parts that the provider and the face both use to talk to a CSE.
 
 mod client;
 pub mod content;
@@ -9,4 +9,4 @@ mod resource;
 pub use client::{Cse, SECRETS, Verb};
 pub use notification::{Inbox, Notice};
 pub use registration::{APP_ID, Membership, Registry};
-pub use resource::{Kind, Resource, list, texts, time_text};
+pub use resource::{Kind, Resource, document, list, texts, time_text};

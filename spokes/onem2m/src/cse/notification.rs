@@ -1,15 +1,13 @@
-//! What CSEs post to a call-back URL. They differ widely, so a subscription is told by the number
-//! at the end of its URL, and never by `sur`.
+//! Receives what CSEs post to a call-back URL. CSEs differ widely in their use of `sur`, so the
+//! number at the end of the URL identifies the subscription.
 
 use std::sync::Arc;
 
-use spokewise_core::{Callback, Error, ErrorKind, Host, Opaque, Payload, Receipt, Result, Value};
+use spokewise_core::{Callback, Error, ErrorKind, Host, Opaque, Receipt, Result, Value};
 use spokewise_payload::convert::whole;
-use spokewise_payload::incoming::Incoming;
-use spokewise_payload::{Format, cbor};
 use tokio::sync::mpsc;
 
-use super::{Cse, Resource, list};
+use super::{Cse, Resource, document, list};
 
 const BACKLOG: usize = 4096;
 
@@ -57,7 +55,7 @@ impl Callback for Receiver {
         header: &dyn Fn(&str) -> Option<String>,
         body: Opaque,
     ) -> Result<Receipt> {
-        let number = rest.split('/').next().and_then(|own| own.parse().ok());
+        let number = rest.split('/').next().and_then(|segment| segment.parse().ok());
         let number =
             number.ok_or_else(|| ErrorKind::NotFound.because("there is no such subscription"))?;
         for notice in notices(&document(body)?)? {
@@ -74,19 +72,6 @@ impl Callback for Receiver {
     }
 }
 
-/// JSON or CBOR. Mobius sends CBOR as hexadecimal text.
-pub fn document(body: Opaque) -> Result<Value> {
-    let byte = |pair: &[u8]| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
-    match body.media_type.as_ref().and_then(Format::of) {
-        Some(Format::Cbor)
-            if let Some(bytes) = body.bytes.chunks(2).map(byte).collect::<Option<Vec<_>>>() =>
-        {
-            cbor::decode(&bytes)
-        }
-        _ => Incoming::new(&Payload::Opaque(body)).document(),
-    }
-}
-
 pub fn notices(document: &Value) -> Result<Vec<Notice>> {
     let holder = member(document, "agn").unwrap_or(document);
     let all =
@@ -94,12 +79,12 @@ pub fn notices(document: &Value) -> Result<Vec<Notice>> {
     Ok(list(Some(all)).iter().filter_map(notice).collect())
 }
 
-/// With or without the `m2m:` prefix.
+/// Finds a member with or without the `m2m:` prefix.
 fn member<'a>(holder: &'a Value, name: &str) -> Option<&'a Value> {
     holder.field(name).or_else(|| holder.field(&format!("m2m:{name}")))
 }
 
-/// `None` for a verification request, which tinyIoT sends with an event that never happened.
+/// Returns `None` for a verification request. tinyIoT adds an event to it that never happened.
 fn notice(one: &Value) -> Option<Notice> {
     let is_set = |name| {
         member(one, name).is_some_and(|flag| *flag == true.into() || flag.as_str() == Some("true"))
@@ -115,7 +100,7 @@ fn notice(one: &Value) -> Option<Notice> {
     });
     let resource = event
         .and_then(|event| Resource::unwrap(member(event, "rep")?))
-        .filter(|own| own.text("ri").is_some());
+        .filter(|resource| resource.text("ri").is_some());
     Some(match (kind, resource) {
         (Some(1), Some(resource)) => Notice::Updated(resource),
         (Some(2), _) => Notice::Deleted,
@@ -128,7 +113,7 @@ fn notice(one: &Value) -> Option<Notice> {
 #[cfg(test)]
 mod tests {
     use spokewise_core::MediaType;
-    use spokewise_payload::json;
+    use spokewise_payload::{cbor, json};
 
     use super::*;
 
@@ -136,7 +121,10 @@ mod tests {
 
     fn kinds(text: &str) -> Vec<String> {
         let found = notices(&json::decode(&text.replace("CHILD", CHILD)).unwrap()).unwrap();
-        found.iter().map(|own| format!("{own:?}").split('(').next().unwrap().to_owned()).collect()
+        found
+            .iter()
+            .map(|notice| format!("{notice:?}").split('(').next().unwrap().to_owned())
+            .collect()
     }
 
     #[test]

@@ -8,7 +8,7 @@ use spokewise_core::{Ending, ErrorKind, Result, Value};
 
 use super::{Cse, Kind, Resource, Verb};
 
-/// By this we know an AE as our own, and so as ours to change and delete.
+/// Marks an AE as the hub's own. The hub changes and deletes no other AE.
 pub const APP_ID: &str = "Nspokewise";
 const LABEL: &str = "Exposed-Resource-IDs:";
 
@@ -21,7 +21,7 @@ pub struct Registry {
 #[derive(Default)]
 struct Registration {
     members: Mutex<BTreeMap<u64, BTreeSet<String>>>,
-    one_at_a_time: tokio::sync::Mutex<()>,
+    update_lock: tokio::sync::Mutex<()>,
 }
 
 pub struct Membership {
@@ -35,10 +35,10 @@ fn identity(cse: &Cse) -> (String, String) {
 }
 
 impl Registry {
-    /// Two faces under one AE would share containers, and each carry out the other's writes.
+    /// Reserves the AE for one face. Two would share containers and carry out each other's writes.
     pub fn claim(&self, cse: &Cse) -> Result<Arc<()>> {
         let (mut faces, claim) = (self.faces.lock(), Arc::new(()));
-        faces.retain(|_, own| own.strong_count() > 0);
+        faces.retain(|_, claim| claim.strong_count() > 0);
         if faces.contains_key(&identity(cse)) {
             return Err(ErrorKind::Conflict
                 .because("originator: another session publishes into this CSE under it"));
@@ -49,10 +49,10 @@ impl Registry {
 
     pub fn join(&self, cse: Arc<Cse>) -> Membership {
         let mut all = self.registrations.lock();
-        all.retain(|_, own| own.strong_count() > 0);
-        let held = all.entry(identity(&cse)).or_default();
-        let shared = held.upgrade().unwrap_or_default();
-        *held = Arc::downgrade(&shared);
+        all.retain(|_, registration| registration.strong_count() > 0);
+        let slot = all.entry(identity(&cse)).or_default();
+        let shared = slot.upgrade().unwrap_or_default();
+        *slot = Arc::downgrade(&shared);
         let number = rand::random();
         shared.members.lock().insert(number, BTreeSet::new());
         Membership { cse, shared, number }
@@ -60,12 +60,12 @@ impl Registry {
 }
 
 impl Membership {
-    /// Our AE, registered now if the CSE does not have it. Reading it is also the test for life,
-    /// since a CSE announces neither its stop nor its start.
+    /// Returns our AE, and registers it first if the CSE does not have it. This is also the
+    /// liveness check, since a CSE announces neither its stop nor its start.
     pub async fn ensure(&self) -> Result<Resource> {
-        let _alone = self.shared.one_at_a_time.lock().await;
+        let _guard = self.shared.update_lock.lock().await;
         let cse = &self.cse;
-        cse.let_it_start().await?;
+        cse.wait_for_startup().await?;
         let absence = match self.find().await {
             Err(error) if !error.kind.is_outage() => error,
             found => return found,
@@ -92,7 +92,7 @@ impl Membership {
             .ok_or_else(|| ErrorKind::NotFound.because("the originator is no AE"))
     }
 
-    /// Keeps the label current that lists what all our sessions expose.
+    /// Updates the label that lists what all our sessions expose.
     pub async fn declare(&self, ae: &Resource, exposed: BTreeSet<String>) -> Result<()> {
         self.shared.members.lock().insert(self.number, exposed);
         self.label(ae).await
@@ -100,13 +100,14 @@ impl Membership {
 
     async fn label(&self, ae: &Resource) -> Result<()> {
         let all: BTreeSet<_> = self.shared.members.lock().values().flatten().cloned().collect();
-        let (label, held) = (format!("{LABEL}{}", Vec::from_iter(all).join(",")), ae.texts("lbl"));
-        if ae.text("api") != Some(APP_ID) || held.contains(&&*label) {
+        let (label, current) =
+            (format!("{LABEL}{}", Vec::from_iter(all).join(",")), ae.texts("lbl"));
+        if ae.text("api") != Some(APP_ID) || current.contains(&&*label) {
             return Ok(());
         }
-        let labels: Vec<_> = held
+        let labels: Vec<_> = current
             .into_iter()
-            .filter(|own| !own.starts_with(LABEL))
+            .filter(|label| !label.starts_with(LABEL))
             .chain([&*label])
             .map(Value::from)
             .collect();
@@ -116,7 +117,7 @@ impl Membership {
     }
 
     pub async fn leave(&self, ending: Ending) -> Result<()> {
-        let _alone = self.shared.one_at_a_time.lock().await;
+        let _guard = self.shared.update_lock.lock().await;
         self.shared.members.lock().remove(&self.number);
         if ending != Ending::Deleted {
             return Ok(());
@@ -126,12 +127,12 @@ impl Membership {
             found => found?,
         };
         // Another hub may publish under the same originator, or an operator keep data there.
-        let is_bare = self
+        let is_empty = self
             .cse
             .discover(&self.cse.originator, &[Kind::Container, Kind::Flex])
             .await?
             .is_empty();
-        if self.shared.members.lock().is_empty() && ae.text("api") == Some(APP_ID) && is_bare {
+        if self.shared.members.lock().is_empty() && ae.text("api") == Some(APP_ID) && is_empty {
             self.cse.change(Verb::Delete, &self.cse.originator).await.map(drop)
         } else {
             self.label(&ae).await

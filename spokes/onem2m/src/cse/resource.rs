@@ -1,9 +1,11 @@
 //! A resource as a CSE sends it, read tolerantly.
 
-use spokewise_core::{Timestamp, Value};
+use spokewise_core::{Opaque, Payload, Result, Timestamp, Value};
 use spokewise_payload::convert::whole;
+use spokewise_payload::incoming::Incoming;
+use spokewise_payload::{Format, cbor};
 
-/// The resource types that the spoke works with, by their numbers.
+/// The resource types that the spoke uses, with their oneM2M numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Policy = 1,
@@ -37,16 +39,17 @@ impl Kind {
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Resource {
-    /// What wraps it, which for a flexContainer is its specialisation.
+    /// The JSON key around it. For a flexContainer this names the specialisation.
     pub key: String,
     pub attributes: Value,
 }
 
 impl Resource {
-    /// From `{"m2m:cnt": {...}}`.
+    /// Takes the resource out of a document such as `{"m2m:cnt": {...}}`.
     pub fn unwrap(document: &Value) -> Option<Self> {
         let Value::Struct(fields) = document else { return None };
-        let (key, attributes) = fields.iter().find(|(_, own)| matches!(own, Value::Struct(_)))?;
+        let (key, attributes) =
+            fields.iter().find(|(_, value)| matches!(value, Value::Struct(_)))?;
         Some(Self { key: key.to_string(), attributes: attributes.clone() })
     }
 
@@ -70,12 +73,13 @@ impl Resource {
         texts(self.attributes.field(name))
     }
 
-    /// `20261220T005830,158168`, with a dot, without a fraction, or in RFC 3339. All are UTC.
+    /// Reads a UTC time such as `20261220T005830,158168`. It may also have a dot, have no fraction,
+    /// or be in RFC 3339.
     pub fn time(&self, name: &str) -> Option<Timestamp> {
         let text = self.text(name)?;
         let digits = text.trim_end_matches('Z').replace(['-', ':'], "").replace(',', ".");
         let part = |range: std::ops::Range<usize>| digits.get(range);
-        let spelt = || {
+        let rfc3339 = || {
             Some(format!(
                 "{}-{}-{}T{}:{}:{}Z",
                 part(0..4)?,
@@ -86,7 +90,7 @@ impl Resource {
                 digits.get(13..)?
             ))
         };
-        text.parse().ok().or_else(|| spelt()?.parse().ok())
+        text.parse().ok().or_else(|| rfc3339()?.parse().ok())
     }
 
     pub fn set(&mut self, name: &'static str, value: Value) {
@@ -98,11 +102,24 @@ impl Resource {
 
     pub fn take(&mut self, name: &str) -> Option<Value> {
         let Value::Struct(fields) = &mut self.attributes else { return None };
-        fields.iter().position(|(own, _)| own == name).map(|place| fields.remove(place).1)
+        fields.iter().position(|(key, _)| key == name).map(|index| fields.remove(index).1)
     }
 }
 
-/// Some CSEs collapse a list of one, and leave out an empty one.
+/// Decodes a body in JSON or CBOR. Mobius sends CBOR as hexadecimal text.
+pub fn document(body: Opaque) -> Result<Value> {
+    let byte = |pair: &[u8]| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
+    match body.media_type.as_ref().and_then(Format::of) {
+        Some(Format::Cbor)
+            if let Some(bytes) = body.bytes.chunks(2).map(byte).collect::<Option<Vec<_>>>() =>
+        {
+            cbor::decode(&bytes)
+        }
+        _ => Incoming::new(&Payload::Opaque(body)).document(),
+    }
+}
+
+/// Reads a list. Some CSEs send a single item without brackets, and leave out an empty list.
 pub fn list(value: Option<&Value>) -> &[Value] {
     match value {
         Some(Value::Array(items)) => items,
@@ -115,7 +132,7 @@ pub fn texts(value: Option<&Value>) -> Vec<&str> {
     list(value).iter().filter_map(Value::as_str).collect()
 }
 
-/// To the microsecond, as oneM2M writes times.
+/// Formats a time as oneM2M does, to the microsecond.
 pub fn time_text(time: Timestamp) -> String {
     let text = time.to_string().replace(['-', ':', 'Z'], "").replace('.', ",");
     text.chars().take("20261220T005830,158168".len()).collect()

@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use publisher::Publisher;
 use serde::Deserialize;
 use spokewise_core::{
-    Binding, Claim, Draft, Ending, Endpoint, Error, Face, Health, Host, Path, Query, Result,
-    Settings, Shape, async_trait, parse_settings,
+    Binding, Claim, Draft, Ending, Endpoint, Error, Face, FormField, Health, Host, Identity, Path,
+    Profile, Query, Result, Settings, Shape, async_trait, parse_settings,
 };
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
@@ -20,8 +20,8 @@ use utoipa::ToSchema;
 
 use crate::cse::{self, Cse, Inbox, Registry};
 
-const MOST_PATHS: usize = 10_000;
-const CLEAN_UP_WITHIN: Duration = Duration::from_secs(30);
+const MAX_PATHS: usize = 10_000;
+const CLEANUP_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct OneM2mFace {
     pub host: Arc<dyn Host>,
@@ -35,8 +35,8 @@ pub struct ConsumerSettings {
     #[schema(min_items = 1)]
     publish: Vec<String>,
     /// Each container's `mni`.
-    #[serde(default = "usual_instances")]
-    #[schema(default = usual_instances, minimum = 1)]
+    #[serde(default = "default_max_instances")]
+    #[schema(default = default_max_instances, minimum = 1)]
     max_instances: u32,
     /// The originators that may read, discover and subscribe.
     #[serde(default = "everyone")]
@@ -48,7 +48,7 @@ pub struct ConsumerSettings {
     writers: Vec<String>,
 }
 
-fn usual_instances() -> u32 {
+fn default_max_instances() -> u32 {
     100
 }
 
@@ -63,9 +63,9 @@ impl OneM2mFace {
         let mut settings = settings.clone();
         let cse = Cse::take(&self.host, &mut settings).await?;
         let settings: ConsumerSettings = parse_settings(&settings)?;
-        if !(1..=MOST_PATHS).contains(&settings.publish.len()) || settings.max_instances == 0 {
+        if !(1..=MAX_PATHS).contains(&settings.publish.len()) || settings.max_instances == 0 {
             return Err(Error::invalid(format!(
-                "publish takes 1 to {MOST_PATHS} paths, and maxInstances is at least 1"
+                "publish takes 1 to {MAX_PATHS} paths, and maxInstances is at least 1"
             )));
         }
         let paths = settings
@@ -117,6 +117,16 @@ impl Face for OneM2mFace {
     fn secrets(&self) -> &'static [&'static str] {
         cse::SECRETS
     }
+
+    fn profile(&self) -> Profile {
+        Profile::new("oneM2M", "Into a CSE")
+            .fields(Cse::form_fields())
+            .fields([FormField::publish()])
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of(settings, &["url", "originator"])
+    }
 }
 
 struct OneM2mEndpoint {
@@ -138,10 +148,9 @@ impl Endpoint for OneM2mEndpoint {
 
     async fn close(&self, ending: Ending) {
         self.running.abort();
-        let patience =
-            if ending == Ending::Deleted { CLEAN_UP_WITHIN } else { Duration::from_secs(3) };
-        if !matches!(tokio::time::timeout(patience, self.publisher.leave(ending)).await, Ok(Ok(())))
-        {
+        let limit =
+            if ending == Ending::Deleted { CLEANUP_TIMEOUT } else { Duration::from_secs(3) };
+        if !matches!(tokio::time::timeout(limit, self.publisher.leave(ending)).await, Ok(Ok(()))) {
             tracing::warn!(cse = %self.publisher.cse.target, "the CSE could not be told that the session has ended");
         }
         self.claim.lock().take();

@@ -21,11 +21,11 @@ use crate::cse::{
     APP_ID, Cse, Inbox, Kind, Membership, Notice, Resource, Verb, content, time_text,
 };
 
-const LIFE_CHECK_EVERY: Duration = Duration::from_secs(1);
+const LIVENESS_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(3);
-const MOST_CONTAINERS: usize = 20_000;
-const MOST_ATTEMPTS: usize = 4;
-const MOST_WARNINGS: usize = 10;
+const MAX_CONTAINERS: usize = 20_000;
+const MAX_ATTEMPTS: usize = 4;
+const MAX_WARNINGS: usize = 10;
 
 pub struct Publisher {
     pub cse: Arc<Cse>,
@@ -86,9 +86,9 @@ impl Publisher {
             security: self.cse.is_secure.then(|| "TLS".to_owned()),
             ..Health::connected()
         });
-        let watch_over = async {
+        let liveness = async {
             loop {
-                tokio::time::sleep(LIFE_CHECK_EVERY).await;
+                tokio::time::sleep(LIVENESS_INTERVAL).await;
                 if self.membership.ensure().await?.text("ct") != ae.text("ct") {
                     return Err(
                         ErrorKind::Unavailable.because("the CSE has restarted and forgotten us")
@@ -112,7 +112,7 @@ impl Publisher {
                 }
             }
         };
-        tokio::select! { ended = watch_over => ended, () = self.rebuild.notified() => Ok(()), Err(reason) = publish => Err(reason) }
+        tokio::select! { ended = liveness => ended, () = self.rebuild.notified() => Ok(()), Err(reason) = publish => Err(reason) }
     }
 
     /// A path that the provider refuses is tried again, since its node may yet appear.
@@ -140,7 +140,7 @@ impl Publisher {
 
     /// Like `follow`, into the spool, and whether or not the CSE is there.
     async fn collect(&self, spool: &dyn Spool, path: &Path, query: &Query) {
-        let (mut rebuilt, mut newest) = (self.rebuilt.subscribe(), Capped::new(MOST_CONTAINERS));
+        let (mut rebuilt, mut newest) = (self.rebuilt.subscribe(), Capped::new(MAX_CONTAINERS));
         loop {
             let reason = match self.observe(path, query).await {
                 Ok(mut changes) => loop {
@@ -209,9 +209,9 @@ impl Publisher {
             Some(shelf) => shelf,
             // It may be an object, and whether a variable is writable cannot be asked in an outage.
             None if !has_value && reading.status != Status::NO_VALUE => return Ok(()),
-            None if self.shelves.lock().len() >= MOST_CONTAINERS => {
+            None if self.shelves.lock().len() >= MAX_CONTAINERS => {
                 return Err(ErrorKind::TooLarge
-                    .because(format!("a session publishes at most {MOST_CONTAINERS} variables")));
+                    .because(format!("a session publishes at most {MAX_CONTAINERS} variables")));
             }
             None => self.make_shelf(ae, path, policies, &Status::NO_VALUE.name).await?,
         };
@@ -227,11 +227,11 @@ impl Publisher {
             relabel().await?;
         }
         if has_value {
-            let (con, cnf) = reading
-                .original
-                .as_deref()
-                .filter(|own| own.media_type.is_some())
-                .map_or_else(|| content::spell(&reading.value, false), content::spell_payload);
+            let (con, cnf) =
+                reading.original.as_deref().filter(|own| own.media_type.is_some()).map_or_else(
+                    || content::encode_value(&reading.value, false),
+                    content::spell_payload,
+                );
             // Older releases lack this attribute, and refuse what they do not know.
             let time = reading
                 .source_time
@@ -281,7 +281,7 @@ impl Publisher {
         loop {
             match self.cse.change(verb(), address).await {
                 Err(error) if error.kind == ErrorKind::Conflict && attempts > 1 => return Ok(()),
-                Err(error) if error.kind == ErrorKind::Failed && attempts < MOST_ATTEMPTS => {
+                Err(error) if error.kind == ErrorKind::Failed && attempts < MAX_ATTEMPTS => {
                     attempts += 1
                 }
                 outcome => return outcome.map(drop),
@@ -295,7 +295,7 @@ impl Publisher {
             let before = health.warnings.clone();
             health.warnings.retain(|own| !own.starts_with(&subject));
             health.warnings.extend(fault.map(|error| format!("{subject}{error}")));
-            health.warnings.truncate(MOST_WARNINGS);
+            health.warnings.truncate(MAX_WARNINGS);
             health.warnings != before
         });
     }

@@ -60,8 +60,8 @@ impl Publisher {
             };
             self.provider.call(request).await
         };
-        let written = write.await.map(|own| own.outcome);
-        let refusal = written.clone().err();
+        let parsed = write.await.map(|own| own.outcome);
+        let refusal = parsed.clone().err();
         self.warn(
             path,
             refusal.clone().map(|error| error.at("a write from the CSE failed")).as_ref(),
@@ -73,7 +73,7 @@ impl Publisher {
         {
             self.rebuild.notify_one();
         }
-        let outcome = written.map_or_else(|error| error.kind.name(), |own| own.word());
+        let outcome = parsed.map_or_else(|error| error.kind.name(), |own| own.word());
         let told = self.relabel(path, |shelf| {
             (shelf.last_write, shelf.last_write_tag) = (Some(format!("{name}:{outcome}")), tag)
         });

@@ -1,4 +1,4 @@
-//! Notices when a CSE goes away or starts afresh, and has the mirror reconciled while it is there.
+//! Detects when a CSE stops or restarts, and reconciles the mirror while it is reachable.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,16 +11,16 @@ use super::Proxy;
 use super::model::{REMOTE, REMOTE_BASE};
 use crate::cse::Resource;
 
-const LIFE_CHECK_EVERY: Duration = Duration::from_secs(1);
+const LIVENESS_INTERVAL: Duration = Duration::from_secs(1);
 
 impl Proxy {
     pub(super) async fn keep_current(self: Arc<Self>) {
         let mut backoff = Backoff::default();
         loop {
-            let Err(reason) = self.stay_in_touch().await;
+            let Err(reason) = self.run_connected().await;
             {
                 let mut mirror = self.mirror.lock();
-                // Whether they have outlived the break cannot be told, so they are made anew.
+                // The subscriptions may not have survived the outage, so they are made again.
                 mirror.entries.values_mut().for_each(|entry| entry.subscription = None);
                 self.health.send_replace(Health::down(&reason));
                 mirror.end_streams();
@@ -30,12 +30,12 @@ impl Proxy {
         }
     }
 
-    async fn stay_in_touch(&self) -> Result<std::convert::Infallible> {
-        let (first, _) = self.sign_of_life().await?;
-        let watch_over = async {
+    async fn run_connected(&self) -> Result<std::convert::Infallible> {
+        let (first, _) = self.check_liveness().await?;
+        let liveness = async {
             loop {
-                tokio::time::sleep(LIFE_CHECK_EVERY).await;
-                if self.sign_of_life().await?.0.text("ct") != first.text("ct") {
+                tokio::time::sleep(LIVENESS_INTERVAL).await;
+                if self.check_liveness().await?.0.text("ct") != first.text("ct") {
                     return Err(
                         ErrorKind::Unavailable.because("the CSE has restarted and forgotten us")
                     );
@@ -56,10 +56,10 @@ impl Proxy {
                 .await;
             }
         };
-        tokio::select! { ended = watch_over => ended, ended = reconcile => ended, never = self.watch_remotes() => never }
+        tokio::select! { ended = liveness => ended, ended = reconcile => ended, never = self.watch_remotes() => never }
     }
 
-    /// The registrar's being alive says nothing of the CSEs behind it.
+    /// Checks the remote CSEs, which can be down while the registrar answers.
     async fn watch_remotes(&self) -> ! {
         loop {
             let (asked_at, folder) = (Instant::now(), Path::new([&self.cse.name, REMOTE]));
@@ -68,23 +68,28 @@ impl Proxy {
                 let bases = mirror
                     .children(&folder)
                     .filter_map(|(link, _)| mirror.entries.get_key_value(&link.join(REMOTE_BASE)));
-                bases.map(|(path, own)| (path.clone(), own.address.clone(), own.is_away)).collect()
+                bases
+                    .map(|(path, entry)| {
+                        (path.clone(), entry.address.clone(), entry.is_unreachable)
+                    })
+                    .collect()
             };
-            for (path, address, was_away) in sites {
+            for (path, address, was_unreachable) in sites {
                 let answer = self.cse.retrieve(&address, "").await;
-                match (was_away, answer.is_err_and(|error| error.kind != ErrorKind::Denied)) {
-                    (false, true) => self.mirror.lock().lose_site(&path),
+                match (was_unreachable, answer.is_err_and(|error| error.kind != ErrorKind::Denied))
+                {
+                    (false, true) => self.mirror.lock().mark_unreachable(&path),
                     (true, false) => self.wake.notify_one(),
                     _ => {}
                 }
             }
-            *self.last_remote_sign.lock() = asked_at;
-            tokio::time::sleep(LIFE_CHECK_EVERY).await;
+            *self.last_remote_contact.lock() = asked_at;
+            tokio::time::sleep(LIVENESS_INTERVAL).await;
         }
     }
 
-    /// Our AE; or else, for an originator that may not register, the CSEBase and the reason.
-    pub(super) async fn sign_of_life(&self) -> Result<(Resource, Option<String>)> {
+    /// Returns our AE. If the originator may not register, it returns the CSEBase and the reason.
+    pub(super) async fn check_liveness(&self) -> Result<(Resource, Option<String>)> {
         let asked_at = Instant::now();
         let refusal = self.unregistered.lock().clone();
         let found = match refusal {
@@ -101,6 +106,6 @@ impl Proxy {
             },
         };
         *self.unregistered.lock() = found.as_ref().ok().and_then(|(_, refusal)| refusal.clone());
-        found.inspect(|_| *self.last_sign.lock() = asked_at)
+        found.inspect(|_| *self.last_contact.lock() = asked_at)
     }
 }

@@ -1,4 +1,4 @@
-//! What is known of the CSE's resources, by the paths of their nodes, and who is told of changes.
+//! The local copy of the CSE's resources, by the paths of their nodes, and the watchers of it.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound::{Excluded, Unbounded};
@@ -9,30 +9,30 @@ use spokewise_core::{
 };
 use spokewise_payload::fields;
 
-use super::model::{self, Holds, LATEST, Member, Rule};
+use super::model::{self, LATEST, Member, MemberType, Rule};
 use crate::cse::{Kind, Resource, content, texts};
 
-/// The attributes that any flexContainer may have. Its others are its own values.
+/// The attributes that any flexContainer may have. All others are its custom attributes.
 const NOT_CUSTOM: &str =
     "ri rn pi ty ct lt et lbl acpi cnd st cs cr or nl daci at aa ast cni cbs mni mbs mia loc cstn";
 
 pub struct Entry {
-    /// The oneM2M address; empty for the folder of remote CSEs.
+    /// The oneM2M address. It is empty for the folder of remote CSEs.
     pub address: String,
     pub kind: Option<Kind>,
-    /// Empty for an ancestor that we may not read.
+    /// This is empty for an ancestor that we may not read.
     pub resource: Resource,
-    /// Otherwise it is only on the way to what is.
+    /// If this is false, the entry is only an ancestor of exposed resources.
     pub is_exposed: bool,
     /// The number in its subscription's URL.
     pub subscription: Option<u64>,
     /// It is on a remote CSE that does not answer.
-    pub is_away: bool,
+    pub is_unreachable: bool,
     /// A container's instances, oldest first.
     pub instances: BTreeSet<(Age, String)>,
 }
 
-/// CSEs number a container's instances; their clocks only break ties.
+/// Orders instances by the state tag that the CSE gives them. The creation time only breaks ties.
 pub type Age = (Option<u64>, Option<Timestamp>);
 
 pub fn age(instance: &Resource) -> Age {
@@ -44,10 +44,10 @@ pub struct Mirror {
     pub entries: BTreeMap<Path, Entry>,
     pub policies: HashMap<String, Resource>,
     pub watchers: Watchers,
-    pub most_instances: usize,
+    pub max_instances: usize,
 }
 
-/// A resource's name as a path segment. No resource's own name has a colon.
+/// Returns a resource's name as a path segment. The suffix is safe, since no name has a colon.
 pub fn segment(parent: Option<Kind>, name: &str) -> String {
     let is_taken = name.starts_with('$')
         || parent.into_iter().flat_map(model::members).any(|member| member.name == name);
@@ -62,7 +62,7 @@ impl Entry {
             resource,
             is_exposed,
             subscription: None,
-            is_away: false,
+            is_unreachable: false,
             instances: BTreeSet::new(),
         }
     }
@@ -71,7 +71,7 @@ impl Entry {
         let is_present = |member: &&Member| {
             member.rule == Rule::Mandatory || self.resource.attributes.field(member.short).is_some()
         };
-        // Of an ancestor, only the way through it is shown.
+        // An ancestor that is not exposed shows only its children.
         let is_shown = self.is_exposed
             || matches!(self.kind, Some(Kind::CseBase | Kind::RemoteCse | Kind::Ae));
         self.kind
@@ -81,53 +81,58 @@ impl Entry {
             .filter(is_present)
     }
 
-    /// A flexContainer's own values.
+    /// Returns a flexContainer's custom attributes.
     pub fn custom(&self) -> Vec<(String, Reading)> {
         let Value::Struct(all) = &self.resource.attributes else { return Vec::new() };
         let is_flex = self.kind == Some(Kind::Flex) && self.is_exposed;
-        let own = all.iter().filter(|(name, _)| {
+        let custom = all.iter().filter(|(name, _)| {
             is_flex && !name.is_empty() && !NOT_CUSTOM.split(' ').any(|common| common == name)
         });
         let source_time = self.resource.time("lt");
-        own.map(|(name, value)| {
-            (
-                name.to_string(),
-                Reading {
-                    source_time,
-                    server_time: Some(Timestamp::now()),
-                    ..fields::typed(value.clone())
-                },
-            )
-        })
-        .collect()
+        custom
+            .map(|(name, value)| {
+                (
+                    name.to_string(),
+                    Reading {
+                        source_time,
+                        server_time: Some(Timestamp::now()),
+                        ..fields::typed(value.clone())
+                    },
+                )
+            })
+            .collect()
     }
 
     pub fn attribute(&self, member: &Member) -> Reading {
         let (resource, short) = (&self.resource, member.short);
         let number = || resource.number(short);
-        let value = match member.holds {
+        let value = match member.member_type {
             _ if resource.attributes == Value::Null => return Reading::empty(Status::DENIED),
-            Holds::Content => return content::reading(resource),
-            Holds::Text => resource.text(short).or((short == "pi").then_some("")).map(Value::from),
-            Holds::Texts => Some(
+            MemberType::Content => return content::reading(resource),
+            MemberType::Text => {
+                resource.text(short).or((short == "pi").then_some("")).map(Value::from)
+            }
+            MemberType::Texts => Some(
                 texts(resource.attributes.field(short))
                     .into_iter()
                     .map(Value::from)
                     .collect::<Vec<_>>()
                     .into(),
             ),
-            Holds::Time => resource.time(short).map(Value::from),
-            Holds::Count => number().and_then(|own| u32::try_from(own).ok()).map(Value::from),
+            MemberType::Time => resource.time(short).map(Value::from),
+            MemberType::Count => {
+                number().and_then(|number| u32::try_from(number).ok()).map(Value::from)
+            }
             _ => number()
                 .or((short == "mt").then_some(0))
-                .and_then(|own| i32::try_from(own).ok())
+                .and_then(|number| i32::try_from(number).ok())
                 .map(Value::from),
         };
         let Some(value) = value else { return Reading::empty(Status::NO_VALUE) };
         let symbol = match value {
-            Value::Int32(own) => model::names(member.holds)
+            Value::Int32(value) => model::names(member.member_type)
                 .into_iter()
-                .find(|(number, _)| *number == i64::from(own))
+                .find(|(number, _)| *number == i64::from(value))
                 .map(|(_, name)| name),
             _ => None,
         };
@@ -137,7 +142,7 @@ impl Entry {
             server_time: Some(Timestamp::now()),
             ..Reading::good(value)
         };
-        if member.holds == Holds::Texts {
+        if member.member_type == MemberType::Texts {
             Reading { data_type: "String".into(), ..reading }
         } else {
             reading
@@ -146,7 +151,7 @@ impl Entry {
 }
 
 impl Mirror {
-    pub fn beneath(&self, top: &Path) -> impl Iterator<Item = (&Path, &Entry)> {
+    pub fn subtree(&self, top: &Path) -> impl Iterator<Item = (&Path, &Entry)> {
         self.entries.range(top..).take_while(|(path, _)| path.starts_with(top))
     }
 
@@ -167,69 +172,80 @@ impl Mirror {
     pub fn value(&self, path: &Path, name: &str) -> Option<Reading> {
         let entry = self.entries.get(path)?;
         match entry.members().find(|member| member.name == name) {
-            Some(_) if entry.is_away => Some(Reading::empty(Status::NO_COMMUNICATION)),
+            Some(_) if entry.is_unreachable => Some(Reading::empty(Status::NO_COMMUNICATION)),
             Some(_) if name == LATEST => {
-                Some(self.newest(path).map_or(Reading::empty(Status::NO_VALUE), |own| {
-                    content::reading(&own.resource)
+                Some(self.newest(path).map_or(Reading::empty(Status::NO_VALUE), |instance| {
+                    content::reading(&instance.resource)
                 }))
             }
             Some(member) => Some(entry.attribute(member)),
-            None => entry.custom().into_iter().find(|(own, _)| own == name).map(|(_, own)| {
-                if entry.is_away { Reading::empty(Status::NO_COMMUNICATION) } else { own }
+            None => entry.custom().into_iter().find(|(key, _)| key == name).map(|(_, reading)| {
+                if entry.is_unreachable {
+                    Reading::empty(Status::NO_COMMUNICATION)
+                } else {
+                    reading
+                }
             }),
         }
     }
 
-    /// The names of a resource's variables, each with whether watching an object follows it.
+    /// Returns the names of a resource's variables, each with whether a watch of the object
+    /// includes it.
     pub fn variables(entry: &Entry) -> Vec<(String, bool)> {
         let members = entry.members().map(|member| (member.name.to_owned(), member.name == LATEST));
         members.chain(entry.custom().into_iter().map(|(name, _)| (name, true))).collect()
     }
 
-    /// Adds a resource or brings it up to date. An answer that was overtaken by a newer one is dropped.
+    /// Adds or updates a resource. An answer that is older than the mirror's copy is dropped.
     pub fn put(&mut self, path: &Path, entry: Entry) {
-        let identity = |own: &Entry| {
-            (own.resource.text("ri").map(str::to_owned), own.resource.time("ct"), own.is_exposed)
+        let identity = |entry: &Entry| {
+            (
+                entry.resource.text("ri").map(str::to_owned),
+                entry.resource.time("ct"),
+                entry.is_exposed,
+            )
         };
-        if self.entries.get(path).is_some_and(|held| identity(held) != identity(&entry)) {
+        if self.entries.get(path).is_some_and(|known| identity(known) != identity(&entry)) {
             self.remove(path);
         }
-        let Some(held) = self.entries.get(path) else {
-            self.telling(path, |mirror| drop(mirror.entries.insert(path.clone(), entry)));
+        let Some(known) = self.entries.get(path) else {
+            self.notifying(path, |mirror| drop(mirror.entries.insert(path.clone(), entry)));
             return self.reshaped(Reshaped::Added, path);
         };
-        let version = |own: &Entry| (own.resource.number("st"), own.resource.time("lt"));
-        if version(&entry) >= version(held) {
-            let has_new_rights = held.resource.texts("acpi") != entry.resource.texts("acpi");
-            self.telling(path, |mirror| {
+        let version = |entry: &Entry| (entry.resource.number("st"), entry.resource.time("lt"));
+        if version(&entry) >= version(known) {
+            let has_new_rights = known.resource.texts("acpi") != entry.resource.texts("acpi");
+            self.notifying(path, |mirror| {
                 mirror
                     .entries
                     .get_mut(path)
                     .into_iter()
-                    .for_each(|held| held.resource = entry.resource.clone())
+                    .for_each(|known| known.resource = entry.resource.clone())
             });
             if has_new_rights {
-                self.redefined();
+                self.notify_rights_changed();
             }
         }
     }
 
     pub fn remove(&mut self, top: &Path) {
-        let gone: Vec<_> = self.beneath(top).map(|(path, _)| path.clone()).collect();
+        let gone: Vec<_> = self.subtree(top).map(|(path, _)| path.clone()).collect();
         for path in gone.iter().rev() {
-            self.telling(path, |mirror| drop(mirror.entries.remove(path)));
+            self.notifying(path, |mirror| drop(mirror.entries.remove(path)));
             self.reshaped(Reshaped::Deleted, path);
         }
     }
 
-    /// Adds an instance, and evicts as the CSE does, which it never reports.
+    /// Adds an instance, and evicts the oldest as the CSE does. A CSE never reports an eviction.
     pub fn add_instance(&mut self, container: &Path, instance: Resource) {
-        let Some((held, own_name)) = self.entries.get(container).zip(instance.text("rn")) else {
+        let Some((parent, resource_name)) = self.entries.get(container).zip(instance.text("rn"))
+        else {
             return;
         };
-        let (name, age) = (segment(Some(Kind::Container), own_name), age(&instance));
-        let (path, address) = (container.join(&name), format!("{}/{own_name}", held.address));
-        if !held.is_exposed
+        let (name, age) = (segment(Some(Kind::Container), resource_name), age(&instance));
+        let (path, address) =
+            (container.join(&name), format!("{}/{resource_name}", parent.address));
+        if !parent.is_exposed
             || self
                 .entries
                 .get(&path)
@@ -238,51 +254,54 @@ impl Mirror {
             return;
         }
         // Notifications can overtake each other. A late one is no longer the latest, and counts as missed.
-        if held.instances.last().is_some_and(|(newest, _)| *newest > age)
+        if parent.instances.last().is_some_and(|(newest, _)| *newest > age)
             && let Some(latest) = self.value(container, LATEST)
         {
             let change = Change::value(container.join(LATEST), latest);
-            self.audience(container, LATEST, true).for_each(|feed| feed.send(change.clone(), 1));
+            self.feeds_for(container, LATEST, true).for_each(|feed| feed.send(change.clone(), 1));
         }
         self.remove_instance(container, &name, false);
-        self.telling(container, |mirror| {
+        self.notifying(container, |mirror| {
             mirror.put(&path, Entry::new(address, Some(Kind::Instance), instance, true));
-            let Some(held) = mirror.entries.get_mut(container) else { return };
-            held.instances.insert((age, name));
+            let Some(parent) = mirror.entries.get_mut(container) else { return };
+            parent.instances.insert((age, name));
             // The container's own state tag shows whether it has counted this one already.
-            if let Some(tag) =
-                age.0.filter(|tag| held.resource.number("st").is_none_or(|counted| counted < *tag))
+            if let Some(tag) = age
+                .0
+                .filter(|tag| parent.resource.number("st").is_none_or(|counted| counted < *tag))
             {
-                let count = (held.resource.number("cni").unwrap_or(0).saturating_add(1))
-                    .min(held.resource.number("mni").unwrap_or(u64::MAX));
-                held.resource.set("cni", Value::UInt64(count));
-                held.resource.set("st", Value::UInt64(tag));
+                let count = (parent.resource.number("cni").unwrap_or(0).saturating_add(1))
+                    .min(parent.resource.number("mni").unwrap_or(u64::MAX));
+                parent.resource.set("cni", Value::UInt64(count));
+                parent.resource.set("st", Value::UInt64(tag));
             }
         });
-        while let Some(held) = self.entries.get(container)
-            && held.instances.len() as u64
-                > held.resource.number("mni").unwrap_or(u64::MAX).min(self.most_instances as u64)
-            && let Some(oldest) = held.instances.first().cloned()
+        while let Some(parent) = self.entries.get(container)
+            && parent.instances.len() as u64
+                > parent.resource.number("mni").unwrap_or(u64::MAX).min(self.max_instances as u64)
+            && let Some(oldest) = parent.instances.first().cloned()
         {
             self.remove_instance(container, &oldest.1, false);
-            // Its name may since have passed to another resource, of another age.
-            if let Some(held) = self.entries.get_mut(container) {
-                held.instances.remove(&oldest);
+            // Another resource of another age may have taken its name since.
+            if let Some(parent) = self.entries.get_mut(container) {
+                parent.instances.remove(&oldest);
             }
         }
     }
 
-    pub fn remove_instance(&mut self, container: &Path, name: &str, is_news: bool) {
+    pub fn remove_instance(&mut self, container: &Path, name: &str, updates_count: bool) {
         let path = container.join(name);
-        let Some(age) = self.entries.get(&path).map(|own| age(&own.resource)) else { return };
-        self.telling(container, |mirror| {
+        let Some(age) = self.entries.get(&path).map(|instance| age(&instance.resource)) else {
+            return;
+        };
+        self.notifying(container, |mirror| {
             mirror.remove(&path);
-            let Some(held) = mirror.entries.get_mut(container) else { return };
-            held.instances.remove(&(age, name.to_owned()));
-            if is_news {
-                held.resource.set(
+            let Some(parent) = mirror.entries.get_mut(container) else { return };
+            parent.instances.remove(&(age, name.to_owned()));
+            if updates_count {
+                parent.resource.set(
                     "cni",
-                    Value::UInt64(held.resource.number("cni").unwrap_or(0).saturating_sub(1)),
+                    Value::UInt64(parent.resource.number("cni").unwrap_or(0).saturating_sub(1)),
                 );
             }
         });
@@ -294,37 +313,43 @@ impl Mirror {
             .for_each(|feed| feed.end(ErrorKind::Unavailable.because("the CSE cannot be reached")));
     }
 
-    /// Without their subscriptions these are read from the CSE, which then says that it is away.
-    pub fn lose_site(&mut self, top: &Path) {
-        let paths: Vec<_> = self.beneath(top).map(|(path, _)| path.clone()).collect();
+    /// Marks a remote CSE as unreachable. Its resources lose their subscriptions, so reads go to
+    /// the registrar, which reports the outage.
+    pub fn mark_unreachable(&mut self, top: &Path) {
+        let paths: Vec<_> = self.subtree(top).map(|(path, _)| path.clone()).collect();
         for path in &paths {
-            self.telling(path, |mirror| {
+            self.notifying(path, |mirror| {
                 mirror
                     .entries
                     .get_mut(path)
                     .into_iter()
-                    .for_each(|own| (own.subscription, own.is_away) = (None, true))
+                    .for_each(|entry| (entry.subscription, entry.is_unreachable) = (None, true))
             });
         }
     }
 
-    /// A resource of a site that was away has been read afresh.
-    pub fn regain(&mut self, top: &Path) {
-        if self.entries.get(top).is_some_and(|own| own.is_away) {
+    /// Marks a resource of a remote CSE as reachable, after it has been read again.
+    pub fn mark_reachable(&mut self, top: &Path) {
+        if self.entries.get(top).is_some_and(|entry| entry.is_unreachable) {
             let instances = self
                 .children(top)
-                .filter(|(_, own)| own.kind == Some(Kind::Instance))
+                .filter(|(_, entry)| entry.kind == Some(Kind::Instance))
                 .map(|(path, _)| path.clone());
             for path in instances.chain([top.clone()]).collect::<Vec<_>>() {
-                self.telling(&path, |mirror| {
-                    mirror.entries.get_mut(&path).into_iter().for_each(|own| own.is_away = false)
+                self.notifying(&path, |mirror| {
+                    mirror
+                        .entries
+                        .get_mut(&path)
+                        .into_iter()
+                        .for_each(|entry| entry.is_unreachable = false)
                 });
             }
         }
     }
 
-    /// Rights have changed, so whatever a face remembers may be wrong.
-    pub fn redefined(&self) {
+    /// Tells the model's watchers that rights have changed, so whatever a face has cached may be
+    /// wrong.
+    pub fn notify_rights_changed(&self) {
         let change = std::sync::Arc::new(Change {
             path: Path::default().into(),
             what: Changed::Event(Value::Null),
@@ -337,7 +362,7 @@ impl Mirror {
     }
 
     /// Makes a change to a resource, and tells the watchers of those of its variables that it alters.
-    fn telling(&mut self, path: &Path, change: impl FnOnce(&mut Self)) {
+    fn notifying(&mut self, path: &Path, change: impl FnOnce(&mut Self)) {
         if self.watchers.of_values().next().is_none() {
             return change(self);
         }
@@ -350,13 +375,21 @@ impl Mirror {
                 .or_insert_with(|| (Reading::empty(Status::GONE), *is_followed));
         }
         for (name, (reading, is_followed)) in after {
-            // Another instance is news even if its content is the same, and it has a time of its own.
-            let says = |own: &Reading| {
-                (own.status.code, own.value.clone(), own.source_time.filter(|_| name == LATEST))
+            // A new instance is reported even if its content is the same, since it has its own
+            // time.
+            let comparable = |reading: &Reading| {
+                (
+                    reading.status.code,
+                    reading.value.clone(),
+                    reading.source_time.filter(|_| name == LATEST),
+                )
             };
-            if before.get(&name).is_none_or(|(held, _)| says(held) != says(&reading)) {
+            if before
+                .get(&name)
+                .is_none_or(|(earlier, _)| comparable(earlier) != comparable(&reading))
+            {
                 let change = Change::value(path.join(&name), reading);
-                self.audience(path, &name, is_followed)
+                self.feeds_for(path, &name, is_followed)
                     .for_each(|feed| feed.send(change.clone(), 0));
             }
         }
@@ -364,8 +397,9 @@ impl Mirror {
 
     fn watched_values(&self, path: &Path) -> BTreeMap<String, (Reading, bool)> {
         let variables = self.entries.get(path).map(Self::variables).unwrap_or_default().into_iter();
-        let watched = variables
-            .filter(|(name, is_followed)| self.audience(path, name, *is_followed).next().is_some());
+        let watched = variables.filter(|(name, is_followed)| {
+            self.feeds_for(path, name, *is_followed).next().is_some()
+        });
         watched
             .filter_map(|(name, is_followed)| {
                 Some((name.clone(), (self.value(path, &name)?, is_followed)))
@@ -373,7 +407,7 @@ impl Mirror {
             .collect()
     }
 
-    fn audience(&self, path: &Path, name: &str, is_followed: bool) -> impl Iterator<Item = &Feed> {
+    fn feeds_for(&self, path: &Path, name: &str, is_followed: bool) -> impl Iterator<Item = &Feed> {
         let above = is_followed.then(|| self.watchers.at_and_above(path));
         above.into_iter().flatten().chain(self.watchers.at(path.join(name)))
     }
@@ -396,10 +430,10 @@ mod tests {
     fn eviction_ends_though_an_instance_was_made_anew_under_its_name() {
         let entry = |kind, resource| Entry::new(String::new(), Some(kind), resource, true);
         let container = Path::new(["tank"]);
-        let mut mirror = Mirror { most_instances: 2, ..Mirror::default() };
+        let mut mirror = Mirror { max_instances: 2, ..Mirror::default() };
         mirror.put(&container, entry(Kind::Container, Resource::default()));
         mirror.add_instance(&container, instance("a", 1));
-        // As a browse of the instance itself does.
+        // A browse of the instance itself does this.
         mirror.put(&container.join("a"), entry(Kind::Instance, instance("a", 2)));
         mirror.add_instance(&container, instance("b", 3));
         mirror.add_instance(&container, instance("c", 4));

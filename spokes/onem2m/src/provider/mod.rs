@@ -23,8 +23,9 @@ use settings::ProviderSettings;
 use sha2::{Digest, Sha256};
 use spokewise_adapt::{POLL_INTERVAL, Streams};
 use spokewise_core::{
-    Candidate, Changes, Connector, Ending, Health, Host, Node, Path, Provider, Reference, Request,
-    Response, Result, Settings, Shape, Turnstile, async_trait,
+    Candidate, Changes, Connector, Ending, FieldKind, FormField, Health, Host, Identity, Node,
+    Path, Profile, Provider, Reference, Request, Response, Result, Settings, Shape, Turnstile,
+    async_trait,
 };
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, Semaphore, watch};
@@ -33,9 +34,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::cse::{self, Cse, Inbox, Kind, Membership, Registry, Verb};
 
-const MOST_DEFERRED: u32 = 1024;
-const FINISH_WITHIN: Duration = Duration::from_secs(5);
-const CLEAN_UP_WITHIN: Duration = Duration::from_secs(30);
+const MAX_DEFERRED: u32 = 1024;
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
+const CLEANUP_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct OneM2mConnector {
     host: Arc<dyn Host>,
@@ -53,15 +54,15 @@ impl OneM2mConnector {
 #[async_trait]
 impl Connector for OneM2mConnector {
     async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>> {
-        let mut own = settings.clone();
-        own.sort_keys();
-        let digest = Sha256::digest(serde_json::Value::Object(own.clone()).to_string());
-        // The same after a restart, so that the subscriptions of the last run are replaced.
+        let mut remaining = settings.clone();
+        remaining.sort_keys();
+        let digest = Sha256::digest(serde_json::Value::Object(remaining.clone()).to_string());
+        // The name stays the same after a restart, so the last run's subscriptions are replaced.
         let name = digest[..8]
             .iter()
             .fold("spokewise-".to_owned(), |name, byte| format!("{name}{byte:02x}"));
-        let cse = Cse::take(&self.host, &mut own).await?;
-        let settings = ProviderSettings::parse(&own)?;
+        let cse = Cse::take(&self.host, &mut remaining).await?;
+        let settings = ProviderSettings::parse(&remaining)?;
         let mut open = self.open.lock();
         open.retain(|_, running| {
             running.upgrade().is_some_and(|running| *running.sessions.lock() > 0)
@@ -76,9 +77,9 @@ impl Connector for OneM2mConnector {
     }
 
     async fn check(&self, _session: &str, settings: &Settings) -> Result<()> {
-        let mut own = settings.clone();
-        Cse::take(&self.host, &mut own).await?;
-        ProviderSettings::parse(&own).map(drop)
+        let mut remaining = settings.clone();
+        Cse::take(&self.host, &mut remaining).await?;
+        ProviderSettings::parse(&remaining).map(drop)
     }
 
     fn shape(&self) -> Shape {
@@ -87,6 +88,21 @@ impl Connector for OneM2mConnector {
 
     fn secrets(&self) -> &'static [&'static str] {
         cse::SECRETS
+    }
+
+    fn profile(&self) -> Profile {
+        let expose = FormField::new("expose", "Resources to expose")
+            .kind(FieldKind::List)
+            .example("cse-in/pump")
+            .help("Leave it empty for all. You can choose among them later.");
+        Profile::new("oneM2M", "Resources in a CSE")
+            .fields(Cse::form_fields())
+            .fields([expose])
+            .exposes_by("expose")
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of(settings, &["url"])
     }
 }
 
@@ -104,7 +120,7 @@ impl OneM2mConnector {
         let proxy = Arc::new(Proxy {
             membership: self.registry.join(cse.clone()),
             mirror: Mutex::new(Mirror {
-                most_instances: settings.max_instances,
+                max_instances: settings.max_instances,
                 ..Mirror::default()
             }),
             cse,
@@ -112,15 +128,15 @@ impl OneM2mConnector {
             inbox,
             subscription_name,
             subscribed: Mutex::default(),
-            subscriptions_ever: AtomicU64::default(),
+            next_subscription: AtomicU64::default(),
             candidates: Mutex::default(),
             unregistered: Mutex::default(),
-            last_sign: Mutex::new(Instant::now()),
-            last_remote_sign: Mutex::new(Instant::now()),
+            last_contact: Mutex::new(Instant::now()),
+            last_remote_contact: Mutex::new(Instant::now()),
             last_lost_write: Mutex::default(),
             wake: Notify::new(),
             writes: Turnstile::default(),
-            deferred: Arc::new(Semaphore::new(MOST_DEFERRED as usize)),
+            deferred: Arc::new(Semaphore::new(MAX_DEFERRED as usize)),
             health: watch::Sender::default(),
             runtime: Handle::current(),
         });
@@ -149,12 +165,12 @@ struct Proxy {
     subscription_name: String,
     /// The resource behind each subscription's number.
     subscribed: Mutex<HashMap<u64, Path>>,
-    subscriptions_ever: AtomicU64,
+    next_subscription: AtomicU64,
     candidates: Mutex<Vec<Candidate>>,
     /// Why this originator works without an AE.
     unregistered: Mutex<Option<String>>,
-    last_sign: Mutex<Instant>,
-    last_remote_sign: Mutex<Instant>,
+    last_contact: Mutex<Instant>,
+    last_remote_contact: Mutex<Instant>,
     last_lost_write: Mutex<Option<String>>,
     /// Brings the next reconciliation forward.
     wake: Notify,
@@ -218,7 +234,7 @@ impl Provider for Running {
             return;
         }
         let proxy = &self.access.0;
-        if timeout(FINISH_WITHIN, proxy.deferred.acquire_many(MOST_DEFERRED)).await.is_err() {
+        if timeout(DRAIN_TIMEOUT, proxy.deferred.acquire_many(MAX_DEFERRED)).await.is_err() {
             tracing::warn!(cse = %proxy.cse.target, "deferred writes may not have reached the CSE");
         }
         self.tasks.iter().for_each(AbortOnDropHandle::abort);
@@ -228,20 +244,21 @@ impl Provider for Running {
             }
             proxy.membership.leave(ending).await
         };
-        if !matches!(timeout(CLEAN_UP_WITHIN, leave).await, Ok(Ok(()))) {
+        if !matches!(timeout(CLEANUP_TIMEOUT, leave).await, Ok(Ok(()))) {
             tracing::warn!(cse = %proxy.cse.target, "our AE and subscriptions could not be removed from the CSE");
         }
     }
 }
 
 impl Proxy {
-    /// Removing the AE leaves its subscriptions under other owners' resources in place.
+    /// Deletes our subscriptions. Removing the AE would leave those under other owners' resources.
     async fn unsubscribe(&self) {
-        let own = |entry: &mirror::Entry| {
+        let subscription_of = |entry: &mirror::Entry| {
             (entry.is_exposed && entry.kind != Some(Kind::Instance))
                 .then(|| format!("{}/{}", entry.address, self.subscription_name))
         };
-        let addresses: Vec<_> = self.mirror.lock().entries.values().filter_map(own).collect();
+        let addresses: Vec<_> =
+            self.mirror.lock().entries.values().filter_map(subscription_of).collect();
         stream::iter(addresses)
             .for_each_concurrent(8, async |address| {
                 drop(self.cse.change(Verb::Delete, &address).await)

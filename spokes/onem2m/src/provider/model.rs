@@ -4,7 +4,7 @@ use spokewise_core::{
     Access, Definition, Named, Node, NodeClass, Path, Reference, Scalar, Variable,
 };
 
-use self::Holds::*;
+use self::MemberType::*;
 use self::Rule::*;
 use crate::cse::Kind;
 
@@ -16,7 +16,7 @@ pub const REMOTE_BASE: &str = "cseBase";
 const BASE_TYPE: &str = "ResourceObjectType";
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Holds {
+pub enum MemberType {
     Text,
     Texts,
     Time,
@@ -29,7 +29,7 @@ pub enum Holds {
     Child(Kind),
 }
 
-/// By the standard's numbers.
+/// The modelling rules, with their OPC UA numbers.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Rule {
     Mandatory = 78,
@@ -42,12 +42,17 @@ pub struct Member {
     pub name: &'static str,
     /// The attribute's short name.
     pub short: &'static str,
-    pub holds: Holds,
+    pub member_type: MemberType,
     pub rule: Rule,
 }
 
-const fn member(name: &'static str, short: &'static str, holds: Holds, rule: Rule) -> Member {
-    Member { name, short, holds, rule }
+const fn member(
+    name: &'static str,
+    short: &'static str,
+    member_type: MemberType,
+    rule: Rule,
+) -> Member {
+    Member { name, short, member_type, rule }
 }
 
 const fn any_number_of(name: &'static str, kind: Kind) -> Member {
@@ -155,15 +160,15 @@ const RESOURCE_TYPES: &str = "mixed accessControlPolicy AE container contentInst
     AEContactList AEContactListPerCSE localMulticastGroup multimediaSession triggerRequest \
     crossResourceSubscription";
 const ANNOUNCED: [i64; 9] = [1, 2, 3, 4, 9, 10, 13, 14, 16];
-const ENUMERATIONS: [(Holds, &str); 2] =
+const ENUMERATIONS: [(MemberType, &str); 2] =
     [(ResourceType, "ResourceDataType"), (CseType, "CSEDataType")];
 
-/// An enumeration's numbers and names.
-pub fn names(holds: Holds) -> Vec<(i64, String)> {
+/// Returns an enumeration's numbers and names.
+pub fn names(member_type: MemberType) -> Vec<(i64, String)> {
     let numbered = |first: i64, names: &str| {
         (first..).zip(names.split(' ').map(str::to_owned)).collect::<Vec<_>>()
     };
-    if holds == CseType {
+    if member_type == CseType {
         return numbered(1, "IN_CSE MN_CSE ASN_CSE");
     }
     let plain = numbered(0, RESOURCE_TYPES);
@@ -175,11 +180,11 @@ pub fn names(holds: Holds) -> Vec<(i64, String)> {
 pub fn members(kind: Kind) -> impl Iterator<Item = &'static Member> {
     UNIVERSAL
         .iter()
-        .chain(OBJECT_TYPES.iter().filter(move |own| own.0 == kind).flat_map(|own| own.2))
+        .chain(OBJECT_TYPES.iter().filter(move |row| row.0 == kind).flat_map(|row| row.2))
 }
 
 pub fn object_type(kind: Kind) -> Option<Named> {
-    OBJECT_TYPES.iter().find(|own| own.0 == kind).map(|own| named(own.1))
+    OBJECT_TYPES.iter().find(|row| row.0 == kind).map(|row| named(row.1))
 }
 
 fn named(name: &str) -> Named {
@@ -188,16 +193,16 @@ fn named(name: &str) -> Named {
 
 impl Member {
     pub fn is_variable(&self) -> bool {
-        !matches!(self.holds, Folder | Child(_)) && !self.name.starts_with('<')
+        !matches!(self.member_type, Folder | Child(_)) && !self.name.starts_with('<')
     }
 
     /// What changes often is a data variable, and the rest are properties.
     pub fn is_property(&self) -> bool {
-        self.is_variable() && self.holds != Content && self.short != "cni"
+        self.is_variable() && self.member_type != Content && self.short != "cni"
     }
 
     pub fn node(&self, path: Path) -> Node {
-        let (data_type, rank) = match self.holds {
+        let (data_type, rank) = match self.member_type {
             Folder => {
                 return Node {
                     type_definition: Some(Named::standard("FolderType", 61)),
@@ -234,11 +239,11 @@ impl Member {
     }
 }
 
-/// The reference from a resource, or from its type, to one of its parts.
+/// Returns the reference from a resource, or from its type, to one of its parts.
 pub fn part(node: &Node) -> Reference {
     let kind = match &node.type_definition {
-        Some(own) if own.standard == Some(68) => Named::standard("HasProperty", 46),
-        Some(own) if Some(own) == object_type(Kind::RemoteCse).as_ref() => {
+        Some(definition) if definition.standard == Some(68) => Named::standard("HasProperty", 46),
+        Some(definition) if Some(definition) == object_type(Kind::RemoteCse).as_ref() => {
             Named::standard("Organizes", 35)
         }
         _ => Named::standard("HasComponent", 47),
@@ -246,18 +251,19 @@ pub fn part(node: &Node) -> Reference {
     Reference { kind, ..node.as_child() }
 }
 
-pub fn adopt(node: &mut Node, parent: &Node) {
+pub fn add_parent_reference(node: &mut Node, parent: &Node) {
     node.references.push(Reference { forward: false, kind: part(node).kind, ..parent.as_child() });
 }
 
-/// The model's own direct subtypes of a standard type.
+/// Returns this model's direct subtypes of a standard type.
 pub fn subtypes(standard: u32) -> Vec<Reference> {
-    let own: &[_] = match standard {
+    let names: &[_] = match standard {
         58 => &[BASE_TYPE],
         29 => &[ENUMERATIONS[0].1, ENUMERATIONS[1].1],
         _ => &[],
     };
-    own.iter()
+    names
+        .iter()
         .filter_map(|name| type_node(&[(*name).to_owned()]))
         .map(|node| subtype(&node, true))
         .collect()
@@ -267,15 +273,15 @@ fn subtype(node: &Node, forward: bool) -> Reference {
     Reference { forward, ..node.as_child().as_subtype() }
 }
 
-/// A type, or one of its members, by the path beneath [`TYPES`].
-pub fn type_node(names_beneath: &[String]) -> Option<Node> {
-    let (name, rest) = names_beneath.split_first()?;
+/// Returns a type, or one of its members, by its path under [`TYPES`].
+pub fn type_node(segments: &[String]) -> Option<Node> {
+    let (name, rest) = segments.split_first()?;
     let outline = |name: &str| Node::new(named(name).path, NodeClass::ObjectType);
     let mut node = outline(name);
-    let mut own: &[Member] = match OBJECT_TYPES.iter().find(|own| own.1 == name) {
-        Some((.., own)) => {
+    let mut members: &[Member] = match OBJECT_TYPES.iter().find(|row| row.1 == name) {
+        Some((.., members)) => {
             node.references.push(subtype(&outline(BASE_TYPE), false));
-            own
+            members
         }
         None if name == BASE_TYPE => {
             node.is_abstract = true;
@@ -284,13 +290,13 @@ pub fn type_node(names_beneath: &[String]) -> Option<Node> {
                 58,
                 NodeClass::ObjectType,
             ));
-            node.references.extend(OBJECT_TYPES.iter().map(|own| subtype(&outline(own.1), true)));
+            node.references.extend(OBJECT_TYPES.iter().map(|row| subtype(&outline(row.1), true)));
             UNIVERSAL
         }
         None => {
-            let (holds, _) = ENUMERATIONS.iter().find(|own| own.1 == name)?;
+            let (member_type, _) = ENUMERATIONS.iter().find(|row| row.1 == name)?;
             (node.class, node.definition) =
-                (NodeClass::DataType, Some(Definition::Enumeration(names(*holds))));
+                (NodeClass::DataType, Some(Definition::Enumeration(names(*member_type))));
             node.references.push(Reference::standard_supertype(
                 "Enumeration",
                 29,
@@ -300,15 +306,16 @@ pub fn type_node(names_beneath: &[String]) -> Option<Node> {
         }
     };
     for name in rest {
-        let member = own.iter().find(|member| member.name == name)?;
+        let member = members.iter().find(|member| member.name == name)?;
         let mut declaration = member.node(node.path.join(name));
-        adopt(&mut declaration, &node);
+        add_parent_reference(&mut declaration, &node);
         let rule = &format!("{:?}", member.rule);
         declaration.references.push(Reference::modelling_rule(rule, member.rule as u32));
-        (node, own) = (declaration, if member.holds == Folder { &[REMOTES][..] } else { &[] });
+        (node, members) =
+            (declaration, if member.member_type == Folder { &[REMOTES][..] } else { &[] });
     }
     let parts: Vec<_> =
-        own.iter().map(|member| part(&member.node(node.path.join(member.name)))).collect();
+        members.iter().map(|member| part(&member.node(node.path.join(member.name)))).collect();
     node.references.extend(parts);
     Some(node)
 }

@@ -6,36 +6,36 @@ use spokewise_core::{
 use spokewise_payload::fields;
 
 use super::mirror::{Entry, Mirror};
-use super::model::{self, TYPES, adopt, part};
+use super::model::{self, TYPES, add_parent_reference, part};
 use super::policy::everyone_reads;
 
 /// What a path leads to: a resource, one of its variables, and fields of that variable's value.
-pub struct Place<'a> {
+pub struct Location<'a> {
     pub resource: Path,
     pub variable: Option<&'a str>,
     pub fields: &'a [String],
 }
 
-pub fn absent(path: &Path) -> Error {
+pub fn not_found(path: &Path) -> Error {
     ErrorKind::NotFound
         .because(format!("the CSE has no {} that this session exposes", excerpt(&path.to_string())))
 }
 
 pub fn field(whole: Reading, names: &[String]) -> Option<Reading> {
-    names.iter().try_fold(whole, |above, name| {
-        let (_, own) = fields::members(&above).into_iter().find(|(own, _)| own == name)?;
-        Some(Reading { source_time: own.source_time.or(above.source_time), ..own })
+    names.iter().try_fold(whole, |parent, name| {
+        let (_, member) = fields::members(&parent).into_iter().find(|(key, _)| key == name)?;
+        Some(Reading { source_time: member.source_time.or(parent.source_time), ..member })
     })
 }
 
 impl Mirror {
-    pub fn place<'a>(&self, path: &'a Path) -> Place<'a> {
+    pub fn locate<'a>(&self, path: &'a Path) -> Location<'a> {
         let segments = path.segments();
         let depth = (1..=segments.len())
             .rev()
             .find(|depth| self.entries.contains_key(&Path::new(&segments[..*depth])))
             .unwrap_or(0);
-        Place {
+        Location {
             resource: Path::new(&segments[..depth]),
             variable: segments.get(depth).map(String::as_str),
             fields: segments.get(depth + 1..).unwrap_or_default(),
@@ -46,23 +46,26 @@ impl Mirror {
         if let [first, rest @ ..] = path.segments()
             && first == TYPES
         {
-            let node = model::type_node(rest).ok_or_else(|| absent(path))?;
+            let node = model::type_node(rest).ok_or_else(|| not_found(path))?;
             return Ok(Node { permissions: Some(everyone_reads()), ..node });
         }
-        let Place { resource, variable, fields } = self.place(path);
+        let Location { resource, variable, fields } = self.locate(path);
         let entry = self.entries.get(&resource);
         let mut node = outline(&resource, entry);
         if let Some(name) = variable {
-            let mut own = entry
+            let mut child = entry
                 .and_then(|entry| variable_node(&resource, entry, name))
-                .ok_or_else(|| absent(path))?;
-            own.variable
-                .iter_mut()
-                .for_each(|own| own.access.write &= self.may_write(&resource, originator));
-            adopt(&mut own, &node);
-            node =
-                with_fields(own, self.value(&resource, name).ok_or_else(|| absent(path))?, fields)
-                    .ok_or_else(|| absent(path))?;
+                .ok_or_else(|| not_found(path))?;
+            child.variable.iter_mut().for_each(|variable| {
+                variable.access.write &= self.may_write(&resource, originator)
+            });
+            add_parent_reference(&mut child, &node);
+            node = with_fields(
+                child,
+                self.value(&resource, name).ok_or_else(|| not_found(path))?,
+                fields,
+            )
+            .ok_or_else(|| not_found(path))?;
         } else {
             let variables = entry.into_iter().flat_map(|entry| {
                 Self::variables(entry)
@@ -72,7 +75,7 @@ impl Mirror {
             let parts = variables
                 .chain(self.children(&resource).map(|(path, child)| outline(path, Some(child))));
             let parts: Vec<_> = parts
-                .map(|own| if entry.is_some() { part(&own) } else { own.as_child() })
+                .map(|child| if entry.is_some() { part(&child) } else { child.as_child() })
                 .collect();
             node.references = parts;
             match resource
@@ -80,7 +83,7 @@ impl Mirror {
                 .map(|(above, _)| (outline(&above, self.entries.get(&above)), above))
             {
                 Some((root, above)) if above == Path::default() => node.add_parent(&root),
-                Some((parent, _)) => adopt(&mut node, &parent),
+                Some((parent, _)) => add_parent_reference(&mut node, &parent),
                 None => {}
             }
         }
@@ -89,11 +92,11 @@ impl Mirror {
 }
 
 fn outline(path: &Path, entry: Option<&Entry>) -> Node {
-    let type_definition = entry.and_then(|own| own.kind).and_then(model::object_type);
+    let type_definition = entry.and_then(|entry| entry.kind).and_then(model::object_type);
     let mut node = Node::new(path.clone(), NodeClass::Object);
     node.type_definition = type_definition.or(Some(Named::standard("FolderType", 61)));
     node.display_name =
-        entry.and_then(|own| own.resource.text("rn")).map_or(node.display_name, str::to_owned);
+        entry.and_then(|entry| entry.resource.text("rn")).map_or(node.display_name, str::to_owned);
     node
 }
 
@@ -103,15 +106,16 @@ fn variable_node(resource: &Path, entry: &Entry, name: &str) -> Option<Node> {
         None => entry
             .custom()
             .into_iter()
-            .find(|(own, _)| own == name)
-            .map(|(_, own)| value_node(resource.join(name), &own, true)),
+            .find(|(custom, _)| custom == name)
+            .map(|(_, reading)| value_node(resource.join(name), &reading, true)),
     }
 }
 
-fn value_node(path: Path, own: &Reading, write: bool) -> Node {
-    let mut node = Node::variable(path, &own.value, Access { read: true, write, history: false });
+fn value_node(path: Path, reading: &Reading, write: bool) -> Node {
+    let mut node =
+        Node::variable(path, &reading.value, Access { read: true, write, history: false });
     if let Some(variable) = &mut node.variable {
-        (variable.unit, variable.heeds_max_age) = (own.unit.as_deref().cloned(), true);
+        (variable.unit, variable.heeds_max_age) = (reading.unit.as_deref().cloned(), true);
     }
     node
 }
@@ -120,13 +124,14 @@ fn value_node(path: Path, own: &Reading, write: bool) -> Node {
 fn with_fields(mut node: Node, mut value: Reading, names: &[String]) -> Option<Node> {
     for name in names {
         value = field(value, std::slice::from_ref(name))?;
-        let mut own = value_node(node.path.join(name), &value, false);
-        adopt(&mut own, &node);
-        node = own;
+        let mut child = value_node(node.path.join(name), &value, false);
+        add_parent_reference(&mut child, &node);
+        node = child;
     }
     let members = fields::members(&value).into_iter().filter(|(name, _)| !name.is_empty());
-    let parts: Vec<_> =
-        members.map(|(name, own)| part(&value_node(node.path.join(name), &own, false))).collect();
+    let parts: Vec<_> = members
+        .map(|(name, member)| part(&value_node(node.path.join(name), &member, false)))
+        .collect();
     node.references.extend(parts);
     Some(node)
 }

@@ -13,8 +13,8 @@ impl Proxy {
         while let Some((number, notice)) = notices.recv().await {
             let Some(path) = self.subscribed.lock().get(&number).cloned() else { continue };
             let mut mirror = self.mirror.lock();
-            let Some(held) = mirror.entries.get_mut(&path) else { continue };
-            let (address, kind) = (held.address.clone(), held.kind);
+            let Some(entry) = mirror.entries.get_mut(&path) else { continue };
+            let (address, kind) = (entry.address.clone(), entry.kind);
             let name = |child: &Resource| segment(kind, child.text("rn").unwrap_or_default());
             match notice {
                 Notice::ChildCreated(child) | Notice::ChildDeleted(child)
@@ -30,7 +30,7 @@ impl Proxy {
                     if mirror
                         .entries
                         .get(&path)
-                        .is_some_and(|own| own.resource.text("ri") == child.text("ri"))
+                        .is_some_and(|entry| entry.resource.text("ri") == child.text("ri"))
                     {
                         mirror.remove(&path);
                     }
@@ -38,23 +38,23 @@ impl Proxy {
                 }
                 Notice::Updated(resource)
                     if resource.text("ct").is_some()
-                        && resource.text("ri") == held.resource.text("ri") =>
+                        && resource.text("ri") == entry.resource.text("ri") =>
                 {
-                    // Its policies, or the room for its instances, may be new.
-                    if ["acpi", "mni", "cni"].iter().any(|own| {
-                        resource.attributes.field(own) != held.resource.attributes.field(own)
+                    // Its policies or its limit on instances may have changed.
+                    if ["acpi", "mni", "cni"].iter().any(|name| {
+                        resource.attributes.field(name) != entry.resource.attributes.field(name)
                     }) {
                         self.wake.notify_one();
                     }
                     mirror.put(&path, Entry::new(address, kind, resource, true));
                 }
-                Notice::Deleted if held.subscription == Some(number) => {
+                Notice::Deleted if entry.subscription == Some(number) => {
                     mirror.remove(&path);
                     self.wake.notify_one();
                 }
                 Notice::Ended => {
-                    if held.subscription == Some(number) {
-                        held.subscription = None;
+                    if entry.subscription == Some(number) {
+                        entry.subscription = None;
                         self.wake.notify_one();
                     }
                 }

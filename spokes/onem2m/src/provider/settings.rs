@@ -1,4 +1,4 @@
-//! The provider's settings, less those for reaching the CSE.
+//! The provider's settings, except those for reaching the CSE.
 
 use std::time::Duration;
 
@@ -20,12 +20,12 @@ pub struct ProviderSettings {
     #[schema(default = false)]
     pub defer_writes: bool,
     /// How often resources are discovered and compared.
-    #[serde(default = "usual_reconcile")]
-    #[schema(default = usual_reconcile)]
+    #[serde(default = "default_reconcile")]
+    #[schema(default = default_reconcile)]
     pub reconcile: Span,
     /// Content instances kept for each container.
-    #[serde(default = "usual_instances")]
-    #[schema(default = usual_instances, minimum = 1, maximum = 100000)]
+    #[serde(default = "default_max_instances")]
+    #[schema(default = default_max_instances, minimum = 1, maximum = 100000)]
     pub max_instances: usize,
 }
 
@@ -37,29 +37,29 @@ pub enum Mode {
     Direct,
 }
 
-fn usual_reconcile() -> Span {
+fn default_reconcile() -> Span {
     Span(Duration::from_secs(15))
 }
 
-fn usual_instances() -> usize {
+fn default_max_instances() -> usize {
     1000
 }
 
 impl ProviderSettings {
     pub fn parse(settings: &Settings) -> Result<Self> {
-        let own: Self = parse_settings(settings)?;
-        if own.defer_writes && own.mode == Mode::Direct {
+        let parsed: Self = parse_settings(settings)?;
+        if parsed.defer_writes && parsed.mode == Mode::Direct {
             return Err(Error::invalid("deferWrites: needs the mode \"cache\""));
         }
-        if !(1..=100_000).contains(&own.max_instances) {
+        if !(1..=100_000).contains(&parsed.max_instances) {
             return Err(Error::invalid("maxInstances: must be from 1 to 100000"));
         }
         let is_faulty = |path: &&String| {
             path.split('/').any(|name| matches!(name, "." | "..")) || path.contains(['?', '#'])
         };
-        own.expose.iter().flatten().find(is_faulty).map_or(Ok(()), |path| {
+        parsed.expose.iter().flatten().find(is_faulty).map_or(Ok(()), |path| {
             Err(Error::invalid(format!("expose: {} is not a resource's path", excerpt(path))))
         })?;
-        Ok(own)
+        Ok(parsed)
     }
 }

@@ -1,4 +1,4 @@
-//! Which resources there are, and which of them the session exposes.
+//! Finds the CSE's resources, and decides which of them the session exposes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,25 +8,25 @@ use super::Proxy;
 use super::model::{REMOTE, REMOTE_BASE};
 use crate::cse::{Kind, Resource};
 
-const DEEPEST: usize = 32;
+const MAX_DEPTH: usize = 32;
 const STRUCTURE: [Kind; 4] = [Kind::Ae, Kind::Container, Kind::Group, Kind::Flex];
 
 /// The tree of the registrar, or of a CSE registered with it.
 pub struct Site {
-    /// Its CSEBase's address, and its node.
+    /// The address of its CSEBase.
     pub address: String,
     pub path: Path,
-    /// The remoteCSE resource that stands for it, with its address, if we may read that.
+    /// Its remoteCSE resource with that resource's address, if we may read it.
     pub link: Option<(String, Resource)>,
     pub found: BTreeSet<String>,
-    /// Its CSE does not answer, so what is known of it stays.
-    pub is_away: bool,
+    /// Its CSE does not answer, so the mirror keeps its resources.
+    pub is_unreachable: bool,
 }
 
 #[derive(Default)]
 pub struct Survey {
     pub sites: Vec<Site>,
-    /// The addresses that `expose` means, by the entries that were confirmed.
+    /// The addresses that the confirmed entries of `expose` refer to.
     pub roots: BTreeSet<String>,
     pub warnings: BTreeMap<String, String>,
 }
@@ -60,23 +60,27 @@ impl Proxy {
                 .trim_start_matches('/')
                 .to_owned()
         };
-        let found =
-            cse.discover(&cse.name, &STRUCTURE).await?.iter().map(|own| local(own)).collect();
+        let found = cse
+            .discover(&cse.name, &STRUCTURE)
+            .await?
+            .iter()
+            .map(|address| local(address))
+            .collect();
         let home = Site {
             address: cse.name.clone(),
             path: Path::new([&cse.name]),
             link: None,
             found,
-            is_away: false,
+            is_unreachable: false,
         };
         let mut survey = Survey { sites: vec![home], ..Survey::default() };
         for address in
-            cse.discover(&cse.name, &[Kind::RemoteCse]).await?.iter().map(|own| local(own))
+            cse.discover(&cse.name, &[Kind::RemoteCse]).await?.iter().map(|address| local(address))
         {
             match cse.retrieve(&address, "").await {
                 Ok(link)
                     if let Some(remote) =
-                        link.text("cb").filter(|own| own.starts_with('/')).map(str::to_owned) =>
+                        link.text("cb").filter(|base| base.starts_with('/')).map(str::to_owned) =>
                 {
                     survey.sites.push(self.remote_site(remote, Some((address, link))).await);
                 }
@@ -93,12 +97,15 @@ impl Proxy {
             }
         }
         for site in &survey.sites {
-            if site.is_away {
+            if site.is_unreachable {
                 survey.warnings.insert(
                     site.address.clone(),
                     format!("the remote CSE {} cannot be reached", site.address),
                 );
-            } else if site.found.iter().all(|own| own.ends_with(&format!("/{}", cse.originator)))
+            } else if site
+                .found
+                .iter()
+                .all(|address| address.ends_with(&format!("/{}", cse.originator)))
                 && survey.roots.contains(&site.address)
             {
                 let warning = format!(
@@ -117,8 +124,8 @@ impl Proxy {
         let path = Path::new([&self.cse.name, REMOTE, name, REMOTE_BASE]);
         let found = self.cse.discover(&address, &STRUCTURE).await;
         let qualified =
-            |own: String| if own.starts_with('/') { own } else { format!("/{id}/{own}") };
-        let is_away = found
+            |found: String| if found.starts_with('/') { found } else { format!("/{id}/{found}") };
+        let is_unreachable = found
             .as_ref()
             .is_err_and(|error| !matches!(error.kind, ErrorKind::Denied | ErrorKind::NotFound));
         Site {
@@ -126,14 +133,14 @@ impl Proxy {
             address,
             path,
             link,
-            is_away,
+            is_unreachable,
         }
     }
 
-    /// The address by names of the resource with this identifier.
+    /// Returns the structured address of the resource with this identifier.
     async fn address_of(&self, id: &str) -> Option<String> {
         let (mut id, mut names) = (id.to_owned(), Vec::new());
-        while !id.is_empty() && names.len() < DEEPEST {
+        while !id.is_empty() && names.len() < MAX_DEPTH {
             let resource = self.cse.retrieve(&id, "").await.ok()?;
             names.insert(0, resource.text("rn")?.to_owned());
             id = resource.text("pi").unwrap_or_default().to_owned();
@@ -176,7 +183,7 @@ impl Proxy {
             survey.sites.iter().any(|site| {
                 site.address == **address
                     || site.found.contains(*address)
-                    || site.is_away && is_within(address, &site.address)
+                    || site.is_unreachable && is_within(address, &site.address)
             })
         };
         if let Some(address) = meanings.iter().find(is_found) {
@@ -189,13 +196,15 @@ impl Proxy {
             return Box::pin(self.confirm(survey, entry, container)).await;
         }
         if !local.contains('/')
-            && let Some(address) =
-                self.address_of(local).await.filter(|own| survey.sites[0].found.contains(own))
+            && let Some(address) = self
+                .address_of(local)
+                .await
+                .filter(|address| survey.sites[0].found.contains(address))
         {
             survey.roots.insert(address);
             return Ok(());
         }
-        // Discovery hides what it may not show, and a retrieve says why.
+        // Discovery silently hides a forbidden resource, but a retrieve gives the reason.
         let mut reason = None;
         for address in meanings {
             if address.starts_with('/')
@@ -204,7 +213,7 @@ impl Proxy {
                 let site = self
                     .remote_site(address.split('/').take(3).collect::<Vec<_>>().join("/"), None)
                     .await;
-                let is_there = site.is_away || !site.found.is_empty();
+                let is_there = site.is_unreachable || !site.found.is_empty();
                 survey.sites.extend(is_there.then_some(site));
             }
             let site = survey.sites.iter_mut().find(|site| is_within(&address, &site.address));
@@ -212,12 +221,12 @@ impl Proxy {
                 (Err(error), site)
                     if !site
                         .as_ref()
-                        .is_some_and(|site| site.is_away || site.address == address) =>
+                        .is_some_and(|site| site.is_unreachable || site.address == address) =>
                 {
                     reason = reason.filter(|_| error.kind == ErrorKind::NotFound).or(Some(error));
                 }
                 (_, Some(site)) => {
-                    site.found.extend(Some(address.clone()).filter(|own| *own != site.address));
+                    site.found.extend(Some(address.clone()).filter(|found| *found != site.address));
                     survey.roots.insert(address);
                     return Ok(());
                 }

@@ -12,8 +12,8 @@ use super::policy::policy_address;
 use super::survey::{Site, Survey, is_within};
 use crate::cse::{APP_ID, Kind, Resource, list};
 
-const AT_ONCE: usize = 4;
-const MOST_WARNINGS: usize = 10;
+const MAX_CONCURRENT_VISITS: usize = 4;
+const MAX_WARNINGS: usize = 10;
 const ALL_EVENTS: [u32; 4] = [1, 2, 3, 4];
 
 impl Proxy {
@@ -26,27 +26,28 @@ impl Proxy {
         }
         let ids = {
             let mut mirror = self.mirror.lock();
-            let gone = mirror
-                .entries
-                .iter()
-                .filter(|(path, own)| own.kind != Some(Kind::Instance) && !kept.contains(*path));
+            let gone = mirror.entries.iter().filter(|(path, entry)| {
+                entry.kind != Some(Kind::Instance) && !kept.contains(*path)
+            });
             gone.map(|(path, _)| path.clone())
                 .collect::<Vec<_>>()
                 .iter()
                 .for_each(|path| mirror.remove(path));
             self.subscribed.lock().retain(|number, path| {
-                mirror.entries.get(path).is_some_and(|own| own.subscription == Some(*number))
+                mirror.entries.get(path).is_some_and(|entry| entry.subscription == Some(*number))
             });
             let exposed = mirror
                 .entries
                 .values()
-                .filter(|own| own.is_exposed && own.kind != Some(Kind::Instance));
+                .filter(|entry| entry.is_exposed && entry.kind != Some(Kind::Instance));
             exposed
-                .filter_map(|own| Some(policy_address(&own.address, own.resource.text("ri")?)))
+                .filter_map(|entry| {
+                    Some(policy_address(&entry.address, entry.resource.text("ri")?))
+                })
                 .collect()
         };
         self.read_policies().await?;
-        match self.sign_of_life().await? {
+        match self.check_liveness().await? {
             (_, Some(refusal)) => drop(warnings.insert(String::new(), refusal)),
             (ae, None) => {
                 if let Err(error) = self.membership.declare(&ae, ids).await {
@@ -64,18 +65,18 @@ impl Proxy {
             .clone()
             .into_iter()
             .chain(warnings.into_values())
-            .take(MOST_WARNINGS)
+            .take(MAX_WARNINGS)
             .collect();
         let health = Health {
             warnings,
             security: self.cse.is_secure.then(|| "TLS".to_owned()),
             ..Health::connected()
         };
-        self.health.send_if_modified(|held| std::mem::replace(held, health) != *held);
+        self.health.send_if_modified(|current| std::mem::replace(current, health) != *current);
         Ok(())
     }
 
-    /// Level by level, since a node's path depends on its parent's type.
+    /// Works level by level, since a node's path depends on its parent's type.
     async fn reconcile_site(
         &self,
         survey: &Survey,
@@ -94,17 +95,18 @@ impl Proxy {
             mirror.put(&folder, Entry::new(String::new(), None, Resource::default(), false));
             mirror.put(&link_path, Entry::new(address, Some(Kind::RemoteCse), link, false));
             kept.extend([folder, link_path]);
-            if site.is_away {
-                mirror.lose_site(&site.path);
-                kept.extend(mirror.beneath(&site.path).map(|(path, _)| path.clone()));
+            if site.is_unreachable {
+                mirror.mark_unreachable(&site.path);
+                kept.extend(mirror.subtree(&site.path).map(|(path, _)| path.clone()));
                 return Ok(());
             }
         }
-        let exposed = site.found.iter().filter(|own| survey.is_exposed(own));
-        let ancestry = exposed.flat_map(|own| {
-            own.match_indices('/').map(|(slash, _)| &own[..slash]).chain([own.as_str()])
+        let exposed = site.found.iter().filter(|address| survey.is_exposed(address));
+        let ancestry = exposed.flat_map(|address| {
+            address.match_indices('/').map(|(slash, _)| &address[..slash]).chain([address.as_str()])
         });
-        let wanted: BTreeSet<_> = ancestry.filter(|own| is_within(own, &site.address)).collect();
+        let wanted: BTreeSet<_> =
+            ancestry.filter(|address| is_within(address, &site.address)).collect();
         let mut level = vec![(site.address.clone(), site.path.clone())];
         while !level.is_empty() {
             let visits =
@@ -113,11 +115,11 @@ impl Proxy {
                     (address, path, visited)
                 });
             for (address, path, visited) in
-                visits.buffer_unordered(AT_ONCE).collect::<Vec<_>>().await
+                visits.buffer_unordered(MAX_CONCURRENT_VISITS).collect::<Vec<_>>().await
             {
                 let warning = match visited {
                     Ok(warning) => {
-                        self.mirror.lock().regain(&path);
+                        self.mirror.lock().mark_reachable(&path);
                         warning
                     }
                     Err(error) if error.kind.is_outage() && is_home => return Err(error),
@@ -125,14 +127,16 @@ impl Proxy {
                     Err(error) => Some(format!("{address} is not exposed: {error}")),
                 };
                 warnings.extend(warning.map(|warning| (address.clone(), warning)));
-                let Some(kind) = self.mirror.lock().entries.get(&path).map(|own| own.kind) else {
+                let Some(kind) = self.mirror.lock().entries.get(&path).map(|entry| entry.kind)
+                else {
                     continue;
                 };
                 let prefix = format!("{address}/");
-                let beneath =
-                    wanted.range(prefix.as_str()..).map_while(|own| own.strip_prefix(&prefix));
+                let descendants = wanted
+                    .range(prefix.as_str()..)
+                    .map_while(|address| address.strip_prefix(&prefix));
                 level.extend(
-                    beneath
+                    descendants
                         .filter(|name| !name.contains('/'))
                         .map(|name| (format!("{prefix}{name}"), path.join(segment(kind, name)))),
                 );
@@ -142,13 +146,13 @@ impl Proxy {
         Ok(())
     }
 
-    /// Brings one resource into the mirror. Gives what deserves a warning.
+    /// Brings one resource into the mirror. Returns a warning, if there is one.
     async fn visit(&self, address: &str, path: &Path, survey: &Survey) -> Result<Option<String>> {
         let is_base = survey.sites.iter().any(|site| site.address == address);
         let is_exposed = survey.is_exposed(address);
         let resource = match self.cse.retrieve(address, "").await {
             Err(error) if error.kind == ErrorKind::Denied => {
-                // What lies beneath it may still be ours to read.
+                // We may still be allowed to read the resources under it.
                 self.mirror.lock().put(
                     path,
                     Entry::new(
@@ -165,23 +169,25 @@ impl Proxy {
             }
             retrieved => retrieved?,
         };
-        // A face that publishes into this very CSE would otherwise feed on its own output.
+        // A face that publishes into the same CSE would otherwise read its own output.
         if resource.text("api") == Some(APP_ID)
             && !survey.roots.iter().any(|root| is_within(root, address))
         {
             return Err(ErrorKind::NotFound.because("it is a hub's own"));
         }
-        let state = |own: &Resource| (own.number("st"), own.number("cni"));
+        let state = |resource: &Resource| (resource.number("st"), resource.number("cni"));
         let (is_behind, is_subscribed) = {
             let mut mirror = self.mirror.lock();
             let is_behind = mirror
                 .entries
                 .get(path)
-                .is_none_or(|held| state(&held.resource) != state(&resource));
+                .is_none_or(|entry| state(&entry.resource) != state(&resource));
             // A count must not run ahead of the instances, which `refresh` fetches together with it.
             if !is_behind
-                || !mirror.entries.get(path).is_some_and(|held| {
-                    held.resource.text("ri") == resource.text("ri") && held.is_exposed && is_exposed
+                || !mirror.entries.get(path).is_some_and(|entry| {
+                    entry.resource.text("ri") == resource.text("ri")
+                        && entry.is_exposed
+                        && is_exposed
                 })
             {
                 mirror.put(
@@ -189,7 +195,7 @@ impl Proxy {
                     Entry::new(address.to_owned(), resource.kind(), resource, is_exposed),
                 );
             }
-            (is_behind, mirror.entries.get(path).is_some_and(|held| held.subscription.is_some()))
+            (is_behind, mirror.entries.get(path).is_some_and(|entry| entry.subscription.is_some()))
         };
         if !is_exposed || is_subscribed && !is_behind {
             return Ok(None);
@@ -210,7 +216,7 @@ impl Proxy {
 
     async fn subscribe(&self, address: &str, path: &Path) -> Result<()> {
         let inbox = self.inbox.as_ref().map_err(Clone::clone)?;
-        let number = self.subscriptions_ever.fetch_add(1, Relaxed);
+        let number = self.next_subscription.fetch_add(1, Relaxed);
         self.subscribed.lock().insert(number, path.clone());
         let made = self
             .cse
@@ -225,19 +231,18 @@ impl Proxy {
         made
     }
 
-    /// Reads a resource, and a container's instances, afresh. Says whether any of those was new.
+    /// Reads a resource again, and a container's instances. Returns whether any instance was new.
     pub(super) async fn refresh(&self, path: &Path) -> Result<bool> {
-        let known =
-            self.mirror.lock().entries.get(path).map(|own| {
-                (own.address.clone(), own.kind, own.is_exposed, own.resource.number("cni"))
-            });
+        let known = self.mirror.lock().entries.get(path).map(|entry| {
+            (entry.address.clone(), entry.kind, entry.is_exposed, entry.resource.number("cni"))
+        });
         let Some((address, kind, is_exposed, count)) =
             known.filter(|(address, ..)| !address.is_empty())
         else {
             return Ok(false);
         };
         let has_instances = kind == Some(Kind::Container) && is_exposed;
-        // No CSE pages them reliably, so of a large container only the newest is fetched.
+        // No CSE pages instances reliably, so only the newest of a large container is fetched.
         let takes_all =
             has_instances && count.is_some_and(|count| count <= self.settings.max_instances as u64);
         let mut resource =
@@ -245,7 +250,7 @@ impl Proxy {
         let nested = resource.take(Kind::Instance.key());
         let mut instances: Vec<_> = list(nested.as_ref())
             .iter()
-            .map(|own| Resource { key: String::new(), attributes: own.clone() })
+            .map(|attributes| Resource { key: String::new(), attributes: attributes.clone() })
             .collect();
         let is_complete = resource.number("cni") == Some(instances.len() as u64);
         if has_instances && !is_complete {
@@ -256,30 +261,33 @@ impl Proxy {
         }
         instances.sort_by_cached_key(age);
         let mut mirror = self.mirror.lock();
-        let Some(held) = mirror.entries.get(path) else { return Ok(false) };
-        let (newest, tag) = (held.instances.last().cloned(), resource.number("st"));
-        let present: HashSet<_> =
-            instances.iter().filter_map(|own| Some(segment(kind, own.text("rn")?))).collect();
-        // One that was announced while we were reading is newer than this listing, and stays.
+        let Some(entry) = mirror.entries.get(path) else { return Ok(false) };
+        let (newest, tag) = (entry.instances.last().cloned(), resource.number("st"));
+        let present: HashSet<_> = instances
+            .iter()
+            .filter_map(|instance| Some(segment(kind, instance.text("rn")?)))
+            .collect();
+        // An instance that was notified during the read is newer than this listing, so it stays.
         let is_gone = |(age, name): &&(Age, String)| {
             !present.contains(name)
                 && age.0 <= tag
                 && (is_complete || instances.last().is_some_and(|latest| *age > self::age(latest)))
         };
         let gone: Vec<_> =
-            held.instances.iter().filter(is_gone).map(|(_, name)| name.clone()).collect();
+            entry.instances.iter().filter(is_gone).map(|(_, name)| name.clone()).collect();
         mirror.put(path, Entry::new(address, kind, resource, is_exposed));
         instances.into_iter().for_each(|instance| mirror.add_instance(path, instance));
         gone.iter().for_each(|name| mirror.remove_instance(path, name, false));
-        Ok(mirror.entries.get(path).is_some_and(|held| held.instances.last() > newest.as_ref()))
+        Ok(mirror.entries.get(path).is_some_and(|entry| entry.instances.last() > newest.as_ref()))
     }
 
     async fn read_policies(&self) -> Result<()> {
-        let named = |own: &Entry| {
-            own.resource
+        let named = |entry: &Entry| {
+            entry
+                .resource
                 .texts("acpi")
                 .into_iter()
-                .map(|id| policy_address(&own.address, id))
+                .map(|id| policy_address(&entry.address, id))
                 .collect::<Vec<_>>()
         };
         let addresses: BTreeSet<_> = self
@@ -287,7 +295,7 @@ impl Proxy {
             .lock()
             .entries
             .values()
-            .filter(|own| own.is_exposed)
+            .filter(|entry| entry.is_exposed)
             .flat_map(named)
             .collect();
         let mut policies = std::collections::HashMap::new();
@@ -301,7 +309,7 @@ impl Proxy {
         }
         let mut mirror = self.mirror.lock();
         if std::mem::replace(&mut mirror.policies, policies) != mirror.policies {
-            mirror.redefined();
+            mirror.notify_rights_changed();
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! What a device says about itself, as `docs/modbus-discovery.md` lays down.
+//! What a device says about itself, as `docs/modbus-discovery.md` specifies.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -10,9 +10,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use crate::points::{Extent, number};
 use crate::{DEFAULT_PORT, DEFAULT_UNIT, link};
 
-const MOST_BYTES: usize = 8192;
-const MOST_BLOCKS: usize = 256;
-const LONGEST_WORD: usize = 40;
+const MAX_BYTES: usize = 8192;
+const MAX_BLOCKS: usize = 256;
+const MAX_WORD_BYTES: usize = 40;
 
 /// The `DEVICE` line, which answers a hello and opens an announcement.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -20,13 +20,13 @@ pub struct Greeting {
     pub name: String,
     pub port: u16,
     pub unit: u8,
-    /// Tells this device from every other of its name.
+    /// Distinguishes this device from others of the same name.
     pub id: Option<String>,
-    /// Differs whenever the blocks do.
+    /// Changes whenever the blocks change.
     pub revision: Option<String>,
 }
 
-/// Its text form is one that [`parse_announcement`] reads.
+/// A device's name, address and blocks. [`parse_announcement`] reads its text form.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Announcement {
     pub(crate) greeting: Greeting,
@@ -35,8 +35,8 @@ pub struct Announcement {
 
 /// Reads a `DEVICE` line, `START`, blocks and `END`. An error names the line at fault.
 pub fn parse_announcement(bytes: &[u8]) -> Result<Announcement> {
-    if bytes.len() > MOST_BYTES {
-        return Err(ErrorKind::TooLarge.because(format!("it is longer than {MOST_BYTES} bytes")));
+    if bytes.len() > MAX_BYTES {
+        return Err(ErrorKind::TooLarge.because(format!("it is longer than {MAX_BYTES} bytes")));
     }
     let (mut greeting, mut has_started, mut blocks) = (None, false, Vec::new());
     for (line, number) in lines(bytes).iter().zip(1..).filter(|(line, _)| !line.is_empty()) {
@@ -53,9 +53,9 @@ pub fn parse_announcement(bytes: &[u8]) -> Result<Announcement> {
                     false => Ok(Announcement { greeting, blocks }),
                 };
             }
-            Some(_) if blocks.len() == MOST_BLOCKS => {
+            Some(_) if blocks.len() == MAX_BLOCKS => {
                 return Err(
-                    ErrorKind::TooLarge.because(format!("it has more than {MOST_BLOCKS} blocks"))
+                    ErrorKind::TooLarge.because(format!("it has more than {MAX_BLOCKS} blocks"))
                 );
             }
             Some(_) => blocks.push(line.parse().map_err(here)?),
@@ -64,33 +64,33 @@ pub fn parse_announcement(bytes: &[u8]) -> Result<Announcement> {
     Err(Error::invalid("it stops before END"))
 }
 
-/// Asks a device for its announcement. Silence is an outage; anything else is the device's fault.
-pub async fn interview(
+/// Asks a device for its announcement. No answer is an outage; a bad one is the device's fault.
+pub async fn describe(
     host: &dyn Host,
     source: SocketAddr,
-    patience: Duration,
+    limit: Duration,
 ) -> Result<Announcement> {
-    let mut stream = link::connect(host, &link::target_at(source), patience).await?;
-    let mut heard = Vec::new();
-    let talk = async {
+    let mut stream = link::connect(host, &link::target_at(source), limit).await?;
+    let mut received = Vec::new();
+    let exchange = async {
         stream.write_all(b"DESCRIBE\n").await?;
-        while !lines(&heard).iter().any(|line| is_end(line)) {
-            let room = MOST_BYTES + 1 - heard.len();
-            if (&mut stream).take(room as u64).read_buf(&mut heard).await? == 0 {
+        while !lines(&received).iter().any(|line| is_end(line)) {
+            let room = MAX_BYTES + 1 - received.len();
+            if (&mut stream).take(room as u64).read_buf(&mut received).await? == 0 {
                 break;
             }
         }
         stream.write_all(b"bye\n").await
     };
-    // However the talk ended, what was heard decides.
-    let _ = tokio::time::timeout(patience, talk).await;
-    match heard.is_empty() {
+    // The bytes that were received decide, even if the exchange failed or timed out.
+    let _ = tokio::time::timeout(limit, exchange).await;
+    match received.is_empty() {
         true => Err(ErrorKind::Timeout.because("DESCRIBE was not answered")),
-        false => parse_announcement(&heard),
+        false => parse_announcement(&received),
     }
 }
 
-/// Firmware in C often sends the zero that ends its string.
+/// Splits text into trimmed lines. Firmware in C often sends the zero that ends its string.
 fn lines(bytes: &[u8]) -> Vec<String> {
     let text = String::from_utf8_lossy(bytes).replace("\r\n", "\n");
     let is_blank = |c: char| c.is_whitespace() || c == '\0' || c == '\u{feff}';
@@ -109,24 +109,26 @@ impl Greeting {
     fn of_line(line: &str) -> Result<Self> {
         let spaced = line.replace('=', " = ");
         let words: Vec<_> = spaced.split_whitespace().collect();
-        let misshapen = || {
+        let malformed = || {
             Error::invalid(format!("{} is not like DEVICE PLC01 port=502 unit=1", excerpt(line)))
         };
-        let [keyword, name, pairs @ ..] = &words[..] else { return Err(misshapen()) };
+        let [keyword, name, pairs @ ..] = &words[..] else { return Err(malformed()) };
         if !keyword.eq_ignore_ascii_case("DEVICE") {
-            return Err(misshapen());
+            return Err(malformed());
         }
         let (mut port, mut unit, mut id, mut revision) = (None, None, None, None);
         for pair in pairs.chunks(3) {
-            let [key, "=", value] = pair else { return Err(misshapen()) };
-            let unfit =
+            let [key, "=", value] = pair else { return Err(malformed()) };
+            let out_of_range =
                 |range| Error::invalid(format!("{key} {} is not from {range}", excerpt(value)));
             let was_given = match &*key.to_ascii_lowercase() {
                 "port" => {
                     let given = number(value).filter(|port| *port != 0);
-                    port.replace(given.ok_or_else(|| unfit("1 to 65535"))?).is_some()
+                    port.replace(given.ok_or_else(|| out_of_range("1 to 65535"))?).is_some()
                 }
-                "unit" => unit.replace(number(value).ok_or_else(|| unfit("0 to 255"))?).is_some(),
+                "unit" => {
+                    unit.replace(number(value).ok_or_else(|| out_of_range("0 to 255"))?).is_some()
+                }
                 "id" => id.replace(word(value)?).is_some(),
                 "revision" => revision.replace(word(value)?).is_some(),
                 _ => {
@@ -144,13 +146,13 @@ impl Greeting {
 }
 
 fn word(text: &str) -> Result<String> {
-    if text.len() <= LONGEST_WORD
+    if text.len() <= MAX_WORD_BYTES
         && text.chars().all(|c| c.is_ascii_alphanumeric() || "_-.:".contains(c))
     {
         return Ok(text.to_owned());
     }
     Err(Error::invalid(format!(
-        "{} is not up to {LONGEST_WORD} ASCII letters, digits and the marks _-.:",
+        "{} is not up to {MAX_WORD_BYTES} ASCII letters, digits and the marks _-.:",
         excerpt(text)
     )))
 }
