@@ -8,6 +8,7 @@ use spokewise_core::{
     Change, Changed, Changes, ErrorKind, Feed, Health, Path, Reading, Reshaped, Result, State,
     Status, Value, excerpt,
 };
+use spokewise_net::report_health;
 use tokio::sync::{Notify, watch};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -148,7 +149,7 @@ impl Plant {
         loop {
             let was_connecting = self.health.borrow().state == State::Connecting;
             let now = self.inventory.lock().health(was_connecting);
-            self.health.send_if_modified(|health| std::mem::replace(health, now) != *health);
+            report_health(&self.health, now);
             self.on_change.notified().await;
         }
     }

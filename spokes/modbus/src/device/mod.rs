@@ -15,7 +15,7 @@ use watchers::PointWatchers;
 
 use crate::identity::{Verdict, Verifier};
 use crate::link::plan::ReadRange;
-use crate::link::{Fault, Link, Route, Work, WriteFunctions};
+use crate::link::{Fault, Route, SharedLink, Work, WriteFunctions};
 use crate::points::{Edit, Layout, Point, Table};
 
 const MAX_RECONNECTIONS: usize = 3;
@@ -44,7 +44,7 @@ pub struct Timing {
 pub struct Device {
     pub config: DeviceConfig,
     pub watchers: PointWatchers,
-    link: Arc<Link>,
+    link: SharedLink,
     timing: Timing,
     state: Mutex<State>,
     /// Notified when the device becomes reachable or unreachable, or has been verified.
@@ -64,7 +64,7 @@ struct State {
 impl Device {
     pub fn new(
         config: DeviceConfig,
-        link: Arc<Link>,
+        link: SharedLink,
         timing: Timing,
         on_change: Arc<Notify>,
     ) -> Self {

@@ -1,7 +1,7 @@
 //! The function codes: what is sent for a read or a write, and what the answer must be.
 
 use serde::Deserialize;
-use spokewise_core::{Error, ErrorKind, Result};
+use spokewise_core::{Error, ErrorKind, Result, Status};
 use tokio_modbus::{ExceptionCode, Request, Response};
 
 use crate::points::{Extent, Table};
@@ -47,7 +47,7 @@ impl WriteFunctions {
             (false, [only]) if self.has(6) => Request::WriteSingleRegister(start, *only),
             _ if !self.can_write_many(table) => {
                 let detail = "no function among the session's writeFunctions can write this";
-                return Err(ErrorKind::Denied.because(detail).with_native("BadNotWritable"));
+                return Err(ErrorKind::Denied.because(detail).with_status(Status::NOT_WRITABLE));
             }
             (true, _) => {
                 Request::WriteMultipleCoils(start, words.iter().map(|on| *on != 0).collect())

@@ -5,15 +5,14 @@ pub mod plan;
 mod queue;
 mod wire;
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use functions::{WriteFunctions, is_about_extent};
-use parking_lot::Mutex;
 use plan::ReadRange;
 use spokewise_core::{Error, ErrorKind, Host, Target};
+use spokewise_net::{Lease, Pool};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
@@ -29,8 +28,11 @@ pub struct Links {
     pub host: Arc<dyn Host>,
     /// The hub's runtime, which outlives the faces' own threads.
     pub runtime: Handle,
-    open: Mutex<HashMap<String, Weak<Link>>>,
+    pool: Pool<String, Link>,
 }
+
+/// A device's share in a connection, which closes when the last share is dropped.
+pub type SharedLink = Lease<String, Link>;
 
 pub struct Link {
     jobs: mpsc::Sender<Job>,
@@ -74,21 +76,15 @@ impl From<Error> for Fault {
 
 impl Links {
     pub fn new(host: Arc<dyn Host>) -> Self {
-        Self { host, runtime: Handle::current(), open: Mutex::default() }
+        Self { host, runtime: Handle::current(), pool: Pool::default() }
     }
 
-    pub fn to(&self, target: &Target) -> Arc<Link> {
-        let mut open = self.open.lock();
-        if let Some(link) = open.get(&target.authority()).and_then(Weak::upgrade) {
-            return link;
-        }
-        open.retain(|_, link| link.strong_count() > 0);
-        let (jobs, waiting) = mpsc::channel(MAX_WAITING);
-        let serving = queue::serve(wire::Wire::new(self.host.clone(), target.clone()), waiting);
-        let link =
-            Arc::new(Link { jobs, _task: AbortOnDropHandle::new(self.runtime.spawn(serving)) });
-        open.insert(target.authority(), Arc::downgrade(&link));
-        link
+    pub fn to(&self, target: &Target) -> SharedLink {
+        self.pool.lease(target.authority(), || {
+            let (jobs, waiting) = mpsc::channel(MAX_WAITING);
+            let serving = queue::serve(wire::Wire::new(self.host.clone(), target.clone()), waiting);
+            Arc::new(Link { jobs, _task: AbortOnDropHandle::new(self.runtime.spawn(serving)) })
+        })
     }
 }
 

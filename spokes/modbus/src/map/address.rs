@@ -1,5 +1,6 @@
 //! Tables and addresses, as manuals write them.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{Error, Result, excerpt};
 use utoipa::ToSchema;
@@ -7,11 +8,12 @@ use utoipa::ToSchema;
 use super::column::folded;
 use crate::points::{Table, number};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Addressing {
-    /// As on the wire.
+    /// The first address is 0, as on the wire.
     ZeroBased,
+    /// The first address is 1.
     OneBased,
     /// The first digit names the table, and the rest counts from one: 40001 or 400001.
     #[serde(alias = "40001")]

@@ -1,5 +1,6 @@
 //! Converts values to and from the words on the wire. A coil is a word of 0 or 1.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{Error, Result, Scalar, Value};
 use spokewise_payload::convert::{describe, to_scalar, whole};
@@ -24,7 +25,7 @@ pub enum Kind {
     String,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Endian {
     #[default]

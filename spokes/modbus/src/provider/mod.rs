@@ -2,6 +2,8 @@
 
 mod nodes;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod write;
 
 use std::sync::Arc;

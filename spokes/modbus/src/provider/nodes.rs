@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use spokewise_core::{
-    Access, ErrorKind, Method, Named, Node, NodeClass, Path, Reference, Result, Value, Variable,
+    Access, ErrorKind, Method, Named, Node, NodeClass, Path, Rank, Reference, Result, StandardType,
+    Value, Variable,
 };
 
 use crate::device::Device;
@@ -80,9 +81,7 @@ impl Location {
     fn reference(&self) -> Reference {
         let reference = self.node().as_child();
         match self {
-            Self::Address(..) => {
-                Reference { kind: Named::standard("HasProperty", 46), ..reference }
-            }
+            Self::Address(..) => Reference { kind: StandardType::HasProperty.into(), ..reference },
             _ => reference,
         }
     }
@@ -109,7 +108,7 @@ impl Location {
                 }
             }
             Self::Table(device, table) => Node {
-                type_definition: Some(Named::standard("FolderType", 61)),
+                type_definition: Some(StandardType::FolderType.into()),
                 ..Node::new(Path::new([&device.config.name, table.name()]), NodeClass::Object)
             },
             Self::Point(device, index) => {
@@ -117,7 +116,7 @@ impl Location {
                 let variable = Variable {
                     value_path: path.clone(),
                     data_type: Named::scalar(point.scalar()),
-                    rank: -1,
+                    rank: Rank::SCALAR,
                     access: Access { read: true, write: point.is_writable, history: false },
                     unit: point.unit.as_deref().cloned(),
                     ..Variable::default()
@@ -134,7 +133,7 @@ impl Location {
                 let mut node =
                     Node::variable(path, &value, Access { read: true, ..Access::default() });
                 node.variable.iter_mut().for_each(|variable| variable.fixed = Some(value.clone()));
-                Node { type_definition: Some(Named::standard("PropertyType", 68)), ..node }
+                Node { type_definition: Some(StandardType::PropertyType.into()), ..node }
             }
         }
     }

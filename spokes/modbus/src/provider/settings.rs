@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value as Json, json};
 use spokewise_core::{
@@ -9,7 +10,6 @@ use spokewise_core::{
     parse_settings,
 };
 use spokewise_payload::convert::from_base64;
-use utoipa::ToSchema;
 
 use crate::device::{DeviceConfig, Timing};
 use crate::discovery::{Destination, Search};
@@ -33,17 +33,17 @@ pub enum Devices {
     Discovered(Search),
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct TimingSettings {
     /// How often watched points are read.
-    #[schema(default = json!(SCAN_RATE))]
+    #[schemars(extend("default" = SCAN_RATE))]
     scan_rate: Option<Span>,
     /// For a connection, and for each answer.
-    #[schema(default = json!(TIMEOUT))]
+    #[schemars(extend("default" = TIMEOUT))]
     timeout: Option<Span>,
     /// After this long without a request, a point is read to see that the device is there.
-    #[schema(default = json!(KEEP_ALIVE))]
+    #[schemars(extend("default" = KEEP_ALIVE))]
     keep_alive: Option<Span>,
 }
 
@@ -61,7 +61,7 @@ struct DiscoverySettings {
     write_functions: WriteFunctions,
 }
 
-#[derive(Default, Deserialize, ToSchema)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 #[serde(expecting = "an object with the interfaces or addresses to search")]
 struct Discover {
@@ -70,36 +70,35 @@ struct Discover {
     /// `host` or `host:port`, for hellos to each.
     addresses: Vec<String>,
     /// Where devices listen for hellos.
-    #[schema(value_type = Option<u16>, default = json!(HELLO_PORT), minimum = 1, maximum = 65535)]
+    #[schemars(extend("default" = HELLO_PORT))]
     port: Option<std::num::NonZeroU16>,
     /// Between hellos.
-    #[schema(default = json!(HELLO_INTERVAL))]
+    #[schemars(extend("default" = HELLO_INTERVAL))]
     interval: Option<Span>,
     /// Sends a hello only when asked to.
     on_request: bool,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct DeviceSettings {
     /// `modbus://host:port`, where the port defaults to 502.
-    #[schema(pattern = "^modbus://")]
+    #[schemars(pattern("^modbus://"))]
     url: String,
     /// The first segment of the device's paths. Absent, it is `PLC_` and the host.
     name: Option<String>,
     /// The Modbus unit.
-    #[schema(value_type = Option<u8>, default = json!(DEFAULT_UNIT), maximum = 255)]
+    #[schemars(with = "Option<u8>", extend("default" = DEFAULT_UNIT))]
     unit_id: Option<Json>,
     /// The write functions that the device has.
     #[serde(default)]
-    #[schema(value_type = Vec<u8>, default = json!([5, 6, 15, 16]))]
+    #[schemars(with = "Vec<u8>", extend("default" = [5, 6, 15, 16]))]
     write_functions: WriteFunctions,
     /// Each `table:start:count`, zero-based. Table 1 is coils, 2 discrete inputs, 3 holding
     /// registers and 4 input registers.
-    #[schema(min_items = 1)]
+    #[schemars(length(min = 1))]
     blocks: Option<Vec<String>>,
     /// A register map: its rows, or the text of its CSV file.
-    #[schema(value_type = Option<serde_json::Value>)]
     map: Option<Json>,
     /// A register map's file, in base64.
     map_base64: Option<String>,
@@ -108,10 +107,10 @@ struct DeviceSettings {
     /// How the map counts. Absent, from zero, and an address such as 40001 is refused.
     addressing: Option<Addressing>,
     /// For the map's rows that state none.
-    #[schema(default = "big")]
+    #[schemars(extend("default" = "big"))]
     byte_order: Option<Endian>,
     /// For the map's rows that state none.
-    #[schema(default = "big")]
+    #[schemars(extend("default" = "big"))]
     word_order: Option<Endian>,
     /// Headings of the map to pass over.
     ignore_columns: Option<Vec<String>>,
@@ -145,7 +144,7 @@ pub fn identity(settings: &Settings) -> Identity {
 }
 
 pub fn shape() -> Shape {
-    let device = Shape::of::<DeviceSettings>()
+    let device = Shape::from_type::<DeviceSettings>()
         .with("map", json!({"type": ["array", "string"], "items": {"type": "object"}}))
         .with("writeFunctions", json!({"items": {"enum": [5, 6, 15, 16, 22]}}))
         .needing_one_of(&["blocks", "map", "mapBase64"]);
@@ -156,11 +155,11 @@ pub fn shape() -> Shape {
         "minItems": 1,
         "items": device.clone().schema(),
     });
-    Shape::of::<TimingSettings>()
+    Shape::from_type::<TimingSettings>()
         .and(device.without("writeFunctions").only_with("url"))
         .with("writeFunctions", functions)
         .with("devices", devices)
-        .with("discover", Shape::of::<Discover>().schema())
+        .with("discover", Shape::from_type::<Discover>().schema())
         .with(
             "discover",
             json!({"description": "Where to search for devices that announce themselves."}),

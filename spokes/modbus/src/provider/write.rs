@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use spokewise_core::{Error, ErrorKind, Failure, Payload, Result, Timestamp, Value, excerpt};
+use spokewise_core::{
+    Error, ErrorKind, Failure, Payload, Result, Status, Timestamp, Value, excerpt,
+};
 use spokewise_payload::incoming::{Incoming, Sample};
 use spokewise_payload::senml::{self, Record, units};
 
@@ -38,11 +40,11 @@ fn edit(point: &Point, sample: Result<Sample>) -> Result<Edit> {
     if let Some((sent, expected)) = sample.unit.as_ref().zip(point.unit.as_deref()) {
         units::check(sent, expected)?;
     }
-    point.encode(&sample.value).map_err(|error| error.with_native("BadTypeMismatch"))
+    point.encode(&sample.value).map_err(|error| error.with_status(Status::MISMATCH))
 }
 
 pub fn read_only() -> Error {
-    ErrorKind::Denied.because("it is read-only").with_native("BadNotWritable")
+    ErrorKind::Denied.because("it is read-only").with_status(Status::NOT_WRITABLE)
 }
 
 /// Checks every record before any is written.
@@ -121,7 +123,7 @@ fn point_for(device: &Device, tables: &[Table], record: &Record) -> Result<usize
             }
         }
     }
-    Err(ErrorKind::NotFound.because("there is no such point").with_native("BadNoMatch"))
+    Err(ErrorKind::NotFound.because("there is no such point").with_status(Status::NO_MATCH))
 }
 
 /// Continues after a refusal, and stops when the device is unreachable or time runs out.
