@@ -9,6 +9,8 @@
 mod cse;
 mod face;
 mod provider;
+#[cfg(test)]
+mod tests;
 
 pub use cse::Registry;
 pub use face::OneM2mFace;

@@ -8,17 +8,18 @@ use std::time::Duration;
 use prometheus::{IntCounterVec, register_int_counter_vec};
 use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap};
 use reqwest::{Method, Url};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{
-    Error, ErrorKind, FormField, Host, MediaType, Opaque, Path, Result, Settings, Shape, Target,
-    Value, excerpt, parse_settings,
+    Error, ErrorKind, FormField, Health, Host, MediaType, Opaque, Path, Result, Settings, Shape,
+    Target, Value, excerpt, parse_settings,
 };
 use spokewise_net::{ClientTls, http};
 use spokewise_payload::{Format, cbor, json};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
-use utoipa::ToSchema;
 
+use super::refusal::refusal;
 use super::{Kind, Resource, document, texts};
 
 pub const SECRETS: &[&str] = &["clientKey"];
@@ -47,13 +48,20 @@ pub enum Verb {
     Delete,
 }
 
+impl Verb {
+    /// Changes one attribute.
+    pub fn update(kind: Kind, attribute: &'static str, value: Value) -> Self {
+        Self::Update(kind.key().to_owned(), Value::record([(attribute, Some(value))]))
+    }
+}
+
 pub struct Cse {
     pub target: Target,
     /// The CSEBase's name.
     pub name: String,
     pub originator: String,
     pub release: String,
-    pub is_secure: bool,
+    is_secure: bool,
     /// Where the CSE reaches the hub's listener, if not at the address that the hub advertises.
     pub callback_url: Option<String>,
     /// The URL above the CSEBase, without a trailing slash.
@@ -66,27 +74,27 @@ pub struct Cse {
     runtime: Handle,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct CseSettings {
     /// The CSEBase, such as `http://host:8080/cse-in`.
-    #[schema(pattern = "^https?://[^/]+/.")]
+    #[schemars(pattern("^https?://[^/]+/."))]
     url: String,
     /// Such as `Cspokewise`.
     originator: String,
     /// The release indicator.
-    #[schema(default = json!(RELEASE))]
+    #[schemars(extend("default" = RELEASE))]
     release: Option<String>,
     /// Of requests to the CSE.
     #[serde(default)]
-    #[schema(default = "json")]
+    #[schemars(extend("default" = "json"))]
     encoding: Encoding,
     /// The hub's origin as the CSE reaches it, if not that of its listener.
-    #[schema(pattern = "^https?://")]
+    #[schemars(pattern("^https?://"))]
     callback_url: Option<String>,
 }
 
-#[derive(Default, Deserialize, ToSchema)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Encoding {
     #[default]
@@ -96,7 +104,7 @@ enum Encoding {
 
 impl Cse {
     pub fn shape() -> Shape {
-        Shape::of::<CseSettings>().and(Shape::of::<ClientTls>())
+        Shape::from_type::<CseSettings>().and(Shape::from_type::<ClientTls>())
     }
 
     pub fn form_fields() -> [FormField; 2] {
@@ -192,6 +200,11 @@ impl Cse {
             .because(format!("the CSE at {} cannot be reached: {cause}", self.target))
     }
 
+    /// Returns the health of a session that has reached this CSE.
+    pub fn connected(&self) -> Health {
+        Health { security: self.is_secure.then(|| "TLS".to_owned()), ..Health::connected() }
+    }
+
     pub fn ae_name(&self) -> String {
         self.originator
             .replace(|letter: char| !letter.is_ascii_alphanumeric() && !"-_".contains(letter), "_")
@@ -207,6 +220,26 @@ impl Cse {
     /// Returns the changed resource, if the CSE's answer contains it.
     pub async fn change(&self, verb: Verb, address: &str) -> Result<Option<Resource>> {
         Ok(Resource::unwrap(&self.send(verb, address, "").await?.0))
+    }
+
+    /// Creates a resource, or updates the one from an earlier run. Returns its id.
+    pub async fn put(
+        &self,
+        parent: &str,
+        name: &str,
+        kind: Kind,
+        attributes: Value,
+    ) -> Result<String> {
+        let address = format!("{parent}/{name}");
+        let mut named = Resource { key: String::new(), attributes: attributes.clone() };
+        named.set("rn", name.into());
+        let resource = match self.change(Verb::Create(kind, named.attributes), parent).await {
+            Err(error) if error.kind == ErrorKind::Conflict => {
+                self.change(Verb::Update(kind.key().to_owned(), attributes), &address).await?
+            }
+            created => created?,
+        };
+        Ok(resource.and_then(|resource| resource.text("ri").map(str::to_owned)).unwrap_or(address))
     }
 
     /// Returns the addresses of the resources of these kinds under `address`. The CSE silently
@@ -337,7 +370,7 @@ impl Cse {
         let answer = document(Opaque { bytes, media_type }).unwrap_or_default();
         match number(&headers, "x-m2m-rsc") {
             Some(2000..3000) => Ok((answer, headers)),
-            Some(code) => Err(self.refusal(code, action, address, &answer, is_change)),
+            Some(code) => Err(refusal(&self.originator, code, action, address, &answer, is_change)),
             None if is_change && status.is_success() => {
                 Err(ErrorKind::Unconfirmed.because(format!("the answer {status} has no oneM2M status; the change may or may not have happened")))
             }
@@ -346,48 +379,6 @@ impl Cse {
                 self.target
             ))),
         }
-    }
-
-    /// Chooses the error by the oneM2M code, since HTTP's 403 alone covers five different cases.
-    fn refusal(
-        &self,
-        code: u32,
-        action: &str,
-        address: &str,
-        answer: &Value,
-        is_change: bool,
-    ) -> Error {
-        let (address, originator) = (excerpt(address), &self.originator);
-        let (kind, cause) = match code {
-            4004 => (ErrorKind::NotFound, format!("the CSE has no resource {address}")),
-            4101 | 4103 | 4107 => (
-                ErrorKind::Denied,
-                format!("the originator {originator} lacks the right to {action} {address}"),
-            ),
-            4105 | 4106 | 4117 => (ErrorKind::Conflict, "it exists already".to_owned()),
-            4005 | 4108 | 5001 | 5203 => {
-                (ErrorKind::Unsupported, format!("the CSE cannot {action} {address}"))
-            }
-            4015 => (ErrorKind::UnsupportedMedia, "the CSE does not take this encoding".to_owned()),
-            4008 if is_change => (
-                ErrorKind::Unconfirmed,
-                "the CSE timed out; the change may or may not have happened".to_owned(),
-            ),
-            4008 | 5103 => {
-                (ErrorKind::Unavailable, format!("the CSE that hosts {address} cannot be reached"))
-            }
-            5204 => (ErrorKind::Failed, "the CSE cannot reach the hub's call-back URL".to_owned()),
-            5207 => (ErrorKind::TooLarge, format!("the content is too large for {address}")),
-            4000..=4999 => (ErrorKind::Invalid, format!("the CSE refused to {action} {address}")),
-            _ => (ErrorKind::Failed, format!("the CSE failed to {action} {address}")),
-        };
-        // A CSE's text about a failed verification quotes the call-back URL, which is a secret.
-        let detail = answer
-            .field("m2m:dbg")
-            .and_then(Value::as_str)
-            .filter(|detail| !detail.contains("://"));
-        kind.because(detail.map_or(cause.clone(), |detail| format!("{cause}: {}", excerpt(detail))))
-            .with_native(code.to_string())
     }
 }
 

@@ -2,15 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use spokewise_core::{Ending, ErrorKind, Result, Value};
+use spokewise_core::{Ending, Error, ErrorKind, Result, Value};
 
 use super::{Cse, Kind, Resource, Verb};
 
 /// Marks an AE as the hub's own. The hub changes and deletes no other AE.
 pub const APP_ID: &str = "Nspokewise";
 const LABEL: &str = "Exposed-Resource-IDs:";
+pub const LIVENESS_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Registry {
@@ -111,8 +113,7 @@ impl Membership {
             .chain([&*label])
             .map(Value::from)
             .collect();
-        let change =
-            Verb::Update(Kind::Ae.key().to_owned(), Value::record([("lbl", Some(labels.into()))]));
+        let change = Verb::update(Kind::Ae, "lbl", labels.into());
         self.cse.change(change, &self.cse.originator).await.map(drop)
     }
 
@@ -136,6 +137,23 @@ impl Membership {
             self.cse.change(Verb::Delete, &self.cse.originator).await.map(drop)
         } else {
             self.label(&ae).await
+        }
+    }
+}
+
+/// Reads a resource again and again. Returns when that fails, or when it is no longer `first`.
+pub async fn watch_liveness<F>(first: &Resource, read: impl Fn() -> F) -> Error
+where
+    F: Future<Output = Result<Resource>>,
+{
+    loop {
+        tokio::time::sleep(LIVENESS_INTERVAL).await;
+        match read().await {
+            Ok(now) if now.text("ct") == first.text("ct") => {}
+            Ok(_) => {
+                return ErrorKind::Unavailable.because("the CSE has restarted and forgotten us");
+            }
+            Err(error) => return error,
         }
     }
 }

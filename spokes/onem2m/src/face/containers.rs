@@ -1,37 +1,181 @@
-//! The containers and policies that the face keeps in the CSE.
+//! The containers that the face keeps in the CSE, one for each published variable.
 
-use spokewise_core::{Body, ErrorKind, Operation, Path, Request, Result, Value};
+use std::collections::HashMap;
+use std::sync::Arc;
 
-use super::publisher::Publisher;
-use crate::cse::{Kind, Verb};
+use parking_lot::Mutex;
+use spokewise_core::{ErrorKind, Path, Result, Status, Value};
+use tokio::sync::RwLock;
+
+use crate::cse::{Cse, Inbox, Kind, Resource, Verb};
 
 /// Marks the containers that the hub makes, which are the only ones that it removes.
-pub const OWN_LABEL: &str = "Creator:Spokewise";
+const CREATOR_LABEL: &str = "Creator:Spokewise";
+const MAX_ATTEMPTS: usize = 4;
 
-/// One published variable's container.
 #[derive(Clone, Default)]
-pub struct Shelf {
+pub struct Container {
     pub address: String,
+    /// The provider's path that writes go to.
     pub value_path: Path,
-    /// In its subscription's URL.
+    /// The number in its subscription's URL.
     pub number: u64,
-    /// It has its subscription and its policy. Setting it up can be cut short at any step.
+    /// It has its subscription and its policy. Its set-up can be interrupted at any step.
     pub is_complete: bool,
     pub status: String,
     /// The CSE has confirmed the labels as they are here.
     pub is_labelled: bool,
-    /// The last instance of another AE, and what became of it.
+    /// The name of the last instance from another AE, and the outcome of writing it.
     pub last_write: Option<String>,
     pub last_write_tag: Option<u64>,
     /// The attributes of our last instance.
-    pub last: Option<Value>,
+    pub last_instance: Option<Value>,
 }
 
-/// The ids of the policies for read-only and for writable variables.
-pub struct Policies([Value; 2]);
+pub struct Containers {
+    cse: Arc<Cse>,
+    inbox: Inbox,
+    max_instances: u32,
+    pub by_path: Mutex<HashMap<Path, Container>>,
+    /// A CSE may store a whole container again for each instance, which undoes a label that was set
+    /// meanwhile. So no instance is added while a label is set.
+    label_lock: RwLock<()>,
+    /// Marks the instances of this run, so that they are not written back.
+    instance_prefix: String,
+}
 
-/// Segments joined by dots, with whatever else a name may not hold as `~` and hexadecimal.
-pub fn container_name(path: &Path) -> String {
+impl Container {
+    /// The status goes in the labels, since an instance without a value would be taken for a value.
+    fn labels(&self, path: &Path) -> Value {
+        let write = self.last_write.as_ref().map(|write| format!("Last-Write:{write}"));
+        let labels =
+            [CREATOR_LABEL.to_owned(), format!("Path:{path}"), format!("Status:{}", self.status)];
+        labels.into_iter().chain(write).map(Value::from).collect::<Vec<_>>().into()
+    }
+}
+
+impl Containers {
+    pub fn new(cse: Arc<Cse>, inbox: Inbox, max_instances: u32) -> Self {
+        let instance_prefix = format!("spokewise-{:08x}", rand::random::<u32>());
+        let (by_path, label_lock) = Default::default();
+        Self { cse, inbox, max_instances, by_path, label_lock, instance_prefix }
+    }
+
+    /// Sets up a variable's container under `ae`. `policy` is its `acpi`.
+    pub async fn create(
+        &self,
+        ae: &str,
+        path: &Path,
+        value_path: Path,
+        policy: Value,
+    ) -> Result<Container> {
+        let name = container_name(path);
+        let mut container = Container {
+            address: format!("{ae}/{name}"),
+            number: rand::random::<u64>() >> 12,
+            status: Status::NO_VALUE.name.to_string(),
+            is_labelled: true,
+            value_path,
+            ..Container::default()
+        };
+        let attributes = Value::record([
+            ("mni", Some(self.max_instances.into())),
+            ("lbl", Some(container.labels(path))),
+        ]);
+        self.cse.put(ae, &name, Kind::Container, attributes).await?;
+        self.by_path.lock().insert(path.clone(), container.clone());
+        // Read-only containers are subscribed to as well: an administrator can still add an
+        // instance there, which must then be corrected.
+        let url = self.inbox.url(container.number);
+        self.cse.subscribe(&container.address, "spokewise-writes", &url, &[3]).await?;
+        // A change of `acpi` must be the only change in its request.
+        let rights = Verb::update(Kind::Container, "acpi", policy);
+        self.cse.change(rights, &container.address).await?;
+        container.is_complete = true;
+        self.update(path, |container| container.is_complete = true);
+        Ok(container)
+    }
+
+    /// Finds the container whose subscription has this number.
+    pub fn subscribed_as(&self, number: u64) -> Option<(Path, Container)> {
+        let by_path = self.by_path.lock();
+        let (path, container) = by_path.iter().find(|(_, container)| container.number == number)?;
+        Some((path.clone(), container.clone()))
+    }
+
+    /// Changes our record of a container, and sends nothing.
+    pub fn update(&self, path: &Path, change: impl FnOnce(&mut Container)) {
+        self.by_path.lock().get_mut(path).map(change);
+    }
+
+    pub fn is_own_instance(&self, name: &str) -> bool {
+        name.starts_with(&self.instance_prefix)
+    }
+
+    pub async fn add_instance(&self, container: &str, attributes: Value) -> Result<()> {
+        let name = format!("{}{:012x}", self.instance_prefix, rand::random::<u64>() >> 16);
+        let mut instance = Resource { key: String::new(), attributes };
+        instance.set("rn", name.into());
+        let _guard = self.label_lock.read().await;
+        self.send(|| Verb::Create(Kind::Instance, instance.attributes.clone()), container).await
+    }
+
+    pub async fn set_status(&self, path: &Path, status: &str) -> Result<()> {
+        self.relabel(path, |container| container.status = status.to_owned()).await
+    }
+
+    /// Changes our record of a container, and sends the labels that follow from it.
+    pub async fn relabel(&self, path: &Path, change: impl FnOnce(&mut Container)) -> Result<()> {
+        // Two updates at once could arrive in the wrong order.
+        let _guard = self.label_lock.write().await;
+        let Some((address, labels)) = self.by_path.lock().get_mut(path).map(|container| {
+            change(container);
+            container.is_labelled = false;
+            (container.address.clone(), container.labels(path))
+        }) else {
+            return Ok(());
+        };
+        self.send(|| Verb::update(Kind::Container, "lbl", labels.clone()), &address).await?;
+        self.update(path, |container| container.is_labelled = true);
+        Ok(())
+    }
+
+    /// Labels every container as out of date.
+    pub async fn mark_paused(&self) -> Result<()> {
+        let paths: Vec<_> = self.by_path.lock().keys().cloned().collect();
+        for path in paths {
+            self.set_status(&path, &Status::NO_COMMUNICATION.name).await?;
+        }
+        Ok(())
+    }
+
+    /// Asks the CSE for the list, since earlier settings may have left containers unknown to this run.
+    pub async fn delete_all(&self) -> Result<()> {
+        let ae = format!("{}/{}", self.cse.name, self.cse.ae_name());
+        for address in self.cse.discover_where(&ae, &format!("&ty=3&lbl={CREATOR_LABEL}")).await? {
+            self.cse.change(Verb::Delete, &address).await?;
+        }
+        Ok(())
+    }
+
+    /// Repeats a request at once, since a CSE may fail while another AE uses the same container. Our
+    /// instances have names, so one that was created despite the failure is not created twice.
+    async fn send(&self, verb: impl Fn() -> Verb, address: &str) -> Result<()> {
+        let mut attempts = 1;
+        loop {
+            match self.cse.change(verb(), address).await {
+                Err(error) if error.kind == ErrorKind::Conflict && attempts > 1 => return Ok(()),
+                Err(error) if error.kind == ErrorKind::Failed && attempts < MAX_ATTEMPTS => {
+                    attempts += 1
+                }
+                outcome => return outcome.map(drop),
+            }
+        }
+    }
+}
+
+/// Joins the segments with dots. A byte that a name may not contain becomes `~` and hexadecimal.
+fn container_name(path: &Path) -> String {
     let letter = |byte: u8| {
         if byte.is_ascii_alphanumeric() || b"-_".contains(&byte) {
             char::from(byte).to_string()
@@ -50,149 +194,6 @@ pub fn container_name(path: &Path) -> String {
         name
     } else {
         format!("v~~{name}")
-    }
-}
-
-impl Shelf {
-    /// Quality goes in the labels, since an instance with no value would be taken for one.
-    pub fn labels(&self, path: &Path) -> Value {
-        let write = self.last_write.as_ref().map(|own| format!("Last-Write:{own}"));
-        let labels =
-            [OWN_LABEL.to_owned(), format!("Path:{path}"), format!("Status:{}", self.status)]
-                .into_iter()
-                .chain(write);
-        labels.map(Value::from).collect::<Vec<_>>().into()
-    }
-}
-
-impl Publisher {
-    pub(super) async fn policies(&self, ae: &str) -> Result<Policies> {
-        let rule = |who: &[String], operations: u32, children: Option<Kind>| {
-            let details = children.map(|kind| {
-                vec![Value::record([("chty", Some(vec![Value::from(kind as u32)].into()))])].into()
-            });
-            let originators = who.iter().map(|own| Value::from(own.as_str())).collect::<Vec<_>>();
-            (!who.is_empty()).then(|| {
-                Value::record([
-                    ("acor", Some(originators.into())),
-                    ("acop", Some(operations.into())),
-                    ("acod", details),
-                ])
-            })
-        };
-        let (create, retrieve_and_discover, everything) = (1, 34, 63);
-        let own = rule(std::slice::from_ref(&self.cse.originator), everything, None);
-        let (readers, writers) = (&self.settings.readers, &self.settings.writers);
-        let reading = [
-            own.clone(),
-            rule(readers, retrieve_and_discover, None),
-            rule(readers, create, Some(Kind::Subscription)),
-        ];
-        let set = |rules: Vec<Option<Value>>| {
-            Some(Value::record([(
-                "acr",
-                Some(rules.into_iter().flatten().collect::<Vec<_>>().into()),
-            )]))
-        };
-        let mut ids = [Value::Null, Value::Null];
-        for (id, (name, more)) in ids
-            .iter_mut()
-            .zip([("v~read", None), ("v~write", rule(writers, create, Some(Kind::Instance)))])
-        {
-            let rules = reading.iter().cloned().chain([more]).collect();
-            let policy = self
-                .put(
-                    ae,
-                    name,
-                    Kind::Policy,
-                    Value::record([("pv", set(rules)), ("pvs", set(vec![own.clone()]))]),
-                )
-                .await?;
-            *id = vec![policy.into()].into();
-        }
-        self.cse
-            .change(
-                Verb::Update(
-                    Kind::Ae.key().to_owned(),
-                    Value::record([("acpi", Some(ids[0].clone()))]),
-                ),
-                ae,
-            )
-            .await?;
-        Ok(Policies(ids))
-    }
-
-    pub(super) async fn make_shelf(
-        &self,
-        ae: &str,
-        path: &Path,
-        policies: &Policies,
-        status: &str,
-    ) -> Result<Shelf> {
-        let asked =
-            Request { token: self.token.clone(), ..Request::new(Operation::Read, path.clone()) };
-        let is_writable = self
-            .provider
-            .browse(asked.clone())
-            .await
-            .is_ok_and(|node| node.variable.is_some_and(|own| own.access.write));
-        // A variable can be watched by its node's path, and is written at its value's.
-        let value_path = match self.provider.call(asked).await.map(|response| response.body) {
-            Ok(Some(Body::Node(node))) => node.variable.map(|own| own.value_path),
-            _ => None,
-        };
-        let name = container_name(path);
-        let mut shelf = Shelf {
-            address: format!("{ae}/{name}"),
-            number: rand::random::<u64>() >> 12,
-            status: status.to_owned(),
-            is_labelled: true,
-            value_path: value_path.unwrap_or_else(|| path.clone()),
-            ..Shelf::default()
-        };
-        self.put(
-            ae,
-            &name,
-            Kind::Container,
-            Value::record([
-                ("mni", Some(self.settings.max_instances.into())),
-                ("lbl", Some(shelf.labels(path))),
-            ]),
-        )
-        .await?;
-        self.shelves.lock().insert(path.clone(), shelf.clone());
-        // Also where others may not write, since an administrator's instance has to be put right.
-        self.cse
-            .subscribe(&shelf.address, "spokewise-writes", &self.inbox.url(shelf.number), &[3])
-            .await?;
-        // A change of `acpi` must come alone.
-        let rights = Value::record([("acpi", Some(policies.0[usize::from(is_writable)].clone()))]);
-        self.cse
-            .change(Verb::Update(Kind::Container.key().to_owned(), rights), &shelf.address)
-            .await?;
-        shelf.is_complete = true;
-        self.amend(path, |own| own.is_complete = true);
-        Ok(shelf)
-    }
-
-    /// Creates a resource, or updates the one from an earlier run. Gives its id.
-    async fn put(&self, parent: &str, name: &str, kind: Kind, attributes: Value) -> Result<String> {
-        let mut named = crate::cse::Resource { key: String::new(), attributes: attributes.clone() };
-        named.set("rn", name.into());
-        let resource = match self.cse.change(Verb::Create(kind, named.attributes), parent).await {
-            Err(error) if error.kind == ErrorKind::Conflict => {
-                self.cse
-                    .change(
-                        Verb::Update(kind.key().to_owned(), attributes),
-                        &format!("{parent}/{name}"),
-                    )
-                    .await
-            }
-            created => created,
-        };
-        Ok(resource?
-            .and_then(|own| own.text("ri").map(str::to_owned))
-            .unwrap_or_else(|| format!("{parent}/{name}")))
     }
 }
 

@@ -1,22 +1,30 @@
 //! A provider's values as containers under our AE, and other AEs' instances as writes.
 
 mod containers;
+mod health;
+mod policies;
 mod publisher;
+mod sink;
+#[cfg(test)]
+mod tests;
 mod writes;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use containers::Containers;
 use parking_lot::Mutex;
 use publisher::Publisher;
+use schemars::JsonSchema;
 use serde::Deserialize;
+use sink::MAX_CONTAINERS;
+use spokewise_adapt::pump::{Pump, link};
 use spokewise_core::{
     Binding, Claim, Draft, Ending, Endpoint, Error, Face, FormField, Health, Host, Identity, Path,
     Profile, Query, Result, Settings, Shape, async_trait, parse_settings,
 };
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
-use utoipa::ToSchema;
 
 use crate::cse::{self, Cse, Inbox, Registry};
 
@@ -28,23 +36,21 @@ pub struct OneM2mFace {
     pub registry: Arc<Registry>,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct ConsumerSettings {
     /// The paths that become containers, each with any query.
-    #[schema(min_items = 1)]
+    #[schemars(length(min = 1))]
     publish: Vec<String>,
     /// Each container's `mni`.
     #[serde(default = "default_max_instances")]
-    #[schema(default = default_max_instances, minimum = 1)]
+    #[schemars(range(min = 1))]
     max_instances: u32,
     /// The originators that may read, discover and subscribe.
     #[serde(default = "everyone")]
-    #[schema(default = everyone)]
     readers: Vec<String>,
     /// The originators that may write.
     #[serde(default = "everyone")]
-    #[schema(default = everyone)]
     writers: Vec<String>,
 }
 
@@ -59,7 +65,7 @@ fn everyone() -> Vec<String> {
 type Paths = Vec<(Path, Query)>;
 
 impl OneM2mFace {
-    async fn plan(&self, settings: &Settings) -> Result<(Arc<Cse>, ConsumerSettings, Paths)> {
+    async fn parse(&self, settings: &Settings) -> Result<(Arc<Cse>, ConsumerSettings, Paths)> {
         let mut settings = settings.clone();
         let cse = Cse::take(&self.host, &mut settings).await?;
         let settings: ConsumerSettings = parse_settings(&settings)?;
@@ -71,7 +77,7 @@ impl OneM2mFace {
         let paths = settings
             .publish
             .iter()
-            .map(|link| Query::split(link))
+            .map(|entry| Query::split(entry))
             .collect::<Result<_>>()
             .map_err(|error| error.at("publish"))?;
         Ok((cse, settings, paths))
@@ -81,37 +87,45 @@ impl OneM2mFace {
 #[async_trait]
 impl Face for OneM2mFace {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let (cse, settings, paths) = self.plan(binding.settings).await?;
+        let (cse, settings, paths) = self.parse(binding.settings).await?;
         let claim = self.registry.claim(&cse)?;
         let (inbox, notices) = Inbox::open(&*self.host, &cse)?;
         let url = format!("{}/{}", cse.target.to_string().trim_end_matches('/'), cse.ae_name());
+        let Binding { provider, token, spool, .. } = binding;
+        let health = watch::Sender::default();
+        let (reported, remembered) = (health.clone(), spool.as_ref().map_or(0, |_| MAX_CONTAINERS));
+        let pump = Pump::new(provider.clone(), spool)
+            .remembering(remembered)
+            .reporting_to(move |path, fault| health::warn(&reported, path, fault));
         let publisher = Arc::new(Publisher {
             membership: self.registry.join(cse.clone()),
+            containers: Containers::new(cse.clone(), inbox, settings.max_instances),
+            links: paths
+                .into_iter()
+                .map(|(path, query)| link(path, query, token.clone()))
+                .collect(),
             cse,
-            provider: binding.provider,
-            token: binding.token,
-            spool: binding.spool,
-            rebuilt: watch::Sender::default(),
-            paths,
+            provider,
+            token,
+            pump,
             settings,
-            inbox,
-            shelves: Mutex::default(),
-            own_prefix: format!("spokewise-{:08x}", rand::random::<u32>()),
             rebuild: Default::default(),
-            labelling: Default::default(),
-            health: watch::Sender::default(),
+            health,
         });
-        let running = AbortOnDropHandle::new(tokio::spawn(publisher.clone().run(notices)));
+        let shared = publisher.clone();
+        let running = AbortOnDropHandle::new(tokio::spawn(async move {
+            tokio::join!(shared.run(), shared.take_notices(notices));
+        }));
         Ok(Box::new(OneM2mEndpoint { url, publisher, running, claim: Mutex::new(Some(claim)) }))
     }
 
     async fn check(&self, draft: Draft<'_>) -> Result<Claim> {
-        let (cse, ..) = self.plan(draft.settings).await?;
+        let (cse, ..) = self.parse(draft.settings).await?;
         Ok(Claim::Held(Box::new(self.registry.claim(&cse)?)))
     }
 
     fn shape(&self) -> Shape {
-        Cse::shape().and(Shape::of::<ConsumerSettings>())
+        Cse::shape().and(Shape::from_type::<ConsumerSettings>())
     }
 
     fn secrets(&self) -> &'static [&'static str] {

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use spokewise_adapt::Ticket;
 use spokewise_core::{
-    Body, Change, Changed, Changes, Error, ErrorKind, Health, Node, Operation, Outcome, Path,
-    Payload, Provider, Quality, Reading, Reference, Request, Response, Result, Scalar, Status,
-    Turn, Value, async_trait,
+    Body, Candidate, Change, Changed, Changes, Error, ErrorKind, Health, Node, Operation, Outcome,
+    Path, Payload, Provider, Quality, Reading, Reference, Request, Response, Result, Scalar,
+    Status, Turn, Value, async_trait,
 };
 use spokewise_payload::convert::{describe, to_scalar};
 use spokewise_payload::incoming::{Incoming, Sample};
@@ -105,6 +105,14 @@ impl Provider for Access {
                 reading.unwrap_or(Reading::empty(Status::NO_VALUE)),
             ))
         }))
+    }
+
+    fn may_be_type(&self, path: &Path) -> bool {
+        path.starts_with(&Path::new([model::TYPES]))
+    }
+
+    fn candidates(&self) -> Vec<Candidate> {
+        self.0.candidates.lock().clone()
     }
 
     async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
@@ -269,7 +277,7 @@ impl Proxy {
             return Err(ErrorKind::Denied
                 .because(cause)
                 .at(&request.path)
-                .with_native("BadNotWritable"));
+                .with_status(Status::NOT_WRITABLE));
         }
         let incoming = Incoming::required(request.payload.as_ref())?;
         let verb = if entry.kind == Some(Kind::Container) {
@@ -337,7 +345,7 @@ fn convert_like(incoming: Incoming<'_>, current: &Value) -> Result<Value> {
                     "{} does not fit an attribute that holds a number",
                     describe(&sent)
                 ))
-                .with_native("BadTypeMismatch")
+                .with_status(Status::MISMATCH)
             })
         }
     }

@@ -1,47 +1,35 @@
 //! Detects when a CSE stops or restarts, and reconciles the mirror while it is reachable.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use spokewise_core::{ErrorKind, Health, Path, Result};
-use spokewise_net::Backoff;
+use spokewise_core::{ErrorKind, Path, Result};
+use spokewise_net::Reconnect;
 use tokio::time::Instant;
 
 use super::Proxy;
 use super::model::{REMOTE, REMOTE_BASE};
-use crate::cse::Resource;
-
-const LIVENESS_INTERVAL: Duration = Duration::from_secs(1);
+use crate::cse::{LIVENESS_INTERVAL, Resource, watch_liveness};
 
 impl Proxy {
     pub(super) async fn keep_current(self: Arc<Self>) {
-        let mut backoff = Backoff::default();
+        let mut reconnect = Reconnect::new(&self.health);
         loop {
+            reconnect.next_attempt().await;
             let Err(reason) = self.run_connected().await;
             {
                 let mut mirror = self.mirror.lock();
                 // The subscriptions may not have survived the outage, so they are made again.
                 mirror.entries.values_mut().for_each(|entry| entry.subscription = None);
-                self.health.send_replace(Health::down(&reason));
+                reconnect.report_down(&reason);
                 mirror.end_streams();
             }
             self.subscribed.lock().clear();
-            backoff.pause().await;
         }
     }
 
     async fn run_connected(&self) -> Result<std::convert::Infallible> {
         let (first, _) = self.check_liveness().await?;
-        let liveness = async {
-            loop {
-                tokio::time::sleep(LIVENESS_INTERVAL).await;
-                if self.check_liveness().await?.0.text("ct") != first.text("ct") {
-                    return Err(
-                        ErrorKind::Unavailable.because("the CSE has restarted and forgotten us")
-                    );
-                }
-            }
-        };
+        let liveness = watch_liveness(&first, || async { Ok(self.check_liveness().await?.0) });
         let reconcile = async {
             loop {
                 let began = Instant::now();
@@ -56,7 +44,11 @@ impl Proxy {
                 .await;
             }
         };
-        tokio::select! { ended = liveness => ended, ended = reconcile => ended, never = self.watch_remotes() => never }
+        tokio::select! {
+            reason = liveness => Err(reason),
+            ended = reconcile => ended,
+            never = self.watch_remotes() => never,
+        }
     }
 
     /// Checks the remote CSEs, which can be down while the registrar answers.

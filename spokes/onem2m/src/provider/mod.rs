@@ -10,12 +10,15 @@ mod policy;
 mod settings;
 mod survey;
 mod sync;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 use mirror::Mirror;
 use parking_lot::Mutex;
@@ -23,10 +26,10 @@ use settings::ProviderSettings;
 use sha2::{Digest, Sha256};
 use spokewise_adapt::{POLL_INTERVAL, Streams};
 use spokewise_core::{
-    Candidate, Changes, Connector, Ending, FieldKind, FormField, Health, Host, Identity, Node,
-    Path, Profile, Provider, Reference, Request, Response, Result, Settings, Shape, Turnstile,
-    async_trait,
+    Answer, Candidate, Changes, Connector, Ending, FieldKind, FormField, Health, Host, Identity,
+    Layer, Path, Profile, Provider, Request, Result, Settings, Shape, Turnstile, async_trait,
 };
+use spokewise_net::{Lease, Pool};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, timeout};
@@ -42,12 +45,12 @@ pub struct OneM2mConnector {
     host: Arc<dyn Host>,
     registry: Arc<Registry>,
     /// Sessions with the same settings share one mirror and its subscriptions.
-    open: Mutex<HashMap<String, Weak<Running>>>,
+    pool: Pool<String, Running>,
 }
 
 impl OneM2mConnector {
     pub fn new(host: Arc<dyn Host>, registry: Arc<Registry>) -> Self {
-        Self { host, registry, open: Mutex::default() }
+        Self { host, registry, pool: Pool::default() }
     }
 }
 
@@ -63,17 +66,9 @@ impl Connector for OneM2mConnector {
             .fold("spokewise-".to_owned(), |name, byte| format!("{name}{byte:02x}"));
         let cse = Cse::take(&self.host, &mut remaining).await?;
         let settings = ProviderSettings::parse(&remaining)?;
-        let mut open = self.open.lock();
-        open.retain(|_, running| {
-            running.upgrade().is_some_and(|running| *running.sessions.lock() > 0)
-        });
-        let running = open
-            .get(&name)
-            .and_then(Weak::upgrade)
-            .unwrap_or_else(|| self.start(cse, settings, name.clone()));
-        *running.sessions.lock() += 1;
-        open.insert(name, Arc::downgrade(&running));
-        Ok(running)
+        let running = self.pool.lease(name.clone(), || self.start(cse, settings, name));
+        let access: Arc<dyn Provider> = running.access.clone();
+        Ok(access.behind(Arc::new(Session(running))))
     }
 
     async fn check(&self, _session: &str, settings: &Settings) -> Result<()> {
@@ -83,7 +78,7 @@ impl Connector for OneM2mConnector {
     }
 
     fn shape(&self) -> Shape {
-        Cse::shape().and(Shape::of::<ProviderSettings>())
+        Cse::shape().and(Shape::from_type::<ProviderSettings>())
     }
 
     fn secrets(&self) -> &'static [&'static str] {
@@ -151,7 +146,6 @@ impl OneM2mConnector {
             streams: Streams::new(access.clone(), POLL_INTERVAL, Handle::current()),
             access,
             tasks,
-            sessions: Mutex::new(0),
         })
     }
 }
@@ -183,56 +177,32 @@ struct Proxy {
 /// The proxy as a provider whose streams end with each outage.
 struct Access(Arc<Proxy>);
 
+/// What the sessions with the same settings share.
 struct Running {
     access: Arc<Access>,
     streams: Streams,
     tasks: Vec<AbortOnDropHandle<()>>,
-    sessions: Mutex<usize>,
 }
 
-#[async_trait]
-impl Provider for Running {
-    async fn call(&self, request: Request) -> Result<Response> {
-        self.access.call(request).await
+/// One session's share. Its streams survive outages, and the last share to close cleans up.
+struct Session(Lease<String, Running>);
+
+impl Layer for Session {
+    fn observe<'a>(&'a self, _: &'a dyn Provider, request: Request) -> Answer<'a, Changes> {
+        Box::pin(self.0.streams.observe(request))
     }
 
-    async fn observe(&self, request: Request) -> Result<Changes> {
-        self.streams.observe(request).await
+    fn close<'a>(&'a self, _: &'a dyn Provider, ending: Ending) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            if self.0.release() {
+                self.0.stop(ending).await;
+            }
+        })
     }
+}
 
-    async fn browse(&self, request: Request) -> Result<Node> {
-        self.access.browse(request).await
-    }
-
-    fn may_be_type(&self, path: &Path) -> bool {
-        path.starts_with(&Path::new([model::TYPES]))
-    }
-
-    async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
-        self.access.subtypes(standard).await
-    }
-
-    async fn model_changes(&self) -> Result<Changes> {
-        self.access.model_changes().await
-    }
-
-    fn candidates(&self) -> Vec<Candidate> {
-        self.access.0.candidates.lock().clone()
-    }
-
-    fn health(&self) -> watch::Receiver<Health> {
-        self.access.health()
-    }
-
-    async fn close(&self, ending: Ending) {
-        let is_last = {
-            let mut sessions = self.sessions.lock();
-            *sessions -= 1;
-            *sessions == 0
-        };
-        if !is_last {
-            return;
-        }
+impl Running {
+    async fn stop(&self, ending: Ending) {
         let proxy = &self.access.0;
         if timeout(DRAIN_TIMEOUT, proxy.deferred.acquire_many(MAX_DEFERRED)).await.is_err() {
             tracing::warn!(cse = %proxy.cse.target, "deferred writes may not have reached the CSE");

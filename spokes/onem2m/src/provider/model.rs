@@ -1,7 +1,8 @@
 //! The object types that resources are instances of.
 
 use spokewise_core::{
-    Access, Definition, Named, Node, NodeClass, Path, Reference, Scalar, Variable,
+    Access, Definition, Named, Node, NodeClass, Path, Rank, Reference, Scalar, StandardType,
+    Variable,
 };
 
 use self::MemberType::*;
@@ -205,7 +206,7 @@ impl Member {
         let (data_type, rank) = match self.member_type {
             Folder => {
                 return Node {
-                    type_definition: Some(Named::standard("FolderType", 61)),
+                    type_definition: Some(StandardType::FolderType.into()),
                     ..Node::new(path, NodeClass::Object)
                 };
             }
@@ -215,13 +216,13 @@ impl Member {
                     ..Node::new(path, NodeClass::Object)
                 };
             }
-            Text => (Named::scalar(Scalar::String), -1),
-            Texts => (Named::scalar(Scalar::String), 1),
-            Time => (Named::scalar(Scalar::DateTime), -1),
-            Count => (Named::scalar(Scalar::UInt32), -1),
-            ResourceType => (named(ENUMERATIONS[0].1), -1),
-            CseType => (named(ENUMERATIONS[1].1), -1),
-            Content => (Named::any(), -2),
+            Text => (Named::scalar(Scalar::String), Rank::SCALAR),
+            Texts => (Named::scalar(Scalar::String), Rank::ONE_DIMENSION),
+            Time => (Named::scalar(Scalar::DateTime), Rank::SCALAR),
+            Count => (Named::scalar(Scalar::UInt32), Rank::SCALAR),
+            ResourceType => (named(ENUMERATIONS[0].1), Rank::SCALAR),
+            CseType => (named(ENUMERATIONS[1].1), Rank::SCALAR),
+            Content => (Named::any(), Rank::ANY),
         };
         let access = Access { read: true, write: self.name == LATEST, history: false };
         Node {
@@ -233,7 +234,7 @@ impl Member {
                 heeds_max_age: true,
                 ..Variable::default()
             }),
-            type_definition: self.is_property().then(|| Named::standard("PropertyType", 68)),
+            type_definition: self.is_property().then(|| StandardType::PropertyType.into()),
             ..Node::new(path, NodeClass::Variable)
         }
     }
@@ -242,11 +243,13 @@ impl Member {
 /// Returns the reference from a resource, or from its type, to one of its parts.
 pub fn part(node: &Node) -> Reference {
     let kind = match &node.type_definition {
-        Some(definition) if definition.standard == Some(68) => Named::standard("HasProperty", 46),
-        Some(definition) if Some(definition) == object_type(Kind::RemoteCse).as_ref() => {
-            Named::standard("Organizes", 35)
+        Some(definition) if definition.is(StandardType::PropertyType) => {
+            StandardType::HasProperty.into()
         }
-        _ => Named::standard("HasComponent", 47),
+        Some(definition) if Some(definition) == object_type(Kind::RemoteCse).as_ref() => {
+            StandardType::Organizes.into()
+        }
+        _ => StandardType::HasComponent.into(),
     };
     Reference { kind, ..node.as_child() }
 }
@@ -257,9 +260,9 @@ pub fn add_parent_reference(node: &mut Node, parent: &Node) {
 
 /// Returns this model's direct subtypes of a standard type.
 pub fn subtypes(standard: u32) -> Vec<Reference> {
-    let names: &[_] = match standard {
-        58 => &[BASE_TYPE],
-        29 => &[ENUMERATIONS[0].1, ENUMERATIONS[1].1],
+    let names: &[_] = match StandardType::from_number(standard) {
+        Some(StandardType::BaseObjectType) => &[BASE_TYPE],
+        Some(StandardType::Enumeration) => &[ENUMERATIONS[0].1, ENUMERATIONS[1].1],
         _ => &[],
     };
     names
@@ -285,11 +288,8 @@ pub fn type_node(segments: &[String]) -> Option<Node> {
         }
         None if name == BASE_TYPE => {
             node.is_abstract = true;
-            node.references.push(Reference::standard_supertype(
-                "BaseObjectType",
-                58,
-                NodeClass::ObjectType,
-            ));
+            node.references
+                .push(Reference::to_supertype(StandardType::BaseObjectType, NodeClass::ObjectType));
             node.references.extend(OBJECT_TYPES.iter().map(|row| subtype(&outline(row.1), true)));
             UNIVERSAL
         }
@@ -297,11 +297,8 @@ pub fn type_node(segments: &[String]) -> Option<Node> {
             let (member_type, _) = ENUMERATIONS.iter().find(|row| row.1 == name)?;
             (node.class, node.definition) =
                 (NodeClass::DataType, Some(Definition::Enumeration(names(*member_type))));
-            node.references.push(Reference::standard_supertype(
-                "Enumeration",
-                29,
-                NodeClass::DataType,
-            ));
+            node.references
+                .push(Reference::to_supertype(StandardType::Enumeration, NodeClass::DataType));
             &[]
         }
     };

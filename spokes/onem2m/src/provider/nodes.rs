@@ -1,7 +1,7 @@
 //! Resources, their variables and the fields of their content, as nodes.
 
 use spokewise_core::{
-    Access, Error, ErrorKind, Named, Node, NodeClass, Path, Reading, Result, excerpt,
+    Access, Error, ErrorKind, Node, NodeClass, Path, Reading, Result, StandardType, excerpt,
 };
 use spokewise_payload::fields;
 
@@ -94,7 +94,7 @@ impl Mirror {
 fn outline(path: &Path, entry: Option<&Entry>) -> Node {
     let type_definition = entry.and_then(|entry| entry.kind).and_then(model::object_type);
     let mut node = Node::new(path.clone(), NodeClass::Object);
-    node.type_definition = type_definition.or(Some(Named::standard("FolderType", 61)));
+    node.type_definition = type_definition.or(Some(StandardType::FolderType.into()));
     node.display_name =
         entry.and_then(|entry| entry.resource.text("rn")).map_or(node.display_name, str::to_owned);
     node

@@ -2,34 +2,32 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{Error, Result, Settings, Span, excerpt, parse_settings};
-use utoipa::ToSchema;
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct ProviderSettings {
     /// Paths or resource identifiers, each with what lies beneath it. Absent means all.
     pub expose: Option<Vec<String>>,
     /// With `direct`, every read goes to the CSE.
     #[serde(default)]
-    #[schema(default = "cache")]
+    #[schemars(extend("default" = "cache"))]
     pub mode: Mode,
     /// Answers a write at once, before the CSE has confirmed it.
     #[serde(default)]
-    #[schema(default = false)]
     pub defer_writes: bool,
     /// How often resources are discovered and compared.
     #[serde(default = "default_reconcile")]
-    #[schema(default = default_reconcile)]
     pub reconcile: Span,
     /// Content instances kept for each container.
     #[serde(default = "default_max_instances")]
-    #[schema(default = default_max_instances, minimum = 1, maximum = 100000)]
+    #[schemars(range(min = 1, max = 100_000))]
     pub max_instances: usize,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Mode {
     #[default]

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::{StreamExt, stream};
 use spokewise_core::{ErrorKind, Health, Path, Result};
+use spokewise_net::report_health;
 
 use super::Proxy;
 use super::mirror::{Age, Entry, age, segment};
@@ -67,12 +68,8 @@ impl Proxy {
             .chain(warnings.into_values())
             .take(MAX_WARNINGS)
             .collect();
-        let health = Health {
-            warnings,
-            security: self.cse.is_secure.then(|| "TLS".to_owned()),
-            ..Health::connected()
-        };
-        self.health.send_if_modified(|current| std::mem::replace(current, health) != *current);
+        let health = Health { warnings, ..self.cse.connected() };
+        report_health(&self.health, health);
         Ok(())
     }
 
