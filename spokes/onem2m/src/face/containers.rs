@@ -149,7 +149,7 @@ impl Containers {
         Ok(())
     }
 
-    /// Asks the CSE for the list, since earlier settings may have left containers unknown to this run.
+    /// Asks the CSE for them, since earlier settings may have left containers that we never saw.
     pub async fn delete_all(&self) -> Result<()> {
         let ae = format!("{}/{}", self.cse.name, self.cse.ae_name());
         for address in self.cse.discover_where(&ae, &format!("&ty=3&lbl={CREATOR_LABEL}")).await? {

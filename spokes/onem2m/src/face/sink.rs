@@ -67,7 +67,7 @@ impl InstanceSink<'_> {
             status.quality() != Quality::Bad && (reading.value != Value::Null || known.is_some());
         let container = match known {
             Some(container) => container,
-            // The path may be an object's, and in an outage nobody can tell us whether it is writable.
+            // The path may be an object's, and in an outage we cannot ask whether it is writable.
             None if !has_value && *status != Status::NO_VALUE => return Ok(()),
             None => self.create_container(path).await?,
         };

@@ -253,7 +253,7 @@ impl Mirror {
         {
             return;
         }
-        // Notifications can overtake each other. A late one is no longer the latest, and counts as missed.
+        // Notifications can overtake each other. A late one counts as missed.
         if parent.instances.last().is_some_and(|(newest, _)| *newest > age)
             && let Some(latest) = self.value(container, LATEST)
         {

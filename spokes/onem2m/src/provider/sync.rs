@@ -197,7 +197,8 @@ impl Proxy {
         if !is_exposed || is_subscribed && !is_behind {
             return Ok(None);
         }
-        // Subscribing first and reading second leaves no gap. An ordinary AE may not subscribe to a CSEBase.
+        // We subscribe before we read, so that no change is missed. An ordinary AE may not
+        // subscribe to a CSEBase.
         let refusal = if is_subscribed {
             None
         } else {
