@@ -133,7 +133,7 @@ impl FromStr for Query {
     }
 }
 
-/// Written with its leading `?`, or as nothing when empty.
+/// A query is written with its leading `?`, or as nothing when empty.
 impl fmt::Display for Query {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (index, (key, value)) in self.0.iter().enumerate() {
@@ -187,7 +187,7 @@ mod tests {
     }
 
     #[test]
-    fn a_query_keeps_plus_signs_and_names_strangers() {
+    fn a_query_keeps_plus_signs_and_names_unknown_parameters() {
         let query: Query = "from=2026-01-01T00:00:00+02:00&limit=5".parse().unwrap();
         assert_eq!(query.get("from"), Some("2026-01-01T00:00:00+02:00"));
         assert_eq!(query.to_string(), "?from=2026-01-01T00:00:00%2B02:00&limit=5");

@@ -22,7 +22,8 @@ pub enum Changed {
     Event(Value),
 }
 
-/// What happened to a node, in a stream of [`Provider::model_changes`](crate::Provider::model_changes).
+/// What happened to a node, in a stream of
+/// [`Provider::model_changes`](crate::Provider::model_changes).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reshaped {
     Added,
@@ -35,7 +36,7 @@ impl Reshaped {
         Arc::new(Change { path: path.into(), what: Changed::Event(event) })
     }
 
-    /// `None` if the change says only that something is different.
+    /// Returns `None` if the change says only that something is different.
     pub fn of(change: &Change) -> Option<Self> {
         let Changed::Event(event) = &change.what else { return None };
         event
@@ -77,7 +78,7 @@ pub struct Feed(Arc<Shared>);
 /// The watcher's end of a stream. Dropping it releases whatever the stream holds.
 pub struct Changes {
     feed: Feed,
-    held: Vec<Box<dyn Send + Sync>>,
+    guards: Vec<Box<dyn Send + Sync>>,
 }
 
 #[derive(Default)]
@@ -91,7 +92,7 @@ struct Backlog {
     queue: VecDeque<Delivery>,
     queued_bytes: usize,
     sources: usize,
-    /// Newer than everything in `queue`.
+    /// The newest change at each path, once `queue` is full. These are newer than all in `queue`.
     overflow: IndexMap<Arc<Path>, Delivery>,
     end: Option<Error>,
 }
@@ -154,7 +155,7 @@ impl Feed {
 impl Changes {
     pub fn channel() -> (Feed, Changes) {
         let feed = Feed(Arc::default());
-        (feed.clone(), Changes { feed, held: Vec::new() })
+        (feed.clone(), Changes { feed, guards: Vec::new() })
     }
 
     pub fn feed(&self) -> Feed {
@@ -163,11 +164,11 @@ impl Changes {
 
     /// Keeps `guard` alive for as long as the watcher listens.
     pub fn holding(mut self, guard: impl Send + Sync + 'static) -> Self {
-        self.held.push(Box::new(guard));
+        self.guards.push(Box::new(guard));
         self
     }
 
-    /// The next change, or the reason why there will be no more. Safe to cancel.
+    /// The next change, or the reason why there will be no more. It is safe to cancel.
     pub async fn next(&mut self) -> Result<Delivery> {
         loop {
             if let Some(next) = self.try_next() {

@@ -29,7 +29,7 @@ pub enum ErrorKind {
     Overloaded,
     /// The provider is down. Nothing was done.
     Unavailable,
-    /// No answer came in time, to a request that changes nothing.
+    /// A request that changes nothing was not answered in time.
     Timeout,
     /// A change was sent and no answer came: it may or may not have happened.
     Unconfirmed,
@@ -40,7 +40,7 @@ pub enum ErrorKind {
 }
 
 impl ErrorKind {
-    /// An error of this kind; `detail` names the cause and, where it can, the cure.
+    /// An error of this kind; `detail` names the cause and, if possible, the fix.
     pub fn because(self, detail: impl Into<String>) -> Error {
         Error {
             kind: self,
@@ -54,7 +54,8 @@ impl ErrorKind {
     /// The kind that a device means by one of HTTP's numbers.
     pub fn of_status(status: u16, is_change: bool) -> Self {
         match status {
-            // It is the hub that the device does not let in, so no token of the consumer's helps.
+            // The device refused the hub's credentials, so another token from the consumer would
+            // not help.
             401 | 403 | 407 => Self::Denied,
             404 | 410 => Self::NotFound,
             405 | 501 => Self::Unsupported,
@@ -130,7 +131,8 @@ impl Error {
         }
     }
 
-    /// The hub is stopping and did nothing. A face that can should leave the request with its sender.
+    /// The hub is stopping and did nothing. A face that can should leave the request with its
+    /// sender.
     pub fn shutdown() -> Self {
         ErrorKind::Unavailable.because("the hub is shutting down")
     }
@@ -140,7 +142,7 @@ impl Error {
         ErrorKind::Unavailable.because("the session is moving between hubs")
     }
 
-    /// What a spoke answers that cannot check its settings without using them.
+    /// The answer of a spoke that cannot check its settings without using them.
     pub fn unchecked() -> Self {
         ErrorKind::Unsupported.because("these settings are checked only when a session starts")
     }
@@ -174,8 +176,8 @@ impl std::error::Error for Error {}
 
 /// Quotes outside text for a message: short, and with its control characters escaped.
 pub fn excerpt(text: &str) -> String {
-    const LONGEST: usize = 80;
-    match text.char_indices().nth(LONGEST) {
+    const MAX_CHARS: usize = 80;
+    match text.char_indices().nth(MAX_CHARS) {
         Some((end, _)) => format!("{:?}...", &text[..end]),
         None => format!("{text:?}"),
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 
-use crate::{Delivery, ErrorKind, Opaque, Provider, Result, Secret, Target};
+use crate::{ErrorKind, Opaque, Provider, Result, Secret, Target};
 
 /// The hub, as spokes see it, so that its rules on addresses are written once.
 #[async_trait]
@@ -34,12 +34,13 @@ pub trait Host: Send + Sync + 'static {
         Err(ErrorKind::Unsupported.because("this host stores nothing"))
     }
 
-    /// Another session's provider, behind that session's rules. It lasts until that is replaced.
+    /// Another session's provider, behind that session's rules. It works until that session is
+    /// replaced.
     fn session(&self, _id: &str) -> Result<Arc<dyn Provider>> {
         Err(ErrorKind::Unsupported.because("this host has no sessions"))
     }
 
-    /// Refuses a target outside the allow-list. One that does not resolve yet passes.
+    /// Refuses a target outside the allow-list. A name that does not resolve yet is allowed.
     async fn permit_target(&self, target: &Target) -> Result<()> {
         match self.resolve(target).await {
             Err(error) if error.kind == ErrorKind::Denied => Err(error),
@@ -48,9 +49,9 @@ pub trait Host: Send + Sync + 'static {
     }
 }
 
-/// Takes what a peer sends to a URL from [`Host::callback`].
+/// Receives what a peer sends to a URL from [`Host::callback`].
 pub trait Callback: Send + Sync + 'static {
-    /// `rest` is the path beneath that URL.
+    /// `rest` is the path under that URL.
     fn receive(
         &self,
         rest: &str,
@@ -65,34 +66,21 @@ pub struct Receipt {
     pub json: Option<String>,
 }
 
-/// Whose data it is.
+/// The owner of stored data.
 #[derive(Debug, Clone, Copy)]
 pub enum Scope<'a> {
     /// The hub deletes it with the session.
     Session(&'a str),
-    /// By a name that starts with the protocol's. It outlives every session.
+    /// This data outlives every session. Its name starts with the protocol's name.
     Shared(&'a str),
 }
 
 /// Texts by key, which outlive the hub.
 #[async_trait]
 pub trait Storage: Send + Sync + 'static {
-    /// Everything, in the order of the keys.
+    /// Returns all entries, in the order of the keys.
     async fn load(&self) -> Result<Vec<(String, String)>>;
 
     /// Sets or removes all of these or none, and returns once that is on disk.
     async fn change(&self, edits: Vec<(String, Option<String>)>) -> Result<()>;
-}
-
-/// Changes on disk, on their way to a broker or a service. It has one reader.
-#[async_trait]
-pub trait Spool: Send + Sync + 'static {
-    /// Waits while it is full, so that the stream behind it counts what is missed.
-    async fn put(&self, delivery: Delivery);
-
-    /// Some of the oldest, once there are any. They come again until they are confirmed.
-    async fn oldest(&self) -> Vec<Delivery>;
-
-    /// The first `count` of those have arrived.
-    async fn confirm(&self, count: usize);
 }

@@ -1,7 +1,7 @@
 //! Joins for thousands of futures that each end by themselves.
 //!
-//! Tokio lets a task make 128 steps before it must yield. A plain join then polls all the others in
-//! vain, round after round, so its time grows with the square of their number.
+//! Tokio lets a task make 128 steps before it must yield. A plain join then polls all the others
+//! for nothing, again and again, so its time grows with the square of their number.
 
 use futures_util::future;
 use tokio::task::coop::unconstrained;

@@ -12,6 +12,7 @@
 //! | [`Host`] | What it asks of the hub |
 //! | [`Request`], [`Response`], [`Path`] | What passes between spokes |
 //! | [`Value`], [`Reading`], [`Node`] | Typed data and the information model |
+//! | [`StandardType`], [`Rank`], [`Status`] | The part of OPC UA's vocabulary that all spokes share |
 //! | [`Error`] | Why something failed, in words a plant engineer can act on |
 //!
 //! # A toy spoke
@@ -69,9 +70,11 @@ mod message;
 mod node;
 mod openapi;
 mod profile;
+mod relayed;
 mod settings;
 mod shape;
 mod spoke;
+mod spool;
 mod standard;
 mod status;
 mod turnstile;
@@ -81,21 +84,23 @@ pub use address::{Path, Query};
 pub use async_trait::async_trait;
 pub use changes::{Change, Changed, Changes, Delivery, Feed, Reshaped};
 pub use error::{Error, ErrorKind, Failure, Result, excerpt};
-pub use host::{Callback, Host, Receipt, Scope, Spool, Storage};
+pub use host::{Callback, Host, Receipt, Scope, Storage};
 pub use layer::{Answer, Layer};
-pub use media::{Accept, MediaType};
-pub use message::{Body, Opaque, Operation, Outcome, Payload, Relayed, Request, Response};
+pub use media::{Accept, MediaType, Opaque};
+pub use message::{Body, Operation, Outcome, Payload, Request, Response};
 pub use node::{
     Access, Argument, Definition, Grant, Member, Method, NEW_NODE, Named, Node, NodeClass,
-    Reference, Translation, Unit, Variable,
+    Reference, Translation, Variable,
 };
 pub use profile::{FieldKind, FormField, Identity, Profile};
+pub use relayed::Relayed;
 pub use settings::{Secret, Settings, Span, Target, parse_settings};
 pub use shape::{ListenAddress, Shape};
 pub use spoke::{
     Binding, Candidate, Claim, Connector, Draft, Ending, Endpoint, Face, Health, Provider, State,
 };
+pub use spool::Spool;
 pub use standard::{Rank, StandardType, VALUE_ATTRIBUTE};
 pub use status::{Quality, Status};
 pub use turnstile::{Turn, Turnstile};
-pub use value::{Fields, Reading, Scalar, Timestamp, Value};
+pub use value::{Fields, Reading, Scalar, Timestamp, Unit, Value};

@@ -1,7 +1,15 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+
+/// Bytes that pass through the hub untouched.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Opaque {
+    pub bytes: Bytes,
+    pub media_type: Option<MediaType>,
+}
 
 /// A media type as it was sent, parameters included.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -43,7 +51,7 @@ impl fmt::Display for MediaType {
     }
 }
 
-/// The media ranges that a consumer takes, as in HTTP's `Accept`. Empty means any.
+/// The media ranges that a consumer takes, as in HTTP's `Accept`. An empty list accepts any.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Accept(pub Vec<MediaType>);
 
@@ -53,17 +61,19 @@ impl Accept {
         Self(ranges.map(MediaType::new).collect())
     }
 
-    /// The offer that the consumer likes best. Among equals, the one it named, then the first.
+    /// Returns the offer that the consumer prefers. In a tie, an offer that it named wins, then the
+    /// first.
     pub fn choose<T: Copy>(&self, offers: &[T], essence: impl Fn(T) -> &'static str) -> Option<T> {
         if self.0.is_empty() {
             return offers.first().copied();
         }
-        let liked = offers.iter().filter_map(|offer| Some((self.liking(essence(*offer))?, *offer)));
-        liked.rev().max_by_key(|(liking, _)| *liking).map(|(_, offer)| offer)
+        let accepted =
+            offers.iter().filter_map(|offer| Some((self.preference(essence(*offer))?, *offer)));
+        accepted.rev().max_by_key(|(preference, _)| *preference).map(|(_, offer)| offer)
     }
 
     /// The weight, in thousandths, and the precision of the most precise range that matches.
-    fn liking(&self, essence: &str) -> Option<(u16, u8)> {
+    fn preference(&self, essence: &str) -> Option<(u16, u8)> {
         let family = essence.split('/').next()?;
         let matches = self.0.iter().filter_map(|range| {
             let precision = match range.essence().strip_suffix("/*") {

@@ -3,7 +3,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Accept, MediaType, Node, Path, Query, Reading, Secret, Value};
+use crate::{Accept, MediaType, Node, Opaque, Path, Query, Reading, Relayed, Secret, Value};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Operation {
@@ -26,13 +26,6 @@ impl Operation {
     }
 }
 
-/// Bytes that pass through the hub untouched.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Opaque {
-    pub bytes: Bytes,
-    pub media_type: Option<MediaType>,
-}
-
 /// What a request carries. Whoever needs the other form converts it, once.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Payload {
@@ -41,7 +34,7 @@ pub enum Payload {
 }
 
 impl Payload {
-    /// A message's body. No bytes of no type are no payload; an empty text is one.
+    /// A message's body as a payload. An empty body counts as one only if it has a media type.
     pub fn received(bytes: Bytes, media_type: Option<MediaType>) -> Option<Self> {
         (!bytes.is_empty() || media_type.is_some())
             .then_some(Self::Opaque(Opaque { bytes, media_type }))
@@ -66,14 +59,14 @@ pub struct Request {
     pub max_age: Option<Duration>,
     /// Answer [`Outcome::Unchanged`] if this is still the resource's [`Response::tag`].
     pub unless_tag: Option<String>,
-    /// Make the change only if this is still the resource's tag.
+    /// Make the change only if this is still the resource's ETag.
     pub if_tag: Option<String>,
     /// The path and query as the consumer encoded them, for providers that pass them on.
     pub spelling: Option<Box<str>>,
     /// The consumer knows only the declared data types, in which a map is an array of entries and
     /// every enumeration a number.
     pub as_declared: bool,
-    /// How many sessions have handed this on, so that a circle of them ends.
+    /// How many sessions have forwarded this request. The count stops a loop among sessions.
     pub hops: u8,
 }
 
@@ -109,14 +102,14 @@ pub enum Outcome {
     /// The provider confirmed the change.
     Changed,
     Deleted,
-    /// Taken on, and not yet confirmed by the provider.
+    /// The change was accepted, and the provider has not confirmed it yet.
     Accepted,
     /// The reader already has this content.
     Unchanged,
 }
 
 impl Outcome {
-    /// What became of a change, for faces that can only leave a note.
+    /// One word for the result of a change, for faces that have no status codes.
     pub fn word(self) -> &'static str {
         if self == Self::Accepted { "accepted" } else { "done" }
     }
@@ -145,18 +138,6 @@ pub struct Response {
     /// Names this version of the resource, in the form of an HTTP validator.
     pub tag: Option<String>,
     pub relayed: Option<Box<Relayed>>,
-}
-
-/// A device's own answer, for faces that can say more than an outcome or a kind of error.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Relayed {
-    /// In HTTP's numbers, which problem details carry whatever the face.
-    pub status: u16,
-    /// The status in the device's protocol, where that is not HTTP: `4.05`.
-    pub native: Option<String>,
-    /// The body of a refusal, where it is more than a sentence.
-    pub body: Option<Opaque>,
-    pub retry_after: Option<Duration>,
 }
 
 impl From<Outcome> for Response {

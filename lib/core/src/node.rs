@@ -1,8 +1,8 @@
 use serde::{Deserialize, Serialize};
 
-use crate::{Path, Rank, Scalar, StandardType, Value};
+use crate::{Path, Rank, Scalar, StandardType, Unit, Value};
 
-/// The one segment of the path at which a node is created whose own path the provider chooses.
+/// Creating a node at the path with this one segment lets the provider choose its path.
 pub const NEW_NODE: &str = "$new";
 
 /// What reading a container yields: one node of a provider's information model.
@@ -20,21 +20,22 @@ pub struct Node {
     pub has_standard_name: bool,
     pub display_name: String,
     pub description: Option<String>,
-    /// The languages that the texts come in. Each of the two above is the first of its kind here.
+    /// The texts in each language. `display_name` and `description` repeat the first that is given.
     pub translations: Vec<Translation>,
     pub class: NodeClass,
     pub type_definition: Option<Named>,
     pub variable: Option<Variable>,
     pub method: Option<Method>,
-    /// A type that has no instances of its own.
+    /// The node is a type that has no instances of its own.
     pub is_abstract: bool,
     pub definition: Option<Definition>,
-    /// A reference type that means the same in both directions, or else its name backwards.
+    /// The node is a reference type that means the same in both directions.
     pub is_symmetric: bool,
+    /// The name of a reference type when it is followed backwards.
     pub inverse_name: Option<String>,
     /// The provider adds and deletes nodes and references here, on request.
     pub is_manageable: bool,
-    /// What the provider's own roles may do here. Their names hold a colon.
+    /// What the provider's own roles may do here. Their names contain a colon.
     pub permissions: Option<Vec<Grant>>,
     pub references: Vec<Reference>,
     /// A link to the further references, when these are not all.
@@ -67,7 +68,8 @@ pub struct Translation {
 pub struct Named {
     pub name: String,
     pub path: Path,
-    /// Its number, if OPC UA defines it. All providers share that vocabulary, and need not serve it.
+    /// Its number, if OPC UA defines it. All providers share that vocabulary, and need not serve
+    /// it.
     pub standard: Option<u32>,
 }
 
@@ -94,7 +96,7 @@ impl Grant {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Definition {
     Enumeration(Vec<(i64, String)>),
-    /// With the inherited members first. A union holds one of them.
+    /// The inherited members come first. A union holds one of them.
     Structure {
         members: Vec<Member>,
         is_union: bool,
@@ -119,7 +121,8 @@ pub struct Variable {
     pub rank: i32,
     pub access: Access,
     pub unit: Option<Unit>,
-    /// The provider decides by [`Request::max_age`](crate::Request::max_age), so a face keeps no copy.
+    /// The provider decides by [`Request::max_age`](crate::Request::max_age), so a face keeps no
+    /// copy.
     pub heeds_max_age: bool,
     /// The value, if it is part of the model. A NodeId may be one of the provider's paths.
     pub fixed: Option<Value>,
@@ -130,15 +133,6 @@ pub struct Access {
     pub read: bool,
     pub write: bool,
     pub history: bool,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Unit {
-    /// As people write it: `°C`.
-    pub symbol: String,
-    pub description: Option<String>,
-    /// The UNECE Recommendation 20 code: `CEL`.
-    pub code: Option<String>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -161,7 +155,7 @@ pub struct Reference {
     pub forward: bool,
     /// The reference orders nodes into a tree: forward to a child, backward to a parent.
     pub hierarchical: bool,
-    /// Absent when the target lies outside this provider.
+    /// This is `None` when the target lies outside this provider.
     pub path: Option<Path>,
     /// The target's number, if OPC UA defines it, as it does the modelling rules.
     pub standard: Option<u32>,
@@ -270,7 +264,7 @@ impl Node {
 }
 
 impl Reference {
-    /// From a declaration in a type to one of the standard's modelling rules.
+    /// A reference from a declaration in a type to one of the standard's modelling rules.
     pub fn modelling_rule(name: &str, number: u32) -> Self {
         Self {
             kind: StandardType::HasModellingRule.into(),
@@ -279,7 +273,7 @@ impl Reference {
         }
     }
 
-    /// From a type to the standard type that it descends from.
+    /// A reference from a type to the standard type that it descends from.
     pub fn standard_supertype(name: &str, number: u32, class: NodeClass) -> Self {
         Self { forward: false, ..Self::to_standard(name, number, class).as_subtype() }
     }
@@ -310,5 +304,18 @@ impl Reference {
 impl NodeClass {
     pub fn is_type(self) -> bool {
         matches!(self, Self::ObjectType | Self::VariableType | Self::ReferenceType | Self::DataType)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_star_in_a_grant_matches_any_characters_and_the_rest_must_match_exactly() {
+        let covers =
+            |role: &str, other| Grant { role: role.into(), ..Grant::default() }.covers(other);
+        assert!(covers("acp:*", "acp:admin") && covers("a*c*e", "abcde") && covers("*", ""));
+        assert!(!covers("acp:a", "acp:ab") && !covers("ab*ba", "aba"));
     }
 }

@@ -8,7 +8,7 @@ use subtle::ConstantTimeEq;
 
 use crate::{Error, Result, excerpt};
 
-/// One side of a session as the orchestrator wrote it, less its `protocol`.
+/// One side of a session as the orchestrator wrote it, without its `protocol`.
 pub type Settings = serde_json::Map<String, serde_json::Value>;
 
 /// Reads settings into a type. An error names the key at fault.
@@ -61,9 +61,9 @@ impl FromStr for Span {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        const LONGEST: Duration = Duration::from_secs(10 * 366 * 24 * 3600);
+        const MAX_SPAN: Duration = Duration::from_secs(10 * 366 * 24 * 3600);
         match humantime::parse_duration(text) {
-            Ok(span) if !span.is_zero() && span <= LONGEST => Ok(Self(span)),
+            Ok(span) if !span.is_zero() && span <= MAX_SPAN => Ok(Self(span)),
             _ => Err(Error::invalid(format!(
                 "{} is not a time span above zero and up to ten years, such as 250ms, 30s or 10m",
                 excerpt(text)

@@ -45,7 +45,7 @@ impl Shape {
         }
     }
 
-    /// For settings that several types read between them.
+    /// Merges two shapes, for settings that several types read together.
     pub fn and(mut self, other: Self) -> Self {
         self.properties.extend(other.properties);
         self.required.extend(other.required);

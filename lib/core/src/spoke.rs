@@ -38,7 +38,7 @@ pub trait Provider: Send + Sync + 'static {
                 let mut node = Node::variable(path, &reading.value, access);
                 node.variable
                     .iter_mut()
-                    .for_each(|own| own.unit = reading.unit.as_deref().cloned());
+                    .for_each(|variable| variable.unit = reading.unit.as_deref().cloned());
                 Ok(node)
             }
             _ => Err(ErrorKind::Unsupported.because(format!("{path} cannot be browsed"))),
@@ -70,7 +70,7 @@ pub trait Provider: Send + Sync + 'static {
         Ok(vec![request.path.clone()])
     }
 
-    /// One spelling for all the paths that mean the same, so that `allow` holds for each of them.
+    /// One spelling for all the paths that mean the same, so that `allow` applies to each of them.
     async fn canonical(&self, path: &Path) -> Result<Path> {
         Ok(path.clone())
     }
@@ -85,7 +85,7 @@ pub trait Provider: Send + Sync + 'static {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Candidate {
-    /// As the provider's settings would name it.
+    /// The path as the provider's settings would name it.
     pub path: String,
     pub is_exposed: bool,
 }
@@ -93,27 +93,30 @@ pub struct Candidate {
 /// Why a session's spokes are being closed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Ending {
-    /// For good: whatever was set up for it elsewhere should go too.
+    /// The session is gone for good, so whatever was set up for it elsewhere should be removed too.
     Deleted,
     /// The hub is stopping, and the session will be back.
     Paused,
-    /// Another hub may have taken the session over: let go, and tell nobody anything.
+    /// Another hub may have taken the session over, so release everything and send no more
+    /// messages.
     Lost,
 }
 
 /// Makes the providers of one protocol.
 #[async_trait]
 pub trait Connector: Send + Sync + 'static {
-    /// Fails only for bad settings: a device that is away gives a provider that is down.
+    /// Fails only for bad settings: a device that is offline gives a provider that is down.
     async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>>;
 
-    /// What the hub calls. Override it to keep data in the session's [`Scope`](crate::Scope).
+    /// The hub calls this method. Override it to keep data in the session's
+    /// [`Scope`](crate::Scope).
     async fn open_for(&self, _session: &str, settings: &Settings) -> Result<Arc<dyn Provider>> {
         self.open(settings).await
     }
 
     /// Fails where opening would, and connects to nothing. The hub calls it on a connector that it
-    /// never opens, with a [`Host`](crate::Host) that gives no addresses and forgets what is stored.
+    /// never opens, with a [`Host`](crate::Host) that gives no addresses and forgets what is
+    /// stored.
     async fn check(&self, _session: &str, _settings: &Settings) -> Result<()> {
         Err(Error::unchecked())
     }
@@ -215,7 +218,7 @@ impl<'a> Binding<'a> {
     }
 }
 
-/// A face at work for one session.
+/// A running face for one session.
 #[async_trait]
 pub trait Endpoint: Send + Sync + 'static {
     fn url(&self) -> String;
@@ -233,7 +236,7 @@ pub trait Endpoint: Send + Sync + 'static {
     async fn close(&self, ending: Ending);
 }
 
-/// From best to worst.
+/// The state of a connection, ordered from best to worst.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum State {
     Connected,
@@ -260,7 +263,7 @@ pub struct Health {
     pub error: Option<String>,
     /// How the connection is protected, in the protocol's terms.
     pub security: Option<String>,
-    /// What works but deserves a look.
+    /// Problems that do not stop it from working.
     pub warnings: Vec<String>,
 }
 

@@ -68,3 +68,23 @@ impl Rank {
     pub const ONE_OR_MORE_DIMENSIONS: i32 = 0;
     pub const ONE_DIMENSION: i32 = 1;
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Named, Scalar};
+
+    #[test]
+    fn a_scalar_and_its_standard_type_have_the_same_name_and_number() {
+        assert_eq!(Named::scalar(Scalar::Boolean), StandardType::Boolean.into());
+        assert_eq!(Named::scalar(Scalar::ByteString), StandardType::ByteString.into());
+    }
+
+    #[test]
+    fn a_type_is_recognised_by_its_number_and_not_by_its_name() {
+        let impostor = Named { name: "HasComponent".into(), ..Named::default() };
+        assert!(!impostor.is(StandardType::HasComponent));
+        assert_eq!(Named::standard("", 47).standard_type(), Some(StandardType::HasComponent));
+        assert_eq!(Named::standard("Duration", 290).standard_type(), None);
+    }
+}

@@ -101,3 +101,30 @@ impl Error {
         self.native.as_deref().and_then(Status::named)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_status_travels_in_an_error_by_its_name() {
+        let error = Error::invalid("no").with_status(Status::NOT_WRITABLE);
+        assert_eq!(error.to_string(), "no (BadNotWritable)");
+        assert_eq!(error.status(), Some(Status::NOT_WRITABLE));
+        assert_eq!(error.with_native("4.05").status(), None);
+    }
+
+    #[test]
+    fn the_name_and_the_code_give_the_same_quality() {
+        for status in [Status::GOOD, Status::ACCEPTED, Status::BAD, Status::NO_MATCH] {
+            assert_eq!(Quality::of_name(&status.name), Some(status.quality()));
+        }
+        assert_eq!(Quality::of_name("Reset"), None);
+    }
+
+    #[test]
+    fn an_outage_shows_as_no_communication_and_a_refusal_does_not() {
+        assert_eq!(Status::of(&ErrorKind::Timeout.because("")), Status::NO_COMMUNICATION);
+        assert_eq!(Status::of(&ErrorKind::Failed.because("")), Status::DEVICE_FAILURE);
+    }
+}

@@ -18,7 +18,7 @@ pub struct Turnstile<K>(Lines<K>);
 pub struct Turn<K: Hash + Eq> {
     lines: Lines<K>,
     keys: Vec<K>,
-    bell: Arc<Notify>,
+    notify: Arc<Notify>,
 }
 
 impl<K> Default for Turnstile<K> {
@@ -29,18 +29,18 @@ impl<K> Default for Turnstile<K> {
 
 impl<K: Hash + Eq + Clone> Turnstile<K> {
     pub fn enter(&self, keys: impl IntoIterator<Item = K>) -> Turn<K> {
-        let bell = Arc::new(Notify::new());
+        let notify = Arc::new(Notify::new());
         let mut keys: Vec<K> = keys.into_iter().collect();
         let mut lines = self.0.lock();
         keys.retain(|key| {
             let line = lines.entry(key.clone()).or_default();
-            let repeated = line.back().is_some_and(|last| Arc::ptr_eq(last, &bell));
+            let repeated = line.back().is_some_and(|last| Arc::ptr_eq(last, &notify));
             if !repeated {
-                line.push_back(bell.clone());
+                line.push_back(notify.clone());
             }
             !repeated
         });
-        Turn { lines: self.0.clone(), keys, bell }
+        Turn { lines: self.0.clone(), keys, notify }
     }
 }
 
@@ -49,7 +49,7 @@ impl<K: Hash + Eq> Turn<K> {
     pub async fn wait(self) -> Self {
         for key in &self.keys {
             while !self.leads(key) {
-                self.bell.notified().await;
+                self.notify.notified().await;
             }
         }
         self
@@ -68,7 +68,10 @@ impl<K: Hash + Eq> Turn<K> {
 
     fn leads(&self, key: &K) -> bool {
         let lines = self.lines.lock();
-        lines.get(key).and_then(VecDeque::front).is_none_or(|first| Arc::ptr_eq(first, &self.bell))
+        lines
+            .get(key)
+            .and_then(VecDeque::front)
+            .is_none_or(|first| Arc::ptr_eq(first, &self.notify))
     }
 }
 
@@ -78,7 +81,7 @@ impl<K: Hash + Eq> Drop for Turn<K> {
         for key in self.keys.drain(..) {
             let Entry::Occupied(mut entry) = lines.entry(key) else { continue };
             let line = entry.get_mut();
-            if let Some(place) = line.iter().position(|bell| Arc::ptr_eq(bell, &self.bell)) {
+            if let Some(place) = line.iter().position(|notify| Arc::ptr_eq(notify, &self.notify)) {
                 line.remove(place);
             }
             match line.front() {

@@ -8,7 +8,7 @@ use time::format_description::well_known::Rfc3339;
 use time::{OffsetDateTime, UtcDateTime};
 use uuid::Uuid;
 
-use crate::{Error, Opaque, Result, Status, Unit, excerpt};
+use crate::{Error, Opaque, Result, Status, excerpt};
 
 /// The named members of a structure, in order.
 pub type Fields = Vec<(Cow<'static, str>, Value)>;
@@ -123,7 +123,7 @@ macro_rules! value_from {
 value_from!(bool => Boolean, i32 => Int32, u32 => UInt32, f64 => Double, String => String,
     &str => String, Timestamp => DateTime, Vec<Value> => Array);
 
-/// A count, spelt as a plain number in every encoding.
+/// A count, written as a plain number in every encoding.
 impl From<usize> for Value {
     fn from(count: usize) -> Self {
         Self::Decimal(count.to_string())
@@ -180,6 +180,15 @@ impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.format(&Rfc3339).map_err(|_| fmt::Error)?)
     }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Unit {
+    /// The symbol as people write it: `°C`.
+    pub symbol: String,
+    pub description: Option<String>,
+    /// The UNECE Recommendation 20 code: `CEL`.
+    pub code: Option<String>,
 }
 
 /// A value together with what is known about it.

@@ -184,3 +184,56 @@ pub fn problem(error: &Error) -> HttpResponse {
 fn status(number: u16) -> StatusCode {
     StatusCode::from_u16(number).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
 }
+
+#[cfg(test)]
+mod tests {
+    use actix_web::FromRequest;
+    use actix_web::test::TestRequest;
+    use spokewise_core::{Relayed, Value};
+    use spokewise_testkit::Scripted;
+
+    use super::*;
+
+    async fn send(device: &Scripted, request: TestRequest) -> HttpResponse {
+        let rules =
+            Rules { largest_body: 8, hosts: Vec::new(), tls: None, needs_certificate: false };
+        let (http, mut body) = request.to_http_parts();
+        let body = web::Payload::from_request(&http, &mut body).await.unwrap();
+        let served = serve(&http, body, device, &rules, ("", http.path())).await;
+        served.unwrap_or_else(|error| problem(&error))
+    }
+
+    #[tokio::test]
+    async fn a_put_reaches_the_provider_with_its_body_token_and_condition() {
+        let device = Scripted::new([("/speed", 1)]);
+        let put = TestRequest::put()
+            .uri("/speed")
+            .insert_header(("authorization", "bearer abc"))
+            .insert_header(("if-match", "\"1\""));
+        assert_eq!(send(&device, put.set_payload("7")).await.status(), 204);
+        assert_eq!(device.value("/speed"), Some(Value::ByteString("7".into())));
+        let request = device.requests().remove(0);
+        assert_eq!(request.token, Some(Secret::new("abc")));
+        assert_eq!(request.if_tag.as_deref(), Some("\"1\""));
+    }
+
+    #[tokio::test]
+    async fn an_oversized_or_compressed_body_never_reaches_the_provider() {
+        let (device, put) = (Scripted::new([("/speed", 1)]), || TestRequest::put().uri("/speed"));
+        assert_eq!(send(&device, put().set_payload("123456789")).await.status(), 413);
+        assert_eq!(
+            send(&device, put().insert_header(("content-encoding", "gzip"))).await.status(),
+            415
+        );
+        assert!(device.requests().is_empty());
+    }
+
+    #[test]
+    fn a_relayed_refusal_keeps_its_status_and_its_body_is_sandboxed() {
+        let body = Some(Opaque { bytes: "<p>".into(), media_type: None });
+        let relayed = Some(Box::new(Relayed { status: 418, body, ..Relayed::default() }));
+        let response = problem(&Error { relayed, ..Error::invalid("refused") });
+        assert_eq!(response.status(), 418);
+        assert_eq!(response.headers().get(header::CONTENT_SECURITY_POLICY).unwrap(), "sandbox");
+    }
+}

@@ -22,7 +22,8 @@ pub struct Rules {
 }
 
 impl Rules {
-    /// Refuses a client without its certificate, and what a web page of another origin may have sent.
+    /// Refuses a client without its certificate, and what a web page of another origin may have
+    /// sent.
     pub fn admit(&self, request: &HttpRequest) -> Result<()> {
         self.admit_by_any_name(request).and_then(|()| check_host(request, &self.hosts))
     }

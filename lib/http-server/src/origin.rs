@@ -74,4 +74,20 @@ mod tests {
             assert!(!is_ours(foreign, &listed), "{foreign}");
         }
     }
+
+    #[test]
+    fn a_page_of_another_origin_is_refused_and_a_link_from_it_is_not() {
+        let is_allowed = |headers: &[(&str, &str)]| {
+            let request = actix_web::test::TestRequest::get().insert_header(("host", "hub:8462"));
+            let request =
+                headers.iter().fold(request, |request, header| request.insert_header(*header));
+            super::check_origin(&request.to_http_request()).is_ok()
+        };
+        assert!(is_allowed(&[]) && is_allowed(&[("origin", "http://HUB:8462")]));
+        assert!(
+            !is_allowed(&[("origin", "http://hub:9000")]) && !is_allowed(&[("origin", "null")])
+        );
+        assert!(!is_allowed(&[("sec-fetch-site", "cross-site")]));
+        assert!(is_allowed(&[("sec-fetch-site", "cross-site"), ("sec-fetch-dest", "document")]));
+    }
 }

@@ -139,3 +139,25 @@ async fn websocket(mut stream: Stream, mut session: Session, mut messages: Messa
         let _ = session.close(Some(reason)).await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_break_in_a_value_cannot_start_another_event() {
+        let mut chunk = String::new();
+        push_data(&mut chunk, "a\r\n\revent: end");
+        assert_eq!(chunk, "data: a\ndata: \ndata: event: end\n\n");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_quiet_stream_sends_heartbeats_and_its_end_has_the_reason() {
+        let (feed, changes) = Changes::channel();
+        let mut stream = Stream { changes, format: Format::Json, watched: Path::default() };
+        assert_eq!(next_events(&mut stream).await, (":\n".to_owned(), true));
+        feed.end(Error::invalid("gone"));
+        let (chunk, is_open) = next_events(&mut stream).await;
+        assert!(chunk.starts_with("event: end\n") && chunk.contains("gone") && !is_open);
+    }
+}

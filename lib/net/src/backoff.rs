@@ -2,10 +2,11 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-const SHORTEST: Duration = Duration::from_millis(100);
-const LONGEST: Duration = Duration::from_secs(3);
+const MIN_PAUSE: Duration = Duration::from_millis(100);
+const MAX_PAUSE: Duration = Duration::from_secs(3);
 
-/// Pauses between attempts to connect: doubling, jittered, and short again after a good spell.
+/// Pauses between attempts to connect: they double, have jitter, and start short again after a
+/// connection that lasted.
 #[derive(Default)]
 pub struct Backoff {
     last: Option<(Duration, Instant)>,
@@ -14,8 +15,8 @@ pub struct Backoff {
 impl Backoff {
     pub async fn pause(&mut self) {
         let pause = match self.last {
-            Some((pause, ended)) if ended.elapsed() < 2 * LONGEST => LONGEST.min(2 * pause),
-            _ => SHORTEST,
+            Some((pause, ended)) if ended.elapsed() < 2 * MAX_PAUSE => MAX_PAUSE.min(2 * pause),
+            _ => MIN_PAUSE,
         };
         tokio::time::sleep(pause.mul_f64(rand::random_range(0.75..1.0))).await;
         self.last = Some((pause, Instant::now()));

@@ -16,18 +16,19 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     Arc::new(roots)
 });
 
-/// Who we are, if anyone, and whom we trust.
+/// Our certificate and key, if we have them, and the authorities that we trust.
 #[derive(Clone, Default)]
 pub struct Credentials {
     /// Our own certificate comes first.
     pub chain: Vec<X509>,
     pub key: Option<PKey<Private>>,
-    /// With none, a client trusts what the system does, and a server asks for no certificate.
+    /// If there are none, a client trusts what the system does, and a server asks for no
+    /// certificate.
     pub roots: Vec<X509>,
 }
 
 fn is_pem(bytes: &[u8]) -> bool {
-    bytes.windows(10).any(|own| own == b"-----BEGIN")
+    bytes.windows(10).any(|window| window == b"-----BEGIN")
 }
 
 fn pkcs12(bytes: &[u8], password: Option<&Secret>) -> Option<ParsedPkcs12_2> {
@@ -42,7 +43,7 @@ fn pkcs12(bytes: &[u8], password: Option<&Secret>) -> Option<ParsedPkcs12_2> {
 fn certificates(bytes: &[u8], password: Option<&Secret>) -> Result<Vec<X509>> {
     let stored = || {
         pkcs12(bytes, password)
-            .map(|own| own.cert.into_iter().chain(own.ca.into_iter().flatten()).collect())
+            .map(|store| store.cert.into_iter().chain(store.ca.into_iter().flatten()).collect())
     };
     let all = if is_pem(bytes) {
         X509::stack_from_pem(bytes).ok()
@@ -54,7 +55,7 @@ fn certificates(bytes: &[u8], password: Option<&Secret>) -> Result<Vec<X509>> {
 }
 
 fn ders(all: &[X509]) -> Vec<CertificateDer<'static>> {
-    all.iter().filter_map(|own| Some(own.to_der().ok()?.into())).collect()
+    all.iter().filter_map(|certificate| Some(certificate.to_der().ok()?.into())).collect()
 }
 
 fn unusable(fault: impl std::fmt::Display) -> Error {
@@ -74,14 +75,14 @@ impl Credentials {
         let passphrase = password.map_or("", Secret::reveal).replace('\0', "");
         let key = match is_pem(key) {
             true => PKey::private_key_from_pem_passphrase(key, passphrase.as_bytes()).ok(),
-            false => pkcs12(key, password).and_then(|own| own.pkey),
+            false => pkcs12(key, password).and_then(|store| store.pkey),
         };
         let key = key.ok_or_else(|| {
             Error::invalid(
                 "there is no private key in PEM or PKCS#12 that opens with this password",
             )
         })?;
-        if !chain[0].public_key().is_ok_and(|own| own.public_eq(&key)) {
+        if !chain[0].public_key().is_ok_and(|public| public.public_eq(&key)) {
             return Err(Error::invalid("the key does not belong to the certificate"));
         }
         (self.chain, self.key) = (chain, Some(key));
@@ -101,15 +102,15 @@ impl Credentials {
         let der = self
             .key
             .as_ref()
-            .map(|own| own.private_key_to_pkcs8())
+            .map(|key| key.private_key_to_pkcs8())
             .transpose()
             .map_err(unusable)?;
-        Ok(der.map(|own| PrivateKeyDer::Pkcs8(own.into())))
+        Ok(der.map(|der| PrivateKeyDer::Pkcs8(der.into())))
     }
 
     fn root_store(&self) -> Result<Arc<RootCertStore>> {
         let mut store = RootCertStore::empty();
-        ders(&self.roots).into_iter().try_for_each(|own| store.add(own)).map_err(unusable)?;
+        ders(&self.roots).into_iter().try_for_each(|root| store.add(root)).map_err(unusable)?;
         Ok(Arc::new(store))
     }
 
@@ -131,7 +132,7 @@ impl Credentials {
         }
     }
 
-    /// A client's certificate must be a trusted one. Whether it needs one is for each route to say.
+    /// A client's certificate must be a trusted one. Each route decides whether it needs one.
     pub fn server_config(&self) -> Result<ServerConfig> {
         let verifier = match self.roots.is_empty() {
             true => WebPkiClientVerifier::no_client_auth(),
@@ -153,7 +154,7 @@ impl Credentials {
     }
 }
 
-/// Whom a client's certificate names. It has been verified.
+/// A client's verified certificate, and the names in it.
 #[derive(Debug, Clone)]
 pub struct ClientCertificate {
     pub der: Vec<u8>,

@@ -21,7 +21,7 @@ pub fn cause(fault: &reqwest::Error) -> String {
     causes.last().map_or_else(|| "the request failed".to_owned(), ToString::to_string)
 }
 
-/// It follows no redirect and repeats no request.
+/// Builds a client that follows no redirect and repeats no request.
 pub fn client(
     host: &Arc<dyn Host>,
     target: &Target,
@@ -30,15 +30,15 @@ pub fn client(
     let unused = ClientTls::trusting_nobody()?;
     let builder = reqwest::Client::builder()
         .tls_backend_preconfigured(tls.cloned().unwrap_or(unused))
-        .dns_resolver(Checked { host: host.clone(), target: target.clone() })
+        .dns_resolver(AllowListResolver { host: host.clone(), target: target.clone() })
         .no_proxy()
         .redirect(reqwest::redirect::Policy::none())
         .retry(reqwest::retry::never())
         .user_agent(concat!("Spokewise/", env!("CARGO_PKG_VERSION")))
         .connect_timeout(CONNECT_WITHIN)
-        // Below the 5 s after which many servers hang up, so that no change meets a closing socket.
+        // Many servers hang up after 5 s, and a change must not be sent on a closing socket.
         .pool_idle_timeout(Duration::from_secs(3))
-        // A quiet stream on a pulled cable shows in no other way.
+        // Only keep-alive probes reveal a pulled cable while a stream is quiet.
         .tcp_keepalive(Duration::from_secs(4))
         .tcp_keepalive_interval(Duration::from_secs(2))
         .tcp_keepalive_retries(3);
@@ -46,12 +46,12 @@ pub fn client(
 }
 
 /// Gives the library only those of a name's addresses that passed the allow-list.
-struct Checked {
+struct AllowListResolver {
     host: Arc<dyn Host>,
     target: Target,
 }
 
-impl Resolve for Checked {
+impl Resolve for AllowListResolver {
     fn resolve(&self, _: Name) -> Resolving {
         let (host, target) = (self.host.clone(), self.target.clone());
         Box::pin(async move { Ok(Box::new(host.resolve(&target).await?.into_iter()) as Addrs) })
@@ -82,8 +82,8 @@ pub struct Answer {
     pub body: Bytes,
 }
 
-/// One exchange. `Unavailable` means that nothing was done, and `Unconfirmed` that a change may
-/// have been. It runs on `runtime`, since a connection stays on the runtime that opened it.
+/// Sends one request. `Unavailable` means that nothing was done, and `Unconfirmed` that a change
+/// may have been. It runs on `runtime`, since a connection stays on the runtime that opened it.
 pub async fn send(
     runtime: &Handle,
     request: RequestBuilder,

@@ -41,18 +41,22 @@ impl ClientTls {
         parse_settings(&keys.filter_map(|key| settings.remove_entry(*key)).collect())
     }
 
-    /// For a library that insists on TLS settings where there is no TLS.
+    /// Settings for a library that needs them even when the connection has no TLS.
     pub(crate) fn trusting_nobody() -> Result<ClientConfig> {
         Credentials::default().client_trusting(RootCertStore::empty().into())
     }
 
     pub fn config(&self, url_has_tls: bool) -> Result<Option<Arc<ClientConfig>>> {
-        self.credentials(url_has_tls)?.map(|own| own.client_config().map(Arc::new)).transpose()
+        self.credentials(url_has_tls)?
+            .map(|credentials| credentials.client_config().map(Arc::new))
+            .transpose()
     }
 
-    /// `None` for a URL without TLS, where any of these settings would be a false comfort.
+    /// Returns `None` for a URL without TLS. Certificates are refused there, since they protect
+    /// nothing.
     pub fn credentials(&self, url_has_tls: bool) -> Result<Option<Credentials>> {
-        let (mut own, password) = (Credentials::default(), self.client_key_password.as_ref());
+        let (mut credentials, password) =
+            (Credentials::default(), self.client_key_password.as_ref());
         let bytes = |text: &str| {
             base64::prelude::BASE64_STANDARD
                 .decode(text.replace(['\r', '\n'], ""))
@@ -70,14 +74,14 @@ impl ClientTls {
             };
         }
         if let Some(text) = &self.ca_certificate {
-            own.trust(&bytes(text), password).map_err(|error| error.at("caCertificate"))?;
+            credentials.trust(&bytes(text), password).map_err(|error| error.at("caCertificate"))?;
         }
         match (&self.client_certificate, &self.client_key, &self.client_pkcs12) {
             (None, None, None) => {}
-            (Some(chain), Some(key), None) => own
+            (Some(chain), Some(key), None) => credentials
                 .identify(chain.as_bytes(), Some(key.reveal().as_bytes()), password)
                 .map_err(|error| error.at("clientCertificate and clientKey"))?,
-            (None, None, Some(both)) => own
+            (None, None, Some(both)) => credentials
                 .identify(&bytes(both.reveal()), None, password)
                 .map_err(|error| error.at("clientPkcs12"))?,
             _ => {
@@ -86,6 +90,36 @@ impl ClientTls {
                 ));
             }
         }
-        Ok(Some(own))
+        Ok(Some(credentials))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn take(pairs: &[(&str, &str)]) -> (ClientTls, Settings) {
+        let mut settings =
+            pairs.iter().map(|(key, text)| ((*key).into(), (*text).into())).collect();
+        (ClientTls::take(&mut settings).unwrap(), settings)
+    }
+
+    #[test]
+    fn only_the_tls_keys_are_taken_from_the_settings() {
+        let (_, rest) = take(&[("url", "x"), ("clientKey", "k"), ("caCertificate", "c")]);
+        assert_eq!(rest.keys().collect::<Vec<_>>(), ["url"]);
+    }
+
+    #[test]
+    fn certificates_are_refused_for_a_url_without_tls() {
+        assert!(take(&[]).0.config(false).unwrap().is_none());
+        let error = take(&[("caCertificate", "c")]).0.config(false).unwrap_err();
+        assert!(error.detail.contains("has no TLS"));
+    }
+
+    #[test]
+    fn a_key_without_its_certificate_is_refused() {
+        let error = take(&[("clientKey", "k")]).0.config(true).unwrap_err();
+        assert!(error.detail.starts_with("give clientCertificate and clientKey together"));
     }
 }

@@ -5,7 +5,7 @@ use spokewise_core::{Error, Result, Scalar, Timestamp, Value};
 use uuid::Uuid;
 
 use crate::decimal::Decimal;
-use crate::{convert, max_depth, text, too_deep, unambiguous};
+use crate::{convert, json, max_depth, text, too_deep, unambiguous};
 
 const TIME_TEXT: u64 = 0;
 const EPOCH_TIME: u64 = 1;
@@ -39,7 +39,7 @@ pub fn encode(value: &Value) -> Vec<u8> {
     write(&item(value))
 }
 
-/// In CBOR's own types, as a device expects, rather than the contract's spellings.
+/// Writes CBOR's own types, as a device expects, where [`encode`] would write text.
 pub fn encode_for_device(value: &Value) -> Vec<u8> {
     write(&device_item(value))
 }
@@ -64,7 +64,7 @@ fn device_item(value: &Value) -> Cbor {
         Value::Struct(fields) => Cbor::Map(
             fields
                 .iter()
-                .map(|(name, own)| (Cbor::Text(name.to_string()), device_item(own)))
+                .map(|(name, field)| (Cbor::Text(name.to_string()), device_item(field)))
                 .collect(),
         ),
         other => item(other),
@@ -126,7 +126,7 @@ fn tagged(tag: u64, content: Value) -> Option<Value> {
 }
 
 pub(crate) fn item(value: &Value) -> Cbor {
-    if let Some(text) = text::quoted_in_json(value) {
+    if let Some(text) = json::quoted(value) {
         return Cbor::Text(text.into_owned());
     }
     match value {

@@ -23,14 +23,14 @@ pub fn scalar_named(name: &str) -> Option<Scalar> {
     SCALARS.into_iter().find(|scalar| format!("{scalar:?}").eq_ignore_ascii_case(name))
 }
 
-/// Converts a single value. Text may spell a value of any type, since XML and plain text have no
+/// Converts a single value. Text may hold a value of any type, since XML and plain text have no
 /// other way; no other kind is turned into another, so `1` is not `true`. Floats take the nearest
 /// value within their range.
 pub fn to_scalar(value: &Value, target: Scalar) -> Result<Value> {
     if value.scalar() == Some(target) {
         return Ok(value.clone());
     }
-    let spelt = value.as_str().map(str::trim);
+    let as_text = value.as_str().map(str::trim);
     let converted = match target {
         Scalar::SByte => integer(value, i8::MIN, i8::MAX, Value::SByte),
         Scalar::Byte => integer(value, u8::MIN, u8::MAX, Value::Byte),
@@ -42,16 +42,16 @@ pub fn to_scalar(value: &Value, target: Scalar) -> Result<Value> {
         Scalar::UInt64 => integer(value, u64::MIN, u64::MAX, Value::UInt64),
         Scalar::Float => float(value, |double| double as f32).map(Value::Float),
         Scalar::Double => float(value, |double| double).map(Value::Double),
-        Scalar::Boolean => spelt
+        Scalar::Boolean => as_text
             .and_then(|word| word.to_ascii_lowercase().parse().ok().map(Value::Boolean))
             .ok_or_else(|| "true or false".into()),
-        Scalar::DateTime => spelt
+        Scalar::DateTime => as_text
             .and_then(|time| timestamp(time).map(Value::DateTime))
             .ok_or_else(|| "a time with a zone, such as 2026-03-01T08:00:00Z".into()),
-        Scalar::Guid => spelt
+        Scalar::Guid => as_text
             .and_then(|guid| guid.parse().ok().map(Value::Guid))
             .ok_or_else(|| "32 hexadecimal digits, grouped 8-4-4-4-12".into()),
-        Scalar::ByteString => spelt
+        Scalar::ByteString => as_text
             .and_then(|encoded| from_base64(encoded).map(|bytes| Value::ByteString(bytes.into())))
             .ok_or_else(|| "base64 text, or bytes as application/octet-stream".into()),
         Scalar::String => match value {
@@ -65,7 +65,7 @@ pub fn to_scalar(value: &Value, target: Scalar) -> Result<Value> {
     })
 }
 
-/// Only a hint, since `Value` is also a proper field of OPC UA's DataValue.
+/// This gives only a hint, since `Value` is also a proper field of OPC UA's DataValue.
 fn miscased_wrapper(value: &Value) -> Option<String> {
     let Value::Struct(fields) = value else { return None };
     let fault = fields.iter().find_map(|(name, _)| check_case(name, ["value", "reading"]).err())?;
@@ -84,7 +84,7 @@ pub fn natural_scalar(value: &Value) -> Option<Scalar> {
     })
 }
 
-/// The value as an integer, if it is or spells exactly one.
+/// The value as an integer, if it is exactly one or is the text of one.
 pub fn whole(value: &Value) -> Option<i128> {
     let from_float =
         |float: f64| (float.fract() == 0.0 && float.abs() < 1e38).then_some(float as i128);
@@ -117,7 +117,7 @@ pub fn describe(value: &Value) -> String {
     }
 }
 
-/// Either base64 alphabet, padded or not.
+/// Decodes either base64 alphabet, padded or not.
 pub fn from_base64(encoded: &str) -> Option<Vec<u8>> {
     let config =
         GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
@@ -126,17 +126,17 @@ pub fn from_base64(encoded: &str) -> Option<Vec<u8>> {
 }
 
 pub(crate) fn seconds_to_nanos(seconds: &Value) -> Option<i128> {
-    let spelt = text::bare(seconds);
+    let as_text = text::bare(seconds);
     let nearest =
-        || spelt.parse::<f64>().ok().filter(|s| s.abs() < 1e20).map(|s| (s * 1e9) as i128);
-    Decimal::parse(&spelt).and_then(|exact| exact.scaled(-9)).or_else(nearest)
+        || as_text.parse::<f64>().ok().filter(|s| s.abs() < 1e20).map(|s| (s * 1e9) as i128);
+    Decimal::parse(&as_text).and_then(|exact| exact.scaled(-9)).or_else(nearest)
 }
 
-/// RFC 3339, or with the offset as `strftime` writes it: `+0200`.
+/// Reads RFC 3339, also with the offset as `strftime` writes it: `+0200`.
 fn timestamp(text: &str) -> Option<Timestamp> {
     let with_colon = || {
-        let (most, minutes) = text.split_at_checked(text.len().checked_sub(2)?)?;
-        format!("{most}:{minutes}").parse().ok()
+        let (head, minutes) = text.split_at_checked(text.len().checked_sub(2)?)?;
+        format!("{head}:{minutes}").parse().ok()
     };
     text.parse().ok().or_else(with_colon)
 }
@@ -158,7 +158,7 @@ fn float<T: FromStr + Into<f64> + Copy>(value: &Value, round: fn(f64) -> T) -> R
             "NaN" => return Ok(round(f64::NAN)),
             "Infinity" | "INF" => return Ok(round(f64::INFINITY)),
             "-Infinity" | "-INF" => return Ok(round(f64::NEG_INFINITY)),
-            // Straight from the digits: going through a double would round twice.
+            // The digits are parsed directly, because going through a double would round twice.
             digits if is_numeral(digits) => (digits.parse().ok(), whole(value) == Some(0)),
             _ => (None, false),
         },

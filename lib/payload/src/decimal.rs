@@ -15,7 +15,7 @@ pub(crate) fn is_numeral(text: &str) -> bool {
 }
 
 impl Decimal {
-    /// `None` if this is no numeral or has more than 38 significant digits.
+    /// Returns `None` if this is not a numeral or has more than 38 significant digits.
     pub fn parse(text: &str) -> Option<Self> {
         if !is_numeral(text) {
             return None;
@@ -60,7 +60,7 @@ impl Decimal {
     }
 }
 
-/// In JSON's syntax, without an exponent where that stays short.
+/// A number is written in JSON's syntax, without an exponent where that stays short.
 impl fmt::Display for Decimal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let Some(whole) = self.scaled(0) {

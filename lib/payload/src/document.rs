@@ -1,4 +1,4 @@
-//! The shapes of the public contract, as values that any encoding can spell.
+//! The shapes of the public contract, as values that any encoding can write.
 
 use spokewise_core::{
     Argument, Body, Changed, Delivery, Error, ErrorKind, Named, Node, NodeClass, Outcome, Reading,
@@ -70,7 +70,7 @@ pub fn problem(error: &Error) -> Value {
     ])
 }
 
-/// The answer to a change, for where no status line can carry it.
+/// The answer to a change, for a protocol that has no status line.
 pub fn confirmation(outcome: Outcome) -> Value {
     Value::record([
         ("status", Some(Value::UInt16(outcome_status(outcome, false)))),
@@ -82,7 +82,7 @@ pub fn status_of(error: &Error) -> u16 {
     error.relayed.as_ref().map_or(error_status(error.kind).0, |relayed| relayed.status)
 }
 
-/// HTTP's numbers, which problem details carry whatever the face.
+/// The HTTP status and its title, which problem details carry on every face.
 pub fn error_status(kind: ErrorKind) -> (u16, &'static str) {
     match kind {
         ErrorKind::Invalid => (400, "Bad Request"),

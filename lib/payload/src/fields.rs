@@ -11,10 +11,10 @@ use crate::{Format, convert, json, text};
 /// What a payload says, as far as its media type tells. Anything else is text or bytes.
 pub fn reading(original: Opaque) -> Reading {
     let value = match records(&original) {
-        Some(records) => {
-            Value::Struct(records.into_iter().map(|(name, own)| (name.into(), own.value)).collect())
-        }
-        None => settle(content(&original)),
+        Some(records) => Value::Struct(
+            records.into_iter().map(|(name, record)| (name.into(), record.value)).collect(),
+        ),
+        None => type_numbers(content(&original)),
     };
     let (server_time, original) = (Some(Timestamp::now()), Some(Box::new(original)));
     Reading { server_time, original, ..of(value) }
@@ -22,19 +22,20 @@ pub fn reading(original: Opaque) -> Reading {
 
 /// A part of a document, with its numbers given a type.
 pub fn typed(value: Value) -> Reading {
-    of(settle(value))
+    of(type_numbers(value))
 }
 
 /// The fields of a reading, each with the unit and time that a SenML record gives it.
 pub fn members(whole: &Reading) -> Vec<(String, Reading)> {
-    let own = whole.original.as_deref().and_then(records).unwrap_or_else(|| match &whole.value {
-        Value::Struct(fields) => {
-            fields.iter().map(|(name, value)| (name.to_string(), of(value.clone()))).collect()
-        }
-        _ => Vec::new(),
-    });
-    let timed = |(name, own)| (name, Reading { server_time: whole.server_time, ..own });
-    own.into_iter().map(timed).collect()
+    let members =
+        whole.original.as_deref().and_then(records).unwrap_or_else(|| match &whole.value {
+            Value::Struct(fields) => {
+                fields.iter().map(|(name, value)| (name.to_string(), of(value.clone()))).collect()
+            }
+            _ => Vec::new(),
+        });
+    let timed = |(name, member)| (name, Reading { server_time: whole.server_time, ..member });
+    members.into_iter().map(timed).collect()
 }
 
 /// The payload's document with its numbers as they were written, or else its text or bytes.
@@ -71,17 +72,17 @@ fn of(value: Value) -> Reading {
 
 /// Numbers become Doubles, since a sensor that sends 21 will send 21.5 next. A whole number that a
 /// Double would round keeps its digits.
-fn settle(value: Value) -> Value {
+fn type_numbers(value: Value) -> Value {
     const EXACT: u128 = 1 << 53;
     match value {
-        Value::Array(items) => Value::Array(items.into_iter().map(settle).collect()),
+        Value::Array(items) => Value::Array(items.into_iter().map(type_numbers).collect()),
         Value::Struct(fields) => Value::Struct(
-            fields.into_iter().map(|(name, own)| (name, settle(own))).collect::<Fields>(),
+            fields.into_iter().map(|(name, field)| (name, type_numbers(field))).collect::<Fields>(),
         ),
         Value::String(_) | Value::Double(_) => value,
         other => {
-            let spelt = text::bare(&other);
-            let is_long = spelt.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit())
+            let digits = text::bare(&other);
+            let is_long = digits.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit())
                 && convert::whole(&other).is_none_or(|whole| whole.unsigned_abs() > EXACT);
             let widths: &[_] =
                 if is_long { &[Scalar::Int64, Scalar::UInt64] } else { &[Scalar::Double] };
@@ -103,26 +104,26 @@ pub fn pack(original: &Opaque) -> Option<Vec<Record>> {
     is_pack.then(|| senml::resolve(&document, Timestamp::now()).ok())?
 }
 
-/// The newest record of each name. The base name is left out where that confuses nothing.
+/// The newest record of each name. The base name is left out if the name is unique without it.
 fn records(original: &Opaque) -> Option<Vec<(String, Reading)>> {
     let now = Timestamp::now();
     let (mut newest, mut places) = (Vec::<Record>::new(), HashMap::new());
     for record in pack(original)? {
         let place = *places.entry(record.full_name()).or_insert(newest.len());
         match newest.get_mut(place) {
-            Some(held) if held.time.unwrap_or(now) > record.time.unwrap_or(now) => {}
-            Some(held) => *held = record,
+            Some(kept) if kept.time.unwrap_or(now) > record.time.unwrap_or(now) => {}
+            Some(kept) => *kept = record,
             None => newest.push(record),
         }
     }
-    let mut namesakes = HashMap::<String, usize>::new();
-    newest.iter().for_each(|record| *namesakes.entry(record.name.clone()).or_default() += 1);
+    let mut name_counts = HashMap::<String, usize>::new();
+    newest.iter().for_each(|record| *name_counts.entry(record.name.clone()).or_default() += 1);
     let named = newest.into_iter().filter_map(|record| {
-        let is_clear = !record.name.is_empty() && namesakes[&record.name] == 1;
-        let name = if is_clear { record.name.clone() } else { record.full_name() };
+        let is_unique = !record.name.is_empty() && name_counts[&record.name] == 1;
+        let name = if is_unique { record.name.clone() } else { record.full_name() };
         let sample = record.into_sample().ok()?;
         let unit = sample.unit.as_deref().map(units::unit_named).map(Box::new);
-        Some((name, Reading { unit, source_time: sample.time, ..of(settle(sample.value)) }))
+        Some((name, Reading { unit, source_time: sample.time, ..of(type_numbers(sample.value)) }))
     });
     Some(named.collect())
 }
@@ -162,7 +163,8 @@ mod tests {
     #[test]
     fn records_keep_their_base_name_only_where_it_tells_them_apart() {
         let pack = br#"[{"bn":"a/","n":"t","v":1},{"n":"t","v":0,"t":-5},{"n":"h","v":2},{"bn":"b/","n":"t","v":3}]"#;
-        let fields = members(&read(None, pack)).into_iter().map(|(name, own)| (name, own.value));
+        let fields =
+            members(&read(None, pack)).into_iter().map(|(name, field)| (name, field.value));
         let expected = [("a/t", 1.0), ("h", 2.0), ("b/t", 3.0)];
         assert!(fields.eq(expected.map(|(name, value)| (name.to_owned(), value.into()))));
     }

@@ -2,31 +2,16 @@
 
 use bytes::Bytes;
 use spokewise_core::{
-    Error, ErrorKind, MediaType, Opaque, Payload, Result, Scalar, Timestamp, Value, excerpt,
+    Error, ErrorKind, MediaType, Opaque, Payload, Result, Timestamp, Value, excerpt,
 };
 
+pub use crate::sample::Sample;
 use crate::xml::Element;
-use crate::{Format, cbor, convert, json, senml, text, xml};
+use crate::{Format, cbor, json, senml, text, xml};
 
 /// A payload, seen in whichever way its destination needs.
 #[derive(Clone, Copy)]
 pub struct Incoming<'a>(&'a Payload);
-
-/// A value to write, with what its sender said about it.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Sample {
-    pub value: Value,
-    pub type_name: Option<String>,
-    pub time: Option<Timestamp>,
-    /// A SenML unit.
-    pub unit: Option<String>,
-}
-
-impl From<Value> for Sample {
-    fn from(value: Value) -> Self {
-        Self { value, ..Self::default() }
-    }
-}
 
 impl<'a> Incoming<'a> {
     pub fn new(payload: &'a Payload) -> Self {
@@ -40,18 +25,18 @@ impl<'a> Incoming<'a> {
     /// The text for a destination that holds text: the payload's own, well-formed or not. A lone
     /// string in JSON or CBOR is unquoted, and other CBOR becomes its JSON text.
     pub fn text(self) -> Result<String> {
-        let spell = |value| match value {
+        let to_text = |value| match value {
             Value::String(text) => text,
             other => json::encode(&other),
         };
         let opaque = match self.0 {
-            Payload::Value(value) => return Ok(spell(value.clone())),
+            Payload::Value(value) => return Ok(to_text(value.clone())),
             Payload::Opaque(opaque) => opaque,
         };
         let format = declared(opaque).map(Format::of);
         let charset = match format.flatten() {
-            Some(Format::Cbor) => return cbor::decode(&opaque.bytes).map(spell),
-            Some(Format::SenmlCbor) => return self.document().map(senml::respell).map(spell),
+            Some(Format::Cbor) => return cbor::decode(&opaque.bytes).map(to_text),
+            Some(Format::SenmlCbor) => return self.document().map(senml::respell).map(to_text),
             Some(Format::Xml | Format::SenmlXml) => {
                 let declared = charset(opaque).or_else(|| xml::declared_encoding(&opaque.bytes));
                 text::document_charset(&opaque.bytes, declared)
@@ -71,7 +56,7 @@ impl<'a> Incoming<'a> {
         Ok(text.into_owned())
     }
 
-    /// The bytes, if the media type is not one that spells a value.
+    /// The bytes, if the media type is not one that encodes a value.
     pub fn raw_bytes(self) -> Option<Bytes> {
         let Payload::Opaque(opaque) = self.0 else { return None };
         matches!(Format::of(declared(opaque)?), None | Some(Format::Bytes))
@@ -132,49 +117,6 @@ impl<'a> Incoming<'a> {
     pub fn is_senml(self) -> bool {
         let Payload::Opaque(opaque) = self.0 else { return false };
         declared(opaque).and_then(Format::of).is_some_and(Format::is_senml)
-    }
-}
-
-impl Sample {
-    /// Takes the value out of `{"value": x}`, which may carry the other fields of a reading.
-    pub fn unwrap(value: Value) -> Result<Self> {
-        let fields = match value {
-            Value::Struct(fields) if fields.iter().any(|(name, _)| name == "value") => fields,
-            bare => return Ok(bare.into()),
-        };
-        let mut sample = Self::default();
-        for (name, field) in fields {
-            match (name.as_ref(), field) {
-                ("value", value) => sample.value = value,
-                ("type", Value::String(type_name)) => sample.type_name = Some(type_name),
-                ("type" | "sourceTimestamp", Value::Null) => {}
-                ("type", other) => {
-                    let found = convert::describe(&other);
-                    return Err(Error::invalid(format!("type: {found} is not the name of a type")));
-                }
-                ("sourceTimestamp", time) => {
-                    let time = convert::to_scalar(&time, Scalar::DateTime);
-                    if let Value::DateTime(time) = time.map_err(|error| error.at(&name))? {
-                        sample.time = Some(time);
-                    }
-                }
-                ("status", Value::String(status)) if status.starts_with("Good") => {}
-                ("status", status) => {
-                    let status = convert::describe(&status);
-                    return Err(Error::invalid(format!(
-                        "the status is {status}; the value would arrive as Good, so it is not written"
-                    )));
-                }
-                ("serverTimestamp" | "symbol" | "path" | "missed", _) => {}
-                _ => {
-                    let name = excerpt(&name);
-                    return Err(Error::invalid(format!(
-                        "{name} is not understood beside \"value\""
-                    )));
-                }
-            }
-        }
-        Ok(sample)
     }
 }
 

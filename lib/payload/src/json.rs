@@ -1,22 +1,26 @@
 //! JSON. Numbers keep the digits they were written with.
 
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde::ser::{Error as _, Serialize, Serializer};
 use serde_json::value::RawValue;
 use spokewise_core::{Error, Result, Value};
 
-use crate::{DEPTHS, max_depth, text, too_deep, unambiguous};
+use crate::{DEPTHS, max_depth, too_deep, unambiguous};
 
 pub fn decode(text: &str) -> Result<Value> {
     build(parse(text)?, max_depth())
 }
 
-/// For text that serde will read, which would silently take the last of a repeated key.
+/// Checks text before serde reads it, because serde silently takes the last of two equal keys.
 pub fn check(text: &str) -> Result<()> {
     build(parse(text)?, *DEPTHS.end()).map(drop)
 }
 
-/// Serde's message and, where it is a common slip, what it stumbled over.
+/// Returns serde's message, with a hint if the mistake is a common one.
 pub fn explain(text: &str, fault: &serde_json::Error) -> String {
     let lines = text.split_inclusive('\n').take(fault.line().saturating_sub(1));
     let place = lines.map(str::len).sum::<usize>() + fault.column().saturating_sub(1);
@@ -90,11 +94,31 @@ impl<'de> Visitor<'de> for Members<'de> {
     }
 }
 
+/// The text of a value that JSON carries as a string. The spellings are those of OPC UA Part 6.
+pub(crate) fn quoted(value: &Value) -> Option<Cow<'_, str>> {
+    let special = |float: f64| match float {
+        f64::INFINITY => Some("Infinity"),
+        f64::NEG_INFINITY => Some("-Infinity"),
+        _ => float.is_nan().then_some("NaN"),
+    };
+    Some(match value {
+        Value::String(text) => text.into(),
+        Value::Int64(number) => number.to_string().into(),
+        Value::UInt64(number) => number.to_string().into(),
+        Value::Float(float) => special(f64::from(*float))?.into(),
+        Value::Double(float) => special(*float)?.into(),
+        Value::DateTime(time) => time.to_string().into(),
+        Value::Guid(guid) => guid.to_string().into(),
+        Value::ByteString(bytes) => BASE64_STANDARD.encode(bytes).into(),
+        _ => return None,
+    })
+}
+
 struct Json<'a>(&'a Value);
 
 impl Serialize for Json<'_> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        if let Some(text) = text::quoted_in_json(self.0) {
+        if let Some(text) = quoted(self.0) {
             return out.serialize_str(&text);
         }
         match self.0 {

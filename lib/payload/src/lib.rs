@@ -1,8 +1,9 @@
 //! Conversions at the edges: JSON, CBOR, XML, text and SenML to and from typed values.
 //!
-//! Providers use [`incoming`] to understand a request's payload and [`convert`] to give a value its
-//! destination's type. Faces use [`outgoing`] to put an answer into the media type that a consumer
-//! asked for. A conversion is exact or it is refused, except that a float takes the nearest value.
+//! Providers use [`meaning`] to tell a call from a write, [`incoming`] to understand a request's
+//! payload and [`convert`] to give a value its destination's type. Faces use [`outgoing`] to put an
+//! answer into the media type that a consumer asked for. A conversion is exact or it is refused,
+//! except that a float takes the nearest value.
 
 pub mod cbor;
 pub mod convert;
@@ -15,6 +16,7 @@ pub mod json;
 pub mod link;
 pub mod meaning;
 pub mod outgoing;
+mod sample;
 pub mod senml;
 pub mod text;
 pub mod xml;
@@ -26,7 +28,7 @@ use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub const USUAL_DEPTH: usize = 32;
-/// What every decoder's stack is known to bear.
+/// The depths that no decoder overflows its stack at.
 pub const DEPTHS: RangeInclusive<usize> = 8..=64;
 static MAX_DEPTH: AtomicUsize = AtomicUsize::new(USUAL_DEPTH);
 
@@ -35,7 +37,7 @@ pub fn max_depth() -> usize {
     MAX_DEPTH.load(Relaxed)
 }
 
-/// For the whole process.
+/// Sets the limit for the whole process.
 pub fn set_max_depth(levels: usize) -> Result<()> {
     let refusal = || Error::invalid(format!("must be {} to {}", DEPTHS.start(), DEPTHS.end()));
     DEPTHS.contains(&levels).then(|| MAX_DEPTH.store(levels, Relaxed)).ok_or_else(refusal)
@@ -47,8 +49,10 @@ fn too_deep() -> Error {
 
 /// Refuses a name that is one of `known` but for its letter case.
 fn check_case<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Result<()> {
-    match known.into_iter().find(|own| *own != name && own.eq_ignore_ascii_case(name)) {
-        Some(own) => Err(Error::invalid(format!("{} must be written \"{own}\"", excerpt(name)))),
+    match known.into_iter().find(|right| *right != name && right.eq_ignore_ascii_case(name)) {
+        Some(right) => {
+            Err(Error::invalid(format!("{} must be written \"{right}\"", excerpt(name))))
+        }
         None => Ok(()),
     }
 }

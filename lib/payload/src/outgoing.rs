@@ -17,7 +17,7 @@ const FOR_READINGS: &[Format] = {
     &[Json, Cbor, Xml, Text, SenmlJson, SenmlCbor, SenmlXml, Bytes]
 };
 
-/// What a face has to remember of a request in order to spell the answer.
+/// What a face has to remember of a request in order to encode the answer.
 #[derive(Debug, Clone)]
 pub struct Presenter {
     accept: Accept,
@@ -44,8 +44,8 @@ impl Presenter {
             // The change has happened, and a refusal now would hide that.
             let document = document::body(body);
             let asked = negotiate(&self.accept, FOR_DOCUMENTS);
-            let spelt = asked.and_then(|format| spell(root, &document, format));
-            return spelt.or_else(|_| spell(root, &document, Format::Json));
+            let encoded = asked.and_then(|format| spell(root, &document, format));
+            return encoded.or_else(|_| spell(root, &document, Format::Json));
         }
         match (body, negotiate(&self.accept, offers)?) {
             (Body::Node(node), Format::Links) => {
@@ -55,7 +55,7 @@ impl Presenter {
                 if reading.status.quality() != Quality::Good {
                     let detail =
                         "the value is not good, which this media type cannot show; ask for JSON";
-                    return Err(ErrorKind::Failed.because(detail).with_native(reading.status.name));
+                    return Err(ErrorKind::Failed.because(detail).with_status(reading.status));
                 }
                 bare_reading(&reading, &self.path, 0, format)
             }
@@ -64,12 +64,12 @@ impl Presenter {
     }
 }
 
-/// A device's payload for a consumer who takes one media type and no other.
+/// Converts a device's payload for a consumer who takes one media type and no other.
 pub fn transcode(original: Opaque, wanted: &MediaType) -> Result<Opaque> {
-    let Some(own) = original.media_type.clone().filter(|own| !own.is(wanted.essence())) else {
+    let Some(sent) = original.media_type.clone().filter(|sent| !sent.is(wanted.essence())) else {
         return Ok(Opaque { media_type: Some(wanted.clone()), ..original });
     };
-    let bytes = match (Format::of(&own), Format::of(wanted)) {
+    let bytes = match (Format::of(&sent), Format::of(wanted)) {
         (_, Some(Format::Bytes)) => original.bytes.to_vec(),
         (
             Some(Format::Json | Format::Cbor | Format::Text),
@@ -81,7 +81,7 @@ pub fn transcode(original: Opaque, wanted: &MediaType) -> Result<Opaque> {
         },
         _ => {
             return Err(ErrorKind::NotAcceptable
-                .because(format!("this answer comes as {}", excerpt(own.essence()))));
+                .because(format!("this answer comes as {}", excerpt(sent.essence()))));
         }
     };
     Ok(Opaque { bytes: bytes.into(), media_type: Some(wanted.clone()) })
@@ -105,7 +105,7 @@ pub fn shows_units(accept: &Accept) -> bool {
 
 /// One change of a stream. A format that cannot show quality gets the status in the value's place.
 pub fn change(delivery: &Delivery, format: Format) -> Result<Opaque> {
-    let own_format = |original: &Opaque| original.media_type.as_ref().and_then(Format::of);
+    let sent_format = |original: &Opaque| original.media_type.as_ref().and_then(Format::of);
     match &delivery.change.what {
         Changed::Value(reading)
             if format == Format::Json
@@ -116,7 +116,7 @@ pub fn change(delivery: &Delivery, format: Format) -> Result<Opaque> {
         }
         _ if let Some(original) = original(delivery)
             && (format == Format::Bytes
-                || !FOR_DOCUMENTS.contains(&format) && own_format(original) == Some(format)) =>
+                || !FOR_DOCUMENTS.contains(&format) && sent_format(original) == Some(format)) =>
         {
             Ok(original.clone())
         }

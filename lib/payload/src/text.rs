@@ -2,8 +2,6 @@
 
 use std::borrow::Cow;
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use spokewise_core::{Error, ErrorKind, Result, Value, excerpt};
 
@@ -12,7 +10,7 @@ use crate::json;
 /// Decodes by the byte-order mark, else by `charset`, else as UTF-8. Nothing is replaced: text
 /// that is not what it claims to be is refused. UTF-8 comes back byte for byte, with its mark.
 pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>> {
-    // The first of these would pass for the mark of UTF-16.
+    // The first of these would be mistaken for the mark of UTF-16.
     if bytes.starts_with(b"\xFF\xFE\0\0") || bytes.starts_with(b"\0\0\xFE\xFF") {
         return Err(ErrorKind::UnsupportedMedia.because("the text is UTF-32; use UTF-8"));
     }
@@ -23,8 +21,8 @@ pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>
         (None, None) => (UTF_8, 0),
     };
     encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]).ok_or_else(|| {
-        let sound = &bytes[..Encoding::utf8_valid_up_to(bytes)];
-        let line = 1 + sound.iter().filter(|byte| **byte == b'\n').count();
+        let valid = &bytes[..Encoding::utf8_valid_up_to(bytes)];
+        let line = 1 + valid.iter().filter(|byte| **byte == b'\n').count();
         let place = if encoding == UTF_8 { format!(" (line {line})") } else { String::new() };
         Error::invalid(format!("the text is not valid {}{place}; use UTF-8", encoding.name()))
     })
@@ -40,7 +38,7 @@ pub fn decode_document<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow
 }
 
 pub(crate) fn document_charset<'a>(bytes: &[u8], declared: Option<&'a str>) -> Option<&'a str> {
-    let has_order = |label: &&str| matches!(&*squeezed(label), "utf16le" | "utf16be");
+    let has_order = |label: &&str| matches!(&*normalised(label), "utf16le" | "utf16be");
     declared.filter(has_order).or_else(|| unmarked_utf16(bytes).map(Encoding::name)).or(declared)
 }
 
@@ -52,12 +50,12 @@ fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-/// The encoding of a label, as the web or a programming language spells it.
+/// The encoding of a label, as the web or a programming language writes it.
 fn named(label: &str, bytes: &[u8]) -> Result<&'static Encoding> {
     let known = |label: &str| Encoding::for_label_no_replacement(label.as_bytes());
-    let encoding = match &*squeezed(label) {
+    let encoding = match &*normalised(label) {
         "" | "utf8sig" => Some(UTF_8),
-        // The web reads ASCII as Windows-1252, which would garble UTF-8 without a word.
+        // The web reads ASCII as Windows-1252, which would garble UTF-8 with no error.
         "ascii" | "usascii" if !bytes.is_ascii() => {
             return Err(Error::invalid(
                 "the text is not the ASCII that its charset says; use UTF-8",
@@ -74,31 +72,11 @@ fn named(label: &str, bytes: &[u8]) -> Result<&'static Encoding> {
     encoding.ok_or_else(|| ErrorKind::UnsupportedMedia.because(unknown()))
 }
 
-fn squeezed(label: &str) -> String {
+fn normalised(label: &str) -> String {
     label.replace(['-', '_', '\'', ' '], "").to_ascii_lowercase()
 }
 
-/// A single value as it is spelt in JSON, without quotes; anything else as JSON.
+/// A single value as it is written in JSON, without quotes; anything else as JSON.
 pub fn bare(value: &Value) -> Cow<'_, str> {
-    quoted_in_json(value).unwrap_or_else(|| json::encode(value).into())
-}
-
-/// The text of a value that JSON carries as a string. The spellings are those of OPC UA Part 6.
-pub(crate) fn quoted_in_json(value: &Value) -> Option<Cow<'_, str>> {
-    let special = |float: f64| match float {
-        f64::INFINITY => Some("Infinity"),
-        f64::NEG_INFINITY => Some("-Infinity"),
-        _ => float.is_nan().then_some("NaN"),
-    };
-    Some(match value {
-        Value::String(text) => text.into(),
-        Value::Int64(number) => number.to_string().into(),
-        Value::UInt64(number) => number.to_string().into(),
-        Value::Float(float) => special(f64::from(*float))?.into(),
-        Value::Double(float) => special(*float)?.into(),
-        Value::DateTime(time) => time.to_string().into(),
-        Value::Guid(guid) => guid.to_string().into(),
-        Value::ByteString(bytes) => BASE64_STANDARD.encode(bytes).into(),
-        _ => return None,
-    })
+    json::quoted(value).unwrap_or_else(|| json::encode(value).into())
 }

@@ -5,15 +5,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{
-    Binding, Claim, Draft, Ending, Endpoint, Error, Face, Host, ListenAddress, Provider, Result,
-    Secret, Settings, Shape, async_trait, parse_settings,
+    Binding, Claim, Draft, Ending, Endpoint, Error, Face, FormField, Host, Identity, ListenAddress,
+    Profile, Provider, Result, Settings, Shape, async_trait, parse_settings,
 };
 use spokewise_net::Credentials;
-use utoipa::ToSchema;
 
-use crate::dtls::{Context, Keys};
+use crate::dtls::{Context, Keys, require_keys};
 use crate::server::{Limits, Listener, Routes};
 
 type Sessions = Arc<RwLock<BTreeMap<String, Arc<dyn Provider>>>>;
@@ -21,9 +21,10 @@ type Sessions = Arc<RwLock<BTreeMap<String, Arc<dyn Provider>>>>;
 pub struct CoapFace {
     host: Arc<dyn Host>,
     options: Options,
-    /// Absent in a face that only checks settings.
+    /// This is `None` in a face that only checks settings.
     plain: Option<(Listener, Sessions)>,
-    /// It serves other sessions than the plain one, so that none can be reached around DTLS.
+    /// It serves other sessions than the plain one, so that none of them can be reached without
+    /// DTLS.
     secure: Option<(Listener, Sessions)>,
 }
 
@@ -35,23 +36,21 @@ pub struct Options {
     pub limits: Limits,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct ConsumerSettings {
     /// A port of its own, with the session at its root. Absent, it is under `/s/{id}` on the hub's.
-    #[schema(value_type = Option<ListenAddress>)]
+    #[schemars(with = "Option<ListenAddress>")]
     listen: Option<SocketAddr>,
     /// Serves the session over DTLS alone.
     #[serde(default)]
-    #[schema(default = false)]
     dtls: bool,
     /// Pre-shared keys by identity, for DTLS on a port of its own with these and no others.
-    #[schema(value_type = Option<BTreeMap<String, Secret>>)]
     psk: Option<Keys>,
 }
 
 /// Where a session is served.
-enum Plan {
+enum Placement {
     Shared { is_secure: bool },
     Own(SocketAddr, Option<Context>),
 }
@@ -72,7 +71,7 @@ impl CoapFace {
                 sessions,
             ))
         };
-        let secure = options.secure_listen.map(|own| open(own, Some(options.context()?)));
+        let secure = options.secure_listen.map(|address| open(address, Some(options.context()?)));
         let plain = Some(open(options.listen, None)?);
         Ok(Self { host, plain, secure: secure.transpose()?, options })
     }
@@ -84,23 +83,23 @@ impl CoapFace {
     }
 
     pub fn address(&self) -> SocketAddr {
-        self.plain.as_ref().map_or(self.options.listen, |own| own.0.address)
+        self.plain.as_ref().map_or(self.options.listen, |(listener, _)| listener.address)
     }
 
     pub async fn close(&self) {
         futures_util::future::join_all(
-            self.secure.iter().chain(&self.plain).map(|own| own.0.close()),
+            self.secure.iter().chain(&self.plain).map(|(listener, _)| listener.close()),
         )
         .await;
     }
 
-    fn plan(&self, settings: &Settings) -> Result<Plan> {
-        crate::require_keys(settings)?;
+    fn prepare(&self, settings: &Settings) -> Result<Placement> {
+        require_keys(settings)?;
         let ConsumerSettings { listen, dtls, psk } = parse_settings(settings)?;
         let Some(listen) = listen.or(psk.as_ref().map(|_| ([127, 0, 0, 1], 0).into())) else {
             return match dtls && self.options.secure_listen.is_none() {
                 true => Err(Error::invalid("dtls: needs listen, or the hub's coapsListen")),
-                false => Ok(Plan::Shared { is_secure: dtls }),
+                false => Ok(Placement::Shared { is_secure: dtls }),
             };
         };
         self.host.permit_listener(listen)?;
@@ -108,7 +107,7 @@ impl CoapFace {
             Some(keys) => Some(Context::server(keys, None).map_err(|error| error.at("psk"))?),
             None => dtls.then(|| self.options.context()).transpose()?,
         };
-        Ok(Plan::Own(listen, context))
+        Ok(Placement::Own(listen, context))
     }
 }
 
@@ -118,8 +117,8 @@ impl Face for CoapFace {
         let url = |address, is_secure| {
             format!("coap{}://{}", if is_secure { "s" } else { "" }, self.host.advertise(address))
         };
-        Ok(Box::new(match self.plan(binding.settings)? {
-            Plan::Shared { is_secure } => {
+        Ok(Box::new(match self.prepare(binding.settings)? {
+            Placement::Shared { is_secure } => {
                 let shared = if is_secure { &self.secure } else { &self.plain };
                 let (listener, sessions) = shared.as_ref().ok_or_else(Error::shutdown)?;
                 let id = binding.session.to_owned();
@@ -127,7 +126,7 @@ impl Face for CoapFace {
                 let url = format!("{}/s/{id}", url(listener.address, is_secure));
                 CoapEndpoint { url, place: Place::Shared(sessions.clone(), id) }
             }
-            Plan::Own(listen, context) => {
+            Placement::Own(listen, context) => {
                 let (address, is_secure) = (binding.pin(listen), context.is_some());
                 let routes = Routes::Dedicated(binding.provider);
                 let listener = Listener::open(address, context, routes, self.options.limits)?;
@@ -137,18 +136,28 @@ impl Face for CoapFace {
     }
 
     async fn check(&self, draft: Draft<'_>) -> Result<Claim> {
-        Ok(match self.plan(draft.settings)? {
-            Plan::Shared { .. } => Claim::Nothing,
-            Plan::Own(address, _) => Claim::Udp(address),
+        Ok(match self.prepare(draft.settings)? {
+            Placement::Shared { .. } => Claim::Nothing,
+            Placement::Own(address, _) => Claim::Udp(address),
         })
     }
 
     fn shape(&self) -> Shape {
-        Shape::of::<ConsumerSettings>()
+        Shape::from_type::<ConsumerSettings>()
     }
 
     fn secrets(&self) -> &'static [&'static str] {
         &["psk"]
+    }
+
+    fn profile(&self) -> Profile {
+        Profile::new("CoAP", "For small devices")
+            .secret_members(&["psk.*"])
+            .fields([FormField::own_port()])
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of(settings, &["listen"]).on_every_hub(true)
     }
 }
 

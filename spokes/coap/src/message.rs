@@ -8,23 +8,23 @@ pub struct Block {
     pub number: u32,
     pub more: bool,
     /// The size is 16 bytes, doubled this many times. 7 is reserved.
-    pub doublings: u8,
+    pub size_exponent: u8,
 }
 
 impl Block {
     /// The first block of 1024 bytes, which fits any IPv6 path.
-    pub const FIRST: Self = Self { number: 0, more: false, doublings: 6 };
+    pub const FIRST: Self = Self { number: 0, more: false, size_exponent: 6 };
 
     pub fn from_value(value: u32) -> Self {
-        Self { number: value >> 4, more: value & 8 != 0, doublings: (value & 7) as u8 }
+        Self { number: value >> 4, more: value & 8 != 0, size_exponent: (value & 7) as u8 }
     }
 
     pub fn value(self) -> u32 {
-        self.number << 4 | u32::from(self.more) << 3 | u32::from(self.doublings)
+        self.number << 4 | u32::from(self.more) << 3 | u32::from(self.size_exponent)
     }
 
     pub fn size(self) -> usize {
-        16 << self.doublings
+        16 << self.size_exponent
     }
 
     pub fn offset(self) -> usize {
@@ -34,8 +34,8 @@ impl Block {
 
 pub const REQUEST_TAG: CoapOption = CoapOption::Unknown(292);
 
-/// The options that are understood: number, whether it may repeat, and its least and most bytes.
-/// Path segments and queries may exceed the standard's 255, as node identifiers do.
+/// The options that are understood: number, whether it may repeat, and its minimum and maximum
+/// length. Path segments and queries may exceed the standard's 255, as node identifiers do.
 const KNOWN: [(u16, bool, usize, usize); 20] = [
     (1, true, 0, 8),
     (3, false, 1, 255),
@@ -95,9 +95,9 @@ pub fn empty(kind: MessageType, id: u16) -> Vec<u8> {
 pub fn unusable_option(packet: &Packet) -> Option<u16> {
     let mut critical = packet.options().filter(|(number, _)| **number % 2 == 1);
     let unusable = critical.find(|(number, values)| {
-        rule(**number).is_none_or(|(_, repeats, least, most)| {
+        rule(**number).is_none_or(|(_, repeats, min, max)| {
             values.len() > 1 && !repeats
-                || values.iter().any(|value| !(least..=most).contains(&value.len()))
+                || values.iter().any(|value| !(min..=max).contains(&value.len()))
         })
     });
     unusable.map(|(number, _)| *number)
@@ -130,8 +130,8 @@ impl Options for Packet {
     }
 
     fn number(&self, option: CoapOption) -> Option<u32> {
-        let (.., most) = rule(option.into())?;
-        let bytes = self.get_first_option(option).filter(|bytes| bytes.len() <= most)?;
+        let (.., max) = rule(option.into())?;
+        let bytes = self.get_first_option(option).filter(|bytes| bytes.len() <= max)?;
         Some(bytes.iter().fold(0, |number, byte| number << 8 | u32::from(*byte)))
     }
 
@@ -141,5 +141,26 @@ impl Options for Packet {
             option,
             value.to_be_bytes().into_iter().skip_while(|byte| *byte == 0).collect(),
         );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_empty_message_with_more_bytes_and_a_marker_without_a_payload_are_malformed() {
+        assert!(parse(&[0x40, 0, 0, 1]).is_ok());
+        assert!(parse(&[0x41, 0, 0, 1, 7]).is_err());
+        assert!(parse(&[0x40, 1, 0, 1, 0xff]).is_err());
+    }
+
+    #[test]
+    fn only_a_critical_option_makes_a_packet_unusable() {
+        let mut packet = new(1);
+        packet.add_option(CoapOption::Unknown(2000), Vec::new());
+        assert_eq!(unusable_option(&packet), None);
+        packet.add_option(CoapOption::Unknown(2001), Vec::new());
+        assert_eq!(unusable_option(&packet), Some(2001));
     }
 }

@@ -55,7 +55,7 @@ pub fn error_code(kind: ErrorKind) -> u8 {
     }
 }
 
-/// As people write it: `4.04`.
+/// A code as people write it: `4.04`.
 pub fn code_name(code: u8) -> String {
     format!("{}.{:02}", code >> 5, code & 31)
 }
@@ -79,8 +79,8 @@ pub fn http_status(code: u8, has_body: bool) -> u16 {
 
 /// The code for a device's own refusal: the same if it spoke CoAP, else the nearest.
 pub fn relayed_code(relayed: &Relayed) -> u8 {
-    let own = (128..192).find(|code| relayed.native.as_ref() == Some(&code_name(*code)));
-    own.unwrap_or(match relayed.status {
+    let native = (128..192).find(|code| relayed.native.as_ref() == Some(&code_name(*code)));
+    native.unwrap_or(match relayed.status {
         status @ (401 | 403..=406 | 409 | 412 | 413 | 415 | 422 | 429) => {
             code(4, (status - 400) as u8)
         }

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use crate::dtls::{Context, Dtls};
 use crate::message;
 
-/// RFC 7252, section 4.8.
+/// These three values are from RFC 7252, section 4.8.
 pub const EXCHANGE_LIFETIME: Duration = Duration::from_secs(247);
 const ACK_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_RETRANSMIT: usize = 4;
@@ -25,7 +25,7 @@ const ID_PACE: Duration = Duration::from_millis(5);
 const RECEIVE_BUFFER: usize = 4 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
+pub enum SendOutcome {
     Acknowledged,
     Reset,
     Unanswered,
@@ -34,23 +34,23 @@ pub enum Fate {
 pub struct Wire {
     socket: UdpSocket,
     dtls: Option<Dtls>,
-    awaited: Mutex<HashMap<(SocketAddr, u16), oneshot::Sender<Fate>>>,
+    awaited: Mutex<HashMap<(SocketAddr, u16), oneshot::Sender<SendOutcome>>>,
     ids: Mutex<HashMap<SocketAddr, Ids>>,
-    /// One confirmable message at a time to each peer (NSTART).
+    /// Each peer is sent one confirmable message at a time (NSTART).
     line: Turnstile<SocketAddr>,
 }
 
 struct Ids {
     last: u16,
-    /// When the ids used so far will have been paid for at the steady pace.
-    paid_until: Instant,
+    /// The time by which the ids used so far would have been used at the steady pace.
+    paced_until: Instant,
 }
 
 impl Wire {
     pub fn bind(address: SocketAddr, dtls: Option<Context>) -> io::Result<Self> {
         let socket = std::net::UdpSocket::bind(address)?;
         socket.set_nonblocking(true)?;
-        // Many sensors report on the same second. The system may grant less, which is no fault.
+        // Many sensors report on the same second. The system may grant less, which is not an error.
         let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER);
         let socket = UdpSocket::from_std(socket)?;
         Ok(Self {
@@ -88,7 +88,7 @@ impl Wire {
         }
     }
 
-    /// A datagram that cannot be sent is a lost one, which the protocol is made for.
+    /// A datagram that cannot be sent counts as lost, and the protocol handles losses.
     pub async fn send(&self, datagram: &[u8], peer: SocketAddr) {
         let sent = match &self.dtls {
             Some(dtls) => dtls.send(&self.socket, datagram, peer),
@@ -117,8 +117,8 @@ impl Wire {
         mut packet: Packet,
         peer: SocketAddr,
         mut newer: impl FnMut() -> Option<Packet>,
-    ) -> Fate {
-        let mut patience = ACK_TIMEOUT.mul_f64(rand::random_range(1.0..1.5));
+    ) -> SendOutcome {
+        let mut wait_limit = ACK_TIMEOUT.mul_f64(rand::random_range(1.0..1.5));
         let mut awaited = self.expect(&mut packet, peer).await;
         for attempt in 0..=MAX_RETRANSMIT {
             if attempt > 0
@@ -128,12 +128,12 @@ impl Wire {
                 awaited = self.expect(&mut packet, peer).await;
             }
             self.send(&message::encode(&packet), peer).await;
-            if let Ok(fate) = tokio::time::timeout(patience, &mut awaited.fate).await {
-                return fate.unwrap_or(Fate::Unanswered);
+            if let Ok(outcome) = tokio::time::timeout(wait_limit, &mut awaited.outcome).await {
+                return outcome.unwrap_or(SendOutcome::Unanswered);
             }
-            patience *= 2;
+            wait_limit *= 2;
         }
-        Fate::Unanswered
+        SendOutcome::Unanswered
     }
 
     pub fn awaits(&self, peer: SocketAddr, id: u16) -> bool {
@@ -141,14 +141,14 @@ impl Wire {
     }
 
     /// An acknowledgement or a reset has arrived.
-    pub fn settle(&self, peer: SocketAddr, id: u16, fate: Fate) {
+    pub fn settle(&self, peer: SocketAddr, id: u16, outcome: SendOutcome) {
         if let Some(waiting) = self.awaited.lock().remove(&(peer, id)) {
-            let _ = waiting.send(fate);
+            let _ = waiting.send(outcome);
         }
     }
 
     pub fn forget_idle_peers(&self) {
-        self.ids.lock().retain(|_, ids| ids.paid_until.elapsed() < EXCHANGE_LIFETIME);
+        self.ids.lock().retain(|_, ids| ids.paced_until.elapsed() < EXCHANGE_LIFETIME);
     }
 
     async fn expect(&self, packet: &mut Packet, peer: SocketAddr) -> Awaited<'_> {
@@ -158,34 +158,34 @@ impl Wire {
         }
         packet.header.set_type(MessageType::Confirmable);
         packet.header.message_id = id;
-        let (settle, fate) = oneshot::channel();
+        let (settle, outcome) = oneshot::channel();
         self.awaited.lock().insert((peer, id), settle);
-        Awaited { wire: self, key: (peer, id), fate }
+        Awaited { wire: self, key: (peer, id), outcome }
     }
 
     fn next_id(&self, peer: SocketAddr) -> (u16, Duration) {
-        const MOST_PEERS: usize = 200_000;
+        const MAX_PEERS: usize = 200_000;
         let (mut all, now) = (self.ids.lock(), Instant::now());
-        if all.len() >= MOST_PEERS && !all.contains_key(&peer) {
+        if all.len() >= MAX_PEERS && !all.contains_key(&peer) {
             return (rand::random(), Duration::ZERO);
         }
-        let ids = all.entry(peer).or_insert_with(|| Ids { last: rand::random(), paid_until: now });
+        let ids = all.entry(peer).or_insert_with(|| Ids { last: rand::random(), paced_until: now });
         ids.last = ids.last.wrapping_add(1);
-        ids.paid_until = (ids.paid_until.max(now) + ID_PACE).min(now + ID_PACE * (ID_BURST + 1));
-        (ids.last, (ids.paid_until - now).saturating_sub(ID_PACE * ID_BURST))
+        ids.paced_until = (ids.paced_until.max(now) + ID_PACE).min(now + ID_PACE * (ID_BURST + 1));
+        (ids.last, (ids.paced_until - now).saturating_sub(ID_PACE * ID_BURST))
     }
 }
 
 impl Drop for Wire {
     fn drop(&mut self) {
-        self.dtls.iter().for_each(|own| own.close(&self.socket));
+        self.dtls.iter().for_each(|dtls| dtls.close(&self.socket));
     }
 }
 
 struct Awaited<'a> {
     wire: &'a Wire,
     key: (SocketAddr, u16),
-    fate: oneshot::Receiver<Fate>,
+    outcome: oneshot::Receiver<SendOutcome>,
 }
 
 impl Drop for Awaited<'_> {
@@ -204,8 +204,9 @@ mod tests {
         let peer = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
         peer.set_nonblocking(true).unwrap();
         let began = Instant::now();
-        let fate = wire.send_confirmed(message::new(69), peer.local_addr().unwrap(), || None).await;
-        assert_eq!(fate, Fate::Unanswered);
+        let outcome =
+            wire.send_confirmed(message::new(69), peer.local_addr().unwrap(), || None).await;
+        assert_eq!(outcome, SendOutcome::Unanswered);
         assert!((62..=93).contains(&began.elapsed().as_secs()));
         assert_eq!(std::iter::from_fn(|| peer.recv(&mut [0; 16]).ok()).count(), 5);
         assert!(wire.awaited.lock().is_empty());

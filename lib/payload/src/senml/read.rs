@@ -5,7 +5,7 @@ use spokewise_core::{Error, Fields, Result, Scalar, Timestamp, Value, excerpt};
 use super::LABELS;
 use crate::convert::{describe, seconds_to_nanos, to_scalar, whole};
 use crate::decimal::{Decimal, is_numeral};
-use crate::incoming::Sample;
+use crate::sample::Sample;
 use crate::xml::Element;
 use crate::{check_case, text};
 
@@ -14,8 +14,8 @@ const FIRST_ABSOLUTE_NANOS: i128 = (1 << 28) * 1_000_000_000;
 /// RFC 8428 itself, and RFC 9100's number for a pack that may use secondary units.
 const VERSIONS: [i128; 2] = [10, 26];
 /// A base name or unit is copied into every record, so its length is bounded.
-const LONGEST_NAME: usize = 1024;
-const MOST_RECORDS: usize = 50_000;
+const MAX_NAME_LENGTH: usize = 1024;
+const MAX_RECORDS: usize = 50_000;
 
 /// A record with every base field applied.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -28,7 +28,7 @@ pub struct Record {
     pub value: Option<Value>,
     pub sum: Option<Value>,
     pub unit: Option<String>,
-    /// Absent when the pack gives none, which means "now".
+    /// This is `None` when the pack gives no time, which means "now".
     pub time: Option<Timestamp>,
 }
 
@@ -84,8 +84,8 @@ pub fn resolve(document: &Value, now: Timestamp) -> Result<Vec<Record>> {
             )));
         }
     };
-    if items.len() > MOST_RECORDS {
-        let detail = format!("a SenML pack may have at most {MOST_RECORDS} records");
+    if items.len() > MAX_RECORDS {
+        let detail = format!("a SenML pack may have at most {MAX_RECORDS} records");
         return Err(spokewise_core::ErrorKind::TooLarge.because(detail));
     }
     let mut records = Vec::with_capacity(items.len());
@@ -120,7 +120,8 @@ fn read_record(
             (key, _) => label(key).unwrap_or(key),
         };
         if label(name).is_none() {
-            // The standard would have it ignored, and with it a value, a unit or a base.
+            // The standard ignores unknown labels, so a wrong letter case would lose a value or a
+            // unit.
             let known = LABELS.map(|(name, _)| name).into_iter().chain(is_draft.then_some("sv"));
             check_case(name, known)?;
         } else if seen.contains(&name) {
@@ -192,15 +193,15 @@ fn check_version(field: &Value) -> Result<()> {
 
 fn short_text(field: &Value) -> Result<String> {
     match field {
-        Value::String(text) if text.len() <= LONGEST_NAME => Ok(text.clone()),
-        _ => Err(Error::invalid(format!("must be text of at most {LONGEST_NAME} bytes"))),
+        Value::String(text) if text.len() <= MAX_NAME_LENGTH => Ok(text.clone()),
+        _ => Err(Error::invalid(format!("must be text of at most {MAX_NAME_LENGTH} bytes"))),
     }
 }
 
 // XML attributes are text, and so are 64-bit integers from careful senders.
 fn number(field: &Value) -> Result<Value> {
     match field {
-        Value::Decimal(digits) | Value::String(digits) if digits.len() > LONGEST_NAME => {
+        Value::Decimal(digits) | Value::String(digits) if digits.len() > MAX_NAME_LENGTH => {
             Err(Error::invalid("the number has too many digits"))
         }
         Value::String(digits) if is_numeral(digits.trim()) => {
@@ -224,13 +225,15 @@ fn not_a_time() -> Error {
 }
 
 /// Adds in decimal, so that 0.1 and 0.2 make 0.3 and large counters stay exact.
-fn add(base: Option<&Value>, own: Option<Value>) -> Result<Option<Value>> {
-    let (Some(base), Some(own)) = (base, &own) else { return Ok(own.or_else(|| base.cloned())) };
-    let [a, b] = [base, own].map(|term| Decimal::parse(&text::bare(term)));
+fn add(base: Option<&Value>, number: Option<Value>) -> Result<Option<Value>> {
+    let (Some(base), Some(number)) = (base, &number) else {
+        return Ok(number.or_else(|| base.cloned()));
+    };
+    let [a, b] = [base, number].map(|term| Decimal::parse(&text::bare(term)));
     if let Some(sum) = a.zip(b).and_then(|(a, b)| a.checked_add(b)) {
         return Ok(Some(Value::Decimal(sum.to_string())));
     }
-    match [base, own].map(|term| to_scalar(term, Scalar::Double)) {
+    match [base, number].map(|term| to_scalar(term, Scalar::Double)) {
         [Ok(Value::Double(a)), Ok(Value::Double(b))]
             if (a + b).is_finite() || !a.is_finite() || !b.is_finite() =>
         {
@@ -238,7 +241,7 @@ fn add(base: Option<&Value>, own: Option<Value>) -> Result<Option<Value>> {
         }
         _ => Err(Error::invalid(format!(
             "{} plus its base {} is out of range",
-            describe(own),
+            describe(number),
             describe(base)
         ))),
     }

@@ -82,7 +82,7 @@ const WITHOUT_SENML_NAME: &[(&str, &str)] = &[
 
 pub fn senml_name(unit: &Unit) -> Option<&'static str> {
     let is_it = |(_, code, symbol): &&(&str, &str, &str)| match &unit.code {
-        Some(own) => own == code,
+        Some(given) => given == code,
         None => unit.symbol == *symbol,
     };
     UNITS.iter().find(is_it).map(|(name, ..)| *name)
@@ -100,18 +100,20 @@ pub fn unit_named(name: &str) -> Unit {
 }
 
 /// Refuses a record in one unit for a destination in another. Values are never rescaled, and a
-/// pair that cannot be compared passes.
+/// pair that cannot be compared is allowed.
 pub fn check(sent: &str, destination: &Unit) -> Result<()> {
-    let own = destination.code.clone().or_else(|| unit_named(&destination.symbol).code);
+    let expected = destination.code.clone().or_else(|| unit_named(&destination.symbol).code);
     let is_known = |code: &str| {
         UNITS.iter().any(|u| u.1 == code) || WITHOUT_SENML_NAME.iter().any(|u| u.0 == code)
     };
-    match (unit_named(sent).code, own) {
-        (Some(code), Some(own)) if code != own && is_known(&own) => Err(Error::invalid(format!(
-            "the unit is {} and the variable is in {}; values are not rescaled",
-            excerpt(sent),
-            excerpt(&destination.symbol)
-        ))),
+    match (unit_named(sent).code, expected) {
+        (Some(code), Some(expected)) if code != expected && is_known(&expected) => {
+            Err(Error::invalid(format!(
+                "the unit is {} and the variable is in {}; values are not rescaled",
+                excerpt(sent),
+                excerpt(&destination.symbol)
+            )))
+        }
         _ => Ok(()),
     }
 }

@@ -20,7 +20,7 @@ pub(crate) fn encode(
         shared.push(("u".into(), units::senml_name(unit).unwrap_or(&unit.symbol).into()));
     }
     if let Some(time) = reading.source_time.or(reading.server_time) {
-        // RFC 8428 reads a time below 2^28 s as relative, so one from an unset clock is made so.
+        // RFC 8428 reads a time below 2^28 s as relative, so such a time is made relative.
         let is_early = time.unix_nanos() < (1 << 28) * 1_000_000_000;
         let nanos = time.unix_nanos() - if is_early { Timestamp::now().unix_nanos() } else { 0 };
         shared.push(("t".into(), Value::Decimal(Decimal::new(nanos, -9).to_string())));
@@ -33,31 +33,31 @@ pub(crate) fn encode(
     }
     let mut records = Vec::new();
     flatten(&reading.value, path.segments().join("/"), &mut |name, value| {
-        let own = [("n".into(), legal_name(&name).into())].into_iter().chain(value);
-        records.push(own.chain(shared.iter().cloned()).collect::<Fields>());
+        let fields = [("n".into(), legal_name(&name).into())].into_iter().chain(value);
+        records.push(fields.chain(shared.iter().cloned()).collect::<Fields>());
     });
-    spell(records, format)
+    encode_pack(records, format)
 }
 
-/// One record with a new value, named and measured as a device has it.
+/// Encodes one record with a new value, and with the name and unit of the device's record.
 pub fn encode_like(record: &Record, value: &Value, format: Format) -> Result<Vec<u8>> {
     let full_name = record.full_name();
     let base_name = full_name.strip_suffix(&record.name).unwrap_or_default();
     let texts =
         [("bn", base_name), ("n", &record.name), ("u", record.unit.as_deref().unwrap_or_default())];
-    let mut own: Fields = texts
+    let mut fields: Fields = texts
         .into_iter()
         .filter(|(_, text)| !text.is_empty())
         .map(|(label, text)| (label.into(), text.into()))
         .collect();
-    flatten(value, String::new(), &mut |_, labelled| own.extend(labelled));
+    flatten(value, String::new(), &mut |_, labelled| fields.extend(labelled));
     if value.scalar().is_none() && !matches!(value, Value::Decimal(_)) {
         return Err(spokewise_core::Error::invalid("a SenML record holds a single value"));
     }
-    spell(vec![own], format)
+    encode_pack(vec![fields], format)
 }
 
-fn spell(records: Vec<Fields>, format: Format) -> Result<Vec<u8>> {
+fn encode_pack(records: Vec<Fields>, format: Format) -> Result<Vec<u8>> {
     Ok(match format {
         Format::SenmlCbor => cbor::write(&Cbor::Array(records.iter().map(cbor_record).collect())),
         Format::SenmlXml => xml_pack(records)?.into_bytes(),
@@ -85,8 +85,8 @@ fn flatten(value: &Value, name: String, emit: &mut impl FnMut(String, Labelled))
         Value::Boolean(_) => ("vb", value.clone()),
         Value::ByteString(_) => ("vd", value.clone()),
         Value::Int64(_) | Value::UInt64(_) => ("v", Value::Decimal(text::bare(value).into_owned())),
-        other => match text::quoted_in_json(other) {
-            Some(spelt) => ("vs", spelt.into_owned().into()),
+        other => match json::quoted(other) {
+            Some(text) => ("vs", text.into_owned().into()),
             None => ("v", other.clone()),
         },
     };

@@ -2,11 +2,11 @@
 //!
 //! XML has no types, so every single value is read as text. `nil="true"` marks a null,
 //! `array="true"` and `struct="true"` a container that would be mistaken for something else, and
-//! `<field name="...">` stands for a field whose name is no XML name.
+//! `<field name="...">` stands for a field whose name is not an XML name.
 
 mod tree;
 
-use spokewise_core::{Error, ErrorKind, Result, Value, excerpt};
+use spokewise_core::{Error, ErrorKind, Quality, Result, Value, excerpt};
 pub use tree::Element;
 pub(crate) use tree::declared_encoding;
 
@@ -37,10 +37,10 @@ fn content(element: &Element) -> Result<Value> {
         element.attributes.iter().any(|(key, flag)| key.eq_ignore_ascii_case(mark) && is_true(flag))
     };
     let children = &element.children;
-    // Other attributes are passed over, but this one would make a doubtful value a good one.
+    // Other attributes are ignored, but this one would make a doubtful value a good one.
     if let Some(status) =
         element.attribute("status").filter(|_| WRAPPERS.contains(&element.name.as_str()))
-        && (status.starts_with("Bad") || status.starts_with("Uncertain"))
+        && matches!(Quality::of_name(status), Some(Quality::Bad | Quality::Uncertain))
     {
         return Err(Error::invalid(format!(
             "the value's status is {}",

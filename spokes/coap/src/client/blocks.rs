@@ -7,13 +7,13 @@ use super::Socket;
 use crate::message::{Block, Options};
 use crate::registry::{CONTINUE, GET, TOO_LARGE};
 
-pub const MOST_RESTARTS: usize = 3;
+pub const MAX_RESTARTS: usize = 3;
 
 impl Socket {
-    /// The response to a request, with its whole body.
+    /// Sends a request and returns the response, with its whole body.
     pub async fn transfer(&self, request: Packet) -> Result<Packet> {
         let _turn = self.transfer_turn(&request).await;
-        for _ in 0..MOST_RESTARTS {
+        for _ in 0..MAX_RESTARTS {
             let first = self.upload(request.clone()).await?;
             let whole = self.download(&request, first).await;
             match (whole, request.code()) {
@@ -38,29 +38,34 @@ impl Socket {
 
     async fn upload(&self, mut request: Packet) -> Result<Packet> {
         let (body, mut block) = (std::mem::take(&mut request.payload), Block::FIRST);
-        let mut is_cut = body.len() > block.size();
+        let mut is_blockwise = body.len() > block.size();
         loop {
             let mut part = request.clone();
             let end = body.len().min(block.offset() + block.size());
             (part.payload, block.more) = (body[block.offset()..end].to_vec(), end < body.len());
-            if is_cut {
+            if is_blockwise {
                 part.set_number(CoapOption::Block1, block.value());
             }
-            if is_cut && block.number == 0 {
+            if is_blockwise && block.number == 0 {
                 part.set_number(CoapOption::Size1, body.len() as u32);
             }
             let response = self.exchange(part).await?;
-            let wished =
-                response.block(CoapOption::Block1).map(|own| own.doublings.min(block.doublings));
-            match (response.code(), wished) {
-                (TOO_LARGE, Some(doublings))
-                    if block.number == 0 && (doublings < block.doublings || !is_cut) =>
+            let wanted = response
+                .block(CoapOption::Block1)
+                .map(|wanted| wanted.size_exponent.min(block.size_exponent));
+            match (response.code(), wanted) {
+                (TOO_LARGE, Some(size_exponent))
+                    if block.number == 0
+                        && (size_exponent < block.size_exponent || !is_blockwise) =>
                 {
-                    (block.doublings, is_cut) = (doublings, true);
+                    (block.size_exponent, is_blockwise) = (size_exponent, true);
                 }
-                (code, Some(doublings)) if code >> 5 == 2 && block.more => {
-                    block =
-                        Block { number: (end >> (4 + doublings)) as u32, more: false, doublings };
+                (code, Some(size_exponent)) if code >> 5 == 2 && block.more => {
+                    block = Block {
+                        number: (end >> (4 + size_exponent)) as u32,
+                        more: false,
+                        size_exponent,
+                    };
                 }
                 (code, _) if code == CONTINUE || code >> 5 == 2 && block.more => {
                     return Err(ErrorKind::Unconfirmed.because("the device did not follow the blocks; it may have acted on a part of the body"));
@@ -70,7 +75,7 @@ impl Socket {
         }
     }
 
-    /// Fetches what follows the first block. `None` if the resource changed meanwhile.
+    /// Fetches what follows the first block. Returns `None` if the resource changed meanwhile.
     pub async fn download(&self, request: &Packet, mut whole: Packet) -> Result<Option<Packet>> {
         let Some(mut block) = whole.block(CoapOption::Block2) else { return Ok(Some(whole)) };
         let mut asking = request.clone();
@@ -82,7 +87,7 @@ impl Socket {
         }
         let mut last_length = whole.payload.len();
         loop {
-            if block.doublings > 6
+            if block.size_exponent > 6
                 || block.offset() + last_length != whole.payload.len()
                 || block.more && last_length != block.size()
             {
@@ -102,7 +107,7 @@ impl Socket {
                 Block { number: block.number + 1, more: false, ..block }.value(),
             );
             let part = self.exchange(asking.clone()).await?;
-            let tags = [&part, &whole].map(|own| own.get_first_option(CoapOption::ETag));
+            let tags = [&part, &whole].map(|packet| packet.get_first_option(CoapOption::ETag));
             match part.block(CoapOption::Block2) {
                 Some(next)
                     if part.code() >> 5 == 2 && (tags[0] == tags[1] || tags.contains(&None)) =>

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 pub use socket::Socket;
 use spokewise_core::{ErrorKind, Health, Host, Result, Target};
-use spokewise_net::Backoff;
+use spokewise_net::{Reconnect, report_health};
 use tokio::sync::watch;
 
 use crate::dtls::Context;
@@ -27,7 +27,7 @@ pub struct Client {
 }
 
 impl Client {
-    /// A device that is taken to be down is still tried: it may just ignore pings.
+    /// A device that counts as down is still tried: it may just ignore pings.
     pub async fn socket(&self) -> Result<Arc<Socket>> {
         let mut health = self.health.subscribe();
         let mut socket = self.socket.subscribe();
@@ -44,33 +44,33 @@ impl Client {
 
     /// Keeps a socket to whichever of the device's addresses answers.
     pub async fn run(self: Arc<Self>) {
-        let mut backoff = Backoff::default();
+        let mut reconnect = Reconnect::new(&self.health);
         loop {
+            reconnect.next_attempt().await;
             let addresses = self.host.resolve(&self.target).await;
             let mut reason = addresses.as_ref().err().map(|error| error.detail.clone());
             for address in addresses.into_iter().flatten() {
-                reason = Some(self.stay_with(address).await);
-                // The device may have forgotten the association, and would then ignore all that is sent.
+                reason = Some(self.stay_connected(address).await);
+                // The device may have forgotten the association, and would then ignore all that is
+                // sent.
                 self.socket
-                    .send_if_modified(|held| held.take_if(|_| self.dtls.is_some()).is_some());
+                    .send_if_modified(|current| current.take_if(|_| self.dtls.is_some()).is_some());
             }
-            let down = Health::down(format!("{}: {}", self.target, reason.unwrap_or_default()));
-            self.health.send_if_modified(|held| std::mem::replace(held, down) != *held);
-            backoff.pause().await;
+            reconnect.report_down(format!("{}: {}", self.target, reason.unwrap_or_default()));
         }
     }
 
     /// Returns why the address is of no more use.
-    async fn stay_with(&self, address: SocketAddr) -> String {
-        let held = self.socket.borrow().clone();
-        let socket = match held.clone().filter(|socket| socket.peer == address) {
+    async fn stay_connected(&self, address: SocketAddr) -> String {
+        let current = self.socket.borrow().clone();
+        let socket = match current.clone().filter(|socket| socket.peer == address) {
             Some(same) => same,
             None => match Socket::open(address, self.dtls.clone(), self.largest_body).await {
                 Ok(socket) => socket,
                 Err(fault) => return fault.to_string(),
             },
         };
-        if held.is_none() {
+        if current.is_none() {
             self.socket.send_replace(Some(socket.clone()));
         }
         loop {
@@ -82,8 +82,8 @@ impl Client {
                 security: self.dtls.as_ref().map(|_| "DTLS".to_owned()),
                 ..Health::connected()
             };
-            self.health.send_if_modified(|held| std::mem::replace(held, up) != *held);
-            socket.until_doubt(self.keep_alive).await;
+            report_health(&self.health, up);
+            socket.until_check_is_due(self.keep_alive).await;
         }
     }
 }

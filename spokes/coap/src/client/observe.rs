@@ -8,13 +8,13 @@ use spokewise_core::{ErrorKind, Result};
 use tokio::time::{Instant, timeout};
 
 use super::Socket;
-use super::blocks::MOST_RESTARTS;
+use super::blocks::MAX_RESTARTS;
 use super::socket::Listener;
 use crate::message::Options;
 
-const REGISTER_WITHIN: Duration = Duration::from_secs(8);
-/// Past this, numbers say nothing about order.
-const NUMBERS_HOLD_FOR: Duration = Duration::from_secs(128);
+const REGISTER_TIMEOUT: Duration = Duration::from_secs(8);
+/// After this time, sequence numbers no longer show which notification is newer.
+const SEQUENCE_LIFETIME: Duration = Duration::from_secs(128);
 
 pub struct Observation {
     socket: Arc<Socket>,
@@ -53,7 +53,7 @@ impl Observation {
                 None => (self.register().await?, true),
             };
             let Some(number) = first.number(CoapOption::Observe) else { return Ok(first) };
-            // A device that has restarted counts from anywhere, so its answer is always taken.
+            // A device that has restarted may count from any number, so its answer is always taken.
             if !is_asked_for && !is_fresher(self.newest, (number, Instant::now())) {
                 continue;
             }
@@ -64,11 +64,12 @@ impl Observation {
                 let _turn = self.socket.transfer_turn(&self.request).await;
                 self.socket.download(&self.request, first).await
             };
-            let Some(whole) = timeout(4 * REGISTER_WITHIN, rest).await.map_err(|_| silence())??
+            let Some(whole) =
+                timeout(4 * REGISTER_TIMEOUT, rest).await.map_err(|_| silence())??
             else {
-                // The resource changed while its blocks were fetched, so it is asked for anew.
+                // The resource changed while its blocks were fetched, so it is asked for again.
                 (self.last_body, restarts) = (None, restarts + 1);
-                if restarts == MOST_RESTARTS {
+                if restarts == MAX_RESTARTS {
                     return Err(
                         ErrorKind::Failed.because("the resource's blocks cannot be fetched")
                     );
@@ -82,21 +83,22 @@ impl Observation {
         }
     }
 
-    /// `None` when it is time to register: a device that restarts forgets its observers in silence.
+    /// Returns `None` when it is time to register again, because a device that restarts forgets its
+    /// observers without telling them.
     async fn notification(&mut self) -> Result<Option<Packet>> {
         if self.last_body.is_none() {
             return Ok(None);
         }
-        let patience = self.keep_alive.min(self.fresh_for + Duration::from_secs(5));
+        let wait_limit = self.keep_alive.min(self.fresh_for + Duration::from_secs(5));
         tokio::select! {
             biased;
-            next = timeout(patience, self.listener.responses.recv()) => Ok(next.ok().flatten()),
+            next = timeout(wait_limit, self.listener.responses.recv()) => Ok(next.ok().flatten()),
             refusal = self.socket.until_refused() => Err(refusal),
         }
     }
 
     async fn register(&mut self) -> Result<Packet> {
-        timeout(REGISTER_WITHIN, self.socket.ask(self.request.clone(), &mut self.listener))
+        timeout(REGISTER_TIMEOUT, self.socket.ask(self.request.clone(), &mut self.listener))
             .await
             .map_err(|_| silence())?
     }
@@ -106,10 +108,10 @@ fn silence() -> spokewise_core::Error {
     ErrorKind::Timeout.because("the device does not answer")
 }
 
-/// RFC 7641, section 3.4.
+/// Compares two notifications by the rule of RFC 7641, section 3.4.
 fn is_fresher((held, held_since): (u32, Instant), (number, arrived): (u32, Instant)) -> bool {
     (1..1 << 23).contains(&(number.wrapping_sub(held) & 0xff_ffff))
-        || arrived > held_since + NUMBERS_HOLD_FOR
+        || arrived > held_since + SEQUENCE_LIFETIME
 }
 
 #[cfg(test)]

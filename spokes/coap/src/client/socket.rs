@@ -16,24 +16,24 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::dtls::Context;
 use crate::message::{self, Options};
 use crate::registry::GET;
-use crate::wire::{Fate, Wire};
+use crate::wire::{SendOutcome, Wire};
 
-const MOST_WAITING: usize = 4096;
-/// Notifications that may wait for one observation. Beyond that they are left unacknowledged.
+const MAX_WAITING: usize = 4096;
+/// This many notifications may wait for one observation. Further ones are left unacknowledged.
 const BACKLOG: usize = 256;
 const REMEMBERED_IDS: usize = 1024;
-/// Time for a ping and its first retransmission.
-const PING_WITHIN: Duration = Duration::from_secs(5);
+/// This leaves time for a ping and its first retransmission.
+const PING_TIMEOUT: Duration = Duration::from_secs(5);
 
 type Token = [u8; 8];
 
 pub struct Socket {
     pub peer: SocketAddr,
     pub largest_body: usize,
-    /// One transfer at a time for each resource, since a device keeps one state for its blocks.
+    /// Each resource has one transfer at a time, since a device keeps one state for its blocks.
     pub transfers: Turnstile<Vec<Vec<u8>>>,
     shared: Arc<Shared>,
-    places: Semaphore,
+    permits: Semaphore,
     _receiving: AbortOnDropHandle<()>,
 }
 
@@ -42,7 +42,7 @@ struct Shared {
     listeners: Mutex<HashMap<Token, mpsc::Sender<Packet>>>,
     /// The system has reported that nothing listens at the peer's port.
     refused: Notify,
-    /// `None` after such a report.
+    /// This is `None` after such a report.
     last_heard: Mutex<Option<Instant>>,
 }
 
@@ -72,7 +72,7 @@ impl Socket {
             largest_body,
             transfers: Turnstile::default(),
             shared,
-            places: Semaphore::new(MOST_WAITING),
+            permits: Semaphore::new(MAX_WAITING),
             _receiving,
         }))
     }
@@ -91,12 +91,12 @@ impl Socket {
     pub async fn ask(&self, mut request: Packet, listener: &mut Listener) -> Result<Packet> {
         let full = |_| {
             ErrorKind::Overloaded
-                .because(format!("{MOST_WAITING} requests are already waiting for the device"))
+                .because(format!("{MAX_WAITING} requests are already waiting for the device"))
         };
-        let _place = self.places.try_acquire().map_err(full)?;
+        let _permit = self.permits.try_acquire().map_err(full)?;
         request.set_token(listener.token.to_vec());
         let is_change = request.code() != GET;
-        let doubt = |error: Error| match is_change {
+        let unconfirmed = |error: Error| match is_change {
             true => ErrorKind::Unconfirmed.because(format!(
                 "{}; the change was sent and may or may not have happened",
                 error.detail
@@ -111,21 +111,21 @@ impl Socket {
             delivery = self.deliver(request, &mut was_repeated) => delivery,
         };
         match delivery {
-            Ok(Fate::Acknowledged) => {}
-            Ok(Fate::Reset) => {
+            Ok(SendOutcome::Acknowledged) => {}
+            Ok(SendOutcome::Reset) => {
                 return Err(ErrorKind::Failed
                     .because("the device rejected the message")
                     .with_native("Reset"));
             }
-            Ok(Fate::Unanswered) => {
-                return Err(doubt(ErrorKind::Timeout.because("the device does not answer")));
+            Ok(SendOutcome::Unanswered) => {
+                return Err(unconfirmed(ErrorKind::Timeout.because("the device does not answer")));
             }
-            Err(refusal) => return Err(if was_repeated { doubt(refusal) } else { refusal }),
+            Err(refusal) => return Err(if was_repeated { unconfirmed(refusal) } else { refusal }),
         }
         tokio::select! {
             biased;
             Some(response) = listener.responses.recv() => Ok(response),
-            () = self.shared.refused.notified() => Err(doubt(refusal())),
+            () = self.shared.refused.notified() => Err(unconfirmed(refusal())),
         }
     }
 
@@ -136,15 +136,15 @@ impl Socket {
         if is_recent() {
             return Ok(());
         }
-        match timeout(PING_WITHIN, self.deliver(message::new(0), &mut false)).await {
-            Ok(Ok(Fate::Reset | Fate::Acknowledged)) => Ok(()),
+        match timeout(PING_TIMEOUT, self.deliver(message::new(0), &mut false)).await {
+            Ok(Ok(SendOutcome::Reset | SendOutcome::Acknowledged)) => Ok(()),
             Ok(Err(refusal)) => Err(refusal),
             _ if is_recent() => Ok(()),
             _ => Err(ErrorKind::Unavailable.because("the device does not answer")),
         }
     }
 
-    pub async fn until_doubt(&self, silence: Duration) {
+    pub async fn until_check_is_due(&self, silence: Duration) {
         let Some(heard) = *self.shared.last_heard.lock() else { return };
         let _ = tokio::time::timeout_at(heard + silence, self.until_refused()).await;
     }
@@ -154,7 +154,7 @@ impl Socket {
         refusal()
     }
 
-    async fn deliver(&self, packet: Packet, was_repeated: &mut bool) -> Result<Fate> {
+    async fn deliver(&self, packet: Packet, was_repeated: &mut bool) -> Result<SendOutcome> {
         let wire = &self.shared.wire;
         let _turn = wire.turn(self.peer).await;
         let repeat = || {
@@ -164,7 +164,7 @@ impl Socket {
         tokio::select! {
             biased;
             refusal = self.until_refused() => Err(refusal),
-            fate = wire.send_confirmed(packet, self.peer, repeat) => Ok(fate),
+            outcome = wire.send_confirmed(packet, self.peer, repeat) => Ok(outcome),
         }
     }
 }
@@ -206,12 +206,12 @@ impl Shared {
         let listener = self.listeners.lock().get(packet.get_token()).filter(|_| is_usable).cloned();
         let mark = (id, packet.get_token().to_vec());
         match (kind, listener) {
-            (MessageType::Reset, _) => self.wire.settle(peer, id, Fate::Reset),
+            (MessageType::Reset, _) => self.wire.settle(peer, id, SendOutcome::Reset),
             (MessageType::Acknowledgement, listener) => {
                 // A repeated acknowledgement may hold a response that has been given already.
                 if self.wire.awaits(peer, id) && (listener.is_some() || packet.code() == 0) {
                     listener.map(|listener| listener.try_send(packet));
-                    self.wire.settle(peer, id, Fate::Acknowledged);
+                    self.wire.settle(peer, id, SendOutcome::Acknowledged);
                 }
             }
             _ if seen.contains(&mark) => return Some(MessageType::Acknowledgement),

@@ -11,13 +11,14 @@ use openssl::ssl::{
     Ssl, SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions, SslRef,
     SslSessionCacheMode, SslVerifyMode, SslVersion,
 };
-use spokewise_core::{Error, Result, Secret, excerpt};
+use spokewise_core::{Error, Result, Secret, Settings, excerpt};
 use spokewise_net::Credentials;
 
-/// With the two that RFC 7252 makes mandatory. Their short tags need security level 0 in OpenSSL
-/// 3.2 and later, so the lists themselves hold nothing weak.
-const WITH_KEYS: &str = "ECDHE-PSK-CHACHA20-POLY1305:PSK-AES256-GCM-SHA384:PSK-AES128-GCM-SHA256:PSK-AES128-CCM:PSK-AES128-CCM8:PSK-AES128-CBC-SHA256";
-const WITH_CERTIFICATES: &str =
+/// These lists include the two ciphers that RFC 7252 makes mandatory. Their short tags need
+/// security level 0 in OpenSSL 3.2 and later, so the lists themselves must not contain a weak
+/// cipher.
+const PSK_CIPHERS: &str = "ECDHE-PSK-CHACHA20-POLY1305:PSK-AES256-GCM-SHA384:PSK-AES128-GCM-SHA256:PSK-AES128-CCM:PSK-AES128-CCM8:PSK-AES128-CBC-SHA256";
+const CERTIFICATE_CIPHERS: &str =
     "ECDHE+AESGCM:ECDHE+CHACHA20:ECDHE-ECDSA-AES128-CCM:ECDHE-ECDSA-AES128-CCM8";
 const KEY_BYTES: std::ops::RangeInclusive<usize> = 1..=64;
 const MTU: u32 = 1232;
@@ -35,20 +36,30 @@ pub struct Context {
     host: String,
 }
 
+/// Checks the form of `psk` first, because serde's own message would quote a key that is given
+/// without its identity.
+pub fn require_keys(settings: &Settings) -> Result<()> {
+    match settings.get("psk").is_none_or(|psk| psk.as_object().is_some_and(|keys| !keys.is_empty()))
+    {
+        true => Ok(()),
+        false => Err(Error::invalid("psk: must be an object of identities and their keys")),
+    }
+}
+
 fn key_bytes(identity: &str, key: &Secret) -> Result<Vec<u8>> {
     let byte = |pair: &[u8]| {
-        u8::from_str_radix(str::from_utf8(pair).ok().filter(|own| own.len() == 2)?, 16).ok()
+        u8::from_str_radix(str::from_utf8(pair).ok().filter(|digits| digits.len() == 2)?, 16).ok()
     };
     let bytes = match key.reveal().strip_prefix("hex:") {
         Some(digits) => digits.as_bytes().chunks(2).map(byte).collect(),
         None => Some(key.reveal().as_bytes().to_vec()),
     };
-    let is_sound = |bytes: &Vec<u8>| {
+    let is_valid = |bytes: &Vec<u8>| {
         KEY_BYTES.contains(&bytes.len())
             && (1..=128).contains(&identity.len())
             && !identity.contains('\0')
     };
-    bytes.filter(is_sound).ok_or_else(|| {
+    bytes.filter(is_valid).ok_or_else(|| {
         Error::invalid(format!("the key of {} must be 1 to 64 bytes, as text or as hex:0a1b, and its identity 1 to 128", excerpt(identity)))
     })
 }
@@ -56,7 +67,7 @@ fn key_bytes(identity: &str, key: &Secret) -> Result<Vec<u8>> {
 fn unusable(fault: ErrorStack) -> Error {
     Error::invalid(format!(
         "DTLS cannot be set up: {}",
-        fault.errors().first().and_then(|own| own.reason()).unwrap_or("unknown")
+        fault.errors().first().and_then(|error| error.reason()).unwrap_or("unknown")
     ))
 }
 
@@ -75,12 +86,12 @@ fn builder(
     builder.verify_param_mut().set_auth_level(2);
     builder.set_cipher_list(&ciphers.join(":"))?;
     let Some(Credentials { chain, key, roots }) = credentials else { return Ok(builder) };
-    if let Some(((own, above), key)) = chain.split_first().zip(key.as_ref()) {
-        builder.set_certificate(own)?;
+    if let Some(((leaf, issuers), key)) = chain.split_first().zip(key.as_ref()) {
+        builder.set_certificate(leaf)?;
         builder.set_private_key(key)?;
-        above.iter().try_for_each(|own| builder.add_extra_chain_cert(own.clone()))?;
+        issuers.iter().try_for_each(|issuer| builder.add_extra_chain_cert(issuer.clone()))?;
     }
-    roots.iter().try_for_each(|own| builder.cert_store_mut().add_cert(own.clone()))?;
+    roots.iter().try_for_each(|root| builder.cert_store_mut().add_cert(root.clone()))?;
     Ok(builder)
 }
 
@@ -88,15 +99,15 @@ impl Context {
     /// With keys and no trusted authorities the certificate is not offered, since anyone could then
     /// come in without a key.
     pub fn server(keys: &Keys, credentials: Option<&Credentials>) -> Result<Self> {
-        let credentials = credentials.filter(|own| keys.is_empty() || !own.roots.is_empty());
+        let credentials = credentials.filter(|given| keys.is_empty() || !given.roots.is_empty());
         let ciphers =
-            [(!keys.is_empty()).then_some(WITH_KEYS), credentials.map(|_| WITH_CERTIFICATES)];
+            [(!keys.is_empty()).then_some(PSK_CIPHERS), credentials.map(|_| CERTIFICATE_CIPHERS)];
         let ciphers: Vec<_> = ciphers.into_iter().flatten().collect();
         if ciphers.is_empty() {
             return Err(Error::invalid("DTLS needs pre-shared keys, or the hub's tlsCertificate"));
         }
         let mut builder = builder(&ciphers, credentials).map_err(unusable)?;
-        if credentials.is_some_and(|own| !own.roots.is_empty()) {
+        if credentials.is_some_and(|given| !given.roots.is_empty()) {
             builder.set_verify(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT);
         }
         let keys = keys
@@ -104,7 +115,7 @@ impl Context {
             .map(|(identity, key)| Ok((identity.clone().into_bytes(), key_bytes(identity, key)?)));
         let keys = keys.collect::<Result<BTreeMap<_, _>>>()?;
         builder.set_psk_server_callback(move |_, identity, mut out| {
-            Ok(identity.and_then(|own| out.write(keys.get(own)?).ok()).unwrap_or(0))
+            Ok(identity.and_then(|identity| out.write(keys.get(identity)?).ok()).unwrap_or(0))
         });
         // Cookies keep a forged address from being sent our certificate.
         let secret = rand::random::<[u8; 32]>();
@@ -124,13 +135,13 @@ impl Context {
         Ok(Self { inner: builder.build(), is_server: true, host: String::new() })
     }
 
-    /// With a key, that alone is used.
+    /// A client with a pre-shared key uses no certificates.
     pub fn client(host: &str, keys: &Keys, credentials: &Credentials) -> Result<Self> {
         let has_certificates = !credentials.chain.is_empty() || !credentials.roots.is_empty();
         if keys.len() + usize::from(has_certificates) > 1 {
             return Err(Error::invalid("psk: takes one identity, and no certificates beside it"));
         }
-        let ciphers = if keys.is_empty() { WITH_CERTIFICATES } else { WITH_KEYS };
+        let ciphers = if keys.is_empty() { CERTIFICATE_CIPHERS } else { PSK_CIPHERS };
         let mut builder = builder(&[ciphers], Some(credentials)).map_err(unusable)?;
         builder.set_verify(SslVerifyMode::PEER);
         if let Some((identity, key)) = keys.first_key_value() {

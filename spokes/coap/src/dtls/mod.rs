@@ -7,7 +7,7 @@ use std::io::{self, Read, Write};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-pub use context::{Context, Keys};
+pub use context::{Context, Keys, require_keys};
 use openssl::ssl::{ErrorCode, SslStream};
 use parking_lot::Mutex;
 use tokio::net::UdpSocket;
@@ -15,10 +15,10 @@ use tokio::time::{Instant, timeout_at};
 
 /// How often OpenSSL is given the chance to repeat a flight.
 const TICK: Duration = Duration::from_millis(500);
-const HANDSHAKE_WITHIN: Duration = Duration::from_secs(30);
-const CONNECT_WITHIN: Duration = Duration::from_secs(8);
-const MOST_HANDSHAKES: usize = 2048;
-const MOST_PEERS: usize = 20_000;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(8);
+const MAX_HANDSHAKES: usize = 2048;
+const MAX_PEERS: usize = 20_000;
 const APPLICATION_DATA: u8 = 23;
 
 pub struct Dtls {
@@ -42,7 +42,7 @@ struct Association {
     last_used: Instant,
 }
 
-/// What OpenSSL takes for its socket.
+/// The buffers that OpenSSL uses in place of a socket.
 #[derive(Default)]
 struct Datagrams {
     received: Option<Vec<u8>>,
@@ -72,18 +72,18 @@ impl Association {
         Ok(Self { stream, random: random.to_vec(), last_used: Instant::now() })
     }
 
-    /// A datagram that cannot be sent is a lost one.
+    /// A datagram that cannot be sent counts as lost.
     fn flush(&mut self, socket: &UdpSocket, peer: SocketAddr) {
         let socket = socket2::SockRef::from(socket);
         self.stream
             .get_mut()
             .to_send
             .drain(..)
-            .for_each(|own| drop(socket.send_to(&own, &peer.into())));
+            .for_each(|datagram| drop(socket.send_to(&datagram, &peer.into())));
     }
 
-    /// Says whether the handshake is complete.
-    fn shake(
+    /// Continues the handshake, and returns whether it is complete.
+    fn handshake(
         &mut self,
         socket: &UdpSocket,
         peer: SocketAddr,
@@ -97,7 +97,7 @@ impl Association {
                 let verdict = self.stream.ssl().verify_result();
                 let reason = fault
                     .ssl_error()
-                    .and_then(|own| own.errors().first()?.reason())
+                    .and_then(|stack| stack.errors().first()?.reason())
                     .unwrap_or("it broke off");
                 let reason = if verdict.as_raw() == 0 { reason } else { verdict.error_string() };
                 Err(io::Error::other(format!("the DTLS handshake failed: {reason}")))
@@ -107,15 +107,16 @@ impl Association {
     }
 }
 
-/// Makes room for one more, at the cost of the one that has been silent longest.
+/// Adds an association. If the table is full, it removes the one that has been silent longest.
 fn insert(
     all: &mut HashMap<SocketAddr, Association>,
-    most: usize,
+    limit: usize,
     peer: SocketAddr,
     new: Association,
 ) {
-    if all.len() >= most
-        && let Some(oldest) = all.iter().min_by_key(|own| own.1.last_used).map(|own| *own.0)
+    if all.len() >= limit
+        && let Some(oldest) =
+            all.iter().min_by_key(|(_, entry)| entry.last_used).map(|(peer, _)| *peer)
     {
         all.remove(&oldest);
     }
@@ -140,13 +141,13 @@ impl Dtls {
         Self { context, state: Mutex::new(state) }
     }
 
-    /// As a client, before anything else is done with the socket.
+    /// Makes a client's handshake. Call it before anything else is done with the socket.
     pub async fn connect(&self, socket: &UdpSocket, peer: SocketAddr) -> io::Result<()> {
         let (mut association, mut buffer, mut length) =
             (Association::new(&self.context, peer, &[])?, vec![0; 1 << 16], None);
         let began = Instant::now();
-        while !association.shake(socket, peer, length.map(|own| &buffer[..own]))? {
-            if began.elapsed() > CONNECT_WITHIN {
+        while !association.handshake(socket, peer, length.map(|length| &buffer[..length]))? {
+            if began.elapsed() > CONNECT_TIMEOUT {
                 return Err(io::Error::other(
                     "the DTLS handshake was not answered, as happens with a wrong key",
                 ));
@@ -157,7 +158,7 @@ impl Dtls {
         Ok(())
     }
 
-    /// Safe to cancel. A client gets an error once its peer has ended the association.
+    /// This is safe to cancel. A client gets an error once its peer has ended the association.
     pub async fn receive(
         &self,
         socket: &UdpSocket,
@@ -171,13 +172,13 @@ impl Dtls {
                 }
                 if state.next_tick <= Instant::now() {
                     state.next_tick = Instant::now() + TICK;
-                    state.handshakes.retain(|peer, own| {
-                        own.last_used.elapsed() < HANDSHAKE_WITHIN
-                            && own.shake(socket, *peer, None).is_ok()
+                    state.handshakes.retain(|peer, association| {
+                        association.last_used.elapsed() < HANDSHAKE_TIMEOUT
+                            && association.handshake(socket, *peer, None).is_ok()
                     });
                 }
                 if state.handshakes.is_empty() {
-                    Instant::now() + HANDSHAKE_WITHIN
+                    Instant::now() + HANDSHAKE_TIMEOUT
                 } else {
                     state.next_tick
                 }
@@ -202,36 +203,37 @@ impl Dtls {
         if let Some(random) = hello(&datagram).filter(|_| self.context.is_server)
             && [&*handshakes, &*established]
                 .iter()
-                .all(|all| all.get(&peer).is_none_or(|own| own.random != random))
+                .all(|all| all.get(&peer).is_none_or(|association| association.random != random))
         {
             insert(
                 handshakes,
-                MOST_HANDSHAKES,
+                MAX_HANDSHAKES,
                 peer,
                 Association::new(&self.context, peer, random)?,
             );
         }
         let is_for_handshake = kind != APPLICATION_DATA || !established.contains_key(&peer);
         let mut datagram = Some(datagram);
-        if let Some(mut own) = is_for_handshake.then(|| handshakes.remove(&peer)).flatten() {
-            let is_complete = own.shake(socket, peer, datagram.take().as_deref())?;
-            let (all, most) = if is_complete {
-                (&mut *established, MOST_PEERS)
+        if let Some(mut association) = is_for_handshake.then(|| handshakes.remove(&peer)).flatten()
+        {
+            let is_complete = association.handshake(socket, peer, datagram.take().as_deref())?;
+            let (all, limit) = if is_complete {
+                (&mut *established, MAX_PEERS)
             } else {
-                (handshakes, MOST_HANDSHAKES)
+                (handshakes, MAX_HANDSHAKES)
             };
-            insert(all, most, peer, own);
+            insert(all, limit, peer, association);
         }
-        let Some(own) = established.get_mut(&peer) else { return Ok(()) };
-        own.stream.get_mut().received = datagram;
+        let Some(association) = established.get_mut(&peer) else { return Ok(()) };
+        association.stream.get_mut().received = datagram;
         let end = loop {
-            match own.stream.ssl_read(scratch) {
+            match association.stream.ssl_read(scratch) {
                 Ok(length) => plain.push_back((scratch[..length].to_vec(), peer)),
                 Err(end) => break end,
             }
-            own.last_used = Instant::now();
+            association.last_used = Instant::now();
         };
-        own.flush(socket, peer);
+        association.flush(socket, peer);
         if end.code() == ErrorCode::WANT_READ {
             return Ok(());
         }
@@ -241,17 +243,17 @@ impl Dtls {
 
     pub fn send(&self, socket: &UdpSocket, plain: &[u8], peer: SocketAddr) -> io::Result<()> {
         let established = &mut self.state.lock().established;
-        let own = established.get_mut(&peer).ok_or(io::ErrorKind::NotConnected)?;
-        own.stream.ssl_write(plain).map_err(io::Error::other)?;
-        own.flush(socket, peer);
+        let association = established.get_mut(&peer).ok_or(io::ErrorKind::NotConnected)?;
+        association.stream.ssl_write(plain).map_err(io::Error::other)?;
+        association.flush(socket, peer);
         Ok(())
     }
 
     /// Tells the peers, so that they need not wait to find out.
     pub fn close(&self, socket: &UdpSocket) {
-        for (peer, mut own) in self.state.lock().established.drain() {
-            let _ = own.stream.shutdown();
-            own.flush(socket, peer);
+        for (peer, mut association) in self.state.lock().established.drain() {
+            let _ = association.stream.shutdown();
+            association.flush(socket, peer);
         }
     }
 }

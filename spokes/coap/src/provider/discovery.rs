@@ -14,7 +14,7 @@ use super::mapping;
 use crate::client::Client;
 use crate::registry::DISCOVERY;
 
-/// Long enough for a client that walks the tree to cost the device one listing.
+/// A listing is kept for this long, so that a client that walks the tree causes only one request.
 const LIFETIME: Duration = Duration::from_secs(2);
 
 pub struct Discovery {
@@ -47,21 +47,21 @@ impl Discovery {
     }
 
     pub fn has(&self, path: &Path) -> bool {
-        self.last.lock().0.iter().any(|own| own.path == *path)
+        self.last.lock().0.iter().any(|listed| listed.path == *path)
     }
 
     pub fn forget(&self) {
         self.last.lock().1 = Instant::now();
     }
 
-    /// Lists the resources now and then, and tells of the differences.
+    /// Lists the resources regularly, and reports the differences.
     pub async fn follow(self: Arc<Self>, feed: Feed) {
         let mut known = None::<BTreeSet<Path>>;
         loop {
             if let Ok(Ok(found)) =
                 tokio::time::timeout(Duration::from_secs(8), self.resources()).await
             {
-                let found: BTreeSet<_> = found.iter().map(|own| own.path.clone()).collect();
+                let found: BTreeSet<_> = found.iter().map(|listed| listed.path.clone()).collect();
                 let before = known.replace(found.clone()).unwrap_or_else(|| found.clone());
                 found
                     .difference(&before)
@@ -79,12 +79,13 @@ impl Discovery {
         let packet =
             mapping::request(target, &root, &Request::new(Operation::Read, Path::new(DISCOVERY)))?;
         let answer = self.client.socket().await?.transfer(packet).await?;
-        let document = match mapping::response(answer, &root, Operation::Read).map(|own| own.body) {
-            Ok(Some(Body::Opaque(document))) => document.bytes,
-            Err(error) if error.kind.is_outage() => return Err(error),
-            // Discovery is optional.
-            _ => return Ok(Vec::new()),
-        };
+        let document =
+            match mapping::response(answer, &root, Operation::Read).map(|response| response.body) {
+                Ok(Some(Body::Opaque(document))) => document.bytes,
+                Err(error) if error.kind.is_outage() => return Err(error),
+                // Discovery is optional.
+                _ => return Ok(Vec::new()),
+            };
         let origin = format!("coap://{}", target.authority());
         let listed =
             link::decode(&String::from_utf8_lossy(&document)).into_iter().filter_map(|link| {

@@ -1,4 +1,4 @@
-//! The intermediate format as CoAP requests, and their responses back (RFC 8075).
+//! Translates requests into CoAP, and the responses back (RFC 8075).
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -34,7 +34,7 @@ pub fn request(target: &Target, base: &Path, request: &Request) -> Result<Packet
         .segments()
         .iter()
         .chain(request.path.segments())
-        .map(|own| (CoapOption::UriPath, own.clone()));
+        .map(|segment| (CoapOption::UriPath, segment.clone()));
     let pairs = request.query.0.iter().map(|(key, value)| {
         (
             CoapOption::UriQuery,
@@ -61,7 +61,7 @@ pub fn request(target: &Target, base: &Path, request: &Request) -> Result<Packet
             packet.payload = bytes.to_vec();
             // Curl puts the form type on everything, so it says nothing.
             if let Some(stated) =
-                media_type.as_ref().filter(|own| !own.is("application/x-www-form-urlencoded"))
+                media_type.as_ref().filter(|stated| !stated.is("application/x-www-form-urlencoded"))
             {
                 packet.set_number(CoapOption::ContentFormat, nearest_format(stated)?.into());
             }
@@ -75,26 +75,26 @@ pub fn request(target: &Target, base: &Path, request: &Request) -> Result<Packet
 fn add_conditions(packet: &mut Packet, request: &Request) -> Result<()> {
     match request.unless_tag.as_deref() {
         Some("*") if packet.code() != GET => packet.add_option(CoapOption::IfNoneMatch, Vec::new()),
-        Some(held) if packet.code() == GET => {
-            tags(held).for_each(|tag| packet.add_option(CoapOption::ETag, tag))
+        Some(list) if packet.code() == GET => {
+            tags(list).for_each(|tag| packet.add_option(CoapOption::ETag, tag))
         }
         _ => {}
     }
     match request.if_tag.as_deref() {
         Some("*") => packet.add_option(CoapOption::IfMatch, Vec::new()),
-        Some(held) if tags(held).next().is_none() => {
+        Some(list) if tags(list).next().is_none() => {
             let mut error = ErrorKind::Conflict
                 .because("If-Match names no tag that this device could have given");
             error.relayed = Some(Box::new(Relayed { status: 412, ..Relayed::default() }));
             return Err(error);
         }
-        Some(held) => tags(held).for_each(|tag| packet.add_option(CoapOption::IfMatch, tag)),
+        Some(list) => tags(list).for_each(|tag| packet.add_option(CoapOption::IfMatch, tag)),
         None => {}
     }
     Ok(())
 }
 
-/// The tags in a list such as `"0a1b", "ff"`.
+/// The ETags in a list such as `"0a1b", "ff"`.
 fn tags(list: &str) -> impl Iterator<Item = Vec<u8>> {
     list.split(',').filter_map(|tag| {
         let digits = tag.trim().strip_prefix('"')?.strip_suffix('"')?;
@@ -110,9 +110,9 @@ fn tags(list: &str) -> impl Iterator<Item = Vec<u8>> {
 /// A type without a number of its own goes as the more general one, as section 6.3 allows.
 fn nearest_format(stated: &MediaType) -> Result<u16> {
     let general = || {
-        let own = spokewise_payload::Format::of(stated)?.essence();
+        let essence = spokewise_payload::Format::of(stated)?.essence();
         let charset = stated.parameter("charset").map(|charset| format!(";charset={charset}"));
-        content_format(&MediaType::new(format!("{own}{}", charset.unwrap_or_default())))
+        content_format(&MediaType::new(format!("{essence}{}", charset.unwrap_or_default())))
     };
     content_format(stated).or_else(general).ok_or_else(|| {
         let detail = format!(
@@ -134,14 +134,15 @@ pub fn response(mut packet: Packet, base: &Path, operation: Operation) -> Result
     });
     if code >> 5 != 2 {
         // The device's own number says more about the cause than the one that HTTP is given.
-        let own_number = u16::from(code >> 5) * 100 + u16::from(code & 31);
-        let said = str::from_utf8(&bytes).ok().filter(|said| !said.is_empty());
+        let device_status = u16::from(code >> 5) * 100 + u16::from(code & 31);
+        let reason = str::from_utf8(&bytes).ok().filter(|reason| !reason.is_empty());
         let detail =
-            format!("the device answered {}", said.map_or_else(|| code_name(code), excerpt));
-        let mut error = ErrorKind::of_status(own_number, operation.changes_something())
+            format!("the device answered {}", reason.map_or_else(|| code_name(code), excerpt));
+        let mut error = ErrorKind::of_status(device_status, operation.changes_something())
             .because(detail)
             .with_native(code_name(code));
-        let pause = packet.number(CoapOption::MaxAge).filter(|_| matches!(own_number, 429 | 503));
+        let pause =
+            packet.number(CoapOption::MaxAge).filter(|_| matches!(device_status, 429 | 503));
         relayed.retry_after = pause.map(|seconds| Duration::from_secs(seconds.into()));
         relayed.body = media_type
             .map(|media_type| Opaque { bytes: bytes.into(), media_type: Some(media_type) });
@@ -157,7 +158,7 @@ pub fn response(mut packet: Packet, base: &Path, operation: Operation) -> Result
     };
     let created: Vec<_> = packet
         .all(CoapOption::LocationPath)
-        .map(|own| String::from_utf8_lossy(own).into_owned())
+        .map(|segment| String::from_utf8_lossy(segment).into_owned())
         .collect();
     let hexadecimal =
         |tag: &Vec<u8>| tag.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
@@ -174,4 +175,41 @@ pub fn response(mut packet: Packet, base: &Path, operation: Operation) -> Result
             .map(|tag| format!("\"{}\"", hexadecimal(tag))),
         relayed: Some(relayed),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use spokewise_testkit::{path, read};
+
+    use super::*;
+
+    fn packet(asked: &Request) -> Result<Packet> {
+        request(&Target::parse("coap://sensor", &[("coap", 5683)])?, &path("/api"), asked)
+    }
+
+    #[test]
+    fn a_path_goes_under_the_base_and_cannot_leave_it() {
+        let sent = packet(&read("/a%2Fb?unit=K&raw")).unwrap();
+        assert!(sent.all(CoapOption::UriPath).eq(["api", "a/b"].map(str::as_bytes)));
+        assert!(sent.all(CoapOption::UriQuery).eq(["unit=K", "raw"].map(str::as_bytes)));
+        assert!(packet(&read("/..")).is_err() && packet(&read("/a%2F..")).is_err());
+    }
+
+    #[test]
+    fn a_condition_that_coap_cannot_carry_fails_rather_than_being_dropped() {
+        let put = |tag: &str| Request {
+            if_tag: Some(tag.into()),
+            ..Request::new(Operation::Create, path("/a"))
+        };
+        assert!(packet(&put("\"0a1b\"")).unwrap().all(CoapOption::IfMatch).eq([[0x0a, 0x1b]]));
+        assert_eq!(packet(&put("W/\"x\"")).unwrap_err().kind, ErrorKind::Conflict);
+    }
+
+    #[test]
+    fn a_gateway_timeout_leaves_a_change_unconfirmed() {
+        let kind =
+            |operation| response(message::new(5 << 5 | 4), &path("/"), operation).unwrap_err().kind;
+        assert_eq!(kind(Operation::Read), ErrorKind::Timeout);
+        assert_eq!(kind(Operation::Update), ErrorKind::Unconfirmed);
+    }
 }

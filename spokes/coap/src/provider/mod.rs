@@ -8,21 +8,22 @@ use std::time::Duration;
 
 use coap_lite::CoapOption;
 use discovery::Discovery;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_adapt::{Dial, Listed, Resources};
 use spokewise_core::{
-    Body, Change, Changes, Ending, Error, ErrorKind, Health, Host, Operation, Path, Provider,
-    Request, Response, Result, Secret, Settings, Shape, Span, Target, async_trait, parse_settings,
+    Body, Change, Changes, Ending, Error, ErrorKind, FormField, Health, Host, Identity, Operation,
+    Path, Profile, Provider, Request, Response, Result, Settings, Shape, Span, Target, async_trait,
+    parse_settings,
 };
 use spokewise_net::ClientTls;
 use spokewise_payload::fields;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
-use utoipa::ToSchema;
 
 use crate::client::Client;
-use crate::dtls::{Context, Keys};
+use crate::dtls::{Context, Keys, require_keys};
 use crate::message::Options;
 use crate::registry::{CREATED, DELETED};
 
@@ -33,25 +34,25 @@ pub struct CoapDial {
     pub largest_body: usize,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct ProviderSettings {
     /// Paths and queries pass through beneath it.
-    #[schema(pattern = "^coaps?://")]
+    #[schemars(pattern("^coaps?://"))]
     url: String,
     /// After this much silence the device is pinged, and observations are registered again.
-    #[schema(default = json!(KEEP_ALIVE))]
+    #[schemars(extend("default" = KEEP_ALIVE))]
     keep_alive: Option<Span>,
     /// For `coaps`, one identity and its pre-shared key, as text or as `hex:0a1b`.
     #[serde(default)]
-    #[schema(value_type = BTreeMap<String, Secret>)]
+    #[schemars(skip_serializing_if = "Keys::is_empty")]
     psk: Keys,
 }
 
 impl CoapDial {
     /// A client that is not running yet, and the path that it starts from.
-    async fn plan(&self, mut settings: Settings) -> Result<(Arc<Client>, Path)> {
-        crate::require_keys(&settings)?;
+    async fn prepare(&self, mut settings: Settings) -> Result<(Arc<Client>, Path)> {
+        require_keys(&settings)?;
         let tls = ClientTls::take(&mut settings)?;
         let settings: ProviderSettings = parse_settings(&settings)?;
         let target = Target::parse(&settings.url, &[("coap", 5683), ("coaps", 5684)])
@@ -61,7 +62,7 @@ impl CoapDial {
                 return Err(Error::invalid("psk: needs a coaps URL"));
             }
             credentials => credentials
-                .map(|own| Context::client(&target.host, &settings.psk, &own))
+                .map(|credentials| Context::client(&target.host, &settings.psk, &credentials))
                 .transpose()?,
         };
         let base: Path = target.path.parse()?;
@@ -82,22 +83,33 @@ impl CoapDial {
 #[async_trait]
 impl Dial for CoapDial {
     async fn dial(&self, settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
-        let (client, base) = self.plan(settings).await?;
+        let (client, base) = self.prepare(settings).await?;
         let running = AbortOnDropHandle::new(runtime.spawn(client.clone().run()));
         let discovery = Arc::new(Discovery::new(client.clone(), base.clone()));
         Ok(Arc::new(CoapProvider { client, base, discovery, running }))
     }
 
     async fn check(&self, settings: Settings) -> Result<()> {
-        self.plan(settings).await.map(drop)
+        self.prepare(settings).await.map(drop)
     }
 
     fn shape(&self) -> Shape {
-        Shape::of::<ProviderSettings>().and(Shape::of::<ClientTls>())
+        Shape::from_type::<ProviderSettings>().and(Shape::from_type::<ClientTls>())
     }
 
     fn secrets(&self) -> &'static [&'static str] {
         &["psk"]
+    }
+
+    fn profile(&self) -> Profile {
+        Profile::new("CoAP", "Small sensors")
+            .schemes(&["coap", "coaps"])
+            .secret_members(&["psk.*"])
+            .fields([FormField::address("coap", "sensor:5683")])
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of(settings, &["url"]).on_every_hub(true)
     }
 }
 
@@ -110,9 +122,9 @@ struct CoapProvider {
 
 #[async_trait]
 impl Resources for CoapProvider {
-    async fn list(&self, beneath: &Path) -> Result<Vec<Listed>> {
+    async fn list(&self, under: &Path) -> Result<Vec<Listed>> {
         let all = self.discovery.resources().await?;
-        Ok(all.iter().filter(|own| own.path.starts_with(beneath)).cloned().collect())
+        Ok(all.iter().filter(|listed| listed.path.starts_with(under)).cloned().collect())
     }
 
     fn has(&self, path: &Path) -> bool {
@@ -138,9 +150,9 @@ impl Provider for CoapProvider {
         let (base, path) = (self.base.clone(), Arc::new(request.path));
         let mut next = async move || {
             let response = observation.next().await?;
-            let goes_on = response.number(CoapOption::Observe).is_some();
+            let is_observed = response.number(CoapOption::Observe).is_some();
             match mapping::response(response, &base, Operation::Read)?.body {
-                Some(Body::Opaque(content)) if goes_on => {
+                Some(Body::Opaque(content)) if is_observed => {
                     Ok(Change::value(path.clone(), fields::reading(content)))
                 }
                 _ => Err(ErrorKind::Unsupported

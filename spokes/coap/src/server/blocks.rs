@@ -12,11 +12,11 @@ use super::reply::Reply;
 use crate::message::{Block, Options, REQUEST_TAG};
 use crate::registry::{BAD_REQUEST, INCOMPLETE};
 
-/// Longer than a sender goes on retransmitting one block.
+/// This is longer than a sender goes on retransmitting one block.
 const LIFETIME: Duration = Duration::from_secs(100);
-const MOST_UPLOADS_FROM_ONE: usize = 16;
-const MOST_DOWNLOADS: usize = 10_000;
-const BUDGET: usize = 32 << 20;
+const MAX_UPLOADS_PER_SENDER: usize = 16;
+const MAX_DOWNLOADS: usize = 10_000;
+const MAX_BYTES: usize = 32 << 20;
 
 /// The blocks of one body come from one sender, with the same method and the same options.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -50,11 +50,11 @@ struct Upload {
     touched: Instant,
 }
 
-/// What one port takes.
+/// The limits of one port.
 #[derive(Debug, Clone, Copy)]
 pub struct Limits {
     pub largest_body: usize,
-    /// Unfinished uploads.
+    /// How many uploads may be unfinished at once.
     pub most_transfers: usize,
 }
 
@@ -66,7 +66,7 @@ pub struct Uploads {
 }
 
 impl Uploads {
-    /// Places one block. Gives the whole body with the last; after an error the upload is gone.
+    /// Adds one block, and returns the whole body after the last one. An error drops the upload.
     pub fn place(
         &mut self,
         transfer: Transfer,
@@ -78,7 +78,7 @@ impl Uploads {
         let begun = self.take(&transfer).filter(|_| block.number > 0);
         let mut upload =
             begun.unwrap_or_else(|| Upload { body: Vec::new(), format, touched: Instant::now() });
-        let (offset, held) = (block.offset(), upload.body.len());
+        let (offset, received) = (block.offset(), upload.body.len());
         if payload.len() > block.size() || block.more && payload.len() < block.size() {
             let detail = format!(
                 "block {} has {} bytes, and its option says {}",
@@ -90,16 +90,16 @@ impl Uploads {
         }
         if (offset + payload.len()).max(request.number(CoapOption::Size1).unwrap_or(0) as usize)
             > largest
-            && offset <= held
+            && offset <= received
         {
             return Err(Reply::too_large(largest));
         }
         // A block may come again under a new message id, but it may not change.
         let is_repeat =
             block.more && upload.body.get(offset..offset + payload.len()) == Some(payload);
-        if offset != held && !is_repeat || format.is_some() && format != upload.format {
+        if offset != received && !is_repeat || format.is_some() && format != upload.format {
             let detail = format!(
-                "block {} does not follow the {held} bytes so far; nothing was written",
+                "block {} does not follow the {received} bytes so far; nothing was written",
                 block.number
             );
             return Err(Reply::refusal(INCOMPLETE, &detail));
@@ -113,8 +113,8 @@ impl Uploads {
         let from_this_sender = self.by_sender.get(&transfer.sender).map_or(0, HashMap::len);
         let bytes = self.bytes + upload.body.len() + transfer.request.len();
         if self.count >= most_transfers
-            || from_this_sender >= MOST_UPLOADS_FROM_ONE
-            || bytes > BUDGET.max(2 * largest)
+            || from_this_sender >= MAX_UPLOADS_PER_SENDER
+            || bytes > MAX_BYTES.max(2 * largest)
         {
             return Err(ErrorKind::Overloaded
                 .because("too many unfinished uploads (maxTransfers); nothing was written")
@@ -134,7 +134,7 @@ impl Uploads {
         let all = self
             .by_sender
             .iter()
-            .flat_map(|(sender, own)| own.iter().map(move |entry| (*sender, entry)));
+            .flat_map(|(sender, uploads)| uploads.iter().map(move |entry| (*sender, entry)));
         let stale = all.filter(|(_, (_, upload))| upload.touched.elapsed() >= LIFETIME);
         let stale: Vec<_> = stale
             .map(|(sender, (request, _))| Transfer { sender, request: request.clone() })
@@ -143,9 +143,9 @@ impl Uploads {
     }
 
     fn take(&mut self, transfer: &Transfer) -> Option<Upload> {
-        let own = self.by_sender.get_mut(&transfer.sender)?;
-        let upload = own.remove(&transfer.request)?;
-        if own.is_empty() {
+        let uploads = self.by_sender.get_mut(&transfer.sender)?;
+        let upload = uploads.remove(&transfer.request)?;
+        if uploads.is_empty() {
             self.by_sender.remove(&transfer.sender);
         }
         self.count -= 1;
@@ -180,8 +180,8 @@ impl Downloads {
         self.take(&transfer);
         if has_more {
             self.bytes += reply.body.len() + transfer.request.len();
-            // A reader whose reply was dropped gets a fresh one, and its tag shows any change.
-            while (self.bytes > BUDGET || self.replies.len() >= MOST_DOWNLOADS)
+            // A reader whose reply was dropped gets a fresh one, and its ETag shows any change.
+            while (self.bytes > MAX_BYTES || self.replies.len() >= MAX_DOWNLOADS)
                 && let Some(oldest) = self
                     .replies
                     .iter()
@@ -230,7 +230,7 @@ mod tests {
         let transfer = Transfer::of(&request, ([127, 0, 0, 1], port).into());
         let placed = uploads.place(
             transfer,
-            Block { number, more, doublings: 6 },
+            Block { number, more, size_exponent: 6 },
             &request,
             Limits { largest_body: 1 << 20, most_transfers: 100 },
         );

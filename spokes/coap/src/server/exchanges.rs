@@ -8,16 +8,16 @@ use tokio::time::Instant;
 
 use crate::wire::EXCHANGE_LIFETIME;
 
-const BUDGET: usize = 48 << 20;
+const MAX_BYTES: usize = 48 << 20;
 const ENTRY_BYTES: usize = 96;
 const PEER_BYTES: usize = 256;
-/// When memory is short each sender keeps this many. One that has moved on so far has stopped
-/// retransmitting the older ones.
+/// When memory is short each sender keeps this many. A sender with this many newer requests has
+/// stopped retransmitting the older ones.
 const KEPT_UNDER_PRESSURE: u32 = 16;
 
 pub enum Seen<'a> {
     New,
-    /// With the reply, once there is one.
+    /// The request is a repeat. This holds the reply, once there is one.
     Before(Option<&'a [u8]>),
     /// It cannot be remembered, so it must not be acted on.
     NoRoom,
@@ -33,7 +33,7 @@ pub struct Exchanges {
 #[derive(Default)]
 struct Peer {
     by_id: HashMap<Id, Entry>,
-    /// Of its requests so far.
+    /// How many requests the peer has sent.
     count: u32,
 }
 
@@ -63,11 +63,12 @@ impl Exchanges {
         if self.peers.get(&sender).and_then(|peer| peer.by_id.get(&id)).is_some_and(is_same) {
             return Seen::Before(self.peers[&sender].by_id[&id].reply.as_deref());
         }
-        if self.bytes > BUDGET && self.full_until.is_none_or(|until| until <= now) {
+        if self.bytes > MAX_BYTES && self.full_until.is_none_or(|until| until <= now) {
             self.trim(KEPT_UNDER_PRESSURE);
-            self.full_until = (self.bytes > BUDGET / 8 * 7).then(|| now + Duration::from_secs(1));
+            self.full_until =
+                (self.bytes > MAX_BYTES / 8 * 7).then(|| now + Duration::from_secs(1));
         }
-        if self.bytes > BUDGET {
+        if self.bytes > MAX_BYTES {
             return Seen::NoRoom;
         }
         let peer = self.peers.entry(sender).or_default();
@@ -89,17 +90,17 @@ impl Exchanges {
         self.trim(u32::MAX);
     }
 
-    fn trim(&mut self, most: u32) {
+    fn trim(&mut self, keep: u32) {
         let (now, mut bytes) = (Instant::now(), 0);
         self.peers.retain(|_, Peer { by_id, count }| {
             by_id.retain(|_, entry| {
-                count.wrapping_sub(entry.number) < most && now - entry.began < EXCHANGE_LIFETIME
+                count.wrapping_sub(entry.number) < keep && now - entry.began < EXCHANGE_LIFETIME
             });
             if by_id.len() < by_id.capacity() / 3 {
                 by_id.shrink_to_fit();
             }
             let size =
-                |entry: &Entry| ENTRY_BYTES + entry.reply.as_ref().map_or(0, |own| own.len());
+                |entry: &Entry| ENTRY_BYTES + entry.reply.as_ref().map_or(0, |reply| reply.len());
             if !by_id.is_empty() {
                 bytes += PEER_BYTES + by_id.values().map(size).sum::<usize>();
             }
@@ -141,7 +142,7 @@ mod tests {
         }
         let refused = (3..200_000)
             .any(|number| matches!(exchanges.begin(sender(number), 1, b""), Seen::NoRoom));
-        assert!(refused && exchanges.bytes < BUDGET + 2000);
+        assert!(refused && exchanges.bytes < MAX_BYTES + 2000);
         assert!(matches!(exchanges.begin(sender(1), 7, b""), Seen::Before(_)));
     }
 

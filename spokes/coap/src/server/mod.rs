@@ -25,14 +25,14 @@ use tokio_util::task::TaskTracker;
 
 use crate::dtls::Context;
 use crate::message::{self, Options};
-use crate::wire::{Fate, Wire};
+use crate::wire::{SendOutcome, Wire};
 
-/// Well within the two seconds after which a sender retransmits.
-const PIGGYBACK_WITHIN: Duration = Duration::from_millis(800);
-const MOST_TASKS: usize = 100_000;
-const SWEEP_EVERY: Duration = Duration::from_secs(5);
+/// This is well within the two seconds after which a sender retransmits.
+const PIGGYBACK_TIMEOUT: Duration = Duration::from_millis(800);
+const MAX_TASKS: usize = 100_000;
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
-static UNUSUAL: LazyLock<IntCounterVec> = LazyLock::new(|| {
+static UNSERVED: LazyLock<IntCounterVec> = LazyLock::new(|| {
     let help = "CoAP datagrams that were not acted on";
     register_int_counter_vec!("spokewise_coap_unserved_total", help, &["reason"])
         .expect("the metric is registered once")
@@ -104,7 +104,7 @@ impl Drop for Listener {
 impl Server {
     async fn run(self: Arc<Self>) {
         let mut buffer = vec![0; usize::from(u16::MAX)];
-        let mut sweep = tokio::time::interval(SWEEP_EVERY);
+        let mut sweep = tokio::time::interval(SWEEP_INTERVAL);
         loop {
             tokio::select! {
                 received = self.wire.receive(&mut buffer) => match received {
@@ -125,10 +125,10 @@ impl Server {
         }
     }
 
-    /// Deals with one datagram, and gives what is to be sent back at once.
+    /// Handles one datagram, and returns what is to be sent back at once.
     fn receive(self: &Arc<Self>, datagram: &[u8], peer: SocketAddr) -> Option<Vec<u8>> {
         let unserved = |reason: &str, cause: &str| {
-            UNUSUAL.with_label_values(&[reason]).inc();
+            UNSERVED.with_label_values(&[reason]).inc();
             tracing::debug!(%peer, cause, "a CoAP datagram was not acted on");
         };
         let Some(&[first, _, high, low]) =
@@ -147,10 +147,12 @@ impl Server {
             }
         };
         match (request.header.get_type(), request.code()) {
-            (MessageType::Acknowledgement, 0) => self.wire.settle(peer, id, Fate::Acknowledged),
-            (MessageType::Reset, 0) => self.wire.settle(peer, id, Fate::Reset),
+            (MessageType::Acknowledgement, 0) => {
+                self.wire.settle(peer, id, SendOutcome::Acknowledged)
+            }
+            (MessageType::Reset, 0) => self.wire.settle(peer, id, SendOutcome::Reset),
             (MessageType::Acknowledgement | MessageType::Reset, _) => {}
-            // A ping, or a response to nothing that we asked.
+            // This is a ping, or a response to nothing that we asked.
             (_, 0 | 32..) => return is_confirmable.then(reset),
             _ if !is_confirmable && message::unusable_option(&request).is_some() => {
                 return Some(reset());
@@ -163,7 +165,7 @@ impl Server {
                         return reply.map(<[u8]>::to_vec);
                     }
                     Seen::NoRoom => return Some(busy(&request)),
-                    Seen::New if self.tasks.len() >= MOST_TASKS => {
+                    Seen::New if self.tasks.len() >= MAX_TASKS => {
                         let refusal = busy(&request);
                         exchanges.replied(peer, id, request.get_token(), &refusal);
                         return Some(refusal);
@@ -201,7 +203,7 @@ impl Server {
             self.wire.send_unconfirmed(response, peer).await;
             observation
         } else if let Ok((mut response, observation)) =
-            tokio::time::timeout(PIGGYBACK_WITHIN, &mut answering).await
+            tokio::time::timeout(PIGGYBACK_TIMEOUT, &mut answering).await
         {
             response.header.set_type(MessageType::Acknowledgement);
             response.header.message_id = id;
@@ -210,8 +212,8 @@ impl Server {
         } else {
             acknowledge(message::empty(MessageType::Acknowledgement, id)).await;
             let (response, observation) = answering.await;
-            let fate = Box::pin(self.wire.send_confirmed(response, peer, || None)).await;
-            observation.filter(|_| fate == Fate::Acknowledged)
+            let outcome = Box::pin(self.wire.send_confirmed(response, peer, || None)).await;
+            observation.filter(|_| outcome == SendOutcome::Acknowledged)
         };
         if let Some(observation) = observation {
             Box::pin(observation.run(&self)).await;
@@ -220,7 +222,7 @@ impl Server {
 }
 
 fn busy(request: &Packet) -> Vec<u8> {
-    UNUSUAL.with_label_values(&["overloaded"]).inc();
+    UNSERVED.with_label_values(&["overloaded"]).inc();
     let mut response =
         Reply::from(ErrorKind::Overloaded.because("too many requests are under way")).whole();
     let is_confirmable = request.header.get_type() == MessageType::Confirmable;

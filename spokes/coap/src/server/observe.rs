@@ -22,15 +22,15 @@ use super::blocks::Transfer;
 use super::reply::Reply;
 use crate::message::{Block, Options};
 use crate::registry::CONTENT;
-use crate::wire::Fate;
+use crate::wire::SendOutcome;
 
-const MOST_OBSERVERS: usize = 20_000;
+const MAX_OBSERVERS: usize = 20_000;
 const MAX_AGE: u32 = 60;
 /// An unchanged value is sent again before the watcher would think it stale.
 const REFRESH: Duration = Duration::from_secs(50);
 /// A stream of events may open with nothing; the first response is then empty.
-const FIRST_CHANGE_WITHIN: Duration = Duration::from_secs(3);
-const BLOCKS_FETCHED_WITHIN: Duration = Duration::from_secs(2);
+const FIRST_CHANGE_TIMEOUT: Duration = Duration::from_secs(3);
+const BLOCK_FETCH_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Key = (SocketAddr, Vec<u8>);
 
@@ -77,7 +77,7 @@ impl Observers {
         let from_clock = || (Timestamp::now().unix_nanos() / 1_000_000) as u32;
         let sequence = earlier
             .map_or_else(from_clock, |earlier| earlier.sequence.load(Relaxed).wrapping_add(1));
-        (all.len() < MOST_OBSERVERS).then(|| {
+        (all.len() < MAX_OBSERVERS).then(|| {
             let entry =
                 Arc::new(Entry { cancel: CancellationToken::new(), sequence: sequence.into() });
             all.insert(key.clone(), entry.clone());
@@ -102,8 +102,8 @@ impl Drop for Registration {
 }
 
 impl Server {
-    /// `None` if the request is to be answered as a plain GET, as the RFC has a server do when it
-    /// cannot take a watcher.
+    /// Returns `None` if the request is to be answered as a plain GET. The RFC asks for that when a
+    /// server cannot take a watcher.
     pub(super) async fn observe(
         &self,
         provider: &dyn Provider,
@@ -126,7 +126,7 @@ impl Server {
             }
             started => started?,
         };
-        let last = timeout(FIRST_CHANGE_WITHIN, changes.next()).await.ok().transpose()?;
+        let last = timeout(FIRST_CHANGE_TIMEOUT, changes.next()).await.ok().transpose()?;
         let (transfer, block) = (Transfer::of(packet, peer), packet.block(CoapOption::Block2));
         let mut observation = Box::new(Observation {
             registration,
@@ -153,17 +153,17 @@ impl Observation {
             (self.registration.entry.cancel.clone(), self.registration.key.clone());
         if let Some(Err(reason)) = cancel.run_until_cancelled(self.notify(server, peer)).await {
             drop(self);
-            let mut farewell = Reply::from(reason).whole();
-            farewell.set_token(token);
-            server.wire.send_confirmed(farewell, peer, || None).await;
+            let mut last_response = Reply::from(reason).whole();
+            last_response.set_token(token);
+            server.wire.send_confirmed(last_response, peer, || None).await;
         }
     }
 
-    /// Until the watcher resets a notification or stops answering, or the stream ends.
+    /// Sends notifications until the watcher resets one or stops answering, or the stream ends.
     async fn notify(&mut self, server: &Server, peer: SocketAddr) -> Result<()> {
         loop {
             // The next notification would replace the blocks that are still being fetched.
-            while server.downloads.lock().is_active(&self.transfer, BLOCKS_FETCHED_WITHIN) {
+            while server.downloads.lock().is_active(&self.transfer, BLOCK_FETCH_TIMEOUT) {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
             self.last = match timeout(REFRESH, self.changes.next()).await {
@@ -178,7 +178,7 @@ impl Observation {
             let _turn = server.wire.turn(peer).await;
             let packet = self.packet(server)?;
             if server.wire.send_confirmed(packet, peer, || self.superseding(server)).await
-                != Fate::Acknowledged
+                != SendOutcome::Acknowledged
             {
                 return Ok(());
             }
@@ -208,16 +208,16 @@ impl Observation {
             // A notification has the form that a GET of the same resource has.
             Some(delivery)
                 if *delivery.change.path == self.watched
-                    && let Some(own) = outgoing::original(delivery) =>
+                    && let Some(payload) = outgoing::original(delivery) =>
             {
-                let own = match &self.accepted {
-                    Some(wanted) => outgoing::transcode(own.clone(), wanted)?,
-                    None => own.clone(),
+                let payload = match &self.accepted {
+                    Some(wanted) => outgoing::transcode(payload.clone(), wanted)?,
+                    None => payload.clone(),
                 };
-                self.relayed = Some(own.media_type.clone());
-                own
+                self.relayed = Some(payload.media_type.clone());
+                payload
             }
-            // RFC 7641 has the content format stay the same, in an outage too.
+            // RFC 7641 requires the content format to stay the same, even during an outage.
             Some(delivery) if let Some(media_type) = self.relayed.clone() => {
                 let format = media_type.as_ref().and_then(Format::of).unwrap_or(Format::Text);
                 Opaque { media_type, ..outgoing::change(delivery, format)? }

@@ -9,7 +9,7 @@ use spokewise_core::{Error, ErrorKind, Opaque};
 use crate::message::{self, Block, Options};
 use crate::registry::{self, BAD_OPTION};
 
-const LONGEST_DIAGNOSTIC: usize = 512;
+const MAX_DIAGNOSTIC: usize = 512;
 
 #[derive(Debug, Clone, Default)]
 pub struct Reply {
@@ -37,7 +37,7 @@ impl Reply {
     }
 
     pub fn refusal(code: u8, diagnostic: &str) -> Self {
-        let short = &diagnostic[..diagnostic.floor_char_boundary(LONGEST_DIAGNOSTIC)];
+        let short = &diagnostic[..diagnostic.floor_char_boundary(MAX_DIAGNOSTIC)];
         Self { body: Bytes::copy_from_slice(short.as_bytes()), ..Self::new(code) }
     }
 
@@ -60,15 +60,17 @@ impl Reply {
         self
     }
 
-    /// The reply to a reader who already has this very content.
-    pub fn unless_held<'a>(self, mut tags: impl Iterator<Item = &'a [u8]>) -> Self {
+    /// Answers 2.03 Valid, with no body, if one of the reader's ETags matches this content.
+    pub fn unless_cached<'a>(self, mut tags: impl Iterator<Item = &'a [u8]>) -> Self {
         let Some(first) = tags.next().filter(|_| self.code == registry::CONTENT) else {
             return self;
         };
         let tagged = self.tagged();
-        let is_held =
-            [first].into_iter().chain(tags).any(|held| tagged.tag.is_some_and(|tag| tag == held));
-        if is_held {
+        let is_cached = [first]
+            .into_iter()
+            .chain(tags)
+            .any(|cached| tagged.tag.is_some_and(|tag| tag == cached));
+        if is_cached {
             Self { tag: tagged.tag, max_age: tagged.max_age, ..Self::new(registry::VALID) }
         } else {
             tagged
@@ -125,5 +127,27 @@ impl From<Error> for Reply {
         let pause = relayed.and_then(|relayed| u32::try_from(relayed.retry_after?.as_secs()).ok());
         let code = relayed.map_or(registry::error_code(error.kind), registry::relayed_code);
         Self { max_age: pause.unwrap_or(usual), ..Self::refusal(code, &diagnostic) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn content(text: &'static str) -> Reply {
+        Reply::content(registry::CONTENT, Opaque { bytes: text.into(), media_type: None })
+    }
+
+    #[test]
+    fn a_reader_with_the_current_etag_gets_no_body() {
+        let tag = content("21.5").tagged().tag.unwrap();
+        let reply = |text| content(text).unless_cached([&tag[..]].into_iter());
+        assert_eq!((reply("21.5").code, reply("21.5").body.len()), (registry::VALID, 0));
+        assert_eq!(reply("22").body, "22");
+    }
+
+    #[test]
+    fn a_live_value_may_not_be_cached() {
+        assert_eq!(content("21.5").whole().number(CoapOption::MaxAge), Some(0));
     }
 }

@@ -139,7 +139,7 @@ impl Server {
             Box::pin(routed.check_existence(packet.get_option(CoapOption::IfMatch).is_some()))
                 .await?;
         }
-        Ok((routed.call().await?.unless_held(packet.all(CoapOption::ETag)), None))
+        Ok((routed.call().await?.unless_cached(packet.all(CoapOption::ETag)), None))
     }
 
     fn route(&self, mut request: Request) -> Result<Routed> {
@@ -179,8 +179,8 @@ impl Routed {
         let response = self.provider.call(self.request).await?;
         let code = outcome_code(response.outcome);
         let mut reply = match response.body {
-            Some(Body::Opaque(own)) if let Some(wanted) = &wanted => {
-                Reply::content(code, outgoing::transcode(own, wanted)?)
+            Some(Body::Opaque(payload)) if let Some(wanted) = &wanted => {
+                Reply::content(code, outgoing::transcode(payload, wanted)?)
             }
             Some(body) => Reply::content(code, presenter.body(body, &self.base)?),
             None => Reply::new(code),
@@ -249,7 +249,7 @@ fn check_options(packet: &Packet) -> Result<(), Reply> {
     }
     if [CoapOption::Block1, CoapOption::Block2]
         .into_iter()
-        .any(|option| packet.block(option).is_some_and(|block| block.doublings == 7))
+        .any(|option| packet.block(option).is_some_and(|block| block.size_exponent == 7))
     {
         return Err(Reply::refusal(BAD_REQUEST, "the block size 7 is reserved"));
     }

@@ -20,7 +20,8 @@ pub async fn read(
     let (status, is_change) = (response.status(), operation.changes_something());
     let text = |name: HeaderName| Some(response.headers().get(name)?.to_str().ok()?.to_owned());
     let media_type = text(header::CONTENT_TYPE).map(MediaType::new);
-    // A date in the present second cannot serve as an ETag, because another change may follow in it.
+    // A date in the present second cannot serve as an ETag, because another change may follow in
+    // it.
     let settled_date = text(header::LAST_MODIFIED)
         .filter(|date| text(header::DATE).is_some_and(|now| now != *date));
     let tag = text(header::ETAG).or(settled_date);

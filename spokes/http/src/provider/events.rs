@@ -62,7 +62,8 @@ pub async fn websocket(client: &Client, url: Url, path: &Path) -> Result<Option<
         upgrade.into_iter().filter_map(|(name, value)| Some((name, value.parse().ok()?))).collect();
     let response =
         match client.send(Outgoing { method: Method::GET, url, headers, body: None }).await {
-            // Some servers hang up on an upgrade that they do not know. Polling will find a real outage.
+            // Some servers hang up on an upgrade that they do not know. Polling will find a real
+            // outage.
             Err(error)
                 if error.kind == ErrorKind::Unavailable
                     && client.health.borrow().error.is_none() =>

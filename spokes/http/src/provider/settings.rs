@@ -106,3 +106,30 @@ impl ProviderSettings {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+    use spokewise_testkit::settings;
+
+    use super::*;
+
+    #[test]
+    fn a_login_becomes_a_sensitive_authorization_header() {
+        let login = settings(json!({"url": "http://plc", "username": "me", "password": "pw"}));
+        let header = &ProviderSettings::parse(login).unwrap().credentials[header::AUTHORIZATION];
+        assert!(header == "Basic bWU6cHc=" && header.is_sensitive());
+    }
+
+    #[test]
+    fn bad_credentials_are_refused_without_being_quoted() {
+        for bad in [
+            json!({"url": "http://plc", "headers": "hunter2"}),
+            json!({"url": "http://plc", "headers": {"Content-Length": "hunter2"}}),
+            json!({"url": "http://plc", "username": "me", "bearerToken": "hunter2"}),
+        ] {
+            let error = ProviderSettings::parse(settings(bad)).err().unwrap();
+            assert!(!error.detail.contains("hunter2"), "{error}");
+        }
+    }
+}
