@@ -5,20 +5,20 @@ use std::hash::Hash;
 use indexmap::IndexMap;
 use indexmap::map::Entry;
 
-/// Once full, it takes no new key and keeps its own up to date. Keys stay in order of arrival.
+/// Once full, it takes no new key and still updates the keys it has. Keys stay in order of arrival.
 pub struct Capped<K, V> {
     entries: IndexMap<K, V>,
-    most: usize,
+    max_len: usize,
 }
 
 impl<K: Hash + Eq, V> Capped<K, V> {
-    pub fn new(most: usize) -> Self {
-        Self { entries: IndexMap::new(), most }
+    pub fn new(max_len: usize) -> Self {
+        Self { entries: IndexMap::new(), max_len }
     }
 
-    /// The key's value, made by `first` if the key is new. `None` if there is no room for it.
+    /// Returns the key's value, which `first` makes if the key is new, or `None` if there is no room.
     pub fn entry(&mut self, key: K, first: impl FnOnce() -> V) -> Option<&mut V> {
-        let has_room = self.entries.len() < self.most;
+        let has_room = self.entries.len() < self.max_len;
         match self.entries.entry(key) {
             Entry::Occupied(known) => Some(known.into_mut()),
             Entry::Vacant(new) => has_room.then(|| new.insert(first())),

@@ -1,12 +1,11 @@
 //! Sessions with the same settings share one provider, which is closed with the last of them.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
-use parking_lot::Mutex;
 use spokewise_core::{
-    Connector, Error, Identity, Profile, Provider, Result, Settings, Shape, async_trait,
+    Connector, Ending, Error, Identity, Profile, Provider, Result, Settings, Shape, async_trait,
 };
+use spokewise_net::Pool;
 use tokio::runtime::Handle;
 
 use crate::model::{Declarations, Modelled, Resources, Shared};
@@ -47,48 +46,39 @@ pub trait Dial: Send + Sync + 'static {
 pub struct ResourceConnector<D> {
     dial: D,
     runtime: Handle,
-    open: Mutex<HashMap<String, Weak<Shared>>>,
+    pool: Pool<String, Shared>,
 }
 
 impl<D: Dial> ResourceConnector<D> {
     pub fn new(dial: D) -> Self {
-        Self { dial, runtime: Handle::current(), open: Mutex::default() }
-    }
-
-    fn join(&self, key: &str) -> Option<Modelled> {
-        self.open.lock().get(key).and_then(Weak::upgrade).and_then(Modelled::join)
+        Self { dial, runtime: Handle::current(), pool: Pool::default() }
     }
 }
 
 #[async_trait]
 impl<D: Dial> Connector for ResourceConnector<D> {
     async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>> {
-        let mut own = settings.clone();
-        own.sort_keys();
-        let key = serde_json::Value::Object(own.clone()).to_string();
-        if let Some(joined) = self.join(&key) {
-            return Ok(Arc::new(joined));
+        let mut settings = settings.clone();
+        settings.sort_keys();
+        let key = serde_json::Value::Object(settings.clone()).to_string();
+        if let Some(lease) = self.pool.join(&key) {
+            return Ok(Arc::new(Modelled(lease)));
         }
-        let declarations = Declarations::take(&mut own)?;
-        let resources = self.dial.dial(own, &self.runtime).await?;
-        let first = Modelled::first(resources, declarations, self.runtime.clone());
+        let declarations = Declarations::take(&mut settings)?;
+        let resources = self.dial.dial(settings, &self.runtime).await?;
+        let dialled = Arc::new(Shared::new(resources.clone(), declarations, self.runtime.clone()));
+        let lease = self.pool.lease(key, || dialled.clone());
         // Another session may have been quicker.
-        if let Some(joined) = self.join(&key) {
-            first.close(spokewise_core::Ending::Paused).await;
-            return Ok(Arc::new(joined));
+        if !Arc::ptr_eq(&lease, &dialled) {
+            resources.close(Ending::Paused).await;
         }
-        let mut open = self.open.lock();
-        if open.len() == open.capacity() {
-            open.retain(|_, shared| shared.strong_count() > 0);
-        }
-        open.insert(key, Arc::downgrade(&first.0));
-        Ok(Arc::new(first))
+        Ok(Arc::new(Modelled(lease)))
     }
 
     async fn check(&self, _session: &str, settings: &Settings) -> Result<()> {
-        let mut own = settings.clone();
-        Declarations::take(&mut own)?;
-        self.dial.check(own).await
+        let mut settings = settings.clone();
+        Declarations::take(&mut settings)?;
+        self.dial.check(settings).await
     }
 
     fn shape(&self) -> Shape {

@@ -10,18 +10,20 @@
 
 mod capped;
 mod connector;
+mod fanout;
 mod model;
 mod paging;
 mod poll;
 pub mod pump;
+mod reading;
 mod relay;
 mod streams;
 mod watchers;
 
 pub use capped::Capped;
 pub use connector::{Dial, ResourceConnector};
-pub use model::{BROWSE, Listed, Resources};
-pub use paging::page;
+pub use model::{Listed, Resources};
+pub use paging::{BROWSE, page};
 pub use relay::map;
 pub use streams::{POLL_INTERVAL, Streams};
 pub use watchers::{Ticket, Watchers};

@@ -1,4 +1,4 @@
-//! Observe for a provider that has only Read.
+//! Observes a provider that can only be read.
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
@@ -8,24 +8,24 @@ use spokewise_core::{
     Body, Error, ErrorKind, Node, NodeClass, Operation, Outcome, Path, Provider, Query, Reading,
     Request, Result, Status,
 };
-use spokewise_payload::{fields, json};
 use tokio::time::{Instant, MissedTickBehavior};
 
-use crate::streams::Audience;
+use crate::fanout::Fanout;
+use crate::reading;
 
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const READ_TIMEOUT: Duration = Duration::from_secs(10);
 /// How often a container is searched for new variables.
-const RESCAN: Duration = Duration::from_secs(60);
-const MOST_NODES: usize = 10_000;
+const RESCAN_INTERVAL: Duration = Duration::from_secs(60);
+const MAX_NODES: usize = 10_000;
 
 pub struct Poll<'a> {
     pub provider: &'a dyn Provider,
     pub request: &'a Request,
-    pub audience: &'a Audience,
+    pub fanout: &'a Fanout,
 }
 
 impl Poll<'_> {
-    /// Reads the watched path until that fails, and says why.
+    /// Reads the watched path until that fails, and returns the reason.
     pub async fn run(&self, interval: Duration, started: impl FnOnce()) -> Error {
         let (mut started, mut tag) = (Some(started), None);
         let (mut variables, mut scanned) = (BTreeMap::new(), None::<Instant>);
@@ -33,7 +33,7 @@ impl Poll<'_> {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
-            if scanned.is_none_or(|scanned| scanned.elapsed() > RESCAN) {
+            if scanned.is_none_or(|scanned| scanned.elapsed() > RESCAN_INTERVAL) {
                 let node = match self.read(&self.request.path, &self.request.query, &mut tag).await
                 {
                     Ok(node) => node,
@@ -50,7 +50,7 @@ impl Poll<'_> {
             }
             join_all(variables.iter_mut().map(async |(path, tag)| {
                 if let Err(error) = self.read(path, &Query::default(), tag).await {
-                    self.audience.tell_if_new(path, Reading::empty(Status::of(&error)));
+                    self.fanout.send_if_new(path, Reading::empty(Status::of(&error)));
                 }
             }))
             .await;
@@ -58,7 +58,7 @@ impl Poll<'_> {
         }
     }
 
-    /// Tells the watchers of a value. If the path turns out to be a node, gives that instead.
+    /// Sends the value at `path` to the watchers. If the path is a node, returns that instead.
     async fn read(
         &self,
         path: &Path,
@@ -73,7 +73,7 @@ impl Poll<'_> {
             ..Request::new(Operation::Read, path.clone())
         };
         let held = request.unless_tag.clone();
-        let response = in_time(self.provider.call(request)).await?;
+        let response = with_timeout(self.provider.call(request)).await?;
         if response.outcome == Outcome::Unchanged {
             *tag = held;
             return Ok(None);
@@ -82,15 +82,16 @@ impl Poll<'_> {
         match response.body {
             Some(Body::Node(node)) => return Ok(Some(*node)),
             body => {
-                let reading =
-                    body.and_then(reading).unwrap_or_else(|| Reading::empty(Status::GOOD));
-                self.audience.tell_if_new(path, reading);
+                let reading = body
+                    .and_then(reading::from_body)
+                    .unwrap_or_else(|| Reading::empty(Status::GOOD));
+                self.fanout.send_if_new(path, reading);
             }
         }
         Ok(None)
     }
 
-    /// Brings `variables` into line with what is at and beneath `top`.
+    /// Replaces `variables` with those that are now at and under `top`.
     async fn scan(&self, top: Node, variables: &mut BTreeMap<Path, Option<String>>) -> Result<()> {
         let (mut found, mut seen) = (BTreeMap::new(), HashSet::from([top.path.clone()]));
         let mut nodes = vec![top];
@@ -107,12 +108,12 @@ impl Poll<'_> {
                 .filter(|path| seen.insert(path.clone()));
             let mut links: Vec<_> = unseen.map(|path| (path, Query::default())).collect();
             links.extend(node.next.as_deref().map(Query::split).transpose()?);
-            if seen.len() > MOST_NODES {
+            if seen.len() > MAX_NODES {
                 return Err(ErrorKind::TooLarge
-                    .because(format!("more than {MOST_NODES} nodes cannot be polled as one")));
+                    .because(format!("more than {MAX_NODES} nodes cannot be polled as one")));
             }
             for (path, query) in links {
-                match in_time(
+                match with_timeout(
                     self.provider.browse(Request { query, ..Request::new(Operation::Read, path) }),
                 )
                 .await
@@ -123,32 +124,16 @@ impl Poll<'_> {
             }
         }
         if !found.contains_key(&self.request.path) {
-            self.audience.take_back(&self.request.path, Status::GOOD);
+            self.fanout.clear_outage(&self.request.path, Status::GOOD);
         }
         let gone = variables.keys().filter(|path| !found.contains_key(path));
-        gone.for_each(|path| self.audience.tell_if_new(path, Reading::empty(Status::GONE)));
+        gone.for_each(|path| self.fanout.send_if_new(path, Reading::empty(Status::GONE)));
         *variables = found;
         Ok(())
     }
 }
 
-pub async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+pub async fn with_timeout<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     let silence = || Err(ErrorKind::Timeout.because("the provider does not answer"));
-    tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(|_| silence())
-}
-
-pub fn reading(body: Body) -> Option<Reading> {
-    match body {
-        Body::Reading(reading) => Some(reading),
-        Body::Opaque(original) => Some(fields::reading(original)),
-        Body::Document(document) => Some(Reading::good(document)),
-        Body::Node(_) | Body::History { .. } => None,
-    }
-}
-
-pub fn says_the_same(one: &Reading, other: &Reading) -> bool {
-    // By their text, since NaN is not equal to itself.
-    let is_same_value =
-        || one.value == other.value || json::encode(&one.value) == json::encode(&other.value);
-    one.status == other.status && one.original == other.original && is_same_value()
+    tokio::time::timeout(READ_TIMEOUT, work).await.unwrap_or_else(|_| silence())
 }

@@ -5,25 +5,25 @@ use std::sync::Arc;
 use spokewise_core::{Change, Changes, Feed};
 use tokio_util::task::AbortOnDropHandle;
 
-/// The changes that `convert` gives, for as long as `source` lasts.
+/// Streams the changes that `convert` returns, for as long as `source` lasts.
 pub fn map(
     source: Changes,
     convert: impl FnMut(&Arc<Change>) -> Option<Arc<Change>> + Send + 'static,
 ) -> Changes {
     let (feed, changes) = Changes::channel();
-    changes.holding(pour(source, feed, convert))
+    changes.holding(forward(source, feed, convert))
 }
 
-/// Several streams as one, which ends with the first of them.
+/// Merges several streams into one, which ends with the first of them.
 pub fn merge(sources: Vec<Changes>) -> Changes {
     let (feed, changes) = Changes::channel();
     feed.expect_sources(sources.len());
-    let pouring =
-        sources.into_iter().map(|source| pour(source, feed.clone(), |same| Some(same.clone())));
-    changes.holding(pouring.collect::<Vec<_>>())
+    let tasks =
+        sources.into_iter().map(|source| forward(source, feed.clone(), |same| Some(same.clone())));
+    changes.holding(tasks.collect::<Vec<_>>())
 }
 
-fn pour(
+fn forward(
     mut source: Changes,
     feed: Feed,
     mut convert: impl FnMut(&Arc<Change>) -> Option<Arc<Change>> + Send + 'static,

@@ -1,15 +1,14 @@
-//! One source for all who watch alike: the provider's own stream if it has one, else polling.
+//! Watchers with the same request share one source: the provider's stream, or else polling.
 //!
 //! A source may simply end. Its watchers then see bad quality until it has been started again.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use spokewise_core::{
-    Change, Changed, Changes, Error, ErrorKind, Feed, Operation, Path, Provider, Query, Reading,
-    Request, Result, Status,
+    Change, Changes, Error, ErrorKind, Operation, Path, Provider, Query, Request, Result, Status,
 };
 use spokewise_net::Backoff;
 use tokio::runtime::Handle;
@@ -17,17 +16,18 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::fanout::Fanout;
 use crate::poll::{self, Poll};
+use crate::reading;
 
 pub const POLL_INTERVAL: Duration = Duration::from_secs(1);
-const SHORTEST_INTERVAL: Duration = Duration::from_millis(50);
+const MIN_INTERVAL: Duration = Duration::from_millis(50);
 /// A stream that opens with nothing is given this long before the value is read instead.
-const FIRST_VALUE_WITHIN: Duration = Duration::from_millis(300);
+const FIRST_VALUE_TIMEOUT: Duration = Duration::from_millis(300);
 /// After this a watcher starts with bad quality, rather than wait for a silent provider.
-const START_WITHIN: Duration = Duration::from_secs(4);
-const MOST_PATHS: usize = 100_000;
+const START_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// The path, the query, their spelling, `as_declared` and the interval.
+/// A source is identified by the path, the query, their spelling, `as_declared` and the interval.
 type Key = (Path, Query, Option<Box<str>>, bool, Duration);
 
 pub struct Streams {
@@ -38,23 +38,13 @@ pub struct Streams {
 }
 
 struct Source {
-    audience: Arc<Audience>,
-    /// How the first attempt went.
+    fanout: Arc<Fanout>,
+    /// The outcome of the first attempt.
     started: watch::Receiver<Option<Result<()>>>,
     _task: AbortOnDropHandle<()>,
 }
 
-#[derive(Default)]
-pub struct Audience(Mutex<Seats>);
-
-#[derive(Default)]
-struct Seats {
-    feeds: HashMap<u64, Feed>,
-    feeds_ever: u64,
-    latest: BTreeMap<Arc<Path>, Arc<Change>>,
-}
-
-struct Seat {
+struct Subscription {
     source: Arc<Source>,
     number: u64,
 }
@@ -72,13 +62,13 @@ impl Streams {
             request.query,
             request.spelling,
             request.as_declared,
-            interval.max(SHORTEST_INTERVAL),
+            interval.max(MIN_INTERVAL),
         ));
         let mut started = source.started.clone();
         started.wait_for(Option::is_some).await.ok().and_then(|first| first.clone()).transpose()?;
         let (feed, changes) = Changes::channel();
-        let number = source.audience.seat(feed);
-        Ok(changes.holding(Seat { source, number }))
+        let number = source.fanout.subscribe(feed);
+        Ok(changes.holding(Subscription { source, number }))
     }
 
     fn source(&self, key: Key) -> Arc<Source> {
@@ -90,33 +80,33 @@ impl Streams {
         if sources.len() == sources.capacity() {
             sources.retain(|_, source| source.strong_count() > 0);
         }
-        let (audience, (report, started)) = (Arc::<Audience>::default(), watch::channel(None));
+        let (fanout, (report, started)) = (Arc::<Fanout>::default(), watch::channel(None));
         let (path, query, spelling, as_declared, interval) = key.clone();
         let request =
             Request { query, spelling, as_declared, ..Request::new(Operation::Observe, path) };
-        let run = Run {
+        let run = SourceTask {
             provider: self.provider.clone(),
             request,
             interval,
-            audience: audience.clone(),
+            fanout: fanout.clone(),
             report,
         };
         let task = AbortOnDropHandle::new(self.runtime.spawn(run.run()));
-        let source = Arc::new(Source { audience, started, _task: task });
+        let source = Arc::new(Source { fanout, started, _task: task });
         sources.insert(key, Arc::downgrade(&source));
         source
     }
 }
 
-struct Run {
+struct SourceTask {
     provider: Arc<dyn Provider>,
     request: Request,
     interval: Duration,
-    audience: Arc<Audience>,
+    fanout: Arc<Fanout>,
     report: watch::Sender<Option<Result<()>>>,
 }
 
-impl Run {
+impl SourceTask {
     async fn run(self) {
         let attempts = async {
             let mut backoff = Backoff::default();
@@ -125,37 +115,37 @@ impl Run {
                 if self.report.borrow().is_none() && !reason.kind.is_outage() {
                     return drop(self.report.send_replace(Some(Err(reason))));
                 }
-                self.begin_badly(&Status::of(&reason));
+                self.mark_bad(&Status::of(&reason));
                 backoff.pause().await;
             }
         };
-        let impatience = async {
-            tokio::time::sleep(START_WITHIN).await;
+        let start_anyway = async {
+            tokio::time::sleep(START_TIMEOUT).await;
             if self.report.borrow().is_none() {
-                self.begin_badly(&Status::NO_COMMUNICATION);
+                self.mark_bad(&Status::NO_COMMUNICATION);
             }
         };
-        tokio::join!(attempts, impatience);
+        tokio::join!(attempts, start_anyway);
     }
 
-    fn begin_badly(&self, status: &Status) {
-        self.audience.mark_all(&self.request.path, status);
+    fn mark_bad(&self, status: &Status) {
+        self.fanout.mark_all(&self.request.path, status);
         self.report.send_replace(Some(Ok(())));
     }
 
-    /// Runs until something goes wrong, and says what.
+    /// Runs until something goes wrong, and returns the reason.
     async fn attempt(&self) -> Error {
         let started = || drop(self.report.send_replace(Some(Ok(()))));
-        match poll::in_time(self.provider.observe(self.request.clone())).await {
+        match poll::with_timeout(self.provider.observe(self.request.clone())).await {
             Ok(changes) => {
                 started();
-                self.pass_on(changes).await
+                self.forward(changes).await
             }
             Err(error) if error.kind == ErrorKind::Unsupported => {
                 let poll = Poll {
                     provider: &*self.provider,
                     request: &self.request,
-                    audience: &self.audience,
+                    fanout: &self.fanout,
                 };
                 poll.run(self.interval, started).await
             }
@@ -163,31 +153,31 @@ impl Run {
         }
     }
 
-    async fn pass_on(&self, mut changes: Changes) -> Error {
+    async fn forward(&self, mut changes: Changes) -> Error {
         let path = &self.request.path;
         let present = async {
-            tokio::time::sleep(FIRST_VALUE_WITHIN).await;
+            tokio::time::sleep(FIRST_VALUE_TIMEOUT).await;
             let read = Request { operation: Operation::Read, ..self.request.clone() };
-            let answer = timeout(poll::PATIENCE, self.provider.call(read)).await;
-            answer.ok()?.ok()?.body.and_then(poll::reading)
+            let answer = timeout(poll::READ_TIMEOUT, self.provider.call(read)).await;
+            answer.ok()?.ok()?.body.and_then(reading::from_body)
         };
         let mut next = tokio::select! {
             biased;
             first = changes.next() => first,
             present = present => {
                 match present {
-                    Some(reading) => self.audience.tell(Change::value(path.clone(), reading), 0),
-                    None => self.audience.take_back(path, Status::NO_VALUE),
+                    Some(reading) => self.fanout.send(Change::value(path.clone(), reading), 0),
+                    None => self.fanout.clear_outage(path, Status::NO_VALUE),
                 }
                 changes.next().await
             }
         };
         if next.as_ref().is_ok_and(|first| *first.change.path != *path) {
-            self.audience.take_back(path, Status::GOOD);
+            self.fanout.clear_outage(path, Status::GOOD);
         }
         loop {
             match next {
-                Ok(delivery) => self.audience.tell(delivery.change, delivery.missed),
+                Ok(delivery) => self.fanout.send(delivery.change, delivery.missed),
                 Err(reason) => return reason,
             }
             tokio::task::consume_budget().await;
@@ -196,64 +186,9 @@ impl Run {
     }
 }
 
-impl Audience {
-    pub fn tell(&self, change: Arc<Change>, missed: usize) {
-        let seats = &mut *self.0.lock();
-        match &change.what {
-            Changed::Value(reading) if reading.status == Status::GONE && seats.latest.len() > 1 => {
-                seats.latest.remove(&change.path);
-            }
-            Changed::Value(_)
-                if seats.latest.len() < MOST_PATHS || seats.latest.contains_key(&change.path) =>
-            {
-                seats.latest.insert(change.path.clone(), change.clone());
-            }
-            _ => {}
-        }
-        for feed in seats.feeds.values() {
-            feed.expect_sources(seats.latest.len());
-            feed.send(change.clone(), missed);
-        }
-    }
-
-    /// Tells of a reading unless only its times differ from the last one's.
-    pub fn tell_if_new(&self, path: &Path, reading: Reading) {
-        let is_same = self.0.lock().latest.get(path).is_some_and(|last| {
-            matches!(&last.what, Changed::Value(last) if poll::says_the_same(last, &reading))
-        });
-        if !is_same {
-            self.tell(Change::value(path.clone(), reading), 0);
-        }
-    }
-
-    /// Replaces the bad status that the watched path itself was given during an outage.
-    pub fn take_back(&self, watched: &Path, status: Status) {
-        if self.0.lock().latest.contains_key(watched) {
-            self.tell_if_new(watched, Reading::empty(status));
-        }
-    }
-
-    fn mark_all(&self, watched: &Path, status: &Status) {
-        let mut paths: Vec<_> = self.0.lock().latest.keys().cloned().collect();
-        if paths.is_empty() {
-            paths.push(watched.clone().into());
-        }
-        paths.iter().for_each(|path| self.tell_if_new(path, Reading::empty(status.clone())));
-    }
-
-    fn seat(&self, feed: Feed) -> u64 {
-        let seats = &mut *self.0.lock();
-        feed.expect_sources(seats.latest.len());
-        seats.latest.values().for_each(|change| feed.send(change.clone(), 0));
-        seats.feeds_ever += 1;
-        seats.feeds.insert(seats.feeds_ever, feed);
-        seats.feeds_ever
-    }
-}
-
-impl Drop for Seat {
+impl Drop for Subscription {
     fn drop(&mut self) {
-        self.source.audience.0.lock().feeds.remove(&self.number);
+        self.source.fanout.unsubscribe(self.number);
     }
 }
 
@@ -261,7 +196,7 @@ impl Drop for Seat {
 mod tests {
     use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering::Relaxed};
 
-    use spokewise_core::{Response, async_trait};
+    use spokewise_core::{Changed, Reading, Response, async_trait};
 
     use super::*;
 

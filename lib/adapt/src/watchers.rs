@@ -1,16 +1,16 @@
-//! Who watches which path, for a provider that pushes its own changes.
+//! Records who watches which path, for a provider that pushes its own changes.
 
 use std::collections::HashMap;
 
 use spokewise_core::{Feed, Path};
 
-/// The watchers of values, by their paths, and those of the model, who have none.
+/// The watchers of values, by their paths, and the watchers of the model, who have no path.
 pub struct Watchers<W = Feed> {
     all: HashMap<Option<Path>, HashMap<u64, W>>,
-    ever: u64,
+    last_number: u64,
 }
 
-/// What a watcher is removed by.
+/// The handle that removes a watcher.
 pub struct Ticket {
     watched: Option<Path>,
     number: u64,
@@ -18,16 +18,16 @@ pub struct Ticket {
 
 impl<W> Default for Watchers<W> {
     fn default() -> Self {
-        Self { all: HashMap::new(), ever: 0 }
+        Self { all: HashMap::new(), last_number: 0 }
     }
 }
 
 impl<W> Watchers<W> {
     /// `None` watches the model.
     pub fn add(&mut self, watched: Option<Path>, watcher: W) -> Ticket {
-        self.ever += 1;
-        self.all.entry(watched.clone()).or_default().insert(self.ever, watcher);
-        Ticket { watched, number: self.ever }
+        self.last_number += 1;
+        self.all.entry(watched.clone()).or_default().insert(self.last_number, watcher);
+        Ticket { watched, number: self.last_number }
     }
 
     pub fn remove(&mut self, Ticket { watched, number }: &Ticket) {
@@ -47,19 +47,22 @@ impl<W> Watchers<W> {
     }
 
     pub fn of_values(&self) -> impl Iterator<Item = &W> {
-        self.all.iter().filter(|(watched, _)| watched.is_some()).flat_map(|(_, own)| own.values())
+        self.all
+            .iter()
+            .filter(|(watched, _)| watched.is_some())
+            .flat_map(|(_, alike)| alike.values())
     }
 
     pub fn at(&self, path: Path) -> impl Iterator<Item = &W> {
         self.of(Some(path))
     }
 
-    /// Each once.
+    /// Returns each watcher of the path, or of a folder above it, once.
     pub fn at_and_above(&self, path: &Path) -> impl Iterator<Item = &W> {
         let segments = path.segments();
         (0..=segments.len())
             .map(move |depth| &segments[..depth])
-            // With an empty segment at its end it is the same path as without.
+            // A path that ends in an empty segment equals the path without that segment.
             .filter(|above| above.last().is_none_or(|last| !last.is_empty()))
             .flat_map(move |above| self.at(Path::new(above)))
     }

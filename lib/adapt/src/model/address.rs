@@ -1,15 +1,13 @@
-//! `<resource>[/$value[/<field>...]]`
+//! Splits a path of the form `<resource>[/$value[/<field>...]]`.
 
 use spokewise_core::Path;
 
-/// Ends a path that asks for a node's description, where reading it would give its content.
-pub const BROWSE: &str = "$browse";
 const VALUE: &str = "$value";
 
 #[derive(Clone)]
 pub struct Address {
     pub resource: Path,
-    /// `None` means the payload as it is, and no fields its typed value.
+    /// `None` means the payload as it is. An empty list means its typed value.
     pub fields: Option<Vec<String>>,
 }
 

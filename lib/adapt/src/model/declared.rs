@@ -1,8 +1,9 @@
-//! The `resources` setting: what cannot be discovered.
+//! The `resources` setting, which declares what cannot be discovered.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 use spokewise_core::{
     Error, MediaType, Operation, Path, Result, Scalar, Settings, Shape, Span, Unit, excerpt,
@@ -10,13 +11,11 @@ use spokewise_core::{
 };
 use spokewise_payload::convert::{SCALARS, scalar_named};
 use spokewise_payload::senml::units;
-use utoipa::ToSchema;
-use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
 
 use super::address::Address;
 use crate::POLL_INTERVAL;
 
-const MOST_RESOURCES: usize = 100_000;
+const MAX_RESOURCES: usize = 100_000;
 
 pub struct Declarations {
     pub resources: BTreeMap<Path, Resource>,
@@ -24,17 +23,17 @@ pub struct Declarations {
 }
 
 pub struct Resource {
-    pub own: Declared,
-    /// Some servers tell a path with a trailing slash from one without.
+    pub value: Declared,
+    /// The path as it was declared. Some servers distinguish a path with a trailing slash from one without.
     pub spelling: Box<str>,
-    /// By their names, with slashes between the levels.
+    /// The declared fields by name, with slashes between the levels.
     pub fields: BTreeMap<String, Declared>,
     pub content_type: Option<MediaType>,
     pub write_as: Operation,
     pub is_method: bool,
 }
 
-/// What is said of one value.
+/// What is declared for one value.
 #[derive(Default)]
 pub struct Declared {
     pub scalar: Option<Scalar>,
@@ -42,30 +41,29 @@ pub struct Declared {
     pub is_writable: bool,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct OwnSettings {
+struct ModelSettings {
     /// What cannot be discovered: paths, with their types and units.
     #[serde(default)]
     resources: Vec<ResourceSettings>,
     /// How often a watched resource is read, if it cannot push its changes.
-    #[schema(default = json!(Span(POLL_INTERVAL)))]
+    #[schemars(extend("default" = Span(POLL_INTERVAL)))]
     poll_interval: Option<Span>,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct ResourceSettings {
     /// Beneath the provider's URL.
     path: String,
     /// Such as `Double` or `String`. It is inferred if absent.
-    #[schema(value_type = Option<ScalarName>)]
+    #[schemars(default, schema_with = "scalar_name", skip_serializing_if = "Option::is_none")]
     r#type: Option<String>,
     /// A SenML name or a symbol. Values are never rescaled.
     unit: Option<String>,
     /// Whether it may be written.
     #[serde(default)]
-    #[schema(default = false)]
     writable: bool,
     /// The payload's fields by name, with `/` between levels.
     #[serde(default)]
@@ -73,64 +71,54 @@ struct ResourceSettings {
     /// How a typed value is written. As the resource reads, if absent.
     content_type: Option<String>,
     /// For typed writes.
-    #[schema(default = "PUT")]
+    #[schemars(extend("default" = "PUT"))]
     method: Option<WriteMethod>,
     /// Makes it a method with one text argument and one text result.
     #[serde(default)]
-    #[schema(default = false)]
     invoke: bool,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct FieldSettings {
     /// As for a resource.
-    #[schema(value_type = Option<ScalarName>)]
+    #[schemars(default, schema_with = "scalar_name", skip_serializing_if = "Option::is_none")]
     r#type: Option<String>,
     /// As for a resource.
     unit: Option<String>,
     /// Whether it may be written.
     #[serde(default)]
-    #[schema(default = false)]
     writable: bool,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "UPPERCASE")]
 enum WriteMethod {
     Put,
     Post,
 }
 
-/// Stands for a type's name in the schema.
-struct ScalarName;
-
-impl ToSchema for ScalarName {}
-
-impl utoipa::PartialSchema for ScalarName {
-    fn schema() -> RefOr<Schema> {
-        let names = SCALARS.map(|scalar| format!("{scalar:?}"));
-        ObjectBuilder::new().schema_type(Type::String).enum_values(Some(names)).into()
-    }
+fn scalar_name(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "string", "enum": SCALARS.map(|scalar| format!("{scalar:?}"))})
 }
 
 impl Declarations {
     pub fn shape() -> Shape {
-        Shape::of::<OwnSettings>()
+        Shape::from_type::<ModelSettings>()
     }
 
-    /// Takes its own keys out of `settings`.
+    /// Takes its keys out of `settings`.
     pub fn take(settings: &mut Settings) -> Result<Self> {
-        let own =
+        let taken =
             ["resources", "pollInterval"].into_iter().filter_map(|key| settings.remove_entry(key));
-        let own: OwnSettings = parse_settings(&own.collect())?;
-        if own.resources.len() > MOST_RESOURCES {
+        let stated: ModelSettings = parse_settings(&taken.collect())?;
+        if stated.resources.len() > MAX_RESOURCES {
             return Err(Error::invalid(format!(
-                "resources: at most {MOST_RESOURCES} can be declared"
+                "resources: at most {MAX_RESOURCES} can be declared"
             )));
         }
         let mut resources = BTreeMap::new();
-        for (index, resource) in own.resources.into_iter().enumerate() {
+        for (index, resource) in stated.resources.into_iter().enumerate() {
             let at = |error: Error| error.at(format_args!("resources[{index}]"));
             let (path, resource) = resource.check().map_err(at)?;
             if resources.insert(path.clone(), resource).is_some() {
@@ -139,23 +127,27 @@ impl Declarations {
         }
         Ok(Self {
             resources,
-            poll_interval: own.poll_interval.map_or(POLL_INTERVAL, |span| span.0),
+            poll_interval: stated.poll_interval.map_or(POLL_INTERVAL, |span| span.0),
         })
     }
 
     pub fn of(&self, resource: &Path, fields: &[String]) -> Option<&Declared> {
         let resource = self.resources.get(resource)?;
-        if fields.is_empty() { Some(&resource.own) } else { resource.fields.get(&fields.join("/")) }
+        if fields.is_empty() {
+            Some(&resource.value)
+        } else {
+            resource.fields.get(&fields.join("/"))
+        }
     }
 
-    /// A resource that is not declared is for the device to refuse. A field never is, since the
-    /// hub would have to write the rest of the payload with it.
+    /// A write to an undeclared resource is passed on, and the device may refuse it. An undeclared
+    /// field is never writable, since the hub would have to write the rest of the payload with it.
     pub fn is_writable(&self, resource: &Path, fields: &[String]) -> bool {
         self.of(resource, fields).map_or(fields.is_empty(), |declared| declared.is_writable)
     }
 
-    /// The declared resource that a lenient server would take this undeclared path for.
-    pub fn respelt(&self, path: &Path) -> Option<Path> {
+    /// Returns the declared resource that a lenient server would take this undeclared path for.
+    pub fn declared_alias(&self, path: &Path) -> Option<Path> {
         let bare = path
             .segments()
             .iter()
@@ -164,7 +156,7 @@ impl Declarations {
         (self.resources.contains_key(&bare) && !self.resources.contains_key(path)).then_some(bare)
     }
 
-    pub fn beneath(&self, top: &Path) -> impl Iterator<Item = &Path> {
+    pub fn under(&self, top: &Path) -> impl Iterator<Item = &Path> {
         self.resources.range(top..).map(|(path, _)| path).take_while(|path| path.starts_with(top))
     }
 }
@@ -188,7 +180,7 @@ impl ResourceSettings {
                 if self.path.ends_with('/') && path != Path::default() { "/" } else { "" }
             )
             .into(),
-            own: FieldSettings { r#type: self.r#type, unit: self.unit, writable: self.writable }
+            value: FieldSettings { r#type: self.r#type, unit: self.unit, writable: self.writable }
                 .check()?,
             fields: self.fields.into_iter().map(field).collect::<Result<_>>()?,
             content_type: self.content_type.map(MediaType::new),

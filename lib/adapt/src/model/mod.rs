@@ -1,26 +1,27 @@
 //! A tree of typed variables over a protocol that has only resources with payloads.
 //!
 //! Plain paths pass through untouched. `<resource>/$value` is the payload as a typed value, and
-//! its fields lie beneath that.
+//! its fields lie under that.
 
 mod address;
 mod declared;
+mod encode;
 mod memory;
 mod read;
-mod spell;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod write;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use address::Address;
-pub use address::BROWSE;
 pub use declared::Declarations;
 use spokewise_core::{
     Changes, Ending, Health, Node, Operation, Path, Provider, Request, Response, Result, Turnstile,
     async_trait,
 };
+use spokewise_net::Lease;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
@@ -29,17 +30,17 @@ use crate::Streams;
 /// A provider whose reads give payloads. Its streams may end at any fault, and are started again.
 #[async_trait]
 pub trait Resources: Provider {
-    /// The resources at and beneath a path, as far as the protocol can tell.
-    async fn list(&self, _beneath: &Path) -> Result<Vec<Listed>> {
+    /// Lists the resources at and under a path, as far as the protocol can tell.
+    async fn list(&self, _top: &Path) -> Result<Vec<Listed>> {
         Ok(Vec::new())
     }
 
-    /// Whether the last listing had a resource at this very path.
+    /// Returns whether the last listing had a resource at exactly this path.
     fn has(&self, _path: &Path) -> bool {
         false
     }
 
-    /// A stream of one path covers all that is beneath it, and any path may answer a call.
+    /// On a bus, a stream of one path covers all that is under it, and any path may answer a call.
     fn is_bus(&self) -> bool {
         false
     }
@@ -55,46 +56,32 @@ pub struct Shared {
     resources: Arc<dyn Resources>,
     declarations: Arc<Declarations>,
     streams: Streams,
-    /// One change at a time to each resource, since requests on the wire could overtake each other.
+    /// Each resource gets one change at a time, since requests on the wire could overtake each other.
     changes: Turnstile<Path>,
     memory: memory::Memory,
-    sessions: AtomicUsize,
 }
 
 impl Shared {
-    /// A request of the hub's own, with the resource's path as it was declared.
-    fn request(&self, operation: Operation, resource: &Path) -> Request {
-        let spelling = self.declarations.resources.get(resource).map(|own| own.spelling.clone());
-        Request { spelling, ..Request::new(operation, resource.clone()) }
-    }
-}
-
-/// One session's hold on the provider.
-pub struct Modelled(pub Arc<Shared>);
-
-impl Modelled {
-    pub fn first(
-        resources: Arc<dyn Resources>,
-        declarations: Declarations,
-        runtime: Handle,
-    ) -> Self {
-        Self(Arc::new(Shared {
+    pub fn new(resources: Arc<dyn Resources>, declarations: Declarations, runtime: Handle) -> Self {
+        Self {
             streams: Streams::new(resources.clone(), declarations.poll_interval, runtime),
             resources,
             declarations: declarations.into(),
             changes: Turnstile::default(),
             memory: Default::default(),
-            sessions: 1.into(),
-        }))
+        }
     }
 
-    /// `None` if the last session has already left.
-    pub fn join(shared: Arc<Shared>) -> Option<Self> {
-        let joined =
-            shared.sessions.try_update(SeqCst, SeqCst, |count| (count > 0).then_some(count + 1));
-        joined.ok().map(|_| Self(shared))
+    /// Returns a request that the hub itself makes, with the path spelt as it was declared.
+    fn request(&self, operation: Operation, resource: &Path) -> Request {
+        let spelling =
+            self.declarations.resources.get(resource).map(|declared| declared.spelling.clone());
+        Request { spelling, ..Request::new(operation, resource.clone()) }
     }
 }
+
+/// One session's share in the provider. The pool's key is the text of the settings.
+pub struct Modelled(pub Lease<String, Shared>);
 
 #[async_trait]
 impl Provider for Modelled {
@@ -124,7 +111,7 @@ impl Provider for Modelled {
     }
 
     async fn close(&self, ending: Ending) {
-        if self.0.sessions.fetch_sub(1, SeqCst) == 1 {
+        if self.0.release() {
             self.0.resources.close(ending).await;
         }
     }

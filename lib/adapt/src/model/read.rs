@@ -15,10 +15,9 @@ use spokewise_payload::senml::units;
 use super::address::Address;
 use super::declared::Declared;
 use super::{Declarations, Shared};
-use crate::poll::{self, says_the_same};
-use crate::relay;
+use crate::{reading, relay};
 
-const MOST_WATCHED: usize = 1000;
+const MAX_WATCHED: usize = 1000;
 
 impl Shared {
     pub(super) async fn read(
@@ -39,7 +38,7 @@ impl Shared {
                 .into());
         }
         let query = request.query.clone();
-        if !self.is_plainly_folder(&resource).await? {
+        if !self.is_known_folder(&resource).await? {
             match self.resources.call(request).await {
                 Err(error)
                     if error.kind == ErrorKind::NotFound
@@ -51,11 +50,11 @@ impl Shared {
             .into())
     }
 
-    /// The resource's present payload, as a reading.
+    /// Reads the resource's present payload as a reading.
     pub(super) async fn whole(&self, resource: &Path, query: &Query) -> Result<Reading> {
         let request = Request { query: query.clone(), ..self.request(Operation::Read, resource) };
         let body = self.resources.call(request).await?.body;
-        Ok(body.and_then(poll::reading).unwrap_or_else(|| Reading::empty(Status::NO_VALUE)))
+        Ok(body.and_then(reading::from_body).unwrap_or_else(|| Reading::empty(Status::NO_VALUE)))
     }
 
     pub(super) async fn observe(
@@ -66,17 +65,17 @@ impl Shared {
         let (watched, declarations) = (Arc::new(request.path.clone()), self.declarations.clone());
         let is_bus = self.resources.is_bus();
         let source = |path: Path| {
-            let spelt = request
+            let with_slash = request
                 .spelling
                 .as_deref()
                 .and_then(|link| link.split('?').next())
-                .filter(|own| own.ends_with('/'));
+                .filter(|path| path.ends_with('/'));
             let spelling =
-                self.request(Operation::Observe, &path).spelling.or(spelt.map(Into::into));
+                self.request(Operation::Observe, &path).spelling.or(with_slash.map(Into::into));
             self.streams.observe(Request { path, spelling, ..request.clone() })
         };
         let Some(fields) = fields else {
-            let own = match !is_bus && self.is_plainly_folder(&resource).await? {
+            let direct = match !is_bus && self.is_known_folder(&resource).await? {
                 true => None,
                 false => match source(resource.clone()).await {
                     Err(error)
@@ -85,12 +84,12 @@ impl Shared {
                     {
                         None
                     }
-                    own => Some(own?),
+                    changes => Some(changes?),
                 },
             };
-            let changes = match own {
-                Some(own) => own,
-                None => self.observe_beneath(&resource, source).await?,
+            let changes = match direct {
+                Some(changes) => changes,
+                None => self.observe_children(&resource, source).await?,
             };
             return Ok(relay::map(changes, move |change| {
                 match (&change.what, declarations.of(&change.path, &[])) {
@@ -112,8 +111,8 @@ impl Shared {
                 return None;
             }
             // A pushed message may hold only the fields that changed. Any other payload is the whole state.
-            let is_pushed =
-                is_bus || whole.original.as_ref().is_some_and(|own| own.media_type.is_none());
+            let is_pushed = is_bus
+                || whole.original.as_ref().is_some_and(|payload| payload.media_type.is_none());
             let is_part = is_pushed && matches!(whole.value, Value::Struct(_));
             let reading = match declarations.select(&resource, &fields, whole.clone()) {
                 Some(reading) => reading,
@@ -124,23 +123,23 @@ impl Shared {
                 }
                 None => Reading::empty(Status::NO_VALUE),
             };
-            let is_repeat = last.as_ref().is_some_and(|last| says_the_same(last, &reading));
+            let is_repeat = last.as_ref().is_some_and(|last| reading::is_same(last, &reading));
             last = Some(reading.clone());
             (!is_repeat).then(|| Change::value(watched.clone(), reading))
         }))
     }
 
-    /// A resource that cannot be watched is shown with the reason, and spoils no other.
-    async fn observe_beneath<F: Future<Output = Result<Changes>>>(
+    /// A resource that cannot be watched is shown with the reason, and does not affect the others.
+    async fn observe_children<F: Future<Output = Result<Changes>>>(
         &self,
         folder: &Path,
         source: impl Fn(Path) -> F,
     ) -> Result<Changes> {
         let mut paths: Vec<_> = self.listing(folder).await?.into_keys().collect();
         paths.retain(|path| path != folder && !self.is_method(path));
-        if paths.len() > MOST_WATCHED {
+        if paths.len() > MAX_WATCHED {
             return Err(ErrorKind::TooLarge.because(format!(
-                "{folder} has more than {MOST_WATCHED} resources; observe its parts"
+                "{folder} has more than {MAX_WATCHED} resources; observe its parts"
             )));
         }
         let started = join_all(paths.iter().cloned().map(source)).await;
@@ -156,7 +155,7 @@ impl Shared {
 }
 
 impl Declarations {
-    /// The typed value at these fields of a payload; `None` if it lacks them.
+    /// Returns the typed value at these fields of a payload, or `None` if it lacks them.
     pub(super) fn select(
         &self,
         resource: &Path,
@@ -172,27 +171,27 @@ impl Declarations {
         let found = path.iter().try_fold(whole, |above, name| {
             fields::members(&above)
                 .into_iter()
-                .find(|(own, _)| own == name)
+                .find(|(key, _)| key == name)
                 .map(|(_, member)| member)
         })?;
         Some(typed(found, self.of(resource, path).unwrap_or(&Declared::default())))
     }
 }
 
-/// A reading in its declared type and unit. One that fits neither is bad, and has no value.
+/// Converts a reading to its declared type and unit. One that does not fit is bad, and has no value.
 pub fn typed(mut reading: Reading, declared: &Declared) -> Reading {
     let payload = reading.original.take().map(|original| Payload::Opaque(*original));
     if reading.status.quality() == Quality::Bad {
         return reading;
     }
-    let misfit = Reading { server_time: reading.server_time, ..Reading::empty(Status::MISMATCH) };
+    let mismatch = Reading { server_time: reading.server_time, ..Reading::empty(Status::MISMATCH) };
     if let Some(scalar) = declared.scalar {
         let sample = match &payload {
             Some(payload) => sample(Incoming::new(payload), scalar),
             None if reading.value == Value::Null => return Reading::empty(Status::NO_VALUE),
             None => to_scalar(&reading.value, scalar).map(Sample::from),
         };
-        let Ok(Sample { value, time, unit, .. }) = sample else { return misfit };
+        let Ok(Sample { value, time, unit, .. }) = sample else { return mismatch };
         reading = Reading {
             source_time: time.or(reading.source_time),
             server_time: reading.server_time,
@@ -201,13 +200,13 @@ pub fn typed(mut reading: Reading, declared: &Declared) -> Reading {
         };
     }
     match (&reading.unit, &declared.unit) {
-        (Some(sent), Some(own)) if units::check(&sent.symbol, own).is_err() => misfit,
-        (None, Some(own)) => Reading { unit: Some(Box::new(own.clone())), ..reading },
+        (Some(sent), Some(unit)) if units::check(&sent.symbol, unit).is_err() => mismatch,
+        (None, Some(unit)) => Reading { unit: Some(Box::new(unit.clone())), ..reading },
         _ => reading,
     }
 }
 
-/// A whole payload as one value of this type.
+/// Parses a whole payload as one value of this type.
 pub fn sample(incoming: Incoming<'_>, scalar: Scalar) -> Result<Sample> {
     match scalar {
         Scalar::String if !incoming.is_senml() => Ok(Value::String(incoming.text()?).into()),

@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 
 use spokewise_core::{
-    Access, Argument, ErrorKind, Method, Named, Node, NodeClass, Path, Query, Reading, Result,
-    Scalar, Status, Value,
+    Access, Argument, ErrorKind, Method, Named, Node, NodeClass, Path, Query, Rank, Reading,
+    Result, Scalar, StandardType, Status, Value,
 };
 use spokewise_payload::fields;
 
 use super::Shared;
 use super::address::{Address, value_path};
 
-/// The resources at and beneath a path, with their titles.
+/// The resources at and under a path, with their titles.
 type Listing = BTreeMap<Path, Option<String>>;
 
 impl Shared {
@@ -29,7 +29,7 @@ impl Shared {
 
     pub(super) async fn listing(&self, top: &Path) -> Result<Listing> {
         let mut listing: Listing =
-            self.declarations.beneath(top).map(|path| (path.clone(), None)).collect();
+            self.declarations.under(top).map(|path| (path.clone(), None)).collect();
         match self.resources.list(top).await {
             Ok(found) => {
                 listing.extend(found.into_iter().map(|listed| (listed.path, listed.title)))
@@ -42,11 +42,11 @@ impl Shared {
     }
 
     pub(super) async fn has_children(&self, path: &Path) -> Result<bool> {
-        Ok(self.listing(path).await?.keys().any(|own| own != path))
+        Ok(self.listing(path).await?.keys().any(|listed| listed != path))
     }
 
-    /// Whether reading the path means browsing it, without the device being asked for it first.
-    pub(super) async fn is_plainly_folder(&self, path: &Path) -> Result<bool> {
+    /// Returns whether a read of the path is a browse, so that the device need not be asked first.
+    pub(super) async fn is_known_folder(&self, path: &Path) -> Result<bool> {
         let is_root = *path == Path::default() && !self.declarations.resources.contains_key(path);
         Ok(is_root && (self.resources.is_bus() || self.has_children(path).await?))
     }
@@ -64,7 +64,7 @@ impl Shared {
                 vec![Argument {
                     name: name.to_owned(),
                     data_type: Named::scalar(Scalar::String),
-                    rank: -1,
+                    rank: Rank::SCALAR,
                     description: None,
                 }]
             };
@@ -79,7 +79,7 @@ impl Shared {
         }
         let depth = path.segments().len();
         let mut children: Vec<_> =
-            listing.keys().filter_map(|own| own.segments().get(..=depth)).collect();
+            listing.keys().filter_map(|listed| listed.segments().get(..=depth)).collect();
         children.dedup();
         node.references.extend(
             children.into_iter().map(|child| self.outline(&Path::new(child), &listing).as_child()),
@@ -97,7 +97,7 @@ impl Shared {
         Ok(node)
     }
 
-    /// A node's name and class, which need no reading of its payload.
+    /// Returns a node with only its name and class, for which its payload need not be read.
     fn outline(&self, path: &Path, listing: &Listing) -> Node {
         let class = match listing.get(path) {
             _ if self.is_method(path) => NodeClass::Method,
@@ -107,22 +107,23 @@ impl Shared {
         let mut node = Node::new(path.clone(), class);
         node.display_name = listing.get(path).cloned().flatten().unwrap_or(node.display_name);
         node.type_definition =
-            (class == NodeClass::Object).then(|| Named::standard("FolderType", 61));
+            (class == NodeClass::Object).then(|| StandardType::FolderType.into());
         node
     }
 
-    /// A payload from which to learn the resource's type and fields.
+    /// Returns a payload from which to learn the resource's type and fields.
     async fn example(&self, path: &Path, is_listed: bool) -> Result<Reading> {
         let declared = self.declarations.resources.get(path);
-        let is_told =
-            declared.is_some_and(|own| own.own.scalar.is_some() || !own.fields.is_empty());
-        if declared.is_some_and(|own| own.own.scalar.is_some_and(|scalar| scalar != Scalar::String))
-        {
+        let is_declared = declared
+            .is_some_and(|declared| declared.value.scalar.is_some() || !declared.fields.is_empty());
+        if declared.is_some_and(|declared| {
+            declared.value.scalar.is_some_and(|scalar| scalar != Scalar::String)
+        }) {
             return Ok(Reading::empty(Status::NO_VALUE));
         }
         match self.whole(path, &Query::default()).await {
             // An actuator may take writes and no reads, and a topic may have had no message yet.
-            Err(error) if is_told || is_listed && !error.kind.is_outage() => {
+            Err(error) if is_declared || is_listed && !error.kind.is_outage() => {
                 Ok(Reading::empty(Status::NO_VALUE))
             }
             whole => whole,
@@ -140,21 +141,30 @@ impl Shared {
             members.into_iter().find(|(name, _)| *name == path[depth]).map(|(_, member)| member)
         };
         let parent = (0..parent_path.len()).try_fold(whole, descend).ok_or_else(absent)?;
-        let own = descend(parent.clone(), parent_path.len()).ok_or_else(absent)?;
-        let mut node = self.value_node(resource, path, &own);
+        let reading = descend(parent.clone(), parent_path.len()).ok_or_else(absent)?;
+        let mut node = self.value_node(resource, path, &reading);
         node.add_parent(&self.bare_value_node(resource, parent_path, &parent));
         Ok(node)
     }
 
-    /// The fields that the payload has, and those that are declared.
-    fn members(&self, resource: &Path, path: &[String], own: &Reading) -> Vec<(String, Reading)> {
-        let mut members = fields::members(own);
+    /// Returns the fields that the payload has, and those that are declared.
+    fn members(
+        &self,
+        resource: &Path,
+        path: &[String],
+        reading: &Reading,
+    ) -> Vec<(String, Reading)> {
+        let mut members = fields::members(reading);
         members.retain(|(name, _)| !name.is_empty());
         if path.is_empty() && self.resources.is_bus() {
             self.memory.complete(resource, &mut members);
         }
-        for key in
-            self.declarations.resources.get(resource).into_iter().flat_map(|own| own.fields.keys())
+        for key in self
+            .declarations
+            .resources
+            .get(resource)
+            .into_iter()
+            .flat_map(|declared| declared.fields.keys())
         {
             let rest = path
                 .iter()
@@ -166,32 +176,32 @@ impl Shared {
             let (name, value) = rest
                 .split_once('/')
                 .map_or((rest, Value::Null), |(name, _)| (name, Value::Struct(Vec::new())));
-            if members.iter().all(|(own, _)| own != name) {
+            if members.iter().all(|(key, _)| key != name) {
                 members.push((name.to_owned(), Reading::good(value)));
             }
         }
         members
     }
 
-    fn value_node(&self, resource: &Path, path: &[String], own: &Reading) -> Node {
-        let mut node = self.bare_value_node(resource, path, own);
-        for (name, member) in self.members(resource, path, own) {
+    fn value_node(&self, resource: &Path, path: &[String], reading: &Reading) -> Node {
+        let mut node = self.bare_value_node(resource, path, reading);
+        for (name, member) in self.members(resource, path, reading) {
             let path = [path, &[name]].concat();
             node.references.push(self.bare_value_node(resource, &path, &member).as_child());
         }
         node
     }
 
-    fn bare_value_node(&self, resource: &Path, path: &[String], own: &Reading) -> Node {
+    fn bare_value_node(&self, resource: &Path, path: &[String], reading: &Reading) -> Node {
         let declared = self.declarations.of(resource, path);
         let value_path = value_path(resource, path);
         let node_path = if path.is_empty() { resource.clone() } else { value_path.clone() };
-        let scalar = match &own.value {
+        let scalar = match &reading.value {
             _ if let Some(scalar) = declared.and_then(|declared| declared.scalar) => Some(scalar),
             Value::Struct(_) if !path.is_empty() => return Node::new(node_path, NodeClass::Object),
-            // A document is shown as its text, to those who have no type for it.
+            // A document is shown as its text, for consumers that have no type for it.
             Value::Struct(_) => Some(Scalar::String),
-            Value::Array(items) if own.data_type == "Variant" && !items.is_empty() => {
+            Value::Array(items) if reading.data_type == "Variant" && !items.is_empty() => {
                 Some(Scalar::String)
             }
             _ => None,
@@ -201,14 +211,14 @@ impl Shared {
             write: self.declarations.is_writable(resource, path),
             history: false,
         };
-        let mut node = Node::variable(node_path, &own.value, access);
+        let mut node = Node::variable(node_path, &reading.value, access);
         if let Some(variable) = &mut node.variable {
             variable.value_path = value_path;
             variable.unit = declared
                 .and_then(|declared| declared.unit.clone())
-                .or(own.unit.as_deref().cloned());
+                .or(reading.unit.as_deref().cloned());
             if let Some(scalar) = scalar {
-                (variable.data_type, variable.rank) = (Named::scalar(scalar), -1);
+                (variable.data_type, variable.rank) = (Named::scalar(scalar), Rank::SCALAR);
             }
         }
         node

@@ -2,17 +2,18 @@
 
 use spokewise_core::{
     Body, Error, ErrorKind, Operation, Outcome, Path, Payload, Request, Response, Result, Scalar,
-    Value,
+    Status, Value,
 };
 use spokewise_payload::convert::{scalar_named, to_scalar};
 use spokewise_payload::incoming::{Incoming, Sample};
+use spokewise_payload::meaning::Command;
 use spokewise_payload::senml::units;
 use spokewise_payload::{fields, text};
 
 use super::Shared;
 use super::address::Address;
+use super::encode::{conform, encode, encode_field};
 use super::read::sample;
-use super::spell::{like, spell, spell_field};
 
 impl Shared {
     pub(super) async fn change(
@@ -26,7 +27,7 @@ impl Shared {
         }
         let is_typed = fields.is_some() || matches!(request.payload, Some(Payload::Value(_)));
         let fields = fields.unwrap_or_default();
-        if let Some(declared) = self.declarations.respelt(&resource) {
+        if let Some(declared) = self.declarations.declared_alias(&resource) {
             return Err(Error::invalid(format!(
                 "a device may take {resource} for {declared}, which is declared; write it so"
             )));
@@ -35,7 +36,7 @@ impl Shared {
         if !self.declarations.is_writable(&resource, &fields) && !is_plain_call {
             let detail =
                 format!("{} is not declared as writable in the session's resources", request.path);
-            return Err(ErrorKind::Denied.because(detail).with_native("BadNotWritable"));
+            return Err(ErrorKind::Denied.because(detail).with_status(Status::NOT_WRITABLE));
         }
         let is_write = matches!(request.operation, Operation::Create | Operation::Update);
         if is_typed && !is_write {
@@ -47,7 +48,11 @@ impl Shared {
         if is_typed {
             return self.write_typed(resource, &fields, request).await;
         }
-        if is_write && self.declarations.of(&resource, &[]).is_some_and(|own| own.scalar.is_some())
+        if is_write
+            && self
+                .declarations
+                .of(&resource, &[])
+                .is_some_and(|declared| declared.scalar.is_some())
         {
             self.checked(&resource, &[], &request)?;
         }
@@ -55,7 +60,7 @@ impl Shared {
         self.resources.call(request).await
     }
 
-    /// The body's value, in the declared type.
+    /// Returns the body's value in the declared type.
     fn checked(&self, resource: &Path, fields: &[String], request: &Request) -> Result<Value> {
         let incoming = Incoming::required(request.payload.as_ref())?;
         let declared = self.declarations.of(resource, fields);
@@ -65,11 +70,11 @@ impl Shared {
             None => incoming.value().and_then(unlabelled),
         };
         let sample =
-            sample.map_err(|error| error.at(&request.path).with_native("BadTypeMismatch"))?;
-        if let Some((sent, own)) =
-            sample.unit.as_ref().zip(declared.and_then(|own| own.unit.as_ref()))
+            sample.map_err(|error| error.at(&request.path).with_status(Status::MISMATCH))?;
+        if let Some((sent, unit)) =
+            sample.unit.as_ref().zip(declared.and_then(|declared| declared.unit.as_ref()))
         {
-            units::check(sent, own)?;
+            units::check(sent, unit)?;
         }
         Ok(sample.value)
     }
@@ -82,7 +87,7 @@ impl Shared {
     ) -> Result<Response> {
         let value = self.checked(&resource, path, &request)?;
         let declared = self.declarations.resources.get(&resource);
-        let stated = declared.and_then(|own| own.content_type.clone());
+        let stated = declared.and_then(|declared| declared.content_type.clone());
         let read =
             Request { query: request.query.clone(), ..self.request(Operation::Read, &resource) };
         let present = match stated.is_some() && path.is_empty() {
@@ -102,24 +107,24 @@ impl Shared {
         let media_type = stated.or_else(|| present.as_ref()?.media_type.clone());
         let payload = match path {
             [] => {
-                let is_single = declared.is_some_and(|own| {
-                    own.own.scalar.is_some_and(|scalar| scalar != Scalar::String)
+                let is_single = declared.is_some_and(|declared| {
+                    declared.value.scalar.is_some_and(|scalar| scalar != Scalar::String)
                 });
                 let value = match present.as_ref().map(fields::content) {
                     Some(held) if is_single && held.field("value").is_some() => {
                         Value::record([("value", Some(value.clone()))])
                     }
                     Some(held @ Value::Decimal(_)) => {
-                        like(value.clone(), &held).unwrap_or_else(|_| value.clone())
+                        conform(value.clone(), &held).unwrap_or_else(|_| value.clone())
                     }
                     _ => value.clone(),
                 };
-                spell(&value, media_type, present.as_ref(), &resource)?
+                encode(&value, media_type, present.as_ref(), &resource)?
             }
             _ => {
                 let earlier =
                     if tag.is_none() { self.memory.unsettled(&resource) } else { Vec::new() };
-                spell_field(value.clone(), path, &earlier, media_type, present)?
+                encode_field(value.clone(), path, &earlier, media_type, present)?
             }
         };
         let written = self.resources.call(Request {
@@ -127,27 +132,26 @@ impl Shared {
             payload: Some(Payload::Opaque(payload)),
             // The other fields must not be put back to what they were a moment ago.
             if_tag: tag.filter(|tag| !path.is_empty() && tag.starts_with('"')),
-            ..self.request(declared.map_or(Operation::Create, |own| own.write_as), &resource)
+            ..self.request(
+                declared.map_or(Operation::Create, |declared| declared.write_as),
+                &resource,
+            )
         });
         let is_pending = written.await?.outcome == Outcome::Accepted;
         self.memory.written(&resource, path, value);
         Ok(if is_pending { Outcome::Accepted } else { Outcome::Changed }.into())
     }
 
-    /// What is asked for, if this is a call.
+    /// Returns what is asked for, if this is a call.
     fn as_call(&self, resource: &Path, request: &Request) -> Result<Option<Value>> {
         let may_be = self.resources.is_bus() || self.is_method(resource);
-        let document = || Incoming::required(request.payload.as_ref())?.document();
         Ok(match request.operation {
-            Operation::Invoke if may_be => Some(document()?),
+            Operation::Invoke if may_be => Command::decode(request)?.exact_call().cloned(),
             Operation::Invoke => {
                 return Err(ErrorKind::Unsupported.because(format!("{resource} is not a method")));
             }
-            Operation::Update if may_be && let Ok(Value::Struct(mut fields)) = document() => {
-                let is_call = fields.len() == 1
-                    && fields[0].0 == "call"
-                    && matches!(fields[0].1, Value::Struct(_));
-                fields.pop().filter(|_| is_call).map(|(_, call)| call)
+            Operation::Update if may_be && let Ok(command) = Command::decode(request) => {
+                command.exact_call().cloned()
             }
             _ => None,
         })
@@ -155,7 +159,7 @@ impl Shared {
 
     async fn invoke(&self, call: &Value, request: Request) -> Result<Response> {
         let declared = self.declarations.resources.get(&request.path);
-        if declared.is_some_and(|own| !own.is_method) {
+        if declared.is_some_and(|declared| !declared.is_method) {
             return Err(ErrorKind::Denied
                 .because(format!("{} is not declared with \"invoke\"", request.path)));
         }
@@ -168,9 +172,9 @@ impl Shared {
             Some(Value::Array(arguments)) if is_typed => arguments.first(),
             arguments => arguments,
         };
-        let media_type = declared.and_then(|own| own.content_type.clone());
+        let media_type = declared.and_then(|declared| declared.content_type.clone());
         let payload = argument
-            .map(|argument| spell(argument, media_type, None, &request.path))
+            .map(|argument| encode(argument, media_type, None, &request.path))
             .transpose()?;
         let request = Request {
             operation: Operation::Invoke,
@@ -187,7 +191,7 @@ impl Shared {
     }
 }
 
-/// The value out of `{"value": x, "type": "Int16"}`. Any other document is itself the value.
+/// Takes the value out of `{"value": x, "type": "Int16"}`. Any other document is itself the value.
 fn unlabelled(value: Value) -> Result<Sample> {
     match value
         .field("value")

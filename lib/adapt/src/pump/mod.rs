@@ -17,6 +17,8 @@
 
 mod endpoint;
 mod queue;
+#[cfg(test)]
+mod tests;
 mod warnings;
 mod watch;
 

@@ -1,27 +1,30 @@
-//! Typed values in the form that a device's resource has.
+//! Encodes typed values in the form that a device's resource has.
 
-use spokewise_core::{Error, ErrorKind, MediaType, Opaque, Path, Result, Scalar, Value, excerpt};
+use spokewise_core::{
+    Error, ErrorKind, MediaType, Opaque, Path, Result, Scalar, Status, Value, excerpt,
+};
 use spokewise_payload::convert::{describe, whole};
 use spokewise_payload::senml::{self, Record};
 use spokewise_payload::{Format, cbor, fields, json, text};
 
-/// A whole payload, in the media type that the resource has.
-pub fn spell(
+/// Encodes a whole payload in the media type that the resource has.
+pub fn encode(
     value: &Value,
     media_type: Option<MediaType>,
     present: Option<&Opaque>,
     resource: &Path,
 ) -> Result<Opaque> {
-    // Who sees a document as its text also writes it as text.
-    let holds_document = present
-        .is_some_and(|own| matches!(fields::content(own), Value::Struct(_) | Value::Array(_)));
+    // A consumer that is shown a document as text also writes it as text.
+    let holds_document = present.is_some_and(|present| {
+        matches!(fields::content(present), Value::Struct(_) | Value::Array(_))
+    });
     let document = match value {
         Value::String(text) if holds_document => {
             Some(json::decode(text).map_err(|error| error.at("the resource holds a document"))?)
         }
-        Value::String(text) if present.is_none() => {
-            json::decode(text).ok().filter(|own| matches!(own, Value::Struct(_) | Value::Array(_)))
-        }
+        Value::String(text) if present.is_none() => json::decode(text)
+            .ok()
+            .filter(|parsed| matches!(parsed, Value::Struct(_) | Value::Array(_))),
         _ => None,
     };
     let usual = match document.as_ref().unwrap_or(value) {
@@ -33,25 +36,25 @@ pub fn spell(
     let bytes = match (document.as_ref().unwrap_or(value), format) {
         (Value::ByteString(bytes), None | Some(Format::Bytes)) => bytes.to_vec(),
         (Value::String(text), None | Some(Format::Bytes)) => text.clone().into_bytes(),
-        (own, Some(Format::Text)) => {
-            text::bare(if document.is_some() { value } else { own }).into_owned().into_bytes()
+        (content, Some(Format::Text)) => {
+            text::bare(if document.is_some() { value } else { content }).into_owned().into_bytes()
         }
-        (own, Some(Format::Json)) => json::encode(&numerals(own)).into_bytes(),
-        (own, Some(Format::Cbor)) => cbor::encode_for_device(own),
-        (own, Some(format)) if format.is_senml() && own.scalar().is_some() => {
+        (content, Some(Format::Json)) => json::encode(&unquoted_integers(content)).into_bytes(),
+        (content, Some(Format::Cbor)) => cbor::encode_for_device(content),
+        (content, Some(format)) if format.is_senml() && content.scalar().is_some() => {
             let named = || Record {
                 name: resource.segments().last().cloned().unwrap_or_default(),
                 ..Record::default()
             };
             let record =
                 present.and_then(fields::pack).and_then(|records| records.into_iter().next());
-            senml::encode_like(&record.unwrap_or_else(named), own, format)?
+            senml::encode_like(&record.unwrap_or_else(named), content, format)?
         }
-        (own, _) => {
+        (content, _) => {
             let media_type = media_type.as_ref().map_or("", MediaType::essence);
             return Err(Error::invalid(format!(
                 "{} cannot be written as {}",
-                describe(own),
+                describe(content),
                 excerpt(media_type)
             )));
         }
@@ -59,8 +62,8 @@ pub fn spell(
     Ok(Opaque { bytes: bytes.into(), media_type: media_type.or(Some(usual.media_type())) })
 }
 
-/// One record for a SenML resource; else the present document with one field replaced.
-pub fn spell_field(
+/// Encodes one record for a SenML resource, or else the present document with one field replaced.
+pub fn encode_field(
     value: Value,
     path: &[String],
     earlier: &[(Vec<String>, Value)],
@@ -79,8 +82,8 @@ pub fn spell_field(
             let (name, records) = (path.join("/"), fields::pack(&present).unwrap_or_default());
             let record = records
                 .iter()
-                .find(|own| own.full_name() == name)
-                .or(records.iter().find(|own| own.name == name));
+                .find(|record| record.full_name() == name)
+                .or(records.iter().find(|record| record.name == name));
             // The last pack need not hold every record, and the others share its base name.
             let sibling = || Some(Record { name, unit: None, ..records.first()?.clone() });
             let record = record.cloned().or_else(sibling).ok_or_else(absent)?;
@@ -97,15 +100,15 @@ pub fn spell_field(
         Some(format @ (Format::Json | Format::Text | Format::Cbor)) => {
             for (path, value) in earlier {
                 field_of(&mut document, path).into_iter().for_each(|place| {
-                    *place = like(value.clone(), place).unwrap_or_else(|_| place.clone())
+                    *place = conform(value.clone(), place).unwrap_or_else(|_| place.clone())
                 });
             }
             let place = field_of(&mut document, path).ok_or_else(absent)?;
-            *place = like(value, place)?;
+            *place = conform(value, place)?;
             if format == Format::Cbor {
                 cbor::encode_for_device(&document)
             } else {
-                json::encode(&numerals(&document)).into_bytes()
+                json::encode(&unquoted_integers(&document)).into_bytes()
             }
         }
         _ => {
@@ -119,12 +122,12 @@ pub fn spell_field(
 fn field_of<'a>(document: &'a mut Value, path: &[String]) -> Option<&'a mut Value> {
     path.iter().try_fold(document, |above, name| {
         let Value::Struct(fields) = above else { return None };
-        fields.iter_mut().find(|(own, _)| own == name).map(|(_, field)| field)
+        fields.iter_mut().find(|(key, _)| key == name).map(|(_, field)| field)
     })
 }
 
-/// A field keeps its kind: a number does not turn into text, nor a whole one gain a fraction.
-pub fn like(value: Value, held: &Value) -> Result<Value> {
+/// A field keeps its kind: a number does not turn into text, and an integer gains no fraction.
+pub fn conform(value: Value, held: &Value) -> Result<Value> {
     let kind = |value: &Value| match value {
         Value::Boolean(_) => Some(Scalar::Boolean),
         Value::String(_) | Value::DateTime(_) | Value::Guid(_) | Value::ByteString(_) => {
@@ -146,17 +149,17 @@ pub fn like(value: Value, held: &Value) -> Result<Value> {
         describe(&value),
         describe(held)
     ))
-    .with_native("BadTypeMismatch"))
+    .with_status(Status::MISMATCH))
 }
 
 /// A device expects a number where OPC UA's JSON would put a 64-bit integer in quotes.
-fn numerals(value: &Value) -> Value {
+fn unquoted_integers(value: &Value) -> Value {
     match value {
         Value::Int64(_) | Value::UInt64(_) => Value::Decimal(text::bare(value).into_owned()),
-        Value::Array(items) => Value::Array(items.iter().map(numerals).collect()),
-        Value::Struct(fields) => {
-            Value::Struct(fields.iter().map(|(name, own)| (name.clone(), numerals(own))).collect())
-        }
+        Value::Array(items) => Value::Array(items.iter().map(unquoted_integers).collect()),
+        Value::Struct(fields) => Value::Struct(
+            fields.iter().map(|(name, field)| (name.clone(), unquoted_integers(field))).collect(),
+        ),
         other => other.clone(),
     }
 }
