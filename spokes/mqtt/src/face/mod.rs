@@ -1,9 +1,13 @@
-//! A provider behind a broker: requests and replies, published changes, and a retained status.
+//! The face that puts a provider behind a broker. It answers requests, and publishes changes and
+//! a retained status.
 
 mod prefixes;
 mod publisher;
 mod pubsub;
 mod requests;
+#[cfg(test)]
+mod tests;
+mod verbs;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,21 +15,22 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use prefixes::{Claim, Prefixes};
-use publisher::{Publisher, Spelling};
+use publisher::{Encoder, MAX_TOPICS, PayloadFormat, Publisher};
+use schemars::JsonSchema;
 use serde::Deserialize;
+use spokewise_adapt::pump::{self, Pump};
 use spokewise_core::{
-    Binding, Draft, Ending, Endpoint, Error, Face, Health, Host, Path, Provider, Query, Result,
-    Shape, Span, Value, async_trait, parse_settings,
+    Accept, Binding, Draft, Ending, Endpoint, Error, Face, FormField, Health, Host, Identity, Path,
+    Profile, Provider, Query, Request, Result, Settings, Shape, Span, Value, async_trait,
+    parse_settings,
 };
+use spokewise_mqtt_client::{Access, Broker, Connections, LastSeen, Message, Options, is_topic};
 use spokewise_payload::json;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use utoipa::ToSchema;
 
-use crate::broker::{self, Access, Broker, LastSeen, Message, Plan};
-
-const MOST_PATHS: usize = 100_000;
+const MAX_PATHS: usize = 100_000;
 const SESSION_EXPIRY: Span = Span(Duration::from_secs(60));
 
 pub struct MqttFace {
@@ -35,32 +40,32 @@ pub struct MqttFace {
     prefixes: Prefixes,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct ConsumerSettings {
     /// What the session's topics start with. Absent, it is `spokewise/{id}`.
     prefix: Option<String>,
     /// The paths whose changes are published, each with any query.
     #[serde(default)]
+    #[schemars(skip_serializing_if = "Vec::is_empty")]
     publish: Vec<String>,
     /// Of what is published. `raw` is a device's own payload.
     #[serde(default)]
-    #[schema(default = "json")]
-    format: Spelling,
+    #[schemars(extend("default" = "json"))]
+    format: PayloadFormat,
     /// For the changes that `publish` names.
-    #[schema(default = 1, maximum = 1)]
+    #[schemars(extend("default" = 1), range(max = 1))]
     qos: Option<u8>,
     /// For the changes that `publish` names.
     #[serde(default)]
-    #[schema(default = false)]
     retain: bool,
     /// How long the broker keeps requests for a hub that is away.
-    #[schema(default = json!(SESSION_EXPIRY))]
+    #[schemars(extend("default" = SESSION_EXPIRY))]
     session_expiry: Option<Span>,
 }
 
-/// A session's settings, once they are known to be sound.
-struct Terms {
+/// A session's settings, once they are known to be valid.
+struct CheckedSettings {
     access: Access,
     settings: ConsumerSettings,
     prefix: Arc<str>,
@@ -68,31 +73,31 @@ struct Terms {
 }
 
 impl MqttFace {
-    /// `folder` keeps, over restarts, when each broker was last connected to.
+    /// Files in `folder` record, across restarts, when each broker was last connected to.
     pub fn new(host: Arc<dyn Host>, largest_body: usize, folder: PathBuf) -> Self {
         Self { host, largest_body, folder, prefixes: Prefixes::default() }
     }
 
-    /// Whether a message to this topic would pass for a session's request, change or status.
+    /// Returns whether a message to this topic would be taken for a session's request, change or status.
     pub fn is_reserved(&self, topic: &str) -> bool {
         self.prefixes.is_reserved(topic)
     }
 
-    async fn terms(&self, draft: Draft<'_>) -> Result<Terms> {
+    async fn check_settings(&self, draft: Draft<'_>) -> Result<CheckedSettings> {
         let mut settings = draft.settings.clone();
         let access = Access::take(&mut settings, "broker")?;
         let mut settings: ConsumerSettings = parse_settings(&settings)?;
         let prefix =
             settings.prefix.take().unwrap_or_else(|| format!("spokewise/{}", draft.session));
         let prefix: Arc<str> = prefix.trim_end_matches('/').into();
-        if !broker::is_topic(&prefix) || prefix.starts_with('$') || prefix.len() > 1024 {
+        if !is_topic(&prefix) || prefix.starts_with('$') || prefix.len() > 1024 {
             return Err(Error::invalid(
                 "prefix: must be a short topic with no wildcard and no leading $",
             ));
         }
-        if settings.qos.is_some_and(|qos| qos > 1) || settings.publish.len() > MOST_PATHS {
+        if settings.qos.is_some_and(|qos| qos > 1) || settings.publish.len() > MAX_PATHS {
             return Err(Error::invalid(format!(
-                "qos is 0 or 1, and publish has at most {MOST_PATHS} paths"
+                "qos is 0 or 1, and publish has at most {MAX_PATHS} paths"
             )));
         }
         if settings.qos == Some(0) && draft.has_outbox {
@@ -103,55 +108,62 @@ impl MqttFace {
         let paths = settings.publish.iter().map(|link| Query::split(link));
         let paths = paths.collect::<Result<Vec<_>>>().map_err(|error| error.at("publish"))?;
         self.host.permit_target(&access.target).await.map_err(|error| error.at("broker"))?;
-        Ok(Terms { access, settings, prefix, paths })
+        Ok(CheckedSettings { access, settings, prefix, paths })
     }
 }
 
 #[async_trait]
 impl Face for MqttFace {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let Terms { access, settings, prefix, paths } = self.terms(binding.draft()).await?;
+        let CheckedSettings { access, settings, prefix, paths } =
+            self.check_settings(binding.draft()).await?;
         let claim = Mutex::new(Some(self.prefixes.claim(&prefix, access.target.authority())?));
         let url = format!("{}://{}/{prefix}", access.target.scheme, access.target.authority());
-        let plan = Plan {
+        let options = Options {
             client_id: access
                 .client_id
                 .clone()
                 .unwrap_or_else(|| client_id(binding.session, &prefix)),
             last_seen: LastSeen(Some(self.folder.join(client_id(binding.session, &prefix)))),
             access,
-            filters: requests::VERBS.iter().map(|(verb, _)| format!("{prefix}/{verb}/#")).collect(),
+            filters: verbs::VERBS.iter().map(|(verb, _)| format!("{prefix}/{verb}/#")).collect(),
             will: Some(status(&prefix, None)),
             keep_for: Some(settings.session_expiry.unwrap_or(SESSION_EXPIRY).0),
             largest_body: self.largest_body,
         };
-        let (broker, received) = Broker::start(self.host.clone(), plan);
-        let (tasks, stop, health) =
-            (TaskTracker::new(), CancellationToken::new(), watch::Sender::default());
-        let publisher = Arc::new(Publisher {
-            broker: broker.clone(),
-            provider: binding.provider.clone(),
-            token: binding.token,
-            spool: binding.spool,
+        let (broker, received) = Broker::start(self.host.clone(), options);
+        let (tasks, health) = (Tasks::default(), watch::Sender::default());
+        let own_output = Path::new(prefix.split('/')).join("data");
+        let pump = Pump::new(binding.provider.clone(), binding.spool)
+            .remembering(MAX_TOPICS)
+            // A provider on the same broker would feed the session's output back for ever.
+            .filtering(move |_, delivery| {
+                (!delivery.change.path.starts_with(&own_output)).then_some(delivery)
+            });
+        let encoder = Arc::new(Encoder {
             prefix: prefix.clone(),
             session: binding.session.to_owned(),
-            spelling: settings.format,
+            format: settings.format,
             is_confirmable: settings.qos != Some(0),
             is_retained: settings.retain,
-            faults: watch::Sender::default(),
+            warnings: pump.warnings().clone(),
         });
+        let pump = Arc::new(pump);
+        let publisher = || Publisher::new(broker.clone(), encoder.clone());
+        let accept = Accept(vec![settings.format.format().media_type()]);
         for (path, query) in paths {
-            tasks.spawn(
-                stop.clone().run_until_cancelled_owned(publisher.clone().follow(path, query)),
-            );
+            let link = Request {
+                accept: accept.clone(),
+                ..pump::link(path, query, binding.token.clone())
+            };
+            let (pump, publisher) = (pump.clone(), publisher());
+            tasks.spawn(async move { pump.follow(link, publisher).await });
         }
-        tasks.spawn(stop.clone().run_until_cancelled_owned(publisher.clone().unspool()));
-        tasks.spawn(stop.clone().run_until_cancelled_owned(publisher.report(health.clone())));
-        tasks.spawn(stop.clone().run_until_cancelled_owned(announce(
-            broker.clone(),
-            binding.provider.clone(),
-            prefix.clone(),
-        )));
+        tasks.spawn(pump.warnings().clone().report(broker.health.clone(), health.clone()));
+        tasks.spawn(resend_when_forgotten(broker.connections.clone(), pump.clone()));
+        let publisher = publisher().confirming();
+        tasks.spawn(async move { pump.drain(publisher).await });
+        tasks.spawn(announce(broker.clone(), binding.provider.clone(), prefix.clone()));
         let server = requests::Server {
             broker: broker.clone(),
             provider: binding.provider,
@@ -159,28 +171,43 @@ impl Face for MqttFace {
             prefixes: self.prefixes.clone(),
             largest_body: self.largest_body,
         };
-        tasks.spawn(server.run(received, stop.clone()));
-        tasks.close();
-        Ok(Box::new(MqttEndpoint { url, broker, health, tasks, stop, claim }))
+        tasks.tracker.spawn(server.run(received, tasks.stop.clone()));
+        tasks.tracker.close();
+        Ok(Box::new(MqttEndpoint { url, broker, health, tasks, claim }))
     }
 
     async fn check(&self, draft: Draft<'_>) -> Result<spokewise_core::Claim> {
-        let Terms { access, prefix, .. } = self.terms(draft).await?;
+        let CheckedSettings { access, prefix, .. } = self.check_settings(draft).await?;
         let claim = self.prefixes.claim(&prefix, access.target.authority())?;
         Ok(spokewise_core::Claim::Held(Box::new(claim)))
     }
 
     fn shape(&self) -> Shape {
-        Shape::of::<ConsumerSettings>().and(Access::shape("broker"))
+        Shape::from_type::<ConsumerSettings>().and(Access::shape("broker"))
     }
 
     fn secrets(&self) -> &'static [&'static str] {
-        broker::SECRETS
+        spokewise_mqtt_client::SECRETS
+    }
+
+    fn profile(&self) -> Profile {
+        let broker = FormField::address("mqtt", "broker:1883").named("broker", "Broker");
+        let prefix = FormField::new("prefix", "Topic prefix")
+            .help("Leave it empty for spokewise/ and the session's name.");
+        Profile::new("MQTT", "Through a broker")
+            .fields([broker, prefix])
+            .fields(FormField::login())
+            .fields([FormField::publish()])
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of(settings, &["broker", "prefix", "clientId"])
+            .sending_secrets_to(settings, &["broker"])
     }
 }
 
-/// The same after a restart, so that the broker gives back what was not acknowledged. At 23
-/// characters it suits every broker.
+/// The id is the same after a restart, so that the broker sends again what was not acknowledged.
+/// It has 23 characters, which every broker accepts.
 fn client_id(session: &str, prefix: &str) -> String {
     let bytes = session.bytes().chain([0]).chain(prefix.bytes());
     let fnv = bytes.fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| {
@@ -189,7 +216,7 @@ fn client_id(session: &str, prefix: &str) -> String {
     format!("spokewise{:014x}", fnv >> 8)
 }
 
-/// `provider` is absent when the hub itself is away.
+/// `provider` is `None` when the hub itself is away.
 fn status(prefix: &str, provider: Option<&Health>) -> Message {
     let document = Value::record([
         ("status", Some(if provider.is_some() { "online" } else { "offline" }.into())),
@@ -215,12 +242,34 @@ async fn announce(broker: Broker, provider: Arc<dyn Provider>, prefix: Arc<str>)
     }
 }
 
+/// Publishes each present value again whenever the broker has forgotten what it held.
+async fn resend_when_forgotten(mut connections: watch::Receiver<Connections>, pump: Arc<Pump>) {
+    // What is queued before the first connection needs no repeating.
+    let mut fresh = 1;
+    while let Ok(now) = connections.wait_for(|now| now.fresh > fresh).await.map(|now| now.fresh) {
+        fresh = now;
+        pump.resend();
+    }
+}
+
+#[derive(Default)]
+struct Tasks {
+    tracker: TaskTracker,
+    stop: CancellationToken,
+}
+
+impl Tasks {
+    /// Runs `task` until the session stops.
+    fn spawn(&self, task: impl Future<Output: Send> + Send + 'static) {
+        self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(task));
+    }
+}
+
 struct MqttEndpoint {
     url: String,
     broker: Broker,
     health: watch::Sender<Health>,
-    tasks: TaskTracker,
-    stop: CancellationToken,
+    tasks: Tasks,
     claim: Mutex<Option<Claim>>,
 }
 
@@ -235,8 +284,8 @@ impl Endpoint for MqttEndpoint {
     }
 
     async fn close(&self, ending: Ending) {
-        self.stop.cancel();
-        self.tasks.wait().await;
+        self.tasks.stop.cancel();
+        self.tasks.tracker.wait().await;
         self.broker.close(ending).await;
         self.claim.lock().take();
     }

@@ -1,4 +1,4 @@
-//! Which topics the hub's sessions own.
+//! The topics that the hub's sessions own.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,9 +6,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use spokewise_core::{ErrorKind, Result, excerpt};
 
-use super::requests::VERBS;
+use super::verbs::VERBS;
 
-/// For each prefix in use, the brokers on which it is.
+/// Maps each prefix to the brokers on which it is in use.
 #[derive(Clone, Default)]
 pub struct Prefixes(Arc<Mutex<HashMap<String, Vec<String>>>>);
 
@@ -20,7 +20,7 @@ pub struct Claim {
 }
 
 impl Prefixes {
-    /// Two sessions on the same topics would each carry out every request.
+    /// Fails for a prefix in use, since two sessions on the same topics would both run each request.
     pub fn claim(&self, prefix: &str, broker: String) -> Result<Claim> {
         let mut taken = self.0.lock();
         let overlaps = |other: &str| {
@@ -38,20 +38,20 @@ impl Prefixes {
         Ok(Claim { prefixes: self.clone(), prefix: prefix.to_owned(), broker })
     }
 
-    /// On any broker, since one broker may go by several names.
+    /// Looks at all brokers, since one broker may have several names.
     pub fn is_reserved(&self, topic: &str) -> bool {
         let taken = self.0.lock();
         owners(topic).any(|prefix| taken.contains_key(prefix))
     }
 }
 
-/// The prefixes for which `topic` would be a request, a change or the status.
+/// Returns the prefixes for which `topic` would be a request, a change or the status.
 fn owners(topic: &str) -> impl Iterator<Item = &str> {
     topic.match_indices('/').filter_map(|(slash, _)| {
         let level = topic[slash + 1..].split('/').next()?;
-        let is_own =
+        let is_reserved =
             ["data", "status"].contains(&level) || VERBS.iter().any(|(verb, _)| *verb == level);
-        is_own.then(|| &topic[..slash])
+        is_reserved.then(|| &topic[..slash])
     })
 }
 

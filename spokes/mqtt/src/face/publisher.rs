@@ -1,32 +1,23 @@
-//! Changes of the `publish` paths, to `<prefix>/data/<path>`.
+//! The sink that publishes changes to `<prefix>/data/<path>`.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_adapt::Capped;
-use spokewise_core::{
-    Accept, Changed, Changes, Delivery, Error, ErrorKind, Health, Opaque, Operation, Path,
-    Provider, Query, Request, Secret, Spool,
-};
-use spokewise_net::Backoff;
+use spokewise_adapt::pump::{Sink, Warnings};
+use spokewise_core::{Delivery, ErrorKind, Opaque, Path, Result};
+use spokewise_mqtt_client::{Broker, Message, count_shed};
 use spokewise_payload::{Format, json, outgoing};
-use tokio::sync::watch;
-use utoipa::ToSchema;
 
 use super::pubsub;
-use crate::broker::{Broker, Message, count_shed};
 
-const RETRY: Duration = Duration::from_secs(3);
-const MOST_WARNINGS: usize = 10;
-const MOST_FAULTS: usize = 1000;
-/// Any more beneath one path are published, and then forgotten.
-const MOST_TOPICS: usize = 250_000;
+/// Further topics under one path are published, and then forgotten.
+pub const MAX_TOPICS: usize = 250_000;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Spelling {
+pub enum PayloadFormat {
     #[default]
     Json,
     Cbor,
@@ -35,34 +26,14 @@ pub enum Spelling {
     Senml,
     #[serde(rename = "senml+cbor")]
     SenmlCbor,
-    /// A device's own bytes.
+    // A device's own bytes.
     Raw,
-    /// OPC UA PubSub JSON.
+    // OPC UA PubSub JSON.
     PubSub,
 }
 
-pub struct Publisher {
-    pub broker: Broker,
-    pub provider: Arc<dyn Provider>,
-    pub token: Option<Secret>,
-    pub spool: Option<Arc<dyn Spool>>,
-    pub prefix: Arc<str>,
-    pub session: String,
-    pub spelling: Spelling,
-    pub is_confirmable: bool,
-    pub is_retained: bool,
-    /// Why each path that cannot be published cannot.
-    pub faults: watch::Sender<BTreeMap<String, String>>,
-}
-
-/// What has been published on one topic.
-struct Topic {
-    last: Delivery,
-    sequence: u32,
-}
-
-impl Spelling {
-    fn format(self) -> Format {
+impl PayloadFormat {
+    pub fn format(self) -> Format {
         match self {
             Self::Json | Self::PubSub => Format::Json,
             Self::Cbor => Format::Cbor,
@@ -75,165 +46,111 @@ impl Spelling {
     }
 }
 
-impl Publisher {
-    /// A path that is refused is tried again, since its node may yet appear.
-    pub async fn follow(self: Arc<Self>, path: Path, query: Query) {
-        let accept = Accept(vec![self.spelling.format().media_type()]);
-        let request = Request {
-            query,
-            accept,
-            token: self.token.clone(),
-            ..Request::new(Operation::Observe, path)
-        };
-        let (name, mut topics) = (request.path.to_string(), Capped::new(MOST_TOPICS));
-        loop {
-            let reason = match self.provider.observe(request.clone()).await {
-                Ok(changes) => {
-                    self.faults.send_if_modified(|faults| faults.remove(&name).is_some());
-                    self.pass_on(changes, &mut topics).await
-                }
-                Err(error) => error,
-            };
-            self.note(&name, &reason);
-            tokio::time::sleep(RETRY).await;
-        }
-    }
+/// How one session turns changes into messages.
+pub struct Encoder {
+    pub prefix: Arc<str>,
+    pub session: String,
+    pub format: PayloadFormat,
+    pub is_confirmable: bool,
+    pub is_retained: bool,
+    pub warnings: Warnings,
+}
 
-    /// The connection's health, with the paths that are not being published as warnings.
-    pub async fn report(self: Arc<Self>, out: watch::Sender<Health>) {
-        let (mut connection, mut faults) = (self.broker.health.clone(), self.faults.subscribe());
-        loop {
-            let mut health = connection.borrow_and_update().clone();
-            let warning = |(path, reason): (&String, &String)| {
-                format!("{path} is not being published: {reason}")
-            };
-            health
-                .warnings
-                .extend(faults.borrow_and_update().iter().take(MOST_WARNINGS).map(warning));
-            out.send_replace(health);
-            tokio::select! {
-                Ok(()) = connection.changed() => {}
-                Ok(()) = faults.changed() => {}
-            }
-        }
-    }
+/// The last PubSub sequence number of each topic.
+type Sequences = Capped<Arc<Path>, u32>;
 
-    async fn pass_on(&self, mut changes: Changes, topics: &mut Capped<Arc<Path>, Topic>) -> Error {
-        let mut connections = self.broker.connections.clone();
-        let own_output = Path::new(self.prefix.split('/')).join("data");
-        // What is queued before the first connection needs no repeating.
-        let mut fresh = connections.borrow_and_update().fresh.max(1);
-        loop {
-            tokio::select! {
-                biased;
-                Ok(()) = connections.changed() => {
-                    let now = connections.borrow_and_update().fresh;
-                    if now > fresh {
-                        // The broker has forgotten what it held, so each present value is sent again.
-                        fresh = now;
-                        for topic in topics.values_mut().filter(|topic| matches!(topic.last.change.what, Changed::Value(_))) {
-                            topic.last.missed = 0;
-                            self.send(topic).await;
-                        }
-                    }
-                }
-                next = changes.next() => {
-                    let delivery = match next {
-                        Ok(delivery) => delivery,
-                        Err(reason) => return reason,
-                    };
-                    // A provider on this very broker would feed our own output back for ever.
-                    if delivery.change.path.starts_with(&own_output) {
-                        continue;
-                    }
-                    let first = || Topic { last: delivery.clone(), sequence: 0 };
-                    match topics.entry(delivery.change.path.clone(), first) {
-                        Some(topic) => {
-                            topic.last = delivery;
-                            self.send(topic).await;
-                        }
-                        None => self.send(&mut first()).await,
-                    }
-                }
-            }
-        }
-    }
-
-    async fn send(&self, topic: &mut Topic) {
-        if let Some(spool) = &self.spool {
-            spool.put(topic.last.clone()).await;
-        } else if let Some(message) = self.message(&topic.last, &mut topic.sequence) {
-            self.broker.publish(message).await;
-        }
-    }
-
-    /// Publishes what is in the spool. After a break it goes on from the first that is not confirmed.
-    pub async fn unspool(self: Arc<Self>) {
-        let Some(spool) = &self.spool else { return };
-        let (mut sequences, mut backoff) = (Capped::new(MOST_TOPICS), Backoff::default());
-        loop {
-            let (oldest, mut sent) = (spool.oldest().await, Vec::new());
-            for delivery in &oldest {
-                let (path, mut forgotten) = (delivery.change.path.clone(), 0);
-                let sequence = sequences.entry(path, || 0).unwrap_or(&mut forgotten);
-                sent.push(match self.message(delivery, sequence) {
-                    Some(message) => Some(self.broker.publish_in_line(message).await),
-                    None => None,
-                });
-            }
-            let mut done = 0;
-            for (delivery, confirmation) in oldest.iter().zip(sent) {
-                if let Some(confirmation) = confirmation {
-                    match confirmation.await {
-                        Some(Ok(())) => {}
-                        Some(Err(refusal)) if refusal.kind != ErrorKind::Overloaded => {
-                            self.note(&delivery.change.path.to_string(), &refusal);
-                            count_shed("refused");
-                        }
-                        _ => break,
-                    }
-                }
-                done += 1;
-            }
-            spool.confirm(done).await;
-            if done < oldest.len() {
-                backoff.pause().await;
-            }
-        }
-    }
-
-    fn message(&self, delivery: &Delivery, sequence: &mut u32) -> Option<Message> {
-        let format = self.spelling.format();
-        // Part 14 shows a loss as a gap in the numbers.
-        *sequence = sequence.wrapping_add(1).wrapping_add(delivery.missed as u32);
-        let spelt = match self.spelling {
-            Spelling::PubSub => {
-                let bytes =
-                    json::encode(&pubsub::network_message(&self.session, delivery, *sequence))
-                        .into();
+impl Encoder {
+    /// Returns `None`, and leaves a warning, if the change does not fit the format.
+    fn message(&self, delivery: &Delivery, sequences: &mut Sequences) -> Option<Message> {
+        let (format, path) = (self.format.format(), &delivery.change.path);
+        let encoded = match self.format {
+            PayloadFormat::PubSub => {
+                let mut forgotten = 0;
+                let sequence = sequences.entry(path.clone(), || 0).unwrap_or(&mut forgotten);
+                // Part 14 shows a loss as a gap in the numbers.
+                *sequence = sequence.wrapping_add(1).wrapping_add(delivery.missed as u32);
+                let document = pubsub::network_message(&self.session, delivery, *sequence);
+                let bytes = json::encode(&document).into();
                 Ok(Opaque { bytes, media_type: Some(format.media_type()) })
             }
             _ => outgoing::change(delivery, format),
         };
-        let path = delivery.change.path.to_string();
-        let Ok(Opaque { bytes, media_type }) = spelt.inspect_err(|error| self.note(&path, error))
+        let Ok(Opaque { bytes, media_type }) =
+            encoded.inspect_err(|error| self.warnings.set(path, Some(error)))
         else {
             count_shed("unsendable");
             return None;
         };
+        let topic = format!("{}/data{}", self.prefix, path.to_string().trim_end_matches('/'));
         Some(Message {
             is_confirmable: self.is_confirmable,
             is_retained: self.is_retained,
             content_type: media_type.map(|media| media.to_string()),
-            ..Message::new(format!("{}/data{}", self.prefix, path.trim_end_matches('/')), bytes)
+            ..Message::new(topic, bytes)
         })
     }
+}
 
-    fn note(&self, path: &str, error: &Error) {
-        let reason = error.to_string();
-        self.faults.send_if_modified(|faults| {
-            let has_room = faults.len() < MOST_FAULTS || faults.contains_key(path);
-            has_room && faults.insert(path.to_owned(), reason.clone()) != Some(reason)
-        });
+/// Hands changes to the client, which sends each one until the broker has it.
+pub struct Publisher {
+    broker: Broker,
+    encoder: Arc<Encoder>,
+    sequences: Sequences,
+}
+
+impl Publisher {
+    pub fn new(broker: Broker, encoder: Arc<Encoder>) -> Self {
+        Self { broker, encoder, sequences: Capped::new(MAX_TOPICS) }
+    }
+
+    pub fn confirming(self) -> ConfirmingPublisher {
+        ConfirmingPublisher { publisher: self, must_pause: false }
+    }
+}
+
+impl Sink for Publisher {
+    async fn send(&mut self, batch: &[Delivery]) -> Result<usize> {
+        for delivery in batch {
+            if let Some(message) = self.encoder.message(delivery, &mut self.sequences) {
+                self.broker.publish(message).await;
+            }
+        }
+        Ok(batch.len())
+    }
+}
+
+/// Publishes from a spool, where a change must stay until the broker has confirmed it.
+pub struct ConfirmingPublisher {
+    publisher: Publisher,
+    /// The last batch was confirmed only in part, so the broker is away or overloaded.
+    must_pause: bool,
+}
+
+impl Sink for ConfirmingPublisher {
+    async fn send(&mut self, batch: &[Delivery]) -> Result<usize> {
+        if std::mem::take(&mut self.must_pause) {
+            return Ok(0);
+        }
+        let Publisher { broker, encoder, sequences } = &mut self.publisher;
+        let mut confirmations = Vec::with_capacity(batch.len());
+        for (index, delivery) in batch.iter().enumerate() {
+            if let Some(message) = encoder.message(delivery, sequences) {
+                confirmations.push((index, broker.publish_in_line(message).await));
+            }
+        }
+        for (index, confirmation) in confirmations {
+            match confirmation.await {
+                Some(Ok(())) => {}
+                Some(Err(refusal)) if refusal.kind != ErrorKind::Overloaded => {
+                    encoder.warnings.set(&batch[index].change.path, Some(&refusal));
+                    count_shed("refused");
+                }
+                _ => {
+                    self.must_pause = index > 0;
+                    return Ok(index);
+                }
+            }
+        }
+        Ok(batch.len())
     }
 }

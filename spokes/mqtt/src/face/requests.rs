@@ -1,4 +1,4 @@
-//! `<prefix>/<verb>/<path>` in, and a reply out.
+//! Answers the requests that arrive at `<prefix>/<verb>/<path>`.
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
@@ -9,29 +9,23 @@ use futures_util::future::{BoxFuture, OptionFuture, Shared};
 use futures_util::stream::{FuturesOrdered, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
 use spokewise_core::{
-    Accept, Error, ErrorKind, MediaType, Opaque, Operation, Payload, Provider, Query, Request,
-    Result, Secret,
+    Accept, Error, ErrorKind, MediaType, Opaque, Payload, Provider, Query, Request, Result, Secret,
 };
+use spokewise_mqtt_client::{Broker, Message, Receipt, Received, is_topic};
 use spokewise_payload::outgoing::Presenter;
 use spokewise_payload::{Format, document, json};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use super::prefixes::Prefixes;
-use crate::broker::{Broker, Message, Receipt, Received, is_topic};
+use super::verbs::VERBS;
 
-pub const VERBS: [(&str, Operation); 4] = [
-    ("get", Operation::Read),
-    ("post", Operation::Update),
-    ("put", Operation::Create),
-    ("delete", Operation::Delete),
-];
+const MAX_UNDER_WAY: usize = 1024;
+const MAX_REMEMBERED: usize = 4096;
+const LAST_ANSWERS_TIMEOUT: Duration = Duration::from_secs(1);
 
-const MOST_UNDER_WAY: usize = 1024;
-const REMEMBERED: usize = 4096;
-const LAST_ANSWERS_WITHIN: Duration = Duration::from_secs(1);
-
-/// Resolves once the provider has answered and the reply is queued: to whether that answer stands.
+/// Resolves once the provider has answered and the reply is queued. It gives false if the request
+/// must not be acknowledged.
 type Work = Shared<BoxFuture<'static, bool>>;
 
 pub struct Server {
@@ -61,13 +55,13 @@ impl Server {
                         let id = due.pop_front().filter(|_| is_sent).map(|receipt| receipt.packet_id);
                         if let Some((id, (message, _))) = id.and_then(|id| unacknowledged.remove_entry(&id)) {
                             acknowledged.push_front(hasher.hash_one((id, &message)));
-                            acknowledged.truncate(REMEMBERED);
+                            acknowledged.truncate(MAX_REMEMBERED);
                         }
                     }
-                    Some((receipt, stands)) = confirmable.next() => due.extend(Some(receipt).filter(|_| stands)),
+                    Some((receipt, is_answered)) = confirmable.next() => due.extend(Some(receipt).filter(|_| is_answered)),
                     Some(_) = others.next() => {}
                     () = stop.cancelled(), if under_way == 0 => return,
-                    Some(next) = received.recv(), if under_way < MOST_UNDER_WAY && !stop.is_cancelled() => {
+                    Some(next) = received.recv(), if under_way < MAX_UNDER_WAY && !stop.is_cancelled() => {
                         let Some(receipt) = next.receipt else {
                             others.push(server.start(next, false));
                             continue;
@@ -79,7 +73,7 @@ impl Server {
                         let was_answered = next.is_duplicate && acknowledged.contains(&hasher.hash_one((id, &next.message)));
                         let (message, work) = earlier.unwrap_or_else(|| (next.message.clone(), server.start(next, was_answered)));
                         unacknowledged.insert(id, (message, work.clone()));
-                        confirmable.push_back(work.map(move |stands| (receipt, stands)));
+                        confirmable.push_back(work.map(move |is_answered| (receipt, is_answered)));
                     }
                     else => return,
                 }
@@ -87,7 +81,7 @@ impl Server {
         };
         tokio::select! {
             () = serve => {}
-            () = stop.cancelled().then(|()| tokio::time::sleep(LAST_ANSWERS_WITHIN)) => {}
+            () = stop.cancelled().then(|()| tokio::time::sleep(LAST_ANSWERS_TIMEOUT)) => {}
         }
     }
 
@@ -99,20 +93,20 @@ impl Server {
     }
 
     async fn answer(self: Arc<Self>, received: Received, was_answered: bool) -> bool {
-        let asked = &received.message;
-        let rest = asked
+        let message = &received.message;
+        let rest = message
             .topic
             .strip_prefix(&*self.prefix)
             .and_then(|rest| rest.strip_prefix('/'))
             .unwrap_or_default();
         let (verb, link) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        let own_topic = asked
+        let response_topic = message
             .response_topic
             .as_deref()
             .map(|topic| self.check_response_topic(topic))
             .transpose();
-        let outcome = match &own_topic {
-            // Not plainly "done": a broker that reuses packet ids may mean a new, equal request.
+        let outcome = match &response_topic {
+            // The answer is not "done", since a broker that reuses packet ids may mean a new, equal request.
             Ok(_) if was_answered && verb != "get" => Err(ErrorKind::Unconfirmed.because(
                 "the broker repeats a request that was already answered; it is not run again",
             )),
@@ -132,12 +126,12 @@ impl Server {
         });
         let default_topic = || format!("{}/reply{}", self.prefix, without_token(link));
         let reply = Message {
-            is_confirmable: asked.is_confirmable,
+            is_confirmable: message.is_confirmable,
             content_type: media_type.map(|media| media.to_string()),
-            correlation: asked.correlation.clone(),
+            correlation: message.correlation.clone(),
             properties: vec![("status".to_owned(), status.to_string())],
             ..Message::new(
-                own_topic.ok().flatten().map_or_else(default_topic, str::to_owned),
+                response_topic.ok().flatten().map_or_else(default_topic, str::to_owned),
                 bytes,
             )
         };
@@ -146,13 +140,13 @@ impl Server {
     }
 
     async fn ask(&self, verb: &str, link: &str, received: &Received) -> Result<(u16, Opaque)> {
-        let asked = &received.message;
-        if asked.is_retained {
+        let message = &received.message;
+        if message.is_retained {
             return Err(Error::invalid(
                 "a retained request would run again on every connection, so it is ignored",
             ));
         }
-        if asked.payload.len() > self.largest_body {
+        if message.payload.len() > self.largest_body {
             return Err(ErrorKind::TooLarge.because(format!(
                 "the body is larger than the limit of {} bytes",
                 self.largest_body
@@ -164,18 +158,18 @@ impl Server {
             ErrorKind::Unsupported.because("the verbs are get, post, put and delete")
         })?;
         let (path, mut query) = Query::split(link)?;
-        // MQTT 3.1.1 has no properties, so the topic's query stands in for them.
+        // MQTT 3.1.1 has no properties, so the topic's query replaces them.
         let mut stated =
             |key, property: Option<&str>| query.take(key).or(property.map(str::to_owned));
         let accept =
-            stated("accept", asked.property("accept")).map(|ranges| Accept::parse(&ranges));
-        let media_type = stated("contentType", asked.content_type.as_deref()).map(MediaType::new);
+            stated("accept", message.property("accept")).map(|ranges| Accept::parse(&ranges));
+        let media_type = stated("contentType", message.content_type.as_deref()).map(MediaType::new);
         let request = Request {
             query,
-            payload: Payload::received(asked.payload.clone(), media_type)
+            payload: Payload::received(message.payload.clone(), media_type)
                 .filter(|_| operation.changes_something()),
             accept: accept.unwrap_or_default(),
-            token: asked.property("token").map(Secret::new),
+            token: message.property("token").map(Secret::new),
             redelivered: received.is_duplicate,
             ..Request::new(operation, path)
         };

@@ -10,61 +10,62 @@ use std::time::Duration;
 use bytes::Bytes;
 use names::Names;
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_adapt::{Dial, Listed, Resources};
 use spokewise_core::{
-    Body, Changes, Ending, Error, ErrorKind, Health, Host, MediaType, Opaque, Operation, Outcome,
-    Path, Payload, Provider, Request, Response, Result, Settings, Shape, State, async_trait,
-    parse_settings,
+    Body, Changes, Ending, Error, ErrorKind, FormField, Health, Host, Identity, MediaType, Opaque,
+    Operation, Outcome, Path, Payload, Profile, Provider, Request, Response, Result, Settings,
+    Shape, State, async_trait, parse_settings,
 };
+use spokewise_mqtt_client::{Access, Broker, LastSeen, Message, Options, Received};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot, watch};
 use topics::Topics;
-use utoipa::ToSchema;
-
-use crate::broker::{self, Access, Broker, LastSeen, Message, Plan, Received};
 
 /// How long a write waits to see itself come back, so that a read after it finds it.
-const ECHO_WITHIN: Duration = Duration::from_millis(250);
-const MOST_CALLS: usize = 4096;
-const USUAL_TOPICS: usize = 10_000;
+const ECHO_TIMEOUT: Duration = Duration::from_millis(250);
+const MAX_CALLS: usize = 4096;
+const DEFAULT_MAX_TOPICS: usize = 10_000;
 
 pub struct MqttDial {
     pub host: Arc<dyn Host>,
     pub largest_body: usize,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct ProviderSettings {
     /// The topic filters, beneath the URL's path.
-    #[schema(default = json!(["#"]))]
+    #[schemars(extend("default" = ["#"]))]
     subscribe: Option<Vec<String>>,
     /// For what is published.
     #[serde(default)]
-    #[schema(default = false)]
     retain: bool,
     /// Topics kept for reading and browsing.
-    #[schema(default = json!(USUAL_TOPICS))]
+    #[schemars(extend("default" = DEFAULT_MAX_TOPICS))]
     max_topics: Option<usize>,
     /// Where answers to calls arrive. Absent, it is under `spokewise-reply/`.
     response_topic: Option<String>,
 }
 
 impl MqttDial {
-    async fn plan(&self, mut settings: Settings) -> Result<(Plan, Names, ProviderSettings)> {
+    async fn check_settings(
+        &self,
+        mut settings: Settings,
+    ) -> Result<(Options, Names, ProviderSettings)> {
         let access = Access::take(&mut settings, "url")?;
         let mut settings: ProviderSettings = parse_settings(&settings)?;
-        let own_name = format!("spokewise{:014x}", rand::random::<u64>() >> 8);
+        let client_name = format!("spokewise{:014x}", rand::random::<u64>() >> 8);
         let names = Names::new(
             &access.target.path,
             settings.subscribe.take(),
             settings.response_topic.take(),
-            &own_name,
+            &client_name,
         )?;
         self.host.permit_target(&access.target).await.map_err(|error| error.at("url"))?;
-        let plan = Plan {
-            client_id: access.client_id.clone().unwrap_or(own_name),
+        let options = Options {
+            client_id: access.client_id.clone().unwrap_or(client_name),
             access,
             filters: names.filters.clone(),
             will: None,
@@ -73,20 +74,20 @@ impl MqttDial {
             last_seen: LastSeen(None),
             largest_body: self.largest_body,
         };
-        Ok((plan, names, settings))
+        Ok((options, names, settings))
     }
 }
 
 #[async_trait]
 impl Dial for MqttDial {
     async fn dial(&self, settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
-        let (plan, names, settings) = self.plan(settings).await?;
-        let _within = runtime.enter();
-        let (broker, received) = Broker::start(self.host.clone(), plan);
+        let (options, names, settings) = self.check_settings(settings).await?;
+        let _entered = runtime.enter();
+        let (broker, received) = Broker::start(self.host.clone(), options);
         let provider = Arc::new(MqttProvider {
             broker,
             names,
-            topics: Topics::new(settings.max_topics.unwrap_or(USUAL_TOPICS).min(1_000_000)),
+            topics: Topics::new(settings.max_topics.unwrap_or(DEFAULT_MAX_TOPICS).min(1_000_000)),
             calls: Mutex::default(),
             retains: settings.retain,
             health: watch::Sender::default(),
@@ -96,15 +97,28 @@ impl Dial for MqttDial {
     }
 
     async fn check(&self, settings: Settings) -> Result<()> {
-        self.plan(settings).await.map(drop)
+        self.check_settings(settings).await.map(drop)
     }
 
     fn shape(&self) -> Shape {
-        Shape::of::<ProviderSettings>().and(Access::shape("url"))
+        Shape::from_type::<ProviderSettings>().and(Access::shape("url"))
     }
 
     fn secrets(&self) -> &'static [&'static str] {
-        broker::SECRETS
+        spokewise_mqtt_client::SECRETS
+    }
+
+    fn profile(&self) -> Profile {
+        let url =
+            FormField::address("mqtt", "broker:1883").help("A path after it narrows the topics.");
+        Profile::new("MQTT", "Topics on a broker")
+            .schemes(&["mqtt", "mqtts"])
+            .fields([url])
+            .fields(FormField::login())
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of(settings, &["url"])
     }
 }
 
@@ -112,14 +126,14 @@ struct MqttProvider {
     broker: Broker,
     names: Names,
     topics: Topics,
-    /// By their correlation data.
+    /// The calls that wait for an answer, by their correlation data.
     calls: Mutex<HashMap<Bytes, oneshot::Sender<Message>>>,
     retains: bool,
     health: watch::Sender<Health>,
 }
 
 impl MqttProvider {
-    /// Until the broker's connection is closed.
+    /// Takes in messages until the client is closed.
     async fn run(self: Arc<Self>, mut received: mpsc::Receiver<Received>) {
         let (mut connection, mut number) = (self.broker.health.clone(), 0);
         loop {
@@ -128,7 +142,7 @@ impl MqttProvider {
                 Ok(()) = connection.changed() => {
                     let health = connection.borrow_and_update().clone();
                     if health.state == State::Down {
-                        self.topics.lose_touch();
+                        self.topics.disconnected();
                     }
                     self.topics.expect_retained();
                     self.health.send_replace(health);
@@ -172,7 +186,7 @@ impl MqttProvider {
         let echo = self.names.is_subscribed(&message.topic).then(|| self.topics.next_at(path));
         self.broker.publish_once(message).await?;
         if let Some(mut echo) = echo {
-            let _ = tokio::time::timeout(ECHO_WITHIN, echo.next()).await;
+            let _ = tokio::time::timeout(ECHO_TIMEOUT, echo.next()).await;
         }
         Ok(())
     }
@@ -192,9 +206,9 @@ impl MqttProvider {
         {
             let mut calls = self.calls.lock();
             calls.retain(|_, caller| !caller.is_closed());
-            if calls.len() >= MOST_CALLS {
+            if calls.len() >= MAX_CALLS {
                 return Err(ErrorKind::Overloaded
-                    .because(format!("{MOST_CALLS} calls are already waiting for their answers")));
+                    .because(format!("{MAX_CALLS} calls are already waiting for their answers")));
             }
             calls.insert(key.clone(), caller);
         }
@@ -214,7 +228,7 @@ impl MqttProvider {
 }
 
 fn content(message: Message) -> Opaque {
-    // A copy, since the payload is a slice of the connection's much larger buffer.
+    // The payload is copied, since it is a slice of the connection's much larger buffer.
     Opaque {
         bytes: Bytes::copy_from_slice(&message.payload),
         media_type: message.content_type.map(MediaType::new),
@@ -223,10 +237,10 @@ fn content(message: Message) -> Opaque {
 
 #[async_trait]
 impl Resources for MqttProvider {
-    async fn list(&self, beneath: &Path) -> Result<Vec<Listed>> {
+    async fn list(&self, top: &Path) -> Result<Vec<Listed>> {
         self.connected().await?;
         self.topics.settled().await;
-        Ok(self.topics.list(beneath).into_iter().map(|path| Listed { path, title: None }).collect())
+        Ok(self.topics.list(top).into_iter().map(|path| Listed { path, title: None }).collect())
     }
 
     fn has(&self, path: &Path) -> bool {
@@ -263,10 +277,11 @@ impl Provider for MqttProvider {
         let mut message = Message { is_retained, ..Message::new(topic, "") };
         match request.payload.filter(|_| request.operation != Operation::Delete) {
             Some(Payload::Opaque(Opaque { bytes, media_type })) => {
-                let stated = media_type.filter(|own| !own.is("application/x-www-form-urlencoded"));
+                let stated =
+                    media_type.filter(|media| !media.is("application/x-www-form-urlencoded"));
                 message.content_type = stated
-                    .map(|own| own.to_string())
-                    .filter(|own| own.len() < 1024 && !own.contains(char::is_control));
+                    .map(|media| media.to_string())
+                    .filter(|media| media.len() < 1024 && !media.contains(char::is_control));
                 message.payload = bytes;
             }
             Some(Payload::Value(_)) => return Err(Error::invalid("MQTT carries only payloads")),

@@ -1,13 +1,12 @@
-//! Paths as topics, and the filters that the provider subscribes to.
+//! Converts between paths and topics, and holds the filters that the provider subscribes to.
 
 use spokewise_core::{Error, Path, Result, excerpt};
+use spokewise_mqtt_client::is_topic;
 
-use crate::broker::is_topic;
-
-const MOST_FILTERS: usize = 1000;
+const MAX_FILTERS: usize = 1000;
 
 pub struct Names {
-    /// The levels in the URL's path, beneath which all topics lie.
+    /// The levels in the URL's path, under which all topics lie.
     base: Path,
     pub filters: Vec<String>,
     pub response_topic: Option<String>,
@@ -19,14 +18,14 @@ impl Names {
         base: &str,
         subscribe: Option<Vec<String>>,
         response_topic: Option<String>,
-        own_name: &str,
+        client_name: &str,
     ) -> Result<Self> {
         let base: Path = base.parse()?;
         check_levels(&base).map_err(|error| error.at("url"))?;
         let within = |rest: &str| [base.segments(), &[rest.to_owned()]].concat().join("/");
         let subscribe = subscribe.unwrap_or_else(|| vec!["#".to_owned()]);
-        if subscribe.is_empty() || subscribe.len() > MOST_FILTERS {
-            return Err(Error::invalid(format!("subscribe: takes 1 to {MOST_FILTERS} filters")));
+        if subscribe.is_empty() || subscribe.len() > MAX_FILTERS {
+            return Err(Error::invalid(format!("subscribe: takes 1 to {MAX_FILTERS} filters")));
         }
         if let Some(faulty) = subscribe.iter().find(|filter| !is_filter(filter)) {
             return Err(Error::invalid(format!(
@@ -39,12 +38,12 @@ impl Names {
             base: base.clone(),
             response_topic,
         };
-        let usual = within(&format!("spokewise-reply/{own_name}"));
+        let usual = within(&format!("spokewise-reply/{client_name}"));
         match names.response_topic.clone() {
-            Some(own) if !is_topic(&own) => {
+            Some(topic) if !is_topic(&topic) => {
                 return Err(Error::invalid("responseTopic: must be a topic with no wildcard"));
             }
-            Some(own) if !names.is_subscribed(&own) => names.filters.push(own),
+            Some(topic) if !names.is_subscribed(&topic) => names.filters.push(topic),
             Some(_) => {}
             // A broker that limits our subscriptions would refuse one more, and so the connection.
             None => names.response_topic = Some(usual).filter(|usual| names.is_subscribed(usual)),
@@ -58,7 +57,7 @@ impl Names {
         is_topic(&topic).then_some(topic).ok_or_else(|| Error::invalid("the path names no topic"))
     }
 
-    /// `None` for a topic that no path leads to, such as one that ends in a slash.
+    /// Returns `None` for a topic that no path leads to, such as one that ends in a slash.
     pub fn path(&self, topic: &str) -> Option<Path> {
         let levels = Path::new(topic.split('/'));
         let is_reply = levels.segments().iter().any(|level| level == "spokewise-reply");
@@ -71,7 +70,7 @@ impl Names {
         self.filters.iter().any(|filter| matches(filter, &levels, false))
     }
 
-    /// Whether any topic at or beneath the path is subscribed to.
+    /// Returns whether any topic at or under the path is subscribed to.
     pub fn overlaps(&self, path: &Path) -> Result<bool> {
         check_levels(path)?;
         let levels: Vec<_> =

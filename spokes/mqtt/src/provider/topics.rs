@@ -12,8 +12,8 @@ use spokewise_core::{
 use spokewise_payload::fields;
 use tokio::time::Instant;
 
-const MOST_BYTES: usize = 64 << 20;
-/// Nothing marks the last retained message, so they count as complete after so much quiet.
+const MAX_BYTES: usize = 64 << 20;
+/// Nothing marks the last retained message, so they count as complete after this long without one.
 const QUIET: Duration = Duration::from_millis(300);
 
 pub struct Topics(Arc<Mutex<Table>>);
@@ -22,7 +22,7 @@ struct Table {
     /// A topic has no message after a break, in which a newer one may have been missed.
     last: BTreeMap<Path, Option<(Opaque, Timestamp)>>,
     bytes: usize,
-    most: usize,
+    max_topics: usize,
     has_overflowed: bool,
     settles_at: Instant,
     watchers: Watchers,
@@ -34,24 +34,24 @@ struct Watcher {
 }
 
 impl Topics {
-    pub fn new(most: usize) -> Self {
+    pub fn new(max_topics: usize) -> Self {
         Self(Arc::new(Mutex::new(Table {
             last: BTreeMap::new(),
             bytes: 0,
-            most,
+            max_topics,
             has_overflowed: false,
             settles_at: Instant::now(),
             watchers: Watchers::default(),
         })))
     }
 
-    /// Watchers get the message even if the table has no room for it, which is the error.
+    /// Fails if the table has no room for the message. Watchers get it even then.
     pub fn take(&self, path: Path, is_retained: bool, content: Opaque) -> Result<(), String> {
         let table = &mut *self.0.lock();
         if is_retained {
             table.settles_at = Instant::now() + QUIET;
         }
-        // An empty message is how a retained one is taken back.
+        // An empty message deletes a retained one.
         let is_gone = content.bytes.is_empty();
         if let mut feeds = table.watchers.at_and_above(&path).peekable()
             && feeds.peek().is_some()
@@ -65,10 +65,12 @@ impl Topics {
             feeds.for_each(|feed| feed.send(change.clone(), 0));
         }
         let held = table.last.remove(&path);
-        table.bytes -=
-            held.as_ref().map_or(0, |held| footprint(&path, held.as_ref().map(|(own, _)| own)));
+        table.bytes -= held
+            .as_ref()
+            .map_or(0, |held| footprint(&path, held.as_ref().map(|(content, _)| content)));
         let size = footprint(&path, Some(&content));
-        let is_kept = !is_gone && table.last.len() < table.most && table.bytes + size <= MOST_BYTES;
+        let is_kept =
+            !is_gone && table.last.len() < table.max_topics && table.bytes + size <= MAX_BYTES;
         if is_kept != held.is_some() {
             let change = if is_kept { Reshaped::Added } else { Reshaped::Deleted }.at(path.clone());
             table.watchers.of_model().for_each(|feed| feed.send(change.clone(), 0));
@@ -90,7 +92,7 @@ impl Topics {
             let table = self.0.lock();
             match table.has_overflowed
                 && !table.last.contains_key(path)
-                && table.beneath(path).next().is_none()
+                && table.under(path).next().is_none()
             {
                 true => ErrorKind::Failed.because(table.overflow()),
                 false => ErrorKind::NotFound.because(format!(
@@ -100,22 +102,22 @@ impl Topics {
         })
     }
 
-    pub fn list(&self, beneath: &Path) -> Vec<Path> {
-        self.0.lock().beneath(beneath).map(|(path, _)| path.clone()).collect()
+    pub fn list(&self, top: &Path) -> Vec<Path> {
+        self.0.lock().under(top).map(|(path, _)| path.clone()).collect()
     }
 
     pub fn has(&self, path: &Path) -> bool {
         self.0.lock().last.contains_key(path)
     }
 
-    /// The last messages at and beneath a path, and those to come.
+    /// Streams the last messages at and under a path, and those to come.
     pub fn watch(&self, path: &Path) -> Changes {
         let mut table = self.0.lock();
-        let changes = self.enlist(&mut table, Some(path.clone()));
+        let changes = self.add_watcher(&mut table, Some(path.clone()));
         let feed = changes.feed();
-        feed.expect_sources(table.most);
+        feed.expect_sources(table.max_topics);
         for (path, (content, time)) in
-            table.beneath(path).filter_map(|(path, last)| Some((path, last.clone()?)))
+            table.under(path).filter_map(|(path, last)| Some((path, last.clone()?)))
         {
             feed.send(
                 Change::value(
@@ -128,17 +130,17 @@ impl Topics {
         changes
     }
 
-    /// Only the messages to come.
+    /// Streams only the messages to come.
     pub fn next_at(&self, path: &Path) -> Changes {
-        self.enlist(&mut self.0.lock(), Some(path.clone()))
+        self.add_watcher(&mut self.0.lock(), Some(path.clone()))
     }
 
     pub fn watch_model(&self) -> Changes {
-        self.enlist(&mut self.0.lock(), None)
+        self.add_watcher(&mut self.0.lock(), None)
     }
 
-    /// The connection has ended.
-    pub fn lose_touch(&self) {
+    /// Forgets the values and ends their streams, since the connection has ended.
+    pub fn disconnected(&self) {
         self.forget_values();
         self.0.lock().watchers.of_values().for_each(|feed| {
             feed.end(ErrorKind::Unavailable.because("the connection to the broker was lost"))
@@ -163,7 +165,7 @@ impl Topics {
         }
     }
 
-    fn enlist(&self, table: &mut Table, path: Option<Path>) -> Changes {
+    fn add_watcher(&self, table: &mut Table, path: Option<Path>) -> Changes {
         let (feed, changes) = Changes::channel();
         let ticket = table.watchers.add(path, feed);
         changes.holding(Watcher { table: self.0.clone(), ticket })
@@ -171,22 +173,22 @@ impl Topics {
 }
 
 impl Table {
-    fn beneath(&self, top: &Path) -> impl Iterator<Item = (&Path, &Option<(Opaque, Timestamp)>)> {
+    fn under(&self, top: &Path) -> impl Iterator<Item = (&Path, &Option<(Opaque, Timestamp)>)> {
         self.last.range(top..).take_while(|(path, _)| path.starts_with(top))
     }
 
     fn overflow(&self) -> String {
         format!(
-            "only {} topics and {MOST_BYTES} bytes are kept for reading and browsing; narrow \"subscribe\" or raise \"maxTopics\"",
-            self.most
+            "only {} topics and {MAX_BYTES} bytes are kept for reading and browsing; narrow \"subscribe\" or raise \"maxTopics\"",
+            self.max_topics
         )
     }
 }
 
 fn footprint(path: &Path, content: Option<&Opaque>) -> usize {
     let name: usize = path.segments().iter().map(|level| size_of::<String>() + level.len()).sum();
-    name + content.map_or(0, |own| {
-        own.bytes.len() + own.media_type.as_ref().map_or(0, |media| media.as_str().len())
+    name + content.map_or(0, |content| {
+        content.bytes.len() + content.media_type.as_ref().map_or(0, |media| media.as_str().len())
     })
 }
 

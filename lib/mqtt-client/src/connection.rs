@@ -6,21 +6,28 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use spokewise_core::{Ending, ErrorKind, Health, Host, State};
-use spokewise_net::Backoff;
+use spokewise_net::Reconnect;
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
-use super::dialect::{Cause, Failure, Greeting, Heard, IN_FLIGHT, Said, Terms, Version};
-use super::unconfirmed::{Attempt, Unconfirmed};
-use super::wire::Wire;
-use super::{Command, Connections, Message, Plan, Receipt, Received, count_shed, is_topic};
+use crate::codec::{
+    Cause, ConnectAck, ConnectRequest, Failure, IncomingPacket, MAX_IN_FLIGHT, OutgoingPacket,
+    Version,
+};
+use crate::unconfirmed::{Attempt, Unconfirmed};
+use crate::wire::Wire;
+use crate::{
+    Command, Connections, LastSeen, Message, Options, Receipt, Received, WillMaker, count_shed,
+    is_topic,
+};
 
-const FAREWELL: Duration = Duration::from_secs(2);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Owner {
+pub struct ConnectionTask {
     pub host: Arc<dyn Host>,
-    pub plan: Plan,
+    pub options: Options,
+    pub make_will: Option<WillMaker>,
     pub inbox: mpsc::Sender<Received>,
     pub room: Arc<Semaphore>,
     pub health: watch::Sender<Health>,
@@ -28,38 +35,50 @@ pub struct Owner {
     pub ending: watch::Receiver<Option<Ending>>,
 }
 
-/// One connection.
-struct Live<'a> {
+/// A connection that the broker has just accepted.
+struct Accepted {
+    wire: Wire,
+    ack: ConnectAck,
+    will: Option<Message>,
+}
+
+/// A connection that is in use.
+struct Connection<'a> {
     wire: Wire,
     number: u64,
-    largest_packet: usize,
+    /// The client publishes this itself when it closes.
+    will: Option<Message>,
+    max_packet_bytes: usize,
     unconfirmed: &'a mut Unconfirmed,
     /// The filters that are not granted yet, by packet id.
     subscribing: BTreeMap<u16, &'a str>,
 }
 
-impl Owner {
+impl ConnectionTask {
     pub async fn run(self, mut commands: mpsc::Receiver<Command>) {
-        let (mut unconfirmed, mut backoff) = (Unconfirmed::default(), Backoff::default());
-        let (mut away_since, mut must_discard) = (self.plan.last_seen.read(), false);
-        loop {
+        let (mut unconfirmed, mut reconnect) =
+            (Unconfirmed::default(), Reconnect::new(&self.health));
+        let last_seen = &self.options.last_seen;
+        let (mut away_since, mut must_discard) =
+            (last_seen.off_runtime(LastSeen::read).await, false);
+        while reconnect.next_attempt_unless(self.ended()).await {
             // MQTT 3.1.1 has no expiry of its own, and old requests are dangerous.
             let absence = away_since.map(|since| since.elapsed().unwrap_or(Duration::MAX));
             let discards =
-                self.plan.keep_for.is_some_and(|limit| must_discard || absence > Some(limit));
+                self.options.keep_for.is_some_and(|limit| must_discard || absence > Some(limit));
             let connecting = async {
                 if discards {
                     self.discard_session().await?;
                 }
-                self.connect(self.plan.keep_for).await
+                self.connect(self.options.keep_for, true).await
             };
             let connected = tokio::select! {
                 connected = connecting => connected,
                 _ = self.ended() => break,
             };
             let failure = match connected {
-                Ok((wire, terms)) => {
-                    let served = self.serve(wire, terms, &mut commands, &mut unconfirmed).await;
+                Ok(accepted) => {
+                    let served = self.serve(accepted, &mut commands, &mut unconfirmed).await;
                     let Err(failure) = served else { break };
                     self.connections.send_if_modified(|seen| {
                         seen.ended = seen.all;
@@ -72,19 +91,18 @@ impl Owner {
                 }
                 Err(failure) => failure,
             };
-            let down = Health::down(format!("{}: {}", self.plan.access.target, failure.reason));
-            if self.health.send_replace(down.clone()) != down {
-                tracing::warn!(broker = %self.plan.access.target, reason = failure.reason, "down");
-            }
-            tokio::select! {
-                () = backoff.pause() => {}
-                _ = self.ended() => break,
+            let broker = &self.options.access.target;
+            if reconnect.report_down(format!("{broker}: {}", failure.reason)) {
+                tracing::warn!(%broker, reason = failure.reason, "down");
+            } else {
+                // Messages may have come before this failure, so watchers must hear of it too.
+                self.health.send_modify(|_| {});
             }
         }
         if self.ended().await == Ending::Deleted {
-            self.plan.last_seen.forget();
-            if self.connections.borrow().all > 0 && self.plan.keep_for.is_some() {
-                let _ = timeout(FAREWELL, self.discard_session()).await;
+            last_seen.off_runtime(LastSeen::forget).await;
+            if self.connections.borrow().all > 0 && self.options.keep_for.is_some() {
+                let _ = timeout(CLOSE_TIMEOUT, self.discard_session()).await;
             }
         }
     }
@@ -100,24 +118,29 @@ impl Owner {
     }
 
     /// Tries each address, and version 3.1.1 where version 5 seems not to be understood.
-    async fn connect(&self, keep_for: Option<Duration>) -> Result<(Wire, Terms), Failure> {
-        let (plan, access) = (&self.plan, &self.plan.access);
+    async fn connect(
+        &self,
+        keep_for: Option<Duration>,
+        has_will: bool,
+    ) -> Result<Accepted, Failure> {
+        let (options, access) = (&self.options, &self.options.access);
         let mut failure = other("it has no address");
         for address in self.host.resolve(&access.target).await.map_err(other)? {
             for version in [Version::V5, Version::V311]
                 .into_iter()
-                .filter(|v| access.version.is_none_or(|fixed| fixed == *v))
+                .filter(|version| access.version.is_none_or(|fixed| fixed == *version))
             {
-                let greeting = Greeting {
+                let mut will = options.will.clone();
+                let request = || ConnectRequest {
                     version,
-                    client_id: &plan.client_id,
+                    client_id: &options.client_id,
                     login: access.login.as_ref(),
-                    will: plan.will.as_ref().filter(|_| keep_for.is_some()),
+                    will: if has_will { self.next_will(&mut will) } else { None },
                     keep_for,
-                    largest_incoming: plan.largest_incoming(),
+                    max_incoming_bytes: options.max_incoming_bytes(),
                 };
-                match Wire::open(address, access, &greeting).await {
-                    Ok(opened) => return Ok(opened),
+                match Wire::open(address, access, request).await {
+                    Ok((wire, ack)) => return Ok(Accepted { wire, ack, will }),
                     Err(failed) => failure = failed,
                 }
                 if failure.cause != Cause::MaybeVersion {
@@ -128,60 +151,75 @@ impl Owner {
         Err(failure)
     }
 
-    async fn discard_session(&self) -> Result<(), Failure> {
-        self.connect(None).await?.0.close().await
+    /// Returns the will for a CONNECT packet, and leaves in `on_close` what the client publishes.
+    fn next_will(&self, on_close: &mut Option<Message>) -> Option<Message> {
+        match &self.make_will {
+            Some(make_will) => {
+                let number = self.connections.borrow().all + 1;
+                Some(on_close.insert(make_will(number)).clone())
+            }
+            None => {
+                let fixed =
+                    self.options.will.clone().filter(|_| self.options.keep_for.is_some())?;
+                Some(Message { is_confirmable: true, is_retained: true, ..fixed })
+            }
+        }
     }
 
-    /// `Ok` when the connection was closed on purpose.
+    async fn discard_session(&self) -> Result<(), Failure> {
+        self.connect(None, false).await?.wire.close().await
+    }
+
+    /// Returns `Ok` when the connection was closed on purpose.
     async fn serve(
         &self,
-        wire: Wire,
-        terms: Terms,
+        Accepted { wire, ack, will }: Accepted,
         commands: &mut mpsc::Receiver<Command>,
         unconfirmed: &mut Unconfirmed,
     ) -> Result<(), Failure> {
         self.connections.send_modify(|seen| {
-            (seen.all, seen.fresh) = (seen.all + 1, seen.fresh + u64::from(!terms.is_resumed));
+            (seen.all, seen.fresh) = (seen.all + 1, seen.fresh + u64::from(!ack.is_resumed));
             seen.has_properties = wire.version == Version::V5;
         });
-        if self.plan.filters.is_empty() {
+        if self.options.filters.is_empty() {
             self.report_connected();
         }
-        let lacks_expiry = wire.version == Version::V311 && self.plan.keep_for.is_some();
+        let lacks_expiry = wire.version == Version::V311 && self.options.keep_for.is_some();
         if !lacks_expiry {
-            self.plan.last_seen.forget();
+            self.options.last_seen.off_runtime(LastSeen::forget).await;
         }
-        unconfirmed.allow(terms.in_flight);
-        let filters = self.plan.filters.iter().map(String::as_str);
-        let live = Live {
+        unconfirmed.allow(ack.in_flight);
+        let filters = self.options.filters.iter().map(String::as_str);
+        let live = Connection {
             wire,
+            will,
             number: self.connections.borrow().all,
-            largest_packet: terms.largest_packet,
+            max_packet_bytes: ack.max_packet_bytes,
             unconfirmed,
             // The lower ids are those of publications.
-            subscribing: (IN_FLIGHT + 1..=u16::MAX).zip(filters).collect(),
+            subscribing: (MAX_IN_FLIGHT + 1..=u16::MAX).zip(filters).collect(),
         };
         tokio::select! {
-            ended = self.converse(live, commands) => ended,
-            never = self.plan.last_seen.keep_fresh(self.plan.keep_for.unwrap_or_default()), if lacks_expiry => never,
-            () = async { self.ended().await; tokio::time::sleep(FAREWELL).await } => Ok(()),
+            ended = self.exchange_packets(live, commands) => ended,
+            never = self.options.last_seen.keep_fresh(self.options.keep_for.unwrap_or_default()), if lacks_expiry => never,
+            () = async { self.ended().await; tokio::time::sleep(CLOSE_TIMEOUT).await } => Ok(()),
         }
     }
 
-    async fn converse(
+    async fn exchange_packets(
         &self,
-        mut live: Live<'_>,
+        mut live: Connection<'_>,
         commands: &mut mpsc::Receiver<Command>,
     ) -> Result<(), Failure> {
         // Even a broker that remembers us is asked, since it may not have granted them before.
         for (id, filter) in &live.subscribing {
-            live.wire.say(Said::Subscribe(filter, *id))?;
+            live.wire.send(OutgoingPacket::Subscribe(filter, *id))?;
         }
         let (mut ended, mut is_leaving) = (pin!(self.ended()), false);
         loop {
-            while let Some(heard) = live.wire.hear()? {
-                self.note(heard, &mut live)?;
-                // Lets the inbox be emptied during a flood.
+            while let Some(packet) = live.wire.receive()? {
+                self.handle(packet, &mut live)?;
+                // Yielding lets the inbox be emptied during a flood.
                 consume_budget().await;
             }
             while live.has_room()
@@ -209,12 +247,12 @@ impl Owner {
                     live.publish(Attempt::new(message, confirm))?
                 }
                 Some(Command::Acknowledge(receipt)) if receipt.connection == live.number => {
-                    live.wire.say(Said::Acknowledge(receipt.packet_id))?
+                    live.wire.send(OutgoingPacket::Acknowledge(receipt.packet_id))?
                 }
                 Some(Command::Acknowledge(_)) => {}
                 None => {
                     is_leaving = true;
-                    let will = self.plan.will.clone();
+                    let will = live.will.take();
                     will.map(|will| live.publish(Attempt::new(will, None))).transpose()?;
                 }
             }
@@ -222,8 +260,8 @@ impl Owner {
     }
 
     fn report_connected(&self) {
-        tracing::info!(broker = %self.plan.access.target, "connected");
-        let security = self.plan.access.tls.as_ref().map(|_| "TLS".to_owned());
+        tracing::info!(broker = %self.options.access.target, "connected");
+        let security = self.options.access.tls.as_ref().map(|_| "TLS".to_owned());
         self.health.send_replace(Health { state: State::Connected, security, ..Health::default() });
     }
 
@@ -248,9 +286,9 @@ impl Owner {
         }
     }
 
-    fn note(&self, heard: Heard, live: &mut Live<'_>) -> Result<(), Failure> {
-        match heard {
-            Heard::Received { message, id, is_duplicate } => {
+    fn handle(&self, packet: IncomingPacket, live: &mut Connection<'_>) -> Result<(), Failure> {
+        match packet {
+            IncomingPacket::Received { message, id, is_duplicate } => {
                 let receipt = message
                     .is_confirmable
                     .then_some(Receipt { packet_id: id, connection: live.number });
@@ -261,26 +299,28 @@ impl Owner {
                     (None, Some(_)) => return Err(other("more requests arrived than can wait")),
                 }
             }
-            Heard::Acknowledged { id, refusal } => {
+            IncomingPacket::Acknowledged { id, refusal } => {
                 if let Some(attempt) = live.unconfirmed.acknowledge(id) {
                     self.conclude(attempt, refusal);
                 }
             }
-            Heard::Subscribed { id, refusal } => match (live.subscribing.remove(&id), refusal) {
-                (Some(filter), Some(refusal)) => {
-                    return Err(other(format!(
-                        "the broker refused the subscription to {filter}: {refusal}"
-                    )));
+            IncomingPacket::Subscribed { id, refusal } => {
+                match (live.subscribing.remove(&id), refusal) {
+                    (Some(filter), Some(refusal)) => {
+                        return Err(other(format!(
+                            "the broker refused the subscription to {filter}: {refusal}"
+                        )));
+                    }
+                    (Some(_), None) if live.subscribing.is_empty() => self.report_connected(),
+                    _ => {}
                 }
-                (Some(_), None) if live.subscribing.is_empty() => self.report_connected(),
-                _ => {}
-            },
-            Heard::Welcome(_) | Heard::Other => {}
+            }
+            IncomingPacket::Connected(_) | IncomingPacket::Other => {}
         }
         Ok(())
     }
 
-    /// `None` if the inbox has no room.
+    /// Returns `None` if the inbox has no room.
     fn queue(
         &self,
         message: Message,
@@ -294,7 +334,7 @@ impl Owner {
     }
 }
 
-impl Live<'_> {
+impl Connection<'_> {
     fn has_room(&self) -> bool {
         self.wire.has_room() && self.unconfirmed.has_room()
     }
@@ -305,7 +345,7 @@ impl Live<'_> {
         if attempt.confirm.as_ref().is_some_and(|confirm| confirm.is_closed()) {
             return Ok(());
         }
-        if message.size() > self.largest_packet || !is_topic(&message.topic) {
+        if message.size() > self.max_packet_bytes || !is_topic(&message.topic) {
             count_shed("unsendable");
             tracing::warn!(topic = ?spokewise_core::excerpt(&message.topic), "a message is too large for the broker");
             let refusal = ErrorKind::TooLarge.because("the message is too large for the broker");
@@ -314,7 +354,7 @@ impl Live<'_> {
         }
         let (message, id) =
             if message.is_confirmable { self.unconfirmed.send(attempt) } else { (message, 0) };
-        self.wire.say(Said::Publish(message, id))
+        self.wire.send(OutgoingPacket::Publish(message, id))
     }
 }
 

@@ -1,5 +1,5 @@
-//! The socket to a broker. What is said between two exchanges leaves in one system call, where
-//! rumqttc's own event loop would make one for each packet.
+//! The socket to a broker. All packets sent between two exchanges leave in one system call.
+//! rumqttc's event loop would make one call for each packet.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
@@ -15,13 +15,15 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, timeout};
 use tokio_util::io::{poll_read_buf, poll_write_buf};
 
-use super::Access;
-use super::dialect::{Cause, Failure, Greeting, Heard, Said, Terms, Version};
+use crate::Access;
+use crate::codec::{
+    Cause, ConnectAck, ConnectRequest, Failure, IncomingPacket, OutgoingPacket, Version,
+};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const READ_BYTES: usize = 8 << 10;
-/// With this much unsent, the wire has no room.
-const UNSENT_BYTES: usize = 64 << 10;
+/// No more messages are taken while this much is unsent.
+const MAX_UNSENT_BYTES: usize = 64 << 10;
 
 trait Socket: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for S {}
@@ -31,73 +33,76 @@ pub struct Wire {
     socket: Box<dyn Socket>,
     unread: BytesMut,
     unsent: BytesMut,
-    largest_incoming: usize,
-    /// Absent until the broker has answered the greeting.
+    max_incoming_bytes: usize,
+    /// This is `None` until the broker has accepted the connection.
     pings: Option<Interval>,
-    /// Since the broker last showed that it reads what we send.
+    /// The pings sent since the broker last showed that it reads what we send.
     unanswered_pings: u8,
 }
 
 impl Wire {
-    pub async fn open(
+    /// Calls `request` only once the socket is open, so that each will that is made is also sent.
+    pub async fn open<'a>(
         address: SocketAddr,
         access: &Access,
-        greeting: &Greeting<'_>,
-    ) -> Result<(Self, Terms), Failure> {
+        request: impl FnOnce() -> ConnectRequest<'a>,
+    ) -> Result<(Self, ConnectAck), Failure> {
         let opening = async {
-            let socket = dial(address, access).await.map_err(|own| Cause::Other.because(own))?;
-            Self::greet(socket, greeting).await
+            let socket =
+                dial(address, access).await.map_err(|fault| Cause::Other.because(fault))?;
+            Self::handshake(socket, &request()).await
         };
-        let late = || Cause::Other.because(format!("the broker did not answer in {PATIENCE:?}"));
-        timeout(PATIENCE, opening).await.map_err(|_| late())?
+        let late =
+            || Cause::Other.because(format!("the broker did not answer in {CONNECT_TIMEOUT:?}"));
+        timeout(CONNECT_TIMEOUT, opening).await.map_err(|_| late())?
     }
 
-    async fn greet(
+    async fn handshake(
         socket: Box<dyn Socket>,
-        greeting: &Greeting<'_>,
-    ) -> Result<(Self, Terms), Failure> {
+        request: &ConnectRequest<'_>,
+    ) -> Result<(Self, ConnectAck), Failure> {
         let mut wire = Self {
-            version: greeting.version,
+            version: request.version,
             socket,
             unread: BytesMut::new(),
             unsent: BytesMut::new(),
-            largest_incoming: greeting.largest_incoming,
+            max_incoming_bytes: request.max_incoming_bytes,
             pings: None,
             unanswered_pings: 0,
         };
-        wire.say(Said::Greeting(greeting))?;
-        let terms = loop {
-            match wire.hear()? {
+        wire.send(OutgoingPacket::Connect(request))?;
+        let ack = loop {
+            match wire.receive()? {
                 None => wire.exchange().await?,
-                Some(Heard::Welcome(terms)) => break terms,
+                Some(IncomingPacket::Connected(ack)) => break ack,
                 Some(_) => return Err(Cause::MaybeVersion.because("the broker did not greet")),
             }
         };
-        let mut pings = interval_at(Instant::now() + terms.keep_alive, terms.keep_alive);
+        let mut pings = interval_at(Instant::now() + ack.keep_alive, ack.keep_alive);
         pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
         wire.pings = Some(pings);
-        Ok((wire, terms))
+        Ok((wire, ack))
     }
 
     pub fn has_room(&self) -> bool {
-        self.unsent.len() < UNSENT_BYTES
+        self.unsent.len() < MAX_UNSENT_BYTES
     }
 
-    /// It leaves with the next exchange.
-    pub fn say(&mut self, said: Said<'_>) -> Result<(), Failure> {
-        self.version.write(said, &mut self.unsent)
+    /// Queues a packet, which leaves with the next exchange.
+    pub fn send(&mut self, packet: OutgoingPacket<'_>) -> Result<(), Failure> {
+        self.version.write(packet, &mut self.unsent)
     }
 
-    /// The next packet that earlier exchanges have brought.
-    pub fn hear(&mut self) -> Result<Option<Heard>, Failure> {
-        let heard = self.version.read(&mut self.unread, self.largest_incoming)?;
-        if !matches!(heard, None | Some(Heard::Received { .. })) {
+    /// Returns the next packet that earlier exchanges have brought.
+    pub fn receive(&mut self) -> Result<Option<IncomingPacket>, Failure> {
+        let packet = self.version.read(&mut self.unread, self.max_incoming_bytes)?;
+        if !matches!(packet, None | Some(IncomingPacket::Received { .. })) {
             self.unanswered_pings = 0;
         }
-        Ok(heard)
+        Ok(packet)
     }
 
-    /// Returns once some bytes have come or gone, and sees to the keep-alive. Safe to cancel.
+    /// Returns once some bytes have come or gone, and sends pings. It is safe to cancel.
     pub async fn exchange(&mut self) -> Result<(), Failure> {
         poll_fn(|context| {
             let has_read = self.read(context).map_err(broken)?;
@@ -112,9 +117,9 @@ impl Wire {
         .await
     }
 
-    /// Says goodbye, so that the broker does not publish the will.
+    /// Sends DISCONNECT, so that the broker does not publish the will.
     pub async fn close(mut self) -> Result<(), Failure> {
-        self.say(Said::Goodbye)?;
+        self.send(OutgoingPacket::Disconnect)?;
         self.socket.write_all(&self.unsent).await.map_err(broken)?;
         self.socket.flush().await.map_err(broken)?;
         // The broker may have hung up already.
@@ -140,7 +145,7 @@ impl Wire {
                 return Err(Cause::Other.because("the broker has stopped answering"));
             }
             self.unanswered_pings += 1;
-            self.say(Said::Ping)?;
+            self.send(OutgoingPacket::Ping)?;
         }
         Ok(())
     }
@@ -154,7 +159,7 @@ impl Wire {
                 Poll::Pending => return Ok(false),
             }
             if self.unsent.is_empty() {
-                // Gives back the room that a large message took.
+                // This frees the memory that a large message took.
                 self.unsent = BytesMut::new();
             } else {
                 // A slow link is taking a large message, and a ping would be stuck behind it.
@@ -188,21 +193,21 @@ mod tests {
     use tokio::io::{AsyncReadExt, DuplexStream};
 
     use super::*;
-    use crate::broker::Message;
+    use crate::Message;
 
-    /// A wire that has been welcomed, and the broker's end of a link that holds 1 KiB.
-    async fn welcomed() -> (Wire, DuplexStream) {
+    /// Returns a connected wire, and the broker's end of a link that holds 1 KiB.
+    async fn connected() -> (Wire, DuplexStream) {
         let (near, mut far) = tokio::io::duplex(1024);
         far.write_all(&[0x20, 2, 0, 0]).await.unwrap();
-        let greeting = Greeting {
+        let request = ConnectRequest {
             version: Version::V311,
             client_id: "hub",
             login: None,
             will: None,
             keep_for: None,
-            largest_incoming: 100,
+            max_incoming_bytes: 100,
         };
-        (Wire::greet(Box::new(near), &greeting).await.unwrap().0, far)
+        (Wire::handshake(Box::new(near), &request).await.unwrap().0, far)
     }
 
     async fn seconds_until_given_up(mut wire: Wire) -> u64 {
@@ -211,7 +216,7 @@ mod tests {
             if let Err(failure) = wire.exchange().await {
                 break failure;
             }
-            while wire.hear().unwrap().is_some() {}
+            while wire.receive().unwrap().is_some() {}
         };
         assert_eq!(failure.reason, "the broker has stopped answering");
         began.elapsed().as_secs()
@@ -219,7 +224,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_broker_that_leaves_a_ping_unanswered_is_given_up() {
-        let (wire, mut far) = welcomed().await;
+        let (wire, mut far) = connected().await;
         assert_eq!(seconds_until_given_up(wire).await, 10);
         let mut sent = Vec::new();
         far.read_to_end(&mut sent).await.unwrap();
@@ -228,8 +233,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_slow_link_is_given_up_only_once_it_stops_taking_a_large_message() {
-        let (mut wire, mut far) = welcomed().await;
-        wire.say(Said::Publish(&Message::new("a", vec![0; 100 << 10]), 1)).unwrap();
+        let (mut wire, mut far) = connected().await;
+        wire.send(OutgoingPacket::Publish(&Message::new("a", vec![0; 100 << 10]), 1)).unwrap();
         assert!(!wire.has_room());
         let slowly = async {
             for _ in 0..21 {
@@ -242,7 +247,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_broker_that_still_publishes_is_given_up_once_it_stops_answering() {
-        let (wire, mut far) = welcomed().await;
+        let (wire, mut far) = connected().await;
         let talk = async {
             for turn in 1..20 {
                 tokio::time::sleep(Duration::from_millis(3100)).await;

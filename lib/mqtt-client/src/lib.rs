@@ -1,11 +1,17 @@
-//! One connection to a broker, owned by one task: reconnected with back-off, and subscribed again
-//! each time. That task never waits for room in a queue, so keep-alives and the broker's
-//! acknowledgements go on however much is waiting to be sent.
+//! A client for MQTT 3.1.1 and 5. Start with [`Broker::start`].
+//!
+//! One task owns the connection. It reconnects with back-off, and subscribes again each time. It
+//! never waits for room in a queue, so keep-alives and the broker's acknowledgements go on however
+//! much is waiting to be sent.
 
 mod access;
+mod codec;
 mod connection;
-mod dialect;
 mod last_seen;
+#[cfg(any(test, feature = "scripted"))]
+pub mod scripted;
+#[cfg(test)]
+mod tests;
 mod unconfirmed;
 mod wire;
 
@@ -14,14 +20,15 @@ use std::time::Duration;
 
 pub use access::{Access, SECRETS};
 use bytes::Bytes;
+pub use codec::Version;
 pub use last_seen::LastSeen;
 use prometheus::{IntCounterVec, register_int_counter_vec};
 use spokewise_core::{Ending, ErrorKind, Health, Host, Result, State};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
-const INBOX: usize = 16_384;
-const INBOX_BYTES: usize = 32 << 20;
-const OUTBOX: usize = 1024;
+const MAX_RECEIVED: usize = 16_384;
+const MAX_RECEIVED_BYTES: usize = 32 << 20;
+const MAX_QUEUED: usize = 1024;
 
 static SHED: LazyLock<IntCounterVec> = LazyLock::new(|| {
     let help = "MQTT messages that were given up";
@@ -37,7 +44,7 @@ pub fn count_shed(reason: &str) {
 pub struct Message {
     pub topic: String,
     pub payload: Bytes,
-    /// QoS 1, rather than 0.
+    /// True means QoS 1, and false QoS 0.
     pub is_confirmable: bool,
     pub is_retained: bool,
     // MQTT 3.1.1 has none of the rest.
@@ -59,7 +66,7 @@ impl Message {
             .map(|(_, value)| value.as_str())
     }
 
-    /// At least the size of its packet.
+    /// Returns an upper bound for the size of its packet.
     fn size(&self) -> usize {
         let texts =
             [&self.content_type, &self.response_topic].into_iter().flatten().map(String::len);
@@ -72,7 +79,7 @@ impl Message {
     }
 }
 
-/// Whether a broker takes this as the topic of a publication. It hangs up on any other.
+/// Returns whether a message may have this topic. A broker disconnects a client that uses another.
 pub fn is_topic(topic: &str) -> bool {
     let is_noncharacter = |letter: char| {
         matches!(u32::from(letter), 0xfdd0..=0xfdef) || u32::from(letter) & 0xfffe == 0xfffe
@@ -84,7 +91,7 @@ pub fn is_topic(topic: &str) -> bool {
         })
 }
 
-/// What acknowledges one received message. It is void once its connection has ended.
+/// The handle that acknowledges one received message. It is void once its connection has ended.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Receipt {
     pub packet_id: u16,
@@ -93,22 +100,24 @@ pub struct Receipt {
 
 pub struct Received {
     pub message: Message,
-    /// Absent for QoS 0.
+    /// This is `None` for QoS 0.
     pub receipt: Option<Receipt>,
     pub is_duplicate: bool,
-    /// Which of the connections it came on.
+    /// The number of the connection that it came on, as counted in [`Connections::all`].
     pub connection: u64,
     /// Holds this message's room in the inbox.
     _room: OwnedSemaphorePermit,
 }
 
-pub struct Plan {
+/// What a client connects to, and what it asks of the broker.
+pub struct Options {
     pub access: Access,
     pub client_id: String,
     pub filters: Vec<String>,
-    /// Published, retained, by the broker if we vanish and by us if we leave.
+    /// The broker publishes this, retained, if the client vanishes and `keep_for` is set. The client
+    /// publishes it when it closes. See also [`Broker::start_with_wills`].
     pub will: Option<Message>,
-    /// For how long the broker keeps messages for us while we are away, if at all.
+    /// How long the broker keeps messages while the client is away. `None` asks for a clean session.
     pub keep_for: Option<Duration>,
     pub last_seen: LastSeen,
     pub largest_body: usize,
@@ -120,9 +129,12 @@ pub struct Connections {
     pub all: u64,
     pub fresh: u64,
     pub ended: u64,
-    /// The last one was in MQTT 5.
+    /// The last connection was in MQTT 5.
     pub has_properties: bool,
 }
+
+/// Makes the will for the connection with this number.
+type WillMaker = Box<dyn Fn(u64) -> Message + Send + Sync>;
 
 /// Dropping it says that the message may or may not have reached the broker.
 type Confirmation = oneshot::Sender<Result<()>>;
@@ -141,10 +153,33 @@ pub struct Broker {
 }
 
 impl Broker {
-    pub fn start(host: Arc<dyn Host>, plan: Plan) -> (Self, mpsc::Receiver<Received>) {
-        let (commands, queued) = mpsc::channel(OUTBOX);
-        let (inbox, received) = mpsc::channel(INBOX);
-        let room = Arc::new(Semaphore::new(INBOX_BYTES.max(2 * plan.largest_incoming())));
+    pub fn start(host: Arc<dyn Host>, options: Options) -> (Self, mpsc::Receiver<Received>) {
+        Self::spawn(host, options, None)
+    }
+
+    /// Starts a client that has a new will for each connection, in place of [`Options::will`].
+    ///
+    /// `make_will` is called for each CONNECT packet. It gets the number that [`Connections::all`]
+    /// will have if the broker accepts, so a failed attempt and the next get the same number. The
+    /// will keeps its QoS and retain flag, and is also set for a clean session. When the client
+    /// closes, it publishes the will of its present connection itself.
+    pub fn start_with_wills(
+        host: Arc<dyn Host>,
+        options: Options,
+        make_will: impl Fn(u64) -> Message + Send + Sync + 'static,
+    ) -> (Self, mpsc::Receiver<Received>) {
+        Self::spawn(host, options, Some(Box::new(make_will)))
+    }
+
+    fn spawn(
+        host: Arc<dyn Host>,
+        options: Options,
+        make_will: Option<WillMaker>,
+    ) -> (Self, mpsc::Receiver<Received>) {
+        let (commands, queued) = mpsc::channel(MAX_QUEUED);
+        let (inbox, received) = mpsc::channel(MAX_RECEIVED);
+        let room =
+            Arc::new(Semaphore::new(MAX_RECEIVED_BYTES.max(2 * options.max_incoming_bytes())));
         let (ending, health, connections) =
             (watch::Sender::new(None), watch::Sender::default(), watch::Sender::default());
         let broker = Self {
@@ -153,16 +188,17 @@ impl Broker {
             health: health.subscribe(),
             connections: connections.subscribe(),
         };
-        let owner = connection::Owner {
+        let task = connection::ConnectionTask {
             host,
-            plan,
+            options,
+            make_will,
             inbox,
             room,
             health,
             connections,
             ending: broker.ending.subscribe(),
         };
-        tokio::spawn(owner.run(queued));
+        tokio::spawn(task.run(queued));
         (broker, received)
     }
 
@@ -177,7 +213,7 @@ impl Broker {
         let command = Command::Publish(Message { is_confirmable: true, ..message }, Some(confirm));
         let full = |_| {
             ErrorKind::Overloaded
-                .because(format!("{OUTBOX} messages are already waiting for the broker"))
+                .because(format!("{MAX_QUEUED} messages are already waiting for the broker"))
         };
         self.commands.try_send(command).map_err(full)?;
         let lost =
@@ -185,8 +221,8 @@ impl Broker {
         confirmation.await.unwrap_or_else(|_| Err(ErrorKind::Unconfirmed.because(lost)))
     }
 
-    /// Waits for room in the queue. What it then gives is as for [`Self::publish_once`], with `None`
-    /// for a connection that was lost.
+    /// Waits for room in the queue. The future that it returns gives the outcome of
+    /// [`Self::publish_once`], or `None` if the connection was lost.
     pub async fn publish_in_line(
         &self,
         message: Message,
@@ -199,7 +235,7 @@ impl Broker {
         async { confirmation.await.ok() }
     }
 
-    /// False if the receipt's connection has ended, so that the message will come again.
+    /// Returns false if the receipt's connection has ended, so that the message will come again.
     pub async fn acknowledge(&self, receipt: Receipt) -> bool {
         let is_current = self.connections.borrow().all == receipt.connection
             && self.health.borrow().state != State::Down;
@@ -214,9 +250,9 @@ impl Broker {
     }
 }
 
-impl Plan {
-    /// Far above the limit on bodies, so that a large one is refused with a reply.
-    fn largest_incoming(&self) -> usize {
+impl Options {
+    /// This is far above the limit on bodies, so that a large body can be refused with a reply.
+    fn max_incoming_bytes(&self) -> usize {
         16 * self.largest_body + (128 << 10)
     }
 }

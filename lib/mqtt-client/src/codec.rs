@@ -1,4 +1,4 @@
-//! The packets of MQTT 3.1.1 and 5, by rumqttc's two codecs, behind one interface.
+//! One interface to rumqttc's two codecs, for the packets of MQTT 3.1.1 and 5.
 
 use std::time::Duration;
 
@@ -7,12 +7,12 @@ use rumqttc::mqttbytes::{self as bytes311, v4 as wire311};
 use rumqttc::v5::mqttbytes::{self as bytes5, v5 as wire5};
 use spokewise_core::Secret;
 
-use super::Message;
+use crate::Message;
 
 pub const KEEP_ALIVE: Duration = Duration::from_secs(5);
-/// Messages that may await their acknowledgement, in either direction.
-pub const IN_FLIGHT: u16 = 256;
-const LARGEST_PACKET: usize = (256 << 20) - 1;
+/// How many messages may wait for their acknowledgement, in each direction.
+pub const MAX_IN_FLIGHT: u16 = 256;
+const MAX_PACKET_BYTES: usize = (256 << 20) - 1;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Version {
@@ -21,36 +21,36 @@ pub enum Version {
 }
 
 /// One attempt to connect.
-pub struct Greeting<'a> {
+pub struct ConnectRequest<'a> {
     pub version: Version,
     pub client_id: &'a str,
     pub login: Option<&'a (String, Secret)>,
-    pub will: Option<&'a Message>,
+    pub will: Option<Message>,
     /// For how long the broker is to keep the session; `None` discards it.
     pub keep_for: Option<Duration>,
-    pub largest_incoming: usize,
+    pub max_incoming_bytes: usize,
 }
 
-/// The broker's answer to a greeting that it accepts.
-pub struct Terms {
+/// The broker's answer to a connection that it accepts, with the limits that then apply.
+pub struct ConnectAck {
     pub is_resumed: bool,
-    pub largest_packet: usize,
+    pub max_packet_bytes: usize,
     pub in_flight: u16,
     pub keep_alive: Duration,
 }
 
-pub enum Said<'a> {
-    Greeting(&'a Greeting<'a>),
-    /// With its packet id, or 0 for QoS 0.
+pub enum OutgoingPacket<'a> {
+    Connect(&'a ConnectRequest<'a>),
+    /// The number is the packet id, or 0 for QoS 0.
     Publish(&'a Message, u16),
     Acknowledge(u16),
     Subscribe(&'a str, u16),
     Ping,
-    Goodbye,
+    Disconnect,
 }
 
-pub enum Heard {
-    Welcome(Terms),
+pub enum IncomingPacket {
+    Connected(ConnectAck),
     Received { message: Message, id: u16, is_duplicate: bool },
     Acknowledged { id: u16, refusal: Option<String> },
     Subscribed { id: u16, refusal: Option<String> },
@@ -65,7 +65,7 @@ pub struct Failure {
 
 #[derive(Debug, PartialEq)]
 pub enum Cause {
-    /// What a broker that speaks only 3.1.1 does when greeted in version 5.
+    /// A broker that speaks only 3.1.1 fails in this way when it is addressed in version 5.
     MaybeVersion,
     Oversized,
     Other,
@@ -78,24 +78,28 @@ impl Cause {
 }
 
 impl Version {
-    pub fn write(self, said: Said<'_>, bytes: &mut BytesMut) -> Result<(), Failure> {
+    pub fn write(self, packet: OutgoingPacket<'_>, bytes: &mut BytesMut) -> Result<(), Failure> {
         let unwritable =
             |fault: &dyn std::fmt::Display| Cause::Other.because(format!("cannot send: {fault}"));
         match self {
             Self::V311 => {
-                said_311(said).write(bytes, usize::MAX).map_err(|own| unwritable(&own))?
+                encode_311(packet).write(bytes, usize::MAX).map_err(|fault| unwritable(&fault))?
             }
-            Self::V5 => said_5(said).write(bytes, None).map_err(|own| unwritable(&own))?,
+            Self::V5 => encode_5(packet).write(bytes, None).map_err(|fault| unwritable(&fault))?,
         };
         Ok(())
     }
 
     /// Takes the first packet out of `bytes`, if it is whole.
-    pub fn read(self, bytes: &mut BytesMut, largest: usize) -> Result<Option<Heard>, Failure> {
-        // The codec wants properties, which a goodbye may leave out along with its reason.
+    pub fn read(
+        self,
+        bytes: &mut BytesMut,
+        largest: usize,
+    ) -> Result<Option<IncomingPacket>, Failure> {
+        // The codec expects properties, but a DISCONNECT may leave out both them and its reason.
         match (self, &bytes[..]) {
-            (Self::V5, [0xe0, 0, ..]) => return Err(sent_away(0)),
-            (Self::V5, [0xe0, 1, reason, ..]) => return Err(sent_away(*reason)),
+            (Self::V5, [0xe0, 0, ..]) => return Err(disconnected(0)),
+            (Self::V5, [0xe0, 1, reason, ..]) => return Err(disconnected(*reason)),
             _ => {}
         }
         let before = bytes.len();
@@ -103,10 +107,10 @@ impl Version {
             Cause::Oversized
                 .because(format!("the broker sent a message of {size} bytes, far over the limit"))
         };
-        // A whole packet whose content is cut short gives the same error, but has been taken out.
+        // A whole packet with truncated content also gives `InsufficientBytes`, but is consumed.
         let fault = match self {
             Self::V311 => match wire311::Packet::read(bytes, largest) {
-                Ok(packet) => return heard_311(packet).map(Some),
+                Ok(packet) => return decode_311(packet).map(Some),
                 Err(bytes311::Error::InsufficientBytes(_)) if bytes.len() == before => {
                     return Ok(None);
                 }
@@ -116,7 +120,7 @@ impl Version {
                 Err(fault) => fault.to_string(),
             },
             Self::V5 => match wire5::Packet::read(bytes, u32::try_from(largest).ok()) {
-                Ok(packet) => return heard_5(packet).map(Some),
+                Ok(packet) => return decode_5(packet).map(Some),
                 Err(bytes5::Error::InsufficientBytes(_)) if bytes.len() == before => {
                     return Ok(None);
                 }
@@ -130,21 +134,23 @@ impl Version {
     }
 }
 
-fn said_311(said: Said<'_>) -> wire311::Packet {
+fn encode_311(packet: OutgoingPacket<'_>) -> wire311::Packet {
     use bytes311::QoS::{AtLeastOnce, AtMostOnce};
     use wire311::*;
-    match said {
-        Said::Greeting(&Greeting { client_id, login, will, keep_for, .. }) => {
-            Packet::Connect(Connect {
-                keep_alive: KEEP_ALIVE.as_secs() as u16,
-                clean_session: keep_for.is_none(),
-                last_will: will
-                    .map(|own| LastWill::new(&own.topic, own.payload.to_vec(), AtLeastOnce, true)),
-                login: login.map(|(name, password)| Login::new(name, password.reveal())),
-                ..Connect::new(client_id)
-            })
-        }
-        Said::Publish(message, pkid) => Packet::Publish(Publish {
+    match packet {
+        OutgoingPacket::Connect(&ConnectRequest {
+            client_id, login, ref will, keep_for, ..
+        }) => Packet::Connect(Connect {
+            keep_alive: KEEP_ALIVE.as_secs() as u16,
+            clean_session: keep_for.is_none(),
+            last_will: will.as_ref().map(|will| {
+                let qos = if will.is_confirmable { AtLeastOnce } else { AtMostOnce };
+                LastWill::new(&will.topic, will.payload.to_vec(), qos, will.is_retained)
+            }),
+            login: login.map(|(name, password)| Login::new(name, password.reveal())),
+            ..Connect::new(client_id)
+        }),
+        OutgoingPacket::Publish(message, pkid) => Packet::Publish(Publish {
             pkid,
             qos: if pkid == 0 { AtMostOnce } else { AtLeastOnce },
             dup: false,
@@ -152,27 +158,32 @@ fn said_311(said: Said<'_>) -> wire311::Packet {
             topic: message.topic.clone(),
             payload: message.payload.clone(),
         }),
-        Said::Acknowledge(id) => Packet::PubAck(PubAck::new(id)),
-        Said::Subscribe(filter, pkid) => {
+        OutgoingPacket::Acknowledge(id) => Packet::PubAck(PubAck::new(id)),
+        OutgoingPacket::Subscribe(filter, pkid) => {
             Packet::Subscribe(Subscribe { pkid, ..Subscribe::new(filter, AtLeastOnce) })
         }
-        Said::Ping => Packet::PingReq,
-        Said::Goodbye => Packet::Disconnect,
+        OutgoingPacket::Ping => Packet::PingReq,
+        OutgoingPacket::Disconnect => Packet::Disconnect,
     }
 }
 
-fn said_5(said: Said<'_>) -> wire5::Packet {
+fn encode_5(packet: OutgoingPacket<'_>) -> wire5::Packet {
     use bytes5::QoS::{AtLeastOnce, AtMostOnce};
     use wire5::*;
-    match said {
-        Said::Greeting(&Greeting {
-            client_id, login, will, keep_for, largest_incoming, ..
+    match packet {
+        OutgoingPacket::Connect(&ConnectRequest {
+            client_id,
+            login,
+            ref will,
+            keep_for,
+            max_incoming_bytes,
+            ..
         }) => {
             let properties = ConnectProperties {
                 session_expiry_interval: keep_for
                     .map(|span| u32::try_from(span.as_secs()).unwrap_or(u32::MAX)),
-                receive_maximum: Some(IN_FLIGHT),
-                max_packet_size: u32::try_from(largest_incoming.min(LARGEST_PACKET)).ok(),
+                receive_maximum: Some(MAX_IN_FLIGHT),
+                max_packet_size: u32::try_from(max_incoming_bytes.min(MAX_PACKET_BYTES)).ok(),
                 ..ConnectProperties::new()
             };
             Packet::Connect(
@@ -182,13 +193,14 @@ fn said_5(said: Said<'_>) -> wire5::Packet {
                     clean_start: keep_for.is_none(),
                     properties: Some(properties),
                 },
-                will.map(|own| {
-                    LastWill::new(&own.topic, own.payload.to_vec(), AtLeastOnce, true, None)
+                will.as_ref().map(|will| {
+                    let qos = if will.is_confirmable { AtLeastOnce } else { AtMostOnce };
+                    LastWill::new(&will.topic, will.payload.to_vec(), qos, will.is_retained, None)
                 }),
                 login.map(|(name, password)| Login::new(name, password.reveal())),
             )
         }
-        Said::Publish(message, pkid) => Packet::Publish(Publish {
+        OutgoingPacket::Publish(message, pkid) => Packet::Publish(Publish {
             pkid,
             qos: if pkid == 0 { AtMostOnce } else { AtLeastOnce },
             dup: false,
@@ -203,29 +215,32 @@ fn said_5(said: Said<'_>) -> wire5::Packet {
                 ..Default::default()
             }),
         }),
-        Said::Acknowledge(id) => Packet::PubAck(PubAck::new(id, None)),
-        Said::Subscribe(filter, pkid) => Packet::Subscribe(Subscribe {
+        OutgoingPacket::Acknowledge(id) => Packet::PubAck(PubAck::new(id, None)),
+        OutgoingPacket::Subscribe(filter, pkid) => Packet::Subscribe(Subscribe {
             pkid,
             ..Subscribe::new(Filter::new(filter, AtLeastOnce), None)
         }),
-        Said::Ping => Packet::PingReq(PingReq),
-        Said::Goodbye => {
+        OutgoingPacket::Ping => Packet::PingReq(PingReq),
+        OutgoingPacket::Disconnect => {
             Packet::Disconnect(Disconnect::new(DisconnectReasonCode::NormalDisconnection))
         }
     }
 }
 
-fn heard_311(packet: wire311::Packet) -> Result<Heard, Failure> {
+fn decode_311(packet: wire311::Packet) -> Result<IncomingPacket, Failure> {
     use wire311::{ConnectReturnCode, Packet, SubscribeReasonCode};
     Ok(match packet {
         Packet::ConnAck(ack) if ack.code != ConnectReturnCode::Success => {
             return Err(Cause::Other.because(refused(ack.code)));
         }
-        Packet::ConnAck(ack) => Heard::Welcome(usual_terms(ack.session_present)),
-        Packet::PubAck(ack) => Heard::Acknowledged { id: ack.pkid, refusal: None },
+        Packet::ConnAck(ack) => IncomingPacket::Connected(default_ack(ack.session_present)),
+        Packet::PubAck(ack) => IncomingPacket::Acknowledged { id: ack.pkid, refusal: None },
         Packet::SubAck(ack) => {
             let is_refused = ack.return_codes.contains(&SubscribeReasonCode::Failure);
-            Heard::Subscribed { id: ack.pkid, refusal: is_refused.then(|| "Failure".to_owned()) }
+            IncomingPacket::Subscribed {
+                id: ack.pkid,
+                refusal: is_refused.then(|| "Failure".to_owned()),
+            }
         }
         Packet::Publish(publish) => {
             let message = Message {
@@ -233,13 +248,13 @@ fn heard_311(packet: wire311::Packet) -> Result<Heard, Failure> {
                 is_retained: publish.retain,
                 ..Message::new(publish.topic, publish.payload)
             };
-            Heard::Received { message, id: publish.pkid, is_duplicate: publish.dup }
+            IncomingPacket::Received { message, id: publish.pkid, is_duplicate: publish.dup }
         }
-        _ => Heard::Other,
+        _ => IncomingPacket::Other,
     })
 }
 
-fn heard_5(packet: wire5::Packet) -> Result<Heard, Failure> {
+fn decode_5(packet: wire5::Packet) -> Result<IncomingPacket, Failure> {
     use wire5::ConnectReturnCode::{RefusedProtocolVersion, Success, UnsupportedProtocolVersion};
     use wire5::{Packet, PubAckReason, SubscribeReasonCode};
     Ok(match packet {
@@ -250,26 +265,26 @@ fn heard_5(packet: wire5::Packet) -> Result<Heard, Failure> {
             return Err(cause.because(refused(ack.code)));
         }
         Packet::ConnAck(ack) => {
-            let usual = usual_terms(ack.session_present);
-            let Some(stated) = ack.properties else { return Ok(Heard::Welcome(usual)) };
-            // None of them may be 0, but for a keep-alive that the broker does not ask for.
-            let within = |stated: Option<u16>, most: u16| {
-                stated.filter(|own| *own > 0).map_or(most, |own| own.min(most))
+            let usual = default_ack(ack.session_present);
+            let Some(stated) = ack.properties else { return Ok(IncomingPacket::Connected(usual)) };
+            // A 0 is either illegal or means that the broker needs no keep-alive, so ours applies.
+            let within = |stated: Option<u16>, max: u16| {
+                stated.filter(|limit| *limit > 0).map_or(max, |limit| limit.min(max))
             };
             let seconds = within(stated.server_keep_alive, KEEP_ALIVE.as_secs() as u16);
-            Heard::Welcome(Terms {
-                largest_packet: LARGEST_PACKET
+            IncomingPacket::Connected(ConnectAck {
+                max_packet_bytes: MAX_PACKET_BYTES
                     .min(stated.max_packet_size.unwrap_or(u32::MAX) as usize),
-                in_flight: within(stated.receive_max, IN_FLIGHT),
+                in_flight: within(stated.receive_max, MAX_IN_FLIGHT),
                 keep_alive: Duration::from_secs(seconds.into()),
                 ..usual
             })
         }
-        Packet::Disconnect(leave) => return Err(sent_away(leave.reason_code as u8)),
+        Packet::Disconnect(leave) => return Err(disconnected(leave.reason_code as u8)),
         Packet::PubAck(ack) => {
             let is_taken =
                 matches!(ack.reason, PubAckReason::Success | PubAckReason::NoMatchingSubscribers);
-            Heard::Acknowledged {
+            IncomingPacket::Acknowledged {
                 id: ack.pkid,
                 refusal: (!is_taken).then(|| format!("{:?}", ack.reason)),
             }
@@ -279,7 +294,10 @@ fn heard_5(packet: wire5::Packet) -> Result<Heard, Failure> {
                 .return_codes
                 .iter()
                 .find(|code| !matches!(code, SubscribeReasonCode::Success(_)));
-            Heard::Subscribed { id: ack.pkid, refusal: refusal.map(|code| format!("{code:?}")) }
+            IncomingPacket::Subscribed {
+                id: ack.pkid,
+                refusal: refusal.map(|code| format!("{code:?}")),
+            }
         }
         Packet::Publish(publish) => {
             let properties = publish.properties.unwrap_or_default();
@@ -293,22 +311,22 @@ fn heard_5(packet: wire5::Packet) -> Result<Heard, Failure> {
                 correlation: properties.correlation_data,
                 properties: properties.user_properties,
             };
-            Heard::Received { message, id: publish.pkid, is_duplicate: publish.dup }
+            IncomingPacket::Received { message, id: publish.pkid, is_duplicate: publish.dup }
         }
-        _ => Heard::Other,
+        _ => IncomingPacket::Other,
     })
 }
 
-fn usual_terms(is_resumed: bool) -> Terms {
-    Terms {
+fn default_ack(is_resumed: bool) -> ConnectAck {
+    ConnectAck {
         is_resumed,
-        largest_packet: LARGEST_PACKET,
-        in_flight: IN_FLIGHT,
+        max_packet_bytes: MAX_PACKET_BYTES,
+        in_flight: MAX_IN_FLIGHT,
         keep_alive: KEEP_ALIVE,
     }
 }
 
-fn sent_away(reason: u8) -> Failure {
+fn disconnected(reason: u8) -> Failure {
     let name = wire5::DisconnectReasonCode::try_from(reason);
     let name = name.map_or_else(|_| reason.to_string(), |known| format!("{known:?}"));
     Cause::MaybeVersion.because(format!("the broker ended the connection: {name}"))
@@ -322,7 +340,7 @@ fn refused(code: impl std::fmt::Debug) -> String {
 mod tests {
     use super::*;
 
-    fn read(version: Version, bytes: &[u8]) -> Result<Option<Heard>, Failure> {
+    fn read(version: Version, bytes: &[u8]) -> Result<Option<IncomingPacket>, Failure> {
         version.read(&mut bytes.into(), 100)
     }
 
@@ -331,37 +349,43 @@ mod tests {
         // A publication to "a" that ends where its properties should begin.
         let packet = [0x30, 3, 0, 1, b'a'];
         assert!((0..5).all(|length| matches!(read(Version::V5, &packet[..length]), Ok(None))));
-        assert!(read(Version::V5, &packet).is_err_and(|own| own.reason.contains("malformed")));
-        assert!(matches!(read(Version::V311, &packet), Ok(Some(Heard::Received { .. }))));
+        assert!(
+            read(Version::V5, &packet).is_err_and(|failure| failure.reason.contains("malformed"))
+        );
+        assert!(matches!(read(Version::V311, &packet), Ok(Some(IncomingPacket::Received { .. }))));
     }
 
     #[test]
     fn a_packet_over_the_limit_is_refused_by_its_header() {
         for version in [Version::V311, Version::V5] {
-            assert!(read(version, &[0x30, 101]).is_err_and(|own| own.cause == Cause::Oversized));
+            assert!(
+                read(version, &[0x30, 101]).is_err_and(|failure| failure.cause == Cause::Oversized)
+            );
         }
     }
 
     #[test]
-    fn the_brokers_terms_hold_where_they_are_stricter() {
-        let terms = |in_flight: u16, seconds: u8| {
+    fn the_brokers_limits_apply_where_they_are_stricter() {
+        let limits = |in_flight: u16, seconds: u8| {
             let [high, low] = in_flight.to_be_bytes();
             match read(Version::V5, &[0x20, 9, 0, 0, 6, 0x21, high, low, 0x13, 0, seconds]) {
-                Ok(Some(Heard::Welcome(own))) => (own.in_flight, own.keep_alive.as_secs()),
-                _ => panic!("no welcome"),
+                Ok(Some(IncomingPacket::Connected(ack))) => {
+                    (ack.in_flight, ack.keep_alive.as_secs())
+                }
+                _ => panic!("the packet is no CONNACK"),
             }
         };
-        assert_eq!([terms(20, 2), terms(65535, 60), terms(0, 0)], [(20, 2), (256, 5), (256, 5)]);
+        assert_eq!([limits(20, 2), limits(65535, 60), limits(0, 0)], [(20, 2), (256, 5), (256, 5)]);
     }
 
     #[test]
-    fn a_brokers_goodbye_names_its_reason_in_each_form() {
+    fn a_brokers_disconnect_names_its_reason_in_each_form() {
         for (packet, name) in [
             (&[0xe0, 0][..], "NormalDisconnection"),
             (&[0xe0, 1, 0x8e], "SessionTakenOver"),
             (&[0xe0, 2, 0x8e, 0], "SessionTakenOver"),
         ] {
-            assert!(read(Version::V5, packet).is_err_and(|own| own.reason.ends_with(name)));
+            assert!(read(Version::V5, packet).is_err_and(|failure| failure.reason.ends_with(name)));
         }
     }
 }

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::{Confirmation, Message, count_shed};
+use crate::{Confirmation, Message, count_shed};
 
 /// Messages that have seen this many connections end are sent one at a time, to find the cause.
-const MOST_ATTEMPTS_TOGETHER: u8 = 2;
-/// A message that keeps ending the connection when it is sent alone is probably why.
-const MOST_ATTEMPTS: u8 = 5;
-/// Short, since a broker may hold its acknowledgements back until it hears from us.
+const MAX_ATTEMPTS_TOGETHER: u8 = 2;
+/// A message that keeps ending the connection when it is sent alone is probably the cause.
+const MAX_ATTEMPTS: u8 = 5;
+/// This is short, since a broker may delay its acknowledgements until we send something.
 const GATHER_FOR: Duration = Duration::from_millis(1);
 
 pub struct Attempt {
@@ -22,12 +22,12 @@ pub struct Attempt {
 
 #[derive(Default)]
 pub struct Unconfirmed {
-    /// Each with its packet id.
+    /// Each attempt is stored with its packet id.
     sent: VecDeque<(u16, Attempt)>,
     pub unsent: VecDeque<Attempt>,
     free_ids: VecDeque<u16>,
-    /// Once the ids have run out, a quarter of them is awaited. Otherwise each acknowledgement would
-    /// let one message go, in a TCP segment of its own.
+    /// Once the ids have run out, sending waits until a quarter of them is free. Otherwise each
+    /// acknowledgement would let one message go, in a TCP segment of its own.
     gathers_until: Option<Instant>,
 }
 
@@ -38,18 +38,18 @@ impl Attempt {
 }
 
 impl Unconfirmed {
-    /// For a new connection, on which this many may be sent before one is acknowledged.
+    /// Starts a new connection, on which `in_flight` messages may wait for their acknowledgement.
     pub fn allow(&mut self, in_flight: u16) {
         (self.free_ids, self.gathers_until) = ((1..=in_flight).collect(), None);
     }
 
     pub fn has_room(&self) -> bool {
         let is_alone =
-            self.sent.front().is_some_and(|own| own.1.failures >= MOST_ATTEMPTS_TOGETHER);
+            self.sent.front().is_some_and(|(_, attempt)| attempt.failures >= MAX_ATTEMPTS_TOGETHER);
         !self.free_ids.is_empty() && self.gathers_until.is_none() && !is_alone
     }
 
-    /// Returns when ids have been gathered for long enough. Safe to cancel.
+    /// Returns when ids have been gathered for long enough. It is safe to cancel.
     pub async fn gathered(&mut self) {
         let Some(limit) = self.gathers_until else { return std::future::pending().await };
         sleep_until(limit).await;
@@ -60,7 +60,7 @@ impl Unconfirmed {
         self.sent.is_empty() && self.unsent.is_empty()
     }
 
-    /// Keeps the attempt until it is acknowledged, and gives its message with its packet id.
+    /// Keeps the attempt until it is acknowledged, and returns its message with its packet id.
     pub fn send(&mut self, attempt: Attempt) -> (&Message, u16) {
         let id = self.free_ids.pop_front().expect("nothing is sent without room");
         self.gathers_until = self.free_ids.is_empty().then(|| Instant::now() + GATHER_FOR);
@@ -68,18 +68,19 @@ impl Unconfirmed {
     }
 
     pub fn acknowledge(&mut self, id: u16) -> Option<Attempt> {
-        let place = self.sent.iter().position(|(own, _)| *own == id)?;
+        let place = self.sent.iter().position(|(sent_id, _)| *sent_id == id)?;
         self.free_ids.push_back(id);
         self.gathers_until.take_if(|_| 3 * self.free_ids.len() >= self.sent.len() - 1);
         self.sent.remove(place).map(|(_, attempt)| attempt)
     }
 
-    /// The connection has ended. What somebody waits for is not sent again, and they are told so.
+    /// Queues the sent messages again after a connection has ended. A message whose sender waits
+    /// for a confirmation is not sent again, and its sender learns that.
     pub fn requeue(&mut self) {
         self.sent.retain(|(_, attempt)| attempt.confirm.is_none());
         while let Some((_, mut attempt)) = self.sent.pop_back() {
             attempt.failures += 1;
-            if attempt.failures < MOST_ATTEMPTS {
+            if attempt.failures < MAX_ATTEMPTS {
                 self.unsent.push_front(attempt);
             } else {
                 count_shed("unsendable");
@@ -105,7 +106,7 @@ mod tests {
         assert!(all.acknowledge(2).is_none());
         assert_eq!(send(&mut all, "once", Some(tokio::sync::oneshot::channel().0)), 2);
         all.requeue();
-        assert!(all.unsent.iter().map(|own| &own.message.topic).eq(["a", "c"]));
+        assert!(all.unsent.iter().map(|attempt| &attempt.message.topic).eq(["a", "c"]));
     }
 
     #[tokio::test(start_paused = true)]
