@@ -16,7 +16,8 @@ impl<K: Hash + Eq, V> Capped<K, V> {
         Self { entries: IndexMap::new(), max_len }
     }
 
-    /// Returns the key's value, which `first` makes if the key is new, or `None` if there is no room.
+    /// Returns the key's value, which `first` makes if the key is new, or `None` if there is no
+    /// room.
     pub fn entry(&mut self, key: K, first: impl FnOnce() -> V) -> Option<&mut V> {
         let has_room = self.entries.len() < self.max_len;
         match self.entries.entry(key) {

@@ -295,7 +295,8 @@ impl ConnectionTask {
                 match (self.queue(message, receipt, is_duplicate, live.number), receipt) {
                     (Some(()), _) => {}
                     (None, None) => count_shed("inbox"),
-                    // It is not acknowledged, so the broker will send it again on the next connection.
+                    // It is not acknowledged, so the broker will send it again on the next
+                    // connection.
                     (None, Some(_)) => return Err(other("more requests arrived than can wait")),
                 }
             }

@@ -114,10 +114,11 @@ pub struct Options {
     pub access: Access,
     pub client_id: String,
     pub filters: Vec<String>,
-    /// The broker publishes this, retained, if the client vanishes and `keep_for` is set. The client
-    /// publishes it when it closes. See also [`Broker::start_with_wills`].
+    /// The broker publishes this, retained, if the client vanishes and `keep_for` is set. The
+    /// client publishes it when it closes. See also [`Broker::start_with_wills`].
     pub will: Option<Message>,
-    /// How long the broker keeps messages while the client is away. `None` asks for a clean session.
+    /// How long the broker keeps messages while the client is away. `None` asks for a clean
+    /// session.
     pub keep_for: Option<Duration>,
     pub last_seen: LastSeen,
     pub largest_body: usize,

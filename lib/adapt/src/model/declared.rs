@@ -24,7 +24,8 @@ pub struct Declarations {
 
 pub struct Resource {
     pub value: Declared,
-    /// The path as it was declared. Some servers distinguish a path with a trailing slash from one without.
+    /// The path as it was declared. Some servers distinguish a path with a trailing slash from one
+    /// without.
     pub spelling: Box<str>,
     /// The declared fields by name, with slashes between the levels.
     pub fields: BTreeMap<String, Declared>,

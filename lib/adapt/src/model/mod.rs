@@ -56,7 +56,8 @@ pub struct Shared {
     resources: Arc<dyn Resources>,
     declarations: Arc<Declarations>,
     streams: Streams,
-    /// Each resource gets one change at a time, since requests on the wire could overtake each other.
+    /// Each resource gets one change at a time, since requests on the wire could overtake each
+    /// other.
     changes: Turnstile<Path>,
     memory: memory::Memory,
 }

@@ -110,7 +110,8 @@ impl Shared {
             if *change.path != resource {
                 return None;
             }
-            // A pushed message may hold only the fields that changed. Any other payload is the whole state.
+            // A pushed message may hold only the fields that changed. Any other payload is the
+            // whole state.
             let is_pushed = is_bus
                 || whole.original.as_ref().is_some_and(|payload| payload.media_type.is_none());
             let is_part = is_pushed && matches!(whole.value, Value::Struct(_));
@@ -178,7 +179,8 @@ impl Declarations {
     }
 }
 
-/// Converts a reading to its declared type and unit. One that does not fit is bad, and has no value.
+/// Converts a reading to its declared type and unit. One that does not fit is bad, and has no
+/// value.
 pub fn typed(mut reading: Reading, declared: &Declared) -> Reading {
     let payload = reading.original.take().map(|original| Payload::Opaque(*original));
     if reading.status.quality() == Quality::Bad {

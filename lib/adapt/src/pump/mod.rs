@@ -40,7 +40,8 @@ const MAX_BATCH: usize = 256;
 
 /// Where changes are pushed to.
 pub trait Sink: Send {
-    /// Sends the start of `batch`, which is never empty, and returns how many changes are done with.
+    /// Sends the start of `batch`, which is never empty, and returns how many changes are done
+    /// with.
     ///
     /// The rest comes again at once. After an error, or a count of 0, the batch comes again after a
     /// pause. A change that can never be sent must be counted as done, or it blocks all others:
@@ -101,7 +102,8 @@ impl Pump {
         Self { max_remembered: max_paths, ..self }
     }
 
-    /// Sends an empty reading with a bad status, at the link's path, when a link is refused or ends.
+    /// Sends an empty reading with a bad status, at the link's path, when a link is refused or
+    /// ends.
     pub fn marking_outages(self) -> Self {
         Self { marks_outages: true, ..self }
     }
@@ -114,7 +116,8 @@ impl Pump {
         Self { filter: Some(Box::new(filter)), ..self }
     }
 
-    /// Reports a link's fault, or its end with `None`, to `reporter` in place of [`Self::warnings`].
+    /// Reports a link's fault, or its end with `None`, to `reporter` in place of
+    /// [`Self::warnings`].
     pub fn reporting_to(
         self,
         reporter: impl Fn(&Path, Option<&Error>) + Send + Sync + 'static,

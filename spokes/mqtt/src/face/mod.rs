@@ -78,7 +78,8 @@ impl MqttFace {
         Self { host, largest_body, folder, prefixes: Prefixes::default() }
     }
 
-    /// Returns whether a message to this topic would be taken for a session's request, change or status.
+    /// Returns whether a message to this topic would be taken for a session's request, change or
+    /// status.
     pub fn is_reserved(&self, topic: &str) -> bool {
         self.prefixes.is_reserved(topic)
     }

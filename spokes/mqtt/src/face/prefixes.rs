@@ -20,7 +20,8 @@ pub struct Claim {
 }
 
 impl Prefixes {
-    /// Fails for a prefix in use, since two sessions on the same topics would both run each request.
+    /// Fails for a prefix in use, since two sessions on the same topics would both run each
+    /// request.
     pub fn claim(&self, prefix: &str, broker: String) -> Result<Claim> {
         let mut taken = self.0.lock();
         let overlaps = |other: &str| {

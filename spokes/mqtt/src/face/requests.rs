@@ -106,7 +106,8 @@ impl Server {
             .map(|topic| self.check_response_topic(topic))
             .transpose();
         let outcome = match &response_topic {
-            // The answer is not "done", since a broker that reuses packet ids may mean a new, equal request.
+            // The answer is not "done", since a broker that reuses packet ids may mean a new, equal
+            // request.
             Ok(_) if was_answered && verb != "get" => Err(ErrorKind::Unconfirmed.because(
                 "the broker repeats a request that was already answered; it is not run again",
             )),
