@@ -24,15 +24,15 @@ pub struct ProviderSettings {
     pub set: Option<String>,
     /// DTDL documents, for twins that the hub holds.
     #[serde(default)]
-    #[schemars(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(skip_serializing_if = "Vec::is_empty", extend("items" = {}))]
     models: Vec<serde_json::Value>,
     /// Documents in Azure's form. Each is made once.
     #[serde(default)]
-    #[schemars(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(skip_serializing_if = "Vec::is_empty", extend("items" = {}))]
     twins: Vec<serde_json::Value>,
     /// Documents in Azure's form. Each is made once.
     #[serde(default)]
-    #[schemars(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(skip_serializing_if = "Vec::is_empty", extend("items" = {}))]
     relationships: Vec<serde_json::Value>,
     /// Of display names and descriptions.
     #[serde(default = "english")]
@@ -45,6 +45,7 @@ pub struct ProviderSettings {
     bind: Vec<BindingSettings>,
     /// The tokens of the sessions that `bind` names, by their ids.
     #[serde(default)]
+    #[schemars(skip_serializing_if = "HashMap::is_empty")]
     bind_tokens: HashMap<String, Secret>,
 }
 
