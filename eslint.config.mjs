@@ -9,7 +9,7 @@ export default [
   js.configs.recommended,
   { files: ["tests/**", "benches/**", "*.mjs"], languageOptions: { globals: globals.node } },
   {
-    files: ["src/console/**/*.js"],
+    files: ["hub/console/**/*.js"],
     languageOptions: { globals: globals.browser },
     rules: {
       eqeqeq: "error",

@@ -6,7 +6,7 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::settings::{LogFormat, LogLevel, Settings};
+use spokewise_settings::{LogFormat, LogLevel, Settings};
 
 pub fn start(settings: &Settings) {
     let level = match settings.log_level {
@@ -18,7 +18,7 @@ pub fn start(settings: &Settings) {
     // The protocol libraries log whole messages, credentials included, so they stay silent.
     let ours = Targets::new()
         .with_target("spokewise", level)
-        .with_target(crate::audit::TARGET, Level::INFO)
+        .with_target(spokewise_sessions::audit::TARGET, Level::INFO)
         .with_target("actix_server", Level::ERROR);
     let is_terminal = stderr().is_terminal();
     let is_json = settings.log_format.map_or(!is_terminal, |format| format == LogFormat::Json);

@@ -1,26 +1,17 @@
 //! Spokewise: an on-demand translator between industrial protocols.
 
-mod api;
+// Code that only some of the spokes need is unused in a build without them.
+#![cfg_attr(not(feature = "all-spokes"), allow(unused))]
+
+#[cfg(feature = "arrowhead")]
 mod arrowhead;
-mod audit;
-mod callbacks;
 mod check;
 mod cli;
-mod cluster;
-mod codec;
-mod console;
 mod demo;
 mod hub;
 mod logging;
-mod metrics;
-mod network;
-mod outbox;
-mod secrets;
-mod sessions;
-mod settings;
+mod routes;
 mod spokes;
-mod store;
-mod wot;
 
 /// The system's allocator took a quarter of each request's time outside the kernel.
 #[global_allocator]

@@ -1,158 +1,195 @@
-//! The one file that names the spokes. A new protocol is a line here.
+//! The one file that names the spokes. A new protocol is a feature and a line here.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use spokewise_adapt::ResourceConnector;
-use spokewise_coap::{CoapDial, CoapFace};
-use spokewise_core::{Connector, Error, Face, Host, Result, excerpt};
-use spokewise_dtdl::{DtdlConnector, DtdlFace};
-use spokewise_http::{HttpDial, HttpFace, Rules};
-use spokewise_modbus::ModbusConnector;
-use spokewise_mqtt::{MqttDial, MqttFace};
+use spokewise_core::{Connector, Face, Host, Result};
+use spokewise_http_server::Rules;
 use spokewise_net::Credentials;
-use spokewise_onem2m::{OneM2mConnector, OneM2mFace, Registry};
-use spokewise_opcua::{OpcUaConnector, OpcUaFace, Options, Pki};
+use spokewise_sessions::Catalogue;
+use spokewise_settings::Settings;
 
-use crate::arrowhead::{self, BridgeFace, Cloud, CloudConnector, HubFace};
-use crate::settings::Settings;
+/// The console offers these first, in this order.
+pub const CONSOLE_ORDER: spokewise_console::Order = spokewise_console::Order {
+    providers: &["opcua", "modbus", "mqtt", "http", "coap"],
+    consumers: &["http", "mqtt", "coap", "opcua"],
+};
 
-/// The faces, or the connectors, by protocol.
-pub struct Catalogue<T: ?Sized>(Vec<(&'static str, Arc<T>)>);
-
-impl<T: ?Sized> Catalogue<T> {
-    pub fn all(&self) -> impl Iterator<Item = (&'static str, &Arc<T>)> {
-        self.0.iter().map(|(name, spoke)| (*name, spoke))
-    }
-
-    pub fn find(&self, protocol: &str) -> Result<(&'static str, &Arc<T>)> {
-        let found = self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(protocol));
-        found.map(|(name, spoke)| (*name, spoke)).ok_or_else(|| {
-            let names: Vec<_> = self.0.iter().map(|(name, _)| *name).collect();
-            Error::invalid(format!(
-                "the protocol {} is not one of {}",
-                excerpt(protocol),
-                names.join(", ")
-            ))
-        })
-    }
+/// What the faces and the connectors are made from.
+pub struct Parts {
+    host: Arc<dyn Host>,
+    data_dir: PathBuf,
+    #[cfg(feature = "opcua")]
+    pub pki: Arc<spokewise_opcua::Pki>,
+    #[cfg(feature = "onem2m")]
+    registry: Arc<spokewise_onem2m::Registry>,
 }
 
-/// What a protocol's face and its connector have in common.
-pub struct Shared {
-    pub pki: Arc<Pki>,
-    registry: Arc<Registry>,
+/// The hub's shared listeners, as its faces need to know them.
+#[derive(Clone)]
+pub struct Listeners {
+    pub rules: Arc<Rules>,
+    pub http_address: SocketAddr,
+    pub credentials: Option<Credentials>,
+    /// Faces that only check settings bind no port.
+    pub is_check: bool,
 }
 
-impl Shared {
-    pub fn new(data_dir: &Path) -> Self {
-        Self { pki: Pki::new(data_dir.join("opcua")), registry: Arc::default() }
-    }
-}
-
-pub fn connectors(
-    host: &Arc<dyn Host>,
-    settings: &Settings,
-    shared: &Shared,
-) -> Catalogue<dyn Connector> {
-    let options = Options {
-        pki: shared.pki.clone(),
-        strict_trust: settings.strict_trust,
-        request_timeout: settings.request_timeout.0,
-    };
-    let (host, largest_body) = (|| host.clone(), settings.max_body);
-    Catalogue(vec![
-        ("opcua", Arc::new(OpcUaConnector::new(host(), options))),
-        ("onem2m", Arc::new(OneM2mConnector::new(host(), shared.registry.clone()))),
-        ("dtdl", Arc::new(DtdlConnector::new(host()))),
-        ("modbus", Arc::new(ModbusConnector::new(host()))),
-        ("http", Arc::new(ResourceConnector::new(HttpDial { host: host(), largest_body }))),
-        ("coap", Arc::new(ResourceConnector::new(CoapDial { host: host(), largest_body }))),
-        ("mqtt", Arc::new(ResourceConnector::new(MqttDial { host: host(), largest_body }))),
-    ])
-}
-
-/// The protocol that a URL on the command line means.
-pub fn protocol_of(url: &str) -> &str {
-    match url.split_once("://").map_or("", |(scheme, _)| scheme) {
-        "opc.tcp" => "opcua",
-        "https" => "http",
-        "mqtts" => "mqtt",
-        "coaps" => "coap",
-        other => other,
-    }
-}
-
-/// The faces, two of which have a listener that sessions share.
+/// The faces, and those of them that the hub also needs by their own types.
 pub struct Faces {
-    pub http: Arc<HttpFace>,
-    pub coap: Arc<CoapFace>,
-    pub mqtt: Arc<MqttFace>,
     pub all: Catalogue<dyn Face>,
+    #[cfg(feature = "http")]
+    pub http: Arc<spokewise_http::HttpFace>,
+    #[cfg(feature = "coap")]
+    pub coap: Arc<spokewise_coap::CoapFace>,
+    #[cfg(feature = "mqtt")]
+    pub mqtt: Arc<spokewise_mqtt::MqttFace>,
 }
 
-pub fn coap_options(
+impl Parts {
+    pub fn new(host: Arc<dyn Host>, data_dir: &Path) -> Self {
+        Self {
+            host,
+            data_dir: data_dir.to_owned(),
+            #[cfg(feature = "opcua")]
+            pki: spokewise_opcua::Pki::new(data_dir.join("opcua")),
+            #[cfg(feature = "onem2m")]
+            registry: Arc::default(),
+        }
+    }
+
+    pub fn connectors(&self, settings: &Settings) -> Catalogue<dyn Connector> {
+        let (host, largest_body) = (|| self.host.clone(), settings.max_body);
+        let mut all = Catalogue::<dyn Connector>::default();
+        #[cfg(feature = "opcua")]
+        all.add("opcua", {
+            let (strict_trust, request_timeout) =
+                (settings.strict_trust, settings.request_timeout.0);
+            let options =
+                spokewise_opcua::Options { pki: self.pki.clone(), strict_trust, request_timeout };
+            Arc::new(spokewise_opcua::OpcUaConnector::new(host(), options))
+        });
+        #[cfg(feature = "onem2m")]
+        all.add(
+            "onem2m",
+            Arc::new(spokewise_onem2m::OneM2mConnector::new(host(), self.registry.clone())),
+        );
+        #[cfg(feature = "dtdl")]
+        all.add("dtdl", Arc::new(spokewise_dtdl::DtdlConnector::new(host())));
+        #[cfg(feature = "modbus")]
+        all.add("modbus", Arc::new(spokewise_modbus::ModbusConnector::new(host())));
+        #[cfg(feature = "http")]
+        all.add("http", resources(spokewise_http::HttpDial { host: host(), largest_body }));
+        #[cfg(feature = "coap")]
+        all.add("coap", resources(spokewise_coap::CoapDial { host: host(), largest_body }));
+        #[cfg(feature = "mqtt")]
+        all.add("mqtt", resources(spokewise_mqtt::MqttDial { host: host(), largest_body }));
+        all
+    }
+
+    pub fn faces(&self, settings: &Settings, listeners: Listeners) -> Result<Faces> {
+        let (host, max_body) = (|| self.host.clone(), settings.max_body);
+        let Listeners { rules, http_address, credentials, is_check } = listeners;
+        let mut faces = Faces {
+            all: Catalogue::default(),
+            #[cfg(feature = "http")]
+            http: Arc::new(spokewise_http::HttpFace::new(host(), rules, http_address)),
+            #[cfg(feature = "coap")]
+            coap: Arc::new(coap_face(host(), settings, credentials, is_check)?),
+            #[cfg(feature = "mqtt")]
+            mqtt: Arc::new(spokewise_mqtt::MqttFace::new(
+                host(),
+                max_body,
+                self.data_dir.join("mqtt"),
+            )),
+        };
+        let all = &mut faces.all;
+        #[cfg(feature = "http")]
+        all.add("http", faces.http.clone());
+        #[cfg(feature = "coap")]
+        all.add("coap", faces.coap.clone());
+        #[cfg(feature = "onem2m")]
+        all.add(
+            "onem2m",
+            Arc::new(spokewise_onem2m::OneM2mFace {
+                host: host(),
+                registry: self.registry.clone(),
+            }),
+        );
+        #[cfg(feature = "dtdl")]
+        all.add("dtdl", Arc::new(spokewise_dtdl::DtdlFace::new(host())));
+        #[cfg(feature = "opcua")]
+        all.add(
+            "opcua",
+            Arc::new(spokewise_opcua::OpcUaFace::new(host(), self.pki.clone(), max_body)),
+        );
+        #[cfg(feature = "mqtt")]
+        all.add("mqtt", faces.mqtt.clone());
+        Ok(faces)
+    }
+}
+
+impl Faces {
+    pub fn coap_address(&self) -> Option<SocketAddr> {
+        cfg_select! {
+            feature = "coap" => Some(self.coap.address()),
+            _ => None,
+        }
+    }
+
+    /// Closes the shared listeners that faces have of their own.
+    pub async fn close(&self) {
+        #[cfg(feature = "coap")]
+        self.coap.close().await;
+    }
+}
+
+fn resources(dial: impl spokewise_adapt::Dial) -> Arc<dyn Connector> {
+    Arc::new(ResourceConnector::new(dial))
+}
+
+#[cfg(feature = "coap")]
+fn coap_face(
+    host: Arc<dyn Host>,
     settings: &Settings,
     credentials: Option<Credentials>,
-) -> Result<spokewise_coap::Options> {
-    let keys = settings
-        .coaps_keys
-        .iter()
+    is_check: bool,
+) -> Result<spokewise_coap::CoapFace> {
+    use spokewise_coap::{CoapFace, Limits, Options};
+    let keys = (settings.coaps_keys.iter())
         .map(|(identity, key)| Ok((identity.clone(), settings.secrets.token(key, true)?)));
-    Ok(spokewise_coap::Options {
+    let options = Options {
         listen: settings.coap_listen,
         secure_listen: settings.coaps_listen,
         keys: keys.collect::<Result<_>>()?,
         credentials,
-        limits: spokewise_coap::Limits {
-            largest_body: settings.max_body,
-            most_transfers: settings.max_transfers,
-        },
-    })
-}
-
-pub fn faces(
-    host: &Arc<dyn Host>,
-    settings: &Settings,
-    data_dir: &Path,
-    shared: &Shared,
-    rules: Arc<Rules>,
-    http_address: SocketAddr,
-    coap: CoapFace,
-) -> Faces {
-    let http = Arc::new(HttpFace::new(host.clone(), rules, http_address));
-    let coap = Arc::new(coap);
-    let mqtt = Arc::new(MqttFace::new(host.clone(), settings.max_body, data_dir.join("mqtt")));
-    let all = Catalogue::<dyn Face>(vec![
-        ("http", http.clone()),
-        ("coap", coap.clone()),
-        ("onem2m", Arc::new(OneM2mFace { host: host.clone(), registry: shared.registry.clone() })),
-        ("dtdl", Arc::new(DtdlFace::new(host.clone()))),
-        ("opcua", Arc::new(OpcUaFace::new(host.clone(), shared.pki.clone(), settings.max_body))),
-        ("mqtt", mqtt.clone()),
-    ]);
-    Faces { http, coap, mqtt, all }
+        limits: Limits { largest_body: settings.max_body, most_transfers: settings.max_transfers },
+    };
+    if is_check {
+        return CoapFace::unbound(host, options);
+    }
+    CoapFace::listen(host, options).map_err(|error| error.at("CoAP"))
 }
 
 /// Arrowhead's spokes are built on the plain ones.
+#[cfg(feature = "arrowhead")]
 pub fn add_arrowhead(
-    faces: &mut Catalogue<dyn Face>,
+    faces: &mut Faces,
     connectors: &mut Catalogue<dyn Connector>,
-    cloud: &Arc<Cloud>,
+    cloud: &Arc<crate::arrowhead::Cloud>,
     rules: Arc<Rules>,
-    mqtt: Arc<MqttFace>,
 ) -> Result<()> {
-    let face = |name| faces.find(name).map(|(_, face)| face.clone());
+    use crate::arrowhead::{self, BridgeFace, CloudConnector, HubFace};
+    let face = |name| faces.all.find(name).map(|(_, face)| face.clone());
     let connector = |name| connectors.find(name).map(|(_, connector)| connector.clone());
     let hubs = HubFace::new(cloud.clone(), rules, [face("http")?, face("coap")?, face("opcua")?]);
-    let bridges = BridgeFace { cloud: cloud.clone(), coap: face("coap")?, mqtt };
-    let providers = CloudConnector::new(
-        cloud.clone(),
-        [connector("http")?, connector("coap")?, connector("mqtt")?],
-    );
-    faces.0.push((arrowhead::HUB_FACE, Arc::new(hubs)));
-    faces.0.push((arrowhead::BRIDGE_FACE, Arc::new(bridges)));
-    connectors.0.push((arrowhead::CONNECTOR, Arc::new(providers)));
+    let bridges =
+        BridgeFace { cloud: cloud.clone(), coap: face("coap")?, mqtt: faces.mqtt.clone() };
+    let plain = [connector("http")?, connector("coap")?, connector("mqtt")?];
+    faces.all.add(arrowhead::HUB_FACE, Arc::new(hubs));
+    faces.all.add(arrowhead::BRIDGE_FACE, Arc::new(bridges));
+    connectors.add(arrowhead::CONNECTOR, Arc::new(CloudConnector::new(cloud.clone(), plain)));
     Ok(())
 }

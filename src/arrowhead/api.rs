@@ -8,7 +8,7 @@ use utoipa::OpenApi;
 use super::handler::Refusal;
 use super::registrar::RegistrationStatus;
 use super::{Cloud, v4, v5};
-use crate::api::{Answer, Operator};
+use spokewise_api::{Answer, Operator};
 
 #[derive(OpenApi)]
 #[openapi(

@@ -9,7 +9,7 @@ use spokewise_payload::{json, text};
 use utoipa::ToSchema;
 
 use super::Cloud;
-use crate::api::{Api, Operator};
+use spokewise_api::{Api, Operator};
 
 pub fn state(request: &HttpRequest) -> Result<(&Api, &Cloud)> {
     let (api, cloud) =

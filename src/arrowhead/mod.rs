@@ -35,7 +35,7 @@ use certificate::Certificate;
 pub use connector::CloudConnector;
 use parking_lot::Mutex;
 pub use registrar::Registrar;
-pub use settings::Table;
+pub use settings::settings_shape;
 use settings::{CloudSettings, Identity};
 use spokewise_core::{Error, Host, Result, Target};
 use spokewise_mqtt::broker::{Access, Broker, LastSeen, Plan, Received};
@@ -44,7 +44,7 @@ use tokio::sync::mpsc;
 pub use v4::{HUB_FACE, HubFace};
 pub use v5::{BRIDGE_FACE, BridgeFace};
 
-use crate::settings::Settings;
+use spokewise_settings::Settings;
 
 pub const CONNECTOR: &str = "arrowhead";
 

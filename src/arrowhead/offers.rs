@@ -11,7 +11,7 @@ use spokewise_core::{
 
 use super::names;
 use super::settings::Service;
-use crate::sessions::{Session, Sessions};
+use spokewise_sessions::{Session, Sessions};
 
 const MAX_NODES: usize = 2000;
 const SCAN_INTERVAL: Duration = Duration::from_secs(300);

@@ -17,7 +17,7 @@ use super::offers::Offers;
 use super::registry::Registry;
 use super::settings::Generation;
 use super::{Cloud, v4, v5};
-use crate::sessions::Sessions;
+use spokewise_sessions::Sessions;
 
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 const REVOKE_TIMEOUT: Duration = Duration::from_secs(5);

@@ -16,21 +16,9 @@ use super::names::{self, MAX_NAME_LENGTH, TRANSLATION_SERVICE};
 const CHECK_EVERY: Span = Span(Duration::from_secs(15));
 const BRIDGE_IDLE_TIMEOUT: Span = Span(Duration::from_secs(3600));
 
-/// The table as it was written. It is parsed later, when the hub's named secrets are known.
-#[derive(Default, Deserialize)]
-pub struct Table(Option<serde_json::Value>);
-
-impl Table {
-    pub fn shape() -> Shape {
-        Shape::of::<RawSettings>().with("broker", Access::shape("url").without("clientId").schema())
-    }
-}
-
-// The table may hold passwords, so its content is not printed.
-impl std::fmt::Debug for Table {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Table").finish_non_exhaustive()
-    }
+/// The keys of the `arrowhead` table.
+pub fn settings_shape() -> Shape {
+    Shape::of::<RawSettings>().with("broker", Access::shape("url").without("clientId").schema())
 }
 
 pub struct CloudSettings {
@@ -138,12 +126,16 @@ struct RawSettings {
 }
 
 impl CloudSettings {
-    pub fn of(hub: &crate::settings::Settings) -> Result<Self> {
+    pub fn of(hub: &spokewise_settings::Settings) -> Result<Self> {
         // Serde's error would quote a string given in place of a table, and that string may be a
         // URL with a password.
         let filled = |given: &serde_json::Value| {
             let table = given.as_object().ok_or_else(|| Error::invalid("must be a table"))?;
-            hub.secrets.fill(table, &["password"], true)
+            let usage = spokewise_sessions::secrets::SecretUse {
+                keys: &["password"],
+                ..Default::default()
+            };
+            hub.secrets.fill(table.clone(), &usage, true)
         };
         let table = hub.arrowhead.0.as_ref().map(filled).transpose()?;
         let written: RawSettings = parse_settings(&table.unwrap_or_default())?;

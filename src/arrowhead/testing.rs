@@ -8,7 +8,7 @@ use spokewise_testkit::MemoryHost;
 
 use super::Cloud;
 use super::settings::CloudSettings;
-use crate::settings::Settings;
+use spokewise_settings::Settings;
 
 fn hub_settings(table: Value) -> Settings {
     Settings { arrowhead: serde_json::from_value(table).unwrap(), ..Settings::default() }

@@ -4,14 +4,14 @@ mod offline;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
-pub use offline::Spokes;
-use offline::flat;
+pub use offline::default_spokes;
+use offline::{Offline, flat};
 use spokewise_core::{Claim, Draft, Error, Host, Result, Settings as Members};
 
-use crate::cluster::Cluster;
-use crate::sessions::{Spec, take_base};
-use crate::settings::Gathered;
+use spokewise_sessions::{Spec, Spoke, Spokes, take_base};
+use spokewise_settings::Gathered;
 
 const NEVER_CHECKED: [&str; 3] = [
     "whether devices, brokers and services answer, take the credentials and have the paths named",
@@ -22,6 +22,7 @@ const NEVER_CHECKED: [&str; 3] = [
 struct Checker<'a> {
     gathered: &'a mut Gathered,
     spokes: Spokes,
+    host: Arc<Offline>,
     /// With the place that makes each.
     ports: Vec<(&'static str, SocketAddr, String)>,
     held: Vec<Claim>,
@@ -30,9 +31,10 @@ struct Checker<'a> {
 
 /// Adds to the faults, and gives what could not be checked.
 pub async fn run(gathered: &mut Gathered) -> Result<Vec<String>> {
-    let spokes = Spokes::assemble(gathered).await?;
+    let (spokes, host) = offline::assemble(gathered).await?;
     let unchecked = NEVER_CHECKED.map(str::to_owned).into();
-    let mut checker = Checker { gathered, spokes, ports: Vec::new(), held: Vec::new(), unchecked };
+    let mut checker =
+        Checker { gathered, spokes, host, ports: Vec::new(), held: Vec::new(), unchecked };
     checker.hub();
     let (gathered, mut places_by_id) = (&checker.gathered, HashMap::new());
     let listed =
@@ -45,7 +47,7 @@ pub async fn run(gathered: &mut Gathered) -> Result<Vec<String>> {
         }
         checker.session(&id, &spec, &place).await;
     }
-    let names: Vec<_> = checker.spokes.host.unresolved.lock().iter().cloned().collect();
+    let names: Vec<_> = checker.host.unresolved.lock().iter().cloned().collect();
     if !names.is_empty() {
         let names = names.join(", ");
         checker.unchecked.push(format!("whether these resolve, to allowed addresses: {names}"));
@@ -62,7 +64,7 @@ impl Checker<'_> {
                 None => Ok(()),
             }
         });
-        let nats = Cluster::check(settings).map_err(flat);
+        let nats = settings.cluster_options().map(drop).map_err(flat);
         let listeners = [
             ("listen", "TCP", Some(settings.listen)),
             ("coapListen", "UDP", Some(settings.coap_listen)),
@@ -73,7 +75,7 @@ impl Checker<'_> {
         for (key, transport, address) in listeners {
             let Some(address) = address else { continue };
             let taken = self.take_port(transport, address, &self.gathered.place(key));
-            self.gathered.note(key, self.spokes.host.permit_listener(address).and(taken));
+            self.gathered.note(key, self.host.permit_listener(address).and(taken));
         }
     }
 
@@ -83,7 +85,7 @@ impl Checker<'_> {
         let token = self.note(place, token).flatten();
         let consumer = async {
             let (_, face) = self.spokes.faces.find(&spec.consumer.protocol)?;
-            let settings = &self.filled(&spec.consumer.settings, face.secrets())?;
+            let settings = &self.filled(&spec.consumer.settings, &**face)?;
             let has_outbox = spec.outbox.is_some();
             face.check(Draft { session: id, settings, token, has_outbox }).await
         };
@@ -98,14 +100,12 @@ impl Checker<'_> {
         };
         self.note(&at, taken.map_err(|error| error.at("listen")));
 
-        for (index, side) in spec.providers().enumerate() {
-            let (scope, at) = match index.checked_sub(1) {
-                None => (id.to_owned(), format!("{place}: provider")),
-                Some(rank) => (format!("{id}/{index}"), format!("{place}: fallbacks[{rank}]")),
-            };
+        for provider in spec.provider_places(id) {
+            let (side, scope, at) =
+                (provider.side, provider.scope, format!("{place}: {}", provider.name));
             let provider = async {
                 let (_, connector) = self.spokes.connectors.find(&side.protocol)?;
-                let mut settings = self.filled(&side.settings, connector.secrets())?;
+                let mut settings = self.filled(&side.settings, &**connector)?;
                 take_base(&mut settings)?;
                 connector.check(&scope, &settings).await
             };
@@ -114,8 +114,8 @@ impl Checker<'_> {
         }
     }
 
-    fn filled(&self, settings: &Members, hidden: &[&str]) -> Result<Members> {
-        self.gathered.settings.secrets.fill(settings, hidden, true)
+    fn filled(&self, settings: &Members, spoke: &(impl Spoke + ?Sized)) -> Result<Members> {
+        self.gathered.settings.secrets.fill(settings.clone(), &spoke.secret_use(settings), true)
     }
 
     fn note<T>(&mut self, place: &str, outcome: Result<T>) -> Option<T> {

@@ -5,23 +5,14 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use spokewise_coap::CoapFace;
 use spokewise_core::{
-    Callback, Connector, Error, ErrorKind, Face, Host, Result, Scope, Secret, Storage, Target,
-    async_trait,
+    Callback, Error, ErrorKind, Host, Result, Scope, Secret, Storage, Target, async_trait,
 };
+use spokewise_host::Network;
+use spokewise_sessions::Spokes;
+use spokewise_settings::Gathered;
 
-use crate::arrowhead::Cloud;
-use crate::network::Network;
-use crate::settings::{Gathered, Settings};
-use crate::spokes::{self, Catalogue, Faces};
-
-/// They can check settings and describe them, and must open nothing.
-pub struct Spokes {
-    pub faces: Catalogue<dyn Face>,
-    pub connectors: Catalogue<dyn Connector>,
-    pub host: Arc<Offline>,
-}
+use crate::spokes::{Listeners, Parts};
 
 pub struct Offline {
     network: Network,
@@ -29,56 +20,51 @@ pub struct Offline {
     pub unresolved: Mutex<BTreeSet<String>>,
 }
 
-impl Spokes {
-    pub async fn with_defaults() -> Result<Self> {
-        Self::assemble(&mut Gathered::default()).await
-    }
+/// Spokes that can describe their settings, and must open nothing.
+pub async fn default_spokes() -> Result<Spokes> {
+    Ok(assemble(&mut Gathered::default()).await?.0)
+}
 
-    /// As `Hub::start` does. What is at fault is noted and left out, so that the rest is checked.
-    pub async fn assemble(gathered: &mut Gathered) -> Result<Self> {
-        let network = Network::new(&gathered.settings);
-        network.callbacks.origin.get_or_init(|| format!("http://{}", gathered.settings.listen));
-        let secured = gathered.settings.credentials().and_then(|credentials| {
-            Ok((
-                crate::hub::rules(&gathered.settings, &network, credentials.as_ref())?,
-                credentials,
-            ))
-        });
-        let (rules, credentials) = match gathered.note("tlsCertificate", secured.map_err(flat)) {
-            Some(sound) => sound,
-            None => {
-                let own = &mut gathered.settings;
-                (own.tls_certificate, own.tls_key, own.tls_client_ca) = (None, None, None);
-                (crate::hub::rules(own, &network, None)?, None)
-            }
-        };
-        let offline = Arc::new(Offline { network, unresolved: Mutex::default() });
-        let host: Arc<dyn Host> = offline.clone();
-        let data_dir = gathered.settings.data_dir().unwrap_or_default();
-        let shared = spokes::Shared::new(&data_dir);
-        let faces = |settings: &Settings| {
-            let coap = spokes::coap_options(settings, credentials.clone())?;
-            let coap = CoapFace::unbound(host.clone(), coap)?;
-            let (rules, address) = (rules.clone(), settings.listen);
-            Ok(spokes::faces(&host, settings, &data_dir, &shared, rules, address, coap))
-        };
-        let key = if gathered.settings.coaps_keys.is_empty() { "coapsListen" } else { "coapsKeys" };
-        let first_try = faces(&gathered.settings);
-        let Faces { mqtt, mut all, .. } = match gathered.note(key, first_try) {
-            Some(faces) => faces,
-            None => {
-                gathered.settings.coaps_keys.clear();
-                gathered.settings.coaps_listen = None;
-                faces(&gathered.settings)?
-            }
-        };
-        let mut connectors = spokes::connectors(&host, &gathered.settings, &shared);
-        let cloud = Cloud::new(host, &gathered.settings, gathered.settings.listen).await;
-        if let Some(cloud) = gathered.note("arrowhead", cloud.map_err(flat)) {
-            spokes::add_arrowhead(&mut all, &mut connectors, &cloud, rules, mqtt)?;
+/// Does as `Hub::start` does. A setting that is at fault is noted and left out, so that the rest is
+/// checked.
+pub async fn assemble(gathered: &mut Gathered) -> Result<(Spokes, Arc<Offline>)> {
+    let (network, http_address) = (gathered.settings.network(), gathered.settings.listen);
+    network.callbacks.origin.get_or_init(|| format!("http://{http_address}"));
+    let secured = gathered.settings.credentials().and_then(|credentials| {
+        Ok((gathered.settings.http_rules(&network, credentials.as_ref())?, credentials))
+    });
+    let (rules, credentials) = match gathered.note("tlsCertificate", secured.map_err(flat)) {
+        Some(secured) => secured,
+        None => {
+            let settings = &mut gathered.settings;
+            (settings.tls_certificate, settings.tls_key, settings.tls_client_ca) =
+                (None, None, None);
+            (settings.http_rules(&network, None)?, None)
         }
-        Ok(Self { faces: all, connectors, host: offline })
+    };
+    let host = Arc::new(Offline { network, unresolved: Mutex::default() });
+    let parts = Parts::new(host.clone(), &gathered.settings.data_dir().unwrap_or_default());
+    let listeners = Listeners { rules, http_address, credentials, is_check: true };
+    let key = if gathered.settings.coaps_keys.is_empty() { "coapsListen" } else { "coapsKeys" };
+    let first_try = parts.faces(&gathered.settings, listeners.clone());
+    let mut faces = match gathered.note(key, first_try) {
+        Some(faces) => faces,
+        None => {
+            gathered.settings.coaps_keys.clear();
+            gathered.settings.coaps_listen = None;
+            parts.faces(&gathered.settings, listeners.clone())?
+        }
+    };
+    let mut connectors = parts.connectors(&gathered.settings);
+    #[cfg(feature = "arrowhead")]
+    {
+        let cloud =
+            crate::arrowhead::Cloud::new(host.clone(), &gathered.settings, http_address).await;
+        if let Some(cloud) = gathered.note("arrowhead", cloud.map_err(flat)) {
+            crate::spokes::add_arrowhead(&mut faces, &mut connectors, &cloud, listeners.rules)?;
+        }
     }
+    Ok((Spokes { faces: faces.all, connectors }, host))
 }
 
 /// An error with its causes in its text.

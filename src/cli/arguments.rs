@@ -6,7 +6,8 @@ use clap::{Args, Parser, Subcommand, ValueEnum, ValueHint};
 use spokewise_core::Span;
 
 use super::failure::EXIT_CODES;
-use crate::settings::file::Format;
+use spokewise_settings::Flags;
+use spokewise_settings::file::Format;
 
 #[derive(Parser)]
 #[command(version, about, after_help = EXIT_CODES)]
@@ -183,23 +184,6 @@ pub struct DtdlVersion {
     /// Azure takes 3. Only 4 has every integer width, bytes and UUIDs
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(3..=4))]
     pub dtdl_version: u8,
-}
-
-/// Each of these outranks its SPOKEWISE_* variable, which outranks the file.
-#[derive(Args, Default)]
-pub struct Flags {
-    /// Settings and sessions, in TOML, YAML or JSON
-    #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
-    /// Where the management API and the shared HTTP face listen [default: 127.0.0.1:8462]
-    #[arg(long, value_name = "ADDR")]
-    pub listen: Option<String>,
-    /// Where the shared CoAP face listens [default: 127.0.0.1:5683]
-    #[arg(long, value_name = "ADDR")]
-    pub coap_listen: Option<String>,
-    /// Where sessions and certificates are kept [default: ~/.local/state/spokewise]
-    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
-    pub data_dir: Option<String>,
 }
 
 #[derive(Subcommand)]

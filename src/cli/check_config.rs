@@ -3,11 +3,11 @@
 use serde_json::json;
 use spokewise_core::Error;
 
-use super::Flags;
 use super::failure::{Done, Failure};
 use super::output::{Output, counted, on_one_line};
 use crate::check;
-use crate::settings::Gathered;
+use spokewise_settings::Flags;
+use spokewise_settings::Gathered;
 
 pub async fn run(flags: &Flags, output: &Output) -> Done {
     let mut gathered = Gathered::from(flags)?;

@@ -12,13 +12,12 @@ use serde_json::{Value as Json, json};
 use spokewise_core::{Error, ErrorKind, Host, Secret, Span, Target};
 use spokewise_net::http;
 
-use super::Flags;
 use super::arguments::{Identity, Place};
 use super::failure::{Done, Failure};
 use super::output::Output;
 use super::trust::{self, Trust};
-use crate::network::Network;
-use crate::settings::{Gathered, Settings, variable};
+use spokewise_settings::Flags;
+use spokewise_settings::{Gathered, Settings, variable};
 
 const LARGEST_ANSWER: usize = 1 << 30;
 const PROBE_WITHIN: Duration = Duration::from_secs(3);
@@ -66,7 +65,7 @@ impl Client {
         };
         let tls = (target.scheme == "https").then(|| trust::config(trust, operator, &settings));
         // The hub's `allowProviders` says nothing about where the hub is.
-        let host: Arc<dyn Host> = Arc::new(Network::new(&Settings::default()));
+        let host: Arc<dyn Host> = Arc::new(Settings::default().network());
         let usual = if operator.is_some() { ANSWER_WITHIN } else { PROBE_WITHIN };
         Ok(Self {
             http: http::client(&host, &target, tls.transpose()?.as_ref())?,

@@ -4,24 +4,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::Value as Json;
-use spokewise_core::{Host, Provider, Settings as Members, Shape};
+use spokewise_core::{Connector, Provider, Settings as Members, Shape};
 
-use super::Flags;
 use super::arguments::{Device, Stated};
 use super::failure::{Done, Failure};
-use crate::network::Network;
-use crate::settings::Settings;
-use crate::spokes;
+use crate::spokes::Parts;
+use spokewise_sessions::Catalogue;
+use spokewise_settings::Flags;
+use spokewise_settings::Settings;
 
 /// The device's provider, and how long its answers may take.
 pub async fn connect(device: &Device) -> Done<(Arc<dyn Provider>, Duration)> {
     let settings =
         Settings::load(&Flags { data_dir: device.data_dir.clone(), ..Flags::default() })?;
-    let mut own = provider_at(&device.url);
-    log_in(&mut own, &device.stated)?;
-    let host: Arc<dyn Host> = Arc::new(Network::new(&settings));
     let connectors =
-        spokes::connectors(&host, &settings, &spokes::Shared::new(&settings.data_dir()?));
+        Parts::new(Arc::new(settings.network()), &settings.data_dir()?).connectors(&settings);
+    let mut own = provider_at(&device.url, &connectors);
+    log_in(&mut own, &device.stated)?;
     for setting in &device.stated.settings {
         let (key, text) = split(setting)?;
         let shape = connectors.find(protocol(&own)).map(|(_, connector)| connector.shape());
@@ -34,8 +33,8 @@ pub async fn connect(device: &Device) -> Done<(Arc<dyn Provider>, Duration)> {
     Ok((connector.open(&own).await?, settings.request_timeout.0))
 }
 
-pub fn provider_at(url: &str) -> Members {
-    let pairs = [("protocol", spokes::protocol_of(url)), ("url", url)];
+pub fn provider_at(url: &str, connectors: &Catalogue<dyn Connector>) -> Members {
+    let pairs = [("protocol", connectors.protocol_of(url)), ("url", url)];
     pairs.into_iter().map(|(key, text)| (key.to_owned(), text.into())).collect()
 }
 

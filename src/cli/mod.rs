@@ -25,18 +25,17 @@ mod trust;
 
 use std::process::ExitCode;
 
-pub use arguments::Flags;
+use anyhow::Context;
 use arguments::{Cli, Command, When};
 use clap::{CommandFactory, Parser};
 use failure::{Done, Exit, Failure};
 use output::Output;
 use serde_json::json;
 
-use crate::check::Spokes;
-use crate::cluster::migrate;
 use crate::hub::{self, Hub};
-use crate::settings::{Settings, schema};
 use crate::{demo, logging};
+use spokewise_cluster::{Cluster, migrate};
+use spokewise_settings::{Flags, Settings, schema};
 
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
@@ -52,7 +51,7 @@ pub fn main() -> ExitCode {
 
 /// The runtime is not waited for, since a name look-up that hangs must not keep the process alive.
 fn block_on<T>(work: impl Future<Output = T>) -> std::io::Result<T> {
-    if let Some(runtime) = spokewise_http::single_core_runtime().transpose()? {
+    if let Some(runtime) = spokewise_http_server::single_core_runtime().transpose()? {
         let outcome = runtime.block_on(work);
         runtime.shutdown_background();
         return Ok(outcome);
@@ -85,7 +84,14 @@ async fn run(command: Command, output: &Output) -> Done {
             check_config::run(&Flags { config: file.or(flags.config), ..flags }, output).await
         }
         Command::Schema => {
-            output.json(format!("{:#}", schema::describe(&Spokes::with_defaults().await?)))
+            let arrowhead = cfg_select! {
+                feature = "arrowhead" => crate::arrowhead::settings_shape(),
+                _ => spokewise_core::Shape::default(),
+            };
+            output.json(format!(
+                "{:#}",
+                schema::describe(&crate::check::default_spokes().await?, arrowhead)
+            ))
         }
         Command::Health(place) => client::health(&place, output).await,
         Command::Sessions(command) => sessions::run(command, output).await,
@@ -117,7 +123,12 @@ async fn copy_store(flags: &Flags, output: &Output) -> Done {
     let settings = Settings::load(flags)?;
     logging::start(&settings);
     output.progress.step("Records copied", None);
-    let (sessions, entries) = migrate::run(&settings, &|more| output.progress.add(more)).await?;
+    let options = settings.cluster_options()?;
+    let cluster =
+        Cluster::join(options.context("give the servers to move to, as nats or SPOKEWISE_NATS")?)
+            .await?;
+    let (sessions, entries) =
+        migrate::run(&cluster, &settings.data_dir()?, &|more| output.progress.add(more)).await?;
     output.progress.finish();
     output.report(
         &json!({"sessions": sessions, "outboxEntries": entries}),

@@ -12,10 +12,9 @@ use super::client::Client;
 use super::failure::{Done, Failure};
 use super::output::{Output, on_one_line};
 use super::{device, table};
-use crate::check::Spokes;
-use crate::sessions::check_id;
-use crate::settings::file::{self, Format};
-use crate::settings::schema;
+use spokewise_sessions::{Spokes, check_id};
+use spokewise_settings::file::{self, Format};
+use spokewise_settings::schema;
 
 const LARGEST_INPUT: u64 = 256 << 20;
 
@@ -52,7 +51,7 @@ fn path_of(id: &str) -> Done<String> {
 }
 
 async fn create(hub: &Client, creation: &Creation, output: &Output) -> Done {
-    let wanted = Json::from(wanted(creation, &Spokes::with_defaults().await?)?);
+    let wanted = Json::from(wanted(creation, &crate::check::default_spokes().await?)?);
     let (method, path) = match (creation.replace, wanted["id"].as_str()) {
         (true, Some(id)) => (Method::PUT, path_of(id)?),
         (true, None) => return Err(Failure::usage("--replace needs an id")),
@@ -83,7 +82,7 @@ fn wanted(creation: &Creation, spokes: &Spokes) -> Done<Members> {
     let mut session = match creation.source.as_deref() {
         Some(url) if url.contains("://") => Members::from_iter([
             ("consumer".to_owned(), json!({"protocol": "http"})),
-            ("provider".to_owned(), device::provider_at(url).into()),
+            ("provider".to_owned(), device::provider_at(url, &spokes.connectors).into()),
         ]),
         None if std::io::stdin().is_terminal() => {
             return Err(Failure::usage("give a provider's URL, a file, or - for standard input"));

@@ -12,7 +12,7 @@ use spokewise_net::Credentials;
 
 use super::arguments::Identity;
 use super::failure::{Done, Failure, read_file};
-use crate::settings::{Settings, variable};
+use spokewise_settings::{Settings, variable};
 
 /// How the hub is told from an impostor.
 pub enum Trust {

@@ -8,13 +8,14 @@ mod site;
 
 use std::io::Write;
 
+use anyhow::Context;
 use serde_json::json;
 
-use crate::cli::Flags;
 use crate::hub::{self, Hub};
 use crate::logging;
-use crate::sessions::{Put, Spec};
-use crate::settings::{LogLevel, Settings};
+use spokewise_sessions::{Put, Spec};
+use spokewise_settings::Flags;
+use spokewise_settings::{LogLevel, Settings};
 
 const BEARINGS: [&str; 4] = ["FrontLeft", "FrontRight", "RearLeft", "RearRight"];
 /// Each bearing's measurements, with their SenML units.
@@ -61,7 +62,7 @@ pub async fn run(flags: &Flags) -> anyhow::Result<()> {
         "fallbacks": [{"protocol": "coap", "url": site.historian, "path": "/bearing1"}],
     });
     hub.sessions.put(Spec::from_document(loader)?, Put::Configured).await?;
-    let sensors = sensors::start(hub.coap_address()).await?;
+    let sensors = sensors::start(hub.coap_address().context("the demo needs CoAP")?).await?;
 
     hub.announce();
     let _ = write!(

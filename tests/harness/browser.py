@@ -1,6 +1,6 @@
 """Headless Chromium, and the console as a user works it.
 
-With CONSOLE_FROM_DISK=1 the console's files come from src/console/assets, so that a change to them
+With CONSOLE_FROM_DISK=1 the console's files come from hub/console/assets, so that a change to them
 needs no build. With CONSOLE_PICTURES=FOLDER the tests leave screenshots there.
 """
 
@@ -16,7 +16,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from harness.process import ROOT
 
-ASSETS = ROOT / "src" / "console" / "assets"
+ASSETS = ROOT / "hub" / "console" / "assets"
 # Chromium would otherwise look for updates and the like.
 FLAGS = [
     "--disable-gpu",

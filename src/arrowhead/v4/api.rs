@@ -4,11 +4,11 @@ use actix_web::{HttpRequest, HttpResponse, web};
 use spokewise_core::{Error, ErrorKind, Result, excerpt};
 
 use super::hub::{Hub, session_id};
-use crate::api::Api;
 use crate::arrowhead::settings::{Generation, Identity};
 use crate::arrowhead::{Cloud, handler};
-use crate::audit::on_behalf_of;
-use crate::sessions::{Put, Sessions};
+use spokewise_api::Api;
+use spokewise_api::on_behalf_of;
+use spokewise_sessions::{Put, Sessions};
 
 pub const BASE: &str = "/translator";
 

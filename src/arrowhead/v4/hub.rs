@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::one_topic::TOPIC;
 use crate::arrowhead::{CONNECTOR, Cloud, names};
-use crate::sessions::{Session, Spec};
+use spokewise_sessions::{Session, Spec};
 
 /// The consumer protocol of a session that implements a translator hub.
 pub const HUB_FACE: &str = "arrowhead-hub";

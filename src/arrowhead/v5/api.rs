@@ -13,10 +13,10 @@ use utoipa::ToSchema;
 use super::interface::{DYNAMIC_PATH, MANAGEMENT_PATH, TEMPLATES, Template};
 use super::order::{self, BRIDGE_FACE, Destination, Order};
 use super::{bridge, guard};
-use crate::api::Api;
 use crate::arrowhead::{Cloud, handler, names};
-use crate::audit::on_behalf_of;
-use crate::sessions::Put;
+use spokewise_api::Api;
+use spokewise_api::on_behalf_of;
+use spokewise_sessions::Put;
 
 const MAX_INTERFACES: usize = 1000;
 

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::interface::{self, Properties, TEMPLATES, Template};
 use crate::arrowhead::{CONNECTOR, Cloud, names};
-use crate::sessions::Spec;
+use spokewise_sessions::Spec;
 
 /// The consumer protocol of a session that implements a bridge.
 pub const BRIDGE_FACE: &str = "arrowhead-bridge";

@@ -1,0 +1,76 @@
+//! All that the console shows of the sessions, in one answer of bounded size.
+
+use std::time::Duration;
+
+use actix_web::{HttpRequest, HttpResponse, web};
+use futures_util::future::join_all;
+use serde_json::{Value as Json, json};
+use spokewise_core::{Query, State};
+
+use spokewise_api::{Answer, Operator};
+use spokewise_sessions::{Command, Counts, Session};
+
+const MOST_SHOWN: usize = 200;
+/// Of several hubs, another may have to be asked for an outbox's counts.
+const OUTBOX_WITHIN: Duration = Duration::from_secs(1);
+
+pub struct CoapOrigin(pub Option<String>);
+
+/// `?id=` asks for one session, and `?search=` for those with that text in their id or ends.
+pub async fn show(api: Operator, request: HttpRequest, coap: web::Data<CoapOrigin>) -> Answer {
+    let query = request.query_string().parse::<Query>()?;
+    query.expect_only(&["id", "search"])?;
+    let mut sessions = match query.get("id") {
+        Some(id) => api.sessions.get(id).into_iter().collect(),
+        None => api.sessions.list(),
+    };
+    let total = sessions.len();
+    let down = sessions.iter().filter(|own| own.health().state == State::Down).count();
+    if let Some(search) = query.get("search").map(str::to_lowercase) {
+        sessions
+            .retain(|own| format!("{} {}", own.id, own.summary).to_lowercase().contains(&search));
+    }
+    let matching = sessions.len();
+    if matching > MOST_SHOWN {
+        // What is cut off should not be what needs attention.
+        sessions.sort_by_cached_key(|own| own.health().state != State::Down);
+    }
+    let shown = join_all(sessions.iter().take(MOST_SHOWN).map(|own| describe(&api, own))).await;
+    Ok(HttpResponse::Ok().insert_header(("cache-control", "no-store")).json(
+        json!({"total": total, "down": down, "matching": matching, "coap": coap.0, "sessions": shown}),
+    ))
+}
+
+async fn describe(api: &Operator, session: &Session) -> Json {
+    let Counts { requests, failures, watchers } = session.counts();
+    let mut held = None;
+    if session.record.spec.outbox.is_some() {
+        let counting = api.sessions.command(Command::Outbox(session.id.clone()));
+        held = tokio::time::timeout(OUTBOX_WITHIN, counting).await.ok().and_then(Result::ok);
+    }
+    json!({
+        "session": session.view(),
+        "requests": requests,
+        "failures": failures,
+        "watchers": watchers,
+        "held": held,
+        "configured": session.record.configured,
+        "withheld": withheld(session),
+    })
+}
+
+/// Where the session has secrets, such as `provider.password`, so that none is dropped unnoticed.
+fn withheld(session: &Session) -> Vec<String> {
+    let (spec, consumer, providers) =
+        (&session.record.spec, &session.shown_consumer, &session.shown_providers);
+    let places = ["consumer".to_owned(), "provider".to_owned()]
+        .into_iter()
+        .chain((0..).map(|index| format!("fallbacks.{index}")));
+    let stated = [&spec.consumer].into_iter().chain(spec.providers());
+    let sides = places.zip(stated.zip([consumer].into_iter().chain(providers)));
+    let settings = sides.flat_map(|(place, (stated, shown))| {
+        let hidden = stated.settings.keys().filter(|key| !shown.settings.contains_key(*key));
+        hidden.map(move |key| format!("{place}.{key}"))
+    });
+    settings.chain(spec.token.as_ref().map(|_| "token".to_owned())).collect()
+}

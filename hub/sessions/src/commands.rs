@@ -1,0 +1,142 @@
+//! What the management API asks of the hub that owns the sessions, be that this one or another.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value as Json, json};
+use spokewise_core::{ErrorKind, Result};
+use spokewise_outbox::{DeadLetterAction, Outbox, Usage};
+use tokio::time::timeout;
+
+use crate::fleet::Fleet;
+use crate::journal::Version;
+use crate::session::Session;
+use crate::spec::{Spec, random_id};
+use crate::{Put, Sessions, audit};
+
+const FIRST_ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
+pub(crate) const SYNC_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(crate) type OwnerRequest = spokewise_cluster::OwnerRequest<Command>;
+
+/// Hubs of different versions send these to each other, so the serialised names must stay.
+#[derive(Serialize, Deserialize)]
+pub enum Command {
+    Put(String, Box<Spec>, Put),
+    Delete {
+        id: String,
+        is_forced: bool,
+    },
+    Candidates(String),
+    Outbox(String),
+    DeadLetters {
+        id: String,
+        after: u64,
+    },
+    #[serde(rename = "SortDead")]
+    HandleDeadLetters(String, DeadLetterAction),
+}
+
+impl Sessions {
+    /// Returns the session, and whether it is new.
+    pub async fn put(self: &Arc<Self>, mut spec: Spec, how: Put) -> Result<(Arc<Session>, bool)> {
+        let id = spec.id.take().unwrap_or_else(random_id);
+        let Some(fleet) = self.following() else { return self.put_here(id, spec, how).await };
+        let is_new = forward(fleet, Command::Put(id.clone(), spec.into(), how)).await? == true;
+        Ok((self.get(&id)?, is_new))
+    }
+
+    async fn put_here(
+        self: &Arc<Self>,
+        id: String,
+        spec: Spec,
+        how: Put,
+    ) -> Result<(Arc<Session>, bool)> {
+        let (session, is_new) = self
+            .change(id, move |this, id| async move { this.replace(id, spec, how).await })
+            .await?;
+        session.first_attempt(FIRST_ATTEMPT_TIMEOUT).await;
+        self.announce(&session.id);
+        Ok((session, is_new))
+    }
+
+    /// Returns the fleet if another hub is the owner, and so must carry out the commands.
+    fn following(&self) -> Option<&Fleet> {
+        self.fleet.as_ref().filter(|fleet| !fleet.is_serving_as_owner())
+    }
+
+    pub async fn delete(self: &Arc<Self>, id: &str) -> Result<()> {
+        self.command(Command::Delete { id: id.to_owned(), is_forced: false }).await.map(drop)
+    }
+
+    pub async fn command(self: &Arc<Self>, command: Command) -> Result<Json> {
+        match self.following() {
+            Some(fleet) => forward(fleet, command).await,
+            None => self.execute(command).await,
+        }
+    }
+
+    pub(crate) async fn execute(self: &Arc<Self>, command: Command) -> Result<Json> {
+        Ok(match command {
+            Command::Put(id, spec, how) => self.put_here(id, *spec, how).await?.1.into(),
+            Command::Delete { id, is_forced } => {
+                let removal = self.change(id, move |this, id| async move {
+                    this.remove(&*this.get(&id)?, "deleted", is_forced).await
+                });
+                json!(removal.await?)
+            }
+            Command::Candidates(id) => json!(self.get(&id)?.provider()?.candidates()),
+            Command::Outbox(id) => {
+                self.get(&id)?.record.spec.outbox.ok_or_else(no_outbox)?;
+                json!(Usage::of(&self.store, &id))
+            }
+            Command::DeadLetters { id, after } => {
+                json!(self.outbox(&id)?.dead_letters(after).await?)
+            }
+            Command::HandleDeadLetters(id, action) => {
+                let handling = self.change(id, move |this, id| async move {
+                    this.outbox(&id)?.handle_dead_letters(action).await?;
+                    let (what, only) = match action {
+                        DeadLetterAction::Retry(only) => ("retried", only),
+                        DeadLetterAction::Discard(only) => ("discarded", only),
+                    };
+                    audit::session(
+                        &id,
+                        what,
+                        &only.map_or("all dead letters".to_owned(), |number| {
+                            format!("dead letter {number}")
+                        }),
+                    );
+                    Ok(())
+                });
+                json!(handling.await?)
+            }
+        })
+    }
+
+    fn outbox(&self, id: &str) -> Result<Arc<Outbox>> {
+        let session = self.get(id)?;
+        session.provider()?;
+        session.outbox().cloned().ok_or_else(no_outbox)
+    }
+}
+
+/// Has the owner carry out a command, and returns once this hub has caught up with what it did.
+async fn forward(fleet: &Fleet, command: Command) -> Result<Json> {
+    let request = OwnerRequest::Manage { command: command.into(), actor: audit::actor() };
+    let silent =
+        |_| Err(ErrorKind::Unconfirmed.because("the hub that owns the sessions did not answer"));
+    let (answer, done): (Json, Version) =
+        timeout(COMMAND_TIMEOUT, fleet.cluster.ask(&request)).await.unwrap_or_else(silent)?;
+    let has_caught_up = |version: &Option<Version>| {
+        version.is_some_and(|(list, count)| list == done.0 && count >= done.1)
+    };
+    let _ = timeout(SYNC_TIMEOUT, fleet.version.subscribe().wait_for(has_caught_up)).await;
+    Ok(answer)
+}
+
+fn no_outbox() -> spokewise_core::Error {
+    ErrorKind::NotFound.because("this session has no outbox")
+}

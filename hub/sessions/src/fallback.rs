@@ -1,0 +1,168 @@
+//! Several providers as one: a request goes to the first of them that is connected.
+
+use std::sync::Arc;
+
+use futures_util::future::{join_all, select_all};
+use spokewise_core::{
+    Candidate, Change, Changes, Ending, Error, ErrorKind, Feed, Health, Node, Path, Provider,
+    Reading, Reference, Request, Response, Result, State, Status, async_trait,
+};
+use spokewise_net::Backoff;
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::spec::provider_name;
+
+type Member = Arc<dyn Provider>;
+
+pub struct Fallback {
+    members: Arc<[Member]>,
+    health: watch::Receiver<Health>,
+    _reporting: AbortOnDropHandle<()>,
+}
+
+/// A provider that is still connecting is waited for, so that a start does not favour the quickest.
+fn active(members: &[Member]) -> usize {
+    members.iter().position(|member| member.health().borrow().state != State::Down).unwrap_or(0)
+}
+
+fn health_of(members: &[Member]) -> Health {
+    let index = active(members);
+    let mut health = members[index].health().borrow().clone();
+    let is_all_down = health.state == State::Down;
+    for (number, member) in members.iter().enumerate().filter(|(number, _)| *number != index) {
+        let name = if number == 0 { "the provider".to_owned() } else { provider_name(number) };
+        let Some(error) = member.health().borrow().error.clone() else { continue };
+        match &mut health.error {
+            Some(all) if is_all_down => *all += &format!("; {name}: {error}"),
+            _ => health.warnings.push(format!("{name} is down: {error}")),
+        }
+    }
+    health.warnings.extend(index.checked_sub(1).map(|rank| format!("fallbacks[{rank}] is in use")));
+    health
+}
+
+impl Fallback {
+    pub fn new(members: Vec<Member>) -> Self {
+        let members: Arc<[Member]> = members.into();
+        let mut each: Vec<_> = members.iter().map(|member| member.health()).collect();
+        let ((report, health), all) = (watch::channel(health_of(&members)), members.clone());
+        let reporting = tokio::spawn(async move {
+            while !each.is_empty() {
+                let (changed, index, _) =
+                    select_all(each.iter_mut().map(|health| Box::pin(health.changed()))).await;
+                if changed.is_err() {
+                    each.remove(index);
+                }
+                let new = health_of(&all);
+                report.send_if_modified(|held| std::mem::replace(held, new) != *held);
+            }
+            std::future::pending().await
+        });
+        Self { members, health, _reporting: AbortOnDropHandle::new(reporting) }
+    }
+
+    /// A request goes on to the next provider only if it is certain that nothing was done.
+    async fn first<'a, T, F>(&'a self, work: impl Fn(&'a Member) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let mut refusal = Error::shutdown();
+        for member in &self.members[active(&self.members)..] {
+            match work(member).await {
+                Err(error) if error.kind == ErrorKind::Unavailable => refusal = error,
+                outcome => return outcome,
+            }
+        }
+        Err(refusal)
+    }
+}
+
+/// Passes on the changes of whichever provider is in use.
+async fn follow(
+    members: Arc<[Member]>,
+    mut health: watch::Receiver<Health>,
+    request: Request,
+    first: (usize, Changes),
+    feed: Feed,
+) {
+    let (mut index, mut started, mut backoff) = (first.0, Ok(first.1), Backoff::default());
+    loop {
+        let forward = async {
+            let mut changes = started?;
+            loop {
+                let delivery = changes.next().await?;
+                feed.send(delivery.change, delivery.missed);
+                tokio::task::consume_budget().await;
+            }
+        };
+        let ended: Result<()> = tokio::select! {
+            ended = forward => ended,
+            _ = health.wait_for(|_| active(&members) != index) => Ok(()),
+        };
+        if let Err(error) = ended {
+            feed.send(Change::value(request.path.clone(), Reading::empty(Status::of(&error))), 0);
+            backoff.pause().await;
+        }
+        index = active(&members);
+        started = members[index].observe(request.clone()).await;
+    }
+}
+
+#[async_trait]
+impl Provider for Fallback {
+    async fn call(&self, request: Request) -> Result<Response> {
+        self.first(|member| member.call(request.clone())).await
+    }
+
+    async fn observe(&self, request: Request) -> Result<Changes> {
+        let index = active(&self.members);
+        let first = self.members[index].observe(request.clone()).await?;
+        let (feed, changes) = Changes::channel();
+        let following =
+            follow(self.members.clone(), self.health.clone(), request, (index, first), feed);
+        Ok(changes.holding(AbortOnDropHandle::new(tokio::spawn(following))))
+    }
+
+    async fn browse(&self, request: Request) -> Result<Node> {
+        self.first(|member| member.browse(request.clone())).await
+    }
+
+    async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
+        self.members[active(&self.members)].subtypes(standard).await
+    }
+
+    /// A type of one provider may be an ordinary node of the next, so `allow` makes no exception.
+    fn may_be_type(&self, _: &Path) -> bool {
+        false
+    }
+
+    /// The model may change as a whole when another provider takes over, so none are reported.
+    async fn model_changes(&self) -> Result<Changes> {
+        Ok(Changes::channel().1)
+    }
+
+    /// Only the first provider's count, since a user exposes them in its settings.
+    fn candidates(&self) -> Vec<Candidate> {
+        self.members[0].candidates()
+    }
+
+    /// Any provider may get the request, and each may read other paths in its body.
+    fn reach(&self, request: &Request) -> Result<Vec<Path>> {
+        let each: Result<Vec<_>> =
+            self.members.iter().map(|member| member.reach(request)).collect();
+        Ok(each?.concat())
+    }
+
+    async fn canonical(&self, path: &Path) -> Result<Path> {
+        self.first(|member| member.canonical(path)).await
+    }
+
+    fn health(&self) -> watch::Receiver<Health> {
+        self.health.clone()
+    }
+
+    async fn close(&self, ending: Ending) {
+        join_all(self.members.iter().map(|member| member.close(ending))).await;
+    }
+}

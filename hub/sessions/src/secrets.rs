@@ -1,0 +1,217 @@
+//! Secrets that the operator names in the settings, and that sessions refer to by that name.
+//!
+//! A caller of the API can name no file and no variable. It can use a secret only in a setting that
+//! is never echoed, and only towards the places that the operator has granted it for.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use base64::Engine;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value as Json;
+use spokewise_core::{Error, ErrorKind, Result, Secret, Settings, excerpt};
+use spokewise_net::ClientTls;
+use spokewise_payload::text;
+use url::Url;
+
+const MARK: &str = "$secret";
+/// The grant for what the hub checks its own consumers against, and sends nowhere.
+const CONSUMERS: &str = "consumers";
+const MAX_FILE_SIZE: u64 = 1 << 20;
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+pub struct Secrets(BTreeMap<String, Source>);
+
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Source {
+    /// The file that holds it. Give this or `env`.
+    #[schemars(with = "Option<String>")]
+    file: Option<PathBuf>,
+    /// The variable that holds it.
+    env: Option<String>,
+    /// The URLs towards which callers of the API may use it, or `consumers`.
+    #[serde(default)]
+    to: Vec<String>,
+}
+
+/// A secret as text, or `{"$secret": name}`.
+#[derive(Debug, Clone, PartialEq, serde::Serialize, Deserialize)]
+#[serde(untagged, expecting = "must be a string, or {\"$secret\": name}")]
+pub enum Stated {
+    Text(Secret),
+    Named {
+        #[serde(rename = "$secret")]
+        name: String,
+    },
+}
+
+/// Where one side's settings may name secrets, and who would get them.
+#[derive(Default)]
+pub struct SecretUse {
+    /// The settings that are never echoed.
+    pub keys: &'static [&'static str],
+    /// As `Profile::secret_members`.
+    pub members: &'static [&'static str],
+    /// With none, the secrets are only compared with what consumers present.
+    pub destinations: Vec<String>,
+}
+
+/// Reads a text file without its last line end, and any other file as base64.
+pub fn read_file(path: &std::path::Path) -> std::io::Result<String> {
+    use std::io::Read;
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(MAX_FILE_SIZE).read_to_end(&mut bytes)?;
+    Ok(match text::decode_document(&bytes, None) {
+        Ok(text) => text.trim_end_matches(['\r', '\n']).to_owned(),
+        Err(_) => base64::prelude::BASE64_STANDARD.encode(bytes),
+    })
+}
+
+fn covers(grant: &str, destination: &str) -> bool {
+    let Some((grant, wanted)) = Url::parse(grant).ok().zip(Url::parse(destination).ok()) else {
+        return false;
+    };
+    let place = |url: &Url| {
+        (
+            url.scheme().to_owned(),
+            url.host_str().map(str::to_ascii_lowercase),
+            url.port_or_known_default(),
+        )
+    };
+    let folder = |url: &Url| format!("{}/", url.path().trim_end_matches('/'));
+    place(&grant) == place(&wanted) && folder(&wanted).starts_with(&folder(&grant))
+}
+
+impl Secrets {
+    /// The first fault of each secret that has one.
+    pub fn faults(&self) -> Vec<Error> {
+        let fault = |(name, source): (&String, &Source)| match source
+            .to
+            .iter()
+            .find(|grant| *grant != CONSUMERS && !covers(grant, grant))
+        {
+            Some(grant) => Some(Error::invalid(format!(
+                "secrets.{name}.to: {} is neither a URL nor {CONSUMERS}",
+                excerpt(grant)
+            ))),
+            None => self.value(name, &[], true).err(),
+        };
+        self.0.iter().filter_map(fault).collect()
+    }
+
+    /// It is read anew for each session, so that a changed file applies from the next one on.
+    fn value(&self, name: &str, destinations: &[&str], is_operator: bool) -> Result<String> {
+        let is_granted = |source: &&Source| match destinations {
+            [] => source.to.iter().any(|grant| grant == CONSUMERS),
+            all => all.iter().all(|url| source.to.iter().any(|grant| covers(grant, url))),
+        };
+        let source = self.0.get(name).filter(|source| is_operator || is_granted(source));
+        let source = source.ok_or_else(|| {
+            ErrorKind::Denied.because(format!(
+                "the hub's settings grant no secret {} for this use",
+                excerpt(name)
+            ))
+        })?;
+        let value = match (&source.file, &source.env) {
+            (Some(file), None) => read_file(file).map_err(|fault| fault.to_string()),
+            (None, Some(variable)) => {
+                std::env::var(variable).map_err(|_| "its variable is not set".to_owned())
+            }
+            _ => Err("give it one of file and env".to_owned()),
+        };
+        let value =
+            value.and_then(
+                |text| if text.is_empty() { Err("it is empty".to_owned()) } else { Ok(text) },
+            );
+        value.map_err(|why| {
+            ErrorKind::Unavailable.because(format!("the secret {name} cannot be read: {why}"))
+        })
+    }
+
+    pub fn token(&self, stated: &Stated, is_operator: bool) -> Result<Secret> {
+        match stated {
+            Stated::Text(text) => Ok(text.clone()),
+            Stated::Named { name } => self
+                .value(name, &[], is_operator)
+                .map(Secret::new)
+                .map_err(|error| error.at("token")),
+        }
+    }
+
+    /// Returns the settings with their secrets filled in. `is_operator` says that the settings come
+    /// from the operator's own file.
+    pub fn fill(
+        &self,
+        mut settings: Settings,
+        usage: &SecretUse,
+        is_operator: bool,
+    ) -> Result<Settings> {
+        let destinations: Vec<_> = usage.destinations.iter().map(String::as_str).collect();
+        let keys = [usage.keys, ClientTls::SECRETS, ClientTls::PUBLIC].concat();
+        // A secret goes only where the spoke expects one, since its errors may quote anything else.
+        for (key, value) in settings.iter_mut().filter(|(key, _)| keys.contains(&key.as_str())) {
+            let pattern = usage
+                .members
+                .iter()
+                .find_map(|pattern| pattern.strip_prefix(key.as_str())?.strip_prefix('.'));
+            for place in select(value, pattern) {
+                if let Some(name) = place.get(MARK).and_then(Json::as_str) {
+                    let secret = self.value(name, &destinations, is_operator);
+                    *place = secret.map_err(|error| error.at(key))?.into();
+                }
+            }
+        }
+        Ok(settings)
+    }
+
+    /// Does work that may read secrets' files, where that holds up no other task.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        if self.0.values().all(|source| source.file.is_none()) {
+            return work(self);
+        }
+        let secrets = self.clone();
+        spokewise_net::off_runtime(move || work(&secrets)).await
+    }
+}
+
+/// The parts of a value that a pattern such as `*.password` leads to. No pattern means the whole.
+fn select<'a>(value: &'a mut Json, pattern: Option<&str>) -> Vec<&'a mut Json> {
+    let Some(pattern) = pattern else { return vec![value] };
+    let (step, rest) =
+        pattern.split_once('.').map_or((pattern, None), |(step, rest)| (step, Some(rest)));
+    let parts: Vec<_> = match (step, value) {
+        ("*", Json::Array(items)) => items.iter_mut().collect(),
+        ("*", Json::Object(members)) => members.values_mut().collect(),
+        (name, value) => value.get_mut(name).into_iter().collect(),
+    };
+    parts.into_iter().flat_map(|part| select(part, rest)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::covers;
+
+    #[test]
+    fn a_grant_covers_its_own_scheme_host_port_and_folder_only() {
+        for url in ["https://api.example/v1", "https://API.example:443/v1/things"] {
+            assert!(covers("https://api.example/v1/", url), "{url}");
+        }
+        let others = [
+            "http://api.example/v1",
+            "https://api.example:444/v1",
+            "https://api.example/v10",
+            "https://api.example/v1/../admin",
+            "https://api.example@other.example/v1",
+            "https://api.example.other.example/v1",
+            "",
+        ];
+        for other in others {
+            assert!(!covers("https://api.example/v1/", other), "{other}");
+        }
+    }
+}
