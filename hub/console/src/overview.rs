@@ -48,8 +48,12 @@ async fn describe(api: &Operator, session: &Session) -> Json {
         let counting = api.sessions.command(Command::Outbox(session.id.clone()));
         held = tokio::time::timeout(OUTBOX_WITHIN, counting).await.ok().and_then(Result::ok);
     }
+    let connectors = &api.sessions.spokes.connectors;
+    let addresses: Vec<_> =
+        session.shown_providers.iter().map(|side| connectors.identity(side).label).collect();
     json!({
         "session": session.view(),
+        "addresses": addresses,
         "requests": requests,
         "failures": failures,
         "watchers": watchers,

@@ -1,6 +1,7 @@
 //! The protocols that the console offers, as their spokes describe them.
 
 use serde_json::{Value as Json, json};
+use spokewise_core::Profile;
 use spokewise_sessions::{Catalogue, Spoke, Spokes};
 
 /// The protocols to offer first. Any others follow.
@@ -22,5 +23,13 @@ fn profiles(catalogue: &Catalogue<impl Spoke + ?Sized>, first: &[&str]) -> Json 
     all.sort_by_key(|(name, _)| {
         first.iter().position(|listed| listed == name).unwrap_or(first.len())
     });
-    all.into_iter().map(|(name, profile)| (name, json!(profile))).collect()
+    all.into_iter().map(|(name, profile)| (name, entry(&profile))).collect()
+}
+
+fn entry(profile: &Profile) -> Json {
+    let mut entry = json!(profile);
+    if let Some(key) = profile.exposes_by {
+        entry["exposesBy"] = key.into();
+    }
+    entry
 }
