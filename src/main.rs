@@ -3,8 +3,6 @@
 // Code that only some of the spokes need is unused in a build without them.
 #![cfg_attr(not(feature = "all-spokes"), allow(unused))]
 
-#[cfg(feature = "arrowhead")]
-mod arrowhead;
 mod check;
 mod cli;
 mod demo;
@@ -12,6 +10,9 @@ mod hub;
 mod logging;
 mod routes;
 mod spokes;
+
+#[cfg(feature = "arrowhead")]
+use spokewise_arrowhead as arrowhead;
 
 /// The system's allocator took a quarter of each request's time outside the kernel.
 #[global_allocator]

@@ -8,6 +8,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::Value;
 use spokewise_core::{Error, Result};
+use spokewise_sessions::Sessions;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -17,7 +18,6 @@ use super::offers::Offers;
 use super::registry::Registry;
 use super::settings::Generation;
 use super::{Cloud, v4, v5};
-use spokewise_sessions::Sessions;
 
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 const REVOKE_TIMEOUT: Duration = Duration::from_secs(5);

@@ -9,11 +9,11 @@ use tokio_util::task::AbortOnDropHandle;
 use super::core::Core;
 use super::interface::{self, MANAGEMENT_PATH, TEMPLATES, Template};
 use super::{SERVICE, guard};
-use crate::arrowhead::Cloud;
-use crate::arrowhead::offers::Offer;
-use crate::arrowhead::peer::{Call, require_success};
-use crate::arrowhead::registry::{Entries, Registry};
-use crate::arrowhead::settings::{Identity, Policy};
+use crate::Cloud;
+use crate::offers::Offer;
+use crate::peer::{Call, require_success};
+use crate::registry::{Entries, Registry};
+use crate::settings::{Identity, Policy};
 
 pub struct ServiceRegistry {
     cloud: Arc<Cloud>,

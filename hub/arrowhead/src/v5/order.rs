@@ -4,13 +4,13 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use spokewise_core::{Error, Path, Query, Result, Secret, Target, excerpt};
-use spokewise_mqtt::broker::is_topic;
+use spokewise_mqtt_client::is_topic;
+use spokewise_sessions::Spec;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::interface::{self, Properties, TEMPLATES, Template};
-use crate::arrowhead::{CONNECTOR, Cloud, names};
-use spokewise_sessions::Spec;
+use crate::{CONNECTOR, Cloud, names};
 
 /// The consumer protocol of a session that implements a bridge.
 pub const BRIDGE_FACE: &str = "arrowhead-bridge";
@@ -194,7 +194,7 @@ impl Order {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::arrowhead::testing::{cloud, error_of};
+    use crate::testing::{cloud, error_of};
 
     const ID: &str = "5b1f0c52-7d0e-4c59-9a53-0d6c1f6b2e11";
 

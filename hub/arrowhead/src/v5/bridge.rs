@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 use super::models::Translator;
 use super::order::bridge_id;
 use super::reports::Event;
-use crate::arrowhead::Cloud;
+use crate::Cloud;
 
 pub const MAX_CALLS_IN_FLIGHT: usize = 256;
 

@@ -38,13 +38,12 @@ pub use registrar::Registrar;
 pub use settings::settings_shape;
 use settings::{CloudSettings, Identity};
 use spokewise_core::{Error, Host, Result, Target};
-use spokewise_mqtt::broker::{Access, Broker, LastSeen, Plan, Received};
+use spokewise_mqtt_client::{Access, Broker, LastSeen, Options, Received};
+use spokewise_settings::Settings;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 pub use v4::{HUB_FACE, HubFace};
 pub use v5::{BRIDGE_FACE, BridgeFace};
-
-use spokewise_settings::Settings;
 
 pub const CONNECTOR: &str = "arrowhead";
 
@@ -158,7 +157,7 @@ impl Cloud {
     ) -> Result<(Broker, mpsc::Receiver<Received>)> {
         let access = self.broker_access(url)?;
         self.host.permit_target(&access.target).await?;
-        let plan = Plan {
+        let options = Options {
             client_id: format!("spokewise{:014x}", rand::random::<u64>() >> 8),
             access,
             filters,
@@ -167,6 +166,6 @@ impl Cloud {
             last_seen: LastSeen(None),
             largest_body: self.largest_body,
         };
-        Ok(Broker::start(self.host.clone(), plan))
+        Ok(Broker::start(self.host.clone(), options))
     }
 }

@@ -4,12 +4,12 @@ use actix_web::http::StatusCode;
 use actix_web::{FromRequest, HttpRequest, HttpResponse, web};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use spokewise_api::{Api, Operator};
 use spokewise_core::{Error, ErrorKind, Result, parse_settings};
 use spokewise_payload::{json, text};
 use utoipa::ToSchema;
 
 use super::Cloud;
-use spokewise_api::{Api, Operator};
 
 pub fn state(request: &HttpRequest) -> Result<(&Api, &Cloud)> {
     let (api, cloud) =
@@ -28,7 +28,7 @@ pub async fn read_json<T: DeserializeOwned>(
     body: web::Payload,
     max_size: usize,
 ) -> Result<T> {
-    let bytes = spokewise_http::read_body(request, body, max_size).await?;
+    let bytes = spokewise_http_server::read_body(request, body, max_size).await?;
     let text = text::decode_document(&bytes, None)?;
     // Our decoder refuses a repeated key. Serde would silently take the last one.
     json::decode(&text)?;

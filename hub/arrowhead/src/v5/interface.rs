@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use spokewise_core::{Error, Result, Target, excerpt, parse_settings};
 
-use crate::arrowhead::{Cloud, names};
+use crate::{Cloud, names};
 
 pub const MANAGEMENT_PATH: &str = "/interface/translator/bridge/mgmt";
 pub const DYNAMIC_PATH: &str = "/interface/translator/dynamic";

@@ -12,8 +12,8 @@ use spokewise_net::http::{Answer, SCHEMES};
 use tokio::time::{sleep, timeout};
 
 use super::interface::Properties;
-use crate::arrowhead::Cloud;
-use crate::arrowhead::peer::{Call, Peer, document, require_success};
+use crate::Cloud;
+use crate::peer::{Call, Peer, document, require_success};
 
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(500);

@@ -64,7 +64,7 @@ impl Certificate {
 
     pub fn member(&self, request: &HttpRequest) -> Result<Member> {
         let absent = || ErrorKind::Unauthenticated.because("this needs a client certificate");
-        let presented = spokewise_http::client_certificate(request).ok_or_else(absent)?;
+        let presented = spokewise_http_server::client_certificate(request).ok_or_else(absent)?;
         let (name, profile) = (presented.common_name.unwrap_or_default(), presented.dn_qualifier);
         match split(&name).zip(split(&self.common_name)) {
             Some(((system, cloud), (_, own_cloud))) if cloud.eq_ignore_ascii_case(own_cloud) => {

@@ -10,13 +10,13 @@ use bytes::Bytes;
 use spokewise_core::{
     Changes, Endpoint, Error, Opaque, Operation, Payload, Provider, Request, Result,
 };
-use spokewise_http::{OwnPort, Rules, bearer_token};
+use spokewise_http_server::{OwnPort, Rules, bearer_token};
 use spokewise_payload::outgoing::Presenter;
 use spokewise_payload::{Format, document, json};
 use tokio::sync::Mutex;
 
 use super::content;
-use crate::arrowhead::Cloud;
+use crate::Cloud;
 
 /// A consumer that has gone is noticed only when something is written to it.
 const PING_INTERVAL: Duration = Duration::from_secs(20);

@@ -8,7 +8,7 @@ use spokewise_core::{
     Binding, Ending, Endpoint, ErrorKind, Health, Operation, Provider, Query, Request, Result,
     async_trait,
 };
-use spokewise_mqtt::broker::{Broker, Message};
+use spokewise_mqtt_client::{Broker, Message};
 use spokewise_net::Backoff;
 use spokewise_payload::Format;
 use tokio::sync::watch;
@@ -16,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::content;
 use super::hub::{Hub, broker_url};
-use crate::arrowhead::Cloud;
+use crate::Cloud;
 
 const NUMBER_LIMIT: u16 = 10_000;
 

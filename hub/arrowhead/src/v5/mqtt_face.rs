@@ -9,7 +9,7 @@ use spokewise_core::{
     Accept, Ending, Endpoint, ErrorKind, Health, Payload, Response, Result, Target, async_trait,
 };
 use spokewise_mqtt::MqttFace;
-use spokewise_mqtt::broker::{Broker, Message, Received, count_shed, is_topic};
+use spokewise_mqtt_client::{Broker, Message, Received, count_shed, is_topic};
 use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;

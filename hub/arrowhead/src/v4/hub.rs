@@ -5,11 +5,11 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Value, json};
 use spokewise_core::{Error, Query, Result, excerpt, parse_settings};
 use spokewise_payload::Format;
+use spokewise_sessions::{Session, Spec};
 use utoipa::ToSchema;
 
 use super::one_topic::TOPIC;
-use crate::arrowhead::{CONNECTOR, Cloud, names};
-use spokewise_sessions::{Session, Spec};
+use crate::{CONNECTOR, Cloud, names};
 
 /// The consumer protocol of a session that implements a translator hub.
 pub const HUB_FACE: &str = "arrowhead-hub";
@@ -185,7 +185,7 @@ impl Hub {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::arrowhead::testing::{cloud, error_of};
+    use crate::testing::{cloud, error_of};
 
     #[test]
     fn the_id_is_the_one_that_arrowhead_gives() {

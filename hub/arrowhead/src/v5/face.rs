@@ -16,7 +16,7 @@ use super::interface::{DYNAMIC_PATH, Template};
 use super::models::{Description, Translator};
 use super::reports::Event;
 use super::{mqtt_face, order};
-use crate::arrowhead::Cloud;
+use crate::Cloud;
 
 pub struct BridgeFace {
     pub cloud: Arc<Cloud>,

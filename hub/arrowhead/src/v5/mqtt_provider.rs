@@ -8,12 +8,12 @@ use spokewise_core::{
     Body, Ending, Error, ErrorKind, Health, Operation, Outcome, Payload, Provider, Relayed,
     Request, Response, Result, Secret, async_trait,
 };
-use spokewise_mqtt::broker::{Broker, Message, Received, is_topic};
+use spokewise_mqtt_client::{Broker, Message, Received, is_topic};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::envelope::{self, RequestEnvelope, ResponseEnvelope};
-use crate::arrowhead::Cloud;
+use crate::Cloud;
 
 const MAX_PENDING_CALLS: usize = 1024;
 

@@ -2,13 +2,13 @@
 
 use actix_web::{HttpRequest, HttpResponse, web};
 use serde_json::{Value, json};
+use spokewise_api::{Answer, Operator};
 use spokewise_core::{Error, Query};
 use utoipa::OpenApi;
 
 use super::handler::Refusal;
 use super::registrar::RegistrationStatus;
 use super::{Cloud, v4, v5};
-use spokewise_api::{Answer, Operator};
 
 #[derive(OpenApi)]
 #[openapi(

@@ -5,19 +5,18 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use spokewise_core::{
-    Error, ErrorKind, Node, NodeClass, Operation, Path, Query, Reference, Request, Result, State,
-    Target, excerpt,
+    Error, ErrorKind, Node, NodeClass, Operation, Path, Query, Reference, Request, Result,
+    StandardType, State, Target, excerpt,
 };
+use spokewise_sessions::{Session, Sessions};
 
 use super::names;
 use super::settings::Service;
-use spokewise_sessions::{Session, Sessions};
 
 const MAX_NODES: usize = 2000;
 const SCAN_INTERVAL: Duration = Duration::from_secs(300);
 /// The methods in OPC UA's own namespace manage the server, so they are not offered.
 const STANDARD_NAMESPACE: &str = "0";
-const HAS_COMPONENT: u32 = 47;
 
 #[derive(Clone)]
 pub struct Offer {
@@ -178,7 +177,7 @@ impl Walk<'_> {
             if node.class == NodeClass::Method {
                 // A route holds only the method's path, so it cannot choose between objects.
                 let is_owner = |reference: &&Reference| {
-                    !reference.forward && reference.kind.standard == Some(HAS_COMPONENT)
+                    !reference.forward && reference.kind.is(StandardType::HasComponent)
                 };
                 match node.references.iter().filter(is_owner).count() {
                     0 | 1 => self.add(&words, "POST", stable_path(&node, &node.path))?,

@@ -25,7 +25,7 @@ use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{self, Message};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::arrowhead::Cloud;
+use crate::Cloud;
 
 const MAX_PATHS: usize = 64;
 const MAX_QUEUED_MESSAGES: usize = 256;

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spokewise_core::{
     Error, Path, Result, Secret, Settings, Shape, Span, Target, excerpt, parse_settings,
 };
-use spokewise_mqtt::broker::Access;
+use spokewise_mqtt_client::Access;
 use spokewise_net::ClientTls;
 use spokewise_net::http::SCHEMES;
-use utoipa::ToSchema;
 
 use super::names::{self, MAX_NAME_LENGTH, TRANSLATION_SERVICE};
 
@@ -18,7 +18,8 @@ const BRIDGE_IDLE_TIMEOUT: Span = Span(Duration::from_secs(3600));
 
 /// The keys of the `arrowhead` table.
 pub fn settings_shape() -> Shape {
-    Shape::of::<RawSettings>().with("broker", Access::shape("url").without("clientId").schema())
+    Shape::from_type::<RawSettings>()
+        .with("broker", Access::shape("url").without("clientId").schema())
 }
 
 pub struct CloudSettings {
@@ -43,7 +44,7 @@ pub enum Generation {
     V5,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Identity {
     #[default]
@@ -52,7 +53,7 @@ pub enum Identity {
     Certificate,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum Policy {
     #[serde(rename = "NONE")]
     None,
@@ -67,7 +68,7 @@ pub enum Policy {
 }
 
 /// Some of a session's nodes, offered under one name.
-#[derive(Debug, Clone, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Service {
     /// As the registry lists it.
@@ -76,7 +77,6 @@ pub struct Service {
     pub session: String,
     /// The paths of the nodes to offer.
     #[serde(default = "whole_server")]
-    #[schema(default = whole_server)]
     pub nodes: Vec<String>,
 }
 
@@ -89,39 +89,39 @@ pub struct BrokerSettings {
     pub written: Settings,
 }
 
-#[derive(Default, Deserialize, ToSchema)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 struct RawSettings {
     /// The service registry's URL.
-    #[schema(pattern = "^https?://")]
+    #[schemars(pattern("^https?://"))]
     registry: Option<String>,
     /// Of Arrowhead.
-    #[schema(default = 5, minimum = 4, maximum = 5)]
+    #[schemars(extend("default" = 5), range(min = 4, max = 5))]
     version: Option<u8>,
     /// Each hub needs its own. Absent, it is `Spokewise`, or `translator` in version 4.
     system_name: Option<String>,
     /// How the hub tells the cloud who it is.
-    #[schema(default = "declared")]
+    #[schemars(extend("default" = "declared"))]
     identity: Identity,
     /// For `outsourced`, the Authentication system's URL.
-    #[schema(pattern = "^https?://")]
+    #[schemars(pattern("^https?://"))]
     authentication: Option<String>,
     /// For `outsourced`, the hub's password there.
     password: Option<Secret>,
     /// What guards the management of bridges. Absent, it follows from `identity`.
     policy: Option<Policy>,
     /// How often the registration is checked.
-    #[schema(default = json!(CHECK_EVERY))]
+    #[schemars(extend("default" = CHECK_EVERY))]
     check_every: Option<Span>,
     /// A bridge with no call for so long is closed.
-    #[schema(default = json!(BRIDGE_IDLE_TIMEOUT))]
+    #[schemars(extend("default" = BRIDGE_IDLE_TIMEOUT))]
     bridge_idle_timeout: Option<Span>,
     /// Whether a hub with TLS still serves version 4 hubs and `generic_coap` bridges without it.
     plain_consumers: bool,
     /// For MQTT consumers.
     broker: Option<serde_json::Value>,
     /// Sessions' nodes to offer as services.
-    #[schema(default = json!([]))]
+    #[schemars(extend("default" = []))]
     services: Vec<Service>,
 }
 
@@ -280,7 +280,7 @@ impl BrokerSettings {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::arrowhead::testing::{error_of, parse_table};
+    use crate::testing::{error_of, parse_table};
     use serde_json::json;
 
     const REGISTRY: &str = "https://127.0.0.1:8443";

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use serde_json::Value;
 use spokewise_core::Result;
+use spokewise_settings::Settings;
 use spokewise_testkit::MemoryHost;
 
 use super::Cloud;
 use super::settings::CloudSettings;
-use spokewise_settings::Settings;
 
 fn hub_settings(table: Value) -> Settings {
     Settings { arrowhead: serde_json::from_value(table).unwrap(), ..Settings::default() }

@@ -15,10 +15,10 @@ use spokewise_core::{Error, ErrorKind, Host, Path, Result, Scope, Secret, Storag
 
 use super::core::{Core, CoreOperation};
 use super::{MANAGER, SERVICE};
-use crate::arrowhead::certificate::is_same_system;
-use crate::arrowhead::peer::{document, require_success};
-use crate::arrowhead::settings::Policy;
-use crate::arrowhead::{Cloud, handler};
+use crate::certificate::is_same_system;
+use crate::peer::{document, require_success};
+use crate::settings::Policy;
+use crate::{Cloud, handler};
 
 const STORAGE_KEY: &str = "tokenKey";
 /// Old vectors are kept because the manager aborts a bridge with a token that it got earlier.
@@ -135,7 +135,7 @@ pub async fn grant_access(cloud: &Cloud, core: &Core) -> Result<bool> {
 }
 
 pub async fn admit(cloud: &Cloud, request: &HttpRequest) -> Result<()> {
-    let token = || spokewise_http::bearer_token(request).ok_or_else(unauthenticated);
+    let token = || spokewise_http_server::bearer_token(request).ok_or_else(unauthenticated);
 
     let is_manager = match cloud.settings.policy {
         Policy::None => return handler::admit_operator(request).await,
@@ -200,7 +200,7 @@ fn unauthenticated() -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::arrowhead::testing::cloud;
+    use crate::testing::cloud;
     use actix_web::test::TestRequest;
     use aes::cipher::BlockEncryptMut;
 

@@ -7,16 +7,16 @@ use actix_web::{HttpRequest, HttpResponse, web};
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use spokewise_api::Api;
+use spokewise_api::on_behalf_of;
 use spokewise_core::{Accept, Error, ErrorKind, MediaType, Payload, Result, Target};
+use spokewise_sessions::Put;
 use utoipa::ToSchema;
 
 use super::interface::{DYNAMIC_PATH, MANAGEMENT_PATH, TEMPLATES, Template};
 use super::order::{self, BRIDGE_FACE, Destination, Order};
 use super::{bridge, guard};
-use crate::arrowhead::{Cloud, handler, names};
-use spokewise_api::Api;
-use spokewise_api::on_behalf_of;
-use spokewise_sessions::Put;
+use crate::{Cloud, handler, names};
 
 const MAX_INTERFACES: usize = 1000;
 
@@ -161,9 +161,9 @@ pub async fn cross(
         api.rules.admit_by_any_name(&request)?;
         let bridge = cloud.v5.bridges.read().get(&*id).cloned();
         let bridge = bridge.ok_or_else(|| Error::invalid("there is no such bridge"))?;
-        bridge.admit(spokewise_http::bearer_token(&request).as_ref())?;
+        bridge.admit(spokewise_http_server::bearer_token(&request).as_ref())?;
         let header = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
-        let bytes = spokewise_http::read_body(&request, body, cloud.largest_body).await?;
+        let bytes = spokewise_http_server::read_body(&request, body, cloud.largest_body).await?;
         let payload = Payload::received(bytes, header(header::CONTENT_TYPE).map(MediaType::new));
         bridge.forward(payload, Accept::parse(header(header::ACCEPT).unwrap_or_default())).await
     };

@@ -4,14 +4,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use spokewise_core::{Binding, Endpoint, Face, Result, Settings, async_trait, parse_settings};
-use spokewise_http::Rules;
+use spokewise_http_server::Rules;
 
 use super::content::Conversion;
 use super::hub::{Hub, Protocol};
 use super::one_topic::OneTopic;
 use super::socket_face;
 use super::topic_face::Topics;
-use crate::arrowhead::Cloud;
+use crate::Cloud;
 
 pub struct HubFace {
     cloud: Arc<Cloud>,

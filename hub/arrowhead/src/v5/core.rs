@@ -8,9 +8,9 @@ use spokewise_core::{ErrorKind, Result, Secret, Target};
 use spokewise_net::http::{Answer, SCHEMES};
 
 use super::interface::Properties;
-use crate::arrowhead::Cloud;
-use crate::arrowhead::peer::{Call, Peer, document, require_success};
-use crate::arrowhead::settings::Identity;
+use crate::Cloud;
+use crate::peer::{Call, Peer, document, require_success};
+use crate::settings::Identity;
 
 /// One operation of a core system. Its default route applies unless the registry lists another.
 pub struct CoreOperation {

@@ -6,11 +6,11 @@ use serde_json::{Value, json};
 use spokewise_core::{Query, Result, Scope, Storage, Target, async_trait};
 
 use super::api::BASE;
-use crate::arrowhead::Cloud;
-use crate::arrowhead::names::TRANSLATION_SERVICE;
-use crate::arrowhead::offers::Offer;
-use crate::arrowhead::peer::{Call, Peer, document, require_success};
-use crate::arrowhead::registry::{Entries, Registry};
+use crate::Cloud;
+use crate::names::TRANSLATION_SERVICE;
+use crate::offers::Offer;
+use crate::peer::{Call, Peer, document, require_success};
+use crate::registry::{Entries, Registry};
 
 pub struct ServiceRegistry {
     cloud: Arc<Cloud>,

@@ -15,8 +15,8 @@ use tokio::sync::Notify;
 
 use super::MANAGER;
 use super::core::{Core, CoreOperation};
-use crate::arrowhead::settings::Generation;
-use crate::arrowhead::{Cloud, CloudSettings};
+use crate::settings::Generation;
+use crate::{Cloud, CloudSettings};
 
 const MAX_PENDING_REPORTS: usize = 20_000;
 const SEND_INTERVAL: Duration = Duration::from_secs(1);
@@ -108,7 +108,7 @@ impl Reports {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::arrowhead::testing::parse_table;
+    use crate::testing::parse_table;
 
     #[test]
     fn a_late_use_does_not_replace_the_report_of_the_end() {

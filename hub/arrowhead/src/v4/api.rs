@@ -1,14 +1,14 @@
 //! The routes under `/translator`.
 
 use actix_web::{HttpRequest, HttpResponse, web};
-use spokewise_core::{Error, ErrorKind, Result, excerpt};
-
-use super::hub::{Hub, session_id};
-use crate::arrowhead::settings::{Generation, Identity};
-use crate::arrowhead::{Cloud, handler};
 use spokewise_api::Api;
 use spokewise_api::on_behalf_of;
+use spokewise_core::{Error, ErrorKind, Result, excerpt};
 use spokewise_sessions::{Put, Sessions};
+
+use super::hub::{Hub, session_id};
+use crate::settings::{Generation, Identity};
+use crate::{Cloud, handler};
 
 pub const BASE: &str = "/translator";
 
@@ -109,7 +109,7 @@ async fn guarded(
             && cloud.settings.identity == Identity::Certificate;
         match cloud.certificate.as_ref().filter(|_| is_secure) {
             Some(certificate) => {
-                spokewise_http::check_origin(request)?;
+                spokewise_http_server::check_origin(request)?;
                 certificate
                     .member(request)
                     .map_err(|error| ErrorKind::Unauthenticated.because(error.detail))?;
