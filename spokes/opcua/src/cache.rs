@@ -89,3 +89,33 @@ impl<V: Clone> NodeCache<V> {
         value
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::future::ready;
+
+    use spokewise_core::Error;
+
+    use super::*;
+
+    const MINUTE: Duration = Duration::from_secs(60);
+
+    #[tokio::test(start_paused = true)]
+    async fn a_value_expires_only_while_the_cache_is_not_frozen() {
+        let (cache, node) = (NodeCache::new(MINUTE, 10), NodeId::null());
+        let get = |fresh: u8| cache.get(&node, move || ready(Ok(fresh)));
+        assert_eq!(get(1).await, Ok(1));
+        cache.freeze(true);
+        tokio::time::advance(MINUTE).await;
+        assert_eq!(get(2).await, Ok(1));
+        cache.freeze(false);
+        assert_eq!(get(3).await, Ok(3));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_failure_is_not_cached() {
+        let (cache, node) = (NodeCache::new(MINUTE, 10), NodeId::null());
+        assert!(cache.get(&node, || ready(Err(Error::invalid("refused")))).await.is_err());
+        assert_eq!(cache.get(&node, || ready(Ok(1))).await, Ok(1));
+    }
+}

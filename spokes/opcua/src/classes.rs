@@ -15,7 +15,9 @@ pub const ALL: [(WireClass, NodeClass); 8] = [
 ];
 
 pub fn to_wire(class: NodeClass) -> WireClass {
-    ALL.iter().find(|(_, known)| *known == class).map_or(WireClass::Unspecified, |(wire, _)| *wire)
+    ALL.iter()
+        .find(|(_, listed)| *listed == class)
+        .map_or(WireClass::Unspecified, |(wire, _)| *wire)
 }
 
 pub fn from_wire(class: WireClass) -> NodeClass {

@@ -12,7 +12,7 @@
 //! | `model` | What is learned about a server's nodes and types, and cached |
 //! | `monitor` | Subscriptions and the monitored items that watchers share |
 //! | `connection` | One shared connection for each endpoint and identity, and reconnecting |
-//! | `provider` | The path grammar, and each request's way to its service |
+//! | `provider` | The path grammar, and the routing of requests to services |
 //! | `face` | The server, and its address space as a NodeSet2 file |
 //! | `nodeset_files` | NodeSet2 files as a provider |
 
@@ -40,3 +40,6 @@ pub use nodeset_files::NodeSetFiles;
 pub use provider::fuzzing;
 pub use provider::{OpcUaConnector, Options};
 pub use security::{Authority, Certificate, Pki, Role, Standing};
+
+#[cfg(test)]
+mod tests;

@@ -17,6 +17,22 @@ pub fn named(name: &str) -> Option<StatusCode> {
     name.parse().ok().map(StatusCode::from_category)
 }
 
+/// Extends [`Error::status`] and [`Error::with_status`] to all of OPC UA's status codes.
+pub trait ErrorCode {
+    fn code(&self) -> Option<StatusCode>;
+    fn with_code(self, code: StatusCode) -> Self;
+}
+
+impl ErrorCode for Error {
+    fn code(&self) -> Option<StatusCode> {
+        self.status().map(|status| status.code.into()).or_else(|| named(self.native.as_deref()?))
+    }
+
+    fn with_code(self, code: StatusCode) -> Self {
+        self.with_status(status(code))
+    }
+}
+
 pub fn status(code: StatusCode) -> Status {
     Status { code: code.bits() & 0xffff_0000, name: name(code) }
 }
@@ -29,12 +45,12 @@ fn quality(code: StatusCode) -> Quality {
 pub fn error(code: StatusCode) -> Error {
     let known = SubStatusCode::from_value(code.bits() & 0xffff_0000);
     let detail = known.map_or("the server refused it", |known| known.description());
-    kind(code).because(detail.trim().trim_end_matches('.')).with_native(name(code))
+    kind(code).because(detail.trim().trim_end_matches('.')).with_code(code)
 }
 
 /// Returns the status of a value that cannot be watched or read for this reason.
 pub fn of(error: &Error) -> Status {
-    match error.native.as_deref().and_then(named).filter(StatusCode::is_bad) {
+    match error.code().filter(StatusCode::is_bad) {
         _ if matches!(error.kind, ErrorKind::Unavailable | ErrorKind::Timeout) => {
             Status::NO_COMMUNICATION
         }
@@ -48,7 +64,7 @@ pub fn of(error: &Error) -> Status {
 fn check(code: StatusCode) -> Result<(), Error> {
     if code == StatusCode::GoodCompletesAsynchronously {
         let detail = "the server accepted it and has not confirmed it; it may or may not happen";
-        return Err(ErrorKind::Unconfirmed.because(detail).with_native(name(code)));
+        return Err(ErrorKind::Unconfirmed.because(detail).with_code(code));
     }
     if quality(code) == Quality::Good { Ok(()) } else { Err(error(code)) }
 }

@@ -18,7 +18,7 @@ use super::reverse::ReverseListener;
 use super::services::Service;
 use super::transport::{ChannelState, Outgoing, Transport};
 use crate::security::Protection;
-use crate::status;
+use crate::status::ErrorCode;
 use crate::wire::{self, Failure, Kind, Reader, with_codec};
 
 const MAX_QUEUED: usize = 256;
@@ -202,7 +202,7 @@ impl Channel {
 }
 
 fn error_of(failure: &Failure) -> Error {
-    ErrorKind::Unavailable.because(&failure.reason).with_native(status::name(failure.code))
+    ErrorKind::Unavailable.because(&failure.reason).with_code(failure.code)
 }
 
 pub fn silent() -> Error {

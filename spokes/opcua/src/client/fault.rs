@@ -1,7 +1,7 @@
 //! Why a service call failed, and whether the server may have carried it out anyway.
 
 use opcua::types::StatusCode;
-use spokewise_core::{Error, ErrorKind};
+use spokewise_core::{Error, ErrorKind, Status};
 
 use crate::status;
 
@@ -47,7 +47,7 @@ impl Fault {
             Self::Refused(code) | Self::Abandoned(code) => status::error(code),
             Self::Unreadable => ErrorKind::Failed
                 .because("the server's answer cannot be decoded")
-                .with_native("BadDecodingError"),
+                .with_status(Status::UNDECODABLE),
             Self::Silent => ErrorKind::Timeout.because("the server did not answer in time"),
             Self::Lost => ErrorKind::Unavailable.because("the connection to the server was lost"),
         };
@@ -56,5 +56,20 @@ impl Fault {
             error.detail.push_str("; the change was sent and may or may not have happened");
         }
         error
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_is_unconfirmed_unless_the_server_certainly_did_nothing() {
+        let is_unconfirmed = |fault: Fault| fault.error(true).kind == ErrorKind::Unconfirmed;
+        let open =
+            [Fault::Silent, Fault::Lost, Fault::Unreadable, Fault::Refused(StatusCode::BadTimeout)];
+        assert_eq!(open.map(is_unconfirmed), [true; 4]);
+        let certain = [Fault::Unsent, Fault::Refused(StatusCode::BadTooManyOperations)];
+        assert_eq!(certain.map(is_unconfirmed), [false; 2]);
     }
 }

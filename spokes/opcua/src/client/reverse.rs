@@ -22,7 +22,7 @@ const MAX_GREETINGS: usize = 64;
 /// A server keeps one spare socket open. An older one from it has probably been cut.
 const MAX_SPARE_SOCKETS: usize = 2;
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Reverse {
     pub listen: SocketAddr,
     /// If this is absent, a server is recognised by the port in its ReverseHello.

@@ -4,16 +4,16 @@
 mod monitored;
 mod resume;
 
+use std::hash::{Hash, Hasher};
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 pub use monitored::MonitoredLink;
-use parking_lot::Mutex;
 use resume::PreviousSession;
 use spokewise_core::{Error, ErrorKind, Health, Host, Result, State, Target};
-use spokewise_net::Backoff;
+use spokewise_net::{Pool, Reconnect, report_health};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -34,7 +34,7 @@ const REVERSE_CONNECT_TIMEOUT: Duration = Duration::from_secs(240);
 const RESTORE_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The settings that must be equal for two sessions to share a connection.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ConnectionKey {
     pub target: Target,
     pub security: Security,
@@ -43,13 +43,23 @@ pub struct ConnectionKey {
     pub channel_lifetime: Duration,
 }
 
-pub struct Pool {
+impl Hash for ConnectionKey {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.target.hash(hasher);
+    }
+}
+
+pub struct Connections {
+    pool: Pool<ConnectionKey, Connection>,
+    context: Arc<Context>,
+}
+
+/// What all connections of one connector use.
+struct Context {
     host: Arc<dyn Host>,
     pki: Arc<Pki>,
     call_timeout: Duration,
     listeners: Listeners,
-    /// Each connection with the number of its leases.
-    connections: Mutex<Vec<(Arc<Connection>, usize)>>,
 }
 
 pub struct Connection {
@@ -77,64 +87,44 @@ struct Connected {
     server: Option<Arc<Peer>>,
 }
 
-/// One session's share in a connection.
-pub struct Lease {
-    pub connection: Arc<Connection>,
-    pool: Mutex<Option<Arc<Pool>>>,
-}
+/// One session's share in a connection. The last one stops the connection.
+pub struct Lease(spokewise_net::Lease<ConnectionKey, Connection>);
 
-impl Pool {
-    pub fn new(host: Arc<dyn Host>, pki: Arc<Pki>, call_timeout: Duration) -> Arc<Self> {
-        Arc::new(Self {
-            host,
-            pki,
-            call_timeout,
-            listeners: Listeners::default(),
-            connections: Mutex::default(),
-        })
+impl Connections {
+    pub fn new(host: Arc<dyn Host>, pki: Arc<Pki>, call_timeout: Duration) -> Self {
+        let context = Context { host, pki, call_timeout, listeners: Listeners::default() };
+        Self { pool: Pool::default(), context: Arc::new(context) }
     }
 
-    pub fn lease(self: &Arc<Self>, key: ConnectionKey) -> Lease {
-        let mut connections = self.connections.lock();
-        let found = connections.iter().position(|(connection, _)| connection.key == key);
-        let index = found.unwrap_or_else(|| {
-            connections.push((Connection::start(key, self.clone()), 0));
-            connections.len() - 1
-        });
-        connections[index].1 += 1;
-        Lease { connection: connections[index].0.clone(), pool: Mutex::new(Some(self.clone())) }
+    pub fn lease(&self, key: ConnectionKey) -> Lease {
+        Lease(self.pool.lease(key.clone(), || Connection::start(key, self.context.clone())))
     }
 }
 
 impl Lease {
-    /// If this was the last lease, returns once the server has been told.
-    pub async fn close(&self) {
-        if self.release() {
-            self.connection.stopped.cancelled().await;
-        }
+    pub fn connection(&self) -> &Arc<Connection> {
+        &self.0
     }
 
-    fn release(&self) -> bool {
-        let Some(pool) = self.pool.lock().take() else { return false };
-        pool.connections.lock().retain_mut(|(connection, leases)| {
-            *leases -= usize::from(Arc::ptr_eq(connection, &self.connection));
-            if *leases == 0 {
-                connection.stop.cancel();
-            }
-            *leases > 0
-        });
-        self.connection.stop.is_cancelled()
+    /// If this was the last lease, returns once the server has been told.
+    pub async fn close(&self) {
+        if self.0.release() {
+            self.0.stop.cancel();
+            self.0.stopped.cancelled().await;
+        }
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        self.release();
+        if self.0.release() {
+            self.0.stop.cancel();
+        }
     }
 }
 
 impl Connection {
-    fn start(key: ConnectionKey, pool: Arc<Pool>) -> Arc<Self> {
+    fn start(key: ConnectionKey, context: Arc<Context>) -> Arc<Self> {
         let connection = Arc::new(Self {
             key,
             link: watch::Sender::new(None),
@@ -145,7 +135,7 @@ impl Connection {
             stopped: CancellationToken::new(),
         });
         connection.restoring.close();
-        tokio::spawn(connection.clone().run(pool));
+        tokio::spawn(connection.clone().run(context));
         connection
     }
 
@@ -181,31 +171,30 @@ impl Connection {
         }
     }
 
-    async fn run(self: Arc<Self>, pool: Arc<Pool>) {
+    async fn run(self: Arc<Self>, context: Arc<Context>) {
         let _stopped = self.stopped.clone().drop_guard();
-        let (mut backoff, mut retained) = (Backoff::default(), Retained::default());
-        while !self.stop.is_cancelled() {
+        let (mut reconnect, mut retained) = (Reconnect::new(&self.health), Retained::default());
+        while reconnect.next_attempt_unless(self.stop.cancelled()).await {
             let attempt =
-                AssertUnwindSafe(self.connect_and_serve(&pool, &mut retained)).catch_unwind();
+                AssertUnwindSafe(self.connect_and_serve(&context, &mut retained)).catch_unwind();
             let reason = attempt.await.unwrap_or_else(|_| {
                 retained.previous.iter().for_each(|previous| previous.monitor.invalidate());
                 ErrorKind::Internal.because("the server's answer made the OPC UA library fail")
             });
             self.report_down(&reason);
             if reason.kind == ErrorKind::Unauthenticated {
-                self.stop.run_until_cancelled(tokio::time::sleep(RETRY_AFTER_DENIAL)).await;
+                reconnect.delay_next_attempt(RETRY_AFTER_DENIAL);
             }
-            self.stop.run_until_cancelled(backoff.pause()).await;
         }
     }
 
-    async fn connect_and_serve(&self, pool: &Pool, retained: &mut Retained) -> Error {
+    async fn connect_and_serve(&self, context: &Context, retained: &mut Retained) -> Error {
         let ConnectionKey { silence_timeout, channel_lifetime, .. } = self.key;
         let connect_timeout =
             if self.key.reverse.is_some() { REVERSE_CONNECT_TIMEOUT } else { 2 * silence_timeout };
-        let revocations = pool.pki.revocations.subscribe();
+        let revocations = context.pki.revocations.subscribe();
         let connected = tokio::select! {
-            connected = timeout(connect_timeout, self.connect(pool, retained)) => connected,
+            connected = timeout(connect_timeout, self.connect(context, retained)) => connected,
             // A short delay lets a session that is nearly open be closed properly.
             () = self.stop.cancelled().then(|()| tokio::time::sleep(Duration::from_millis(500))) => {
                 return closed();
@@ -232,7 +221,7 @@ impl Connection {
             (silence_timeout / 4).min(channel_lifetime / 8).min(Duration::from_secs(5));
         let reason = tokio::select! {
             reason = monitored.run(silence_timeout, probe_interval) => reason,
-            reason = until_revoked(&pool.pki, server, revocations) => reason,
+            reason = until_revoked(&context.pki, server, revocations) => reason,
             () = restored => closed(),
         };
         if let Some(previous) = &mut retained.previous {
@@ -248,15 +237,15 @@ impl Connection {
         reason
     }
 
-    async fn connect(&self, pool: &Pool, retained: &mut Retained) -> Result<Connected> {
+    async fn connect(&self, context: &Context, retained: &mut Retained) -> Result<Connected> {
         let ConnectionKey { target, security, reverse, channel_lifetime, silence_timeout } =
             &self.key;
         let Retained { previous, limits, reverse_listener } = retained;
-        let addresses = pool.host.resolve(target).await?;
+        let addresses = context.host.resolve(target).await?;
         if let Some(reverse) = reverse {
             let expected = match reverse_listener {
                 Some(expected) => expected,
-                None => reverse_listener.insert(pool.listeners.expect(reverse, target)?),
+                None => reverse_listener.insert(context.listeners.expect(reverse, target)?),
             };
             expected.admit(&addresses);
             expected.ready(FIRST_SOCKET_TIMEOUT).await?;
@@ -266,10 +255,10 @@ impl Connection {
             addresses: &addresses,
             reverse: reverse_listener.as_ref(),
             lifetime: *channel_lifetime,
-            timeout: pool.call_timeout,
+            timeout: context.call_timeout,
             connect_timeout: 2 * *silence_timeout,
         };
-        let login = Login::prepare(&dial, security, &pool.pki).await?;
+        let login = Login::prepare(&dial, security, &context.pki).await?;
         let (session, info, monitor) = resume::open(&login, previous).await?;
         *previous = Some(PreviousSession {
             ticket: session.ticket.clone(),
@@ -296,8 +285,7 @@ impl Connection {
         {
             link.end(reason);
         }
-        let health = Health::down(reason);
-        if self.health.send_replace(health.clone()) != health && !self.stop.is_cancelled() {
+        if report_health(&self.health, Health::down(reason)) && !self.stop.is_cancelled() {
             tracing::warn!(server = %self.key.target, %reason, "down");
         }
     }
@@ -321,3 +309,6 @@ async fn until_revoked(
 fn closed() -> Error {
     ErrorKind::Unavailable.because("the hub closed the connection")
 }
+
+#[cfg(test)]
+mod tests;

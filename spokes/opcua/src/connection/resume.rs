@@ -4,13 +4,16 @@
 
 use std::sync::Arc;
 
-use opcua::types::{DateTime, DeleteSubscriptionsRequest, TransferSubscriptionsRequest};
+use opcua::types::{
+    DateTime, DeleteSubscriptionsRequest, StatusCode, TransferSubscriptionsRequest,
+};
 use spokewise_core::Result;
 
 use crate::client::session::{self, Login, Session, SessionTicket};
 use crate::client::{Channel, ServerInfo};
 use crate::monitor::Monitor;
 use crate::namespaces::Table;
+use crate::status::ErrorCode;
 
 /// What the next link needs to resume this one's session.
 pub struct PreviousSession {
@@ -48,7 +51,7 @@ pub async fn open(
     }
     let (session, info) = match create(login).await {
         // The old session probably takes up the server's last place.
-        Err(error) if needs_proof && error.native.as_deref() == Some("BadTooManySessions") => {
+        Err(error) if needs_proof && error.code() == Some(StatusCode::BadTooManySessions) => {
             let (session, info) = reactivate(login, previous).await?.ok_or(error)?;
             return Ok((session, info, previous.monitor.clone()));
         }

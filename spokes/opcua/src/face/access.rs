@@ -7,13 +7,13 @@ use opcua::types::{
     NodeId, ObjectId, PermissionType as May, RolePermissionType, StatusCode, UserTokenPolicy,
     UserTokenType,
 };
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{Grant, Path, Secret};
-use utoipa::ToSchema;
 
 use super::address::NAMESPACE;
 
-#[derive(Clone, Copy, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Right {
     Browse,

@@ -6,7 +6,7 @@ use opcua::types::{
     AttributeId, DataEncoding, DataValue, DateTime, ExtensionObject, LocalizedText, NumericRange,
     PermissionType as May, ReadValueId, StatusCode, TimestampsToReturn, Variant,
 };
-use spokewise_core::{Access, NodeClass, Result, Translation};
+use spokewise_core::{Access, NodeClass, Rank, Result, Translation};
 
 use super::access::Grants;
 use super::codes::refusal;
@@ -156,7 +156,7 @@ fn attribute(
         }
         AttributeId::AccessLevel => level(variable()?.access, May::all()).into(),
         AttributeId::AccessLevelEx => {
-            let is_whole_only = variable()?.rank != -1 && !is_from_opc_ua(node);
+            let is_whole_only = variable()?.rank != Rank::SCALAR && !is_from_opc_ua(node);
             (u32::from(level(variable()?.access, May::all()))
                 | (u32::from(is_whole_only) * WRITE_FULL_ARRAY_ONLY))
                 .into()

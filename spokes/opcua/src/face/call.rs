@@ -1,7 +1,7 @@
 //! The Call service.
 
 use opcua::types::{CallMethodRequest, CallMethodResult, PermissionType as May, StatusCode};
-use spokewise_core::{Body, ErrorKind, Operation, Result, Value};
+use spokewise_core::{Body, ErrorKind, Operation, Rank, Result, Value};
 
 use super::codes::{self, refusal};
 use super::order::QueuePosition;
@@ -69,8 +69,10 @@ impl Space {
         };
         let (mut outputs, mut status) = (Vec::new(), codes::remark(&response));
         for (index, output) in given.iter().enumerate() {
-            let (declared, rank) =
-                method.outputs.get(index).map_or((spokewise_core::Named::any(), -2), |declared| {
+            let (declared, rank) = method
+                .outputs
+                .get(index)
+                .map_or((spokewise_core::Named::any(), Rank::ANY), |declared| {
                     (declared.data_type.clone(), declared.rank)
                 });
             // The method has run, and a bad status would say that it has not.

@@ -5,7 +5,7 @@
 //! | `settings`, `access`, `permissions` | Endpoints, users, roles and their permissions |
 //! | `address`, `space` | Identifiers made from paths, and the provider's nodes as OPC UA shows them |
 //! | `standard` | The standard's own nodes, and the face's limits |
-//! | `server` | Connections and sessions, and each request's way to its service |
+//! | `server` | Connections and sessions, and the routing of requests |
 //! | `subscriptions` | Monitored items and publishing |
 
 mod access;
@@ -42,8 +42,8 @@ use server::{Offer, Server};
 use settings::ConsumerSettings;
 use space::{ServedNode, Space};
 use spokewise_core::{
-    Binding, Claim, Draft, Ending, Endpoint, Error, Face, Health, Host, Result, Shape, Target,
-    async_trait,
+    Binding, Claim, Draft, Ending, Endpoint, Error, Face, FormField, Health, Host, Identity,
+    Profile, Result, Settings, Shape, Target, async_trait,
 };
 use standard::ServerObject;
 use tokio::sync::watch;
@@ -109,11 +109,24 @@ impl Face for OpcUaFace {
     }
 
     fn shape(&self) -> Shape {
-        Shape::of::<ConsumerSettings>()
+        Shape::from_type::<ConsumerSettings>()
     }
 
     fn secrets(&self) -> &'static [&'static str] {
         &["users"]
+    }
+
+    fn profile(&self) -> Profile {
+        let listen = FormField::new("listen", "Listen on")
+            .example("127.0.0.1:4841")
+            .help("Leave it empty for a free port.");
+        Profile::new("OPC UA", "A server for SCADA")
+            .fields([listen])
+            .secret_members(&["users.*.password"])
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of(settings, &["listen"])
     }
 }
 

@@ -40,7 +40,7 @@ pub async fn follow(space: &Space, subscriptions: &Subscriptions) {
         }
     };
     // A provider that was down may have been given another program.
-    let returns = async {
+    let reconnects = async {
         let mut health = space.provider.health();
         loop {
             let is_down = health.borrow_and_update().error.is_some();
@@ -62,7 +62,7 @@ pub async fn follow(space: &Space, subscriptions: &Subscriptions) {
             announce(space, subscriptions, &[&unnamed]);
         }
     };
-    tokio::join!(changes, returns, revisions);
+    tokio::join!(changes, reconnects, revisions);
 }
 
 pub fn announce(space: &Space, subscriptions: &Subscriptions, changes: &[&Change]) {

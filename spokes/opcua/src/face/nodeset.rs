@@ -4,7 +4,10 @@ use std::collections::{HashSet, VecDeque};
 use std::fmt::Write;
 use std::sync::Arc;
 
-use opcua::types::{NodeId, ObjectId, QualifiedName, Variant};
+use opcua::types::{
+    DataTypeId, NodeId, ObjectId, ObjectTypeId, QualifiedName, ReferenceTypeId, VariableTypeId,
+    Variant,
+};
 use spokewise_core::{
     Definition, ErrorKind, Named, Node, NodeClass, Provider, Result, Secret, Translation,
 };
@@ -18,7 +21,16 @@ use super::{NodeAddress, ServedNode, Space, type_id, xml_values};
 
 const MAX_NODES: usize = 500_000;
 /// The standard types that providers usually extend. Other types are found through their instances.
-const EXTENDED: [u32; 8] = [58, 61, 63, 22, 29, 32, 33, 2041];
+const EXTENDED: [u32; 8] = [
+    ObjectTypeId::BaseObjectType as u32,
+    ObjectTypeId::FolderType as u32,
+    VariableTypeId::BaseDataVariableType as u32,
+    DataTypeId::Structure as u32,
+    DataTypeId::Enumeration as u32,
+    ReferenceTypeId::NonHierarchicalReferences as u32,
+    ReferenceTypeId::HierarchicalReferences as u32,
+    ObjectTypeId::BaseEventType as u32,
+];
 
 pub async fn export(
     provider: Arc<dyn Provider>,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use opcua::types::{NodeId, PermissionType as May};
-use spokewise_core::{ErrorKind, Grant, Path, Result};
+use spokewise_core::{ErrorKind, Grant, Path, Result, Status};
 
 use super::access::{Grants, Right, Rule, is_provider_role, permissions};
 use super::{NodeAddress, Space};
@@ -96,7 +96,7 @@ impl Space {
         is_granted.then_some(()).ok_or_else(|| {
             ErrorKind::Denied
                 .because("no role of this user allows that")
-                .with_native("BadUserAccessDenied")
+                .with_status(Status::DENIED)
         })
     }
 
@@ -132,5 +132,39 @@ impl Space {
             Ok(paths.into())
         };
         self.ruled.get(&NodeId::null(), resolve).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+    use spokewise_testkit::{Scripted, path, settings};
+
+    use super::*;
+    use crate::face::settings::ConsumerSettings;
+
+    async fn operator_may_write(device: &Arc<Scripted>, ruled: &str, node: &str) -> bool {
+        let rule = json!({"path": ruled, "roles": {"Operator": ["read"]}});
+        let settings = ConsumerSettings::parse(&settings(json!({"permissions": [rule]}))).unwrap();
+        let space =
+            Space::new(device.provider(), None, Arc::new(settings.access(None).unwrap()), false);
+        match space.require(&["Operator".into()], &path(node), May::Write).await {
+            Err(error) if error.kind == ErrorKind::Denied => false,
+            allowed => allowed.map(|()| true).unwrap(),
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_rule_applies_under_its_node_and_nowhere_else() {
+        let device = Scripted::new([("/oven/heat", 180), ("/press/force", 5)]);
+        assert!(!operator_may_write(&device, "/oven", "/oven/heat").await);
+        assert!(operator_may_write(&device, "/oven", "/press/force").await);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_rule_applies_to_another_spelling_of_its_path() {
+        let device = Scripted::new([("/oven/heat", 180)]);
+        device.alias("/kiln", "/oven");
+        assert!(!operator_may_write(&device, "/kiln", "/oven/heat").await);
     }
 }

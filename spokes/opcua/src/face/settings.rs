@@ -1,25 +1,27 @@
+//! The face's settings.
+
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use opcua::crypto::SecurityPolicy;
 use opcua::types::MessageSecurityMode;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{
     Error, ListenAddress, Result, Secret, Settings, Target, excerpt, parse_settings,
 };
-use utoipa::ToSchema;
 
 use super::access::{Access, Proof, Right, Rule, User, is_provider_role, is_well_known};
 use crate::security::{Certificate, documents};
 
 const MAX_REVERSE_CLIENTS: usize = 16;
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct ConsumerSettings {
     /// Port 0 takes a free one, which is kept over restarts.
     #[serde(default = "any_loopback_port")]
-    #[schema(value_type = ListenAddress, default = any_loopback_port)]
+    #[schemars(with = "ListenAddress")]
     pub listen: SocketAddr,
     /// Also offers an endpoint without security. Absent, it does so on loopback only, and not
     /// with `reverseConnect`.
@@ -37,10 +39,11 @@ pub struct ConsumerSettings {
     permissions: Vec<RuleSettings>,
     /// The `opc.tcp://` addresses of clients that wait for the face to connect to them.
     #[serde(default)]
+    #[schemars(skip_serializing_if = "Vec::is_empty")]
     reverse_connect: Vec<String>,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct UserSettings {
     /// Unique among the users.
@@ -53,7 +56,7 @@ struct UserSettings {
     roles: Vec<String>,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct RuleSettings {
     /// The provider's path of the node.

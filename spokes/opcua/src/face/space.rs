@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use opcua::types::{
     Argument, DataTypeId, EnumValueType, ExtensionObject, NodeId, ObjectTypeId, QualifiedName,
-    ReferenceDescription, ReferenceTypeId, VariableTypeId, Variant,
+    ReferenceDescription, ReferenceTypeId, Variant,
 };
 use parking_lot::Mutex;
 use spokewise_core::{
     Access as Use, Definition, ErrorKind, Health, Named, Node, NodeClass, Operation, Path,
-    Provider, Query, Reference, Request, Result, Secret, Variable,
+    Provider, Query, Rank, Reference, Request, Result, Secret, StandardType, Variable,
 };
 use tokio::sync::{Notify, watch};
 
@@ -251,13 +251,8 @@ fn described(reference: &Reference) -> Option<ReferenceDescription> {
 
 fn default_type(class: NodeClass) -> Option<Named> {
     match class {
-        NodeClass::Object => {
-            Some(Named::standard("BaseObjectType", ObjectTypeId::BaseObjectType as u32))
-        }
-        NodeClass::Variable => Some(Named::standard(
-            "BaseDataVariableType",
-            VariableTypeId::BaseDataVariableType as u32,
-        )),
+        NodeClass::Object => Some(StandardType::BaseObjectType.into()),
+        NodeClass::Variable => Some(StandardType::BaseDataVariableType.into()),
         _ => None,
     }
 }
@@ -266,7 +261,7 @@ fn type_reference(node: &Node) -> Option<ReferenceDescription> {
     let Named { name, path, standard } =
         node.type_definition.clone().or_else(|| default_type(node.class))?;
     described(&Reference {
-        kind: Named::standard("HasTypeDefinition", ReferenceTypeId::HasTypeDefinition as u32),
+        kind: StandardType::HasTypeDefinition.into(),
         forward: true,
         path: Some(path),
         standard,
@@ -306,8 +301,7 @@ fn part_reference(
 
 fn part_of(owner: &Node, part: Part) -> Option<ServedNode> {
     let arguments = |declared: &Vec<spokewise_core::Argument>| {
-        let all: Vec<_> =
-            declared.iter().map(|declared| ExtensionObject::new(argument(declared))).collect();
+        let all: Vec<_> = declared.iter().map(argument).map(ExtensionObject::new).collect();
         (!all.is_empty()).then(|| (DataTypeId::Argument, Variant::from(all)))
     };
     let held = match (part, &owner.definition) {
@@ -339,11 +333,10 @@ fn part_of(owner: &Node, part: Part) -> Option<ServedNode> {
         Some(Named::standard("DataTypeEncodingType", ObjectTypeId::DataTypeEncodingType as u32));
     if let Some((data_type, value)) = &held {
         node.class = NodeClass::Variable;
-        node.type_definition =
-            Some(Named::standard("PropertyType", VariableTypeId::PropertyType as u32));
+        node.type_definition = Some(StandardType::PropertyType.into());
         node.variable = Some(Variable {
             data_type: Named::standard("", *data_type as u32),
-            rank: if value.is_array() { 1 } else { -1 },
+            rank: if value.is_array() { Rank::ONE_DIMENSION } else { Rank::SCALAR },
             access: Use { read: true, ..Use::default() },
             ..Variable::default()
         });

@@ -8,18 +8,18 @@ use opcua::types::{
     VariantScalarTypeId as Builtin, WriteValue,
 };
 use spokewise_core::{
-    Body, Error, ErrorKind, Named, Node, Operation, Quality, Reading, Request, Result, Value,
-    Variable,
+    Body, Error, ErrorKind, Named, Node, Operation, Quality, Rank, Reading, Request, Result,
+    VALUE_ATTRIBUTE, Value, Variable,
 };
 use spokewise_payload::{fields, json};
 
 use super::codes::{self, refusal};
 use super::{NodeAddress, ServedNode, Space, standard, type_id};
+use crate::status::ErrorCode;
 use crate::types::{self, Range, Shape, Slot, ticks};
 
 /// A larger value is not cached for reads with a maxAge.
 const MAX_RECENT_BYTES: usize = 2 << 10;
-const ANY_RANK: i32 = -2;
 
 impl Space {
     pub(super) async fn value(
@@ -115,7 +115,7 @@ impl Space {
             // The device contradicts its own model, so clients get the value as the device holds
             // it.
             Err(error) if error.kind == ErrorKind::Invalid && is_from_opc_ua(&served.node) => {
-                let any = Slot::of(Builtin::Variant, ANY_RANK);
+                let any = Slot::of(Builtin::Variant, Rank::ANY);
                 Box::pin(self.encode_held(&reading.value, &any, Some(&reading.data_type))).await
             }
             encoded => encoded,
@@ -261,7 +261,7 @@ impl Space {
             return Err(refusal(StatusCode::BadWriteNotSupported));
         }
         let (path, rank) = match range {
-            Some(range) => (variable.value_path.join(range.to_string()), ANY_RANK),
+            Some(range) => (variable.value_path.join(range.to_string()), Rank::ANY),
             None => (variable.value_path.clone(), variable.rank),
         };
         let sent = asked.value.value.as_ref().unwrap_or(&Variant::Empty);
@@ -291,10 +291,10 @@ fn is_number(builtin: Builtin) -> bool {
 /// Such a provider states each value's own type, and takes an index range after a value's path.
 pub fn is_from_opc_ua(node: &Node) -> bool {
     let value_path = node.variable.as_ref().map(|variable| &variable.value_path);
-    value_path == Some(&node.path.join((AttributeId::Value as u32).to_string()))
+    value_path == Some(&node.path.join(VALUE_ATTRIBUTE))
 }
 
 fn unless_supported(error: Error, code: StatusCode) -> Error {
-    let has_own_code = error.native.as_deref().and_then(crate::status::named).is_some();
+    let has_own_code = error.code().is_some();
     if error.kind == ErrorKind::Unsupported && !has_own_code { refusal(code) } else { error }
 }

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use super::Link;
 use crate::client::Fault;
-use crate::status;
+use crate::status::{self, ErrorCode};
 
 /// A call asks about so few nodes that the answer has room for this many references of each.
 const MIN_PAGE_SIZE: usize = 16;
@@ -47,7 +47,7 @@ impl Link {
             .unwrap_or_else(|| Err(Fault::Unreadable.error(false)))
     }
 
-    /// Returns an answer for each question, in order.
+    /// Returns an answer for each description, in order.
     pub async fn browse_many(
         &self,
         descriptions: Vec<BrowseDescription>,
@@ -55,8 +55,9 @@ impl Link {
         let mut answers = self.walk(descriptions.clone()).await?;
         // A server without the reference types cannot filter by them, so that is done here.
         let is_unknown_kind = |answer: &References| {
-            let native = answer.as_ref().err().and_then(|error| error.native.as_deref());
-            native == Some("BadReferenceTypeIdInvalid")
+            answer
+                .as_ref()
+                .is_err_and(|error| error.code() == Some(StatusCode::BadReferenceTypeIdInvalid))
         };
         let (places, again): (Vec<_>, Vec<_>) = (descriptions.iter().cloned().enumerate())
             .filter(|(place, _)| is_unknown_kind(&answers[*place]))
@@ -120,7 +121,7 @@ fn is_kind_of(kind: &NodeId, wanted: &NodeId) -> bool {
 struct Walk<'a> {
     link: &'a Link,
     found: Vec<References>,
-    /// The points that the server holds for us, each with its question.
+    /// The points that the server holds for us, each with the index of its description.
     points: Vec<(usize, ByteString)>,
     total: usize,
 }
@@ -170,7 +171,7 @@ impl Walk<'_> {
         Ok(())
     }
 
-    /// Sends one Browse and its continuations. Returns the questions that must be asked again.
+    /// Sends one Browse and its continuations. Returns the descriptions to send again.
     async fn follow_to_end(
         &mut self,
         descriptions: &[BrowseDescription],
@@ -204,7 +205,7 @@ impl Walk<'_> {
         Ok(Ok(to_retry))
     }
 
-    /// Stores one call's results. Returns the questions that must be asked again from the start.
+    /// Stores one call's results. Returns the descriptions to send again from the start.
     fn take(&mut self, asked: &[usize], results: Option<Vec<BrowseResult>>) -> Result<Vec<usize>> {
         let results = results.filter(|results| results.len() == asked.len());
         let mut to_retry = Vec::new();

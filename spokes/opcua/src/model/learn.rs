@@ -53,7 +53,7 @@ impl TypeSource for Link {
         let (mut parent, mut inherited) = (DataType::clone(known), known.definition());
         let mut evidence = Vec::new();
         for id in lineage[..root].iter().rev() {
-            let ([name, is_abstract], (definition, read_from)) = tokio::try_join!(
+            let ([name, is_abstract], (definition, source)) = tokio::try_join!(
                 self.attributes(id, [AttributeId::BrowseName, AttributeId::IsAbstract]),
                 self.read_with_evidence(id, AttributeId::DataTypeDefinition)
             )?;
@@ -72,7 +72,7 @@ impl TypeSource for Link {
             parent = DataType::derive(id.clone(), name, &parent, is_abstract, definition.clone());
             inherited = definition;
             if !matches!(parent.shape, Shape::Plain | Shape::Any(_)) {
-                evidence.push(read_from);
+                evidence.push(source);
             }
             self.complete(&mut parent, inherited.is_some(), &mut evidence).await?;
             let mut table = self.types.table.write();
@@ -139,10 +139,9 @@ impl Link {
             if listed.is_empty()
                 && let Some(property) = self.property_node(id, name).await?
             {
-                let read_from;
-                (listed, read_from) =
-                    self.read_with_evidence(&property, AttributeId::Value).await?;
-                evidence.push(read_from);
+                let source;
+                (listed, source) = self.read_with_evidence(&property, AttributeId::Value).await?;
+                evidence.push(source);
             }
         }
         let names = (0..).zip(listed.as_array().into_iter().flatten()).filter_map(

@@ -18,14 +18,16 @@ use indexmap::IndexMap;
 pub use link::{Link, SharedLink};
 pub use opcua::types::BrowseDirection as Direction;
 use opcua::types::{
-    AttributeId, NodeClass, NodeId, QualifiedName, ReferenceDescription, ReferenceTypeId, Variant,
+    AttributeId, NodeClass, NodeId, QualifiedName, ReferenceDescription, ReferenceTypeId,
+    StatusCode, Variant,
 };
 pub use pages::Pages;
-use spokewise_core::{Error, ErrorKind, Result, Unit, excerpt};
+use spokewise_core::{Error, ErrorKind, Rank, Result, Unit, excerpt};
 
 use crate::cache::NodeCache;
 use crate::ids;
 use crate::namespaces::Namespaces;
+use crate::status::ErrorCode;
 use crate::types::{Shape, Slot};
 use crate::wire::readable;
 
@@ -132,9 +134,9 @@ impl Link {
                 .any(|allowed| class == Variant::Int32(*allowed as i32))
             {
                 let detail = format!("{} is not a variable, so it has no value", self.path(node));
-                return Err(Error::invalid(detail).with_native("BadAttributeIdInvalid"));
+                return Err(Error::invalid(detail).with_code(StatusCode::BadAttributeIdInvalid));
             }
-            let rank = if let Variant::Int32(rank) = rank { rank } else { -2 };
+            let rank = if let Variant::Int32(rank) = rank { rank } else { Rank::ANY };
             Ok(match data_type {
                 Variant::NodeId(id) if !id.is_null() => {
                     Slot { data_type: self.data_type(&id).await?, rank }

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use opcua::types::{ExpandedNodeId, NodeId, QualifiedName};
-use spokewise_core::{Error, ErrorKind, Named, Path, Result, excerpt};
+use spokewise_core::{Error, ErrorKind, Named, Path, Result, Status, excerpt};
 
 use crate::ids::{self, Namespace};
 use crate::wire::is_repaired;
@@ -129,7 +129,7 @@ impl Namespaces {
             return Ok(index);
         };
         let refuse = |detail: String| -> Error {
-            ErrorKind::NotFound.because(detail).with_native("BadNodeIdUnknown")
+            ErrorKind::NotFound.because(detail).with_status(Status::GONE)
         };
         match to_server.get(usize::from(index)) {
             Some(Some(index)) => Ok(*index),

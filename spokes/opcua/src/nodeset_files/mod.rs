@@ -5,7 +5,7 @@ mod read;
 
 use std::collections::{HashMap, HashSet};
 
-use opcua::types::{NodeId, ObjectTypeId, ReferenceTypeId};
+use opcua::types::{NodeId, ObjectId, ObjectTypeId, ReferenceTypeId};
 use spokewise_core::{
     Body, Definition, ErrorKind, Member, Named, Node, NodeClass, Path, Provider, Reference,
     Request, Response, Result, async_trait,
@@ -119,7 +119,7 @@ impl NodeSetFiles {
                 _ if id.namespace == 0 => false,
                 NodeClass::ObjectType => true,
                 // The objects under the Server object describe the file, not the plant.
-                NodeClass::Object => parents.any(|edge| ids::standard(&edge.target) == Some(85)),
+                NodeClass::Object => parents.any(|edge| edge.target == ObjectId::ObjectsFolder),
                 _ => false,
             }
         };

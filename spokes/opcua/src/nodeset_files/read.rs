@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use opcua::types::{EUInformation, NodeId};
 use spokewise_core::{
-    Access, Argument, Definition, Error, Member, Method, Named, Node, NodeClass, Result,
+    Access, Argument, Definition, Error, Member, Method, Named, Node, NodeClass, Rank, Result,
     Translation, Value, Variable, excerpt,
 };
 use spokewise_payload::xml::Element;
@@ -132,7 +132,7 @@ impl File<'_> {
         let mut variable = Variable {
             value_path: node.path.clone(),
             data_type: self.data_type(element.attribute("DataType"))?,
-            rank: number(element.attribute("ValueRank"), -1)?,
+            rank: number(element.attribute("ValueRank"), Rank::SCALAR)?,
             access: Access { read: level & 1 != 0, write: level & 2 != 0, history: level & 4 != 0 },
             ..Variable::default()
         };
@@ -146,7 +146,7 @@ impl File<'_> {
                     "Argument" => node.method.get_or_insert_default().inputs.push(Argument {
                         name: text(body, &["Name"]).unwrap_or_default().to_owned(),
                         data_type: self.data_type(text(body, &["DataType", "Identifier"]))?,
-                        rank: number(text(body, &["ValueRank"]), -1)?,
+                        rank: number(text(body, &["ValueRank"]), Rank::SCALAR)?,
                         description: text(body, &["Description", "Text"]).map(str::to_owned),
                     }),
                     "EUInformation" => {
@@ -188,7 +188,7 @@ impl File<'_> {
             Ok(Member {
                 name,
                 data_type: self.data_type(field.attribute("DataType"))?,
-                rank: number(field.attribute("ValueRank"), -1)?,
+                rank: number(field.attribute("ValueRank"), Rank::SCALAR)?,
                 is_optional: flag(field, "IsOptional", false),
                 allows_subtypes: flag(field, "AllowSubTypes", false),
             })

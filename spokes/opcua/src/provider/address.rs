@@ -1,11 +1,12 @@
 //! `/<namespace>/<name>[/<attribute>[/<index>]]`, or a browse path such as `/Objects/Line1/Pump`.
 
-use opcua::types::{AttributeId, DataValue, NodeId, ObjectId};
-use spokewise_core::{Error, ErrorKind, NEW_NODE, Path, Result, excerpt};
+use opcua::types::{AttributeId, DataValue, NodeId, ObjectId, StatusCode};
+use spokewise_core::{Error, ErrorKind, NEW_NODE, Path, Result, Status, excerpt};
 
 use crate::ids::{self, Namespace};
 use crate::model::Link;
 use crate::namespaces::Namespaces;
+use crate::status::ErrorCode;
 use crate::types::Range;
 
 pub const VALUE: u32 = AttributeId::Value as u32;
@@ -128,7 +129,7 @@ impl Link {
                 (None, None) => {
                     let detail =
                         format!("{} has no child named {}", self.path(&node), excerpt(name));
-                    return Err(ErrorKind::NotFound.because(detail).with_native("BadNoMatch"));
+                    return Err(ErrorKind::NotFound.because(detail).with_status(Status::NO_MATCH));
                 }
             };
         }
@@ -160,6 +161,6 @@ fn parse_attribute(text: &str) -> Result<u32> {
             "{} is not an attribute; use a number from 1 to 27 or a name such as value",
             excerpt(text)
         );
-        Error::invalid(detail).with_native("BadAttributeIdInvalid")
+        Error::invalid(detail).with_code(StatusCode::BadAttributeIdInvalid)
     })
 }

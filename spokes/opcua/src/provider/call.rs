@@ -4,10 +4,10 @@ use std::collections::HashSet;
 
 use opcua::types::{
     AttributeId, ByteString, CallMethodRequest, CallMethodResult, CallRequest, MethodId, NodeClass,
-    NodeId, ReferenceTypeId, Variant,
+    NodeId, ReferenceTypeId, StatusCode, Variant,
 };
 use spokewise_core::{
-    Argument, Body, Error, Method, Outcome, Response, Result, Turn, Value, excerpt,
+    Argument, Body, Error, Method, Outcome, Response, Result, Status, Turn, Value, excerpt,
 };
 use spokewise_payload::convert::describe;
 use spokewise_payload::incoming::Sample;
@@ -16,7 +16,7 @@ use super::command::{AlarmResponse, Call};
 use crate::client::Fault;
 use crate::model::Direction;
 use crate::model::Link;
-use crate::status;
+use crate::status::{self, ErrorCode};
 use crate::types::{Slot, localized_text};
 use crate::wire::{readable, structure};
 
@@ -55,7 +55,7 @@ pub async fn call(
     )?;
     let called = async {
         if class != Variant::Int32(NodeClass::Method as i32) {
-            return Err(Error::invalid("this is not a method").with_native("BadMethodInvalid"));
+            return Err(Error::invalid("this is not a method").with_status(Status::METHOD_INVALID));
         }
         let object = match &asked.object {
             Some(path) => link.locate_node(path).await.map_err(|error| error.at("object"))?,
@@ -199,11 +199,11 @@ fn arrange(parameters: &[Parameter], given: Value) -> Result<Vec<Value>> {
             parameter.name,
             names()
         ))
-        .with_native("BadArgumentsMissing")
+        .with_code(StatusCode::BadArgumentsMissing)
     };
     let surplus = |which: String| {
         Error::invalid(format!("{which}; the method takes {}", names()))
-            .with_native("BadTooManyArguments")
+            .with_code(StatusCode::BadTooManyArguments)
     };
     match given {
         Value::Null => parameters.first().map_or(Ok(Vec::new()), |first| Err(missing(first))),

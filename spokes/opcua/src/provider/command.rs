@@ -2,10 +2,11 @@
 
 use opcua::types::NodeClass;
 use spokewise_core::{
-    Error, Opaque, Operation, Path, Payload, Request, Result, Scalar, Timestamp, Value,
+    Error, Operation, Path, Request, Result, Scalar, Timestamp, VALUE_ATTRIBUTE, Value,
 };
 use spokewise_payload::convert::{describe, to_scalar, whole};
 use spokewise_payload::incoming::Incoming;
+use spokewise_payload::meaning::{self, Verb};
 use spokewise_payload::senml::{self, Record};
 
 use crate::classes;
@@ -54,38 +55,23 @@ pub struct AlarmResponse {
 
 impl Command {
     pub fn parse(request: &Request) -> Result<Self> {
-        let incoming = Incoming::required(request.payload.as_ref())?;
-        if request.operation == Operation::Invoke {
-            return call(&incoming.document()?).map(Self::Call);
-        }
-        let document =
-            incoming.document().or_else(|error| without_last_comma(request).ok_or(error))?;
-        let (verb, body) = match &document {
-            Value::Struct(fields) if let [(verb, body)] = &fields[..] => {
-                (verb.to_ascii_lowercase(), body)
-            }
-            other => (String::new(), other),
+        let decoded = meaning::Command::decode_leniently(request)?;
+        let Some((verb, body)) = decoded.verb() else {
+            return pack(request, decoded.document()).map(Self::Pack);
         };
-        let command = match (request.operation, verb.as_str()) {
-            (Operation::Create, "node") => new_node(body).map(Self::AddNode),
-            (Operation::Update, "addreference") => reference(body).map(Self::AddReference),
-            (Operation::Update, "deletereference") => reference(body).map(Self::DeleteReference),
-            (Operation::Update, "call") => call(body).map(Self::Call),
-            (Operation::Update, "acknowledge" | "confirm") => {
-                alarm_response(body, verb == "confirm").map(Self::Respond)
+        let command = match verb {
+            Verb::Call if request.operation == Operation::Invoke => {
+                return call(body).map(Self::Call);
             }
-            _ if incoming.is_senml() || senml::resembles_pack(&document) => {
-                return senml::resolve(&document, Timestamp::now()).map(Self::Pack);
-            }
-            _ => {
-                return Err(Error::invalid(format!(
-                    "a node takes a SenML pack, PUT of {{\"node\": ...}}, or POST of addReference, \
-                     deleteReference, call, acknowledge or confirm; to write a value, send it to {}",
-                    request.path.join("13")
-                )));
+            Verb::Call => call(body).map(Self::Call),
+            Verb::AddNode => new_node(body).map(Self::AddNode),
+            Verb::AddReference => reference(body).map(Self::AddReference),
+            Verb::DeleteReference => reference(body).map(Self::DeleteReference),
+            Verb::Acknowledge | Verb::Confirm => {
+                alarm_response(body, verb == Verb::Confirm).map(Self::Respond)
             }
         };
-        command.map_err(|error| error.at(verb))
+        command.map_err(|error| error.at(verb.name()))
     }
 
     /// Returns the node that is touched besides the one in the request's path.
@@ -101,12 +87,15 @@ impl Command {
     }
 }
 
-/// The published form of the AddNodes body has a comma after its last member.
-fn without_last_comma(request: &Request) -> Option<Value> {
-    let Some(Payload::Opaque(Opaque { bytes, .. })) = &request.payload else { return None };
-    let text =
-        str::from_utf8(bytes).ok()?.trim_end().strip_suffix('}')?.trim_end().strip_suffix('}')?;
-    spokewise_payload::json::decode(&format!("{}}}}}", text.trim_end().strip_suffix(',')?)).ok()
+fn pack(request: &Request, document: &Value) -> Result<Vec<Record>> {
+    if Incoming::required(request.payload.as_ref())?.is_senml() || senml::resembles_pack(document) {
+        return senml::resolve(document, Timestamp::now());
+    }
+    Err(Error::invalid(format!(
+        "a node takes a SenML pack, PUT of {{\"node\": ...}}, or POST of addReference, \
+         deleteReference, call, acknowledge or confirm; to write a value, send it to {}",
+        request.path.join(VALUE_ATTRIBUTE)
+    )))
 }
 
 fn new_node(body: &Value) -> Result<NewNode> {
@@ -224,4 +213,56 @@ fn node_class(value: &Value) -> Result<NodeClass> {
             describe(value)
         ))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use spokewise_core::{MediaType, Opaque, Payload};
+
+    use super::*;
+
+    fn parse(operation: Operation, json: &'static str) -> Result<Command> {
+        let body =
+            Opaque { bytes: json.into(), media_type: Some(MediaType::new("application/json")) };
+        let request = spokewise_testkit::request(operation, "/2/Pump");
+        Command::parse(&Request { payload: Some(Payload::Opaque(body)), ..request })
+    }
+
+    fn refusal(operation: Operation, json: &'static str) -> String {
+        parse(operation, json).err().unwrap().detail
+    }
+
+    #[test]
+    fn a_call_names_its_object_whether_it_is_posted_or_invoked() {
+        let posted = parse(Operation::Update, r#"{"Call": {"object": "ns=2;s=Line"}}"#);
+        let invoked = parse(Operation::Invoke, r#"{"object": "/2/Line"}"#);
+        for command in [posted, invoked] {
+            assert_eq!(command.unwrap().other_node().unwrap().to_string(), "/2/Line");
+        }
+    }
+
+    #[test]
+    fn an_error_names_the_verb_only_if_the_body_has_one() {
+        assert!(
+            refusal(Operation::Update, r#"{"CALL": {"object": 5}}"#).starts_with("call: object:")
+        );
+        assert!(refusal(Operation::Invoke, r#"{"object": 5}"#).starts_with("object:"));
+    }
+
+    #[test]
+    fn a_verb_with_the_wrong_operation_is_refused_with_the_path_of_the_value() {
+        assert!(refusal(Operation::Create, r#"{"call": {}}"#).ends_with("send it to /2/Pump/13"));
+    }
+
+    #[test]
+    fn a_new_node_may_have_a_comma_after_its_last_member() {
+        let command = parse(Operation::Create, r#"{"node": {"parent": "/0/85", "nodeclass": 1,}}"#);
+        assert!(matches!(command, Ok(Command::AddNode(NewNode { class: NodeClass::Object, .. }))));
+    }
+
+    #[test]
+    fn plain_json_that_looks_like_senml_is_a_pack() {
+        let command = parse(Operation::Update, r#"[{"n": "Speed", "v": 3}]"#);
+        assert!(matches!(command, Ok(Command::Pack(records)) if records[0].name == "Speed"));
+    }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use opcua::types::*;
-use spokewise_core::{Error, Outcome, Response, Result, Value, excerpt};
+use spokewise_core::{Error, Outcome, Rank, Response, Result, Value, excerpt};
 
 use super::command::{self, NewNode, path_of};
 use crate::client::Fault;
@@ -231,7 +231,7 @@ async fn attributes(link: &Link, new: &NewNode, name: &str) -> Result<ExtensionO
         NodeClass::ObjectType => node!(ObjectTypeAttributes, Mask::IS_ABSTRACT),
         NodeClass::VariableType => {
             node!(VariableTypeAttributes, Mask::IS_ABSTRACT | Mask::DATA_TYPE | Mask::VALUE_RANK,
-            data_type: DataTypeId::BaseDataType.into(), value_rank: -2)
+            data_type: DataTypeId::BaseDataType.into(), value_rank: Rank::ANY)
         }
         NodeClass::ReferenceType => {
             node!(ReferenceTypeAttributes, Mask::IS_ABSTRACT | Mask::SYMMETRIC)
@@ -249,8 +249,8 @@ async fn initial_value(link: &Link, new: &NewNode) -> Result<(NodeId, i32, Varia
         if let Value::Array(items) = outer { items.first() } else { None }
     });
     let rank = match nesting.filter(|level| matches!(level, Value::Array(_))).count() {
-        0 if new.data_type.is_none() => -2,
-        0 => -1,
+        0 if new.data_type.is_none() => Rank::ANY,
+        0 => Rank::SCALAR,
         depth => depth as i32,
     };
     let slot = Slot { data_type, rank };

@@ -23,16 +23,17 @@ use numbering::Numbering;
 use opcua::types::StatusCode;
 use settings::ProviderSettings;
 use spokewise_core::{
-    Body, Changes, Connector, Ending, Error, ErrorKind, Health, Host, Node, Operation, Path,
-    Provider, Query, Reading, Reference, Request, Response, Result, Scope, Settings, Shape,
-    Storage, Turnstile, async_trait, parse_settings,
+    Body, Changes, Connector, Ending, Error, ErrorKind, FormField, Health, Host, Identity, Node,
+    Operation, Path, Profile, Provider, Query, Reading, Reference, Request, Response, Result,
+    Scope, Settings, Shape, Status, Storage, Turnstile, async_trait, parse_settings,
 };
 use spokewise_payload::incoming::Incoming;
+use spokewise_payload::meaning::Meaning;
 use spokewise_payload::outgoing::shows_units;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::connection::{ConnectionKey, Lease, Pool};
+use crate::connection::{ConnectionKey, Connections, Lease};
 use crate::model::Link;
 use crate::security::Pki;
 use crate::status;
@@ -47,7 +48,7 @@ pub struct Options {
 
 pub struct OpcUaConnector {
     host: Arc<dyn Host>,
-    pool: Arc<Pool>,
+    connections: Connections,
     strict_trust: bool,
 }
 
@@ -56,7 +57,7 @@ impl OpcUaConnector {
         // A call outlasts its request, so that the next write to a node still waits for a late one.
         let call_timeout = options.request_timeout + Duration::from_secs(10);
         Self {
-            pool: Pool::new(host.clone(), options.pki, call_timeout),
+            connections: Connections::new(host.clone(), options.pki, call_timeout),
             host,
             strict_trust: options.strict_trust,
         }
@@ -64,7 +65,7 @@ impl OpcUaConnector {
 
     async fn validate(&self, settings: &Settings) -> Result<(ProviderSettings, ConnectionKey)> {
         let settings: ProviderSettings = parse_settings(settings)?;
-        let key = settings.key(self.strict_trust)?;
+        let key = settings.connection_key(self.strict_trust)?;
         self.host.permit_target(&key.target).await.map_err(|error| error.at("url"))?;
         if let Some(reverse) = &key.reverse {
             self.host
@@ -82,8 +83,9 @@ impl OpcUaConnector {
     ) -> Result<Arc<dyn Provider>> {
         let (settings, key) = self.validate(settings).await?;
         let (server, stated) = (key.target.authority(), settings.namespaces()?);
-        let lease = self.pool.lease(key);
-        let numbering = Arc::new(Numbering::new(lease.connection.clone(), server, stated, storage));
+        let lease = self.connections.lease(key);
+        let numbering =
+            Arc::new(Numbering::new(lease.connection().clone(), server, stated, storage));
         Ok(Arc::new(OpcUaProvider {
             following: AbortOnDropHandle::new(tokio::spawn(numbering.clone().follow())),
             numbering,
@@ -109,11 +111,25 @@ impl Connector for OpcUaConnector {
     }
 
     fn shape(&self) -> Shape {
-        Shape::of::<ProviderSettings>()
+        Shape::from_type::<ProviderSettings>()
     }
 
     fn secrets(&self) -> &'static [&'static str] {
         &["password", "userPrivateKey"]
+    }
+
+    fn profile(&self) -> Profile {
+        let address = FormField::address("opc.tcp", "192.168.0.10:4840")
+            .help("An IP address or a name is enough.");
+        Profile::new("OPC UA", "Most PLCs and SCADA servers")
+            .schemes(&["opc.tcp"])
+            .fields([address])
+            .fields(FormField::login())
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        // With reverse connect, the server connects to one hub only.
+        Identity::of(settings, &["url"]).on_every_hub(!settings.contains_key("reverseConnect"))
     }
 }
 
@@ -145,7 +161,7 @@ impl Provider for OpcUaProvider {
                 let node = Box::pin(browse::browse(&link, &location.node, &request.query)).await?;
                 Ok(Body::Node(Box::new(node)).into())
             }
-            Some(VALUE) if !request.query.0.is_empty() => {
+            Some(VALUE) if Meaning::of(&request) == Meaning::History => {
                 Box::pin(history::read(&link, &location, &request)).await
             }
             Some(attribute) => {
@@ -201,7 +217,7 @@ impl Provider for OpcUaProvider {
     }
 
     fn health(&self) -> watch::Receiver<Health> {
-        self.lease.connection.health()
+        self.lease.connection().health()
     }
 
     async fn close(&self, _: Ending) {
@@ -304,7 +320,7 @@ async fn read_once(link: &Link, location: &Location, attribute: u32) -> Result<R
     match read.status() {
         StatusCode::BadDecodingError => {
             let detail = "the value cannot be decoded; it may hold text that is not UTF-8";
-            return Err(ErrorKind::Failed.because(detail).with_native("BadDecodingError"));
+            return Err(ErrorKind::Failed.because(detail).with_status(Status::UNDECODABLE));
         }
         code if code.is_bad() && status::refuses_read(code) => return Err(status::error(code)),
         _ => {}

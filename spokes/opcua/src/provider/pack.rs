@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use indexmap::IndexMap;
 use opcua::types::{NodeClass, NodeId, StatusCode, WriteValue};
 use spokewise_core::join::try_join_all;
-use spokewise_core::{Error, ErrorKind, Failure, Response, Result, Timestamp, Turn, excerpt};
+use spokewise_core::{
+    Error, ErrorKind, Failure, Response, Result, Status, Timestamp, Turn, excerpt,
+};
 use spokewise_payload::senml::Record;
 
 use super::address::VALUE;
@@ -123,7 +125,7 @@ fn match_up(
             let detail = format!(
                 "{object} has no such child variable (to store a pack whole, send it to a String's /13)"
             );
-            return Err(ErrorKind::NotFound.because(detail).with_native("BadNoMatch"));
+            return Err(ErrorKind::NotFound.because(detail).with_status(Status::NO_MATCH));
         };
         // Two devices that differ only in their base names must not end up in one variable.
         match senders.entry(child.id.clone()).or_insert_with(|| full_name.clone()) {

@@ -1,10 +1,12 @@
+//! The provider's settings.
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use spokewise_core::{Error, ListenAddress, Result, Secret, Span, Target};
-use utoipa::ToSchema;
 
 use crate::client::Reverse;
 use crate::connection::ConnectionKey;
@@ -14,11 +16,11 @@ use crate::security::{Mode, Policy, Security, User};
 const SILENCE_TIMEOUT: Span = Span(Duration::from_secs(8));
 const CHANNEL_LIFETIME: Span = Span(Duration::from_secs(3600));
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct ProviderSettings {
     /// This host and port are used, whatever the server advertises.
-    #[schema(pattern = "^opc[.]tcp://")]
+    #[schemars(pattern("^opc[.]tcp://"))]
     url: String,
     /// Absent, the strongest on offer that is not deprecated.
     security_policy: Option<Policy>,
@@ -26,7 +28,7 @@ pub struct ProviderSettings {
     security_mode: Option<Mode>,
     /// `strict` takes only a certificate on the trust list, and pins none.
     #[serde(default)]
-    #[schema(default = "firstUse")]
+    #[schemars(extend("default" = "firstUse"))]
     trust: Trust,
     /// The name to look for in the server's certificate, if not the URL's host.
     server_name: Option<String>,
@@ -40,32 +42,32 @@ pub struct ProviderSettings {
     user_private_key: Option<Secret>,
     /// Passes a write's source time on. Many PLCs refuse such writes.
     #[serde(default)]
-    #[schema(default = false)]
     pub write_timestamps: bool,
     /// A server that sends nothing for so long is down.
-    #[schema(default = json!(SILENCE_TIMEOUT))]
+    #[schemars(extend("default" = SILENCE_TIMEOUT))]
     silence_timeout: Option<Span>,
     /// Channels are renewed at three quarters of it.
-    #[schema(default = json!(CHANNEL_LIFETIME))]
+    #[schemars(extend("default" = CHANNEL_LIFETIME))]
     channel_lifetime: Option<Span>,
     /// The URI that a namespace index means, in place of what the session first saw there.
     #[serde(default)]
+    #[schemars(skip_serializing_if = "BTreeMap::is_empty")]
     namespaces: BTreeMap<String, String>,
     /// The server connects to the hub, from the host in `url`.
     reverse_connect: Option<ReverseSettings>,
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct ReverseSettings {
     /// Where the hub waits for the server. Several servers can share one address.
-    #[schema(value_type = ListenAddress)]
+    #[schemars(with = "ListenAddress")]
     listen: SocketAddr,
     /// The server's application URI. Absent, the server is known by the port in `url`.
     server_uri: Option<String>,
 }
 
-#[derive(Deserialize, Default, PartialEq, ToSchema)]
+#[derive(Deserialize, Default, PartialEq, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 enum Trust {
     #[default]
@@ -74,7 +76,7 @@ enum Trust {
 }
 
 impl ProviderSettings {
-    pub fn key(&self, strict_trust: bool) -> Result<ConnectionKey> {
+    pub fn connection_key(&self, strict_trust: bool) -> Result<ConnectionKey> {
         let mut target =
             Target::parse(&self.url, &[("opc.tcp", 4840)]).map_err(|error| error.at("url"))?;
         if target.path.is_empty() {

@@ -7,7 +7,9 @@ use opcua::types::{
     AttributeId, DataTypeId, DataValue, NodeId, NumericRange, ReadValueId, StatusCode, Variant,
     VariantScalarTypeId as Builtin, WriteValue,
 };
-use spokewise_core::{Body, ErrorKind, Outcome, Response, Result, Timestamp, Turn, Value};
+use spokewise_core::{
+    Body, ErrorKind, Outcome, Rank, Response, Result, Status, Timestamp, Turn, Value,
+};
 use spokewise_payload::incoming::{Incoming, Sample};
 use spokewise_payload::senml;
 
@@ -77,7 +79,7 @@ impl Write<'_> {
             type_name: Some(link.decode(&whole).await?.type_name.into_owned()),
             is_array: range.rank() > 0 && whole.is_array(),
         };
-        let slot = Slot { data_type: slot.data_type.clone(), rank: -2 };
+        let slot = Slot { data_type: slot.data_type.clone(), rank: Rank::ANY };
         let sample = self.sample(&slot, &held)?;
         let part = range
             .splice(&mut whole, convert(link, &location.node, &sample, &slot, &held).await?)?;
@@ -143,7 +145,7 @@ impl Write<'_> {
 
     async fn slot(&self) -> Result<Slot> {
         use AttributeId::*;
-        let single = |builtin| Ok(Slot::of(builtin, -1));
+        let single = |builtin| Ok(Slot::of(builtin, Rank::SCALAR));
         match AttributeId::from_u32(self.attribute).unwrap_or(Value) {
             Value => self.link.declared(&self.location.node, Duration::ZERO).await,
             NodeId | DataType => single(Builtin::NodeId),
@@ -179,7 +181,8 @@ impl CurrentType {
             slot.data_type.builtin,
             Builtin::String | Builtin::XmlElement | Builtin::ByteString
         );
-        let is_open = slot.is_abstract() || slot.takes_bytes() || is_text && slot.rank < -1;
+        let is_open =
+            slot.is_abstract() || slot.takes_bytes() || is_text && slot.rank < Rank::SCALAR;
         if !is_open {
             return Ok(Self { type_name: None, is_array: slot.rank >= 0 });
         }
@@ -210,7 +213,7 @@ pub async fn convert(
         .encode(&sample.value, slot, sample.type_name.as_deref(), held.type_name.as_deref())
         .await;
     encoded.map_err(|error| match error.native {
-        None if error.kind == ErrorKind::Invalid => error.with_native("BadTypeMismatch"),
+        None if error.kind == ErrorKind::Invalid => error.with_status(Status::MISMATCH),
         _ => error,
     })
 }

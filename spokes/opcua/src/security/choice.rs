@@ -5,12 +5,12 @@ use std::sync::Arc;
 use opcua::crypto::{KeySize, PrivateKey, SecurityPolicy};
 use opcua::types::{EndpointDescription, MessageSecurityMode, UserTokenPolicy, UserTokenType};
 use spokewise_core::{Error, ErrorKind, Result, Target, excerpt};
+use spokewise_net::off_runtime;
 
 use super::Protection;
 use super::pki::Pin;
 use super::{
     Certificate, Mode, OwnIdentity, Peer, Pki, Policy, Security, Strength, User, documents,
-    off_runtime,
 };
 
 /// The endpoint that will be used, once its certificate has been found trustworthy.

@@ -17,13 +17,15 @@ pub use keys::{
 };
 use opcua::crypto::SecurityPolicy;
 use opcua::types::MessageSecurityMode;
-pub use pki::{Pki, off_runtime};
+pub use pki::Pki;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spokewise_core::Secret;
-use utoipa::ToSchema;
 
 /// From weakest to strongest.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 pub enum Policy {
     None,
     Basic128Rsa15,
@@ -36,14 +38,16 @@ pub enum Policy {
 }
 
 /// From weakest to strongest.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 pub enum Mode {
     None,
     Sign,
     SignAndEncrypt,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum User {
     Anonymous,
     Password {
@@ -58,7 +62,7 @@ pub enum User {
 }
 
 /// The security that a session asks for. Where it leaves the choice open, the strongest is used.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Security {
     pub policy: Option<Policy>,
     pub mode: Option<Mode>,

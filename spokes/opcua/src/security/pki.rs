@@ -19,6 +19,7 @@ use base64::prelude::BASE64_STANDARD;
 use opcua::crypto::{PrivateKey, X509, X509Data};
 use serde::{Deserialize, Serialize};
 use spokewise_core::{Error, ErrorKind, Result, Target, excerpt};
+use spokewise_net::off_runtime;
 use tokio::sync::{OnceCell, watch};
 use x509_cert::der::pem::LineEnding;
 
@@ -224,14 +225,6 @@ fn load_or_make(root: &Path) -> Result<Arc<OwnIdentity>> {
         certificate,
         chain,
     }))
-}
-
-/// For work that reads or writes the files.
-pub async fn off_runtime<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let done = tokio::task::spawn_blocking(work).await;
-    done.map_err(|fault| ErrorKind::Internal.because(fault.to_string()))?
 }
 
 fn remove_file(file: &Path) -> Result<()> {

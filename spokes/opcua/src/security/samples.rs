@@ -16,6 +16,9 @@ use spokewise_core::Timestamp;
 
 use super::{Certificate, OwnIdentity, Peer};
 
+/// The tests of chains need many different keys, and longer ones are slow to generate.
+const QUICK_KEY_BITS: u32 = 1024;
+
 pub struct Identity {
     key: PKey<Private>,
     x509: X509,
@@ -32,11 +35,11 @@ impl Identity {
     }
 
     pub fn authority(name: &str) -> Self {
-        Self::new(name, 2048, None, true, 30)
+        Self::new(name, QUICK_KEY_BITS, None, true, 30)
     }
 
     pub fn issue(&self, name: &str, is_authority: bool, days_left: i64) -> Self {
-        Self::new(name, 2048, Some(self), is_authority, days_left)
+        Self::new(name, QUICK_KEY_BITS, Some(self), is_authority, days_left)
     }
 
     fn new(name: &str, bits: u32, issuer: Option<&Self>, is_authority: bool, days: i64) -> Self {

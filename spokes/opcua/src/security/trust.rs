@@ -4,12 +4,14 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use opcua::crypto::X509Data;
-use opcua::types::EndpointDescription;
+use opcua::types::{EndpointDescription, StatusCode};
 use spokewise_core::{Error, Result, Target, excerpt};
+use spokewise_net::off_runtime;
 
 use super::choice::refusal;
 use super::pki::Pin;
-use super::{Certificate, Peer, Pki, Security, Verdict, off_runtime};
+use super::{Certificate, Peer, Pki, Security, Verdict};
+use crate::status::ErrorCode;
 
 impl Security {
     /// Returns the warnings about a certificate that is accepted.
@@ -65,7 +67,7 @@ impl Security {
             "the hub does not trust the server's certificate {thumbprint} ({subject}): \
              {why}{doubt}; if it is genuine, POST /certificates/{thumbprint}/trust"
         ))
-        .with_native("BadCertificateUntrusted"))
+        .with_code(StatusCode::BadCertificateUntrusted))
     }
 
     /// A server behind a forwarded port knows only its own name. That is accepted, with a warning.
@@ -94,7 +96,7 @@ impl Security {
             _ => Err(refusal(format!(
                 "{mismatch}; if that is the same machine, put that name in serverName"
             ))
-            .with_native("BadCertificateHostNameInvalid")),
+            .with_code(StatusCode::BadCertificateHostNameInvalid)),
         }
     }
 }
@@ -115,17 +117,20 @@ impl Pki {
                 }
                 Verdict::Unknown(doubt) if !pki.holds("trusted", certificate)? => {
                     pki.reject(certificate)?;
-                    ("BadCertificateUntrusted", doubt.unwrap_or_else(|| "it is not trusted".into()))
+                    (
+                        StatusCode::BadCertificateUntrusted,
+                        doubt.unwrap_or_else(|| "it is not trusted".into()),
+                    )
                 }
                 Verdict::Unknown(_) => match certificate.validity_problem() {
                     Some(validity_problem) => {
-                        ("BadCertificateTimeInvalid", format!("it {validity_problem}"))
+                        (StatusCode::BadCertificateTimeInvalid, format!("it {validity_problem}"))
                     }
                     None => return Ok(()),
                 },
             };
             let detail = format!("the client's certificate {}: {reason}", certificate.thumbprint);
-            Err(refusal(detail).with_native(code))
+            Err(refusal(detail).with_code(code))
         })
         .await
     }
@@ -148,7 +153,7 @@ impl Pki {
 fn revoked(whose: &str, certificate: &Certificate, reason: &str) -> Error {
     let (thumbprint, subject) = (&certificate.thumbprint, excerpt(&certificate.subject));
     refusal(format!("{whose} certificate {thumbprint} ({subject}) is refused: {reason}"))
-        .with_native("BadCertificateRevoked")
+        .with_code(StatusCode::BadCertificateRevoked)
 }
 
 fn names(certificate: &Certificate, expected: &str) -> bool {

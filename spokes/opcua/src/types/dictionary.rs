@@ -6,6 +6,7 @@
 use std::collections::HashSet;
 
 use opcua::types::NodeId;
+use spokewise_core::Rank;
 use spokewise_payload::xml::Element;
 
 use super::{Builtin, DataType, Field, Shape, Structure, standard};
@@ -80,7 +81,7 @@ impl Dictionary<'_> {
             fields.push((!is_odd).then_some(Field {
                 name: field.attribute("Name")?.to_owned(),
                 data_type: self.type_id(field.attribute("TypeName")?)?,
-                rank: if array.is_some() { 1 } else { -1 },
+                rank: if array.is_some() { Rank::ONE_DIMENSION } else { Rank::SCALAR },
                 bit,
                 allows_subtypes: false,
             })?);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use opcua::types::type_loader::ByteStringBody;
 use opcua::types::{Array, ByteString, DataValue, ExtensionObject, NodeId, Variant};
-use spokewise_core::{Error, ErrorKind, Result, Scalar, Value};
+use spokewise_core::{Error, ErrorKind, Rank, Result, Scalar, Value};
 use spokewise_payload::convert::{describe, from_base64, natural_scalar, to_scalar, whole};
 
 use super::builtin::{members, of_scalar, plain_variant, status_code};
@@ -30,7 +30,14 @@ impl Slot {
 
     /// Whether it may be a one-dimensional array of Byte.
     pub fn takes_bytes(&self) -> bool {
-        self.data_type.builtin == Builtin::Byte && matches!(self.rank, 0 | 1 | -2 | -3)
+        self.data_type.builtin == Builtin::Byte
+            && matches!(
+                self.rank,
+                Rank::ONE_OR_MORE_DIMENSIONS
+                    | Rank::ONE_DIMENSION
+                    | Rank::ANY
+                    | Rank::SCALAR_OR_ONE_DIMENSION
+            )
     }
 
     /// Whether an object with a member named `value` could be the value itself.
@@ -137,7 +144,7 @@ impl TypeCodec<'_> {
     /// Encodes a value for a place of open type: `{"value": x, "type": "Int16"}`, or bare if that
     /// is clear.
     fn encode_labelled(&self, value: &Value, declared: &DataType, depth: usize) -> Step<Variant> {
-        let slot = Slot { data_type: Arc::new(declared.clone()), rank: -2 };
+        let slot = Slot { data_type: Arc::new(declared.clone()), rank: Rank::ANY };
         match (value, label(value)) {
             (_, Some((inner, name))) => self.encode(inner, &slot, Some(name), None, depth),
             (Value::Struct(_), None) => Err(needs_label(declared).into()),
@@ -291,8 +298,8 @@ pub(super) fn flatten<'a>(
 ) -> Result<(Vec<u32>, Vec<&'a Value>)> {
     let (mut dimensions, mut leaves) = (Vec::new(), vec![value]);
     let max = match rank {
-        -1 => 0,
-        -3 => 1,
+        Rank::SCALAR => 0,
+        Rank::SCALAR_OR_ONE_DIMENSION => 1,
         1.. => rank as usize,
         _ => usize::MAX,
     };
@@ -325,7 +332,7 @@ pub(super) fn flatten<'a>(
             describe(value)
         )));
     }
-    if rank == -1 && matches!(value, Value::Array(_)) {
+    if rank == Rank::SCALAR && matches!(value, Value::Array(_)) {
         return Err(Error::invalid(format!("an array does not fit a single {type_name}")));
     }
     dimensions.resize(dimensions.len().max(fewest), 0);

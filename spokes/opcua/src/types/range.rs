@@ -9,7 +9,7 @@ use std::str::FromStr;
 use opcua::types::{Array, DataValue, NumericRange, StatusCode, Variant};
 use spokewise_core::{Error, Result, excerpt};
 
-use crate::status;
+use crate::status::{self, ErrorCode};
 
 /// For each dimension, its first index and, unless it picks a single element, its last.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -32,7 +32,7 @@ impl FromStr for Range {
                 "{} is not an index such as 2, or a rising range such as 2:5",
                 excerpt(text)
             );
-            Error::invalid(detail).with_native("BadIndexRangeInvalid")
+            Error::invalid(detail).with_code(StatusCode::BadIndexRangeInvalid)
         })
     }
 }
@@ -194,7 +194,7 @@ impl Range {
                 "the value has {} dimensions; give an index for each, as in 0,2:5",
                 dimensions.len()
             );
-            return Err(Error::invalid(detail).with_native("BadIndexRangeInvalid"));
+            return Err(Error::invalid(detail).with_code(StatusCode::BadIndexRangeInvalid));
         }
         let (mut places, mut shape) = (vec![0], Vec::new());
         for (&(first, last), &length) in self.0.iter().zip(dimensions) {

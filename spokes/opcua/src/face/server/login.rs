@@ -17,7 +17,7 @@ use crate::face::access::Identity;
 use crate::face::standard;
 use crate::security::Protection;
 use crate::security::{Peer, leaf_certificate, sign, unseal_password};
-use crate::status;
+use crate::status::ErrorCode;
 
 const NONCE: usize = 32;
 const MIN_SESSION_TIMEOUT: Duration = Duration::from_secs(1);
@@ -241,5 +241,5 @@ impl Server {
 /// The client gets only the code. The reason goes to the log, for the operator.
 fn refusal(error: spokewise_core::Error) -> StatusCode {
     tracing::warn!(%error, "an OPC UA client is refused");
-    error.native.as_deref().and_then(status::named).unwrap_or(StatusCode::BadSecurityChecksFailed)
+    error.code().unwrap_or(StatusCode::BadSecurityChecksFailed)
 }
