@@ -238,6 +238,9 @@ impl Reader {
         let element = [mask & !(ARRAY | DIMENSIONS)];
         (element != [0]).then_some(())?;
         self.list(|reader| {
+            // The library reads no bytes for an unknown type, so only the stated length would end
+            // the loop.
+            VariantScalarTypeId::from_encoding_mask(element[0])?;
             reader.decode(|rest, codec| Variant::decode(&mut element.chain(rest), codec)).map(drop)
         })?;
         if mask & DIMENSIONS != 0 {

@@ -89,3 +89,11 @@ fn values_within_values_cannot_overflow_the_stack() {
         );
     }
 }
+
+#[test]
+fn an_array_of_an_unknown_type_is_refused_whatever_length_it_states() {
+    for length in [1, i32::MAX] {
+        let array = [vec![ARRAY | 40], bytes(&length)].concat();
+        assert_eq!(Reader::new(array).variant(), None);
+    }
+}
