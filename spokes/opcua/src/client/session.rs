@@ -121,10 +121,12 @@ impl<'a> Login<'a> {
         url: &str,
         client_nonce: ByteString,
     ) -> Result<CreateSessionResponse> {
-        let own = self.choice.protection.as_ref().map(|protection| &protection.own);
+        let identity = self.choice.protection.as_ref().map(|protection| &protection.own);
         let request = CreateSessionRequest {
             client_description: ApplicationDescription {
-                application_uri: own.map_or("urn:spokewise", |own| &own.application_uri).into(),
+                application_uri: identity
+                    .map_or("urn:spokewise", |identity| &identity.application_uri)
+                    .into(),
                 product_uri: "urn:spokewise".into(),
                 application_name: "Spokewise".into(),
                 application_type: ApplicationType::Client,
@@ -133,7 +135,9 @@ impl<'a> Login<'a> {
             endpoint_url: url.into(),
             session_name: "Spokewise".into(),
             client_nonce,
-            client_certificate: own.map(|own| own.chain.clone().into()).unwrap_or_default(),
+            client_certificate: identity
+                .map(|identity| identity.chain.clone().into())
+                .unwrap_or_default(),
             requested_session_timeout: SESSION_TIMEOUT.as_secs_f64() * 1000.0,
             ..Default::default()
         };
