@@ -9,45 +9,29 @@ use std::time::Duration;
 
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::stream::LastRawMessageErrorKind;
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use spokewise_core::{Error, ErrorKind, Result, async_trait};
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
-use tokio_util::sync::CancellationToken;
+use spokewise_store::Fence;
+use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{Cluster, SUBJECTS, away, require_connection};
-use spokewise_store::{FORMAT, Fence};
+use crate::claim::{Claim, Contender};
+use crate::validity::Validity;
+use crate::{Cluster, SUBJECTS, require_connection, unavailable};
 
-const RENEW_EVERY: Duration = Duration::from_millis(500);
-/// From the sending of the last renewal that was confirmed.
-const HOLDS_FOR: Duration = Duration::from_secs(4);
-/// From the first sight of the last renewal. The difference is the old owner's time to stop.
-const TAKEN_AFTER: Duration = Duration::from_secs(5);
-const LOOK_EVERY: Duration = Duration::from_millis(250);
-/// In looks. The first few fail while the connection and the stream are being made.
-const FIRST_WARNING: u64 = 4;
-const WARN_EVERY: u64 = 240;
-
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Claim {
-    format: u64,
-    /// Absent once it has been given back.
-    hub: Option<u64>,
-    pub term: u64,
-    /// Counts the renewals.
-    pub beat: u64,
-}
+const RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// The first few polls fail while the connection and the stream are being made.
+const FAILURES_BEFORE_WARNING: u64 = 4;
+const FAILURES_BETWEEN_WARNINGS: u64 = 240;
 
 /// One hub's time as the owner.
 pub struct Term {
     pub(super) number: u64,
-    pub(super) beat: AtomicU64,
+    pub(super) renewals: AtomicU64,
     hub: u64,
     jetstream: async_nats::jetstream::Context,
-    /// The stream's last sequence number.
-    pub(super) last: tokio::sync::Mutex<u64>,
-    ends: Mutex<Instant>,
-    lost: CancellationToken,
+    /// The stream's last sequence number. An append holds the lock until it is acknowledged.
+    pub(super) last_sequence: tokio::sync::Mutex<u64>,
+    validity: Validity,
 }
 
 #[async_trait]
@@ -66,53 +50,49 @@ fn subject() -> String {
 }
 
 fn message(claim: Claim) -> PublishMessage {
-    let json = serde_json::to_vec(&claim).unwrap_or_default();
-    PublishMessage::build().payload(json.into()).header("Nats-Rollup", "sub")
+    PublishMessage::build().payload(claim.encode().into()).header("Nats-Rollup", "sub")
 }
 
 impl Term {
-    /// Once it does not, it never does again.
+    /// Once this is false, it is never true again.
     pub fn holds(&self) -> bool {
-        if Instant::now() >= *self.ends.lock() {
-            self.lost.cancel();
-        }
-        !self.lost.is_cancelled()
+        self.validity.holds()
     }
 
     pub async fn lost(&self) {
-        while self.holds() {
-            let ends = *self.ends.lock();
-            self.lost.run_until_cancelled(sleep_until(ends)).await;
-        }
+        self.validity.lost().await;
     }
 
     pub(super) fn give_up(&self, reason: &Error) {
-        if !self.lost.is_cancelled() {
+        if !self.validity.ended.is_cancelled() {
             tracing::warn!(%reason, "this hub gives up the lease");
         }
-        self.lost.cancel();
+        self.validity.ended.cancel();
     }
 
-    /// Gives each message's sequence number. Any doubt ends the term, and the next reads the store anew.
+    /// Returns each message's sequence number. If the outcome is in doubt, the term ends, and the
+    /// next term reads the store again.
     pub(super) async fn append(&self, messages: Vec<(String, PublishMessage)>) -> Result<Vec<u64>> {
-        let mut last = self.last.lock().await;
+        let mut last = self.last_sequence.lock().await;
         self.holds().then_some(()).ok_or_else(Error::handover)?;
         require_connection(&self.jetstream.client())?;
-        let (mut numbers, ends) = (Vec::new(), *self.ends.lock());
+        let (mut numbers, expiry) = (Vec::new(), self.validity.expiry());
         let send = async {
             let mut acknowledgements = Vec::new();
             for (expected, (subject, message)) in (*last..).zip(messages) {
                 let message = message.expected_last_sequence(expected);
-                acknowledgements
-                    .push(self.jetstream.send_publish(subject, message).await.map_err(away)?);
+                acknowledgements.push(
+                    self.jetstream.send_publish(subject, message).await.map_err(unavailable)?,
+                );
             }
             for acknowledgement in acknowledgements {
-                numbers.push(acknowledgement.await.map_err(away)?.sequence);
+                numbers.push(acknowledgement.await.map_err(unavailable)?.sequence);
             }
             Ok(())
         };
-        if let Err(reason) =
-            timeout_at(ends, send).await.unwrap_or_else(|_| Err(away("it does not answer")))
+        if let Err(reason) = timeout_at(expiry, send)
+            .await
+            .unwrap_or_else(|_| Err(unavailable("it does not answer")))
         {
             self.give_up(&reason);
             return Err(ErrorKind::Unconfirmed
@@ -122,100 +102,89 @@ impl Term {
         Ok(numbers)
     }
 
-    async fn announce(&self, hub: Option<u64>) -> Result<()> {
-        let claim = Claim {
-            format: FORMAT,
-            hub,
-            term: self.number,
-            beat: self.beat.fetch_add(1, SeqCst) + 1,
-        };
+    async fn publish_claim(&self, hub: Option<u64>) -> Result<()> {
+        let claim = Claim::new(hub, self.number, self.renewals.fetch_add(1, SeqCst) + 1);
         self.append(vec![(subject(), message(claim))]).await.map(drop)
     }
 
     async fn renew(self: Arc<Self>) {
-        while self.lost.run_until_cancelled(sleep(RENEW_EVERY)).await.is_some() && self.holds() {
+        while self.validity.ended.run_until_cancelled(sleep(RENEWAL_INTERVAL)).await.is_some()
+            && self.holds()
+        {
             let sent = Instant::now();
-            if self.announce(Some(self.hub)).await.is_ok() && self.holds() {
-                *self.ends.lock() = sent + HOLDS_FOR;
+            if self.publish_claim(Some(self.hub)).await.is_ok() {
+                self.validity.extend(sent);
             }
         }
     }
 
     /// Lets another hub take over at once.
     pub async fn release(&self) {
-        let _ = self.announce(None).await;
-        self.lost.cancel();
+        let _ = self.publish_claim(None).await;
+        self.validity.ended.cancel();
     }
 }
 
 impl Cluster {
     /// Returns once this hub is the owner and has read the store.
     pub async fn acquire(&self) -> Arc<Term> {
-        let (mut seen, mut failures) = (None, 0_u64);
+        let (mut contender, mut failures) = (Contender::new(self.hub), 0_u64);
         loop {
-            match self.contend(&mut seen).await {
+            match self.try_acquire(&mut contender).await {
                 Ok(Some(term)) => return term,
                 Ok(None) => failures = 0,
                 Err(error) => {
                     self.owner.send_replace(None);
                     failures += 1;
-                    if failures % WARN_EVERY == FIRST_WARNING {
+                    if failures % FAILURES_BETWEEN_WARNINGS == FAILURES_BEFORE_WARNING {
                         tracing::warn!(%error, "the hubs' store cannot be used");
                     }
                 }
             }
-            sleep(LOOK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
-    /// `seen` is the lease's sequence number, and since when it has been that.
-    async fn contend(&self, seen: &mut Option<(u64, Instant)>) -> Result<Option<Arc<Term>>> {
+    /// Returns `None` while another hub holds the lease.
+    async fn try_acquire(&self, contender: &mut Contender) -> Result<Option<Arc<Term>>> {
         require_connection(&self.client)?;
         let (sequence, claim) = match self.stream.get_last_raw_message_by_subject(&subject()).await
         {
             Ok(found) => (
                 found.sequence,
-                Some(serde_json::from_slice::<Claim>(&found.payload).map_err(away)?),
+                Some(serde_json::from_slice::<Claim>(&found.payload).map_err(unavailable)?),
             ),
-            Err(fault) if fault.kind() == LastRawMessageErrorKind::NoMessageFound => (0, None),
-            Err(fault) => return self.ensure_stream().await.and(Err(away(fault))),
+            Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => (0, None),
+            Err(error) => return self.ensure_stream().await.and(Err(unavailable(error))),
         };
-        if let Some(Claim { format, .. }) = claim.filter(|own| own.format != FORMAT) {
-            return Err(Error::invalid(format!(
-                "it has format {format}, and this version reads format {FORMAT}; use a newer version"
-            )));
-        }
-        seen.take_if(|own| own.0 != sequence);
-        let is_fresh = seen.get_or_insert((sequence, Instant::now())).1.elapsed() < TAKEN_AFTER;
-        let other = claim.filter(|own| is_fresh && own.hub.is_some_and(|hub| hub != self.hub));
+        let other = contender.blocked_by(sequence, claim)?;
         self.owner.send_replace(other);
         if other.is_some() {
             return Ok(None);
         }
         let (number, sent) = (rand::random(), Instant::now());
-        let claim = message(Claim { format: FORMAT, hub: Some(self.hub), term: number, beat: 0 });
+        let claim = message(Claim::new(Some(self.hub), number, 0));
         let claim = claim.expected_last_subject_sequence(sequence);
         let first = self
             .jetstream
             .send_publish(subject(), claim)
             .await
-            .map_err(away)?
+            .map_err(unavailable)?
             .await
-            .map_err(away)?
+            .map_err(unavailable)?
             .sequence;
         let term = Arc::new(Term {
             number,
-            beat: AtomicU64::new(0),
+            renewals: AtomicU64::new(0),
             hub: self.hub,
             jetstream: self.jetstream.clone(),
-            last: first.into(),
-            ends: Mutex::new(sent + HOLDS_FOR),
-            lost: CancellationToken::new(),
+            last_sequence: first.into(),
+            validity: Validity::new(sent),
         });
         tokio::spawn(term.clone().renew());
-        let abandon = term.lost.clone().drop_guard();
+        let end_on_failure = term.validity.ended.clone().drop_guard();
         self.log.open(&term, first).await?;
-        abandon.disarm();
+        end_on_failure.disarm();
         Ok(Some(term))
     }
 }

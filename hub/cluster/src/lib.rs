@@ -1,11 +1,21 @@
 //! Several hubs on NATS JetStream. One of them, the owner, holds a lease. It alone uses the store,
 //! and it runs every session that must run only once. The others copy its list of sessions.
+//!
+//! | Job | Decides, without NATS | Talks to NATS |
+//! |---|---|---|
+//! | Who is the owner | `claim`, `validity` | `lease` |
+//! | The store | `index` | `log` |
+//! | Requests to the owner | `message` | `wire`, and over it `remote` and `storage` |
 
+mod claim;
+mod index;
 mod lease;
 mod log;
+mod message;
 pub mod migrate;
 mod remote;
 mod storage;
+mod validity;
 mod wire;
 
 use std::sync::Arc;
@@ -17,25 +27,26 @@ use async_nats::jetstream::{self, stream};
 use async_nats::{Client, ConnectOptions, ServerAddr};
 pub use lease::Term;
 pub use log::Log;
+pub use message::{OwnerRequest, RemoteCall};
 pub use remote::{RemoteProvider, serve_provider};
 use spokewise_core::{Error, ErrorKind, Result, Secret};
 pub use storage::ForwardedStorage;
 use tokio::sync::watch;
-pub use wire::{OwnerRequest, RemoteCall, Reply};
+pub use wire::Reply;
 
 const STREAM: &str = "SPOKEWISE";
 const SUBJECTS: &str = "spokewise.store";
-const ANSWER_WITHIN: Duration = Duration::from_secs(4);
+const NATS_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub struct Cluster {
     client: Client,
     jetstream: jetstream::Context,
     stream: stream::Stream<()>,
     replicas: usize,
-    /// New with each start.
+    /// A random id, which is new at each start.
     hub: u64,
-    /// The lease as it was last seen in another's hands.
-    owner: watch::Sender<Option<lease::Claim>>,
+    /// The last claim that was seen, while another hub holds the lease.
+    owner: watch::Sender<Option<claim::Claim>>,
     pub log: Arc<Log>,
 }
 
@@ -43,7 +54,7 @@ pub struct Cluster {
 pub struct Options {
     pub servers: Vec<ServerAddr>,
     pub user: Option<String>,
-    /// Without a user, it is a token.
+    /// Without a user, the password is sent as a token.
     pub password: Option<Secret>,
     /// With this, the client insists on TLS for every server.
     pub tls: Option<rustls::ClientConfig>,
@@ -59,13 +70,13 @@ pub fn parse_servers(urls: &[String]) -> anyhow::Result<Vec<ServerAddr>> {
 }
 
 impl Cluster {
-    /// Does not wait for the server.
+    /// Returns at once, and connects in the background.
     pub async fn join(options: Options) -> anyhow::Result<Arc<Self>> {
         let (servers, replicas) = (options.servers.clone(), options.replicas);
-        let options = connection(options);
+        let options = connect_options(options);
         let client = options.connect(servers).await.context("nats")?;
         let mut jetstream = jetstream::new(client.clone());
-        jetstream.set_timeout(ANSWER_WITHIN);
+        jetstream.set_timeout(NATS_TIMEOUT);
         let stream = jetstream.get_stream_no_info(STREAM).await?;
         let log = Arc::new(Log::new(client.clone(), stream.clone()));
         let (hub, owner) = (rand::random(), watch::Sender::default());
@@ -80,11 +91,11 @@ impl Cluster {
             allow_rollup: true,
             ..Default::default()
         };
-        self.jetstream.get_or_create_stream(config).await.map(drop).map_err(away)
+        self.jetstream.get_or_create_stream(config).await.map(drop).map_err(unavailable)
     }
 }
 
-fn connection(Options { user, password, tls, .. }: Options) -> ConnectOptions {
+fn connect_options(Options { user, password, tls, .. }: Options) -> ConnectOptions {
     let options = ConnectOptions::new()
         .name("spokewise")
         .retry_on_initial_connect()
@@ -102,29 +113,29 @@ fn connection(Options { user, password, tls, .. }: Options) -> ConnectOptions {
     }
 }
 
-/// The client would otherwise keep a message, and send it when it may be long out of date.
+/// Without a connection, the client would buffer a message and send it when it is out of date.
 fn require_connection(client: &Client) -> Result<()> {
     let is_connected = client.connection_state() == State::Connected;
     is_connected
         .then_some(())
-        .ok_or_else(|| away("there is no connection; check nats, natsUser and natsPassword"))
+        .ok_or_else(|| unavailable("there is no connection; check nats, natsUser and natsPassword"))
 }
 
-fn away(fault: impl std::fmt::Display) -> Error {
-    ErrorKind::Unavailable.because(format!("NATS is not available: {fault}"))
+fn unavailable(cause: impl std::fmt::Display) -> Error {
+    ErrorKind::Unavailable.because(format!("NATS is not available: {cause}"))
 }
 
-/// What fits into a message, beside its headers and the reason of a dead letter.
-fn room(client: &Client) -> usize {
+/// The largest payload to send. It leaves space for headers and for the reason of a dead letter.
+fn payload_limit(client: &Client) -> usize {
     client.max_payload().saturating_sub(4096).max(1024)
 }
 
-fn require_room(client: &Client, bytes: usize) -> Result<()> {
+fn require_fit(client: &Client, bytes: usize) -> Result<()> {
     let too_large = || {
         ErrorKind::TooLarge.because(format!(
             "{bytes} bytes do not fit into the NATS server's max_payload of {}",
             client.max_payload()
         ))
     };
-    (bytes <= room(client)).then_some(()).ok_or_else(too_large)
+    (bytes <= payload_limit(client)).then_some(()).ok_or_else(too_large)
 }

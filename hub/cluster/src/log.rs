@@ -1,8 +1,8 @@
-//! The store as one JetStream stream. A scope is a log of edits on its own subject, restated and
-//! cut when it has grown; a queue is a subject with a message for each entry. The owner reads the
-//! stream once, and then keeps the texts and the entries' numbers in memory.
+//! The store as one JetStream stream. A scope is a log of edits on its own subject, which is
+//! compacted when it has grown. A queue is a subject with a message for each entry. The owner reads
+//! the stream once, and then keeps an [`Index`] of it in memory.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,93 +10,23 @@ use async_nats::Client;
 use async_nats::jetstream::consumer::{AckPolicy, pull};
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::stream::Stream;
-use base64::Engine;
-use base64::prelude::BASE64_URL_SAFE_NO_PAD as NAMES;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
-use spokewise_core::{Error, Result, async_trait};
+use spokewise_core::{Error, ErrorKind, Result, async_trait};
+use spokewise_store::{Backend, Edit, READ_BYTES, SESSIONS, Size, codec};
 
-use super::{ANSWER_WITHIN, SUBJECTS, Term, away, require_connection, require_room, room};
-use spokewise_store::codec;
-use spokewise_store::{Backend, Edit, READ_BYTES, SESSIONS, Size, session_of};
-
-type Texts = Vec<(String, Option<String>)>;
+use crate::index::{Index, Texts, queue_subject, scope_subject};
+use crate::{NATS_TIMEOUT, Term, payload_limit, require_connection, require_fit, unavailable};
 
 /// A renewal of the lease waits for no more than this many messages.
-const AT_ONCE: usize = 128;
-/// What a message costs beside its payload.
-const OVERHEAD: usize = 200;
-const SLACK: usize = 64 << 10;
+const MAX_BATCH: usize = 128;
 
 pub struct Log {
     client: Client,
     stream: Stream<()>,
     open: Mutex<Option<(Arc<Term>, Index)>>,
-}
-
-#[derive(Default)]
-struct Index {
-    scopes: BTreeMap<String, Kept>,
-    queues: BTreeMap<String, Entries>,
-}
-
-#[derive(Default)]
-struct Kept {
-    texts: BTreeMap<String, String>,
-    live: usize,
-    logged: usize,
-}
-
-#[derive(Default)]
-struct Entries {
-    sizes: BTreeMap<u64, usize>,
-    bytes: usize,
-}
-
-fn subject(kind: &str, name: &str) -> String {
-    format!("{SUBJECTS}.{kind}.{}", NAMES.encode(name))
-}
-
-impl Index {
-    fn take_in(&mut self, subject: &str, number: u64, payload: &[u8]) -> Result<()> {
-        let mut levels = subject.rsplit('.');
-        let name = levels.next().and_then(|own| String::from_utf8(NAMES.decode(own).ok()?).ok());
-        match (levels.next(), name) {
-            (Some("kept"), Some(name)) => {
-                let scope = self.scopes.entry(name).or_default();
-                scope.logged += payload.len() + OVERHEAD;
-                for (key, text) in codec::decode::<Texts>(&mut &*payload)? {
-                    scope.live -= scope.texts.remove(&key).map_or(0, |old| key.len() + old.len());
-                    scope.live += text.as_ref().map_or(0, |new| key.len() + new.len());
-                    scope.texts.extend(text.map(|text| (key, text)));
-                }
-            }
-            (Some("queue"), Some(name)) => {
-                let queue = self.queues.entry(name).or_default();
-                queue.sizes.insert(number, payload.len());
-                queue.bytes += payload.len();
-            }
-            _ => {}
-        }
-        Ok(())
-    }
-
-    /// Drops what belongs to the sessions that are `gone`, and gives its subjects.
-    fn forget(&mut self, from: &str, to: &str, is_gone: impl Fn(&str) -> bool) -> Vec<String> {
-        let (names, is_gone) =
-            (from.to_owned()..to.to_owned(), |name: &str| session_of(name).is_some_and(&is_gone));
-        let scopes = self
-            .scopes
-            .extract_if(names.clone(), |name, _| is_gone(name))
-            .map(|own| subject("kept", &own.0));
-        let queues = self
-            .queues
-            .extract_if(names, |name, _| is_gone(name))
-            .map(|own| subject("queue", &own.0));
-        scopes.chain(queues).collect()
-    }
 }
 
 impl Log {
@@ -113,28 +43,26 @@ impl Log {
             memory_storage: true,
             ..Default::default()
         };
-        let consumer = self.stream.create_consumer(config).await.map_err(away)?;
+        let consumer = self.stream.create_consumer(config).await.map_err(unavailable)?;
         let mut messages =
-            consumer.stream().max_messages_per_batch(32).messages().await.map_err(away)?;
+            consumer.stream().max_messages_per_batch(32).messages().await.map_err(unavailable)?;
         let mut index = Index::default();
         for expected in 1.. {
-            let message = tokio::time::timeout(ANSWER_WITHIN, messages.next()).await.ok().flatten();
-            let message = message.ok_or_else(|| away("the stream is not sent"))?.map_err(away)?;
-            let info = message.info().map_err(away)?;
+            let message = tokio::time::timeout(NATS_TIMEOUT, messages.next()).await.ok().flatten();
+            let message = message
+                .ok_or_else(|| unavailable("the stream is not sent"))?
+                .map_err(unavailable)?;
+            let info = message.info().map_err(unavailable)?;
             if info.consumer_sequence != expected {
-                return Err(away("a part of the stream was not sent"));
+                return Err(unavailable("a part of the stream was not sent"));
             }
             if info.stream_sequence >= first {
                 break;
             }
-            index.take_in(&message.subject, info.stream_sequence, &message.payload)?;
+            index.apply(&message.subject, info.stream_sequence, &message.payload)?;
         }
         let _ = self.stream.delete_consumer(&consumer.cached_info().name).await;
-        // An owner may have died between deleting a session and deleting its data.
-        let sessions = index.scopes.remove(SESSIONS).unwrap_or_default();
-        let orphans = index.forget("session/", "session0", |id| !sessions.texts.contains_key(id));
-        index.scopes.insert(SESSIONS.to_owned(), sessions);
-        self.purge(orphans, first).await?;
+        self.purge(index.forget_orphans(), first).await?;
         *self.open.lock() = Some((term.clone(), index));
         Ok(())
     }
@@ -145,72 +73,67 @@ impl Log {
     }
 
     fn index<T>(&self, work: impl FnOnce(&mut Index) -> T) -> Result<T> {
-        self.open.lock().as_mut().map(|own| work(&mut own.1)).ok_or_else(Error::handover)
+        self.open.lock().as_mut().map(|(_, index)| work(index)).ok_or_else(Error::handover)
     }
 
-    /// Only what is older than `before`, so that a request which arrives late harms no later owner.
+    /// Purges only messages older than `before`, so a late purge cannot delete a later owner's data.
     async fn purge(&self, subjects: Vec<String>, before: u64) -> Result<()> {
         for subject in subjects {
-            self.stream.purge().filter(subject).sequence(before).await.map_err(away)?;
+            self.stream.purge().filter(subject).sequence(before).await.map_err(unavailable)?;
         }
         Ok(())
     }
 
-    /// Gives the first message's number.
+    /// Returns the first message's sequence number.
     async fn append(&self, term: &Term, all: Vec<(String, Bytes)>) -> Result<Option<u64>> {
         let mut first = None;
-        for part in all.chunks(AT_ONCE) {
-            let messages = part.iter().map(|(subject, bytes)| {
+        for batch in all.chunks(MAX_BATCH) {
+            let messages = batch.iter().map(|(subject, bytes)| {
                 (subject.clone(), PublishMessage::build().payload(bytes.clone()))
             });
             let numbers = term.append(messages.collect()).await?;
             first = first.or(numbers.first().copied());
-            let mut stored = part.iter().zip(numbers);
+            let mut stored = batch.iter().zip(numbers);
             self.index(|index| {
-                stored.try_for_each(|((subject, bytes), number)| {
-                    index.take_in(subject, number, bytes)
-                })
+                stored
+                    .try_for_each(|((subject, bytes), number)| index.apply(subject, number, bytes))
             })??;
         }
         Ok(first)
     }
 
-    async fn carry_out(&self, term: &Term, edits: Vec<Edit>) -> Result<()> {
+    async fn apply_edits(&self, term: &Term, edits: Vec<Edit>) -> Result<()> {
         let (mut messages, mut removed, mut scopes) = (Vec::new(), Vec::new(), BTreeSet::new());
         for edit in edits {
-            let mut keep = |scope: String, texts: Texts| {
-                messages.push((subject("kept", &scope), codec::encode(&texts).into()));
+            let mut set = |scope: String, texts: Texts| {
+                messages.push((scope_subject(&scope), codec::encode(&texts).into()));
                 scopes.insert(scope);
             };
             match edit {
-                Edit::Set(scope, texts) => keep(scope, texts),
-                Edit::Push(queue, entry) => messages.push((subject("queue", &queue), entry)),
+                Edit::Set(scope, texts) => set(scope, texts),
+                Edit::Push(queue, entry) => messages.push((queue_subject(&queue), entry)),
                 Edit::Remove(queue, numbers) => {
-                    removed.extend(numbers.into_iter().map(|own| (queue.clone(), own)))
+                    removed.extend(numbers.into_iter().map(|number| (queue.clone(), number)))
                 }
                 Edit::RemoveSession(id) => {
-                    keep(SESSIONS.to_owned(), vec![(id.clone(), None)]);
+                    set(SESSIONS.to_owned(), vec![(id.clone(), None)]);
                     self.append(term, std::mem::take(&mut messages)).await?;
-                    let (from, to) = (format!("session/{id}"), format!("session/{id}0"));
-                    let subjects = self.index(|index| index.forget(&from, &to, |own| own == id))?;
-                    let next = *term.last.lock().await + 1;
+                    let subjects = self.index(|index| index.forget_session(&id))?;
+                    let next = *term.last_sequence.lock().await + 1;
                     self.purge(subjects, next).await?;
                 }
             }
         }
         self.append(term, messages).await?;
-        for part in removed.chunks(AT_ONCE) {
-            let mut held = Vec::new();
-            self.index(|index| {
-                for (name, number) in part {
-                    let Some(queue) = index.queues.get_mut(name) else { continue };
-                    queue.bytes -=
-                        queue.sizes.remove(number).inspect(|_| held.push(*number)).unwrap_or(0);
-                }
+        for batch in removed.chunks(MAX_BATCH) {
+            let deletions: Vec<_> = self.index(|index| {
+                let known =
+                    batch.iter().filter(|(queue, number)| index.remove_entry(queue, *number));
+                known.map(|(_, number)| *number).collect()
             })?;
-            try_join_all(held.into_iter().map(|own| self.stream.delete_message(own)))
+            try_join_all(deletions.into_iter().map(|number| self.stream.delete_message(number)))
                 .await
-                .map_err(away)?;
+                .map_err(unavailable)?;
         }
         for scope in scopes {
             self.compact(term, &scope).await?;
@@ -218,98 +141,55 @@ impl Log {
         Ok(())
     }
 
-    /// A crash at any point leaves a log that says the same.
-    async fn compact(&self, term: &Term, name: &str) -> Result<()> {
-        let room = room(&self.client).min(READ_BYTES / 2);
-        let parts = self.index(|index| {
-            let scope = index
-                .scopes
-                .get_mut(name)
-                .filter(|own| own.logged > 2 * own.live + 20 * own.texts.len() + SLACK)?;
-            scope.logged = 0;
-            Some(in_parts(scope.texts.clone(), room))
-        })?;
-        let Some(parts) = parts else { return Ok(()) };
-        let messages = parts.iter().map(|own| (subject("kept", name), codec::encode(own).into()));
+    /// Appends the current texts before it purges the old messages, so a crash loses nothing.
+    async fn compact(&self, term: &Term, scope: &str) -> Result<()> {
+        let limit = payload_limit(&self.client).min(READ_BYTES / 2);
+        let Some(parts) = self.index(|index| index.start_compaction(scope, limit))? else {
+            return Ok(());
+        };
+        let messages = parts.iter().map(|part| (scope_subject(scope), codec::encode(part).into()));
         let first = self.append(term, messages.collect()).await?;
-        self.purge(vec![subject("kept", name)], first.unwrap_or(1)).await
+        self.purge(vec![scope_subject(scope)], first.unwrap_or(1)).await
     }
-}
-
-/// At least one part, and each of about `room` bytes at most unless it is a single text.
-fn in_parts(texts: impl IntoIterator<Item = (String, String)>, room: usize) -> Vec<Texts> {
-    let (mut parts, mut part, mut bytes) = (Vec::new(), Texts::new(), 0);
-    for (key, text) in texts {
-        let size = key.len() + text.len() + 20;
-        if bytes + size > room && !part.is_empty() {
-            parts.push(std::mem::take(&mut part));
-            bytes = 0;
-        }
-        bytes += size;
-        part.push((key, Some(text)));
-    }
-    parts.push(part);
-    parts
 }
 
 #[async_trait]
 impl Backend for Log {
     async fn commit(self: Arc<Self>, edits: Vec<Edit>) -> Result<()> {
-        let term = self.open.lock().as_ref().map(|own| own.0.clone()).filter(|own| own.holds());
-        let term = term.ok_or_else(Error::handover)?;
+        let term = self.open.lock().as_ref().map(|(term, _)| term.clone());
+        let term = term.filter(|term| term.holds()).ok_or_else(Error::handover)?;
         require_connection(&self.client)?;
-        self.carry_out(&term, edits).await.map_err(|error| {
+        self.apply_edits(&term, edits).await.map_err(|error| {
             term.give_up(&error);
-            Error { kind: spokewise_core::ErrorKind::Unconfirmed, ..error }
+            Error { kind: ErrorKind::Unconfirmed, ..error }
         })
     }
 
     fn load(&self, scope: &str) -> Result<Vec<(String, String)>> {
-        self.index(|index| {
-            index
-                .scopes
-                .get(scope)
-                .map(|own| own.texts.clone().into_iter().collect())
-                .unwrap_or_default()
-        })
+        self.index(|index| index.texts(scope))
     }
 
-    async fn read(&self, queue: &str, after: u64, most: usize) -> Result<Vec<(u64, Bytes)>> {
-        let numbers: Vec<_> = self.index(|index| {
-            let (mut bytes, entries) = (0, index.queues.get(queue).into_iter());
-            let sizes =
-                entries.flat_map(|own| own.sizes.range(after.saturating_add(1)..)).take(most);
-            sizes
-                .take_while(|own| {
-                    bytes += own.1;
-                    bytes - own.1 < READ_BYTES
-                })
-                .map(|own| *own.0)
-                .collect()
-        })?;
-        let found = try_join_all(numbers.into_iter().map(|own| self.stream.get_raw_message(own)))
-            .await
-            .map_err(away)?;
-        Ok(found.into_iter().map(|own| (own.sequence, own.payload)).collect())
+    async fn read(&self, queue: &str, after: u64, limit: usize) -> Result<Vec<(u64, Bytes)>> {
+        let numbers = self.index(|index| index.entries_after(queue, after, limit))?;
+        let reads = numbers.into_iter().map(|number| self.stream.get_raw_message(number));
+        let messages = try_join_all(reads).await.map_err(unavailable)?;
+        Ok(messages.into_iter().map(|message| (message.sequence, message.payload)).collect())
     }
 
     fn size(&self, queue: &str) -> Size {
-        let size = |own: &Entries| Size { count: own.sizes.len() as u64, bytes: own.bytes as u64 };
-        self.index(|index| index.queues.get(queue).map(size)).ok().flatten().unwrap_or_default()
+        self.index(|index| index.size(queue)).unwrap_or_default()
     }
 
     fn names(&self) -> Result<(Vec<String>, Vec<String>)> {
-        self.index(|index| {
-            (index.scopes.keys().cloned().collect(), index.queues.keys().cloned().collect())
-        })
+        self.index(|index| index.names())
     }
 
     fn check(&self, edit: &Edit) -> Result<()> {
         match edit {
-            Edit::Set(_, texts) => require_room(&self.client, codec::encode(texts).len()),
-            // A dead letter has the room that is kept back from the write.
+            Edit::Set(_, texts) => require_fit(&self.client, codec::encode(texts).len()),
+            // A dead letter fits: the check of its write left space for the reason.
             Edit::Push(queue, _) if queue.ends_with("/dead") => Ok(()),
-            Edit::Push(_, entry) => require_room(&self.client, entry.len()),
+            Edit::Push(_, entry) => require_fit(&self.client, entry.len()),
             Edit::RemoveSession(_) | Edit::Remove(..) => Ok(()),
         }
     }

@@ -15,24 +15,26 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::wire::Answers;
-use super::{Cluster, OwnerRequest, RemoteCall, Reply};
+use crate::wire::Answers;
+use crate::{Cluster, OwnerRequest, RemoteCall, Reply};
 
-const HEARTBEAT: Duration = Duration::from_secs(2);
-const SILENCE: Duration = Duration::from_secs(15);
-const AT_ONCE: usize = 256;
+/// The owner sends an empty batch this often, so that each end notices when the other has gone.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(15);
+const MAX_BATCH: usize = 256;
 
 pub struct RemoteProvider {
     cluster: Arc<Cluster>,
     session: String,
-    /// This hub has checked it, and the owner does so again.
+    /// The session's token. This hub has checked the consumer's, and the owner checks again.
     token: Option<Secret>,
     pub health: watch::Sender<Health>,
-    departures: Turnstile<()>,
+    /// Keeps changes in their order until they are sent.
+    send_order: Turnstile<()>,
 }
 
-/// Only a change can be in doubt.
-fn harmless(error: Error) -> Error {
+/// Turns `Unconfirmed` into an outage, for a request that changes nothing.
+fn without_doubt(error: Error) -> Error {
     match error.kind {
         ErrorKind::Unconfirmed => {
             ErrorKind::Unavailable.because("the hub that owns the session did not answer")
@@ -48,39 +50,40 @@ impl RemoteProvider {
             session: session.to_owned(),
             token,
             health: watch::Sender::new(Health::down(Error::handover())),
-            departures: Turnstile::default(),
+            send_order: Turnstile::default(),
         }
     }
 
-    fn order(&self, call: fn(Request) -> RemoteCall, request: Request) -> OwnerRequest {
+    fn owner_request(&self, call: fn(Request) -> RemoteCall, request: Request) -> OwnerRequest {
         OwnerRequest::Provider(
             self.session.clone(),
             call(Request { token: self.token.clone(), ..request }).into(),
         )
     }
 
-    async fn read<T: DeserializeOwned>(&self, order: OwnerRequest) -> Result<T> {
-        self.cluster.ask(&order).await.map_err(harmless)
+    async fn read<T: DeserializeOwned>(&self, request: OwnerRequest) -> Result<T> {
+        self.cluster.ask(&request).await.map_err(without_doubt)
     }
 }
 
-async fn start(cluster: &Cluster, order: &OwnerRequest) -> Result<Answers> {
-    let mut answers = cluster.send(order).await?;
-    answers.next::<Vec<Delivery>>().await.map_err(harmless)?;
+async fn subscribe(cluster: &Cluster, request: &OwnerRequest) -> Result<Answers> {
+    let mut answers = cluster.send(request).await?;
+    answers.next::<Vec<Delivery>>().await.map_err(without_doubt)?;
     Ok(answers)
 }
 
 /// A change of owner shows as bad quality, like any other outage.
-async fn follow(cluster: Arc<Cluster>, order: OwnerRequest, first: Answers, feed: Feed) {
-    let (mut started, mut paths, mut backoff) = (Ok(first), BTreeSet::new(), Backoff::default());
+async fn forward_changes(cluster: Arc<Cluster>, request: OwnerRequest, first: Answers, feed: Feed) {
+    let (mut subscribed, mut paths, mut backoff) = (Ok(first), BTreeSet::new(), Backoff::default());
     let silent = |_| Err(ErrorKind::Timeout.because("the owner is silent"));
     loop {
-        let pour = async {
-            let mut answers = started?;
+        let forward = async {
+            let mut answers = subscribed?;
             loop {
-                for Delivery { change, missed } in timeout(SILENCE, answers.next::<Vec<Delivery>>())
-                    .await
-                    .unwrap_or_else(silent)?
+                for Delivery { change, missed } in
+                    timeout(SILENCE_TIMEOUT, answers.next::<Vec<Delivery>>())
+                        .await
+                        .unwrap_or_else(silent)?
                 {
                     if matches!(change.what, Changed::Value(_)) && paths.insert(change.path.clone())
                     {
@@ -90,46 +93,56 @@ async fn follow(cluster: Arc<Cluster>, order: OwnerRequest, first: Answers, feed
                 }
             }
         };
-        let ended: Result<()> = pour.await;
-        if let Some(reason) = ended.err().map(harmless).filter(|own| !own.kind.is_outage()) {
+        let ended: Result<()> = forward.await;
+        if let Some(reason) = ended.err().map(without_doubt).filter(|error| !error.kind.is_outage())
+        {
             return feed.end(reason);
         }
         std::mem::take(&mut paths).into_iter().for_each(|path| {
             feed.send(Change::value(path, Reading::empty(Status::NO_COMMUNICATION)), 0)
         });
         backoff.pause().await;
-        started = timeout(SILENCE, start(&cluster, &order))
+        subscribed = timeout(SILENCE_TIMEOUT, subscribe(&cluster, &request))
             .await
             .unwrap_or_else(|_| Err(Error::handover()));
     }
 }
 
+/// These methods are not forwarded to the owner:
+///
+/// | Method | Reason |
+/// |---|---|
+/// | `may_be_type`, `reach`, `canonical` | They serve `allow`, which the owner applies |
+/// | `model_changes` | The faces that use it run on the owner only |
+/// | `candidates` | The management API asks the owner with a command |
+/// | `health` | It arrives with the list of sessions, which sets [`Self::health`] |
+/// | `close` | The owner closes its own provider; this one holds nothing |
 #[async_trait]
 impl Provider for RemoteProvider {
     async fn call(&self, request: Request) -> Result<Response> {
         if !request.operation.changes_something() {
-            return self.read(self.order(RemoteCall::Call, request)).await;
+            return self.read(self.owner_request(RemoteCall::Call, request)).await;
         }
-        let turn = self.departures.enter([()]).wait().await;
-        let mut answers = self.cluster.send(&self.order(RemoteCall::Call, request)).await?;
+        let turn = self.send_order.enter([()]).wait().await;
+        let mut answers = self.cluster.send(&self.owner_request(RemoteCall::Call, request)).await?;
         drop(turn);
         answers.next().await
     }
 
     async fn observe(&self, request: Request) -> Result<Changes> {
-        let (order, (feed, changes)) =
-            (self.order(RemoteCall::Observe, request), Changes::channel());
-        let first = start(&self.cluster, &order).await?;
-        Ok(changes.holding(AbortOnDropHandle::new(tokio::spawn(follow(
+        let request = self.owner_request(RemoteCall::Observe, request);
+        let (feed, changes) = Changes::channel();
+        let first = subscribe(&self.cluster, &request).await?;
+        Ok(changes.holding(AbortOnDropHandle::new(tokio::spawn(forward_changes(
             self.cluster.clone(),
-            order,
+            request,
             first,
             feed,
         )))))
     }
 
     async fn browse(&self, request: Request) -> Result<Node> {
-        self.read(self.order(RemoteCall::Browse, request)).await
+        self.read(self.owner_request(RemoteCall::Browse, request)).await
     }
 
     async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
@@ -145,31 +158,31 @@ impl Provider for RemoteProvider {
     }
 }
 
-/// The owner's side.
+/// Answers, on the owner, a call from the [`RemoteProvider`] of another hub.
 pub async fn serve_provider(provider: &dyn Provider, call: RemoteCall, mut reply: Reply) {
     match call {
         RemoteCall::Call(request) => reply.send(provider.call(request).await).await,
         RemoteCall::Browse(request) => reply.send(provider.browse(request).await).await,
         RemoteCall::Subtypes(standard) => reply.send(provider.subtypes(standard).await).await,
         RemoteCall::Observe(request) => {
-            if let Err(reason) = stream(provider, request, &mut reply).await {
+            if let Err(reason) = serve_changes(provider, request, &mut reply).await {
                 reply.send(Err::<(), _>(reason)).await;
             }
         }
     }
 }
 
-async fn stream(provider: &dyn Provider, request: Request, reply: &mut Reply) -> Result<()> {
-    let (mut changes, mut bounces) =
-        (provider.observe(request).await?, reply.mind_bounces().await?);
-    let mut run = Vec::new();
+async fn serve_changes(provider: &dyn Provider, request: Request, reply: &mut Reply) -> Result<()> {
+    let (mut changes, mut no_responders) =
+        (provider.observe(request).await?, reply.watch_no_responders().await?);
+    let mut batch = Vec::new();
     loop {
-        reply.send(Ok(std::mem::take(&mut run))).await;
+        reply.send(Ok(std::mem::take(&mut batch))).await;
         tokio::select! {
             biased;
-            _ = bounces.next() => return Ok(()),
-            next = timeout(HEARTBEAT, changes.next()) => run.extend(next.ok().transpose()?),
+            _ = no_responders.next() => return Ok(()),
+            next = timeout(HEARTBEAT_INTERVAL, changes.next()) => batch.extend(next.ok().transpose()?),
         }
-        run.extend(std::iter::from_fn(|| changes.try_next()?.ok()).take(AT_ONCE));
+        batch.extend(std::iter::from_fn(|| changes.try_next()?.ok()).take(MAX_BATCH));
     }
 }

@@ -1,10 +1,11 @@
-//! What a session that runs on every hub keeps in the store, which only the owner can reach.
+//! The storage of a session that runs on every hub. Only the owner can reach the store, so the
+//! other hubs forward to it.
 
 use std::sync::Arc;
 
 use spokewise_core::{Error, Result, Storage, async_trait};
 
-use super::{Cluster, OwnerRequest};
+use crate::{Cluster, OwnerRequest};
 
 pub struct ForwardedStorage {
     pub local: Arc<dyn Storage>,
@@ -19,7 +20,7 @@ impl Storage for ForwardedStorage {
         match self.local.load().await {
             Err(error) if error == Error::handover() => {
                 match self.cluster.ask(&<OwnerRequest>::Load(self.scope.clone())).await {
-                    // During an upgrade the owner may be of the first release, which kept nothing.
+                    // During an upgrade the owner may be of the first release, which stored nothing.
                     Err(error) if error.detail.contains("unknown variant `Load`") => Ok(Vec::new()),
                     loaded => loaded,
                 }
