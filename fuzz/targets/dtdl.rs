@@ -10,8 +10,8 @@ use spokewise_dtdl::language::{Class, Document, Model, Role};
 use spokewise_fuzz::mutate_json;
 use spokewise_payload::json;
 
-libfuzzer_sys::fuzz_mutator!(|data: &mut [u8], size: usize, most: usize, seed: u32| {
-    mutate_json(data, size, most, seed)
+libfuzzer_sys::fuzz_mutator!(|data: &mut [u8], size: usize, max_size: usize, seed: u32| {
+    mutate_json(data, size, max_size, seed)
 });
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     {
         let mut mirrored = document.clone();
         reverse_members(&mut mirrored.json);
-        let mut files: Vec<_> = mirrored.interfaces().map(|(_, own)| own).collect();
+        let mut files: Vec<_> = mirrored.interfaces().map(|(_, file)| file).collect();
         files.reverse();
         let other = Model::parse(&files);
         assert_eq!(
@@ -36,7 +36,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     match verdict {
         Ok(model) => check(model, &document.json),
-        Err(faults) => assert!(!faults.is_empty() && faults.iter().all(|own| !own.rule.is_empty())),
+        Err(faults) => assert!(!faults.is_empty() && faults.iter().all(|fault| !fault.rule.is_empty())),
     }
 });
 
@@ -66,7 +66,7 @@ fn check(model: Model, source: &Json) {
     }
     for interface in model.interfaces() {
         let mut names = HashSet::new();
-        assert!(model.contents(interface).all(|own| names.insert(&model[own].name)));
+        assert!(model.contents(interface).all(|content| names.insert(&model[content].name)));
         for base in model[interface].all(Role::Extends) {
             assert_eq!(model[base].class, Class::Interface);
             assert!(!model.lineage(base).contains(&interface), "it extends itself");

@@ -9,8 +9,8 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let mut links = link::decode(text);
     for link in &links {
         let target = ("href".to_owned(), link.target.clone());
-        let own = link.attributes.iter().filter(|(key, _)| key != "href").cloned();
-        assert!(link.matches(&Query(own.chain([target]).collect())));
+        let attributes = link.attributes.iter().filter(|(key, _)| key != "href").cloned();
+        assert!(link.matches(&Query(attributes.chain([target]).collect())));
     }
     let again = link::decode(&link::encode(&links));
     // `obs` is written with no value, and a control character as a space.

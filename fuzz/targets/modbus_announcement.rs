@@ -11,10 +11,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert_eq!(parse_announcement(text.as_bytes()).as_ref(), Ok(&read));
     }
     for block in stored.lines().skip(2).take_while(|line| *line != "END") {
-        let numbers: Vec<u64> = block.split(':').map(|own| own.parse().unwrap()).collect();
+        let numbers: Vec<u64> = block.split(':').map(|number| number.parse().unwrap()).collect();
         assert!(matches!(numbers[..], [1..=4, start, count @ 1..=65536] if start + count <= 65536));
     }
-    // A talk that breaks off must never pass for a device with fewer blocks.
+    // An announcement that is cut short must never be read as a device with fewer blocks.
     for length in [bytes.len() / 2, bytes.len().saturating_sub(3)] {
         assert!(parse_announcement(&bytes[..length]).ok().is_none_or(|part| part == read));
     }

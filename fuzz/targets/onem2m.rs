@@ -12,8 +12,8 @@ use spokewise_payload::cbor;
 const JSON: &str = "application/vnd.onem2m-ntfy+json";
 const CBOR: &str = "application/vnd.onem2m-ntfy+cbor";
 
-libfuzzer_sys::fuzz_mutator!(|data: &mut [u8], size: usize, most: usize, seed: u32| {
-    mutate_json(data, size, most, seed)
+libfuzzer_sys::fuzz_mutator!(|data: &mut [u8], size: usize, max_size: usize, seed: u32| {
+    mutate_json(data, size, max_size, seed)
 });
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
         let binary = cbor::encode_for_device(&whole);
         let digits: String = binary.iter().map(|byte| format!("{byte:02x}")).collect();
-        let [plain, spelt] = [&binary, digits.as_bytes()].map(|own| document(labelled(own, CBOR)));
+        let [plain, spelt] = [&binary, digits.as_bytes()].map(|bytes| document(labelled(bytes, CBOR)));
         assert_same(&plain, &spelt);
         if let Ok(plain) = plain {
             assert_eq!(notices(&plain).unwrap().len(), found.len());
@@ -39,10 +39,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             assert_same(&twice.iter().collect::<Vec<_>>(), &found.iter().chain(&found).collect());
         }
         for notice in &found {
-            if let Notice::Updated(own) | Notice::ChildCreated(own) | Notice::ChildDeleted(own) =
+            if let Notice::Updated(resource) | Notice::ChildCreated(resource) | Notice::ChildDeleted(resource) =
                 notice
             {
-                check(own);
+                check(resource);
             }
         }
     }

@@ -59,13 +59,13 @@ fn assert_alike(value: &Value, again: &Value, is_untyped: bool) {
             items.iter().zip(others).for_each(|(a, b)| assert_alike(a, b, is_untyped));
         }
         (Value::Struct(fields), Value::Struct(others)) => {
-            assert!(fields.iter().map(|own| &own.0).eq(others.iter().map(|own| &own.0)));
+            assert!(fields.iter().map(|field| &field.0).eq(others.iter().map(|field| &field.0)));
             fields.iter().zip(others).for_each(|(a, b)| assert_alike(&a.1, &b.1, is_untyped));
         }
         (_, Value::String(spelt)) if is_untyped => assert_eq!(text::bare(value), *spelt),
         (Value::Decimal(_), _) => {
             let [nearest, other] =
-                [value, again].map(|own| convert::to_scalar(own, Scalar::Double));
+                [value, again].map(|value| convert::to_scalar(value, Scalar::Double));
             assert_eq!(nearest.ok(), other.ok(), "{value:?} became {again:?}");
         }
         _ => assert_same(value, again),

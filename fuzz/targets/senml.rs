@@ -11,8 +11,8 @@ use spokewise_payload::{Format, text};
 
 const FORMATS: [Format; 3] = [Format::SenmlJson, Format::SenmlCbor, Format::SenmlXml];
 
-libfuzzer_sys::fuzz_mutator!(|data: &mut [u8], size: usize, most: usize, seed: u32| {
-    mutate_json(data, size, most, seed)
+libfuzzer_sys::fuzz_mutator!(|data: &mut [u8], size: usize, max_size: usize, seed: u32| {
+    mutate_json(data, size, max_size, seed)
 });
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -36,22 +36,22 @@ fn read(bytes: &[u8], format: Format) -> Option<(Value, Vec<Record>)> {
     Some((document, records))
 }
 
-/// A second, rough reading of RFC 8428, of the last of `items`.
+/// Checks the last of `items` against a second, rough implementation of RFC 8428.
 fn agrees_with_floats(record: &Record, items: &[Value]) {
-    let Some(own) = items.last() else { return };
-    let is_coded = |item: &Value| matches!(item, Value::Struct(all) if all.iter().any(|own| own.0.parse::<i8>().is_ok()));
+    let Some(last) = items.last() else { return };
+    let is_coded = |item: &Value| matches!(item, Value::Struct(all) if all.iter().any(|(label, _)| label.parse::<i8>().is_ok()));
     if items.iter().any(is_coded) {
         return;
     }
     let base = |label| items.iter().rev().find_map(|item| item.field(label));
     let [base_name, name] =
-        [base("bn"), own.field("n")].map(|own| own.and_then(Value::as_str).unwrap_or_default());
+        [base("bn"), last.field("n")].map(|name| name.and_then(Value::as_str).unwrap_or_default());
     assert_eq!(record.full_name(), format!("{base_name}{name}"));
-    assert_eq!(record.unit.as_deref(), own.field("u").or(base("bu")).and_then(Value::as_str));
+    assert_eq!(record.unit.as_deref(), last.field("u").or(base("bu")).and_then(Value::as_str));
 
     let float = |value: &Value| text::bare(value).trim().parse::<f64>().unwrap();
     let assert_sum = |found: f64, base_label, label| {
-        let [a, b] = [base(base_label), own.field(label)].map(|own| own.map_or(0.0, float));
+        let [a, b] = [base(base_label), last.field(label)].map(|term| term.map_or(0.0, float));
         let slack = a.abs().max(b.abs()) * 1e-12 + 1e-8;
         assert!(!(a + b).is_finite() || (found - (a + b)).abs() <= slack, "{found} for {a} + {b}");
     };
@@ -74,6 +74,6 @@ fn survives(record: &Record, format: Format) {
     assert_eq!(again[0].full_name(), record.full_name());
     assert_eq!(unit.as_ref(), record.unit.as_ref().filter(|unit| !unit.is_empty()));
     let after = to_scalar(other, scalar).unwrap();
-    let is_nan = |own: &Value| matches!(own, Value::Double(own) if own.is_nan());
+    let is_nan = |value: &Value| matches!(value, Value::Double(number) if number.is_nan());
     assert!(before == after || is_nan(&before) && is_nan(&after), "{value:?} became {other:?}");
 }

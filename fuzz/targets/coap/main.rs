@@ -11,7 +11,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use coap_lite::{CoapOption, MessageType, Packet};
-use port::{LARGEST_BODY, Port};
+use port::{MAX_BODY, Port};
 
 const GET: u8 = 1;
 const POST: u8 = 2;
@@ -19,15 +19,15 @@ const CHANGED: u8 = 0x44;
 const CONTENT: u8 = 0x45;
 const CONTINUE: u8 = 0x5f;
 const REQUEST_TAG: CoapOption = CoapOption::Unknown(292);
-/// With a second for each, the script ends before any upload or exchange expires.
-const MOST_STEPS: u8 = 64;
+/// Even at a second for each step, the script ends before any upload or exchange expires.
+const MAX_STEPS: u8 = 64;
 
 libfuzzer_sys::fuzz_target!(|script: &[u8]| {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     runtime.enable_all().start_paused(true).build().unwrap().block_on(play(script));
 });
 
-struct Play {
+struct Scenario {
     port: Port,
     /// Each datagram so far, with its sender and its replies.
     sent: Vec<(usize, Vec<u8>, Vec<Vec<u8>>)>,
@@ -36,27 +36,27 @@ struct Play {
 }
 
 async fn play(mut script: &[u8]) {
-    let mut play = Play { port: Port::open().await, sent: Vec::new(), uploads: HashMap::new() };
-    for step in 0..MOST_STEPS {
+    let mut scenario = Scenario { port: Port::open().await, sent: Vec::new(), uploads: HashMap::new() };
+    for step in 0..MAX_STEPS {
         let Some(&[verb, a, b, c]) = script.split_off(..4) else { break };
         let sender = usize::from(verb >> 3 & 1);
         // Ids recur, as after a restart. The token tells the requests apart.
         let start = |code| request(code, u16::from(verb >> 5), step);
         match verb & 7 {
-            0..=2 => play.upload(sender, start(POST), [a, b, c]).await,
-            3 => play.download(sender, start(GET), a).await,
-            4 | 5 => play.repeat(a).await,
+            0..=2 => scenario.upload(sender, start(POST), [a, b, c]).await,
+            3 => scenario.download(sender, start(GET), a).await,
+            4 | 5 => scenario.repeat(a).await,
             6 => {
                 let Some(datagram) = script.split_off(..usize::from(a)) else { break };
-                play.send_anything(datagram).await;
+                scenario.send_anything(datagram).await;
             }
             _ => tokio::time::advance(Duration::from_secs(1)).await,
         }
     }
-    play.port.close().await;
+    scenario.port.close().await;
 }
 
-impl Play {
+impl Scenario {
     async fn upload(&mut self, sender: usize, mut request: Packet, [block, place, fill]: [u8; 3]) {
         // The size 7 is reserved, and is refused before any transfer is looked at.
         let (block, transfer) = (block - u8::from(block & 7 == 7), place & 3);
@@ -72,10 +72,10 @@ impl Play {
 
         let held = self.uploads.remove(&(sender, transfer)).filter(|_| offset > 0);
         let mut body = held.unwrap_or_default();
-        let is_sound =
-            (length == size || length < size && !more) && offset + length <= LARGEST_BODY;
-        let follows = is_sound && offset == body.len();
-        let repeats = is_sound && more && body.get(offset..offset + length) == Some(&part);
+        let is_valid =
+            (length == size || length < size && !more) && offset + length <= MAX_BODY;
+        let follows = is_valid && offset == body.len();
+        let repeats = is_valid && more && body.get(offset..offset + length) == Some(&part);
         body.extend(part.iter().filter(|_| follows));
         let code = u8::from(reply.header.code);
         if follows && !more {
@@ -101,7 +101,7 @@ impl Play {
     }
 
     async fn repeat(&self, which: u8) {
-        let Some((sender, datagram, first)) = self.sent.get(usize::from(which % MOST_STEPS)) else {
+        let Some((sender, datagram, first)) = self.sent.get(usize::from(which % MAX_STEPS)) else {
             return;
         };
         let (replies, written) = self.port.deliver(*sender, datagram).await;
@@ -109,7 +109,7 @@ impl Play {
         assert_eq!(&replies, first);
     }
 
-    /// From a sender of its own, so that it cannot touch the others' transfers.
+    /// Uses a separate sender, so that the datagram cannot touch the others' transfers.
     async fn send_anything(&self, datagram: &[u8]) {
         let (replies, written) = self.port.deliver(2, datagram).await;
         assert!(replies.len() <= 1 && written.len() <= 1);

@@ -1,4 +1,4 @@
-//! The CoAP face on a loopback port, before a provider that keeps a journal.
+//! The CoAP face on a loopback port, in front of a provider that records its writes.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
@@ -10,7 +10,7 @@ use spokewise_core::{
 };
 use spokewise_fuzz::labelled;
 
-pub const LARGEST_BODY: usize = 2048;
+pub const MAX_BODY: usize = 2048;
 const PING: [u8; 4] = [0x40, 0, 0xff, 0xff];
 const PONG: [u8; 4] = [0x70, 0, 0xff, 0xff];
 
@@ -36,7 +36,7 @@ impl Port {
             secure_listen: None,
             keys: Default::default(),
             credentials: None,
-            limits: Limits { largest_body: LARGEST_BODY, most_transfers: 100 },
+            limits: Limits { largest_body: MAX_BODY, most_transfers: 100 },
         };
         let device = Arc::new(Device::default());
         let face = CoapFace::listen(device.clone(), options).unwrap();
