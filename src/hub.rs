@@ -124,7 +124,7 @@ impl Hub {
         let _ = writeln!(std::io::stdout(), "Spokewise is ready on {http}{coap}");
     }
 
-    /// Requests under way get their answers before any connection or listener is closed.
+    /// Requests in progress get their answers before any connection or listener is closed.
     pub async fn stop(self) {
         tracing::info!("stopping");
         #[cfg(feature = "arrowhead")]

@@ -2,11 +2,10 @@
 
 use std::io::{IsTerminal, stderr};
 
+use spokewise_settings::{LogFormat, LogLevel, Settings};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
-
-use spokewise_settings::{LogFormat, LogLevel, Settings};
 
 pub fn start(settings: &Settings) {
     let level = match settings.log_level {
@@ -16,7 +15,7 @@ pub fn start(settings: &Settings) {
         LogLevel::Debug => Level::DEBUG,
     };
     // The protocol libraries log whole messages, credentials included, so they stay silent.
-    let ours = Targets::new()
+    let targets = Targets::new()
         .with_target("spokewise", level)
         .with_target(spokewise_sessions::audit::TARGET, Level::INFO)
         .with_target("actix_server", Level::ERROR);
@@ -25,11 +24,11 @@ pub fn start(settings: &Settings) {
     let plain = || {
         tracing_subscriber::fmt::layer()
             .with_writer(stderr)
-            // Its complaint about a full disk would go to that disk, and panic.
+            // With a full disk, the report of the failed write would fail too, and panic.
             .log_internal_errors(false)
             .with_target(false)
             .with_ansi(is_terminal)
     };
     let layer = if is_json { plain().json().flatten_event(true).boxed() } else { plain().boxed() };
-    tracing_subscriber::registry().with(layer).with(ours).init();
+    tracing_subscriber::registry().with(layer).with(targets).init();
 }

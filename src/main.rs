@@ -5,6 +5,7 @@
 
 mod check;
 mod cli;
+#[cfg(feature = "demo")]
 mod demo;
 mod hub;
 mod logging;

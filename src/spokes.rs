@@ -139,7 +139,7 @@ impl Faces {
         }
     }
 
-    /// Closes the shared listeners that faces have of their own.
+    /// Closes the listeners that a face shares among all its sessions.
     pub async fn close(&self) {
         #[cfg(feature = "coap")]
         self.coap.close().await;

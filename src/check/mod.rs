@@ -7,9 +7,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub use offline::default_spokes;
-use offline::{Offline, flat};
+use offline::{Offline, flatten};
 use spokewise_core::{Claim, Draft, Error, Host, Result, Settings as Members};
-
 use spokewise_sessions::{Spec, Spoke, Spokes, take_base};
 use spokewise_settings::Gathered;
 
@@ -23,18 +22,19 @@ struct Checker<'a> {
     gathered: &'a mut Gathered,
     spokes: Spokes,
     host: Arc<Offline>,
-    /// With the place that makes each.
+    /// Each listener so far: its transport, its address and the place in the settings that asks for it.
     ports: Vec<(&'static str, SocketAddr, String)>,
-    held: Vec<Claim>,
+    /// The claims of faces are kept until the end, so that later sessions clash with them.
+    claims: Vec<Claim>,
     unchecked: Vec<String>,
 }
 
-/// Adds to the faults, and gives what could not be checked.
+/// Adds each fault to `gathered`, and returns what could not be checked.
 pub async fn run(gathered: &mut Gathered) -> Result<Vec<String>> {
     let (spokes, host) = offline::assemble(gathered).await?;
     let unchecked = NEVER_CHECKED.map(str::to_owned).into();
     let mut checker =
-        Checker { gathered, spokes, host, ports: Vec::new(), held: Vec::new(), unchecked };
+        Checker { gathered, spokes, host, ports: Vec::new(), claims: Vec::new(), unchecked };
     checker.hub();
     let (gathered, mut places_by_id) = (&checker.gathered, HashMap::new());
     let listed =
@@ -58,13 +58,13 @@ pub async fn run(gathered: &mut Gathered) -> Result<Vec<String>> {
 impl Checker<'_> {
     fn hub(&mut self) {
         let settings = &self.gathered.settings;
-        let folder = settings.data_dir().map_err(flat).and_then(|folder| {
-            match folder.ancestors().find(|own| own.exists()).filter(|own| !own.is_dir()) {
+        let folder = settings.data_dir().map_err(flatten).and_then(|folder| {
+            match folder.ancestors().find(|path| path.exists()).filter(|path| !path.is_dir()) {
                 Some(file) => Err(Error::invalid(format!("{} is not a folder", file.display()))),
                 None => Ok(()),
             }
         });
-        let nats = settings.cluster_options().map(drop).map_err(flat);
+        let nats = settings.cluster_options().map(drop).map_err(flatten);
         let listeners = [
             ("listen", "TCP", Some(settings.listen)),
             ("coapListen", "UDP", Some(settings.coap_listen)),
@@ -81,11 +81,11 @@ impl Checker<'_> {
 
     async fn session(&mut self, id: &str, spec: &Spec, place: &str) {
         let secrets = &self.gathered.settings.secrets;
-        let token = spec.token.as_ref().map(|own| secrets.token(own, true)).transpose();
+        let token = spec.token.as_ref().map(|token| secrets.token(token, true)).transpose();
         let token = self.note(place, token).flatten();
         let consumer = async {
             let (_, face) = self.spokes.faces.find(&spec.consumer.protocol)?;
-            let settings = &self.filled(&spec.consumer.settings, &**face)?;
+            let settings = &self.with_secrets(&spec.consumer.settings, &**face)?;
             let has_outbox = spec.outbox.is_some();
             face.check(Draft { session: id, settings, token, has_outbox }).await
         };
@@ -94,7 +94,7 @@ impl Checker<'_> {
             Some(Claim::Tcp(address)) => self.take_port("TCP", address, &at),
             Some(Claim::Udp(address)) => self.take_port("UDP", address, &at),
             other => {
-                self.held.extend(other);
+                self.claims.extend(other);
                 Ok(())
             }
         };
@@ -105,7 +105,7 @@ impl Checker<'_> {
                 (provider.side, provider.scope, format!("{place}: {}", provider.name));
             let provider = async {
                 let (_, connector) = self.spokes.connectors.find(&side.protocol)?;
-                let mut settings = self.filled(&side.settings, &**connector)?;
+                let mut settings = self.with_secrets(&side.settings, &**connector)?;
                 take_base(&mut settings)?;
                 connector.check(&scope, &settings).await
             };
@@ -114,7 +114,7 @@ impl Checker<'_> {
         }
     }
 
-    fn filled(&self, settings: &Members, spoke: &(impl Spoke + ?Sized)) -> Result<Members> {
+    fn with_secrets(&self, settings: &Members, spoke: &(impl Spoke + ?Sized)) -> Result<Members> {
         self.gathered.settings.secrets.fill(settings.clone(), &spoke.secret_use(settings), true)
     }
 
@@ -127,8 +127,8 @@ impl Checker<'_> {
     }
 
     fn take_port(&mut self, transport: &'static str, address: SocketAddr, by: &str) -> Result<()> {
-        let mut taken = self.ports.iter().filter(|own| own.0 == transport);
-        if let Some((.., other)) = taken.find(|own| clash(own.1, address)) {
+        let mut taken = self.ports.iter().filter(|(other, ..)| *other == transport);
+        if let Some((.., other)) = taken.find(|(_, other, _)| clash(*other, address)) {
             let port = address.port();
             return Err(Error::invalid(format!("{transport} port {port} is taken by {other}")));
         }
@@ -137,10 +137,11 @@ impl Checker<'_> {
     }
 }
 
-/// On Linux, `[::]` takes IPv4's addresses too.
+/// On Linux, `[::]` covers the IPv4 addresses too.
 fn clash(one: SocketAddr, other: SocketAddr) -> bool {
-    let covers = |wide: SocketAddr, own: SocketAddr| {
-        wide.ip() == own.ip() || wide.ip().is_unspecified() && (wide.is_ipv6() || own.is_ipv4())
+    let covers = |wide: SocketAddr, narrow: SocketAddr| {
+        wide.ip() == narrow.ip()
+            || wide.ip().is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4())
     };
     one.port() == other.port() && (covers(one, other) || covers(other, one))
 }

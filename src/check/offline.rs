@@ -1,4 +1,4 @@
-//! The hub's spokes, on a host that looks nothing up, lets nobody connect and keeps nothing.
+//! The hub's spokes, on a host that resolves no names, allows no connections and stores nothing.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -16,24 +16,24 @@ use crate::spokes::{Listeners, Parts};
 
 pub struct Offline {
     network: Network,
-    /// The names whose addresses the allow-list would have judged.
+    /// The host names that a running hub would resolve and check against the allow-list.
     pub unresolved: Mutex<BTreeSet<String>>,
 }
 
-/// Spokes that can describe their settings, and must open nothing.
+/// Returns spokes that serve only to describe their settings. They must not be opened.
 pub async fn default_spokes() -> Result<Spokes> {
     Ok(assemble(&mut Gathered::default()).await?.0)
 }
 
-/// Does as `Hub::start` does. A setting that is at fault is noted and left out, so that the rest is
-/// checked.
+/// Builds the spokes as `Hub::start` does. A faulty setting is noted and left out, so that the rest
+/// can be checked.
 pub async fn assemble(gathered: &mut Gathered) -> Result<(Spokes, Arc<Offline>)> {
     let (network, http_address) = (gathered.settings.network(), gathered.settings.listen);
     network.callbacks.origin.get_or_init(|| format!("http://{http_address}"));
     let secured = gathered.settings.credentials().and_then(|credentials| {
         Ok((gathered.settings.http_rules(&network, credentials.as_ref())?, credentials))
     });
-    let (rules, credentials) = match gathered.note("tlsCertificate", secured.map_err(flat)) {
+    let (rules, credentials) = match gathered.note("tlsCertificate", secured.map_err(flatten)) {
         Some(secured) => secured,
         None => {
             let settings = &mut gathered.settings;
@@ -60,7 +60,7 @@ pub async fn assemble(gathered: &mut Gathered) -> Result<(Spokes, Arc<Offline>)>
     {
         let cloud =
             crate::arrowhead::Cloud::new(host.clone(), &gathered.settings, http_address).await;
-        if let Some(cloud) = gathered.note("arrowhead", cloud.map_err(flat)) {
+        if let Some(cloud) = gathered.note("arrowhead", cloud.map_err(flatten)) {
             crate::spokes::add_arrowhead(&mut faces, &mut connectors, &cloud, listeners.rules)?;
         }
     }
@@ -68,13 +68,13 @@ pub async fn assemble(gathered: &mut Gathered) -> Result<(Spokes, Arc<Offline>)>
 }
 
 /// An error with its causes in its text.
-pub fn flat(cause: anyhow::Error) -> Error {
+pub fn flatten(cause: anyhow::Error) -> Error {
     Error::invalid(format!("{cause:#}"))
 }
 
 #[async_trait]
 impl Host for Offline {
-    /// Gives no address, even for a target that is allowed.
+    /// Returns no address, even for a target that is allowed.
     async fn resolve(&self, target: &Target) -> Result<Vec<SocketAddr>> {
         if !self.network.permit_unresolved(target)? {
             self.unresolved.lock().insert(target.host.clone());
@@ -95,14 +95,14 @@ impl Host for Offline {
     }
 
     fn storage(&self, _: Scope<'_>) -> Result<Arc<dyn Storage>> {
-        Ok(Arc::new(Forgetful))
+        Ok(Arc::new(NoStorage))
     }
 }
 
-struct Forgetful;
+struct NoStorage;
 
 #[async_trait]
-impl Storage for Forgetful {
+impl Storage for NoStorage {
     async fn load(&self) -> Result<Vec<(String, String)>> {
         Ok(Vec::new())
     }

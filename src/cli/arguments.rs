@@ -1,13 +1,15 @@
-//! What can be typed, and the help.
+//! The commands and their arguments. The doc comments here are the text of `--help`.
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand, ValueEnum, ValueHint};
+use clap::{Args, Parser, Subcommand, ValueHint};
 use spokewise_core::Span;
-
-use super::failure::EXIT_CODES;
 use spokewise_settings::Flags;
 use spokewise_settings::file::Format;
+
+use super::device::{Device, ProviderFlags};
+use super::failure::EXIT_CODES;
+use super::progress::When;
 
 #[derive(Parser)]
 #[command(version, about, after_help = EXIT_CODES)]
@@ -22,18 +24,12 @@ pub struct Cli {
     pub progress: When,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-pub enum When {
-    Auto,
-    Always,
-    Never,
-}
-
 #[derive(Subcommand)]
 pub enum Command {
     /// Run the hub
     Serve(Flags),
     /// Run the hub with built-in historians, simulated CoAP bearing sensors and a simulated PLC
+    #[cfg(feature = "demo")]
     Demo(Flags),
     /// Check the settings and their sessions as `serve` would, without listening or connecting
     CheckConfig {
@@ -46,7 +42,7 @@ pub enum Command {
     /// Print the JSON Schema of the configuration file
     Schema,
     /// Ask a running hub whether it is ready. Exits with 0 only if it is
-    Health(Place),
+    Health(HubFlags),
     /// List, show, create and delete the sessions of a running hub
     ///
     /// The management token is taken from SPOKEWISE_TOKEN, SPOKEWISE_TOKEN_FILE or the settings.
@@ -56,9 +52,11 @@ pub enum Command {
     #[command(flatten)]
     Tool(Tool),
     /// Check DTDL models, and convert them to and from OPC UA
+    #[cfg(feature = "dtdl")]
     #[command(subcommand)]
-    Dtdl(Dtdl),
+    Dtdl(super::dtdl::Dtdl),
     /// Check Modbus register maps
+    #[cfg(feature = "modbus")]
     #[command(subcommand)]
     Modbus(super::modbus::Modbus),
     /// Print the script with which a shell completes these commands
@@ -68,7 +66,7 @@ pub enum Command {
 /// Where a running hub is.
 #[derive(Args)]
 #[command(next_help_heading = "Reaching the hub")]
-pub struct Place {
+pub struct HubFlags {
     /// The hub's URL [default: SPOKEWISE_HUB, or else where the settings make `serve` listen]
     #[arg(long, global = true, value_name = "URL", value_hint = ValueHint::Url)]
     pub hub: Option<String>,
@@ -99,7 +97,7 @@ pub struct Management {
     #[command(subcommand)]
     pub command: SessionCommand,
     #[command(flatten)]
-    pub place: Place,
+    pub hub: HubFlags,
     #[command(flatten)]
     pub identity: Identity,
 }
@@ -137,7 +135,7 @@ pub struct Creation {
     #[arg(long, value_name = "PROTOCOL")]
     pub consumer: Option<String>,
     #[command(flatten)]
-    pub stated: Stated,
+    pub provider: ProviderFlags,
     /// Refuse everything but reading and observing
     #[arg(long)]
     pub read_only: bool,
@@ -147,43 +145,6 @@ pub struct Creation {
     /// Of the input [default: by the file's ending, or else by its first line]
     #[arg(long)]
     pub format: Option<Format>,
-}
-
-#[derive(Subcommand)]
-pub enum Dtdl {
-    /// Validate files and folders as one model. Exits with 1 if it is invalid, and 2 if unreadable
-    Check {
-        #[arg(required = true)]
-        paths: Vec<PathBuf>,
-    },
-    /// Print a model as an OPC UA NodeSet2 file
-    ToNodeset {
-        #[arg(required = true)]
-        paths: Vec<PathBuf>,
-    },
-    /// Print the object types of NodeSet2 files as DTDL. Give the files that they build on, too
-    FromNodeset {
-        #[arg(required = true)]
-        files: Vec<PathBuf>,
-        #[command(flatten)]
-        version: DtdlVersion,
-    },
-    /// Print the objects of a device as DTDL, with no hub running
-    FromLive {
-        #[command(flatten)]
-        device: Device,
-        #[arg(default_value = "/")]
-        path: String,
-        #[command(flatten)]
-        version: DtdlVersion,
-    },
-}
-
-#[derive(Args)]
-pub struct DtdlVersion {
-    /// Azure takes 3. Only 4 has every integer width, bytes and UUIDs
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(3..=4))]
-    pub dtdl_version: u8,
 }
 
 #[derive(Subcommand)]
@@ -221,30 +182,4 @@ pub enum Tool {
         #[arg(long)]
         count: Option<usize>,
     },
-}
-
-#[derive(Args)]
-pub struct Device {
-    /// Such as opc.tcp://plc:4840/, or an http, coap, mqtt or modbus URL
-    #[arg(value_hint = ValueHint::Url)]
-    pub url: String,
-    #[command(flatten)]
-    pub stated: Stated,
-    /// Where the certificate and the trust list are kept [default: the hub's]
-    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
-    pub data_dir: Option<String>,
-    /// Tell failures apart by the codes that `spokewise --help` lists, as other commands always do
-    #[arg(long)]
-    pub detailed_exit_codes: bool,
-}
-
-/// What a provider's URL does not say.
-#[derive(Args)]
-pub struct Stated {
-    /// The provider's user. The password is taken from SPOKEWISE_PASSWORD
-    #[arg(long)]
-    pub username: Option<String>,
-    /// Any other provider setting, such as securityMode=Sign
-    #[arg(long = "set", value_name = "KEY=VALUE")]
-    pub settings: Vec<String>,
 }

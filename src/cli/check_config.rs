@@ -2,20 +2,21 @@
 
 use serde_json::json;
 use spokewise_core::Error;
+use spokewise_settings::{Flags, Gathered};
 
 use super::failure::{Done, Failure};
-use super::output::{Output, counted, on_one_line};
+use super::output::Output;
+use super::text::{counted, on_one_line};
 use crate::check;
-use spokewise_settings::Flags;
-use spokewise_settings::Gathered;
 
 pub async fn run(flags: &Flags, output: &Output) -> Done {
     let mut gathered = Gathered::from(flags)?;
     let unchecked = check::run(&mut gathered).await?;
     let Gathered { settings, faults, file, .. } = gathered;
-    let file = file.map(|own| own.display().to_string());
+    let file = file.map(|file| file.display().to_string());
     if output.is_json {
-        let listed = faults.iter().map(|own| json!({"place": own.place, "detail": own.detail}));
+        let listed =
+            faults.iter().map(|fault| json!({"place": fault.place, "detail": fault.detail}));
         output.json(json!({
             "valid": faults.is_empty(),
             "file": file,
@@ -34,6 +35,6 @@ pub async fn run(flags: &Flags, output: &Output) -> Done {
     if faults.is_empty() {
         return Ok(());
     }
-    let parts = faults.into_iter().map(|own| (own.place, Error::invalid(own.detail)));
+    let parts = faults.into_iter().map(|fault| (fault.place, Error::invalid(fault.detail)));
     Err(Failure::of_faults("the configuration", parts))
 }

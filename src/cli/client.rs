@@ -1,4 +1,4 @@
-//! A running hub: found as `serve` would place it, and asked through its API.
+//! A client of a running hub's API. By default it connects to where `serve` would listen.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::PathBuf;
@@ -11,67 +11,66 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value as Json, json};
 use spokewise_core::{Error, ErrorKind, Host, Secret, Span, Target};
 use spokewise_net::http;
+use spokewise_settings::{Flags, Gathered, Settings, variable};
 
-use super::arguments::{Identity, Place};
+use super::arguments::{HubFlags, Identity};
 use super::failure::{Done, Failure};
 use super::output::Output;
 use super::trust::{self, Trust};
-use spokewise_settings::Flags;
-use spokewise_settings::{Gathered, Settings, variable};
 
-const LARGEST_ANSWER: usize = 1 << 30;
-const PROBE_WITHIN: Duration = Duration::from_secs(3);
+const MAX_ANSWER_BYTES: usize = 1 << 30;
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(3);
 /// Deleting a session may take 30 s for each side to clean up.
-const ANSWER_WITHIN: Duration = Duration::from_secs(75);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(75);
 
 pub struct Client {
     http: reqwest::Client,
     url: String,
     token: Option<Secret>,
-    patience: Duration,
+    timeout: Duration,
 }
 
-pub async fn health(place: &Place, output: &Output) -> Done {
-    let hub = Client::new(place, None)?;
+pub async fn health(hub_flags: &HubFlags, output: &Output) -> Done {
+    let hub = Client::new(hub_flags, None)?;
     let answer: Json = hub.ask(Method::GET, "/readyz", None).await?;
     if answer["status"] != "ok" {
-        return Err(hub.is_no_hub(200).into());
+        return Err(hub.not_a_hub(200).into());
     }
     output.report(&json!({"status": "ok", "hub": hub.url}), &format!("{} is ready", hub.url))
 }
 
 impl Client {
-    /// With no `operator` it shows neither a token nor a certificate.
-    pub fn new(place: &Place, operator: Option<&Identity>) -> Done<Self> {
-        let flags = Flags { config: place.config.clone(), ..Flags::default() };
-        let stated = place.hub.clone().or_else(|| variable("SPOKEWISE_HUB"));
+    /// Without `operator`, the client presents neither a token nor a certificate.
+    pub fn new(hub_flags: &HubFlags, operator: Option<&Identity>) -> Done<Self> {
+        let flags = Flags { config: hub_flags.config.clone(), ..Flags::default() };
+        let given_url = hub_flags.hub.clone().or_else(|| variable("SPOKEWISE_HUB"));
         // A fault in another setting is no reason not to reach a hub that is running.
         let settings = Gathered::from(&flags)?.relying_on(|key| match key {
-            "listen" | "tlsCertificate" => stated.is_none(),
+            "listen" | "tlsCertificate" => given_url.is_none(),
             "token" | "tokenFile" => operator.is_some(),
             _ => false,
         })?;
-        let url = stated.clone().map_or_else(|| own_url(&settings), Ok)?;
+        let url = given_url.clone().map_or_else(|| listen_url(&settings), Ok)?;
         let target = Target::parse(&url, http::SCHEMES)
             .map_err(|error| Failure::usage(error.at("--hub").detail))?;
-        let authority = place.ca_certificate.clone();
+        let authority = hub_flags.ca_certificate.clone();
         let authority =
             authority.or_else(|| variable("SPOKEWISE_CA_CERTIFICATE").map(PathBuf::from));
         let trust = match (authority, settings.tls_certificate.clone()) {
             (Some(file), _) => Trust::Authority(file),
-            (None, _) if operator.is_none() && stated.is_none() => Trust::Anyone,
-            (None, Some(file)) => Trust::Own(file),
+            (None, _) if operator.is_none() && given_url.is_none() => Trust::Anyone,
+            (None, Some(file)) => Trust::Pinned(file),
             (None, None) => Trust::System,
         };
         let tls = (target.scheme == "https").then(|| trust::config(trust, operator, &settings));
         // The hub's `allowProviders` says nothing about where the hub is.
         let host: Arc<dyn Host> = Arc::new(Settings::default().network());
-        let usual = if operator.is_some() { ANSWER_WITHIN } else { PROBE_WITHIN };
+        let default_timeout = if operator.is_some() { REQUEST_TIMEOUT } else { HEALTH_TIMEOUT };
         Ok(Self {
             http: http::client(&host, &target, tls.transpose()?.as_ref())?,
             url: target.to_string().trim_end_matches('/').to_owned(),
             token: settings.token.filter(|_| operator.is_some()),
-            patience: place.timeout.map_or(usual, |span| span.0),
+            timeout: hub_flags.timeout.map_or(default_timeout, |span| span.0),
         })
     }
 
@@ -93,25 +92,27 @@ impl Client {
             request = request.header(CONTENT_TYPE, "application/json").body(body.to_string());
         }
         let runtime = tokio::runtime::Handle::current();
-        let sending = http::send(&runtime, request, is_change, LARGEST_ANSWER);
-        let answer = tokio::time::timeout(self.patience, sending).await;
-        let answer = answer.unwrap_or_else(|_| Err(silence(self.patience, is_change)));
-        let answer = answer.map_err(|error| self.unanswered(error))?;
+        let sending = http::send(&runtime, request, is_change, MAX_ANSWER_BYTES);
+        let answer = tokio::time::timeout(self.timeout, sending).await;
+        let answer = answer.unwrap_or_else(|_| Err(timeout_error(self.timeout, is_change)));
+        let answer = answer.map_err(|error| self.transport_error(error))?;
         let status = answer.status.as_u16();
         let body: &[u8] = if status == 204 { b"null" } else { &answer.body };
         if answer.status.is_success() {
-            return Ok(serde_json::from_slice(body).map_err(|_| self.is_no_hub(status))?);
+            return Ok(serde_json::from_slice(body).map_err(|_| self.not_a_hub(status))?);
         }
         let problem: Json = serde_json::from_slice(body).unwrap_or_default();
-        Err(refusal(&problem).unwrap_or_else(|| self.foreign_refusal(status, is_change)).into())
+        Err(error_of_problem(&problem)
+            .unwrap_or_else(|| self.foreign_error(status, is_change))
+            .into())
     }
 
-    fn unanswered(&self, error: Error) -> Error {
-        // The HTTP library keeps only the words of a TLS failure.
+    fn transport_error(&self, error: Error) -> Error {
+        // The HTTP library keeps only the text of a TLS failure.
         let error = if error.detail.starts_with("invalid peer certificate") {
-            let cure =
+            let advice =
                 "give its authority with --ca-certificate, and a name that it has with --hub";
-            ErrorKind::Denied.because(format!("it is not trusted ({}); {cure}", error.detail))
+            ErrorKind::Denied.because(format!("it is not trusted ({}); {advice}", error.detail))
         } else if let Some(alert) = error.detail.strip_prefix("received fatal alert: ") {
             let alert = alert.split(';').next().unwrap_or_default();
             ErrorKind::Denied.because(format!("it refused TLS ({alert}); see --client-certificate"))
@@ -121,24 +122,25 @@ impl Client {
         error.at(format_args!("the hub at {}", self.url))
     }
 
-    fn is_no_hub(&self, status: u16) -> Error {
+    fn not_a_hub(&self, status: u16) -> Error {
         ErrorKind::Failed.because(format!("{} answered {status}, and not as a hub does", self.url))
     }
 
-    /// Such as a proxy's. Its 404 does not mean that a session is absent.
-    fn foreign_refusal(&self, status: u16, is_change: bool) -> Error {
+    /// An error answer from something else, such as a proxy. Its 404 does not mean that a session
+    /// is absent.
+    fn foreign_error(&self, status: u16, is_change: bool) -> Error {
         let kind = match status {
             401 | 403 | 407 => ErrorKind::Denied,
             502 | 504 if is_change => ErrorKind::Unconfirmed,
             502..=504 => ErrorKind::Unavailable,
             _ => ErrorKind::Failed,
         };
-        Error { kind, ..self.is_no_hub(status) }
+        Error { kind, ..self.not_a_hub(status) }
     }
 }
 
-pub fn silence(patience: Duration, is_change: bool) -> Error {
-    let detail = format!("no answer within {}", Span(patience));
+pub fn timeout_error(timeout: Duration, is_change: bool) -> Error {
+    let detail = format!("no answer within {}", Span(timeout));
     match is_change {
         true => ErrorKind::Unconfirmed
             .because(format!("{detail}; the change may or may not have happened")),
@@ -146,7 +148,7 @@ pub fn silence(patience: Duration, is_change: bool) -> Error {
     }
 }
 
-fn own_url(settings: &Settings) -> Done<String> {
+fn listen_url(settings: &Settings) -> Done<String> {
     let mut address = settings.listen;
     if address.port() == 0 {
         return Err(Failure::usage("the settings leave the hub's port to chance; give --hub"));
@@ -160,11 +162,11 @@ fn own_url(settings: &Settings) -> Done<String> {
 }
 
 /// The error that one of the API's problems stands for.
-fn refusal(problem: &Json) -> Option<Error> {
+fn error_of_problem(problem: &Json) -> Option<Error> {
     let (first, rest) = problem["kind"].as_str()?.split_at_checked(1)?;
     let kind: ErrorKind = serde_json::from_value((first.to_uppercase() + rest).into()).ok()?;
     let mut error = kind.because(problem["detail"].as_str()?);
-    error.native = problem["nativeStatus"].as_str().map(|own| own.to_owned().into());
+    error.native = problem["nativeStatus"].as_str().map(|status| status.to_owned().into());
     if kind == ErrorKind::Unauthenticated {
         error.detail.push_str(match error.detail.contains("certificate") {
             true => "; give --client-certificate",

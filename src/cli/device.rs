@@ -3,34 +3,59 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use clap::{Args, ValueHint};
 use serde_json::Value as Json;
 use spokewise_core::{Connector, Provider, Settings as Members, Shape};
+use spokewise_sessions::Catalogue;
+use spokewise_settings::{Flags, Settings};
 
-use super::arguments::{Device, Stated};
 use super::failure::{Done, Failure};
 use crate::spokes::Parts;
-use spokewise_sessions::Catalogue;
-use spokewise_settings::Flags;
-use spokewise_settings::Settings;
 
-/// The device's provider, and how long its answers may take.
+#[derive(Args)]
+pub struct Device {
+    /// Such as opc.tcp://plc:4840/, or an http, coap, mqtt or modbus URL
+    #[arg(value_hint = ValueHint::Url)]
+    pub url: String,
+    #[command(flatten)]
+    pub provider: ProviderFlags,
+    /// Where the certificate and the trust list are kept [default: the hub's]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub data_dir: Option<String>,
+    /// Tell failures apart by the codes that `spokewise --help` lists, as other commands always do
+    #[arg(long)]
+    pub detailed_exit_codes: bool,
+}
+
+/// What a provider's URL does not say.
+#[derive(Args)]
+pub struct ProviderFlags {
+    /// The provider's user. The password is taken from SPOKEWISE_PASSWORD
+    #[arg(long)]
+    pub username: Option<String>,
+    /// Any other provider setting, such as securityMode=Sign
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    pub settings: Vec<String>,
+}
+
+/// Returns the device's provider, and how long its answers may take.
 pub async fn connect(device: &Device) -> Done<(Arc<dyn Provider>, Duration)> {
     let settings =
         Settings::load(&Flags { data_dir: device.data_dir.clone(), ..Flags::default() })?;
     let connectors =
         Parts::new(Arc::new(settings.network()), &settings.data_dir()?).connectors(&settings);
-    let mut own = provider_at(&device.url, &connectors);
-    log_in(&mut own, &device.stated)?;
-    for setting in &device.stated.settings {
+    let mut provider = provider_at(&device.url, &connectors);
+    log_in(&mut provider, &device.provider)?;
+    for setting in &device.provider.settings {
         let (key, text) = split(setting)?;
-        let shape = connectors.find(protocol(&own)).map(|(_, connector)| connector.shape());
-        own.insert(key.to_owned(), typed(text, &shape.unwrap_or_default(), key));
+        let shape = connectors.find(protocol(&provider)).map(|(_, connector)| connector.shape());
+        provider.insert(key.to_owned(), parse_value(text, &shape.unwrap_or_default(), key));
     }
-    let (_, connector) = connectors.find(protocol(&own)).map_err(|error| {
+    let (_, connector) = connectors.find(protocol(&provider)).map_err(|error| {
         Failure::usage(format!("{error}; try a URL such as opc.tcp://host:4840/"))
     })?;
-    own.shift_remove("protocol");
-    Ok((connector.open(&own).await?, settings.request_timeout.0))
+    provider.shift_remove("protocol");
+    Ok((connector.open(&provider).await?, settings.request_timeout.0))
 }
 
 pub fn provider_at(url: &str, connectors: &Catalogue<dyn Connector>) -> Members {
@@ -38,8 +63,8 @@ pub fn provider_at(url: &str, connectors: &Catalogue<dyn Connector>) -> Members 
     pairs.into_iter().map(|(key, text)| (key.to_owned(), text.into())).collect()
 }
 
-pub fn log_in(provider: &mut Members, stated: &Stated) -> Done {
-    if let Some(name) = &stated.username {
+pub fn log_in(provider: &mut Members, flags: &ProviderFlags) -> Done {
+    if let Some(name) = &flags.username {
         let password = std::env::var("SPOKEWISE_PASSWORD")
             .map_err(|_| Failure::usage("--username needs SPOKEWISE_PASSWORD"))?;
         provider.insert("username".to_owned(), name.as_str().into());
@@ -56,9 +81,9 @@ pub fn protocol(side: &Members) -> &str {
     side.get("protocol").and_then(Json::as_str).unwrap_or_default()
 }
 
-/// JSON, or else text. Digits are a number only for a key that takes one.
-pub fn typed(text: &str, shape: &Shape, key: &str) -> Json {
-    let takes_number = shape.property(key).is_some_and(|own| own["type"] == "integer");
+/// Parses a value as JSON, or else takes it as text. Digits are a number only if the key takes one.
+pub fn parse_value(text: &str, shape: &Shape, key: &str) -> Json {
+    let takes_number = shape.property(key).is_some_and(|property| property["type"] == "integer");
     let parsed = serde_json::from_str(text).ok();
-    parsed.filter(|own: &Json| takes_number || !own.is_number()).unwrap_or_else(|| text.into())
+    parsed.filter(|value: &Json| takes_number || !value.is_number()).unwrap_or_else(|| text.into())
 }

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use spokewise_core::{Error, ErrorKind};
 
-use super::output::counted;
+use super::text::counted;
 
 pub const EXIT_CODES: &str = "Exit codes:
   0    Done
@@ -92,8 +92,9 @@ impl Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        // Whoever repeats a change that was done in part must know.
-        let is_in_doubt = error.failures.iter().any(|own| own.error.kind == ErrorKind::Unconfirmed);
+        // A script must not repeat a change if any part of it may have been made.
+        let is_in_doubt =
+            error.failures.iter().any(|part| part.error.kind == ErrorKind::Unconfirmed);
         Self { exit: if is_in_doubt { Exit::Unconfirmed } else { error.kind.into() }, error }
     }
 }
@@ -102,7 +103,7 @@ impl From<anyhow::Error> for Failure {
     fn from(cause: anyhow::Error) -> Self {
         let detail = format!("{cause:#}");
         match cause.downcast_ref::<Error>() {
-            Some(own) => own.kind.because(detail).into(),
+            Some(error) => error.kind.because(detail).into(),
             None if cause.is::<std::io::Error>() => Self::usage(detail),
             None => Error::invalid(detail).into(),
         }

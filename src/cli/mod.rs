@@ -2,45 +2,49 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `arguments` | What can be typed, and the help |
+//! | `arguments` | The commands, their arguments and the help |
 //! | `failure` | Exit codes |
-//! | `output`, `progress`, `table` | All that is printed |
-//! | `client`, `trust` | The way to a running hub |
-//! | `device` | The way to a provider, with no hub |
-//! | the others | A command, or a group of them, each |
+//! | `output`, `progress`, `table`, `text` | Everything that is printed |
+//! | `client`, `trust` | Connects to a running hub |
+//! | `device` | Connects to a provider, with no hub |
+//! | the others | One command, or one group of commands |
 
 mod arguments;
 mod check_config;
 mod client;
 mod device;
+#[cfg(feature = "dtdl")]
 mod dtdl;
 mod failure;
+#[cfg(feature = "modbus")]
 mod modbus;
 mod output;
 mod progress;
 mod sessions;
 mod table;
+mod text;
 mod tools;
 mod trust;
 
 use std::process::ExitCode;
 
 use anyhow::Context;
-use arguments::{Cli, Command, When};
+use arguments::{Cli, Command};
 use clap::{CommandFactory, Parser};
 use failure::{Done, Exit, Failure};
 use output::Output;
+use progress::When;
 use serde_json::json;
-
-use crate::hub::{self, Hub};
-use crate::{demo, logging};
 use spokewise_cluster::{Cluster, migrate};
 use spokewise_settings::{Flags, Settings, schema};
+
+use crate::hub::{self, Hub};
+use crate::logging;
 
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
-        Err(refusal) => return explain(&refusal),
+        Err(error) => return print_usage(&error),
     };
     let output = Output::new(cli.json, cli.progress);
     let outcome = block_on(run(cli.command, &output));
@@ -63,23 +67,24 @@ fn block_on<T>(work: impl Future<Output = T>) -> std::io::Result<T> {
 }
 
 /// Prints the help, the version, or what is wrong with the arguments.
-fn explain(refusal: &clap::Error) -> ExitCode {
+fn print_usage(error: &clap::Error) -> ExitCode {
     let mut options = std::env::args_os().take_while(|word| word != "--");
-    if refusal.use_stderr() && options.any(|word| word == "--json") {
-        let text = refusal.to_string();
+    if error.use_stderr() && options.any(|word| word == "--json") {
+        let text = error.to_string();
         let cause = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
         let cause = cause.split_whitespace().collect::<Vec<_>>().join(" ");
         return Output::new(true, When::Never).fail(&Failure::usage(cause));
     }
-    // Nobody need be reading.
-    let _ = refusal.print();
-    if refusal.use_stderr() { Exit::Usage.into() } else { ExitCode::SUCCESS }
+    // A closed pipe is not a failure.
+    let _ = error.print();
+    if error.use_stderr() { Exit::Usage.into() } else { ExitCode::SUCCESS }
 }
 
 async fn run(command: Command, output: &Output) -> Done {
     match command {
         Command::Serve(flags) => serve(&flags).await.map_err(Failure::cannot_start),
-        Command::Demo(flags) => demo::run(&flags).await.map_err(Failure::cannot_start),
+        #[cfg(feature = "demo")]
+        Command::Demo(flags) => crate::demo::run(&flags).await.map_err(Failure::cannot_start),
         Command::CheckConfig { file, flags } => {
             check_config::run(&Flags { config: file.or(flags.config), ..flags }, output).await
         }
@@ -93,11 +98,13 @@ async fn run(command: Command, output: &Output) -> Done {
                 schema::describe(&crate::check::default_spokes().await?, arrowhead)
             ))
         }
-        Command::Health(place) => client::health(&place, output).await,
+        Command::Health(hub) => client::health(&hub, output).await,
         Command::Sessions(command) => sessions::run(command, output).await,
         Command::Migrate(flags) => copy_store(&flags, output).await,
         Command::Tool(tool) => tools::run(tool, output).await,
+        #[cfg(feature = "modbus")]
         Command::Modbus(command) => modbus::run(command, output),
+        #[cfg(feature = "dtdl")]
         Command::Dtdl(command) => dtdl::run(command, output).await,
         Command::Completions { shell } => {
             // The generator would panic on a closed pipe.

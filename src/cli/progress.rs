@@ -1,17 +1,22 @@
-//! How far long work has got, on standard error.
+//! Shows the progress of long work on standard error.
 
 use std::io::{IsTerminal, Write, stderr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use clap::ValueEnum;
 use parking_lot::Mutex;
 use serde_json::json;
-use spokewise_core::{Health, Node, Provider, Reference, Request, Response, Result, async_trait};
-use tokio::sync::watch;
-
-use super::arguments::When;
+use spokewise_core::{Answer, Layer, Node, Provider, Request};
 
 const ERASE_LINE: &str = "\r\x1b[K";
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum When {
+    Auto,
+    Always,
+    Never,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Style {
@@ -40,7 +45,7 @@ struct Step {
 impl Progress {
     pub fn new(when: When, is_json: bool) -> Self {
         let can_redraw =
-            stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|own| own != "dumb");
+            stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|term| term != "dumb");
         let style = match when {
             When::Always if is_json => Style::Json,
             When::Auto | When::Always if can_redraw && !is_json => Style::InPlace,
@@ -50,7 +55,7 @@ impl Progress {
         Self { style, step: Arc::default() }
     }
 
-    /// Ends the step before it. `label` is short, so that no line wraps.
+    /// Ends the previous step and starts a new one. Keep `label` short, so that no line wraps.
     pub fn step(&self, label: &'static str, total: Option<usize>) {
         self.finish();
         let step = Step { label, done: 0, total, shown: (Instant::now(), 0), is_on_screen: false };
@@ -84,9 +89,9 @@ impl Progress {
         self.step.lock().take();
     }
 
-    /// The provider, with each node that is browsed counted.
+    /// Wraps a provider so that each node that is browsed counts as progress.
     pub fn counting(&self, provider: Arc<dyn Provider>) -> Arc<dyn Provider> {
-        Arc::new(Counting { provider, progress: self.clone() })
+        provider.behind(Arc::new(CountNodes(self.clone())))
     }
 
     fn show(&self, step: &mut Step) {
@@ -110,41 +115,30 @@ impl Progress {
 }
 
 fn write(text: &str) {
-    // The work goes on without it.
+    // The work goes on even if its progress cannot be shown.
     let _ = stderr().write_all(text.as_bytes());
 }
 
-/// Passes on what a crawl uses.
-struct Counting {
-    provider: Arc<dyn Provider>,
-    progress: Progress,
+struct CountNodes(Progress);
+
+impl Layer for CountNodes {
+    fn browse<'a>(&'a self, inner: &'a dyn Provider, request: Request) -> Answer<'a, Node> {
+        Box::pin(async move {
+            let node = inner.browse(request).await?;
+            // A node with several pages is counted at its last page.
+            self.0.add(usize::from(node.next.is_none()));
+            Ok(node)
+        })
+    }
 }
 
-#[async_trait]
-impl Provider for Counting {
-    async fn call(&self, request: Request) -> Result<Response> {
-        self.provider.call(request).await
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    async fn browse(&self, request: Request) -> Result<Node> {
-        let node = self.provider.browse(request).await?;
-        self.progress.add(usize::from(node.next.is_none()));
-        Ok(node)
-    }
-
-    async fn subtypes(&self, standard: u32) -> Result<Vec<Reference>> {
-        self.provider.subtypes(standard).await
-    }
-
-    fn may_be_type(&self, path: &spokewise_core::Path) -> bool {
-        self.provider.may_be_type(path)
-    }
-
-    async fn canonical(&self, path: &spokewise_core::Path) -> Result<spokewise_core::Path> {
-        self.provider.canonical(path).await
-    }
-
-    fn health(&self) -> watch::Receiver<Health> {
-        self.provider.health()
+    #[tokio::test(start_paused = true)]
+    async fn counting_forwards_every_method() {
+        let progress = Progress::new(When::Never, false);
+        spokewise_testkit::assert_forwards(async |inner| progress.counting(inner), &[]).await;
     }
 }

@@ -1,4 +1,4 @@
-//! `spokewise sessions`: those of a running hub.
+//! `spokewise sessions`: manages the sessions of a running hub.
 
 use std::io::{IsTerminal, Read};
 use std::path::Path;
@@ -6,20 +6,21 @@ use std::path::Path;
 use reqwest::Method;
 use serde_json::{Value as Json, json};
 use spokewise_core::{Error, Settings as Members};
-
-use super::arguments::{Creation, Management, SessionCommand};
-use super::client::Client;
-use super::failure::{Done, Failure};
-use super::output::{Output, on_one_line};
-use super::{device, table};
 use spokewise_sessions::{Spokes, check_id};
 use spokewise_settings::file::{self, Format};
 use spokewise_settings::schema;
 
-const LARGEST_INPUT: u64 = 256 << 20;
+use super::arguments::{Creation, Management, SessionCommand};
+use super::client::Client;
+use super::failure::{Done, Failure};
+use super::output::Output;
+use super::text::on_one_line;
+use super::{device, table};
+
+const MAX_INPUT_BYTES: u64 = 256 << 20;
 
 pub async fn run(management: Management, output: &Output) -> Done {
-    let hub = Client::new(&management.place, Some(&management.identity))?;
+    let hub = Client::new(&management.hub, Some(&management.identity))?;
     match management.command {
         SessionCommand::List => {
             let all: Vec<Json> = hub.ask(Method::GET, "/sessions", None).await?;
@@ -51,7 +52,7 @@ fn path_of(id: &str) -> Done<String> {
 }
 
 async fn create(hub: &Client, creation: &Creation, output: &Output) -> Done {
-    let wanted = Json::from(wanted(creation, &crate::check::default_spokes().await?)?);
+    let wanted = Json::from(build_session(creation, &crate::check::default_spokes().await?)?);
     let (method, path) = match (creation.replace, wanted["id"].as_str()) {
         (true, Some(id)) => (Method::PUT, path_of(id)?),
         (true, None) => return Err(Failure::usage("--replace needs an id")),
@@ -59,26 +60,27 @@ async fn create(hub: &Client, creation: &Creation, output: &Output) -> Done {
     };
     let session = hub.ask::<Members>(method, &path, Some(&wanted)).await;
     let session = Json::from(session.map_err(|mut failure| {
-        // The API's own cure is of no use here.
+        // The API's advice is for HTTP clients, so name the flag instead.
         if let Some((cause, _)) = failure.error.detail.split_once("; PUT /sessions/") {
             failure.error.detail = format!("{cause}; --replace replaces it");
         }
         failure
     })?);
-    output.report(&session, &on_one_line(&plain(&session["endpoint"])))?;
-    let state = format!("The session {} is {}", plain(&session["id"]), plain(&session["state"]));
+    output.report(&session, &on_one_line(&text_of(&session["endpoint"])))?;
+    let state =
+        format!("The session {} is {}", text_of(&session["id"]), text_of(&session["state"]));
     output.remark(&on_one_line(&match session["lastError"].as_str() {
         Some(reason) => format!("{state}, and the hub keeps trying: {reason}"),
         None => state,
     }));
     for warning in session["warnings"].as_array().into_iter().flatten() {
-        output.remark(&format!("warning: {}", on_one_line(&plain(warning))));
+        output.remark(&format!("warning: {}", on_one_line(&text_of(warning))));
     }
     Ok(())
 }
 
-/// The session of the file or the URL, with what the flags add.
-fn wanted(creation: &Creation, spokes: &Spokes) -> Done<Members> {
+/// Builds the session from the file or the URL, and applies the flags to it.
+fn build_session(creation: &Creation, spokes: &Spokes) -> Done<Members> {
     let mut session = match creation.source.as_deref() {
         Some(url) if url.contains("://") => Members::from_iter([
             ("consumer".to_owned(), json!({"protocol": "http"})),
@@ -90,7 +92,8 @@ fn wanted(creation: &Creation, spokes: &Spokes) -> Done<Members> {
         None | Some("-") => read(std::io::stdin(), Path::new("standard input"), creation.format)?,
         Some(name) => {
             let path = Path::new(name);
-            let opened = std::fs::File::open(path).map_err(|own| Failure::unreadable(path, own))?;
+            let opened =
+                std::fs::File::open(path).map_err(|error| Failure::unreadable(path, error))?;
             read(opened, path, creation.format.or(Format::of(path)))?
         }
     };
@@ -103,8 +106,8 @@ fn wanted(creation: &Creation, spokes: &Spokes) -> Done<Members> {
     if let Some(protocol) = &creation.consumer {
         side(&mut session, "consumer")?.insert("protocol".to_owned(), protocol.as_str().into());
     }
-    device::log_in(side(&mut session, "provider")?, &creation.stated)?;
-    for setting in &creation.stated.settings {
+    device::log_in(side(&mut session, "provider")?, &creation.provider)?;
+    for setting in &creation.provider.settings {
         let (key, text) = device::split(setting)?;
         let (role, key) = match key.split_once('.') {
             Some(parts @ ("session" | "consumer" | "provider", _)) => parts,
@@ -117,7 +120,7 @@ fn wanted(creation: &Creation, spokes: &Spokes) -> Done<Members> {
             "consumer" => spokes.faces.find(protocol).map(|(_, face)| face.shape()),
             _ => spokes.connectors.find(protocol).map(|(_, connector)| connector.shape()),
         };
-        members.insert(key.to_owned(), device::typed(text, &shape.unwrap_or_default(), key));
+        members.insert(key.to_owned(), device::parse_value(text, &shape.unwrap_or_default(), key));
     }
     Ok(session)
 }
@@ -129,8 +132,8 @@ fn side<'a>(session: &'a mut Members, role: &str) -> Done<&'a mut Members> {
 
 fn read(input: impl Read, name: &Path, format: Option<Format>) -> Done<Members> {
     let mut bytes = Vec::new();
-    let size = input.take(LARGEST_INPUT + 1).read_to_end(&mut bytes);
-    if size.map_err(|fault| Failure::unreadable(name, fault))? as u64 > LARGEST_INPUT {
+    let size = input.take(MAX_INPUT_BYTES + 1).read_to_end(&mut bytes);
+    if size.map_err(|fault| Failure::unreadable(name, fault))? as u64 > MAX_INPUT_BYTES {
         return Err(Failure::unreadable(name, "it is larger than 256 MiB"));
     }
     Ok(file::session(&bytes, format).map_err(|error| error.at(name.display()))?)
@@ -138,36 +141,37 @@ fn read(input: impl Read, name: &Path, format: Option<Format>) -> Done<Members> 
 
 fn listing(sessions: &[Json]) -> Vec<String> {
     let heading = ["ID", "STATE", "ENDPOINT", "PROVIDER", "LAST ERROR"].map(str::to_owned);
-    let rows = sessions.iter().map(|own| {
-        let provider = own["provider"].get("url").unwrap_or(&own["provider"]["protocol"]);
-        [&own["id"], &own["state"], &own["endpoint"], provider, &own["lastError"]].map(plain)
+    let rows = sessions.iter().map(|session| {
+        let provider = session["provider"].get("url").unwrap_or(&session["provider"]["protocol"]);
+        [&session["id"], &session["state"], &session["endpoint"], provider, &session["lastError"]]
+            .map(text_of)
     });
     table::lines(std::iter::once(heading).chain(rows))
 }
 
 /// A row for each setting, by the name that `--set` takes.
 fn details(session: &Members) -> Vec<String> {
-    const LONGEST_VALUE: usize = 400;
+    const MAX_VALUE_CHARS: usize = 400;
     let row = |key: String, value: &Json| {
-        let mut text = plain(value);
-        if let Some((end, _)) = text.char_indices().nth(LONGEST_VALUE) {
+        let mut text = text_of(value);
+        if let Some((end, _)) = text.char_indices().nth(MAX_VALUE_CHARS) {
             text.replace_range(end.., "... (--json gives it all)");
         }
         [key, text]
     };
     table::lines(session.iter().flat_map(|(key, value)| match value {
         Json::Object(members) => {
-            members.iter().map(|(name, own)| row(format!("{key}.{name}"), own)).collect()
+            members.iter().map(|(name, member)| row(format!("{key}.{name}"), member)).collect()
         }
         Json::Array(warnings) if key == "warnings" => {
-            warnings.iter().map(|own| ["warning".to_owned(), plain(own)]).collect()
+            warnings.iter().map(|warning| ["warning".to_owned(), text_of(warning)]).collect()
         }
-        _ if key == "lastError" => vec![[key.clone(), plain(value)]],
+        _ if key == "lastError" => vec![[key.clone(), text_of(value)]],
         _ => vec![row(key.clone(), value)],
     }))
 }
 
-fn plain(value: &Json) -> String {
+fn text_of(value: &Json) -> String {
     match value {
         Json::Null => String::new(),
         Json::String(text) => text.clone(),

@@ -2,16 +2,16 @@
 
 use unicode_width::UnicodeWidthStr;
 
-use super::output::on_one_line;
+use super::text::on_one_line;
 
-/// A wider cell pushes its own row along, and not the whole column.
-const WIDEST_COLUMN: usize = 64;
+/// A wider cell shifts the rest of its row, and does not widen the column.
+const MAX_COLUMN_WIDTH: usize = 64;
 
 pub fn lines<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
     let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| on_one_line(&cell))).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         let all = rows.iter().map(|row| row[column].width());
-        all.filter(|width| *width <= WIDEST_COLUMN).max().unwrap_or(0)
+        all.filter(|width| *width <= MAX_COLUMN_WIDTH).max().unwrap_or(0)
     });
     let line = |row: &[String; N]| {
         let padded = row.iter().zip(widths).map(|(cell, width)| {

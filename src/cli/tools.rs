@@ -11,11 +11,13 @@ use spokewise_core::{
 };
 use spokewise_payload::{document, json, text};
 
-use super::arguments::{Device, Tool};
-use super::client::silence;
+use super::arguments::Tool;
+use super::client::timeout_error;
+use super::device::{self, Device};
 use super::failure::{Done, Exit, Failure};
-use super::output::{Output, harmless_json};
-use super::{device, table};
+use super::output::Output;
+use super::table;
+use super::text::printable_json;
 use crate::hub;
 
 struct Client<'a> {
@@ -32,7 +34,8 @@ pub async fn run(tool: Tool, output: &Output) -> Done {
     | Tool::Write { device, .. }
     | Tool::Watch { device, .. }) = &tool;
     use_device(&tool, device, output).await.map_err(|failure| {
-        // Scripts rely on 1 for any failure. One that repeated an unconfirmed write would do harm.
+        // Scripts rely on 1 for any failure. An unconfirmed write keeps its code, because
+        // repeating it could do harm.
         match device.detailed_exit_codes || failure.exit == Exit::Unconfirmed {
             true => failure,
             false => Failure { exit: Exit::Invalid, ..failure },
@@ -41,7 +44,7 @@ pub async fn run(tool: Tool, output: &Output) -> Done {
 }
 
 async fn use_device(tool: &Tool, device: &Device, output: &Output) -> Done {
-    // Before the signals are caught, so that Ctrl-C still ends a wait for input.
+    // The input is read before the signals are caught, so that Ctrl-C still ends a wait for input.
     let mut input = Vec::new();
     match tool {
         Tool::Write { value, .. } if value == "-" => {
@@ -86,12 +89,12 @@ impl Client<'_> {
         let mut request = Request { query, ..Request::new(Operation::Read, path) };
         self.output.progress.step("Children listed", None);
         loop {
-            let node = self.in_time(self.provider.browse(request.clone()), false).await?;
+            let node = self.with_deadline(self.provider.browse(request.clone()), false).await?;
             let next = node.next.as_deref().map(Query::split).transpose()?;
             let count = node.children().count();
             self.print(Body::Node(Box::new(node)))?;
             self.output.progress.add(count);
-            let Some((_, query)) = next.filter(|_| !self.output.is_unread()) else { return Ok(()) };
+            let Some((_, query)) = next.filter(|_| !self.output.is_closed()) else { return Ok(()) };
             request.query = query;
         }
     }
@@ -100,7 +103,7 @@ impl Client<'_> {
         let (path, query) = Query::split(link)?;
         let link = format!("{}{query}", self.value_path(path).await);
         let mut next = Some(link.clone());
-        while let Some(page) = next.take().filter(|_| !self.output.is_unread()) {
+        while let Some(page) = next.take().filter(|_| !self.output.is_closed()) {
             let (path, query) = Query::split(&page)?;
             let request = Request { query, ..Request::new(Operation::Read, path) };
             let body = self.call(request).await?.body;
@@ -113,7 +116,7 @@ impl Client<'_> {
                 _ => {}
             }
             self.print(body)?;
-            if let Some(status) = status.filter(|own| own.quality() != Quality::Good) {
+            if let Some(status) = status.filter(|status| status.quality() != Quality::Good) {
                 let error = ErrorKind::Failed.because(format!("the value of {link} is not good"));
                 return Err(error.with_native(status.name.to_string()).into());
             }
@@ -139,7 +142,7 @@ impl Client<'_> {
         let (path, query) = Query::split(link)?;
         let request = Request { query, ..Request::new(Operation::Observe, path) };
         let mut changes = self.provider.observe(request).await?;
-        for _ in (0..count.unwrap_or(usize::MAX)).take_while(|_| !self.output.is_unread()) {
+        for _ in (0..count.unwrap_or(usize::MAX)).take_while(|_| !self.output.is_closed()) {
             let delivery = changes.next().await?;
             match &delivery.change.what {
                 Changed::Value(reading) if !self.output.is_json => {
@@ -148,7 +151,7 @@ impl Client<'_> {
                         count => format!("  ({count} missed)"),
                     };
                     let path = &delivery.change.path;
-                    self.output.text(&format!("{path}  {}{missed}", timed(reading)))?;
+                    self.output.text(&format!("{path}  {}{missed}", reading_line(reading)))?;
                 }
                 _ => self.print_json(&document::change(&delivery))?,
             }
@@ -159,7 +162,8 @@ impl Client<'_> {
     /// A variable named without an attribute stands for its value.
     async fn value_path(&self, path: Path) -> Path {
         let browsing = self.provider.browse(Request::new(Operation::Read, path.clone()));
-        let variable = self.in_time(browsing, false).await.ok().and_then(|node| node.variable);
+        let variable =
+            self.with_deadline(browsing, false).await.ok().and_then(|node| node.variable);
         variable.map_or(path, |variable| variable.value_path)
     }
 
@@ -169,7 +173,7 @@ impl Client<'_> {
             other if output.is_json => self.print_json(&document::body(other)),
             Body::Node(node) => listing(&node).iter().try_for_each(|line| output.text(line)),
             Body::History { readings, .. } => {
-                readings.iter().try_for_each(|reading| output.text(&timed(reading)))
+                readings.iter().try_for_each(|reading| output.text(&reading_line(reading)))
             }
             Body::Reading(reading) => output.text(&text::bare(&reading.value)),
             Body::Opaque(opaque) => output.text(&String::from_utf8_lossy(&opaque.bytes)),
@@ -183,29 +187,29 @@ impl Client<'_> {
 
     async fn call(&self, request: Request) -> Done<Response> {
         let is_change = request.operation.changes_something();
-        self.in_time(self.provider.call(request), is_change).await
+        self.with_deadline(self.provider.call(request), is_change).await
     }
 
-    async fn in_time<T>(
+    async fn with_deadline<T>(
         &self,
         work: impl Future<Output = spokewise_core::Result<T>>,
         is_change: bool,
     ) -> Done<T> {
         let answer = tokio::time::timeout(self.deadline, work).await;
-        Ok(answer.unwrap_or_else(|_| Err(silence(self.deadline, is_change)))?)
+        Ok(answer.unwrap_or_else(|_| Err(timeout_error(self.deadline, is_change)))?)
     }
 }
 
 fn listing(node: &Node) -> Vec<String> {
     table::lines(node.children().map(|child| {
         let path = child.path.as_ref().map_or_else(|| child.id.to_string(), ToString::to_string);
-        // As wide as the longest class, so that pages line up.
+        // The column is as wide as the longest class, so that pages line up.
         [format!("{:13}", format!("{:?}", child.class)), child.name.to_string(), path]
     }))
 }
 
-fn timed(reading: &Reading) -> String {
+fn reading_line(reading: &Reading) -> String {
     let time =
         reading.source_time.or(reading.server_time).map_or("-".to_owned(), |time| time.to_string());
-    format!("{time}  {}  {}", reading.status.name, harmless_json(&json::encode(&reading.value)))
+    format!("{time}  {}  {}", reading.status.name, printable_json(&json::encode(&reading.value)))
 }

@@ -9,18 +9,18 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, SignatureScheme};
 use spokewise_core::{Error, Secret};
 use spokewise_net::Credentials;
+use spokewise_settings::{Settings, variable};
 
 use super::arguments::Identity;
 use super::failure::{Done, Failure, read_file};
-use spokewise_settings::{Settings, variable};
 
-/// How the hub is told from an impostor.
+/// How the hub's certificate is verified.
 pub enum Trust {
     Authority(PathBuf),
-    /// The very certificate that the hub's settings name, which seldom names loopback.
-    Own(PathBuf),
+    /// Only the certificate in the hub's settings. Its names are ignored: it seldom names loopback.
+    Pinned(PathBuf),
     System,
-    /// For a probe that sends no secret, and must not fail while a certificate is being renewed.
+    /// Any certificate. A health check sends no secret, and must not fail during a renewal.
     Anyone,
 }
 
@@ -33,18 +33,21 @@ pub fn config(trust: Trust, identity: Option<&Identity>, hub: &Settings) -> Done
             credentials.trust(&authorities, key_password().as_ref()).map_err(at(&file))?;
             return Ok(credentials.client_config()?);
         }
-        Trust::Own(file) => {
-            let password = hub.tls_password.as_ref().map(|own| hub.secrets.token(own, true));
+        Trust::Pinned(file) => {
+            let password =
+                hub.tls_password.as_ref().map(|password| hub.secrets.token(password, true));
             // Only a PKCS#12 file needs it, and says so if it is missing.
             let (password, mut chain) = (password.and_then(Result::ok), Credentials::default());
             chain.trust(&read_file(&file)?, password.as_ref()).map_err(at(&file))?;
-            Some(chain.roots.first().and_then(|own| own.to_der().ok()).unwrap_or_default())
+            Some(chain.roots.first().and_then(|root| root.to_der().ok()).unwrap_or_default())
         }
         Trust::Anyone => None,
     };
     let mut config = credentials.client_config()?;
     let algorithms = config.crypto_provider().signature_verification_algorithms;
-    config.dangerous().set_certificate_verifier(Arc::new(Exactly { certificate, algorithms }));
+    config
+        .dangerous()
+        .set_certificate_verifier(Arc::new(PinnedVerifier { certificate, algorithms }));
     Ok(config)
 }
 
@@ -74,14 +77,14 @@ fn at(file: &Path) -> impl Fn(Error) -> Error {
     move |error| error.at(file.display())
 }
 
-/// Takes a server that holds this certificate's key; with none, any server.
+/// Accepts the server that has this certificate's key. Without a certificate, accepts any server.
 #[derive(Debug)]
-struct Exactly {
+struct PinnedVerifier {
     certificate: Option<Vec<u8>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl ServerCertVerifier for Exactly {
+impl ServerCertVerifier for PinnedVerifier {
     fn verify_server_cert(
         &self,
         presented: &CertificateDer<'_>,
@@ -90,7 +93,7 @@ impl ServerCertVerifier for Exactly {
         _ocsp: &[u8],
         _now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        match self.certificate.as_ref().is_none_or(|own| own[..] == presented[..]) {
+        match self.certificate.as_ref().is_none_or(|pinned| pinned[..] == presented[..]) {
             true => Ok(ServerCertVerified::assertion()),
             false => Err(CertificateError::UnknownIssuer.into()),
         }

@@ -21,7 +21,7 @@ use super::{BEARINGS, MEASUREMENTS};
 
 const NAMESPACE: u16 = 2;
 const NAMESPACE_URI: &str = "urn:spokewise:demo:wheel-loader";
-const KEPT: usize = 3600;
+const MAX_HISTORY: usize = 3600;
 
 pub struct Historian {
     pub url: String,
@@ -132,22 +132,23 @@ impl InMemoryNodeManagerImpl for Archive {
         writes: &mut [&mut WriteNode],
     ) -> Result<(), StatusCode> {
         for write in writes {
-            let mut asked = write.value().clone();
-            asked.value = DataValue::new_now(asked.value.value.unwrap_or_default());
+            let mut requested = write.value().clone();
+            requested.value = DataValue::new_now(requested.value.value.unwrap_or_default());
             let written = {
                 let mut space = space.write();
-                let node = space.validate_node_write(context, &asked, &*context.type_tree.read());
-                node.and_then(|node| write_node_value(node, &asked))
+                let node =
+                    space.validate_node_write(context, &requested, &*context.type_tree.read());
+                node.and_then(|node| write_node_value(node, &requested))
             };
             write.set_status(written.err().unwrap_or(StatusCode::Good));
             if written.is_ok() {
                 context.subscriptions.notify_data_change(
-                    [(asked.value.clone(), &asked.node_id, AttributeId::Value)].into_iter(),
+                    [(requested.value.clone(), &requested.node_id, AttributeId::Value)].into_iter(),
                 );
                 let mut archive = self.0.lock();
-                let past = archive.entry(asked.node_id).or_default();
-                past.drain(..past.len().saturating_sub(KEPT - 1));
-                past.push_back(asked.value);
+                let past = archive.entry(requested.node_id).or_default();
+                past.drain(..past.len().saturating_sub(MAX_HISTORY - 1));
+                past.push_back(requested.value);
             }
         }
         Ok(())

@@ -10,12 +10,12 @@ use std::io::Write;
 
 use anyhow::Context;
 use serde_json::json;
-
-use crate::hub::{self, Hub};
-use crate::logging;
 use spokewise_sessions::{Put, Spec};
 use spokewise_settings::Flags;
 use spokewise_settings::{LogLevel, Settings};
+
+use crate::hub::{self, Hub};
+use crate::logging;
 
 const BEARINGS: [&str; 4] = ["FrontLeft", "FrontRight", "RearLeft", "RearRight"];
 /// Each bearing's measurements, with their SenML units.

@@ -19,7 +19,7 @@ const NAME: &str = "Tank";
 const SIZE: usize = 10;
 const CYCLE: Duration = Duration::from_millis(200);
 
-/// It stops when this is dropped.
+/// The PLC stops when this is dropped.
 pub struct Plc {
     hellos: SocketAddr,
     modbus: SocketAddr,
@@ -32,7 +32,7 @@ struct Tables {
     coils: [bool; SIZE],
     inputs: [bool; SIZE],
     holding: [u16; SIZE],
-    measured: [u16; SIZE],
+    input_registers: [u16; SIZE],
 }
 
 #[derive(Clone, Default)]
@@ -40,7 +40,7 @@ struct Memory(Arc<Mutex<Tables>>);
 
 pub async fn start() -> anyhow::Result<Plc> {
     let (listener, (answers, describer)) =
-        (TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, twin_ports().await?);
+        (TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, bind_udp_and_tcp().await?);
     let (hellos, modbus, memory) =
         (answers.local_addr()?, listener.local_addr()?, Memory::default());
     memory.0.lock().holding[0] = 500;
@@ -58,7 +58,7 @@ pub async fn start() -> anyhow::Result<Plc> {
 }
 
 impl Plc {
-    /// The settings of a provider that finds it.
+    /// The settings of a provider that discovers this PLC.
     pub fn provider(&self) -> serde_json::Value {
         json!({"protocol": "modbus", "discover": {"addresses": [self.hellos]}})
     }
@@ -76,8 +76,8 @@ Browse it, set the level of its tank, and watch the level follow:
     }
 }
 
-/// The same port in UDP and in TCP.
-async fn twin_ports() -> anyhow::Result<(UdpSocket, TcpListener)> {
+/// Binds the same port number in UDP and in TCP.
+async fn bind_udp_and_tcp() -> anyhow::Result<(UdpSocket, TcpListener)> {
     for _ in 0..100 {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         if let Ok(socket) = UdpSocket::bind(listener.local_addr()?).await {
@@ -88,25 +88,25 @@ async fn twin_ports() -> anyhow::Result<(UdpSocket, TcpListener)> {
 }
 
 async fn answer_hellos(socket: UdpSocket, greeting: String) -> std::io::Result<()> {
-    let mut heard = [0; 64];
+    let mut datagram = [0; 64];
     loop {
-        let (length, hub) = socket.recv_from(&mut heard).await?;
-        if heard[..length].starts_with(b"HELLO") {
+        let (length, hub) = socket.recv_from(&mut datagram).await?;
+        if datagram[..length].starts_with(b"HELLO") {
             socket.send_to(greeting.as_bytes(), hub).await?;
         }
     }
 }
 
 async fn describe(listener: TcpListener, announcement: String) -> std::io::Result<()> {
-    let talk = async |stream: TcpStream| {
+    let exchange = async |stream: TcpStream| {
         let mut stream = BufReader::new(stream.take(64));
         stream.read_line(&mut String::new()).await?;
         stream.get_mut().get_mut().write_all(announcement.as_bytes()).await?;
         stream.read_line(&mut String::new()).await
     };
     loop {
-        let _ =
-            tokio::time::timeout(Duration::from_secs(3), talk(listener.accept().await?.0)).await;
+        let _ = tokio::time::timeout(Duration::from_secs(3), exchange(listener.accept().await?.0))
+            .await;
     }
 }
 
@@ -114,14 +114,15 @@ impl Memory {
     async fn control(self) -> std::io::Result<()> {
         loop {
             tokio::time::sleep(CYCLE).await;
-            let Tables { inputs, holding, measured, .. } = &mut *self.0.lock();
-            inputs[0] = measured[0] < holding[0];
-            measured[0] = measured[0].saturating_add_signed(if inputs[0] { 7 } else { -2 });
+            let Tables { inputs, holding, input_registers, .. } = &mut *self.0.lock();
+            inputs[0] = input_registers[0] < holding[0];
+            input_registers[0] =
+                input_registers[0].saturating_add_signed(if inputs[0] { 7 } else { -2 });
         }
     }
 
     fn answer(&self, request: Request<'_>) -> Result<Response, ExceptionCode> {
-        let Tables { coils, inputs, holding, measured } = &mut *self.0.lock();
+        let Tables { coils, inputs, holding, input_registers } = &mut *self.0.lock();
         Ok(match request {
             Request::ReadCoils(at, count) => Response::ReadCoils(coils[span(at, count)?].into()),
             Request::ReadDiscreteInputs(at, count) => {
@@ -131,7 +132,7 @@ impl Memory {
                 Response::ReadHoldingRegisters(holding[span(at, count)?].into())
             }
             Request::ReadInputRegisters(at, count) => {
-                Response::ReadInputRegisters(measured[span(at, count)?].into())
+                Response::ReadInputRegisters(input_registers[span(at, count)?].into())
             }
             Request::WriteSingleCoil(at, bit) => {
                 Response::WriteSingleCoil(at, put(coils, at, &[bit]).map(|_| bit)?)
@@ -166,7 +167,7 @@ fn span(start: u16, count: u16) -> Result<Range<usize>, ExceptionCode> {
     if end <= SIZE { Ok(start.into()..end) } else { Err(ExceptionCode::IllegalDataAddress) }
 }
 
-/// Gives how many were written.
+/// Returns how many were written.
 fn put<T: Copy>(table: &mut [T], start: u16, values: &[T]) -> Result<u16, ExceptionCode> {
     let count = values.len() as u16;
     table[span(start, count)?].copy_from_slice(values);

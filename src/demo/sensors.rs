@@ -15,10 +15,10 @@ const SENML_JSON: u8 = 110;
 struct Sensor {
     socket: UdpSocket,
     number: usize,
-    messages: u16,
+    message_id: u16,
 }
 
-/// Returns once each has reported for the first time. They stop when the set is dropped.
+/// Returns once each sensor has reported for the first time. They stop when the set is dropped.
 pub async fn start(mut hub: SocketAddr) -> anyhow::Result<JoinSet<()>> {
     if hub.ip().is_unspecified() {
         hub.set_ip(if hub.is_ipv4() {
@@ -31,7 +31,7 @@ pub async fn start(mut hub: SocketAddr) -> anyhow::Result<JoinSet<()>> {
     for (number, name) in BEARINGS.into_iter().enumerate() {
         let socket = UdpSocket::bind((hub.ip(), 0)).await?;
         socket.connect(hub).await?;
-        let mut sensor = Sensor { socket, number, messages: rand::random() };
+        let mut sensor = Sensor { socket, number, message_id: rand::random() };
         sensor.report(0).await?;
         sensors.spawn(async move {
             for second in 1.. {
@@ -67,11 +67,11 @@ impl Sensor {
     }
 
     async fn post(&mut self, path: &str, pack: &str) -> anyhow::Result<()> {
-        self.messages = self.messages.wrapping_add(1);
+        self.message_id = self.message_id.wrapping_add(1);
         let mut request = Packet::new();
         request.header.set_type(MessageType::Confirmable);
         request.header.code = MessageClass::Request(RequestType::Post);
-        request.header.message_id = self.messages;
+        request.header.message_id = self.message_id;
         for segment in path.split('/') {
             request.add_option(CoapOption::UriPath, segment.as_bytes().to_vec());
         }
@@ -85,7 +85,7 @@ impl Sensor {
                     .await??;
             let answer = Packet::from_bytes(&buffer[..length])?;
             if answer.header.get_type() == MessageType::Acknowledgement
-                && answer.header.message_id == self.messages
+                && answer.header.message_id == self.message_id
             {
                 anyhow::ensure!(
                     u8::from(answer.header.code) >> 5 <= 2,

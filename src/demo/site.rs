@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 
 pub const IN_RANGE: Duration = Duration::from_secs(10);
 pub const OUT_OF_RANGE: Duration = Duration::from_secs(5);
-const KEPT: usize = 3600;
+const MAX_PACKS: usize = 3600;
 
 pub struct Site {
     /// The head office's historian, over the radio link.
@@ -27,16 +27,16 @@ pub async fn start(head_office_port: u16) -> std::io::Result<Site> {
         (format!("opc.tcp://{}/", radio.local_addr()?), format!("coap://{}", socket.local_addr()?));
     let mut tasks = JoinSet::new();
     tasks.spawn(relay(radio, head_office_port));
-    tasks.spawn(keep_packs(socket));
+    tasks.spawn(store_packs(socket));
     Ok(Site { head_office, historian, _tasks: tasks })
 }
 
 async fn relay(radio: TcpListener, port: u16) {
     loop {
         let carry = async {
-            let mut calls = JoinSet::new();
+            let mut connections = JoinSet::new();
             while let Ok((mut near, _)) = radio.accept().await {
-                calls.spawn(async move {
+                connections.spawn(async move {
                     let mut far = TcpStream::connect(("127.0.0.1", port)).await?;
                     near.set_nodelay(true).and(far.set_nodelay(true))?;
                     tokio::io::copy_bidirectional(&mut near, &mut far).await
@@ -49,8 +49,8 @@ async fn relay(radio: TcpListener, port: u16) {
     }
 }
 
-/// Keeps what is sent to any path. Reading gives the number of packs and the last of them.
-async fn keep_packs(socket: UdpSocket) {
+/// Stores what is sent to any path. A read returns the number of packs and the last of them.
+async fn store_packs(socket: UdpSocket) {
     let (mut packs, mut buffer) = (VecDeque::<Value>::new(), [0; 1280]);
     while let Ok((length, peer)) = socket.recv_from(&mut buffer).await {
         let Ok(packet) = Packet::from_bytes(&buffer[..length]) else { continue };
@@ -58,7 +58,7 @@ async fn keep_packs(socket: UdpSocket) {
         let Some(mut answer) = request.response.clone() else { continue };
         match (request.get_method(), serde_json::from_slice(&request.message.payload)) {
             (RequestType::Put | RequestType::Post, Ok(pack)) => {
-                packs.drain(..packs.len().saturating_sub(KEPT - 1));
+                packs.drain(..packs.len().saturating_sub(MAX_PACKS - 1));
                 packs.push_back(pack);
                 answer.set_status(ResponseType::Changed);
             }

@@ -1,13 +1,12 @@
-//! The certificate authorities that OPC UA peers are trusted by.
+//! The certificate authorities that vouch for OPC UA peers.
 
 use actix_web::{HttpRequest, HttpResponse, web};
 use serde::Serialize;
+use spokewise_api::{Answer, Operator};
 use spokewise_core::{Error, Query};
+use spokewise_net::off_runtime;
 use spokewise_opcua::{Pki, Role};
 use utoipa::ToSchema;
-
-use spokewise_api::{Answer, Operator};
-use spokewise_net::off_runtime;
 
 /// A certificate authority.
 #[derive(Serialize, ToSchema)]

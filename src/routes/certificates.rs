@@ -2,11 +2,10 @@
 
 use actix_web::{HttpResponse, web};
 use serde::Serialize;
-use spokewise_opcua::{Pki, Standing};
-use utoipa::ToSchema;
-
 use spokewise_api::{Answer, Operator};
 use spokewise_net::off_runtime;
+use spokewise_opcua::{Pki, Standing};
+use utoipa::ToSchema;
 
 /// The certificate of an OPC UA peer.
 #[derive(Serialize, ToSchema)]

@@ -64,6 +64,7 @@ pub fn describe() -> String {
     ])
 }
 
+#[cfg(feature = "all-spokes")]
 #[cfg(test)]
 mod tests {
     #[test]
