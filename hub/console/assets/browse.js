@@ -34,9 +34,9 @@ export function browseTab(context, firstTrail, signal) {
   /** @param {string[]} trail */
   async function go(trail) {
     show(trail);
-    const own = selection;
+    const shown = selection;
     const item = await tree.model.reveal(trail);
-    if (!own.signal.aborted) tree.mark(item);
+    if (!shown.signal.aborted) tree.mark(item);
   }
 
   const path = h("input", { class: "mono", placeholder: "/path", "aria-label": "Path to open", required: true });
@@ -47,13 +47,13 @@ export function browseTab(context, firstTrail, signal) {
   }
   tree.element.append(h("form", { class: "toolbar", onsubmit }, path, h("button", {}, "Open")));
 
-  if (firstTrail.length > 0 && firstTrail.every((own) => own.startsWith("/"))) go(firstTrail);
+  if (firstTrail.length > 0 && firstTrail.every((step) => step.startsWith("/"))) go(firstTrail);
   else {
     const advice = hint(
       "Open a folder to see its values. Select a value to plot it, write it, and get the commands that reach it.",
     );
     fill(panel, h("div", { class: "card empty" }, h("h2", {}, "Select something in the tree"), advice));
-    // A session may lead to a single value, which has no row.
+    // A session may consist of a single value, which has no row.
     const [{ root }, untouched] = [tree.model, selection.signal];
     tree.model.load(root).then(() => !isFolder(root) && !untouched.aborted && show([root.path]));
   }

@@ -32,7 +32,9 @@ export function certificatesPage(signal) {
     try {
       /** @type {Certificate[]} */
       const all = await get("certificates", { signal });
-      const ordered = Object.keys(STANDINGS).flatMap((standing) => all.filter((own) => own.standing === standing));
+      const ordered = Object.keys(STANDINGS).flatMap((standing) =>
+        all.filter((certificate) => certificate.standing === standing),
+      );
       update(trouble);
       update(
         list,
@@ -57,35 +59,41 @@ export function certificatesPage(signal) {
     await load();
   }
 
-  /** @param {Certificate} own */
-  function entry(own) {
-    const route = `certificates/${encodeURIComponent(own.thumbprint)}`;
+  /** @param {Certificate} certificate */
+  function entry(certificate) {
+    const route = `certificates/${encodeURIComponent(certificate.thumbprint)}`;
     async function trust() {
       const advice = notice(
         "warn",
         "Compare the thumbprint",
         "with the one that the device itself shows. Anyone can make a certificate with these names.",
       );
-      if (!(await confirm("Trust this certificate?", "Trust", details(own), advice))) return;
+      if (!(await confirm("Trust this certificate?", "Trust", details(certificate), advice))) return;
       await act("Trusted. The next attempt to connect accepts it.", () => send(`${route}/trust`, { method: "POST" }));
     }
     async function forget() {
       const about = h("p", {}, "Its owner is then met as if for the first time. An open connection stays open.");
-      if (!(await confirm("Forget this certificate?", "Forget", details(own), about))) return;
+      if (!(await confirm("Forget this certificate?", "Forget", details(certificate), about))) return;
       await act("Forgotten.", () => send(route, { method: "DELETE" }));
     }
     const actions = h(
       "div",
       { class: "actions" },
-      own.standing !== "trusted" && button("Trust", trust, { class: own.standing === "rejected" && "primary" }),
+      certificate.standing !== "trusted" &&
+        button("Trust", trust, { class: certificate.standing === "rejected" && "primary" }),
       button("Forget", forget),
     );
-    const title = h("div", { class: "title" }, h("h2", {}, own.subject), badge(...STANDINGS[own.standing]));
+    const title = h(
+      "div",
+      { class: "title" },
+      h("h2", {}, certificate.subject),
+      badge(...STANDINGS[certificate.standing]),
+    );
     return h(
       "section",
-      { class: "card", "aria-label": own.subject },
+      { class: "card", "aria-label": certificate.subject },
       h("div", { class: "page-head" }, title, actions),
-      details(own),
+      details(certificate),
     );
   }
 
@@ -118,12 +126,12 @@ export function certificatesPage(signal) {
   );
 }
 
-/** @param {Certificate} own */
-const details = (own) =>
+/** @param {Certificate} certificate */
+const details = (certificate) =>
   facts([
-    ["Thumbprint (SHA-1)", h("code", {}, own.thumbprint)],
-    ["Application", own.applicationUri],
-    ["Hosts", own.hosts.join(", ")],
-    ["Pinned to", own.server],
-    ["Valid until", own.notAfter && localTime(own.notAfter)],
+    ["Thumbprint (SHA-1)", h("code", {}, certificate.thumbprint)],
+    ["Application", certificate.applicationUri],
+    ["Hosts", certificate.hosts.join(", ")],
+    ["Pinned to", certificate.server],
+    ["Valid until", certificate.notAfter && localTime(certificate.notAfter)],
   ]);

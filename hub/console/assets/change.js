@@ -1,18 +1,18 @@
-// Writing and calling: asked about first, sent once, and reported for what it was.
+// Writes and calls. Each is confirmed first, is sent once, and has its true outcome reported.
 
 import { confirm } from "./dialog.js";
 import { button, card, facts, fill, h, hint, notice } from "./dom.js";
 import { editor, kindOf } from "./editor.js";
 import { asProblem, nodeRoute, send } from "./hub.js";
 import { fault, isCompound, parse, pretty } from "./json.js";
-import { addressOf, protocolOf } from "./protocols.js";
+import { addressesOf, protocolOf } from "./protocols.js";
 import { nameOf } from "./tree-model.js";
 import { clock, isGood, shorten, spell } from "./values.js";
 
 /** @import { Context } from "./session.js" */
 /** @import { Node, Reading, Session } from "./types.js" */
 
-/** Who it is that confirms a write, where that is not the device. @type {Record<string, string>} */
+/** What a confirmed write means, where the device itself does not confirm it. @type {Record<string, string>} */
 const CONFIRMERS = {
   mqtt: "The broker took it, which does not show that a device did.",
   onem2m: "The CSE stored it, which does not show that a device took it.",
@@ -73,7 +73,7 @@ function changeForm(context, node, verb, prepare, ...fields) {
       session.outbox &&
       notice("warn", "This session has an outbox.", "If the device is away, the value is stored and written later.");
     const where = facts([
-      ["Session", `${session.id} (${[session.provider, ...(session.fallbacks ?? [])].map(addressOf).join(", else ")})`],
+      ["Session", `${session.id} (${addressesOf(context.entry).join(", else ")})`],
       ["Path", h("code", {}, path)],
     ]);
     const what = facts(change.details);
@@ -103,7 +103,7 @@ function changeForm(context, node, verb, prepare, ...fields) {
   );
 }
 
-/** An outcome must be seen, even by one who has moved on meanwhile. @param {string} title @param {HTMLElement} outcome */
+/** Shows an outcome even if the user has left the page. @param {string} title @param {HTMLElement} outcome */
 function report(title, outcome) {
   const late = card(
     title,
@@ -136,8 +136,8 @@ const data = (text, unit) => [h("code", { class: "data" }, shorten(text, 20_000)
 export function writeCard(context, node, current, onEdit) {
   const type = { dataType: node.dataType ?? "BaseDataType", valueRank: node.valueRank ?? -1 };
   const unit = node.unit?.symbol;
-  const make = (/** @type {import("./editor.js").Kind} */ own) =>
-    editor(unit ? `New value in ${unit}` : "New value", own, type);
+  const make = (/** @type {import("./editor.js").Kind} */ valueKind) =>
+    editor(unit ? `New value in ${unit}` : "New value", valueKind, type);
   let kind = kindOf(type.dataType, type.valueRank);
   let value = make(kind);
 
@@ -167,7 +167,7 @@ export function writeCard(context, node, current, onEdit) {
   return {
     element: card("Write", form),
     draft: () => value.draft(),
-    /** A value shows what its type's name does not. A field that is in use is left alone. @param {Reading} held */
+    /** A value reveals its kind if its type's name does not. A field that is in use is not changed. @param {Reading} held */
     learn(held) {
       const better = kindOf(type.dataType, type.valueRank, held);
       if (better === kind || value.input.value !== "" || document.activeElement === value.input) return;
@@ -187,16 +187,18 @@ export function writeCard(context, node, current, onEdit) {
  */
 export function callCard(context, node, parent, onEdit) {
   const inputs = node.inputs ?? [];
-  const names = inputs.map((own, index) => own.name || `Argument ${index + 1}`);
+  const names = inputs.map((input, index) => input.name || `Argument ${index + 1}`);
   // Such a device's method takes one payload, not a list of arguments.
   const takesPayload =
     ["http", "coap", "mqtt"].includes(protocolOf(context.entry.session.provider)) && inputs.length === 1;
-  const editors = inputs.map((own, index) =>
+  const editors = inputs.map((input, index) =>
     takesPayload
       ? editor(names[index], "open", { dataType: "BaseDataType", valueRank: -1 })
-      : editor(names[index], kindOf(own.dataType, own.valueRank), own),
+      : editor(names[index], kindOf(input.dataType, input.valueRank), input),
   );
-  const owners = node.references.filter((own) => !own.forward && own.hierarchical).map((own) => own.path);
+  const owners = node.references
+    .filter((reference) => !reference.forward && reference.hierarchical)
+    .map((reference) => reference.path);
   const object = owners.length > 1 && parent && owners.includes(parent) ? parent : undefined;
 
   /** @param {(string | undefined)[]} values */
@@ -207,10 +209,10 @@ export function callCard(context, node, parent, onEdit) {
   }
 
   function prepare() {
-    // Backwards, so that the first faulty field ends up with the focus.
+    // It goes backwards, so that the first invalid field ends up with the focus.
     const values = editors
       .toReversed()
-      .map((own) => own.take())
+      .map((argument) => argument.take())
       .reverse();
     const body = bodyOf(values);
     /** @type {[string, import("./dom.js").Child][]} */
@@ -219,8 +221,8 @@ export function callCard(context, node, parent, onEdit) {
     return body === undefined ? undefined : { body, details, summary: "The call was submitted" };
   }
 
-  const fields = editors.length > 0 ? editors.map((own) => own.element) : hint("It takes no arguments.");
+  const fields = editors.length > 0 ? editors.map((argument) => argument.element) : hint("It takes no arguments.");
   const form = changeForm(context, node, "Call", prepare, fields);
   form.addEventListener("input", onEdit);
-  return { element: card("Call", form), draft: () => bodyOf(editors.map((own) => own.draft())) };
+  return { element: card("Call", form), draft: () => bodyOf(editors.map((argument) => argument.draft())) };
 }

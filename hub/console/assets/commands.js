@@ -21,9 +21,9 @@ import { put, specOf } from "./spec.js";
  * @property {(path: string, body: string | Variable) => Word[]} post
  * @property {(path: string) => Word[] | undefined} watch
  *
- * @typedef {object} Surroundings
+ * @typedef {object} Environment
  * @property {string} root The hub's URL, with its last slash.
- * @property {string} coap
+ * @property {string | null} coap
  * @property {string} broker For an MQTT session that is yet to be made.
  * @property {boolean} hasToken
  */
@@ -38,7 +38,7 @@ function curl({ endpoint, isProtected }) {
   const token = isProtected ? ["-H", ["Authorization: Bearer ", TOKEN]] : [];
   return {
     read: (path) => ["curl", ...token, endpoint + path],
-    // With -i, since only the status tells a confirmed write from a stored one.
+    // -i shows the status, which alone tells a confirmed write from a stored one.
     post: (path, body) => [
       "curl",
       "-i",
@@ -67,7 +67,10 @@ function coapClient({ endpoint, isProtected }) {
     // The client silently cuts a long path short, but not one that is given as options.
     if (whole.length < 90) return [origin + whole];
     const segments = whole.split("/").slice(1).map(decodeURIComponent);
-    return [...segments.flatMap((own) => ["-O", `11,${/^0x|\p{C}/u.test(own) ? hex(own) : own}`]), origin];
+    return [
+      ...segments.flatMap((segment) => ["-O", `11,${/^0x|\p{C}/u.test(segment) ? hex(segment) : segment}`]),
+      origin,
+    ];
   }
   return {
     read: (path) => [...client, ...token, ...target(path)],
@@ -92,7 +95,7 @@ const hex = (text) =>
   `0x${[...new TextEncoder().encode(text)].map((byte) => byte.toString(16).padStart(2, "0")).join("")}`;
 
 /** @param {Side} consumer @returns {string[]} */
-const publishedBy = ({ publish = [] }) => publish.map((/** @type {string} */ own) => own.split("?")[0]);
+const publishedBy = ({ publish = [] }) => publish.map((/** @type {string} */ link) => link.split("?")[0]);
 
 /** @param {Face} face @returns {Tool} */
 function mosquitto({ id, consumer, isProtected }) {
@@ -130,7 +133,7 @@ function mosquitto({ id, consumer, isProtected }) {
     post: (path, body) => [...request("post", path), "-m", body],
     watch(path) {
       if (published.length === 0) return undefined;
-      // Which topics a published folder gives is the provider's business.
+      // The provider decides which topics a published folder has.
       return ["mosquitto_sub", ...broker, "-v", "-t", `${prefix}/data${published.includes(path) ? path : ""}/#`];
     },
   };
@@ -139,18 +142,19 @@ function mosquitto({ id, consumer, isProtected }) {
 const TOOLS = { http: curl, coap: coapClient, mqtt: mosquitto };
 
 /** @param {string} text */
-const digest = (text) => [...text].reduce((sum, own) => (sum * 31 + own.charCodeAt(0)) % 36 ** 4, 0).toString(36);
+const digest = (text) =>
+  [...text].reduce((sum, character) => (sum * 31 + character.charCodeAt(0)) % 36 ** 4, 0).toString(36);
 
 /**
  * A session like this one that speaks another protocol, under the same rules, and the command that creates it.
- * @param {Entry} entry @param {keyof TOOLS} protocol @param {string} path @param {Surroundings} surroundings
+ * @param {Entry} entry @param {keyof TOOLS} protocol @param {string} path @param {Environment} environment
  * @returns {[Face, Command]}
  */
 function sibling({ session, withheld }, protocol, path, { root, coap, broker, hasToken }) {
   const consumer = protocol === "mqtt" ? { protocol, broker, publish: [path] } : { protocol };
   const settings = { ...specOf(session), consumer, outbox: undefined };
   const secrets = withheld.filter((place) => !place.startsWith("consumer."));
-  // Named after its settings, or a write could go through an earlier one that leads to another device.
+  // The id depends on the settings. Otherwise a write could use an older session with another device.
   const id = `${session.id.slice(0, 50)}-${protocol}-${digest(JSON.stringify([settings, secrets]))}`;
   const spec = { ...settings, id };
   const mark = `secret${Math.random().toString(36).slice(2)}`;
@@ -179,16 +183,16 @@ function sibling({ session, withheld }, protocol, path, { root, coap, broker, ha
  * @param {Node} node
  * @param {keyof TOOLS} protocol
  * @param {{body: string | undefined} | undefined} change Absent if the node takes none.
- * @param {Surroundings} surroundings
+ * @param {Environment} environment
  * @returns {Command[]}
  */
-export function commandsFor(entry, node, protocol, change, surroundings) {
+export function commandsFor(entry, node, protocol, change, environment) {
   const { session } = entry;
   const [path, isMethod] = [node.valuePath ?? node.path, node.nodeClass === "Method"];
   const [face, creation] =
     protocolOf(session.consumer) === protocol
       ? [{ ...session, isProtected: session.protected }]
-      : sibling(entry, protocol, path, surroundings);
+      : sibling(entry, protocol, path, environment);
   const tool = TOOLS[protocol](face);
   const [watch, body] = [
     !isMethod && tool.watch(path),
@@ -202,5 +206,5 @@ export function commandsFor(entry, node, protocol, change, surroundings) {
       : { title: "Browse", words: tool.read(`${path.replace(/\/$/, "")}/$browse`) },
     watch && { title: isWhole ? "Watch all that the session publishes" : "Watch", words: watch },
     change && { title: isMethod ? "Call" : "Write", words: tool.post(path, body) },
-  ].flatMap((own) => own || []);
+  ].flatMap((command) => command || []);
 }

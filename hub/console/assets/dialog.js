@@ -36,7 +36,7 @@ export function confirm(title, action, ...content) {
   return new Promise((resolve) => dialog.addEventListener("close", () => resolve(dialog.returnValue === "yes")));
 }
 
-/** A question belongs to the page that asked it. */
+/** Closes open questions, since each belongs to the page that asked it. */
 export function cancelQuestions() {
-  document.querySelectorAll("dialog").forEach((own) => own.role === "alertdialog" && own.close());
+  document.querySelectorAll("dialog").forEach((dialog) => dialog.role === "alertdialog" && dialog.close());
 }

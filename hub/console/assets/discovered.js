@@ -1,27 +1,27 @@
-// What a provider has found: Modbus devices, and oneM2M resources to expose.
+// What a provider has found: devices that announce themselves, or resources to expose.
 
 import { confirm } from "./dialog.js";
 import { badge, button, card, fill, h, hint, notice, table, update } from "./dom.js";
 import { explain, get, nodeRoute, repeat, send, sessionRoute } from "./hub.js";
-import { protocolOf } from "./protocols.js";
+import { exposeKeyOf } from "./protocols.js";
 
 /** @typedef {{path: string, exposed: boolean}} Candidate */
 /** @import { Context } from "./session.js" */
 
-const MOST_SHOWN = 200;
+const MAX_SHOWN = 200;
 
 /** @param {import("./types.js").Session} session */
-export const hasDiscovery = ({ provider }) => protocolOf(provider) === "onem2m" || provider.discover !== undefined;
+export const hasDiscovery = ({ provider }) => exposeKeyOf(provider) !== undefined || provider.discover !== undefined;
 
 /** @param {Context} context @param {AbortSignal} signal */
 export function discoveredTab(context, signal) {
-  const isModbus = protocolOf(context.entry.session.provider) === "modbus";
+  const exposeKey = exposeKeyOf(context.entry.session.provider);
   const filter = h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter by name", oninput: draw });
   const [rows, footer, tools] = [h("tbody"), h("div"), h("div", { class: "actions" })];
   const [outcome, trouble] = [h("div", { role: "status", tabindex: -1 }), h("div", { role: "alert" })];
   /** @type {Candidate[] | undefined} */
   let candidates;
-  const kind = (isModbus ? modbus : oneM2m)(context, act);
+  const kind = exposeKey ? resources(context, act, exposeKey) : devices(context, act);
 
   /** @param {string} done @param {() => Promise<unknown>} work */
   async function act(done, work) {
@@ -37,20 +37,22 @@ export function discoveredTab(context, signal) {
 
   function draw() {
     if (!candidates) return;
-    const matching = candidates.filter((own) => own.path.toLowerCase().includes(filter.value.toLowerCase()));
-    const row = (/** @type {Candidate} */ own) =>
+    const matching = candidates.filter((candidate) =>
+      candidate.path.toLowerCase().includes(filter.value.toLowerCase()),
+    );
+    const row = (/** @type {Candidate} */ candidate) =>
       h(
         "tr",
         {},
-        h("th", { scope: "row", class: "mono" }, own.path),
-        kind.cells(own).map((cell) => h("td", {}, cell)),
+        h("th", { scope: "row", class: "mono" }, candidate.path),
+        kind.cells(candidate).map((cell) => h("td", {}, cell)),
       );
-    update(rows, matching.slice(0, MOST_SHOWN).map(row));
+    update(rows, matching.slice(0, MAX_SHOWN).map(row));
     update(tools, kind.tools());
     update(
       footer,
       matching.length === 0 && hint(candidates.length === 0 ? "Nothing has been found yet." : "Nothing matches."),
-      matching.length > MOST_SHOWN && hint(`${MOST_SHOWN} of ${matching.length} are shown. Filter to find another.`),
+      matching.length > MAX_SHOWN && hint(`${MAX_SHOWN} of ${matching.length} are shown. Filter to find another.`),
     );
   }
 
@@ -68,14 +70,17 @@ export function discoveredTab(context, signal) {
 }
 
 /**
- * @callback Kind
- * @param {Context} context
- * @param {(done: string, work: () => Promise<unknown>) => Promise<void>} act
- * @returns {{title: string, about: string, tools: () => import("./dom.js").Child, cells: (own: Candidate) => import("./dom.js").Child[]}}
+ * @typedef {(done: string, work: () => Promise<unknown>) => Promise<void>} Act
+ *
+ * @typedef {object} Kind
+ * @property {string} title
+ * @property {string} about
+ * @property {() => import("./dom.js").Child} tools
+ * @property {(candidate: Candidate) => import("./dom.js").Child[]} cells
  */
 
-/** @type {Kind} */
-function modbus(context, act) {
+/** @param {Context} context @param {Act} act @returns {Kind} */
+function devices(context, act) {
   const search = () =>
     act("A hello has been sent.", () => send(nodeRoute(context.id, "/Discover"), { method: "POST" }));
   /** @param {string} name */
@@ -90,7 +95,7 @@ function modbus(context, act) {
     tools: () => context.entry.session.provider.discover?.onRequest && button("Search now", search),
     cells({ path, exposed }) {
       if (!exposed) {
-        const why = context.entry.session.warnings?.find((own) => own.includes(path));
+        const why = context.entry.session.warnings?.find((warning) => warning.includes(path));
         return [badge("bad", "Refused"), why];
       }
       const href = `#/sessions/${context.id}/?at=${encodeURIComponent(`/${path}`)}`;
@@ -101,10 +106,10 @@ function modbus(context, act) {
   };
 }
 
-/** @type {Kind} */
-function oneM2m(context, act) {
-  /** Absent if all is exposed. @returns {string[] | undefined} */
-  const listed = () => context.entry.session.provider.expose;
+/** @param {Context} context @param {Act} act @param {string} key The setting that lists them. @returns {Kind} */
+function resources(context, act, key) {
+  /** Returns `undefined` if everything is exposed. @returns {string[] | undefined} */
+  const listed = () => context.entry.session.provider[key];
 
   /** @param {string} question @param {string} verb @param {(now: string[]) => string[] | null} change */
   async function expose(question, verb, change) {
@@ -112,7 +117,7 @@ function oneM2m(context, act) {
     if (!(await confirm(question, verb, about))) return;
     await act("What the session exposes has been changed.", async () => {
       const { provider } = await get(sessionRoute(context.id));
-      const body = JSON.stringify(change(provider.expose ?? []));
+      const body = JSON.stringify(change(provider[key] ?? []));
       await send(`console/${sessionRoute(context.id)}/expose`, { method: "PUT", body });
     });
   }
@@ -132,10 +137,10 @@ function oneM2m(context, act) {
     cells({ path, exposed }) {
       const state = exposed ? badge("good", "Exposed") : badge("plain", "Not exposed");
       if (!listed() && exposed) return [state, offer("Expose only", path, () => [path], "Expose only this")];
-      // To name one more would hide all the others.
+      // Naming this one would hide all the others.
       if (!listed()) return [state, "Another hub's, which is exposed only by name"];
-      if (listed()?.some((own) => means(own, path))) {
-        return [state, offer("Hide", path, (now) => now.filter((own) => !means(own, path)))];
+      if (listed()?.some((entry) => means(entry, path))) {
+        return [state, offer("Hide", path, (now) => now.filter((entry) => !means(entry, path)))];
       }
       return [
         state,

@@ -59,9 +59,9 @@ export function editor(label, kind, { dataType, valueRank, description }) {
   return {
     input,
     element: field(label, input, help),
-    /** The JSON text so far, if something sound has been typed. */
+    /** Returns the JSON text, if what was typed is valid. */
     draft: () => (input.value === "" ? undefined : encode(kind, input.value).json),
-    /** The JSON text, or else a complaint at the field. */
+    /** Returns the JSON text, or else shows an error at the field. */
     take() {
       const { json, error } = encode(kind, input.value);
       complain(input, error);

@@ -1,5 +1,5 @@
-// The values directly inside a folder, a page at a time. They are read in turns, since watching a
-// folder would subscribe to all that lies beneath it.
+// The values directly inside a folder, a page at a time. They are polled, since watching a
+// folder would subscribe to everything under it.
 
 import { badge, button, card, fill, h, hint, notice, table, update } from "./dom.js";
 import { browse, explain, get, nodeRoute, repeat } from "./hub.js";
@@ -10,7 +10,7 @@ import { isUsable, localTime, qualityBadge, shorten, spell } from "./values.js";
 /** @typedef {{path: string, name: string, element: HTMLElement, node?: Node, reading?: Reading}} Line */
 
 const PAGE = 20;
-const EVERY = 1000;
+const POLL_INTERVAL = 1000;
 /** How late an answer may be before the values stop counting as current. */
 const GRACE = 2000;
 /** The console takes no more than this share of a session's `maxRate` from its consumers. */
@@ -20,7 +20,7 @@ const SHARE = 0.1;
 export function folderPanel(context, place, signal) {
   const panel = h("div", {}, hint("Loading…"));
   place.children().then((children) => {
-    const variables = children.filter((own) => own.nodeClass === "Variable");
+    const variables = children.filter((child) => child.nodeClass === "Variable");
     if (signal.aborted) return;
     if (variables.length > 0) return fill(panel, valuesCard(context, variables, place.open, signal));
     fill(
@@ -40,7 +40,7 @@ export function folderPanel(context, place, signal) {
 function valuesCard(context, variables, open, signal) {
   const [body, range, trouble] = [h("tbody"), hint(), h("p", { class: "error", role: "status" })];
   const size = Math.min(PAGE, variables.length);
-  const interval = Math.max(EVERY, (1000 * size) / (SHARE * (context.entry.session.maxRate ?? Infinity)));
+  const interval = Math.max(POLL_INTERVAL, (1000 * size) / (SHARE * (context.entry.session.maxRate ?? Infinity)));
   let [first, page] = [0, new AbortController()];
   signal.addEventListener("abort", () => page.abort());
 
@@ -50,7 +50,7 @@ function valuesCard(context, variables, open, signal) {
     first += by;
     page.abort();
     page = new AbortController();
-    const own = page.signal;
+    const pageSignal = page.signal;
     /** @type {Line[]} */
     const lines = variables.slice(first, first + PAGE).map(({ path, name }) => ({ path, name, element: h("tr") }));
     const which =
@@ -68,18 +68,18 @@ function valuesCard(context, variables, open, signal) {
       lines.forEach((line) => update(line.element, cells(line, isCurrent, open)));
       update(trouble, failure);
     };
-    repeat(500, own, draw);
-    document.addEventListener("visibilitychange", draw, { signal: own });
-    repeat(interval, own, async () => {
+    repeat(500, pageSignal, draw);
+    document.addEventListener("visibilitychange", draw, { signal: pageSignal });
+    repeat(interval, pageSignal, async () => {
       try {
-        await describe(context.id, lines, own);
+        await describe(context.id, lines, pageSignal);
         const asked = Date.now();
-        await read(context.id, lines, own);
+        await read(context.id, lines, pageSignal);
         [answered, took, failure] = [Date.now(), Date.now() - asked, ""];
       } catch (error) {
         failure = explain(error);
       }
-      if (!own.aborted) draw();
+      if (!pageSignal.aborted) draw();
     });
   }
 
@@ -89,7 +89,7 @@ function valuesCard(context, variables, open, signal) {
   return card("Values", trouble, list, h("div", { class: "toolbar" }, range, paging));
 }
 
-/** Only its own node says where a variable's value is. @param {string} id @param {Line[]} lines @param {AbortSignal} signal */
+/** Browses each variable, since only its node says where its value is. @param {string} id @param {Line[]} lines @param {AbortSignal} signal */
 async function describe(id, lines, signal) {
   const waiting = lines.filter((line) => !line.node);
   const work = async () => {

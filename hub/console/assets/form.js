@@ -28,8 +28,8 @@ export function changePage(id, signal) {
  */
 export function formPage({ old, isFirst }, signal) {
   /** @type {import("./spec.js").Spec} */
-  let spec = old ? specOf(old.session) : { provider: { protocol: "opcua" }, consumer: { protocol: "http" } };
-  /** By their places in the document. @type {Map<string, Control>} */
+  let spec = old ? specOf(old.session) : { provider: firstOf(PROVIDERS), consumer: firstOf(CONSUMERS) };
+  /** The controls, by their places in the document. @type {Map<string, Control>} */
   const controls = new Map();
   /** Set while the JSON view is shown. @type {((text: string) => string) | undefined} */
   let unmask;
@@ -40,46 +40,46 @@ export function formPage({ old, isFirst }, signal) {
   const label = old ? "Save changes" : "Create session";
   const submit = h("button", { class: "primary" }, label);
 
-  /** @param {string} place @param {Field} own */
-  function control(place, own) {
+  /** @param {string} place @param {Field} setting */
+  function control(place, setting) {
     const value = lookUp(spec, place);
-    if (own.kind === "flag" || own.kind === "switch") {
+    if (setting.kind === "flag" || setting.kind === "switch") {
       const box = h("input", { type: "checkbox", checked: Boolean(value) });
-      const on = value || (own.kind === "flag" ? true : {});
+      const on = value || (setting.kind === "flag" ? true : {});
       box.addEventListener("change", () => put(spec, place, box.checked ? on : undefined));
-      controls.set(place, { field: own, input: box });
-      return field(own.label, box, own.help);
+      controls.set(place, { field: setting, input: box });
+      return field(setting.label, box, setting.help);
     }
-    const isLong = ["list", "lines", "paths", "json"].includes(own.kind ?? "");
-    const attributes = { placeholder: own.example, spellcheck: "false", autocapitalize: "off" };
+    const isLong = ["list", "lines", "paths", "json"].includes(setting.kind ?? "");
+    const attributes = { placeholder: setting.example, spellcheck: "false", autocapitalize: "off" };
     const input = isLong
       ? h("textarea", { ...attributes, rows: 2, class: "mono" })
       : h("input", {
           ...attributes,
-          type: own.kind === "secret" ? "password" : "text",
-          autocomplete: own.kind === "secret" ? "new-password" : "off",
+          type: setting.kind === "secret" ? "password" : "text",
+          autocomplete: setting.kind === "secret" ? "new-password" : "off",
         });
-    const text = toText(own, value);
+    const text = toText(setting, value);
     input.value = text ?? "Set in the JSON view";
     input.readOnly = text === undefined || (place === "id" && old !== undefined);
     input.addEventListener("input", () => {
       complain(input);
-      if (!faultIn({ field: own, input })) put(spec, place, fromText(own, input.value));
+      if (!faultIn({ field: setting, input })) put(spec, place, fromText(setting, input.value));
     });
-    controls.set(place, { field: own, input });
+    controls.set(place, { field: setting, input });
     const element = field(
-      own.label,
+      setting.label,
       input,
-      old?.withheld.includes(place) ? "Type it again, or it is dropped." : own.help,
+      old?.withheld.includes(place) ? "Type it again, or it is dropped." : setting.help,
     );
-    element.classList.toggle("wide", own.scheme !== undefined);
+    element.classList.toggle("wide", setting.scheme !== undefined);
     return element;
   }
 
   /** @param {"provider" | "consumer"} side @param {string} title @param {Record<string, Protocol>} protocols */
   function section(side, title, protocols) {
     const fields = h("div", { class: "fields" });
-    /** What was typed for each protocol, so that a look at another loses nothing. */
+    /** What was typed for each protocol, so that choosing another loses nothing. */
     const drafts = new Map([[protocolOf(spec[side]), spec[side]]]);
     /** @param {string} protocol */
     function choose(protocol) {
@@ -88,13 +88,13 @@ export function formPage({ old, isFirst }, signal) {
       [...controls.keys()].forEach((place) => place.startsWith(`${side}.`) && controls.delete(place));
       fill(
         fields,
-        protocols[protocol]?.fields.map((own) => control(`${side}.${own.key}`, own)),
+        protocols[protocol]?.fields.map((setting) => control(`${side}.${setting.key}`, setting)),
       );
     }
-    const choices = Object.entries(protocols).map(([protocol, own]) => {
+    const choices = Object.entries(protocols).map(([protocol, profile]) => {
       const checked = protocol === protocolOf(spec[side]);
       const radio = h("input", { type: "radio", name: side, checked, onchange: () => choose(protocol) });
-      return h("label", { class: "choice" }, radio, h("strong", {}, own.title), " ", h("small", {}, own.about));
+      return h("label", { class: "choice" }, radio, h("strong", {}, profile.title), " ", h("small", {}, profile.about));
     });
     choose(protocolOf(spec[side]));
     const error = h("div", { role: "alert", "data-side": side });
@@ -114,7 +114,7 @@ export function formPage({ old, isFirst }, signal) {
     const rules = h(
       "div",
       { class: "fields" },
-      RULES.map((own) => control(own.key, own)),
+      RULES.map((setting) => control(setting.key, setting)),
     );
     fill(
       body,
@@ -124,16 +124,16 @@ export function formPage({ old, isFirst }, signal) {
     );
   }
 
-  /** Complains of the first field whose text has not reached the document. */
-  function areFieldsSound() {
+  /** Shows an error at the first field whose text has not reached the document. */
+  function areFieldsValid() {
     const faulty = [...controls.values()].find(faultIn);
     if (faulty) complain(faulty.input, faultIn(faulty));
     return !faulty;
   }
 
   function showJson() {
-    if (!areFieldsSound()) return;
-    const secrets = [...controls].filter(([, own]) => own.field.kind === "secret").map(([place]) => place);
+    if (!areFieldsValid()) return;
+    const secrets = [...controls].filter(([, entry]) => entry.field.kind === "secret").map(([place]) => place);
     ({ text: json.value, unmask } = masked(spec, secrets));
     toggle.textContent = "Edit as a form";
     const help = "Every setting in the manual can be given here. The form keeps those that it has no field for.";
@@ -158,10 +158,10 @@ export function formPage({ old, isFirst }, signal) {
     const isRefusal = error instanceof Problem && error.status > 0;
     if (unmask && isRefusal) return complain(json, detail);
     const { place, words } = locate(detail);
-    const own = [...controls].find(([key]) => `${place}.`.startsWith(`${key}.`))?.[1];
-    if (own && isRefusal) return complain(own.input, words);
-    const side = [...body.querySelectorAll("[data-side]")].find((own) =>
-      place.startsWith(`${own.getAttribute("data-side")}`),
+    const faulty = [...controls].find(([key]) => `${place}.`.startsWith(`${key}.`))?.[1];
+    if (faulty && isRefusal) return complain(faulty.input, words);
+    const side = [...body.querySelectorAll("[data-side]")].find((element) =>
+      place.startsWith(`${element.getAttribute("data-side")}`),
     );
     const title = isRefusal ? "The hub refused this." : "Look at the list of sessions before you try again.";
     fill(side ?? refusal, notice("bad", title, detail)).scrollIntoView({ block: "center" });
@@ -171,10 +171,10 @@ export function formPage({ old, isFirst }, signal) {
   async function onsubmit(event) {
     event.preventDefault();
     if (isSending) return;
-    [refusal, ...body.querySelectorAll("[data-side]")].forEach((own) => fill(own));
-    [json, ...[...controls.values()].map((own) => own.input)].forEach((own) => complain(own));
+    [refusal, ...body.querySelectorAll("[data-side]")].forEach((element) => fill(element));
+    [json, ...[...controls.values()].map(({ input }) => input)].forEach((input) => complain(input));
     if (unmask && fault(json.value)) return complain(json, fault(json.value));
-    if (!unmask && !areFieldsSound()) return;
+    if (!unmask && !areFieldsValid()) return;
     const text = unmask ? unmask(json.value) : JSON.stringify(spec);
     if (old && !(await confirmChange(old, parse(text)))) return;
     [isSending, submit.textContent] = [true, "Connecting…"];
@@ -206,6 +206,9 @@ export function formPage({ old, isFirst }, signal) {
     h("div", { class: "actions sticky" }, !isFirst && cancel, submit),
   );
 }
+
+/** @param {Record<string, Protocol>} protocols */
+const firstOf = (protocols) => ({ protocol: Object.keys(protocols)[0] });
 
 /** @param {Control} control */
 const faultIn = ({ field, input }) => (field.kind === "json" && input.value.trim() ? fault(input.value) : undefined);

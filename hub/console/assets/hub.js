@@ -5,9 +5,9 @@ import { complain, field, h } from "./dom.js";
 import { parse } from "./json.js";
 
 const TOKEN_KEY = "spokewise.token";
-/** Longer than the hub's own deadline usually is, so that the hub gets to give its reason. */
-const PATIENCE = 60_000;
-/** The hub's root, also behind a proxy that puts it beneath a path. */
+/** This is longer than the hub's usual deadline, so that the hub can give its reason. */
+const TIMEOUT = 60_000;
+/** The hub's root, also behind a proxy that puts it under a path. */
 export const ROOT = new URL(".", location.href).href;
 
 export class Problem extends Error {
@@ -90,7 +90,7 @@ async function problemOf(response) {
  * @property {string} [body] JSON text, which goes out as it is.
  * @property {string} [accept]
  * @property {AbortSignal} [signal]
- * @property {number} [patience] In milliseconds, for the whole answer; 0 for a stream.
+ * @property {number} [timeout] In milliseconds, for the whole answer; 0 for a stream.
  */
 
 /**
@@ -100,7 +100,7 @@ async function problemOf(response) {
  * @returns {Promise<Response>}
  */
 export async function send(route, options = {}) {
-  const { method = "GET", body, accept = "application/json", signal, patience = PATIENCE } = options;
+  const { method = "GET", body, accept = "application/json", signal, timeout = TIMEOUT } = options;
   // A browser resolves such segments, so a device's name could otherwise lead to another route.
   if (/(^|\/)(\.|%2e){1,2}(\/|$)|[\\#\t\r\n]/i.test(route.split("?")[0])) {
     throw new Problem("invalid", "A browser cannot ask for a path with a backslash, a # or a segment of dots.");
@@ -109,7 +109,7 @@ export async function send(route, options = {}) {
   const headers = new Headers({ Accept: accept });
   if (token !== null) headers.set("Authorization", bearer(token));
   if (body !== undefined) headers.set("Content-Type", "application/json");
-  const limits = AbortSignal.any([signal ?? [], patience ? AbortSignal.timeout(patience) : []].flat());
+  const limits = AbortSignal.any([signal ?? [], timeout ? AbortSignal.timeout(timeout) : []].flat());
   const response = await fetch(ROOT + route, {
     method,
     body,

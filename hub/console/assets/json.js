@@ -1,7 +1,7 @@
 // JSON that keeps the digits of numbers which a double would round.
 
 const exact = /** @type {{rawJSON?: (text: string) => object, isRawJSON?: (value: unknown) => boolean}} */ (JSON);
-/** So many digits survive a double. */
+/** A double keeps this many digits. */
 const SURE_DIGITS = 15;
 
 /** @param {string} text @returns {any} */

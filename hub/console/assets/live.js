@@ -1,4 +1,4 @@
-// One variable's value as it changes. What is not known to be current never looks so.
+// One variable's value as it changes. It looks current only while it is known to be.
 
 import { badge, count, h, update } from "./dom.js";
 import { nodeRoute, repeat } from "./hub.js";
@@ -8,9 +8,9 @@ import { describeStatus, isGood, isUsable, localTime, magnitude, qualityBadge, s
 
 /** @import { Node, Reading } from "./types.js" */
 
-const LONGEST_SHOWN = 20_000;
+const MAX_SHOWN_LENGTH = 20_000;
 /** A longer text is shown small. */
-const LONGEST_LARGE = 24;
+const MAX_LARGE_LENGTH = 24;
 
 /**
  * @param {string} id
@@ -33,8 +33,8 @@ export function liveCard(id, node, signal, onValue) {
 
   function draw() {
     isDrawDue = false;
-    const text = last ? shorten(spell(last, true), LONGEST_SHOWN) : "–";
-    const isLong = text.length > LONGEST_LARGE || text.includes("\n");
+    const text = last ? shorten(spell(last, true), MAX_SHOWN_LENGTH) : "–";
+    const isLong = text.length > MAX_LARGE_LENGTH || text.includes("\n");
     figure.classList.toggle("stale", lapse !== undefined);
     update(
       figure,
@@ -67,7 +67,7 @@ export function liveCard(id, node, signal, onValue) {
 
   /** @param {Reading} change */
   function onChange(change) {
-    // A stream may also tell of what lies beneath the variable.
+    // A stream may also report what lies under the variable.
     if (change.path !== node.valuePath && change.path !== node.path) return;
     missed += Number(change.missed ?? 0);
     if (!isUsable(change)) return lose(describeStatus(change), Date.now(), change.status);
@@ -83,7 +83,7 @@ export function liveCard(id, node, signal, onValue) {
   const head = h("div", { class: "reading" }, figure, quality);
   return {
     element: h("section", { class: "card live", "aria-label": "Live value" }, head, remarks, trend.element),
-    /** Absent unless it is current. */
+    /** Returns the reading only while it is current. */
     current: () => (lapse ? undefined : last),
   };
 }

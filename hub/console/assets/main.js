@@ -2,9 +2,10 @@
 
 import { certificatesPage } from "./certificates.js";
 import { cancelQuestions } from "./dialog.js";
-import { fill, h } from "./dom.js";
+import { fill, h, notice, update } from "./dom.js";
 import { changePage, formPage } from "./form.js";
-import { forgetToken, hasToken } from "./hub.js";
+import { explain, forgetToken, hasToken, pause } from "./hub.js";
+import { loadProtocols } from "./protocols.js";
 import { referencePage } from "./reference.js";
 import { sessionPage } from "./session.js";
 import { sessionsPage } from "./sessions.js";
@@ -45,6 +46,15 @@ function show() {
   scrollTo(0, 0);
 }
 
+for (;;) {
+  try {
+    await loadProtocols();
+    break;
+  } catch (error) {
+    update(main, notice("bad", "The console cannot start yet.", explain(error)));
+    await pause(1000, visit.signal);
+  }
+}
 addEventListener("hashchange", () => {
   show();
   main.focus({ preventScroll: true });

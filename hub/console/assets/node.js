@@ -14,7 +14,7 @@ import { describeType } from "./values.js";
 /** @import { Node } from "./types.js" */
 
 const REFERENCES = 1000;
-/** The kinds of error that may pass by themselves. */
+/** The kinds of error that may be temporary. */
 const OUTAGES = ["unavailable", "timeout", "unreachable", "overloaded"];
 
 /**

@@ -1,4 +1,4 @@
-// A session's outbox, and what is to become of its dead letters.
+// A session's outbox and its dead letters.
 
 import { confirm } from "./dialog.js";
 import { button, card, count, facts, fill, h, hint, notice, table, update } from "./dom.js";
@@ -16,7 +16,7 @@ import { localTime } from "./values.js";
  * @property {string} [bodyBase64]
  */
 
-const LONGEST_BODY = 2000;
+const MAX_BODY_LENGTH = 2000;
 
 /** @param {import("./session.js").Context} context @param {AbortSignal} signal */
 export function outboxTab(context, signal) {
@@ -115,5 +115,5 @@ const summarise = (held) =>
 /** @param {Letter} letter */
 function bodyOf({ body, bodyBase64 }) {
   const text = body ?? (bodyBase64 ? `In base64: ${bodyBase64}` : "No body");
-  return h("code", { class: "data" }, text.length > LONGEST_BODY ? `${text.slice(0, LONGEST_BODY)}…` : text);
+  return h("code", { class: "data" }, text.length > MAX_BODY_LENGTH ? `${text.slice(0, MAX_BODY_LENGTH)}…` : text);
 }

@@ -5,7 +5,7 @@ import { explain, get, repeat } from "./hub.js";
 
 /** @import { Entry, Overview, Session } from "./types.js" */
 
-const EVERY = 1000;
+const POLL_INTERVAL = 1000;
 const RATE_WINDOW = 5000;
 
 /**
@@ -17,27 +17,27 @@ const RATE_WINDOW = 5000;
 export function follow(query, signal, onAnswer, onLoss) {
   /** @type {{time: number, entries: Map<string, Entry>}[]} */
   let past = [];
-  repeat(EVERY, signal, async () => {
+  repeat(POLL_INTERVAL, signal, async () => {
     /** @type {Overview} */
     let overview;
     try {
-      overview = await get(`console/overview?${encodeQuery(query())}`, { signal, patience: 5000 });
+      overview = await get(`console/overview?${encodeQuery(query())}`, { signal, timeout: 5000 });
     } catch (error) {
       return signal.aborted || onLoss(explain(error));
     }
     const time = performance.now();
-    past = past.filter((own, index) => time - own.time < RATE_WINDOW || index === past.length - 1);
+    past = past.filter((sample, index) => time - sample.time < RATE_WINDOW || index === past.length - 1);
     for (const entry of overview.sessions) {
       const { id } = entry.session;
       // Counters start again when a session is replaced.
-      const first = past.find((own) => (own.entries.get(id)?.requests ?? Infinity) <= entry.requests);
+      const first = past.find((sample) => (sample.entries.get(id)?.requests ?? Infinity) <= entry.requests);
       const before = first?.entries.get(id);
       if (!first || !before) continue;
       const rate = (/** @type {"requests" | "failures"} */ key) =>
         (Math.max(0, entry[key] - before[key]) * 1000) / (time - first.time);
       entry.rates = { requests: rate("requests"), failures: rate("failures") };
     }
-    past.push({ time, entries: new Map(overview.sessions.map((own) => [own.session.id, own])) });
+    past.push({ time, entries: new Map(overview.sessions.map((entry) => [entry.session.id, entry])) });
     if (!signal.aborted) onAnswer(overview);
   });
 }

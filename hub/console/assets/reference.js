@@ -7,7 +7,7 @@ import { explain, get } from "./hub.js";
 /** @import { Part } from "./dom.js" */
 
 const METHODS = ["get", "head", "post", "put", "patch", "delete"];
-/** What most readers come for goes first. */
+/** The sections that most readers want come first. */
 const FIRST_TAGS = ["sessions", "data", "nodes", "outbox", "certificates", "status"];
 
 /** @param {AbortSignal} signal */
@@ -27,13 +27,13 @@ const prose = (text = "") => text.split("`").map((part, index) => (index % 2 ? h
 
 /** @param {Json} api */
 function render(api) {
-  const resolve = (/** @type {Json} */ own) =>
-    own.$ref
-      ? own.$ref
+  const resolve = (/** @type {Json} */ json) =>
+    json.$ref
+      ? json.$ref
           .split("/")
           .slice(1)
           .reduce((/** @type {Json} */ at, /** @type {string} */ key) => at[key], api)
-      : own;
+      : json;
   const operations = Object.entries(api.paths).flatMap(([path, item]) =>
     METHODS.filter((method) => item[method]).map((method) => ({
       ...item[method],
@@ -42,36 +42,36 @@ function render(api) {
       parameters: [...(item.parameters ?? []), ...(item[method].parameters ?? [])].map(resolve),
     })),
   );
-  const tagOf = (/** @type {Json} */ own) => own.tags?.[0] ?? "other";
+  const tagOf = (/** @type {Json} */ route) => route.tags?.[0] ?? "other";
   const tags = new Set([...FIRST_TAGS, ...operations.map(tagOf).sort()]);
   const group = (/** @type {string} */ title, /** @type {HTMLElement[]} */ entries) =>
     entries.length > 0 && h("section", {}, h("h2", {}, title), h("div", { class: "card flush" }, entries));
   const schemes = Object.values(api.components?.securitySchemes ?? {});
   return [
     hint(`${api.info.title} ${api.info.version}. `, prose(api.info.description)),
-    ...schemes.map((own) => notice("plain", "Authorization: Bearer.", prose(own.description))),
+    ...schemes.map((scheme) => notice("plain", "Authorization: Bearer.", prose(scheme.description))),
     ...[...tags].map((tag) =>
       group(
         tag,
-        operations.filter((own) => tagOf(own) === tag).map((own) => operation(own, resolve)),
+        operations.filter((route) => tagOf(route) === tag).map((route) => operation(route, resolve)),
       ),
     ),
     group(
       "Schemas",
-      Object.entries(api.components?.schemas ?? {}).map(([name, own]) => schema(name, own)),
+      Object.entries(api.components?.schemas ?? {}).map(([name, definition]) => schema(name, definition)),
     ),
   ];
 }
 
-/** @param {Json} own @param {(own: Json) => Json} resolve */
-function operation(own, resolve) {
-  const body = own.requestBody && resolve(own.requestBody);
-  const parameters = own.parameters.map((/** @type {Json} */ each) => [
+/** @param {Json} route @param {(route: Json) => Json} resolve */
+function operation(route, resolve) {
+  const body = route.requestBody && resolve(route.requestBody);
+  const parameters = route.parameters.map((/** @type {Json} */ each) => [
     [h("code", {}, each.name), h("small", {}, ` in ${each.in}${each.required ? ", required" : ""}`)],
     typeOf(each.schema),
     prose(each.description),
   ]);
-  const answers = Object.entries(own.responses ?? {}).map(([status, answer]) => [
+  const answers = Object.entries(route.responses ?? {}).map(([status, answer]) => [
     [status === "default" ? "Any other" : status],
     contents(resolve(answer).content),
     prose(resolve(answer).description),
@@ -82,16 +82,16 @@ function operation(own, resolve) {
     h(
       "summary",
       {},
-      h("span", { class: `method ${own.method}` }, own.method.toUpperCase()),
+      h("span", { class: `method ${route.method}` }, route.method.toUpperCase()),
       " ",
-      h("code", {}, own.path),
+      h("code", {}, route.path),
       " ",
-      h("span", { class: "muted" }, prose(own.summary)),
+      h("span", { class: "muted" }, prose(route.summary)),
     ),
     h(
       "div",
       { class: "stack" },
-      own.description && h("p", {}, prose(own.description)),
+      route.description && h("p", {}, prose(route.description)),
       grid(["Parameter", "Type", "Meaning"], parameters),
       body && grid(["Request body"], [[[...contents(body.content), ...prose(body.description)]]]),
       grid(["Answer", "Body", "Meaning"], answers),
@@ -99,25 +99,25 @@ function operation(own, resolve) {
   );
 }
 
-/** @param {string} name @param {Json} own */
-function schema(name, own) {
+/** @param {string} name @param {Json} definition */
+function schema(name, definition) {
   return h(
     "details",
     { id: `schema-${name}` },
-    h("summary", {}, h("code", {}, name), " ", h("span", { class: "muted" }, prose(own.description))),
+    h("summary", {}, h("code", {}, name), " ", h("span", { class: "muted" }, prose(definition.description))),
     h(
       "div",
       { class: "stack" },
-      own.properties ? grid(["Field", "Type", "Meaning"], members(own)) : h("p", {}, typeOf(own)),
+      definition.properties ? grid(["Field", "Type", "Meaning"], members(definition)) : h("p", {}, typeOf(definition)),
     ),
   );
 }
 
-/** A row for each field, and for those of the objects within it. @param {Json} own @returns {Part[][][]} */
-function members(own, prefix = "") {
-  return Object.entries(own.properties ?? {}).flatMap(([name, member]) => [
+/** A row for each field, and for those of the objects within it. @param {Json} definition @returns {Part[][][]} */
+function members(definition, prefix = "") {
+  return Object.entries(definition.properties ?? {}).flatMap(([name, member]) => [
     [
-      [h("code", {}, prefix + name), own.required?.includes(name) && h("small", {}, " required")],
+      [h("code", {}, prefix + name), definition.required?.includes(name) && h("small", {}, " required")],
       typeOf(member),
       [
         ...prose(member.description ?? member.oneOf?.find((/** @type {Json} */ each) => each.description)?.description),
@@ -153,18 +153,19 @@ const contents = (content = {}) =>
     return h("p", {}, isTyped && [...typeOf(schema), " as "], h("code", {}, media));
   });
 
-/** @param {Json} [own] @returns {Part[]} */
-function typeOf(own = {}) {
-  if (own.$ref) {
-    const name = own.$ref.split("/").pop();
+/** @param {Json} [definition] @returns {Part[]} */
+function typeOf(definition = {}) {
+  if (definition.$ref) {
+    const name = definition.$ref.split("/").pop();
     return [button(name, () => reveal(name), { class: "link" })];
   }
   /** @type {Json[] | undefined} */
-  const parts = own.oneOf ?? own.anyOf ?? own.allOf;
-  if (parts) return parts.flatMap((part, index) => [index > 0 && (own.allOf ? " and " : " or "), ...typeOf(part)]);
-  if (own.enum) return [own.enum.map((/** @type {unknown} */ each) => JSON.stringify(each)).join(" | ")];
-  if (own.items) return ["list of ", ...typeOf(own.items)];
-  return [[own.type ?? "any"].flat().join(" or "), own.format && ` (${own.format})`];
+  const parts = definition.oneOf ?? definition.anyOf ?? definition.allOf;
+  if (parts)
+    return parts.flatMap((part, index) => [index > 0 && (definition.allOf ? " and " : " or "), ...typeOf(part)]);
+  if (definition.enum) return [definition.enum.map((/** @type {unknown} */ each) => JSON.stringify(each)).join(" | ")];
+  if (definition.items) return ["list of ", ...typeOf(definition.items)];
+  return [[definition.type ?? "any"].flat().join(" or "), definition.format && ` (${definition.format})`];
 }
 
 /** @param {string} name */

@@ -8,7 +8,7 @@ import { explain, send, sessionRoute } from "./hub.js";
 import { pretty } from "./json.js";
 import { outboxTab } from "./outbox.js";
 import { follow, outboxSummary, stateBadge, traffic } from "./overview.js";
-import { addressOf, titleOf } from "./protocols.js";
+import { addressesOf, titleOf } from "./protocols.js";
 import { specOf } from "./spec.js";
 
 /** @import { Entry, Overview } from "./types.js" */
@@ -17,10 +17,10 @@ import { specOf } from "./spec.js";
  * @typedef {object} Context What a tab knows of its session.
  * @property {string} id
  * @property {Entry} entry It is kept current.
- * @property {string} coap The origin of the hub's shared CoAP listener.
+ * @property {string | null} coap The origin of the hub's shared CoAP listener, if it has one.
  */
 
-const MOST_WARNINGS = 5;
+const MAX_WARNINGS = 5;
 
 /**
  * @param {string} id
@@ -49,16 +49,16 @@ export function sessionPage(id, tab = "", trail, signal) {
     update(trouble, troubles(entry));
     update(tabs, links(entry, tab));
     if (context) return void (context.entry = entry);
-    const own = (context = { id, entry, coap });
+    const current = (context = { id, entry, coap });
     const change = h("a", { class: "button", href: `#/sessions/${id}/change` }, "Change");
     fill(
       actions,
       change,
-      button("Delete", () => remove(own.entry, refusal), { class: "danger" }),
+      button("Delete", () => remove(current.entry, refusal), { class: "danger" }),
     );
     const tabsByName = { outbox: outboxTab, discovered: discoveredTab, settings: settingsTab };
     const chosen = Object.entries(tabsByName).find(([name]) => name === tab)?.[1];
-    fill(content, chosen ? chosen(own, signal) : browseTab(own, trail, signal));
+    fill(content, chosen ? chosen(current, signal) : browseTab(current, trail, signal));
   }
 
   follow(
@@ -79,7 +79,7 @@ export function sessionPage(id, tab = "", trail, signal) {
 function summarise(entry) {
   const { provider, consumer, endpoint, outbox } = entry.session;
   return facts([
-    [`Device · ${titleOf(provider)}`, h("span", { class: "mono" }, addressOf(provider))],
+    [`Device · ${titleOf(provider)}`, h("span", { class: "mono" }, addressesOf(entry)[0])],
     [`Served as · ${titleOf(consumer)}`, h("span", { class: "mono" }, endpoint || "Not yet")],
     ["Traffic", traffic(entry)],
     ["Outbox", outbox && outboxSummary(entry)],
@@ -92,8 +92,8 @@ function troubles({ session: { state, lastError, warnings = [] } }) {
   const title = state === "down" ? "Not connected. The hub keeps trying." : "Last error:";
   return [
     lastError && notice("bad", title, lastError, " ", review),
-    ...warnings.slice(0, MOST_WARNINGS).map((text) => notice("warn", "Warning:", text)),
-    warnings.length > MOST_WARNINGS && hint(`Settings lists all ${warnings.length} warnings.`),
+    ...warnings.slice(0, MAX_WARNINGS).map((text) => notice("warn", "Warning:", text)),
+    warnings.length > MAX_WARNINGS && hint(`Settings lists all ${warnings.length} warnings.`),
   ];
 }
 
@@ -121,7 +121,7 @@ function settingsTab({ entry: { session, withheld, configured } }) {
       ["Secrets, which are never shown", withheld.join(", ")],
     ]),
     copyable(pretty(specOf(session)), "the settings"),
-    (session.warnings ?? []).slice(MOST_WARNINGS).map((text) => notice("warn", "Warning:", text)),
+    (session.warnings ?? []).slice(MAX_WARNINGS).map((text) => notice("warn", "Warning:", text)),
   );
 }
 

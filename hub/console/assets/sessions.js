@@ -2,7 +2,7 @@
 
 import { count, fill, h, hint, notice, table, update } from "./dom.js";
 import { follow, outboxSummary, stateBadge, traffic } from "./overview.js";
-import { addressOf, titleOf } from "./protocols.js";
+import { addressesOf, titleOf } from "./protocols.js";
 
 /** @import { Entry, Overview } from "./types.js" */
 
@@ -27,7 +27,7 @@ export function sessionsPage(isEntrance, signal) {
     const wanted = [...rows.values()];
     entries.forEach((entry, index) => update(wanted[index], cells(entry, isLive)));
     // Moving a row would take the focus from its link.
-    [...body.children].forEach((row) => wanted.some((own) => own === row) || row.remove());
+    [...body.children].forEach((row) => wanted.some((kept) => kept === row) || row.remove());
     wanted.forEach(
       (row, index) => body.children[index] === row || body.insertBefore(row, body.children[index] ?? null),
     );
@@ -75,7 +75,7 @@ function cells(entry, isLive) {
   const link = h("a", { href: `#/sessions/${id}` }, id);
   const contents = [
     [stateBadge(isLive ? state : undefined), lastError && h("small", { class: "text-bad" }, lastError)],
-    [h("span", {}, titleOf(provider)), h("small", { class: "mono" }, addressOf(provider))],
+    [h("span", {}, titleOf(provider)), h("small", { class: "mono" }, addressesOf(entry)[0])],
     [h("span", {}, titleOf(consumer), readOnly && ", read-only"), h("small", { class: "mono" }, endpoint)],
     isLive ? traffic(entry) : [],
     outboxSummary(entry),

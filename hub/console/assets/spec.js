@@ -1,4 +1,4 @@
-// A session's settings as a document, and their way into and out of form fields.
+// A session's settings as a document, and their conversion to and from form fields.
 
 import { isCompound, parse, pretty } from "./json.js";
 
@@ -39,10 +39,10 @@ const isListOf = (value, isPlain) => Array.isArray(value) && value.length > 0 &&
 export function toText({ kind }, value) {
   if (value === undefined) return "";
   if (kind === "json") return pretty(value);
-  if (kind === "list") return isListOf(value, (own) => typeof own === "string") ? value.join("\n") : undefined;
+  if (kind === "list") return isListOf(value, (item) => typeof item === "string") ? value.join("\n") : undefined;
   if (kind === "paths") {
-    const isBare = isListOf(value, (own) => typeof own?.path === "string" && Object.keys(own).length === 1);
-    return isBare ? value.map((own) => own.path).join("\n") : undefined;
+    const isBare = isListOf(value, (item) => typeof item?.path === "string" && Object.keys(item).length === 1);
+    return isBare ? value.map((item) => item.path).join("\n") : undefined;
   }
   return typeof value === "string" || typeof value === "number" ? `${value}` : undefined;
 }
@@ -61,7 +61,7 @@ export function fromText({ kind, scheme }, typed) {
 }
 
 /**
- * The document with stand-ins for the secrets that were typed into password fields, and the way back.
+ * Returns the document with placeholders for typed secrets, and a function that restores them.
  * @param {Spec} spec @param {string[]} places
  */
 export function masked(spec, places) {

@@ -1,4 +1,4 @@
-// A stream of changes that comes back by itself, and says when it cannot be believed.
+// A stream of changes that reconnects by itself, and reports when it is not current.
 
 import { Problem, explain, pause, send } from "./hub.js";
 import { parse } from "./json.js";
@@ -28,7 +28,7 @@ export async function watch(route, signal, onChange, onLoss) {
     onHidden();
     try {
       const both = AbortSignal.any([signal, attempt.signal]);
-      const response = await send(route, { accept: "text/event-stream", signal: both, patience: 0 });
+      const response = await send(route, { accept: "text/event-stream", signal: both, timeout: 0 });
       await readEvents(response, onChange, () => {
         clearTimeout(timer);
         [timer, lastHeard, failures] = [expect(SILENCE), Date.now(), 0];

@@ -20,15 +20,15 @@ import { Problem, browse, explain, get, nodeRoute } from "./hub.js";
  */
 
 const PAGE = 2500;
-const MOST_CHILDREN = 100_000;
+const MAX_CHILDREN = 100_000;
 const collator = new Intl.Collator("en", { numeric: true });
-let itemsEver = 0;
+let lastKey = 0;
 
-/** Folders, values, methods, and last OPC UA's own housekeeping at the top, such as Server. @param {Item} item */
+/** Orders folders, values, methods, and last OPC UA's standard top nodes, such as Server. @param {Item} item */
 const rank = ({ parent, path, nodeClass }) =>
   !parent?.parent && /^\/0\/\d+$/.test(path) ? 2 : ["Variable", "Method"].indexOf(nodeClass);
 
-/** Devices list in no useful order. @param {Item} one @param {Item} other */
+/** Sorts children, since devices list them in no useful order. @param {Item} one @param {Item} other */
 const inOrder = (one, other) => rank(one) - rank(other) || collator.compare(one.name, other.name);
 
 /** @param {{displayName: string, browseName: string, path?: string}} node */
@@ -37,7 +37,7 @@ export const nameOf = (node) => node.displayName || node.browseName || (node.pat
 /** @param {Node} node */
 const childrenOf = (node) =>
   /** @type {(Reference & {path: string})[]} */ (
-    node.references.filter((own) => own.forward && own.hierarchical && own.path)
+    node.references.filter((reference) => reference.forward && reference.hierarchical && reference.path)
   );
 
 /** The paths that lead to an item. @param {Item} item @returns {string[]} */
@@ -46,7 +46,7 @@ export const trailOf = (item) => (item.parent ? [...trailOf(item.parent), item.p
 /** @param {{nodeClass: string}} node */
 export const isFolder = ({ nodeClass }) => nodeClass !== "Variable" && nodeClass !== "Method";
 
-/** Most variables have nothing beneath them, so they are not offered until that is known. @param {Item} item */
+/** Most variables have no children, so one can be opened only once it is known to have some. @param {Item} item */
 export const canOpen = (item) => (item.children && !item.trouble ? item.children.length > 0 : isFolder(item));
 
 export class Model {
@@ -86,7 +86,7 @@ export class Model {
 
   /** @param {Item} item */
   async #fetch(item) {
-    const known = new Map(item.children?.map((own) => [own.path, own]));
+    const known = new Map(item.children?.map((child) => [child.path, child]));
     /** @type {Map<string, Item>} */
     const found = new Map();
     try {
@@ -95,13 +95,13 @@ export class Model {
       for (let pages = 1; ; pages++) {
         for (const child of childrenOf(page)) {
           const { path, nodeClass } = child;
-          const own = found.get(path) ?? known.get(path) ?? { key: ++itemsEver, path, parent: item, isOpen: false };
-          found.set(path, Object.assign(own, { name: nameOf(child), nodeClass }));
+          const childItem = found.get(path) ?? known.get(path) ?? { key: ++lastKey, path, parent: item, isOpen: false };
+          found.set(path, Object.assign(childItem, { name: nameOf(child), nodeClass }));
         }
-        // What was there stays until its replacement is whole.
+        // The old children stay until the new list is complete.
         if (known.size === 0 || !page.next) item.children = [...found.values()].sort(inOrder);
         if (!page.next) break;
-        if (pages * PAGE >= MOST_CHILDREN) throw new Problem("tooLarge", "Only the first 100,000 are shown.");
+        if (pages * PAGE >= MAX_CHILDREN) throw new Problem("tooLarge", "Only the first 100,000 are shown.");
         this.onChange();
         page = await get(nodeRoute(this.id, page.next), { signal: this.signal });
       }
@@ -116,7 +116,7 @@ export class Model {
     let item = this.root;
     for (const path of trail) {
       await this.load(item);
-      const child = item.children?.find((own) => own.path === path);
+      const child = item.children?.find((candidate) => candidate.path === path);
       if (!child) return undefined;
       [item.isOpen, item] = [true, child];
     }
@@ -135,7 +135,7 @@ export class Model {
     return item.children ?? [];
   }
 
-  /** With a filter: the names that hold it, what leads to them, and what is open beneath them. @param {string} filter */
+  /** With a filter, lists the matching names, their ancestors, and what is open under them. @param {string} filter */
   rows(filter) {
     /** @type {Row[]} */
     const rows = [];

@@ -7,7 +7,7 @@ import { Model, canOpen, isFolder } from "./tree-model.js";
 
 /** @import { Item, Row } from "./tree-model.js" */
 
-/** In pixels, as in browse.css. */
+/** The height of a row in pixels, as in browse.css. */
 const [ROW, INDENT] = [30, 16];
 const SPARE_ROWS = 8;
 const TYPING_PAUSE = 700;
@@ -32,7 +32,7 @@ export class Tree {
   #rows = [];
   /** The elements that are in the page. @type {Map<Item, HTMLElement>} */
   #drawn = new Map();
-  /** Where the keyboard is. @type {Item | undefined} */
+  /** The item that has the keyboard focus. @type {Item | undefined} */
   #active;
   /** @type {Item | undefined} */
   #selected;
@@ -65,7 +65,7 @@ export class Tree {
       button("Refresh", () => this.model.refresh()),
     );
     this.element = h("div", { class: "tree-pane" }, bar, this.#status, this.#view);
-    // A device that is not there yet shows up without anybody asking.
+    // A device that connects later appears by itself.
     const { root } = this.model;
     repeat(1500, signal, () => (root.trouble || !root.children?.length) && this.model.refresh());
   }

@@ -6,9 +6,9 @@ import { clock } from "./values.js";
 /** @typedef {{time: number, value: number | undefined}} Sample One with no value starts a gap. */
 
 const MINUTES = [1, 5, 15];
-const MOST_SAMPLES = 20_000;
+const MAX_SAMPLES = 20_000;
 const [HEIGHT, TOP, BOTTOM, RIGHT] = [190, 10, 24, 8];
-/** Of a character on the axes, in pixels. */
+/** The width of a character on the axes, in pixels. */
 const CHARACTER = 7;
 
 export class Trend {
@@ -43,7 +43,7 @@ export class Trend {
     const last = this.#samples.at(-1);
     if (last?.value === value) return;
     this.#samples.push({ time: Math.max(time, last?.time ?? 0), value });
-    if (this.#samples.length > MOST_SAMPLES) this.#samples.splice(0, MOST_SAMPLES / 10);
+    if (this.#samples.length > MAX_SAMPLES) this.#samples.splice(0, MAX_SAMPLES / 10);
     this.element.hidden = false;
   }
 
@@ -55,14 +55,14 @@ export class Trend {
     const samples = this.#samples.slice(
       Math.max(
         0,
-        this.#samples.findLastIndex((own) => own.time <= start),
+        this.#samples.findLastIndex((sample) => sample.time <= start),
       ),
     );
-    const values = samples.flatMap((own) => own.value ?? []);
+    const values = samples.flatMap((sample) => sample.value ?? []);
     const [least, most] = values.length > 0 ? [Math.min(...values), Math.max(...values)] : [0, 1];
     const ticks = ticksFor(least, most);
     const [low, high] = [ticks[0], ticks[ticks.length - 1]];
-    const left = 12 + CHARACTER * Math.max(...ticks.map((own) => `${own}`.length));
+    const left = 12 + CHARACTER * Math.max(...ticks.map((tick) => `${tick}`.length));
     const [right, bottom] = [width - RIGHT, HEIGHT - BOTTOM];
     const x = (/** @type {number} */ time) => Math.round(left + Math.max(0, (time - start) / span) * (right - left));
     // Halves keep the difference of the largest doubles finite.
@@ -107,7 +107,7 @@ export class Trend {
 
   /** @param {number} time */
   #at(time) {
-    const value = this.#samples.findLast((own) => own.time <= time)?.value;
+    const value = this.#samples.findLast((sample) => sample.time <= time)?.value;
     return `${clock(time)}: ${value === undefined ? "no good value" : rounded(value)}`;
   }
 }
@@ -121,7 +121,7 @@ function ticksFor(least, most) {
   const margin = most - least > size * 1e-10 ? 0 : size / 20 || 1;
   const rough = (most - least + 2 * margin) / 4;
   const power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * ([1, 2, 5].find((own) => own * power >= rough) ?? 10);
+  const step = power * ([1, 2, 5].find((factor) => factor * power >= rough) ?? 10);
   const [first, last] = [Math.floor((least - margin) / step), Math.ceil((most + margin) / step)];
   const length = Number.isFinite(last - first) ? last - first + 1 : 0;
   const ticks = Array.from({ length }, (_, index) => Number(((first + index) * step).toPrecision(14)));

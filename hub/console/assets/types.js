@@ -22,6 +22,7 @@
  *
  * @typedef {object} Entry A session with its counters.
  * @property {Session} session
+ * @property {(string | null)[]} addresses What to show for the provider, and for each fallback.
  * @property {number} requests
  * @property {number} failures
  * @property {number} watchers
@@ -30,7 +31,7 @@
  * @property {string[]} withheld The places of its secrets, such as `provider.password`.
  * @property {{requests: number, failures: number}} [rates] For each second; added by the console.
  *
- * @typedef {{total: number, down: number, matching: number, coap: string, sessions: Entry[]}} Overview
+ * @typedef {{total: number, down: number, matching: number, coap: string | null, sessions: Entry[]}} Overview
  *
  * @typedef {{symbol: string, description?: string}} Unit
  * @typedef {{name: string, dataType: string, valueRank: number, description?: string}} Argument

@@ -12,7 +12,7 @@ const TOOLS = /** @type {const} */ ([
   ["mqtt", "mosquitto"],
 ]);
 
-/** These choices hold from one node to the next. @type {{protocol?: TOOLS[number][0], broker: string}} */
+/** These choices are kept from one node to the next. @type {{protocol?: TOOLS[number][0], broker: string}} */
 const chosen = { broker: "mqtt://127.0.0.1:1883" };
 
 /**
@@ -23,22 +23,24 @@ const chosen = { broker: "mqtt://127.0.0.1:1883" };
 export function usageCard(context, node, form) {
   const { session } = context.entry;
   const spoken = protocolOf(session.consumer);
-  let protocol = chosen.protocol ?? TOOLS.find(([own]) => own === spoken)?.[0] ?? "http";
+  // A build of the hub may lack a protocol.
+  const offered = TOOLS.filter(([tool]) => tool in CONSUMERS && (tool !== "coap" || context.coap !== null));
+  let protocol = chosen.protocol ?? (offered.find(([tool]) => tool === spoken) ?? offered[0] ?? TOOLS[0])[0];
   const broker = h("input", { class: "mono", value: chosen.broker, spellcheck: "false" });
   broker.addEventListener("input", () => ((chosen.broker = broker.value.trim()), draw()));
   const [brokerField, about, list] = [field("Your broker", broker), h("div"), h("div", { class: "stack" })];
 
   function draw() {
-    const surroundings = { root: ROOT, coap: context.coap, broker: chosen.broker, hasToken: hasToken() };
-    const commands = commandsFor(context.entry, node, protocol, form && { body: form.draft() }, surroundings);
-    const variables = new Set(commands.flatMap((own) => variablesOf(own.words)));
+    const environment = { root: ROOT, coap: context.coap, broker: chosen.broker, hasToken: hasToken() };
+    const commands = commandsFor(context.entry, node, protocol, form && { body: form.draft() }, environment);
+    const variables = new Set(commands.flatMap((command) => variablesOf(command.words)));
     const isCopy = protocolOf(session.provider) === "dtdl" && !session.provider.url && !session.provider.set;
     brokerField.hidden = protocol !== "mqtt" || spoken === "mqtt";
     fill(
       about,
       protocol !== spoken &&
         hint(
-          `This session is served as ${titleOf(session.consumer)}. The first command makes another, for ${CONSUMERS[protocol].title}, to the same device.`,
+          `This session is served as ${titleOf(session.consumer)}. The first command makes another, for ${titleOf({ protocol })}, to the same device.`,
         ),
       protocol === "mqtt" &&
         spoken === "mqtt" &&
@@ -69,9 +71,9 @@ export function usageCard(context, node, form) {
   }
 
   const name = newId();
-  const choices = TOOLS.map(([own, label]) => {
-    const onchange = () => ((protocol = chosen.protocol = own), draw());
-    return h("label", {}, h("input", { type: "radio", name, checked: own === protocol, onchange }), label);
+  const choices = offered.map(([tool, label]) => {
+    const onchange = () => ((protocol = chosen.protocol = tool), draw());
+    return h("label", {}, h("input", { type: "radio", name, checked: tool === protocol, onchange }), label);
   });
   draw();
   const tools = h("div", { class: "segments", role: "radiogroup", "aria-label": "Tool" }, choices);

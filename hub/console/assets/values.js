@@ -56,12 +56,12 @@ export const describeStatus = ({ status, error }) => STATUSES[status] ?? error?.
 
 /** @param {Reading} reading */
 export function qualityBadge(reading) {
-  const own = badge(isGood(reading) ? "good" : isUsable(reading) ? "warn" : "bad", describeStatus(reading));
-  own.title = reading.status;
-  return own;
+  const element = badge(isGood(reading) ? "good" : isUsable(reading) ? "warn" : "bad", describeStatus(reading));
+  element.title = reading.status;
+  return element;
 }
 
-/** With every digit that the hub sent. @param {{value?: unknown, symbol?: string}} reading */
+/** Writes a value with every digit that the hub sent. @param {{value?: unknown, symbol?: string}} reading */
 export function spell({ value, symbol }, isRoomy = false) {
   if (value === null || value === undefined) return "no value";
   if (typeof value === "string") return value === "" ? '""' : value;
@@ -84,10 +84,10 @@ export function magnitude({ value, type = "" }) {
 /** @param {number} time */
 export const clock = (time) => new Date(time).toLocaleTimeString("en-GB");
 
-/** In the browser's zone, with the date unless that is today. @param {string | number} time */
+/** Writes a time in the browser's zone, with the date unless that is today. @param {string | number} time */
 export function localTime(time) {
   const date = new Date(time);
   if (Number.isNaN(date.getTime())) return `${time}`;
-  const day = (/** @type {Date} */ own) => own.toLocaleDateString("sv");
+  const day = (/** @type {Date} */ moment) => moment.toLocaleDateString("sv");
   return day(date) === day(new Date()) ? clock(date.getTime()) : `${day(date)} ${clock(date.getTime())}`;
 }
