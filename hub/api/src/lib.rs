@@ -15,31 +15,31 @@ use actix_web::{FromRequest, HttpRequest, HttpResponse, Resource, ResponseError,
 pub use openapi::{MoreRoutes, describe};
 use spokewise_core::{Error, ErrorKind, Query, Secret, excerpt};
 use spokewise_http_server::{Rules, bearer_token, client_certificate, problem};
-use url::Url;
-
 use spokewise_sessions::{Sessions, audit};
+use url::Url;
 
 pub struct Api {
     pub sessions: Arc<Sessions>,
     pub rules: Arc<Rules>,
     pub token: Option<Secret>,
-    /// It gives the text of `/openapi.json`.
+    /// Returns the text of `/openapi.json`.
     pub description: fn() -> String,
 }
 
 impl Api {
-    /// The hub's address, as this client knows it.
+    /// Returns the hub's origin, as this client names it.
     fn origin(&self, request: &HttpRequest) -> Result<String, Error> {
-        let host = request.headers().get(HOST).and_then(|own| own.to_str().ok());
-        let host = host.or(request.uri().authority().map(|own| own.as_str()));
-        let url = host.and_then(|own| Url::parse(&format!("{}://{own}", self.rules.scheme())).ok());
+        let host = request.headers().get(HOST).and_then(|value| value.to_str().ok());
+        let host = host.or(request.uri().authority().map(|authority| authority.as_str()));
+        let url =
+            host.and_then(|host| Url::parse(&format!("{}://{host}", self.rules.scheme())).ok());
         let url =
             url.ok_or_else(|| Error::invalid("this needs a Host header that names the hub"))?;
         Ok(url.origin().ascii_serialization())
     }
 }
 
-/// A route that refuses other methods than the `allowed` ones, which the caller adds.
+/// Returns a route that refuses all methods but the `allowed` ones, which the caller adds.
 pub fn resource(paths: &[&'static str], allowed: &'static str) -> Resource {
     web::resource(paths.to_vec()).default_service(web::to(move |_: Operator| async move {
         let mut refusal = problem(&ErrorKind::Unsupported.because(format!("this takes {allowed}")));
@@ -48,7 +48,7 @@ pub fn resource(paths: &[&'static str], allowed: &'static str) -> Resource {
     }))
 }
 
-/// These must be added last, since they answer every path that no other route has.
+/// Adds the management routes. They must come last, since they answer every path that no other route has.
 pub fn routes(app: &mut web::ServiceConfig) {
     let readable = |path| resource(&[path], "GET");
     app.service(
@@ -106,7 +106,7 @@ impl FromRequest for Operator {
                 .ok_or_else(|| ErrorKind::Internal.because("the API is not set up"))?;
             match &api.token {
                 None => api.rules.admit(request)?,
-                // No page knows the token, so its bearer may use any name for the hub.
+                // A foreign web page cannot know the token, so any host name is accepted with it.
                 Some(token) if bearer_token(request).as_ref() == Some(token) => {
                     api.rules.admit_by_any_name(request)?
                 }
@@ -126,7 +126,7 @@ pub async fn on_behalf_of<T>(request: &HttpRequest, work: impl Future<Output = T
     audit::as_actor(name.map_or(address.clone(), |name| format!("{name} at {address}")), work).await
 }
 
-/// A query parameter that is `true` or `false`.
+/// Reads a query parameter that is `true` or `false`.
 pub fn flag(query: &Query, key: &str) -> Result<Option<bool>, Error> {
     let given = query.get(key).map(str::parse).transpose();
     given.map_err(|_| Error::invalid(format!("{key}: must be true or false")))

@@ -30,7 +30,9 @@ pub async fn candidates(api: Operator, id: web::Path<String>) -> Answer {
         .unwrap_or_default()
         .into_iter();
     Ok(HttpResponse::Ok().json(
-        found.map(|own| Candidate { path: own.path, exposed: own.is_exposed }).collect::<Vec<_>>(),
+        found
+            .map(|found| Candidate { path: found.path, exposed: found.is_exposed })
+            .collect::<Vec<_>>(),
     ))
 }
 

@@ -34,7 +34,7 @@ struct Management;
 /// Routes that other parts of the hub serve.
 pub struct MoreRoutes {
     pub description: utoipa::openapi::OpenApi,
-    /// It gives an operation's response for failures, if that is not a problem document.
+    /// Returns an operation's response for failures, if that is not a problem document.
     pub failure_of: fn(&Value) -> Option<Value>,
 }
 
@@ -89,7 +89,7 @@ fn schema(name: &str) -> Value {
     json!({"$ref": format!("#/components/schemas/{name}")})
 }
 
-/// `noun` keeps the ids of the operations apart.
+/// Describes the routes of the HTTP face. `noun` makes the ids of the operations unique.
 fn face(tag: &str, noun: &str) -> Value {
     let in_path = |name, description| json!({"name": name, "in": "path", "required": true, "description": description, "schema": {"type": "string"}});
     let in_query = |(name, description)| json!({"name": name, "in": "query", "description": description, "schema": {"type": "string"}});

@@ -2,11 +2,10 @@
 
 use actix_web::{HttpRequest, HttpResponse, web};
 use spokewise_core::{Error, Query, Result, excerpt};
-
-use super::{Answer, Operator};
-use crate::on_behalf_of;
 use spokewise_outbox::{DeadLetterAction, DeadLetterPage, Usage};
 use spokewise_sessions::Command;
+
+use super::{Answer, Operator, on_behalf_of};
 
 /// Count what the outbox holds
 #[utoipa::path(get, path = "/sessions/{id}/outbox", tag = "outbox", operation_id = "showOutbox", params(("id" = String, Path)),
@@ -34,7 +33,7 @@ pub async fn list(api: Operator, request: HttpRequest, id: web::Path<String>) ->
     params(("id" = String, Path), ("number" = Option<u64>, Query, description = "Only this one")),
     responses((status = 204, description = "They are waiting again")))]
 pub async fn retry(api: Operator, request: HttpRequest, id: web::Path<String>) -> Answer {
-    sort(&api, &request, id.into_inner(), DeadLetterAction::Retry).await
+    handle_dead_letters(&api, &request, id.into_inner(), DeadLetterAction::Retry).await
 }
 
 /// Discard dead letters
@@ -42,29 +41,29 @@ pub async fn retry(api: Operator, request: HttpRequest, id: web::Path<String>) -
     params(("id" = String, Path), ("number" = Option<u64>, Query, description = "Only this one")),
     responses((status = 204, description = "They are gone")))]
 pub async fn discard(api: Operator, request: HttpRequest, id: web::Path<String>) -> Answer {
-    sort(&api, &request, id.into_inner(), DeadLetterAction::Discard).await
+    handle_dead_letters(&api, &request, id.into_inner(), DeadLetterAction::Discard).await
 }
 
-async fn sort(
+async fn handle_dead_letters(
     api: &Operator,
     request: &HttpRequest,
     id: String,
-    how: fn(Option<u64>) -> DeadLetterAction,
+    action: fn(Option<u64>) -> DeadLetterAction,
 ) -> Answer {
-    let command = Command::HandleDeadLetters(id, how(number(request, "number")?));
+    let command = Command::HandleDeadLetters(id, action(number(request, "number")?));
     on_behalf_of(request, api.sessions.command(command)).await?;
     Ok(HttpResponse::NoContent().finish())
 }
 
-/// The query's one parameter.
+/// Reads the only parameter that the query may have.
 fn number(request: &HttpRequest, key: &str) -> Result<Option<u64>> {
     let query = request.query_string().parse::<Query>()?;
     query.expect_only(&[key])?;
     query
         .get(key)
-        .map(|own| {
-            own.parse().map_err(|_| {
-                Error::invalid(format!("{key}: {} is not a whole number", excerpt(own)))
+        .map(|text| {
+            text.parse().map_err(|_| {
+                Error::invalid(format!("{key}: {} is not a whole number", excerpt(text)))
             })
         })
         .transpose()

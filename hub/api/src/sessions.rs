@@ -1,11 +1,12 @@
+//! Creating, showing and deleting sessions.
+
 use actix_web::http::header::{CONTENT_TYPE, LOCATION};
 use actix_web::{HttpRequest, HttpResponse, web};
 use spokewise_core::{Error, ErrorKind, MediaType, Query, Result, excerpt};
 use spokewise_payload::{Format, json, text};
-
-use super::{Answer, Operator, flag};
-use crate::on_behalf_of;
 use spokewise_sessions::{Command, Put, Session, Spec, View, check_id};
+
+use super::{Answer, Operator, flag, on_behalf_of};
 
 /// List the sessions
 #[utoipa::path(get, path = "/sessions", tag = "sessions", operation_id = "listSessions",
@@ -97,7 +98,7 @@ async fn read_spec(api: &Operator, request: &HttpRequest, body: web::Payload) ->
         &bytes,
         media_type.as_ref().and_then(|media| media.parameter("charset")),
     )?;
-    // Our own reader refuses a repeated key, of which serde would silently take the last.
+    // Our reader refuses a repeated key. serde would silently take the last value.
     json::decode(&text)?;
     Spec::from_document(
         serde_json::from_str(&text)

@@ -1,3 +1,5 @@
+//! The hub's health, its metrics and its description.
+
 use actix_web::{HttpResponse, web};
 use serde_json::json;
 

@@ -1,12 +1,10 @@
-//! Changes what a oneM2M provider exposes, and nothing else.
+//! Changes which candidates a provider exposes, and nothing else.
 //!
-//! The console cannot put the session back itself, since it is never shown the session's secrets.
+//! The console cannot replace the session itself, since it is never shown the session's secrets.
 
 use actix_web::{HttpRequest, HttpResponse, web};
+use spokewise_api::{Answer, Operator, on_behalf_of};
 use spokewise_core::{Error, ErrorKind};
-
-use spokewise_api::on_behalf_of;
-use spokewise_api::{Answer, Operator};
 use spokewise_sessions::{Put, Spec};
 
 /// The body is the new `expose`, or `null` for all.

@@ -1,4 +1,4 @@
-//! The web console: its files, which are compiled in, and the two routes that only it uses.
+//! The web console: its files, which are compiled in, and the routes that only it uses.
 
 mod expose;
 mod overview;
@@ -28,7 +28,8 @@ const ASSETS: &[(&str, &str)] = assets![
     "stream.js" "tree-model.js" "tree.js" "trend.js" "types.js" "usage.js" "values.js"
 ];
 
-/// `coap` is the origin of the shared CoAP listener, which the console names in the commands that it shows.
+/// `coap` is the origin of the shared CoAP listener, for the commands that the console shows. It is
+/// `None` in a build without CoAP.
 pub fn routes(
     spokes: &Spokes,
     order: &Order,
@@ -53,7 +54,7 @@ async fn page() -> HttpResponse {
 }
 
 async fn asset(name: web::Path<String>) -> HttpResponse {
-    match ASSETS.iter().find(|(own, _)| *own == *name) {
+    match ASSETS.iter().find(|(file_name, _)| *file_name == *name) {
         Some((name, text)) => file(name, text),
         None => problem(
             &ErrorKind::NotFound.because(format!("the console has no file {}", excerpt(&name))),

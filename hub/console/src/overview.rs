@@ -5,18 +5,17 @@ use std::time::Duration;
 use actix_web::{HttpRequest, HttpResponse, web};
 use futures_util::future::join_all;
 use serde_json::{Value as Json, json};
-use spokewise_core::{Query, State};
-
 use spokewise_api::{Answer, Operator};
+use spokewise_core::{Query, State};
 use spokewise_sessions::{Command, Counts, Session};
 
-const MOST_SHOWN: usize = 200;
-/// Of several hubs, another may have to be asked for an outbox's counts.
-const OUTBOX_WITHIN: Duration = Duration::from_secs(1);
+const MAX_SHOWN: usize = 200;
+/// In a cluster, an outbox's counts may have to come from another hub.
+const OUTBOX_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct CoapOrigin(pub Option<String>);
 
-/// `?id=` asks for one session, and `?search=` for those with that text in their id or ends.
+/// `?id=` asks for one session, and `?search=` for those with that text in their id or addresses.
 pub async fn show(api: Operator, request: HttpRequest, coap: web::Data<CoapOrigin>) -> Answer {
     let query = request.query_string().parse::<Query>()?;
     query.expect_only(&["id", "search"])?;
@@ -25,17 +24,19 @@ pub async fn show(api: Operator, request: HttpRequest, coap: web::Data<CoapOrigi
         None => api.sessions.list(),
     };
     let total = sessions.len();
-    let down = sessions.iter().filter(|own| own.health().state == State::Down).count();
+    let down = sessions.iter().filter(|session| session.health().state == State::Down).count();
     if let Some(search) = query.get("search").map(str::to_lowercase) {
-        sessions
-            .retain(|own| format!("{} {}", own.id, own.summary).to_lowercase().contains(&search));
+        sessions.retain(|session| {
+            format!("{} {}", session.id, session.summary).to_lowercase().contains(&search)
+        });
     }
     let matching = sessions.len();
-    if matching > MOST_SHOWN {
-        // What is cut off should not be what needs attention.
-        sessions.sort_by_cached_key(|own| own.health().state != State::Down);
+    if matching > MAX_SHOWN {
+        // Sessions that are down come first, so that they are not cut off.
+        sessions.sort_by_cached_key(|session| session.health().state != State::Down);
     }
-    let shown = join_all(sessions.iter().take(MOST_SHOWN).map(|own| describe(&api, own))).await;
+    let shown =
+        join_all(sessions.iter().take(MAX_SHOWN).map(|session| describe(&api, session))).await;
     Ok(HttpResponse::Ok().insert_header(("cache-control", "no-store")).json(
         json!({"total": total, "down": down, "matching": matching, "coap": coap.0, "sessions": shown}),
     ))
@@ -46,7 +47,7 @@ async fn describe(api: &Operator, session: &Session) -> Json {
     let mut held = None;
     if session.record.spec.outbox.is_some() {
         let counting = api.sessions.command(Command::Outbox(session.id.clone()));
-        held = tokio::time::timeout(OUTBOX_WITHIN, counting).await.ok().and_then(Result::ok);
+        held = tokio::time::timeout(OUTBOX_TIMEOUT, counting).await.ok().and_then(Result::ok);
     }
     let connectors = &api.sessions.spokes.connectors;
     let addresses: Vec<_> =
@@ -63,7 +64,8 @@ async fn describe(api: &Operator, session: &Session) -> Json {
     })
 }
 
-/// Where the session has secrets, such as `provider.password`, so that none is dropped unnoticed.
+/// Lists where the session has secrets, such as `provider.password`. The form warns before it
+/// drops one.
 fn withheld(session: &Session) -> Vec<String> {
     let (spec, consumer, providers) =
         (&session.record.spec, &session.shown_consumer, &session.shown_providers);

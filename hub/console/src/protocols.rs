@@ -33,3 +33,45 @@ fn entry(profile: &Profile) -> Json {
     }
     entry
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use spokewise_core::{Identity, Settings};
+
+    use super::*;
+
+    struct Described(Profile);
+
+    impl Spoke for Described {
+        fn secrets(&self) -> &'static [&'static str] {
+            &[]
+        }
+
+        fn profile(&self) -> Profile {
+            self.0.clone()
+        }
+
+        fn identity(&self, _: &Settings) -> Identity {
+            Identity::default()
+        }
+    }
+
+    #[test]
+    fn the_listed_protocols_come_first_and_one_without_a_title_is_not_offered() {
+        let mut catalogue = Catalogue::default();
+        for (name, title) in [("a", "A"), ("hidden", ""), ("b", "B"), ("c", "C")] {
+            catalogue.add(name, Arc::new(Described(Profile::new(title, ""))));
+        }
+        let offered = profiles(&catalogue, &["c", "absent"]);
+        assert_eq!(offered.as_object().unwrap().keys().collect::<Vec<_>>(), ["c", "a", "b"]);
+    }
+
+    #[test]
+    fn an_entry_names_the_setting_that_exposes_candidates() {
+        let profile = Profile::new("A", "About").secret_members(&["psk.*"]).exposes_by("expose");
+        let expected = json!({"title": "A", "about": "About", "fields": [], "exposesBy": "expose"});
+        assert_eq!(entry(&profile), expected);
+    }
+}

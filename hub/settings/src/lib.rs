@@ -13,14 +13,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+pub use flags::Flags;
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 pub use sources::{Gathered, variable};
 use spokewise_core::{ListenAddress, Secret, Span};
-use spokewise_net::Credentials;
-
-pub use flags::Flags;
 use spokewise_host::Rule;
+use spokewise_net::Credentials;
 use spokewise_sessions::Spec;
 use spokewise_sessions::secrets::{Secrets, Stated};
 
@@ -125,7 +124,7 @@ pub struct Settings {
     pub arrowhead: RawTable,
 }
 
-/// A table as it was written. Its reader takes it once the hub's named secrets are known.
+/// A table as it was written. It is parsed later, once the hub's named secrets are known.
 #[derive(Default, Deserialize)]
 pub struct RawTable(pub Option<serde_json::Value>);
 
@@ -205,7 +204,7 @@ impl Settings {
         Gathered::from(flags)?.relying_on(|_| true)
     }
 
-    /// The hub's own certificate, and the authorities that it trusts.
+    /// Loads the hub's certificate, and the authorities that it trusts.
     pub fn credentials(&self) -> anyhow::Result<Option<Credentials>> {
         let read = |file: &PathBuf| {
             std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))
@@ -217,15 +216,20 @@ impl Settings {
             );
             return Ok(None);
         };
-        let password =
-            self.tls_password.as_ref().map(|own| self.secrets.token(own, true)).transpose()?;
-        let (mut own, key) = (Credentials::default(), self.tls_key.as_ref().map(read).transpose()?);
-        own.identify(&read(certificate)?, key.as_deref(), password.as_ref())
+        let password = self
+            .tls_password
+            .as_ref()
+            .map(|stated| self.secrets.token(stated, true))
+            .transpose()?;
+        let (mut credentials, key) =
+            (Credentials::default(), self.tls_key.as_ref().map(read).transpose()?);
+        credentials
+            .identify(&read(certificate)?, key.as_deref(), password.as_ref())
             .context("tlsCertificate")?;
         if let Some(file) = &self.tls_client_ca {
-            own.trust(&read(file)?, password.as_ref()).context("tlsClientCa")?;
+            credentials.trust(&read(file)?, password.as_ref()).context("tlsClientCa")?;
         }
-        Ok(Some(own))
+        Ok(Some(credentials))
     }
 
     pub fn data_dir(&self) -> anyhow::Result<PathBuf> {
@@ -241,7 +245,7 @@ impl Settings {
     }
 }
 
-/// A list, or the comma-separated text that a variable holds.
+/// Reads a list, or the comma-separated text of a variable.
 fn list<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: std::fmt::Display>>(
     input: D,
 ) -> Result<Vec<T>, D::Error> {

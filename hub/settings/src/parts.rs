@@ -18,7 +18,7 @@ impl Settings {
         Network::new(self.allow_providers.clone(), may_leave_loopback, self.public_host.clone())
     }
 
-    /// What applies to every HTTP listener.
+    /// Returns the rules for every HTTP listener.
     pub fn http_rules(
         &self,
         network: &Network,
@@ -32,7 +32,7 @@ impl Settings {
         }))
     }
 
-    /// Returns `None` for a hub by itself. It connects to nothing.
+    /// Returns `None` for a hub that is not in a cluster. It makes no connection.
     pub fn cluster_options(&self) -> anyhow::Result<Option<spokewise_cluster::Options>> {
         if self.nats.is_empty() {
             return Ok(None);

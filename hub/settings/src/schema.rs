@@ -2,10 +2,10 @@
 
 use serde_json::{Value as Json, json};
 use spokewise_core::{ListenAddress, Secret, Settings as Members, Shape, Span};
+use spokewise_sessions::{Spec, Spokes};
 
 use super::Settings;
 use super::sources::{KEYS, variable_name};
-use spokewise_sessions::{Spec, Spokes};
 
 /// `arrowhead` is the shape of that table.
 pub fn describe(spokes: &Spokes, arrowhead: Shape) -> Json {
@@ -17,7 +17,8 @@ pub fn describe(spokes: &Spokes, arrowhead: Shape) -> Json {
         "type": "string",
     });
     let connectors = spokes.connectors.all();
-    let connectors = connectors.map(|(name, own)| (name, own.shape().with("path", path.clone())));
+    let connectors =
+        connectors.map(|(name, connector)| (name, connector.shape().with("path", path.clone())));
     define("provider", connectors, &mut definitions);
 
     let mut schema = Members::from_iter([
@@ -38,14 +39,14 @@ pub fn describe(spokes: &Spokes, arrowhead: Shape) -> Json {
     schema
 }
 
-/// Puts a reference wherever these keywords stand.
+/// Replaces the keywords of `common` with a reference, wherever all of them occur.
 fn refer(schema: &mut Json, name: &str, common: &Members) {
-    let Json::Object(own) = schema else { return };
-    if common.iter().all(|(keyword, value)| own.get(keyword) == Some(value)) {
-        own.retain(|keyword, _| !common.contains_key(keyword));
-        own.insert("$ref".to_owned(), reference(name)["$ref"].take());
+    let Json::Object(keywords) = schema else { return };
+    if common.iter().all(|(keyword, value)| keywords.get(keyword) == Some(value)) {
+        keywords.retain(|keyword, _| !common.contains_key(keyword));
+        keywords.insert("$ref".to_owned(), reference(name)["$ref"].take());
     }
-    own.values_mut().for_each(|inner| refer(inner, name, common));
+    keywords.values_mut().for_each(|inner| refer(inner, name, common));
 }
 
 fn hub(arrowhead: Shape) -> Shape {
@@ -57,14 +58,15 @@ fn hub(arrowhead: Shape) -> Shape {
             json!({"description": "For editors. The hub ignores it.", "type": "string"}),
         );
     KEYS.iter().fold(hub, |hub, key| {
-        let meaning = hub.property(key).and_then(|own| own["description"].as_str());
+        let meaning = hub.property(key).and_then(|property| property["description"].as_str());
         let meaning =
             format!("{} Variable: `{}`.", meaning.unwrap_or_default(), variable_name(key));
         hub.with(key, json!({"description": meaning}))
     })
 }
 
-/// The API's description leaves the sides open, since it takes Arrowhead's too.
+/// Returns a session's shape. The API's description leaves the sides open, since it also takes
+/// Arrowhead's.
 pub fn session() -> Shape {
     let side = |shape: Shape, (key, meaning): (&str, &str)| {
         let shape = shape.with(key, reference(key));
@@ -81,14 +83,14 @@ pub fn session() -> Shape {
         .rule(json!({"dependentRequired": {"tokenExpires": ["token"]}}))
 }
 
-/// One definition for each protocol, and one that chooses among them.
+/// Adds a definition for each protocol, and one that chooses among them.
 fn define(role: &str, spokes: impl Iterator<Item = (&'static str, Shape)>, into: &mut Members) {
     let (mut names, mut choice) = (Vec::new(), Shape::default());
     for (name, shape) in spokes {
-        let (own, chosen) = (format!("{name}-{role}"), json!({"const": name}));
+        let (definition, chosen) = (format!("{name}-{role}"), json!({"const": name}));
         let is_chosen = json!({"properties": {"protocol": chosen}, "required": ["protocol"]});
-        choice = choice.rule(json!({"if": is_chosen, "then": reference(&own)}));
-        into.insert(own, shape.with("protocol", chosen).schema());
+        choice = choice.rule(json!({"if": is_chosen, "then": reference(&definition)}));
+        into.insert(definition, shape.with("protocol", chosen).schema());
         names.push(name);
     }
     let protocol = json!({"description": "It decides which other keys there are.", "enum": names});

@@ -9,12 +9,11 @@ use anyhow::{Context, ensure};
 use config::{Map, Value, ValueKind};
 use spokewise_core::{Error, Result, Secret, excerpt, parse_settings};
 use spokewise_payload::text;
+use spokewise_sessions::{Spec, secrets};
 
 use super::Settings;
 use super::file::Format;
-use crate::flags::Flags;
-use spokewise_sessions::Spec;
-use spokewise_sessions::secrets;
+use super::flags::Flags;
 
 /// The settings that a variable can give: `coapListen` is `SPOKEWISE_COAP_LISTEN`.
 pub const KEYS: &[&str] = &[
@@ -64,21 +63,28 @@ impl fmt::Display for Fault {
     }
 }
 
-/// The settings that are sound, with defaults in the place of the others.
+/// The valid settings, with defaults in place of the invalid ones.
 #[derive(Default)]
 pub struct Gathered {
     pub settings: Settings,
     pub faults: Vec<Fault>,
     pub file: Option<PathBuf>,
-    /// Of `settings.sessions`, in their order.
+    /// Where each of `settings.sessions` was given.
     pub session_places: Vec<String>,
-    /// By key, for those that a variable or a flag gave.
+    /// The variable or flag that gave a setting, by key.
     overrides: HashMap<&'static str, String>,
 }
 
 impl Gathered {
     /// Fails only if the file cannot be read or parsed at all.
     pub fn from(flags: &Flags) -> anyhow::Result<Self> {
+        Self::from_sources(flags, &variable)
+    }
+
+    fn from_sources(
+        flags: &Flags,
+        variable: &dyn Fn(&str) -> Option<String>,
+    ) -> anyhow::Result<Self> {
         let file = flags.config.clone().or_else(|| variable("SPOKEWISE_CONFIG").map(PathBuf::from));
         let mut this = Self { file: file.clone(), ..Self::default() };
         let (mut table, sessions) = match &file {
@@ -115,7 +121,7 @@ impl Gathered {
         Ok(this)
     }
 
-    /// The settings, unless one whose key `matters` is at fault.
+    /// Returns the settings, unless one whose key `matters` is invalid.
     pub fn relying_on(self, matters: impl Fn(&str) -> bool) -> anyhow::Result<Settings> {
         let faults = self.faults.iter().filter(|fault| matters(&fault.key));
         let faults: Vec<_> = faults.map(ToString::to_string).collect();
@@ -123,7 +129,7 @@ impl Gathered {
         Ok(self.settings)
     }
 
-    /// Where a setting was given, or could be.
+    /// Says where a setting was given, or where it could be given.
     pub fn place(&self, key: &str) -> String {
         let source = self.overrides.get(key).cloned();
         match source.or_else(|| self.file.as_ref().map(|file| file.display().to_string())) {
@@ -139,7 +145,7 @@ impl Gathered {
 
     pub fn note_at<T>(&mut self, key: &str, place: String, outcome: Result<T>) -> Option<T> {
         let error = match outcome {
-            Ok(sound) => return Some(sound),
+            Ok(valid) => return Some(valid),
             Err(error) => error.to_string(),
         };
         let detail = error.strip_prefix(&format!("{key}: ")).unwrap_or(&error);
@@ -156,15 +162,15 @@ impl Gathered {
             let checked = format.check_blank(value).and_then(|()| check_secrets(key, value));
             self.note(key, checked.and_then(|()| check_kind(key, value))).is_some()
         });
-        let listed = table.shift_remove("sessions").map(|own| match own.kind {
+        let listed = table.shift_remove("sessions").map(|value| match value.kind {
             ValueKind::Array(listed) => Ok(listed),
             _ => Err(Error::invalid("must be a list; in TOML, start each with [[sessions]]")),
         });
-        let listed = listed.and_then(|own| self.note("sessions", own)).unwrap_or_default();
+        let listed = listed.and_then(|listed| self.note("sessions", listed)).unwrap_or_default();
         let mut sessions = Vec::new();
         for (index, session) in listed.into_iter().enumerate() {
             let document = format.session(session);
-            let id = document.as_ref().ok().and_then(|own| own["id"].as_str());
+            let id = document.as_ref().ok().and_then(|document| document["id"].as_str());
             let id = id.map(|id| format!(" {}", excerpt(id))).unwrap_or_default();
             let place = format!("{}[{index}]{id}", self.place("sessions"));
             let spec = document.and_then(Spec::from_document);
@@ -198,35 +204,38 @@ impl Gathered {
     }
 }
 
-/// The library's own message would quote a secret that stands where a table belongs.
+/// Refuses a secret that is given in place of a table. The library's message would quote it.
 fn check_secrets(key: &str, value: &Value) -> Result<()> {
-    let is_misplaced = |own: &Value| !matches!(own.kind, ValueKind::Table(_) | ValueKind::Nil);
+    let is_misplaced = |value: &Value| !matches!(value.kind, ValueKind::Table(_) | ValueKind::Nil);
     match (key, &value.kind) {
         ("secrets" | "coapsKeys", _) if is_misplaced(value) => {
             Err(Error::invalid("must be a table, with an entry for each"))
         }
-        ("secrets", ValueKind::Table(all)) => match all.iter().find(|own| is_misplaced(own.1)) {
-            Some((name, _)) => Err(Error::invalid("must be a table with file or env").at(name)),
-            None => Ok(()),
-        },
+        ("secrets", ValueKind::Table(all)) => {
+            match all.iter().find(|entry| is_misplaced(entry.1)) {
+                Some((name, _)) => Err(Error::invalid("must be a table with file or env").at(name)),
+                None => Ok(()),
+            }
+        }
         _ => Ok(()),
     }
 }
 
-/// Text may spell any setting, as in a variable. No other kind may stand for another, though the
-/// library would round 1.5, take 7 for true, and make the token `007` into `7`.
+/// Refuses a number or a boolean of the wrong type. The library would round 1.5, take 7 for true,
+/// and turn the token `007` into `7`. Text is accepted for any setting, as in a variable.
 fn check_kind(key: &str, value: &Value) -> Result<()> {
     let single = match value.kind {
         ValueKind::Nil | ValueKind::String(_) | ValueKind::Array(_) | ValueKind::Table(_) => {
             return Ok(());
         }
         ValueKind::Float(number) if number as i64 as f64 == number => (number as i64).into(),
-        _ => value.clone().try_deserialize().map_err(|own| Error::invalid(own.to_string()))?,
+        _ => value.clone().try_deserialize().map_err(|fault| Error::invalid(fault.to_string()))?,
     };
     parse_settings::<Settings>(&[(key.to_owned(), single)].into_iter().collect()).map(drop)
 }
 
-/// One that is empty counts as unset. One that is not UTF-8 does not, since it may be a guard.
+/// Reads a variable. An empty one counts as unset. One that is not UTF-8 counts as set, because it
+/// may be a security setting.
 pub fn variable(name: &str) -> Option<String> {
     let value = std::env::var_os(name).filter(|value| !value.is_empty())?;
     Some(value.to_string_lossy().into_owned())
@@ -238,3 +247,6 @@ pub fn variable_name(key: &str) -> String {
     });
     format!("SPOKEWISE_{}", letters.collect::<String>())
 }
+
+#[cfg(test)]
+mod tests;

@@ -2,13 +2,14 @@
 
 use serde_json::{Value as Json, json};
 use spokewise_core::{
-    Access, Error, ErrorKind, Method, Named, Node, Path, Result, Scalar, Value, Variable,
+    Access, Error, ErrorKind, Method, Named, Node, Path, Rank, Result, Scalar, Value, Variable,
 };
 
 use super::crawl::{Crawler, Found};
 use super::forms::node_id;
 use super::schema::{Place, Schemas, kind};
-use super::site::{Face, Site};
+use super::session::Face;
+use super::site::Site;
 
 pub async fn property(
     crawler: &Crawler<'_>,
@@ -40,16 +41,17 @@ pub async fn property(
     Ok(property)
 }
 
-/// A payload that is a document is declared a String, and only the OPC UA face serves it as one.
+/// Returns the JSON type of a payload that is a document. Such a payload is declared as a String,
+/// but only the OPC UA face serves it as one.
 async fn document_kind(crawler: &Crawler<'_>, variable: &Variable) -> Result<Option<&'static str>> {
-    let is_payload = variable.value_path.segments().iter().any(|own| own == "$value");
+    let is_payload = variable.value_path.segments().iter().any(|segment| segment == "$value");
     let is_text = variable.data_type == Named::scalar(Scalar::String);
     if !is_payload || !is_text || matches!(crawler.site.face, Face::OpcUa) {
         return Ok(None);
     }
     Ok(match crawler.value(&variable.value_path).await {
         Ok(Value::Struct(_)) => Some("object"),
-        Ok(Value::Array(_)) if variable.rank == -1 => Some("array"),
+        Ok(Value::Array(_)) if variable.rank == Rank::SCALAR => Some("array"),
         _ => None,
     })
 }
@@ -78,8 +80,8 @@ pub async fn action(
     Ok(action)
 }
 
-/// For a variable whose value the MQTT face is told to publish.
-pub fn own_changes(site: &Site, found: &Found, property: &Json) -> Option<Json> {
+/// Returns the event for a variable whose value the MQTT face publishes.
+pub fn variable_changes(site: &Site, found: &Found, property: &Json) -> Option<Json> {
     let Face::Mqtt(topics) = &site.face else { return None };
     let path = topics.published.get(&found.respell(&found.node.variable.as_ref()?.value_path))?;
     let mut event = changes(site.subscription(topics, &path.to_string()));
@@ -119,9 +121,9 @@ pub fn label(described: &mut Json, node: &Node) {
     node.description.iter().for_each(|text| described["description"] = json!(text));
 }
 
-/// Clients resolve `.` and `..`, however they are escaped, and would reach another node.
+/// Clients resolve `.` and `..` even when they are escaped, and would reach another node.
 pub fn check_addressable(path: &Path) -> Result<()> {
-    match path.segments().iter().any(|own| own == "." || own == "..") {
+    match path.segments().iter().any(|segment| segment == "." || segment == "..") {
         true => Err(Error::invalid("its path cannot be put into a URL")),
         false => Ok(()),
     }

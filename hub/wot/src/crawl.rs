@@ -1,28 +1,29 @@
-//! Browsing on a consumer's behalf, within its session's rate and `allow`.
+//! Browsing on a consumer's behalf, within its session's rate limit and `allow` list.
 
 use std::time::Duration;
 
 use spokewise_core::{
     Body, Error, ErrorKind, Node, NodeClass, Operation, Path, Provider, Query, Reference, Request,
-    Result, Secret, Span, Value,
+    Result, Secret, Span, VALUE_ATTRIBUTE, Value,
 };
 use tokio::time::Instant;
 
-use super::site::{Face, Site};
+use super::session::Face;
+use super::site::Site;
 
-const PAUSE: Duration = Duration::from_millis(100);
-/// After this long, what is left goes on the next page.
-const ENOUGH: Duration = Duration::from_secs(15);
-const GIVE_UP: Duration = Duration::from_secs(60);
-/// What follows a variable's path in that of its value.
-const VALUES: [&str; 2] = ["13", "$value"];
-const MOST_ALIASES: usize = 8;
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// After this time, the remaining members go on the next page.
+const PAGE_TIME_LIMIT: Duration = Duration::from_secs(15);
+const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(60);
+/// The segments that may follow a variable's path to name its value.
+const VALUE_SEGMENTS: [&str; 2] = [VALUE_ATTRIBUTE, "$value"];
+const MAX_ALIASES: usize = 8;
 
 pub struct Crawler<'a> {
-    gate: &'a dyn Provider,
+    provider: &'a dyn Provider,
     token: Option<Secret>,
     pub site: &'a Site,
-    began: Instant,
+    started: Instant,
 }
 
 /// A node, and the spelling of its path that the session allows.
@@ -32,15 +33,15 @@ pub struct Found {
 }
 
 impl Found {
-    /// The same spelling, for a path beneath the node's own.
-    pub fn respell(&self, beneath: &Path) -> Path {
-        match beneath.segments().strip_prefix(self.node.path.segments()) {
+    /// Gives a path under the node the same spelling as the node's path.
+    pub fn respell(&self, path: &Path) -> Path {
+        match path.segments().strip_prefix(self.node.path.segments()) {
             Some(rest) => Path::new(self.path.segments().iter().chain(rest)),
-            None => beneath.clone(),
+            None => path.clone(),
         }
     }
 
-    /// Of a variable, without the standard's own, such as its unit.
+    /// Lists the children to describe. A variable's standard properties, such as its unit, are left out.
     pub fn members(&self) -> impl Iterator<Item = &Reference> {
         use NodeClass::{Method, Object, Variable, View};
         self.node.children().filter(|child| match self.node.class {
@@ -52,12 +53,12 @@ impl Found {
 }
 
 impl<'a> Crawler<'a> {
-    pub fn new(gate: &'a dyn Provider, token: Option<Secret>, site: &'a Site) -> Self {
-        Self { gate, token, site, began: Instant::now() }
+    pub fn new(provider: &'a dyn Provider, token: Option<Secret>, site: &'a Site) -> Self {
+        Self { provider, token, site, started: Instant::now() }
     }
 
-    pub fn has_had_enough(&self) -> bool {
-        self.began.elapsed() > ENOUGH
+    pub fn is_time_up(&self) -> bool {
+        self.started.elapsed() > PAGE_TIME_LIMIT
     }
 
     fn request(&self, path: &Path) -> Request {
@@ -65,32 +66,32 @@ impl<'a> Crawler<'a> {
         Request { token: self.token.clone(), as_declared: true, ..request }
     }
 
-    /// Waits while the session's rate is used up.
-    async fn patiently<T, F: Future<Output = Result<T>>>(&self, ask: impl Fn() -> F) -> Result<T> {
-        while self.began.elapsed() < GIVE_UP {
+    /// Waits and tries again while the session's rate limit is reached.
+    async fn retrying<T, F: Future<Output = Result<T>>>(&self, ask: impl Fn() -> F) -> Result<T> {
+        while self.started.elapsed() < DESCRIBE_TIMEOUT {
             match ask().await {
                 Err(error) if error.kind == ErrorKind::Overloaded => {
-                    tokio::time::sleep(PAUSE).await
+                    tokio::time::sleep(RETRY_PAUSE).await
                 }
                 answer => return answer,
             }
         }
-        let detail = format!("the nodes could not be described within {}", Span(GIVE_UP));
+        let detail = format!("the nodes could not be described within {}", Span(DESCRIBE_TIMEOUT));
         Err(ErrorKind::Timeout.because(detail))
     }
 
     pub async fn browse(&self, path: &Path) -> Result<Node> {
-        self.patiently(|| self.gate.browse(self.request(path))).await
+        self.retrying(|| self.provider.browse(self.request(path))).await
     }
 
     pub async fn value(&self, path: &Path) -> Result<Value> {
-        Ok(match self.patiently(|| self.gate.call(self.request(path))).await?.body {
+        Ok(match self.retrying(|| self.provider.call(self.request(path))).await?.body {
             Some(Body::Reading(reading)) => reading.value,
             _ => Value::Null,
         })
     }
 
-    /// Follows the node's pages until it has more than so many members, or all.
+    /// Browses page after page, until the node has more than `wanted` members or is complete.
     pub async fn top(&self, path: &Path, wanted: usize) -> Result<Found> {
         let node = self.browse(path).await?;
         let mut found = Found { path: self.spelling(path, &node).await, node };
@@ -98,15 +99,16 @@ impl<'a> Crawler<'a> {
             && let Some(next) = found.node.next.take()
         {
             let query = Query::split(&next)?.1;
-            let ask = || self.gate.browse(Request { query: query.clone(), ..self.request(path) });
-            let page = self.patiently(ask).await?;
+            let ask =
+                || self.provider.browse(Request { query: query.clone(), ..self.request(path) });
+            let page = self.retrying(ask).await?;
             found.node.references.extend(page.references);
             found.node.next = page.next;
         }
         Ok(found)
     }
 
-    /// The node's own path, unless it was reached from an allowed parent by another.
+    /// Returns the node's canonical path, unless an allowed parent leads to it by another path.
     async fn spelling(&self, asked: &Path, node: &Node) -> Path {
         let mut path = asked.clone();
         while self.aliases().is_some()
@@ -114,7 +116,7 @@ impl<'a> Crawler<'a> {
             && let Some((above, _)) = path.split_last()
         {
             match self.browse(&above).await {
-                // What was asked for is an attribute of the node.
+                // The path names an attribute of the node.
                 Ok(same) if same.id == node.id => path = above,
                 Ok(_) => return path,
                 Err(_) => break,
@@ -123,12 +125,12 @@ impl<'a> Crawler<'a> {
         if asked.segments().is_empty() { path } else { node.path.clone() }
     }
 
-    /// The OPC UA face knows each node by its own path alone.
+    /// Returns the `allow` prefixes, unless the face is OPC UA, which knows only canonical paths.
     fn aliases(&self) -> Option<&[Path]> {
         self.site.allow.as_deref().filter(|_| !matches!(self.site.face, Face::OpcUa))
     }
 
-    /// `allow` may let a node through by its browse path alone, or only its value.
+    /// Browses a member. `allow` may cover only its browse path or its value, so those are tried too.
     pub async fn member(&self, parent: &Found, member: &Reference) -> Result<Found> {
         let outside =
             || Error::invalid("it lies on another server, or outside the provider's path");
@@ -141,9 +143,10 @@ impl<'a> Crawler<'a> {
         let named_alike = prefixes.iter().filter(|prefix| {
             prefix.segments().last() == Some(&parent.node.name) && **prefix != parent.path
         });
-        let parents = std::iter::once(&parent.path).chain(named_alike.take(MOST_ALIASES));
-        let by_name = parents.map(|above| above.join(&member.name)).map(|own| (own.clone(), own));
-        let by_value = VALUES.map(|last| (path.join(last), path.clone()));
+        let parents = std::iter::once(&parent.path).chain(named_alike.take(MAX_ALIASES));
+        let by_name =
+            parents.map(|above| above.join(&member.name)).map(|path| (path.clone(), path));
+        let by_value = VALUE_SEGMENTS.map(|last| (path.join(last), path.clone()));
         let attempts: Vec<_> = by_name.chain(by_value).collect();
         for (asked, path) in attempts {
             match self.browse(&asked).await {

@@ -3,16 +3,17 @@
 use serde_json::{Value as Json, json};
 use spokewise_core::{Access, Path, Query};
 
+use super::reserved::{CALL, PLAIN};
 use super::security::{self, Scheme};
-use super::site::{Face, Site, Topics};
-use super::{CALL, PLAIN};
+use super::session::{Face, Topics};
+use super::site::Site;
 
 const JSON: &str = "application/json";
 const COAP_JSON: u16 = 50;
 const OBSERVE: [&str; 2] = ["observeproperty", "unobserveproperty"];
 
 impl Site {
-    /// The vocabularies that the forms use, beyond the standard's own.
+    /// Returns the vocabularies that the forms use in addition to the standard one.
     pub fn vocabularies(&self) -> Json {
         let mut context = json!({"spokewise": "urn:spokewise:"});
         match self.face {
@@ -24,19 +25,19 @@ impl Site {
         context
     }
 
-    /// Where the HTTP forms point, if there are any, and what they need.
+    /// Returns the base URL and the security schemes of the HTTP forms, if there are any.
     fn http(&self) -> Option<(String, &[Scheme])> {
         match (&self.face, &self.management) {
             (Face::Http, _) => Some((self.endpoint.clone(), &self.security)),
-            (Face::Mqtt(_) | Face::Other, Some(own)) => {
-                Some((format!("{}/nodes", own.url), &own.security))
+            (Face::Mqtt(_) | Face::Other, Some(management)) => {
+                Some((format!("{}/nodes", management.url), &management.security))
             }
             _ => None,
         }
     }
 
-    /// What a form needs unless it says otherwise.
-    pub fn usual_security(&self) -> &[Scheme] {
+    /// Returns the security schemes of a form that names none.
+    pub fn default_security(&self) -> &[Scheme] {
         self.http().map_or(&self.security, |(_, security)| security)
     }
 
@@ -80,16 +81,17 @@ impl Site {
     }
 
     pub fn action_forms(&self, method: &Path, object: Option<&Path>) -> Vec<Json> {
-        let query = object.map(|own| Query::default().with("object", own)).unwrap_or_default();
+        let query =
+            object.map(|object| Query::default().with("object", object)).unwrap_or_default();
         let (link, op) = (format!("{}{query}", method.join(CALL)), || json!(["invokeaction"]));
-        let own = match &self.face {
+        let over_face = match &self.face {
             Face::Coap => Some(self.coap(&link, op(), "POST")),
             Face::OpcUa => Some(self.opc_ua(method, op())),
             Face::Mqtt(topics) => Some(self.publish(topics, &link, "invokeaction")),
             Face::Http | Face::Other => None,
         };
         let over_http = self.http().map(|(base, _)| http(base + &link, op(), "POST"));
-        own.into_iter().chain(over_http).collect()
+        over_face.into_iter().chain(over_http).collect()
     }
 
     fn coap(&self, link: &str, op: Json, method: &str) -> Json {
@@ -114,14 +116,14 @@ impl Site {
         })
     }
 
-    /// `beneath` follows the topic under which changes are published.
-    pub fn subscription(&self, topics: &Topics, beneath: &str) -> Json {
-        // What is published needs no token.
+    /// Returns the form that subscribes to changes. `suffix` follows their topic.
+    pub fn subscription(&self, topics: &Topics, suffix: &str) -> Json {
+        // Published changes need no token.
         let at_broker = self.security.iter().map(|(name, _)| *name).find(|name| *name != "token");
         json!({
             "href": topics.broker, "op": ["subscribeevent", "unsubscribeevent"],
             "contentType": JSON, "security": [at_broker.unwrap_or("none")],
-            "mqv:filter": format!("{}/data{beneath}", topics.prefix),
+            "mqv:filter": format!("{}/data{suffix}", topics.prefix),
         })
     }
 }
@@ -130,7 +132,7 @@ fn http(href: String, op: Json, method: &str) -> Json {
     json!({"href": href, "op": op, "contentType": JSON, "htv:methodName": method})
 }
 
-/// As the OPC UA face names a node.
+/// Returns the NodeId that the OPC UA face gives to a path.
 pub fn node_id(path: &Path) -> String {
     match path.segments() {
         [] => "i=85".to_owned(),

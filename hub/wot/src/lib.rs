@@ -1,21 +1,27 @@
 //! W3C Web of Things: Thing Descriptions of a session's nodes, and the paths that their forms use.
 //!
-//! All of it goes through the session's gate as ordinary requests, so the session's rules hold.
+//! Each description is made from ordinary requests, so the session's rules apply to it.
 
 mod affordances;
 mod crawl;
 mod forms;
 mod plain;
+mod reserved;
 mod schema;
 mod security;
+mod session;
 mod site;
+#[cfg(test)]
+mod tests;
 mod thing;
 
 use std::sync::OnceLock;
 
 use bytes::Bytes;
-use site::Face;
-pub use site::{Management, SessionFacts, Site};
+use reserved::{CALL, DESCRIPTION, PLAIN, misused, redirect};
+use session::Face;
+pub use session::SessionFacts;
+pub use site::{Management, Site};
 use spokewise_core::{
     Answer, Body, Changes, Error, ErrorKind, Layer, MediaType, Opaque, Operation, Path, Provider,
     Request, Response, Result, Secret, Turnstile,
@@ -23,14 +29,11 @@ use spokewise_core::{
 pub use thing::{Extent, describe};
 
 pub const MEDIA_TYPE: &str = "application/td+json";
-const DESCRIPTION: &str = "$td";
-const CALL: &str = "$call";
-const PLAIN: &str = spokewise_payload::outgoing::PLAIN;
 
-/// The layer that serves these paths.
+/// The layer that serves `$plain`, `$call` and `$td`.
 #[derive(Default)]
 pub struct Things {
-    /// Known once the face is open.
+    /// It is set once the face is open.
     pub site: OnceLock<Site>,
     /// Keeps the calls of a method in order while its arguments are looked up.
     calls: Turnstile<Path>,
@@ -55,40 +58,43 @@ impl Layer for Things {
 }
 
 impl Things {
-    /// The OPC UA face's requests are `as_declared`, and for it these are ordinary names.
+    /// Whether this layer answers the request. For the OPC UA face, whose requests are
+    /// `as_declared`, the reserved names are ordinary names.
     fn is_addressed(&self, request: &Request) -> bool {
         let is_reserved = |last: &String| [PLAIN, CALL, DESCRIPTION].contains(&last.as_str());
         !request.as_declared
-            && (request.path.segments().last().is_some_and(is_reserved) || self.is_asked(request))
+            && (request.path.segments().last().is_some_and(is_reserved)
+                || self.accepts_description(request))
     }
 
-    /// A device that can be sent `Accept` may have a description of its own.
-    fn is_asked(&self, request: &Request) -> bool {
+    /// Whether `Accept` asks for a description. A device that gets `Accept` may have its own, so
+    /// such a request is left to it.
+    fn accepts_description(&self, request: &Request) -> bool {
         request.operation == Operation::Read
             && request.accept.0.first().is_some_and(|wanted| wanted.is(MEDIA_TYPE))
             && self.site.get().is_some_and(|site| !site.passes_accept_on)
     }
 
-    async fn serve(&self, gate: &dyn Provider, request: Request) -> Result<Response> {
+    async fn serve(&self, inner: &dyn Provider, request: Request) -> Result<Response> {
         use Operation::{Create, Read, Update};
         let whole = request.path.clone();
         let (above, last) = whole.split_last().unwrap_or_default();
         match (last, request.operation) {
-            (PLAIN, Read) => plain::read(gate, inner(request, above)).await,
-            (PLAIN, Create | Update) => gate.call(inner(request, above)).await,
+            (PLAIN, Read) => plain::read(inner, redirect(request, above)).await,
+            (PLAIN, Create | Update) => inner.call(redirect(request, above)).await,
             (CALL, Update) => {
                 let turn = self.calls.enter([above.clone()]);
-                plain::call(gate, inner(request, above), turn).await
+                plain::call(inner, redirect(request, above), turn).await
             }
-            (DESCRIPTION, Read) => self.description(gate, request, above).await,
+            (DESCRIPTION, Read) => self.description(inner, request, above).await,
             (PLAIN | CALL | DESCRIPTION, _) => Err(misused(last)),
-            _ => self.description(gate, request, whole.clone()).await,
+            _ => self.description(inner, request, whole.clone()).await,
         }
     }
 
     async fn description(
         &self,
-        gate: &dyn Provider,
+        inner: &dyn Provider,
         mut request: Request,
         path: Path,
     ) -> Result<Response> {
@@ -100,21 +106,8 @@ impl Things {
         }
         let token = request.query.take("token").map(Secret::new).or(request.token);
         request.query.expect_only(&["depth", "skip"])?;
-        let thing = describe(gate, token, site, Extent::new(path, &request.query)?).await?;
+        let thing = describe(inner, token, site, Extent::new(path, &request.query)?).await?;
         let media_type = Some(MediaType::from_static(MEDIA_TYPE));
         Ok(Body::Opaque(Opaque { bytes: Bytes::from(thing.to_string()), media_type }).into())
-    }
-}
-
-/// The ordinary request behind one for a reserved path.
-fn inner(request: Request, path: Path) -> Request {
-    Request { path, spelling: None, as_declared: true, unless_tag: None, ..request }
-}
-
-fn misused(reserved: &str) -> Error {
-    match reserved {
-        PLAIN => ErrorKind::Unsupported.because("$plain can be read, written and observed"),
-        CALL => Error::invalid("$call takes only a POST"),
-        _ => ErrorKind::Unsupported.because("$td can only be read"),
     }
 }

@@ -1,10 +1,10 @@
-//! Security definitions: what a client has to show, and never the secret itself.
+//! Security definitions. They say what a client must present, and never contain a secret.
 
 use serde_json::{Value as Json, json};
 
-use super::site::{Face, SessionFacts};
+use super::session::{Face, SessionFacts};
 
-/// A name and its definition. A client must satisfy all of a list, which is never empty.
+/// A name and its definition. A client must satisfy every scheme in a list, which is never empty.
 pub type Scheme = (&'static str, Json);
 
 const TOKEN: &str = "The session's token";
@@ -27,7 +27,7 @@ pub fn of_http(token: Option<Scheme>, needs_certificate: bool) -> Vec<Scheme> {
 
 pub fn of_face(face: &Face, session: &SessionFacts<'_>) -> Vec<Scheme> {
     let SessionFacts { endpoint, needs_certificate, .. } = *session;
-    let has = |key| session.face_settings.get(key).is_some_and(|own| !own.is_null());
+    let has = |key| session.face_settings.get(key).is_some_and(|value| !value.is_null());
     let token_in = |place, description: String| {
         let definition =
             json!({"scheme": "apikey", "in": place, "name": "token", "description": description});

@@ -8,19 +8,20 @@ use spokewise_core::{Error, NodeClass, Path, Provider, Query, Reference, Result,
 
 use super::crawl::{Crawler, Found};
 use super::schema::Schemas;
-use super::site::{Face, Site};
+use super::session::Face;
+use super::site::Site;
 use super::{MEDIA_TYPE, affordances, security};
 
-/// Version 1.1 has the older context come first, for consumers that know only that.
+/// Version 1.1 puts the older context first, for consumers that know only that one.
 const CONTEXTS: [&str; 2] =
     ["https://www.w3.org/2019/wot/td/v1", "https://www.w3.org/2022/wot/td/v1.1"];
-/// The top node's own members on a page.
-const PAGE: usize = 500;
-/// The members of the objects beneath it that are flattened into the same page.
-const MOST_FLATTENED: usize = 2000;
-const DEEPEST: usize = 8;
-const MOST_SKIPPED: usize = 1_000_000;
-const AT_ONCE: usize = 16;
+/// The number of the top node's members on one page.
+const PAGE_SIZE: usize = 500;
+/// The limit on members of lower objects that are flattened into the same page.
+const MAX_FLATTENED: usize = 2000;
+const MAX_DEPTH: usize = 8;
+const MAX_SKIP: usize = 1_000_000;
+const CONCURRENT_BROWSES: usize = 16;
 
 /// Which part of the address space to describe.
 pub struct Extent {
@@ -31,17 +32,12 @@ pub struct Extent {
 
 impl Extent {
     pub fn new(path: Path, query: &Query) -> Result<Self> {
-        let number = |key, least, most| {
-            let given = query.get(key).map_or(Some(least), |text| text.parse().ok());
-            let refusal =
-                || Error::invalid(format!("{key}: must be a number from {least} to {most}"));
-            given.filter(|own| (least..=most).contains(own)).ok_or_else(refusal)
+        let number = |key, min, max| {
+            let given = query.get(key).map_or(Some(min), |text| text.parse().ok());
+            let refusal = || Error::invalid(format!("{key}: must be a number from {min} to {max}"));
+            given.filter(|number| (min..=max).contains(number)).ok_or_else(refusal)
         };
-        Ok(Self {
-            path,
-            depth: number("depth", 1, DEEPEST)?,
-            skip: number("skip", 0, MOST_SKIPPED)?,
-        })
+        Ok(Self { path, depth: number("depth", 1, MAX_DEPTH)?, skip: number("skip", 0, MAX_SKIP)? })
     }
 }
 
@@ -66,13 +62,13 @@ struct Thing<'a> {
 }
 
 pub async fn describe(
-    gate: &dyn Provider,
+    provider: &dyn Provider,
     token: Option<Secret>,
     site: &Site,
     Extent { path, depth, skip }: Extent,
 ) -> Result<Json> {
-    let crawler = Crawler::new(gate, token, site);
-    let found = crawler.top(&path, skip + PAGE).await?;
+    let crawler = Crawler::new(provider, token, site);
+    let found = crawler.top(&path, skip + PAGE_SIZE).await?;
     let mut thing = Thing {
         crawler: &crawler,
         schemas: Schemas::new(&crawler),
@@ -84,18 +80,23 @@ pub async fn describe(
         flattened: 0,
     };
     if skip == 0 {
-        let mut parents =
-            found.node.references.iter().filter(|own| own.hierarchical && !own.forward);
-        let object =
-            parents.next().filter(|_| parents.next().is_none()).and_then(|own| own.path.as_ref());
+        let mut parents = found
+            .node
+            .references
+            .iter()
+            .filter(|reference| reference.hierarchical && !reference.forward);
+        let object = parents
+            .next()
+            .filter(|_| parents.next().is_none())
+            .and_then(|reference| reference.path.as_ref());
         let added = thing.add(&found.node.name, &found, object).await;
         thing.note(&found.node.name, added)?;
     }
     let top = Branch { found, prefix: String::new(), depth };
-    let page: Vec<_> = top.found.members().skip(skip).take(PAGE).collect();
+    let page: Vec<_> = top.found.members().skip(skip).take(PAGE_SIZE).collect();
     let done = skip + thing.add_members(&top, &page, true).await?;
     while let Some(branch) = thing.branches.pop_front() {
-        if crawler.has_had_enough() {
+        if crawler.is_time_up() {
             thing.link(branch.prefix.trim_end_matches('/'), &branch.found.path);
         } else {
             thing.add_members(&branch, &branch.found.members().collect::<Vec<_>>(), false).await?;
@@ -109,7 +110,7 @@ pub async fn describe(
 }
 
 impl Thing<'_> {
-    /// Says how many were dealt with, which is all of them unless it `may_stop`.
+    /// Returns how many members were handled. With `may_stop`, it stops when the time is up.
     async fn add_members(
         &mut self,
         branch: &Branch,
@@ -117,17 +118,17 @@ impl Thing<'_> {
         may_stop: bool,
     ) -> Result<usize> {
         let (crawler, mut done) = (self.crawler, 0);
-        // An object that is only linked to need not be looked at, unless it may be forbidden.
-        let is_mere_link = |own: &Reference| {
-            matches!(own.class, NodeClass::Object | NodeClass::View)
+        // An object that only gets a link is not browsed, unless `allow` may forbid it.
+        let is_only_linked = |member: &Reference| {
+            matches!(member.class, NodeClass::Object | NodeClass::View)
                 && branch.depth == 1
                 && crawler.site.allow.is_none()
         };
         let name = |member: &Reference| format!("{}{}", branch.prefix, member.name);
-        for run in members.chunks(AT_ONCE) {
+        for run in members.chunks(CONCURRENT_BROWSES) {
             let mut wanted = Vec::new();
             for member in run {
-                match member.path.as_ref().filter(|_| is_mere_link(member)) {
+                match member.path.as_ref().filter(|_| is_only_linked(member)) {
                     Some(path) => self.link(&name(member), path),
                     None => wanted.push((name(member), crawler.member(&branch.found, member))),
                 }
@@ -138,7 +139,7 @@ impl Thing<'_> {
                 self.note(name, added)?;
             }
             done += run.len();
-            if may_stop && crawler.has_had_enough() {
+            if may_stop && crawler.is_time_up() {
                 break;
             }
         }
@@ -146,11 +147,11 @@ impl Thing<'_> {
     }
 
     async fn add_member(&mut self, parent: &Branch, name: &str, found: Found) -> Result<()> {
-        // Under `allow`, the root also lists methods that are not its own.
+        // With `allow`, the root also lists methods that belong to other objects.
         let is_stand_in = parent.found.path == Path::default() && self.crawler.site.allow.is_some();
         let added = self.add(name, &found, Some(&parent.found.path).filter(|_| !is_stand_in)).await;
         let members = found.members().count();
-        let fits = found.node.next.is_none() && self.flattened + members <= MOST_FLATTENED;
+        let fits = found.node.next.is_none() && self.flattened + members <= MAX_FLATTENED;
         if parent.depth > 1 && fits && self.entered.insert(found.node.id.clone()) {
             self.flattened += members;
             self.branches.push_back(Branch {
@@ -166,14 +167,15 @@ impl Thing<'_> {
 
     async fn add(&mut self, name: &str, found: &Found, object: Option<&Path>) -> Result<()> {
         let (site, schemas) = (self.crawler.site, &mut self.schemas);
-        let mut push =
-            |kind, own| self.affordances.push((kind, name.to_owned(), found.path.clone(), own));
+        let mut push = |kind, affordance| {
+            self.affordances.push((kind, name.to_owned(), found.path.clone(), affordance))
+        };
         if let Some(variable) = found.node.variable.as_ref().filter(|_| !found.node.class.is_type())
         {
             let property = affordances::property(self.crawler, schemas, found, variable).await?;
-            affordances::own_changes(site, found, &property)
+            affordances::variable_changes(site, found, &property)
                 .into_iter()
-                .for_each(|own| push("events", own));
+                .for_each(|event| push("events", event));
             push("properties", property);
         } else if let Some(method) = &found.node.method {
             push("actions", affordances::action(site, schemas, (found, method), object).await?);
@@ -181,7 +183,8 @@ impl Thing<'_> {
         Ok(())
     }
 
-    /// An outage fails the whole, since the node may well be there.
+    /// Lists a node that failed as omitted. An outage fails the whole description instead, because
+    /// the node may exist.
     fn note(&mut self, name: &str, outcome: Result<()>) -> Result<()> {
         match outcome {
             Err(error) if !error.kind.is_outage() => {
@@ -207,25 +210,26 @@ impl Thing<'_> {
         if top.path == Path::default() {
             document["title"] = json!(site.session);
         }
-        let mut schemes = site.usual_security().to_vec();
+        let mut schemes = site.default_security().to_vec();
         if let Face::Mqtt(_) = site.face {
             schemes.extend(site.security.iter().cloned().chain([security::none()]));
         }
-        let schemes = schemes.into_iter().map(|(name, own)| (name.to_owned(), own));
+        let schemes = schemes.into_iter().map(|(name, definition)| (name.to_owned(), definition));
         document["securityDefinitions"] = Map::from_iter(schemes).into();
-        document["security"] = security::names(site.usual_security());
-        let mut bearers = HashMap::<_, HashSet<_>>::new();
+        document["security"] = security::names(site.default_security());
+        let mut paths_by_name = HashMap::<_, HashSet<_>>::new();
         for (kind, name, path, _) in &self.affordances {
-            bearers.entry((*kind, name.clone())).or_default().insert(path.clone());
+            paths_by_name.entry((*kind, name.clone())).or_default().insert(path.clone());
         }
         for (kind, name, path, affordance) in self.affordances {
-            // None of several keeps the bare name, which could otherwise pass from one to another.
-            let is_shared = bearers.get(&(kind, name.clone())).is_some_and(|all| all.len() > 1);
+            // If nodes share a name, none keeps it. Otherwise it could later mean another node.
+            let is_shared =
+                paths_by_name.get(&(kind, name.clone())).is_some_and(|all| all.len() > 1);
             document[kind][if is_shared { format!("{name} ({path})") } else { name }] = affordance;
         }
         affordances::all_changes(site)
             .into_iter()
-            .for_each(|own| document["events"]["$changes"] = own);
+            .for_each(|event| document["events"]["$changes"] = event);
         for (key, list) in [("links", self.links), ("spokewise:omitted", self.omitted)] {
             if !list.is_empty() {
                 document[key] = list.into();

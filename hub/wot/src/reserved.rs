@@ -1,0 +1,20 @@
+//! The last segments of a path that the hub answers itself.
+
+use spokewise_core::{Error, ErrorKind, Path, Request};
+
+pub const DESCRIPTION: &str = "$td";
+pub const CALL: &str = "$call";
+pub const PLAIN: &str = spokewise_payload::outgoing::PLAIN;
+
+/// Turns a request for a reserved path into the ordinary request for `path`.
+pub fn redirect(request: Request, path: Path) -> Request {
+    Request { path, spelling: None, as_declared: true, unless_tag: None, ..request }
+}
+
+pub fn misused(reserved: &str) -> Error {
+    match reserved {
+        PLAIN => ErrorKind::Unsupported.because("$plain can be read, written and observed"),
+        CALL => Error::invalid("$call takes only a POST"),
+        _ => ErrorKind::Unsupported.because("$td can only be read"),
+    }
+}
