@@ -17,7 +17,7 @@ mod quota;
 mod read_only;
 mod subtree;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod token;
 mod watchers;
 
