@@ -73,12 +73,15 @@ def test_shown_output_is_really_compared(shown, output, is_given):
 
 def test_the_table_of_errors_has_each_kind_with_the_code_of_each_face():
     def table(path, function):
-        body = (ROOT / "spokes" / path).read_text().split(f"fn {function}(")[1].split("\n}\n")[0]
+        body = (ROOT / path).read_text().split(f"fn {function}(")[1].split("\n}\n")[0]
         arms = re.findall(r"((?:ErrorKind::\w+(?: \| )?)+) => (.*),", body)
         return {kind: code for kinds, code in arms for kind in re.findall(r"::(\w+)", kinds)}
 
-    http, coap = table("payload/src/document.rs", "error_status"), table("coap/src/registry.rs", "error_code")
-    opcua, page = table("opcua/src/face/codes.rs", "of"), PAGES["docs/errors.md"].read_text()
+    http, coap = (
+        table("lib/payload/src/document.rs", "error_status"),
+        table("spokes/coap/src/registry.rs", "error_code"),
+    )
+    opcua, page = table("spokes/opcua/src/face/codes.rs", "of"), PAGES["docs/errors.md"].read_text()
     assert len(http) == len(re.findall(r"^\| `\w+` \| \d{3} ", page, re.MULTILINE))
     for kind, status in http.items():
         major, minor = re.findall(r"\d+", coap[kind].replace("BAD_REQUEST", "4, 0"))
@@ -88,7 +91,9 @@ def test_the_table_of_errors_has_each_kind_with_the_code_of_each_face():
 
 
 def test_the_messages_that_the_page_of_errors_quotes_are_the_hub_s():
-    sources = [*ROOT.glob("src/**/*.rs"), *ROOT.glob("spokes/*/src/**/*.rs")]
+    sources = [
+        file for folder in (".", "hub/*", "lib/*", "spokes/*") for file in ROOT.glob(f"{folder}/src/**/*.rs")
+    ]
     code = "".join(re.sub(r"\\\n *", "", own.read_text()) for own in sources)
     tables = PAGES["docs/errors.md"].read_text().split("## A session is down")[1]
     quoted = re.findall(r"`(.+?)`", " ".join(re.findall(r"^\| (.*?) \|", tables, re.MULTILINE)))

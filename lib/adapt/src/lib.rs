@@ -31,3 +31,8 @@ pub use watchers::{Ticket, Watchers};
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/new-spoke.md")]
 struct Guide;
+
+/// The guide's spoke as the first release printed it, which must always build and run unchanged.
+#[cfg(doctest)]
+#[doc = concat!("```\n", include_str!("../../../tests/fixtures/released-spoke.rs"), "```")]
+struct ReleasedGuide;

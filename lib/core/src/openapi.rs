@@ -12,11 +12,14 @@ use crate::{ListenAddress, Secret, Settings, Shape, Span};
 
 impl Shape {
     /// Like [`Self::from_type`], for a type that derives `ToSchema`.
+    #[deprecated(note = "derive schemars::JsonSchema, and use Shape::from_type")]
+    #[allow(deprecated)]
     pub fn of<T: ToSchema>() -> Self {
         Self::closed(&Self::schema_of::<T>())
     }
 
     /// Like [`Self::inline_schema`], for a type that derives `ToSchema`.
+    #[deprecated(note = "derive schemars::JsonSchema, and use Shape::inline_schema")]
     pub fn schema_of<T: ToSchema>() -> Json {
         let mut named = Vec::new();
         T::schemas(&mut named);
@@ -155,6 +158,7 @@ mod tests {
     }
 
     #[test]
+    #[allow(deprecated)]
     fn both_derives_give_the_same_shape() {
         assert_eq!(Shape::from_type::<Example>().schema(), Shape::of::<Example>().schema());
     }

@@ -90,7 +90,7 @@ impl Provider for Probe {
     }
 
     async fn browse(&self, request: Request) -> Result<Node> {
-        Ok(Node::new(request.path, NodeClass::View))
+        Ok(Node { id: "probe".to_owned(), ..Node::new(request.path, NodeClass::View) })
     }
 
     fn may_be_type(&self, _: &Path) -> bool {
