@@ -1,4 +1,4 @@
-"""The web console's tree at 10,000 children. The browser has no core to itself."""
+"""Measures the web console's tree with 10,000 children. The browser has no core to itself."""
 
 import time
 from pathlib import Path
@@ -14,7 +14,7 @@ CHILDREN = 10_000
 
 def steps(tab: Console) -> dict[str, float]:
     def until_rows(attributes: str) -> float:
-        # This looks at every frame, where a locator would look only now and then.
+        # The script checks on every frame. A locator would check only now and then.
         selector = f"[role=treeitem][aria-level='2']{attributes}"
         tab.page.wait_for_function("(own) => document.querySelector(own)", arg=selector)
         return (time.perf_counter() - began) * 1000

@@ -1,4 +1,4 @@
-"""Validating RealEstateCore, beside the reference parser."""
+"""Times the validation of RealEstateCore, and compares it with the reference parser."""
 
 import json
 import subprocess
@@ -15,7 +15,7 @@ def validate(scratch: Path) -> list[Figure]:
     if not CORPORA.exists():
         print(f"  Skipped: the ontology is not in {CORPORA}")
         return []
-    ontology, file = max(corpus("ontologies"), key=lambda own: own["interfaces"]), scratch / "model.json"
+    ontology, file = max(corpus("ontologies"), key=lambda entry: entry["interfaces"]), scratch / "model.json"
     file.write_text(json.dumps(ontology["documents"]))
 
     def ours() -> float:
@@ -26,10 +26,10 @@ def validate(scratch: Path) -> list[Figure]:
 
     with Reference(MEASURED) as reference:
         runs = [reference.parse(file) for _ in range(3)]
-    assert all(own["interfaces"] == ontology["interfaces"] for own in runs)
-    theirs, own = median(own["seconds"] for own in runs), median(ours() for _ in range(RUNS))
+    assert all(run["interfaces"] == ontology["interfaces"] for run in runs)
+    theirs, our_seconds = median(run["seconds"] for run in runs), median(ours() for _ in range(RUNS))
     return [
         Figure("Reference parser as WebAssembly, the call alone, ms", 1000 * theirs),
-        Figure("spokewise dtdl check, the whole process, ms", 1000 * own),
-        Figure("Ratio", theirs / own, at_least=10),
+        Figure("spokewise dtdl check, the whole process, ms", 1000 * our_seconds),
+        Figure("Ratio", theirs / our_seconds, at_least=10),
     ]

@@ -1,4 +1,4 @@
-"""How soon the hub is ready, and how much memory it takes."""
+"""Measures how soon the hub is ready, and how much memory it takes."""
 
 import json
 import time
@@ -26,7 +26,7 @@ def exchange(connection: HTTPConnection, method: str, path: str, document: objec
 
 
 def create_and_read(hub: Hub, server: Server, sessions: int) -> list[float]:
-    """The milliseconds that each new session takes to give its first value."""
+    """Returns the milliseconds that each new session takes to give its first value."""
     connection, times = connect(hub.url)[0], []
     wanted = {"consumer": {"protocol": "http"}, "provider": server.settings()}
     for _ in range(sessions):
@@ -101,7 +101,7 @@ def crowds(scratch: Path) -> list[Figure]:
     folders = (scratch / str(number) for number in count())
     with FastServer(many=10, sensors=CROWD) as server:
         held, restart = zip(*(sessions(next(folders)) for _ in range(3)), strict=True)
-        # Long enough to fill the table of recent messages, which is what grows.
+        # The run is long enough to fill the table of recent messages, which is the part that grows.
         steady = [sensors(next(folders), 1, 55)[0] for _ in range(3)]
         flooded, rates = zip(*(sensors(next(folders), 0, 15) for _ in range(3)), strict=True)
     return [

@@ -1,4 +1,4 @@
-"""Time and memory at ten times the size, and speed on twice the cores."""
+"""Measures time and memory at ten times the size, and speed on twice the cores."""
 
 import json
 import os
@@ -24,7 +24,7 @@ from measure import (
 )
 from rig import FastServer, pid_of
 
-# Linear growth is ten times, and quadratic a hundred. The rest is for caches and noise.
+# Linear growth gives a factor of 10, and quadratic growth 100. The margin allows for caches and noise.
 LINEAR = 15
 Work = Callable[[Session, FastServer, int], None]
 
@@ -33,7 +33,7 @@ def browse(session: Session, _: FastServer, size: int) -> None:
     names, page = set(), "/2/Many"
     while page:
         node = session.read(page)
-        names |= {own["browseName"] for own in node["references"]}
+        names |= {reference["browseName"] for reference in node["references"]}
         page = node.get("next")
     assert names >= {f"v{number}" for number in range(size)}
 
@@ -53,7 +53,7 @@ def pack(session: Session, server: FastServer, size: int) -> None:
 def batch(session: Session, _: FastServer, size: int) -> None:
     paths = [f"/2/v{number}/13" for number in range(size)]
     results = session.post("/$batch", value={"read": paths}).expect(200).json["results"]
-    assert [own["value"] for own in results] == list(range(size))
+    assert [result["value"] for result in results] == list(range(size))
 
 
 def sessions(session: Session, server: FastServer, size: int) -> None:
@@ -70,7 +70,7 @@ WORKS: list[tuple[str, Work, str, int]] = [
 
 
 def cost(work: Work, server: FastServer, size: int) -> tuple[float, ...]:
-    """Milliseconds, those on the processor, and added megabytes, in a fresh hub."""
+    """Returns the elapsed milliseconds, processor milliseconds and added megabytes, in a fresh hub."""
     # The store is in memory, since a virtual disk is throttled after some thousand syncs.
     with tempfile.TemporaryDirectory(dir="/dev/shm") as data, Hub(data, prefix=MEASURED) as hub:
         session = hub.session(server)
@@ -89,7 +89,7 @@ def sizes(_scratch: Path) -> list[Figure]:
         for size in (usual, 10 * usual):
             with FastServer(**{"many": 10} | ({option: size} if option else {})) as server:
                 runs = [cost(work, server, size) for _ in range(3)]
-            costs.append([median(own) for own in zip(*runs, strict=True)])
+            costs.append([median(samples) for samples in zip(*runs, strict=True)])
         for unit, small, large in zip(("ms", "processor ms", "MB"), *costs, strict=True):
             figures += [
                 Figure(f"{title.format(usual)}, {unit}", small),
@@ -100,7 +100,7 @@ def sizes(_scratch: Path) -> list[Figure]:
 
 
 def cores(scratch: Path) -> list[Figure]:
-    """Reads of an array as JSON, which cost the hub far more than its peers."""
+    """Reads an array as JSON, because that costs the hub far more than it costs its peers."""
     readers, reads = 32, 400
 
     def measure(session: Session) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""Live data at size: many nodes to MQTT, and many watchers of one node."""
+"""Measures live data at scale: many nodes sent to MQTT, and many watchers of one node."""
 
 import time
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from rig import RIG, FastServer, pid_of
 from rival import NodeRed
 
 NODES, ROUNDS, WATCHERS = 10_000, 20, 1000
-# Nothing is dropped, and small packets are merged, as they are by default.
+# The broker drops nothing. It merges small packets, as it does by default.
 BROKER = ("max_queued_messages 0", "max_inflight_messages 0", "set_tcp_nodelay false")
 
 
@@ -34,7 +34,7 @@ def through_node_red(scratch: Path, server: FastServer, broker: Broker) -> Itera
 
 
 def changes(scratch: Path, is_hub: bool) -> tuple[float, ...]:
-    """Changes a second, peak MB, and µs for each change in the gateway, the server and the broker."""
+    """Returns changes a second, peak MB, and µs per change in the gateway, the server and the broker."""
     with (
         FastServer(many=NODES) as server,
         Broker(scratch, *BROKER, prefix=PEERS) as broker,

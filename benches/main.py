@@ -58,11 +58,11 @@ def main(names: list[str]) -> int:
     for name in names or BENCHMARKS:
         title, run = BENCHMARKS[name]
         print(f"{name}: {title}", flush=True)
-        # Not in /tmp, which may be memory, where a write to the store would cost nothing.
+        # This avoids /tmp, which may be in memory, where a write to the store would cost nothing.
         with tempfile.TemporaryDirectory(dir=RESULTS) as scratch, cores_awake():
             figures = run(Path(scratch))
         print(*figures, sep="\n", flush=True)
-        (RESULTS / f"{name}.json").write_text(json.dumps({own.name: own.value for own in figures}))
+        (RESULTS / f"{name}.json").write_text(json.dumps({result.name: result.value for result in figures}))
         any_missed |= any(figure.is_missed for figure in figures)
     if not names:
         plot.draw()

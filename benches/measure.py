@@ -1,4 +1,4 @@
-"""What the benchmarks share: pinned cores, memory readings, and figures held against their targets."""
+"""The benchmarks share these helpers to pin cores, read memory use and compare figures with targets."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from harness.process import ROOT
 
 RESULTS = ROOT / "target" / "benchmarks"
 RUNS = 5
-# What is measured has one core. The server and the load share another.
+# The measured program has one core. The server and the load share another.
 MEASURED_CORE, PEERS_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
 MEASURED = ("taskset", "-c", str(MEASURED_CORE))
 PEERS = ("taskset", "-c", str(PEERS_CORE))
@@ -48,14 +48,14 @@ def resident_megabytes(pid: int) -> float:
 
 
 def cpu_seconds(pid: int) -> float:
-    """Of all its threads, in the kernel too."""
-    # The clock that clock_getcpuclockid gives, for which Python has no function.
+    """Returns the processor time of all the process's threads, including time in the kernel."""
+    # This is the clock id that clock_getcpuclockid returns. Python has no function for it.
     return time.clock_gettime(~pid << 3 | 2)
 
 
 def ratio(ours: Iterable[float], theirs: Iterable[float]) -> float:
-    """Each pair of runs is next to each other in time, so that a noisy neighbour hits both."""
-    return median(own / other for own, other in zip(ours, theirs, strict=True))
+    """Returns the median ratio. The runs of a pair are close in time, so background load affects both."""
+    return median(our_run / other for our_run, other in zip(ours, theirs, strict=True))
 
 
 def _megabytes(pid: int, field: str) -> float:

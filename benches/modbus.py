@@ -1,4 +1,4 @@
-"""Modbus: how soon a plugged-in PLC can be read, and what scanning a whole plant costs."""
+"""Measures how soon a newly plugged-in Modbus PLC can be read, and what scanning a whole plant costs."""
 
 import random
 import threading
@@ -22,7 +22,7 @@ READS_IN_A_SCAN, CHANGING = 6, 100
 
 
 def discovering(network: Network) -> dict[str, object]:
-    """With every time at its default."""
+    """Returns discovery settings that leave every interval and timeout at its default."""
     return {"protocol": "modbus", "discover": {"interfaces": ["127.0.0.1"], "port": network.port}}
 
 
@@ -32,7 +32,7 @@ def plug_in(scratch: Path) -> list[Figure]:
         for number in range(PLUG_INS):
             with network.plug_in(f"PLC{number}", f"127.0.0.{number + 2}", mute=True, prefix=PEERS) as plc:
                 node = scada.node(f"/{plc.title}/InputRegisters/300")
-                # Every other time is the worst case: just after a hello.
+                # Every second run is the worst case, which starts just after a hello.
                 if number % 2:
                     hellos = plc.ask("tell", "hellos")
                     while plc.ask("tell", "hellos") == hellos:

@@ -1,4 +1,4 @@
-"""A CSE through the hub: cached reads beside direct ones, and memory as the resources grow."""
+"""Compares cached reads of a CSE with direct reads, and measures the hub's memory as resources grow."""
 
 import re
 import subprocess
@@ -56,7 +56,10 @@ def memory(scratch: Path) -> list[Figure]:
     early = (megabytes[1000] - megabytes[CONTAINER_SIZE]) / (1000 - CONTAINER_SIZE)
     late = (megabytes[10_000] - megabytes[1000]) / 9000
     return [
-        *(Figure(f"Peak resident memory in MB, {size:,} resources", own) for size, own in megabytes.items()),
+        *(
+            Figure(f"Peak resident memory in MB, {size:,} resources", peak)
+            for size, peak in megabytes.items()
+        ),
         Figure("Bytes for each resource up to 1,000", early * 1e6),
         Figure("Bytes for each resource from there to 10,000", late * 1e6, at_most=1.5 * early * 1e6),
     ]

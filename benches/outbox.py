@@ -1,4 +1,4 @@
-"""HTTP writes with an outbox and without: passing through, stored on disk, and drained from it."""
+"""Measures HTTP writes that pass straight through, are stored in an outbox, or are drained from it."""
 
 import time
 from pathlib import Path
@@ -15,7 +15,9 @@ TERMS = {"maxSize": 1 << 30}
 
 def check_last_values(plant: Plant, run: Run) -> None:
     nodes = [f"ns=2;s=v{number}" for number in range(CALLERS)]
-    held = with_client(plant.url, lambda client: client.read_values([client.get_node(own) for own in nodes]))
+    held = with_client(
+        plant.url, lambda client: client.read_values([client.get_node(node) for node in nodes])
+    )
     assert held == run.counts, (held, run.counts)
 
 

@@ -9,7 +9,7 @@ from measure import RESULTS
 
 PICTURE = ROOT / "docs" / "images" / "performance.png"
 COLOURS = {"Spokewise": "#1f5fd0", "Node-RED": "#b8423a", "Native client": "#8a94a3"}
-# Each panel's benchmark, the unit that ends its figures' names, and its title.
+# Each panel has a benchmark, the unit at the end of its figures' names, and a title.
 PANELS = [
     ("reads", "a second", "HTTP reads a second, async-opcua server"),
     ("slow-reads", "a second", "HTTP reads a second, asyncua server"),

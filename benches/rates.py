@@ -1,4 +1,4 @@
-"""Requests through the hub, beside Node-RED and a native client. Every one reaches the server."""
+"""Compares request rates of the hub, Node-RED and a native client. Every request reaches the server."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The Rust half of the benchmarks: the fast server, and loads that fail on any wrong answer."""
+"""Runs the Rust half of the benchmarks: the fast server, and loads that fail on any wrong answer."""
 
 import json
 import resource
@@ -58,14 +58,17 @@ class Run:
 def load(
     kind: str, url: str, *flags: str, callers: int = CALLERS, seconds: float = SECONDS, **timed: Any
 ) -> Run:
-    """The native client takes the gateway's place and core. `timed` are the other processes."""
-    core, own = (MEASURED, "gateway") if kind == "native" else (PEERS, "load")
+    """Runs a load.
+
+    A native client counts as the gateway and uses its core. `timed` are the other processes.
+    """
+    core, role = (MEASURED, "gateway") if kind == "native" else (PEERS, "load")
     command = [*core, RIG, kind, url, f"--callers={callers}", f"--seconds={seconds}", *flags]
 
     def clocks() -> dict[str, float]:
         children = resource.getrusage(resource.RUSAGE_CHILDREN)
         others = {name: cpu_seconds(pid_of(peer)) for name, peer in timed.items()}
-        return {own: children.ru_utime + children.ru_stime} | others
+        return {role: children.ru_utime + children.ru_stime} | others
 
     before = clocks()
     report = json.loads(subprocess.check_output([str(word) for word in command]))
@@ -73,7 +76,7 @@ def load(
 
 
 def senml(url: str, server: FastServer, gateway: Any, *flags: str, **size: Any) -> Run:
-    """Checks that the server got just the writes that the sensors saw confirmed."""
+    """Runs a SenML load, and checks that the server got exactly the writes that were confirmed."""
     server.ask("tally")
     run = load("senml", f"{url}/2/Sensors", *flags, gateway=gateway, server=server, **size)
     confirmed = {"writes": sum(run.counts), "sum": sum(count * (count + 1) // 2 for count in run.counts)}
@@ -86,7 +89,7 @@ class Race:
 
     def __init__(self, contenders: Mapping[str, Callable[[], Run]]) -> None:
         rounds = [{name: run() for name, run in contenders.items()} for _ in range(1 + RUNS)]
-        self.runs = {name: [own[name] for own in rounds[1:]] for name in contenders}
+        self.runs = {name: [results[name] for results in rounds[1:]] for name in contenders}
 
     def ratio(self, first: str, second: str, of: Callable[[Run], float] = lambda run: run.rate) -> float:
         return ratio(map(of, self.runs[first]), map(of, self.runs[second]))

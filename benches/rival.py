@@ -1,4 +1,4 @@
-"""Node-RED, running one of the flows in node-red/."""
+"""Runs Node-RED with one of the flows in node-red/."""
 
 import os
 import shutil
@@ -20,7 +20,7 @@ class NodeRed:
         places = {"HOME": home, "XDG_CONFIG_HOME": home, "COAP_PORT": coap_port, "NODE_ENV": "production"}
         environment = os.environ | {name: str(value) for name, value in (places | variables).items()}
         flags = ["--userDir", home, "--settings", shutil.copy(FOLDER / "settings.js", home), "--port", port]
-        # It looks for its nodes beneath the user's folder.
+        # Node-RED looks for its nodes under the user's folder.
         Path(home, "node_modules").symlink_to(FOLDER / "node_modules")
         program = FOLDER / "node_modules" / "node-red" / "red.js"
         flow_file = shutil.copy(FOLDER / f"{flow}.json", home)

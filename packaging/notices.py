@@ -12,12 +12,12 @@ Crate = dict[str, Any]
 
 ROOT = Path(__file__).resolve().parents[1]
 NOTICE_FILE = re.compile(r"(?i)(licen[cs]e|copying|copyright|notice|unlicense)([-_.].*)?(?<!\.rs)")
-# Each asks no more of a binary than this file gives. Read another's terms before adding it.
+# These licences require no more of a binary than this script prints. Read a licence before adding it.
 UNDERSTOOD = {
     *("Apache-2.0", "BSD-2-Clause", "BSD-3-Clause", "BSL-1.0", "ISC", "LLVM-exception"),
     *("MIT", "MPL-2.0", "Unicode-3.0", "Unlicense", "Zlib"),
 }
-# For crates that are published without their licence's text.
+# These texts are used for crates that are published without their licence's text.
 STANDARD_TEXTS = {"Apache-2.0": ROOT / "LICENSE", "MPL-2.0": ROOT / "packaging/licences/MPL-2.0.txt"}
 PREFACE = """\
 Spokewise is under the Apache License 2.0. Its binary also holds Rust's standard library (MIT OR

@@ -6,7 +6,7 @@ dgram.Socket.prototype.bind = function (port, _address, listening) {
   return bind.call(this, port, "127.0.0.1", listening);
 };
 
-// As lean as Node-RED can be made: no editor, no telemetry and next to no log.
+// Node-RED is made as lean as possible: it has no editor, no telemetry and almost no log.
 module.exports = {
   uiHost: "127.0.0.1",
   httpAdminRoot: false,

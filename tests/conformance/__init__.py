@@ -1,1 +1,1 @@
-"""The two ends of the conformance suite. A new spoke joins it with a class in each file."""
+"""Holds the two ends of the conformance suite. A new spoke joins it with a class in each file."""

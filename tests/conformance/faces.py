@@ -1,4 +1,4 @@
-"""An independent consumer for each face. A request gives its value, or a word for how it failed."""
+"""Each face has an independent consumer here. A request returns its value, or a word for how it failed."""
 
 import json
 
@@ -17,7 +17,7 @@ DOWN = "BadNoCommunication"
 
 
 def said(payload):
-    """The number in a reading or in a device's own payload; or the status, if that is not good."""
+    """Returns the number in a reading or a device's payload, or the status if that is not good."""
     if payload.startswith("Bad"):
         return payload
     document = json.loads(payload)
@@ -27,7 +27,10 @@ def said(payload):
 
 
 class Consumer:
-    """For faces that take paths. `send` gives HTTP's number for the answer, and its text."""
+    """This is the base for faces that take paths.
+
+    `send` returns an HTTP status code and the answer's text.
+    """
 
     def __init__(self, hub, device, stack, folder):
         self.device, self.stack = device, stack
@@ -49,11 +52,15 @@ class Consumer:
         return self.outcome(status, "done" if status < 300 else text)
 
     def browse(self):
-        """The class of the node that the device's names lead to."""
+        """Returns the class of the node that the device's names lead to."""
         node = {"path": ""}
         for name in self.device.names:
             references = json.loads(self.send(node["path"] or "/")[1])["references"]
-            [node] = [own for own in references if own["forward"] and own["browseName"] == name]
+            [node] = [
+                reference
+                for reference in references
+                if reference["forward"] and reference["browseName"] == name
+            ]
         return node["nodeClass"]
 
 
@@ -174,20 +181,20 @@ class Open62541(OpcUa):
 
 
 class Published:
-    """For faces that keep a copy elsewhere, which is watched by reading it."""
+    """This is the base for faces that keep a copy elsewhere. It watches the copy by polling it."""
 
     def watch(self):
         seen = [None]
 
         def change():
-            seen.append(eventually(lambda: (own := self.read()) != seen[-1] and own))
+            seen.append(eventually(lambda: (value := self.read()) != seen[-1] and value))
             return DOWN if seen[-1] == "down" else seen[-1]
 
         return change
 
 
 class OneM2m(Published):
-    """Another AE of the CSE that the hub publishes into."""
+    """Acts as another AE of the CSE that the hub publishes into."""
 
     title = "oneM2M"
     notes = {
@@ -232,7 +239,7 @@ class OneM2m(Published):
 
 
 class Dtdl(Published):
-    """Another client of the Azure instance that the hub publishes into."""
+    """Acts as another client of the Azure instance that the hub publishes into."""
 
     title = "DTDL"
     notes = {"refused": "Azure takes any write; the hub puts the device's value back"}
@@ -244,9 +251,11 @@ class Dtdl(Published):
         eventually(lambda: list(self.azure.twin("face").values()).count("Good") == 2)
         model = self.azure.twin("face")["$metadata"]["$model"]
         [model] = [
-            own.model for own in self.azure.list_models(include_model_definition=True) if own.id == model
+            stored.model
+            for stored in self.azure.list_models(include_model_definition=True)
+            if stored.id == model
         ]
-        self.schemas = {own["name"]: own["schema"] for own in model["contents"]}
+        self.schemas = {content["name"]: content["schema"] for content in model["contents"]}
         values = [name for name in self.schemas if f"{name}_status" in self.schemas]
         self.names = dict(zip(("number", "locked"), values, strict=False))
 

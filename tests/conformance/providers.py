@@ -1,4 +1,4 @@
-"""An independent device for each provider, with a number that can be written and one that cannot."""
+"""Each provider has an independent device here, with one writable number and one read-only number."""
 
 import json
 import struct
@@ -14,12 +14,15 @@ from harness.process import eventually
 
 
 class Device:
-    """`number` starts at 21.5. `names` lead from the root to it, and `nodes` are its and the locked one's."""
+    """`number` starts at 21.5, and `names` lead to it from the root.
+
+    `nodes` holds its node and the locked node.
+    """
 
     number, locked, absent, names = "/temp", "/locked", "/absent", ("temp",)
     nodes = (number, locked)
     more = {}
-    # For the manual's table.
+    # The notes appear in the manual's table.
     notes = {}
 
     def settings(self):
@@ -39,7 +42,7 @@ class Device:
         self.fill()
 
     def fill(self):
-        """For a peer that starts empty."""
+        """Creates the values in a peer that starts empty."""
 
 
 class OpcUa(Device):
@@ -150,7 +153,7 @@ def words(number):
 
 
 class Modbus:
-    """Its number is a double in four registers."""
+    """The device's number is a double in four registers."""
 
     title = "Modbus"
     number, locked = "/plc/HoldingRegisters/temp", "/plc/InputRegisters/locked"

@@ -1,4 +1,4 @@
-"""What the stand-ins for Arrowhead's Java systems share. The real ones cannot run in these tests."""
+"""The stand-ins for Arrowhead's Java systems share this code. The real ones cannot run in these tests."""
 
 import http.client
 import json
@@ -17,7 +17,7 @@ from harness.certificates import Identity
 from harness.hub import Hub, request
 from harness.process import eventually, free_port
 
-# Ports for addresses that are named and never served.
+# These ports appear in addresses, but nothing listens on them.
 ALLOWED, OTHER = free_port(), free_port()
 
 
@@ -47,7 +47,7 @@ class Asked:
 
 
 class StandIn:
-    """Serves the methods named in ROUTES, and keeps each refusal, so that a test can demand none."""
+    """Serves the methods named in ROUTES. It records refusals, so a test can check that there were none."""
 
     ROUTES = ()
 
@@ -131,7 +131,7 @@ def send(method, url, value=None, *, token=None, **options):
 
 
 def refused(answer, status, exception, cause=""):
-    """Checks an error in Arrowhead's shape."""
+    """Checks that the answer is an error in Arrowhead's format."""
     error = answer.json
     assert set(error) == {"errorMessage", "errorCode", "exceptionType", "origin"}, error
     assert (answer.status, error["errorCode"], error["exceptionType"]) == (status, status, exception), error
@@ -139,7 +139,7 @@ def refused(answer, status, exception, cause=""):
 
 
 def member(folder, arrowhead, *, hub=None, **variables):
-    """A hub with this arrowhead table, and any other settings."""
+    """Starts a hub with this `arrowhead` table and any other settings."""
     if "registry" in arrowhead:
         arrowhead = {"checkEvery": "100ms"} | arrowhead
     file = folder / f"settings-{free_port()}.json"
@@ -178,11 +178,11 @@ class Authority:
         return self.own.trusted_by(self.issue(*name, **more))
 
     def server(self, system):
-        context, own = (
+        context, identity = (
             ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=self.own.pem),
             self.issue(system),
         )
         context.verify_mode = ssl.CERT_REQUIRED
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-        context.load_cert_chain(own.pem, own.key_file)
+        context.load_cert_chain(identity.pem, identity.key_file)
         return context

@@ -1,4 +1,4 @@
-"""A stand-in for the Service Registry and Orchestrator of Arrowhead 4.6, and the real Python client."""
+"""Stands in for the Service Registry and Orchestrator of Arrowhead 4.6, and runs the real Python client."""
 
 import itertools
 import re
@@ -36,10 +36,14 @@ class Core4(StandIn):
         system = only(form["providerSystem"], "systemName", "address", "port", "authenticationInfo")
         self.check_sender(asked, system["systemName"])
         require(
-            all(re.fullmatch(NAME, own) for own in (form["serviceDefinition"], system["systemName"])), "name"
+            all(re.fullmatch(NAME, label) for label in (form["serviceDefinition"], system["systemName"])),
+            "name",
         )
         require(isinstance(system["port"], int) and form["interfaces"], "no port or no interface")
-        require(all(re.fullmatch(r"\w+-(IN)?SECURE-\w+", own) for own in form["interfaces"]), "interface")
+        require(
+            all(re.fullmatch(r"\w+-(IN)?SECURE-\w+", interface) for interface in form["interfaces"]),
+            "interface",
+        )
         require(form["secure"] in ("NOT_SECURE", "CERTIFICATE", "TOKEN"), "secure")
         require(
             (form["secure"] == "NOT_SECURE") != bool(system.get("authenticationInfo")), "authenticationInfo"

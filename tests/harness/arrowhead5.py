@@ -1,4 +1,4 @@
-"""Stand-ins for the core of Arrowhead 5, and for a data model translator."""
+"""Stands in for the core of Arrowhead 5, and for a data model translator."""
 
 import base64
 import json
@@ -18,14 +18,14 @@ KEBAB = r"[a-z]([a-z0-9-]{0,61}[a-z0-9])?"
 SEALED = "BASE64_SELF_CONTAINED_TOKEN_AUTH"
 POLICIES = ("NONE", "CERT_AUTH", SEALED, "TIME_LIMITED_TOKEN_AUTH", "USAGE_LIMITED_TOKEN_AUTH")
 VALIDATORS = {
-    "NOT_EMPTY_ADDRESS_LIST": lambda own: isinstance(own, list) and own,
-    "PORT": lambda own: isinstance(own, int) and 0 < own < 65536,
-    "NOT_EMPTY_STRING_SET": lambda own: isinstance(own, list) and own,
-    "HTTP_OPERATIONS": lambda own: all(
+    "NOT_EMPTY_ADDRESS_LIST": lambda addresses: isinstance(addresses, list) and addresses,
+    "PORT": lambda port: isinstance(port, int) and 0 < port < 65536,
+    "NOT_EMPTY_STRING_SET": lambda strings: isinstance(strings, list) and strings,
+    "HTTP_OPERATIONS": lambda operations: all(
         re.fullmatch(KEBAB, name)
         and route["method"] in ("GET", "POST", "PUT", "PATCH", "DELETE")
         and route["path"]
-        for name, route in own.items()
+        for name, route in operations.items()
     ),
     None: lambda _: True,
 }
@@ -38,7 +38,7 @@ SHIPPED = {
     "generic_mqtt": ("tcp", MQTT),
     "generic_mqtts": ("ssl", MQTT),
 }
-PROTOCOLS = {name: own[0] for name, own in SHIPPED.items()} | {
+PROTOCOLS = {name: shipped[0] for name, shipped in SHIPPED.items()} | {
     "generic_coap": "coap",
     "generic_coaps": "coaps",
     "generic_opcua": "opc.tcp",
@@ -56,15 +56,16 @@ def interface(template, port, policy="NONE", **properties):
 
 
 def locate(described, operation):
-    """The method and URL of an operation."""
-    own = described["properties"]
-    route = own["operations"][operation]
-    origin = f"{described['protocol']}://{own['accessAddresses'][0]}:{own['accessPort']}"
-    return route["method"], origin + own["basePath"] + route["path"]
+    """Returns the method and URL of an operation."""
+    properties = described["properties"]
+    route = properties["operations"][operation]
+    origin = f"{described['protocol']}://{properties['accessAddresses'][0]}:{properties['accessPort']}"
+    return route["method"], origin + properties["basePath"] + route["path"]
 
 
 class Core5(StandIn):
-    """ServiceRegistry, Authentication, ConsumerAuthorization, orchestration and TranslationManager."""
+    """Acts as ServiceRegistry, Authentication, ConsumerAuthorization, orchestration and
+    TranslationManager."""
 
     ROUTES = (
         ("POST /authentication/identity/(login|logout)", "log_in"),
@@ -91,32 +92,34 @@ class Core5(StandIn):
             ("ConsumerAuthorization", "authorizationToken", "/consumerauthorization/authorization-token"),
         ]
         for system, service, base in offered:
-            own = interface(f"generic_{self.scheme}", self.port, basePath=base)
+            service_interface = interface(f"generic_{self.scheme}", self.port, basePath=base)
             if service == "authorizationToken":
-                own["properties"]["operations"] = {
+                service_interface["properties"]["operations"] = {
                     "verify": {"method": "GET", "path": "/token/verify/{token}"}
                 }
-            self.add(system, service, own, unrestrictedDiscovery=True)
+            self.add(system, service, service_interface, unrestrictedDiscovery=True)
 
     def settings(self, **more):
         login = {"authentication": self.url, "password": PASSWORD} if self.identity == "outsourced" else {}
         return {"registry": self.url, "identity": self.identity} | login | more
 
     def add_shipped_templates(self):
-        """What the operator does with the file in deploy/."""
+        """Registers the interface templates in deploy/, as an operator would."""
         document = json.loads((ROOT / "deploy" / "arrowhead" / "interface-templates.json").read_text())
         for template in only(document, "interfaceTemplates")["interfaceTemplates"]:
             only(template, "name", "protocol", "propertyRequirements")
-            needs = [only(own, "name", "mandatory", "validator") for own in template["propertyRequirements"]]
-            rules = {own["name"]: (own["mandatory"], own.get("validator")) for own in needs}
+            needs = [
+                only(need, "name", "mandatory", "validator") for need in template["propertyRequirements"]
+            ]
+            rules = {need["name"]: (need["mandatory"], need.get("validator")) for need in needs}
             self.templates[template["name"]] = (template["protocol"], rules)
 
     def add(self, system, service, *interfaces, version="1.0.0", **metadata):
         require(re.fullmatch(r"[a-z][A-Za-z0-9]{0,62}", service), "the service's name")
         require(re.fullmatch(r"\d+\.\d+\.\d+", version) and interfaces, "no version or no interface")
-        for own in interfaces:
-            require(own["policy"] in POLICIES, "this policy cannot be registered")
-            self.check(own)
+        for offered in interfaces:
+            require(offered["policy"] in POLICIES, "this policy cannot be registered")
+            self.check(offered)
         instance = {
             "instanceId": f"{system}|{service}|{version}",
             "provider": {"name": system},
@@ -140,7 +143,11 @@ class Core5(StandIn):
             require(not is_mandatory if given is None else VALIDATORS[validator](given), f"bad {name}")
 
     def of(self, service):
-        return [own for own in self.instances.copy().values() if own["serviceDefinition"]["name"] == service]
+        return [
+            instance
+            for instance in self.instances.copy().values()
+            if instance["serviceDefinition"]["name"] == service
+        ]
 
     def sender(self, asked):
         header = asked.headers.get("Authorization", "")
@@ -163,14 +170,18 @@ class Core5(StandIn):
 
     def register_system(self, asked):
         name, form = self.sender(asked), only(asked.body, "addresses", "version", "metadata", "deviceName")
-        require(form["addresses"] and all(isinstance(own, str) for own in form["addresses"]), "addresses")
+        require(
+            form["addresses"] and all(isinstance(address, str) for address in form["addresses"]), "addresses"
+        )
         is_new = name not in self.systems
         require(self.systems.setdefault(name, form) == form, "the system exists with other details")
         return 201 if is_new else 200, {"name": name}
 
     def revoke_system(self, asked):
         name = self.sender(asked)
-        self.instances = {key: own for key, own in self.instances.items() if own["provider"]["name"] != name}
+        self.instances = {
+            key: instance for key, instance in self.instances.items() if instance["provider"]["name"] != name
+        }
         return 200 if self.systems.pop(name, None) else 204, None
 
     def register(self, asked):
@@ -188,11 +199,11 @@ class Core5(StandIn):
         self.sender(asked)
         form = only(asked.body, "serviceDefinitionNames", "providerNames")
         entries = [
-            own
+            instance
             for service in form["serviceDefinitionNames"]
-            for own in self.of(service)
-            if own["metadata"].get("unrestrictedDiscovery")
-            and own["provider"]["name"] in form.get("providerNames", [own["provider"]["name"]])
+            for instance in self.of(service)
+            if instance["metadata"].get("unrestrictedDiscovery")
+            and instance["provider"]["name"] in form.get("providerNames", [instance["provider"]["name"]])
         ]
         return 200, {"entries": entries, "count": len(entries)}
 
@@ -226,7 +237,7 @@ class Core5(StandIn):
         return 200, None
 
     def token(self, policy=SEALED, *, key_of="Spokewise", hours=24, **changes):
-        """What ConsumerAuthorization gives the manager, unless something is changed."""
+        """Returns the token that ConsumerAuthorization gives the manager. `changes` overrides its fields."""
         fields = {"consumerCloud": "LOCAL", "consumer": MANAGER, "provider": "Spokewise", "target": SERVICE}
         fields = fields | {"scope": "", "targetType": "SERVICE_DEF"} | changes
         if policy in ("NONE", "CERT_AUTH"):
@@ -248,13 +259,19 @@ class Core5(StandIn):
         return base64.b64encode(encryptor.update(padder.update(token) + padder.finalize())).decode()
 
     def pull(self, service, operation, template, *, provider_token=None, **models):
-        """Orchestration with ALLOW_TRANSLATION, where no provider fits as it is."""
-        targets = [{key: own[key] for key in ("instanceId", "interfaces")} for own in self.of(service)]
-        offered = {own["templateName"] for target in targets for own in target["interfaces"]}
+        """Orchestrates with ALLOW_TRANSLATION, for a request that no provider fits without translation."""
+        targets = [
+            {key: instance[key] for key in ("instanceId", "interfaces")} for instance in self.of(service)
+        ]
+        offered = {
+            target_interface["templateName"]
+            for target in targets
+            for target_interface in target["interfaces"]
+        }
         assert template not in offered or models, "no translation is needed"
         for translator in self.of(SERVICE):
-            ends, own = translator["metadata"]["interfaceBridge"], translator["interfaces"][0]
-            assert isinstance(ends["to"], str) and own["templateName"] == f"generic_{self.scheme}"
+            ends, management = translator["metadata"]["interfaceBridge"], translator["interfaces"][0]
+            assert isinstance(ends["to"], str) and management["templateName"] == f"generic_{self.scheme}"
             if template not in ends["from"] or ends["to"] not in offered:
                 continue
             assert not self.authorizes or translator["provider"]["name"] in self.granted
@@ -271,7 +288,7 @@ class Core5(StandIn):
 
 
 class Bridge:
-    """The manager's record of a bridge, and the consumer's way to use it."""
+    """Holds the manager's record of a bridge, and lets a consumer use the bridge."""
 
     def __init__(self, core, translator, operation):
         self.core, self.translator, self.operation = core, translator, operation
@@ -291,12 +308,15 @@ class Bridge:
                 return None
             pair = (models[direction], target["properties"]["dataModels"][self.operation][direction])
             pair = pair if direction == "input" else pair[::-1]
-            (own,) = [
-                own
-                for own in self.core.of("dataModelTranslation")
-                if [*pair] in own["metadata"]["dataModelIds"]
+            (model_translator,) = [
+                instance
+                for instance in self.core.of("dataModelTranslation")
+                if [*pair] in instance["metadata"]["dataModelIds"]
             ]
-            where = {"interfaceProperties": own["interfaces"][0]["properties"], "configurationSettings": {}}
+            where = {
+                "interfaceProperties": model_translator["interfaces"][0]["properties"],
+                "configurationSettings": {},
+            }
             return {"fromModelId": pair[0], "toModelId": pair[1]} | where
 
         order = {
@@ -355,9 +375,9 @@ class Thermometry(StandIn):
 
     def join(self, core):
         operations = {"init-translation": {"method": "POST", "path": "/begin"}}
-        own = interface(f"generic_{self.scheme}", self.port, basePath="/models", operations=operations)
+        offered = interface(f"generic_{self.scheme}", self.port, basePath="/models", operations=operations)
         pairs = [["fahrenheit", "celsius"], ["celsius", "fahrenheit"]]
-        core.add("Thermometry", "dataModelTranslation", own, dataModelIds=pairs)
+        core.add("Thermometry", "dataModelTranslation", offered, dataModelIds=pairs)
 
     def begin(self, asked):
         form = only(asked.body, "inputModelId", "outputModelId", "payload", "settings")

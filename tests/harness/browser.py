@@ -27,9 +27,9 @@ FLAGS = [
     "--disable-sync",
     "--no-proxy-server",
 ]
-# It only bounds a failure.
+# The timeout is long, since only a failing test waits for all of it.
 PATIENCE = 30_000
-# The browser logs each refusal of the hub, which the console is meant to meet.
+# The browser logs each request that the hub refuses. The console is expected to handle those.
 REFUSAL = re.compile(r"Failed to load resource")
 expect.set_options(timeout=PATIENCE)
 
@@ -45,13 +45,19 @@ def chromium():
 
 
 def aside(work, *arguments):
-    """Playwright keeps this thread's event loop, so asyncua's client needs another thread."""
+    """Runs work in another thread.
+
+    asyncua's client needs that, as Playwright holds this thread's event loop.
+    """
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(work, *arguments).result()
 
 
 class Console:
-    """A tab. It ends in failure after any page error, breach of the policy or request to another origin."""
+    """Drives one tab.
+
+    It fails on exit after any page error, policy violation or request to another origin.
+    """
 
     def __init__(self, browser, hub, width=1280, height=800, **options):
         self.hub, self.faults, self.requests = hub, [], []
@@ -95,7 +101,7 @@ class Console:
         return self.role("region", title)
 
     def select(self, *names):
-        """Clicks its way down the tree."""
+        """Clicks each name in turn, down the tree."""
         for level, name in enumerate(names, 1):
             self.role("treeitem", name).and_(self.page.locator(f"[aria-level='{level}']")).click()
             expect(self.role("heading", name)).to_be_visible()
@@ -109,19 +115,19 @@ class Console:
 
     @property
     def value(self):
-        """The selected variable's value, only while it is shown as live."""
+        """Locates the selected variable's value, but only while it is shown as live."""
         return self.card("Live value").locator(".figure:not(.stale) .value")
 
     def write(self, text):
-        """Gives the place where the outcome is told."""
+        """Writes a value, and returns the element that shows the outcome."""
         self.card("Write").get_by_label("New value").fill(text)
         self.press("Write…")
         self.agree("Write")
         return self.card("Write").get_by_role("status")
 
     def changes(self):
-        """The bodies of all requests so far that were not reads."""
-        return [own.post_data for own in self.requests if own.method != "GET"]
+        """Returns the bodies of all requests so far that were not reads."""
+        return [request.post_data for request in self.requests if request.method != "GET"]
 
     def picture(self, name):
         if folder := os.environ.get("CONSOLE_PICTURES"):
@@ -132,5 +138,5 @@ class Console:
 
     def __exit__(self, *_):
         self.context.close()
-        urls = [own.url.removeprefix("blob:") for own in self.requests]
+        urls = [request.url.removeprefix("blob:") for request in self.requests]
         assert self.faults + [url for url in urls if not url.startswith(f"{self.hub.url}/")] == []

@@ -1,4 +1,4 @@
-"""Throw-away certificates."""
+"""Makes throw-away certificates."""
 
 import hashlib
 import ipaddress
@@ -64,11 +64,11 @@ class Identity:
         self.thumbprint = hashlib.sha1(self.der.read_bytes()).hexdigest()
 
     def revocation_list(self, *revoked):
-        """The file of a new list, in PEM."""
+        """Writes a new revocation list in PEM, and returns its file."""
         now = datetime.now(UTC) - timedelta(seconds=1 if revoked else 60)
         made = x509.CertificateRevocationListBuilder(self.subject, now, now + timedelta(days=30))
-        for own in revoked:
-            serial = x509.load_pem_x509_certificate(own.pem.read_bytes()).serial_number
+        for identity in revoked:
+            serial = x509.load_pem_x509_certificate(identity.pem.read_bytes()).serial_number
             made = made.add_revoked_certificate(x509.RevokedCertificateBuilder(serial, now).build())
         file = self.pem.with_suffix(".crl")
         file.write_bytes(made.sign(self.key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
@@ -92,7 +92,7 @@ class Identity:
         return file
 
     def trusted_by(self, client=None):
-        """The TLS settings of a client that trusts this authority."""
+        """Returns the TLS settings of a client that trusts this authority."""
         context = ssl.create_default_context(cafile=self.pem)
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if client:
@@ -107,7 +107,7 @@ class Identity:
 
 
 def cloud(folder):
-    """An authority with a server and a client, and a stranger that has an authority of its own."""
+    """Makes an authority with a server and a client, and a stranger that has an authority of its own."""
     authority, foreign = (Identity(folder, name, authority=True) for name in ("authority", "foreign"))
     server, client = (Identity(folder, name, issuer=authority) for name in ("server", "client"))
     stranger = Identity(folder, "stranger", issuer=foreign)

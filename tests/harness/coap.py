@@ -1,4 +1,4 @@
-"""CoAP consumers: libcoap's client, aiocoap's, and a bare socket for what neither will send."""
+"""The CoAP consumers are libcoap's client, aiocoap's client, and a bare socket for what neither sends."""
 
 import asyncio
 import itertools
@@ -11,7 +11,10 @@ from aiocoap import CON, Message
 
 
 def libcoap(*arguments, build="notls"):
-    """What coap-client prints: the payload on standard output, an error's code and text on the other."""
+    """Runs coap-client.
+
+    Returns its standard output (the payload) and standard error (an error's code and text).
+    """
     done = subprocess.run(
         [f"coap-client-{build}", "-B", "30", *map(str, arguments)], capture_output=True, timeout=60
     )
@@ -30,7 +33,7 @@ def with_context(work):
 
 
 def ask(code, uri, payload=b"", **options):
-    """One request by aiocoap, which sees to blocks and retransmission."""
+    """Sends one request with aiocoap, which handles blocks and retransmission."""
     payload = payload.encode() if isinstance(payload, str) else payload
     return with_context(
         lambda context: context.request(Message(code=code, uri=uri, payload=payload, **options)).response
@@ -67,7 +70,7 @@ class Socket:
         self.send(bytes([0x40 | kind << 4, 0]) + received.mid.to_bytes(2))
 
     def exchange(self, message):
-        """The response, whether it is piggybacked or separate."""
+        """Sends a message and returns the response, whether that is piggybacked or separate."""
         self.send(message)
         response = self.receive()
         if response.mtype == aiocoap.ACK and response.code == aiocoap.EMPTY:
@@ -78,7 +81,8 @@ class Socket:
         return self.exchange(self.build(*arguments, **options))
 
     def assert_quiet(self):
-        """A ping's reset is the very next thing to arrive."""
+        """Checks that nothing is pending: it sends a ping, and the reset must be the next datagram
+        to arrive."""
         self.send(b"\x40\x00\xff\xfe")
         assert self.receive_bytes() == b"\x70\x00\xff\xfe"
 

@@ -19,7 +19,7 @@ from harness.process import ROOT, Process, eventually
 
 
 def dockerfile():
-    """The instructions of the last stage, by name."""
+    """Returns the instructions of the Dockerfile's last stage, by name."""
     stage = (ROOT / "Dockerfile").read_text().replace("\\\n", "").split("\nFROM ")[-1]
     return dict(re.findall(r"^([A-Z]+) (.*)", stage, re.MULTILINE))
 
@@ -35,7 +35,8 @@ def hub_image():
 
 class Container:
     def __init__(self, folder, address, *, command, variables, user, files, volumes, hosts):
-        """`files` are texts by their paths, `volumes` the paths that can be written, `hosts` addresses by name."""
+        """`files` maps paths to texts, `volumes` lists the writable paths, and `hosts` maps names
+        to addresses."""
         self.address, self.command = address, command
         uid, gid = user.split(":")
         assert uid != "0"
@@ -44,7 +45,9 @@ class Container:
         self.sandbox = [*sandbox.split(), "--ro-bind", BINARY, "/usr/local/bin/spokewise"]
         for path in ("/bin", "/lib", "/lib64", "/etc/ssl"):
             self.sandbox += ["--ro-bind-try", path, path]
-        names = "".join(f"{own} {name}\n" for name, own in (hosts | {"localhost": "127.0.0.1"}).items())
+        names = "".join(
+            f"{host_address} {name}\n" for name, host_address in (hosts | {"localhost": "127.0.0.1"}).items()
+        )
         system = {"/etc/hosts": names, "/etc/nsswitch.conf": "hosts: files\n"}
         for path, text in (files | system).items():
             file = folder / path.lstrip("/")
@@ -91,22 +94,24 @@ class Container:
 
 def compose(folder, **given):
     """Starts the services of docker-compose.yml."""
-    text = re.sub(r"\$\{(\w+):\?.*\}", lambda own: given[own[1]], (ROOT / "docker-compose.yml").read_text())
+    text = re.sub(
+        r"\$\{(\w+):\?.*\}", lambda match: given[match[1]], (ROOT / "docker-compose.yml").read_text()
+    )
     services = yaml.safe_load(text)["services"]
     addresses = {name: f"127.0.1.{number}" for number, name in enumerate(services, 1)}
     networks = {name: set(service.get("networks", ["default"])) for name, service in services.items()}
 
     def start(name, service):
         image = hub_image() if "build" in service else {"variables": {}}
-        mounts = [own.split(":") for own in service["volumes"]]
+        mounts = [volume.split(":") for volume in service["volumes"]]
         return Container(
             folder / name,
             addresses[name],
             command=service.get("entrypoint") or service.get("command") or image["command"],
             variables=image["variables"] | service.get("environment", {}),
             user=service.get("user") or image["user"],
-            files={own[1]: (ROOT / own[0]).read_text() for own in mounts if own[0].startswith(".")},
-            volumes=[own[1] for own in mounts if not own[0].startswith(".")] + service.get("tmpfs", []),
+            files={mount[1]: (ROOT / mount[0]).read_text() for mount in mounts if mount[0].startswith(".")},
+            volumes=[mount[1] for mount in mounts if not mount[0].startswith(".")] + service.get("tmpfs", []),
             hosts={other: addresses[other] for other in services if networks[other] & networks[name]},
         )
 
@@ -122,13 +127,13 @@ class Kubernetes:
     """Starts the pods of some manifests' stateful sets, in the namespace `factory`."""
 
     def __init__(self, folder, documents, secrets, hosts):
-        self.objects = {(own["kind"], own["metadata"]["name"]): own for own in documents}
+        self.objects = {(document["kind"], document["metadata"]["name"]): document for document in documents}
         self.secrets, self.pods, self.templates = secrets, {}, {}
         sets = {
-            f"{name}-{number}": own["spec"]
-            for (kind, name), own in self.objects.items()
+            f"{name}-{number}": manifest["spec"]
+            for (kind, name), manifest in self.objects.items()
             if kind == "StatefulSet"
-            for number in range(own["spec"]["replicas"])
+            for number in range(manifest["spec"]["replicas"])
         }
         addresses = {pod: f"127.0.2.{number}" for number, pod in enumerate(sets, 1)}
         hosts = hosts | {f"{pod}.{spec['serviceName']}": addresses[pod] for pod, spec in sets.items()}
@@ -141,8 +146,8 @@ class Kubernetes:
         (container,) = template["containers"]
         self.templates[pod] = container
         image = hub_image() if container["image"].startswith("spokewise:") else {"variables": {}}
-        claims = [own["metadata"]["name"] for own in spec["volumeClaimTemplates"]]
-        mounts = {own["name"]: own["mountPath"] for own in container["volumeMounts"]}
+        claims = [claim["metadata"]["name"] for claim in spec["volumeClaimTemplates"]]
+        mounts = {mount["name"]: mount["mountPath"] for mount in container["volumeMounts"]}
         return Container(
             folder,
             address,
@@ -172,13 +177,15 @@ class Kubernetes:
                 case {"valueFrom": {"fieldRef": {"fieldPath": path}}}:
                     value = fields[path]
                 case _:
-                    value = re.sub(r"\$\((\w+)\)", lambda own: known[own[1]], entry["value"])
+                    value = re.sub(r"\$\((\w+)\)", lambda match: known[match[1]], entry["value"])
             known[entry["name"]] = value
         return known
 
     def port(self, pod, name):
-        return next(own["containerPort"] for own in self.templates[pod]["ports"] if own["name"] == name)
+        return next(
+            declared["containerPort"] for declared in self.templates[pod]["ports"] if declared["name"] == name
+        )
 
     def probes(self, pod):
-        asks = [own["httpGet"] for key, own in self.templates[pod].items() if key.endswith("Probe")]
-        return [f"http://{self.pods[pod].address}:{self.port(pod, own['port'])}{own['path']}" for own in asks]
+        asks = [probe["httpGet"] for key, probe in self.templates[pod].items() if key.endswith("Probe")]
+        return [f"http://{self.pods[pod].address}:{self.port(pod, ask['port'])}{ask['path']}" for ask in asks]

@@ -26,7 +26,7 @@ ISOLATE = """ip link set lo up && mount --bind "$0" /etc/nsswitch.conf &&
 
 
 def isolation(folder):
-    """What starts a command in a network that has only loopback; nothing where that is not allowed."""
+    """Returns a prefix that runs a command in a loopback-only network. It is empty if that is not allowed."""
     (folder / "nsswitch.conf").write_text("passwd: files\ngroup: files\nhosts: files\n")
     prefix = ["unshare", "--map-root-user", "--net", "--mount", "sh", "-c", ISOLATE, folder / "nsswitch.conf"]
     return prefix if subprocess.run([*prefix, "true"], capture_output=True).returncode == 0 else []
@@ -35,7 +35,7 @@ def isolation(folder):
 def check_the_fences(hub):
     if os.environ.get("ISOLATED"):
         links = json.loads(subprocess.check_output(["ip", "-json", "link", "show", "up"]))
-        assert [own["ifname"] for own in links] == ["lo"]
+        assert [link["ifname"] for link in links] == ["lo"]
         assert "dns" not in Path("/etc/nsswitch.conf").read_text()
     # Without a token or an opt-out, the hub listens on loopback alone.
     assert hub.variables.keys() == {"ALLOW_PROVIDERS"}
@@ -47,7 +47,7 @@ def check_the_fences(hub):
 
 
 def set_the_stage(hub, plant, folder):
-    """What the hooks need in order to steer requests to things that exist."""
+    """Sets up what the hooks need in order to steer requests to things that exist."""
     hub.session(plant, id="plant")
     hub.session(plant, id="stored", outbox={})
     hub.session(
@@ -57,7 +57,7 @@ def set_the_stage(hub, plant, folder):
     for name in ("trusted", "forgotten"):
         identity = Identity(folder, name, uri=f"urn:{name}")
         security = ("Basic256Sha256", "SignAndEncrypt", identity)
-        assert status_of(lambda own=security: Scada(face, security=own)) != "Good"
+        assert status_of(lambda chosen=security: Scada(face, security=chosen)) != "Good"
         thumbprints.append(identity.thumbprint)
     translator = {
         "in": {"protocol": "HTTP"},
@@ -104,7 +104,7 @@ def main(folder, *arguments):
         command = [ROOT / "target/peers/schemathesis/bin/schemathesis", "run", ROOT / "openapi/openapi.json"]
         command += ["--url", hub.url, "--checks", CHECKS.replace(" ", ","), "--max-redirects", "0"]
         command += ["--generation-database", "none", "--suppress-health-check", "all", "--no-color"]
-        # Nothing else is inherited, so no proxy is.
+        # No other variables are inherited, so no proxy setting is either.
         variables = {
             "STAGE": stage,
             "PYTHONPATH": PEERS,
@@ -113,7 +113,7 @@ def main(folder, *arguments):
         }
         code = subprocess.run([*command, *arguments], cwd=folder, env=variables).returncode
         # A session that named anything but the peer would have been refused, or be down.
-        assert {own["state"] for own in hub.read("/sessions")} == {"connected"}
+        assert {session["state"] for session in hub.read("/sessions")} == {"connected"}
         return code
 
 

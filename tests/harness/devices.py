@@ -1,4 +1,4 @@
-"""The HTTP and CoAP devices."""
+"""Starts the HTTP and CoAP devices."""
 
 import sys
 
@@ -7,7 +7,7 @@ from harness.process import PEERS
 
 
 class Web(Server):
-    """aiohttp's server."""
+    """Runs the aiohttp server."""
 
     command = (sys.executable, PEERS / "web.py")
 
@@ -16,7 +16,7 @@ class Web(Server):
 
 
 class Sensor(Server):
-    """aiocoap's server."""
+    """Runs the aiocoap server."""
 
     command = (sys.executable, PEERS / "sensor.py")
 

@@ -1,4 +1,4 @@
-"""Models, the reference parser, and the stand-in for Azure with Microsoft's own client."""
+"""Builds models, and runs the reference parser and the stand-in for Azure with Microsoft's client."""
 
 import functools
 import json
@@ -16,7 +16,10 @@ SECRET = "s3cr&t=+"
 
 
 def interface(name, *contents, version=3, extensions=(), **more):
-    context = [f"dtmi:dtdl:context;{version}", *(f"dtmi:dtdl:extension:{own}" for own in extensions)]
+    context = [
+        f"dtmi:dtdl:context;{version}",
+        *(f"dtmi:dtdl:extension:{extension}" for extension in extensions),
+    ]
     return {"@context": context, "@id": dtmi(name), "@type": "Interface", "contents": list(contents)} | more
 
 
@@ -33,7 +36,10 @@ def setting(name, schema, **more):
 
 
 def record(**fields):
-    return {"@type": "Object", "fields": [{"name": name, "schema": own} for name, own in fields.items()]}
+    return {
+        "@type": "Object",
+        "fields": [{"name": name, "schema": schema} for name, schema in fields.items()],
+    }
 
 
 def twin(name, model, **values):
@@ -62,7 +68,7 @@ class Credential:
 
 
 class Azure(Server):
-    """Any other method is that of Microsoft's client."""
+    """Runs the stand-in for Azure. A method that is not defined here goes to Microsoft's client."""
 
     command = (sys.executable, PEERS / "twins_service.py")
 
@@ -85,6 +91,6 @@ class Azure(Server):
         self.update_digital_twin(name, [{"op": "add", "path": f"/{path}", "value": value}])
 
     def from_hub(self, method):
-        """The hub's calls since the journal was last asked for."""
-        calls = [own for own in self.ask("journal") if own["agent"].startswith("Spokewise")]
-        return [own for own in calls if own["method"] == method]
+        """Returns the hub's calls since the journal was last read."""
+        calls = [call for call in self.ask("journal") if call["agent"].startswith("Spokewise")]
+        return [call for call in calls if call["method"] == method]

@@ -1,4 +1,4 @@
-"""The built binary, and HTTP as a plain client speaks it."""
+"""Runs the built binary, and talks to it as a plain HTTP client."""
 
 import http.client
 import json
@@ -37,7 +37,7 @@ class Answer:
         return json.loads(self.body)
 
     def expect(self, status, *phrases):
-        """Checks the status and, for an error, that it is a problem that names its cause."""
+        """Checks the status. An error must also be a problem document that names its cause."""
         assert self.status == status, self.body
         if status >= 400:
             assert self.headers["Content-Type"] == "application/problem+json"
@@ -110,7 +110,7 @@ class Events:
 
 
 class Client:
-    """Requests beneath one URL."""
+    """Sends requests to paths under one URL."""
 
     def __init__(self, url, headers=None, tls=None):
         self.url, self.headers, self.tls = url, headers or {}, tls
@@ -183,7 +183,10 @@ class Hub(Client):
         self.start()
 
     def session(self, provider, consumer="http", *, state="connected", **rules):
-        """Each side is a protocol's settings, or just a peer or a protocol's name."""
+        """Creates a session.
+
+        Give each side as settings, or give a peer as provider and a protocol name as consumer.
+        """
         provider = provider if isinstance(provider, dict) else provider.settings()
         consumer = consumer if isinstance(consumer, dict) else {"protocol": consumer}
         created = self.post("/sessions", value={"consumer": consumer, "provider": provider} | rules)
@@ -193,7 +196,7 @@ class Hub(Client):
         return session
 
     def metric(self, name):
-        """The sum of the series that start like this."""
+        """Returns the sum of the series whose names start with `name`."""
         lines = re.findall(rf"^{re.escape(name)}\S* (\S+)$", self.get("/metrics").body.decode(), re.MULTILINE)
         return sum(map(float, lines))
 

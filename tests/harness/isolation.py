@@ -1,4 +1,4 @@
-"""Runs a test where there is no network but a loopback of its own, so that it may use the usual ports."""
+"""Runs a test in a network that has only a private loopback, so that the test may use the usual ports."""
 
 import ctypes
 import functools
@@ -17,7 +17,7 @@ LIBC = ctypes.CDLL(None, use_errno=True)
 
 
 def _enter():
-    """Returns in the first process of the new namespaces, whose end is the end of all in them."""
+    """Returns in the first process of the new namespaces. When that process ends, all others in them end."""
     user, group = os.getuid(), os.getgid()
     if LIBC.unshare(NEW_USERS | NEW_MOUNTS | NEW_PROCESSES | NEW_NETWORK):
         raise OSError(ctypes.get_errno(), "this test needs user namespaces; see CONTRIBUTING.md")
@@ -34,7 +34,7 @@ def _enter():
 
 
 def isolated(test):
-    """Fixtures are made outside, so the test must start its own peers."""
+    """Isolates a test. Fixtures are made outside the namespaces, so the test must start its own peers."""
 
     @functools.wraps(test)
     def outside(**fixtures):

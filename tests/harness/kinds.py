@@ -1,4 +1,4 @@
-"""A session of each kind that the hub takes. All lead to one loopback port."""
+"""Configures a session of each kind that the hub accepts. All of them point to one loopback port."""
 
 import base64
 
@@ -60,14 +60,14 @@ def providers(port, pki):
 
 
 def configuration(port, pki):
-    """It needs the variable SPOKEWISE_TEST_KEY."""
+    """Returns a configuration that needs the variable SPOKEWISE_TEST_KEY."""
     faces, devices = consumers(port, pki), providers(port, pki)
     rules = {"readOnly": True, "allow": ["/2"], "idleTimeout": "10m", "maxRate": 5}
     rules |= {"token": {"$secret": "key"}, "tokenExpires": "2100-01-01T00:00:00Z"}
-    sessions = [{"consumer": own, "provider": devices[0]} for own in faces]
-    sessions += [{"consumer": faces[0], "provider": own} for own in devices]
+    sessions = [{"consumer": face, "provider": devices[0]} for face in faces]
+    sessions += [{"consumer": faces[0], "provider": device} for device in devices]
     sessions += [sessions[0] | rules, sessions[0] | {"outbox": {"maxAge": "1d"}, "fallbacks": devices[1:3]}]
     return {
         "secrets": {"key": {"env": "SPOKEWISE_TEST_KEY"}},
-        "sessions": [own | {"id": f"s{index}"} for index, own in enumerate(sessions)],
+        "sessions": [session | {"id": f"s{index}"} for index, session in enumerate(sessions)],
     }

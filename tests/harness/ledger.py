@@ -1,4 +1,4 @@
-"""Numbered writes, and the server's own record of them."""
+"""Sends numbered writes, and checks them against the server's own record."""
 
 import http.client
 import itertools
@@ -11,7 +11,7 @@ from harness.opcua import Plant
 
 
 class Historian(Plant):
-    """asyncua's server, which notes each write in a file that outlives it."""
+    """Runs the asyncua server, which records each write in a file that outlives it."""
 
     def __init__(self, folder, **options):
         (record := folder / "record").touch()
@@ -42,18 +42,18 @@ class Writer(threading.Thread):
         self.join()
 
     def audit(self, received):
-        """Checks the server's record against the answers, and counts."""
+        """Checks the server's record against the answers, and counts the statuses and duplicates."""
         assert set(self.acknowledged()) <= set(received), set(self.acknowledged()) - set(received)
-        # One that got no answer has no place in the order.
+        # A write that got no answer is left out of the order check.
         placed = [number for number in received if self.statuses[number] in (202, 204)]
         assert placed == sorted(placed), [pair for pair in itertools.pairwise(placed) if pair[0] > pair[1]]
         assert not [number for number in received if self.statuses[number] in (429, 500, 503)]
-        counts = Counter(f"status {own}" for own in self.statuses.values())
+        counts = Counter(f"status {status}" for status in self.statuses.values())
         return counts + Counter(duplicates=len(received) - len(set(received)))
 
 
 def over_http(*urls):
-    """Takes the URLs in turn."""
+    """Returns a sender that uses the URLs in turn."""
 
     def send(number):
         try:

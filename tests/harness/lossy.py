@@ -1,4 +1,4 @@
-"""A forwarded UDP port that loses, repeats and reorders datagrams, in both directions."""
+"""Forwards a UDP port, and loses, repeats and reorders datagrams in both directions."""
 
 import contextlib
 import random
@@ -13,7 +13,10 @@ LONGEST_HOLD = 0.3
 
 
 class Lane:
-    """One direction for one client. It has dice of its own, so that no other traffic alters its luck."""
+    """Carries one direction for one client.
+
+    It has its own random generator, so other traffic cannot affect it.
+    """
 
     def __init__(self, seed, send, harm, passed):
         self.dice, self.send, self.harm, self.passed = random.Random(seed), send, harm, passed
@@ -25,7 +28,7 @@ class Lane:
             self.harm["lost"] += 1
             return
         if not is_late:
-            self.harm["overtaken"] += sum(own != datagram for _, own in self.held)
+            self.harm["overtaken"] += sum(waiting != datagram for _, waiting in self.held)
             self.deliver(datagram)
             self.release(float("inf"))
         self.harm["doubled"] += is_doubled
@@ -41,7 +44,10 @@ class Lane:
 
 
 class LossyLink:
-    """`harm` counts what it did, and `passed` holds what it delivered; both "up" to the server and "down"."""
+    """`harm` counts faults and `passed` holds delivered datagrams.
+
+    Each has "up" (to the server) and "down".
+    """
 
     def __init__(self, target_port, seed):
         self.target_port, self.seed = target_port, seed
@@ -49,7 +55,7 @@ class LossyLink:
         self._near = socket.socket(type=socket.SOCK_DGRAM)
         self._near.bind(("127.0.0.1", 0))
         self.port = self._near.getsockname()[1]
-        # By the client's address, and by the socket that stands for that client at the server.
+        # `_up` is keyed by the client's address, and `_down` by the socket that represents it at the server.
         self._up, self._down = {}, {}
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -81,7 +87,7 @@ class LossyLink:
         return self
 
     def __exit__(self, *_):
-        """What is still held for the server reaches it, after its senders have gone."""
+        """Delivers the datagrams that are still held for the server, although their senders have gone."""
         self._stop.set()
         self._thread.join()
         for lane in self._up.values():

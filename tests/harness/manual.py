@@ -1,4 +1,4 @@
-"""The manual's pages: their links, their commands, and the output that they show."""
+"""Reads the manual's pages: their links, their commands, and the output that they show."""
 
 import json
 import re
@@ -11,7 +11,7 @@ SHELLS = ("sh", "bash", "shell", "console")
 OTHER_LANGUAGES = ("", "csv", "ini", "js", "json", "rust", "text", "toml", "xml", "yaml")
 COMMAND = re.compile(r"^ *(\$|sudo|spokewise|curl|cargo|docker|coap-client\S*|mosquitto_\w+) ", re.MULTILINE)
 TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z")
-# A session's id that the hub chose, or a thumbprint.
+# This matches a session id that the hub chose, or a thumbprint.
 MADE_UP = re.compile(r"\b(?=[a-z]+\d+[a-z]+\d)[a-z\d]{12}\b|\b[0-9A-Fa-f]{40}\b")
 
 
@@ -28,7 +28,7 @@ def anchors(page):
 
 
 def links(page):
-    """The file and the anchor of each relative link."""
+    """Yields the file and the anchor of each relative link."""
     prose = re.sub(r"`[^`\n]*`", "", FENCE.sub("", page.read_text()))
     for target in re.findall(r"(?:\]\(|^\[[^]]+\]: |(?:src|href)=\")([^)\s\"]+)", prose, re.MULTILINE):
         if not re.match(r"\w+:", target):
@@ -52,7 +52,7 @@ class Command:
 
     @property
     def line(self):
-        """On one line, and without its comment."""
+        """Returns the command on one line, without its comment."""
         return " ".join(re.sub(r"\s+# .*", "", self.text).replace("\\\n", " ").split())
 
 
@@ -76,7 +76,7 @@ def _split(block, has_prompts):
 
 
 def blocks(text):
-    """Each fenced block's language and content, and whether it comes directly after another."""
+    """Yields each fenced block's language and content, and whether it directly follows another block."""
     end = None
     for fence in FENCE.finditer(text):
         content = re.sub(rf"^{fence[1]}", "", fence[4], flags=re.MULTILINE)
@@ -100,13 +100,13 @@ def commands(text):
 
 def _fits_text(shown, actual):
     shown = MADE_UP.sub("...", shown)
-    shown, actual = (" ".join(TIME.sub("TIME", own).split()) for own in (shown, actual))
+    shown, actual = (" ".join(TIME.sub("TIME", text).split()) for text in (shown, actual))
     return re.fullmatch(".*".join(re.escape(part.strip()) for part in shown.split("...")), actual) is not None
 
 
 def _in_order(shown, actual, fits):
     rest = iter(actual)
-    return all(any(fits(wanted, own) for own in rest) for wanted in shown)
+    return all(any(fits(wanted, candidate) for candidate in rest) for wanted in shown)
 
 
 def _fits_json(shown, actual):
@@ -114,7 +114,7 @@ def _fits_json(shown, actual):
         case "...", _:
             return True
         case dict(), dict():
-            return all(key in actual and _fits_json(own, actual[key]) for key, own in shown.items())
+            return all(key in actual and _fits_json(value, actual[key]) for key, value in shown.items())
         case list(), list():
             return _in_order(shown, actual, _fits_json) and bool(shown or not actual)
         case str(), str():
@@ -123,7 +123,10 @@ def _fits_json(shown, actual):
 
 
 def _document(text):
-    """What comes before some JSON, and that JSON without its ellipses. None if it is no JSON."""
+    """Returns the text before some JSON, and that JSON without its ellipses.
+
+    Returns None if there is no JSON.
+    """
     if parts := re.fullmatch(r"([^{[\n]*)([{[].*)", text.strip(), re.DOTALL):
         try:
             return parts[1], json.loads(re.sub(r",\s*\.\.\.(?=\s*[]},])", "", parts[2]))
@@ -139,8 +142,8 @@ def _fits(shown, actual):
 
 
 def gives(shown, output):
-    """Whether the output has all that is shown, in that order."""
+    """Returns whether the output contains all that is shown, in the same order."""
     lines = output.splitlines()
     if _document(shown):
-        return any(_fits(shown, own) for own in (output, *lines))
-    return _in_order([own for own in shown.splitlines() if own.strip() not in ("", "...")], lines, _fits)
+        return any(_fits(shown, candidate) for candidate in (output, *lines))
+    return _in_order([line for line in shown.splitlines() if line.strip() not in ("", "...")], lines, _fits)

@@ -1,4 +1,4 @@
-"""pymodbus as a PLC, and mbpoll for a second look at its registers."""
+"""Runs pymodbus as a PLC, and mbpoll as an independent check of its registers."""
 
 import re
 import subprocess
@@ -8,14 +8,14 @@ from harness.opcua import Server
 from harness.process import PEERS, free_port
 
 COILS, INPUTS, HOLDING, MEASURED = 1, 2, 3, 4
-# Ten of each kind, as in the auto-configuration paper.
+# There are ten items of each kind, as in the auto-configuration paper.
 FORTY = ["1:0:10", "2:100:10", "3:200:10", "4:300:10"]
-# Long enough for a loaded machine, and within the hub's own deadline.
+# The timeout is long enough for a loaded machine, and shorter than the hub's own deadline.
 PATIENT = {"timeout": "8s", "scanRate": "50ms"}
 
 
 class Plc(Server):
-    """It starts with zeros, but for `values`: each a table, an address and a list."""
+    """The PLC starts with zeros, except for `values`. Each of those is a table, an address and a list."""
 
     command = (sys.executable, PEERS / "plc.py")
 
@@ -31,7 +31,7 @@ class Plc(Server):
 
     @property
     def title(self):
-        """The name of its object, when it is discovered."""
+        """Returns the name that the PLC's object gets when it is discovered."""
         return f"{self.options['name']}_{self.host}_{self.port}"
 
     def get(self, *where):
@@ -41,14 +41,17 @@ class Plc(Server):
         self.ask("put", *what)
 
     def journal(self):
-        """The function, address and count of each request since the last time."""
+        """Returns the function, address and count of each request since the journal was last read."""
         return self.ask("take", "journal")
 
     def writes(self):
         return [request for request in self.journal() if request[0] > 4]
 
     def mbpoll(self, address, *words, count=1):
-        """Writes holding registers, or else reads them, as hexadecimal text."""
+        """Writes `words` to holding registers, or reads registers if there are none.
+
+        Values are hexadecimal text.
+        """
         work = [self.host, *(f"0x{word}" for word in words)] if words else ["-c", count, self.host]
         command = ["mbpoll", "-1", "-0", "-o", 10, "-t", "4:hex", "-p", self.port, "-r", address, *work]
         shown = subprocess.check_output([str(word) for word in command], text=True, timeout=60)
@@ -56,7 +59,7 @@ class Plc(Server):
 
 
 class Network:
-    """Loopback, with a multicast port of its own."""
+    """Stands for a network by using loopback with a multicast port of its own."""
 
     def __init__(self):
         self.port = free_port()

@@ -1,4 +1,4 @@
-"""Mosquitto, its own command-line clients, and Paho for watching many topics."""
+"""Runs Mosquitto and its command-line clients, and uses Paho to watch many topics."""
 
 import json
 import os
@@ -20,7 +20,7 @@ class Broker:
         self.port = free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         configuration = folder / f"mosquitto-{self.port}.conf"
-        # Started by root, it would otherwise become a user who cannot read the test's files.
+        # Without `user root`, a Mosquitto started by root becomes a user who cannot read the test's files.
         usual = [
             f"listener {self.port} 127.0.0.1",
             "allow_anonymous true",
@@ -95,7 +95,7 @@ class Listener:
         return self.messages.get(timeout=40)
 
     def until(self, wanted):
-        """The first message whose JSON is wanted."""
+        """Returns the JSON of the first message that `wanted` accepts."""
         while not wanted(document := json.loads(self.next().payload)):
             pass
         return document

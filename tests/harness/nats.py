@@ -1,4 +1,4 @@
-"""A real nats-server with JetStream."""
+"""Runs a real nats-server with JetStream."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""The ACME CSE, and oneM2M's HTTP binding as a plain client speaks it."""
+"""Runs the ACME CSE, and talks to it as a plain client of oneM2M's HTTP binding."""
 
 import contextlib
 import http.client
@@ -60,14 +60,14 @@ class Cse:
         self.process.kill()
 
     def fail_change(self, number):
-        """Of the changes from now on, the one of this number is refused as if the CSE were away."""
+        """Makes the CSE refuse one change as if it were unavailable. `number` counts changes from now."""
         self.send("GET", f"fail-change/{number}")
 
     def settings(self, **more):
         return {"protocol": "onem2m", "url": f"{self.root}/{self.name}", "originator": HUB} | more
 
     def send(self, method, address, body=None, *, origin="CAdmin", kind=None):
-        """The oneM2M status code, and the document."""
+        """Returns the oneM2M status code and the document."""
         headers = {"X-M2M-Origin": origin, "X-M2M-RI": "1", "X-M2M-RVI": "4", "Accept": "application/json"}
         headers["Content-Type"] = f"application/json;ty={kind}" if kind else "application/json"
         request = urllib.request.Request(
@@ -102,7 +102,7 @@ class Cse:
         )
 
     def policy(self, *rules):
-        """Each rule is its originators and its operations, and perhaps the type of child it may create."""
+        """Each rule lists originators, operations and, optionally, the type of child that they may create."""
         spelt = [
             {"acor": who, "acop": what} | ({"acod": [{"chty": child}]} if child else {})
             for who, what, *child in rules
@@ -115,7 +115,7 @@ class Cse:
         return [self.policy((hub, 63)) if is_writable else self.policy((hub, 34), (hub, 1, 23))]
 
     def device(self, name):
-        """An AE that the hub may use."""
+        """Registers an AE that the hub may use."""
         self.register(f"C{name}", name)
         assert (
             self.send("PUT", f"{self.name}/{name}", {"m2m:ae": {"acpi": self.rights()}}, origin=f"C{name}")[0]

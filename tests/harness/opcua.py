@@ -1,4 +1,4 @@
-"""The OPC UA servers, and asyncua's client for checking on them."""
+"""Starts the OPC UA servers, and checks on them with asyncua's client."""
 
 import asyncio
 import json
@@ -9,7 +9,7 @@ from asyncua import Client, ua
 from harness.process import PEERS, Process, free_port
 
 PLANT_URI = "http://example.org/plant"
-# Its watchdog would give up for good on a server that takes a second.
+# By default, asyncua's watchdog gives up permanently on a server that takes a second to answer.
 PATIENT = {"timeout": 60, "watchdog_intervall": 60}
 
 
@@ -55,7 +55,7 @@ class Server:
         return {"protocol": "opcua", "url": self.url} | more
 
     def data_value(self, name, namespace=2, attribute=ua.AttributeIds.Value):
-        """What the server holds, as asyncua reads it."""
+        """Returns the value that the server holds, as asyncua reads it."""
         node = ua.NodeId(name, namespace)
         return with_client(
             self.url, lambda client: client.get_node(node).read_attribute(attribute, None, False)
@@ -72,12 +72,12 @@ class Server:
 
 
 class Plant(Server):
-    """asyncua's server."""
+    """Runs the asyncua server."""
 
     command = (sys.executable, PEERS / "plant.py")
 
     def journal(self, service):
-        """The calls of one service since the journal was last asked for."""
+        """Returns the calls of one service since the journal was last read."""
         return [entry for entry in self.ask("journal") if entry["service"] == service]
 
     def writes(self):
@@ -88,6 +88,6 @@ class Plant(Server):
 
 
 class Factory(Server):
-    """node-opcua's server."""
+    """Runs the node-opcua server."""
 
     command = ("node", PEERS / "factory.js")

@@ -1,4 +1,4 @@
-"""open62541's server and client, which tests/setup builds."""
+"""Runs open62541's server and client, which tests/setup builds."""
 
 import json
 
@@ -22,14 +22,14 @@ class Program(Process):
 
 
 class Controller(Server):
-    """The server."""
+    """Runs the open62541 server."""
 
     def launch(self):
         return Program("server", {"uri": "urn:example:controller"} | self.options)
 
 
 class Panel(Program):
-    """The client. A node is named by its path on the face."""
+    """Runs the open62541 client. A node is named by its path on the face."""
 
     def __init__(self, url=None, **options):
         super().__init__("client", {"url": url} | options)
@@ -55,7 +55,7 @@ class Panel(Program):
         reference = {"NodeId": "i=85"}
         for name in names:
             references = self.ask("browse", reference["NodeId"])["References"]
-            [reference] = [own for own in references if own["BrowseName"] == f"2:{name}"]
+            [reference] = [candidate for candidate in references if candidate["BrowseName"] == f"2:{name}"]
         return reference
 
     def subscribe(self, path):

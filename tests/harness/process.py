@@ -1,4 +1,4 @@
-"""Child processes, ports and waiting."""
+"""Starts child processes, finds free ports and waits for conditions."""
 
 import json
 import os
@@ -13,12 +13,12 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 PEERS = ROOT / "tests" / "peers"
-# Of a worker's 1,500 ports, only the latest may still be awaiting their server.
+# A worker has 1,500 ports. Only those handed out most recently may still be waiting for their server.
 _handed_out = deque(maxlen=1000)
 
 
 def free_port():
-    """A port below the ephemeral range, so that nothing takes it while its server restarts."""
+    """Returns a port below the ephemeral range, so that nothing takes it while its server restarts."""
     worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
     for _ in range(1000):
         port = 20000 + 8 * random.randrange(1500) + worker % 8
@@ -35,7 +35,7 @@ def free_port():
 
 
 def eventually(check, seconds=30):
-    """The first true result of check. The limit is generous, since it only bounds a failure."""
+    """Returns the first true result of `check`. The limit is long, since only a failing test reaches it."""
     deadline = time.monotonic() + seconds
     while not (result := check()):
         assert time.monotonic() < deadline, f"still {result!r} after {seconds} s"
@@ -44,8 +44,8 @@ def eventually(check, seconds=30):
 
 
 def output(*command, **options):
-    """What a command prints. It must succeed."""
-    done = subprocess.run([str(own) for own in command], capture_output=True, text=True, **options)
+    """Returns what a command prints. The command must succeed."""
+    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, **options)
     assert done.returncode == 0, f"{done.args}\n{done.stdout}{done.stderr}"
     return done.stdout
 

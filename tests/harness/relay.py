@@ -1,4 +1,4 @@
-"""A forwarded TCP port whose cable can be pulled."""
+"""Forwards a TCP port, and can act as if its cable were pulled."""
 
 import contextlib
 import socket
@@ -12,7 +12,8 @@ class Relay:
         self.target_port, self.port = target_port, free_port()
         self._listener = socket.create_server(("127.0.0.1", self.port))
         self._sockets, self._silenced, self._is_pulled = [], set(), False
-        # What the clients have sent, and a lock that keeps it from the server while it is held.
+        # `sent` records what the clients have sent. While `held` is locked, their data does not reach the
+        # server.
         self.sent, self.held = bytearray(), threading.Lock()
         threading.Thread(target=self._accept, daemon=True).start()
 
@@ -22,11 +23,11 @@ class Relay:
         self._silenced |= set(self._sockets)
 
     def mute_clients(self):
-        """What the present clients send is lost, and they still receive."""
+        """Drops what the current clients send. They can still receive."""
         self._silenced |= set(self._sockets[::2])
 
     def mute_server(self):
-        """What the present clients are sent is lost, and they can still send."""
+        """Drops what the server sends to the current clients. They can still send."""
         self._silenced |= set(self._sockets[1::2])
 
     def plug_in(self):

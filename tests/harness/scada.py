@@ -1,4 +1,4 @@
-"""asyncua's client, as a consumer of the OPC UA face."""
+"""Uses asyncua's client as a consumer of the OPC UA face."""
 
 import queue
 
@@ -19,9 +19,9 @@ class Scada:
                 self.client.load_client_certificate(str(certificate.der))
                 self.client.load_private_key(str(certificate.key_file))
             if security:
-                policy, mode, own = security
-                self.client.application_uri = own.uri
-                self.client.set_security_string(f"{policy},{mode},{own.der},{own.key_file}")
+                policy, mode, identity = security
+                self.client.application_uri = identity.uri
+                self.client.set_security_string(f"{policy},{mode},{identity.der},{identity.key_file}")
             self.client.connect()
         except BaseException:
             self.client.tloop.stop()
@@ -69,7 +69,7 @@ class Scada:
 
 
 def status_of(work, *arguments):
-    """The name of the status with which the work ends."""
+    """Runs the work, and returns the name of the status that it ends with."""
     try:
         work(*arguments)
     except ua.UaStatusCodeError as error:

@@ -26,7 +26,7 @@ class Job:
     def __init__(self, text, variables):
         folder = Path(tempfile.mkdtemp())
         self.printed, self.left = folder / "output", folder / "variables"
-        # The variables that a command leaves behind are those of the next.
+        # The variables that one command sets are passed on to the next.
         script = f"set -a -o pipefail\ntrap 'env -0 >{self.left}' EXIT\n{text.rstrip(' &')}"
         with self.printed.open("a") as output:
             self.child = subprocess.Popen(
@@ -44,10 +44,12 @@ class Job:
         return self.printed.read_text(errors="replace")
 
     def variables(self):
-        return dict(own.split("=", 1) for own in self.left.read_text().split("\0") if own)
+        return dict(
+            assignment.split("=", 1) for assignment in self.left.read_text().split("\0") if assignment
+        )
 
     def wait(self, is_enough):
-        """Until it ends, or has printed enough."""
+        """Waits until the job ends or has printed enough."""
         deadline = time.monotonic() + PATIENCE
         while self.child.poll() is None and not is_enough(self.output) and time.monotonic() < deadline:
             time.sleep(0.02)
@@ -96,7 +98,8 @@ class Shell:
         assert is_enough(job.output), job.output
 
     def _finish(self, text, shown, may_repeat):
-        """A reader is slower than this, so what only looks is repeated until the hub has caught up."""
+        """A reader is slower than this test, so a command that only reads is repeated until the hub
+        catches up."""
         deadline = time.monotonic() + PATIENCE / 2
         while True:
             job = Job(text, self.variables)

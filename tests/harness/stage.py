@@ -1,4 +1,4 @@
-"""What the manual's commands find around them. Only for an isolated test, whose ports are its own."""
+"""Sets up what the manual's commands need. Use it only in an isolated test, which has its own ports."""
 
 import json
 import os
@@ -31,7 +31,7 @@ EXAMPLE_HOSTS = {
     "nats:4222": "127.0.0.1:4222",
 }
 URL_HOST = re.compile(r"(?<=://)[\w.:\[\]-]+")
-# Only so that curl's exit code tells of a refusal, and no progress is mixed into its output.
+# These settings only make curl's exit code report a refusal, and keep progress out of its output.
 CURL_SETTINGS = "fail-with-body\nsilent\nshow-error\n"
 FAULTY_SETTINGS = """
 maxDepth = 100
@@ -50,10 +50,10 @@ LINE = '{"consumer": {"protocol": "http"}, "provider": {"protocol": "opcua", "ur
 
 @dataclass
 class Scene:
-    """For one page."""
+    """Holds the setup for one page."""
 
     home: Path
-    # What its reader has typed before a command needs a hub.
+    # These are the commands that the reader has typed before a command needs a hub.
     opening: list
     variables: dict
     hosts: dict = field(default_factory=EXAMPLE_HOSTS.copy)
@@ -63,12 +63,16 @@ class Scene:
 
 
 def first_block(page, language):
-    return next(text for own, text, _ in blocks((ROOT / "docs" / page).read_text()) if own == language)
+    return next(
+        text
+        for block_language, text, _ in blocks((ROOT / "docs" / page).read_text())
+        if block_language == language
+    )
 
 
 def foreign_hosts(command):
     named = URL_HOST.findall(command) + re.findall(r"mosquitto_\w+ .*?(?:-h|--host) (\S+)", command)
-    return [own for own in named if own.split(":")[0] not in ("127.0.0.1", "localhost")]
+    return [host for host in named if host.split(":")[0] not in ("127.0.0.1", "localhost")]
 
 
 class Stage:
@@ -85,7 +89,7 @@ class Stage:
         self.broker = Broker(folder, "listener 1883 127.0.0.1")
 
     def set_for(self, page):
-        """A new home folder, and whatever else a method `_for_<page>` adds."""
+        """Makes a new home folder for the page. A method named `_for_<page>` may add more."""
         home = self.folder / page.stem
         home.mkdir()
         (home / ".curlrc").write_text(CURL_SETTINGS)
@@ -105,10 +109,10 @@ class Stage:
 
     def _for_commands(self, scene):
         authority = Identity(scene.home, "plant-ca", authority=True)
-        own = Identity(scene.home, "own", issuer=authority)
-        tls = {"tls": authority.trusted_by(), "TLS_CERTIFICATE": own.pem, "TLS_KEY": own.key_file}
+        identity = Identity(scene.home, "own", issuer=authority)
+        tls = {"tls": authority.trusted_by(), "TLS_CERTIFICATE": identity.pem, "TLS_KEY": identity.key_file}
         scene.hosts["gateway:8462"] = Hub(scene.home / "gateway", **tls).url.removeprefix("https://")
-        secured = Plant(policies=["Basic256Sha256_SignAndEncrypt"], **own.for_plant())
+        secured = Plant(policies=["Basic256Sha256_SignAndEncrypt"], **identity.for_plant())
         scene.hosts["plc:4840"] = f"127.0.0.1:{secured.port}"
         (scene.home / "hub.toml").write_text(FAULTY_SETTINGS)
         (scene.home / "line1.yaml").write_text(f"{LINE[:-1]}, id: line1}}")
@@ -117,7 +121,7 @@ class Stage:
         scene.opening = ["SPOKEWISE_MAX_BODY= spokewise serve", "unset SPOKEWISE_MAX_BODY"]
 
     def _for_deployment(self, scene):
-        # It stands for the compose file's hub, which test_deploy.py asks for the same path.
+        # The demo stands in for the compose file's hub. test_deploy.py requests the same path from that hub.
         scene.opening = ["spokewise demo"]
 
     def _for_dtdl_models(self, scene):

@@ -1,4 +1,4 @@
-"""Starts the ACME CSE, with the habits that would make tests flaky taken out."""
+"""Starts the ACME CSE, without the behaviour that would make tests flaky."""
 
 import os
 import runpy
@@ -16,7 +16,10 @@ serve, turn, changes_until_fault = flask.Flask.wsgi_app, threading.Lock(), 0
 
 
 def serve_in_turn(app, request, answer):
-    """ACME has no transactions: requests that overlap fail at random, or undo each other."""
+    """Serves one request at a time.
+
+    ACME has no transactions, so overlapping requests fail or undo each other.
+    """
     global changes_until_fault
     if request["PATH_INFO"].startswith("/fail-change/"):
         changes_until_fault = int(request["PATH_INFO"].rpartition("/")[2])
@@ -27,7 +30,7 @@ def serve_in_turn(app, request, answer):
         if changes_until_fault == 0:
             answer("503 Service Unavailable", [])
             return []
-    # Two CSEs may each be waiting for the other.
+    # The wait has a timeout, because two CSEs may each be waiting for the other.
     has_turn = "ACME_OVERLAPS" not in os.environ and turn.acquire(timeout=2)
     try:
         return serve(app, request, answer)

@@ -1,4 +1,7 @@
-"""An Arrowhead 4 application. For each line of JSON, it has a service orchestrated and consumes it."""
+"""Acts as an Arrowhead 4 application.
+
+For each line of JSON, it has a service orchestrated and consumes it.
+"""
 
 import json
 import sys

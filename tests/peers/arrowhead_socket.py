@@ -1,4 +1,4 @@
-"""A device that speaks only WebSocket, by the `websockets` package. It is driven like plant.py."""
+"""Acts as a device that speaks only WebSocket, using the `websockets` package. It is driven like plant.py."""
 
 import asyncio
 import json

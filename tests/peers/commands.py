@@ -1,4 +1,4 @@
-"""How the tests steer a peer: a JSON list on each line of its input, and an answer to each."""
+"""Lets the tests steer a peer. Each line of its input is a JSON list, and each gets an answer."""
 
 import asyncio
 import json

@@ -1,4 +1,4 @@
-// The reference DTDL parser. Each line of input is a list of files, which it takes as one model.
+// This runs the reference DTDL parser. Each line of input is a list of files, which it takes as one model.
 import { readFileSync } from "node:fs";
 import { createInterface } from "node:readline";
 
@@ -11,7 +11,7 @@ for await (const line of createInterface({ input: process.stdin })) {
   try {
     const parsed = parser.parse(text);
     const seconds = (performance.now() - began) / 1000;
-    const interfaces = Object.values(JSON.parse(parsed)).filter((own) => own.EntityKind === "Interface");
+    const interfaces = Object.values(JSON.parse(parsed)).filter((entity) => entity.EntityKind === "Interface");
     console.log(JSON.stringify({ interfaces: interfaces.length, seconds }));
   } catch (error) {
     console.log(JSON.stringify({ error: error.message.slice(0, 2000) }));

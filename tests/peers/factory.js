@@ -162,8 +162,8 @@ const commands = {
   census: () => ({
     points: sessions().reduce((sum, session) => sum + session.continuationPointManager._map.size, 0),
     subscriptions: subscriptions().length,
-    items: subscriptions().reduce((sum, own) => sum + own.monitoredItemCount, 0),
-    sampling: subscriptions().flatMap((own) => [...own.monitoredItems.values()].map((item) => item.samplingInterval)),
+    items: subscriptions().reduce((sum, subscription) => sum + subscription.monitoredItemCount, 0),
+    sampling: subscriptions().flatMap((subscription) => [...subscription.monitoredItems.values()].map((item) => item.samplingInterval)),
     channels: sessions().map((session) => [
       session.channel.securityPolicy.split("#")[1],
       ua.MessageSecurityMode[session.channel.securityMode],

@@ -16,7 +16,7 @@ TRANSLATORS = ("inputDataModelTranslator", "resultDataModelTranslator", "outputD
 
 
 def pick(given, choices):
-    """The same for the same input, so that a failure can be replayed."""
+    """Picks the same choice for the same input, so that a failure can be replayed."""
     return choices[zlib.crc32(ascii(given).encode()) % len(choices)]
 
 
@@ -27,49 +27,55 @@ def side(given, vetted):
 
 
 def each(given, mend):
-    """A list would be read as an object's fields by position, so one in an object's place is emptied."""
+    """Fixes an object. A list in its place is emptied, since the hub would read its items as fields."""
     if isinstance(given, list):
         return []
     return mend(given) if isinstance(given, dict) else given
 
 
 def body(given, port):
-    """`port` is the OPC UA server's."""
+    """Returns a harmless version of the body. `port` is the OPC UA server's port."""
     if isinstance(given, bytes | str):
         text = given if isinstance(given, str) else given.decode("latin-1")
         return given[:0] if "{" in text else given
     if not isinstance(given, dict):
         return each(given, None) if "{" in json.dumps(given, default=ascii) else given
-    faces = [{"protocol": own} for own in ("http", "coap")]
+    faces = [{"protocol": protocol} for protocol in ("http", "coap")]
     providers = [{"protocol": "opcua", "url": f"opc.tcp://{LOOPBACK}:{port}/"}]
     route = {"speed": {"method": "READ", "path": "/2/Speed"}}
     properties = {"accessAddresses": [LOOPBACK], "accessPort": port, "operations": route}
     interface = {"templateName": "generic_opcua", "properties": properties}
 
     def listed(mend):
-        return lambda own: [mend(item) for item in own] if isinstance(own, list) else own
+        return lambda items: [mend(item) for item in items] if isinstance(items, list) else items
 
-    def target(own):
-        return own | {"interfaces": [interface]} if isinstance(own.get("interfaces"), list) else own
+    def target(entry):
+        return entry | {"interfaces": [interface]} if isinstance(entry.get("interfaces"), list) else entry
 
-    def inward(own):
+    def inward(endpoint):
         # An MQTT consumer would be served at a broker, and OPC UA takes seconds to make its keys.
-        return own | {"protocol": "COAP"} if own.get("protocol") in ("MQTT", 3, "OPC_UA", "OPCUA", 5) else own
+        return (
+            endpoint | {"protocol": "COAP"}
+            if endpoint.get("protocol") in ("MQTT", 3, "OPC_UA", "OPCUA", 5)
+            else endpoint
+        )
 
     menders = {
-        "consumer": lambda own: side(own, faces),
-        "provider": lambda own: side(own, providers),
-        "fallbacks": listed(lambda own: side(own, providers)),
-        "in": lambda own: each(own, inward),
-        "out": lambda own: each(own, lambda end: end | {"ip": LOOPBACK, "port": port, "protocol": "OPC_UA"}),
-        "targets": listed(lambda own: each(own, target)),
-        "targetInterfaceProperties": lambda own: each(own, lambda _: properties),
-    } | dict.fromkeys(TRANSLATORS, lambda own: each(own, lambda _: None))
-    return {key: menders.get(key, lambda same: same)(own) for key, own in given.items()}
+        "consumer": lambda consumer: side(consumer, faces),
+        "provider": lambda provider: side(provider, providers),
+        "fallbacks": listed(lambda fallback: side(fallback, providers)),
+        "in": lambda value: each(value, inward),
+        "out": lambda value: each(
+            value, lambda end: end | {"ip": LOOPBACK, "port": port, "protocol": "OPC_UA"}
+        ),
+        "targets": listed(lambda entry: each(entry, target)),
+        "targetInterfaceProperties": lambda value: each(value, lambda _: properties),
+    } | dict.fromkeys(TRANSLATORS, lambda value: each(value, lambda _: None))
+    return {key: menders.get(key, lambda same: same)(value) for key, value in given.items()}
 
 
 def query(given, port):
     if not isinstance(given, dict):
         return {}
     urls = [f"opc.tcp://{LOOPBACK}:{port}/", ""]
-    return {key: pick(own, urls) if key == "url" else own for key, own in given.items()}
+    return {key: pick(value, urls) if key == "url" else value for key, value in given.items()}

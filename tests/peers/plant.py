@@ -58,7 +58,7 @@ def instrument():
         nodes = [item.NodeId.Identifier for item in ours(params.NodesToRead) if item.AttributeId == 13]
         if self.external and nodes:
             journal.append({"service": "Read", "nodes": nodes})
-            # The values are already taken, so that a late answer is a stale one.
+            # The values are read before the delay, so that a late answer is also stale.
             await asyncio.sleep(quirks.get("readDelay", 0))
         return values
 
@@ -70,10 +70,11 @@ def instrument():
         entry = [[item.NodeId.Identifier, repr(item.Value.Value.Value)] for item in items]
         journal.append({"service": "Write", "items": entry})
         if "record" in OPTIONS:
-            # It outlives the process, as a historian's archive does.
+            # The file outlives the process, as a historian's archive does.
             with open(OPTIONS["record"], "a") as archive:
                 archive.writelines(
-                    json.dumps([own.NodeId.Identifier, own.Value.Value.Value]) + "\n" for own in items
+                    json.dumps([written.NodeId.Identifier, written.Value.Value.Value]) + "\n"
+                    for written in items
                 )
         await asyncio.sleep(quirks.get("writeDelay", 0))
         while quirks.get("holdWrites"):
@@ -169,11 +170,17 @@ async def obey(server, namespace, command):
             quirks.update(wanted)
         case ["census"]:
             subscriptions = server.iserver.subscription_service.subscriptions.values()
-            external = [own for own in subscriptions if own.session_id != server.iserver.isession.session_id]
+            external = [
+                subscription
+                for subscription in subscriptions
+                if subscription.session_id != server.iserver.isession.session_id
+            ]
             return {
                 "sessions": InternalSession._current_connections,
                 "subscriptions": len(external),
-                "items": sum(len(own.monitored_item_srv._monitored_items) for own in external),
+                "items": sum(
+                    len(subscription.monitored_item_srv._monitored_items) for subscription in external
+                ),
             }
         case [name, *arguments]:
             return await getattr(plant_model, name)(server, namespace, *arguments)

@@ -1,4 +1,4 @@
-"""Habits of servers in plants, which plant.py takes on. Each is switched on by a quirk or an option."""
+"""Lets plant.py imitate the habits of real servers. Each habit is switched on by a quirk or an option."""
 
 from pathlib import Path
 
@@ -20,7 +20,7 @@ def install(options, quirks):
         self._sequence_number = options.get("firstSequenceNumber", 1) - 1
 
     async def with_discovery_path(self, header, body):
-        """Milo, and so Ignition, opens no secured channel on its discovery path."""
+        """Refuses a secured channel on the discovery path, as Milo does, and therefore Ignition."""
         if header.MessageType == ua.MessageType.Hello:
             self.is_discovery = b"/discovery" in bytes(body.copy().read(len(body)))
         is_secured = header.MessageType == ua.MessageType.SecureOpen and b"#None" not in body.copy().read(60)
@@ -56,4 +56,4 @@ def install(options, quirks):
 
 def send_chain(server, files):
     for policy in server._policies:
-        policy.certificate_chain = [x509.load_der_x509_certificate(Path(own).read_bytes()) for own in files]
+        policy.certificate_chain = [x509.load_der_x509_certificate(Path(file).read_bytes()) for file in files]

@@ -1,4 +1,4 @@
-"""The address space of plant.py, and the commands that change it from the inside."""
+"""Defines the address space of plant.py, and the commands that change it from the inside."""
 
 import asyncio
 import struct
@@ -162,7 +162,7 @@ async def add_methods(pump, ns):
 
 
 async def add_dictionary_types(server, parent, ns):
-    """Structures as servers from before OPC UA 1.04 define them: in a dictionary and nowhere else."""
+    """Adds structures that are defined only in a dictionary, as in servers from before OPC UA 1.04."""
     builder = DataTypeDictionaryBuilder(server, ns, URI, "PlantTypes")
     await builder.init()
     point = await builder.create_data_type("OldPoint")
@@ -183,7 +183,7 @@ async def add_dictionary_types(server, parent, ns):
 
 
 async def add_model(server, ns):
-    """Types of each kind, and an instance."""
+    """Adds a type of each kind, and an instance."""
     mixer = await server.nodes.base_object_type.add_object_type(ns, "MixerType")
     for name, is_mandatory in (("Blades", True), ("Colour", False)):
         await (await mixer.add_variable(ns, name, 0.0)).set_modelling_rule(is_mandatory)
@@ -226,7 +226,7 @@ async def put_at(server, ns, name, value, time):
 
 
 async def record(server, ns, name, seconds):
-    """Gives a variable a past: value n at that many seconds into 2026."""
+    """Gives a variable a history. Value n is stamped `seconds[n]` seconds after the start of 2026."""
     node = server.get_node(ua.NodeId(name, ns))
     storage = server.iserver.history_manager.storage
     await storage.new_historized_node(node.nodeid, None)
@@ -244,7 +244,7 @@ async def raise_event(server, ns, message, severity):
 
 
 async def define_recipe(server, ns, fields):
-    """Makes a structure of Int32s, or changes it as an online change does. `fields` has its value."""
+    """Makes a structure of Int32s, or changes it as a PLC's online change does. `fields` holds its values."""
     listed = [new_struct_field(name, T.Int32) for name in fields]
     node, body = server.get_node(ua.NodeId("Recipe", ns)), struct.pack(f"<{len(fields)}i", *fields.values())
     if node.nodeid in server.iserver.aspace:
@@ -272,7 +272,7 @@ async def use_fahrenheit(server, ns):
 
 
 async def swap_arguments(server, ns):
-    """Tune then takes `gain` first. It tells what it got, whatever it declares."""
+    """Makes Tune declare `gain` first. Tune reports the arguments that it got, whatever it declares."""
     node = await server.get_node(ua.NodeId("Tune", ns)).get_child("0:InputArguments")
     steps, gain, curve = await node.read_value()
     steps.Name, gain.Name = gain.Name, steps.Name
@@ -280,7 +280,7 @@ async def swap_arguments(server, ns):
 
 
 async def add_oddities(server, ns):
-    """A range for a deadband, and values that break their own variables' declarations."""
+    """Adds a range for a deadband, and values that do not match their variables' declarations."""
     objects = server.nodes.objects
     level = await variable(objects, ns, "Level", 0.0)
     await level.add_property(ua.NodeId("Level.range", ns), "0:EURange", ua.Range(0.0, 200.0))
@@ -300,7 +300,7 @@ async def add_unit(server, ns, name):
 
 
 async def add_log(server, ns):
-    """A method that keeps its arguments, and gives all that it has been called with."""
+    """Adds a method that keeps its arguments, and returns all that it has been called with."""
     calls = []
 
     async def log(parent, matrix, number):

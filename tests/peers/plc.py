@@ -24,7 +24,10 @@ class Plc:
         self.releases_first = False
 
     def memory(self, unit):
-        """Only what the blocks declare. A table with none gets a stand-in, since pymodbus needs one."""
+        """Holds only what the blocks declare.
+
+        A table with no block gets a dummy one, since pymodbus needs it.
+        """
         tables = []
         for table in "1234":
             spans = [block.split(":")[1:] for block in self.options["blocks"] if block[0] == table]
@@ -74,10 +77,10 @@ class Plc:
             await self.become_discoverable()
 
     async def become_discoverable(self):
-        own = (self.host, self.options["hello_port"])
-        await asyncio.start_server(self.describe, *own)
+        address = (self.host, self.options["hello_port"])
+        await asyncio.start_server(self.describe, *address)
         self.answers = socket.socket(type=socket.SOCK_DGRAM)
-        self.answers.bind(own)
+        self.answers.bind(address)
         self.listeners = [self.answers]
         if port := self.options.get("group_port"):
             group = socket.socket(type=socket.SOCK_DGRAM)
@@ -121,7 +124,7 @@ class Plc:
         await self.directly(self.server.context.async_setValues(unit, table, address, values))
 
     async def take(self, record):
-        """Gives a list, and empties it."""
+        """Returns the named list, and empties it."""
         taken = getattr(self, record)
         setattr(self, record, [])
         return taken
@@ -133,7 +136,7 @@ class Plc:
         self.options |= options
 
     async def hold(self, count=1):
-        """The next requests are neither done nor answered until `release`."""
+        """Holds the next requests. They are not carried out or answered until `release` is called."""
         self.holds, self.released = count, asyncio.Event()
 
     async def release(self):
@@ -156,7 +159,7 @@ class Plc:
 
 async def main(options):
     logging.disable()
-    plcs = [Plc(options | own) for own in options.get("many", [{}])]
+    plcs = [Plc(options | overrides) for overrides in options.get("many", [{}])]
     for plc in plcs:
         await plc.start()
     print("ready", flush=True)

@@ -1,4 +1,4 @@
-"""Fences in each request of schemathesis, steers most to things that exist, and notes the answers."""
+"""Makes each request of schemathesis harmless, steers most to things that exist, and records the answers."""
 
 import json
 import os
@@ -22,7 +22,7 @@ CHANGEABLE = [
     "2/Tune/$call",
     "$batch",
 ]
-# What schemathesis is unlikely to come upon: a body or a query that makes sense as a whole.
+# Schemathesis is unlikely to generate a body or a query that makes sense as a whole, so these are given.
 SENSIBLE = {
     "createSession": {"body": STAGE["session"]},
     "putSession": {"body": STAGE["session"]},
@@ -33,7 +33,10 @@ SENSIBLE = {
     "initializeBridge": {"body": STAGE["doomedBridge"]},
     "addAuthorities": {"body": AUTHORITY.read_text(), "mediaType": "text/plain"},
     "findOpcUaServers": {"query": {"url": STAGE["session"]["provider"]["url"]}},
-} | {own: {"body": "text"} for own in ("update", "create", "patch", "updateNode", "createNode", "patchNode")}
+} | {
+    operation: {"body": "text"}
+    for operation in ("update", "create", "patch", "updateNode", "createNode", "patchNode")
+}
 met = set()
 
 
@@ -46,7 +49,7 @@ def set_up(method, path, body):
 
 
 def steer(case, is_first):
-    """What is about to be deleted is made first."""
+    """Points the request at things that exist. Anything that it will delete is created first."""
     given, route, deletes = case.path_parameters, case.operation.path, case.method == "DELETE"
     if route == "/sessions/{id}":
         set_up("PUT", "/sessions/doomed", STAGE["session"])
@@ -65,7 +68,8 @@ def steer(case, is_first):
     elif "{thumbprint}" in route:
         given["thumbprint"] = STAGE["thumbprints"][deletes]
     elif is_first and case.method == "PATCH":
-        # OPC UA has no such operation. The HTTP device gets nothing generated: its own faults would pass through.
+        # OPC UA has no such operation. The HTTP device gets no generated input, since its own faults would
+        # pass through the hub.
         given.update(id="web", path="temp")
         return
     elif "{id}" in route:
@@ -83,8 +87,8 @@ def steer(case, is_first):
 
 @schemathesis.hook
 def before_call(_context, case, _options):
-    """Each operation starts with a sensible request, so that no seed misses its success."""
-    # Chosen before the fence puts in this run's port, so that a seed always gives the same requests.
+    """Starts each operation with a sensible request, so that it succeeds at least once with any seed."""
+    # The choice is made before the fence adds this run's port, so a seed always gives the same requests.
     body = case.body if isinstance(case.body, dict | list | str) else None
     is_steered = fence.pick((case.path_parameters, case.query, body), [True, True, False])
     case.body, case.query = fence.body(case.body, STAGE["port"]), fence.query(case.query, STAGE["port"])

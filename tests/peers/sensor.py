@@ -98,8 +98,8 @@ async def carry_out(command):
 
 async def main():
     site.add_resource([".well-known", "core"], resource.WKCResource(site.get_resources_as_linkheader))
-    for name, own in (held | {"answer": Answering()}).items():
-        site.add_resource(name.split("/"), own)
+    for name, handler in (held | {"answer": Answering()}).items():
+        site.add_resource(name.split("/"), handler)
     await aiocoap.Context.create_server_context(
         site, bind=("127.0.0.1", OPTIONS["port"]), transports=["simplesocketserver"]
     )

@@ -1,4 +1,4 @@
-"""A stand-in for Azure Digital Twins and Microsoft Entra, as strict as their documents are."""
+"""Stands in for Azure Digital Twins and Microsoft Entra, and is as strict as their documentation."""
 
 import asyncio
 import copy
@@ -36,10 +36,10 @@ def listed(member):
 
 
 def contents(model, kind):
-    own = {c["name"]: c for c in listed(models[model].get("contents", [])) if kind in listed(c["@type"])}
+    by_name = {c["name"]: c for c in listed(models[model].get("contents", [])) if kind in listed(c["@type"])}
     for base in listed(models[model].get("extends", [])):
-        own |= contents(base, kind)
-    return own
+        by_name |= contents(base, kind)
+    return by_name
 
 
 def fits(schema, value):
@@ -51,13 +51,13 @@ def fits(schema, value):
             and is_short
         )
     if schema["@type"] == "Enum":
-        return value in [own["enumValue"] for own in schema["enumValues"]]
+        return value in [member["enumValue"] for member in schema["enumValues"]]
     if schema["@type"] == "Array":
-        return isinstance(value, list) and all(fits(schema["elementSchema"], own) for own in value)
-    fields = {own["name"]: own["schema"] for own in schema.get("fields", [])}
+        return isinstance(value, list) and all(fits(schema["elementSchema"], element) for element in value)
+    fields = {field["name"]: field["schema"] for field in schema.get("fields", [])}
     each = schema.get("mapValue", {}).get("schema")
     return isinstance(value, dict) and all(
-        (each or key in fields) and fits(each or fields[key], own) for key, own in value.items()
+        (each or key in fields) and fits(each or fields[key], item) for key, item in value.items()
     )
 
 
@@ -113,12 +113,14 @@ async def token(request):
 async def all_models(request):
     if request.method == "GET":
         whole = request.query.get("includeModelDefinition", "").lower() == "true"
-        return page(request, [{"id": key} | ({"model": own} if whole else {}) for key, own in models.items()])
+        return page(
+            request, [{"id": key} | ({"model": model} if whole else {}) for key, model in models.items()]
+        )
     new = await request.json()
-    need(len(new) <= 250 and not any(own["@id"] in models for own in new), 409, "ModelAlreadyExists")
+    need(len(new) <= 250 and not any(model["@id"] in models for model in new), 409, "ModelAlreadyExists")
     need('"Command"' not in json.dumps(new) and "context;4" not in json.dumps(new), 400, "DTDLParserError")
-    models.update({own["@id"]: own for own in new})
-    return web.json_response([{"id": own["@id"]} for own in new], status=201)
+    models.update({model["@id"]: model for model in new})
+    return web.json_response([{"id": model["@id"]} for model in new], status=201)
 
 
 def patched(twin, operations):
@@ -154,7 +156,7 @@ async def one_twin(request):
         return stamped(twin, 204)
     if request.method == "DELETE":
         need(
-            not any(name in (own["$sourceId"], own["$targetId"]) for own in links.values()),
+            not any(name in (link["$sourceId"], link["$targetId"]) for link in links.values()),
             400,
             "RelationshipsNotDeleted",
         )
@@ -165,7 +167,7 @@ async def one_twin(request):
 
 async def relationships(request):
     twin_of(request)
-    return page(request, [own for key, own in links.items() if key[0] == request.match_info["id"]])
+    return page(request, [link for key, link in links.items() if key[0] == request.match_info["id"]])
 
 
 async def one_relationship(request):
@@ -198,7 +200,7 @@ async def query(request):
     seen_twins, seen_links = quirks["stale"] or (twins, links)
     head, _, prefix = text.partition(" T WHERE STARTSWITH(T.$dtId, '")
     need(head in ("SELECT * FROM DIGITALTWINS", "SELECT * FROM RELATIONSHIPS"), 400, "SqlQueryError")
-    rows = [own for key, own in seen_twins.items() if key.startswith(prefix[:-2])]
+    rows = [seen_twin for key, seen_twin in seen_twins.items() if key.startswith(prefix[:-2])]
     rows, size = list(seen_links.values()) if "RELATIONSHIPS" in head else rows, OPTIONS.get("rows", PAGE)
     more = json.dumps([text, start + size]) if rows[start + size :] else None
     return web.json_response({"value": rows[start : start + size], "continuationToken": more})
@@ -258,8 +260,13 @@ async def carry_out(command):
 
 
 async def main():
-    models.update({own["@id"]: own for own in OPTIONS.get("models", [])})
-    twins.update({own["$dtId"]: own | {"$etag": f'W/"{uuid.uuid4()}"'} for own in OPTIONS.get("twins", [])})
+    models.update({model["@id"]: model for model in OPTIONS.get("models", [])})
+    twins.update(
+        {
+            document["$dtId"]: document | {"$etag": f'W/"{uuid.uuid4()}"'}
+            for document in OPTIONS.get("twins", [])
+        }
+    )
     app = web.Application(middlewares=[guard])
     for path, handler in (
         ("/plant/oauth2/v2.0/token", token),

@@ -59,7 +59,7 @@ async def resource(request):
 
 
 async def lagging(request):
-    """A document for each query, without a tag, that takes its time to show a write."""
+    """Serves a document for each query. It has no ETag, and shows a write only after a delay."""
     name = f"lagging{request.query_string}"
     held.setdefault(name, {"a": 0, "b": 0, "of": request.query_string})
     if request.method == "GET":
