@@ -37,7 +37,14 @@ impl Meaning {
             Operation::Delete => Self::Delete,
             Operation::Create | Operation::Update | Operation::Patch => Self::Write,
         };
-        let Ok(command) = Command::decode_leniently(request) else { return otherwise };
+        let Ok(command) = Command::decode_leniently(request) else {
+            // A device that is sent the body as it is may forgive what the hub does not.
+            return match request.payload.as_ref().and_then(first_verb) {
+                Some(Verb::Call) => Self::Call,
+                Some(Verb::Acknowledge | Verb::Confirm) => Self::AlarmResponse,
+                _ => otherwise,
+            };
+        };
         let Value::Struct(members) = &command.document else { return otherwise };
         let has = |verb| members.iter().any(|(name, _)| Verb::named(name) == Some(verb));
         match members.len() {
@@ -163,6 +170,15 @@ impl Command {
     }
 }
 
+/// The verb that names the first member of a JSON object, even if the rest of it is malformed.
+fn first_verb(payload: &Payload) -> Option<Verb> {
+    let Payload::Opaque(Opaque { bytes, .. }) = payload else { return None };
+    let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+    let members = text.trim_ascii_start().strip_prefix(b"{")?;
+    let name: String = serde_json::Deserializer::from_slice(members).into_iter().next()?.ok()?;
+    Verb::named(&name)
+}
+
 fn without_last_comma(body: &Opaque) -> Option<Value> {
     let text = str::from_utf8(&body.bytes).ok()?;
     let text = text.trim_end().strip_suffix('}')?.trim_end().strip_suffix('}')?;
@@ -218,6 +234,21 @@ mod tests {
         }
         let xml = Payload::received("<call/>".into(), Some(MediaType::new("application/xml")));
         assert!(Meaning::of(&Request { payload: xml, ..request(Update, "") }).is_action());
+    }
+
+    #[test]
+    fn a_body_that_cannot_be_decoded_is_judged_by_its_first_member() {
+        let binary = Some(MediaType::new("application/octet-stream"));
+        for (body, media_type, meaning) in [
+            (r#"{"call": {"arguments": [1,]}}"#, None, Meaning::Call),
+            (r#"{"call": {"arguments": [1]}}"#, binary.clone(), Meaning::Call),
+            ("\u{feff} { \"Confirm\": {", binary.clone(), Meaning::AlarmResponse),
+            (r#"{"note": "call", "speed": NaN}"#, None, Meaning::Write),
+            (r#"firmware "call""#, binary, Meaning::Write),
+        ] {
+            let payload = Payload::received(body.into(), media_type);
+            assert_eq!(Meaning::of(&Request { payload, ..request(Update, "") }), meaning, "{body}");
+        }
     }
 
     #[test]

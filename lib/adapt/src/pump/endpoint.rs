@@ -1,7 +1,5 @@
 //! The endpoint of a face that only publishes.
 
-use std::sync::Arc;
-
 use spokewise_core::{Ending, Endpoint, Health, Request, async_trait};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
@@ -25,8 +23,8 @@ impl Pump {
     ) -> Box<dyn Endpoint> {
         let (out, health) = watch::channel(Health::default());
         let report = self.warnings().clone().report(self.sink_health(), out);
-        let task = tokio::spawn(async {
-            tokio::join!(report, Arc::new(self).run(links, sink));
+        let task = tokio::spawn(async move {
+            tokio::join!(report, self.run(links, sink));
         });
         Box::new(Publishing { url, health, task: AbortOnDropHandle::new(task) })
     }

@@ -24,13 +24,13 @@ mod watch;
 
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use spokewise_core::{
     Change, Changed, Delivery, Error, Health, Operation, Path, Provider, Query, Reading, Request,
     Result, Secret, Spool, Status,
 };
 use spokewise_net::Backoff;
 use tokio::sync::watch::{Receiver, Sender};
-use tokio::task::JoinSet;
 pub use warnings::Warnings;
 pub use watch::{Retry, Watch, Watched};
 
@@ -145,14 +145,17 @@ impl Pump {
     }
 
     /// Sends the changes of all `links` to one sink. Returns an error that the sink cannot retry.
-    pub async fn run(self: Arc<Self>, links: Vec<Request>, sink: impl Sink) -> Error {
+    pub async fn run(&self, links: Vec<Request>, sink: impl Sink) -> Error {
         let spool = self.spool.clone().unwrap_or_else(|| Arc::new(queue::Queue::default()));
-        let mut collectors = JoinSet::new();
-        for link in links {
-            let (pump, spool) = (self.clone(), spool.clone());
-            collectors.spawn(async move { pump.pour(link, IntoSpool(&*spool)).await });
+        // All of it is one future, so that nothing is spooled once that has been dropped.
+        let collecting = async {
+            join_all(links.into_iter().map(|link| self.pour(link, IntoSpool(&*spool)))).await;
+            std::future::pending().await
+        };
+        tokio::select! {
+            error = self.drain_from(&*spool, sink) => error,
+            never = collecting => never,
         }
-        self.drain_from(&*spool, sink).await
     }
 
     /// Sends one link's changes to the spool, or to `sink` if there is none. Returns an error that

@@ -11,7 +11,7 @@ use crate::ids::{self, Namespace};
 use crate::namespaces::Namespaces;
 
 /// Returns `None` for a path that only a server could resolve.
-pub fn location(path: &Path) -> Result<Option<(impl Debug + PartialEq + use<>, Path)>> {
+pub fn place(path: &Path) -> Result<Option<(impl Debug + PartialEq + use<>, Path)>> {
     let Address::Id { namespace: Namespace::Index(namespace), name, attribute, range } =
         Address::parse(path)?
     else {
