@@ -33,6 +33,7 @@ struct Source {
     env: Option<String>,
     /// The URLs towards which callers of the API may use it, or `consumers`.
     #[serde(default)]
+    #[schemars(skip_serializing_if = "Vec::is_empty")]
     to: Vec<String>,
 }
 

@@ -49,7 +49,7 @@ pub struct Spec {
     /// What consumers must present. It is never shown again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<serde_json::Value>, write_only)]
-    #[schemars(with = "Option<Secret>", extend("writeOnly" = true))]
+    #[schemars(with = "Option<Secret>")]
     pub token: Option<Stated>,
     /// From then on the token is refused, and streams end.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -120,7 +120,7 @@ pub struct Settings {
     #[schemars(with = "Vec<spokewise_core::Settings>")]
     pub sessions: Vec<Spec>,
     /// The Arrowhead local cloud to join.
-    #[schemars(with = "spokewise_core::Settings", extend("default" = {}))]
+    #[schemars(with = "spokewise_core::Settings")]
     pub arrowhead: RawTable,
 }
 

@@ -36,6 +36,7 @@ pub trait Backend: Send + Sync + 'static {
     /// Makes the edits in this order. After a failure other than `Unconfirmed`, nothing was added.
     async fn commit(self: Arc<Self>, edits: Vec<Edit>) -> Result<()>;
 
+    /// This may wait for the disk. While the hub is serving, go through `Store::scoped`.
     fn load(&self, scope: &str) -> Result<Vec<(String, String)>>;
 
     async fn read(&self, queue: &str, after: u64, limit: usize) -> Result<Vec<(u64, Bytes)>>;

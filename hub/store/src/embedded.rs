@@ -15,6 +15,7 @@ use redb::{
     WriteTransaction,
 };
 use spokewise_core::{ErrorKind, Result, Scope, async_trait};
+use spokewise_net::off_runtime;
 use tokio::task::spawn_blocking;
 
 use crate::backend::{Backend, Edit, FORMAT, READ_BYTES, SESSIONS, Size, failure, scope_name};
@@ -34,9 +35,12 @@ const REOPEN_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Embedded {
     file: PathBuf,
     /// After a failed write redb does nothing more until it is opened again.
-    database: RwLock<Result<Database, String>>,
+    database: Arc<Opened>,
     sizes: RwLock<BTreeMap<String, Size>>,
 }
+
+/// The database, or why it cannot be opened.
+type Opened = RwLock<Result<Database, String>>;
 
 /// Edits that are ready to be committed.
 struct Staged {
@@ -79,6 +83,13 @@ fn open_file(file: &Path) -> anyhow::Result<(Database, BTreeMap<String, Size>)> 
     Ok((database, sizes))
 }
 
+fn view<T>(opened: &Opened, work: impl FnOnce(ReadTransaction) -> anyhow::Result<T>) -> Result<T> {
+    let opened = opened.read();
+    let database = opened.as_ref().map_err(|why| failure("read", why))?;
+    let view = database.begin_read().map_err(|fault| failure("read", fault))?;
+    work(view).map_err(|fault| failure("read", fault))
+}
+
 fn last_commit(meta: &impl ReadableTable<&'static str, u64>) -> anyhow::Result<u64> {
     Ok(meta.get(COMMITS)?.map_or(0, |stored| stored.value()))
 }
@@ -94,7 +105,7 @@ impl Embedded {
         };
         let (database, sizes) =
             open().with_context(|| format!("cannot open the store {}", file.display()))?;
-        Ok(Self { file, database: RwLock::new(Ok(database)), sizes: sizes.into() })
+        Ok(Self { file, database: Arc::new(RwLock::new(Ok(database))), sizes: sizes.into() })
     }
 
     /// It takes no lock while it checks the file, since readers on the runtime must not wait.
@@ -118,13 +129,6 @@ impl Embedded {
         }
     }
 
-    fn view<T>(&self, work: impl FnOnce(ReadTransaction) -> anyhow::Result<T>) -> Result<T> {
-        let held = self.database.read();
-        let database = held.as_ref().map_err(|why| failure("read", why))?;
-        let view = database.begin_read().map_err(|fault| failure("read", fault))?;
-        work(view).map_err(|fault| failure("read", fault))
-    }
-
     fn write(self: &Arc<Self>, edits: &[Edit]) -> Result<()> {
         let held = self.database.read();
         let staged = Self::stage(held.as_ref().map_err(|why| failure("written", why))?, edits);
@@ -138,7 +142,7 @@ impl Embedded {
             tokio::spawn(Self::keep_reopening(Arc::downgrade(self)));
         }
         // If only the last sync failed, the file has the edits, though the disk may not.
-        let last = self.view(|view| last_commit(&view.open_table(META)?));
+        let last = view(&self.database, |view| last_commit(&view.open_table(META)?));
         if number.is_some_and(|number| !last.is_ok_and(|last| last < number)) {
             let detail = format!("the store may or may not have been written: {fault:#}");
             return Err(ErrorKind::Unconfirmed.because(detail));
@@ -225,7 +229,7 @@ impl Backend for Embedded {
     }
 
     fn load(&self, scope: &str) -> Result<Vec<(String, String)>> {
-        self.view(|view| {
+        view(&self.database, |view| {
             let rows = view.open_table(KEPT)?;
             let rows = rows.range((scope, "")..(&*format!("{scope}\0"), ""))?;
             rows.map(|row| {
@@ -236,12 +240,11 @@ impl Backend for Embedded {
     }
 
     async fn read(&self, queue: &str, after: u64, limit: usize) -> Result<Vec<(u64, Bytes)>> {
-        self.view(|view| {
-            let (mut all, mut bytes) = (Vec::new(), 0);
-            for row in view
-                .open_table(ENTRIES)?
-                .range((queue, after.saturating_add(1))..=(queue, u64::MAX))?
-                .take(limit)
+        let (database, queue) = (self.database.clone(), queue.to_owned());
+        let read = move |view: ReadTransaction| {
+            let (mut all, mut bytes, entries) = (Vec::new(), 0, view.open_table(ENTRIES)?);
+            for row in
+                entries.range((&*queue, after.saturating_add(1))..=(&*queue, u64::MAX))?.take(limit)
             {
                 let (key, entry) = row?;
                 bytes += entry.value().len();
@@ -251,7 +254,8 @@ impl Backend for Embedded {
                 }
             }
             Ok(all)
-        })
+        };
+        off_runtime(move || view(&database, read)).await
     }
 
     fn size(&self, queue: &str) -> Size {
@@ -259,7 +263,7 @@ impl Backend for Embedded {
     }
 
     fn names(&self) -> Result<(Vec<String>, Vec<String>)> {
-        let scopes = self.view(|view| {
+        let scopes = view(&self.database, |view| {
             let rows = view.open_table(KEPT)?;
             rows.iter()?
                 .map(|row| Ok(row?.0.value().0.to_owned()))

@@ -92,7 +92,8 @@ impl Shared {
 #[async_trait]
 impl Storage for Scoped {
     async fn load(&self) -> Result<Vec<(String, String)>> {
-        self.0.backend().load(&self.1)
+        let (store, scope) = (self.0.clone(), self.1.clone());
+        spokewise_net::off_runtime(move || store.backend().load(&scope)).await
     }
 
     async fn change(&self, edits: Vec<(String, Option<String>)>) -> Result<()> {
