@@ -193,3 +193,50 @@ pub fn add_arrowhead(
     connectors.add(arrowhead::CONNECTOR, Arc::new(CloudConnector::new(cloud.clone(), plain)));
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use spokewise_core::{Identity, Settings, Shape};
+    use spokewise_sessions::Spoke;
+
+    /// Checks what a spoke says of itself against its schema. `usual` is what the first release
+    /// took for the identity of any spoke.
+    fn check(
+        name: &str,
+        spoke: &(impl Spoke + ?Sized),
+        shape: Shape,
+        usual: fn(&Settings) -> Identity,
+    ) {
+        let (profile, schema) = (spoke.profile(), shape.schema());
+        let keys = schema["properties"].as_object().unwrap().keys();
+        let settings: Settings = keys.map(|key| (key.clone(), key.as_str().into())).collect();
+        if profile.title.is_empty() {
+            return;
+        }
+        let top = |pattern: &'static str| pattern.split('.').next().unwrap();
+        for field in &profile.fields {
+            assert!(settings.contains_key(top(field.key)), "{name} has no setting {}", field.key);
+        }
+        for pattern in profile.secret_members {
+            assert!(spoke.secrets().contains(&top(pattern)), "{name} would show {pattern}");
+        }
+        let (stated, usual) = (spoke.identity(&settings), usual(&settings));
+        for key in usual.settings.keys() {
+            assert!(stated.settings.contains_key(key), "{name} leaves {key} out of its identity");
+        }
+        for key in &usual.destinations {
+            assert!(stated.destinations.contains(key), "{name} sends secrets to {key} unchecked");
+        }
+    }
+
+    #[tokio::test]
+    async fn each_spoke_describes_the_settings_that_it_has() {
+        let spokes = crate::check::default_spokes().await.unwrap();
+        for (name, face) in spokes.faces.all() {
+            check(name, &**face, face.shape(), Identity::of_any_face);
+        }
+        for (name, connector) in spokes.connectors.all() {
+            check(name, &**connector, connector.shape(), Identity::of_any_provider);
+        }
+    }
+}

@@ -5,19 +5,12 @@ import { button, card, facts, fill, h, hint, notice } from "./dom.js";
 import { editor, kindOf } from "./editor.js";
 import { asProblem, nodeRoute, send } from "./hub.js";
 import { fault, isCompound, parse, pretty } from "./json.js";
-import { addressesOf, protocolOf } from "./protocols.js";
+import { addressesOf, profileOf } from "./protocols.js";
 import { nameOf } from "./tree-model.js";
 import { clock, isGood, shorten, spell } from "./values.js";
 
 /** @import { Context } from "./session.js" */
 /** @import { Node, Reading, Session } from "./types.js" */
-
-/** What a confirmed write means, where the device itself does not confirm it. @type {Record<string, string>} */
-const CONFIRMERS = {
-  mqtt: "The broker took it, which does not show that a device did.",
-  onem2m: "The CSE stored it, which does not show that a device took it.",
-  dtdl: "The twin took it.",
-};
 
 /** @param {Session} session @param {number} status @param {any} answer @param {boolean} isCall */
 function success(session, status, answer, isCall) {
@@ -33,7 +26,7 @@ function success(session, status, answer, isCall) {
   if (typeof answer?.status === "string" && answer.status !== "Good") {
     return notice("warn", "Confirmed, with a remark.", `The device answered ${answer.status}, so check the value.`);
   }
-  return notice("good", "Confirmed.", CONFIRMERS[protocolOf(session.provider)] ?? "The device took it.");
+  return notice("good", "Confirmed.", profileOf(session.provider)?.confirmation ?? "The device took it.");
 }
 
 /** @param {unknown} error */
@@ -188,9 +181,7 @@ export function writeCard(context, node, current, onEdit) {
 export function callCard(context, node, parent, onEdit) {
   const inputs = node.inputs ?? [];
   const names = inputs.map((input, index) => input.name || `Argument ${index + 1}`);
-  // Such a device's method takes one payload, not a list of arguments.
-  const takesPayload =
-    ["http", "coap", "mqtt"].includes(protocolOf(context.entry.session.provider)) && inputs.length === 1;
+  const takesPayload = profileOf(context.entry.session.provider)?.hasPayloads && inputs.length === 1;
   const editors = inputs.map((input, index) =>
     takesPayload
       ? editor(names[index], "open", { dataType: "BaseDataType", valueRank: -1 })

@@ -3,19 +3,16 @@
 import { confirm } from "./dialog.js";
 import { badge, button, card, fill, h, hint, notice, table, update } from "./dom.js";
 import { explain, get, nodeRoute, repeat, send, sessionRoute } from "./hub.js";
-import { exposeKeyOf } from "./protocols.js";
+import { profileOf } from "./protocols.js";
 
 /** @typedef {{path: string, exposed: boolean}} Candidate */
 /** @import { Context } from "./session.js" */
 
 const MAX_SHOWN = 200;
 
-/** @param {import("./types.js").Session} session */
-export const hasDiscovery = ({ provider }) => exposeKeyOf(provider) !== undefined || provider.discover !== undefined;
-
 /** @param {Context} context @param {AbortSignal} signal */
 export function discoveredTab(context, signal) {
-  const exposeKey = exposeKeyOf(context.entry.session.provider);
+  const exposeKey = profileOf(context.entry.session.provider)?.exposesBy;
   const filter = h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter by name", oninput: draw });
   const [rows, footer, tools] = [h("tbody"), h("div"), h("div", { class: "actions" })];
   const [outcome, trouble] = [h("div", { role: "status", tabindex: -1 }), h("div", { role: "alert" })];

@@ -95,7 +95,7 @@ async function problemOf(response) {
 
 /**
  * Throws unless the answer is a success. A change is never sent twice.
- * @param {string} route Beneath the hub's root, and already encoded.
+ * @param {string} route Under the hub's root, and already encoded.
  * @param {Options} options
  * @returns {Promise<Response>}
  */

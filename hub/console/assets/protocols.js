@@ -11,7 +11,13 @@ import { get } from "./hub.js";
  * @property {string} [help]
  * @property {string} [scheme] Put before an address that has none.
  *
- * @typedef {{title: string, about: string, fields: Field[], exposesBy?: string}} Protocol
+ * @typedef {object} Protocol
+ * @property {string} title
+ * @property {string} about
+ * @property {Field[]} fields
+ * @property {string} [exposesBy] The setting that lists what a provider exposes.
+ * @property {string} [confirmation] What a confirmed write shows, if it is not the device that confirms it.
+ * @property {boolean} [hasPayloads] A method takes one payload, and no list of arguments.
  */
 
 /** @type {Record<string, Protocol>} */
@@ -45,8 +51,8 @@ export const protocolOf = (side) => side.protocol.toLowerCase();
 /** @param {import("./types.js").Side} side */
 export const titleOf = (side) => (PROVIDERS[protocolOf(side)] ?? CONSUMERS[protocolOf(side)])?.title ?? side.protocol;
 
-/** Returns the setting that lists what a provider exposes, if it has one. @param {import("./types.js").Side} side */
-export const exposeKeyOf = (side) => PROVIDERS[protocolOf(side)]?.exposesBy;
+/** @param {import("./types.js").Side} provider @returns {Protocol | undefined} */
+export const profileOf = (provider) => PROVIDERS[protocolOf(provider)];
 
 /** Returns the provider's address, and then those of its fallbacks. @param {import("./types.js").Entry} entry */
 export const addressesOf = (entry) => entry.addresses.map((address) => address || "–");

@@ -2,7 +2,7 @@
 
 import { browseTab } from "./browse.js";
 import { confirm } from "./dialog.js";
-import { discoveredTab, hasDiscovery } from "./discovered.js";
+import { discoveredTab } from "./discovered.js";
 import { badge, button, card, copyable, count, facts, fill, h, hint, notice, update } from "./dom.js";
 import { explain, send, sessionRoute } from "./hub.js";
 import { pretty } from "./json.js";
@@ -98,12 +98,12 @@ function troubles({ session: { state, lastError, warnings = [] } }) {
 }
 
 /** @param {Entry} entry @param {string} current */
-function links({ session }, current) {
+function links({ session, discovers }, current) {
   const link = (/** @type {string} */ tab, /** @type {string} */ label) =>
     h("a", { href: `#/sessions/${session.id}/${tab}`, "aria-current": tab === current && "page" }, label);
   return [
     link("", "Browse"),
-    hasDiscovery(session) && link("discovered", "Discovered"),
+    discovers && link("discovered", "Discovered"),
     session.outbox && link("outbox", "Outbox"),
     link("settings", "Settings"),
   ];

@@ -23,6 +23,8 @@
  * @typedef {object} Entry A session with its counters.
  * @property {Session} session
  * @property {(string | null)[]} addresses What to show for the provider, and for each fallback.
+ * @property {boolean} discovers Whether the provider lists candidates.
+ * @property {string | null} copyWarning What to know before making a second session with this provider.
  * @property {number} requests
  * @property {number} failures
  * @property {number} watchers

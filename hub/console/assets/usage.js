@@ -34,7 +34,7 @@ export function usageCard(context, node, form) {
     const environment = { root: ROOT, coap: context.coap, broker: chosen.broker, hasToken: hasToken() };
     const commands = commandsFor(context.entry, node, protocol, form && { body: form.draft() }, environment);
     const variables = new Set(commands.flatMap((command) => variablesOf(command.words)));
-    const isCopy = protocolOf(session.provider) === "dtdl" && !session.provider.url && !session.provider.set;
+    const { copyWarning } = context.entry;
     brokerField.hidden = protocol !== "mqtt" || spoken === "mqtt";
     fill(
       about,
@@ -46,7 +46,7 @@ export function usageCard(context, node, form) {
         spoken === "mqtt" &&
         !session.consumer.publish?.length &&
         hint("To watch it, change the session and add its path to those to publish."),
-      protocol !== spoken && isCopy && hint("Its twins will be copies, since this session's belong to no named set."),
+      protocol !== spoken && copyWarning !== null && hint(copyWarning),
     );
     fill(
       list,

@@ -50,11 +50,14 @@ async fn describe(api: &Operator, session: &Session) -> Json {
         held = tokio::time::timeout(OUTBOX_TIMEOUT, counting).await.ok().and_then(Result::ok);
     }
     let connectors = &api.sessions.spokes.connectors;
-    let addresses: Vec<_> =
-        session.shown_providers.iter().map(|side| connectors.identity(side).label).collect();
+    let providers: Vec<_> =
+        session.shown_providers.iter().map(|side| connectors.identity(side)).collect();
+    let addresses: Vec<_> = providers.iter().map(|provider| &provider.label).collect();
     json!({
         "session": session.view(),
         "addresses": addresses,
+        "discovers": providers.first().is_some_and(|provider| provider.discovers),
+        "copyWarning": providers.first().and_then(|provider| provider.copy_warning),
         "requests": requests,
         "failures": failures,
         "watchers": watchers,

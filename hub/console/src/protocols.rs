@@ -1,7 +1,6 @@
 //! The protocols that the console offers, as their spokes describe them.
 
 use serde_json::{Value as Json, json};
-use spokewise_core::Profile;
 use spokewise_sessions::{Catalogue, Spoke, Spokes};
 
 /// The protocols to offer first. Any others follow.
@@ -23,22 +22,14 @@ fn profiles(catalogue: &Catalogue<impl Spoke + ?Sized>, first: &[&str]) -> Json 
     all.sort_by_key(|(name, _)| {
         first.iter().position(|listed| listed == name).unwrap_or(first.len())
     });
-    all.into_iter().map(|(name, profile)| (name, entry(&profile))).collect()
-}
-
-fn entry(profile: &Profile) -> Json {
-    let mut entry = json!(profile);
-    if let Some(key) = profile.exposes_by {
-        entry["exposesBy"] = key.into();
-    }
-    entry
+    all.into_iter().map(|(name, profile)| (name, json!(profile))).collect()
 }
 
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
 
-    use spokewise_core::{Identity, Settings};
+    use spokewise_core::{Identity, Profile, Settings};
 
     use super::*;
 
@@ -72,6 +63,6 @@ mod tests {
     fn an_entry_names_the_setting_that_exposes_candidates() {
         let profile = Profile::new("A", "About").secret_members(&["psk.*"]).exposes_by("expose");
         let expected = json!({"title": "A", "about": "About", "fields": [], "exposesBy": "expose"});
-        assert_eq!(entry(&profile), expected);
+        assert_eq!(json!(profile), expected);
     }
 }

@@ -169,12 +169,13 @@ impl Sessions {
 
     /// What a Thing Description needs to know of a session.
     pub fn site(&self, id: &str, Record { spec, endpoint, .. }: &Record) -> spokewise_wot::Site {
+        let connector = self.spokes.connectors.find(&spec.provider.protocol);
         spokewise_wot::Site::new(&spokewise_wot::SessionFacts {
             id,
             endpoint,
             face: &spec.consumer.protocol,
             face_settings: &spec.consumer.settings,
-            provider: &spec.provider.protocol,
+            provider: connector.map(|(_, connector)| connector.profile()).unwrap_or_default(),
             has_token: spec.token.is_some(),
             is_read_only: spec.read_only,
             allow: spec.allowed_paths().ok().flatten(),

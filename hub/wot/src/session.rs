@@ -3,15 +3,15 @@
 use std::collections::HashSet;
 
 use serde_json::Value as Json;
-use spokewise_core::{Path, Query, Settings};
+use spokewise_core::{Path, Profile, Query, Settings};
 
 /// What the hub knows about a session.
 pub struct SessionFacts<'a> {
     pub id: &'a str,
     pub endpoint: &'a str,
-    /// The protocols of the face and of the provider.
+    pub provider: Profile,
+    /// The face's protocol.
     pub face: &'a str,
-    pub provider: &'a str,
     /// The Web of Things has a binding for each protocol, which needs that face's settings.
     pub face_settings: &'a Settings,
     pub has_token: bool,

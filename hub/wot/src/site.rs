@@ -40,7 +40,6 @@ impl Management {
 impl Site {
     pub fn new(session: &SessionFacts<'_>) -> Self {
         let face = Face::of(session);
-        let is_provider = |protocol| session.provider.eq_ignore_ascii_case(protocol);
         Self {
             session: session.id.to_owned(),
             endpoint: session.endpoint.trim_end_matches('/').to_owned(),
@@ -49,8 +48,8 @@ impl Site {
             has_token: session.has_token,
             is_read_only: session.is_read_only,
             allow: session.allow.clone(),
-            names_enumerations: is_provider("opcua"),
-            passes_accept_on: is_provider("http") || is_provider("coap"),
+            names_enumerations: session.provider.names_enumerations,
+            passes_accept_on: session.provider.forwards_accept,
             management: None,
         }
     }

@@ -17,7 +17,7 @@ fn facts<'a>(face: &'a str, face_settings: &'a spokewise_core::Settings) -> Sess
         id: "plant",
         endpoint: "http://hub/s/plant",
         face,
-        provider: "modbus",
+        provider: Default::default(),
         face_settings,
         has_token: false,
         is_read_only: false,

@@ -90,7 +90,7 @@ impl<D: Dial> Connector for ResourceConnector<D> {
     }
 
     fn profile(&self) -> Profile {
-        self.dial.profile()
+        self.dial.profile().with_payloads()
     }
 
     fn identity(&self, settings: &Settings) -> Identity {

@@ -6,6 +6,7 @@ use crate::Settings;
 
 /// How a face or a connector presents itself. Start from [`Profile::new`].
 #[derive(Debug, Clone, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Profile {
     /// The protocol's name as people write it: `OPC UA`.
@@ -21,8 +22,20 @@ pub struct Profile {
     #[serde(skip)]
     pub secret_members: &'static [&'static str],
     /// The setting that lists which of the provider's [candidates](crate::Candidate) it exposes.
-    #[serde(skip)]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub exposes_by: Option<&'static str>,
+    /// What a confirmed write shows, if it is not the device that confirms it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub confirmation: Option<&'static str>,
+    /// The provider's resources hold payloads, so a method takes one payload and no list of arguments.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_payloads: bool,
+    /// The provider passes a consumer's `Accept` on to the device.
+    #[serde(skip)]
+    pub forwards_accept: bool,
+    /// The provider writes an enumeration in a structure with its name, as in `Auto_4`.
+    #[serde(skip)]
+    pub names_enumerations: bool,
 }
 
 impl Profile {
@@ -50,6 +63,22 @@ impl Profile {
 
     pub fn exposes_by(self, key: &'static str) -> Self {
         Self { exposes_by: Some(key), ..self }
+    }
+
+    pub fn confirmation(self, meaning: &'static str) -> Self {
+        Self { confirmation: Some(meaning), ..self }
+    }
+
+    pub fn with_payloads(self) -> Self {
+        Self { has_payloads: true, ..self }
+    }
+
+    pub fn forwarding_accept(self) -> Self {
+        Self { forwards_accept: true, ..self }
+    }
+
+    pub fn naming_enumerations(self) -> Self {
+        Self { names_enumerations: true, ..self }
     }
 }
 
@@ -154,6 +183,10 @@ pub struct Identity {
     pub label: Option<String>,
     /// Each hub of a cluster can run its own copy, since it keeps nothing and does nothing unasked.
     pub runs_on_every_hub: bool,
+    /// The provider looks for devices or resources, and lists them as candidates.
+    pub discovers: bool,
+    /// What to tell a user if a second session with these settings would not reach the same data.
+    pub copy_warning: Option<&'static str>,
 }
 
 impl Identity {
@@ -182,6 +215,14 @@ impl Identity {
 
     pub fn on_every_hub(self, runs_on_every_hub: bool) -> Self {
         Self { runs_on_every_hub, ..self }
+    }
+
+    pub fn discovering(self, discovers: bool) -> Self {
+        Self { discovers, ..self }
+    }
+
+    pub fn copy_warning(self, copy_warning: Option<&'static str>) -> Self {
+        Self { copy_warning, ..self }
     }
 
     /// For a connector that does not describe itself, the settings that are usual for the purpose.

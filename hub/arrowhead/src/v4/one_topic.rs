@@ -38,8 +38,18 @@ impl Provider for OneTopic {
 
 #[cfg(test)]
 mod tests {
+    use spokewise_testkit::{Method, Scripted, assert_forwards, read, value_of};
+
     use super::*;
-    use spokewise_testkit::{Scripted, read, value_of};
+
+    #[tokio::test(start_paused = true)]
+    async fn only_calls_streams_and_health_reach_the_broker() {
+        use Method::*;
+        let except =
+            [Browse, MayBeType, Subtypes, ModelChanges, Candidates, Reach, Canonical, Close];
+        assert_forwards(async |probe| Arc::new(OneTopic(probe)) as Arc<dyn Provider>, &except)
+            .await;
+    }
 
     #[tokio::test]
     async fn every_path_reads_the_one_topic() {

@@ -103,6 +103,7 @@ impl Dial for CoapDial {
 
     fn profile(&self) -> Profile {
         Profile::new("CoAP", "Small sensors")
+            .forwarding_accept()
             .schemes(&["coap", "coaps"])
             .secret_members(&["psk.*"])
             .fields([FormField::address("coap", "sensor:5683")])

@@ -161,6 +161,7 @@ impl Connector for DtdlConnector {
     fn profile(&self) -> Profile {
         let json = |key, label, help| FormField::new(key, label).kind(FieldKind::Json).help(help);
         Profile::new("DTDL", "Digital twins")
+            .confirmation("The twin took it.")
             .fields([azure::address_field().help("Of Azure Digital Twins.")])
             .fields(azure::credential_fields())
             .fields([
@@ -171,12 +172,12 @@ impl Connector for DtdlConnector {
     }
 
     fn identity(&self, settings: &Settings) -> Identity {
-        let is_embedded = ["models", "set"]
-            .iter()
-            .any(|key| settings.get(*key).is_some_and(|value| !value.is_null()));
+        let has = |key| settings.get(key).is_some_and(|value| !value.is_null());
+        let copies = "Its twins will be copies, since this session's belong to no named set.";
         Identity::of(settings, &["url", "set"])
             .sending_secrets_to(settings, azure::DESTINATIONS)
-            .or_label(is_embedded.then(|| "Held by the hub".to_owned()))
+            .or_label((has("models") || has("set")).then(|| "Held by the hub".to_owned()))
+            .copy_warning((!has("url") && !has("set")).then_some(copies))
     }
 }
 

@@ -18,7 +18,7 @@ use spokewise_core::{
     Changes, Ending, Error, ErrorKind, FieldKind, FormField, Health, Host, Identity, MediaType,
     Operation, Payload, Profile, Provider, Request, Response, Result, Settings, Shape, async_trait,
 };
-use spokewise_net::Backoff;
+use spokewise_net::Reconnect;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
@@ -67,6 +67,7 @@ impl Dial for HttpDial {
             .example("/temperature")
             .help("One on each line, since HTTP cannot list them. They are read-only until the JSON says writable.");
         Profile::new("HTTP", "A device's REST API")
+            .forwarding_accept()
             .schemes(&["http", "https"])
             .secret_members(&["headers.*"])
             .fields([FormField::address("http", "meter/api")])
@@ -84,8 +85,9 @@ impl Dial for HttpDial {
 
 /// HTTP keeps no connection open that could show an outage, so the port is probed regularly.
 async fn keep_probing(client: Arc<Client>) {
-    let (mut backoff, mut health) = (Backoff::default(), client.health.subscribe());
+    let (mut reconnect, mut health) = (Reconnect::new(&client.health), client.health.subscribe());
     loop {
+        reconnect.next_attempt().await;
         if client.probe().await {
             let _ = tokio::time::timeout(
                 PROBE_INTERVAL,
@@ -93,7 +95,6 @@ async fn keep_probing(client: Arc<Client>) {
             )
             .await;
         }
-        backoff.pause().await;
     }
 }
 

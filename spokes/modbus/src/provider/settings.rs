@@ -139,6 +139,7 @@ pub fn identity(settings: &Settings) -> Identity {
     let discovered = settings.get("discover").map(|_| "Found by discovery".to_owned());
     let listed = settings.get("devices").and_then(Json::as_array);
     Identity::of(settings, &["url", "unitId", "devices"])
+        .discovering(discovered.is_some())
         .or_label(discovered)
         .or_label(listed.map(|devices| format!("{} listed", devices.len())))
 }

@@ -112,6 +112,7 @@ impl Dial for MqttDial {
         let url =
             FormField::address("mqtt", "broker:1883").help("A path after it narrows the topics.");
         Profile::new("MQTT", "Topics on a broker")
+            .confirmation("The broker took it, which does not show that a device did.")
             .schemes(&["mqtt", "mqtts"])
             .fields([url])
             .fields(FormField::login())

@@ -91,13 +91,14 @@ impl Connector for OneM2mConnector {
             .example("cse-in/pump")
             .help("Leave it empty for all. You can choose among them later.");
         Profile::new("oneM2M", "Resources in a CSE")
+            .confirmation("The CSE stored it, which does not show that a device took it.")
             .fields(Cse::form_fields())
             .fields([expose])
             .exposes_by("expose")
     }
 
     fn identity(&self, settings: &Settings) -> Identity {
-        Identity::of(settings, &["url"])
+        Identity::of(settings, &["url"]).discovering(true)
     }
 }
 

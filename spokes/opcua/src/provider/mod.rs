@@ -122,6 +122,7 @@ impl Connector for OpcUaConnector {
         let address = FormField::address("opc.tcp", "192.168.0.10:4840")
             .help("An IP address or a name is enough.");
         Profile::new("OPC UA", "Most PLCs and SCADA servers")
+            .naming_enumerations()
             .schemes(&["opc.tcp"])
             .fields([address])
             .fields(FormField::login())
