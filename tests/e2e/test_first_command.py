@@ -8,7 +8,7 @@ import pytest
 from harness.process import ROOT
 
 BUILDS = """
-[ "$1" = --version ] && exec echo 'cargo 1.100.0 (0 2027-01-01)'
+[ "$1" = --version ] && echo 'cargo 1.100.0 (0 2027-01-01)' && exit
 mkdir -p "$CARGO_TARGET_DIR/quick" && ln -s "$(command -v echo-arguments)" "$CARGO_TARGET_DIR/quick/spokewise"
 """
 COMPLETE = {"cargo": BUILDS, "cc": "true", "pkg-config": "true", "echo-arguments": 'echo "ran $*"'}

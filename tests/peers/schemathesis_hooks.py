@@ -11,7 +11,7 @@ import schemathesis
 import fence
 
 STAGE = json.loads(os.environ["STAGE"])
-AUTHORITY = Path(__file__).parents[2] / "src" / "api" / "example-authority.pem"
+AUTHORITY = Path(__file__).parents[2] / "src" / "routes" / "example-authority.pem"
 READABLE = ["2/Speed/13", "", "2/Pump", "2/Tune", "2/Int64s/13", "2/Pump/$td", "2/Speed/13/$plain", "$batch"]
 CHANGEABLE = [
     "2/String/13",
