@@ -36,7 +36,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     match verdict {
         Ok(model) => check(model, &document.json),
-        Err(faults) => assert!(!faults.is_empty() && faults.iter().all(|fault| !fault.rule.is_empty())),
+        Err(faults) => {
+            assert!(!faults.is_empty() && faults.iter().all(|fault| !fault.rule.is_empty()))
+        }
     }
 });
 

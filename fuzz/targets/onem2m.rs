@@ -23,7 +23,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
         let binary = cbor::encode_for_device(&whole);
         let digits: String = binary.iter().map(|byte| format!("{byte:02x}")).collect();
-        let [plain, spelt] = [&binary, digits.as_bytes()].map(|bytes| document(labelled(bytes, CBOR)));
+        let [plain, spelt] =
+            [&binary, digits.as_bytes()].map(|bytes| document(labelled(bytes, CBOR)));
         assert_same(&plain, &spelt);
         if let Ok(plain) = plain {
             assert_eq!(notices(&plain).unwrap().len(), found.len());
@@ -39,8 +40,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             assert_same(&twice.iter().collect::<Vec<_>>(), &found.iter().chain(&found).collect());
         }
         for notice in &found {
-            if let Notice::Updated(resource) | Notice::ChildCreated(resource) | Notice::ChildDeleted(resource) =
-                notice
+            if let Notice::Updated(resource)
+            | Notice::ChildCreated(resource)
+            | Notice::ChildDeleted(resource) = notice
             {
                 check(resource);
             }

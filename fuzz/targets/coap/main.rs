@@ -36,7 +36,8 @@ struct Scenario {
 }
 
 async fn play(mut script: &[u8]) {
-    let mut scenario = Scenario { port: Port::open().await, sent: Vec::new(), uploads: HashMap::new() };
+    let mut scenario =
+        Scenario { port: Port::open().await, sent: Vec::new(), uploads: HashMap::new() };
     for step in 0..MAX_STEPS {
         let Some(&[verb, a, b, c]) = script.split_off(..4) else { break };
         let sender = usize::from(verb >> 3 & 1);
@@ -72,8 +73,7 @@ impl Scenario {
 
         let held = self.uploads.remove(&(sender, transfer)).filter(|_| offset > 0);
         let mut body = held.unwrap_or_default();
-        let is_valid =
-            (length == size || length < size && !more) && offset + length <= MAX_BODY;
+        let is_valid = (length == size || length < size && !more) && offset + length <= MAX_BODY;
         let follows = is_valid && offset == body.len();
         let repeats = is_valid && more && body.get(offset..offset + length) == Some(&part);
         body.extend(part.iter().filter(|_| follows));

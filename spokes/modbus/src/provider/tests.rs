@@ -163,6 +163,9 @@ fn the_identity_is_the_one_that_stored_writes_were_accepted_for() {
     ] {
         let given = kit::settings(given);
         let expected = Identity::of_any_provider(&given).or_label(Some(label.to_owned()));
-        assert_eq!(settings::identity(&given), expected);
+        assert_eq!(
+            settings::identity(&given),
+            expected.discovering(given.contains_key("discover"))
+        );
     }
 }

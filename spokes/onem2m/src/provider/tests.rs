@@ -35,7 +35,10 @@ async fn a_sessions_share_changes_only_observing_and_closing() {
 #[tokio::test]
 async fn the_identity_is_the_one_that_stored_writes_were_accepted_for() {
     let (cse, connector) = connector().await;
-    assert_eq!(connector.identity(&cse.settings()), Identity::of_any_provider(&cse.settings()));
+    assert_eq!(
+        connector.identity(&cse.settings()),
+        Identity::of_any_provider(&cse.settings()).discovering(true)
+    );
 }
 
 #[test]
