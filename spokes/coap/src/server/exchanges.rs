@@ -23,8 +23,8 @@ pub enum Seen<'a> {
     NoRoom,
 }
 
-#[derive(Default)]
 pub struct Exchanges {
+    epoch: Instant,
     peers: HashMap<SocketAddr, Peer>,
     bytes: usize,
     full_until: Option<Instant>,
@@ -39,8 +39,24 @@ struct Peer {
 
 struct Entry {
     number: u32,
-    began: Instant,
+    began: Millis,
     reply: Option<Box<[u8]>>,
+}
+
+/// Milliseconds since the table's epoch. An `Instant` would make each entry 40% larger. The count
+/// wraps after 49 days, long after any entry has expired.
+type Millis = u32;
+
+impl Entry {
+    fn is_alive(&self, now: Millis) -> bool {
+        u128::from(now.wrapping_sub(self.began)) < EXCHANGE_LIFETIME.as_millis()
+    }
+}
+
+impl Default for Exchanges {
+    fn default() -> Self {
+        Self { epoch: Instant::now(), peers: HashMap::new(), bytes: 0, full_until: None }
+    }
 }
 
 /// A message id, and the token's length and bytes.
@@ -59,7 +75,8 @@ impl Exchanges {
     /// earlier one is not forgotten, since a copy of it may still be on its way.
     pub fn begin(&mut self, sender: SocketAddr, id: u16, token: &[u8]) -> Seen<'_> {
         let (id, now) = (Id::new(id, token), Instant::now());
-        let is_same = |entry: &Entry| now - entry.began < EXCHANGE_LIFETIME;
+        let began = self.millis(now);
+        let is_same = |entry: &Entry| entry.is_alive(began);
         if self.peers.get(&sender).and_then(|peer| peer.by_id.get(&id)).is_some_and(is_same) {
             return Seen::Before(self.peers[&sender].by_id[&id].reply.as_deref());
         }
@@ -74,7 +91,7 @@ impl Exchanges {
         let peer = self.peers.entry(sender).or_default();
         self.bytes += ENTRY_BYTES + if peer.by_id.is_empty() { PEER_BYTES } else { 0 };
         peer.count = peer.count.wrapping_add(1);
-        peer.by_id.insert(id, Entry { number: peer.count, began: now, reply: None });
+        peer.by_id.insert(id, Entry { number: peer.count, began, reply: None });
         Seen::New
     }
 
@@ -90,12 +107,14 @@ impl Exchanges {
         self.trim(u32::MAX);
     }
 
+    fn millis(&self, now: Instant) -> Millis {
+        (now - self.epoch).as_millis() as Millis
+    }
+
     fn trim(&mut self, keep: u32) {
-        let (now, mut bytes) = (Instant::now(), 0);
+        let (now, mut bytes) = (self.millis(Instant::now()), 0);
         self.peers.retain(|_, Peer { by_id, count }| {
-            by_id.retain(|_, entry| {
-                count.wrapping_sub(entry.number) < keep && now - entry.began < EXCHANGE_LIFETIME
-            });
+            by_id.retain(|_, entry| count.wrapping_sub(entry.number) < keep && entry.is_alive(now));
             if by_id.len() < by_id.capacity() / 3 {
                 by_id.shrink_to_fit();
             }
@@ -130,6 +149,17 @@ mod tests {
         tokio::time::advance(Duration::from_secs(1)).await;
         exchanges.expire();
         assert_eq!((exchanges.peers.len(), exchanges.bytes), (0, 0));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_entry_keeps_its_age_when_the_clock_wraps() {
+        let mut exchanges = Exchanges::default();
+        tokio::time::advance(Duration::from_millis(u64::from(Millis::MAX) - 1000)).await;
+        exchanges.begin(sender(1), 7, b"t");
+        tokio::time::advance(EXCHANGE_LIFETIME - Duration::from_secs(1)).await;
+        assert!(matches!(exchanges.begin(sender(1), 7, b"t"), Seen::Before(None)));
+        tokio::time::advance(Duration::from_secs(1)).await;
+        assert!(matches!(exchanges.begin(sender(1), 7, b"t"), Seen::New));
     }
 
     #[tokio::test(start_paused = true)]
