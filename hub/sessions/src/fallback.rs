@@ -7,7 +7,7 @@ use spokewise_core::{
     Candidate, Change, Changes, Ending, Error, ErrorKind, Feed, Health, Node, Path, Provider,
     Reading, Reference, Request, Response, Result, State, Status, async_trait,
 };
-use spokewise_net::Backoff;
+use spokewise_net::{Backoff, report_health};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -54,8 +54,7 @@ impl Fallback {
                 if changed.is_err() {
                     each.remove(index);
                 }
-                let new = health_of(&all);
-                report.send_if_modified(|held| std::mem::replace(held, new) != *held);
+                report_health(&report, health_of(&all));
             }
             std::future::pending().await
         });
