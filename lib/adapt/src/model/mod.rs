@@ -18,8 +18,8 @@ use std::sync::Arc;
 use address::Address;
 pub use declared::Declarations;
 use spokewise_core::{
-    Changes, Ending, Health, Node, Operation, Path, Provider, Request, Response, Result, Turnstile,
-    async_trait,
+    Changes, Ending, Health, Node, Operation, Path, Provider, Request, Response, Result, Timestamp,
+    Turnstile, async_trait,
 };
 use spokewise_net::Lease;
 use tokio::runtime::Handle;
@@ -43,6 +43,18 @@ pub trait Resources: Provider {
     /// On a bus, a stream of one path covers all that is under it, and any path may answer a call.
     fn is_bus(&self) -> bool {
         false
+    }
+
+    /// Returns whether [`Provider::observe`] gives messages. A message may hold only some fields,
+    /// and is an event even if it repeats the last one. Otherwise each payload is the whole state.
+    fn streams_messages(&self) -> bool {
+        self.is_bus()
+    }
+
+    /// Answers a read as [`Provider::call`] does. A provider that answers with a payload that it
+    /// has kept also returns when that arrived.
+    async fn read_with_time(&self, request: Request) -> Result<(Response, Option<Timestamp>)> {
+        Ok((self.call(request).await?, None))
     }
 }
 
