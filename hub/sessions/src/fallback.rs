@@ -157,6 +157,14 @@ impl Provider for Fallback {
         self.first(|member| member.canonical(path)).await
     }
 
+    fn checks_preconditions(&self) -> bool {
+        self.members.iter().all(|member| member.checks_preconditions())
+    }
+
+    fn takes_deadband(&self) -> bool {
+        self.members.iter().all(|member| member.takes_deadband())
+    }
+
     fn health(&self) -> watch::Receiver<Health> {
         self.health.clone()
     }

@@ -1,5 +1,6 @@
 use std::borrow::Cow;
 use std::fmt;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -149,6 +150,11 @@ impl Error {
 
     pub fn is_shutdown(&self) -> bool {
         *self == Self::shutdown() || *self == Self::handover()
+    }
+
+    /// How long the provider asked to be left alone, up to an hour.
+    pub fn retry_after(&self) -> Option<Duration> {
+        Some(self.relayed.as_ref()?.retry_after?.min(Duration::from_secs(3600)))
     }
 
     pub fn with_native(mut self, status: impl Into<Cow<'static, str>>) -> Self {

@@ -66,6 +66,14 @@ pub trait Layer: Send + Sync + 'static {
         inner.canonical(path)
     }
 
+    fn checks_preconditions(&self, inner: &dyn Provider) -> bool {
+        inner.checks_preconditions()
+    }
+
+    fn takes_deadband(&self, inner: &dyn Provider) -> bool {
+        inner.takes_deadband()
+    }
+
     fn health(&self, inner: &dyn Provider) -> watch::Receiver<Health> {
         inner.health()
     }
@@ -133,6 +141,14 @@ impl Provider for Layered {
 
     async fn canonical(&self, path: &Path) -> Result<Path> {
         self.layer.canonical(&*self.inner, path).await
+    }
+
+    fn checks_preconditions(&self) -> bool {
+        self.layer.checks_preconditions(&*self.inner)
+    }
+
+    fn takes_deadband(&self) -> bool {
+        self.layer.takes_deadband(&*self.inner)
     }
 
     fn health(&self) -> watch::Receiver<Health> {

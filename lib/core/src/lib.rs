@@ -69,6 +69,7 @@ mod media;
 mod message;
 mod node;
 mod openapi;
+mod precondition;
 mod profile;
 mod relayed;
 mod settings;

@@ -57,7 +57,8 @@ pub struct Request {
     pub deadline: Option<Instant>,
     /// How old a value may be, for providers that keep copies. `None` leaves it to them.
     pub max_age: Option<Duration>,
-    /// Answer [`Outcome::Unchanged`] if this is still the resource's [`Response::tag`].
+    /// Answer [`Outcome::Unchanged`] if this is still the resource's [`Response::tag`]. A change is
+    /// then refused.
     pub unless_tag: Option<String>,
     /// Make the change only if this is still the resource's ETag.
     pub if_tag: Option<String>,

@@ -75,6 +75,18 @@ pub trait Provider: Send + Sync + 'static {
         Ok(path.clone())
     }
 
+    /// Whether it honours or refuses each [`Request::if_tag`] and [`Request::unless_tag`] itself.
+    /// Otherwise the hub refuses those that it cannot check by a read.
+    fn checks_preconditions(&self) -> bool {
+        false
+    }
+
+    /// Whether a stream's `deadband` parameter should reach it, to spare the device's link. The hub
+    /// applies the deadband in either case.
+    fn takes_deadband(&self) -> bool {
+        false
+    }
+
     fn health(&self) -> watch::Receiver<Health> {
         Health::constant()
     }
@@ -112,6 +124,17 @@ pub trait Connector: Send + Sync + 'static {
     /// [`Scope`](crate::Scope).
     async fn open_for(&self, _session: &str, settings: &Settings) -> Result<Arc<dyn Provider>> {
         self.open(settings).await
+    }
+
+    /// The hub calls this method for a session that may use only the paths under `allowed`.
+    /// Override it if a device can send a request on to another path.
+    async fn open_within(
+        &self,
+        session: &str,
+        settings: &Settings,
+        _allowed: &[Path],
+    ) -> Result<Arc<dyn Provider>> {
+        self.open_for(session, settings).await
     }
 
     /// Fails where opening would, and connects to nothing. The hub calls it on a connector that it

@@ -23,6 +23,8 @@ pub enum Method {
     Candidates,
     Reach,
     Canonical,
+    ChecksPreconditions,
+    TakesDeadband,
     Health,
     Close,
 }
@@ -58,6 +60,8 @@ pub async fn assert_forwards(
         (Method::Candidates, wrapper.candidates() == probe.candidates()),
         (Method::Reach, wrapper.reach(&request()) == probe.reach(&request())),
         (Method::Canonical, wrapper.canonical(&at).await == probe.canonical(&at).await),
+        (Method::ChecksPreconditions, wrapper.checks_preconditions()),
+        (Method::TakesDeadband, wrapper.takes_deadband()),
         (Method::Health, *wrapper.health().borrow() == *probe.health().borrow()),
     ];
     wrapper.close(Ending::Deleted).await;
@@ -115,6 +119,14 @@ impl Provider for Probe {
 
     async fn canonical(&self, path: &Path) -> Result<Path> {
         Ok(path.join("canonical"))
+    }
+
+    fn checks_preconditions(&self) -> bool {
+        true
+    }
+
+    fn takes_deadband(&self) -> bool {
+        true
     }
 
     fn health(&self) -> watch::Receiver<Health> {
