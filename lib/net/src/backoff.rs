@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use spokewise_core::Error;
 use tokio::time::Instant;
 
 const MIN_PAUSE: Duration = Duration::from_millis(100);
@@ -20,5 +21,12 @@ impl Backoff {
         };
         tokio::time::sleep(pause.mul_f64(rand::random_range(0.75..1.0))).await;
         self.last = Some((pause, Instant::now()));
+    }
+
+    /// Pauses for at least as long as the peer asked in its refusal.
+    pub async fn pause_after(&mut self, refusal: &Error) {
+        let earliest = Instant::now() + refusal.retry_after().unwrap_or_default();
+        self.pause().await;
+        tokio::time::sleep_until(earliest).await;
     }
 }
