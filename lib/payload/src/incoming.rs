@@ -38,7 +38,7 @@ impl<'a> Incoming<'a> {
             Some(Format::Cbor) => return cbor::decode(&opaque.bytes).map(to_text),
             Some(Format::SenmlCbor) => return self.document().map(senml::respell).map(to_text),
             Some(Format::Xml | Format::SenmlXml) => {
-                let declared = charset(opaque).or_else(|| xml::declared_encoding(&opaque.bytes));
+                let declared = charset(opaque).or_else(|| text::declared_encoding(&opaque.bytes));
                 text::document_charset(&opaque.bytes, declared)
             }
             Some(Format::Json | Format::SenmlJson) => {

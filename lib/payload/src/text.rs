@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
-use spokewise_core::{Error, ErrorKind, Result, Value, excerpt};
+use spokewise_core::{Error, ErrorKind, Opaque, Result, Value, excerpt};
 
 use crate::json;
 
@@ -35,6 +35,52 @@ pub fn decode_document<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow
         Some(rest) => decode(rest, None),
         None => decode(bytes, document_charset(bytes, charset)),
     }
+}
+
+/// Encodes text in the charset of a device's payload, with a byte-order mark if that has one. Text
+/// that the charset cannot hold is refused.
+pub fn encode_like(text: &str, original: &Opaque) -> Result<Vec<u8>> {
+    let (bytes, text) = (&original.bytes[..], text.trim_start_matches('\u{feff}'));
+    let stated = original.media_type.as_ref().and_then(|media| media.parameter("charset"));
+    let label = document_charset(bytes, stated.or_else(|| declared_encoding(bytes)));
+    let (encoding, mark) = match (Encoding::for_bom(bytes), label) {
+        (Some(marked), _) => marked,
+        (None, Some(label)) => (named(label, bytes)?, 0),
+        (None, None) => (UTF_8, 0),
+    };
+    // The web takes these two labels for Windows-1252, which has more letters than they do.
+    let highest = match label.filter(|_| mark == 0).map(normalised).as_deref() {
+        Some("ascii" | "usascii") => '\x7f',
+        Some("iso88591" | "latin1") if !bytes.iter().any(|byte| (0x80..0xa0).contains(byte)) => {
+            '\u{ff}'
+        }
+        _ => char::MAX,
+    };
+    let mut out = bytes[..mark].to_vec();
+    if encoding == UTF_16LE {
+        out.extend(text.encode_utf16().flat_map(u16::to_le_bytes));
+    } else if encoding == UTF_16BE {
+        out.extend(text.encode_utf16().flat_map(u16::to_be_bytes));
+    } else {
+        let (encoded, ..) = encoding.encode(text);
+        let again = encoding.decode_without_bom_handling_and_without_replacement(&encoded);
+        if again.as_deref() != Some(text) || text.chars().any(|letter| letter > highest) {
+            let charset = excerpt(label.unwrap_or(encoding.name()));
+            return Err(Error::invalid(format!(
+                "the text has a letter that the device's charset {charset} cannot hold"
+            )));
+        }
+        out.extend_from_slice(&encoded);
+    }
+    Ok(out)
+}
+
+/// The charset that an XML declaration names.
+pub(crate) fn declared_encoding(bytes: &[u8]) -> Option<&str> {
+    let declaration = bytes.strip_prefix(b"<?xml")?.split(|byte| *byte == b'>').next()?;
+    let (_, rest) = str::from_utf8(declaration).ok()?.split_once("encoding")?;
+    // A declaration that is readable as ASCII is not in UTF-16, whatever it says.
+    rest.split(['"', '\'']).nth(1).filter(|name| !name.to_ascii_lowercase().starts_with("utf-16"))
 }
 
 pub(crate) fn document_charset<'a>(bytes: &[u8], declared: Option<&'a str>) -> Option<&'a str> {

@@ -4,10 +4,13 @@ mod read;
 pub mod units;
 mod write;
 
+pub(crate) use read::{Entry, from_xml, respell};
 pub use read::{Record, resembles_pack, resolve};
-pub(crate) use read::{from_xml, respell};
 pub(crate) use write::encode;
 pub use write::encode_like;
+
+/// A sum goes by its record's name with this after it, if that name also has a value.
+pub(crate) const SUM_SUFFIX: &str = "_sum";
 
 /// Each label with the integer that stands for it in CBOR.
 const LABELS: [(&str, i8); 15] = [

@@ -37,11 +37,33 @@ impl Record {
         [&*self.base_name, &self.name].concat()
     }
 
+    /// The value, or else the sum. A record with both is refused, since one would be lost.
     pub fn into_sample(self) -> Result<Sample> {
-        let value =
-            self.value.ok_or_else(|| Error::invalid("the record has a sum but no value"))?;
-        Ok(Sample { value, type_name: None, time: self.time, unit: self.unit })
+        let (value, unit) = match (self.value, self.sum) {
+            (Some(value), None) => (value, self.unit),
+            (None, Some(sum)) => (sum, self.unit),
+            (None, None) => return Err(Error::invalid("the record has no value")),
+            (Some(_), Some(_)) => {
+                return Err(Error::invalid(
+                    "the record has a value and a sum, and this is one variable; send it to the object above",
+                ));
+            }
+        };
+        Ok(Sample { value, type_name: None, time: self.time, unit })
     }
+
+    /// Moves the sum to a record of its own, if this one also has a value.
+    pub(crate) fn split_off_sum(&mut self) -> Option<Self> {
+        let sum = self.sum.take_if(|_| self.value.is_some())?;
+        Some(Self { value: None, sum: Some(sum), ..self.clone() })
+    }
+}
+
+/// A record of a device's pack. One that cannot be decoded has neither a value nor a sum.
+pub(crate) struct Entry {
+    pub record: Record,
+    /// The record as it came, if it cannot be decoded.
+    pub undecoded: Option<Value>,
 }
 
 #[derive(Default)]

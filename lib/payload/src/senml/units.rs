@@ -117,3 +117,17 @@ pub fn check(sent: &str, destination: &Unit) -> Result<()> {
         _ => Ok(()),
     }
 }
+
+/// The unit that a record's `u` stands for.
+pub fn senml_unit(name: &str) -> Unit {
+    unit_named(name)
+}
+
+/// Whether two names stand for one unit.
+pub fn are_same(name: &str, other: &str) -> bool {
+    key(name) == key(other)
+}
+
+pub(crate) fn key(name: &str) -> String {
+    unit_named(name).symbol
+}

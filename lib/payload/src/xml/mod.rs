@@ -8,7 +8,6 @@ mod tree;
 
 use spokewise_core::{Error, ErrorKind, Quality, Result, Value, excerpt};
 pub use tree::Element;
-pub(crate) use tree::declared_encoding;
 
 use crate::{text, unambiguous};
 

@@ -86,14 +86,7 @@ impl Element {
 
 /// The document's text, going by its own declaration when the transport names no charset.
 fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>> {
-    text::decode_document(bytes, charset.or_else(|| declared_encoding(bytes)))
-}
-
-pub(crate) fn declared_encoding(bytes: &[u8]) -> Option<&str> {
-    let declaration = bytes.strip_prefix(b"<?xml")?.split(|byte| *byte == b'>').next()?;
-    let (_, rest) = str::from_utf8(declaration).ok()?.split_once("encoding")?;
-    // A declaration that is readable as ASCII is not in UTF-16, whatever it says.
-    rest.split(['"', '\'']).nth(1).filter(|name| !name.to_ascii_lowercase().starts_with("utf-16"))
+    text::decode_document(bytes, charset.or_else(|| text::declared_encoding(bytes)))
 }
 
 fn resolve(reference: &BytesRef<'_>) -> Result<String> {
