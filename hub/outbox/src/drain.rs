@@ -7,6 +7,7 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use spokewise_core::{Error, ErrorKind, Request, Result, Timestamp};
 use spokewise_net::Backoff;
+use tokio::time::Instant;
 
 use crate::record::Record;
 use crate::{Outbox, is_temporary, metrics};
@@ -82,6 +83,11 @@ impl Outbox {
         let (mut backoff, mut health, mut unconfirmed) =
             (Backoff::default(), self.provider.health(), 0);
         while !self.stop.is_cancelled() && self.lease.holds() {
+            let asked_pause = self.not_before.lock().saturating_duration_since(Instant::now());
+            if !asked_pause.is_zero() {
+                let pause = tokio::time::sleep(asked_pause.min(self.time_left(record)));
+                self.stop.run_until_cancelled(pause).await?;
+            }
             if let Some(failure) = self.reason_to_drop(record) {
                 return Some(Err(failure));
             }
@@ -94,6 +100,7 @@ impl Outbox {
             };
             match tokio::time::timeout(left, self.provider.call(request)).await {
                 Ok(Err(error)) if is_temporary(&error) => {
+                    self.note_retry_after(&error);
                     unconfirmed +=
                         usize::from(error.kind == ErrorKind::Unconfirmed && error.native.is_some());
                     if unconfirmed == MAX_UNCONFIRMED {

@@ -70,6 +70,8 @@ pub struct Outbox {
     /// Bytes on their way to the disk.
     storing: AtomicU64,
     is_sealed: AtomicBool,
+    /// The provider has asked for no more writes until then.
+    not_before: parking_lot::Mutex<Instant>,
     /// It fires whenever `writes` has changed.
     changed: watch::Sender<()>,
     dead_letter_lock: Mutex<()>,
@@ -112,6 +114,7 @@ impl Outbox {
             turns: Turnstile::default(),
             storing: AtomicU64::new(0),
             is_sealed: AtomicBool::new(false),
+            not_before: Instant::now().into(),
             changed: watch::Sender::default(),
             dead_letter_lock: Mutex::default(),
             runtime: Handle::current(),
@@ -190,6 +193,7 @@ impl Outbox {
             let attempt = Request { deadline: Some(give_up.into_std()), ..request.clone() };
             match timeout_at(give_up, self.provider.call(attempt)).await {
                 Ok(Err(error)) if is_temporary(&error) => {
+                    self.note_retry_after(&error);
                     is_in_doubt = error.kind == ErrorKind::Unconfirmed || !error.failures.is_empty()
                 }
                 Ok(answer) => return answer,
@@ -203,6 +207,10 @@ impl Outbox {
             ))),
             Err(error) => Err(error),
         }
+    }
+
+    fn note_retry_after(&self, refusal: &Error) {
+        *self.not_before.lock() = Instant::now() + refusal.retry_after().unwrap_or_default();
     }
 
     async fn store(self: &Arc<Self>, record: Record, turn: Turn<Path>) -> Result<()> {

@@ -247,3 +247,16 @@ async fn a_damaged_entry_is_kept_as_a_dead_letter_and_is_never_sent() {
     assert_eq!(rig.dead_letters(0).await["letters"][0]["bodyBase64"], "/w==");
     assert!(rig.device.requests().is_empty());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_stored_write_waits_for_as_long_as_the_device_has_asked() {
+    let (rig, pause) = (Rig::new(), Duration::from_secs(60));
+    let relayed = spokewise_core::Relayed { retry_after: Some(pause), ..Default::default() };
+    let busy = ErrorKind::Overloaded.because("busy");
+    rig.device.answer_next(Err(Error { relayed: Some(relayed.into()), ..busy }));
+    assert_eq!(rig.deliver(write("/a", 1)).await, Ok(Outcome::Accepted));
+    pass(pause * 9 / 10).await;
+    assert_eq!(rig.device.requests().len(), 1);
+    pass(pause / 5).await;
+    assert!(rig.outbox.is_empty() && rig.device.value("/a") == Some(1.into()));
+}
