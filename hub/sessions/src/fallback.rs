@@ -1,17 +1,24 @@
 //! Several providers as one: a request goes to the first of them that is connected.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::{join_all, select_all};
 use spokewise_core::{
-    Candidate, Change, Changes, Ending, Error, ErrorKind, Feed, Health, Node, Path, Provider,
-    Reading, Reference, Request, Response, Result, State, Status, async_trait,
+    Candidate, Change, Changed, Changes, Delivery, Ending, Error, ErrorKind, Feed, Health, Node,
+    Path, Provider, Reading, Reference, Request, Response, Result, State, Status, async_trait,
 };
 use spokewise_net::{Backoff, report_health};
 use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::spec::provider_name;
+
+/// A value that the next provider has not replaced within this time turns bad.
+const OPENING_TIME: Duration = Duration::from_secs(1);
+const MAX_PATHS: usize = 1_000_000;
 
 type Member = Arc<dyn Provider>;
 
@@ -86,12 +93,29 @@ async fn follow(
     feed: Feed,
 ) {
     let (mut index, mut started, mut backoff) = (first.0, Ok(first.1), Backoff::default());
+    // Each path that has a value, with whether that came from the provider now in use.
+    let mut shown = BTreeMap::<Arc<Path>, bool>::new();
+    let mark = |path: Arc<Path>, status| feed.send(Change::value(path, Reading::empty(status)), 0);
     loop {
+        shown.values_mut().for_each(|is_current| *is_current = false);
         let forward = async {
-            let mut changes = started?;
+            let (mut changes, mut opening) = (started?, Some(Instant::now() + OPENING_TIME));
             loop {
-                let delivery = changes.next().await?;
-                feed.send(delivery.change, delivery.missed);
+                let next = match opening {
+                    Some(end) => timeout_at(end, changes.next()).await.ok(),
+                    None => Some(changes.next().await),
+                };
+                if let Some(Delivery { change, missed }) = next.transpose()? {
+                    if matches!(change.what, Changed::Value(_)) && shown.len() < MAX_PATHS {
+                        shown.insert(change.path.clone(), true);
+                        feed.expect_sources(shown.len());
+                    }
+                    feed.send(change, missed);
+                }
+                if opening.take_if(|end| *end <= Instant::now()).is_some() {
+                    let stale = shown.extract_if(.., |_, is_current| !*is_current);
+                    stale.for_each(|(path, _)| mark(path, Status::NO_COMMUNICATION));
+                }
                 tokio::task::consume_budget().await;
             }
         };
@@ -100,7 +124,10 @@ async fn follow(
             _ = health.wait_for(|_| active(&members) != index) => Ok(()),
         };
         if let Err(error) = ended {
-            feed.send(Change::value(request.path.clone(), Reading::empty(Status::of(&error))), 0);
+            if shown.is_empty() {
+                mark(request.path.clone().into(), Status::of(&error));
+            }
+            std::mem::take(&mut shown).into_keys().for_each(|path| mark(path, Status::of(&error)));
             backoff.pause().await;
         }
         index = active(&members);

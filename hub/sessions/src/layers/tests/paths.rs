@@ -150,6 +150,19 @@ async fn a_provider_that_is_still_connecting_is_waited_for() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_value_that_the_fall_back_lacks_does_not_stay_good() {
+    let (main, _, both) = with_fallback();
+    main.set("/extra", 7);
+    let mut changes = both.observe(observe("/")).await.unwrap();
+    settle().await;
+    main.go_down();
+    pass(Duration::from_secs(2)).await;
+    let last: std::collections::BTreeMap<_, _> = readings(&mut changes).into_iter().collect();
+    assert_eq!(last["/speed"].value, 2.into());
+    assert_eq!(last["/extra"].status, spokewise_core::Status::NO_COMMUNICATION);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_stream_follows_the_provider_in_use() {
     let (main, spare, both) = with_fallback();
     let mut changes = both.observe(observe("/speed")).await.unwrap();
