@@ -1,5 +1,7 @@
 """OPC UA servers that are small, slow, crooked, or only unlike the friendly ones."""
 
+import time
+
 import pytest
 
 from harness.certificates import Identity
@@ -56,10 +58,16 @@ def test_an_object_is_watched_without_subscriptions_or_with_wrong_numbers(rest, 
             assert changes.next()["value"] == value
 
 
-def test_a_deadband_is_refused_where_nothing_would_apply_it(rest, plant):
+@pytest.mark.parametrize("deadband", ["15", "10%25"])
+def test_the_hub_applies_a_deadband_where_the_server_cannot(rest, plant, deadband):
+    plant.ask("add_oddities")
     plant.quirks(lacks=["CreateSubscription"])
-    answer = rest.get(f"{SPEED}?deadband=1", accept="text/event-stream")
-    assert answer.status >= 400 and "subscriptions" in answer.json["detail"]
+    with rest.watch(f"/2/Level/13?deadband={deadband}") as changes:
+        assert changes.next()["value"] == 0
+        plant.ask("put", "Level", [10.0])
+        time.sleep(1)
+        plant.ask("put", "Level", [25.0])
+        assert changes.next()["value"] == 25
 
 
 def test_slow_set_up_holds_up_neither_the_first_values_nor_the_session(hub):

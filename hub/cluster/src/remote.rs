@@ -113,6 +113,7 @@ async fn forward_changes(cluster: Arc<Cluster>, request: OwnerRequest, first: An
 /// | Method | Reason |
 /// |---|---|
 /// | `may_be_type`, `reach`, `canonical` | They serve `allow`, which the owner applies |
+/// | `checks_preconditions`, `takes_deadband` | The owner's layers see to both |
 /// | `model_changes` | The faces that use it run on the owner only |
 /// | `candidates` | The management API asks the owner with a command |
 /// | `health` | It arrives with the list of sessions, which sets [`Self::health`] |
@@ -151,6 +152,10 @@ impl Provider for RemoteProvider {
             RemoteCall::Subtypes(standard).into(),
         ))
         .await
+    }
+
+    fn checks_preconditions(&self) -> bool {
+        true
     }
 
     fn health(&self) -> watch::Receiver<Health> {

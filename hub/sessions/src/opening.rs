@@ -86,8 +86,12 @@ impl Sessions {
         is_configured: bool,
     ) -> Result<Arc<dyn Provider>> {
         let mut opened = Vec::<(Arc<dyn Provider>, Path)>::new();
+        let allowed = spec.allowed_paths()?;
         for place in spec.provider_places(id) {
-            match self.open_provider(&place.scope, place.side, is_configured).await {
+            match self
+                .open_provider(&place.scope, place.side, allowed.as_deref(), is_configured)
+                .await
+            {
                 Ok(provider) => opened.push(provider),
                 Err(error) => {
                     join_all(opened.iter().map(|(provider, _)| provider.close(Ending::Paused)))
@@ -110,12 +114,22 @@ impl Sessions {
         &self,
         scope: &str,
         side: &Side,
+        allowed: Option<&[Path]>,
         is_configured: bool,
     ) -> Result<(Arc<dyn Provider>, Path)> {
         let (_, connector) = self.spokes.connectors.find(&side.protocol)?;
         let mut settings = self.with_secrets(&**connector, side, is_configured).await?;
         let base = take_base(&mut settings)?;
-        Ok((connector.open_for(scope, &settings).await?, base))
+        let under_base = |path: &Path| Path::new(base.segments().iter().chain(path.segments()));
+        let provider = match allowed {
+            None if base == Path::default() => connector.open_for(scope, &settings).await?,
+            _ => {
+                let all = [Path::default()];
+                let allowed: Vec<_> = allowed.unwrap_or(&all).iter().map(under_base).collect();
+                connector.open_within(scope, &settings, &allowed).await?
+            }
+        };
+        Ok((provider, base))
     }
 
     async fn with_secrets(
@@ -144,15 +158,19 @@ impl Sessions {
         }
         let open = async {
             let (_, face) = self.spokes.faces.find(&consumer.protocol)?;
-            face.open(Binding {
+            let binding = Binding {
                 session: id,
                 settings: &self.with_secrets(&**face, consumer, record.configured).await?,
                 provider: stack.provider.clone(),
                 token: stack.token(),
                 spool: stack.placement.outbox.as_ref().map(|outbox| outbox.spool.clone() as _),
                 earlier_port: record.port,
-            })
-            .await
+            };
+            let Spec { read_only, allow, token, .. } = &record.spec;
+            match *read_only || allow.is_some() || token.is_some() {
+                true => face.open_restricted(binding).await,
+                false => face.open(binding).await,
+            }
         };
         match open.await {
             Ok(endpoint) => {

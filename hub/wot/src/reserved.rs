@@ -8,7 +8,9 @@ pub const PLAIN: &str = spokewise_payload::outgoing::PLAIN;
 
 /// Turns a request for a reserved path into the ordinary request for `path`.
 pub fn redirect(request: Request, path: Path) -> Request {
-    Request { path, spelling: None, as_declared: true, unless_tag: None, ..request }
+    // The answer to a read has another form here, so the resource's tag does not stand for it.
+    let unless_tag = request.unless_tag.clone().filter(|_| request.operation.changes_something());
+    Request { path, spelling: None, as_declared: true, unless_tag, ..request }
 }
 
 pub fn misused(reserved: &str) -> Error {

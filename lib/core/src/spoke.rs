@@ -170,6 +170,12 @@ pub trait Connector: Send + Sync + 'static {
 pub trait Face: Send + Sync + 'static {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>>;
 
+    /// The hub calls this method for a session with `readOnly`, `allow` or a token. Override it if
+    /// a consumer can tell the face where to send its answers.
+    async fn open_restricted(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
+        self.open(binding).await
+    }
+
     /// Like [`Connector::check`]. It listens nowhere.
     async fn check(&self, _draft: Draft<'_>) -> Result<Claim> {
         Err(Error::unchecked())

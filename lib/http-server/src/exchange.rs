@@ -1,8 +1,9 @@
 //! Translates one HTTP request into the intermediate format, and the answer back into HTTP.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
-use actix_web::http::header::{self, HeaderValue};
+use actix_web::http::header::{self, HeaderName, HeaderValue};
 use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, web};
 use bytes::Bytes;
@@ -35,15 +36,20 @@ pub async fn serve(
     request.query = http.query_string().parse()?;
     request.token = bearer_token(http);
     request.spelling = Some([path, "?", http.query_string()].concat().into());
-    let condition = |name| Some(http.headers().get(name)?.to_str().ok()?.to_owned());
-    (request.if_tag, request.unless_tag) =
-        (condition(header::IF_MATCH), condition(header::IF_NONE_MATCH));
+    // RFC 9110 lets a date count only where no ETag is given.
+    request.if_tag = condition(http, header::IF_MATCH).or_else(|| {
+        condition(http, header::IF_UNMODIFIED_SINCE).filter(|_| operation.changes_something())
+    });
+    request.unless_tag = condition(http, header::IF_NONE_MATCH);
     let ranges = http.headers().get_all(header::ACCEPT).filter_map(|value| value.to_str().ok());
     request.accept = Accept(ranges.flat_map(|ranges| Accept::parse(ranges).0).collect());
     if http.method() == Method::GET && stream::is_wanted(http, &request.accept) {
         return Box::pin(stream::serve(http, body, provider, request)).await;
     }
     if request.operation.changes_something() {
+        if http.headers().contains_key(header::CONTENT_RANGE) {
+            return Err(Error::invalid("Content-Range is not supported; send the whole value"));
+        }
         let media_type =
             http.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
         request.payload = Payload::received(
@@ -53,6 +59,12 @@ pub async fn serve(
     }
     let presenter = Presenter::new(&request);
     answer(provider.call(request).await?, &presenter, base)
+}
+
+/// Joins all lines of the header. One that cannot be read must fail to match, and not vanish.
+fn condition(http: &HttpRequest, name: HeaderName) -> Option<String> {
+    let lines = http.headers().get_all(name).map(|line| String::from_utf8_lossy(line.as_bytes()));
+    lines.map(Cow::into_owned).reduce(|earlier, line| format!("{earlier}, {line}"))
 }
 
 fn operation(http: &HttpRequest) -> Option<Operation> {
@@ -215,6 +227,18 @@ mod tests {
         let request = device.requests().remove(0);
         assert_eq!(request.token, Some(Secret::new("abc")));
         assert_eq!(request.if_tag.as_deref(), Some("\"1\""));
+    }
+
+    #[tokio::test]
+    async fn no_line_of_a_precondition_is_lost() {
+        let (device, put) = (Scripted::new([("/speed", 1)]), || TestRequest::put().uri("/speed"));
+        let odd = HeaderValue::from_bytes(b"\"\xe9\"").unwrap();
+        let date = "Thu, 01 Jan 1970 00:00:00 GMT";
+        let two = put().append_header(("if-match", "\"1\"")).append_header(("if-match", odd));
+        send(&device, two.set_payload("7")).await;
+        send(&device, put().insert_header(("if-unmodified-since", date)).set_payload("7")).await;
+        let tags: Vec<_> = device.requests().into_iter().filter_map(|sent| sent.if_tag).collect();
+        assert_eq!(tags, ["\"1\", \"\u{fffd}\"", date]);
     }
 
     #[tokio::test]

@@ -29,6 +29,9 @@ impl Layer for Batch {
 }
 
 async fn run(inner: &dyn Provider, request: Request) -> Result<Response> {
+    if request.if_tag.is_some() || request.has_precondition() {
+        return Err(Error::precondition_failed("a batch cannot have a precondition"));
+    }
     let parts = parts(&request)?;
     if parts.len() > MAX_PARTS {
         return Err(ErrorKind::TooLarge.because(format!("a batch has at most {MAX_PARTS} parts")));
@@ -72,6 +75,7 @@ fn parts(request: &Request) -> Result<Vec<(String, Option<Value>)>> {
             .filter(|links| !links.is_empty())
             .ok_or_else(malformed);
     }
+    request.query.expect_only(&[])?;
     let Value::Struct(fields) = Incoming::required(request.payload.as_ref())?.document()? else {
         return Err(malformed());
     };

@@ -5,6 +5,7 @@ mod allow;
 mod audit;
 mod batch;
 mod browse_path;
+mod deadband;
 mod deadline;
 mod guard;
 mod hops;
@@ -13,6 +14,7 @@ mod lease;
 mod meter;
 mod outbox;
 mod polling;
+mod preconditions;
 mod quota;
 mod read_only;
 mod subtree;
@@ -30,6 +32,7 @@ use allow::Allow;
 use audit::Audit;
 use batch::Batch;
 use browse_path::BrowsePath;
+use deadband::Deadband;
 use deadline::Deadline;
 use guard::Guarded;
 use hops::Hops;
@@ -37,6 +40,7 @@ use in_flight::InFlight;
 use meter::Metered;
 use outbox::StoreWrites;
 use polling::Polling;
+use preconditions::Preconditions;
 use quota::Quota;
 use read_only::ReadOnly;
 use spokewise_cluster::RemoteProvider;
@@ -142,6 +146,8 @@ impl Stack {
                 max_in_session: limits.max_session_watchers,
                 free_in_hub: context.free_watchers.clone(),
             }),
+            layer_if(runs_here, Deadband),
+            layer_if(runs_here, Preconditions),
             outbox.clone().map(StoreWrites).and_then(layer),
             layer(Polling::new(provider.clone(), runtime.clone())),
         ];

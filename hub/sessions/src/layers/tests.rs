@@ -3,6 +3,7 @@
 mod contract;
 mod limits;
 mod paths;
+mod requests;
 mod rules;
 
 use serde_json::{Value as Json, json};

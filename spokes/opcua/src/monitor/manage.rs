@@ -167,7 +167,10 @@ impl Monitor {
             }
             let mut state = self.state.lock();
             if code == StatusCode::BadTooManyMonitoredItems && another_may_help
-                || state.items.get_mut(&handle).is_some_and(|item| item.ask_for_less(&result))
+                || state
+                    .items
+                    .get_mut(&handle)
+                    .is_some_and(|item| item.drop_deadband(code) || item.ask_for_less(&result))
             {
                 state.to_create_first.push_back(handle);
             } else {
@@ -184,11 +187,14 @@ impl Monitor {
         let mut readable = Vec::new();
         for handle in handles.iter().copied() {
             match self.key(handle).as_ref().map(|key| &key.topic) {
-                Some(Topic::Values { sampling, .. }) if sampling.deadband.is_none() => {
+                Some(Topic::Values { sampling, .. })
+                    if sampling.deadband.is_none_or(|deadband| !deadband.is_percent) =>
+                {
                     readable.push(handle);
                 }
                 _ => {
-                    let detail = "the server has no subscriptions, which events and deadbands need";
+                    let detail =
+                        "the server has no subscriptions, which events and percent deadbands need";
                     self.settle(handle, Err(ErrorKind::Invalid.because(detail)));
                 }
             }
@@ -337,6 +343,24 @@ async fn shorten_keep_alive(link: &Link, created: &CreateSubscriptionResponse) -
     interval * f64::from(count)
 }
 
+impl Item {
+    /// Returns whether to ask again without the deadband. One in percent needs the server's range.
+    fn drop_deadband(&mut self, refusal: StatusCode) -> bool {
+        let is_absolute = matches!(&self.key.topic, Topic::Values { sampling, .. }
+            if sampling.deadband.is_some_and(|deadband| !deadband.is_percent));
+        let refuses_filter = [
+            StatusCode::BadFilterNotAllowed,
+            StatusCode::BadMonitoredItemFilterUnsupported,
+            StatusCode::BadMonitoredItemFilterInvalid,
+            StatusCode::BadDeadbandFilterInvalid,
+            StatusCode::BadNotSupported,
+            StatusCode::BadNotImplemented,
+        ]
+        .contains(&refusal);
+        is_absolute && refuses_filter && !std::mem::replace(&mut self.lacks_deadband, true)
+    }
+}
+
 fn item_request(client_handle: u32, item: &Item) -> MonitoredItemCreateRequest {
     let key = &item.key;
     let (attribute_id, sampling_interval, queue_size, filter) = match &key.topic {
@@ -347,14 +371,16 @@ fn item_request(client_handle: u32, item: &Item) -> MonitoredItemCreateRequest {
             Some(ExtensionObject::new(choice.filter(&item.refused_fields))),
         ),
         Topic::Values { attribute, sampling, .. } => {
-            let filter = sampling.deadband.map(|deadband| DataChangeFilter {
-                trigger: DataChangeTrigger::StatusValue,
-                deadband_type: if deadband.is_percent {
-                    DeadbandType::Percent
-                } else {
-                    DeadbandType::Absolute
-                } as u32,
-                deadband_value: f64::from_bits(deadband.size),
+            let filter = sampling.deadband.filter(|_| !item.lacks_deadband).map(|deadband| {
+                DataChangeFilter {
+                    trigger: DataChangeTrigger::StatusValue,
+                    deadband_type: if deadband.is_percent {
+                        DeadbandType::Percent
+                    } else {
+                        DeadbandType::Absolute
+                    } as u32,
+                    deadband_value: f64::from_bits(deadband.size),
+                }
             });
             (
                 *attribute,

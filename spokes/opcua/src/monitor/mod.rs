@@ -156,6 +156,8 @@ struct Item {
     was_recovered: bool,
     /// The event fields that the server has refused, by their positions in the filter.
     refused_fields: Vec<usize>,
+    /// The server has refused the deadband, so the hub alone applies it.
+    lacks_deadband: bool,
 }
 
 struct Subscription {
@@ -179,6 +181,7 @@ impl Item {
             is_interrupted: false,
             was_recovered: false,
             refused_fields: Vec::new(),
+            lacks_deadband: false,
         }
     }
 

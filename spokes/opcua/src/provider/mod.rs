@@ -183,6 +183,10 @@ impl Provider for OpcUaProvider {
         browse::browse(&link, &link.locate(&address).await?.node, &request.query).await
     }
 
+    fn takes_deadband(&self) -> bool {
+        true
+    }
+
     fn may_be_type(&self, _: &Path) -> bool {
         true
     }

@@ -314,8 +314,12 @@ fn sampling(query: &Query) -> Result<Sampling> {
         "fields",
     ])?;
     let span = |key| query.clone().take_span(key);
-    let interval =
-        span("interval")?.or(span("samplingInterval")?).unwrap_or(Duration::from_millis(100));
+    let interval = match (span("interval")?, span("samplingInterval")?) {
+        (Some(one), Some(other)) if one != other => {
+            return Err(Error::invalid("interval and samplingInterval differ; give only one"));
+        }
+        (one, other) => one.or(other).unwrap_or(Duration::from_millis(100)),
+    };
     let deadband = query.get("deadband").map(|text| {
         let (digits, is_percent) =
             text.strip_suffix('%').map_or((text, false), |digits| (digits, true));

@@ -51,14 +51,12 @@ impl ChangeFilter {
                 span(&range.latest().value).map(|span| span * share / 100.0)
             }
         };
+        // A message with no time of its own is known by the time at which it arrived.
+        let time = |value: &DataValue| value.source_timestamp.or(value.server_timestamp);
         match (self.trigger, deadband) {
             (DataChangeTrigger::Status, _) => false,
             (_, Some(size)) => exceeds(old_value, new_value, size),
-            (DataChangeTrigger::StatusValueTimestamp, _)
-                if last.source_timestamp != new.source_timestamp =>
-            {
-                true
-            }
+            (DataChangeTrigger::StatusValueTimestamp, _) if time(last) != time(new) => true,
             _ => differs(old_value, new_value),
         }
     }
