@@ -16,7 +16,7 @@ use std::time::Duration;
 
 pub use dead::{DeadLetterAction, DeadLetterPage};
 use queue::Queue;
-pub use queue::Usage;
+pub use queue::{Allowance, Usage};
 use record::Record;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -141,11 +141,21 @@ impl Outbox {
 
     /// If it is empty, nothing more is stored until it is unsealed.
     pub fn seal(&self) -> Result<()> {
+        self.seal_within(Allowance::NO_WRITES).map(drop)
+    }
+
+    /// If it holds no more than this, no write is stored until it is unsealed. Returns what it holds.
+    pub fn seal_within(&self, allowance: Allowance) -> Result<Usage> {
         self.is_sealed.store(true, SeqCst);
-        let waiting = u64::from(self.has_backlog()).max(self.writes.size().count);
-        let usage =
-            Usage { waiting, dead_letters: self.dead.size().count, bytes: 0, publish_bytes: 0 };
-        usage.require_delivered().inspect_err(|_| self.unseal())
+        let storing = u64::from(self.storing.load(SeqCst) > 0);
+        let (writes, dead) = (self.writes.size(), self.dead.size());
+        let usage = Usage {
+            waiting: writes.count + storing,
+            dead_letters: dead.count,
+            bytes: writes.bytes + dead.bytes,
+            publish_bytes: self.spool.bytes(),
+        };
+        usage.require_within(allowance).inspect_err(|_| self.unseal()).map(|()| usage)
     }
 
     pub fn unseal(&self) {

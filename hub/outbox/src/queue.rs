@@ -64,12 +64,47 @@ impl Usage {
 
     /// Refuses to give up a session or its outbox while that would lose a write.
     pub fn require_delivered(&self) -> Result<()> {
-        let Self { waiting, dead_letters, .. } = self;
-        if waiting + dead_letters == 0 {
+        self.require_within(Allowance::NO_WRITES)
+    }
+
+    /// Refuses to give up a session or its outbox while that would lose more than is allowed.
+    pub fn require_within(&self, allowance: Allowance) -> Result<()> {
+        let Self { waiting, dead_letters, publish_bytes, .. } = *self;
+        if waiting + dead_letters <= allowance.writes && publish_bytes <= allowance.publish_bytes {
             return Ok(());
         }
-        Err(ErrorKind::Conflict.because(format!(
-            "the outbox holds {waiting} undelivered writes and {dead_letters} dead letters; DELETE the session with ?force=true to discard them"
-        )))
+        let mut held = format!("{waiting} undelivered writes and {dead_letters} dead letters");
+        if publish_bytes > 0 {
+            held += &format!(", and {publish_bytes} bytes of changes to publish");
+        }
+        Err(ErrorKind::Conflict.because(match allowance == Allowance::NO_WRITES {
+            true => format!(
+                "the outbox holds {held}; DELETE the session with ?force=true to discard them"
+            ),
+            false => format!("the outbox now holds {held}, which is more than was agreed to lose"),
+        }))
     }
+
+    /// What is lost with the outbox, in words. It is empty if nothing is.
+    pub fn loss(&self) -> String {
+        let parts = [
+            (self.waiting + self.dead_letters, "undelivered writes"),
+            (self.publish_bytes, "bytes of changes to publish"),
+        ];
+        let held = parts.iter().filter(|(count, _)| *count > 0);
+        held.map(|(count, what)| format!("{count} {what}")).collect::<Vec<_>>().join(" and ")
+    }
+}
+
+/// How much a caller has agreed to lose with an outbox.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Allowance {
+    /// Waiting writes and dead letters together, since one may become the other at any time.
+    pub writes: u64,
+    pub publish_bytes: u64,
+}
+
+impl Allowance {
+    pub const ALL: Self = Self { writes: u64::MAX, publish_bytes: u64::MAX };
+    pub const NO_WRITES: Self = Self { writes: 0, ..Self::ALL };
 }

@@ -43,6 +43,10 @@ impl DiskSpool {
         }
     }
 
+    pub(super) fn bytes(&self) -> u64 {
+        self.queue.size().bytes
+    }
+
     pub(super) fn warning(&self) -> Option<String> {
         let is_full = self.queue.size().bytes >= self.limit;
         let full = is_full
