@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use spokewise_core::{
-    Connector, Ending, Error, Identity, Profile, Provider, Result, Settings, Shape, async_trait,
+    Connector, Ending, Error, Identity, Path, Profile, Provider, Result, Settings, Shape,
+    async_trait,
 };
-use spokewise_net::Pool;
+use spokewise_net::{Lease, Pool};
 use tokio::runtime::Handle;
 
 use crate::model::{Declarations, Modelled, Resources, Shared};
@@ -53,16 +54,13 @@ impl<D: Dial> ResourceConnector<D> {
     pub fn new(dial: D) -> Self {
         Self { dial, runtime: Handle::current(), pool: Pool::default() }
     }
-}
 
-#[async_trait]
-impl<D: Dial> Connector for ResourceConnector<D> {
-    async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>> {
+    async fn lease(&self, settings: &Settings) -> Result<Lease<String, Shared>> {
         let mut settings = settings.clone();
         settings.sort_keys();
         let key = serde_json::Value::Object(settings.clone()).to_string();
         if let Some(lease) = self.pool.join(&key) {
-            return Ok(Arc::new(Modelled(lease)));
+            return Ok(lease);
         }
         let declarations = Declarations::take(&mut settings)?;
         let resources = self.dial.dial(settings, &self.runtime).await?;
@@ -72,7 +70,23 @@ impl<D: Dial> Connector for ResourceConnector<D> {
         if !Arc::ptr_eq(&lease, &dialled) {
             resources.close(Ending::Paused).await;
         }
-        Ok(Arc::new(Modelled(lease)))
+        Ok(lease)
+    }
+}
+
+#[async_trait]
+impl<D: Dial> Connector for ResourceConnector<D> {
+    async fn open(&self, settings: &Settings) -> Result<Arc<dyn Provider>> {
+        Ok(Arc::new(Modelled::new(self.lease(settings).await?)))
+    }
+
+    async fn open_within(
+        &self,
+        _session: &str,
+        settings: &Settings,
+        allowed: &[Path],
+    ) -> Result<Arc<dyn Provider>> {
+        Ok(Arc::new(Modelled::within(self.lease(settings).await?, allowed)))
     }
 
     async fn check(&self, _session: &str, settings: &Settings) -> Result<()> {

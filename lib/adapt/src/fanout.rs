@@ -40,14 +40,15 @@ impl Fanout {
         }
     }
 
-    /// Sends a reading unless only its times differ from the last one's.
-    pub fn send_if_new(&self, path: &Path, reading: Reading) {
+    /// Sends a reading unless only its times differ from the last one's. Returns whether it did.
+    pub fn send_if_new(&self, path: &Path, reading: Reading) -> bool {
         let is_same = self.0.lock().latest.get(path).is_some_and(
             |last| matches!(&last.what, Changed::Value(last) if reading::is_same(last, &reading)),
         );
         if !is_same {
             self.send(Change::value(path.clone(), reading), 0);
         }
+        !is_same
     }
 
     /// Replaces the bad status that the watched path itself was given during an outage.
@@ -62,7 +63,9 @@ impl Fanout {
         if paths.is_empty() {
             paths.push(watched.clone().into());
         }
-        paths.iter().for_each(|path| self.send_if_new(path, Reading::empty(status.clone())));
+        for path in paths {
+            self.send_if_new(&path, Reading::empty(status.clone()));
+        }
     }
 
     pub fn subscribe(&self, feed: Feed) -> u64 {

@@ -24,13 +24,12 @@ pub struct Declarations {
 
 pub struct Resource {
     pub value: Declared,
-    /// The path as it was declared. Some servers distinguish a path with a trailing slash from one
-    /// without.
-    pub spelling: Box<str>,
+    /// Whether it was declared with a trailing slash, which matters to some servers.
+    pub has_slash: bool,
     /// The declared fields by name, with slashes between the levels.
     pub fields: BTreeMap<String, Declared>,
     pub content_type: Option<MediaType>,
-    pub write_as: Operation,
+    pub write_as: Option<Operation>,
     pub is_method: bool,
 }
 
@@ -40,6 +39,13 @@ pub struct Declared {
     pub scalar: Option<Scalar>,
     pub unit: Option<Unit>,
     pub is_writable: bool,
+    pub write_to: Option<CommandPath>,
+}
+
+/// Where a device takes commands, if that is not where it shows its state.
+pub struct CommandPath {
+    pub path: Path,
+    pub has_slash: bool,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -66,6 +72,8 @@ struct ResourceSettings {
     /// Whether it may be written.
     #[serde(default)]
     writable: bool,
+    /// The path that takes its writes, such as `/valve/set`. A field goes there alone.
+    write_to: Option<String>,
     /// The payload's fields by name, with `/` between levels.
     #[serde(default)]
     fields: BTreeMap<String, FieldSettings>,
@@ -80,7 +88,7 @@ struct ResourceSettings {
 }
 
 #[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct FieldSettings {
     /// As for a resource.
     #[schemars(default, schema_with = "scalar_name", skip_serializing_if = "Option::is_none")]
@@ -90,6 +98,8 @@ struct FieldSettings {
     /// Whether it may be written.
     #[serde(default)]
     writable: bool,
+    /// The path that takes this field's bare value.
+    write_to: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -157,6 +167,27 @@ impl Declarations {
         (self.resources.contains_key(&bare) && !self.resources.contains_key(path)).then_some(bare)
     }
 
+    /// Returns where a write goes, if not to the resource. A field's own path comes first.
+    pub fn command_path(&self, resource: &Path, fields: &[String]) -> Option<&CommandPath> {
+        let of = |fields| self.of(resource, fields)?.write_to.as_ref();
+        of(fields).or_else(|| of(&[]))
+    }
+
+    /// Adds to a session's allowed paths the command paths of what it may use.
+    pub fn with_commands(&self, allowed: &[Path]) -> Vec<Path> {
+        let values = self.resources.iter().flat_map(|(path, resource)| {
+            let fields = resource.fields.values();
+            fields.chain([&resource.value]).map(move |declared| (path, declared))
+        });
+        let commands = values.filter_map(|(path, declared)| {
+            let command = declared.write_to.as_ref()?;
+            let covers =
+                |prefix: &Path| path.starts_with(prefix) || Address::of(prefix).resource == *path;
+            allowed.iter().any(covers).then_some(&command.path)
+        });
+        allowed.iter().chain(commands).cloned().collect()
+    }
+
     pub fn under(&self, top: &Path) -> impl Iterator<Item = &Path> {
         self.resources.range(top..).map(|(path, _)| path).take_while(|path| path.starts_with(top))
     }
@@ -175,20 +206,16 @@ impl ResourceSettings {
             let declared = field.check().map_err(|error| error.at(excerpt(&name)))?;
             Ok((name, declared))
         };
+        let ResourceSettings { r#type, unit, writable, write_to, .. } = self;
         let resource = Resource {
-            spelling: format!(
-                "{path}{}",
-                if self.path.ends_with('/') && path != Path::default() { "/" } else { "" }
-            )
-            .into(),
-            value: FieldSettings { r#type: self.r#type, unit: self.unit, writable: self.writable }
-                .check()?,
+            has_slash: has_slash(&self.path, &path),
+            value: FieldSettings { r#type, unit, writable, write_to }.check()?,
             fields: self.fields.into_iter().map(field).collect::<Result<_>>()?,
             content_type: self.content_type.map(MediaType::new),
-            write_as: match self.method {
-                Some(WriteMethod::Post) => Operation::Update,
-                Some(WriteMethod::Put) | None => Operation::Create,
-            },
+            write_as: self.method.map(|method| match method {
+                WriteMethod::Post => Operation::Update,
+                WriteMethod::Put => Operation::Create,
+            }),
             is_method: self.invoke,
         };
         Ok((path, resource))
@@ -203,6 +230,26 @@ impl FieldSettings {
             })
         });
         let unit = self.unit.as_deref().map(units::unit_named);
-        Ok(Declared { scalar: scalar.transpose()?, unit, is_writable: self.writable })
+        let write_to = self.write_to.map(|text| CommandPath::parse(&text)).transpose();
+        Ok(Declared {
+            scalar: scalar.transpose()?,
+            unit,
+            is_writable: self.writable,
+            write_to: write_to.map_err(|error| error.at("writeTo"))?,
+        })
     }
+}
+
+impl CommandPath {
+    fn parse(text: &str) -> Result<Self> {
+        let path: Path = text.parse()?;
+        if text.is_empty() || text.contains('?') || Address::of(&path).fields.is_some() {
+            return Err(Error::invalid("must be a resource's path, with no query and no $value"));
+        }
+        Ok(Self { has_slash: has_slash(text, &path), path })
+    }
+}
+
+fn has_slash(text: &str, path: &Path) -> bool {
+    text.ends_with('/') && *path != Path::default()
 }

@@ -1,11 +1,12 @@
 //! Encodes typed values in the form that a device's resource has.
 
-use spokewise_core::{
-    Error, ErrorKind, MediaType, Opaque, Path, Result, Scalar, Status, Value, excerpt,
-};
-use spokewise_payload::convert::{describe, whole};
+use spokewise_core::{Error, ErrorKind, MediaType, Opaque, Path, Result, Value, excerpt};
+use spokewise_payload::convert::describe;
 use spokewise_payload::senml::{self, Record};
 use spokewise_payload::{Format, cbor, fields, json, text};
+
+use super::conform::is_document;
+use super::splice::{self, device_json};
 
 /// Encodes a whole payload in the media type that the resource has.
 pub fn encode(
@@ -15,151 +16,125 @@ pub fn encode(
     resource: &Path,
 ) -> Result<Opaque> {
     // A consumer that is shown a document as text also writes it as text.
-    let holds_document = present.is_some_and(|present| {
-        matches!(fields::content(present), Value::Struct(_) | Value::Array(_))
-    });
+    let holds_document = present.is_some_and(|present| is_document(&fields::content(present)));
     let document = match value {
         Value::String(text) if holds_document => {
             Some(json::decode(text).map_err(|error| error.at("the resource holds a document"))?)
         }
-        Value::String(text) if present.is_none() => json::decode(text)
-            .ok()
-            .filter(|parsed| matches!(parsed, Value::Struct(_) | Value::Array(_))),
+        Value::String(text) if present.is_none() => json::decode(text).ok().filter(is_document),
         _ => None,
     };
-    let usual = match document.as_ref().unwrap_or(value) {
+    let content = document.as_ref().unwrap_or(value);
+    let usual = match content {
         Value::ByteString(_) => Format::Bytes,
-        Value::Struct(_) | Value::Array(_) => Format::Json,
+        _ if is_document(content) => Format::Json,
         _ => Format::Text,
     };
-    let format = media_type.as_ref().map_or(Some(usual), Format::of);
-    let bytes = match (document.as_ref().unwrap_or(value), format) {
+    let in_charset = |text: &str| encode_text(text, media_type.as_ref(), present);
+    let bytes = match (content, media_type.as_ref().map_or(Some(usual), Format::of)) {
         (Value::ByteString(bytes), None | Some(Format::Bytes)) => bytes.to_vec(),
         (Value::String(text), None | Some(Format::Bytes)) => text.clone().into_bytes(),
-        (content, Some(Format::Text)) => {
-            text::bare(if document.is_some() { value } else { content }).into_owned().into_bytes()
-        }
-        (content, Some(Format::Json)) => json::encode(&unquoted_integers(content)).into_bytes(),
-        (content, Some(Format::Cbor)) => cbor::encode_for_device(content),
-        (content, Some(format)) if format.is_senml() && content.scalar().is_some() => {
-            let named = || Record {
-                name: resource.segments().last().cloned().unwrap_or_default(),
-                ..Record::default()
-            };
-            let record =
-                present.and_then(fields::pack).and_then(|records| records.into_iter().next());
-            senml::encode_like(&record.unwrap_or_else(named), content, format)?
-        }
-        (content, _) => {
-            let media_type = media_type.as_ref().map_or("", MediaType::essence);
-            return Err(Error::invalid(format!(
-                "{} cannot be written as {}",
-                describe(content),
-                excerpt(media_type)
-            )));
-        }
-    };
-    Ok(Opaque { bytes: bytes.into(), media_type: media_type.or(Some(usual.media_type())) })
-}
-
-/// Encodes one record for a SenML resource, or else the present document with one field replaced.
-pub fn encode_field(
-    value: Value,
-    path: &[String],
-    earlier: &[(Vec<String>, Value)],
-    media_type: Option<MediaType>,
-    present: Option<Opaque>,
-) -> Result<Opaque> {
-    let absent = || {
-        ErrorKind::NotFound
-            .because(format!("the payload has no field {}", excerpt(&path.join("/"))))
-    };
-    let present = present.ok_or_else(absent)?;
-    let format = media_type.as_ref().map_or(Some(Format::Json), Format::of);
-    let mut document = fields::content(&present);
-    let bytes = match format {
-        Some(format) if format.is_senml() || senml::resembles_pack(&document) => {
-            let (name, records) = (path.join("/"), fields::pack(&present).unwrap_or_default());
-            let record = records
-                .iter()
-                .find(|record| record.full_name() == name)
-                .or(records.iter().find(|record| record.name == name));
-            // The last pack need not hold every record, and the others share its base name.
-            let sibling = || Some(Record { name, unit: None, ..records.first()?.clone() });
-            let record = record.cloned().or_else(sibling).ok_or_else(absent)?;
-            senml::encode_like(
-                &record,
-                &value,
-                if format.is_senml() { format } else { Format::SenmlJson },
-            )?
-        }
-        Some(Format::Cbor) if !cbor::survives(&present.bytes) => {
-            return Err(ErrorKind::Unsupported
-                .because("the payload's keys or tags would not survive; write it whole"));
-        }
-        Some(format @ (Format::Json | Format::Text | Format::Cbor)) => {
-            for (path, value) in earlier {
-                field_of(&mut document, path).into_iter().for_each(|place| {
-                    *place = conform(value.clone(), place).unwrap_or_else(|_| place.clone())
-                });
-            }
-            let place = field_of(&mut document, path).ok_or_else(absent)?;
-            *place = conform(value, place)?;
-            if format == Format::Cbor {
-                cbor::encode_for_device(&document)
-            } else {
-                json::encode(&unquoted_integers(&document)).into_bytes()
-            }
+        (_, Some(Format::Text)) if is_document(value) => in_charset(&device_json(value)?)?,
+        (_, Some(Format::Text)) => in_charset(&text::bare(value))?,
+        (_, Some(Format::Json)) => in_charset(&device_json(content)?)?,
+        (_, Some(Format::Cbor)) => match present.filter(|_| !is_document(content)) {
+            Some(present) => splice::cbor_like(content, &present.bytes)?,
+            None => cbor::encode_for_device(content),
+        },
+        (_, Some(format)) if format.is_senml() && !is_document(content) => {
+            let name = resource.segments().last().cloned().unwrap_or_default();
+            senml::encode_like(&Record { name, ..Record::default() }, content, format)?
         }
         _ => {
-            return Err(ErrorKind::Unsupported
-                .because("only fields of JSON, CBOR and SenML can be written"));
+            let media_type = excerpt(media_type.as_ref().map_or("", MediaType::essence));
+            let content = describe(content);
+            return Err(Error::invalid(format!("{content} cannot be written as {media_type}")));
+        }
+    };
+    // Text in a charset that only its byte-order mark shows is not labelled as UTF-8.
+    let usual = Some(usual.media_type())
+        .filter(|_| usual == Format::Bytes || str::from_utf8(&bytes).is_ok());
+    Ok(Opaque { bytes: bytes.into(), media_type: media_type.or(usual) })
+}
+
+/// Encodes a field with nothing but the objects that lead to it.
+pub fn encode_alone(
+    value: &Value,
+    path: &[String],
+    media_type: Option<MediaType>,
+) -> Result<Opaque> {
+    if media_type.as_ref().and_then(Format::of).is_some_and(Format::is_senml) {
+        return encode(value, media_type, None, &Path::new([path.join("/")]));
+    }
+    let wrap = |inner, name: &String| Value::Struct(vec![(name.clone().into(), inner)]);
+    encode(&path.iter().rev().fold(value.clone(), wrap), media_type, None, &Path::default())
+}
+
+/// Encodes the present document with some fields replaced, in the `stated` media type or its own.
+pub fn encode_fields(
+    changes: &[(&[String], &Value)],
+    present: &Opaque,
+    stated: Option<MediaType>,
+) -> Result<Opaque> {
+    let format_of =
+        |media_type: Option<&MediaType>| match media_type.map(Format::of) {
+            None | Some(Some(Format::Json | Format::Text)) => Ok(Format::Json),
+            Some(Some(Format::Cbor)) => Ok(Format::Cbor),
+            _ => Err(ErrorKind::Unsupported
+                .because("only fields of JSON, CBOR and SenML can be written")),
+        };
+    let media_type = stated.or_else(|| present.media_type.clone());
+    let (held_as, sent_as) =
+        (format_of(present.media_type.as_ref())?, format_of(media_type.as_ref())?);
+    let altered =
+        || ErrorKind::Unsupported.because("the other fields would not survive; write it whole");
+    let bytes = if held_as == Format::Cbor {
+        let replace = |document: Vec<u8>, (path, value): &(&[String], &Value)| {
+            splice::into_cbor(&document, path, value)
+        };
+        let document = changes.iter().try_fold(present.bytes.to_vec(), replace)?;
+        match sent_as {
+            Format::Cbor => document,
+            _ => {
+                let text = device_json(&cbor::decode(&document)?)?;
+                let is_alike =
+                    |one: Value, other| fields::typed(one).value == fields::typed(other).value;
+                if !is_alike(json::decode(&text)?, cbor::decode(&document)?) {
+                    return Err(altered());
+                }
+                encode_text(&text, media_type.as_ref(), None)?
+            }
+        }
+    } else {
+        let text = text::decode_document(&present.bytes, charset(present.media_type.as_ref()))?;
+        // Some charsets have two codes for one letter.
+        if text::encode_like(&text, present).ok().is_none_or(|again| again != present.bytes) {
+            return Err(altered());
+        }
+        let replace = |document: String, (path, value): &(&[String], &Value)| {
+            splice::into_json(&document, path, value)
+        };
+        let document = changes.iter().try_fold(text.into_owned(), replace)?;
+        match sent_as {
+            Format::Cbor => cbor::encode_for_device(&json::decode(&document)?),
+            _ => encode_text(&document, media_type.as_ref(), Some(present))?,
         }
     };
     Ok(Opaque { bytes: bytes.into(), media_type })
 }
 
-fn field_of<'a>(document: &'a mut Value, path: &[String]) -> Option<&'a mut Value> {
-    path.iter().try_fold(document, |above, name| {
-        let Value::Struct(fields) = above else { return None };
-        fields.iter_mut().find(|(key, _)| key == name).map(|(_, field)| field)
-    })
+/// Text goes in the charset that its media type names, with a mark if the present payload has one.
+fn encode_text(
+    text: &str,
+    media_type: Option<&MediaType>,
+    present: Option<&Opaque>,
+) -> Result<Vec<u8>> {
+    let is_labelled_alike =
+        |present: &&Opaque| charset(present.media_type.as_ref()) == charset(media_type);
+    let empty = Opaque { bytes: Default::default(), media_type: media_type.cloned() };
+    text::encode_like(text, present.filter(is_labelled_alike).unwrap_or(&empty))
 }
 
-/// A field keeps its kind: a number does not turn into text, and an integer gains no fraction.
-pub fn conform(value: Value, held: &Value) -> Result<Value> {
-    let kind = |value: &Value| match value {
-        Value::Boolean(_) => Some(Scalar::Boolean),
-        Value::String(_) | Value::DateTime(_) | Value::Guid(_) | Value::ByteString(_) => {
-            Some(Scalar::String)
-        }
-        Value::Array(_) | Value::Struct(_) | Value::Null => None,
-        _ => Some(Scalar::Double),
-    };
-    if let (Value::Double(_), Value::Decimal(digits), Some(number)) = (&value, held, whole(&value))
-        && digits.parse::<i128>().is_ok()
-    {
-        return Ok(Value::Decimal(number.to_string()));
-    }
-    if *held == Value::Null || kind(&value) == kind(held) {
-        return Ok(value);
-    }
-    Err(Error::invalid(format!(
-        "{} does not fit a field that holds {}",
-        describe(&value),
-        describe(held)
-    ))
-    .with_status(Status::MISMATCH))
-}
-
-/// A device expects a number where OPC UA's JSON would put a 64-bit integer in quotes.
-fn unquoted_integers(value: &Value) -> Value {
-    match value {
-        Value::Int64(_) | Value::UInt64(_) => Value::Decimal(text::bare(value).into_owned()),
-        Value::Array(items) => Value::Array(items.iter().map(unquoted_integers).collect()),
-        Value::Struct(fields) => Value::Struct(
-            fields.iter().map(|(name, field)| (name.clone(), unquoted_integers(field))).collect(),
-        ),
-        other => other.clone(),
-    }
+fn charset(media_type: Option<&MediaType>) -> Option<&str> {
+    media_type?.parameter("charset")
 }

@@ -4,19 +4,30 @@
 //! its fields lie under that.
 
 mod address;
+mod call;
+mod conform;
 mod declared;
 mod encode;
+mod field;
+mod link;
 mod memory;
+mod pending;
+mod present;
 mod read;
+mod splice;
 #[cfg(test)]
 mod tests;
+mod tracks;
 mod tree;
+mod typed_write;
 mod write;
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
 
 use address::Address;
 pub use declared::Declarations;
+use parking_lot::Mutex;
 use spokewise_core::{
     Changes, Ending, Health, Node, Operation, Path, Provider, Request, Response, Result, Timestamp,
     Turnstile, async_trait,
@@ -45,8 +56,8 @@ pub trait Resources: Provider {
         false
     }
 
-    /// Returns whether [`Provider::observe`] gives messages. A message may hold only some fields,
-    /// and is an event even if it repeats the last one. Otherwise each payload is the whole state.
+    /// Returns whether [`Provider::observe`] gives messages. A message may hold only some fields.
+    /// Otherwise each payload is the whole state, and a field that it lacks has gone.
     fn streams_messages(&self) -> bool {
         self.is_bus()
     }
@@ -55,6 +66,12 @@ pub trait Resources: Provider {
     /// has kept also returns when that arrived.
     async fn read_with_time(&self, request: Request) -> Result<(Response, Option<Timestamp>)> {
         Ok((self.call(request).await?, None))
+    }
+
+    /// Returns a view on which a device cannot send a request on to a path outside `allowed`, or
+    /// `None` if no device can. The view is never closed by itself.
+    fn confined(&self, _allowed: &[Path]) -> Option<Arc<dyn Resources>> {
+        None
     }
 }
 
@@ -68,64 +85,122 @@ pub struct Shared {
     resources: Arc<dyn Resources>,
     declarations: Arc<Declarations>,
     streams: Streams,
+    state: Arc<DeviceState>,
+    runtime: Handle,
+    /// The confined views that sessions use, by the paths that they allow.
+    views: Mutex<HashMap<Vec<Path>, Weak<Shared>>>,
+}
+
+/// What all the views of one device have in common.
+#[derive(Default)]
+struct DeviceState {
     /// Each resource gets one change at a time, since requests on the wire could overtake each
     /// other.
     changes: Turnstile<Path>,
     memory: memory::Memory,
+    pending: pending::PendingWrites,
+    tracks: tracks::Tracks,
 }
 
 impl Shared {
     pub fn new(resources: Arc<dyn Resources>, declarations: Declarations, runtime: Handle) -> Self {
-        Self {
-            streams: Streams::new(resources.clone(), declarations.poll_interval, runtime),
-            resources,
-            declarations: declarations.into(),
-            changes: Turnstile::default(),
-            memory: Default::default(),
-        }
+        Self::view(resources, declarations.into(), Arc::default(), runtime)
     }
 
-    /// Returns a request that the hub itself makes, with the path spelt as it was declared.
-    fn request(&self, operation: Operation, resource: &Path) -> Request {
-        let spelling =
-            self.declarations.resources.get(resource).map(|declared| declared.spelling.clone());
-        Request { spelling, ..Request::new(operation, resource.clone()) }
+    fn view(
+        resources: Arc<dyn Resources>,
+        declarations: Arc<Declarations>,
+        state: Arc<DeviceState>,
+        runtime: Handle,
+    ) -> Self {
+        let streams = Streams::new(resources.clone(), declarations.poll_interval, runtime.clone());
+        Self { resources, declarations, streams, state, runtime, views: Mutex::default() }
+    }
+
+    fn confined(&self, allowed: &[Path]) -> Option<Arc<Self>> {
+        let mut views = self.views.lock();
+        if let Some(view) = views.get(allowed).and_then(Weak::upgrade) {
+            return Some(view);
+        }
+        let resources = self.resources.confined(&self.declarations.with_commands(allowed))?;
+        let (declarations, state) = (self.declarations.clone(), self.state.clone());
+        let view = Arc::new(Self::view(resources, declarations, state, self.runtime.clone()));
+        views.retain(|_, view| view.strong_count() > 0);
+        views.insert(allowed.to_vec(), Arc::downgrade(&view));
+        Some(view)
+    }
+
+    /// Returns the request to a resource that the hub makes for a consumer's.
+    fn request(&self, operation: Operation, resource: &Path, consumers: &Request) -> Request {
+        let declared = self.declarations.resources.get(resource);
+        let has_slash = declared.is_some_and(|declared| declared.has_slash);
+        link::onward(operation, resource, has_slash, consumers)
     }
 }
 
-/// One session's share in the provider. The pool's key is the text of the settings.
-pub struct Modelled(pub Lease<String, Shared>);
+/// One session's share in the provider.
+pub struct Modelled {
+    /// The pool's key is the text of the settings.
+    lease: Lease<String, Shared>,
+    view: Arc<Shared>,
+}
+
+impl Modelled {
+    pub fn new(lease: Lease<String, Shared>) -> Self {
+        Self { view: Arc::clone(&lease), lease }
+    }
+
+    pub fn within(lease: Lease<String, Shared>, allowed: &[Path]) -> Self {
+        Self { view: lease.confined(allowed).unwrap_or_else(|| Arc::clone(&lease)), lease }
+    }
+}
 
 #[async_trait]
 impl Provider for Modelled {
     async fn call(&self, request: Request) -> Result<Response> {
         let address = Address::of(&request.path);
+        if address.fields.is_some() {
+            link::check_query(&request)?;
+        }
+        // The boxes keep the larger futures out of a plain read's.
         if request.operation.changes_something() {
-            self.0.change(address, request).await
+            Box::pin(self.view.change(address, request)).await
+        } else if let Some(fields) = &address.fields {
+            Box::pin(self.view.read_typed(&address.resource, fields, &request)).await
+        } else if request.if_tag.is_some() || request.unless_tag.is_some() {
+            Box::pin(self.view.read_conditionally(address.resource, request)).await
         } else {
-            self.0.read(address, request).await
+            self.view.read(address.resource, request).await
         }
     }
 
     async fn observe(&self, request: Request) -> Result<Changes> {
-        self.0.observe(Address::of(&request.path), request).await
+        let address = Address::of(&request.path);
+        if address.fields.is_some() {
+            link::check_query(&request)?;
+        }
+        self.view.observe(address, request).await
     }
 
     async fn browse(&self, request: Request) -> Result<Node> {
-        self.0.describe(Address::of(&request.path), &request.query).await
+        self.view.describe(Address::of(&request.path), &request.query).await
     }
 
     async fn model_changes(&self) -> Result<Changes> {
-        self.0.resources.model_changes().await
+        self.view.resources.model_changes().await
+    }
+
+    fn checks_preconditions(&self) -> bool {
+        true
     }
 
     fn health(&self) -> watch::Receiver<Health> {
-        self.0.resources.health()
+        self.lease.resources.health()
     }
 
     async fn close(&self, ending: Ending) {
-        if self.0.release() {
-            self.0.resources.close(ending).await;
+        if self.lease.release() {
+            self.lease.resources.close(ending).await;
         }
     }
 }

@@ -4,39 +4,29 @@ use std::sync::Arc;
 
 use spokewise_core::join::join_all;
 use spokewise_core::{
-    Body, Change, Changed, Changes, ErrorKind, Operation, Path, Payload, Quality, Query, Reading,
-    Request, Response, Result, Scalar, Status, Value, excerpt,
+    Body, Change, Changed, Changes, ErrorKind, Operation, Outcome, Path, Reading, Request,
+    Response, Result, Status, Timestamp, excerpt,
 };
-use spokewise_payload::convert::to_scalar;
-use spokewise_payload::fields;
-use spokewise_payload::incoming::{Incoming, Sample};
-use spokewise_payload::senml::units;
 
+use super::Shared;
 use super::address::Address;
-use super::declared::Declared;
-use super::{Declarations, Shared};
+use super::field::{Arrival, FieldStream, is_left_out, typed};
+use super::present::entity_tag;
+use super::tracks::other_record;
 use crate::{reading, relay};
 
 const MAX_WATCHED: usize = 1000;
 
+/// A resource's present payload as a reading.
+pub struct Whole {
+    pub reading: Reading,
+    tag: Option<String>,
+    /// Whether it is the last of a series of messages, and so may lack fields that still count.
+    is_message: bool,
+}
+
 impl Shared {
-    pub(super) async fn read(
-        &self,
-        Address { resource, fields }: Address,
-        request: Request,
-    ) -> Result<Response> {
-        if let Some(fields) = fields {
-            let whole = self.whole(&resource, &request.query).await?;
-            let absent = || {
-                ErrorKind::NotFound
-                    .because(format!("{resource} has no field {}", excerpt(&fields.join("/"))))
-            };
-            return Ok(self
-                .declarations
-                .select(&resource, &fields, whole)
-                .ok_or_else(absent)?
-                .into());
-        }
+    pub(super) async fn read(&self, resource: Path, request: Request) -> Result<Response> {
         let query = request.query.clone();
         if !self.is_known_folder(&resource).await? {
             match self.resources.call(request).await {
@@ -46,15 +36,60 @@ impl Shared {
                 answer => return answer,
             }
         }
-        Ok(Body::Node(Box::new(self.describe(Address { resource, fields: None }, &query).await?))
-            .into())
+        let node = Box::pin(self.describe(Address { resource, fields: None }, &query)).await?;
+        Ok(Body::Node(Box::new(node)).into())
     }
 
-    /// Reads the resource's present payload as a reading.
-    pub(super) async fn whole(&self, resource: &Path, query: &Query) -> Result<Reading> {
-        let request = Request { query: query.clone(), ..self.request(Operation::Read, resource) };
-        let body = self.resources.call(request).await?.body;
-        Ok(body.and_then(reading::from_body).unwrap_or_else(|| Reading::empty(Status::NO_VALUE)))
+    /// Checks the answer too, since a provider or its device may ignore a precondition.
+    pub(super) async fn read_conditionally(
+        &self,
+        resource: Path,
+        request: Request,
+    ) -> Result<Response> {
+        let response = self.read(resource, request.clone()).await?;
+        match response.outcome {
+            Outcome::Unchanged => Ok(response),
+            _ => conditional(&request, response),
+        }
+    }
+
+    pub(super) async fn read_typed(
+        &self,
+        resource: &Path,
+        fields: &[String],
+        request: &Request,
+    ) -> Result<Response> {
+        if self.resources.is_bus() {
+            request.query.expect_only(&[])?;
+        }
+        let Whole { reading: whole, tag, is_message } = self.whole(resource, request).await?;
+        let (tracks, key) = (&self.state.tracks, || (request.path.clone(), request.query.clone()));
+        let mut is_other_record = false;
+        let found = self.declarations.select(resource, fields, &whole, |origin| {
+            is_other_record = !tracks.admit(key(), origin);
+            !is_other_record
+        });
+        let earlier =
+            || (is_message && is_left_out(&whole, fields)).then(|| tracks.recall(&key()))?;
+        let reading = found.or_else(earlier).ok_or_else(|| match is_other_record {
+            true => ErrorKind::NotFound.because(other_record(&request.path)),
+            false => ErrorKind::NotFound
+                .because(format!("{resource} has no field {}", excerpt(&fields.join("/")))),
+        })?;
+        conditional(request, Response { tag, ..reading.into() })
+    }
+
+    pub(super) async fn whole(&self, resource: &Path, consumers: &Request) -> Result<Whole> {
+        let read = self.request(Operation::Read, resource, consumers);
+        let (Response { body, tag, .. }, arrival) = self.resources.read_with_time(read).await?;
+        let time = arrival.unwrap_or_else(Timestamp::now);
+        let reading = body.and_then(|body| reading::from_body_at(body, time));
+        Ok(Whole {
+            reading: reading.unwrap_or_else(|| Reading::empty(Status::NO_VALUE)),
+            tag: entity_tag(tag),
+            is_message: self.resources.is_bus()
+                || arrival.is_some() && self.resources.streams_messages(),
+        })
     }
 
     pub(super) async fn observe(
@@ -62,17 +97,14 @@ impl Shared {
         Address { resource, fields }: Address,
         request: Request,
     ) -> Result<Changes> {
-        let (watched, declarations) = (Arc::new(request.path.clone()), self.declarations.clone());
-        let is_bus = self.resources.is_bus();
+        let (declarations, is_bus) = (self.declarations.clone(), self.resources.is_bus());
+        let open = |path: &Path| {
+            let onward = self.request(Operation::Observe, path, &request);
+            self.streams.open(Request { as_declared: request.as_declared, ..onward })
+        };
         let source = |path: Path| {
-            let with_slash = request
-                .spelling
-                .as_deref()
-                .and_then(|link| link.split('?').next())
-                .filter(|path| path.ends_with('/'));
-            let spelling =
-                self.request(Operation::Observe, &path).spelling.or(with_slash.map(Into::into));
-            self.streams.observe(Request { path, spelling, ..request.clone() })
+            let opening = open(&path);
+            async { opening.await.map(|(changes, _)| changes) }
         };
         let Some(fields) = fields else {
             let direct = match !is_bus && self.is_known_folder(&resource).await? {
@@ -104,29 +136,20 @@ impl Shared {
                 }
             }));
         };
-        let mut last = None::<Reading>;
-        Ok(relay::map(source(resource.clone()).await?, move |change| {
-            let Changed::Value(whole) = &change.what else { return None };
-            if *change.path != resource {
-                return None;
-            }
-            // A pushed message may hold only the fields that changed. Any other payload is the
-            // whole state.
-            let is_pushed = is_bus
-                || whole.original.as_ref().is_some_and(|payload| payload.media_type.is_none());
-            let is_part = is_pushed && matches!(whole.value, Value::Struct(_));
-            let reading = match declarations.select(&resource, &fields, whole.clone()) {
-                Some(reading) => reading,
-                None if is_part
-                    && last.as_ref().is_some_and(|last| last.status.quality() == Quality::Good) =>
-                {
-                    return None;
-                }
-                None => Reading::empty(Status::NO_VALUE),
+        let (changes, polling) = open(&resource).await?;
+        let mut query = request.query.clone();
+        query.take("interval");
+        let track = self.state.tracks.watch((request.path.clone(), query));
+        let watched = Arc::new(request.path.clone());
+        let mut field = FieldStream { declarations, resource, fields, watched, track, last: None };
+        let streams_messages = self.resources.streams_messages();
+        Ok(relay::map_deliveries(changes, move |delivery| {
+            let arrival = match (polling.is_on(), streams_messages) {
+                (true, _) => Arrival::Polled,
+                (false, true) => Arrival::Message,
+                (false, false) => Arrival::Notification,
             };
-            let is_repeat = last.as_ref().is_some_and(|last| reading::is_same(last, &reading));
-            last = Some(reading.clone());
-            (!is_repeat).then(|| Change::value(watched.clone(), reading))
+            field.next(delivery, arrival)
         }))
     }
 
@@ -155,71 +178,12 @@ impl Shared {
     }
 }
 
-impl Declarations {
-    /// Returns the typed value at these fields of a payload, or `None` if it lacks them.
-    pub(super) fn select(
-        &self,
-        resource: &Path,
-        path: &[String],
-        whole: Reading,
-    ) -> Option<Reading> {
-        if whole.status.quality() == Quality::Bad {
-            return Some(whole);
-        }
-        if whole.original.is_none() && whole.value == Value::Null {
-            return Some(Reading::empty(Status::NO_VALUE));
-        }
-        let found = path.iter().try_fold(whole, |above, name| {
-            fields::members(&above)
-                .into_iter()
-                .find(|(key, _)| key == name)
-                .map(|(_, member)| member)
-        })?;
-        Some(typed(found, self.of(resource, path).unwrap_or(&Declared::default())))
-    }
-}
-
-/// Converts a reading to its declared type and unit. One that does not fit is bad, and has no
-/// value.
-pub fn typed(mut reading: Reading, declared: &Declared) -> Reading {
-    let payload = reading.original.take().map(|original| Payload::Opaque(*original));
-    if reading.status.quality() == Quality::Bad {
-        return reading;
-    }
-    let mismatch = Reading { server_time: reading.server_time, ..Reading::empty(Status::MISMATCH) };
-    if let Some(scalar) = declared.scalar {
-        let sample = match &payload {
-            Some(payload) => sample(Incoming::new(payload), scalar),
-            None if reading.value == Value::Null => return Reading::empty(Status::NO_VALUE),
-            None => to_scalar(&reading.value, scalar).map(Sample::from),
-        };
-        let Ok(Sample { value, time, unit, .. }) = sample else { return mismatch };
-        reading = Reading {
-            source_time: time.or(reading.source_time),
-            server_time: reading.server_time,
-            unit: unit.as_deref().map(units::unit_named).map(Box::new).or(reading.unit),
-            ..Reading::good(value)
-        };
-    }
-    match (&reading.unit, &declared.unit) {
-        (Some(sent), Some(unit)) if units::check(&sent.symbol, unit).is_err() => mismatch,
-        (None, Some(unit)) => Reading { unit: Some(Box::new(unit.clone())), ..reading },
-        _ => reading,
-    }
-}
-
-/// Parses a whole payload as one value of this type.
-pub fn sample(incoming: Incoming<'_>, scalar: Scalar) -> Result<Sample> {
-    match scalar {
-        Scalar::String if !incoming.is_senml() => Ok(Value::String(incoming.text()?).into()),
-        Scalar::ByteString
-            if let Some(bytes) = incoming.raw_bytes().or_else(|| incoming.untyped_bytes()) =>
-        {
-            Ok(Value::ByteString(bytes).into())
-        }
-        _ => {
-            let sample = incoming.sample()?;
-            Ok(Sample { value: to_scalar(&sample.value, scalar)?, ..sample })
-        }
-    }
+fn conditional(read: &Request, response: Response) -> Result<Response> {
+    read.check_precondition(true, response.tag.as_deref())?;
+    // A weak ETag may stay the same through a change.
+    let strong_tag = response.tag.as_deref().filter(|tag| tag.starts_with('"'));
+    Ok(match read.is_unchanged(strong_tag) {
+        true => Response { tag: response.tag, ..Outcome::Unchanged.into() },
+        false => response,
+    })
 }

@@ -3,13 +3,16 @@
 use std::collections::BTreeMap;
 
 use spokewise_core::{
-    Access, Argument, ErrorKind, Method, Named, Node, NodeClass, Path, Query, Rank, Reading,
-    Result, Scalar, StandardType, Status, Value,
+    Access, Argument, ErrorKind, Method, Named, Node, NodeClass, Operation, Path, Query, Rank,
+    Reading, Request, Result, Scalar, StandardType, Status, Value,
 };
 use spokewise_payload::fields;
 
 use super::Shared;
 use super::address::{Address, value_path};
+
+/// A browse lists this many of an array's elements. The others are reached by their paths.
+const MAX_LISTED_ELEMENTS: usize = 100;
 
 /// The resources at and under a path, with their titles.
 type Listing = BTreeMap<Path, Option<String>>;
@@ -121,7 +124,8 @@ impl Shared {
         }) {
             return Ok(Reading::empty(Status::NO_VALUE));
         }
-        match self.whole(path, &Query::default()).await {
+        let read = Request::new(Operation::Read, path.clone());
+        match self.whole(path, &read).await.map(|whole| whole.reading) {
             // An actuator may take writes and no reads, and a topic may have had no message yet.
             Err(error) if is_declared || is_listed && !error.kind.is_outage() => {
                 Ok(Reading::empty(Status::NO_VALUE))
@@ -138,13 +142,37 @@ impl Shared {
         });
         let descend = |above: Reading, depth: usize| {
             let members = self.members(resource, &path[..depth], &above);
-            members.into_iter().find(|(name, _)| *name == path[depth]).map(|(_, member)| member)
+            let listed = || members.into_iter().find(|(name, _)| *name == path[depth]);
+            fields::select(&above, resource, &path[depth..=depth]).or_else(|| Some(listed()?.1))
         };
-        let parent = (0..parent_path.len()).try_fold(whole, descend).ok_or_else(absent)?;
-        let reading = descend(parent.clone(), parent_path.len()).ok_or_else(absent)?;
+        let parent = (0..parent_path.len()).try_fold(whole.clone(), descend);
+        // A record's full name may be spelt over several segments, which have no nodes.
+        let reading = parent.clone().and_then(|parent| descend(parent, parent_path.len()));
+        let reading = fields::select(&whole, resource, path).or(reading).ok_or_else(absent)?;
+        let (parent_path, parent) = parent.map_or((&[][..], whole), |parent| (parent_path, parent));
         let mut node = self.value_node(resource, path, &reading);
         node.add_parent(&self.bare_value_node(resource, parent_path, &parent));
         Ok(node)
+    }
+
+    /// Returns the fields that the payload has, and on a bus those of earlier messages.
+    pub(super) fn known_members(
+        &self,
+        resource: &Path,
+        path: &[String],
+        reading: &Reading,
+    ) -> Vec<(String, Reading)> {
+        if let Value::Array(items) = &reading.value {
+            let listed = items.iter().take(MAX_LISTED_ELEMENTS).cloned();
+            let named = listed.enumerate().map(|(index, item)| (index.to_string(), item));
+            return named.map(|(name, item)| (name, fields::typed(item))).collect();
+        }
+        let mut members = fields::members_at(reading, resource);
+        members.retain(|(name, _)| !name.is_empty());
+        if path.is_empty() && self.resources.is_bus() {
+            self.state.memory.complete(resource, &mut members);
+        }
+        members
     }
 
     /// Returns the fields that the payload has, and those that are declared.
@@ -154,11 +182,7 @@ impl Shared {
         path: &[String],
         reading: &Reading,
     ) -> Vec<(String, Reading)> {
-        let mut members = fields::members(reading);
-        members.retain(|(name, _)| !name.is_empty());
-        if path.is_empty() && self.resources.is_bus() {
-            self.memory.complete(resource, &mut members);
-        }
+        let mut members = self.known_members(resource, path, reading);
         for key in self
             .declarations
             .resources

@@ -1,19 +1,16 @@
-//! Changes and calls: payloads as they are, or typed values in the form that the device takes.
+//! Changes: who may make them, where they go, and in which order.
 
 use spokewise_core::{
-    Body, Error, ErrorKind, Operation, Outcome, Path, Payload, Request, Response, Result, Scalar,
-    Status, Value,
+    Error, ErrorKind, Operation, Outcome, Path, Payload, Query, Reading, Request, Response, Result,
+    Scalar, Status,
 };
-use spokewise_payload::convert::{scalar_named, to_scalar};
-use spokewise_payload::incoming::{Incoming, Sample};
-use spokewise_payload::meaning::Command;
-use spokewise_payload::senml::units;
-use spokewise_payload::{fields, text};
+use spokewise_payload::fields;
 
-use super::Shared;
 use super::address::Address;
-use super::encode::{conform, encode, encode_field};
-use super::read::sample;
+use super::present::{Present, nothing_sent};
+use super::tracks::other_record;
+use super::typed_write::TypedWrite;
+use super::{Shared, link};
 
 impl Shared {
     pub(super) async fn change(
@@ -21,8 +18,10 @@ impl Shared {
         Address { resource, fields }: Address,
         request: Request,
     ) -> Result<Response> {
-        let turn = self.changes.enter([resource.clone()]);
-        if let Some(call) = self.as_call(&resource, &request)? {
+        let turn = self.state.changes.enter([resource.clone()]);
+        if fields.is_none()
+            && let Some(call) = self.as_call(&resource, &request)?
+        {
             return turn.start(self.invoke(&call, request)).await;
         }
         let is_typed = fields.is_some() || matches!(request.payload, Some(Payload::Value(_)));
@@ -38,171 +37,180 @@ impl Shared {
                 format!("{} is not declared as writable in the session's resources", request.path);
             return Err(ErrorKind::Denied.because(detail).with_status(Status::NOT_WRITABLE));
         }
-        let is_write = matches!(request.operation, Operation::Create | Operation::Update);
-        if is_typed && !is_write {
+        if is_typed && !is_write(&request) {
             return Err(
                 ErrorKind::Unsupported.because("a value can only be read, written and observed")
             );
         }
         let _turn = turn.wait().await;
-        if is_typed {
-            return self.write_typed(resource, &fields, request).await;
+        match is_typed {
+            true => self.write_typed(&resource, &fields, &request).await,
+            false => self.write_plain(&resource, request).await,
         }
-        if is_write
-            && self
-                .declarations
-                .of(&resource, &[])
-                .is_some_and(|declared| declared.scalar.is_some())
-        {
-            self.checked(&resource, &[], &request)?;
-        }
-        self.memory.written(&resource, &[], Value::Null);
-        self.resources.call(request).await
     }
 
-    /// Returns the body's value in the declared type.
-    fn checked(&self, resource: &Path, fields: &[String], request: &Request) -> Result<Value> {
-        let incoming = Incoming::required(request.payload.as_ref())?;
-        let declared = self.declarations.of(resource, fields);
-        let sample = match declared.and_then(|declared| declared.scalar) {
-            Some(scalar) => sample(incoming, scalar),
-            None if let Some(bytes) = incoming.raw_bytes() => Ok(Value::ByteString(bytes).into()),
-            None => incoming.value().and_then(unlabelled),
+    /// Returns the request, still without its payload, that takes a change to the device.
+    pub(super) fn destination(
+        &self,
+        operation: Operation,
+        resource: &Path,
+        fields: &[String],
+        consumers: &Request,
+    ) -> Result<Request> {
+        let Some(command) = self.declarations.command_path(resource, fields) else {
+            return Ok(self.request(operation, resource, consumers));
         };
-        let sample =
-            sample.map_err(|error| error.at(&request.path).with_status(Status::MISMATCH))?;
-        if let Some((sent, unit)) =
-            sample.unit.as_ref().zip(declared.and_then(|declared| declared.unit.as_ref()))
-        {
-            units::check(sent, unit)?;
+        if operation == Operation::Delete {
+            let detail = format!("{resource} takes commands, and only the device sets its state");
+            return Err(ErrorKind::Unsupported.because(detail));
         }
-        Ok(sample.value)
+        if self.resources.is_bus() && command.path == *resource {
+            let detail = "writeTo: a command on the state's own topic would pass for the state";
+            return Err(Error::invalid(detail));
+        }
+        Ok(link::onward(operation, &command.path, command.has_slash, consumers))
+    }
+
+    /// Returns whether a write to the whole resource could be undone by one to a field.
+    fn has_fields_written_within(&self, resource: &Path) -> bool {
+        self.declarations.resources.get(resource).is_some_and(|declared| {
+            let mut fields = declared.fields.values();
+            declared.value.write_to.is_none()
+                && fields.any(|field| field.is_writable && field.write_to.is_none())
+        })
+    }
+
+    async fn write_plain(&self, resource: &Path, mut request: Request) -> Result<Response> {
+        let declared = self.declarations.resources.get(resource);
+        if is_write(&request) && declared.is_some_and(|declared| declared.value.scalar.is_some()) {
+            TypedWrite::check_plain(&self.declarations, resource, &request)?;
+        }
+        let is_command = self.declarations.command_path(resource, &[]).is_some();
+        let is_judged_here = is_command || self.resources.is_bus();
+        let must_check = request.has_precondition()
+            && (is_judged_here || !self.resources.checks_preconditions());
+        let mut before = None;
+        if must_check || self.has_fields_written_within(resource) {
+            let present = self.present(resource, &[], &request).await;
+            if must_check {
+                self.check_preconditions(&request, present.as_ref())?;
+            }
+            before = match present {
+                Err(error) if error.kind == ErrorKind::Timeout => return Err(nothing_sent(error)),
+                present => present.ok().filter(|_| !is_command),
+            };
+        }
+        if is_judged_here {
+            (request.if_tag, request.unless_tag) = (None, None);
+        }
+        if is_command {
+            let stated = declared.and_then(|declared| declared.write_as);
+            let operation = stated.filter(|_| is_write(&request)).unwrap_or(request.operation);
+            let Request { path, spelling, .. } =
+                self.destination(operation, resource, &[], &request)?;
+            let response = self.resources.call(Request { operation, path, spelling, ..request });
+            // The command path's ETag is not the resource's.
+            return Ok(Response { tag: None, ..response.await? });
+        }
+        let sent = match (&before, &request.payload) {
+            (Some(_), Some(Payload::Opaque(sent))) => Some(sent.clone()),
+            _ => None,
+        };
+        let response = self.resources.call(request).await?;
+        if let Some(before) = before {
+            self.taken(&before, sent.as_ref(), response.outcome);
+        }
+        Ok(response)
     }
 
     async fn write_typed(
         &self,
-        resource: Path,
+        resource: &Path,
         path: &[String],
-        request: Request,
+        request: &Request,
     ) -> Result<Response> {
-        let value = self.checked(&resource, path, &request)?;
-        let declared = self.declarations.resources.get(&resource);
-        let stated = declared.and_then(|declared| declared.content_type.clone());
-        let read =
-            Request { query: request.query.clone(), ..self.request(Operation::Read, &resource) };
-        let present = match stated.is_some() && path.is_empty() {
-            true => None,
-            false => match self.resources.call(read).await {
+        let write = TypedWrite::parse(&self.declarations, resource, path, request)?;
+        let declared = self.declarations.resources.get(resource);
+        let operation =
+            declared.and_then(|declared| declared.write_as).unwrap_or(Operation::Create);
+        let mut onward = self.destination(operation, resource, path, request)?;
+        let is_command = self.declarations.command_path(resource, path).is_some();
+        // An actuator may take no reads, so it gets none where the declaration says all.
+        let is_all_declared = path.is_empty()
+            && declared.is_some_and(|declared| {
+                declared.content_type.is_some() && declared.value.scalar != Some(Scalar::Boolean)
+            });
+        let mut before = None;
+        if !is_all_declared
+            || request.has_precondition()
+            || self.has_fields_written_within(resource)
+        {
+            let present = self.present(resource, path, request).await;
+            self.check_preconditions(request, present.as_ref())?;
+            before = match present {
                 Err(error) if error.kind.is_outage() => return Err(nothing_sent(error)),
-                Err(error) if !path.is_empty() => {
+                Err(error) if !path.is_empty() && !is_command => {
                     return Err(error.at("a field is written within the present payload"));
                 }
                 present => present.ok(),
-            },
-        };
-        let (tag, present) = match present {
-            Some(Response { body: Some(Body::Opaque(original)), tag, .. }) => (tag, Some(original)),
-            _ => (None, None),
-        };
-        let media_type = stated.or_else(|| present.as_ref()?.media_type.clone());
-        let payload = match path {
-            [] => {
-                let is_single = declared.is_some_and(|declared| {
-                    declared.value.scalar.is_some_and(|scalar| scalar != Scalar::String)
-                });
-                let value = match present.as_ref().map(fields::content) {
-                    Some(held) if is_single && held.field("value").is_some() => {
-                        Value::record([("value", Some(value.clone()))])
-                    }
-                    Some(held @ Value::Decimal(_)) => {
-                        conform(value.clone(), &held).unwrap_or_else(|_| value.clone())
-                    }
-                    _ => value.clone(),
-                };
-                encode(&value, media_type, present.as_ref(), &resource)?
+            };
+        }
+        let payload =
+            write.encode(before.as_ref(), self.held(resource, path, request, before.as_ref())?)?;
+        if !is_command && !self.resources.is_bus() {
+            (onward.if_tag, onward.unless_tag) = match (path, &before) {
+                ([], _) | (_, None) => (request.if_tag.clone(), request.unless_tag.clone()),
+                // The other fields must not be put back to what they were a moment ago.
+                (_, Some(before)) => (before.strong_tag().map(Into::into), None),
+            };
+        }
+        onward.payload = Some(Payload::Opaque(payload.clone()));
+        let outcome = match self.resources.call(onward).await?.outcome {
+            Outcome::Accepted => Outcome::Accepted,
+            Outcome::Unchanged => {
+                return Err(Error::precondition_failed(
+                    "the device answered that it changed nothing",
+                ));
             }
-            _ => {
-                let earlier =
-                    if tag.is_none() { self.memory.unsettled(&resource) } else { Vec::new() };
-                encode_field(value.clone(), path, &earlier, media_type, present)?
-            }
+            _ => Outcome::Changed,
         };
-        let written = self.resources.call(Request {
-            query: request.query,
-            payload: Some(Payload::Opaque(payload)),
-            // The other fields must not be put back to what they were a moment ago.
-            if_tag: tag.filter(|tag| !path.is_empty() && tag.starts_with('"')),
-            ..self.request(
-                declared.map_or(Operation::Create, |declared| declared.write_as),
-                &resource,
-            )
-        });
-        let is_pending = written.await?.outcome == Outcome::Accepted;
-        self.memory.written(&resource, path, value);
-        Ok(if is_pending { Outcome::Accepted } else { Outcome::Changed }.into())
+        if let Some(before) =
+            before.filter(|_| !is_command && self.has_fields_written_within(resource))
+        {
+            self.taken(&before, Some(&payload), outcome);
+        }
+        Ok(outcome.into())
     }
 
-    /// Returns what is asked for, if this is a call.
-    fn as_call(&self, resource: &Path, request: &Request) -> Result<Option<Value>> {
-        let may_be = self.resources.is_bus() || self.is_method(resource);
-        Ok(match request.operation {
-            Operation::Invoke if may_be => Command::decode(request)?.exact_call().cloned(),
-            Operation::Invoke => {
-                return Err(ErrorKind::Unsupported.because(format!("{resource} is not a method")));
-            }
-            Operation::Update if may_be && let Ok(command) = Command::decode(request) => {
-                command.exact_call().cloned()
-            }
-            _ => None,
-        })
-    }
-
-    async fn invoke(&self, call: &Value, request: Request) -> Result<Response> {
-        let declared = self.declarations.resources.get(&request.path);
-        if declared.is_some_and(|declared| !declared.is_method) {
-            return Err(ErrorKind::Denied
-                .because(format!("{} is not declared with \"invoke\"", request.path)));
+    /// Returns the field as the device last showed it, in the present payload or an earlier message.
+    fn held(
+        &self,
+        resource: &Path,
+        path: &[String],
+        request: &Request,
+        before: Option<&Present>,
+    ) -> Result<Option<Reading>> {
+        let Some((name, inner)) = path.split_first() else { return Ok(None) };
+        let payload = before.and_then(|before| before.payload.clone());
+        let whole = payload.map_or_else(|| Reading::empty(Status::NO_VALUE), fields::reading);
+        let members = match self.resources.is_bus() {
+            true => self.known_members(resource, &[], &whole),
+            false => Vec::new(),
+        };
+        let Some((held, origin)) = fields::select_with_origin(&whole, resource, path) else {
+            let earlier = members.iter().find(|(key, _)| key == name);
+            return Ok(earlier.and_then(|(_, member)| fields::select(member, resource, inner)));
+        };
+        let query = if self.resources.is_bus() { Query::default() } else { request.query.clone() };
+        if origin
+            .is_some_and(|origin| !self.state.tracks.admit((request.path.clone(), query), origin))
+        {
+            return Err(ErrorKind::Conflict.because(other_record(&request.path)));
         }
-        if request.redelivered {
-            return Err(ErrorKind::Unconfirmed
-                .because("this call was delivered before and may have run; it is not run again"));
-        }
-        let is_typed = request.operation == Operation::Invoke;
-        let argument = match call.field("arguments") {
-            Some(Value::Array(arguments)) if is_typed => arguments.first(),
-            arguments => arguments,
-        };
-        let media_type = declared.and_then(|declared| declared.content_type.clone());
-        let payload = argument
-            .map(|argument| encode(argument, media_type, None, &request.path))
-            .transpose()?;
-        let request = Request {
-            operation: Operation::Invoke,
-            payload: payload.map(Payload::Opaque),
-            ..request
-        };
-        let output = match self.resources.call(request).await?.body {
-            Some(Body::Opaque(answer)) => fields::content(&answer),
-            _ => "".into(),
-        };
-        let output = if is_typed { text::bare(&output).into_owned().into() } else { output };
-        let outputs = Value::record([("outputs", Some(vec![output].into()))]);
-        Ok(Response { outcome: Outcome::Changed, ..Body::Document(outputs).into() })
+        Ok(Some(held))
     }
 }
 
-/// Takes the value out of `{"value": x, "type": "Int16"}`. Any other document is itself the value.
-fn unlabelled(value: Value) -> Result<Sample> {
-    match value
-        .field("value")
-        .zip(value.field("type").and_then(Value::as_str).and_then(scalar_named))
-    {
-        Some((inner @ Value::Array(_), _)) => Ok(inner.clone().into()),
-        Some((inner, scalar)) => to_scalar(inner, scalar).map(Sample::from),
-        None => Ok(value.into()),
-    }
-}
-
-fn nothing_sent(error: Error) -> Error {
-    Error { kind: ErrorKind::Unavailable, ..error }
+fn is_write(request: &Request) -> bool {
+    matches!(request.operation, Operation::Create | Operation::Update)
 }

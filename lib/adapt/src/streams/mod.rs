@@ -3,12 +3,14 @@
 //! A source may simply end. Its watchers then see bad quality until it has been started again.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use spokewise_core::{
-    Change, Changes, Error, ErrorKind, Operation, Path, Provider, Query, Request, Result, Status,
+    Change, Changes, Error, ErrorKind, Operation, Path, Provider, Query, Request, Result, State,
+    Status,
 };
 use spokewise_net::Backoff;
 use tokio::runtime::Handle;
@@ -26,6 +28,8 @@ const MIN_INTERVAL: Duration = Duration::from_millis(50);
 const FIRST_VALUE_TIMEOUT: Duration = Duration::from_millis(300);
 /// After this a watcher starts with bad quality, rather than wait for a silent provider.
 const START_TIMEOUT: Duration = Duration::from_secs(4);
+/// The longest that the interval delays the next attempt at what may be a stream.
+const MAX_STREAM_PAUSE: Duration = Duration::from_secs(60);
 
 /// A source is identified by the path, the query, their spelling, `as_declared` and the interval.
 type Key = (Path, Query, Option<Box<str>>, bool, Duration);
@@ -37,8 +41,27 @@ pub struct Streams {
     sources: Mutex<HashMap<Key, Weak<Source>>>,
 }
 
+/// Tells whether a stream's changes come from polling at present.
+#[derive(Clone, Default)]
+pub struct Polling(Arc<AtomicBool>);
+
+impl Polling {
+    pub fn is_on(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}
+
+/// How a source last got its values.
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Unknown,
+    Pushed,
+    Polled,
+}
+
 struct Source {
     fanout: Arc<Fanout>,
+    polling: Polling,
     /// The outcome of the first attempt.
     started: watch::Receiver<Option<Result<()>>>,
     _task: AbortOnDropHandle<()>,
@@ -55,8 +78,15 @@ impl Streams {
         Self { provider, interval, runtime, sources: Mutex::default() }
     }
 
-    pub async fn observe(&self, mut request: Request) -> Result<Changes> {
+    pub async fn observe(&self, request: Request) -> Result<Changes> {
+        self.open(request).await.map(|(changes, _)| changes)
+    }
+
+    pub(crate) async fn open(&self, mut request: Request) -> Result<(Changes, Polling)> {
         let interval = request.query.take_span("interval")?.unwrap_or(self.interval);
+        if request.query.get("interval").is_some() {
+            return Err(Error::invalid("the query parameter \"interval\" is given twice"));
+        }
         let source = self.source((
             request.path,
             request.query,
@@ -67,8 +97,8 @@ impl Streams {
         let mut started = source.started.clone();
         started.wait_for(Option::is_some).await.ok().and_then(|first| first.clone()).transpose()?;
         let (feed, changes) = Changes::channel();
-        let number = source.fanout.subscribe(feed);
-        Ok(changes.holding(Subscription { source, number }))
+        let (number, polling) = (source.fanout.subscribe(feed), source.polling.clone());
+        Ok((changes.holding(Subscription { source, number }), polling))
     }
 
     fn source(&self, key: Key) -> Arc<Source> {
@@ -84,15 +114,17 @@ impl Streams {
         let (path, query, spelling, as_declared, interval) = key.clone();
         let request =
             Request { query, spelling, as_declared, ..Request::new(Operation::Observe, path) };
+        let polling = Polling::default();
         let run = SourceTask {
             provider: self.provider.clone(),
             request,
             interval,
             fanout: fanout.clone(),
+            polling: polling.clone(),
             report,
         };
         let task = AbortOnDropHandle::new(self.runtime.spawn(run.run()));
-        let source = Arc::new(Source { fanout, started, _task: task });
+        let source = Arc::new(Source { fanout, polling, started, _task: task });
         sources.insert(key, Arc::downgrade(&source));
         source
     }
@@ -103,20 +135,21 @@ struct SourceTask {
     request: Request,
     interval: Duration,
     fanout: Arc<Fanout>,
+    polling: Polling,
     report: watch::Sender<Option<Result<()>>>,
 }
 
 impl SourceTask {
     async fn run(self) {
         let attempts = async {
-            let mut backoff = Backoff::default();
+            let (mut backoff, mut mode) = (Backoff::default(), Mode::Unknown);
             loop {
-                let reason = self.attempt().await;
+                let reason = self.attempt(&mut mode).await;
                 if self.report.borrow().is_none() && !reason.kind.is_outage() {
                     return drop(self.report.send_replace(Some(Err(reason))));
                 }
                 self.mark_bad(&Status::of(&reason));
-                backoff.pause().await;
+                tokio::join!(backoff.pause(), self.rest(&reason, mode));
             }
         };
         let start_anyway = async {
@@ -134,22 +167,49 @@ impl SourceTask {
     }
 
     /// Runs until something goes wrong, and returns the reason.
-    async fn attempt(&self) -> Error {
+    async fn attempt(&self, mode: &mut Mode) -> Error {
         let started = || drop(self.report.send_replace(Some(Ok(()))));
-        match poll::with_timeout(self.provider.observe(self.request.clone())).await {
-            Ok(changes) => {
-                started();
-                self.forward(changes).await
+        // A provider that has been polled with success is not asked for a stream again.
+        if *mode != Mode::Polled {
+            match poll::with_timeout(self.provider.observe(self.request.clone())).await {
+                Ok(changes) => {
+                    *mode = Mode::Pushed;
+                    self.polling.0.store(false, Relaxed);
+                    started();
+                    return self.forward(changes).await;
+                }
+                Err(error) if error.kind == ErrorKind::Unsupported => {}
+                Err(error) => return error,
             }
-            Err(error) if error.kind == ErrorKind::Unsupported => {
-                let poll = Poll {
-                    provider: &*self.provider,
-                    request: &self.request,
-                    fanout: &self.fanout,
-                };
-                poll.run(self.interval, started).await
-            }
-            Err(error) => error,
+        }
+        self.polling.0.store(true, Relaxed);
+        let poll = Poll { provider: &*self.provider, request: &self.request, fanout: &self.fanout };
+        // A stream that a failing device refused for a moment is asked for again after an outage.
+        let next_mode = if *mode == Mode::Pushed { Mode::Unknown } else { Mode::Polled };
+        let succeeded = || {
+            *mode = next_mode;
+            started();
+        };
+        poll.run(self.interval, succeeded).await
+    }
+
+    /// Waits after a failure, so that a provider in trouble gets no more requests than a sound one.
+    async fn rest(&self, reason: &Error, mode: Mode) {
+        let is_silence = reason.relayed.is_none()
+            && matches!(reason.kind, ErrorKind::Unavailable | ErrorKind::Timeout);
+        let pause = match (mode, reason.retry_after()) {
+            (Mode::Polled, asked) => self.interval.max(asked.unwrap_or_default()),
+            (Mode::Pushed, Some(asked)) if !self.polling.is_on() => asked,
+            (Mode::Pushed, None) if is_silence => return,
+            (_, asked) => self.interval.min(MAX_STREAM_PAUSE).max(asked.unwrap_or_default()),
+        };
+        // A request that found no connection never reached the device, and may go once there is one.
+        let mut health = self.provider.health();
+        let is_down = is_silence && health.borrow().state != State::Connected;
+        let is_back = async { health.wait_for(|now| now.state == State::Connected).await.is_ok() };
+        tokio::select! {
+            () = tokio::time::sleep(pause) => {}
+            true = is_back, if is_down => {}
         }
     }
 
@@ -193,54 +253,4 @@ impl Drop for Subscription {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering::Relaxed};
-
-    use spokewise_core::{Changed, Reading, Response, async_trait};
-
-    use super::*;
-
-    /// Down while its number is negative.
-    #[derive(Default)]
-    struct Counter {
-        number: AtomicI32,
-        reads: AtomicUsize,
-    }
-
-    #[async_trait]
-    impl Provider for Counter {
-        async fn call(&self, _: Request) -> Result<Response> {
-            self.reads.fetch_add(1, Relaxed);
-            match self.number.load(Relaxed) {
-                ..0 => Err(ErrorKind::Unavailable.because("down")),
-                number => Ok(Reading::good(number).into()),
-            }
-        }
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn watchers_share_one_poll_which_bridges_an_outage_and_ends_with_them() {
-        let counter = Arc::new(Counter::default());
-        let streams = Streams::new(counter.clone(), POLL_INTERVAL, Handle::current());
-        let watch = || streams.observe(Request::new(Operation::Observe, Path::new(["n"])));
-        let mut watchers = [watch().await.unwrap(), watch().await.unwrap()];
-        tokio::time::sleep(POLL_INTERVAL * 21 / 2).await;
-        assert_eq!(counter.reads.load(Relaxed), 11);
-
-        for number in [-1, 0, 5] {
-            counter.number.store(number, Relaxed);
-            tokio::time::sleep(POLL_INTERVAL * 10).await;
-        }
-        for watcher in &mut watchers {
-            let seen =
-                std::iter::from_fn(|| Some(watcher.try_next()?.unwrap().change.what.clone()));
-            let down = Reading::empty(Status::NO_COMMUNICATION);
-            let expected = [Reading::good(0), down, Reading::good(0), Reading::good(5)];
-            assert_eq!(seen.collect::<Vec<_>>(), expected.map(Changed::Value));
-        }
-        drop(watchers);
-        let reads = counter.reads.load(Relaxed);
-        tokio::time::sleep(POLL_INTERVAL * 10).await;
-        assert_eq!(counter.reads.load(Relaxed), reads);
-    }
-}
+mod tests;

@@ -1,3 +1,5 @@
+//! Sharing a provider among sessions, and what a declaration permits.
+
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -7,7 +9,7 @@ use spokewise_core::{
 };
 use spokewise_testkit::{pass, read, settings, value_of, write};
 
-use super::*;
+use crate::model::*;
 use crate::{Dial, ResourceConnector};
 
 /// A device that always shows one JSON document, and records what it is sent.

@@ -1,0 +1,7 @@
+mod commands;
+mod device;
+mod reads;
+mod requests;
+mod round_trips;
+mod sessions;
+mod writes;
