@@ -1,10 +1,11 @@
 //! An HTTP client that exchanges JSON with another system of the cloud.
 
-use reqwest::{Method, header};
+use reqwest::{Method, StatusCode, header};
 use serde_json::Value;
-use spokewise_core::{ErrorKind, Result, Secret, Span, Target, excerpt};
+use spokewise_core::{Error, ErrorKind, MediaType, Relayed, Result, Secret, Span, Target, excerpt};
 use spokewise_net::ClientTls;
 use spokewise_net::http::{self, Answer};
+use spokewise_payload::document::status_of;
 
 use super::Cloud;
 
@@ -83,12 +84,64 @@ pub fn require_success(answer: Answer) -> Result<Answer> {
     let message = document(&answer).ok();
     let message =
         message.as_ref().and_then(|body| body["errorMessage"].as_str()).unwrap_or_default();
-    let kind =
-        if answer.status.is_server_error() { ErrorKind::Unavailable } else { ErrorKind::Failed };
-    Err(kind.because(format!("it answered {} {}", answer.status.as_u16(), excerpt(message))))
+    let kind = if may_pass(&answer) { ErrorKind::Unavailable } else { ErrorKind::Failed };
+    let error =
+        kind.because(format!("it answered {} {}", answer.status.as_u16(), excerpt(message)));
+    Err(with_retry_after(error, &answer))
+}
+
+/// Like [`require_success`], for a change at a core system. A proxy's login page and a 202 confirm
+/// nothing.
+pub fn require_done(answer: Answer) -> Result<Answer> {
+    let answer = require_success(answer)?;
+    let media_type = answer.headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    let is_html = media_type.is_some_and(|stated| MediaType::new(stated).is("text/html"));
+    let is_page = answer.body.trim_ascii().starts_with(b"<")
+        || is_html && !answer.body.is_empty() && document(&answer).is_err();
+    let fault = match answer.status {
+        _ if is_page => "it answered with a web page, which may be a login page",
+        StatusCode::ACCEPTED => "it answered 202, which does not confirm the change",
+        _ => return Ok(answer),
+    };
+    Err(with_retry_after(ErrorKind::Unavailable.because(fault), &answer))
+}
+
+/// Whether the same call may succeed later.
+pub fn may_pass(answer: &Answer) -> bool {
+    matches!(answer.status.as_u16(), 408 | 429 | 500..)
+}
+
+/// Adds the answer's Retry-After to an error, and keeps the error's status.
+pub fn with_retry_after(error: Error, answer: &Answer) -> Error {
+    let retry_after = http::retry_after(&answer.headers);
+    let relayed = Relayed { status: status_of(&error), retry_after, ..Relayed::default() };
+    Error { relayed: retry_after.map(|_| Box::new(relayed)), ..error }
 }
 
 pub fn document(answer: &Answer) -> Result<Value> {
     serde_json::from_slice(&answer.body)
         .map_err(|_| ErrorKind::Failed.because("its answer is not JSON"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::answer;
+
+    #[test]
+    fn neither_a_page_nor_a_202_confirms_a_change() {
+        let is_done = |status, media_type, body| {
+            require_done(answer(status, ("content-type", media_type), body)).is_ok()
+        };
+        assert!(is_done(201, "application/json", "{}") && is_done(200, "text/html", ""));
+        assert!(!is_done(200, "text/html", "Log in") && !is_done(200, "text/plain", "<html>"));
+        assert!(!is_done(202, "application/json", "{}"));
+    }
+
+    #[test]
+    fn a_429_is_an_outage_with_its_retry_after() {
+        let error = require_success(answer(429, ("retry-after", "30"), "")).err().unwrap();
+        assert_eq!((error.kind, status_of(&error)), (ErrorKind::Unavailable, 503));
+        assert_eq!(error.retry_after().map(|pause| pause.as_secs()), Some(30));
+    }
 }

@@ -75,11 +75,11 @@ impl Reconciler {
         let reconciling = async {
             loop {
                 let before = cloud.registration.lock().clone();
-                let now = self.reconcile(!before.registered).await.unwrap_or_else(|error| {
-                    RegistrationStatus {
-                        problems: vec![error.to_string()],
-                        ..RegistrationStatus::default()
-                    }
+                let outcome = self.reconcile(!before.registered).await;
+                let asked_pause = outcome.as_ref().err().and_then(Error::retry_after);
+                let now = outcome.unwrap_or_else(|error| RegistrationStatus {
+                    problems: vec![error.to_string()],
+                    ..RegistrationStatus::default()
                 });
                 for problem in
                     now.problems.iter().filter(|problem| !before.problems.contains(problem))
@@ -91,7 +91,7 @@ impl Reconciler {
                 }
                 let pause = if now.registered { every } else { every.min(RETRY_DELAY) };
                 *cloud.registration.lock() = now;
-                tokio::time::sleep(pause).await;
+                tokio::time::sleep(pause.max(asked_pause.unwrap_or_default())).await;
             }
         };
         stop.run_until_cancelled(reconciling).await;
@@ -116,8 +116,11 @@ impl Reconciler {
     }
 
     /// Describes one service's failure, so that the others can go on. It fails only if the registry
-    /// itself no longer answers.
+    /// itself no longer answers, or asks for a pause.
     async fn problem_with(&mut self, name: &str, error: Error) -> Result<String> {
+        if error.retry_after().is_some() {
+            return Err(error.at(name));
+        }
         if error.kind.is_outage() {
             self.check_in(false).await?;
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 use spokewise_core::Result;
+use spokewise_net::http::Answer;
 use spokewise_settings::Settings;
 use spokewise_testkit::MemoryHost;
 
@@ -22,6 +23,12 @@ pub fn parse_table(table: Value) -> Result<CloudSettings> {
 pub async fn cloud(table: Value) -> Arc<Cloud> {
     let hub = hub_settings(table);
     Cloud::new(Arc::new(MemoryHost::default()), &hub, hub.listen).await.unwrap()
+}
+
+/// A peer's answer with one header.
+pub fn answer(status: u16, (name, value): (&str, &str), body: &'static str) -> Answer {
+    let headers = [(name.parse().unwrap(), value.parse().unwrap())].into_iter().collect();
+    Answer { status: status.try_into().unwrap(), headers, body: body.into() }
 }
 
 /// The text of the error that the test expects.

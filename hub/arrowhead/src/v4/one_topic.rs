@@ -45,8 +45,18 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn only_calls_streams_and_health_reach_the_broker() {
         use Method::*;
-        let except =
-            [Browse, MayBeType, Subtypes, ModelChanges, Candidates, Reach, Canonical, Close];
+        let except = [
+            Browse,
+            MayBeType,
+            Subtypes,
+            ModelChanges,
+            Candidates,
+            Reach,
+            Canonical,
+            ChecksPreconditions,
+            TakesDeadband,
+            Close,
+        ];
         assert_forwards(async |probe| Arc::new(OneTopic(probe)) as Arc<dyn Provider>, &except)
             .await;
     }

@@ -9,7 +9,7 @@ use super::api::BASE;
 use crate::Cloud;
 use crate::names::TRANSLATION_SERVICE;
 use crate::offers::Offer;
-use crate::peer::{Call, Peer, document, require_success};
+use crate::peer::{Call, Peer, document, require_done, require_success};
 use crate::registry::{Entries, Registry};
 
 pub struct ServiceRegistry {
@@ -98,7 +98,7 @@ impl ServiceRegistry {
         let link = format!("/serviceregistry/unregister{query}");
         match self.peer.send(&self.cloud, &Call::delete(&link), None).await? {
             absent if absent.status == 400 => Ok(()),
-            answer => require_success(answer).map(drop),
+            answer => require_done(answer).map(drop),
         }
     }
 }
@@ -146,7 +146,7 @@ impl Registry for ServiceRegistry {
         self.clear(&entry["serviceDefinition"]).await?;
         self.remember(&entry["serviceDefinition"], true).await;
         let call = Call::post("/serviceregistry/register", entry);
-        require_success(self.peer.send(&self.cloud, &call, None).await?).map(drop)
+        require_done(self.peer.send(&self.cloud, &call, None).await?).map(drop)
     }
 
     async fn revoke(&self, entry: &Value) -> Result<()> {

@@ -11,8 +11,8 @@ use serde::Deserialize;
 use spokewise_adapt::{Dial, Resources};
 use spokewise_core::{
     Body, Change, Changes, Ending, Error, ErrorKind, Feed, Health, Opaque, Operation, Outcome,
-    Path, Payload, Provider, Request, Response, Result, Settings, Target, async_trait,
-    parse_settings,
+    Path, Payload, Provider, Reading, Request, Response, Result, Settings, Target, Timestamp,
+    async_trait, parse_settings,
 };
 use spokewise_net::Backoff;
 use spokewise_net::http::CONNECT_WITHIN;
@@ -62,7 +62,8 @@ struct Socket {
 #[derive(Default)]
 struct SocketState {
     is_connected: bool,
-    last: Option<Opaque>,
+    /// The last message, and when it arrived.
+    last: Option<(Opaque, Timestamp)>,
     watchers: Vec<Weak<Feed>>,
     end: Option<Error>,
 }
@@ -155,10 +156,14 @@ impl Server {
     }
 }
 
+fn reading((message, arrived): (Opaque, Timestamp)) -> Reading {
+    Reading { server_time: Some(arrived), ..fields::reading(message) }
+}
+
 impl SocketState {
     fn receive(&mut self, path: &Arc<Path>, bytes: Bytes) {
-        let message = self.last.insert(Opaque { bytes, media_type: None });
-        let change = Change::value(path.clone(), fields::reading(message.clone()));
+        let last = self.last.insert((Opaque { bytes, media_type: None }, Timestamp::now()));
+        let change = Change::value(path.clone(), reading(last.clone()));
         self.watchers
             .retain(|watcher| watcher.upgrade().map(|feed| feed.send(change.clone(), 0)).is_some());
     }
@@ -225,24 +230,30 @@ impl Sockets {
     }
 }
 
-impl Resources for Sockets {}
+#[async_trait]
+impl Resources for Sockets {
+    async fn read_with_time(&self, request: Request) -> Result<(Response, Option<Timestamp>)> {
+        let socket = self.socket(&request).await?;
+        let mut state = socket.state.subscribe();
+        let first = state.wait_for(|state| state.last.is_some() || state.end.is_some());
+        let _ = timeout(FIRST_MESSAGE_TIMEOUT, first).await;
+        let state = socket.state.borrow();
+        let nothing = || ErrorKind::NotFound.because("the device has sent nothing here yet");
+        let (message, arrived) =
+            state.last.clone().ok_or_else(|| state.end.clone().unwrap_or_else(nothing))?;
+        Ok((Body::Opaque(message).into(), Some(arrived)))
+    }
+
+    fn streams_messages(&self) -> bool {
+        true
+    }
+}
 
 #[async_trait]
 impl Provider for Sockets {
     async fn call(&self, request: Request) -> Result<Response> {
         match (request.operation, &request.payload) {
-            (Operation::Read, _) => {
-                let socket = self.socket(&request).await?;
-                let mut state = socket.state.subscribe();
-                let first = state.wait_for(|state| state.last.is_some() || state.end.is_some());
-                let _ = timeout(FIRST_MESSAGE_TIMEOUT, first).await;
-                let state = socket.state.borrow();
-                let nothing =
-                    || ErrorKind::NotFound.because("the device has sent nothing here yet");
-                let last =
-                    state.last.clone().ok_or_else(|| state.end.clone().unwrap_or_else(nothing));
-                Ok(Body::Opaque(last?).into())
-            }
+            (Operation::Read, _) => Ok(self.read_with_time(request).await?.0),
             (Operation::Update, Some(Payload::Opaque(message))) => {
                 let (socket, (done, sent)) = (self.socket(&request).await?, oneshot::channel());
                 let unsent =
@@ -262,7 +273,7 @@ impl Provider for Sockets {
         let feed = Arc::new(feed);
         socket.state.send_modify(|state| {
             if let Some(last) = state.last.clone() {
-                feed.send(Change::value(request.path, fields::reading(last)), 0);
+                feed.send(Change::value(request.path, reading(last)), 0);
             }
             state.end.iter().for_each(|reason| feed.end(reason.clone()));
             state.watchers.retain(|watcher| watcher.strong_count() > 0);
@@ -278,5 +289,33 @@ impl Provider for Sockets {
     async fn close(&self, _: Ending) {
         self.probing.abort();
         self.open.lock().clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use spokewise_testkit::{observe, read, readings};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn the_last_message_keeps_its_time_of_arrival() {
+        let cloud = crate::testing::cloud(serde_json::json!({})).await;
+        let target = Target::parse("ws://127.0.0.1", &[("ws", 80)]).unwrap();
+        let arrived = "2026-01-01T00:00:00Z".parse().unwrap();
+        let last = Some((Opaque { bytes: "1".into(), media_type: None }, arrived));
+        let idle = || AbortOnDropHandle::new(tokio::spawn(async {}));
+        let state =
+            watch::Sender::new(SocketState { is_connected: true, last, ..Default::default() });
+        let socket = Socket { outgoing: mpsc::channel(1).0, state, _task: idle() };
+        let sockets = Sockets {
+            open: Mutex::new([(target.to_string(), socket.into())].into()),
+            server: Server { cloud, target },
+            health: Health::constant(),
+            probing: idle(),
+        };
+        assert_eq!(sockets.read_with_time(read("/")).await.unwrap().1, Some(arrived));
+        let mut changes = sockets.observe(observe("/")).await.unwrap();
+        assert_eq!(readings(&mut changes)[0].1.server_time, Some(arrived));
     }
 }

@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use spokewise_api::Api;
 use spokewise_api::on_behalf_of;
-use spokewise_core::{Accept, Error, ErrorKind, MediaType, Payload, Result, Target};
+use spokewise_core::{
+    Accept, Error, ErrorKind, MediaType, Operation, Path, Payload, Request, Result, Target,
+};
 use spokewise_sessions::Put;
 use utoipa::ToSchema;
 
@@ -165,10 +167,31 @@ pub async fn cross(
         let header = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
         let bytes = spokewise_http_server::read_body(&request, body, cloud.largest_body).await?;
         let payload = Payload::received(bytes, header(header::CONTENT_TYPE).map(MediaType::new));
-        bridge.forward(payload, Accept::parse(header(header::ACCEPT).unwrap_or_default())).await
+        let condition = |name| {
+            let lines = request.headers().get_all(name);
+            let lines: Vec<_> =
+                lines.map(|line| String::from_utf8_lossy(line.as_bytes())).collect();
+            (!lines.is_empty()).then(|| lines.join(","))
+        };
+        let mut asked = Request {
+            query: request.query_string().parse()?,
+            payload,
+            accept: Accept::parse(header(header::ACCEPT).unwrap_or_default()),
+            if_tag: condition(header::IF_MATCH),
+            unless_tag: condition(header::IF_NONE_MATCH),
+            ..Request::new(Operation::Update, Path::default())
+        };
+        // A client may repeat its token in the query, where CoAP carries it.
+        asked.query.take("token");
+        bridge.forward(asked).await
     };
-    let (status, body) = crossing.await.map_or_else(bridge::refusal, bridge::reply);
+    let crossed = crossing.await;
+    let retry_after = crossed.as_ref().err().and_then(Error::retry_after);
+    let (status, body) = crossed.map_or_else(bridge::refusal, bridge::reply);
     let mut answer = HttpResponse::build(handler::status_code(status));
+    if let Some(pause) = retry_after {
+        answer.insert_header((header::RETRY_AFTER, pause.as_secs()));
+    }
     let Some(body) = body else { return answer.finish() };
     if let Some(stated) =
         body.media_type.and_then(|media_type| HeaderValue::from_str(media_type.as_str()).ok())

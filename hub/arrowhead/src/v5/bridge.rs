@@ -54,16 +54,20 @@ impl Bridge {
 
     /// Forwards one call from a consumer that was admitted, and returns an opaque body. A failure
     /// affects only this call.
-    pub async fn forward(&self, body: Option<Payload>, accept: Accept) -> Result<Response> {
+    pub async fn forward(&self, asked: Request) -> Result<Response> {
+        asked.query.expect_only(&[])?;
         let busy =
             |_| ErrorKind::Overloaded.because(format!("{MAX_CALLS_IN_FLIGHT} calls are under way"));
         let _permit = self.permits.try_acquire().map_err(busy)?;
         let turn = self.arrivals.enter([()]);
         self.report(Event::Used);
         let request = Request {
-            payload: self.payload(body).await?,
+            payload: self.payload(asked.payload).await?,
             // The consumer's `Accept` applies to the translated answer, not to the provider's.
-            accept: if self.result.is_some() { Accept::default() } else { accept },
+            accept: if self.result.is_some() { Accept::default() } else { asked.accept },
+            if_tag: asked.if_tag,
+            // The consumer's POST cannot be answered with "not modified".
+            unless_tag: asked.unless_tag.filter(|_| self.request.operation.changes_something()),
             ..self.request.clone()
         };
         let presenter = Presenter::new(&request);
@@ -133,11 +137,50 @@ pub fn refusal(error: Error) -> (u16, Option<Opaque>) {
 #[async_trait]
 impl Provider for Bridge {
     async fn call(&self, mut request: Request) -> Result<Response> {
-        self.admit(request.query.take("token").map(Secret::new).or(request.token).as_ref())?;
-        request.query.expect_only(&[])?;
+        self.admit(request.query.take("token").map(Secret::new).or(request.token.take()).as_ref())?;
         if request.operation != Operation::Update || !request.path.segments().is_empty() {
             return Err(ErrorKind::Unsupported.because("a bridge takes only POST, at its own path"));
         }
-        self.forward(request.payload, request.accept).await
+        self.forward(request).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use spokewise_testkit::{Scripted, request, write};
+
+    use super::*;
+
+    async fn bridge_to(device: &Arc<Scripted>) -> Bridge {
+        Bridge {
+            cloud: crate::testing::cloud(serde_json::json!({})).await,
+            session: "bridge".to_owned(),
+            id: Secret::new("id"),
+            provider: device.provider(),
+            request: request(Operation::Update, "/speed"),
+            input: None,
+            result: None,
+            is_aborted: false.into(),
+            is_closed: false.into(),
+            permits: Semaphore::new(1),
+            arrivals: Turnstile::default(),
+        }
+    }
+
+    #[tokio::test]
+    async fn preconditions_reach_the_provider() {
+        let device = Scripted::new([("/speed", 1)]);
+        let (if_tag, unless_tag) = (Some("\"1\"".to_owned()), Some("\"2\"".to_owned()));
+        let asked = Request { if_tag, unless_tag, ..write("/", 2) };
+        bridge_to(&device).await.forward(asked.clone()).await.unwrap();
+        let sent = device.requests().remove(0);
+        assert_eq!((sent.if_tag, sent.unless_tag), (asked.if_tag, asked.unless_tag));
+    }
+
+    #[tokio::test]
+    async fn a_query_is_refused() {
+        let device = Scripted::new([("/speed", 1)]);
+        let refused = bridge_to(&device).await.forward(write("/?index=1", 2)).await;
+        assert_eq!((refused.unwrap_err().kind, device.requests().len()), (ErrorKind::Invalid, 0));
     }
 }

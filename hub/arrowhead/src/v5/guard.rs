@@ -16,7 +16,7 @@ use spokewise_core::{Error, ErrorKind, Host, Path, Result, Scope, Secret, Storag
 use super::core::{Core, CoreOperation};
 use super::{MANAGER, SERVICE};
 use crate::certificate::is_same_system;
-use crate::peer::{document, require_success};
+use crate::peer::{document, require_done, require_success};
 use crate::settings::Policy;
 use crate::{Cloud, handler};
 
@@ -121,7 +121,7 @@ pub async fn grant_access(cloud: &Cloud, core: &Core) -> Result<bool> {
                 _ => Err(error.at("tokens cannot be checked, and the policy is not NONE")),
             };
         }
-        answer => answer.and_then(require_success).map_err(|error| error.at("granting access"))?,
+        answer => answer.and_then(require_done).map_err(|error| error.at("granting access"))?,
     };
     if policy == Policy::SelfContainedToken {
         cloud

@@ -6,7 +6,8 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::{FuturesOrdered, FuturesUnordered};
 use spokewise_core::{
-    Accept, Ending, Endpoint, ErrorKind, Health, Payload, Response, Result, Target, async_trait,
+    Ending, Endpoint, ErrorKind, Health, Operation, Path, Payload, Request, Response, Result,
+    Target, async_trait,
 };
 use spokewise_mqtt::MqttFace;
 use spokewise_mqtt_client::{Broker, Message, Received, count_shed, is_topic};
@@ -111,7 +112,8 @@ impl Server {
                 ErrorKind::TooLarge.because(format!("the payload is larger than {max_size} bytes"))
             );
         }
-        self.bridge.forward(body.map(Payload::Opaque), Accept::default()).await
+        let post = Request::new(Operation::Update, Path::default());
+        self.bridge.forward(Request { payload: body.map(Payload::Opaque), ..post }).await
     }
 }
 

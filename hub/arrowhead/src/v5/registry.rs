@@ -11,7 +11,7 @@ use super::interface::{self, MANAGEMENT_PATH, TEMPLATES, Template};
 use super::{SERVICE, guard};
 use crate::Cloud;
 use crate::offers::Offer;
-use crate::peer::{Call, require_success};
+use crate::peer::{Call, require_done};
 use crate::registry::{Entries, Registry};
 use crate::settings::{Identity, Policy};
 
@@ -74,7 +74,7 @@ impl ServiceRegistry {
     }
 
     async fn call(&self, call: Call<'_>) -> Result<reqwest::StatusCode> {
-        Ok(require_success(self.core.call_registry(&self.cloud, call).await?)?.status)
+        Ok(require_done(self.core.call_registry(&self.cloud, call).await?)?.status)
     }
 }
 

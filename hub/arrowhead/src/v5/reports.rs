@@ -11,10 +11,12 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::{Value, json};
 use spokewise_core::{ErrorKind, Result, Secret, Timestamp};
+use spokewise_net::http::Answer;
 use tokio::sync::Notify;
 
 use super::MANAGER;
 use super::core::{Core, CoreOperation};
+use crate::peer::{may_pass, require_done, with_retry_after};
 use crate::settings::Generation;
 use crate::{Cloud, CloudSettings};
 
@@ -80,7 +82,8 @@ impl Reports {
                 }
             }
             was_failing = sent.is_err();
-            tokio::time::sleep(SEND_INTERVAL).await;
+            let asked_pause = sent.err().and_then(|error| error.retry_after());
+            tokio::time::sleep(SEND_INTERVAL.max(asked_pause.unwrap_or_default())).await;
         }
     }
 
@@ -88,14 +91,7 @@ impl Reports {
         let sessions: Vec<_> = self.waiting.lock().keys().cloned().collect();
         for session in sessions {
             let Some(report) = self.waiting.lock().get(&session).cloned() else { continue };
-            // The manager's message may quote the bridge's id, so only its status is passed on.
-            let status = core.call(cloud, &REPORT, "", Some(&report)).await?.status;
-            if status.is_server_error() {
-                return Err(ErrorKind::Unavailable.because(format!("it answered {status}")));
-            }
-            if !status.is_success() {
-                tracing::warn!(session, %status, "the TranslationManager refuses this bridge's report");
-            }
+            settle(&session, core.call(cloud, &REPORT, "", Some(&report)).await?)?;
             let mut waiting = self.waiting.lock();
             if waiting.get(&session) == Some(&report) {
                 waiting.remove(&session);
@@ -105,10 +101,35 @@ impl Reports {
     }
 }
 
+/// Fails if the report must be sent again. The manager's message may quote the bridge's id, so only
+/// its status is passed on.
+fn settle(session: &str, answer: Answer) -> Result<()> {
+    let status = answer.status;
+    if status.is_success() {
+        return require_done(answer).map(drop);
+    }
+    if may_pass(&answer) || status.is_redirection() {
+        let error = ErrorKind::Unavailable.because(format!("it answered {status}"));
+        return Err(with_retry_after(error, &answer));
+    }
+    tracing::warn!(session, %status, "the TranslationManager refuses this bridge's report");
+    Ok(())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::parse_table;
+    use crate::testing::{answer, parse_table};
+
+    #[test]
+    fn a_report_is_kept_until_the_manager_has_taken_or_refused_it() {
+        let kept_for = |status| {
+            let error = settle("session", answer(status, ("retry-after", "7"), "")).err()?;
+            error.retry_after().map(|pause| pause.as_secs())
+        };
+        assert_eq!([200, 400].map(kept_for), [None; 2]);
+        assert_eq!([202, 302, 429, 503].map(kept_for), [Some(7); 4]);
+    }
 
     #[test]
     fn a_late_use_does_not_replace_the_report_of_the_end() {
