@@ -77,7 +77,7 @@ impl FakeCse {
     async fn answer(self: Arc<Self>, stream: TcpStream) -> Option<()> {
         let (mut stream, mut head) = (BufReader::new(stream), String::new());
         while stream.read_line(&mut head).await.ok()? > "\r\n".len() {}
-        let length = head.lines().find_map(|line| line.strip_prefix("content-length: "));
+        let length = head.lines().find_map(|line| line.strip_prefix("Content-Length: "));
         let mut body = vec![0; length.map_or(0, |digits| digits.parse().unwrap())];
         stream.read_exact(&mut body).await.ok()?;
         let mut words = head.split(' ').map(str::to_owned);

@@ -19,7 +19,7 @@ use spokewise_payload::{Format, cbor, json};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
-use super::refusal::refusal;
+use super::refusal::{foreign_answer, refusal, with_retry_after};
 use super::{Kind, Resource, document, texts};
 
 pub const SECRETS: &[&str] = &["clientKey"];
@@ -205,6 +205,11 @@ impl Cse {
         Health { security: self.is_secure.then(|| "TLS".to_owned()), ..Health::connected() }
     }
 
+    /// Older releases lack `dgt`, and refuse attributes that they do not know.
+    pub fn takes_generation_time(&self) -> bool {
+        *self.release >= *"4"
+    }
+
     pub fn ae_name(&self) -> String {
         self.originator
             .replace(|letter: char| !letter.is_ascii_alphanumeric() && !"-_".contains(letter), "_")
@@ -368,17 +373,12 @@ impl Cse {
         let media_type =
             headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).map(MediaType::new);
         let answer = document(Opaque { bytes, media_type }).unwrap_or_default();
-        match number(&headers, "x-m2m-rsc") {
-            Some(2000..3000) => Ok((answer, headers)),
-            Some(code) => Err(refusal(&self.originator, code, action, address, &answer, is_change)),
-            None if is_change && status.is_success() => {
-                Err(ErrorKind::Unconfirmed.because(format!("the answer {status} has no oneM2M status; the change may or may not have happened")))
-            }
-            None => Err(ErrorKind::Unavailable.because(format!(
-                "{} answered {status} without a oneM2M status; is it a CSE?",
-                self.target
-            ))),
-        }
+        let error = match number(&headers, "x-m2m-rsc") {
+            Some(2000..3000) => return Ok((answer, headers)),
+            Some(code) => refusal(&self.originator, code, action, address, &answer, is_change),
+            None => foreign_answer(&self.target, status, is_change),
+        };
+        Err(with_retry_after(error, &headers))
     }
 }
 

@@ -1,6 +1,10 @@
 //! Turns a CSE's response status code into an error.
 
-use spokewise_core::{Error, ErrorKind, Value, excerpt};
+use reqwest::StatusCode;
+use reqwest::header::HeaderMap;
+use spokewise_core::{Error, ErrorKind, Relayed, Target, Value, excerpt};
+use spokewise_net::http;
+use spokewise_payload::document::status_of;
 
 /// Chooses the error by the oneM2M code, since HTTP's 403 alone covers five different cases.
 pub fn refusal(
@@ -42,9 +46,50 @@ pub fn refusal(
         .with_native(code.to_string())
 }
 
+/// The error for an answer without a oneM2M status. A proxy that answers 502 or 504 may have
+/// passed the request on.
+pub fn foreign_answer(cse: &Target, status: StatusCode, is_change: bool) -> Error {
+    if is_change && matches!(status.as_u16(), 200..300 | 500 | 502 | 504..600) {
+        return ErrorKind::Unconfirmed.because(format!(
+            "the answer {status} has no oneM2M status; the change may or may not have happened"
+        ));
+    }
+    ErrorKind::Unavailable
+        .because(format!("{cse} answered {status} without a oneM2M status; is it a CSE?"))
+}
+
+/// Adds the answer's Retry-After to an error that may pass, and keeps the error's status.
+pub fn with_retry_after(error: Error, headers: &HeaderMap) -> Error {
+    let retry_after = http::retry_after(headers).filter(|_| error.kind != ErrorKind::Invalid);
+    let relayed = Relayed { status: status_of(&error), retry_after, ..Relayed::default() };
+    Error { relayed: retry_after.map(|_| Box::new(relayed)), ..error }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn from_proxy(status: u16, is_change: bool) -> Error {
+        let cse = Target::parse("http://127.0.0.1/cse", http::SCHEMES).unwrap();
+        foreign_answer(&cse, status.try_into().unwrap(), is_change)
+    }
+
+    #[test]
+    fn a_gateways_failure_leaves_a_change_unconfirmed() {
+        for status in [200, 502, 504] {
+            assert_eq!(from_proxy(status, true).kind, ErrorKind::Unconfirmed);
+            assert_eq!(from_proxy(status, false).kind, ErrorKind::Unavailable);
+        }
+        assert_eq!(from_proxy(503, true).kind, ErrorKind::Unavailable);
+    }
+
+    #[test]
+    fn retry_after_is_kept_and_does_not_change_the_status() {
+        let headers = HeaderMap::from_iter([(reqwest::header::RETRY_AFTER, 30.into())]);
+        let error = with_retry_after(from_proxy(429, true), &headers);
+        assert_eq!(error.retry_after().map(|pause| pause.as_secs()), Some(30));
+        assert_eq!(status_of(&error), 503);
+    }
 
     #[test]
     fn a_time_out_leaves_a_change_unconfirmed_and_a_read_unavailable() {

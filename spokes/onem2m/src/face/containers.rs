@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use parking_lot::Mutex;
 use spokewise_core::{ErrorKind, Path, Result, Status, Value};
@@ -37,6 +38,8 @@ pub struct Containers {
     inbox: Inbox,
     max_instances: u32,
     pub by_path: Mutex<HashMap<Path, Container>>,
+    /// The number of missed changes that no instance has reported yet.
+    pub missed: AtomicUsize,
     /// A CSE may store a whole container again for each instance, which undoes a label that was set
     /// meanwhile. So no instance is added while a label is set.
     label_lock: RwLock<()>,
@@ -57,8 +60,8 @@ impl Container {
 impl Containers {
     pub fn new(cse: Arc<Cse>, inbox: Inbox, max_instances: u32) -> Self {
         let instance_prefix = format!("spokewise-{:08x}", rand::random::<u32>());
-        let (by_path, label_lock) = Default::default();
-        Self { cse, inbox, max_instances, by_path, label_lock, instance_prefix }
+        let (by_path, missed, label_lock) = Default::default();
+        Self { cse, inbox, max_instances, by_path, missed, label_lock, instance_prefix }
     }
 
     /// Sets up a variable's container under `ae`. `policy` is its `acpi`.
@@ -165,6 +168,7 @@ impl Containers {
         loop {
             match self.cse.change(verb(), address).await {
                 Err(error) if error.kind == ErrorKind::Conflict && attempts > 1 => return Ok(()),
+                Err(error) if error.retry_after().is_some() => return Err(error),
                 Err(error) if error.kind == ErrorKind::Failed && attempts < MAX_ATTEMPTS => {
                     attempts += 1
                 }

@@ -37,6 +37,7 @@ impl Publisher {
                 reconnect.next_attempt().await;
                 if let Err(reason) = self.serve(&mut registered).await {
                     tracing::warn!(cse = %self.cse.target, %reason, "publishing has stopped");
+                    reconnect.delay_next_attempt(reason.retry_after().unwrap_or_default());
                     reconnect.report_down(reason);
                 }
             }

@@ -1,16 +1,18 @@
 //! The pump's sink: each change becomes a content instance, a status label, or both.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use spokewise_adapt::pump::Sink;
 use spokewise_core::{
-    Body, Changed, Delivery, Error, ErrorKind, Health, Operation, Path, Provider, Quality, Reading,
-    Request, Result, Secret, Status, Value,
+    Body, Change, Changed, Delivery, Error, ErrorKind, Health, Operation, Path, Provider, Quality,
+    Reading, Request, Result, Secret, Status, Value,
 };
 use tokio::sync::watch;
 
 use super::containers::{Container, Containers};
 use super::health::warn;
 use super::policies::Policies;
-use crate::cse::{Cse, content, time_text};
+use crate::cse::{Cse, content};
 
 pub const MAX_CONTAINERS: usize = 20_000;
 
@@ -30,26 +32,17 @@ pub struct InstanceSink<'a> {
 impl Sink for InstanceSink<'_> {
     /// Sends only the first change, so that each is confirmed as soon as the CSE has it.
     async fn send(&mut self, batch: &[Delivery]) -> Result<usize> {
-        let Some(Delivery { change, .. }) = batch.first() else { return Ok(0) };
-        let published = match &change.what {
-            Changed::Value(reading) => self.publish(&change.path, reading).await,
-            Changed::Event(event) => {
-                self.publish(&change.path, &Reading::good(event.clone())).await
-            }
+        let Some(Delivery { change, missed }) = batch.first() else { return Ok(0) };
+        // The count waits for the next instance, since not every change makes one.
+        let carried = self.containers.missed.swap(0, Relaxed);
+        let sent = self.send_change(change, carried.saturating_add(*missed)).await;
+        let unreported = match sent {
+            Ok(true) => 0,
+            Ok(false) => carried.saturating_add(*missed),
+            Err(_) => carried,
         };
-        match published {
-            Err(error) if matches!(error.kind, ErrorKind::TooLarge | ErrorKind::Invalid) => {
-                warn(self.health, &change.path, Some(&error));
-                // The container's newest instance is no longer the variable's value.
-                self.containers.set_status(&change.path, &Status::BAD.name).await?;
-            }
-            Err(error) if error.kind == ErrorKind::NotFound => {
-                self.containers.by_path.lock().remove(&*change.path);
-                return Err(error);
-            }
-            published => published?,
-        }
-        Ok(1)
+        self.containers.missed.fetch_add(unreported, Relaxed);
+        sent.map(|_| 1)
     }
 
     /// After a failure, the registration and the containers may have to be set up again.
@@ -59,7 +52,29 @@ impl Sink for InstanceSink<'_> {
 }
 
 impl InstanceSink<'_> {
-    async fn publish(&self, path: &Path, reading: &Reading) -> Result<()> {
+    /// Returns whether the change became an instance.
+    async fn send_change(&self, change: &Change, missed: usize) -> Result<bool> {
+        let published = match &change.what {
+            Changed::Value(reading) => self.publish(&change.path, reading, missed).await,
+            Changed::Event(event) => {
+                self.publish(&change.path, &Reading::good(event.clone()), missed).await
+            }
+        };
+        match published {
+            Err(error) if matches!(error.kind, ErrorKind::TooLarge | ErrorKind::Invalid) => {
+                warn(self.health, &change.path, Some(&error));
+                // The container's newest instance is no longer the variable's value.
+                self.containers.set_status(&change.path, &Status::BAD.name).await.map(|()| false)
+            }
+            Err(error) if error.kind == ErrorKind::NotFound => {
+                self.containers.by_path.lock().remove(&*change.path);
+                Err(error)
+            }
+            published => published,
+        }
+    }
+
+    async fn publish(&self, path: &Path, reading: &Reading, missed: usize) -> Result<bool> {
         let (containers, status) = (self.containers, &reading.status);
         let known =
             containers.by_path.lock().get(path).filter(|container| container.is_complete).cloned();
@@ -68,7 +83,7 @@ impl InstanceSink<'_> {
         let container = match known {
             Some(container) => container,
             // The path may be an object's, and in an outage we cannot ask whether it is writable.
-            None if !has_value && *status != Status::NO_VALUE => return Ok(()),
+            None if !has_value && *status != Status::NO_VALUE => return Ok(false),
             None => self.create_container(path).await?,
         };
         let is_new_status = container.status != status.name || !container.is_labelled;
@@ -79,14 +94,16 @@ impl InstanceSink<'_> {
             containers.set_status(path, &status.name).await?;
         }
         if has_value {
-            let attributes = self.instance(reading);
-            containers.update(path, |container| container.last_instance = Some(attributes.clone()));
+            let plain = self.instance(reading, 0);
+            let attributes =
+                if missed > 0 { self.instance(reading, missed) } else { plain.clone() };
+            containers.update(path, |container| container.last_instance = Some(plain));
             containers.add_instance(&container.address, attributes).await?;
         }
         if is_new_status && is_good {
             containers.set_status(path, &status.name).await?;
         }
-        Ok(())
+        Ok(has_value)
     }
 
     async fn create_container(&self, path: &Path) -> Result<Container> {
@@ -109,14 +126,20 @@ impl InstanceSink<'_> {
         self.containers.create(self.ae, path, value_path, policy.clone()).await
     }
 
-    fn instance(&self, reading: &Reading) -> Value {
-        let (con, cnf) = match reading.original.as_deref() {
-            Some(original) if original.media_type.is_some() => content::spell_payload(original),
-            _ => content::encode_value(&reading.value, false),
+    /// `missed` counts the changes that were skipped since the last instance.
+    fn instance(&self, reading: &Reading, missed: usize) -> Value {
+        let (spelt, type_label) = match reading.original.as_deref() {
+            Some(original) if original.media_type.is_some() => {
+                (content::spell_payload(original), None)
+            }
+            _ => {
+                (content::encode_value(&reading.value, false), content::type_label(&reading.value))
+            }
         };
-        // Older releases lack `dgt`, and refuse attributes that they do not know.
-        let time = reading.source_time.filter(|_| *self.cse.release >= *"4");
-        let time = time.map(|time| time_text(time).into());
-        Value::record([("con", Some(con)), ("cnf", Some(cnf.into())), ("dgt", time)])
+        let gap = (missed > 0).then(|| format!("Missed:{missed}").into());
+        // Without a time, a change from the spool would seem to be as new as its instance.
+        let time = reading.source_time.or(reading.server_time);
+        let time = time.filter(|_| self.cse.takes_generation_time());
+        content::instance(spelt, type_label.into_iter().chain(gap).collect(), time)
     }
 }

@@ -80,6 +80,17 @@ async fn each_change_becomes_one_instance_in_order() {
 }
 
 #[tokio::test]
+async fn an_instance_has_its_values_time_of_arrival_and_counts_the_changes_missed_before_it() {
+    let rig = Rig::start(Some(MemorySpool::new(8))).await;
+    rig.device.send(Change::value(path("/speed"), Reading::empty(Status::NO_COMMUNICATION)), 2);
+    let reading = Reading { server_time: "2026-01-01T00:00:00Z".parse().ok(), ..Reading::good(2) };
+    rig.device.send(Change::value(path("/speed"), reading), 1);
+    let instances = rig.cse.wait_for(2, |request| request.body.get("m2m:cin").cloned()).await;
+    assert_eq!(instances[1]["dgt"], "20260101T000000");
+    assert_eq!(instances[1]["lbl"], json!(["Missed:3"]));
+}
+
+#[tokio::test]
 async fn a_bad_reading_changes_only_the_label_and_good_returns_after_the_value() {
     let rig = Rig::start(None).await;
     rig.device.send(Change::value(path("/speed"), Reading::empty(Status::NO_COMMUNICATION)), 0);

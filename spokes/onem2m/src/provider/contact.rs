@@ -24,6 +24,7 @@ impl Proxy {
                 mirror.end_streams();
             }
             self.subscribed.lock().clear();
+            reconnect.delay_next_attempt(reason.retry_after().unwrap_or_default());
         }
     }
 

@@ -22,14 +22,16 @@ pub struct Entry {
     pub kind: Option<Kind>,
     /// This is empty for an ancestor that we may not read.
     pub resource: Resource,
+    /// When the hub first got this version of the resource.
+    pub arrived: Timestamp,
     /// If this is false, the entry is only an ancestor of exposed resources.
     pub is_exposed: bool,
     /// The number in its subscription's URL.
     pub subscription: Option<u64>,
     /// It is on a remote CSE that does not answer.
     pub is_unreachable: bool,
-    /// A container's instances, oldest first.
-    pub instances: BTreeSet<(Age, String)>,
+    /// A container's instances, oldest first. Those of equal age are in their order of arrival.
+    pub instances: BTreeSet<(Age, Timestamp, String)>,
 }
 
 /// Orders instances by the state tag that the CSE gives them. The creation time only breaks ties.
@@ -60,6 +62,7 @@ impl Entry {
             address,
             kind,
             resource,
+            arrived: Timestamp::now(),
             is_exposed,
             subscription: None,
             is_unreachable: false,
@@ -95,7 +98,7 @@ impl Entry {
                     name.to_string(),
                     Reading {
                         source_time,
-                        server_time: Some(Timestamp::now()),
+                        server_time: Some(self.arrived),
                         ..fields::typed(value.clone())
                     },
                 )
@@ -108,7 +111,7 @@ impl Entry {
         let number = || resource.number(short);
         let value = match member.member_type {
             _ if resource.attributes == Value::Null => return Reading::empty(Status::DENIED),
-            MemberType::Content => return content::reading(resource),
+            MemberType::Content => return content::reading_at(resource, self.arrived),
             MemberType::Text => {
                 resource.text(short).or((short == "pi").then_some("")).map(Value::from)
             }
@@ -139,7 +142,7 @@ impl Entry {
         let reading = Reading {
             symbol,
             source_time: resource.time("lt"),
-            server_time: Some(Timestamp::now()),
+            server_time: Some(self.arrived),
             ..Reading::good(value)
         };
         if member.member_type == MemberType::Texts {
@@ -164,7 +167,7 @@ impl Mirror {
     }
 
     pub fn newest(&self, container: &Path) -> Option<&Entry> {
-        let (_, name) = self.entries.get(container)?.instances.last()?;
+        let (.., name) = self.entries.get(container)?.instances.last()?;
         self.entries.get(&container.join(name))
     }
 
@@ -175,7 +178,7 @@ impl Mirror {
             Some(_) if entry.is_unreachable => Some(Reading::empty(Status::NO_COMMUNICATION)),
             Some(_) if name == LATEST => {
                 Some(self.newest(path).map_or(Reading::empty(Status::NO_VALUE), |instance| {
-                    content::reading(&instance.resource)
+                    content::reading_at(&instance.resource, instance.arrived)
                 }))
             }
             Some(member) => Some(entry.attribute(member)),
@@ -213,14 +216,15 @@ impl Mirror {
             return self.reshaped(Reshaped::Added, path);
         };
         let version = |entry: &Entry| (entry.resource.number("st"), entry.resource.time("lt"));
-        if version(&entry) >= version(known) {
+        if version(&entry) >= version(known) && entry.resource != known.resource {
             let has_new_rights = known.resource.texts("acpi") != entry.resource.texts("acpi");
             self.notifying(path, |mirror| {
-                mirror
-                    .entries
-                    .get_mut(path)
-                    .into_iter()
-                    .for_each(|known| known.resource = entry.resource.clone())
+                let Some(known) = mirror.entries.get_mut(path) else { return };
+                known.resource = entry.resource;
+                // An instance's content never changes.
+                if known.kind != Some(Kind::Instance) {
+                    known.arrived = entry.arrived;
+                }
             });
             if has_new_rights {
                 self.notify_rights_changed();
@@ -254,7 +258,7 @@ impl Mirror {
             return;
         }
         // Notifications can overtake each other. A late one counts as missed.
-        if parent.instances.last().is_some_and(|(newest, _)| *newest > age)
+        if parent.instances.last().is_some_and(|(newest, ..)| *newest > age)
             && let Some(latest) = self.value(container, LATEST)
         {
             let change = Change::value(container.join(LATEST), latest);
@@ -262,9 +266,11 @@ impl Mirror {
         }
         self.remove_instance(container, &name, false);
         self.notifying(container, |mirror| {
-            mirror.put(&path, Entry::new(address, Some(Kind::Instance), instance, true));
+            let entry = Entry::new(address, Some(Kind::Instance), instance, true);
+            let place = (age, entry.arrived, name);
+            mirror.put(&path, entry);
             let Some(parent) = mirror.entries.get_mut(container) else { return };
-            parent.instances.insert((age, name));
+            parent.instances.insert(place);
             // The container's own state tag shows whether it has counted this one already.
             if let Some(tag) = age
                 .0
@@ -281,7 +287,7 @@ impl Mirror {
                 > parent.resource.number("mni").unwrap_or(u64::MAX).min(self.max_instances as u64)
             && let Some(oldest) = parent.instances.first().cloned()
         {
-            self.remove_instance(container, &oldest.1, false);
+            self.remove_instance(container, &oldest.2, false);
             // Another resource of another age may have taken its name since.
             if let Some(parent) = self.entries.get_mut(container) {
                 parent.instances.remove(&oldest);
@@ -291,13 +297,12 @@ impl Mirror {
 
     pub fn remove_instance(&mut self, container: &Path, name: &str, updates_count: bool) {
         let path = container.join(name);
-        let Some(age) = self.entries.get(&path).map(|instance| age(&instance.resource)) else {
-            return;
-        };
+        let Some(instance) = self.entries.get(&path) else { return };
+        let place = (age(&instance.resource), instance.arrived, name.to_owned());
         self.notifying(container, |mirror| {
             mirror.remove(&path);
             let Some(parent) = mirror.entries.get_mut(container) else { return };
-            parent.instances.remove(&(age, name.to_owned()));
+            parent.instances.remove(&place);
             if updates_count {
                 parent.resource.set(
                     "cni",
@@ -366,8 +371,10 @@ impl Mirror {
         if self.watchers.of_values().next().is_none() {
             return change(self);
         }
-        let before = self.watched_values(path);
+        let newest = |mirror: &Self| mirror.entries.get(path)?.instances.last().cloned();
+        let (before, newest_before) = (self.watched_values(path), newest(self));
         change(self);
+        let has_other_instance = newest(self) != newest_before;
         let mut after = self.watched_values(path);
         for (name, (_, is_followed)) in &before {
             after
@@ -375,19 +382,11 @@ impl Mirror {
                 .or_insert_with(|| (Reading::empty(Status::GONE), *is_followed));
         }
         for (name, (reading, is_followed)) in after {
-            // A new instance is reported even if its content is the same, since it has its own
-            // time.
-            let comparable = |reading: &Reading| {
-                (
-                    reading.status.code,
-                    reading.value.clone(),
-                    reading.source_time.filter(|_| name == LATEST),
-                )
+            let is_same = |(earlier, _): &(Reading, bool)| {
+                earlier.status.code == reading.status.code && earlier.value == reading.value
             };
-            if before
-                .get(&name)
-                .is_none_or(|(earlier, _)| comparable(earlier) != comparable(&reading))
-            {
+            // A new instance is an event of its own, even if its content and its time are the same.
+            if name == LATEST && has_other_instance || !before.get(&name).is_some_and(is_same) {
                 let change = Change::value(path.join(&name), reading);
                 self.feeds_for(path, &name, is_followed)
                     .for_each(|feed| feed.send(change.clone(), 0));
@@ -410,34 +409,5 @@ impl Mirror {
     fn feeds_for(&self, path: &Path, name: &str, is_followed: bool) -> impl Iterator<Item = &Feed> {
         let above = is_followed.then(|| self.watchers.at_and_above(path));
         above.into_iter().flatten().chain(self.watchers.at(path.join(name)))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn instance(name: &str, tag: u64) -> Resource {
-        let attributes = Value::record([
-            ("rn", Some(name.into())),
-            ("ri", Some(format!("cin{tag}").into())),
-            ("st", Some(Value::UInt64(tag))),
-        ]);
-        Resource { key: String::new(), attributes }
-    }
-
-    #[test]
-    fn eviction_ends_though_an_instance_was_made_anew_under_its_name() {
-        let entry = |kind, resource| Entry::new(String::new(), Some(kind), resource, true);
-        let container = Path::new(["tank"]);
-        let mut mirror = Mirror { max_instances: 2, ..Mirror::default() };
-        mirror.put(&container, entry(Kind::Container, Resource::default()));
-        mirror.add_instance(&container, instance("a", 1));
-        // A browse of the instance itself does this.
-        mirror.put(&container.join("a"), entry(Kind::Instance, instance("a", 2)));
-        mirror.add_instance(&container, instance("b", 3));
-        mirror.add_instance(&container, instance("c", 4));
-        let kept = mirror.entries[&container].instances.iter().map(|(_, name)| name.as_str());
-        assert_eq!(kept.collect::<Vec<_>>(), ["b", "c"]);
     }
 }

@@ -12,6 +12,7 @@ mod survey;
 mod sync;
 #[cfg(test)]
 mod tests;
+mod writes;
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -1,9 +1,9 @@
 //! Resources, their variables and the fields of their content, as nodes.
 
 use spokewise_core::{
-    Access, Error, ErrorKind, Node, NodeClass, Path, Reading, Result, StandardType, excerpt,
+    Access, Error, ErrorKind, Node, NodeClass, Path, Reading, Result, StandardType, Value, excerpt,
 };
-use spokewise_payload::fields;
+use spokewise_payload::fields::{self, Origin};
 
 use super::mirror::{Entry, Mirror};
 use super::model::{self, TYPES, add_parent_reference, part};
@@ -22,10 +22,20 @@ pub fn not_found(path: &Path) -> Error {
 }
 
 pub fn field(whole: Reading, names: &[String]) -> Option<Reading> {
-    names.iter().try_fold(whole, |parent, name| {
-        let (_, member) = fields::members(&parent).into_iter().find(|(key, _)| key == name)?;
-        Some(Reading { source_time: member.source_time.or(parent.source_time), ..member })
-    })
+    field_with_origin(whole, names).map(|(reading, _)| reading)
+}
+
+/// Like [`field`], and says which device a SenML record is from.
+pub fn field_with_origin(whole: Reading, names: &[String]) -> Option<(Reading, Option<Origin>)> {
+    if names.is_empty() {
+        return Some((whole, None));
+    }
+    // SenML's relative times count from when the instance was made.
+    let server_time = whole.server_time;
+    let whole = Reading { server_time: whole.source_time.or(server_time), ..whole };
+    let (member, origin) = fields::select_with_origin(&whole, &Path::default(), names)?;
+    let source_time = member.source_time.or(whole.source_time);
+    Some((Reading { source_time, server_time, ..member }, origin))
 }
 
 impl Mirror {
@@ -127,6 +137,9 @@ fn with_fields(mut node: Node, mut value: Reading, names: &[String]) -> Option<N
         let mut child = value_node(node.path.join(name), &value, false);
         add_parent_reference(&mut child, &node);
         node = child;
+    }
+    if matches!(value.value, Value::Array(_)) {
+        return Some(node);
     }
     let members = fields::members(&value).into_iter().filter(|(name, _)| !name.is_empty());
     let parts: Vec<_> = members

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::{StreamExt, stream};
-use spokewise_core::{ErrorKind, Health, Path, Result};
+use spokewise_core::{ErrorKind, Health, Path, Result, Timestamp};
 use spokewise_net::report_health;
 
 use super::Proxy;
@@ -257,7 +257,8 @@ impl Proxy {
                 latest => instances.push(latest?),
             }
         }
-        instances.sort_by_cached_key(age);
+        instances
+            .sort_by_cached_key(|instance| (age(instance), instance.text("rn").map(str::to_owned)));
         let mut mirror = self.mirror.lock();
         let Some(entry) = mirror.entries.get(path) else { return Ok(false) };
         let (newest, tag) = (entry.instances.last().cloned(), resource.number("st"));
@@ -266,13 +267,13 @@ impl Proxy {
             .filter_map(|instance| Some(segment(kind, instance.text("rn")?)))
             .collect();
         // An instance that was notified during the read is newer than this listing, so it stays.
-        let is_gone = |(age, name): &&(Age, String)| {
+        let is_gone = |(age, _, name): &&(Age, Timestamp, String)| {
             !present.contains(name)
                 && age.0 <= tag
                 && (is_complete || instances.last().is_some_and(|latest| *age > self::age(latest)))
         };
         let gone: Vec<_> =
-            entry.instances.iter().filter(is_gone).map(|(_, name)| name.clone()).collect();
+            entry.instances.iter().filter(is_gone).map(|(.., name)| name.clone()).collect();
         mirror.put(path, Entry::new(address, kind, resource, is_exposed));
         instances.into_iter().for_each(|instance| mirror.add_instance(path, instance));
         gone.iter().for_each(|name| mirror.remove_instance(path, name, false));
