@@ -3,16 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use reqwest::header::{CONTENT_TYPE, ETAG, RETRY_AFTER};
+use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, StatusCode, Url};
-use spokewise_core::{Error, ErrorKind, Host, Path, Result, Settings, Target, Value, excerpt};
+use spokewise_core::{Error, ErrorKind, Host, Path, Result, Settings, Target, Value};
 use spokewise_net::{ClientTls, http};
-use spokewise_payload::{json, text};
-use time::format_description::well_known::Rfc2822;
+use spokewise_payload::json;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+use super::answer::{Reply, accept, asking_to_wait, refusal};
 use super::rate_limit::{Limit, RateLimiter};
 use super::token::Tokens;
 
@@ -47,11 +47,6 @@ pub struct Call {
     pub deadline: Option<std::time::Instant>,
 }
 
-pub struct Reply {
-    pub body: String,
-    pub tag: String,
-}
-
 impl Call {
     pub fn with(self, body: &Value) -> Self {
         self.with_text(json::encode(body))
@@ -59,13 +54,6 @@ impl Call {
 
     pub fn with_text(self, body: String) -> Self {
         Self { body: Some(body), ..self }
-    }
-}
-
-impl Reply {
-    pub fn document(&self) -> Result<Value> {
-        json::decode(&self.body)
-            .map_err(|error| ErrorKind::Failed.because(format!("Azure's answer: {error}")))
     }
 }
 
@@ -128,8 +116,9 @@ impl Client {
             url.query_pairs_mut().append_pair("api-version", API_VERSION);
         }
         let throttled = || {
-            ErrorKind::Overloaded
-                .because("Azure's rate limits leave no room for this in time; nothing was done")
+            let error = ErrorKind::Overloaded
+                .because("Azure's rate limits leave no room for this in time; nothing was done");
+            asking_to_wait(error, self.rate_limiter.pause_left())
         };
         let mut refused = None;
         loop {
@@ -138,7 +127,7 @@ impl Client {
             let _slot = tokio::time::timeout_at(deadline, self.slots.acquire())
                 .await
                 .map_err(|_| throttled())?;
-            if self.rate_limiter.is_paused() {
+            if self.rate_limiter.pause_left().is_some() {
                 continue;
             }
             let token = self.tokens.get(&self.runtime, refused.as_ref()).await?;
@@ -162,18 +151,13 @@ impl Client {
             let answer = answer.map_err(|error| {
                 error.at(format_args!("Azure at {} cannot be reached", self.target))
             })?;
-            let header = |name| answer.headers.get(name).and_then(|value| value.to_str().ok());
             match answer.status {
                 StatusCode::TOO_MANY_REQUESTS => {
-                    self.rate_limiter.pause(pause(header(RETRY_AFTER)))
+                    self.rate_limiter.pause(pause(http::retry_after(&answer.headers)))
                 }
                 StatusCode::UNAUTHORIZED if refused.is_none() && token.is_some() => refused = token,
-                status if status.is_success() => {
-                    let body =
-                        text::decode_document(&answer.body, None).unwrap_or_default().into_owned();
-                    return Ok(Reply { body, tag: header(ETAG).unwrap_or_default().to_owned() });
-                }
-                status => return Err(refusal(status, &answer.body, is_change)),
+                status if status.is_success() => return accept(&answer, is_change),
+                _ => return Err(refusal(&answer, is_change)),
             }
         }
     }
@@ -231,37 +215,10 @@ fn same_origin(root: &Url, link: &str) -> Result<Url> {
     })
 }
 
-/// Reads `Retry-After`, which gives seconds or a date.
-fn pause(retry_after: Option<&str>) -> Duration {
-    let seconds = retry_after.and_then(|text| {
-        let until = || {
-            Some(
-                (time::OffsetDateTime::parse(text, &Rfc2822).ok()?
-                    - time::OffsetDateTime::now_utc())
-                .whole_seconds()
-                    + 1,
-            )
-        };
-        text.trim().parse().ok().or_else(until)
-    });
-    Duration::from_secs(seconds.unwrap_or(1).clamp(0, 1800).unsigned_abs())
-        .max(Duration::from_millis(100))
-}
-
-fn refusal(status: StatusCode, body: &[u8], is_change: bool) -> Error {
-    if status == StatusCode::PRECONDITION_FAILED {
-        return crate::twins::etag_mismatch();
-    }
-    let document: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
-    let message: String =
-        document["error"]["message"].as_str().unwrap_or_default().chars().take(400).collect();
-    let error = ErrorKind::of_status(status.as_u16(), is_change)
-        .because(format!("Azure answered {status}: {message:?}"));
-    match document["error"]["code"].as_str() {
-        Some("RelationshipsNotDeleted") => Error { kind: ErrorKind::Conflict, ..error },
-        Some(code) => error.with_native(excerpt(code).trim_matches('"').to_owned()),
-        None => error,
-    }
+/// How long all calls stop after a 429.
+fn pause(retry_after: Option<Duration>) -> Duration {
+    let asked = retry_after.unwrap_or(Duration::from_secs(1));
+    asked.clamp(Duration::from_millis(100), Duration::from_secs(1800))
 }
 
 #[cfg(test)]
@@ -286,9 +243,9 @@ mod tests {
     }
 
     #[test]
-    fn a_pause_is_given_in_seconds_or_as_a_date() {
-        let pauses = [Some("7"), Some("Fri, 31 Dec 9999 23:59:59 GMT"), Some("soon"), None]
-            .map(|header| pause(header).as_secs());
-        assert_eq!(pauses, [7, 1800, 1, 1]);
+    fn a_pause_has_a_default_and_a_limit() {
+        let pauses = [Some(7), Some(u64::MAX), None]
+            .map(|seconds| pause(seconds.map(Duration::from_secs)).as_secs());
+        assert_eq!(pauses, [7, 1800, 1]);
     }
 }

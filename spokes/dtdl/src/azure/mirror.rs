@@ -175,12 +175,7 @@ impl Mirror {
         };
         let send = async |if_tag: Option<String>| {
             let is_exact = if_tag.is_some() && if_tag == known_tag();
-            let call = self.call(
-                Method::PATCH,
-                id,
-                &[],
-                &Conditions { if_tag, deadline: conditions.deadline },
-            );
+            let call = self.call(Method::PATCH, id, &[], &Conditions { if_tag, ..*conditions });
             let tag = self.client.send(&call.with(&operations(values))).await?.tag;
             Ok::<_, Error>(if is_exact { tag } else { String::new() })
         };
@@ -302,12 +297,14 @@ impl Backend for Mirror {
             Edit::Delete => self.call(Method::DELETE, id, &[], conditions),
             Edit::Link(link_id, link) => {
                 let method = if link.is_some() { Method::PUT } else { Method::DELETE };
-                let call = self.call(
+                let mut call = self.call(
                     method,
                     id,
                     &["relationships", link_id],
                     &Conditions { if_tag: None, ..*conditions },
                 );
+                call.headers
+                    .extend(conditions.must_be_new.then(|| ("If-None-Match", "*".to_owned())));
                 link.iter().fold(call, |call, link| call.with(&link.document(id, link_id)))
             }
         };

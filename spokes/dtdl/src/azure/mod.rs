@@ -1,6 +1,7 @@
-//! Azure Digital Twins. `client` makes the calls, with `token` and `rate_limit`. `mirror` keeps a
-//! graph equal to Azure's, and `polling` and `events` tell it when to look.
+//! Azure Digital Twins. `client` makes the calls, with `token`, `rate_limit` and `answer`.
+//! `mirror` keeps a graph equal to Azure's, and `polling` and `events` tell it when to look.
 
+mod answer;
 mod client;
 mod events;
 mod mirror;

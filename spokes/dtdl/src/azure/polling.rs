@@ -124,8 +124,8 @@ async fn poll(mirror: Arc<Mirror>, twins: Arc<Twins>, interval: Duration) {
                     .graph
                     .lock()
                     .watchers
-                    .end_values(&ErrorKind::Unavailable.because(error.detail));
-                backoff.pause().await;
+                    .end_values(&ErrorKind::Unavailable.because(&error.detail));
+                backoff.pause_after(&error).await;
             }
         }
     }

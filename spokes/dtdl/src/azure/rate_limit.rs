@@ -70,8 +70,10 @@ impl RateLimiter {
         *pause = (*pause).max(Some(Instant::now() + length));
     }
 
-    pub fn is_paused(&self) -> bool {
-        self.0.lock().paused_until.is_some_and(|until| until > Instant::now())
+    /// What is left of the pause, rounded up to whole seconds.
+    pub fn pause_left(&self) -> Option<Duration> {
+        let left = self.0.lock().paused_until?.saturating_duration_since(Instant::now());
+        (!left.is_zero()).then(|| Duration::from_secs(left.as_secs() + 1))
     }
 }
 

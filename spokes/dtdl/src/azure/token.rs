@@ -13,6 +13,8 @@ use spokewise_net::{ClientTls, http};
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
+use super::answer::asking_to_wait;
+
 const AUTHORITY: &str = "https://login.microsoftonline.com";
 const SCOPE: &str = "https://digitaltwins.azure.net/.default";
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(8);
@@ -124,14 +126,18 @@ impl Tokens {
                     (Ok(token), now + lifetime.mul_f32(0.75), now + lifetime)
                 }
                 // The old token is used until it expires.
-                (Err(_), Some((Ok(token), _, expiry))) if Instant::now() < expiry => {
-                    (Ok(token), expiry.min(Instant::now() + RETRY_DELAY), expiry)
+                (Err(error), Some((Ok(token), _, expiry))) if Instant::now() < expiry => {
+                    (Ok(token), expiry.min(next_attempt(&error)), expiry)
                 }
-                (Err(error), _) => (Err(error), Instant::now() + RETRY_DELAY, now),
+                (Err(error), _) => (Err(error.clone()), next_attempt(&error), now),
             },
         };
         cached.insert(next).0.clone().map(Some)
     }
+}
+
+fn next_attempt(refusal: &Error) -> Instant {
+    Instant::now() + refusal.retry_after().unwrap_or_default().max(RETRY_DELAY)
 }
 
 impl Entra {
@@ -166,5 +172,6 @@ impl Entra {
                     .unwrap_or_default()
             ))),
         }
+        .map_err(|error| asking_to_wait(error, http::retry_after(&answer.headers)))
     }
 }

@@ -44,7 +44,10 @@ impl Publisher {
                 }
                 let outcome = self.serve().await;
                 self.twins.warn("publishing", outcome.as_ref().err().map(|error| error as _));
-                backoff.pause().await;
+                match &outcome {
+                    Ok(()) => backoff.pause().await,
+                    Err(error) => backoff.pause_after(error).await,
+                }
             }
         };
         let drain = async {
@@ -190,6 +193,7 @@ impl Publisher {
             query: value.query.clone(),
             token: self.token.clone(),
             value_path: Mutex::new(Some(value.path.clone())),
+            device_unit: Mutex::default(),
             status_key: value.status.as_deref().map(Key::new),
             outcome_key: value.outcome.as_deref().map(Key::new),
             writes: Default::default(),

@@ -208,6 +208,16 @@ async fn changes_are_spooled_before_azure_is_first_reached() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_value_without_a_source_time_is_dated_at_its_arrival() {
+    let (session, server_time) = (Session::spooled().await, "2026-01-01T00:00:00Z".parse().ok());
+    let reading = Reading { server_time, ..Reading::good(3) };
+    session.device.send(Change::value(path("/Pump/Speed"), reading), 0);
+    wait().await;
+    let graph = session.publisher.twins.graph.lock();
+    assert_eq!(graph.twins[PUMP].values[&Key::new("Speed")].source_time, server_time);
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_event_is_not_spooled() {
     let session = Session::spooled().await;
     *session.azure.fault.lock() = Some(ErrorKind::Unavailable);

@@ -7,13 +7,18 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use spokewise_core::{
     Body, Error, ErrorKind, Operation, Path, Provider, Quality, Query, Reading, Request, Response,
-    Result, Secret, Status, Turn, Turnstile, Value,
+    Result, Secret, Status, Turnstile, Unit, Value, excerpt,
 };
 use spokewise_payload::fields;
+use spokewise_payload::senml::units;
 
 use super::Graph;
 use super::twin::Key;
-use crate::mapping::Sender;
+use crate::language;
+use crate::mapping::{Sender, unit_for, unit_of};
+
+/// For this time, a read relies on the unit that the device last stated.
+const UNIT_LIFETIME: Duration = Duration::from_secs(10);
 
 /// Finds the provider. It is looked up for each use, because its session may be replaced.
 pub type Source = Arc<dyn Fn() -> Result<Arc<dyn Provider>> + Send + Sync>;
@@ -30,6 +35,8 @@ pub struct Binding {
     pub token: Option<Secret>,
     /// The path of the value. `None` until it is known, because `path` may be that of its node.
     pub value_path: Mutex<Option<Path>>,
+    /// The unit of the device's variable, and when it was looked up.
+    pub device_unit: Mutex<Option<(Instant, Option<Unit>)>>,
     /// The twin's Properties for the value's status, and for the outcome of the last write.
     pub status_key: Option<Key>,
     pub outcome_key: Option<Key>,
@@ -40,7 +47,7 @@ pub struct Binding {
 
 pub struct BindingState {
     pub binding: Arc<Binding>,
-    /// The device's latest reading, in the JSON form.
+    /// The device's latest reading, in the JSON form and in the device's unit.
     pub latest: Reading,
     pub writes_under_way: usize,
     /// The outcome of the last write from the twin to the device.
@@ -101,11 +108,69 @@ impl Binding {
         }
     }
 
-    pub async fn write(&self, turn: Turn<()>, value: Value, hops: u8) -> Result<Response> {
-        let _turn = turn.wait().await;
-        let (provider, request) = self.at_value(Operation::Update, hops).await?;
-        Ok(provider.call(request.with(value)).await?.outcome.into())
+    fn known_unit(&self) -> Option<Unit> {
+        self.device_unit.lock().as_ref()?.1.clone()
     }
+
+    /// Asks the device for its variable's unit.
+    pub async fn look_up_unit(&self, hops: u8) -> Result<Option<Unit>> {
+        let request = self.request(Operation::Read, self.path.clone(), hops);
+        let unit = match (self.source)()?.browse(request).await {
+            Ok(node) => node.variable.and_then(|variable| variable.unit),
+            Err(error) if error.kind.is_outage() => return Err(error),
+            Err(_) => None,
+        };
+        *self.device_unit.lock() = Some((Instant::now(), unit.clone()));
+        Ok(unit)
+    }
+
+    /// Looks the unit up, unless that was done a moment ago.
+    pub async fn refresh_unit(&self, hops: u8) -> Result<()> {
+        let looked_up = self.device_unit.lock().as_ref().map(|(when, _)| *when);
+        if looked_up.is_none_or(|when| when.elapsed() > UNIT_LIFETIME) {
+            self.look_up_unit(hops).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes a value that is in `unit`. The caller holds a turn of [`Self::writes`].
+    pub async fn write(
+        &self,
+        (value, unit): (Value, Option<&language::Unit>),
+        hops: u8,
+        redelivered: bool,
+    ) -> Result<Response> {
+        let (provider, request) = self.at_value(Operation::Update, hops).await?;
+        if unit.is_some() {
+            check_units(unit, self.look_up_unit(hops).await?.as_ref())?;
+        }
+        let answer = provider.call(Request { redelivered, ..request }.with(value)).await?;
+        // A remark such as GoodClamped says that the device has stored another value.
+        let remark = answer.body.filter(
+            |body| matches!(body, Body::Document(document) if document.field("status").is_some()),
+        );
+        Ok(Response { body: remark, ..answer.outcome.into() })
+    }
+}
+
+/// Fails if a twin and its device state different units.
+pub fn check_units(of_twin: Option<&language::Unit>, of_device: Option<&Unit>) -> Result<()> {
+    let Some((of_twin, of_device)) = of_twin.zip(of_device) else { return Ok(()) };
+    let is_same = match (unit_for(of_device), of_twin.code.zip(of_device.code.as_deref())) {
+        (_, Some((one, other))) if one == other => true,
+        (Some((_, known)), _) => {
+            known.name == of_twin.name || known.code.is_some() && known.code == of_twin.code
+        }
+        (None, _) => units::check(&of_device.symbol, &unit_of(of_twin)).is_ok(),
+    };
+    let mismatch = || {
+        let (twin, device) = (excerpt(of_twin.symbol), excerpt(&of_device.symbol));
+        Error::invalid(format!(
+            "the twin's unit is {twin} and the device's is {device}; values are not rescaled"
+        ))
+        .with_status(Status::MISMATCH)
+    };
+    is_same.then_some(()).ok_or_else(mismatch)
 }
 
 impl Graph {
@@ -122,6 +187,7 @@ impl Graph {
         let times = Reading {
             source_time: reading.source_time,
             server_time: reading.server_time,
+            unit: reading.unit.or_else(|| binding.known_unit().map(Box::new)),
             ..Reading::empty(reading.status.clone())
         };
         if reading.status.quality() == Quality::Bad || reading.value == Value::Null {

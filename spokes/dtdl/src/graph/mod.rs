@@ -6,7 +6,7 @@ mod twin;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-pub use binding::{Binding, BindingState};
+pub use binding::{Binding, BindingState, check_units};
 use spokewise_core::{Error, ErrorKind, Result, Timestamp, Value, excerpt};
 pub use twin::{Edit, Key, Link, StoredValue, Twin, check_id};
 

@@ -97,12 +97,13 @@ impl Invocation {
         let answer = turn
             .start(provider.call(call.with(Value::record([("arguments", Some(arguments))]))))
             .await?;
-        let outputs = match &answer.body {
-            Some(Body::Document(document))
-                if let Some(Value::Array(all)) = document.field("outputs") =>
-            {
-                all.clone()
-            }
+        let answered = |name| match &answer.body {
+            Some(Body::Document(document)) => document.field(name).cloned(),
+            _ => None,
+        };
+        let status = answered("status");
+        let outputs = match answered("outputs") {
+            Some(Value::Array(all)) => all,
             _ => Vec::new(),
         };
         let output = self.response.map(|schema| {
@@ -124,7 +125,8 @@ impl Invocation {
             let json = mapped.conform(schema, &given, Sender::Device);
             json.and_then(|json| mapped.typed(schema, &json, asked.as_declared)).unwrap_or(given)
         });
-        let document = Value::record([("outputs", Some(Vec::from_iter(output).into()))]);
+        let outputs = Some(Vec::from_iter(output).into());
+        let document = Value::record([("outputs", outputs), ("status", status)]);
         Ok(Response {
             outcome: if answer.outcome == Outcome::Accepted {
                 answer.outcome

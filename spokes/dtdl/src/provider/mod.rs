@@ -2,6 +2,7 @@
 
 mod commands;
 mod plan;
+mod preconditions;
 mod session;
 mod settings;
 #[cfg(test)]

@@ -134,6 +134,7 @@ impl ProviderSettings {
                 is_spooled: false,
                 token: self.bind_tokens.get(session).cloned(),
                 value_path: Default::default(),
+                device_unit: Default::default(),
                 status_key: None,
                 outcome_key: None,
                 writes: Default::default(),

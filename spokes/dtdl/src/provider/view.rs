@@ -11,6 +11,7 @@ use spokewise_core::{
 use tokio::sync::watch;
 
 use super::plan::{DOCUMENT, reach, twin_in};
+use super::preconditions;
 use crate::graph::Graph;
 use crate::language::Class;
 use crate::mapping::TYPES;
@@ -39,20 +40,35 @@ impl TwinsView {
         }
     }
 
-    async fn read(&self, request: Request) -> Result<Response> {
+    async fn read_document(&self, id: &str, mut request: Request) -> Result<Response> {
+        let max_age = request.query.take_span("maxAge")?.or(request.max_age);
+        request.query.expect_only(&[])?;
+        self.twins.refresh(id, max_age.unwrap_or_default()).await?;
+        let graph = self.twins.graph.lock();
+        let twin = graph.twin(id)?;
+        preconditions::check(&request, true, Some(twin))?;
+        let tag = Some(twin.tag.clone()).filter(|tag| !tag.is_empty());
+        let answer = match request.is_unchanged(tag.as_deref()) {
+            true => Outcome::Unchanged.into(),
+            false => Body::Document(twin.document(&graph.mapped, id, true)).into(),
+        };
+        Ok(Response { tag, ..answer })
+    }
+
+    async fn read(&self, mut request: Request) -> Result<Response> {
         self.require(&request.path).await?;
-        let max_age = request.max_age.unwrap_or_default();
         if let [id, last] = request.path.segments()
             && last == DOCUMENT
         {
-            self.twins.refresh(id, max_age).await?;
+            return self.read_document(&id.clone(), request).await;
+        }
+        if preconditions::names_a_tag(&request) && request.if_tag.is_some() {
+            let id = twin_in(&request.path);
+            if let Some(id) = id {
+                self.twins.refresh(id, Duration::ZERO).await?;
+            }
             let graph = self.twins.graph.lock();
-            let twin = graph.twin(id)?;
-            let answer = match request.unless_tag.as_ref() == Some(&twin.tag) {
-                true => Outcome::Unchanged.into(),
-                false => Body::Document(twin.document(&graph.mapped, id, true)).into(),
-            };
-            return Ok(Response { tag: Some(twin.tag.clone()), ..answer });
+            preconditions::check(&request, true, id.map(|id| graph.twin(id)).transpose()?)?;
         }
         let found = {
             let graph = self.twins.graph.lock();
@@ -80,12 +96,20 @@ impl TwinsView {
         let Some((binding, twin)) = found else {
             return Ok(Body::Node(Box::new(self.browse(request).await?)).into());
         };
+        let max_age = request.query.take_span("maxAge")?.or(request.max_age);
         request.query.expect_only(&[])?;
         let device_reading = match (binding, twin) {
             (Some(binding), _) => {
-                Some((binding.read(request.hops, request.max_age).await?, binding))
+                let reading = binding.read(request.hops, max_age).await?;
+                let has_unit = self.twins.graph.lock().space().bound_unit(&binding).is_some();
+                if has_unit && reading.unit.is_none() {
+                    binding.refresh_unit(request.hops).await?;
+                }
+                Some((reading, binding))
             }
-            (None, Some(id)) => self.twins.refresh(&id, max_age).await.map(|()| None)?,
+            (None, Some(id)) => {
+                self.twins.refresh(&id, max_age.unwrap_or_default()).await.map(|()| None)?
+            }
             (None, None) => None,
         };
         let graph = self.twins.graph.lock();
@@ -97,7 +121,7 @@ impl TwinsView {
             unit: stored_reading.unit,
             ..graph.mapped.reading(
                 schema,
-                graph.device_reading(&binding, reading).0,
+                graph.space().in_unit(&location, graph.device_reading(&binding, reading).0),
                 request.as_declared,
             )
         }
@@ -151,6 +175,10 @@ impl Provider for TwinsView {
             .space()
             .find(path)
             .map_or_else(|_| path.clone(), |location| location.path))
+    }
+
+    fn checks_preconditions(&self) -> bool {
+        true
     }
 
     fn health(&self) -> watch::Receiver<Health> {

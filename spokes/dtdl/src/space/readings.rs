@@ -1,12 +1,37 @@
 //! The value at a location.
 
-use spokewise_core::{Reading, Status};
+use spokewise_core::{Reading, Result, Status, Value};
 
 use super::{AddressSpace, Kind, Location};
-use crate::graph::StoredValue;
+use crate::graph::{Binding, StoredValue, check_units};
+use crate::language;
 use crate::mapping::unit_of;
 
 impl AddressSpace<'_> {
+    /// The unit that the twin has for a bound content.
+    pub fn bound_unit(&self, binding: &Binding) -> Option<&'static language::Unit> {
+        self.unit(&self.locate(&binding.twin, &binding.key)?)
+    }
+
+    /// Makes a device's reading bad if its unit is not the twin's. This is decided at each use,
+    /// because an Override can change the twin's unit.
+    pub fn in_unit(&self, location: &Location, reading: Reading) -> Reading {
+        match check_units(self.unit(location), reading.unit.as_deref()) {
+            Err(_) if reading.value != Value::Null => Reading {
+                source_time: reading.source_time,
+                server_time: reading.server_time,
+                ..Reading::empty(Status::MISMATCH)
+            },
+            _ => reading,
+        }
+    }
+
+    /// Fails if a device's reading is in another unit than the content that it is bound to.
+    pub fn check_unit(&self, binding: &Binding, reading: &Reading) -> Result<()> {
+        let of_device = reading.unit.as_deref();
+        check_units(of_device.and_then(|_| self.bound_unit(binding)), of_device)
+    }
+
     /// A bound content shows its device's latest reading, whatever the twin holds.
     pub fn reading(&self, location: &Location, as_declared: bool) -> Reading {
         let (graph, id) = (self.graph, location.twin.as_deref().unwrap_or_default());
@@ -24,7 +49,7 @@ impl AddressSpace<'_> {
                 link.and_then(|link| link.values.get(&key.name)).cloned().map(Reading::good)
             }
             _ if let Some(state) = graph.bindings.get(id).and_then(|all| all.get(&key)) => {
-                Some(state.latest.clone())
+                Some(self.in_unit(location, state.latest.clone()))
             }
             Kind::TelemetryValue => {
                 graph.telemetry.get(id).and_then(|all| all.get(&key)).map(StoredValue::reading)

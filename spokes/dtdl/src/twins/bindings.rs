@@ -10,7 +10,7 @@ use std::time::Duration;
 use spokewise_adapt::pump::{Retry, Watch, Watched};
 use spokewise_core::{
     Changed, Changes, Delivery, Error, ErrorKind, Operation, Quality, Reading, Request, Result,
-    Status, Value,
+    Status, Timestamp, Value,
 };
 use spokewise_payload::text;
 use tokio_util::task::AbortOnDropHandle;
@@ -18,7 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{Conditions, MAX_PATCH_BYTES, MAX_STRING_BYTES, Twins};
 use crate::graph::{Binding, BindingState, Edit, Graph, Key, StoredValue};
 use crate::language::Class;
-use crate::mapping::unit_for;
+use crate::space::AddressSpace;
 
 /// Removes the binding when it is dropped.
 pub struct BindingGuard {
@@ -46,8 +46,13 @@ impl Drop for BindingGuard {
             }
             graph.announce(twin, key);
             self.twins.warn(&self.binding.subject(), None);
+            self.twins.warn(&unit_subject(&self.binding), None);
         }
     }
+}
+
+fn unit_subject(binding: &Binding) -> String {
+    format!("the unit of {}", binding.subject())
 }
 
 impl Twins {
@@ -112,8 +117,7 @@ impl Twins {
         let (class, unit) = {
             let graph = self.graph.lock();
             let class = graph.mapped.model[graph.content(&binding.twin, &binding.key)?].class;
-            let location = graph.space().locate(&binding.twin, &binding.key);
-            (class, location.and_then(|location| graph.space().unit(&location)))
+            (class, graph.space().bound_unit(binding))
         };
         *is_telemetry = class == Class::Telemetry;
         if class == Class::Command || binding.is_spooled {
@@ -121,19 +125,9 @@ impl Twins {
             return std::future::pending().await;
         }
         let (provider, request) = binding.at_value(Operation::Observe, 0).await?;
-        if let Some(unit) = unit.filter(|unit| unit.code.is_some() && binding.status_key.is_none())
-            && let Ok(node) =
-                provider.browse(binding.request(Operation::Read, binding.path.clone(), 0)).await
-            && let Some(device_unit) = node.variable.and_then(|variable| variable.unit)
-            && unit_for(&device_unit).is_some_and(|(_, known)| known != unit)
-        {
-            self.warn(
-                &format!("the unit of {}", binding.subject()),
-                Some(&format!(
-                    "the twin has {} and the device {}; values are not rescaled",
-                    unit.symbol, device_unit.symbol
-                )),
-            );
+        // The face's twins take their units from the device.
+        if unit.is_some() && binding.status_key.is_none() {
+            binding.look_up_unit(0).await?;
         }
         provider.observe(Request { query: binding.query.clone(), ..request }).await
     }
@@ -161,21 +155,34 @@ impl Twins {
                 Some(Error::invalid(format!("Azure takes no value of more than {limit} bytes"))),
             );
         }
+        let unit_fault = graph.space().check_unit(binding, &latest).err();
+        let is_event = latest.value != Value::Null
+            && (graph.content(&binding.twin, &binding.key))
+                .is_ok_and(|element| graph.mapped.model[element].class == Class::Telemetry);
+        if is_event {
+            latest.server_time.get_or_insert_with(Timestamp::now);
+        }
         let last = &mut graph.binding_state(binding)?.latest;
+        if latest.unit.is_some() || last.unit.is_some() {
+            self.warn(&unit_subject(binding), unit_fault.as_ref().map(|error| error as _));
+        }
         if misfit.is_some() || last.status == Status::MISMATCH {
             self.warn(&binding.subject(), misfit.as_ref().map(|error| error as _));
         }
-        // Ignoring a repeat also ends a loop of Telemetries that are bound to each other.
-        if (&last.value, &last.status, last.source_time)
-            == (&latest.value, &latest.status, latest.source_time)
+        // A Telemetry's equal value is a new event unless it arrived at the same time. That ends a
+        // loop of Telemetries that are bound to each other.
+        if (&last.value, &last.status, &last.unit, last.source_time)
+            == (&latest.value, &latest.status, &latest.unit, latest.source_time)
+            && (!is_event || last.server_time == latest.server_time)
         {
             return None;
         }
         *last = latest.clone();
         graph.announce(&binding.twin, &binding.key);
         self.schedule_sync(&binding.twin);
-        (latest.status.quality() == Quality::Good && latest.value != Value::Null)
-            .then(|| StoredValue::now(latest.value, latest.source_time))
+        let is_good = latest.status.quality() == Quality::Good && unit_fault.is_none();
+        (is_good && latest.value != Value::Null)
+            .then(|| StoredValue::now(latest.value, latest.source_time.or(latest.server_time)))
     }
 
     /// Writes to the devices the values that someone else has changed in a twin.
@@ -196,6 +203,7 @@ impl Twins {
                 true => graph.mapped.typed(element.schema(), &stored.value, false),
                 false => Err(ErrorKind::Denied.because("it is not writable")),
             };
+            let unit = AddressSpace::new(graph).bound_unit(&binding);
             let Some(state) = graph.binding_state(&binding) else { continue };
             if state.may_have_sent(&stored.value)
                 || state.writes_under_way == 0 && state.latest.value == stored.value
@@ -205,7 +213,11 @@ impl Twins {
             state.writes_under_way += 1;
             let (this, turn) = (self.clone(), binding.writes.enter([()]));
             self.runtime.spawn(async move {
-                let written = async { binding.write(turn, typed?, 0).await }.await;
+                let writing = async {
+                    let _turn = turn.wait().await;
+                    binding.write((typed?, unit), 0, false).await
+                };
+                let written = writing.await;
                 // The device is read again, so that the twin shows neither the old value nor a
                 // refused one.
                 if let Ok(reading) = binding.read(0, Some(Duration::ZERO)).await {

@@ -278,11 +278,7 @@ impl Backend for Embedded {
     ) -> Result<String> {
         let (tag, current) =
             (new_tag(), twins.graph.lock().twins.get(id).map(|twin| twin.tag.clone()));
-        if conditions
-            .if_tag
-            .as_ref()
-            .is_some_and(|wanted| wanted != "*" && Some(wanted) != current.as_ref())
-        {
+        if conditions.if_tag.as_ref().is_some_and(|wanted| Some(wanted) != current.as_ref()) {
             return Err(etag_mismatch());
         }
         let Some(change) = store_change(&twins.graph.lock(), id, edit, &tag) else {

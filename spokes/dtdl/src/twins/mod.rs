@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 pub use bindings::BindingGuard;
 pub use embedded::{Embedded, Seeds};
 use parking_lot::Mutex;
-use spokewise_core::{Error, ErrorKind, Health, Relayed, Result, Turn, Turnstile, async_trait};
+use spokewise_core::{Error, ErrorKind, Health, Result, Turn, Turnstile, async_trait};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 pub use watched_graph::WatchedGraph;
@@ -47,7 +47,10 @@ pub struct Twins {
 /// The preconditions of an edit.
 #[derive(Default)]
 pub struct Conditions {
+    /// The ETag that the twin must still have.
     pub if_tag: Option<String>,
+    /// The relationship must not exist yet.
+    pub must_be_new: bool,
     pub deadline: Option<Instant>,
 }
 
@@ -162,11 +165,6 @@ pub fn refusal(faults: &[Fault]) -> Error {
 
 /// The error for an edit whose ETag is no longer the twin's.
 pub fn etag_mismatch() -> Error {
-    let relayed = Some(Box::new(Relayed { status: 412, ..Relayed::default() }));
-    Error {
-        relayed,
-        ..ErrorKind::Conflict
-            .because("the twin has changed since it had this ETag")
-            .with_native("PreconditionFailed")
-    }
+    Error::precondition_failed("the twin has changed since it had this ETag")
+        .with_native("PreconditionFailed")
 }

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use spokewise_core::{ErrorKind, Quality, Reading, Result, Value};
+use spokewise_core::{ErrorKind, Quality, Reading, Result, Status, Value};
 use spokewise_net::Backoff;
 use spokewise_payload::json;
 
 use super::{Conditions, MAX_PATCH_BYTES, Twins};
 use crate::graph::{Binding, BindingState, Edit, Graph, Key, StoredValue};
 use crate::language::Class;
+use crate::space::AddressSpace;
 
 /// Changes of one twin that come within this time go together. Azure takes ten a second.
 const MERGE_WINDOW: Duration = Duration::from_millis(125);
@@ -44,13 +45,16 @@ impl Graph {
             // Without a Property for its status, an uncertain value would look like a good one.
             let is_usable = latest.value != Value::Null
                 && (binding.status_key.is_some() || latest.status.quality() == Quality::Good);
+            let has_other_unit = AddressSpace::new(self).check_unit(binding, latest).is_err();
+            let status =
+                if is_usable && has_other_unit { Status::MISMATCH } else { latest.status.clone() };
             let wanted = [
                 (
-                    Some(&binding.key).filter(|_| is_usable),
+                    Some(&binding.key).filter(|_| is_usable && !has_other_unit),
                     latest.value.clone(),
-                    latest.source_time,
+                    latest.source_time.or(latest.server_time),
                 ),
-                (binding.status_key.as_ref(), (*latest.status.name).into(), None),
+                (binding.status_key.as_ref(), (*status.name).into(), latest.server_time),
                 (
                     binding.outcome_key.as_ref().filter(|_| outcome.is_some()),
                     outcome.clone().unwrap_or_default().into(),
@@ -99,7 +103,7 @@ impl Twins {
                     Err(error)
                         if !matches!(error.kind, ErrorKind::Invalid | ErrorKind::TooLarge) =>
                     {
-                        backoff.pause().await
+                        backoff.pause_after(&error).await
                     }
                     _ => return,
                 }
@@ -130,7 +134,7 @@ impl Twins {
                                 .filter(|error| !error.kind.is_outage())
                                 .map(|error| error as _),
                         );
-                        backoff.pause().await
+                        backoff.pause_after(&error).await
                     }
                 }
                 this.syncing.lock().insert(id.clone(), true);
