@@ -1,7 +1,5 @@
 //! Translates a device's HTTP response into the intermediate format.
 
-use std::time::Duration;
-
 use reqwest::header::{self, HeaderName};
 use spokewise_core::{
     Body, ErrorKind, MediaType, Opaque, Operation, Outcome, Relayed, Response, Result, excerpt,
@@ -25,8 +23,7 @@ pub async fn read(
     let settled_date = text(header::LAST_MODIFIED)
         .filter(|date| text(header::DATE).is_some_and(|now| now != *date));
     let tag = text(header::ETAG).or(settled_date);
-    let retry_after =
-        text(header::RETRY_AFTER).and_then(|pause| pause.parse().ok()).map(Duration::from_secs);
+    let retry_after = http::retry_after(response.headers());
     let location = client::location(&response).and_then(|url| link::within(&client.base, &url));
     let body = if events::is_stream(&response) {
         events::first(response, client.largest_body).await
@@ -43,7 +40,7 @@ pub async fn read(
     let mut relayed =
         Box::new(Relayed { status: status.as_u16(), retry_after, ..Relayed::default() });
     let outcome = match (status.as_u16(), operation) {
-        (304, _) => Outcome::Unchanged,
+        (304, _) if !is_change => Outcome::Unchanged,
         (201, _) => Outcome::Created,
         (202, _) if is_change => Outcome::Accepted,
         (200..300 | 303, Operation::Delete) => Outcome::Deleted,
@@ -62,7 +59,7 @@ pub async fn read(
             return Err(error);
         }
     };
-    // A 303 that points outside the base URL cannot be followed, so the change is reported as made.
+    // The consumer cannot follow a 303 that points outside the base URL, so it gets the outcome.
     let relayed = Some(relayed).filter(|_| status != 303 || location.is_some());
     Ok(Response { outcome, body: body.map(Body::Opaque), location, tag, relayed })
 }

@@ -1,11 +1,11 @@
-//! Requests to addresses that the allow-list permits, redirects included.
+//! Requests to addresses that the allow-list permits.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use reqwest::header::{self, HeaderMap, HeaderValue};
-use reqwest::{Method, Response, StatusCode, Url};
+use reqwest::{Method, Response, Url};
 use spokewise_core::{Error, ErrorKind, Health, Host, Result, Settings, Target};
 use spokewise_net::http::{self, CONNECT_WITHIN, SCHEMES, cause};
 use spokewise_net::{ClientTls, report_health};
@@ -14,10 +14,6 @@ use tokio::sync::{Semaphore, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::settings::ProviderSettings;
-
-const MAX_REDIRECTS: usize = 5;
-/// Small devices have few sockets.
-const MAX_CONCURRENT_REQUESTS: usize = 32;
 
 #[derive(Clone)]
 pub struct Outgoing {
@@ -57,8 +53,8 @@ impl Client {
             largest_body,
             http: Mutex::new(Some(http::client(&host, &settings.target, settings.tls.as_deref())?)),
             host,
+            permits: Semaphore::new(settings.max_requests.get().into()),
             settings,
-            permits: Semaphore::new(MAX_CONCURRENT_REQUESTS),
             runtime,
         })
     }
@@ -88,35 +84,12 @@ impl Client {
         outcome.is_ok() && !is_distrusted
     }
 
-    /// Follows redirects. Only a read may leave the origin, and it takes no credentials along.
-    pub async fn send(&self, mut outgoing: Outgoing) -> Result<Response> {
-        let _permit = self.permits.acquire().await;
-        for _ in 0..=MAX_REDIRECTS {
-            let response = self.send_once(outgoing.clone()).await?;
-            let (status, is_read) = (response.status(), outgoing.method == Method::GET);
-            let location =
-                location(&response).filter(|_| matches!(status.as_u16(), 301..=303 | 307 | 308));
-            // After a change, 303 means that it was made.
-            let Some(location) = location.filter(|_| is_read || status != StatusCode::SEE_OTHER)
-            else {
-                return Ok(response);
-            };
-            let may_repeat =
-                matches!(status.as_u16(), 307 | 308) && location.origin() == self.base.origin();
-            if !is_read && !may_repeat {
-                let detail = "the device answered with a redirect that a change does not follow; it may or may not have happened";
-                return Err(ErrorKind::Unconfirmed.because(detail).with_native(status.to_string()));
-            }
-            outgoing.url = location;
-        }
-        Err(ErrorKind::Failed
-            .because(format!("the device redirects more than {MAX_REDIRECTS} times")))
-    }
-
-    async fn send_once(
+    /// Sends one request. Another origin gets no credentials.
+    pub async fn send(
         &self,
         Outgoing { method, url, mut headers, body }: Outgoing,
     ) -> Result<Response> {
+        let _permit = self.permits.acquire().await;
         let (is_same_origin, is_read) = (url.origin() == self.base.origin(), method == Method::GET);
         let client = if is_same_origin {
             headers.extend(self.settings.credentials.clone());
@@ -130,6 +103,7 @@ impl Client {
         };
         let mut request = reqwest::Request::new(method, url);
         (*request.headers_mut(), *request.body_mut()) = (headers, body.map(Into::into));
+        http::state_empty_body(&mut request);
         // A kept connection may have been closed just now, and a read can safely be tried again.
         let spare = request.try_clone().filter(|_| is_read);
         let sending = AbortOnDropHandle::new(self.runtime.spawn(async move {

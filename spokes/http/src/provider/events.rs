@@ -4,19 +4,22 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::StreamExt;
 use reqwest::header::{self, HeaderMap, HeaderValue};
 use reqwest::{Method, Response, StatusCode, Url};
-use spokewise_core::{Change, Changes, Error, ErrorKind, MediaType, Opaque, Path, Result};
-use spokewise_net::http::cause;
+use spokewise_core::{
+    Change, Changes, Error, ErrorKind, MediaType, Opaque, Path, Reading, Relayed, Result,
+};
+use spokewise_net::http::{self, cause};
 use spokewise_payload::fields;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Message, handshake};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::client::{Client, Outgoing};
+use super::client::Outgoing;
+use super::redirect::Follower;
+use super::sse::{Interrupted, Parser, Progress};
 
 const EVENT_STREAM: &str = "text/event-stream";
 const FIRST_EVENT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -30,28 +33,66 @@ pub fn is_stream(response: &Response) -> bool {
 
 /// Reads a resource that exists only as a stream, by waiting for its first event.
 pub async fn first(response: Response, largest: usize) -> Result<Opaque> {
-    let (feed, mut changes) = Changes::channel();
-    let _listening = AbortOnDropHandle::new(tokio::spawn(async move {
-        let emit = |data| feed.send(Change::value(Path::default(), fields::reading(data)), 0);
-        let Err(reason) = listen(response, largest, emit).await;
-        feed.end(reason);
-    }));
-    let first = tokio::time::timeout(FIRST_EVENT_TIMEOUT, changes.next()).await.ok().transpose()?;
-    let data = first.as_ref().and_then(spokewise_payload::outgoing::original).cloned();
-    data.ok_or_else(|| ErrorKind::NotAcceptable.because("this resource comes only as a stream"))
+    let mut changes = stream(&Path::default(), async move |emit| {
+        listen(response, largest, &mut Progress::default(), emit).await
+    });
+    let first = tokio::time::timeout(FIRST_EVENT_TIMEOUT, changes.next())
+        .await
+        .map_err(|_| ErrorKind::NotAcceptable.because("this resource comes only as a stream"))??;
+    let data = spokewise_payload::outgoing::original(&first).cloned();
+    data.ok_or_else(|| ErrorKind::Failed.because("the device's stream opens with an error"))
+}
+
+/// Returns `None` if the resource has no such stream. A stream that broke goes on where it was.
+pub async fn server_sent(
+    follower: &Follower,
+    interrupted: &Interrupted,
+    url: Url,
+    path: &Path,
+) -> Result<Option<Changes>> {
+    let mut progress = interrupted.take(&url);
+    let mut headers =
+        HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static(EVENT_STREAM))]);
+    if let Some(id) = HeaderValue::from_bytes(&progress.last_id).ok().filter(|id| !id.is_empty()) {
+        headers.insert("last-event-id", id);
+    }
+    let response = match probe(follower, url.clone(), headers).await {
+        Ok(response) if is_stream(&response) => response,
+        Ok(_) => return Ok(None),
+        Err(error) => {
+            interrupted.keep(url, progress);
+            return Err(error);
+        }
+    };
+    let (largest, interrupted) = (follower.client.largest_body, interrupted.clone());
+    Ok(Some(stream(path, async move |emit| {
+        let Err(reason) = listen(response, largest, &mut progress, emit).await;
+        let relayed = Relayed { status: 503, retry_after: progress.retry, ..Relayed::default() };
+        let relayed = progress.retry.map(|_| Box::new(relayed));
+        interrupted.keep(url, progress);
+        Err(Error { relayed, ..reason })
+    })))
+}
+
+/// Asks for a stream. A device that wants a pause is not asked in any other way meanwhile.
+async fn probe(follower: &Follower, url: Url, headers: HeaderMap) -> Result<Response> {
+    let response =
+        follower.send(Outgoing { method: Method::GET, url, headers, body: None }).await?;
+    let (status, retry_after) = (response.status(), http::retry_after(response.headers()));
+    if status == StatusCode::TOO_MANY_REQUESTS
+        || status == StatusCode::SERVICE_UNAVAILABLE && retry_after.is_some()
+    {
+        let relayed = Relayed { status: status.as_u16(), retry_after, ..Relayed::default() };
+        let refusal = ErrorKind::of_status(status.as_u16(), false)
+            .because(format!("the device answered {status}"));
+        return Err(Error { relayed: Some(Box::new(relayed)), ..refusal });
+    }
+    Ok(response)
 }
 
 /// Returns `None` if the resource has no such stream.
-pub async fn server_sent(client: &Client, url: Url, path: &Path) -> Result<Option<Changes>> {
-    let headers = HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static(EVENT_STREAM))]);
-    let response = client.send(Outgoing { method: Method::GET, url, headers, body: None }).await?;
-    let largest = client.largest_body;
-    Ok(is_stream(&response).then(|| stream(path, move |emit| listen(response, largest, emit))))
-}
-
-/// Returns `None` if the resource has no such stream.
-pub async fn websocket(client: &Client, url: Url, path: &Path) -> Result<Option<Changes>> {
-    let key = handshake::client::generate_key();
+pub async fn websocket(follower: &Follower, url: Url, path: &Path) -> Result<Option<Changes>> {
+    let (client, key) = (&follower.client, handshake::client::generate_key());
     let upgrade = [
         (header::CONNECTION, "Upgrade"),
         (header::UPGRADE, "websocket"),
@@ -60,18 +101,18 @@ pub async fn websocket(client: &Client, url: Url, path: &Path) -> Result<Option<
     ];
     let headers =
         upgrade.into_iter().filter_map(|(name, value)| Some((name, value.parse().ok()?))).collect();
-    let response =
-        match client.send(Outgoing { method: Method::GET, url, headers, body: None }).await {
-            // Some servers hang up on an upgrade that they do not know. Polling will find a real
-            // outage.
-            Err(error)
-                if error.kind == ErrorKind::Unavailable
-                    && client.health.borrow().error.is_none() =>
-            {
-                return Ok(None);
-            }
-            response => response?,
-        };
+    let response = match probe(follower, url, headers).await {
+        // Some servers hang up on an upgrade that they do not know. Polling will find a real
+        // outage.
+        Err(error)
+            if error.kind == ErrorKind::Unavailable
+                && error.relayed.is_none()
+                && client.health.borrow().error.is_none() =>
+        {
+            return Ok(None);
+        }
+        response => response?,
+    };
     let proof = response.headers().get(header::SEC_WEBSOCKET_ACCEPT);
     if response.status() != StatusCode::SWITCHING_PROTOCOLS
         || proof.is_none_or(|proof| *proof != handshake::derive_accept_key(key.as_bytes()))
@@ -87,16 +128,18 @@ pub async fn websocket(client: &Client, url: Url, path: &Path) -> Result<Option<
     let mut socket = WebSocketStream::from_raw_socket(socket, Role::Client, Some(limits)).await;
     Ok(Some(stream(path, async move |emit| {
         loop {
-            match socket.next().await.ok_or_else(|| ended("it was closed"))?.map_err(ended)? {
-                Message::Text(text) => emit(Opaque { bytes: text.into(), media_type: None }),
-                Message::Binary(bytes) => emit(Opaque { bytes, media_type: None }),
-                _ => {}
-            }
+            let bytes =
+                match socket.next().await.ok_or_else(|| ended("it was closed"))?.map_err(ended)? {
+                    Message::Text(text) => text.into(),
+                    Message::Binary(bytes) => bytes,
+                    _ => continue,
+                };
+            emit(fields::reading(Opaque { bytes, media_type: None }));
         }
     })))
 }
 
-type Emit = Box<dyn Fn(Opaque) + Send + Sync>;
+type Emit = Box<dyn Fn(Reading) + Send + Sync>;
 
 fn stream<F: Future<Output = Result<Infallible>> + Send + 'static>(
     path: &Path,
@@ -104,9 +147,8 @@ fn stream<F: Future<Output = Result<Infallible>> + Send + 'static>(
 ) -> Changes {
     let ((feed, changes), path) = (Changes::channel(), Arc::new(path.clone()));
     let ending = feed.clone();
-    let source = source(Box::new(move |data| {
-        feed.send(Change::value(path.clone(), fields::reading(data)), 0)
-    }));
+    let source =
+        source(Box::new(move |reading| feed.send(Change::value(path.clone(), reading), 0)));
     changes.holding(AbortOnDropHandle::new(tokio::spawn(async move {
         let Err(reason) = source.await;
         ending.end(reason);
@@ -120,77 +162,19 @@ fn ended(reason: impl std::fmt::Display) -> Error {
 async fn listen(
     mut response: Response,
     largest: usize,
-    emit: impl Fn(Opaque),
+    progress: &mut Progress,
+    emit: Emit,
 ) -> Result<Infallible> {
     let mut parser = Parser::default();
     loop {
         let chunk = response.chunk().await.map_err(|fault| ended(cause(&fault)))?;
         for byte in chunk.ok_or_else(|| ended("it was closed"))? {
-            parser
-                .push(byte)
-                .into_iter()
-                .for_each(|bytes| emit(Opaque { bytes, media_type: None }));
+            let event = parser.push(byte, progress);
+            event.and_then(|event| progress.reading(event)).into_iter().for_each(&emit);
         }
-        if parser.line.len() + parser.data.len() > largest {
+        if parser.pending() > largest {
             return Err(ErrorKind::Failed
                 .because(format!("an event is larger than the limit of {largest} bytes")));
         }
-    }
-}
-
-/// The event stream format of the HTML standard, of which only the data matters here.
-#[derive(Default)]
-struct Parser {
-    line: Vec<u8>,
-    data: Vec<u8>,
-    is_keep_alive: bool,
-    follows_return: bool,
-}
-
-impl Parser {
-    /// Returns an event's data, if this byte completes one.
-    fn push(&mut self, byte: u8) -> Option<Bytes> {
-        if std::mem::replace(&mut self.follows_return, byte == b'\r') && byte == b'\n' {
-            return None;
-        }
-        if !matches!(byte, b'\r' | b'\n') {
-            self.line.push(byte);
-            return None;
-        }
-        let line = std::mem::take(&mut self.line);
-        if line.is_empty() {
-            let (mut data, is_keep_alive) =
-                (std::mem::take(&mut self.data), std::mem::take(&mut self.is_keep_alive));
-            return data.pop().filter(|_| !is_keep_alive).map(|_| data.into());
-        }
-        let mut parts = line
-            .strip_prefix("\u{feff}".as_bytes())
-            .unwrap_or(&line)
-            .splitn(2, |byte| *byte == b':');
-        let (field, value) = (parts.next()?, parts.next().unwrap_or_default());
-        match (field, value.strip_prefix(b" ").unwrap_or(value)) {
-            (b"data", value) => self.data.extend(value.iter().chain(b"\n")),
-            (b"event", name) => {
-                self.is_keep_alive =
-                    matches!(name, b"ping" | b"heartbeat" | b"keepalive" | b"keep-alive")
-            }
-            _ => {}
-        }
-        None
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn events_are_found_whatever_their_line_ends() {
-        let stream = "\u{feff}data: 1\r\n\r\n: note\n\nevent: ping\ndata: x\n\nid: 7\rdata:a\rdata\rdata:  b\r\rdata: unfinished\n";
-        let mut parser = Parser::default();
-        assert_eq!(
-            stream.bytes().filter_map(|byte| parser.push(byte)).collect::<Vec<_>>(),
-            ["1", "a\n\n b"]
-        );
     }
 }

@@ -44,7 +44,7 @@ pub fn within(base: &Url, url: &Url) -> Option<Path> {
 }
 
 /// Servers differ in how often they decode, and in what they treat as a separator or ignore.
-fn could_climb(segment: &str) -> bool {
+pub fn could_climb(segment: &str) -> bool {
     let mut text = segment.to_ascii_lowercase();
     for _ in 0..4 {
         text =

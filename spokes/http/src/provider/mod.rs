@@ -4,21 +4,30 @@ mod answer;
 mod client;
 mod events;
 mod link;
+mod login;
+mod redirect;
 mod settings;
+mod sse;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use client::{Client, Outgoing};
+use login::Likeness;
+use redirect::Follower;
 use reqwest::Method;
 use reqwest::header::{self, HeaderMap, HeaderValue};
 use settings::{Observing, ProviderSettings};
 use spokewise_adapt::{Dial, Resources};
 use spokewise_core::{
-    Changes, Ending, Error, ErrorKind, FieldKind, FormField, Health, Host, Identity, MediaType,
-    Operation, Payload, Profile, Provider, Request, Response, Result, Settings, Shape, async_trait,
+    Body, Changes, Ending, Error, ErrorKind, FieldKind, FormField, Health, Host, Identity,
+    MediaType, Operation, Path, Payload, Profile, Provider, Request, Response, Result, Settings,
+    Shape, async_trait,
 };
 use spokewise_net::Reconnect;
+use sse::Interrupted;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
@@ -46,7 +55,12 @@ impl Dial for HttpDial {
         let client =
             Arc::new(Client::new(self.host.clone(), settings, self.largest_body, runtime.clone())?);
         let probing = AbortOnDropHandle::new(runtime.spawn(keep_probing(client.clone())));
-        Ok(Arc::new(HttpProvider { client, observing, probing }))
+        Ok(Arc::new(HttpProvider {
+            follower: Follower { client, allowed: None },
+            observing,
+            interrupted: Interrupted::default(),
+            probing: Arc::new(probing),
+        }))
     }
 
     async fn check(&self, settings: Settings) -> Result<()> {
@@ -99,12 +113,58 @@ async fn keep_probing(client: Arc<Client>) {
 }
 
 struct HttpProvider {
-    client: Arc<Client>,
+    follower: Follower,
     observing: Observing,
-    probing: AbortOnDropHandle<()>,
+    interrupted: Interrupted,
+    probing: Arc<AbortOnDropHandle<()>>,
 }
 
-impl Resources for HttpProvider {}
+impl Resources for HttpProvider {
+    fn streams_messages(&self) -> bool {
+        true
+    }
+
+    fn confined(&self, allowed: &[Path]) -> Option<Arc<dyn Resources>> {
+        if allowed.contains(&Path::default()) {
+            return None;
+        }
+        Some(Arc::new(Self {
+            follower: Follower { allowed: Some(allowed.into()), ..self.follower.clone() },
+            observing: self.observing,
+            interrupted: Interrupted::default(),
+            probing: self.probing.clone(),
+        }))
+    }
+}
+
+impl HttpProvider {
+    /// Sends a request, and makes sure that a login page has not answered in the resource's place.
+    async fn exchange(&self, request: &Request, outgoing: Outgoing) -> Result<Response> {
+        let asked = outgoing.url.clone();
+        let response = self.follower.send(outgoing).await?;
+        let (reached, status) = (response.url().clone(), response.status());
+        let answer = answer::read(&self.follower.client, response, request.operation).await?;
+        let is_redirected = asked != reached && !redirect::is_same_resource(&asked, &reached);
+        let is_change = request.operation.changes_something();
+        // A browser shows the page to a person.
+        let is_shown = request.accept.0.iter().any(|range| range.is("text/html"));
+        if !is_redirected && !is_change || is_shown || login::is_address(&asked) {
+            return Ok(answer);
+        }
+        // A consumer that asks for a media type gets the page as well, and can judge it.
+        let is_unseen = is_redirected || request.accept.0.is_empty();
+        let least = if is_unseen { Likeness::Some } else { Likeness::Strong };
+        let is_login = login::is_address(&reached)
+            || matches!(&answer.body, Some(Body::Opaque(page)) if login::likeness(page) >= least);
+        match (is_login, is_change) {
+            (false, _) => Ok(answer),
+            (true, false) => Err(redirect::sent_to_login()),
+            (true, true) => {
+                Err(redirect::in_doubt("the device answered with its login page", status))
+            }
+        }
+    }
+}
 
 #[async_trait]
 impl Provider for HttpProvider {
@@ -124,7 +184,7 @@ impl Provider for HttpProvider {
         let ranges: Vec<_> = request.accept.0.iter().map(MediaType::as_str).collect();
         let unless = request.unless_tag.as_deref();
         // A resource without an ETag is identified by its Last-Modified date.
-        let is_date = unless.is_some_and(|tag| tag.ends_with("GMT"));
+        let is_date = |tag: Option<&str>| tag.is_some_and(|tag| tag.ends_with("GMT"));
         let stated = [
             (
                 header::ACCEPT,
@@ -134,9 +194,20 @@ impl Provider for HttpProvider {
                 header::CONTENT_TYPE,
                 body.and_then(|body| Some(body.media_type.as_ref()?.to_string())),
             ),
-            (header::IF_MATCH, request.if_tag.clone()),
             (
-                if is_date { header::IF_MODIFIED_SINCE } else { header::IF_NONE_MATCH },
+                if is_date(request.if_tag.as_deref()) {
+                    header::IF_UNMODIFIED_SINCE
+                } else {
+                    header::IF_MATCH
+                },
+                request.if_tag.clone(),
+            ),
+            (
+                if is_date(unless) && method == Method::GET {
+                    header::IF_MODIFIED_SINCE
+                } else {
+                    header::IF_NONE_MATCH
+                },
                 unless.map(str::to_owned),
             ),
         ];
@@ -147,22 +218,23 @@ impl Provider for HttpProvider {
             })?;
             headers.insert(name, value);
         }
-        let url = link::url_under(&self.client.base, &request)?;
+        let url = link::url_under(&self.follower.client.base, &request)?;
         let outgoing = Outgoing { method, url, headers, body: body.map(|body| body.bytes.clone()) };
-        answer::read(&self.client, self.client.send(outgoing).await?, request.operation).await
+        self.exchange(&request, outgoing).await
     }
 
     async fn observe(&self, request: Request) -> Result<Changes> {
-        let url = link::url_under(&self.client.base, &request)?;
+        let url = link::url_under(&self.follower.client.base, &request)?;
         let tries = |way| self.observing == Observing::Auto || self.observing == way;
         if tries(Observing::Sse)
             && let Some(changes) =
-                events::server_sent(&self.client, url.clone(), &request.path).await?
+                events::server_sent(&self.follower, &self.interrupted, url.clone(), &request.path)
+                    .await?
         {
             return Ok(changes);
         }
         if tries(Observing::WebSocket)
-            && let Some(changes) = events::websocket(&self.client, url, &request.path).await?
+            && let Some(changes) = events::websocket(&self.follower, url, &request.path).await?
         {
             return Ok(changes);
         }
@@ -173,12 +245,17 @@ impl Provider for HttpProvider {
         )))
     }
 
+    /// They go to the device, which alone can compare and write in one step.
+    fn checks_preconditions(&self) -> bool {
+        true
+    }
+
     fn health(&self) -> watch::Receiver<Health> {
-        self.client.health.subscribe()
+        self.follower.client.health.subscribe()
     }
 
     async fn close(&self, _: Ending) {
         self.probing.abort();
-        self.client.close();
+        self.follower.client.close();
     }
 }

@@ -1,4 +1,5 @@
 use std::collections::BTreeMap;
+use std::num::NonZeroU8;
 use std::sync::Arc;
 
 use base64::Engine;
@@ -18,6 +19,7 @@ pub struct ProviderSettings {
     /// These headers are sent to the provider's own origin only.
     pub credentials: HeaderMap,
     pub observing: Observing,
+    pub max_requests: NonZeroU8,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
@@ -50,6 +52,13 @@ struct RawSettings {
     #[serde(default)]
     #[schemars(extend("default" = "auto"))]
     observe: Observing,
+    /// How many requests may await their answers at once. A small device may take only one.
+    #[serde(default = "usual_max_requests")]
+    max_requests: NonZeroU8,
+}
+
+fn usual_max_requests() -> NonZeroU8 {
+    NonZeroU8::MIN.saturating_add(31)
 }
 
 impl ProviderSettings {
@@ -103,6 +112,7 @@ impl ProviderSettings {
             target,
             credentials,
             observing: raw.observe,
+            max_requests: raw.max_requests,
         })
     }
 }
