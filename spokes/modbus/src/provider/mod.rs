@@ -1,6 +1,7 @@
 //! The connector, and the provider that it makes for each session.
 
 mod nodes;
+mod sampling;
 mod settings;
 #[cfg(test)]
 mod tests;
@@ -213,8 +214,7 @@ impl Provider for Session {
     }
 
     async fn observe(&self, mut request: Request) -> Result<Changes> {
-        // Any stream may ask for a sampling interval. Here the session's scan rate decides.
-        request.query.take_span("interval")?;
+        let interval = request.query.take_span("interval")?.unwrap_or_default();
         request.query.expect_only(&[])?;
         match self.locate(&request.path)? {
             Location::Discover => Err(Error::invalid("a method has no value to watch")),
@@ -224,7 +224,7 @@ impl Provider for Session {
                 feed.send(Change::value(request.path, reading), 0);
                 Ok(changes)
             }
-            _ => Ok(self.plant.watch(request.path)),
+            _ => Ok(sampling::sample(self.plant.watch(request.path), interval)),
         }
     }
 
