@@ -7,18 +7,16 @@ use spokewise_core::{
     Reshaped, Response, Result, Turnstile,
 };
 
+use super::prefixes::Prefixes;
+
 pub struct Allow {
-    prefixes: Arc<[Path]>,
+    prefixes: Arc<Prefixes>,
     /// It keeps changes in order while their paths are looked up.
     arrivals: Turnstile<()>,
 }
 
 pub fn outside(path: &Path) -> Error {
     ErrorKind::Denied.because(format!("{path} is outside what this session allows"))
-}
-
-fn starts_with_any(path: &Path, prefixes: &[Path]) -> bool {
-    prefixes.iter().any(|prefix| path.starts_with(prefix))
 }
 
 impl Layer for Allow {
@@ -46,7 +44,7 @@ impl Layer for Allow {
         Box::pin(async move {
             Ok(spokewise_adapt::map(inner.model_changes().await?, move |change| {
                 let names_no_node = Reshaped::of(change).is_none();
-                (names_no_node || starts_with_any(&change.path, &prefixes)).then(|| change.clone())
+                (names_no_node || prefixes.cover_as_spelt(&change.path)).then(|| change.clone())
             }))
         })
     }
@@ -54,30 +52,18 @@ impl Layer for Allow {
 
 impl Allow {
     pub fn new(prefixes: Vec<Path>) -> Self {
-        Self { prefixes: prefixes.into(), arrivals: Turnstile::default() }
+        Self { prefixes: Prefixes::new(prefixes).into(), arrivals: Turnstile::default() }
     }
 
     /// Every path that the request touches must start with a prefix. Different spellings of one node
     /// count as the same path.
     async fn check(&self, provider: &dyn Provider, request: &Request) -> Result<()> {
-        let mut doubtful = provider.reach(request)?;
-        doubtful.retain(|path| !starts_with_any(path, &self.prefixes));
-        let resolve = async |path| match provider.canonical(path).await {
-            Err(error) if matches!(error.kind, ErrorKind::Unavailable | ErrorKind::Timeout) => {
-                Err(error)
+        for path in provider.reach(request)? {
+            if !self.prefixes.cover_as_spelt(&path)
+                && !Box::pin(self.prefixes.cover(provider, &path)).await?
+            {
+                return Err(outside(&path));
             }
-            // A path that leads nowhere gets the same refusal, so that nobody learns what exists.
-            resolved => Ok(resolved.ok()),
-        };
-        'paths: for path in &doubtful {
-            if let Some(resolved) = resolve(path).await? {
-                for prefix in self.prefixes.iter() {
-                    if resolve(prefix).await?.is_some_and(|prefix| resolved.starts_with(&prefix)) {
-                        continue 'paths;
-                    }
-                }
-            }
-            return Err(outside(path));
         }
         Ok(())
     }
@@ -101,10 +87,10 @@ impl Allow {
         let browse = |path: &Path| provider.browse(Request::new(Operation::Read, path.clone()));
         let mut all = browse(&root.path).await?;
         all.references.retain(|reference| {
-            reference.path.as_ref().is_some_and(|path| starts_with_any(path, &self.prefixes))
+            reference.path.as_ref().is_some_and(|path| self.prefixes.cover_as_spelt(path))
         });
         root.references.extend(all.children().cloned());
-        for prefix in self.prefixes.iter() {
+        for prefix in &self.prefixes.all {
             match browse(prefix).await {
                 Ok(node) if root.children().all(|child| child.id != node.id) => {
                     root.references.push(node.as_child())

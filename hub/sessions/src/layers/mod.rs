@@ -15,6 +15,7 @@ mod meter;
 mod outbox;
 mod polling;
 mod preconditions;
+mod prefixes;
 mod quota;
 mod read_only;
 mod subtree;
