@@ -81,8 +81,12 @@ impl Activity {
         }
     }
 
+    /// Also frees what the streams hold, since a stalled watcher would never do that.
     pub fn end_streams(&self, reason: &Error) {
-        self.state.lock().watchers.values().for_each(|feed| feed.end(reason.clone()));
+        let feeds: Vec<_> = self.state.lock().watchers.values().cloned().collect();
+        // All end first, since releasing one stream may make a provider report to another.
+        feeds.iter().for_each(|feed| feed.end(reason.clone()));
+        feeds.iter().for_each(Feed::release);
     }
 
     /// Turns new requests and watchers away, and ends the streams.

@@ -78,13 +78,13 @@ pub struct Feed(Arc<Shared>);
 /// The watcher's end of a stream. Dropping it releases whatever the stream holds.
 pub struct Changes {
     feed: Feed,
-    guards: Vec<Box<dyn Send + Sync>>,
 }
 
 #[derive(Default)]
 struct Shared {
     backlog: Mutex<Backlog>,
     ready: Notify,
+    guards: Mutex<Vec<Box<dyn Send + Sync>>>,
 }
 
 #[derive(Default)]
@@ -150,12 +150,25 @@ impl Feed {
         self.0.backlog.lock().end.get_or_insert(reason);
         self.0.ready.notify_one();
     }
+
+    /// Drops all that the stream is [holding](Changes::holding), without waiting for its watcher.
+    /// Do not call it under a lock that one of those may take.
+    pub fn release(&self) {
+        let guards = std::mem::take(&mut *self.0.guards.lock());
+        drop(guards);
+    }
+}
+
+impl Drop for Changes {
+    fn drop(&mut self) {
+        self.feed.release();
+    }
 }
 
 impl Changes {
     pub fn channel() -> (Feed, Changes) {
         let feed = Feed(Arc::default());
-        (feed.clone(), Changes { feed, guards: Vec::new() })
+        (feed.clone(), Changes { feed })
     }
 
     pub fn feed(&self) -> Feed {
@@ -163,8 +176,8 @@ impl Changes {
     }
 
     /// Keeps `guard` alive for as long as the watcher listens.
-    pub fn holding(mut self, guard: impl Send + Sync + 'static) -> Self {
-        self.guards.push(Box::new(guard));
+    pub fn holding(self, guard: impl Send + Sync + 'static) -> Self {
+        self.feed.0.guards.lock().push(Box::new(guard));
         self
     }
 

@@ -1,27 +1,19 @@
 //! Translates one HTTP request into the intermediate format, and the answer back into HTTP.
 
 use std::borrow::Cow;
-use std::time::Duration;
 
 use actix_web::http::header::{self, HeaderName, HeaderValue};
 use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, web};
-use bytes::Bytes;
-use futures_util::StreamExt;
 use spokewise_core::{
     Accept, Body, Error, ErrorKind, MediaType, Opaque, Operation, Payload, Provider, Request,
     Response, Result, Secret, excerpt,
 };
 use spokewise_payload::outgoing::Presenter;
 use spokewise_payload::{document, json};
-use tokio::sync::Semaphore;
 
-use crate::{Rules, stream};
-
-const SMALL_BODY: usize = 256 << 10;
-/// This many larger bodies may be arriving at once, on all listeners together.
-const MAX_LARGE_BODIES: usize = 32;
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+use crate::connections::Connections;
+use crate::{Rules, body, stream};
 
 /// `base` is the endpoint's own path, and `path` what follows it, both still encoded.
 pub async fn serve(
@@ -32,6 +24,8 @@ pub async fn serve(
     (base, path): (&str, &str),
 ) -> Result<HttpResponse> {
     let Some(operation) = operation(http) else { return Ok(unknown_method(http)) };
+    let session = std::ptr::from_ref(provider).addr();
+    let busy = Connections::occupy((session, http.peer_addr().map(|peer| peer.ip())))?;
     let mut request = Request::new(operation, path.parse()?);
     request.query = http.query_string().parse()?;
     request.token = bearer_token(http);
@@ -44,7 +38,7 @@ pub async fn serve(
     let ranges = http.headers().get_all(header::ACCEPT).filter_map(|value| value.to_str().ok());
     request.accept = Accept(ranges.flat_map(|ranges| Accept::parse(ranges).0).collect());
     if http.method() == Method::GET && stream::is_wanted(http, &request.accept) {
-        return Box::pin(stream::serve(http, body, provider, request)).await;
+        return Box::pin(stream::serve(http, body, provider, request, busy)).await;
     }
     if request.operation.changes_something() {
         if http.headers().contains_key(header::CONTENT_RANGE) {
@@ -53,7 +47,7 @@ pub async fn serve(
         let media_type =
             http.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
         request.payload = Payload::received(
-            read_body(http, body, rules.largest_body).await?,
+            body::CONSUMERS.read(http, body, rules.largest_body).await?,
             media_type.map(MediaType::new),
         );
     }
@@ -120,48 +114,6 @@ fn content(mut http: HttpResponseBuilder, payload: Opaque, is_foreign: bool) -> 
     http.insert_header((header::CACHE_CONTROL, HeaderValue::from_static("no-store")));
     http.insert_header((header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")));
     http.body(payload.bytes)
-}
-
-pub async fn read_body(http: &HttpRequest, body: web::Payload, largest: usize) -> Result<Bytes> {
-    let text = |name| http.headers().get(name).map(|value| value.to_str().unwrap_or("?"));
-    if let Some(coding) =
-        text(header::CONTENT_ENCODING).filter(|coding| !coding.eq_ignore_ascii_case("identity"))
-    {
-        let detail = format!(
-            "the content coding {} is not supported; send the body as it is",
-            excerpt(coding)
-        );
-        return Err(ErrorKind::UnsupportedMedia.because(detail));
-    }
-    let late = |_| Err(Error::invalid(format!("the body did not arrive within {BODY_TIMEOUT:?}")));
-    let announced =
-        text(header::CONTENT_LENGTH).and_then(|length| length.parse().ok()).unwrap_or(0);
-    tokio::time::timeout(BODY_TIMEOUT, collect(body, announced, largest)).await.unwrap_or_else(late)
-}
-
-async fn collect(mut body: web::Payload, announced: usize, largest: usize) -> Result<Bytes> {
-    static PERMITS: Semaphore = Semaphore::const_new(MAX_LARGE_BODIES);
-    let (mut whole, mut permit) = (Vec::new(), None);
-    while let Some(chunk) = body.next().await {
-        let chunk = chunk
-            .map_err(|fault| Error::invalid(format!("the body could not be read: {fault}")))?;
-        let length = whole.len() + chunk.len();
-        if length > largest {
-            return Err(ErrorKind::TooLarge
-                .because(format!("the body is larger than the limit of {largest} bytes")));
-        }
-        if length > SMALL_BODY && permit.is_none() {
-            let crowded = |_| {
-                ErrorKind::Overloaded
-                    .because(format!("{MAX_LARGE_BODIES} large bodies are already arriving"))
-            };
-            permit = Some(PERMITS.try_acquire().map_err(crowded)?);
-            // Growing by doubling would take several times the memory.
-            whole.reserve_exact(announced.min(largest).saturating_sub(whole.len()));
-        }
-        whole.extend_from_slice(&chunk);
-    }
-    Ok(whole.into())
 }
 
 pub fn bearer_token(http: &HttpRequest) -> Option<Secret> {

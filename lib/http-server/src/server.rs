@@ -11,22 +11,23 @@ use actix_service::{IntoServiceFactory, Service, ServiceFactory, ServiceFactoryE
 use actix_web::dev::AppConfig;
 use actix_web::{App, web};
 use spokewise_core::{ErrorKind, Result};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::Rules;
+use crate::connections::{Connections, Registration, is_out_of_descriptors};
 use crate::listener::store_certificate;
 use crate::workers::Workers;
 
 /// Further connections wait in the system's queue.
-const CONNECTIONS_PER_WORKER: usize = 25_000;
+const MAX_WAITING: usize = 16;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Accepting pauses for this long after a failure, such as running out of descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
 const READY_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Holding this keeps the port open.
@@ -44,7 +45,8 @@ struct Shared {
 
 struct Accepted {
     stream: TcpStream,
-    permit: (OwnedSemaphorePermit, TaskTrackerToken),
+    registration: Registration,
+    tracked: TaskTrackerToken,
 }
 
 impl Server {
@@ -56,6 +58,8 @@ impl Server {
         let socket = socket.set_nonblocking(true).and_then(|()| socket.try_into());
         let socket = socket
             .map_err(|fault| ErrorKind::Internal.because(format!("cannot listen: {fault}")))?;
+        // This opens the spare descriptors, while there are some.
+        Connections::get();
         let shared = Arc::new(Shared {
             routes: Box::new(routes),
             tls: rules.tls.clone(),
@@ -90,21 +94,20 @@ impl Shared {
     /// Gives the connections to the workers in turn.
     async fn accept(self: Arc<Self>, socket: tokio::net::TcpListener) {
         let workers = Workers::get();
-        let permits = Arc::new(Semaphore::new(CONNECTIONS_PER_WORKER * workers.count()));
         let mut queues = vec![None; workers.count()];
         for worker in (0..workers.count()).cycle() {
-            let Ok(permit) = permits.clone().acquire_owned().await else { return };
             let stream = next_connection(&socket).await;
             let queue = queues[worker].get_or_insert_with(|| {
-                let ((queue, arrivals), this) = (mpsc::unbounded_channel(), self.clone());
+                let ((queue, arrivals), this) = (mpsc::channel(MAX_WAITING), self.clone());
                 workers.spawn(worker, move || this.work(arrivals));
                 queue
             });
-            let _ = queue.send(Accepted { stream, permit: (permit, self.open.token()) });
+            let registration = Connections::get().register(self.stopped.child_token());
+            let _ = queue.send(Accepted { stream, registration, tracked: self.open.token() }).await;
         }
     }
 
-    async fn work(self: Arc<Self>, arrivals: mpsc::UnboundedReceiver<Accepted>) {
+    async fn work(self: Arc<Self>, arrivals: mpsc::Receiver<Accepted>) {
         let app = App::new().configure(&self.routes).into_factory();
         let app =
             map_config(app.map_err(|fault| fault.error_response()), |()| AppConfig::default());
@@ -141,17 +144,17 @@ impl Shared {
             Config = (),
             Service: Service<tokio::net::TcpStream, Future: 'static>,
         >,
-        mut arrivals: mpsc::UnboundedReceiver<Accepted>,
+        mut arrivals: mpsc::Receiver<Accepted>,
     ) {
         let Ok(service) = factory.new_service(()).await else { return };
-        while let Some(Accepted { stream, permit }) = arrivals.recv().await {
+        while let Some(Accepted { stream, registration, tracked }) = arrivals.recv().await {
             let ready = until_ready(&service);
             let Some(Ok(())) = self.draining.run_until_cancelled(ready).await else { continue };
             let Ok(stream) = stream.try_into() else { continue };
-            let connection = self.stopped.clone().run_until_cancelled_owned(service.call(stream));
+            let connection = registration.run(service.call(stream));
             tokio::task::spawn_local(async move {
                 connection.await;
-                drop(permit);
+                drop(tracked);
             });
         }
     }
@@ -160,12 +163,16 @@ impl Shared {
 async fn next_connection(socket: &tokio::net::TcpListener) -> TcpStream {
     let mut is_reported = false;
     loop {
-        match socket.accept().await.and_then(|(stream, _)| stream.into_std()) {
+        let fault = match socket.accept().await.and_then(|(stream, _)| stream.into_std()) {
             Ok(stream) => return stream,
-            Err(_) if is_reported => {}
-            Err(fault) => tracing::warn!(%fault, "an HTTP connection cannot be accepted"),
+            Err(fault) => fault,
+        };
+        if !std::mem::replace(&mut is_reported, true) {
+            tracing::warn!(%fault, "an HTTP connection cannot be accepted");
         }
-        is_reported = true;
+        if is_out_of_descriptors(&fault) {
+            Connections::get().make_room();
+        }
         tokio::time::sleep(ACCEPT_PAUSE).await;
     }
 }

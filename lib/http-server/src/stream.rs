@@ -11,18 +11,37 @@ use spokewise_core::{
     Accept, Changes, Delivery, Error, ErrorKind, Operation, Path, Provider, Request, Result,
 };
 use spokewise_payload::{Format, document, json, outgoing};
+use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::connections::Busy;
 
 const EVENT_STREAM: &str = "text/event-stream";
 /// A watcher that has gone is noticed only when something is written to it.
 const HEARTBEAT: Duration = Duration::from_secs(2);
 const PING_INTERVAL: Duration = Duration::from_secs(20);
+const LINGER: Duration = Duration::from_secs(5);
 const MAX_CHUNK: usize = 32 << 10;
 
 struct Stream {
     changes: Changes,
     format: Format,
     watched: Path,
+    _busy: Option<Busy>,
+}
+
+/// Closes a connection soon after its stream is over, even if the watcher has stopped reading.
+struct Hangup(Handle, CancellationToken);
+
+impl Drop for Hangup {
+    fn drop(&mut self) {
+        let closing = self.1.clone();
+        self.0.spawn(async move {
+            let _ = timeout(LINGER, closing.cancelled()).await;
+            closing.cancel();
+        });
+    }
 }
 
 impl Stream {
@@ -46,6 +65,7 @@ pub async fn serve(
     body: web::Payload,
     provider: &dyn Provider,
     mut request: Request,
+    busy: Option<Busy>,
 ) -> Result<HttpResponse> {
     request.operation = Operation::Observe;
     request.accept.0.retain(|range| !range.is(EVENT_STREAM));
@@ -55,7 +75,11 @@ pub async fn serve(
     }
     let format = outgoing::stream_format(&request.accept)?;
     let watched = request.path.clone();
-    let stream = |changes| Stream { changes, format, watched };
+    let stream = |changes: Changes| {
+        let closing = busy.as_ref().map(|busy| busy.connection.closing.clone());
+        let changes = changes.holding(closing.map(|closing| Hangup(Handle::current(), closing)));
+        Stream { changes, format, watched, _busy: busy }
+    };
     if is_websocket(http) {
         let (response, session, messages) = actix_ws::handle(http, body)
             .map_err(|fault| Error::invalid(format!("not a WebSocket handshake: {fault}")))?;
@@ -77,6 +101,7 @@ pub async fn serve(
     );
     Ok(HttpResponse::Ok()
         .content_type(EVENT_STREAM)
+        .force_close()
         .insert_header((header::CACHE_CONTROL, "no-store"))
         .insert_header(("x-accel-buffering", "no"))
         .streaming(events))
@@ -154,7 +179,8 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_quiet_stream_sends_heartbeats_and_its_end_has_the_reason() {
         let (feed, changes) = Changes::channel();
-        let mut stream = Stream { changes, format: Format::Json, watched: Path::default() };
+        let mut stream =
+            Stream { _busy: None, changes, format: Format::Json, watched: Path::default() };
         assert_eq!(next_events(&mut stream).await, (":\n".to_owned(), true));
         feed.end(Error::invalid("gone"));
         let (chunk, is_open) = next_events(&mut stream).await;

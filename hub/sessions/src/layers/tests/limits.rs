@@ -162,3 +162,13 @@ async fn a_stream_that_starts_while_the_session_closes_is_refused() {
         tokio::join!(stack.provider.observe(observe("/line")), stack.shut(Error::shutdown()));
     assert_eq!((started.err(), device.watchers()), (Some(Error::shutdown()), 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn closing_a_session_frees_a_watcher_that_never_reads() {
+    let (device, context) = (device(), context(Limits { max_watchers: 1, ..limits() }));
+    let stack = stack_in(&context, device.provider(), json!({}), Placement::default());
+    let mut stalled = stack.provider.observe(observe("/line/speed")).await.unwrap();
+    stack.shut(Error::shutdown()).await;
+    assert_eq!((context.free_watchers.available_permits(), device.watchers()), (1, 0));
+    assert_eq!(end_of(&mut stalled), Some(Error::shutdown()));
+}
