@@ -2,13 +2,14 @@
 
 use std::io::Write;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use actix_web::web;
 use spokewise_api::Api;
 use spokewise_cluster::Cluster;
 use spokewise_core::Host;
-use spokewise_host::callbacks;
+use spokewise_host::{Network, callbacks};
 use spokewise_http_server::Server;
 use spokewise_sessions::{Sessions, Spokes};
 use spokewise_settings::Settings;
@@ -22,6 +23,8 @@ use crate::spokes::{self, Faces, Listeners, Parts};
 
 pub struct Hub {
     pub sessions: Arc<Sessions>,
+    pub network: Arc<Network>,
+    pub api: web::Data<Api>,
     /// Where the management API is.
     pub url: String,
     http: Server,
@@ -31,7 +34,8 @@ pub struct Hub {
 }
 
 impl Hub {
-    pub async fn start(settings: Settings) -> anyhow::Result<Self> {
+    pub async fn start(settings: &Settings) -> anyhow::Result<Self> {
+        spokewise_http_server::raise_descriptor_limit();
         let mut network = settings.network();
         let credentials = settings.credentials()?;
         let rules = settings.http_rules(&network, credentials.as_ref())?;
@@ -61,9 +65,9 @@ impl Hub {
         let listeners =
             Listeners { rules: rules.clone(), http_address, credentials, is_check: false };
         let (mut faces, mut connectors) =
-            (parts.faces(&settings, listeners)?, parts.connectors(&settings));
+            (parts.faces(settings, listeners)?, parts.connectors(settings));
         #[cfg(feature = "arrowhead")]
-        let cloud = Cloud::new(network.clone(), &settings, http_address).await?;
+        let cloud = Cloud::new(network.clone(), settings, http_address).await?;
         #[cfg(feature = "arrowhead")]
         spokes::add_arrowhead(&mut faces, &mut connectors, &cloud, rules.clone())?;
         let all = Spokes { faces: std::mem::take(&mut faces.all), connectors };
@@ -75,7 +79,7 @@ impl Hub {
         let api = web::Data::new(Api {
             sessions: sessions.clone(),
             rules: rules.clone(),
-            token: settings.token,
+            token: settings.token.clone().into(),
             description: routes::describe,
         });
         let coap =
@@ -83,6 +87,7 @@ impl Hub {
         let console = spokewise_console::routes(&sessions.spokes, &spokes::CONSOLE_ORDER, coap);
         #[cfg(feature = "http")]
         let face = faces.http.clone();
+        let served = api.clone();
         let routes = move |app: &mut web::ServiceConfig| {
             #[cfg(feature = "http")]
             app.service(web::scope("/s").default_service(web::to({
@@ -96,13 +101,15 @@ impl Hub {
             app.service(web::scope(callbacks::PREFIX).default_service(web::to(call_back)));
             #[cfg(feature = "arrowhead")]
             app.app_data(web::Data::from(cloud.clone())).configure(arrowhead::routes);
-            app.app_data(api.clone())
+            app.app_data(served.clone())
                 .configure(&console)
                 .configure(routes::add)
                 .configure(spokewise_api::routes);
         };
         Ok(Self {
             sessions,
+            network,
+            api,
             url: format!("{}://{http_address}", rules.scheme()),
             http: Server::start(listener, &rules, routes)?,
             faces,
@@ -120,8 +127,12 @@ impl Hub {
         let version = env!("CARGO_PKG_VERSION");
         tracing::info!(%http, coap = coap.map(tracing::field::display), version, "ready");
         let coap = coap.map(|address| format!(" and coap://{address}")).unwrap_or_default();
-        // A closed standard output is no reason to stop.
-        let _ = writeln!(std::io::stdout(), "Spokewise is ready on {http}{coap}");
+        let (line, (done, written)) =
+            (format!("Spokewise is ready on {http}{coap}"), mpsc::channel());
+        // A standard output that is closed, or that nobody reads, is no reason to stop.
+        let _ = std::thread::Builder::new()
+            .spawn(move || done.send(writeln!(std::io::stdout(), "{line}")));
+        let _ = written.recv_timeout(Duration::from_millis(200));
     }
 
     /// Requests in progress get their answers before any connection or listener is closed.

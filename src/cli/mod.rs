@@ -49,6 +49,7 @@ pub fn main() -> ExitCode {
     let output = Output::new(cli.json, cli.progress);
     let outcome = block_on(run(cli.command, &output));
     let outcome = outcome.unwrap_or_else(|fault| Err(anyhow::Error::from(fault).into()));
+    logging::finish();
     output.progress.finish();
     outcome.map_or_else(|failure| output.fail(&failure), |()| ExitCode::SUCCESS)
 }
@@ -119,7 +120,7 @@ async fn serve(flags: &Flags) -> anyhow::Result<()> {
     let settings = Settings::load(flags)?;
     logging::start(&settings);
     let stop = hub::stop_signal()?;
-    let hub = Hub::start(settings).await?;
+    let hub = Hub::start(&settings).await?;
     hub.announce();
     stop.await;
     hub.stop().await;

@@ -13,6 +13,7 @@ use serde_json::json;
 use spokewise_sessions::{Put, Spec};
 use spokewise_settings::Flags;
 use spokewise_settings::{LogLevel, Settings};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::hub::{self, Hub};
 use crate::logging;
@@ -37,9 +38,10 @@ pub async fn run(flags: &Flags) -> anyhow::Result<()> {
         settings.log_level = LogLevel::Warn;
     }
     logging::start(&settings);
-    let stop = hub::stop_signal()?;
+    // The demo has nothing to reload, and should end with its terminal.
+    let (stop, mut hangups) = (hub::stop_signal()?, signal(SignalKind::hangup())?);
     let historian = historian::start(&scratch.path().join("historian")).await?;
-    let hub = Hub::start(settings).await?;
+    let hub = Hub::start(&settings).await?;
     let session = async |id: &str, consumer: &str, provider: &serde_json::Value| {
         let spec = Spec::from_document(
             json!({"id": id, "consumer": {"protocol": consumer}, "provider": provider}),
@@ -70,7 +72,10 @@ pub async fn run(flags: &Flags) -> anyhow::Result<()> {
         "{}",
         tour(&historian.url, &site.historian, &http, &coap, &hub.url, &plc_tour)
     );
-    stop.await;
+    tokio::select! {
+        () = stop => {}
+        _ = hangups.recv() => {}
+    }
     drop(sensors);
     hub.stop().await;
     Ok(())

@@ -21,7 +21,7 @@ use url::Url;
 pub struct Api {
     pub sessions: Arc<Sessions>,
     pub rules: Arc<Rules>,
-    pub token: Option<Secret>,
+    pub token: parking_lot::RwLock<Option<Secret>>,
     /// Returns the text of `/openapi.json`.
     pub description: fn() -> String,
 }
@@ -104,7 +104,7 @@ impl FromRequest for Operator {
             let api = request
                 .app_data::<web::Data<Api>>()
                 .ok_or_else(|| ErrorKind::Internal.because("the API is not set up"))?;
-            match &api.token {
+            match &*api.token.read() {
                 None => api.rules.admit(request)?,
                 // A foreign web page cannot know the token, so any host name is accepted with it.
                 Some(token) if bearer_token(request).as_ref() == Some(token) => {

@@ -51,7 +51,7 @@ pub async fn thing(api: Operator, request: HttpRequest, id: web::Path<String>) -
     let needs_certificate = api.rules.needs_certificate;
     let url = format!("{}/sessions/{}", api.origin(&request)?, session.id);
     let site = Site {
-        management: Some(Management::new(url, api.token.is_some(), needs_certificate)),
+        management: Some(Management::new(url, api.token.read().is_some(), needs_certificate)),
         ..api.sessions.site(&session.id, &session.record)
     };
     let thing = wot::describe(&*as_operator(&session)?, None, &site, extent).await?;

@@ -4,12 +4,14 @@ mod allow_list;
 pub mod callbacks;
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use allow_list::AllowList;
 pub use allow_list::Rule;
 use callbacks::Callbacks;
+use parking_lot::RwLock;
 use spokewise_cluster::{Cluster, ForwardedStorage};
 use spokewise_core::{
     Callback, ErrorKind, Host, Provider, Result, Scope, Secret, Storage, Target, async_trait,
@@ -21,8 +23,8 @@ use spokewise_store::Store;
 const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Network {
-    allow_list: AllowList,
-    may_leave_loopback: bool,
+    allow_list: RwLock<AllowList>,
+    may_leave_loopback: AtomicBool,
     pub public_host: String,
     pub callbacks: Arc<Callbacks>,
     pub store: Option<Store>,
@@ -35,8 +37,8 @@ impl Network {
     pub fn new(rules: Vec<Rule>, may_leave_loopback: bool, public_host: Option<String>) -> Self {
         let machine_name = || gethostname::gethostname().to_string_lossy().into_owned();
         Self {
-            allow_list: AllowList(rules),
-            may_leave_loopback,
+            allow_list: AllowList(rules).into(),
+            may_leave_loopback: may_leave_loopback.into(),
             callbacks: Arc::default(),
             store: None,
             cluster: None,
@@ -45,9 +47,15 @@ impl Network {
         }
     }
 
+    /// They count for the connections and listeners that are opened from now on.
+    pub fn set_rules(&self, rules: Vec<Rule>, may_leave_loopback: bool) {
+        *self.allow_list.write() = AllowList(rules);
+        self.may_leave_loopback.store(may_leave_loopback, Relaxed);
+    }
+
     /// Returns `true` if the target is allowed, and `false` if only a look-up can tell.
     pub fn permit_unresolved(&self, target: &Target) -> Result<bool> {
-        self.allow_list.permit_unresolved(target)
+        self.allow_list.read().permit_unresolved(target)
     }
 }
 
@@ -86,7 +94,7 @@ impl Host for Network {
     async fn resolve(&self, target: &Target) -> Result<Vec<SocketAddr>> {
         let lookup = tokio::net::lookup_host((target.host.as_str(), target.port));
         let reason = match tokio::time::timeout(LOOK_UP_TIMEOUT, lookup).await {
-            Ok(Ok(found)) => return self.allow_list.filter(target, found.collect()),
+            Ok(Ok(found)) => return self.allow_list.read().filter(target, found.collect()),
             Ok(Err(fault)) => fault.to_string(),
             Err(_) => "the name service does not answer".to_owned(),
         };
@@ -97,7 +105,7 @@ impl Host for Network {
     }
 
     fn permit_listener(&self, address: SocketAddr) -> Result<()> {
-        if self.may_leave_loopback || address.ip().to_canonical().is_loopback() {
+        if self.may_leave_loopback.load(Relaxed) || address.ip().to_canonical().is_loopback() {
             return Ok(());
         }
         Err(ErrorKind::Denied.because(format!(

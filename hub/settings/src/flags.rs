@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, ValueHint};
 
 /// Each of these outranks its SPOKEWISE_* variable, which outranks the file.
-#[derive(Args, Default)]
+#[derive(Args, Clone, Default)]
 pub struct Flags {
     /// Settings and sessions, in TOML, YAML or JSON
     #[arg(long, value_name = "FILE")]

@@ -1,5 +1,6 @@
 //! The hub's settings: defaults, then a file, then `SPOKEWISE_*` variables, then flags.
 
+mod differences;
 pub mod file;
 mod flags;
 mod parts;
@@ -125,7 +126,7 @@ pub struct Settings {
 }
 
 /// A table as it was written. It is parsed later, once the hub's named secrets are known.
-#[derive(Default, Deserialize)]
+#[derive(Default, PartialEq, Deserialize)]
 pub struct RawTable(pub Option<serde_json::Value>);
 
 // It may hold passwords.

@@ -13,9 +13,12 @@ use crate::Settings;
 
 impl Settings {
     pub fn network(&self) -> Network {
-        let may_leave_loopback =
-            self.token.is_some() || self.tls_client_ca.is_some() || self.insecure;
-        Network::new(self.allow_providers.clone(), may_leave_loopback, self.public_host.clone())
+        let rules = self.allow_providers.clone();
+        Network::new(rules, self.may_leave_loopback(), self.public_host.clone())
+    }
+
+    pub fn may_leave_loopback(&self) -> bool {
+        self.token.is_some() || self.tls_client_ca.is_some() || self.insecure
     }
 
     /// Returns the rules for every HTTP listener.
