@@ -72,6 +72,12 @@ def test_a_record_is_matched_with_its_base_name_too(rest, plant):
     assert plant.value("Bearing.urn:dev:7:load") == 9
 
 
+def test_a_sum_with_no_value_is_written(rest, plant):
+    pack = [{"n": "vibration_max", "v": 0.5}, {"n": "rotation", "s": 8125}]
+    rest.post("/2/Bearing", value=pack, content_type=SENML).expect(204)
+    assert (plant.value("Bearing.vibration_max"), plant.value("Bearing.rotation")) == (0.5, 8125)
+
+
 def test_several_readings_of_one_variable_are_all_written_oldest_first(rest, plant):
     pack = [{"bt": 1.7e9, "n": "vibration_rms", "t": time, "v": time} for time in (2, 3, 1)]
     rest.post("/2/Bearing", value=pack, content_type=SENML).expect(204)
@@ -85,7 +91,9 @@ def test_several_readings_of_one_variable_are_all_written_oldest_first(rest, pla
         ({"n": "pressure", "v": 1}, 404, "pressure"),
         ({"n": "rotation", "v": -1}, 400, "UInt32"),
         ({"n": "rotation", "vs": "many"}, 400, "rotation"),
-        ({"n": "rotation", "s": 5}, 400, "no value"),
+        ({"n": "rotation", "v": 1, "s": 5}, 404, "rotation_sum"),
+        ({"n": "temperature", "u": "W", "v": 300}, 400, "not rescaled"),
+        ({"n": "temperature", "u": "°Ré", "v": 30}, 400, "unknown unit"),
         ({"n": "temperature", "u": "K", "v": 300}, 400, "not rescaled"),
         ({"bn": "other:", "n": "vibration_max", "v": 2}, 400, "same variable"),
     ],

@@ -16,7 +16,11 @@ const UUID: u64 = 37;
 const SELF_DESCRIBED: u64 = 55799;
 
 /// Reads one item. Integer map keys become their decimal text.
-pub fn decode(mut bytes: &[u8]) -> Result<Value> {
+pub fn decode(bytes: &[u8]) -> Result<Value> {
+    build(parse(bytes)?)
+}
+
+pub(crate) fn parse(mut bytes: &[u8]) -> Result<Cbor> {
     use ciborium::de::Error as Fault;
     let item = ciborium::de::from_reader_with_recursion_limit(&mut bytes, max_depth());
     let item = item.map_err(|fault| match fault {
@@ -31,7 +35,7 @@ pub fn decode(mut bytes: &[u8]) -> Result<Value> {
             bytes.len()
         )));
     }
-    build(item)
+    Ok(item)
 }
 
 /// Writes the same document as JSON would, so 64-bit integers, times and bytes are text.
@@ -50,7 +54,7 @@ pub fn survives(bytes: &[u8]) -> bool {
     rewritten.is_some() && rewritten == ciborium::from_reader(bytes).ok()
 }
 
-fn device_item(value: &Value) -> Cbor {
+pub(crate) fn device_item(value: &Value) -> Cbor {
     let tag = |tag, content| Cbor::Tag(tag, Box::new(content));
     match value {
         Value::Int64(number) => Cbor::from(*number),
@@ -77,7 +81,7 @@ pub(crate) fn write(item: &Cbor) -> Vec<u8> {
     bytes
 }
 
-fn build(item: Cbor) -> Result<Value> {
+pub(crate) fn build(item: Cbor) -> Result<Value> {
     Ok(match item {
         Cbor::Null => Value::Null,
         Cbor::Bool(flag) => Value::Boolean(flag),

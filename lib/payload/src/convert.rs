@@ -60,14 +60,20 @@ pub fn to_scalar(value: &Value, target: Scalar) -> Result<Value> {
         },
     };
     converted.map_err(|takes: String| {
-        let (found, hint) = (describe(value), miscased_wrapper(value).unwrap_or_default());
+        let (found, hint) = (describe(value), wrapper_hint(value).unwrap_or_default());
         Error::invalid(format!("{found} does not fit {target:?}, which takes {takes}{hint}"))
     })
 }
 
 /// This gives only a hint, since `Value` is also a proper field of OPC UA's DataValue.
-fn miscased_wrapper(value: &Value) -> Option<String> {
-    let Value::Struct(fields) = value else { return None };
+fn wrapper_hint(value: &Value) -> Option<String> {
+    let fields = match value {
+        Value::Struct(fields) => fields,
+        Value::Array(items) if matches!(items[..], [Value::Struct(_), ..]) => {
+            return Some("; if it is a SenML pack, send it as application/senml+json".to_owned());
+        }
+        _ => return None,
+    };
     let fault = fields.iter().find_map(|(name, _)| check_case(name, ["value", "reading"]).err())?;
     Some(format!("; to wrap one, {}", fault.detail))
 }

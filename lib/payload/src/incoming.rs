@@ -5,9 +5,10 @@ use spokewise_core::{
     Error, ErrorKind, MediaType, Opaque, Payload, Result, Timestamp, Value, excerpt,
 };
 
+use crate::lwm2m::{self, Encoding};
 pub use crate::sample::Sample;
 use crate::xml::Element;
-use crate::{Format, cbor, json, senml, text, xml};
+use crate::{Format, Sender, cbor, json, senml, text, xml};
 
 /// A payload, seen in whichever way its destination needs.
 #[derive(Clone, Copy)]
@@ -35,8 +36,12 @@ impl<'a> Incoming<'a> {
         };
         let format = declared(opaque).map(Format::of);
         let charset = match format.flatten() {
-            Some(Format::Cbor) => return cbor::decode(&opaque.bytes).map(to_text),
-            Some(Format::SenmlCbor) => return self.document().map(senml::respell).map(to_text),
+            Some(Format::Cbor) if !self.is_senml() => {
+                return cbor::decode(&opaque.bytes).map(to_text);
+            }
+            Some(Format::Cbor | Format::SenmlCbor) => {
+                return self.document().map(senml::respell).map(to_text);
+            }
             Some(Format::Xml | Format::SenmlXml) => {
                 let declared = charset(opaque).or_else(|| text::declared_encoding(&opaque.bytes));
                 text::document_charset(&opaque.bytes, declared)
@@ -71,15 +76,20 @@ impl<'a> Incoming<'a> {
 
     /// The payload as a structured document. Plain or untyped text is read as JSON.
     pub fn document(self) -> Result<Value> {
+        self.document_from(Sender::Consumer)
+    }
+
+    fn document_from(self, sender: Sender) -> Result<Value> {
         let opaque = match self.0 {
             Payload::Value(value) => return Ok(value.clone()),
             Payload::Opaque(opaque) => opaque,
         };
         match readable_format(opaque)? {
+            Some(Format::Cbor) if self.is_senml() => lwm2m::cbor::to_pack(&opaque.bytes),
             Some(Format::Cbor | Format::SenmlCbor) => cbor::decode(&opaque.bytes),
             Some(Format::Xml | Format::SenmlXml) => {
-                let root = Element::parse(&opaque.bytes, charset(opaque))?;
-                senml::from_xml(&root).map_or_else(|| xml::decode(&root), Ok)
+                let root = Element::parse_verbatim(&opaque.bytes, charset(opaque))?;
+                senml::from_xml(&root).map_or_else(|| xml::document(&root, sender), Ok)
             }
             _ => json::decode(&text::decode_document(&opaque.bytes, charset(opaque))?),
         }
@@ -87,10 +97,19 @@ impl<'a> Incoming<'a> {
 
     /// The payload as a value: a document, or bare text such as `21.5` or `2026-03-01T08:00:00Z`.
     pub fn value(self) -> Result<Value> {
+        self.value_from(Sender::Consumer)
+    }
+
+    pub(crate) fn value_from(self, sender: Sender) -> Result<Value> {
         let Payload::Opaque(opaque) = self.0 else { return self.document() };
         let format = readable_format(opaque)?;
         if !matches!(format, None | Some(Format::Text)) {
-            return self.document();
+            return self.document_from(sender);
+        }
+        if self.is_binary(sender) {
+            return Err(Error::invalid(
+                "the body is binary; if it is UTF-16, say so in its charset",
+            ));
         }
         let text = text::decode_document(&opaque.bytes, charset(opaque))?;
         let may_be_json = format.is_none() || text.trim_start().starts_with(['{', '[']);
@@ -98,11 +117,24 @@ impl<'a> Incoming<'a> {
         Ok(parsed.unwrap_or_else(|| text.into_owned().into()))
     }
 
+    /// Whether bytes that would be read as text are more likely a binary number. A consumer who
+    /// says that they are text is believed, but many devices say so of everything.
+    pub(crate) fn is_binary(self, sender: Sender) -> bool {
+        let Payload::Opaque(opaque) = self.0 else { return false };
+        declared(opaque)
+            .is_none_or(|media| sender == Sender::Device && Format::of(media) == Some(Format::Text))
+            && text::only_resembles_utf16(&opaque.bytes, charset(opaque))
+    }
+
     /// The value for a destination that cannot hold an object, which may therefore also be wrapped
     /// as `{"value": x}` or as a SenML pack of one record.
     pub fn sample(self) -> Result<Sample> {
-        let value = self.value()?;
-        if !self.is_senml() && !senml::resembles_pack(&value) {
+        self.sample_from(Sender::Consumer)
+    }
+
+    pub(crate) fn sample_from(self, sender: Sender) -> Result<Sample> {
+        let value = self.value_from(sender)?;
+        if !self.is_senml() && !senml::is_evidently_pack(&value, self.is_cbor()) {
             return Sample::unwrap(value);
         }
         match <[senml::Record; 1]>::try_from(senml::resolve(&value, Timestamp::now())?) {
@@ -114,9 +146,16 @@ impl<'a> Incoming<'a> {
         }
     }
 
+    pub(crate) fn is_cbor(self) -> bool {
+        let Payload::Opaque(opaque) = self.0 else { return false };
+        declared(opaque).and_then(Format::of) == Some(Format::Cbor)
+    }
+
+    /// Whether the media type says that this is a pack: SenML, or LwM2M's JSON or CBOR.
     pub fn is_senml(self) -> bool {
         let Payload::Opaque(opaque) = self.0 else { return false };
         declared(opaque).and_then(Format::of).is_some_and(Format::is_senml)
+            || matches!(Encoding::of(declared(opaque)), Some(Encoding::Json | Encoding::Cbor))
     }
 }
 

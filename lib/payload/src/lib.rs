@@ -1,4 +1,4 @@
-//! Conversions at the edges: JSON, CBOR, XML, text and SenML to and from typed values.
+//! Conversions at the edges: JSON, CBOR, XML, text, SenML and LwM2M's formats to and from typed values.
 //!
 //! Providers use [`meaning`] to tell a call from a write, [`incoming`] to understand a request's
 //! payload and [`convert`] to give a value its destination's type. Faces use [`outgoing`] to put an
@@ -14,11 +14,14 @@ mod format;
 pub mod incoming;
 pub mod json;
 pub mod link;
+mod lwm2m;
 pub mod meaning;
 pub mod outgoing;
 mod sample;
 pub mod senml;
 pub mod text;
+mod transcode;
+pub mod units;
 pub mod xml;
 
 pub use format::Format;
@@ -41,6 +44,13 @@ pub fn max_depth() -> usize {
 pub fn set_max_depth(levels: usize) -> Result<()> {
     let refusal = || Error::invalid(format!("must be {} to {}", DEPTHS.start(), DEPTHS.end()));
     DEPTHS.contains(&levels).then(|| MAX_DEPTH.store(levels, Relaxed)).ok_or_else(refusal)
+}
+
+/// Who sent a payload. A consumer can be told to mend its own, and a device cannot.
+#[derive(Clone, Copy, PartialEq)]
+enum Sender {
+    Consumer,
+    Device,
 }
 
 fn too_deep() -> Error {

@@ -1,11 +1,12 @@
 //! Puts answers and changes into the media type that a consumer asked for.
 
 use spokewise_core::{
-    Accept, Body, Changed, Delivery, ErrorKind, MediaType, Opaque, Operation, Path, Quality,
-    Reading, Request, Result, Value, excerpt,
+    Accept, Body, Changed, Delivery, ErrorKind, Opaque, Operation, Path, Quality, Reading, Request,
+    Result, Value,
 };
 
-use crate::{Format, cbor, document, fields, json, link, senml, text, xml};
+pub use crate::transcode::transcode;
+use crate::{Format, cbor, document, json, link, senml, text, xml};
 
 /// The type of a change that is to go out as its `original` JSON, with no document around it.
 pub const PLAIN: &str = "$plain";
@@ -62,29 +63,6 @@ impl Presenter {
             (body, format) => spell(root, &document::body(body), format),
         }
     }
-}
-
-/// Converts a device's payload for a consumer who takes one media type and no other.
-pub fn transcode(original: Opaque, wanted: &MediaType) -> Result<Opaque> {
-    let Some(sent) = original.media_type.clone().filter(|sent| !sent.is(wanted.essence())) else {
-        return Ok(Opaque { media_type: Some(wanted.clone()), ..original });
-    };
-    let bytes = match (Format::of(&sent), Format::of(wanted)) {
-        (_, Some(Format::Bytes)) => original.bytes.to_vec(),
-        (
-            Some(Format::Json | Format::Cbor | Format::Text),
-            Some(format @ (Format::Json | Format::Cbor | Format::Text)),
-        ) => match (fields::content(&original), format) {
-            (content, Format::Json) => json::encode(&content).into_bytes(),
-            (content, Format::Cbor) => cbor::encode_for_device(&content),
-            (content, _) => text::bare(&content).into_owned().into_bytes(),
-        },
-        _ => {
-            return Err(ErrorKind::NotAcceptable
-                .because(format!("this answer comes as {}", excerpt(sent.essence()))));
-        }
-    };
-    Ok(Opaque { bytes: bytes.into(), media_type: Some(wanted.clone()) })
 }
 
 /// The bytes that a device sent, if the change came as such.

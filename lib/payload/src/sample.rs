@@ -1,6 +1,6 @@
-use spokewise_core::{Error, Quality, Result, Scalar, Timestamp, Value, excerpt};
+use spokewise_core::{Error, Quality, Result, Scalar, Timestamp, Unit, Value, excerpt};
 
-use crate::convert;
+use crate::{convert, units};
 
 /// A value to write, with what its sender said about it.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -19,6 +19,11 @@ impl From<Value> for Sample {
 }
 
 impl Sample {
+    /// Refuses a value that is, or may be, in another unit than its destination.
+    pub fn check_unit(&self, destination: &Unit) -> Result<()> {
+        self.unit.as_ref().map_or(Ok(()), |sent| units::check_value(sent, &self.value, destination))
+    }
+
     /// Takes the value out of `{"value": x}`, which may carry the other fields of a reading.
     pub fn unwrap(value: Value) -> Result<Self> {
         let fields = match value {
@@ -27,8 +32,10 @@ impl Sample {
         };
         let mut sample = Self::default();
         for (name, field) in fields {
-            match (name.as_ref(), field) {
-                ("value", value) => sample.value = value,
+            // XML may give the other fields as attributes.
+            let key = name.strip_prefix("value@").or(name.strip_prefix('@')).unwrap_or(&name);
+            match (key, field) {
+                ("value", value) if name == "value" => sample.value = value,
                 ("type", Value::String(type_name)) => sample.type_name = Some(type_name),
                 ("type" | "sourceTimestamp", Value::Null) => {}
                 ("type", other) => {

@@ -42,6 +42,7 @@ pub fn decode_document<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow
 pub fn encode_like(text: &str, original: &Opaque) -> Result<Vec<u8>> {
     let (bytes, text) = (&original.bytes[..], text.trim_start_matches('\u{feff}'));
     let stated = original.media_type.as_ref().and_then(|media| media.parameter("charset"));
+    let bytes = if only_resembles_utf16(bytes, stated) { &[] } else { bytes };
     let label = document_charset(bytes, stated.or_else(|| declared_encoding(bytes)));
     let (encoding, mark) = match (Encoding::for_bom(bytes), label) {
         (Some(marked), _) => marked,
@@ -88,11 +89,36 @@ pub(crate) fn document_charset<'a>(bytes: &[u8], declared: Option<&'a str>) -> O
     declared.filter(has_order).or_else(|| unmarked_utf16(bytes).map(Encoding::name)).or(declared)
 }
 
+/// UTF-16 that starts with an ASCII character. Two bytes are as likely a number.
 fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
+    let is_text = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
     match bytes {
-        [0, 1..=127, ..] => Some(UTF_16BE),
-        [1..=127, 0, ..] => Some(UTF_16LE),
+        _ if !bytes.len().is_multiple_of(2) => None,
+        [0, first, _, _, ..] if is_text(first) => Some(UTF_16BE),
+        [first, 0, _, _, ..] if is_text(first) => Some(UTF_16LE),
         _ => None,
+    }
+}
+
+/// Whether only zero bytes or a byte-order mark suggest that these bytes are UTF-16, as they do
+/// for many binary numbers. A document's syntax is a better sign, and so is text after a mark.
+pub(crate) fn only_resembles_utf16(bytes: &[u8], charset: Option<&str>) -> bool {
+    const LONGEST_NUMBER: usize = 8;
+    let text = || decode_document(bytes, None);
+    match bytes {
+        _ if charset.is_some_and(|label| normalised(label).starts_with("utf16")) => false,
+        [0xfe, 0xff, rest @ ..] | [0xff, 0xfe, rest @ ..] => {
+            let is_plain = |letter: char| letter.is_ascii_graphic() || letter.is_ascii_whitespace();
+            rest.is_empty()
+                || bytes.len() <= LONGEST_NUMBER
+                    && !text().is_ok_and(|text| text.chars().all(is_plain))
+        }
+        [0, ..] | [_, 0, ..] => !text().is_ok_and(|text| match text.trim().as_bytes() {
+            [b'{' | b'[' | b'"', ..] => json::decode(&text).is_ok(),
+            [b'<', _, _, .., b'>'] => true,
+            _ => false,
+        }),
+        _ => false,
     }
 }
 
@@ -107,9 +133,11 @@ fn named(label: &str, bytes: &[u8]) -> Result<&'static Encoding> {
                 "the text is not the ASCII that its charset says; use UTF-8",
             ));
         }
-        "utf16" if !bytes.is_empty() => Some(unmarked_utf16(bytes).ok_or_else(|| {
-            Error::invalid("the byte order is unclear; say UTF-16LE or UTF-16BE")
-        })?),
+        "utf16" => Some(match bytes {
+            [0, 1..=127, ..] => UTF_16BE,
+            [] | [1..=127, 0, ..] => UTF_16LE,
+            _ => return Err(Error::invalid("the byte order is unclear; say UTF-16LE or UTF-16BE")),
+        }),
         "utf16le" => Some(UTF_16LE),
         "utf16be" => Some(UTF_16BE),
         other => known(label).or_else(|| known(other)),

@@ -1,22 +1,22 @@
 //! A device's payload as a typed value, and its fields as values of their own.
 
 mod boolean;
+mod packs;
 mod plain;
 mod records;
 
 pub use boolean::{boolean, boolean_like};
+pub use packs::{encode_record, pack};
 pub use plain::{content, typed};
 pub use records::Origin;
 
-use spokewise_core::{
-    Error, ErrorKind, MediaType, Opaque, Path, Payload, Reading, Result, Scalar, Timestamp, Value,
-    excerpt,
-};
+use spokewise_core::{Opaque, Path, Payload, Reading, Result, Scalar, Timestamp, Value};
 
-use crate::Format;
+use crate::Sender;
 use crate::convert::to_scalar;
 use crate::incoming::{Incoming, Sample};
-use crate::senml::{self, Entry, Record};
+use crate::lwm2m::tlv;
+use packs::several;
 use plain::{of, type_numbers};
 use records::Variable;
 
@@ -29,8 +29,8 @@ pub fn reading(original: Opaque) -> Reading {
 /// Like [`reading`], for a payload that arrived earlier. SenML's relative times count from then.
 pub fn reading_at(original: Opaque, arrival: Timestamp) -> Reading {
     let document = content(&original);
-    let value = match entries(&original, &document, arrival) {
-        Some(entries) => structure(records::variables(entries, &Path::default(), arrival)),
+    let value = match packs::variables(&original, &document, &Path::default(), arrival) {
+        Some(variables) => structure(variables),
         None => type_numbers(document),
     };
     Reading { server_time: Some(arrival), original: Some(Box::new(original)), ..of(value) }
@@ -81,16 +81,34 @@ pub fn select_with_origin(
     })
 }
 
+/// The readings of the record at `path` that a pack holds besides its newest, oldest first.
+pub fn select_earlier(whole: &Reading, resource: &Path, path: &[String]) -> Vec<Reading> {
+    let all = variables(whole, resource).unwrap_or_default();
+    let found = records::find(&all, &path.join("/")).into_iter();
+    found.flat_map(Variable::earlier_readings).map(|reading| within(whole, reading)).collect()
+}
+
 /// A device's payload, or a field of one, as a value of a declared type. Unlike a consumer's
 /// write, it may spell a Boolean in any of the [usual ways](boolean).
 pub fn as_type(reading: &Reading, scalar: Scalar) -> Result<Sample> {
     let sample = match reading.original.as_deref() {
         None => reading.value.clone().into(),
+        Some(original) if original.media_type == Some(tlv::VALUE) => {
+            tlv::decode(&original.bytes, scalar)?.into()
+        }
         Some(original) => {
             let payload = Payload::Opaque(original.clone());
             let incoming = Incoming::new(&payload);
             match (variables(reading, &Path::default()).as_deref(), scalar) {
-                (_, Scalar::String) if !incoming.is_senml() => Value::from(incoming.text()?).into(),
+                (Some([only]), _) if packs::is_tlv(original) => {
+                    return as_type(&only.reading(), scalar);
+                }
+                (Some(_), Scalar::ByteString) if packs::is_tlv(original) => {
+                    Value::ByteString(original.bytes.clone()).into()
+                }
+                (_, Scalar::String) if !incoming.is_senml() && !packs::is_tlv(original) => {
+                    Value::from(incoming.text()?).into()
+                }
                 (Some([only]), _) => only.record.clone().into_sample()?,
                 (Some(all), _) => return Err(several(all)),
                 (None, Scalar::ByteString)
@@ -98,7 +116,7 @@ pub fn as_type(reading: &Reading, scalar: Scalar) -> Result<Sample> {
                 {
                     Value::ByteString(bytes).into()
                 }
-                (None, _) => incoming.sample()?,
+                (None, _) => incoming.sample_from(Sender::Device)?,
             }
         }
     };
@@ -107,56 +125,6 @@ pub fn as_type(reading: &Reading, scalar: Scalar) -> Result<Sample> {
         _ => to_scalar(&sample.value, scalar)?,
     };
     Ok(Sample { value, ..sample })
-}
-
-/// The records of a payload that is a SenML pack.
-pub fn pack(original: &Opaque) -> Option<Vec<Record>> {
-    let entries = entries(original, &content(original), Timestamp::now())?;
-    entries.into_iter().map(|entry| entry.undecoded.is_none().then_some(entry.record)).collect()
-}
-
-/// The payload that sets the record at `path` to `value`, or `None` if the resource's `present`
-/// payload is no pack. An empty path means the only record. `media_type` is the one to be sent.
-pub fn encode_record(
-    present: &Opaque,
-    media_type: Option<&MediaType>,
-    resource: &Path,
-    path: &[String],
-    value: &Value,
-) -> Option<Result<Vec<u8>>> {
-    let now = Timestamp::now();
-    let all = records::variables(entries(present, &content(present), now)?, resource, now);
-    let name = path.join("/");
-    let is_shared = |one: &Variable| one.record.name == name || one.record.full_name() == name;
-    let record = match (&all[..], records::find(&all, &name)) {
-        ([only], _) if path.is_empty() => only.record.clone(),
-        _ if path.is_empty() => return Some(Err(several(&all))),
-        (_, Some(found)) => found.record.clone(),
-        // The last pack need not hold every record, and the others share its base name.
-        ([first, ..], None)
-            if !all.iter().any(is_shared)
-                && all.iter().all(|one| one.record.base_name == first.record.base_name)
-                && first.name.starts_with(&first.record.name) =>
-        {
-            let base_name = first.record.base_name.clone();
-            let name = name.strip_prefix(&base_name).unwrap_or(&name).to_owned();
-            Record { base_name, name, ..Record::default() }
-        }
-        _ => {
-            let detail = format!("the pack has no one record named {}", excerpt(&name));
-            return Some(Err(ErrorKind::NotFound.because(detail)));
-        }
-    };
-    let format = match media_type.and_then(Format::of) {
-        Some(Format::Cbor | Format::SenmlCbor) => Format::SenmlCbor,
-        Some(Format::Xml | Format::SenmlXml) => Format::SenmlXml,
-        _ => Format::SenmlJson,
-    };
-    Some(senml::encode_like(&record, value, format))
-}
-
-fn several(variables: &[Variable]) -> Error {
-    Error::invalid(format!("the pack has {} variables; name one as a field", variables.len()))
 }
 
 fn descend<'a>(value: &'a Value, path: &[String]) -> Option<&'a Value> {
@@ -190,18 +158,14 @@ fn structure(variables: Vec<Variable>) -> Value {
 fn variables(whole: &Reading, resource: &Path) -> Option<Vec<Variable>> {
     let original = whole.original.as_deref().filter(|_| matches!(whole.value, Value::Struct(_)))?;
     let arrival = whole.server_time.unwrap_or_else(Timestamp::now);
-    Some(records::variables(entries(original, &content(original), arrival)?, resource, arrival))
-}
-
-fn entries(original: &Opaque, document: &Value, arrival: Timestamp) -> Option<Vec<Entry>> {
-    let format = original.media_type.as_ref().and_then(Format::of);
-    let is_pack = format.is_some_and(Format::is_senml) || senml::resembles_pack(document);
-    let records = is_pack.then(|| senml::resolve(document, arrival).ok())??;
-    Some(records.into_iter().map(|record| Entry { record, undecoded: None }).collect())
+    let document = packs::may_be_one(original).then(|| content(original))?;
+    packs::variables(original, &document, resource, arrival)
 }
 
 #[cfg(test)]
 mod tests {
+    use spokewise_core::MediaType;
+
     use super::*;
 
     fn read(media_type: Option<&str>, bytes: &[u8]) -> Reading {

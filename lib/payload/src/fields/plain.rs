@@ -3,7 +3,7 @@
 use spokewise_core::{Fields, Opaque, Payload, Reading, Scalar, Status, Value};
 
 use crate::incoming::Incoming;
-use crate::{Format, convert, json, text};
+use crate::{Format, Sender, convert, json, text};
 
 /// A part of a document, with its numbers given a type.
 pub fn typed(value: Value) -> Reading {
@@ -16,14 +16,14 @@ pub fn content(original: &Opaque) -> Value {
     let incoming = Incoming::new(&payload);
     let bytes = || Value::ByteString(original.bytes.clone());
     let is_text = original.media_type.as_ref().and_then(Format::of) == Some(Format::Text);
-    match incoming.value() {
+    match incoming.value_from(Sender::Device) {
         // Small devices send `21.5` and `true` as plain text.
         Ok(Value::String(text)) if is_text => match json::decode(&text) {
             Ok(single @ (Value::Decimal(_) | Value::Boolean(_))) => single,
             _ => text.into(),
         },
         Ok(value) => value,
-        Err(_) if incoming.raw_bytes().is_some() => bytes(),
+        Err(_) if incoming.raw_bytes().is_some() || incoming.is_binary(Sender::Device) => bytes(),
         Err(_) => incoming.text().map_or_else(|_| bytes(), Value::from),
     }
 }

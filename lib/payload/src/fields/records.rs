@@ -2,10 +2,12 @@
 
 use std::collections::{HashMap, HashSet};
 
-use spokewise_core::{Path, Reading, Status, Timestamp, Value};
+use spokewise_core::{Opaque, Path, Reading, Status, Timestamp, Value};
 
 use super::plain::typed;
-use crate::senml::{Entry, Record, SUM_SUFFIX, units};
+use crate::lwm2m::tlv;
+use crate::senml::{Entry, Record, SUM_SUFFIX};
+use crate::units;
 
 /// Which variable a record is about. One field can lead to different ones in successive packs.
 #[derive(Debug, Clone, PartialEq)]
@@ -45,6 +47,10 @@ pub(super) struct Variable {
     pub record: Record,
     /// The record as it came, if it could not be decoded.
     pub undecoded: Option<Value>,
+    /// The older records of the same variable, oldest first.
+    earlier: Vec<Record>,
+    /// Whether its value is bytes only because TLV names no types.
+    is_untyped: bool,
     /// The name without the base name, if that leads to no other record.
     short_name: Option<String>,
     /// What tells it from the other variables of its name.
@@ -66,14 +72,25 @@ impl Variable {
     }
 
     pub fn reading(&self) -> Reading {
-        let Ok(sample) = self.record.clone().into_sample() else {
-            return Reading {
-                source_time: self.record.time,
-                ..Reading::empty(Status::UNDECODABLE)
-            };
+        self.reading_of(&self.record)
+    }
+
+    pub fn earlier_readings(&self) -> impl Iterator<Item = Reading> {
+        self.earlier.iter().map(|record| self.reading_of(record))
+    }
+
+    fn reading_of(&self, record: &Record) -> Reading {
+        let Ok(sample) = record.clone().into_sample() else {
+            return Reading { source_time: record.time, ..Reading::empty(Status::UNDECODABLE) };
         };
         let unit = sample.unit.as_deref().map(units::senml_unit).map(Box::new);
-        Reading { unit, source_time: sample.time, ..typed(sample.value) }
+        let original = match &sample.value {
+            Value::ByteString(bytes) if self.is_untyped => {
+                Some(Box::new(Opaque { bytes: bytes.clone(), media_type: Some(tlv::VALUE) }))
+            }
+            _ => None,
+        };
+        Reading { unit, source_time: sample.time, original, ..typed(sample.value) }
     }
 
     /// The longer spellings always work, so a consumer need not know what else a pack holds.
@@ -99,10 +116,15 @@ pub(super) fn find<'a>(variables: &'a [Variable], name: &str) -> Option<&'a Vari
 }
 
 /// The variables of a pack that came from `resource`, each under a name of its own.
-pub(super) fn variables(entries: Vec<Entry>, resource: &Path, now: Timestamp) -> Vec<Variable> {
-    let series = newest(entries, now);
+pub(super) fn variables(
+    entries: Vec<Entry>,
+    is_untyped: bool,
+    resource: &Path,
+    now: Timestamp,
+) -> Vec<Variable> {
+    let series = by_name(entries, now);
     let mut uses = HashMap::<String, usize>::new();
-    for record in series.iter().filter_map(|all| Some(&all.first()?.record)) {
+    for record in series.iter().filter_map(|all| Some(&all.first()?.newest.record)) {
         *uses.entry(record.full_name()).or_default() += 1;
         if !record.base_name.is_empty() {
             *uses.entry(record.name.clone()).or_default() += 1;
@@ -110,9 +132,10 @@ pub(super) fn variables(entries: Vec<Entry>, resource: &Path, now: Timestamp) ->
     }
     let (mut variables, mut taken) = (Vec::new(), HashSet::new());
     for all in series {
-        let sums = all.iter().filter(|entry| entry.record.sum.is_some()).count();
+        let sums = all.iter().filter(|one| one.newest.record.sum.is_some()).count();
         let values = all.len() - sums;
-        for Entry { record, undecoded } in all {
+        for Series { newest: Entry { record, undecoded }, mut earlier } in all {
+            earlier.sort_by_key(|record| (record.time.unwrap_or(now), record.index));
             let is_sum = record.sum.is_some();
             let has_twin = if is_sum { sums > 1 } else { values > 1 };
             let mut suffix = if has_twin { unit_suffix(&record) } else { String::new() };
@@ -121,13 +144,21 @@ pub(super) fn variables(entries: Vec<Entry>, resource: &Path, now: Timestamp) ->
             }
             let is_unique = uses.get(&record.name) == Some(&1) && !record.name.is_empty();
             let short_name =
-                (is_unique && base_name_is_implied(&record, resource)).then(|| record.name.clone());
+                (is_unique && record.may_omit_base_name(resource)).then(|| record.name.clone());
             let mut name = short_name.clone().unwrap_or_else(|| record.full_name()) + &suffix;
             // A record that has this name of its own keeps it.
             while !suffix.is_empty() && uses.contains_key(&name) || !taken.insert(name.clone()) {
                 name = format!("{name}_{}", record.index);
             }
-            variables.push(Variable { name, record, undecoded, short_name, suffix });
+            variables.push(Variable {
+                name,
+                record,
+                undecoded,
+                earlier,
+                is_untyped,
+                short_name,
+                suffix,
+            });
         }
     }
     variables
@@ -137,46 +168,48 @@ fn unit_suffix(record: &Record) -> String {
     record.unit.as_ref().map(|unit| format!("_{unit}")).unwrap_or_default()
 }
 
-/// A base name usually names the device. Before a number it is part of an LwM2M path, and says
-/// what is measured, so it is left out only if the resource's own path says the same.
-fn base_name_is_implied(record: &Record, resource: &Path) -> bool {
-    let is_number = |part: &str| !part.is_empty() && part.bytes().all(|b| b.is_ascii_digit());
-    let base = record.base_name.trim_matches('/').rsplit('/');
-    let ids: Vec<_> = base.take_while(|part| is_number(part)).collect();
-    !record.name.trim_start_matches('/').split('/').all(is_number)
-        || resource.segments().iter().rev().take(ids.len()).eq(ids)
+struct Series {
+    newest: Entry,
+    earlier: Vec<Record>,
 }
 
-/// For each name, the newest value and the newest sum in each unit.
-fn newest(entries: Vec<Entry>, now: Timestamp) -> Vec<Vec<Entry>> {
+/// For each name, its values and its sums in each unit.
+fn by_name(entries: Vec<Entry>, now: Timestamp) -> Vec<Vec<Series>> {
     let mut parts = Vec::with_capacity(entries.len());
     for mut entry in entries {
         let sum = entry.record.split_off_sum();
         parts.push(entry);
         parts.extend(sum.map(|record| Entry { record, undecoded: None }));
     }
+    let unit_key = |record: &Record| record.unit.as_deref().map(|unit| units::key(unit).to_owned());
     // Some devices state the unit only once. `None` marks a name that has several.
     let mut sole_units = HashMap::new();
     for Entry { record, .. } in &parts {
-        if let Some(unit) = record.unit.as_deref().map(units::key) {
+        if let Some(unit) = &record.unit {
             let sole = sole_units.entry(record.full_name()).or_insert(Some(unit.clone()));
-            sole.take_if(|sole| *sole != unit);
+            sole.take_if(|sole| !units::are_same(sole, unit));
         }
     }
     let (mut series, mut names, mut places) =
-        (Vec::<Vec<Entry>>::new(), HashMap::new(), HashMap::new());
-    for entry in parts {
-        let (record, full_name) = (&entry.record, entry.record.full_name());
-        let unit = record.unit.as_deref().map(units::key);
-        let unit = unit.or_else(|| sole_units.get(&full_name)?.clone());
+        (Vec::<Vec<Series>>::new(), HashMap::new(), HashMap::new());
+    for mut entry in parts {
+        let full_name = entry.record.full_name();
+        if entry.record.unit.is_none() {
+            entry.record.unit = sole_units.get(&full_name).cloned().flatten();
+        }
+        let (record, unit) = (&entry.record, unit_key(&entry.record));
         let name = *names.entry(full_name).or_insert(series.len());
         series.resize_with(names.len(), Vec::new);
         let all = &mut series[name];
         let place = *places.entry((name, unit, record.sum.is_some())).or_insert(all.len());
         match all.get_mut(place) {
-            Some(kept) if kept.record.time.unwrap_or(now) > record.time.unwrap_or(now) => {}
-            Some(kept) => *kept = entry,
-            None => all.push(entry),
+            Some(Series { newest, earlier }) => {
+                if newest.record.time.unwrap_or(now) <= record.time.unwrap_or(now) {
+                    std::mem::swap(newest, &mut entry);
+                }
+                earlier.push(entry.record);
+            }
+            None => all.push(Series { newest: entry, earlier: Vec::new() }),
         }
     }
     series

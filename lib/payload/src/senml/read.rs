@@ -1,13 +1,15 @@
+use std::collections::HashMap;
+
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use spokewise_core::{Error, Fields, Result, Scalar, Timestamp, Value, excerpt};
+use spokewise_core::{Error, Fields, Path, Result, Scalar, Timestamp, Value, excerpt};
 
-use super::LABELS;
+use super::{DRAFT_LABELS, LABELS, TEXT_LABELS, label};
 use crate::convert::{describe, seconds_to_nanos, to_scalar, whole};
 use crate::decimal::{Decimal, is_numeral};
 use crate::sample::Sample;
-use crate::xml::Element;
-use crate::{check_case, text};
+use crate::xml::{Element, local};
+use crate::{check_case, text, units};
 
 /// Times below 2^28 seconds are relative to now.
 const FIRST_ABSOLUTE_NANOS: i128 = (1 << 28) * 1_000_000_000;
@@ -16,6 +18,7 @@ const VERSIONS: [i128; 2] = [10, 26];
 /// A base name or unit is copied into every record, so its length is bounded.
 const MAX_NAME_LENGTH: usize = 1024;
 const MAX_RECORDS: usize = 50_000;
+const VALUE_LABELS: [&str; 6] = ["v", "vs", "vb", "vd", "vlo", "s"];
 
 /// A record with every base field applied.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -37,11 +40,22 @@ impl Record {
         [&*self.base_name, &self.name].concat()
     }
 
+    /// Whether the name alone says what is measured, in a payload of `resource`. A base name
+    /// usually names the device. In an LwM2M path, such as `/3303/0/` before `5700`, it names the
+    /// quantity, so it may be left out only if the resource's own path ends with it.
+    pub(crate) fn may_omit_base_name(&self, resource: &Path) -> bool {
+        let is_id = |part: &&str| part.parse::<u16>().is_ok();
+        let ids: Vec<_> = self.base_name.trim_matches('/').rsplit('/').take_while(is_id).collect();
+        let own = self.name.trim_start_matches('/').split('/');
+        let is_lwm2m = own.clone().all(|part| is_id(&part)) && ids.len() + own.count() >= 3;
+        !is_lwm2m || resource.segments().iter().rev().take(ids.len()).eq(ids)
+    }
+
     /// The value, or else the sum. A record with both is refused, since one would be lost.
     pub fn into_sample(self) -> Result<Sample> {
         let (value, unit) = match (self.value, self.sum) {
             (Some(value), None) => (value, self.unit),
-            (None, Some(sum)) => (sum, self.unit),
+            (None, Some(sum)) => (sum, self.unit.map(units::of_sum)),
             (None, None) => return Err(Error::invalid("the record has no value")),
             (Some(_), Some(_)) => {
                 return Err(Error::invalid(
@@ -75,25 +89,44 @@ struct Base {
     sum: Option<Value>,
 }
 
-/// Whether a document that came without a SenML media type is meant as a pack.
-pub fn resembles_pack(document: &Value) -> bool {
-    let is_record = |item: &Value| {
-        let Value::Struct(fields) = item else { return false };
-        fields.iter().any(|(name, _)| label(&name.to_ascii_lowercase()).is_some())
-    };
-    match document.field("e").unwrap_or(document) {
-        Value::Array(items) => !items.is_empty() && items.iter().all(is_record),
-        _ => false,
-    }
-}
-
 /// Resolves a pack's records, in the pack's order. Records with only base fields yield none.
 pub fn resolve(document: &Value, now: Timestamp) -> Result<Vec<Record>> {
+    resolve_with(document, now, |_, fields, base, is_draft| {
+        read_record(fields, base, is_draft, now)
+    })
+}
+
+/// Like [`resolve`], but a record whose value cannot be decoded spoils only itself.
+pub(crate) fn resolve_leniently(document: &Value, now: Timestamp) -> Result<Vec<Entry>> {
+    let mut undecoded = HashMap::new();
+    let records = resolve_with(document, now, |index, fields, base, is_draft| {
+        read_record(fields, base, is_draft, now).or_else(|_| {
+            // With a sound value in the place of its own, the rest of the record must be right.
+            let is_value =
+                |key: &str| VALUE_LABELS.contains(&name_of(key, is_draft).unwrap_or(key));
+            let rest = fields.iter().filter(|(key, _)| !is_value(key)).cloned();
+            let mended = rest.chain([("vb".into(), true.into())]).collect();
+            let record = read_record(&mended, base, is_draft, now)?;
+            undecoded.insert(index, respell(Value::Struct(fields.clone())));
+            Ok(record.map(|record| Record { value: None, sum: None, ..record }))
+        })
+    })?;
+    let entry = |record: Record| Entry { undecoded: undecoded.remove(&record.index), record };
+    Ok(records.into_iter().map(entry).collect())
+}
+
+fn resolve_with(
+    document: &Value,
+    now: Timestamp,
+    mut read: impl FnMut(usize, &Fields, &mut Base, bool) -> Result<Option<Record>>,
+) -> Result<Vec<Record>> {
     let mut base = Base::default();
     let (items, is_draft) = match (document, document.field("e")) {
         (Value::Array(items), _) => (items, false),
         (Value::Struct(header), Some(Value::Array(items))) => {
-            read_record(header, &mut base, true, now)?;
+            if read_record(header, &mut base, true, now)?.is_some() {
+                return Err(Error::invalid("a value belongs in a record of \"e\", not beside it"));
+            }
             (items, true)
         }
         _ => {
@@ -113,7 +146,7 @@ pub fn resolve(document: &Value, now: Timestamp) -> Result<Vec<Record>> {
     let mut records = Vec::with_capacity(items.len());
     for (index, item) in items.iter().enumerate() {
         let record = match item {
-            Value::Struct(fields) => read_record(fields, &mut base, is_draft, now),
+            Value::Struct(fields) => read(index, fields, &mut base, is_draft),
             other => Err(Error::invalid(format!("{} is not a record", describe(other)))),
         };
         let record = record.map_err(|error| error.at(format_args!("SenML record {index}")))?;
@@ -135,23 +168,20 @@ fn read_record(
     let (mut values, mut time, mut only_base) = (Vec::new(), None, true);
     let mut seen = Vec::new();
     for (key, field) in fields {
-        let name = match (key.as_ref(), is_draft) {
-            ("sv", true) => "vs",
-            // The drafts used this label for a boolean value, and RFC 8428 for the base value.
-            ("bv", true) => "vb",
-            (key, _) => label(key).unwrap_or(key),
-        };
-        if label(name).is_none() {
+        let known = name_of(key, is_draft);
+        let name = known.unwrap_or(key);
+        if known.is_none() {
             // The standard ignores unknown labels, so a wrong letter case would lose a value or a
             // unit.
-            let known = LABELS.map(|(name, _)| name).into_iter().chain(is_draft.then_some("sv"));
-            check_case(name, known)?;
+            let drafts = DRAFT_LABELS.into_iter().filter(|_| is_draft).map(|(name, _)| name);
+            let labels = LABELS.into_iter().map(|(name, _)| name);
+            check_case(name, labels.chain(TEXT_LABELS).chain(drafts))?;
         } else if seen.contains(&name) {
             return Err(Error::invalid(format!("the label {} is given twice", excerpt(name))));
         } else {
             seen.push(name);
         }
-        only_base &= name.starts_with('b') || label(name).is_none();
+        only_base &= name.starts_with('b') || known.is_none();
         let mut read_field = || {
             match name {
                 "bn" => base.name = short_text(field)?,
@@ -165,7 +195,7 @@ fn read_record(
                 "t" => time = Some(nanos(field)?),
                 "s" => record.sum = Some(number(field)?),
                 "v" => values.push((number(field)?, true)),
-                "vs" => values.push((to_scalar(field, Scalar::String)?, false)),
+                "vs" | "vlo" => values.push((to_scalar(field, Scalar::String)?, false)),
                 "vb" => values.push((to_scalar(field, Scalar::Boolean)?, false)),
                 "vd" => values.push((to_scalar(field, Scalar::ByteString)?, false)),
                 _ if name.ends_with('_') => {
@@ -177,17 +207,25 @@ fn read_record(
         };
         read_field().map_err(|error: Error| error.at(excerpt(name)))?;
     }
-    if only_base {
+    // A record of unknown labels alone may hold a value, so it is not skipped.
+    let is_header = is_draft && fields.iter().any(|(key, _)| key == "e");
+    if only_base && (is_header || fields.is_empty() || !seen.is_empty()) {
         return Ok(None);
     }
     if values.len() > 1 {
-        return Err(Error::invalid("a record has only one of v, vs, vb and vd"));
+        return Err(Error::invalid("a record has only one of v, vs, vb, vd and vlo"));
     }
+    // An earlier base value adds no value to a sum, and an earlier base sum no sum to a value.
+    let has_value = !values.is_empty() || seen.contains(&"bv");
+    let has_sum = record.sum.is_some() || seen.contains(&"bs") && values.is_empty();
     record.value = match values.pop() {
         Some((other, false)) => Some(other),
+        None if has_sum && !has_value => None,
         numeric => add(base.value.as_ref(), numeric.map(|(number, _)| number))?,
     };
-    record.sum = add(base.sum.as_ref(), record.sum)?;
+    if has_sum || record.value.is_none() {
+        record.sum = add(base.sum.as_ref(), record.sum)?;
+    }
     if record.value.is_none() && record.sum.is_none() {
         return Err(Error::invalid(format!("{} has no value", excerpt(&record.name))));
     }
@@ -201,9 +239,9 @@ fn read_record(
     Ok(Some(record))
 }
 
-fn label(key: &str) -> Option<&'static str> {
-    let number = key.parse::<i8>().ok();
-    LABELS.iter().find(|(name, code)| *name == key || number == Some(*code)).map(|(name, _)| *name)
+fn name_of(key: &str, is_draft: bool) -> Option<&'static str> {
+    let draft = DRAFT_LABELS.iter().find(|(draft, _)| is_draft && *draft == key);
+    draft.map(|(_, name)| *name).or_else(|| label(key))
 }
 
 fn check_version(field: &Value) -> Result<()> {
@@ -273,18 +311,26 @@ fn add(base: Option<&Value>, number: Option<Value>) -> Result<Option<Value>> {
 pub(crate) fn from_xml(root: &Element) -> Option<Value> {
     let fields = |element: &Element| -> Fields {
         let attributes = element.attributes.iter().map(|(name, value)| {
-            let value = match (name.as_str(), value.as_str()) {
+            let name = if name.starts_with("xmlns") { name } else { local(name) };
+            let value = match (name, value.as_str()) {
                 ("vb", "1") => "true",
                 ("vb", "0") => "false",
                 (_, value) => value,
             };
-            (name.clone().into(), value.into())
+            (name.to_owned().into(), value.into())
         });
         attributes.collect()
     };
+    let is_record =
+        |element: &Element| element.children.is_empty() && element.text.trim().is_empty();
+    if !root.children.iter().all(is_record) {
+        return None;
+    }
     let records = || Value::Array(root.children.iter().map(|e| Value::Struct(fields(e))).collect());
-    match root.name.to_ascii_lowercase().as_str() {
-        "sensml" => Some(records()),
+    match local(&root.name).to_ascii_lowercase().as_str() {
+        "sensml" if root.attributes.iter().all(|(name, _)| label(name).is_none()) => {
+            Some(records())
+        }
         "senml" => Some(Value::Struct([fields(root), vec![("e".into(), records())]].concat())),
         _ => None,
     }

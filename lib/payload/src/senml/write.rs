@@ -1,9 +1,11 @@
-use ciborium::Value as Cbor;
-use spokewise_core::{Fields, Path, Quality, Reading, Result, Timestamp, Value};
+use std::collections::HashSet;
 
-use super::{LABELS, Record, respell, units};
+use ciborium::Value as Cbor;
+use spokewise_core::{Error, Fields, Path, Quality, Reading, Result, Timestamp, Value};
+
+use super::{DRAFT_LABELS, LABELS, Record, respell};
 use crate::decimal::Decimal;
-use crate::{Format, cbor, json, text, xml};
+use crate::{Format, cbor, json, text, units, xml};
 
 /// A reading as a pack, named after its path. An array or structure gives a record for each leaf.
 ///
@@ -17,7 +19,7 @@ pub(crate) fn encode(
 ) -> Result<Vec<u8>> {
     let mut shared = Fields::new();
     if let Some(unit) = &reading.unit {
-        shared.push(("u".into(), units::senml_name(unit).unwrap_or(&unit.symbol).into()));
+        shared.push(("u".into(), units::label(unit).into_owned().into()));
     }
     if let Some(time) = reading.source_time.or(reading.server_time) {
         // RFC 8428 reads a time below 2^28 s as relative, so such a time is made relative.
@@ -31,30 +33,77 @@ pub(crate) fn encode(
     if missed > 0 {
         shared.push(("missed".into(), missed.into()));
     }
-    let mut records = Vec::new();
+    let (mut records, mut taken) = (Vec::new(), HashSet::new());
     flatten(&reading.value, path.segments().join("/"), &mut |name, value| {
-        let fields = [("n".into(), legal_name(&name).into())].into_iter().chain(value);
+        // Two leaves whose names differ only in illegal letters must not become one variable.
+        let mut name = legal_name(&name);
+        while !taken.insert(name.clone()) {
+            name = format!("{name}_{}", records.len());
+        }
+        let fields = [("n".into(), name.into())].into_iter().chain(value);
         records.push(fields.chain(shared.iter().cloned()).collect::<Fields>());
     });
     encode_pack(records, format)
 }
 
-/// Encodes one record with a new value, and with the name and unit of the device's record.
+/// Encodes one record with a new value, and with the name and unit of the device's record. If that
+/// has only a sum, so has this.
 pub fn encode_like(record: &Record, value: &Value, format: Format) -> Result<Vec<u8>> {
-    let full_name = record.full_name();
-    let base_name = full_name.strip_suffix(&record.name).unwrap_or_default();
-    let texts =
-        [("bn", base_name), ("n", &record.name), ("u", record.unit.as_deref().unwrap_or_default())];
+    encode_pack(vec![fields_like(record, value)?], format)
+}
+
+/// Like [`encode_like`], in the form of the device's `pack`: an object link stays one, and data
+/// keeps its content format. `is_draft` asks for the older JSON form.
+pub(crate) fn encode_in_place(
+    pack: &Value,
+    record: &Record,
+    value: &Value,
+    format: Format,
+    is_draft: bool,
+) -> Result<Vec<u8>> {
+    let mut fields = fields_like(record, value)?;
+    let so_far = match pack.field("e").unwrap_or(pack) {
+        Value::Array(items) if record.value.is_some() => items.get(..=record.index),
+        _ => None,
+    };
+    let held = |label| so_far?.last()?.field(label);
+    let is_link = held("vlo").or(held("ov")).is_some();
+    if matches!(value, Value::ByteString(_)) {
+        let base = || so_far?.iter().rev().find_map(|item| item.field("bct"));
+        fields.extend(held("ct").or_else(base).map(|format| ("ct".into(), format.clone())));
+    }
+    for (label, _) in &mut fields {
+        let name = if is_link && label == "vs" { "vlo" } else { &**label };
+        let draft = DRAFT_LABELS.iter().find(|(_, new)| is_draft && *new == name);
+        *label = draft.map_or(name, |(draft, _)| draft).to_owned().into();
+    }
+    if !is_draft {
+        return encode_pack(vec![fields], format);
+    }
+    let (mut header, fields): (Fields, _) =
+        fields.into_iter().partition(|(label, _)| label == "bn");
+    header.push(("e".into(), Value::Array(vec![Value::Struct(fields)])));
+    Ok(json::encode(&respell(Value::Struct(header))).into_bytes())
+}
+
+fn fields_like(record: &Record, value: &Value) -> Result<Fields> {
+    if value.scalar().is_none() && !matches!(value, Value::Decimal(_)) {
+        return Err(Error::invalid("a SenML record holds a single value"));
+    }
+    let unit = record.unit.as_deref().unwrap_or_default();
+    let texts = [("bn", &*record.base_name), ("n", &record.name), ("u", unit)];
     let mut fields: Fields = texts
         .into_iter()
         .filter(|(_, text)| !text.is_empty())
         .map(|(label, text)| (label.into(), text.into()))
         .collect();
     flatten(value, String::new(), &mut |_, labelled| fields.extend(labelled));
-    if value.scalar().is_none() && !matches!(value, Value::Decimal(_)) {
-        return Err(spokewise_core::Error::invalid("a SenML record holds a single value"));
+    match fields.last_mut().filter(|_| record.value.is_none() && record.sum.is_some()) {
+        Some((label, _)) if label == "v" => *label = "s".into(),
+        Some(_) => return Err(Error::invalid("a sum is a number")),
+        None => {}
     }
-    encode_pack(vec![fields], format)
+    Ok(fields)
 }
 
 fn encode_pack(records: Vec<Fields>, format: Format) -> Result<Vec<u8>> {

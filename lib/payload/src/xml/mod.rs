@@ -2,68 +2,27 @@
 //!
 //! XML has no types, so every single value is read as text. `nil="true"` marks a null,
 //! `array="true"` and `struct="true"` a container that would be mistaken for something else, and
-//! `<field name="...">` stands for a field whose name is not an XML name.
+//! `<field name="...">` stands for a field whose name is not an XML name. An attribute is read as a
+//! field with `@` before its name.
 
+mod read;
 mod tree;
 
-use spokewise_core::{Error, ErrorKind, Quality, Result, Value, excerpt};
+pub(crate) use read::document;
+use spokewise_core::{ErrorKind, Result, Value};
 pub use tree::Element;
+pub(crate) use tree::local;
 
-use crate::{text, unambiguous};
-
-/// Root elements that only wrap a document. Any other root is the document's single field.
-const WRAPPERS: [&str; 3] = ["value", "reading", "document"];
+use crate::{Sender, text};
 
 pub fn decode(root: &Element) -> Result<Value> {
-    let value = content(root)?;
-    Ok(if WRAPPERS.contains(&root.name.as_str()) {
-        value
-    } else {
-        Value::Struct(vec![(root.name.clone().into(), value)])
-    })
+    document(root, Sender::Consumer)
 }
 
 pub fn encode(root: &str, value: &Value) -> Result<String> {
     let mut out = String::new();
     write(&mut out, root, value)?;
     Ok(out)
-}
-
-fn content(element: &Element) -> Result<Value> {
-    // XML Schema's `nil` may also be 1.
-    let is_true = |flag: &str| flag == "1" || flag.eq_ignore_ascii_case("true");
-    let marked = |mark| {
-        element.attributes.iter().any(|(key, flag)| key.eq_ignore_ascii_case(mark) && is_true(flag))
-    };
-    let children = &element.children;
-    // Other attributes are ignored, but this one would make a doubtful value a good one.
-    if let Some(status) =
-        element.attribute("status").filter(|_| WRAPPERS.contains(&element.name.as_str()))
-        && matches!(Quality::of_name(status), Some(Quality::Bad | Quality::Uncertain))
-    {
-        return Err(Error::invalid(format!(
-            "the value's status is {}",
-            spokewise_core::excerpt(status)
-        )));
-    }
-    if marked("nil") {
-        return Ok(Value::Null);
-    }
-    if children.is_empty() && !marked("array") && !marked("struct") {
-        return Ok(Value::String(element.text.clone()));
-    }
-    if !element.text.trim().is_empty() {
-        let name = excerpt(&element.name);
-        return Err(Error::invalid(format!("the element {name} mixes text with elements")));
-    }
-    if marked("array") || !marked("struct") && children.iter().all(|child| child.name == "item") {
-        return children.iter().map(content).collect::<Result<_>>().map(Value::Array);
-    }
-    let fields = children.iter().map(|child| {
-        let name = child.attribute("name").filter(|_| child.name == "field").unwrap_or(&child.name);
-        Ok((name.to_owned().into(), content(child)?))
-    });
-    unambiguous(fields.collect::<Result<_>>()?)
 }
 
 fn write(out: &mut String, name: &str, value: &Value) -> Result<()> {

@@ -8,6 +8,14 @@ use spokewise_core::{Error, Result, excerpt};
 
 use crate::{max_depth, text, too_deep};
 
+/// The name under which text between elements is kept.
+pub(super) const TEXT: &str = "#text";
+
+/// A name without its namespace prefix.
+pub(crate) fn local(name: &str) -> &str {
+    name.split_once(':').map_or(name, |(_, local)| local)
+}
+
 /// An XML element. Names are local ones, except those of namespace declarations.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Element {
@@ -20,6 +28,16 @@ pub struct Element {
 impl Element {
     /// Reads a document. A DOCTYPE is refused, so no entity is ever expanded or fetched.
     pub fn parse(bytes: &[u8], charset: Option<&str>) -> Result<Self> {
+        Self::read(bytes, charset, false)
+    }
+
+    /// Like [`Self::parse`], but names keep their prefixes, and each piece of text between
+    /// elements is a child of its own.
+    pub(crate) fn parse_verbatim(bytes: &[u8], charset: Option<&str>) -> Result<Self> {
+        Self::read(bytes, charset, true)
+    }
+
+    fn read(bytes: &[u8], charset: Option<&str>, is_verbatim: bool) -> Result<Self> {
         let text = decode(bytes, charset)?;
         let mut reader = Reader::from_str(&text);
         reader.config_mut().expand_empty_elements = true;
@@ -28,10 +46,20 @@ impl Element {
             let event = reader.read_event().map_err(|fault| {
                 malformed(format_args!("{fault}, at byte {}", reader.error_position()))
             })?;
+            if is_verbatim && let [_, .., current] = &mut open[..] {
+                let is_mixed = matches!(event, Event::Start(_))
+                    || matches!(event, Event::End(_)) && !current.children.is_empty();
+                if is_mixed
+                    && let text = std::mem::take(&mut current.text)
+                    && !text.trim().is_empty()
+                {
+                    current.children.push(Self { name: TEXT.into(), text, ..Self::default() });
+                }
+            }
             let piece = match event {
                 Event::Start(_) if open.len() > max_depth() => return Err(too_deep()),
                 Event::Start(tag) => {
-                    open.push(Self::opened(&tag)?);
+                    open.push(Self::opened(&tag, is_verbatim)?);
                     continue;
                 }
                 Event::End(_) => {
@@ -66,18 +94,20 @@ impl Element {
         self.children.iter().filter(move |child| child.name == name)
     }
 
-    fn opened(tag: &BytesStart<'_>) -> Result<Self> {
+    fn opened(tag: &BytesStart<'_>, is_verbatim: bool) -> Result<Self> {
         let attributes = tag.attributes().map(|attribute| {
             let attribute = attribute.map_err(malformed)?;
             let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(malformed)?;
             let name = match attribute.key.as_namespace_binding() {
-                Some(_) => attribute.key.into_inner(),
-                None => attribute.key.local_name().into_inner(),
+                None if !is_verbatim => attribute.key.local_name().into_inner(),
+                _ => attribute.key.into_inner(),
             };
             Ok((name.to_owned(), value.into_owned()))
         });
+        let name =
+            if is_verbatim { tag.name().into_inner() } else { tag.local_name().into_inner() };
         Ok(Self {
-            name: tag.local_name().into_inner().to_owned(),
+            name: name.to_owned(),
             attributes: attributes.collect::<Result<_>>()?,
             ..Self::default()
         })

@@ -1,5 +1,4 @@
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 use spokewise_core::{
     Accept, Body, ErrorKind, Operation, Path, Payload, Reading, Request, Result, Timestamp, Value,
 };
@@ -7,9 +6,9 @@ use spokewise_payload::convert::to_scalar;
 use spokewise_payload::incoming::Incoming;
 use spokewise_payload::outgoing::Presenter;
 
-use crate::sent;
+use crate::{seeded, sent};
 
-fn single() -> impl Strategy<Value = Value> {
+pub fn single() -> impl Strategy<Value = Value> {
     prop_oneof![
         any::<bool>().prop_map(Value::Boolean),
         any::<i8>().prop_map(Value::SByte),
@@ -94,12 +93,7 @@ fn survives(value: &Value, media_type: &str) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 1000,
-        rng_seed: RngSeed::Fixed(8428),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(seeded(1000))]
 
     #[test]
     fn any_value_survives_a_document(value in nested()) {

@@ -1,8 +1,8 @@
-use spokewise_core::{Result, Timestamp, Unit};
+use spokewise_core::{Result, Scalar, Timestamp};
 use spokewise_payload::incoming::Incoming;
-use spokewise_payload::{senml, text};
+use spokewise_payload::{convert, json, senml, text};
 
-use crate::sent;
+use crate::{path, sent};
 
 fn now() -> Timestamp {
     "2026-01-01T00:00:00Z".parse().unwrap()
@@ -88,11 +88,53 @@ fn a_broken_pack_is_refused_with_its_record() {
 }
 
 #[test]
-fn units_must_agree_where_both_are_known() {
-    let unit = |code: &str| Unit { code: Some(code.into()), ..Unit::default() };
-    assert!(senml::units::check("Cel", &unit("CEL")).is_ok());
-    assert!(senml::units::check("K", &unit("CEL")).is_err());
-    assert!(senml::units::check("Cel", &unit("FAH")).is_err());
-    assert!(senml::units::check("count", &unit("CEL")).is_ok());
-    assert!(senml::units::check("1/min", &unit("M46")).is_ok());
+fn registered_labels_are_understood() {
+    let pack = r#"[{"bver": 26, "bct": "60", "bn": "/3/0/"}, {"n": "1", "vd": "AQ", "ct": "text/csv"},
+        {"n": "22/0", "vlo": "66:0", "ut": 60}, {"n": "9", "u": "kWh", "v": 2}]"#;
+    let expected = ["/3/0/1=AQ== -", "/3/0/22/0=66:0 -", "/3/0/9=2 kWh"];
+    assert_eq!(resolved(pack, "application/senml+json").unwrap(), expected);
+    let in_cbor = b"\x81\xa2\x00\x61a\x63vlo\x633:0";
+    assert_eq!(resolved(in_cbor, "application/senml+cbor").unwrap(), ["a=3:0 -"]);
+}
+
+#[test]
+fn rows_of_plain_data_are_not_written_as_a_pack() {
+    for body in
+        [r#"[{"id": "a", "v": 1}]"#, r#"[{"n": "a", "v": "007"}]"#, r#"[{"0": "a", "2": 1}]"#]
+    {
+        let value = Incoming::new(&sent(body, "application/json")).sample().unwrap().value;
+        let error = convert::to_scalar(&value, Scalar::Double).unwrap_err();
+        assert!(error.detail.contains("application/senml+json"), "{body}: {error}");
+    }
+}
+
+#[test]
+fn a_record_goes_to_the_variable_that_its_name_says() {
+    let names = |pack: &str, object: &str| {
+        let records = senml::resolve(&json::decode(pack).unwrap(), now()).unwrap();
+        let names = |record: &senml::Record| {
+            senml::variable_names(record, &path(object)).collect::<Vec<_>>().join(" ")
+        };
+        senml::writes(records, now()).iter().map(names).collect::<Vec<_>>()
+    };
+    assert_eq!(names(r#"[{"bn": "dev/7/", "n": "1", "v": 1}]"#, "m"), ["dev/7/1 1"]);
+    assert_eq!(names(r#"[{"n": "l", "s": 1}]"#, "m"), ["l_sum l"]);
+    assert_eq!(names(r#"[{"n": "l", "v": 1, "s": 1}]"#, "m"), ["l", "l_sum_sum l_sum"]);
+    let humidity = r#"[{"bn": "/3304/0/", "n": "5700", "v": 61}]"#;
+    assert_eq!(names(humidity, "3303/0"), ["/3304/0/5700 3304/0/5700"]);
+    assert_eq!(names(humidity, "dev/3304/0"), ["/3304/0/5700 3304/0/5700 5700"]);
+}
+
+#[test]
+fn records_of_two_names_or_units_never_share_a_variable() {
+    let claims = |pack: &str| {
+        let records = senml::resolve(&json::decode(pack).unwrap(), now()).unwrap();
+        let mut targets = senml::Targets::default();
+        records.iter().all(|record| targets.claim((), record, "variable").is_ok())
+    };
+    assert!(claims(
+        r#"[{"n": "t", "v": 1}, {"n": "t", "u": "Cel", "v": 1}, {"n": "t", "u": "°C", "v": 2}]"#
+    ));
+    assert!(!claims(r#"[{"bn": "a", "n": "t", "v": 1}, {"bn": "b", "n": "t", "v": 2}]"#));
+    assert!(!claims(r#"[{"bn": "a", "u": "lat", "v": 1}, {"v": 1}, {"u": "lon", "v": 2}]"#));
 }

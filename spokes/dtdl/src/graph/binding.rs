@@ -15,7 +15,7 @@ use spokewise_payload::senml::units;
 use super::Graph;
 use super::twin::Key;
 use crate::language;
-use crate::mapping::{Sender, unit_for, unit_of};
+use crate::mapping::{Sender, unit_of};
 
 /// For this time, a read relies on the unit that the device last stated.
 const UNIT_LIFETIME: Duration = Duration::from_secs(10);
@@ -156,21 +156,16 @@ impl Binding {
 /// Fails if a twin and its device state different units.
 pub fn check_units(of_twin: Option<&language::Unit>, of_device: Option<&Unit>) -> Result<()> {
     let Some((of_twin, of_device)) = of_twin.zip(of_device) else { return Ok(()) };
-    let is_same = match (unit_for(of_device), of_twin.code.zip(of_device.code.as_deref())) {
-        (_, Some((one, other))) if one == other => true,
-        (Some((_, known)), _) => {
-            known.name == of_twin.name || known.code.is_some() && known.code == of_twin.code
-        }
-        (None, _) => units::check(&of_device.symbol, &unit_of(of_twin)).is_ok(),
-    };
-    let mismatch = || {
-        let (twin, device) = (excerpt(of_twin.symbol), excerpt(&of_device.symbol));
+    let of_twin = unit_of(of_twin);
+    units::check_unit(of_device, &of_twin).map_err(|_| {
+        let (twin, device) = (excerpt(&of_twin.symbol), excerpt(&of_device.symbol));
+        let doubt =
+            if units::differ(of_device, &of_twin) { "" } else { " (not known to be the same)" };
         Error::invalid(format!(
-            "the twin's unit is {twin} and the device's is {device}; values are not rescaled"
+            "the twin's unit is {twin} and the device's is {device}{doubt}; values are not rescaled"
         ))
         .with_status(Status::MISMATCH)
-    };
-    is_same.then_some(()).ok_or_else(mismatch)
+    })
 }
 
 impl Graph {

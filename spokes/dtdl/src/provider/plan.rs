@@ -6,7 +6,7 @@ use spokewise_core::{
     Error, ErrorKind, NEW_NODE, Operation, Path, Request, Result, Status, Timestamp, Value, excerpt,
 };
 use spokewise_payload::incoming::{Incoming, Sample};
-use spokewise_payload::senml::{self, units};
+use spokewise_payload::senml::{self, Targets};
 
 use super::commands::Invocation;
 use crate::graph::{Binding, Edit, Key, Link, StoredValue, Twin};
@@ -221,8 +221,8 @@ fn to_stored(
     sample: &Sample,
     request: &Request,
 ) -> Result<StoredValue> {
-    if let Some((sent, unit)) = sample.unit.as_ref().zip(space.unit(location)) {
-        units::check(sent, &unit_of(unit))?;
+    if let Some(unit) = sample.unit.as_ref().and_then(|_| space.unit(location)) {
+        sample.check_unit(&unit_of(unit))?;
     }
     let schema = space.model()[location.element].schema();
     let value = space.graph.mapped.conform(schema, &sample.value, Sender::of(request));
@@ -287,24 +287,19 @@ fn set_many(space: AddressSpace<'_>, holder: &Location, request: &Request) -> Re
             .with_status(Status::NO_MATCH)
     };
     let mut samples = Vec::new();
-    if incoming.is_senml() || senml::resembles_pack(&document) {
-        let now = Timestamp::now();
-        let (mut records, mut names_by_path) =
-            (senml::resolve(&document, now)?, std::collections::HashMap::new());
-        records.sort_by_key(|record| record.time.unwrap_or(now));
-        for record in records {
+    // The older form of a pack has its records in `e`, which a model may have as a name.
+    let is_own = document.field("e").is_some() && find("e").is_some();
+    if incoming.is_senml() || senml::resembles_pack(&document) && !is_own {
+        let (now, mut targets) = (Timestamp::now(), Targets::default());
+        for record in senml::writes(senml::resolve(&document, now)?, now) {
             let name = record.full_name();
-            let location = find(&name)
-                .or_else(|| find(&record.name))
+            let location = senml::variable_names(&record, &holder.path)
+                .find_map(|name| find(&name))
                 .filter(|location| space.is_live(location))
                 .ok_or_else(|| absent(&name))?;
-            // Two devices that differ only in their base names must not end up in one value.
-            if *names_by_path.entry(location.path.clone()).or_insert_with(|| name.clone()) != name {
-                return Err(Error::invalid(format!(
-                    "two records of different names go to {}",
-                    space.key(&location)
-                )));
-            }
+            targets
+                .claim(location.path.clone(), &record, "value")
+                .map_err(|error| error.at(excerpt(&name)))?;
             samples.push((location, record.into_sample()?));
         }
     } else {

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use spokewise_core::{
-    Error, ErrorKind, Failure, Payload, Result, Status, Timestamp, Value, excerpt,
+    Error, ErrorKind, Failure, Path, Payload, Result, Status, Timestamp, Value, excerpt,
 };
 use spokewise_payload::incoming::{Incoming, Sample};
-use spokewise_payload::senml::{self, Record, units};
+use spokewise_payload::senml::{self, Record, Targets};
 
 use crate::device::{Device, is_unreachable};
 use crate::points::{Edit, Kind, Point, Table};
@@ -37,8 +37,8 @@ fn edit(point: &Point, sample: Result<Sample>) -> Result<Edit> {
         return Err(read_only());
     }
     let sample = sample?;
-    if let Some((sent, expected)) = sample.unit.as_ref().zip(point.unit.as_deref()) {
-        units::check(sent, expected)?;
+    if let Some(unit) = &point.unit {
+        sample.check_unit(unit)?;
     }
     point.encode(&sample.value).map_err(|error| error.with_status(Status::MISMATCH))
 }
@@ -61,9 +61,7 @@ pub async fn pack(
             "a device or table takes a SenML pack; send a value to its point",
         ));
     }
-    let mut records = senml::resolve(&document, now)?;
-    // Several readings of one point are all written, oldest first, so that the newest stays.
-    records.sort_by_key(|record| record.time.unwrap_or(now));
+    let records = senml::writes(senml::resolve(&document, now)?, now);
     let total = records.len();
     let steps = steps(device, tables, records).map_err(|mut error| {
         error.detail.push_str("; nothing was written");
@@ -75,17 +73,13 @@ pub async fn pack(
 
 /// Joins records that are adjacent, in the pack and in the device, into one request.
 fn steps(device: &Device, tables: &[Table], records: Vec<Record>) -> Result<Vec<Step>> {
-    let (mut steps, mut senders) = (Vec::<Step>::new(), HashMap::new());
+    let (mut steps, mut targets) = (Vec::<Step>::new(), Targets::default());
     for record in records {
         let name = record.full_name();
         let here =
             |error: Error| error.at(format_args!("record {} {}", record.index, excerpt(&name)));
         let index = point_for(device, tables, &record).map_err(here)?;
-        // Two senders that differ only in their base names must not end up in one point.
-        let first = senders.entry(index).or_insert_with(|| name.clone());
-        if *first != name {
-            return Err(here(Error::invalid(format!("{} goes to the same point", excerpt(first)))));
-        }
+        targets.claim(index, &record, "point").map_err(here)?;
         let edit = edit(device.point(index), record.clone().into_sample()).map_err(here)?;
         match (steps.last_mut(), edit) {
             (Some(Step { edit: Edit::Words(so_far, all), records }), Edit::Words(next, words))
@@ -104,13 +98,13 @@ fn steps(device: &Device, tables: &[Table], records: Vec<Record>) -> Result<Vec<
     Ok(steps)
 }
 
-/// Looks for the name with its base name first, then without. Either may start with `<table>/`.
+/// A record's name may start with `<table>/`.
 fn point_for(device: &Device, tables: &[Table], record: &Record) -> Result<usize> {
     let layout = &device.config.layout;
-    for name in [&record.full_name(), &record.name] {
+    for name in senml::variable_names(record, &Path::default()) {
         let in_table = |table: &Table| {
             let bare = name.strip_prefix(table.name()).and_then(|rest| rest.strip_prefix('/'));
-            layout.find(*table, bare.unwrap_or(name))
+            layout.find(*table, bare.unwrap_or(&name))
         };
         match tables.iter().filter_map(in_table).collect::<Vec<_>>()[..] {
             [] => {}

@@ -10,7 +10,7 @@ use spokewise_core::join::try_join_all;
 use spokewise_core::{
     Error, ErrorKind, Failure, Response, Result, Status, Timestamp, Turn, excerpt,
 };
-use spokewise_payload::senml::Record;
+use spokewise_payload::senml::{self, Record, Targets};
 
 use super::address::VALUE;
 use super::write::{CurrentType, check_written, confirmation, convert, item};
@@ -22,14 +22,12 @@ const FAILURES_IN_DETAIL: usize = 5;
 pub async fn write(
     link: &Link,
     object: &NodeId,
-    mut records: Vec<Record>,
+    records: Vec<Record>,
     mut arrival: Turn<()>,
     timestamps: bool,
     deadline: Option<Instant>,
 ) -> Result<Response> {
-    // Several readings of one variable are all written, oldest first, so that the newest stays.
-    let now = Timestamp::now();
-    records.sort_by_key(|record| record.time.unwrap_or(now));
+    let records = senml::writes(records, Timestamp::now());
     let variables = match match_up(link, &records, &*link.children(object).await?, object) {
         Ok(variables) => variables,
         Err(_) => {
@@ -105,33 +103,25 @@ fn into_rounds<'a>(writes: impl Iterator<Item = (&'a Record, WriteValue)>) -> Ve
     rounds
 }
 
-/// Finds the variable for each record: by its name with the base name, or else without.
+/// Finds the variable for each record.
 fn match_up(
     link: &Link,
     records: &[Record],
     children: &Children,
     object: &NodeId,
 ) -> Result<Vec<NodeId>> {
-    let mut senders = HashMap::new();
+    let (mut targets, object) = (Targets::default(), link.path(object));
     let mut find = |record: &Record| {
-        let full_name = record.full_name();
-        let child = children
-            .find(&full_name, &link.namespaces)
-            .transpose()
-            .or_else(|| children.find(&record.name, &link.namespaces).transpose());
+        let child = senml::variable_names(record, &object)
+            .find_map(|name| children.find(&name, &link.namespaces).transpose());
         let Some(child) = child.transpose()?.filter(|child| child.class == NodeClass::Variable)
         else {
-            let object = link.path(object);
             let detail = format!(
                 "{object} has no such child variable (to store a pack whole, send it to a String's /13)"
             );
             return Err(ErrorKind::NotFound.because(detail).with_status(Status::NO_MATCH));
         };
-        // Two devices that differ only in their base names must not end up in one variable.
-        match senders.entry(child.id.clone()).or_insert_with(|| full_name.clone()) {
-            first if *first == full_name => Ok(child.id.clone()),
-            first => Err(Error::invalid(format!("{} goes to the same variable", excerpt(first)))),
-        }
+        targets.claim(child.id.clone(), record, "variable").map(|()| child.id.clone())
     };
     records.iter().map(|record| find(record).map_err(|error| error.at(label(record)))).collect()
 }

@@ -11,7 +11,6 @@ use spokewise_core::{
     Body, ErrorKind, Outcome, Rank, Response, Result, Status, Timestamp, Turn, Value,
 };
 use spokewise_payload::incoming::{Incoming, Sample};
-use spokewise_payload::senml;
 
 use super::address::{Location, VALUE};
 use crate::model::Link;
@@ -203,10 +202,10 @@ pub async fn convert(
     slot: &Slot,
     held: &CurrentType,
 ) -> Result<Variant> {
-    if let Some(sent) = &sample.unit {
+    if sample.unit.is_some() {
         let unchecked = |error: spokewise_core::Error| error.at("the unit cannot be checked");
         if let Some(unit) = link.unit(node, Duration::ZERO).await.map_err(unchecked)? {
-            senml::units::check(sent, &unit)?;
+            sample.check_unit(&unit)?;
         }
     }
     let encoded = link
