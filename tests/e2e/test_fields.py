@@ -166,3 +166,33 @@ def test_no_other_spelling_or_method_gets_round_a_declaration_or_allow(hub, web)
     session.delete("/reset").expect(403, "writable")
     hub.session(web, allow=["/temp"]).get("/reboot/$browse").expect(403)
     assert web.ask("journal") == []
+
+
+def test_a_command_goes_to_its_own_topic_and_only_the_device_changes_the_state(hub, broker):
+    fields = {"state": {"type": "Boolean", "writable": True}}
+    resources = [{"path": "/valve", "writeTo": "/valve/set", "fields": fields}]
+    broker.tool("pub", "-r", "-t", "valve", "-m", '{"state": "OFF", "battery": 90}')
+    session = hub.session({"protocol": "mqtt", "url": broker.url, "resources": resources})
+    assert session.value("/valve/$value/battery") == 90
+    with Listener(broker, "valve/set") as device, session.watch("/valve/$value/state") as changes:
+        assert changes.next()["value"] is False
+        session.write("/valve/$value/state", True)
+        assert device.next().payload == b'{"state":"ON"}'
+        assert session.value("/valve/$value/state") is False
+        for _ in range(2):
+            device.publish("valve", '{"state": "ON"}')
+        assert [changes.next()["value"] for _ in range(2)] == [True, True]
+
+
+def test_a_fields_preconditions_and_query_reach_the_device_as_they_were_sent(hub, web):
+    session, field = hub.session(web.settings(resources=[ENV])), "/env/$value/fan/rpm"
+    stale = session.get(field).headers["ETag"]
+    session.put(field, "1000", headers={"If-Match": stale}).expect(204)
+    session.put(field, "1100", headers={"If-Match": stale}).expect(412)
+    assert web.ask("get", "env")["fan"]["rpm"] == 1000
+
+    web.ask("journal")
+    session.get(f"{field}?from=-1h").expect(400, "from")
+    with session.watch(f"{field}?cmnd=Status+10&interval=1m&flag") as changes:
+        assert changes.next()["value"] == session.value(f"{field}?cmnd=Status+10&flag")
+    assert {seen["target"] for seen in web.ask("journal")} == {"/api/env?cmnd=Status+10&flag"}

@@ -17,10 +17,10 @@ pub fn map(
     map_deliveries(source, move |delivery| convert(&delivery.change))
 }
 
-/// Like [`map`], for a conversion that must know of missed changes.
-pub fn map_deliveries(
+/// Like [`map`], for a conversion that must know of missed changes or may give several.
+pub fn map_deliveries<I: IntoIterator<Item = Arc<Change>>>(
     source: Changes,
-    convert: impl FnMut(&Delivery) -> Option<Arc<Change>> + Send + 'static,
+    convert: impl FnMut(&Delivery) -> I + Send + 'static,
 ) -> Changes {
     let (feed, changes) = Changes::channel();
     changes.holding(forward(source, feed, convert))
@@ -36,10 +36,10 @@ pub fn merge(sources: Vec<Changes>) -> Changes {
     changes.holding(tasks.collect::<Vec<_>>())
 }
 
-fn forward(
+fn forward<I: IntoIterator<Item = Arc<Change>>>(
     mut source: Changes,
     feed: Feed,
-    mut convert: impl FnMut(&Delivery) -> Option<Arc<Change>> + Send + 'static,
+    mut convert: impl FnMut(&Delivery) -> I + Send + 'static,
 ) -> AbortOnDropHandle<()> {
     AbortOnDropHandle::new(tokio::spawn(async move {
         let mut carried = HashMap::new();
@@ -50,13 +50,12 @@ fn forward(
             };
             let path = &next.change.path;
             let earlier = if carried.is_empty() { None } else { carried.remove(path) };
-            let missed = next.missed.saturating_add(earlier.unwrap_or(0));
-            match convert(&next) {
-                Some(change) => feed.send(change, missed),
-                None if missed > 0 && carried.len() < MAX_CARRIED => {
-                    carried.insert(path.clone(), missed);
-                }
-                None => {}
+            let mut missed = next.missed.saturating_add(earlier.unwrap_or(0));
+            for change in convert(&next) {
+                feed.send(change, std::mem::take(&mut missed));
+            }
+            if missed > 0 && carried.len() < MAX_CARRIED {
+                carried.insert(path.clone(), missed);
             }
             tokio::task::consume_budget().await;
         }

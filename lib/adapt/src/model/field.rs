@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use spokewise_core::{Change, Changed, Delivery, Path, Quality, Reading, Status, Value};
+use spokewise_core::{Change, Changed, Delivery, Path, Quality, Reading, Status, Timestamp, Value};
 use spokewise_payload::fields::{self, Origin};
 use spokewise_payload::incoming::Sample;
 use spokewise_payload::senml::units;
@@ -32,20 +32,47 @@ pub struct FieldStream {
     pub watched: Arc<Path>,
     pub track: Arc<Mutex<Track>>,
     pub last: Option<Reading>,
+    /// When the watcher joined. Of a payload from before that it gets only the newest value.
+    pub since: Timestamp,
+    /// The newest source time that the watcher has been told of.
+    pub newest: Option<Timestamp>,
 }
 
 impl FieldStream {
-    pub fn next(&mut self, delivery: &Delivery, arrival: Arrival) -> Option<Arc<Change>> {
-        let is_message = arrival == Arrival::Message;
-        let Changed::Value(whole) = &delivery.change.what else { return None };
+    pub fn next(&mut self, delivery: &Delivery, arrival: Arrival) -> Vec<Arc<Change>> {
+        let Changed::Value(whole) = &delivery.change.what else { return Vec::new() };
         if *delivery.change.path != self.resource {
-            return None;
+            return Vec::new();
         }
+        let Some(reading) = self.present(whole, arrival, delivery.missed) else {
+            return Vec::new();
+        };
+        // A pack may hold a series of the record, if the reading is a timed record of this pack.
+        let is_record = reading.source_time.is_some() && reading.server_time == whole.server_time;
+        let is_news = is_record && whole.server_time > Some(self.since);
+        let mut readings = if is_news { self.earlier(whole) } else { Vec::new() };
+        self.newest = self.newest.max(reading.source_time);
+        readings.push(reading);
+        readings.into_iter().map(|reading| Change::value(self.watched.clone(), reading)).collect()
+    }
+
+    /// Devices send a series again with each new record, so those already told are left out.
+    fn earlier(&self, whole: &Reading) -> Vec<Reading> {
+        let undeclared = Declared::default();
+        let declared = self.declarations.of(&self.resource, &self.fields).unwrap_or(&undeclared);
+        let earlier = fields::select_earlier(whole, &self.resource, &self.fields).into_iter();
+        let untold = earlier.filter(|reading| reading.source_time > self.newest);
+        untold.map(|reading| typed(reading, declared)).collect()
+    }
+
+    /// Returns the field's value after this payload, if the watcher is to be told of it.
+    fn present(&mut self, whole: &Reading, arrival: Arrival, missed: usize) -> Option<Reading> {
+        let is_message = arrival == Arrival::Message;
         let admit = |origin| self.track.lock().admit(origin);
         let reading = match self.declarations.select(&self.resource, &self.fields, whole, admit) {
             Some(reading) => reading,
             // A message that was missed may have had a newer value.
-            None if is_message && delivery.missed == 0 && is_left_out(whole, &self.fields) => {
+            None if is_message && missed == 0 && is_left_out(whole, &self.fields) => {
                 match &self.last {
                     Some(last) if last.status.quality() == Quality::Good => return None,
                     Some(_) => no_value(whole),
@@ -65,7 +92,7 @@ impl FieldStream {
         }
         self.track.lock().last = (is_message && !self.fields.is_empty()).then(|| reading.clone());
         self.last = Some(reading.clone());
-        Some(Change::value(self.watched.clone(), reading))
+        Some(reading)
     }
 }
 
@@ -137,7 +164,7 @@ pub fn typed(mut reading: Reading, declared: &Declared) -> Reading {
     reading.original = None;
     match (&reading.unit, &declared.unit) {
         _ if reading.status.quality() == Quality::Bad => reading,
-        (Some(sent), Some(unit)) if units::check(&sent.symbol, unit).is_err() => mismatch,
+        (Some(sent), Some(unit)) if units::check_unit(sent, unit).is_err() => mismatch,
         (None, Some(unit)) => Reading { unit: Some(Box::new(unit.clone())), ..reading },
         _ => reading,
     }

@@ -141,7 +141,16 @@ impl Shared {
         query.take("interval");
         let track = self.state.tracks.watch((request.path.clone(), query));
         let watched = Arc::new(request.path.clone());
-        let mut field = FieldStream { declarations, resource, fields, watched, track, last: None };
+        let mut field = FieldStream {
+            declarations,
+            resource,
+            fields,
+            watched,
+            track,
+            last: None,
+            since: Timestamp::now(),
+            newest: None,
+        };
         let streams_messages = self.resources.streams_messages();
         Ok(relay::map_deliveries(changes, move |delivery| {
             let arrival = match (polling.is_on(), streams_messages) {

@@ -206,12 +206,9 @@ impl<'a> TypedWrite<'a> {
     fn check_unit(&self, devices: Option<&Unit>) -> Result<()> {
         let declared = self.declared().and_then(|declared| declared.unit.as_ref());
         if let Some((declared, devices)) = declared.zip(devices) {
-            units::check(&declared.symbol, devices)?;
+            units::check_unit(declared, devices)?;
         }
-        match self.sample.unit.as_ref().zip(declared.or(devices)) {
-            Some((sent, unit)) => units::check(sent, unit),
-            None => Ok(()),
-        }
+        declared.or(devices).map_or(Ok(()), |unit| self.sample.check_unit(unit))
     }
 
     /// Returns as much as a reading tells about how the device spells its value.

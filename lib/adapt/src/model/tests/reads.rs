@@ -138,3 +138,14 @@ async fn a_declared_boolean_is_read_in_the_devices_spelling_and_never_guessed() 
         assert_eq!(reading(&*provider, "/r/$value").await.status, Status::MISMATCH);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn each_record_of_a_series_is_delivered_once_and_a_late_watcher_gets_the_newest() {
+    let series = |seconds: &[u8]| {
+        let record = |second| format!(r#"{{"n":"a","v":{second}.5,"t":170000000{second}}}"#);
+        format!("[{}]", seconds.iter().map(record).collect::<Vec<_>>().join(","))
+    };
+    let packs = [&*series(&[2, 1]), &series(&[2, 3, 4])];
+    assert_eq!(stream_of(Kind::Bus, "a", SENML, &packs).await, ["1.5", "2.5", "3.5", "4.5"]);
+    assert_eq!(stream_of(Kind::Polled, "a", SENML, &packs).await, ["2.5", "3.5", "4.5"]);
+}

@@ -154,3 +154,13 @@ async fn a_device_with_strong_etags_is_given_time_to_show_the_last_write() {
     assert_eq!(device.last_sent(), r#"/r {"a":2,"b":3}"#);
     assert_eq!(device.changes()[1].if_tag.as_deref(), Some(r#""2""#));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_field_of_lwm2m_tlv_is_written_in_its_declared_type_beside_the_others() {
+    let fields = json!({"1": {"type": "Int16", "writable": true}});
+    let (device, provider) =
+        Device::open(Kind::Polled, json!([{"path": "/1/0", "fields": fields}])).await;
+    device.show("/1/0", "application/vnd.oma.lwm2m+tlv", b"\xc1\x00\x07\xc1\x01\x3c");
+    provider.call(write("/1/0/$value/1", 300)).await.unwrap();
+    assert_eq!(device.last_payload().bytes, &b"\xc1\x00\x07\xc2\x01\x01\x2c"[..]);
+}
