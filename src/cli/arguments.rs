@@ -106,13 +106,18 @@ pub struct Management {
 pub enum SessionCommand {
     /// List the sessions, with their states
     List,
-    /// Show one session, without its secrets
+    /// Show one session and its ETag, with placeholders for its secrets
     Show { id: String },
     /// Create a session, and print its endpoint
     ///
     /// --set takes the provider's settings by their names, the consumer's as consumer.KEY, and the
     /// session's own as session.KEY. A provider that is down is no failure: the hub keeps trying.
     Create(Creation),
+    /// Change some settings of a session, and keep all others and its secrets
+    ///
+    /// --set and --unset take the names that `create` does. If someone else changes the session at
+    /// the same time, this fails and changes nothing.
+    Change(Change),
     /// Delete sessions
     Delete {
         #[arg(required = true, value_name = "ID")]
@@ -120,7 +125,32 @@ pub enum SessionCommand {
         /// Also if an outbox holds undelivered writes, which are then lost
         #[arg(long)]
         force: bool,
+        /// With --force: only if its waiting writes and dead letters are no more than this
+        #[arg(long, value_name = "COUNT", requires = "force")]
+        max_writes: Option<u64>,
+        /// With --force: only if its changes to publish are no more than this
+        #[arg(long, value_name = "BYTES", requires = "force")]
+        max_publish_bytes: Option<u64>,
+        /// Only if the session still has this ETag, which `show` prints
+        #[arg(long, value_name = "ETAG")]
+        if_match: Option<String>,
     },
+}
+
+#[derive(Args)]
+pub struct Change {
+    pub id: String,
+    #[command(flatten)]
+    pub provider: ProviderFlags,
+    /// Take a setting out, such as session.token
+    #[arg(long, value_name = "KEY")]
+    pub unset: Vec<String>,
+    /// Remove an outbox even if it holds changes to publish, which are then lost
+    #[arg(long)]
+    pub force: bool,
+    /// Only if the session still has this ETag, which `show` prints
+    #[arg(long, value_name = "ETAG")]
+    pub if_match: Option<String>,
 }
 
 #[derive(Args)]
@@ -142,6 +172,9 @@ pub struct Creation {
     /// Replace a session that has the same id
     #[arg(long)]
     pub replace: bool,
+    /// With --replace: only if the session still has this ETag, which `show` prints
+    #[arg(long, value_name = "ETAG", requires = "replace")]
+    pub if_match: Option<String>,
     /// Of the input [default: by the file's ending, or else by its first line]
     #[arg(long)]
     pub format: Option<Format>,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::Method;
-use reqwest::header::{CONTENT_TYPE, HeaderValue};
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue, IF_MATCH};
 use serde::de::DeserializeOwned;
 use serde_json::{Value as Json, json};
 use spokewise_core::{Error, ErrorKind, Host, Secret, Span, Target};
@@ -81,12 +81,29 @@ impl Client {
         path: &str,
         body: Option<&Json>,
     ) -> Done<T> {
+        Ok(self.ask_if(None, method, path, body).await?.0)
+    }
+
+    /// Like [`Self::ask`], with `etag` as `If-Match`. Also returns the answer's headers.
+    pub async fn ask_if<T: DeserializeOwned>(
+        &self,
+        etag: Option<&str>,
+        method: Method,
+        path: &str,
+        body: Option<&Json>,
+    ) -> Done<(T, HeaderMap)> {
         let is_change = method != Method::GET;
         let mut request = self.http.request(method, format!("{}{path}", self.url));
         if let Some(token) = &self.token {
             HeaderValue::from_bytes(token.reveal().as_bytes())
                 .map_err(|_| Error::invalid("token: it cannot be sent in a header"))?;
             request = request.bearer_auth(token.reveal());
+        }
+        if let Some(etag) = etag {
+            // A shell takes the quotes off.
+            let quoted = HeaderValue::from_str(&format!("\"{}\"", etag.trim_matches('"')));
+            let quoted = quoted.map_err(|_| Failure::usage("--if-match: it is not an ETag"))?;
+            request = request.header(IF_MATCH, quoted);
         }
         if let Some(body) = body {
             request = request.header(CONTENT_TYPE, "application/json").body(body.to_string());
@@ -99,7 +116,8 @@ impl Client {
         let status = answer.status.as_u16();
         let body: &[u8] = if status == 204 { b"null" } else { &answer.body };
         if answer.status.is_success() {
-            return Ok(serde_json::from_slice(body).map_err(|_| self.not_a_hub(status))?);
+            let document = serde_json::from_slice(body).map_err(|_| self.not_a_hub(status))?;
+            return Ok((document, answer.headers));
         }
         let problem: Json = serde_json::from_slice(body).unwrap_or_default();
         Err(error_of_problem(&problem)

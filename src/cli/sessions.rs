@@ -4,14 +4,16 @@ use std::io::{IsTerminal, Read};
 use std::path::Path;
 
 use reqwest::Method;
+use reqwest::header::HeaderMap;
 use serde_json::{Value as Json, json};
-use spokewise_core::{Error, Settings as Members};
+use spokewise_core::{Error, ErrorKind, Settings as Members};
 use spokewise_sessions::{Spokes, check_id};
 use spokewise_settings::file::{self, Format};
 use spokewise_settings::schema;
 
-use super::arguments::{Creation, Management, SessionCommand};
+use super::arguments::{Change, Creation, Management, SessionCommand};
 use super::client::Client;
+use super::device::ProviderFlags;
 use super::failure::{Done, Failure};
 use super::output::Output;
 use super::text::on_one_line;
@@ -28,21 +30,83 @@ pub async fn run(management: Management, output: &Output) -> Done {
             output.report(&all.into(), &text)
         }
         SessionCommand::Show { id } => {
-            let session: Members = hub.ask(Method::GET, &path_of(&id)?, None).await?;
-            let text = details(&session).join("\n");
+            let (session, etag) = fetch(&hub, &id).await?;
+            let mut rows = session.clone();
+            rows.extend(etag.map(|etag| ("etag".to_owned(), etag.trim_matches('"').into())));
+            let text = details(&rows).join("\n");
             output.report(&session.into(), &text)
         }
         SessionCommand::Create(creation) => create(&hub, &creation, output).await,
-        SessionCommand::Delete { ids, force } => {
+        SessionCommand::Change(wanted) => change(&hub, &wanted, output).await,
+        SessionCommand::Delete { ids, force, max_writes, max_publish_bytes, if_match } => {
             let paths = ids.iter().map(|id| path_of(id)).collect::<Done<Vec<_>>>()?;
+            let bounds = [("maxWrites", max_writes), ("maxPublishBytes", max_publish_bytes)];
+            let bounds = bounds.iter().filter_map(|(key, max)| Some(format!("&{key}={}", (*max)?)));
+            let query = format!("{}{}", force_query(force), bounds.collect::<String>());
             for (id, path) in ids.iter().zip(paths) {
-                let query = if force { "?force=true" } else { "" };
-                hub.ask::<()>(Method::DELETE, &format!("{path}{query}"), None).await?;
+                let route = format!("{path}{query}");
+                let deleted = hub.ask_if(if_match.as_deref(), Method::DELETE, &route, None).await;
+                let ((), headers) = deleted.map_err(name_the_flags)?;
                 output.report(&json!({"deleted": id}), &format!("deleted {id}"))?;
+                for (name, what) in [
+                    ("discarded-writes", "undelivered writes"),
+                    ("discarded-publish-bytes", "bytes of changes to publish"),
+                ] {
+                    if let Some(count) = header(&headers, name).filter(|count| *count != "0") {
+                        output.warn(&format!("{count} {what} are lost with {id}"));
+                    }
+                }
             }
             Ok(())
         }
     }
+}
+
+fn force_query(force: bool) -> &'static str {
+    if force { "?force=true" } else { "" }
+}
+
+fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name)?.to_str().ok()
+}
+
+/// The API's advice is for HTTP clients.
+fn name_the_flags(mut failure: Failure) -> Failure {
+    let detail = &mut failure.error.detail;
+    if let Some((cause, _)) = detail.split_once("; PUT /sessions/") {
+        *detail = format!("{cause}; --replace replaces it");
+    }
+    *detail = detail.replace("DELETE the session with ?force=true", "give --force");
+    *detail = detail.replace("with ?force=true", "with `sessions change --force`");
+    failure
+}
+
+/// Returns a session with its ETag.
+async fn fetch(hub: &Client, id: &str) -> Done<(Members, Option<String>)> {
+    let (session, headers) = hub.ask_if(None, Method::GET, &path_of(id)?, None).await?;
+    Ok((session, header(&headers, "etag").map(str::to_owned)))
+}
+
+async fn change(hub: &Client, change: &Change, output: &Output) -> Done {
+    let (mut session, etag) = fetch(hub, &change.id).await?;
+    let too_old = || ErrorKind::Failed.because("this hub is too old to keep a session's secrets");
+    let etag = etag.ok_or_else(too_old)?;
+    session.shift_remove("protected");
+    for key in &change.unset {
+        let (role, name) = role_of(key);
+        let members = if role == "session" { &mut session } else { side(&mut session, role)? };
+        let absent = || Error::invalid(format!("--unset: the session has no {role}.{name}"));
+        members.shift_remove(name).ok_or_else(absent)?;
+    }
+    apply(&mut session, &change.provider, &crate::check::default_spokes().await?)?;
+    // Another ETag than that of what was read cannot be meant for these settings.
+    if change.if_match.as_ref().is_some_and(|seen| seen.trim_matches('"') != etag.trim_matches('"'))
+    {
+        Err(Error::precondition_failed("the session has been changed since it was read"))?;
+    }
+    let route = format!("{}{}", path_of(&change.id)?, force_query(change.force));
+    let changed = hub.ask_if(Some(&etag), Method::PUT, &route, Some(&session.into())).await;
+    report(changed.map_err(name_the_flags)?.0, output)
 }
 
 /// An id is checked here too, so that none can name another route.
@@ -58,14 +122,13 @@ async fn create(hub: &Client, creation: &Creation, output: &Output) -> Done {
         (true, None) => return Err(Failure::usage("--replace needs an id")),
         (false, _) => (Method::POST, "/sessions".to_owned()),
     };
-    let session = hub.ask::<Members>(method, &path, Some(&wanted)).await;
-    let session = Json::from(session.map_err(|mut failure| {
-        // The API's advice is for HTTP clients, so name the flag instead.
-        if let Some((cause, _)) = failure.error.detail.split_once("; PUT /sessions/") {
-            failure.error.detail = format!("{cause}; --replace replaces it");
-        }
-        failure
-    })?);
+    let created = hub.ask_if(creation.if_match.as_deref(), method, &path, Some(&wanted)).await;
+    report(created.map_err(name_the_flags)?.0, output)
+}
+
+/// Prints a session's endpoint, and remarks on its state.
+fn report(session: Members, output: &Output) -> Done {
+    let session = Json::from(session);
     output.report(&session, &on_one_line(&text_of(&session["endpoint"])))?;
     let state =
         format!("The session {} is {}", text_of(&session["id"]), text_of(&session["state"]));
@@ -106,14 +169,24 @@ fn build_session(creation: &Creation, spokes: &Spokes) -> Done<Members> {
     if let Some(protocol) = &creation.consumer {
         side(&mut session, "consumer")?.insert("protocol".to_owned(), protocol.as_str().into());
     }
-    device::log_in(side(&mut session, "provider")?, &creation.provider)?;
-    for setting in &creation.provider.settings {
+    apply(&mut session, &creation.provider, spokes)?;
+    Ok(session)
+}
+
+/// Splits a name that `--set` takes into the part of the session and the setting.
+fn role_of(key: &str) -> (&str, &str) {
+    match key.split_once('.') {
+        Some(parts @ ("session" | "consumer" | "provider", _)) => parts,
+        _ => ("provider", key),
+    }
+}
+
+fn apply(session: &mut Members, flags: &ProviderFlags, spokes: &Spokes) -> Done {
+    device::log_in(side(session, "provider")?, flags)?;
+    for setting in &flags.settings {
         let (key, text) = device::split(setting)?;
-        let (role, key) = match key.split_once('.') {
-            Some(parts @ ("session" | "consumer" | "provider", _)) => parts,
-            _ => ("provider", key),
-        };
-        let members = if role == "session" { &mut session } else { side(&mut session, role)? };
+        let (role, key) = role_of(key);
+        let members = if role == "session" { &mut *session } else { side(session, role)? };
         let protocol = device::protocol(members);
         let shape = match role {
             "session" => Ok(schema::session()),
@@ -122,7 +195,7 @@ fn build_session(creation: &Creation, spokes: &Spokes) -> Done<Members> {
         };
         members.insert(key.to_owned(), device::parse_value(text, &shape.unwrap_or_default(), key));
     }
-    Ok(session)
+    Ok(())
 }
 
 fn side<'a>(session: &'a mut Members, role: &str) -> Done<&'a mut Members> {

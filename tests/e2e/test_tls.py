@@ -110,7 +110,9 @@ def test_mosquitto_takes_a_pkcs12_client_and_no_stranger(hub, tmp_path, pki):
 
         broker.tool("pub", "-t", "level", "-m", 4, "-r")
         session = hub.session(provider(pki.client, pki.authority))
-        assert session.read("/level") == 4 and "client" not in str(session.show()["provider"])
+        shown = session.show()["provider"]
+        assert session.read("/level") == 4
+        assert shown["clientPkcs12"] == shown["clientKeyPassword"] == {"$keep": True}
         hub.session(provider(pki.stranger, pki.authority), state="down")
         assert (
             "ertificate" in hub.session(provider(pki.client, pki.foreign), state="down").show()["lastError"]

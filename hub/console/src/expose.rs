@@ -1,11 +1,9 @@
 //! Changes which candidates a provider exposes, and nothing else.
-//!
-//! The console cannot replace the session itself, since it is never shown the session's secrets.
 
 use actix_web::{HttpRequest, HttpResponse, web};
 use spokewise_api::{Answer, Operator, on_behalf_of};
 use spokewise_core::{Error, ErrorKind};
-use spokewise_sessions::{Put, Spec};
+use spokewise_sessions::{Put, Spec, Terms};
 
 /// The body is the new `expose`, or `null` for all.
 pub async fn replace(
@@ -30,6 +28,7 @@ pub async fn replace(
         Some(paths) => spec.provider.settings.insert(key.to_owned(), paths.into()),
         None => spec.provider.settings.shift_remove(key),
     };
-    on_behalf_of(&request, api.sessions.put(spec, Put::Replace)).await?;
+    let terms = Terms { if_match: Some(api.sessions.etag(&session)), ..Terms::default() };
+    on_behalf_of(&request, api.sessions.put_on_terms(spec, Put::Replace, terms)).await?;
     Ok(HttpResponse::NoContent().finish())
 }

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use serde_json::{Value as Json, json};
 use spokewise_api::{Answer, Operator};
 use spokewise_core::{Query, State};
-use spokewise_sessions::{Command, Counts, Session};
+use spokewise_sessions::{Command, Counts, Session, Spokes};
 
 const MAX_SHOWN: usize = 200;
 /// In a cluster, an outbox's counts may have to come from another hub.
@@ -63,23 +63,20 @@ async fn describe(api: &Operator, session: &Session) -> Json {
         "watchers": watchers,
         "held": held,
         "configured": session.record.configured,
-        "withheld": withheld(session),
+        "withheld": withheld(&api.sessions.spokes, session),
+        "etag": api.sessions.etag(session),
     })
 }
 
 /// Lists where the session has secrets, such as `provider.password`. The form warns before it
 /// drops one.
-fn withheld(session: &Session) -> Vec<String> {
-    let (spec, consumer, providers) =
-        (&session.record.spec, &session.shown_consumer, &session.shown_providers);
-    let places = ["consumer".to_owned(), "provider".to_owned()]
-        .into_iter()
-        .chain((0..).map(|index| format!("fallbacks.{index}")));
-    let stated = [&spec.consumer].into_iter().chain(spec.providers());
-    let sides = places.zip(stated.zip([consumer].into_iter().chain(providers)));
-    let settings = sides.flat_map(|(place, (stated, shown))| {
-        let hidden = stated.settings.keys().filter(|key| !shown.settings.contains_key(*key));
-        hidden.map(move |key| format!("{place}.{key}"))
+fn withheld(spokes: &Spokes, session: &Session) -> Vec<String> {
+    let spec = &session.record.spec;
+    let consumer = spokes.faces.secret_keys(&spec.consumer).map(|key| format!("consumer.{key}"));
+    let places = (0..).map(|index| format!("fallbacks.{index}"));
+    let places = ["provider".to_owned()].into_iter().chain(places);
+    let providers = places.zip(spec.providers()).flat_map(|(place, side)| {
+        spokes.connectors.secret_keys(side).map(move |key| format!("{place}.{key}"))
     });
-    settings.chain(spec.token.as_ref().map(|_| "token".to_owned())).collect()
+    consumer.chain(providers).chain(spec.token.as_ref().map(|_| "token".to_owned())).collect()
 }

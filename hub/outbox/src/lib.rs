@@ -26,6 +26,7 @@ use spokewise_core::{
 };
 use spokewise_payload::meaning::Meaning;
 use spokewise_store::{Lease, Store};
+pub use spool::{discard_changes, visit_changes};
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, timeout_at};

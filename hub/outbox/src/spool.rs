@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use spokewise_core::{Delivery, ErrorKind, Spool, async_trait};
+use spokewise_core::{Delivery, ErrorKind, Result, Spool, async_trait};
 use spokewise_net::Backoff;
-use spokewise_store::{Lease, codec};
+use spokewise_store::{Lease, Store, codec};
 use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -82,8 +82,9 @@ impl DiskSpool {
 
     async fn write(&self, entry: Bytes, stop: &CancellationToken) -> Option<()> {
         let (mut changed, mut backoff) = (self.changed.subscribe(), Backoff::default());
-        while self.queue.size().bytes >= self.limit {
-            stop.run_until_cancelled(changed.changed()).await?.ok()?;
+        // What has been taken is stored at a stop even if there is no room, since nothing else has it.
+        while self.queue.size().bytes >= self.limit && !stop.is_cancelled() {
+            stop.run_until_cancelled(changed.changed()).await;
         }
         while let Err(error) = self.queue.push(entry.clone()).await {
             *self.fault.lock() = Some(format!("publish data cannot be stored: {error}"));
@@ -160,6 +161,33 @@ impl Spool for DiskSpool {
             count -= run.drain(..count.min(run.len())).count();
         }
         self.prune().await;
+    }
+}
+
+/// Shows `visit` the changes that a session still has to publish, an entry at a time.
+pub async fn visit_changes(
+    store: &Store,
+    session: &str,
+    visit: impl Fn(VecDeque<Delivery>),
+) -> Result<()> {
+    let [.., queue] = Queue::all(store, session);
+    let mut entries = queue.read(0, BATCH_SIZE).await?;
+    while let Some(&(last, _)) = entries.last() {
+        entries.iter().for_each(|(_, entry)| visit(unpack(entry)));
+        entries = queue.read(last, BATCH_SIZE).await?;
+    }
+    Ok(())
+}
+
+/// Removes the changes that a session still had to publish, once its outbox has stopped for good.
+pub async fn discard_changes(store: &Store, session: &str) -> Result<()> {
+    let [.., queue] = Queue::all(store, session);
+    loop {
+        let entries = queue.read(0, 16 * BATCH_SIZE).await?;
+        if entries.is_empty() {
+            return Ok(());
+        }
+        queue.remove(entries.into_iter().map(|(number, _)| number).collect()).await?;
     }
 }
 

@@ -89,11 +89,16 @@ impl Activity {
         feeds.iter().for_each(Feed::release);
     }
 
+    /// Turns new requests and watchers away.
+    pub fn refuse(&self, reason: Error) {
+        self.state.lock().refusal = Some(reason);
+        self.in_flight.close();
+    }
+
     /// Turns new requests and watchers away, and ends the streams.
     pub fn close(&self, reason: Error) {
-        self.state.lock().refusal = Some(reason.clone());
+        self.refuse(reason.clone());
         self.end_streams(&reason);
-        self.in_flight.close();
     }
 
     /// Returns once the session is closed and no request is under way.

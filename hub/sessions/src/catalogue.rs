@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use serde_json::json;
 use spokewise_core::{Connector, Error, Face, Identity, Profile, Result, Settings, excerpt};
-use spokewise_net::ClientTls;
 
+use crate::placeholder::conceal;
 use crate::secrets::SecretUse;
 use crate::spec::{BASE_PATH, Side, Spec, short_digest};
 
@@ -83,15 +83,32 @@ impl<T: Spoke + ?Sized> Catalogue<T> {
         spoke.map(|(_, spoke)| spoke.identity(&side.settings)).unwrap_or_default()
     }
 
-    /// If this hub lacks the protocol, any setting may be a secret, and none is kept.
-    pub fn without_secrets(&self, side: &Side) -> Side {
-        let secrets = self.find(&side.protocol).map(|(_, spoke)| spoke.secrets());
+    /// A protocol that this hub lacks has no place for secrets.
+    pub(crate) fn secret_use(&self, side: &Side) -> SecretUse {
+        let spoke = self.find(&side.protocol);
+        spoke.map(|(_, spoke)| spoke.secret_use(&side.settings)).unwrap_or_default()
+    }
+
+    /// Returns the side with a placeholder for each secret. Unless the settings `are_valid`, a
+    /// secret may lie anywhere in a setting that holds several, which is then hidden as a whole.
+    pub fn without_secrets(&self, side: &Side, are_valid: bool) -> Side {
         let mut shown = side.clone();
-        shown.settings.retain(|key, _| {
-            let is_public = |secrets: &[&str]| !secrets.contains(&key.as_str());
-            secrets.as_deref().is_ok_and(is_public) && is_public(ClientTls::SECRETS)
-        });
+        match self.find(&side.protocol) {
+            Ok((_, spoke)) => {
+                // For a spoke that does not describe itself, the places are only a guess.
+                let knows_places = are_valid && !spoke.profile().title.is_empty();
+                conceal(&mut shown.settings, &spoke.secret_use(&side.settings), knows_places);
+            }
+            // Any setting may be a secret.
+            Err(_) => shown.settings.clear(),
+        }
         shown
+    }
+
+    /// The names of the side's settings that hold secrets.
+    pub fn secret_keys<'a>(&self, side: &'a Side) -> impl Iterator<Item = &'a String> {
+        let (usage, is_known) = (self.secret_use(side), self.find(&side.protocol).is_ok());
+        side.settings.keys().filter(move |key| !is_known || usage.is_secret(key))
     }
 }
 

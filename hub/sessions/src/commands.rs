@@ -6,14 +6,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
 use spokewise_core::{ErrorKind, Result};
-use spokewise_outbox::{DeadLetterAction, Outbox, Usage};
+use spokewise_outbox::{Allowance, DeadLetterAction, Outbox, Usage};
 use tokio::time::timeout;
 
 use crate::fleet::Fleet;
 use crate::journal::Version;
 use crate::session::Session;
 use crate::spec::{Spec, random_id};
-use crate::{Put, Sessions, audit};
+use crate::{Put, Sessions, Terms, audit};
 
 const FIRST_ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
@@ -29,6 +29,8 @@ pub enum Command {
         id: String,
         is_forced: bool,
     },
+    PutOnTerms(String, Box<Spec>, Put, Terms),
+    DeleteOnTerms(String, Terms),
     Candidates(String),
     Outbox(String),
     DeadLetters {
@@ -41,10 +43,26 @@ pub enum Command {
 
 impl Sessions {
     /// Returns the session, and whether it is new.
-    pub async fn put(self: &Arc<Self>, mut spec: Spec, how: Put) -> Result<(Arc<Session>, bool)> {
+    pub async fn put(self: &Arc<Self>, spec: Spec, how: Put) -> Result<(Arc<Session>, bool)> {
+        self.put_on_terms(spec, how, Terms::default()).await
+    }
+
+    pub async fn put_on_terms(
+        self: &Arc<Self>,
+        mut spec: Spec,
+        how: Put,
+        terms: Terms,
+    ) -> Result<(Arc<Session>, bool)> {
         let id = spec.id.take().unwrap_or_else(random_id);
-        let Some(fleet) = self.following() else { return self.put_here(id, spec, how).await };
-        let is_new = forward(fleet, Command::Put(id.clone(), spec.into(), how)).await? == true;
+        let Some(fleet) = self.following() else {
+            return self.put_here(id, spec, how, terms).await;
+        };
+        // An owner of an older version knows only the first, and refuses the second.
+        let command = match terms == Terms::default() {
+            true => Command::Put(id.clone(), spec.into(), how),
+            false => Command::PutOnTerms(id.clone(), spec.into(), how, terms),
+        };
+        let is_new = forward(fleet, command).await? == true;
         Ok((self.get(&id)?, is_new))
     }
 
@@ -53,9 +71,10 @@ impl Sessions {
         id: String,
         spec: Spec,
         how: Put,
+        terms: Terms,
     ) -> Result<(Arc<Session>, bool)> {
         let (session, is_new) = self
-            .change(id, move |this, id| async move { this.replace(id, spec, how).await })
+            .change(id, move |this, id| async move { this.replace(id, spec, how, &terms).await })
             .await?;
         session.first_attempt(FIRST_ATTEMPT_TIMEOUT).await;
         self.announce(&session.id);
@@ -68,7 +87,34 @@ impl Sessions {
     }
 
     pub async fn delete(self: &Arc<Self>, id: &str) -> Result<()> {
-        self.command(Command::Delete { id: id.to_owned(), is_forced: false }).await.map(drop)
+        self.delete_on_terms(id.to_owned(), Terms::default()).await.map(drop)
+    }
+
+    /// Returns what its outbox held, unless the owner is of a version that does not say.
+    pub async fn delete_on_terms(
+        self: &Arc<Self>,
+        id: String,
+        terms: Terms,
+    ) -> Result<Option<Usage>> {
+        let command = match terms {
+            Terms {
+                if_match: None,
+                if_none_match: None,
+                allowance: None | Some(Allowance::ALL),
+            } => Command::Delete { id, is_forced: terms.allowance.is_some() },
+            _ => Command::DeleteOnTerms(id, terms),
+        };
+        Ok(serde_json::from_value(self.command(command).await?).ok())
+    }
+
+    async fn delete_here(self: &Arc<Self>, id: String, terms: Terms) -> Result<Usage> {
+        let removal = self.change(id, move |this, id| async move {
+            let session = this.get(&id)?;
+            this.check_tags(&terms, Some(&session))?;
+            let allowance = terms.allowance.unwrap_or(Allowance::NO_WRITES);
+            this.remove(&session, "deleted", "", allowance).await
+        });
+        removal.await
     }
 
     pub async fn command(self: &Arc<Self>, command: Command) -> Result<Json> {
@@ -80,13 +126,17 @@ impl Sessions {
 
     pub(crate) async fn execute(self: &Arc<Self>, command: Command) -> Result<Json> {
         Ok(match command {
-            Command::Put(id, spec, how) => self.put_here(id, *spec, how).await?.1.into(),
-            Command::Delete { id, is_forced } => {
-                let removal = self.change(id, move |this, id| async move {
-                    this.remove(&*this.get(&id)?, "deleted", is_forced).await
-                });
-                json!(removal.await?)
+            Command::Put(id, spec, how) => {
+                self.put_here(id, *spec, how, Terms::default()).await?.1.into()
             }
+            Command::PutOnTerms(id, spec, how, terms) => {
+                self.put_here(id, *spec, how, terms).await?.1.into()
+            }
+            Command::Delete { id, is_forced } => {
+                let allowance = is_forced.then_some(Allowance::ALL);
+                json!(self.delete_here(id, Terms { allowance, ..Terms::default() }).await?)
+            }
+            Command::DeleteOnTerms(id, terms) => json!(self.delete_here(id, terms).await?),
             Command::Candidates(id) => json!(self.get(&id)?.provider()?.candidates()),
             Command::Outbox(id) => {
                 self.get(&id)?.record.spec.outbox.ok_or_else(no_outbox)?;

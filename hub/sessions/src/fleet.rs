@@ -16,6 +16,8 @@ pub struct Fleet {
     pub cluster: Arc<Cluster>,
     /// The term while this hub is the owner, and whether it has started the sessions yet.
     pub role: Mutex<Option<(Arc<Term>, bool)>>,
+    /// The sessions of this hub's configuration file, if it has one, for when it becomes the owner.
+    pub configured: Mutex<Option<Vec<Spec>>>,
     pub journal: watch::Sender<Journal>,
     /// The version of the list that this hub serves. It is `None` until the hub has had a list.
     pub version: watch::Sender<Option<Version>>,
@@ -26,6 +28,7 @@ impl Fleet {
         Self {
             cluster,
             role: Mutex::default(),
+            configured: Mutex::default(),
             journal: watch::Sender::default(),
             version: watch::Sender::default(),
         }

@@ -8,23 +8,28 @@ mod catalogue;
 mod commands;
 mod fallback;
 mod fleet;
+mod handover;
 mod journal;
+mod keeping;
 mod layers;
 mod lifecycle;
 mod metrics;
 mod opening;
+mod placeholder;
 mod record;
+mod reload;
 mod replication;
 mod restore;
 pub mod secrets;
 mod session;
 mod spec;
+mod terms;
 #[cfg(test)]
 mod tests;
 mod upkeep;
 mod view;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,14 +39,16 @@ use fleet::Fleet;
 use futures_util::future::join_all;
 use layers::Context;
 pub use layers::Limits;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 pub use record::Record;
+pub use reload::Reloaded;
 use secrets::Secrets;
 pub use session::{Counts, Session};
 pub use spec::{Side, Spec, check_id, take_base};
 use spokewise_cluster::Cluster;
 use spokewise_core::{Ending, Error, ErrorKind, Result, Turnstile, excerpt};
 use spokewise_store::Store;
+pub use terms::Terms;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
@@ -57,8 +64,8 @@ pub struct Options {
     /// The hub's TLS listeners ask clients for a certificate.
     pub needs_certificate: bool,
     pub secrets: Secrets,
-    /// The sessions of the configuration file.
-    pub configured: Vec<Spec>,
+    /// The sessions of the configuration file, if the hub has one.
+    pub configured: Option<Vec<Spec>>,
 }
 
 pub struct Sessions {
@@ -73,7 +80,10 @@ pub struct Sessions {
     /// A hub by itself has none.
     fleet: Option<Fleet>,
     pub spokes: Spokes,
-    secrets: Secrets,
+    secrets: RwLock<Arc<Secrets>>,
+    has_file: bool,
+    /// Stored sessions from a configuration file that this hub was started without.
+    dormant: Mutex<BTreeSet<String>>,
     context: Context,
     needs_certificate: bool,
 }
@@ -107,19 +117,22 @@ impl Sessions {
             store,
             fleet: cluster.map(Fleet::new),
             spokes,
-            secrets,
+            secrets: RwLock::new(secrets.into()),
+            has_file: configured.is_some(),
+            dormant: Mutex::default(),
             context: Context { limits, audits_writes, free_watchers, runtime: Handle::current() },
             needs_certificate,
         });
         if let Some(fleet) = &sessions.fleet {
-            restore::by_id(&configured)?;
-            tokio::spawn(sessions.clone().follow_or_lead(configured));
+            reload::by_id(configured.as_deref().unwrap_or_default())?;
+            *fleet.configured.lock() = configured;
+            tokio::spawn(sessions.clone().follow_or_lead());
             let _ = tokio::time::timeout(
                 JOIN_TIMEOUT,
                 fleet.version.subscribe().wait_for(Option::is_some),
             )
             .await;
-        } else if let Err(error) = sessions.restore(&configured).await {
+        } else if let Err(error) = sessions.restore(configured.as_deref()).await {
             sessions.pause_all().await;
             return Err(error);
         }
@@ -147,6 +160,10 @@ impl Sessions {
             );
         }
         if self.is_stopping() { Err(Error::shutdown()) } else { Ok(()) }
+    }
+
+    fn secrets(&self) -> Arc<Secrets> {
+        self.secrets.read().clone()
     }
 
     fn is_owner(&self) -> bool {

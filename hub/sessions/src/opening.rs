@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use spokewise_adapt::pump::Handover;
 use spokewise_cluster::RemoteProvider;
 use spokewise_core::{Binding, Ending, Endpoint, Error, Path, Provider, Result, async_trait};
 use spokewise_outbox::Outbox;
@@ -13,7 +14,7 @@ use crate::fallback::Fallback;
 use crate::layers::{Placement, Stack, Subtree};
 use crate::metrics::Meter;
 use crate::record::Record;
-use crate::session::Running;
+use crate::session::{OPEN_WARNING, Running};
 use crate::spec::{Side, Spec, take_base};
 
 /// Stands for a face that only the owner has, and holds its URL.
@@ -42,9 +43,9 @@ impl Sessions {
         let (connector, _) =
             connectors.find(&spec.provider.protocol).map_err(|error| error.at("provider"))?;
         let token = match spec.token.clone() {
-            Some(stated) => {
-                Some(self.secrets.read(move |secrets| secrets.token(&stated, is_configured)).await?)
-            }
+            Some(stated) => Some(
+                self.secrets().read(move |secrets| secrets.token(&stated, is_configured)).await?,
+            ),
             None => None,
         };
         let (provider, placement): (Arc<dyn Provider>, _) = match self.lease_for(spec) {
@@ -139,7 +140,7 @@ impl Sessions {
         is_configured: bool,
     ) -> Result<spokewise_core::Settings> {
         let (usage, settings) = (spoke.secret_use(&side.settings), side.settings.clone());
-        self.secrets.read(move |secrets| secrets.fill(settings, &usage, is_configured)).await
+        self.secrets().read(move |secrets| secrets.fill(settings, &usage, is_configured)).await
     }
 
     /// Notes the endpoint in the record. If the face cannot be opened, the provider is closed.
@@ -148,14 +149,15 @@ impl Sessions {
         id: &str,
         stack: Stack,
         record: &mut Record,
+        handover: Handover,
     ) -> Result<Running> {
+        let secrets_digest = self.digest_of_secrets(record, &self.secrets()).await.unwrap_or(0);
         let consumer = &record.spec.consumer;
         if stack.placement.remote.is_some() && !self.spokes.is_served_everywhere(&record.spec) {
-            return Ok(Running {
-                stack,
-                endpoint: Box::new(RemoteEndpoint(record.endpoint.clone())),
-            });
+            let endpoint = Box::new(RemoteEndpoint(record.endpoint.clone()));
+            return Ok(Running { stack, endpoint, handover: None, is_open: false, secrets_digest });
         }
+        let mut is_open = false;
         let open = async {
             let (_, face) = self.spokes.faces.find(&consumer.protocol)?;
             let binding = Binding {
@@ -167,16 +169,22 @@ impl Sessions {
                 earlier_port: record.port,
             };
             let Spec { read_only, allow, token, .. } = &record.spec;
+            let is_closed = *read_only || allow.as_ref().is_some_and(Vec::is_empty);
+            is_open = !is_closed && face.takes_anonymous_writes(binding.draft());
             match *read_only || allow.is_some() || token.is_some() {
                 true => face.open_restricted(binding).await,
                 false => face.open(binding).await,
             }
         };
-        match open.await {
+        let (opened, handover) = handover.scope(Box::pin(open)).await;
+        match opened {
             Ok(endpoint) => {
                 (record.endpoint, record.port) = (endpoint.url(), endpoint.port());
                 stack.things.site.get_or_init(|| self.site(id, record));
-                Ok(Running { stack, endpoint })
+                if is_open {
+                    tracing::warn!(session = id, endpoint = record.endpoint, "{OPEN_WARNING}");
+                }
+                Ok(Running { stack, endpoint, handover, is_open, secrets_digest })
             }
             Err(error) => {
                 stack.provider.close(Ending::Paused).await;

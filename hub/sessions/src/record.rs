@@ -16,9 +16,21 @@ pub struct Record {
     pub port: Option<u16>,
     /// It comes from the configuration file, and goes when it is taken out of that.
     pub configured: bool,
+    /// It comes from the file, and has been changed over the API since.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_edited: bool,
+    /// A random number for each change, so that the ETag need not be made from any secret.
+    #[serde(default)]
+    pub revision: u64,
 }
 
 impl Record {
+    /// Returns a new revision, which has no endpoint yet.
+    pub(crate) fn new(spec: Spec, configured: bool) -> Self {
+        let (endpoint, revision) = (String::new(), rand::random());
+        Self { spec, endpoint, port: None, configured, is_edited: false, revision }
+    }
+
     pub(crate) fn load_all(store: &Store) -> anyhow::Result<Vec<(String, Self)>> {
         let parse = |(id, text): (String, String)| {
             let record = serde_json::from_str(&text)

@@ -15,7 +15,6 @@ use crate::commands::{OwnerRequest, SYNC_TIMEOUT};
 use crate::fleet::Fleet;
 use crate::journal::{Journal, Version};
 use crate::record::Record;
-use crate::spec::Spec;
 use crate::{Sessions, audit};
 
 /// The owner answers a follower after this long, even if nothing has changed.
@@ -32,7 +31,7 @@ struct Update {
 }
 
 impl Sessions {
-    pub(crate) async fn follow_or_lead(self: Arc<Self>, configured: Vec<Spec>) {
+    pub(crate) async fn follow_or_lead(self: Arc<Self>) {
         let Some(fleet) = &self.fleet else { return };
         while !self.is_stopping() {
             let term = tokio::select! {
@@ -45,7 +44,7 @@ impl Sessions {
                 tokio::select! {
                     biased;
                     () = term.lost() => {}
-                    () = self.lead(fleet, &term, &configured) => {}
+                    () = self.lead(fleet, &term) => {}
                 }
             }
             term.release().await;
@@ -57,8 +56,9 @@ impl Sessions {
         }
     }
 
-    async fn lead(self: &Arc<Self>, fleet: &Fleet, term: &Arc<Term>, configured: &[Spec]) {
-        if let Err(error) = self.restore(configured).await {
+    async fn lead(self: &Arc<Self>, fleet: &Fleet, term: &Arc<Term>) {
+        let configured = fleet.configured.lock().clone();
+        if let Err(error) = self.restore(configured.as_deref()).await {
             tracing::error!(error = format!("{error:#}"), "the sessions could not all be started");
         }
         let Ok(requests) = fleet.cluster.requests(term.clone()).await else { return };

@@ -8,32 +8,25 @@ use spokewise_core::ErrorKind;
 use spokewise_outbox::Usage;
 
 use crate::record::Record;
+use crate::reload::{LEFT_THE_FILE, by_id};
 use crate::spec::Spec;
+use crate::terms::discarding;
 use crate::{Sessions, audit};
 
 const MAX_CONCURRENT: usize = 64;
 
-pub fn by_id(configured: &[Spec]) -> anyhow::Result<BTreeMap<String, Spec>> {
-    let mut wanted = BTreeMap::new();
-    for mut spec in configured.iter().cloned() {
-        let id = spec.id.take().unwrap_or_else(|| spec.derived_id());
-        anyhow::ensure!(
-            wanted.insert(id.clone(), spec).is_none(),
-            "two configured sessions are both {id}; give each its own id"
-        );
-    }
-    Ok(wanted)
-}
-
 impl Sessions {
-    pub(crate) async fn restore(self: &Arc<Self>, configured: &[Spec]) -> anyhow::Result<()> {
-        let wanted = by_id(configured)?;
+    pub(crate) async fn restore(
+        self: &Arc<Self>,
+        configured: Option<&[Spec]>,
+    ) -> anyhow::Result<()> {
+        let wanted = by_id(configured.unwrap_or_default())?;
         let holds_writes = |id: &str| {
             let holds = Usage::of(&self.store, id).require_delivered().is_err();
             if holds {
                 tracing::warn!(
                     session = id,
-                    "the configuration file has dropped a session or its outbox, which stays for its undelivered writes"
+                    "the configuration file has dropped a session, which stays for its undelivered writes"
                 );
             }
             holds
@@ -45,12 +38,15 @@ impl Sessions {
                 spec.outbox = stored
                     .get(&id)
                     .and_then(|record| record.spec.outbox)
-                    .filter(|_| holds_writes(&id));
+                    .filter(|_| self.keeps_outbox(&id));
             }
             let earlier = stored.get(&id).filter(|earlier| earlier.spec.consumer == spec.consumer);
             let (endpoint, port) =
                 earlier.map(|earlier| (earlier.endpoint.clone(), earlier.port)).unwrap_or_default();
-            records.insert(id, Record { spec, endpoint, port, configured: true });
+            let mut record = Record { endpoint, port, ..Record::new(spec, true) };
+            let same = stored.get(&id).filter(|same| same.configured && same.spec == record.spec);
+            record.revision = same.map_or(record.revision, |same| same.revision);
+            records.insert(id, record);
         }
         for (id, record) in &stored {
             if !records.contains_key(id) && (!record.configured || holds_writes(id)) {
@@ -96,8 +92,18 @@ impl Sessions {
             }
         }
         for id in stored.keys().filter(|id| self.get(id).is_err()) {
+            // A forgotten --config must not cost a session its twins.
+            if configured.is_none() {
+                tracing::warn!(
+                    session = id,
+                    "a session of the configuration file is not started, since the hub has no such file now; its data is kept"
+                );
+                self.dormant.lock().insert(id.clone());
+                continue;
+            }
+            let loss = discarding(&Usage::of(&self.store, id));
             Record::delete(&self.store, id).await?;
-            audit::session(id, "deleted", "it is no longer in the configuration file");
+            audit::session(id, "deleted", &format!("{LEFT_THE_FILE}{loss}"));
         }
         Ok(())
     }

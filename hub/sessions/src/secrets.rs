@@ -15,7 +15,7 @@ use spokewise_net::ClientTls;
 use spokewise_payload::text;
 use url::Url;
 
-const MARK: &str = "$secret";
+pub(crate) const MARK: &str = "$secret";
 /// The grant for what the hub checks its own consumers against, and sends nowhere.
 const CONSUMERS: &str = "consumers";
 const MAX_FILE_SIZE: u64 = 1 << 20;
@@ -46,6 +46,11 @@ pub enum Stated {
         #[serde(rename = "$secret")]
         name: String,
     },
+    /// Stands for the secret that a session has now. The hub puts that in before it stores anything.
+    Kept {
+        #[serde(rename = "$keep")]
+        keep: bool,
+    },
 }
 
 /// Where one side's settings may name secrets, and who would get them.
@@ -59,6 +64,39 @@ pub struct SecretUse {
     pub destinations: Vec<String>,
 }
 
+impl SecretUse {
+    /// Where the secrets lie in this setting, if it holds several.
+    pub(crate) fn pattern(&self, key: &str) -> Option<&'static str> {
+        self.members.iter().find_map(|pattern| pattern.strip_prefix(key)?.strip_prefix('.'))
+    }
+
+    pub(crate) fn is_secret(&self, key: &str) -> bool {
+        self.keys.contains(&key) || ClientTls::SECRETS.contains(&key)
+    }
+
+    /// Each place where the settings may name a secret, with its setting. A secret goes only where
+    /// the spoke expects one, since its errors may quote anything else.
+    fn places<'a>(&self, settings: &'a mut Settings) -> Vec<(&'a String, &'a mut Json)> {
+        let may_name = |key: &str| self.is_secret(key) || ClientTls::PUBLIC.contains(&key);
+        let listed = settings.iter_mut().filter(|(key, _)| may_name(key));
+        let places = listed.flat_map(|(key, value)| {
+            select(value, self.pattern(key)).into_iter().map(move |place| (key, place))
+        });
+        places.collect()
+    }
+
+    /// The secrets that these settings name, each as its setting and its name.
+    pub(crate) fn references(&self, settings: &Settings) -> Vec<(String, String)> {
+        let compound = settings.iter().filter(|(_, value)| value.is_object() || value.is_array());
+        let mut copy = compound.map(|(key, value)| (key.clone(), value.clone())).collect();
+        let named = self
+            .places(&mut copy)
+            .into_iter()
+            .filter_map(|(key, place)| Some((key.clone(), place.get(MARK)?.as_str()?.to_owned())));
+        named.collect()
+    }
+}
+
 /// Reads a text file without its last line end, and any other file as base64.
 pub fn read_file(path: &std::path::Path) -> std::io::Result<String> {
     use std::io::Read;
@@ -70,7 +108,7 @@ pub fn read_file(path: &std::path::Path) -> std::io::Result<String> {
     })
 }
 
-fn covers(grant: &str, destination: &str) -> bool {
+pub(crate) fn covers(grant: &str, destination: &str) -> bool {
     let Some((grant, wanted)) = Url::parse(grant).ok().zip(Url::parse(destination).ok()) else {
         return false;
     };
@@ -103,7 +141,12 @@ impl Secrets {
     }
 
     /// It is read anew for each session, so that a changed file applies from the next one on.
-    fn value(&self, name: &str, destinations: &[&str], is_operator: bool) -> Result<String> {
+    pub(crate) fn value(
+        &self,
+        name: &str,
+        destinations: &[String],
+        is_operator: bool,
+    ) -> Result<String> {
         let is_granted = |source: &&Source| match destinations {
             [] => source.to.iter().any(|grant| grant == CONSUMERS),
             all => all.iter().all(|url| source.to.iter().any(|grant| covers(grant, url))),
@@ -138,6 +181,7 @@ impl Secrets {
                 .value(name, &[], is_operator)
                 .map(Secret::new)
                 .map_err(|error| error.at("token")),
+            Stated::Kept { .. } => Err(Error::invalid("token: there is no secret to keep")),
         }
     }
 
@@ -149,19 +193,10 @@ impl Secrets {
         usage: &SecretUse,
         is_operator: bool,
     ) -> Result<Settings> {
-        let destinations: Vec<_> = usage.destinations.iter().map(String::as_str).collect();
-        let keys = [usage.keys, ClientTls::SECRETS, ClientTls::PUBLIC].concat();
-        // A secret goes only where the spoke expects one, since its errors may quote anything else.
-        for (key, value) in settings.iter_mut().filter(|(key, _)| keys.contains(&key.as_str())) {
-            let pattern = usage
-                .members
-                .iter()
-                .find_map(|pattern| pattern.strip_prefix(key.as_str())?.strip_prefix('.'));
-            for place in select(value, pattern) {
-                if let Some(name) = place.get(MARK).and_then(Json::as_str) {
-                    let secret = self.value(name, &destinations, is_operator);
-                    *place = secret.map_err(|error| error.at(key))?.into();
-                }
+        for (key, place) in usage.places(&mut settings) {
+            if let Some(name) = place.get(MARK).and_then(Json::as_str) {
+                let secret = self.value(name, &usage.destinations, is_operator);
+                *place = secret.map_err(|error| error.at(key))?.into();
             }
         }
         Ok(settings)
@@ -181,7 +216,7 @@ impl Secrets {
 }
 
 /// The parts of a value that a pattern such as `*.password` leads to. No pattern means the whole.
-fn select<'a>(value: &'a mut Json, pattern: Option<&str>) -> Vec<&'a mut Json> {
+pub(crate) fn select<'a>(value: &'a mut Json, pattern: Option<&str>) -> Vec<&'a mut Json> {
     let Some(pattern) = pattern else { return vec![value] };
     let (step, rest) =
         pattern.split_once('.').map_or((pattern, None), |(step, rest)| (step, Some(rest)));

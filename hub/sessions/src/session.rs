@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use spokewise_adapt::pump::Handover;
 use spokewise_core::{Ending, Endpoint, Error, ErrorKind, Health, Provider, Result, Secret, State};
 use spokewise_outbox::Outbox;
 
@@ -12,12 +13,15 @@ use crate::layers::Stack;
 use crate::record::Record;
 use crate::spec::Side;
 
+pub(crate) const OPEN_WARNING: &str = "it can be written from beyond loopback with no token or user; give it a token, or make it readOnly";
+const EDITED_WARNING: &str = "it comes from the configuration file, which will undo the change that was made to it when the hub next starts or reloads";
+
 pub struct Session {
     pub id: String,
     pub record: Record,
     /// An error if the session is stored and could not be started, such as when its port is taken.
     pub(crate) running: Result<Running>,
-    /// The consumer, and the providers in their order, without their secrets.
+    /// The consumer, and the providers in their order, with placeholders for their secrets.
     pub shown_consumer: Side,
     pub shown_providers: Vec<Side>,
     /// Which ends it joins, for the audit log and the console's search.
@@ -30,6 +34,12 @@ pub struct Session {
 pub(crate) struct Running {
     pub stack: Stack,
     pub endpoint: Box<dyn Endpoint>,
+    /// Only a face that publishes has one.
+    pub handover: Option<Box<Handover>>,
+    /// It can be written from beyond loopback by anyone.
+    pub is_open: bool,
+    /// Of the named secrets that it was opened with.
+    pub secrets_digest: u64,
 }
 
 /// A session's figures since it was started.
@@ -42,7 +52,7 @@ pub struct Counts {
 
 impl Running {
     /// A hub that has lost the lease must not undo what the next owner has set up.
-    fn permitted(&self, ending: Ending) -> Ending {
+    pub fn permitted(&self, ending: Ending) -> Ending {
         if self.stack.placement.lease.holds() { ending } else { Ending::Lost }
     }
 }
@@ -60,11 +70,12 @@ impl Session {
             format!("{} {}", side.protocol, url.unwrap_or_default()).trim().to_owned()
         });
         let summary = format!("{endpoint} to {}", ends.collect::<Vec<_>>().join(" or "));
+        let are_valid = !running.as_ref().is_err_and(|error| error.kind == ErrorKind::Invalid);
         Arc::new(Self {
-            shown_consumer: spokes.faces.without_secrets(&spec.consumer),
+            shown_consumer: spokes.faces.without_secrets(&spec.consumer, are_valid),
             shown_providers: spec
                 .providers()
-                .map(|side| spokes.connectors.without_secrets(side))
+                .map(|side| spokes.connectors.without_secrets(side, are_valid))
                 .collect(),
             needs_owner: spokes.needs_owner(spec),
             announced_health: Mutex::default(),
@@ -75,11 +86,28 @@ impl Session {
         })
     }
 
+    pub(crate) fn running(&self) -> Option<&Running> {
+        self.running.as_ref().ok()
+    }
+
     pub(crate) fn stack(&self) -> Option<&Stack> {
-        self.running.as_ref().ok().map(|running| &running.stack)
+        self.running().map(|running| &running.stack)
     }
 
     pub fn health(&self) -> Health {
+        let mut health = self.health_of_parts();
+        let is_open = self.running.as_ref().is_ok_and(|running| running.is_open);
+        for (applies, warning) in [(is_open, OPEN_WARNING), (self.record.is_edited, EDITED_WARNING)]
+        {
+            // The owner's report of a session has it already.
+            if applies && !health.warnings.iter().any(|other| other == warning) {
+                health.warnings.insert(0, warning.to_owned());
+            }
+        }
+        health
+    }
+
+    fn health_of_parts(&self) -> Health {
         let running = match &self.running {
             Ok(running) => running,
             Err(error) => return Health::down(error),
@@ -163,6 +191,10 @@ impl Session {
             running.stack.shut(reason).await;
             running.endpoint.close(running.permitted(ending)).await;
         }
+    }
+
+    pub(crate) fn end_streams(&self, reason: &Error) {
+        self.stack().into_iter().for_each(|stack| stack.activity.end_streams(reason));
     }
 
     pub(crate) async fn close_provider(&self, ending: Ending) {

@@ -1,13 +1,18 @@
 //! Sessions between a face and a connector that the tests control, on a store in memory.
 
+mod changes;
+mod keeping;
 mod lifecycle;
+mod reloads;
 mod restarts;
 mod settings;
 
 use parking_lot::Mutex;
 use serde_json::{Value as Json, json};
+use spokewise_adapt::pump::{Pump, Sink};
 use spokewise_core::{
-    Binding, Connector, Endpoint, Face, Identity, Profile, Provider, Settings, async_trait,
+    Binding, Connector, Delivery, Draft, Endpoint, Face, Identity, Profile, Provider, Settings,
+    async_trait,
 };
 use spokewise_store::Memory;
 use spokewise_testkit::*;
@@ -24,6 +29,24 @@ struct Plant {
     events: Arc<Mutex<Vec<String>>>,
     /// A `listen` that fails, as a port in use does.
     taken: Mutex<Option<&'static str>>,
+    /// Gets the changes of `/speed` from an endpoint with `publish`.
+    peer: Peer,
+}
+
+#[derive(Clone, Default)]
+struct Peer {
+    taken: Arc<Mutex<Vec<Delivery>>>,
+    is_away: Arc<Mutex<bool>>,
+}
+
+impl Sink for Peer {
+    async fn send(&mut self, batch: &[Delivery]) -> Result<usize> {
+        if *self.is_away.lock() {
+            return Err(ErrorKind::Unavailable.because("the peer is away"));
+        }
+        self.taken.lock().extend_from_slice(batch);
+        Ok(batch.len())
+    }
 }
 
 struct Port {
@@ -76,8 +99,18 @@ impl Face for Plant {
             return Err(ErrorKind::Conflict.because("the port is taken"));
         }
         self.events.lock().push(format!("open {name}"));
+        if binding.settings.contains_key("publish") {
+            // It is slow to start, as a face that must first reach its peer is.
+            pass(Duration::from_millis(300)).await;
+            let pump = Pump::new(binding.provider, binding.spool);
+            return Ok(pump.start(name, vec![observe("/speed")], self.peer.clone()));
+        }
         let number = binding.earlier_port.unwrap_or_else(|| self.opened.lock().len() as u16);
         Ok(Box::new(Port { name, number, events: self.events.clone() }))
+    }
+
+    fn takes_anonymous_writes(&self, draft: Draft<'_>) -> bool {
+        draft.settings["listen"] == "everywhere" && draft.token.is_none()
     }
 
     fn identity(&self, settings: &Settings) -> Identity {
@@ -117,6 +150,10 @@ impl Site {
     }
 
     async fn try_start(&self, configured: Vec<Spec>) -> anyhow::Result<Arc<Sessions>> {
+        self.start_with(Some(configured)).await
+    }
+
+    async fn start_with(&self, configured: Option<Vec<Spec>>) -> anyhow::Result<Arc<Sessions>> {
         let options = Options {
             limits: Limits { max_sessions: 3, ..layers::tests::limits() },
             audits_writes: false,
@@ -160,6 +197,22 @@ const PLC: &str = "test://plc";
 
 async fn put(hub: &Arc<Sessions>, changes: Json) -> Result<Arc<Session>> {
     hub.put(spec(changes), Put::Replace).await.map(|(session, _)| session)
+}
+
+/// Reads the session `one`, lets `edit` change what is shown, and sends that back.
+async fn put_back(hub: &Arc<Sessions>, edit: impl FnOnce(&mut Json)) -> Result<Arc<Session>> {
+    let mut shown = json!(hub.get("one")?.view());
+    edit(&mut shown);
+    View::strip(&mut shown)?;
+    hub.put(Spec::from_document(shown)?, Put::Replace).await.map(|(session, _)| session)
+}
+
+/// A site with the secret `key`, which is `hunter2` and is granted for these places.
+fn site_with_secret(to: Json) -> (Site, tempfile::NamedTempFile) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "hunter2\n").unwrap();
+    let secrets = serde_json::from_value(json!({"key": {"file": file.path(), "to": to}})).unwrap();
+    (Site { secrets, ..Site::default() }, file)
 }
 
 #[track_caller]

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use spokewise_core::{ErrorKind, Result};
+use spokewise_outbox::Allowance;
 
 use crate::Sessions;
 use crate::session::Session;
@@ -50,7 +51,7 @@ impl Sessions {
     async fn maintain(&self, id: String) -> Result<()> {
         let session = self.get(&id)?;
         if session.has_idled_out() && self.is_owner() {
-            return self.remove(&session, "expired", false).await;
+            return self.remove(&session, "expired", "", Allowance::NO_WRITES).await.map(drop);
         }
         if session.running.is_err() || self.is_misplaced(&session) {
             let restarted = self.restart(id, session.record.clone(), Some(session.clone())).await;

@@ -1,14 +1,17 @@
 //! A session as the management API shows it.
 
 use serde::Serialize;
-use spokewise_core::Health;
+use serde_json::Value as Json;
+use spokewise_core::{Error, Health, Result};
 use spokewise_outbox::OutboxSettings;
 use utoipa::ToSchema;
 
+use crate::secrets::Stated;
 use crate::session::Session;
 use crate::spec::Side;
 
-/// A session as the hub reports it.
+/// A session as the hub reports it. It can be sent back as it is: each secret shows as
+/// `{"$keep": true}`, which keeps it.
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 #[schema(as = Session)]
@@ -41,11 +44,34 @@ pub struct View {
     /// Whether consumers must present a token.
     protected: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    token: Option<Stated>,
+    /// It comes from the configuration file, which undoes any change at the next start or reload.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    configured: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
     token_expires: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     outbox: Option<OutboxSettings>,
     #[serde(skip_serializing_if = "Option::is_none")]
     max_rate: Option<u32>,
+}
+
+impl View {
+    /// Takes out of a document what the hub adds when it shows a session.
+    pub fn strip(document: &mut Json) -> Result<()> {
+        let Some(members) = document.as_object_mut() else { return Ok(()) };
+        if members.get("protected") == Some(&true.into()) && !members.contains_key("token") {
+            return Err(Error::invalid(
+                "protected: is true, but there is no token; leave out both to remove the token",
+            ));
+        }
+        const REPORTED: [&str; 7] =
+            ["endpoint", "state", "lastError", "security", "warnings", "protected", "configured"];
+        members.retain(|key, _| !REPORTED.contains(&key.as_str()));
+        Ok(())
+    }
 }
 
 impl Session {
@@ -68,6 +94,11 @@ impl Session {
             read_only: spec.read_only,
             allow: spec.allow.clone(),
             protected: spec.token.is_some(),
+            token: spec.token.as_ref().map(|token| match token {
+                Stated::Named { .. } => token.clone(),
+                _ => Stated::Kept { keep: true },
+            }),
+            configured: self.record.configured,
             token_expires: spec.token_expires.clone(),
             outbox: spec.outbox,
             max_rate: spec.max_rate.map(Into::into),

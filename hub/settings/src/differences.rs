@@ -23,7 +23,8 @@ impl Settings {
             max_pending: "maxPending", max_transfers: "maxTransfers", nats: "nats",
             nats_user: "natsUser", nats_password: "natsPassword", nats_replicas: "natsReplicas",
             log_format: "logFormat", arrowhead: "arrowhead";
-            live: token, token_file, secrets, allow_providers, max_depth, log_level, sessions
+            live: token, token_file, secrets, allow_providers, max_depth, log_level, sessions,
+                has_file
         }
     }
 }

@@ -120,6 +120,9 @@ pub struct Settings {
     /// The sessions that the hub has from its start.
     #[schemars(with = "Vec<spokewise_core::Settings>")]
     pub sessions: Vec<Spec>,
+    /// Whether there is a configuration file. Without one, nothing says that a session has left it.
+    #[serde(skip)]
+    pub has_file: bool,
     /// The Arrowhead local cloud to join.
     #[schemars(with = "spokewise_core::Settings")]
     pub arrowhead: RawTable,
@@ -195,6 +198,7 @@ impl Default for Settings {
             log_level: LogLevel::Info,
             log_format: None,
             sessions: Vec::new(),
+            has_file: false,
             arrowhead: Default::default(),
         }
     }

@@ -67,7 +67,7 @@ impl Settings {
             audits_writes: self.audit_writes,
             needs_certificate: self.tls_client_ca.is_some(),
             secrets: self.secrets.clone(),
-            configured: self.sessions.clone(),
+            configured: self.has_file.then(|| self.sessions.clone()),
         }
     }
 }

@@ -116,7 +116,7 @@ impl Gathered {
             this.note(key, read.map_err(|fault| Error::invalid(fault.to_string()))).is_some()
         });
         this.settings = Value::from(table).try_deserialize()?;
-        this.settings.sessions = sessions;
+        (this.settings.sessions, this.settings.has_file) = (sessions, file.is_some());
         this.complete();
         Ok(this)
     }

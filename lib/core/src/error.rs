@@ -143,13 +143,18 @@ impl Error {
         ErrorKind::Unavailable.because("the session is moving between hubs")
     }
 
+    /// Like [`Self::shutdown`], for a session that is about to start again with other settings.
+    pub fn replacement() -> Self {
+        ErrorKind::Unavailable.because("the session is being replaced")
+    }
+
     /// The answer of a spoke that cannot check its settings without using them.
     pub fn unchecked() -> Self {
         ErrorKind::Unsupported.because("these settings are checked only when a session starts")
     }
 
     pub fn is_shutdown(&self) -> bool {
-        *self == Self::shutdown() || *self == Self::handover()
+        *self == Self::shutdown() || *self == Self::handover() || *self == Self::replacement()
     }
 
     /// How long the provider asked to be left alone, up to an hour.

@@ -196,6 +196,12 @@ pub trait Face: Send + Sync + 'static {
         Profile::unknown()
     }
 
+    /// Whether a consumer beyond loopback could write without saying who it is, unless the session
+    /// is read-only. The hub warns of that.
+    fn takes_anonymous_writes(&self, _draft: Draft<'_>) -> bool {
+        false
+    }
+
     /// Where these settings serve consumers. A face that stays there keeps what it has set up.
     fn identity(&self, settings: &Settings) -> Identity {
         Identity::of_any_face(settings)

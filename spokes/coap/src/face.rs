@@ -156,6 +156,18 @@ impl Face for CoapFace {
             .fields([FormField::own_port()])
     }
 
+    fn takes_anonymous_writes(&self, draft: Draft<'_>) -> bool {
+        let Ok(ConsumerSettings { listen, dtls, psk }) = parse_settings(draft.settings) else {
+            return false;
+        };
+        let Options { keys, credentials, .. } = &self.options;
+        let has_authority = credentials.as_ref().is_some_and(|given| !given.roots.is_empty());
+        let knows_peers = psk.is_some() || dtls && (!keys.is_empty() || has_authority);
+        let shared = self.options.secure_listen.filter(|_| dtls).unwrap_or(self.options.listen);
+        let is_local = listen.unwrap_or(shared).ip().to_canonical().is_loopback();
+        draft.token.is_none() && !knows_peers && !is_local
+    }
+
     fn identity(&self, settings: &Settings) -> Identity {
         Identity::of(settings, &["listen"]).on_every_hub(true)
     }

@@ -120,6 +120,12 @@ impl Face for HttpFace {
         Profile::new("HTTP", "For curl, scripts and apps").fields([FormField::own_port()])
     }
 
+    fn takes_anonymous_writes(&self, draft: Draft<'_>) -> bool {
+        let Ok((listen, rules)) = self.validate(draft.settings) else { return false };
+        let address = listen.unwrap_or(self.shared_address).ip().to_canonical();
+        draft.token.is_none() && !address.is_loopback() && !rules.needs_certificate
+    }
+
     fn identity(&self, settings: &Settings) -> Identity {
         Identity::of(settings, &["listen"]).on_every_hub(true)
     }

@@ -55,6 +55,16 @@ async fn a_full_spool_warns_and_takes_more_once_some_is_confirmed() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn what_a_full_spool_has_taken_is_there_after_a_restart() {
+    let rig = Rig::with_size(1024);
+    for numbers in [0..20, 20..21, 21..23] {
+        put(&rig, numbers).await;
+    }
+    let kept = rig.restart("plc").await.outbox.spool.oldest().await;
+    assert_eq!(kept, (0..23).map(change).collect::<Vec<_>>());
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_failing_disk_is_reported_and_loses_no_change() {
     let rig = Rig::new();
     rig.disk.fail_with(Some(ErrorKind::Internal));

@@ -168,11 +168,16 @@ impl Stack {
     /// Turns new requests away, ends the streams, and waits for the requests under way.
     pub async fn shut(&self, reason: Error) {
         self.activity.close(reason);
-        if self.placement.lease.holds() {
-            let _ = tokio::time::timeout(self.request_timeout, self.activity.finished()).await;
-        }
+        self.finish_requests().await;
         if let Some(outbox) = &self.placement.outbox {
             outbox.stop().await;
+        }
+    }
+
+    /// Waits for the requests under way, once new ones are turned away.
+    pub async fn finish_requests(&self) {
+        if self.placement.lease.holds() {
+            let _ = tokio::time::timeout(self.request_timeout, self.activity.finished()).await;
         }
     }
 }

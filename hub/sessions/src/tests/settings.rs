@@ -2,14 +2,6 @@
 
 use super::*;
 
-/// A site with the secret `key`, which is `hunter2` and is granted for these places.
-fn site_with_secret(to: Json) -> (Site, tempfile::NamedTempFile) {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, "hunter2\n").unwrap();
-    let secrets = serde_json::from_value(json!({"key": {"file": file.path(), "to": to}})).unwrap();
-    (Site { secrets, ..Site::default() }, file)
-}
-
 #[tokio::test(start_paused = true)]
 async fn a_secret_is_filled_in_only_where_its_spoke_expects_one_and_is_never_shown() {
     let ((site, _file), named) = (site_with_secret(json!([PLC])), json!({"$secret": "key"}));
@@ -22,10 +14,7 @@ async fn a_secret_is_filled_in_only_where_its_spoke_expects_one_and_is_never_sho
         "users": [{"name": named, "password": "hunter2"}], "label": named,
     });
     assert_eq!(json!(site.plant.opened.lock()[0]), filled);
-    assert_eq!(
-        json!(session.view())["provider"],
-        json!({"protocol": "test", "url": PLC, "label": named})
-    );
+    assert_eq!(json!(session.view())["provider"], json!(session.record.spec.provider));
     assert!(!json!(session.record).to_string().contains("hunter2"));
 }
 

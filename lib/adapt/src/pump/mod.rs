@@ -14,17 +14,23 @@
 //! | [`Pump::run`] | One sink that gets the changes of all links, one batch at a time |
 //! | [`Pump::follow`] and [`Pump::drain`] | A sink for each link, so that links do not wait for each other |
 //! | [`Watch`] | Only the stream that is opened again after it ends |
+//! | [`Handover`] | The hub, so that nothing is lost when a session is changed |
 
 mod endpoint;
+mod handover;
 mod queue;
 #[cfg(test)]
 mod tests;
 mod warnings;
 mod watch;
 
+use std::any::Any;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
+pub use handover::Handover;
+use handover::Rest;
 use spokewise_core::{
     Change, Changed, Delivery, Error, Health, Operation, Path, Provider, Query, Reading, Request,
     Result, Secret, Spool, Status,
@@ -37,6 +43,8 @@ pub use watch::{Retry, Watch, Watched};
 use crate::Capped;
 
 const MAX_BATCH: usize = 256;
+/// A stream that has no value by then is taken to be running all the same, as one of events is.
+const FIRST_VALUE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Where changes are pushed to.
 pub trait Sink: Send {
@@ -74,6 +82,28 @@ pub struct Pump {
     warnings: Warnings,
     sink_health: Sender<Health>,
     resend: Sender<()>,
+    handover: Handover,
+}
+
+/// One link's stream, and the changes from it that its sink has not yet taken.
+struct Flow {
+    watch: Watch,
+    batch: Vec<Delivery>,
+    done: usize,
+}
+
+impl Flow {
+    /// It is safe to cancel.
+    async fn flush(&mut self, sink: &mut impl Sink) -> Result<()> {
+        let Self { batch, done, .. } = self;
+        while *done < batch.len() {
+            *done += sink.send(&batch[*done..batch.len().min(*done + MAX_BATCH)]).await?;
+        }
+        *done = 0;
+        batch.clear();
+        batch.shrink_to(MAX_BATCH);
+        Ok(())
+    }
 }
 
 impl Pump {
@@ -89,6 +119,7 @@ impl Pump {
             warnings: Warnings::default(),
             sink_health: Sender::default(),
             resend: Sender::default(),
+            handover: Handover::current(),
         }
     }
 
@@ -144,16 +175,44 @@ impl Pump {
         self.resend.send_replace(());
     }
 
+    /// Leaves something to the face that replaces this one when the session is changed, such as the
+    /// messages that a sink has taken and not yet sent. Call it when the endpoint closes.
+    pub fn leave_behind(&self, parcel: impl Any + Send) {
+        self.handover.leave_parcel(parcel);
+    }
+
+    /// Takes what the face before this one has [left behind](Self::leave_behind), if it is a `T`.
+    pub fn inherit<T: Any>(&self) -> Option<T> {
+        self.handover.take_parcel()
+    }
+
     /// Sends the changes of all `links` to one sink. Returns an error that the sink cannot retry.
     pub async fn run(&self, links: Vec<Request>, sink: impl Sink) -> Error {
-        let spool = self.spool.clone().unwrap_or_else(|| Arc::new(queue::Queue::default()));
+        let mut earlier = self.inherit::<Vec<Delivery>>().unwrap_or_default();
+        let held = if self.has_spool() { Vec::new() } else { std::mem::take(&mut earlier) };
+        let memory = queue::Queue::holding(held);
+        let spool = self.spool.as_deref().unwrap_or(&memory);
         // All of it is one future, so that nothing is spooled once that has been dropped.
         let collecting = async {
-            join_all(links.into_iter().map(|link| self.pour(link, IntoSpool(&*spool)))).await;
+            for delivery in earlier {
+                spool.put(delivery).await;
+            }
+            join_all(links.into_iter().map(|link| self.pour(link, IntoSpool(spool)))).await;
+            std::future::pending().await
+        };
+        let sending = async {
+            let draining = self.drain_from(spool, sink);
+            if self.has_spool() {
+                return draining.await;
+            }
+            match self.handover.until_stopped(draining).await {
+                Ok(error) => return error,
+                Err(_running) => self.leave_behind(memory.take_all().await),
+            }
             std::future::pending().await
         };
         tokio::select! {
-            error = self.drain_from(&*spool, sink) => error,
+            error = sending => error,
             never = collecting => never,
         }
     }
@@ -195,11 +254,51 @@ impl Pump {
     }
 
     /// Observes a link until `sink` fails.
-    async fn pour(&self, link: Request, mut sink: impl Sink) -> Error {
-        let (mut watch, mut resend) = (Watch::new(self.retry), self.resend.subscribe());
+    async fn pour(&self, link: Request, sink: impl Sink) -> Error {
+        let mut flow = Flow { watch: Watch::new(self.retry), batch: Vec::new(), done: 0 };
+        match self.handover.until_stopped(self.pour_from(&link, &mut flow, sink)).await {
+            Ok(error) => return error,
+            Err(_running) => {
+                let unsent = flow.batch.split_off(flow.done.min(flow.batch.len()));
+                self.handover.leave(&link, Rest { unsent, stream: flow.watch.into_stream() });
+            }
+        }
+        std::future::pending().await
+    }
+
+    /// Opens the link's stream, and puts what the pump before this one has left ahead of it.
+    async fn take_over(&self, link: &Request, Flow { watch, batch, .. }: &mut Flow) {
+        let open = || self.provider.observe(link.clone());
+        let mut watched = watch.next(open).await;
+        if let Watched::Opened = watched {
+            // Only its first value shows that the device now reports to the new stream.
+            let first = tokio::time::timeout(FIRST_VALUE_TIMEOUT, watch.next(open)).await;
+            watched = first.unwrap_or(Watched::Opened);
+        }
+        let (first, fault) = match watched {
+            Watched::Opened => (None, None),
+            Watched::Change(first) => (Some(first), None),
+            Watched::Ended(reason) => (None, Some(reason)),
+        };
+        self.report(&link.path, fault.as_ref());
+        let all = self.handover.claim(link).chain(first);
+        batch.extend(all.filter_map(|delivery| self.admit(&link.path, delivery)));
+    }
+
+    async fn pour_from(&self, link: &Request, flow: &mut Flow, mut sink: impl Sink) -> Error {
+        let mut resend = self.resend.subscribe();
         let mut newest = Capped::<_, Arc<Change>>::new(self.max_remembered);
-        let (mut batch, mut marked) = (Vec::new(), None);
+        let mut marked = None;
+        if self.handover.has_left(link) {
+            // It is boxed so that a link does not keep the room for it.
+            Box::pin(self.take_over(link, flow)).await;
+            remember(&mut newest, &flow.batch);
+        }
         loop {
+            if let Err(error) = flow.flush(&mut sink).await {
+                return error;
+            }
+            let Flow { watch, batch, .. } = flow;
             let watched = tokio::select! {
                 biased;
                 Ok(()) = resend.changed(), if self.max_remembered > 0 && watch.is_open() => None,
@@ -216,7 +315,7 @@ impl Pump {
                     let waiting = [first].into_iter().chain(watch.waiting()).take(MAX_BATCH);
                     batch.extend(waiting.filter_map(|delivery| self.admit(&link.path, delivery)));
                     if self.max_remembered > 0 {
-                        remember(&mut newest, &batch);
+                        remember(&mut newest, batch);
                     }
                 }
                 Some(Watched::Ended(reason)) => {
@@ -231,23 +330,15 @@ impl Pump {
                     }
                 }
             }
-            let mut done = 0;
-            while done < batch.len() {
-                match sink.send(&batch[done..batch.len().min(done + MAX_BATCH)]).await {
-                    Ok(confirmed) => done += confirmed,
-                    Err(error) => return error,
-                }
-            }
-            batch.clear();
-            batch.shrink_to(MAX_BATCH);
         }
     }
 
     fn admit(&self, link: &Path, delivery: Delivery) -> Option<Delivery> {
-        match &self.filter {
-            Some(filter) => filter(link, delivery),
-            None => Some(delivery),
-        }
+        let admitted = match &self.filter {
+            Some(filter) => filter(link, delivery)?,
+            None => delivery,
+        };
+        Some(self.handover.add_missed(admitted))
     }
 
     fn report(&self, link: &Path, fault: Option<&Error>) {
@@ -277,10 +368,9 @@ struct IntoSpool<'a>(&'a dyn Spool);
 
 impl Sink for IntoSpool<'_> {
     async fn send(&mut self, batch: &[Delivery]) -> Result<usize> {
-        for delivery in batch {
-            self.0.put(delivery.clone()).await;
-        }
-        Ok(batch.len())
+        // One at a time, so that a pump that is stopped knows exactly which are in the spool.
+        self.0.put(batch[0].clone()).await;
+        Ok(1)
     }
 }
 

@@ -15,10 +15,16 @@ struct Reader {
     unconfirmed: Vec<Delivery>,
 }
 
-impl Default for Queue {
-    fn default() -> Self {
+impl Queue {
+    /// Returns a queue that starts with these changes.
+    pub fn holding(unconfirmed: Vec<Delivery>) -> Self {
         let (arriving, arrived) = mpsc::channel(CAPACITY);
-        Self { arriving, reader: Mutex::new(Reader { arrived, unconfirmed: Vec::new() }) }
+        Self { arriving, reader: Mutex::new(Reader { arrived, unconfirmed }) }
+    }
+
+    pub async fn take_all(&self) -> Vec<Delivery> {
+        let Reader { arrived, unconfirmed } = &mut *self.reader.lock().await;
+        unconfirmed.drain(..).chain(std::iter::from_fn(|| arrived.try_recv().ok())).collect()
     }
 }
 
@@ -33,7 +39,7 @@ impl Spool for Queue {
         if unconfirmed.is_empty() {
             arrived.recv_many(unconfirmed, CAPACITY).await;
         }
-        unconfirmed.clone()
+        unconfirmed.iter().take(CAPACITY).cloned().collect()
     }
 
     async fn confirm(&self, count: usize) {

@@ -68,6 +68,10 @@ impl Watch {
         }
     }
 
+    pub(super) fn into_stream(self) -> Option<Changes> {
+        self.changes
+    }
+
     /// Takes the changes that have already arrived.
     pub fn waiting(&mut self) -> impl Iterator<Item = Delivery> {
         std::iter::from_fn(|| self.changes.as_mut()?.try_next()?.ok())

@@ -201,6 +201,15 @@ impl Face for MqttFace {
             .fields([FormField::publish()])
     }
 
+    fn takes_anonymous_writes(&self, draft: Draft<'_>) -> bool {
+        let Ok(Access { target, .. }) = Access::take(&mut draft.settings.clone(), "broker") else {
+            return false;
+        };
+        let address = target.host.parse::<std::net::IpAddr>();
+        let is_local = address.map_or(target.host == "localhost", |address| address.is_loopback());
+        draft.token.is_none() && !is_local
+    }
+
     fn identity(&self, settings: &Settings) -> Identity {
         Identity::of(settings, &["broker", "prefix", "clientId"])
             .sending_secrets_to(settings, &["broker"])

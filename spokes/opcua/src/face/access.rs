@@ -158,6 +158,15 @@ impl Grants {
 }
 
 impl Access {
+    /// Whether an anonymous client may change anything, at any node.
+    pub fn lets_anyone_change(&self) -> bool {
+        let Some(roles) = &self.anonymous else { return false };
+        let (usual, changes) =
+            (Grants::of_well_known_roles(), May::Write | May::Call | May::AddNode);
+        let mut all = self.rules.iter().map(|rule| &rule.grants).chain([&usual]);
+        all.any(|grants| grants.to(roles).intersects(changes))
+    }
+
     pub fn roles(&self, identity: Identity) -> &[String] {
         match identity {
             Identity::Anonymous => self.anonymous.as_deref().unwrap_or_default(),

@@ -125,6 +125,14 @@ impl Face for OpcUaFace {
             .secret_members(&["users.*.password"])
     }
 
+    fn takes_anonymous_writes(&self, draft: Draft<'_>) -> bool {
+        let Ok(settings) = ConsumerSettings::parse(draft.settings) else { return false };
+        let called = settings.clients_to_call().unwrap_or_default();
+        let mut addresses = called.iter().map(reach).chain([settings.listen]);
+        addresses.any(|address| !address.ip().to_canonical().is_loopback())
+            && settings.access(draft.token).is_ok_and(|access| access.lets_anyone_change())
+    }
+
     fn identity(&self, settings: &Settings) -> Identity {
         Identity::of(settings, &["listen"])
     }
