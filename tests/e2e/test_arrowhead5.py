@@ -224,6 +224,18 @@ def test_an_mqtt_consumer_is_served_in_envelopes_and_in_order(tmp_path, broker, 
         assert json.loads(panel.next().payload) == {"status": 200, "traceId": "t1", "payload": numbers[-1]}
 
 
+def test_an_mqtt_consumer_cannot_have_its_answer_sent_to_a_device(tmp_path, broker, web):
+    with cloud(tmp_path, broker={"url": broker.url}) as core, Listener(broker, "panel/#", "site/#") as panel:
+        add_room(core, web)
+        read = core.pull("climate", "get-temp", "generic_mqtt")
+        core.hub.session({"protocol": "mqtt", "url": f"{broker.url}/site"}, readOnly=True)
+        eventually(lambda: all(state["state"] == "connected" for state in core.hub.read("/sessions")))
+        for token in (None, read.id):
+            panel.publish(read.topic, envelope(read, authentication=token, responseTopic="site/pump"))
+        panel.publish(read.topic, envelope(read))
+        assert panel.next().topic == "panel/in" and core.hub.metric("spokewise_mqtt_shed_total") == 2
+
+
 def test_an_mqtt_provider_gets_envelopes_and_its_status_is_passed_on(core, broker):
     core.add(
         "Room",

@@ -1,4 +1,4 @@
-"""Runs Mosquitto and its command-line clients, and uses Paho to watch many topics."""
+"""Runs brokers and Mosquitto's command-line clients, and uses Paho to watch many topics."""
 
 import json
 import os
@@ -12,10 +12,14 @@ import paho.mqtt.client as paho
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from harness.process import Process, eventually, free_port
+from harness.process import PEERS, Process, eventually, free_port
 
 
 class Broker:
+    """Mosquitto."""
+
+    protocol = paho.MQTTv5
+
     def __init__(self, folder, *lines, prefix=()):
         self.port = free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
@@ -69,24 +73,53 @@ class Broker:
         self.kill()
 
 
+class Aedes(Broker):
+    protocol = paho.MQTTv311
+
+    def __init__(self, _folder):
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.command = ["node", PEERS / "aedes.js", self.port]
+        self.start()
+
+
+class NatsBroker(Broker):
+    """The MQTT listener of nats-server."""
+
+    protocol = paho.MQTTv311
+
+    def __init__(self, folder):
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        configuration = folder / f"nats-{self.port}.conf"
+        configuration.write_text(
+            f'server_name: test\nlisten: "127.0.0.1:{free_port()}"\n'
+            f'jetstream {{ store_dir: "{folder / "nats"}" }}\nmqtt {{ listen: "127.0.0.1:{self.port}" }}\n'
+        )
+        program = shutil.which("nats-server", path=f"{os.environ['PATH']}:/usr/sbin")
+        self.command = [program, "-c", configuration]
+        self.start()
+
+
 class Listener:
-    """An MQTT 5 client that is subscribed by the time it is made."""
+    """A client, in the newest version that the broker has, that is subscribed by the time it is made."""
 
     def __init__(self, broker, *filters, patience=30):
+        self.protocol = getattr(broker, "protocol", paho.MQTTv5)
         self.messages, subscribed = queue.Queue(), threading.Event()
-        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=paho.MQTTv5)
+        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=self.protocol)
         self.client.on_message = lambda _client, _data, message: self.messages.put(message)
         self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.max_inflight_messages_set(0)
         self.client.connect("127.0.0.1", broker.port)
-        self.client.subscribe([(name, paho.SubscribeOptions(qos=0)) for name in filters])
+        self.client.subscribe([(name, 0) for name in filters])
         self.client.loop_start()
         if not subscribed.wait(patience):
             self.__exit__()
             raise TimeoutError("the broker has not granted the subscription")
 
     def publish(self, topic, payload=b"", qos=1, retain=False, **named):
-        properties = Properties(PacketTypes.PUBLISH)
+        properties = Properties(PacketTypes.PUBLISH) if self.protocol == paho.MQTTv5 else None
         for name, value in named.items():
             setattr(properties, name, value)
         return self.client.publish(topic, payload, qos, retain, properties)

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use spokewise_core::{
     Error, Path, Result, Secret, Settings, Shape, Span, Target, excerpt, parse_settings,
 };
-use spokewise_mqtt_client::Access;
+use spokewise_mqtt_client::{Access, ResponseTopics};
 use spokewise_net::ClientTls;
 use spokewise_net::http::SCHEMES;
 
@@ -35,6 +35,7 @@ pub struct CloudSettings {
     pub bridge_idle_timeout: Span,
     pub plain_consumers: bool,
     pub broker: Option<BrokerSettings>,
+    pub response_topics: ResponseTopics,
     pub services: Vec<Service>,
 }
 
@@ -120,6 +121,8 @@ struct RawSettings {
     plain_consumers: bool,
     /// For MQTT consumers.
     broker: Option<serde_json::Value>,
+    /// Filters for the only response topics that an MQTT consumer may name.
+    response_topics: Option<Vec<String>>,
     /// Sessions' nodes to offer as services.
     #[schemars(extend("default" = []))]
     services: Vec<Service>,
@@ -174,6 +177,7 @@ impl CloudSettings {
             check_every: written.check_every.unwrap_or(CHECK_EVERY).0,
             bridge_idle_timeout: written.bridge_idle_timeout.unwrap_or(BRIDGE_IDLE_TIMEOUT),
             broker: broker.map_err(|error| error.at("broker"))?,
+            response_topics: ResponseTopics::new(written.response_topics)?,
             plain_consumers: written.plain_consumers,
             services: written.services,
         };

@@ -168,10 +168,10 @@ impl Sessions {
                 spool: stack.placement.outbox.as_ref().map(|outbox| outbox.spool.clone() as _),
                 earlier_port: record.port,
             };
-            let Spec { read_only, allow, token, .. } = &record.spec;
+            let Spec { read_only, allow, .. } = &record.spec;
             let is_closed = *read_only || allow.as_ref().is_some_and(Vec::is_empty);
             is_open = !is_closed && face.takes_anonymous_writes(binding.draft());
-            match *read_only || allow.is_some() || token.is_some() {
+            match *read_only || allow.is_some() {
                 true => face.open_restricted(binding).await,
                 false => face.open(binding).await,
             }

@@ -170,8 +170,8 @@ pub trait Connector: Send + Sync + 'static {
 pub trait Face: Send + Sync + 'static {
     async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>>;
 
-    /// The hub calls this method for a session with `readOnly`, `allow` or a token. Override it if
-    /// a consumer can tell the face where to send its answers.
+    /// The hub calls this method for a session with `readOnly` or `allow`. Override it, and check
+    /// [`Binding::token`], if a consumer can tell the face where to send its answers.
     async fn open_restricted(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
         self.open(binding).await
     }

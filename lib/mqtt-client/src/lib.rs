@@ -1,20 +1,33 @@
 //! A client for MQTT 3.1.1 and 5. Start with [`Broker::start`].
 //!
 //! One task owns the connection. It reconnects with back-off, and subscribes again each time. It
-//! never waits for room in a queue, so keep-alives and the broker's acknowledgements go on however
-//! much is waiting to be sent.
+//! never waits for room to send, so keep-alives and the broker's acknowledgements go on however
+//! much is queued. It keeps to the broker's [`Limits`], and its health warns of those that matter.
 
 mod access;
+mod bar;
 mod codec;
 mod connection;
+mod decode;
+mod exchange;
 mod last_seen;
+mod liveness;
+mod negotiation;
+mod outbound;
+mod packets;
+mod report;
+mod responses;
+mod retained;
 #[cfg(any(test, feature = "scripted"))]
 pub mod scripted;
+mod subscriptions;
 #[cfg(test)]
 mod tests;
+mod topic;
 mod unconfirmed;
 mod wire;
 
+use std::net::SocketAddr;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -22,9 +35,14 @@ pub use access::{Access, SECRETS};
 use bytes::Bytes;
 pub use codec::Version;
 pub use last_seen::LastSeen;
+pub use packets::{Handover, Limits};
 use prometheus::{IntCounterVec, register_int_counter_vec};
+pub use responses::{DeviceTopics, ResponseTopics};
 use spokewise_core::{Ending, ErrorKind, Health, Host, Result, State};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
+use tokio::time::Instant;
+pub use topic::{filter_matches, is_filter, is_topic};
+use unconfirmed::{Attempt, Origin};
 
 const MAX_RECEIVED: usize = 16_384;
 const MAX_RECEIVED_BYTES: usize = 32 << 20;
@@ -79,18 +97,6 @@ impl Message {
     }
 }
 
-/// Returns whether a message may have this topic. A broker disconnects a client that uses another.
-pub fn is_topic(topic: &str) -> bool {
-    let is_noncharacter = |letter: char| {
-        matches!(u32::from(letter), 0xfdd0..=0xfdef) || u32::from(letter) & 0xfffe == 0xfffe
-    };
-    !topic.is_empty()
-        && topic.len() <= u16::MAX.into()
-        && !topic.contains(|letter: char| {
-            letter.is_control() || is_noncharacter(letter) || matches!(letter, '+' | '#')
-        })
-}
-
 /// The handle that acknowledges one received message. It is void once its connection has ended.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Receipt {
@@ -102,9 +108,12 @@ pub struct Received {
     pub message: Message,
     /// This is `None` for QoS 0.
     pub receipt: Option<Receipt>,
+    /// For a [`Role::Mirror`], this is a retained message that the client asked for a second time.
     pub is_duplicate: bool,
     /// The number of the connection that it came on, as counted in [`Connections::all`].
     pub connection: u64,
+    /// When the expiry interval that its sender gave it runs out.
+    pub expires_at: Option<Instant>,
     /// Holds this message's room in the inbox.
     _room: OwnedSemaphorePermit,
 }
@@ -134,15 +143,69 @@ pub struct Connections {
     pub has_properties: bool,
 }
 
+/// What is known of the last connection.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Link {
+    /// The broker's host and port, as the settings give them.
+    authority: Arc<str>,
+    /// Where the client last tried to connect.
+    address: Option<SocketAddr>,
+    pub limits: Limits,
+    /// The filters that are not in force, each with a sentence that says why.
+    pub refused: Vec<(String, String)>,
+    /// A [`Role::Mirror`] has not been sent all retained messages yet.
+    pub awaits_retained: bool,
+}
+
+/// What a client's subscriptions are for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// It answers requests, so it is down unless a filter is granted.
+    Server,
+    /// It is also of use with no subscription, so a refused filter is only a warning.
+    Publisher,
+    /// As a publisher, and it keeps a copy of what its filters match. No message is shed and none
+    /// needs acknowledging, so the inbox must be emptied without waiting for anything.
+    Mirror,
+}
+
 /// Makes the will for the connection with this number.
 type WillMaker = Box<dyn Fn(u64) -> Message + Send + Sync>;
 
+/// Makes the message that takes the place of one that the broker will never take.
+pub type Substitute = Box<dyn FnOnce() -> Option<Message> + Send + Sync>;
+
 /// Dropping it says that the message may or may not have reached the broker.
-type Confirmation = oneshot::Sender<Result<()>>;
+type Confirmation = oneshot::Sender<Result<Handover>>;
 
 enum Command {
-    Publish(Message, Option<Confirmation>),
+    Publish(Attempt),
+    Announce(Message),
     Acknowledge(Receipt),
+}
+
+/// The task's end of a [`Broker`].
+struct Client {
+    host: Arc<dyn Host>,
+    options: Options,
+    role: Role,
+    make_will: Option<WillMaker>,
+    inbox: mpsc::Sender<Received>,
+    room: Arc<Semaphore>,
+    health: watch::Sender<Health>,
+    connections: watch::Sender<Connections>,
+    link: watch::Sender<Link>,
+    ending: watch::Receiver<Option<Ending>>,
+}
+
+impl Client {
+    async fn ended(&self) -> Ending {
+        let mut ending = self.ending.clone();
+        let ending = ending.wait_for(Option::is_some).await;
+        ending.ok().and_then(|ending| *ending).unwrap_or(Ending::Paused)
+    }
 }
 
 #[derive(Clone)]
@@ -151,11 +214,20 @@ pub struct Broker {
     ending: watch::Sender<Option<Ending>>,
     pub health: watch::Receiver<Health>,
     pub connections: watch::Receiver<Connections>,
+    pub link: watch::Receiver<Link>,
 }
 
 impl Broker {
     pub fn start(host: Arc<dyn Host>, options: Options) -> (Self, mpsc::Receiver<Received>) {
-        Self::spawn(host, options, None)
+        Self::start_as(host, options, Role::Server)
+    }
+
+    pub fn start_as(
+        host: Arc<dyn Host>,
+        options: Options,
+        role: Role,
+    ) -> (Self, mpsc::Receiver<Received>) {
+        Self::spawn(host, options, role, None)
     }
 
     /// Starts a client that has a new will for each connection, in place of [`Options::will`].
@@ -169,12 +241,13 @@ impl Broker {
         options: Options,
         make_will: impl Fn(u64) -> Message + Send + Sync + 'static,
     ) -> (Self, mpsc::Receiver<Received>) {
-        Self::spawn(host, options, Some(Box::new(make_will)))
+        Self::spawn(host, options, Role::Server, Some(Box::new(make_will)))
     }
 
     fn spawn(
         host: Arc<dyn Host>,
         options: Options,
+        role: Role,
         make_will: Option<WillMaker>,
     ) -> (Self, mpsc::Receiver<Received>) {
         let (commands, queued) = mpsc::channel(MAX_QUEUED);
@@ -183,43 +256,80 @@ impl Broker {
             Arc::new(Semaphore::new(MAX_RECEIVED_BYTES.max(2 * options.max_incoming_bytes())));
         let (ending, health, connections) =
             (watch::Sender::new(None), watch::Sender::default(), watch::Sender::default());
+        let authority = options.access.target.authority().into();
+        let link = watch::Sender::new(Link { authority, ..Link::default() });
         let broker = Self {
             commands,
             ending,
             health: health.subscribe(),
             connections: connections.subscribe(),
+            link: link.subscribe(),
         };
-        let task = connection::ConnectionTask {
+        let client = Client {
             host,
             options,
+            role,
             make_will,
             inbox,
             room,
             health,
             connections,
+            link,
             ending: broker.ending.subscribe(),
         };
-        tokio::spawn(task.run(queued));
+        tokio::spawn(connection::run(client, queued));
         (broker, received)
     }
 
-    /// Waits for room in the queue. With QoS 1 the message is sent until the broker has it.
+    /// Waits for room in the queue. With QoS 1 the message is sent until the broker has it. One
+    /// that the broker will never take is given up, counted and shown in the warnings.
     pub async fn publish(&self, message: Message) {
-        let _ = self.commands.send(Command::Publish(message, None)).await;
+        let _ = self.commands.send(Command::Publish(Attempt::new(message, Origin::Nobody))).await;
     }
 
-    /// Returns once the broker has confirmed the message, which is never sent twice.
-    pub async fn publish_once(&self, message: Message) -> Result<()> {
+    /// As [`Self::publish`]. If the message is given up, its substitute takes its place in the order.
+    pub async fn publish_or(&self, message: Message, substitute: Substitute) {
+        let attempt =
+            Attempt { substitute: Some(substitute), ..Attempt::new(message, Origin::Nobody) };
+        let _ = self.commands.send(Command::Publish(attempt)).await;
+    }
+
+    /// As [`Self::publish_or`] with QoS 1. The future that it returns gives the outcome, or `None` if
+    /// the client has closed. Dropping that future withdraws the message.
+    ///
+    /// A refusal of the kind `Overloaded` is left to the caller to try again, and is not counted.
+    pub async fn publish_tracked(
+        &self,
+        message: Message,
+        substitute: Substitute,
+    ) -> impl Future<Output = Option<Result<Handover>>> + use<> {
+        self.enqueue(message, Origin::Tracked, Some(substitute)).await
+    }
+
+    /// Publishes a birth message now and on every later connection, in place of any earlier one.
+    pub async fn announce(&self, message: Message) {
+        let _ = self.commands.send(Command::Announce(message)).await;
+    }
+
+    /// Returns once the broker has the message, which is never sent twice. It is refused if it
+    /// cannot be retained as it asks.
+    pub async fn publish_command(&self, message: Message) -> Result<Handover> {
         let (confirm, confirmation) = oneshot::channel();
-        let command = Command::Publish(Message { is_confirmable: true, ..message }, Some(confirm));
+        let message = Message { is_confirmable: true, ..message };
         let full = |_| {
             ErrorKind::Overloaded
                 .because(format!("{MAX_QUEUED} messages are already waiting for the broker"))
         };
-        self.commands.try_send(command).map_err(full)?;
+        let attempt = Attempt::new(message, Origin::Command(confirm));
+        self.commands.try_send(Command::Publish(attempt)).map_err(full)?;
         let lost =
             "the connection to the broker was lost; the message may or may not have been published";
         confirmation.await.unwrap_or_else(|_| Err(ErrorKind::Unconfirmed.because(lost)))
+    }
+
+    /// Returns once the broker has confirmed the message, which is never sent twice.
+    pub async fn publish_once(&self, message: Message) -> Result<()> {
+        self.publish_command(message).await.and_then(require_confirmation)
     }
 
     /// Waits for room in the queue. The future that it returns gives the outcome of
@@ -228,11 +338,20 @@ impl Broker {
         &self,
         message: Message,
     ) -> impl Future<Output = Option<Result<()>>> + use<> {
+        let outcome = self.enqueue(message, Origin::Command, None).await;
+        async { Some(outcome.await?.and_then(require_confirmation)) }
+    }
+
+    async fn enqueue(
+        &self,
+        message: Message,
+        origin: fn(Confirmation) -> Origin,
+        substitute: Option<Substitute>,
+    ) -> impl Future<Output = Option<Result<Handover>>> + use<> {
         let (confirm, confirmation) = oneshot::channel();
-        let _ = self
-            .commands
-            .send(Command::Publish(Message { is_confirmable: true, ..message }, Some(confirm)))
-            .await;
+        let message = Message { is_confirmable: true, ..message };
+        let attempt = Attempt { substitute, ..Attempt::new(message, origin(confirm)) };
+        let _ = self.commands.send(Command::Publish(attempt)).await;
         async { confirmation.await.ok() }
     }
 
@@ -248,6 +367,14 @@ impl Broker {
     pub async fn close(&self, ending: Ending) {
         self.ending.send_replace(Some(ending));
         self.commands.closed().await;
+    }
+}
+
+fn require_confirmation(handover: Handover) -> Result<()> {
+    match handover {
+        Handover::Unconfirmed => Err(ErrorKind::Unconfirmed
+            .because("the message was sent, but the broker has only QoS 0 and confirms nothing")),
+        _ => Ok(()),
     }
 }
 

@@ -5,51 +5,87 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use crate::{Confirmation, Message, count_shed};
+use crate::packets::MAX_IN_FLIGHT;
+use crate::{Confirmation, Message, Substitute};
 
-/// Messages that have seen this many connections end are sent one at a time, to find the cause.
-const MAX_ATTEMPTS_TOGETHER: u8 = 2;
-/// A message that keeps ending the connection when it is sent alone is probably the cause.
-const MAX_ATTEMPTS: u8 = 5;
 /// This is short, since a broker may delay its acknowledgements until we send something.
 const GATHER_FOR: Duration = Duration::from_millis(1);
+/// The birth message has an id of its own, since it may go ahead of messages that hold all others.
+const BIRTH_ID: u16 = MAX_IN_FLIGHT + 1;
+
+/// Who waits for a message's outcome.
+pub enum Origin {
+    Nobody,
+    /// The message is never sent twice.
+    Command(Confirmation),
+    Tracked(Confirmation),
+    Birth,
+}
 
 pub struct Attempt {
     pub message: Message,
-    pub confirm: Option<Confirmation>,
-    failures: u8,
+    pub origin: Origin,
+    pub substitute: Option<Substitute>,
+    /// It stands for a message that has already been counted as lost.
+    pub is_substitute: bool,
+    /// The packet id under which the broker's session has been sent the message, or 0.
+    pub id: u16,
+    /// For a broker without QoS 1, the ping whose answer shows that it has read the message.
+    pub ping: Option<u64>,
+    /// How many connections have ended while the message was on its way.
+    pub breaks: u8,
+    /// The weight of the evidence that the message itself ends the connection.
+    pub blame: u8,
 }
 
 #[derive(Default)]
 pub struct Unconfirmed {
-    /// Each attempt is stored with its packet id.
-    sent: VecDeque<(u16, Attempt)>,
+    pub sent: VecDeque<Attempt>,
     pub unsent: VecDeque<Attempt>,
-    free_ids: VecDeque<u16>,
-    /// Once the ids have run out, sending waits until a quarter of them is free. Otherwise each
+    /// One bit for each of the ids from 1 to [`MAX_IN_FLIGHT`].
+    taken_ids: [u64; 4],
+    next_id: u8,
+    window: usize,
+    /// Once the window is full, sending waits until a quarter of it is free. Otherwise each
     /// acknowledgement would let one message go, in a TCP segment of its own.
     gathers_until: Option<Instant>,
 }
 
 impl Attempt {
-    pub fn new(message: Message, confirm: Option<Confirmation>) -> Self {
-        Self { message, confirm, failures: 0 }
+    pub fn new(message: Message, origin: Origin) -> Self {
+        Self {
+            message,
+            origin,
+            substitute: None,
+            is_substitute: false,
+            id: 0,
+            ping: None,
+            breaks: 0,
+            blame: 0,
+        }
+    }
+
+    pub fn is_birth(&self) -> bool {
+        matches!(self.origin, Origin::Birth)
     }
 }
 
 impl Unconfirmed {
-    /// Starts a new connection, on which `in_flight` messages may wait for their acknowledgement.
-    pub fn allow(&mut self, in_flight: u16) {
-        (self.free_ids, self.gathers_until) = ((1..=in_flight).collect(), None);
+    /// Starts a connection, on which `window` messages may wait for their acknowledgement. To a
+    /// session that is not resumed, every message is new.
+    pub fn begin(&mut self, window: u16, is_resumed: bool) {
+        (self.window, self.gathers_until) = (window.min(MAX_IN_FLIGHT).into(), None);
+        if !is_resumed {
+            self.taken_ids = [0; 4];
+            self.unsent.iter_mut().for_each(|attempt| attempt.id = 0);
+        }
     }
 
     pub fn has_room(&self) -> bool {
-        let is_alone =
-            self.sent.front().is_some_and(|(_, attempt)| attempt.failures >= MAX_ATTEMPTS_TOGETHER);
-        !self.free_ids.is_empty() && self.gathers_until.is_none() && !is_alone
+        self.sent.len() < self.window && self.gathers_until.is_none()
     }
 
-    /// Returns when ids have been gathered for long enough. It is safe to cancel.
+    /// Returns when room has been gathered for long enough. It is safe to cancel.
     pub async fn gathered(&mut self) {
         let Some(limit) = self.gathers_until else { return std::future::pending().await };
         sleep_until(limit).await;
@@ -60,32 +96,65 @@ impl Unconfirmed {
         self.sent.is_empty() && self.unsent.is_empty()
     }
 
-    /// Keeps the attempt until it is acknowledged, and returns its message with its packet id.
-    pub fn send(&mut self, attempt: Attempt) -> (&Message, u16) {
-        let id = self.free_ids.pop_front().expect("nothing is sent without room");
-        self.gathers_until = self.free_ids.is_empty().then(|| Instant::now() + GATHER_FOR);
-        (&self.sent.push_back_mut((id, attempt)).1.message, id)
+    /// Keeps the attempt until it is acknowledged, or until the answer to `ping` if that is given.
+    /// It gets a packet id if it needs one and has none.
+    pub fn send(&mut self, mut attempt: Attempt, ping: Option<u64>) -> &Attempt {
+        attempt.ping = ping;
+        if ping.is_some() {
+            self.release(std::mem::take(&mut attempt.id));
+        } else if attempt.id == 0 {
+            attempt.id = if attempt.is_birth() { BIRTH_ID } else { self.take_id() };
+        }
+        let is_full = self.sent.len() + 1 >= self.window;
+        self.gathers_until = is_full.then(|| Instant::now() + GATHER_FOR);
+        self.sent.push_back_mut(attempt)
     }
 
     pub fn acknowledge(&mut self, id: u16) -> Option<Attempt> {
-        let place = self.sent.iter().position(|(sent_id, _)| *sent_id == id)?;
-        self.free_ids.push_back(id);
-        self.gathers_until.take_if(|_| 3 * self.free_ids.len() >= self.sent.len() - 1);
-        self.sent.remove(place).map(|(_, attempt)| attempt)
+        self.remove(self.sent.iter().position(|attempt| attempt.id == id && id != 0)?)
     }
 
-    /// Queues the sent messages again after a connection has ended. A message whose sender waits
-    /// for a confirmation is not sent again, and its sender learns that.
-    pub fn requeue(&mut self) {
-        self.sent.retain(|(_, attempt)| attempt.confirm.is_none());
-        while let Some((_, mut attempt)) = self.sent.pop_back() {
-            attempt.failures += 1;
-            if attempt.failures < MAX_ATTEMPTS {
+    /// Takes out the oldest message, if the answers to this many pings show that it was read.
+    pub fn take_read(&mut self, pongs: u64) -> Option<Attempt> {
+        self.sent.front()?.ping.filter(|ping| *ping <= pongs)?;
+        self.remove(0)
+    }
+
+    /// Queues those sent messages again that `keeps`, after a connection has ended.
+    pub fn requeue(&mut self, mut keeps: impl FnMut(&Attempt) -> bool) {
+        while let Some(mut attempt) = self.sent.pop_back() {
+            attempt.breaks = attempt.breaks.saturating_add(1);
+            if keeps(&attempt) {
                 self.unsent.push_front(attempt);
             } else {
-                count_shed("unsendable");
+                self.release(attempt.id);
             }
         }
+    }
+
+    /// Frees the id of a message that will not be sent again.
+    pub fn release(&mut self, id: u16) {
+        if let Some(bit) = id.checked_sub(1).and_then(|bit| u8::try_from(bit).ok()) {
+            self.taken_ids[usize::from(bit / 64)] &= !(1 << (bit % 64));
+        }
+    }
+
+    pub fn remove(&mut self, place: usize) -> Option<Attempt> {
+        let attempt = self.sent.remove(place)?;
+        self.release(attempt.id);
+        self.gathers_until.take_if(|_| 4 * self.sent.len() <= 3 * self.window);
+        Some(attempt)
+    }
+
+    fn take_id(&mut self) -> u16 {
+        let is_free = |bit: &u8| self.taken_ids[usize::from(bit / 64)] & (1 << (bit % 64)) == 0;
+        let bit = (0..=u8::MAX)
+            .map(|step| self.next_id.wrapping_add(step))
+            .find(is_free)
+            .expect("a new message goes only after those that have an id, and only with room");
+        self.taken_ids[usize::from(bit / 64)] |= 1 << (bit % 64);
+        self.next_id = bit.wrapping_add(1);
+        u16::from(bit) + 1
     }
 }
 
@@ -93,38 +162,52 @@ impl Unconfirmed {
 mod tests {
     use super::*;
 
-    #[test]
-    fn an_id_is_used_again_only_once_it_is_acknowledged_and_the_rest_go_again_in_order() {
-        let mut all = Unconfirmed::default();
-        let send = |all: &mut Unconfirmed, topic, confirm| {
-            all.send(Attempt::new(Message::new(topic, ""), confirm)).1
+    fn fill(all: &mut Unconfirmed) -> Vec<u16> {
+        let send = || {
+            all.has_room().then(|| {
+                let new = || Attempt::new(Message::default(), Origin::Nobody);
+                let attempt = all.unsent.pop_front().unwrap_or_else(new);
+                all.send(attempt, None).id
+            })
         };
-        all.allow(3);
-        assert_eq!(["a", "b", "c"].map(|topic| send(&mut all, topic, None)), [1, 2, 3]);
-        assert!(!all.has_room() && all.acknowledge(4).is_none() && !all.has_room());
-        assert_eq!(all.acknowledge(2).unwrap().message.topic, "b");
-        assert!(all.acknowledge(2).is_none());
-        assert_eq!(send(&mut all, "once", Some(tokio::sync::oneshot::channel().0)), 2);
-        all.requeue();
-        assert!(all.unsent.iter().map(|attempt| &attempt.message.topic).eq(["a", "c"]));
+        std::iter::from_fn(send).collect()
+    }
+
+    #[test]
+    fn an_id_is_used_again_only_once_it_is_acknowledged() {
+        let mut all = Unconfirmed::default();
+        all.begin(MAX_IN_FLIGHT, false);
+        assert!(fill(&mut all).into_iter().eq(1..=256));
+        assert!(all.acknowledge(0).is_none() && all.acknowledge(300).is_none());
+        assert!((100..200).all(|id| all.acknowledge(id).is_some()));
+        assert!(all.acknowledge(100).is_none());
+        assert!(fill(&mut all).into_iter().eq(100..200));
+    }
+
+    #[test]
+    fn a_resumed_session_gets_the_same_ids_in_order_within_its_new_window() {
+        let mut all = Unconfirmed::default();
+        all.begin(4, false);
+        fill(&mut all);
+        all.acknowledge(2);
+        all.requeue(|_| true);
+        all.begin(2, true);
+        assert_eq!(fill(&mut all), [1, 3]);
+        assert!(all.acknowledge(1).is_some() && all.acknowledge(3).is_some());
+        assert_eq!(fill(&mut all), [4, 5]);
     }
 
     #[tokio::test(start_paused = true)]
-    async fn once_the_ids_have_run_out_a_quarter_is_awaited_but_not_for_long() {
+    async fn once_the_window_is_full_a_quarter_is_awaited_but_not_for_long() {
         let mut all = Unconfirmed::default();
-        let fill = |all: &mut Unconfirmed| {
-            let send =
-                || all.has_room().then(|| all.send(Attempt::new(Message::default(), None)).1);
-            std::iter::from_fn(send).collect::<Vec<_>>()
-        };
-        all.allow(12);
+        all.begin(12, false);
         assert_eq!(fill(&mut all).len(), 12);
-        for (id, sent) in [(1, vec![]), (2, vec![]), (3, vec![1, 2, 3]), (4, vec![])] {
+        for (id, count) in [(1, 0), (2, 0), (3, 3), (4, 0)] {
             all.acknowledge(id);
-            assert_eq!(fill(&mut all), sent);
+            assert_eq!(fill(&mut all).len(), count);
         }
         let began = Instant::now();
         all.gathered().await;
-        assert_eq!((fill(&mut all), began.elapsed()), (vec![4], GATHER_FOR));
+        assert_eq!((fill(&mut all).len(), began.elapsed()), (1, GATHER_FOR));
     }
 }

@@ -16,11 +16,11 @@ use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, timeout};
 use tokio_util::io::{poll_read_buf, poll_write_buf};
 
 use crate::Access;
-use crate::codec::{
-    Cause, ConnectAck, ConnectRequest, Failure, IncomingPacket, OutgoingPacket, Version,
-};
+use crate::codec::Version;
+use crate::liveness::Liveness;
+use crate::packets::{Cause, ConnectAck, ConnectRequest, Failure, IncomingPacket, OutgoingPacket};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const READ_BYTES: usize = 8 << 10;
 /// No more messages are taken while this much is unsent.
 const MAX_UNSENT_BYTES: usize = 64 << 10;
@@ -35,53 +35,61 @@ pub struct Wire {
     unsent: BytesMut,
     max_incoming_bytes: usize,
     /// This is `None` until the broker has accepted the connection.
-    pings: Option<Interval>,
-    /// The pings sent since the broker last showed that it reads what we send.
-    unanswered_pings: u8,
+    ticks: Option<Interval>,
+    liveness: Liveness,
+    /// How many pings have been sent, and how many of them have been answered.
+    pub pings: u64,
+    pub pongs: u64,
 }
 
 impl Wire {
-    /// Calls `request` only once the socket is open, so that each will that is made is also sent.
-    pub async fn open<'a>(
+    pub async fn open(
         address: SocketAddr,
         access: &Access,
-        request: impl FnOnce() -> ConnectRequest<'a>,
-    ) -> Result<(Self, ConnectAck), Failure> {
-        let opening = async {
-            let socket =
-                dial(address, access).await.map_err(|fault| Cause::Other.because(fault))?;
-            Self::handshake(socket, &request()).await
-        };
-        let late =
-            || Cause::Other.because(format!("the broker did not answer in {CONNECT_TIMEOUT:?}"));
-        timeout(CONNECT_TIMEOUT, opening).await.map_err(|_| late())?
+        version: Version,
+    ) -> Result<Self, Failure> {
+        let socket = timeout(CONNECT_TIMEOUT, dial(address, access)).await;
+        let socket = socket.map_err(|_| Cause::Other.because(unanswered(CONNECT_TIMEOUT)))?;
+        Ok(Self::new(socket.map_err(|fault| Cause::Other.because(fault))?, version))
     }
 
-    async fn handshake(
-        socket: Box<dyn Socket>,
-        request: &ConnectRequest<'_>,
-    ) -> Result<(Self, ConnectAck), Failure> {
-        let mut wire = Self {
-            version: request.version,
+    fn new(socket: Box<dyn Socket>, version: Version) -> Self {
+        Self {
+            version,
             socket,
             unread: BytesMut::new(),
             unsent: BytesMut::new(),
-            max_incoming_bytes: request.max_incoming_bytes,
-            pings: None,
-            unanswered_pings: 0,
-        };
-        wire.send(OutgoingPacket::Connect(request))?;
-        let ack = loop {
-            match wire.receive()? {
-                None => wire.exchange().await?,
-                Some(IncomingPacket::Connected(ack)) => break ack,
-                Some(_) => return Err(Cause::MaybeVersion.because("the broker did not greet")),
+            max_incoming_bytes: 0,
+            ticks: None,
+            liveness: Liveness::default(),
+            pings: 0,
+            pongs: 0,
+        }
+    }
+
+    pub async fn handshake(
+        &mut self,
+        request: &ConnectRequest<'_>,
+        patience: Duration,
+    ) -> Result<ConnectAck, Failure> {
+        self.max_incoming_bytes = request.max_incoming_bytes;
+        self.send(OutgoingPacket::Connect(request))?;
+        let answer = async {
+            loop {
+                match self.receive()? {
+                    None => self.exchange().await?,
+                    Some(IncomingPacket::Connected(ack)) => return Ok(ack),
+                    Some(_) => return Err(Cause::Version.because("the broker did not greet")),
+                }
             }
         };
-        let mut pings = interval_at(Instant::now() + ack.keep_alive, ack.keep_alive);
-        pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        wire.pings = Some(pings);
-        Ok((wire, ack))
+        let answer = timeout(patience, answer).await;
+        let ack = answer.map_err(|_| Cause::Silent.because(unanswered(patience)))??;
+        let period = ack.limits.keep_alive;
+        let mut ticks = interval_at(Instant::now() + period, period);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        self.ticks = Some(ticks);
+        Ok(ack)
     }
 
     pub fn has_room(&self) -> bool {
@@ -90,14 +98,33 @@ impl Wire {
 
     /// Queues a packet, which leaves with the next exchange.
     pub fn send(&mut self, packet: OutgoingPacket<'_>) -> Result<(), Failure> {
-        self.version.write(packet, &mut self.unsent)
+        let is_answered = match packet {
+            OutgoingPacket::Publish { id, .. } => id != 0,
+            OutgoingPacket::Acknowledge(_) | OutgoingPacket::Disconnect => false,
+            _ => true,
+        };
+        let before = self.unsent.len();
+        self.version.write(packet, &mut self.unsent)?;
+        self.liveness.queued(self.unsent.len() - before, is_answered)
+    }
+
+    pub fn ping(&mut self) -> Result<(), Failure> {
+        self.pings += 1;
+        self.send(OutgoingPacket::Ping)
+    }
+
+    pub fn ping_unless_waiting(&mut self) -> Result<(), Failure> {
+        if self.pongs < self.pings { Ok(()) } else { self.ping() }
     }
 
     /// Returns the next packet that earlier exchanges have brought.
     pub fn receive(&mut self) -> Result<Option<IncomingPacket>, Failure> {
         let packet = self.version.read(&mut self.unread, self.max_incoming_bytes)?;
         if !matches!(packet, None | Some(IncomingPacket::Received { .. })) {
-            self.unanswered_pings = 0;
+            self.liveness.answered();
+        }
+        if matches!(packet, Some(IncomingPacket::Pong)) {
+            self.pongs = self.pings.min(self.pongs + 1);
         }
         Ok(packet)
     }
@@ -106,7 +133,7 @@ impl Wire {
     pub async fn exchange(&mut self) -> Result<(), Failure> {
         poll_fn(|context| {
             let has_read = self.read(context).map_err(broken)?;
-            self.ping(context, has_read)?;
+            self.keep_alive(context, has_read)?;
             let has_written = match self.write(context) {
                 // What has just come may confirm messages. The fault will show again.
                 Err(_) if has_read => false,
@@ -132,20 +159,23 @@ impl Wire {
         if self.unread.len() == self.unread.capacity() {
             self.unread.reserve(READ_BYTES);
         }
+        let is_within_packet = !self.unread.is_empty();
         match poll_read_buf(Pin::new(&mut self.socket), context, &mut self.unread)? {
             Poll::Ready(0) => Err(ErrorKind::UnexpectedEof.into()),
-            read => Ok(read.is_ready()),
+            Poll::Ready(count) => {
+                self.liveness.read(count, is_within_packet);
+                Ok(true)
+            }
+            Poll::Pending => Ok(false),
         }
     }
 
-    fn ping(&mut self, context: &mut Context<'_>, has_read: bool) -> Result<(), Failure> {
-        while self.pings.as_mut().is_some_and(|pings| pings.poll_tick(context).is_ready()) {
-            // The answer may be in what has just come.
-            if self.unanswered_pings > u8::from(has_read) {
-                return Err(Cause::Other.because("the broker has stopped answering"));
-            }
-            self.unanswered_pings += 1;
-            self.send(OutgoingPacket::Ping)?;
+    fn keep_alive(&mut self, context: &mut Context<'_>, has_read: bool) -> Result<(), Failure> {
+        while let Some(ticks) = &mut self.ticks
+            && ticks.poll_tick(context).is_ready()
+        {
+            self.liveness.tick(ticks.period(), has_read)?;
+            self.ping()?;
         }
         Ok(())
     }
@@ -161,10 +191,8 @@ impl Wire {
             if self.unsent.is_empty() {
                 // This frees the memory that a large message took.
                 self.unsent = BytesMut::new();
-            } else {
-                // A slow link is taking a large message, and a ping would be stuck behind it.
-                self.unanswered_pings = 0;
             }
+            self.liveness.wrote(self.unsent.is_empty());
         }
         // TLS keeps what the socket could not take.
         let _ = Pin::new(&mut self.socket).poll_flush(context)?;
@@ -180,11 +208,17 @@ async fn dial(address: SocketAddr, access: &Access) -> io::Result<Box<dyn Socket
     Ok(Box::new(tokio_rustls::TlsConnector::from(tls).connect(name, socket).await?))
 }
 
-/// Some brokers answer a version that they do not know by hanging up.
+fn unanswered(patience: Duration) -> String {
+    format!("the broker did not answer in {patience:.0?}")
+}
+
 fn broken(fault: io::Error) -> Failure {
     match fault.kind() {
-        ErrorKind::UnexpectedEof => Cause::MaybeVersion.because("the broker closed the connection"),
-        _ => Cause::MaybeVersion.because(fault),
+        ErrorKind::UnexpectedEof => Cause::HungUp.because("the broker closed the connection"),
+        ErrorKind::TimedOut | ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable => {
+            Cause::Other.because(fault)
+        }
+        _ => Cause::HungUp.because(fault),
     }
 }
 
@@ -200,14 +234,16 @@ mod tests {
         let (near, mut far) = tokio::io::duplex(1024);
         far.write_all(&[0x20, 2, 0, 0]).await.unwrap();
         let request = ConnectRequest {
-            version: Version::V311,
             client_id: "hub",
             login: None,
             will: None,
             keep_for: None,
-            max_incoming_bytes: 100,
+            max_incoming_bytes: 1 << 20,
+            receive_maximum: 1,
         };
-        (Wire::handshake(Box::new(near), &request).await.unwrap().0, far)
+        let mut wire = Wire::new(Box::new(near), Version::V311);
+        wire.handshake(&request, CONNECT_TIMEOUT).await.unwrap();
+        (wire, far)
     }
 
     async fn seconds_until_given_up(mut wire: Wire) -> u64 {
@@ -234,12 +270,27 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_slow_link_is_given_up_only_once_it_stops_taking_a_large_message() {
         let (mut wire, mut far) = connected().await;
-        wire.send(OutgoingPacket::Publish(&Message::new("a", vec![0; 100 << 10]), 1)).unwrap();
+        let message = &Message::new("a", vec![0; 100 << 10]);
+        wire.send(OutgoingPacket::Publish { message, id: 1, is_duplicate: false }).unwrap();
         assert!(!wire.has_room());
         let slowly = async {
             for _ in 0..21 {
                 tokio::time::sleep(Duration::from_secs(3)).await;
                 far.read_exact(&mut [0; 1024]).await.unwrap();
+            }
+        };
+        // The message may still be in a buffer on the way, which takes its time to drain.
+        assert_eq!(tokio::join!(seconds_until_given_up(wire), slowly).0, 70 + 100);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_link_is_given_up_only_once_it_stops_bringing_a_large_message() {
+        let (wire, mut far) = connected().await;
+        let slowly = async {
+            far.write_all(&[0x30, 0xff, 0x7f]).await.unwrap();
+            for _ in 0..21 {
+                tokio::time::sleep(Duration::from_secs(3)).await;
+                far.write_all(&[0; 10]).await.unwrap();
             }
         };
         assert_eq!(tokio::join!(seconds_until_given_up(wire), slowly).0, 70);

@@ -78,16 +78,26 @@ impl Server {
         let Some(topic) = request.response_topic.filter(|topic| !topic.is_empty()) else { return };
         let nothing = || serde_json::value::to_raw_value("").ok();
         let payload = body.as_ref().map_or_else(nothing, envelope::wrap);
-        let reply =
-            envelope::encode(&ResponseEnvelope { status, trace_id: request.trace_id, payload });
-        let is_confirmable = request.qos_requirement != Some(0);
-        self.broker.publish(Message { is_confirmable, ..Message::new(topic, reply) }).await;
+        let (trace_id, is_confirmable) = (request.trace_id, request.qos_requirement != Some(0));
+        let reply = move |status, payload| {
+            let reply = ResponseEnvelope { status, trace_id: trace_id.clone(), payload };
+            Message { is_confirmable, ..Message::new(&topic, envelope::encode(&reply)) }
+        };
+        let answer = reply(status, payload);
+        let substitute = move || {
+            let text =
+                "502 the broker does not take the answer; the call may have been carried out";
+            Some(reply(502, serde_json::value::to_raw_value(text).ok()))
+        };
+        self.broker.publish_or(answer, Box::new(substitute)).await;
     }
 
     /// Parses a request. It ignores a retained one, which would run again on every connection, and
-    /// one whose answer could be taken for a request or a device's value.
+    /// one whose answer could be taken for a request, a command or a device's value.
     fn read(&self, message: &Message) -> Option<RequestEnvelope> {
         let request: RequestEnvelope = serde_json::from_slice(&message.payload).ok()?;
+        let (allowed, link) =
+            (&self.bridge.cloud.settings.response_topics, self.broker.link.borrow().clone());
         let is_plain = |topic: &str| {
             is_topic(topic)
                 && !topic.starts_with('$')
@@ -95,6 +105,8 @@ impl Server {
                 // A translator hub of version 4 publishes its device's values there.
                 && topic.strip_suffix("/out").is_none_or(|prefix| prefix.parse::<u16>().is_err())
                 && !self.sessions.is_reserved(topic)
+                // A bridge gives its consumer one operation, and so no right to other topics.
+                && allowed.check(&link, BASE_TOPIC, topic, false).is_ok()
         };
         let can_be_answered = request
             .response_topic

@@ -8,7 +8,7 @@ use spokewise_core::{
     Body, Ending, Error, ErrorKind, Health, Operation, Outcome, Payload, Provider, Relayed,
     Request, Response, Result, Secret, async_trait,
 };
-use spokewise_mqtt_client::{Broker, Message, Received, is_topic};
+use spokewise_mqtt_client::{Broker, DeviceTopics, Message, Received, is_topic};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -27,6 +27,7 @@ struct EnvelopeProvider {
     token: Option<Secret>,
     calls: Calls,
     _listening: AbortOnDropHandle<()>,
+    _devices: Arc<DeviceTopics>,
 }
 
 pub async fn open(
@@ -45,7 +46,16 @@ pub async fn open(
     let calls = Calls::default();
     let _listening =
         AbortOnDropHandle::new(tokio::spawn(listen(broker.clone(), received, calls.clone())));
-    Ok(Arc::new(EnvelopeProvider { broker, topic, response_topic, token, calls, _listening }))
+    let _devices = DeviceTopics::register(&broker, &topic.split('/').collect::<Vec<_>>());
+    Ok(Arc::new(EnvelopeProvider {
+        broker,
+        topic,
+        response_topic,
+        token,
+        calls,
+        _listening,
+        _devices,
+    }))
 }
 
 fn random_id() -> String {
@@ -90,7 +100,7 @@ impl Provider for EnvelopeProvider {
             qos_requirement: Some(1),
             payload,
         };
-        self.broker.publish_once(Message::new(&self.topic, envelope::encode(&outgoing))).await?;
+        self.broker.publish_command(Message::new(&self.topic, envelope::encode(&outgoing))).await?;
         interpret(answer.await.map_err(|_| ErrorKind::Unconfirmed.because("no answer came"))?)
     }
 

@@ -1,6 +1,8 @@
 //! The face that puts a provider behind a broker. It answers requests, and publishes changes and
 //! a retained status.
 
+mod data_sets;
+mod fnv;
 mod prefixes;
 mod publisher;
 mod pubsub;
@@ -13,6 +15,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use data_sets::DataSets;
 use parking_lot::Mutex;
 use prefixes::{Claim, Prefixes};
 use publisher::{Encoder, MAX_TOPICS, PayloadFormat, Publisher};
@@ -24,7 +27,9 @@ use spokewise_core::{
     Profile, Provider, Query, Request, Result, Settings, Shape, Span, Value, async_trait,
     parse_settings,
 };
-use spokewise_mqtt_client::{Access, Broker, Connections, LastSeen, Message, Options, is_topic};
+use spokewise_mqtt_client::{
+    Access, Broker, Connections, LastSeen, Message, Options, ResponseTopics, Role, is_topic,
+};
 use spokewise_payload::json;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -62,6 +67,8 @@ struct ConsumerSettings {
     /// How long the broker keeps requests for a hub that is away.
     #[schemars(extend("default" = SESSION_EXPIRY))]
     session_expiry: Option<Span>,
+    /// Filters for the only response topics that a request may name.
+    response_topics: Option<Vec<String>>,
 }
 
 /// A session's settings, once they are known to be valid.
@@ -70,6 +77,7 @@ struct CheckedSettings {
     settings: ConsumerSettings,
     prefix: Arc<str>,
     paths: Vec<(Path, Query)>,
+    response_topics: ResponseTopics,
 }
 
 impl MqttFace {
@@ -108,15 +116,13 @@ impl MqttFace {
         }
         let paths = settings.publish.iter().map(|link| Query::split(link));
         let paths = paths.collect::<Result<Vec<_>>>().map_err(|error| error.at("publish"))?;
+        let response_topics = ResponseTopics::new(settings.response_topics.take())?;
         self.host.permit_target(&access.target).await.map_err(|error| error.at("broker"))?;
-        Ok(CheckedSettings { access, settings, prefix, paths })
+        Ok(CheckedSettings { access, settings, prefix, paths, response_topics })
     }
-}
 
-#[async_trait]
-impl Face for MqttFace {
-    async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
-        let CheckedSettings { access, settings, prefix, paths } =
+    async fn serve(&self, binding: Binding<'_>, is_restricted: bool) -> Result<Box<dyn Endpoint>> {
+        let CheckedSettings { access, settings, prefix, paths, response_topics } =
             self.check_settings(binding.draft()).await?;
         let claim = Mutex::new(Some(self.prefixes.claim(&prefix, access.target.authority())?));
         let url = format!("{}://{}/{prefix}", access.target.scheme, access.target.authority());
@@ -132,7 +138,8 @@ impl Face for MqttFace {
             keep_for: Some(settings.session_expiry.unwrap_or(SESSION_EXPIRY).0),
             largest_body: self.largest_body,
         };
-        let (broker, received) = Broker::start(self.host.clone(), options);
+        let role = if paths.is_empty() { Role::Server } else { Role::Publisher };
+        let (broker, received) = Broker::start_as(self.host.clone(), options, role);
         let (tasks, health) = (Tasks::default(), watch::Sender::default());
         let own_output = Path::new(prefix.split('/')).join("data");
         let pump = Pump::new(binding.provider.clone(), binding.spool)
@@ -148,6 +155,7 @@ impl Face for MqttFace {
             is_confirmable: settings.qos != Some(0),
             is_retained: settings.retain,
             warnings: pump.warnings().clone(),
+            data_sets: DataSets::new(binding.provider.clone(), binding.token.clone(), MAX_TOPICS),
         });
         let pump = Arc::new(pump);
         let publisher = || Publisher::new(broker.clone(), encoder.clone());
@@ -170,11 +178,25 @@ impl Face for MqttFace {
             provider: binding.provider,
             prefix,
             prefixes: self.prefixes.clone(),
+            response_topics,
+            token: binding.token,
+            is_restricted,
             largest_body: self.largest_body,
         };
         tasks.tracker.spawn(server.run(received, tasks.stop.clone()));
         tasks.tracker.close();
         Ok(Box::new(MqttEndpoint { url, broker, health, tasks, claim }))
+    }
+}
+
+#[async_trait]
+impl Face for MqttFace {
+    async fn open(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
+        self.serve(binding, false).await
+    }
+
+    async fn open_restricted(&self, binding: Binding<'_>) -> Result<Box<dyn Endpoint>> {
+        self.serve(binding, true).await
     }
 
     async fn check(&self, draft: Draft<'_>) -> Result<spokewise_core::Claim> {
@@ -220,10 +242,7 @@ impl Face for MqttFace {
 /// It has 23 characters, which every broker accepts.
 fn client_id(session: &str, prefix: &str) -> String {
     let bytes = session.bytes().chain([0]).chain(prefix.bytes());
-    let fnv = bytes.fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| {
-        (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
-    });
-    format!("spokewise{:014x}", fnv >> 8)
+    format!("spokewise{:014x}", fnv::hash(bytes) >> 8)
 }
 
 /// `provider` is `None` when the hub itself is away.
@@ -240,15 +259,13 @@ fn status(prefix: &str, provider: Option<&Health>) -> Message {
 }
 
 async fn announce(broker: Broker, provider: Arc<dyn Provider>, prefix: Arc<str>) {
-    let (mut connections, mut health) = (broker.connections.clone(), provider.health());
+    let mut health = provider.health();
     loop {
-        tokio::select! {
-            Ok(()) = connections.changed() => {}
-            Ok(()) = health.changed() => {}
-            else => return,
-        }
         let message = status(&prefix, Some(&health.borrow_and_update()));
-        broker.publish(message).await;
+        broker.announce(message).await;
+        if health.changed().await.is_err() {
+            return;
+        }
     }
 }
 

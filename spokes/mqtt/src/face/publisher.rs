@@ -1,16 +1,25 @@
 //! The sink that publishes changes to `<prefix>/data/<path>`.
 
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use schemars::JsonSchema;
 use serde::Deserialize;
-use spokewise_adapt::Capped;
 use spokewise_adapt::pump::{Sink, Warnings};
-use spokewise_core::{Delivery, ErrorKind, Opaque, Path, Result};
-use spokewise_mqtt_client::{Broker, Message, count_shed};
+use spokewise_core::{
+    Change, Changed, Delivery, ErrorKind, Opaque, Path, Reading, Result, State, Status,
+};
+use spokewise_mqtt_client::{Broker, Handover, Message, Substitute, count_shed};
 use spokewise_payload::{Format, json, outgoing};
 
-use super::pubsub;
+use super::data_sets::DataSets;
+use super::pubsub::{self, Header};
+
+const NOT_ENCODABLE: (u32, &str) = (0x8006_0000, "BadEncodingError");
+const NOT_SENDABLE: (u32, &str) = (0x8008_0000, "BadEncodingLimitsExceeded");
+const MAX_FAULTY: usize = 1000;
 
 /// Further topics under one path are published, and then forgotten.
 pub const MAX_TOPICS: usize = 250_000;
@@ -54,40 +63,45 @@ pub struct Encoder {
     pub is_confirmable: bool,
     pub is_retained: bool,
     pub warnings: Warnings,
+    pub data_sets: DataSets,
 }
 
-/// The last PubSub sequence number of each topic.
-type Sequences = Capped<Arc<Path>, u32>;
-
 impl Encoder {
-    /// Returns `None`, and leaves a warning, if the change does not fit the format.
-    fn message(&self, delivery: &Delivery, sequences: &mut Sequences) -> Option<Message> {
+    fn message(&self, delivery: &Delivery, header: &Header) -> Result<Message> {
         let (format, path) = (self.format.format(), &delivery.change.path);
-        let encoded = match self.format {
+        let Opaque { bytes, media_type } = match self.format {
             PayloadFormat::PubSub => {
-                let mut forgotten = 0;
-                let sequence = sequences.entry(path.clone(), || 0).unwrap_or(&mut forgotten);
-                // Part 14 shows a loss as a gap in the numbers.
-                *sequence = sequence.wrapping_add(1).wrapping_add(delivery.missed as u32);
-                let document = pubsub::network_message(&self.session, delivery, *sequence);
+                let document = pubsub::network_message(&self.session, delivery, header);
                 let bytes = json::encode(&document).into();
-                Ok(Opaque { bytes, media_type: Some(format.media_type()) })
+                Opaque { bytes, media_type: Some(format.media_type()) }
             }
-            _ => outgoing::change(delivery, format),
-        };
-        let Ok(Opaque { bytes, media_type }) =
-            encoded.inspect_err(|error| self.warnings.set(path, Some(error)))
-        else {
-            count_shed("unsendable");
-            return None;
+            _ => outgoing::change(delivery, format)?,
         };
         let topic = format!("{}/data{}", self.prefix, path.to_string().trim_end_matches('/'));
-        Some(Message {
+        Ok(Message {
             is_confirmable: self.is_confirmable,
             is_retained: self.is_retained,
             content_type: media_type.map(|media| media.to_string()),
             ..Message::new(topic, bytes)
         })
+    }
+
+    /// Returns a bad status in place of a value, so that the one before does not pass for current.
+    fn mark(
+        &self,
+        delivery: &Delivery,
+        header: &Header,
+        (code, name): (u32, &'static str),
+    ) -> Option<Message> {
+        let Changed::Value(Reading { source_time, server_time, .. }) = delivery.change.what else {
+            return None;
+        };
+        let bad = Reading::empty(Status { code, name: name.into() });
+        let change = Change::value(
+            delivery.change.path.clone(),
+            Reading { source_time, server_time, ..bad },
+        );
+        self.message(&Delivery { change, missed: delivery.missed }, header).ok()
     }
 }
 
@@ -95,62 +109,113 @@ impl Encoder {
 pub struct Publisher {
     broker: Broker,
     encoder: Arc<Encoder>,
-    sequences: Sequences,
+    /// The paths whose last change did not fit the format.
+    faulty: HashSet<Arc<Path>>,
 }
 
 impl Publisher {
     pub fn new(broker: Broker, encoder: Arc<Encoder>) -> Self {
-        Self { broker, encoder, sequences: Capped::new(MAX_TOPICS) }
+        Self { broker, encoder, faulty: HashSet::new() }
     }
 
     pub fn confirming(self) -> ConfirmingPublisher {
-        ConfirmingPublisher { publisher: self, must_pause: false }
+        ConfirmingPublisher { publisher: self, under_way: VecDeque::new(), must_pause: false }
+    }
+
+    /// Returns `None` for an event that does not fit the format.
+    async fn prepare(&mut self, delivery: &Delivery) -> Option<(Message, Substitute)> {
+        let (encoder, path) = (self.encoder.clone(), &delivery.change.path);
+        let header = match encoder.format {
+            PayloadFormat::PubSub => encoder.data_sets.next(delivery).await,
+            _ => Header::default(),
+        };
+        let message = match encoder.message(delivery, &header) {
+            Ok(message) => {
+                if !self.faulty.is_empty() && self.faulty.remove(path) {
+                    encoder.warnings.set(path, None);
+                }
+                message
+            }
+            Err(error) => {
+                count_shed("unsendable");
+                encoder.warnings.set(path, Some(&error));
+                self.faulty.extend((self.faulty.len() < MAX_FAULTY).then(|| path.clone()));
+                encoder.mark(delivery, &header, NOT_ENCODABLE)?
+            }
+        };
+        let delivery = delivery.clone();
+        Some((message, Box::new(move || encoder.mark(&delivery, &header, NOT_SENDABLE))))
     }
 }
 
 impl Sink for Publisher {
     async fn send(&mut self, batch: &[Delivery]) -> Result<usize> {
         for delivery in batch {
-            if let Some(message) = self.encoder.message(delivery, &mut self.sequences) {
-                self.broker.publish(message).await;
+            if let Some((message, substitute)) = self.prepare(delivery).await {
+                self.broker.publish_or(message, substitute).await;
             }
         }
         Ok(batch.len())
     }
 }
 
+type Outcome = BoxFuture<'static, Option<Result<Handover>>>;
+
 /// Publishes from a spool, where a change must stay until the broker has confirmed it.
 pub struct ConfirmingPublisher {
     publisher: Publisher,
-    /// The last batch was confirmed only in part, so the broker is away or overloaded.
+    /// The oldest changes of the spool, which the client already has and resends by itself.
+    under_way: VecDeque<(Arc<Change>, Option<Outcome>)>,
+    /// The last batch was confirmed only in part, since the broker is overloaded.
     must_pause: bool,
 }
 
 impl Sink for ConfirmingPublisher {
     async fn send(&mut self, batch: &[Delivery]) -> Result<usize> {
-        if std::mem::take(&mut self.must_pause) {
+        let Self { publisher, under_way, must_pause } = self;
+        if std::mem::take(must_pause) {
             return Ok(0);
         }
-        let Publisher { broker, encoder, sequences } = &mut self.publisher;
-        let mut confirmations = Vec::with_capacity(batch.len());
-        for (index, delivery) in batch.iter().enumerate() {
-            if let Some(message) = encoder.message(delivery, sequences) {
-                confirmations.push((index, broker.publish_in_line(message).await));
-            }
-        }
-        for (index, confirmation) in confirmations {
-            match confirmation.await {
-                Some(Ok(())) => {}
-                Some(Err(refusal)) if refusal.kind != ErrorKind::Overloaded => {
-                    encoder.warnings.set(&batch[index].change.path, Some(&refusal));
-                    count_shed("refused");
+        // Changes may have been discarded from the spool meanwhile.
+        let pairs = under_way.iter().zip(batch);
+        under_way.truncate(
+            pairs.take_while(|((change, _), next)| is_same(change, &next.change)).count(),
+        );
+        for delivery in &batch[under_way.len()..] {
+            let outcome = match publisher.prepare(delivery).await {
+                Some((message, substitute)) => {
+                    Some(publisher.broker.publish_tracked(message, substitute).await.boxed())
                 }
-                _ => {
-                    self.must_pause = index > 0;
-                    return Ok(index);
+                None => None,
+            };
+            under_way.push_back((delivery.change.clone(), outcome));
+        }
+        let (mut health, mut done) = (publisher.broker.health.clone(), 0);
+        while let Some((_, outcome)) = under_way.front_mut() {
+            if let Some(outcome) = outcome {
+                let outcome = tokio::select! {
+                    biased;
+                    outcome = outcome => outcome,
+                    // What has been confirmed leaves the spool now, and not after the outage.
+                    _ = health.wait_for(|health| health.state == State::Down), if done > 0 => break,
+                };
+                // The client has counted and shown any other refusal.
+                if outcome
+                    .is_none_or(|sent| sent.is_err_and(|error| error.kind == ErrorKind::Overloaded))
+                {
+                    under_way.clear();
+                    *must_pause = done > 0;
+                    break;
                 }
             }
+            under_way.pop_front();
+            done += 1;
         }
-        Ok(batch.len())
+        Ok(done)
     }
+}
+
+/// A spool may read a change from its disk again, and a NaN does not equal itself.
+fn is_same(one: &Arc<Change>, other: &Arc<Change>) -> bool {
+    Arc::ptr_eq(one, other) || one == other || format!("{one:?}") == format!("{other:?}")
 }

@@ -9,12 +9,14 @@ use futures_util::future::{BoxFuture, OptionFuture, Shared};
 use futures_util::stream::{FuturesOrdered, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
 use spokewise_core::{
-    Accept, Error, ErrorKind, MediaType, Opaque, Payload, Provider, Query, Request, Result, Secret,
+    Accept, Error, ErrorKind, MediaType, Opaque, Operation, Payload, Provider, Query, Request,
+    Result, Secret,
 };
-use spokewise_mqtt_client::{Broker, Message, Receipt, Received, is_topic};
+use spokewise_mqtt_client::{Broker, Message, Receipt, Received, ResponseTopics, is_topic};
 use spokewise_payload::outgoing::Presenter;
 use spokewise_payload::{Format, document, json};
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::prefixes::Prefixes;
@@ -28,11 +30,21 @@ const LAST_ANSWERS_TIMEOUT: Duration = Duration::from_secs(1);
 /// must not be acknowledged.
 type Work = Shared<BoxFuture<'static, bool>>;
 
+struct Answer {
+    status: u16,
+    body: Opaque,
+    tag: Option<String>,
+}
+
 pub struct Server {
     pub broker: Broker,
     pub provider: Arc<dyn Provider>,
     pub prefix: Arc<str>,
     pub prefixes: Prefixes,
+    pub response_topics: ResponseTopics,
+    pub token: Option<Secret>,
+    /// The session has `readOnly` or `allow`.
+    pub is_restricted: bool,
     pub largest_body: usize,
 }
 
@@ -100,52 +112,65 @@ impl Server {
             .and_then(|rest| rest.strip_prefix('/'))
             .unwrap_or_default();
         let (verb, link) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        // A broker may deliver other topics, such as those of an earlier session with this client id.
+        let Some(&(_, operation)) = VERBS.iter().find(|(known, _)| *known == verb) else {
+            return true;
+        };
+        let is_trusted = self.is_trusted(message, link);
         let response_topic = message
             .response_topic
             .as_deref()
-            .map(|topic| self.check_response_topic(topic))
+            .map(|topic| self.check_response_topic(topic, is_trusted))
             .transpose();
         let outcome = match &response_topic {
             // The answer is not "done", since a broker that reuses packet ids may mean a new, equal
             // request.
-            Ok(_) if was_answered && verb != "get" => Err(ErrorKind::Unconfirmed.because(
-                "the broker repeats a request that was already answered; it is not run again",
-            )),
-            Ok(_) => self.ask(verb, link, &received).await,
+            Ok(_) if was_answered && operation.changes_something() => Err(ErrorKind::Unconfirmed
+                .because(
+                    "the broker repeats a request that was already answered; it is not run again",
+                )),
+            Ok(_) => self.ask(operation, link, &received).await,
             Err(error) => Err(error.clone()),
         };
         // The hub is stopping and did nothing, so the broker should keep the request.
         if outcome.as_ref().is_err_and(Error::is_shutdown) && received.receipt.is_some() {
             return false;
         }
-        let (status, Opaque { bytes, media_type }) = outcome.unwrap_or_else(|error| {
-            let media_type = Some(MediaType::from_static("application/problem+json"));
-            (
-                document::status_of(&error),
-                Opaque { bytes: json::encode(&document::problem(&error)).into(), media_type },
-            )
-        });
+        // The right token may have expired.
+        let is_trusted = is_trusted
+            && !outcome.as_ref().is_err_and(|error| error.kind == ErrorKind::Unauthenticated);
+        let topic = response_topic.ok().flatten();
+        let topic =
+            topic.filter(|topic| is_trusted || self.check_response_topic(topic, false).is_ok());
         let default_topic = || format!("{}/reply{}", self.prefix, without_token(link));
-        let reply = Message {
+        let envelope = Message {
             is_confirmable: message.is_confirmable,
-            content_type: media_type.map(|media| media.to_string()),
             correlation: message.correlation.clone(),
-            properties: vec![("status".to_owned(), status.to_string())],
-            ..Message::new(
-                response_topic.ok().flatten().map_or_else(default_topic, str::to_owned),
-                bytes,
-            )
+            ..Message::new(topic.map_or_else(default_topic, str::to_owned), "")
         };
-        self.broker.publish(reply).await;
+        let reply = outcome.unwrap_or_else(|error| Answer::of(&error)).within(envelope.clone());
+        let substitute = move || {
+            let detail = "the broker does not take the answer, which may be too large for it; \
+                          the request may have been carried out";
+            Some(Answer::of(&ErrorKind::Failed.because(detail)).within(envelope))
+        };
+        self.broker.publish_or(reply, Box::new(substitute)).await;
         true
     }
 
-    async fn ask(&self, verb: &str, link: &str, received: &Received) -> Result<(u16, Opaque)> {
+    async fn ask(&self, operation: Operation, link: &str, received: &Received) -> Result<Answer> {
         let message = &received.message;
         if message.is_retained {
             return Err(Error::invalid(
                 "a retained request would run again on every connection, so it is ignored",
             ));
+        }
+        if received.expires_at.is_some_and(|expiry| expiry < Instant::now()) {
+            return Err(ErrorKind::Overloaded
+                .because("the request expired while it waited its turn; nothing was done"));
+        }
+        if message.property("If-Unmodified-Since").is_some() {
+            return Err(Error::precondition_failed("If-Unmodified-Since: use If-Match"));
         }
         if message.payload.len() > self.largest_body {
             return Err(ErrorKind::TooLarge.because(format!(
@@ -153,11 +178,6 @@ impl Server {
                 self.largest_body
             )));
         }
-        let operation =
-            VERBS.iter().find(|(known, _)| *known == verb).map(|(_, operation)| *operation);
-        let operation = operation.ok_or_else(|| {
-            ErrorKind::Unsupported.because("the verbs are get, post, put and delete")
-        })?;
         let (path, mut query) = Query::split(link)?;
         // MQTT 3.1.1 has no properties, so the topic's query replaces them.
         let mut stated =
@@ -172,8 +192,12 @@ impl Server {
             accept: accept.unwrap_or_default(),
             token: message.property("token").map(Secret::new),
             redelivered: received.is_duplicate,
+            if_tag: list(message, "If-Match"),
+            unless_tag: list(message, "If-None-Match"),
             ..Request::new(operation, path)
         };
+        // Some clients expect `status` to be the only property, so the ETag has to be asked for.
+        let wants_tag = request.if_tag.is_some() || request.unless_tag.is_some();
         let presenter = Presenter::new(&request);
         let response = self.provider.call(request).await?;
         let usual = document::outcome_status(response.outcome, response.body.is_some());
@@ -182,21 +206,57 @@ impl Server {
             bytes: json::encode(&document::confirmation(response.outcome)).into(),
             media_type: Some(Format::Json.media_type()),
         };
-        Ok((
-            status,
-            response.body.map_or_else(|| Ok(confirmation()), |body| presenter.body(body, ""))?,
-        ))
+        let body =
+            response.body.map_or_else(|| Ok(confirmation()), |body| presenter.body(body, ""))?;
+        Ok(Answer { status, body, tag: response.tag.filter(|_| wants_tag) })
     }
 
-    /// A reply must not be turned into a request, a change or a status in the hub's name.
-    fn check_response_topic<'a>(&self, topic: &'a str) -> Result<&'a str> {
+    /// Returns whether the session lets this requester write anywhere.
+    fn is_trusted(&self, message: &Message, link: &str) -> bool {
+        let presented = || {
+            let in_query = Query::split(link).ok().and_then(|(_, mut query)| query.take("token"));
+            in_query.or(message.property("token").map(str::to_owned)).map(Secret::new)
+        };
+        !self.is_restricted && (self.token.is_none() || self.token == presented())
+    }
+
+    /// A reply must not be turned into a request, a change, a status or a command in the hub's name.
+    fn check_response_topic<'a>(&self, topic: &'a str, is_trusted: bool) -> Result<&'a str> {
         if self.prefixes.is_reserved(topic) || !is_topic(topic) || topic.starts_with('$') {
             return Err(Error::invalid(
                 "the response topic is not a plain topic, or is one of the hub's own; nothing was done",
             ));
         }
-        Ok(topic)
+        let link = self.broker.link.borrow().clone();
+        self.response_topics.check(&link, &self.prefix, topic, is_trusted).map(|()| topic)
     }
+}
+
+impl Answer {
+    fn of(error: &Error) -> Self {
+        let media_type = Some(MediaType::from_static("application/problem+json"));
+        let body = Opaque { bytes: json::encode(&document::problem(error)).into(), media_type };
+        Self { status: document::status_of(error), body, tag: None }
+    }
+
+    fn within(self, envelope: Message) -> Message {
+        // These texts come from a device, and a broker hangs up on a control character.
+        let is_plain = |text: &String| text.len() < 1024 && !text.contains(char::is_control);
+        let tag = self.tag.filter(is_plain).map(|tag| ("ETag".to_owned(), tag));
+        let status = ("status".to_owned(), self.status.to_string());
+        Message {
+            payload: self.body.bytes,
+            content_type: self.body.media_type.map(|media| media.to_string()).filter(is_plain),
+            properties: [status].into_iter().chain(tag).collect(),
+            ..envelope
+        }
+    }
+}
+
+/// Joins the user properties of one name, as HTTP joins a header's lines.
+fn list(message: &Message, name: &str) -> Option<String> {
+    let named = message.properties.iter().filter(|(key, _)| key.eq_ignore_ascii_case(name));
+    named.map(|(_, value)| value.clone()).reduce(|all, next| format!("{all}, {next}"))
 }
 
 fn without_token(link: &str) -> String {

@@ -98,9 +98,22 @@ async fn a_spool_goes_on_from_the_first_change_that_was_not_confirmed() {
     drop(peer);
 
     let mut peer = session.accept(true).await;
-    assert_eq!(peer.published("p/data").await.payload, "3");
-    assert_eq!(peer.published("p/data").await.payload, "4");
+    for payload in ["3", "4"] {
+        let again = peer.published("p/data").await;
+        assert_eq!((&*again.payload, again.dup), (payload.as_bytes(), true));
+    }
     assert_eq!(spool.waiting().len(), 2);
+}
+
+#[tokio::test]
+async fn a_value_that_does_not_fit_the_format_is_marked_and_shown_until_one_fits() {
+    let session = Session::open("raw", None).await;
+    let (mut peer, mut health) = (session.accept(false).await, session.endpoint.health());
+    assert_eq!(change(&mut peer).await, "p/data/speed BadEncodingError");
+    health.wait_for(|health| !health.warnings.is_empty()).await.unwrap();
+    session.device.set("/speed", "fast");
+    assert_eq!(change(&mut peer).await, "p/data/speed fast");
+    health.wait_for(|health| health.warnings.is_empty()).await.unwrap();
 }
 
 #[tokio::test]
@@ -122,6 +135,16 @@ async fn a_request_is_answered_at_a_reply_topic_without_its_token() {
     peer.publish("p/get/speed?token=secret&accept=text/plain", "").await;
     let reply = peer.published("p/reply").await;
     assert_eq!((&*reply.topic, &*reply.payload), ("p/reply/speed?accept=text/plain", &b"1"[..]));
+}
+
+#[tokio::test]
+async fn a_message_that_is_no_request_is_not_answered() {
+    let session = Session::open("text", None).await;
+    let mut peer = session.accept(false).await;
+    for topic in ["p/reply/other", "elsewhere/get/speed", "p/get/speed"] {
+        peer.publish(topic, "").await;
+    }
+    assert_eq!(peer.published("p/reply").await.topic, "p/reply/speed");
 }
 
 #[test]

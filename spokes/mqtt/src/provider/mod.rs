@@ -16,9 +16,11 @@ use spokewise_adapt::{Dial, Listed, Resources};
 use spokewise_core::{
     Body, Changes, Ending, Error, ErrorKind, FormField, Health, Host, Identity, MediaType, Opaque,
     Operation, Outcome, Path, Payload, Profile, Provider, Request, Response, Result, Settings,
-    Shape, State, async_trait, parse_settings,
+    Shape, State, Timestamp, async_trait, parse_settings,
 };
-use spokewise_mqtt_client::{Access, Broker, LastSeen, Message, Options, Received};
+use spokewise_mqtt_client::{
+    Access, Broker, DeviceTopics, Handover, LastSeen, Message, Options, Received, Role,
+};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot, watch};
 use topics::Topics;
@@ -83,8 +85,9 @@ impl Dial for MqttDial {
     async fn dial(&self, settings: Settings, runtime: &Handle) -> Result<Arc<dyn Resources>> {
         let (options, names, settings) = self.check_settings(settings).await?;
         let _entered = runtime.enter();
-        let (broker, received) = Broker::start(self.host.clone(), options);
+        let (broker, received) = Broker::start_as(self.host.clone(), options, Role::Mirror);
         let provider = Arc::new(MqttProvider {
+            _devices: DeviceTopics::register(&broker, names.base.segments()),
             broker,
             names,
             topics: Topics::new(settings.max_topics.unwrap_or(DEFAULT_MAX_TOPICS).min(1_000_000)),
@@ -131,25 +134,28 @@ struct MqttProvider {
     calls: Mutex<HashMap<Bytes, oneshot::Sender<Message>>>,
     retains: bool,
     health: watch::Sender<Health>,
+    _devices: Arc<DeviceTopics>,
 }
 
 impl MqttProvider {
     /// Takes in messages until the client is closed.
     async fn run(self: Arc<Self>, mut received: mpsc::Receiver<Received>) {
-        let (mut connection, mut number) = (self.broker.health.clone(), 0);
+        let (mut connection, mut number, mut overflow) = (self.broker.health.clone(), 0, None);
         loop {
             tokio::select! {
                 biased;
                 Ok(()) = connection.changed() => {
-                    let health = connection.borrow_and_update().clone();
+                    let mut health = connection.borrow_and_update().clone();
                     if health.state == State::Down {
                         self.topics.disconnected();
+                        overflow = None;
                     }
                     self.topics.expect_retained();
+                    health.warnings.extend(overflow.clone());
                     self.health.send_replace(health);
                 }
                 next = received.recv() => {
-                    let Some(Received { message, receipt, connection, .. }) = next else { return };
+                    let Some(Received { message, is_duplicate, connection, .. }) = next else { return };
                     // What still waits from an ended connection may since have been superseded.
                     if connection <= self.broker.connections.borrow().ended {
                         continue;
@@ -157,39 +163,51 @@ impl MqttProvider {
                     if connection != std::mem::replace(&mut number, connection) {
                         self.topics.forget_values();
                     }
-                    self.take(message);
-                    if let Some(receipt) = receipt {
-                        self.broker.acknowledge(receipt).await;
+                    if let Err(warning) = self.take(message, is_duplicate)
+                        && overflow.replace(warning.clone()).is_none()
+                    {
+                        self.health.send_modify(|health| health.warnings.push(warning));
                     }
                 }
             }
         }
     }
 
-    fn take(&self, message: Message) {
+    /// Fails with a warning if there is no room for the message.
+    fn take(&self, message: Message, is_duplicate: bool) -> Result<(), String> {
         if self.names.response_topic.as_ref() == Some(&message.topic) {
             let caller = message.correlation.as_ref().and_then(|key| self.calls.lock().remove(key));
             let _ = caller.and_then(|caller| caller.send(message).ok());
         } else if let Some(path) = self.names.path(&message.topic)
-            && let Err(warning) = self.topics.take(path, message.is_retained, content(message))
+            && !(is_duplicate && self.topics.last(&path).is_some())
         {
-            self.health.send_if_modified(|health| {
-                std::mem::replace(&mut health.warnings, vec![warning]) != health.warnings
-            });
+            self.topics.take(path, message.is_retained, content(message))?;
         }
+        Ok(())
+    }
+
+    /// Waits until a topic that has no message is known to have no retained one.
+    async fn settled(&self) -> Result<()> {
+        let mut link = self.broker.link.clone();
+        let _ = link.wait_for(|link| !link.awaits_retained).await;
+        self.topics.settled().await;
+        Health::require(self.broker.health.clone()).await
     }
 
     async fn connected(&self) -> Result<()> {
         Health::require(self.health.subscribe()).await
     }
 
-    async fn publish(&self, path: &Path, message: Message) -> Result<()> {
-        let echo = self.names.is_subscribed(&message.topic).then(|| self.topics.next_at(path));
-        self.broker.publish_once(message).await?;
+    /// `done` is the outcome if the broker confirms the message.
+    async fn publish(&self, path: &Path, message: Message, done: Outcome) -> Result<Response> {
+        let is_heard =
+            self.names.refusal(&message.topic, &self.broker.link.borrow().refused).is_none();
+        let echo = is_heard.then(|| self.topics.next_at(path));
+        let handover = self.broker.publish_command(message).await?;
         if let Some(mut echo) = echo {
             let _ = tokio::time::timeout(ECHO_TIMEOUT, echo.next()).await;
         }
-        Ok(())
+        Ok(if handover == Handover::Confirmed { done } else { Outcome::Accepted }.into())
     }
 
     async fn invoke(&self, message: Message) -> Result<Response> {
@@ -201,6 +219,11 @@ impl MqttProvider {
         if response_topic.is_none() {
             return Err(ErrorKind::Unsupported
                 .because("a call needs MQTT 5, and a responseTopic if subscribe is narrowed"));
+        }
+        if let Some(topic) = response_topic.as_deref()
+            && let Some(reason) = self.names.refusal(topic, &self.broker.link.borrow().refused)
+        {
+            return Err(ErrorKind::Denied.because(format!("no answer could come: {reason}")));
         }
         let (key, (caller, answer)) =
             (Bytes::from(rand::random::<[u8; 16]>().to_vec()), oneshot::channel());
@@ -214,7 +237,7 @@ impl MqttProvider {
             calls.insert(key.clone(), caller);
         }
         self.broker
-            .publish_once(Message {
+            .publish_command(Message {
                 response_topic,
                 correlation: Some(key),
                 is_retained: false,
@@ -240,7 +263,7 @@ fn content(message: Message) -> Opaque {
 impl Resources for MqttProvider {
     async fn list(&self, top: &Path) -> Result<Vec<Listed>> {
         self.connected().await?;
-        self.topics.settled().await;
+        self.settled().await?;
         Ok(self.topics.list(top).into_iter().map(|path| Listed { path, title: None }).collect())
     }
 
@@ -251,27 +274,50 @@ impl Resources for MqttProvider {
     fn is_bus(&self) -> bool {
         true
     }
+
+    async fn read_with_time(&self, request: Request) -> Result<(Response, Option<Timestamp>)> {
+        self.names.topic(&request.path)?;
+        request.query.expect_only(&[])?;
+        self.connected().await?;
+        self.names.check_subscribed(&request.path, false, &self.broker.link.borrow().refused)?;
+        let mut last = self.topics.last(&request.path);
+        if last.is_none() {
+            self.settled().await?;
+            last = self.topics.last(&request.path);
+        }
+        let (content, arrival) = last.ok_or_else(|| self.topics.absence(&request.path))?;
+        request.check_precondition(true, None)?;
+        let response = match request.is_unchanged(None) {
+            true => Outcome::Unchanged.into(),
+            false => Body::Opaque(content).into(),
+        };
+        Ok((response, Some(arrival)))
+    }
 }
 
 #[async_trait]
 impl Provider for MqttProvider {
-    async fn call(&self, mut request: Request) -> Result<Response> {
+    async fn call(&self, request: Request) -> Result<Response> {
+        if !request.operation.changes_something() {
+            return self.read_with_time(request).await.map(|(response, _)| response);
+        }
         let topic = self.names.topic(&request.path)?;
-        let is_retained = match request.query.take("retain").as_deref() {
+        request.query.expect_only(&["retain"])?;
+        let is_retained = match request.query.get("retain") {
             None => self.retains,
             Some("true" | "1" | "") => true,
             Some("false" | "0") => false,
             Some(_) => return Err(Error::invalid("retain: must be true or false")),
         };
-        request.query.expect_only(&[])?;
-        self.connected().await?;
-        if !request.operation.changes_something() {
-            if !self.names.is_subscribed(&topic) {
-                return Err(ErrorKind::NotFound
-                    .because("this topic is outside the session's \"subscribe\""));
-            }
-            return Ok(Body::Opaque(self.topics.last(&request.path).await?).into());
+        if request.query.get("retain").is_some()
+            && request.operation == if is_retained { Operation::Invoke } else { Operation::Delete }
+        {
+            return Err(Error::invalid("retain: a call is never retained, and a deletion always"));
         }
+        if request.has_precondition() {
+            return Err(Error::precondition_failed("a broker cannot make a message conditional"));
+        }
+        self.connected().await?;
         if topic.starts_with('$') {
             return Err(ErrorKind::Denied.because("topics that start with $ are the broker's own"));
         }
@@ -294,21 +340,18 @@ impl Provider for MqttProvider {
                 Err(ErrorKind::Unsupported.because("a message is published whole; use POST"))
             }
             Operation::Delete => {
-                self.publish(&request.path, Message { is_retained: true, ..message }).await?;
-                Ok(Outcome::Deleted.into())
+                let message = Message { is_retained: true, ..message };
+                self.publish(&request.path, message, Outcome::Deleted).await
             }
-            _ => self.publish(&request.path, message).await.map(|()| Outcome::Changed.into()),
+            _ => self.publish(&request.path, message, Outcome::Changed).await,
         }
     }
 
     async fn observe(&self, request: Request) -> Result<Changes> {
         request.query.expect_only(&[])?;
-        if !self.names.overlaps(&request.path)? {
-            return Err(
-                ErrorKind::NotFound.because("this topic is outside the session's \"subscribe\"")
-            );
-        }
+        self.names.check_subscribed(&request.path, true, &[])?;
         self.connected().await?;
+        self.names.check_subscribed(&request.path, true, &self.broker.link.borrow().refused)?;
         Ok(self.topics.watch(&request.path))
     }
 

@@ -1,13 +1,13 @@
 //! Converts between paths and topics, and holds the filters that the provider subscribes to.
 
-use spokewise_core::{Error, Path, Result, excerpt};
-use spokewise_mqtt_client::is_topic;
+use spokewise_core::{Error, ErrorKind, Path, Result, excerpt};
+use spokewise_mqtt_client::{filter_matches, is_filter, is_topic};
 
 const MAX_FILTERS: usize = 1000;
 
 pub struct Names {
     /// The levels in the URL's path, under which all topics lie.
-    base: Path,
+    pub base: Path,
     pub filters: Vec<String>,
     pub response_topic: Option<String>,
 }
@@ -45,7 +45,7 @@ impl Names {
             }
             Some(topic) if !names.is_subscribed(&topic) => names.filters.push(topic),
             Some(_) => {}
-            // A broker that limits our subscriptions would refuse one more, and so the connection.
+            // A broker that limits our subscriptions might hang up on one more.
             None => names.response_topic = Some(usual).filter(|usual| names.is_subscribed(usual)),
         }
         Ok(names)
@@ -67,15 +67,47 @@ impl Names {
 
     pub fn is_subscribed(&self, topic: &str) -> bool {
         let levels: Vec<_> = topic.split('/').collect();
-        self.filters.iter().any(|filter| matches(filter, &levels, false))
+        self.filters.iter().any(|filter| filter_matches(filter, &levels, false))
     }
 
-    /// Returns whether any topic at or under the path is subscribed to.
-    pub fn overlaps(&self, path: &Path) -> Result<bool> {
+    /// Returns why no message can come at a topic, if none can.
+    pub fn refusal(&self, topic: &str, refused: &[(String, String)]) -> Option<Error> {
+        self.check_filters(&topic.split('/').collect::<Vec<_>>(), false, refused).err()
+    }
+
+    /// Fails unless messages can come at the path, or with `has_subtree` at or under it. `refused`
+    /// has the filters that are not in force, each with the reason.
+    pub fn check_subscribed(
+        &self,
+        path: &Path,
+        has_subtree: bool,
+        refused: &[(String, String)],
+    ) -> Result<()> {
         check_levels(path)?;
         let levels: Vec<_> =
             self.base.segments().iter().chain(path.segments()).map(String::as_str).collect();
-        Ok(self.filters.iter().any(|filter| matches(filter, &levels, true)))
+        self.check_filters(&levels, has_subtree, refused)
+    }
+
+    fn check_filters(
+        &self,
+        levels: &[&str],
+        has_subtree: bool,
+        refused: &[(String, String)],
+    ) -> Result<()> {
+        let mut reason = None;
+        for filter in self.filters.iter().filter(|one| filter_matches(one, levels, has_subtree)) {
+            match refused.iter().find(|(other, _)| other == filter) {
+                Some((_, why)) => reason = Some(why),
+                None => return Ok(()),
+            }
+        }
+        Err(match reason {
+            Some(reason) => ErrorKind::Denied.because(reason),
+            None => {
+                ErrorKind::NotFound.because("this topic is outside the session's \"subscribe\"")
+            }
+        })
     }
 }
 
@@ -93,30 +125,6 @@ fn check_levels(path: &Path) -> Result<()> {
     }
 }
 
-fn is_filter(filter: &str) -> bool {
-    let above = if filter == "#" { "" } else { filter.strip_suffix("/#").unwrap_or(filter) };
-    !filter.is_empty()
-        && filter.len() < 4096
-        && above.split('/').all(|level| matches!(level, "" | "+") || is_topic(level))
-}
-
-fn matches(filter: &str, levels: &[&str], may_go_on: bool) -> bool {
-    if filter.starts_with(['+', '#']) && levels.first().is_some_and(|first| first.starts_with('$'))
-    {
-        return false;
-    }
-    let mut levels = levels.iter();
-    for wanted in filter.split('/') {
-        match (wanted, levels.next()) {
-            ("#", _) => return true,
-            (_, None) => return may_go_on,
-            (wanted, Some(level)) if wanted != "+" && wanted != *level => return false,
-            _ => {}
-        }
-    }
-    levels.next().is_none()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -127,25 +135,24 @@ mod tests {
         assert_eq!(names.topic(&"/a/b%20c".parse().unwrap()).unwrap(), "site/a/b c");
         for path in ["/%23", "/a/+/b", "/a%2B", "/a%2Fb", "/a%00"] {
             let path = path.parse().unwrap();
-            assert!(names.topic(&path).is_err() && names.overlaps(&path).is_err(), "{path}");
+            assert!(
+                names.topic(&path).is_err() && names.check_subscribed(&path, true, &[]).is_err(),
+                "{path}"
+            );
         }
     }
 
     #[test]
-    fn filters_match_as_the_standard_says() {
-        for (filter, topic, expected) in [
-            ("a/#", "a", true),
-            ("a/+", "a", false),
-            ("a/+", "a/", true),
-            ("a/+", "a/b/c", false),
-            ("#", "$SYS/x", false),
-            ("+/b", "/b", true),
-        ] {
-            assert_eq!(
-                matches(filter, &topic.split('/').collect::<Vec<_>>(), false),
-                expected,
-                "{filter} {topic}"
-            );
-        }
+    fn a_path_is_refused_only_if_all_the_filters_that_cover_it_are() {
+        let subscribe = ["a/#", "a/b", "c"].map(String::from).to_vec();
+        let names = Names::new("/site", Some(subscribe), None, "me").unwrap();
+        let refused = [("site/a/#".to_owned(), "no".to_owned())];
+        let check = |path: &str, has_subtree| {
+            let checked = names.check_subscribed(&path.parse().unwrap(), has_subtree, &refused);
+            checked.err().map(|error| error.kind)
+        };
+        assert_eq!([check("/a/b", false), check("/a", true), check("/c", false)], [None; 3]);
+        assert_eq!(check("/a", false), Some(ErrorKind::Denied));
+        assert_eq!(check("/d", true), Some(ErrorKind::NotFound));
     }
 }

@@ -1,3 +1,5 @@
+mod limits;
+
 use rumqttc::mqttbytes::QoS;
 use rumqttc::mqttbytes::v4::{ConnAck, ConnectReturnCode, LastWill, Packet};
 use serde_json::json;
@@ -6,10 +8,9 @@ use spokewise_testkit::{MemoryHost, settings};
 use super::*;
 use crate::scripted::ScriptedBroker;
 
-async fn setup() -> (ScriptedBroker, Arc<MemoryHost>, Options) {
-    let server = ScriptedBroker::start().await;
-    let mut settings = settings(json!({"url": server.url(), "version": "3.1.1"}));
-    let options = Options {
+fn options(url: &str, version: &str) -> Options {
+    let mut settings = settings(json!({"url": url, "version": version}));
+    Options {
         access: Access::take(&mut settings, "url").unwrap(),
         client_id: "hub".to_owned(),
         filters: Vec::new(),
@@ -17,7 +18,12 @@ async fn setup() -> (ScriptedBroker, Arc<MemoryHost>, Options) {
         keep_for: None,
         last_seen: LastSeen(None),
         largest_body: 1024,
-    };
+    }
+}
+
+async fn setup() -> (ScriptedBroker, Arc<MemoryHost>, Options) {
+    let server = ScriptedBroker::start().await;
+    let options = options(&server.url(), "3.1.1");
     (server, Arc::default(), options)
 }
 
@@ -130,8 +136,21 @@ async fn a_message_that_is_published_once_is_unconfirmed_and_not_repeated_after_
     assert_eq!(server.accept(false).await.0.published("").await.topic, "next");
 }
 
-#[test]
-fn a_topic_has_no_wildcard_control_character_or_noncharacter() {
-    assert!(["a", "/", "a b/ü", "$SYS"].into_iter().all(is_topic));
-    assert!(!["", "a/+", "#", "a\n", "\u{ffff}", "\u{fdd0}"].into_iter().any(is_topic));
+#[tokio::test]
+async fn only_a_resumed_session_gets_a_message_again_as_a_duplicate_with_its_id() {
+    let (server, host, options) = setup().await;
+    let (client, _received) = Broker::start(host, options);
+    for (topic, is_resumed) in [("a", true), ("b", false)] {
+        let (mut peer, _) = server.accept(false).await;
+        client.publish(confirmable("earlier", "")).await;
+        client.publish(confirmable(topic, "")).await;
+        let first = peer.published(topic).await;
+        drop(peer);
+
+        let (mut peer, _) = server.accept(is_resumed).await;
+        let again = peer.published(topic).await;
+        assert_eq!((first.dup, again.dup), (false, is_resumed));
+        assert!(again.pkid == first.pkid || !is_resumed);
+        peer.confirm(&again).await;
+    }
 }
