@@ -9,6 +9,7 @@ mod cli;
 mod demo;
 mod hub;
 mod logging;
+mod reload;
 mod routes;
 mod spokes;
 

@@ -37,9 +37,11 @@ use progress::When;
 use serde_json::json;
 use spokewise_cluster::{Cluster, migrate};
 use spokewise_settings::{Flags, Settings, schema};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::hub::{self, Hub};
 use crate::logging;
+use crate::reload::Reloader;
 
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
@@ -119,10 +121,19 @@ async fn run(command: Command, output: &Output) -> Done {
 async fn serve(flags: &Flags) -> anyhow::Result<()> {
     let settings = Settings::load(flags)?;
     logging::start(&settings);
-    let stop = hub::stop_signal()?;
+    let (stop, mut hangups) = (hub::stop_signal()?, signal(SignalKind::hangup())?);
     let hub = Hub::start(&settings).await?;
     hub.announce();
-    stop.await;
+    let mut reloader = Reloader::new(flags.clone(), settings);
+    let reloading = async {
+        while hangups.recv().await.is_some() {
+            reloader.run(&hub).await;
+        }
+    };
+    tokio::select! {
+        () = stop => {}
+        () = reloading => {}
+    }
     hub.stop().await;
     Ok(())
 }
