@@ -29,6 +29,7 @@ BENCHMARKS: dict[str, tuple[str, Callable[[Path], list[Figure]]]] = {
     "slow-latency": ("HTTP reads by one caller, asyncua server", rates.slow_latency),
     "mqtt": ("10,000 monitored nodes to MQTT at QoS 1, async-opcua server", live.to_mqtt),
     "outbox": ("HTTP writes at 64 connections, asyncua server", outbox.run),
+    "backlog": ("An outbox's backlog drains, async-opcua server", outbox.backlog),
     "first-read": ("A session is created and read", footprint.first_read),
     "start": ("Start to ready", footprint.start),
     "rest": ("Resident memory with one session at rest", footprint.at_rest),

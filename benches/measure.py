@@ -53,6 +53,13 @@ def cpu_seconds(pid: int) -> float:
     return time.clock_gettime(~pid << 3 | 2)
 
 
+def written_bytes(pid: int) -> int:
+    """Returns how much the process has sent to the disk."""
+    found = re.search(r"^write_bytes: (\d+)", Path(f"/proc/{pid}/io").read_text(), re.MULTILINE)
+    assert found
+    return int(found[1])
+
+
 def ratio(ours: Iterable[float], theirs: Iterable[float]) -> float:
     """Returns the median ratio. The runs of a pair are close in time, so background load affects both."""
     return median(our_run / other for our_run, other in zip(ours, theirs, strict=True))

@@ -1,19 +1,21 @@
 """Measures HTTP writes that pass straight through, are stored in an outbox, or are drained from it."""
 
+import os
 import time
 from pathlib import Path
 from statistics import median
 
 from harness.hub import Hub, Session
-from harness.opcua import Plant, with_client
+from harness.opcua import Plant, Server, with_client
 from harness.process import eventually, free_port
-from measure import MEASURED, PEERS, Figure
-from rig import CALLERS, Race, Run, load
+from measure import MEASURED, PEERS, Figure, written_bytes
+from rig import CALLERS, FastServer, Race, Run, load, pid_of
 
 TERMS = {"maxSize": 1 << 30}
+BACKLOG = int(os.environ.get("BACKLOG", 100_000))
 
 
-def check_last_values(plant: Plant, run: Run) -> None:
+def check_last_values(plant: Server, run: Run) -> None:
     nodes = [f"ns=2;s=v{number}" for number in range(CALLERS)]
     held = with_client(
         plant.url, lambda client: client.read_values([client.get_node(node) for node in nodes])
@@ -67,3 +69,44 @@ def run(scratch: Path) -> list[Figure]:
             Figure("Stored, times the rate with no outbox", race.ratio("Stored", "No outbox"), at_least=0.5),
             Figure("Drained, a second", median(drained() for _ in range(3))),
         ]
+
+
+def drain(hub: Hub, server: Server, order: str, size: int) -> tuple[float, float]:
+    """Stores at least `size` writes, to a variable for each caller, and lets the server return.
+
+    Returns the writes delivered a second, and the bytes that the hub wrote to disk for each.
+    """
+    session = hub.session(server, outbox=TERMS | {"order": order})
+    server.kill()
+    session.reach("down")
+    stored, delivered = 0, 'spokewise_outbox_total{event="delivered"}'
+    while stored < size:
+        run = load("post", session.url, "--status=202", seconds=0.1)
+        stored += sum(run.counts)
+    assert session.outbox()["waiting"] == stored
+    counted, written = hub.metric(delivered), written_bytes(pid_of(hub))
+    server.start()
+    # The clock starts at the last look that found the server away, so no write is left out of the time.
+    began = time.monotonic()
+    while (now := time.monotonic()) and session.show()["state"] != "connected":
+        began = now
+        time.sleep(0.01)
+    eventually(lambda: session.outbox()["waiting"] == 0, 600)
+    seconds, written = time.monotonic() - began, written_bytes(pid_of(hub)) - written
+    assert hub.metric(delivered) - counted == stored and session.outbox()["deadLetters"] == 0
+    check_last_values(server, run)
+    session.end()
+    return stored / seconds, written / stored
+
+
+def backlog(scratch: Path) -> list[Figure]:
+    figures = []
+    with FastServer(many=CALLERS) as server, Hub(scratch, prefix=MEASURED) as hub:
+        for order, size, target in (("perPath", BACKLOG, 10_000), ("session", BACKLOG // 20, None)):
+            rates, costs = zip(*(drain(hub, server, order, size) for _ in range(3)), strict=True)
+            name = f"{size:,} writes to {CALLERS} paths, order {order}"
+            figures += [
+                Figure(f"{name}, a second", median(rates), at_least=target),
+                Figure(f"{name}, disk bytes each", median(costs)),
+            ]
+    return figures

@@ -47,6 +47,8 @@ pub enum Command {
     ///
     /// The management token is taken from SPOKEWISE_TOKEN, SPOKEWISE_TOKEN_FILE or the settings.
     Sessions(Management),
+    /// List, cancel, retry and discard the writes in a session's outbox
+    Outbox(Outbox),
     /// Copy the embedded store into the NATS that the settings name, with no hub running
     Migrate(Flags),
     #[command(flatten)]
@@ -178,6 +180,61 @@ pub struct Creation {
     /// Of the input [default: by the file's ending, or else by its first line]
     #[arg(long)]
     pub format: Option<Format>,
+}
+
+#[derive(Args)]
+pub struct Outbox {
+    #[command(subcommand)]
+    pub command: OutboxCommand,
+    #[command(flatten)]
+    pub hub: HubFlags,
+    #[command(flatten)]
+    pub identity: Identity,
+}
+
+#[derive(Subcommand)]
+pub enum OutboxCommand {
+    /// List the waiting writes, 100 at a time and oldest first
+    List {
+        session: String,
+        /// List the dead letters
+        #[arg(long)]
+        dead: bool,
+        /// Only those above this number
+        #[arg(long, value_name = "NUMBER", default_value = "0")]
+        after: u64,
+    },
+    /// Cancel waiting writes, which are then lost
+    Cancel(Selection),
+    /// Send dead letters again, after all newer writes
+    Retry {
+        #[command(flatten)]
+        which: Selection,
+        /// Send them to this destination, even if they were meant for another device
+        #[arg(long, value_name = "DESTINATION", value_parser = destination)]
+        to: Option<String>,
+    },
+    /// Discard dead letters
+    Discard(Selection),
+}
+
+#[derive(Args)]
+pub struct Selection {
+    pub session: String,
+    /// Only this one
+    #[arg(required_unless_present = "through", conflicts_with_all = ["through", "after"])]
+    pub number: Option<u64>,
+    /// All up to this number
+    #[arg(long, value_name = "NUMBER")]
+    pub through: Option<u64>,
+    /// With --through: only those above this number
+    #[arg(long, value_name = "NUMBER")]
+    pub after: Option<u64>,
+}
+
+fn destination(text: &str) -> Result<String, &'static str> {
+    let is_digest = text.chars().all(|digit| digit.is_ascii_hexdigit());
+    is_digest.then(|| text.to_owned()).ok_or("give the destination that `list --dead` shows")
 }
 
 #[derive(Subcommand)]

@@ -18,6 +18,7 @@ mod dtdl;
 mod failure;
 #[cfg(feature = "modbus")]
 mod modbus;
+mod outbox;
 mod output;
 mod progress;
 mod sessions;
@@ -103,6 +104,7 @@ async fn run(command: Command, output: &Output) -> Done {
         }
         Command::Health(hub) => client::health(&hub, output).await,
         Command::Sessions(command) => sessions::run(command, output).await,
+        Command::Outbox(command) => outbox::run(command, output).await,
         Command::Migrate(flags) => copy_store(&flags, output).await,
         Command::Tool(tool) => tools::run(tool, output).await,
         #[cfg(feature = "modbus")]

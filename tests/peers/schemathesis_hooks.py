@@ -31,6 +31,7 @@ SENSIBLE = {
         "body": {"targetOperation": "speed", "targets": [{"instanceId": "a", "interfaces": []}]}
     },
     "initializeBridge": {"body": STAGE["doomedBridge"]},
+    "cancelWaitingWrites": {"query": {"through": 0}},
     "addAuthorities": {"body": AUTHORITY.read_text(), "mediaType": "text/plain"},
     "findOpcUaServers": {"query": {"url": STAGE["session"]["provider"]["url"]}},
 } | {

@@ -67,6 +67,11 @@ pub fn routes(app: &mut web::ServiceConfig) {
     .service(readable("/sessions/{id}/td").get(model::thing))
     .service(readable("/sessions/{id}/outbox").get(outbox::show))
     .service(
+        resource(&["/sessions/{id}/outbox/waiting"], "GET, DELETE")
+            .get(outbox::list_waiting)
+            .delete(outbox::cancel),
+    )
+    .service(
         resource(&["/sessions/{id}/outbox/dead"], "GET, DELETE")
             .get(outbox::list)
             .delete(outbox::discard),

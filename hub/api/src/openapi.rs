@@ -20,6 +20,8 @@ use super::{model, outbox, sessions, status};
         model::candidates,
         model::thing,
         outbox::show,
+        outbox::list_waiting,
+        outbox::cancel,
         outbox::list,
         outbox::retry,
         outbox::discard,

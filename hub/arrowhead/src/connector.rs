@@ -6,7 +6,8 @@ use std::sync::Arc;
 use serde::Deserialize;
 use spokewise_adapt::ResourceConnector;
 use spokewise_core::{
-    Connector, Error, Provider, Result, Secret, Settings, Target, async_trait, parse_settings,
+    Connector, Error, Identity, Provider, Result, Secret, Settings, Target, async_trait,
+    parse_settings,
 };
 
 use super::v4::SocketDial;
@@ -69,5 +70,9 @@ impl Connector for CloudConnector {
 
     fn secrets(&self) -> &'static [&'static str] {
         &["bearerToken"]
+    }
+
+    fn identity(&self, settings: &Settings) -> Identity {
+        Identity::of_any_provider(settings).addressed_by(settings, &["requestTopic"])
     }
 }

@@ -1,65 +1,59 @@
 //! The outbox: a write that cannot be delivered now is put on disk, and delivered in order later.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `intake` | Sends a new write straight on, or stores it |
+//! | `drain`, `attempt` | Deliver the waiting writes |
+//! | `schedule` | Which write must wait for which |
+//! | `route` | Whether a write still goes where it was meant to |
+//! | `doubts` | Whether a write may have arrived |
+//! | `letters`, `actions` | What an operator sees and does |
+//! | `spool` | Changes that wait to be published |
 
-mod dead;
+mod actions;
+mod attempt;
+mod cache;
+mod doubts;
 mod drain;
+mod intake;
+mod letters;
 mod metrics;
 mod queue;
 mod record;
+mod route;
+mod schedule;
 mod senml_times;
+mod settings;
 mod spool;
 #[cfg(test)]
 mod tests;
+mod trend;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-pub use dead::{DeadLetterAction, DeadLetterPage};
+pub use actions::{Action, DeadLetterAction, Handled, Selection};
+use doubts::Doubts;
+pub use letters::LetterPage;
+use parking_lot::Mutex;
 use queue::Queue;
 pub use queue::{Allowance, Usage};
-use record::Record;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-use spokewise_core::{
-    Error, ErrorKind, Outcome, Path, Provider, Request, Response, Result, Span, State, Timestamp,
-    Turn, Turnstile,
-};
-use spokewise_payload::meaning::Meaning;
+pub use route::{Device, Route};
+use schedule::Schedule;
+pub use settings::{Order, OutboxSettings};
+use spokewise_core::{Error, ErrorKind, Path, Provider, Result, State, Turnstile};
 use spokewise_store::{Lease, Store};
 pub use spool::{discard_changes, visit_changes};
 use tokio::runtime::Handle;
-use tokio::sync::{Mutex, watch};
-use tokio::time::{Instant, timeout_at};
+use tokio::sync::{Notify, mpsc, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use utoipa::ToSchema;
-
-/// A provider that is back gets this long to catch up before another write is stored, since
-/// writers that are never held up could keep the queue from ever ending.
-const CATCH_UP_TIME: Duration = Duration::from_secs(1);
-
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema, JsonSchema)]
-#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
-pub struct OutboxSettings {
-    /// Bytes of waiting writes and dead letters together. `publish` data has as much again.
-    #[schema(minimum = 1024)]
-    #[schemars(range(min = 1024))]
-    pub max_size: u64,
-    /// An older write becomes a dead letter.
-    #[schema(value_type = String)]
-    pub max_age: Span,
-}
-
-impl Default for OutboxSettings {
-    fn default() -> Self {
-        Self { max_size: 64 << 20, max_age: Span(Duration::from_secs(3600)) }
-    }
-}
 
 pub struct Outbox {
     provider: Arc<dyn Provider>,
-    /// Names the provider, so that a write never goes to another device than it was meant for.
-    destination: String,
+    route: Route,
+    rules: Option<Arc<dyn Provider>>,
     settings: OutboxSettings,
     deadline: Duration,
     lease: Lease,
@@ -70,12 +64,19 @@ pub struct Outbox {
     turns: Turnstile<Path>,
     /// Bytes on their way to the disk.
     storing: AtomicU64,
+    pushes: Mutex<intake::Pushes>,
+    schedule: Mutex<Schedule>,
+    doubts: Doubts,
     is_sealed: AtomicBool,
-    /// The provider has asked for no more writes until then.
-    not_before: parking_lot::Mutex<Instant>,
-    /// It fires whenever `writes` has changed.
+    is_falling_behind: AtomicBool,
+    /// It fires whenever `writes` or `schedule` has changed.
     changed: watch::Sender<()>,
-    dead_letter_lock: Mutex<()>,
+    /// It tells the drain that a write has been stored.
+    arrived: Notify,
+    cancellations: mpsc::Sender<actions::Cancellation>,
+    /// The drain takes this when it starts.
+    inbox: Mutex<Option<mpsc::Receiver<actions::Cancellation>>>,
+    dead_letter_lock: tokio::sync::Mutex<()>,
     runtime: Handle,
     tasks: TaskTracker,
     stop: CancellationToken,
@@ -83,7 +84,9 @@ pub struct Outbox {
 
 pub struct Options<'a> {
     pub session: &'a str,
-    pub destination: String,
+    pub route: Route,
+    /// Refuses the changes that the session refuses now, and sends none on.
+    pub rules: Option<Arc<dyn Provider>>,
     pub settings: OutboxSettings,
     pub deadline: Duration,
     pub lease: Lease,
@@ -94,19 +97,23 @@ fn is_temporary(error: &Error) -> bool {
     error.kind.is_outage() || error.kind == ErrorKind::Unconfirmed
 }
 
-/// A call is meant for now, and a conditional change for the value that was just read.
-fn can_wait(request: &Request) -> bool {
-    request.if_tag.is_none() && request.unless_tag.is_none() && !Meaning::of(request).is_action()
+/// Whether the device may have acted on a write that failed so, or on a part of it.
+fn leaves_doubt(error: &Error) -> bool {
+    matches!(error.kind, ErrorKind::Unconfirmed | ErrorKind::Failed | ErrorKind::NotAcceptable)
+        || !error.failures.is_empty()
 }
 
 impl Outbox {
     pub fn new(provider: Arc<dyn Provider>, store: &Store, options: Options<'_>) -> Arc<Self> {
-        let Options { session, destination, settings, deadline, lease } = options;
+        let Options { session, route, rules, settings, deadline, lease } = options;
         let [writes, dead, publish] = Queue::all(store, session);
+        let (cancellations, inbox) = mpsc::channel(1);
         Arc::new(Self {
             spool: Arc::new(spool::DiskSpool::new(publish, settings.max_size, lease.clone())),
+            doubts: Doubts::new(store, session, &route.layout),
             provider,
-            destination,
+            route,
+            rules,
             settings,
             deadline,
             lease,
@@ -114,10 +121,15 @@ impl Outbox {
             dead,
             turns: Turnstile::default(),
             storing: AtomicU64::new(0),
+            pushes: Mutex::default(),
+            schedule: Mutex::default(),
             is_sealed: AtomicBool::new(false),
-            not_before: Instant::now().into(),
+            is_falling_behind: AtomicBool::new(false),
             changed: watch::Sender::default(),
-            dead_letter_lock: Mutex::default(),
+            arrived: Notify::new(),
+            cancellations,
+            inbox: Some(inbox).into(),
+            dead_letter_lock: Default::default(),
             runtime: Handle::current(),
             tasks: TaskTracker::new(),
             stop: CancellationToken::new(),
@@ -126,14 +138,20 @@ impl Outbox {
 
     /// Starts to deliver. Any outbox that this one replaces must have stopped.
     pub fn start(self: &Arc<Self>) {
-        let (this, lease) = (self.clone(), self.lease.clone());
+        let Some(inbox) = self.inbox.lock().take() else { return };
+        self.doubts.begin(self.writes.size().count > 0);
+        let this = self.clone();
         self.tasks.spawn(async move {
-            let work = futures_util::future::join(this.drain(), this.spool.fill(&this.stop));
-            tokio::select! { biased; () = lease.lost() => {}, _ = work => {} }
+            let work = futures_util::future::join3(
+                drain::run(&this, inbox),
+                this.spool.fill(&this.stop),
+                this.stop.run_until_cancelled(this.follow_trend()),
+            );
+            tokio::select! { biased; () = this.lease.lost() => {}, _ = Box::pin(work) => {} }
         });
     }
 
-    /// Lets a delivery that is under way end, so that it is not made twice.
+    /// Lets the deliveries that are under way end, so that none is made twice.
     pub async fn stop(&self) {
         self.stop.cancel();
         self.tasks.close();
@@ -175,82 +193,12 @@ impl Outbox {
         };
         [
             count(&self.writes, "undelivered writes"),
+            self.trend_warning(),
             count(&self.dead, "dead letters"),
             self.spool.warning(),
         ]
         .into_iter()
         .flatten()
-    }
-
-    /// Carries out a change, or stores it.
-    pub async fn deliver(self: &Arc<Self>, request: Request) -> Result<Response> {
-        let (arrival, time) = (Instant::now(), Timestamp::now());
-        if !can_wait(&request) {
-            // A call that overtook the set-points sent before it would act on the old ones.
-            if !self.catches_up(arrival).await {
-                let detail = "earlier writes are waiting in the outbox, which holds no calls and no conditional changes";
-                return Err(ErrorKind::Unavailable.because(detail));
-            }
-            self.lease.require()?;
-            return self.provider.call(request).await;
-        }
-        let turn = self.turns.enter([request.path.clone()]).wait().await;
-        // The rest of the consumer's time is for the disk.
-        let give_up = arrival + self.deadline * 3 / 4;
-        let mut is_in_doubt = false;
-        if self.catches_up(arrival).await && self.state() != State::Down && Instant::now() < give_up
-        {
-            self.lease.require()?;
-            let attempt = Request { deadline: Some(give_up.into_std()), ..request.clone() };
-            match timeout_at(give_up, self.provider.call(attempt)).await {
-                Ok(Err(error)) if is_temporary(&error) => {
-                    self.note_retry_after(&error);
-                    is_in_doubt = error.kind == ErrorKind::Unconfirmed || !error.failures.is_empty()
-                }
-                Ok(answer) => return answer,
-                Err(_) => is_in_doubt = true,
-            }
-        }
-        match self.store(Record::new(request, time, &self.destination), turn).await {
-            Ok(()) => Ok(Outcome::Accepted.into()),
-            Err(error) if is_in_doubt => Err(ErrorKind::Unconfirmed.because(format!(
-                "the change may or may not have happened, and is not kept: {error}"
-            ))),
-            Err(error) => Err(error),
-        }
-    }
-
-    fn note_retry_after(&self, refusal: &Error) {
-        *self.not_before.lock() = Instant::now() + refusal.retry_after().unwrap_or_default();
-    }
-
-    async fn store(self: &Arc<Self>, record: Record, turn: Turn<Path>) -> Result<()> {
-        self.lease.require()?;
-        let entry = record.encode();
-        let (size, limit) = (entry.len() as u64, self.settings.max_size);
-        let total = self.storing.fetch_add(size, SeqCst)
-            + size
-            + self.writes.size().bytes
-            + self.dead.size().bytes;
-        let refusal = if self.is_sealed.load(SeqCst) {
-            Some(ErrorKind::Unavailable.because("the session is ending"))
-        } else if size > limit {
-            Some(ErrorKind::TooLarge.because(format!("the write cannot be delivered now, and is larger than the outbox's maxSize of {limit} bytes")))
-        } else {
-            (total > limit).then(|| ErrorKind::Overloaded.because(format!("the write cannot be delivered now, and the outbox is full at its maxSize of {limit} bytes")))
-        };
-        let (this, pushing) =
-            (self.clone(), refusal.map_or_else(|| Ok(self.writes.push(entry)), Err));
-        drop(turn);
-        // It counts as backlog until it is on disk, even if its sender has left.
-        let storing = self.runtime.spawn(self.tasks.track_future(async move {
-            let outcome = async { pushing?.await }.await;
-            this.storing.fetch_sub(size, SeqCst);
-            this.changed.send_replace(());
-            outcome
-        }));
-        let outcome = storing.await.unwrap_or_else(|_| Err(Error::shutdown()));
-        outcome.inspect(|()| metrics::count("stored", 1))
     }
 
     fn has_backlog(&self) -> bool {
@@ -259,20 +207,5 @@ impl Outbox {
 
     fn state(&self) -> State {
         self.provider.health().borrow().state
-    }
-
-    /// Waits a little for the backlog to be delivered, and says whether it was.
-    async fn catches_up(&self, arrival: Instant) -> bool {
-        let mut changed = self.changed.subscribe();
-        let limit = arrival + CATCH_UP_TIME.min(self.deadline / 2);
-        while self.has_backlog() {
-            if self.state() != State::Connected
-                || Instant::now() >= limit
-                || timeout_at(limit, changed.changed()).await.is_err()
-            {
-                return false;
-            }
-        }
-        true
     }
 }

@@ -6,6 +6,8 @@ use spokewise_core::{ErrorKind, Result, Scope};
 use spokewise_store::{Edit, Size, Store, scope_name};
 use utoipa::ToSchema;
 
+const BATCH_SIZE: u64 = 1024;
+
 #[derive(Clone)]
 pub struct Queue {
     store: Store,
@@ -26,6 +28,31 @@ impl Queue {
 
     pub async fn read(&self, after: u64, limit: usize) -> Result<Vec<(u64, Bytes)>> {
         self.store.backend().read(&self.name, after, limit).await
+    }
+
+    /// Reads the first few of the entries after `after` and up to `through`.
+    pub async fn read_range(&self, after: u64, through: u64) -> Result<Vec<(u64, Bytes)>> {
+        let limit = through.saturating_sub(after).min(BATCH_SIZE) as usize;
+        let mut entries = if limit == 0 { Vec::new() } else { self.read(after, limit).await? };
+        entries.retain(|(number, _)| *number <= through);
+        Ok(entries)
+    }
+
+    /// The highest number in the queue. A store reads only forwards, so this searches for it.
+    pub async fn last(&self) -> Result<Option<u64>> {
+        let (mut last, mut step, mut ceiling) = (None::<u64>, 0_u64, None::<u64>);
+        loop {
+            let known = last.unwrap_or(0);
+            let after = match ceiling {
+                Some(ceiling) if ceiling <= known => return Ok(last),
+                Some(ceiling) => known + (ceiling - known) / 2,
+                None => known.saturating_add(step),
+            };
+            match self.read(after, 1).await?.first() {
+                Some((number, _)) => (last, step) = (Some(*number), step.saturating_mul(2) | 1),
+                None => ceiling = Some(after),
+            }
+        }
     }
 
     pub fn push(&self, entry: Bytes) -> impl Future<Output = Result<()>> + use<> {

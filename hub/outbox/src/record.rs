@@ -1,7 +1,8 @@
 //! A write as it is stored: format 1, in CBOR.
 //!
 //! These types exist only for the disk, so that [`Request`] can change without changing what is
-//! stored. Their names and their order are the format.
+//! stored. Their names are the format. The first release wrote none of the optional fields, and
+//! passes over them.
 
 use std::time::Duration;
 
@@ -14,16 +15,34 @@ use spokewise_store::codec;
 
 use crate::senml_times::with_absolute_times;
 
+const MAX_REASON_LENGTH: usize = 500;
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Record {
     pub accepted: Timestamp,
-    /// The device that it was accepted for.
+    /// The provider that it was accepted for, as the first release names it.
     pub destination: String,
     #[serde(rename = "request")]
     write: Write,
     /// Why it is a dead letter.
     #[serde(rename = "fate")]
     pub failure: Option<Error>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub meant_for: Option<Addressee>,
+    /// As far as was known when this was stored. Absent, it is unknown.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub may_have_arrived: Option<bool>,
+    /// The provider has asked not to get it before then.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub not_before: Option<Timestamp>,
+}
+
+/// Where a write was accepted for.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Addressee {
+    pub label: String,
+    /// A digest for the provider and for each fall-back.
+    pub devices: Vec<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -52,14 +71,23 @@ enum Content {
 }
 
 impl Record {
-    pub fn new(mut request: Request, accepted: Timestamp, destination: &str) -> Self {
+    pub fn new(mut request: Request, accepted: Timestamp) -> Self {
         // The spelling still has the token if the query has lost one.
         let has_same_query =
             |link: &str| Query::split(link).is_ok_and(|(_, query)| query == request.query);
         request.spelling.take_if(|link| !has_same_query(link));
         request.payload = (request.payload)
             .map(|payload| with_absolute_times(&payload, accepted).unwrap_or(payload));
-        Self { accepted, destination: destination.to_owned(), write: request.into(), failure: None }
+        let write = request.into();
+        Self {
+            accepted,
+            destination: String::new(),
+            write,
+            failure: None,
+            meant_for: None,
+            may_have_arrived: None,
+            not_before: None,
+        }
     }
 
     /// A damaged entry is kept, as the payload of a dead letter.
@@ -67,7 +95,7 @@ impl Record {
         codec::decode(&mut &entry[..]).unwrap_or_else(|error| {
             let payload = Payload::received(entry.clone(), None);
             let request = Request { payload, ..Request::new(Operation::Read, Path::default()) };
-            Self { failure: Some(error), ..Self::new(request, Timestamp::now(), "") }
+            Self { failure: Some(error), ..Self::new(request, Timestamp::now()) }
         })
     }
 
@@ -75,14 +103,31 @@ impl Record {
         codec::encode(self).into()
     }
 
-    /// The record as if it had just come. A damaged one stays dead, since it holds no write to send.
-    pub fn renewed(self, destination: &str) -> Self {
-        let failure = self.failure.filter(|_| !self.write.operation.changes_something());
-        Self { accepted: Timestamp::now(), destination: destination.to_owned(), failure, ..self }
+    /// A damaged record holds no write to send.
+    pub fn is_damaged(&self) -> bool {
+        !self.write.operation.changes_something()
     }
 
-    pub fn with_failure(self, failure: Error) -> Self {
-        Self { failure: Some(failure), ..self }
+    /// A dead letter with no reason was moved there by a repair, which cannot know what was sent.
+    pub fn is_in_doubt_as_letter(&self) -> bool {
+        self.failure.is_none() || self.may_have_arrived != Some(false)
+    }
+
+    /// The dead letter as a write that has just come.
+    pub fn renewed(self) -> Self {
+        let may_have_arrived = Some(self.is_in_doubt_as_letter());
+        let accepted = Timestamp::now();
+        Self { accepted, failure: None, may_have_arrived, not_before: None, ..self }
+    }
+
+    pub fn into_dead_letter(self, reason: &Error, may_have_arrived: bool) -> Self {
+        // The reason must not outgrow the room that was checked for the write.
+        let parts = reason.failures.iter().map(|part| format!("; {}: {}", part.name, part.error));
+        let parts: String = parts.collect();
+        let detail: String =
+            reason.detail.chars().chain(parts.chars()).take(MAX_REASON_LENGTH).collect();
+        let failure = Error { native: reason.native.clone(), ..reason.kind.because(detail) };
+        Self { failure: Some(failure), may_have_arrived: Some(may_have_arrived), ..self }
     }
 
     pub fn request(&self) -> Request {

@@ -1,18 +1,24 @@
 //! An outbox between a scripted device and a store in memory.
 
 mod format;
+mod letters;
+mod per_path;
 mod publishing;
 mod writes;
 
-use spokewise_core::{MediaType, Payload, Value};
+use spokewise_core::{MediaType, Outcome, Payload, Request, Timestamp, Value};
 use spokewise_store::Memory;
 use spokewise_testkit::*;
 
+use tokio::time::Instant;
+
 use super::*;
+use crate::record::Record;
 
 const DEADLINE: Duration = Duration::from_secs(10);
 /// Longer than any pause between two attempts.
 const A_WHILE: Duration = Duration::from_secs(30);
+const RETRY: Action = Action::Retry { to: None };
 
 struct Rig {
     device: Arc<Scripted>,
@@ -28,26 +34,62 @@ impl Rig {
     }
 
     fn with_size(max_size: u64) -> Self {
-        Self::on(Scripted::new([("/a", 0), ("/b", 0)]), Arc::default(), "plc", max_size)
+        Self::with(OutboxSettings { max_size, ..OutboxSettings::default() })
     }
 
-    fn on(device: Arc<Scripted>, disk: Arc<Memory>, destination: &str, max_size: u64) -> Self {
+    fn with(settings: OutboxSettings) -> Self {
+        let device = Scripted::new([("/a", 0), ("/b", 0)]);
+        Self::on(device.provider(), device, Arc::default(), "plc", settings)
+    }
+
+    /// `provider` is the device, or a layer around it.
+    fn on(
+        provider: Arc<dyn Provider>,
+        device: Arc<Scripted>,
+        disk: Arc<Memory>,
+        name: &str,
+        settings: OutboxSettings,
+    ) -> Self {
         let (store, lease) = (Store::on(disk.clone()), CancellationToken::new());
+        let route = Route {
+            label: name.to_owned(),
+            name: name.to_owned(),
+            devices: vec![Device { identity: name.to_owned(), provider: provider.clone() }],
+            format_1: vec![name.to_owned()],
+            layout: String::new(),
+        };
         let options = Options {
             session: "one",
-            destination: destination.to_owned(),
-            settings: OutboxSettings { max_size, ..OutboxSettings::default() },
+            route,
+            rules: None,
+            settings,
             deadline: DEADLINE,
             lease: Lease::new(Arc::new(lease.clone())),
         };
-        let outbox = Outbox::new(device.provider(), &store, options);
+        let outbox = Outbox::new(provider, &store, options);
         outbox.start();
         Self { device, disk, store, lease, outbox }
     }
 
-    async fn restart(self, destination: &str) -> Self {
+    async fn restart(self, name: &str) -> Self {
         self.outbox.stop().await;
-        Self::on(self.device, self.disk, destination, self.outbox.settings.max_size)
+        let (provider, settings) = (self.outbox.provider.clone(), self.outbox.settings);
+        Self::on(provider, self.device, self.disk, name, settings)
+    }
+
+    /// A hub that has lost its lease does nothing more, like one that is killed.
+    async fn crash(self) -> Self {
+        self.lease.cancel();
+        self.restart("plc").await
+    }
+
+    async fn waiting(&self) -> serde_json::Value {
+        serde_json::json!(self.outbox.waiting_writes(0).await.unwrap())
+    }
+
+    async fn handle(&self, action: Action, which: Selection) -> Result<(u64, u64), ErrorKind> {
+        let handled = self.outbox.handle(action, which).await.map_err(|error| error.kind)?;
+        Ok((handled.count, handled.may_have_arrived))
     }
 
     async fn deliver(&self, request: Request) -> Result<Outcome, ErrorKind> {

@@ -39,6 +39,11 @@ pub enum Command {
     },
     #[serde(rename = "SortDead")]
     HandleDeadLetters(String, DeadLetterAction),
+    WaitingWrites {
+        id: String,
+        after: u64,
+    },
+    HandleLetters(String, spokewise_outbox::Action, spokewise_outbox::Selection),
 }
 
 impl Sessions {
@@ -145,25 +150,32 @@ impl Sessions {
             Command::DeadLetters { id, after } => {
                 json!(self.outbox(&id)?.dead_letters(after).await?)
             }
-            Command::HandleDeadLetters(id, action) => {
-                let handling = self.change(id, move |this, id| async move {
-                    this.outbox(&id)?.handle_dead_letters(action).await?;
-                    let (what, only) = match action {
-                        DeadLetterAction::Retry(only) => ("retried", only),
-                        DeadLetterAction::Discard(only) => ("discarded", only),
-                    };
-                    audit::session(
-                        &id,
-                        what,
-                        &only.map_or("all dead letters".to_owned(), |number| {
-                            format!("dead letter {number}")
-                        }),
-                    );
-                    Ok(())
-                });
-                json!(handling.await?)
+            Command::WaitingWrites { id, after } => {
+                json!(self.outbox(&id)?.waiting_writes(after).await?)
+            }
+            Command::HandleDeadLetters(id, released) => {
+                let (action, which) = released.into();
+                self.handle_letters(id, action, which).await?
+            }
+            Command::HandleLetters(id, action, which) => {
+                self.handle_letters(id, action, which).await?
             }
         })
+    }
+
+    async fn handle_letters(
+        self: &Arc<Self>,
+        id: String,
+        action: spokewise_outbox::Action,
+        which: spokewise_outbox::Selection,
+    ) -> Result<Json> {
+        let handling = self.change(id, move |this, id| async move {
+            let (verb, noun) = action.words();
+            let handled = this.outbox(&id)?.handle(action, which).await?;
+            audit::session(&id, verb, &format!("{} {noun}s: {which}", handled.count));
+            Ok(json!(handled))
+        });
+        handling.await
     }
 
     fn outbox(&self, id: &str) -> Result<Arc<Outbox>> {

@@ -184,6 +184,15 @@ impl Provider for Fallback {
         self.first(|member| member.canonical(path)).await
     }
 
+    async fn places(&self, request: &Request) -> Result<Vec<Path>> {
+        self.first(|member| member.places(request)).await
+    }
+
+    /// This is the first provider's. An outbox asks each provider by itself.
+    fn mapping(&self, request: &Request) -> Option<String> {
+        self.members[0].mapping(request)
+    }
+
     fn checks_preconditions(&self) -> bool {
         self.members.iter().all(|member| member.checks_preconditions())
     }

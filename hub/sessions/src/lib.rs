@@ -20,6 +20,7 @@ mod record;
 mod reload;
 mod replication;
 mod restore;
+mod route;
 pub mod secrets;
 mod session;
 mod spec;

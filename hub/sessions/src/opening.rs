@@ -11,7 +11,7 @@ use spokewise_outbox::Outbox;
 use crate::Sessions;
 use crate::catalogue::Spoke;
 use crate::fallback::Fallback;
-use crate::layers::{Placement, Stack, Subtree};
+use crate::layers::{Placement, Stack, Subtree, outbox_rules};
 use crate::metrics::Meter;
 use crate::record::Record;
 use crate::session::{OPEN_WARNING, Running};
@@ -50,11 +50,13 @@ impl Sessions {
         };
         let (provider, placement): (Arc<dyn Provider>, _) = match self.lease_for(spec) {
             Some(lease) => {
-                let provider = self.open_providers(id, spec, is_configured).await?;
+                let (provider, members) = self.open_providers(id, spec, is_configured).await?;
+                let rules = outbox_rules(&provider, spec)?;
                 let outbox = spec.outbox.map(|settings| {
                     let options = spokewise_outbox::Options {
                         session: id,
-                        destination: self.spokes.destination(spec),
+                        route: self.spokes.route(spec, members),
+                        rules,
                         settings,
                         deadline: self.context.limits.request_timeout,
                         lease: lease.clone(),
@@ -79,13 +81,13 @@ impl Sessions {
         )
     }
 
-    /// The provider and its fall-backs, as one.
+    /// The provider and its fall-backs: as one, and each by itself.
     async fn open_providers(
         &self,
         id: &str,
         spec: &Spec,
         is_configured: bool,
-    ) -> Result<Arc<dyn Provider>> {
+    ) -> Result<(Arc<dyn Provider>, Vec<Arc<dyn Provider>>)> {
         let mut opened = Vec::<(Arc<dyn Provider>, Path)>::new();
         let allowed = spec.allowed_paths()?;
         for place in spec.provider_places(id) {
@@ -104,10 +106,11 @@ impl Sessions {
         if let [(only, base)] = &opened[..]
             && *base == Path::default()
         {
-            return Ok(only.clone());
+            return Ok((only.clone(), vec![only.clone()]));
         }
-        let members = opened.into_iter().map(|(provider, base)| Subtree::of(provider, base));
-        Ok(Arc::new(Fallback::new(members.collect())))
+        let members: Vec<_> =
+            opened.into_iter().map(|(provider, base)| Subtree::of(provider, base)).collect();
+        Ok((Arc::new(Fallback::new(members.clone())), members))
     }
 
     /// Returns the provider with its `path`.

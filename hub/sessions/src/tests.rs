@@ -3,6 +3,7 @@
 mod changes;
 mod keeping;
 mod lifecycle;
+mod outbox;
 mod reloads;
 mod restarts;
 mod settings;

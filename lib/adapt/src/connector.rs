@@ -43,6 +43,19 @@ pub trait Dial: Send + Sync + 'static {
     }
 }
 
+/// Each `writeTo` among settings that may be invalid, under the name of its resource or field.
+fn command_paths(settings: &Settings) -> Settings {
+    let mut found = Settings::new();
+    for resource in settings.get("resources").and_then(|all| all.as_array()).into_iter().flatten() {
+        let fields = resource["fields"].as_object().into_iter().flatten();
+        for (name, declared) in fields.chain([(&String::new(), resource)]) {
+            let command = declared.get("writeTo").cloned();
+            found.extend(command.map(|path| (format!("{} {name}", resource["path"]), path)));
+        }
+    }
+    found
+}
+
 /// Takes the settings `resources` and `pollInterval` for itself.
 pub struct ResourceConnector<D> {
     dial: D,
@@ -108,6 +121,8 @@ impl<D: Dial> Connector for ResourceConnector<D> {
     }
 
     fn identity(&self, settings: &Settings) -> Identity {
-        self.dial.identity(settings)
+        let mut identity = self.dial.identity(settings);
+        identity.addressing.extend(command_paths(settings));
+        identity
     }
 }

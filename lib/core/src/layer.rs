@@ -66,6 +66,18 @@ pub trait Layer: Send + Sync + 'static {
         inner.canonical(path)
     }
 
+    fn places<'a>(
+        &'a self,
+        inner: &'a dyn Provider,
+        request: &'a Request,
+    ) -> Answer<'a, Vec<Path>> {
+        inner.places(request)
+    }
+
+    fn mapping(&self, inner: &dyn Provider, request: &Request) -> Option<String> {
+        inner.mapping(request)
+    }
+
     fn checks_preconditions(&self, inner: &dyn Provider) -> bool {
         inner.checks_preconditions()
     }
@@ -141,6 +153,14 @@ impl Provider for Layered {
 
     async fn canonical(&self, path: &Path) -> Result<Path> {
         self.layer.canonical(&*self.inner, path).await
+    }
+
+    async fn places(&self, request: &Request) -> Result<Vec<Path>> {
+        self.layer.places(&*self.inner, request).await
+    }
+
+    fn mapping(&self, request: &Request) -> Option<String> {
+        self.layer.mapping(&*self.inner, request)
     }
 
     fn checks_preconditions(&self) -> bool {

@@ -177,6 +177,9 @@ pub struct Identity {
     /// only to the identity that they were accepted for, so a released spoke must not add a key
     /// that its users already set.
     pub settings: Settings,
+    /// Further settings that decide where a path leads, such as a register map. A stored write is
+    /// held back when they change, unless its [`mapping`](crate::Provider::mapping) stays.
+    pub addressing: Settings,
     /// The URLs that get this side's secrets. A named secret must be granted for each of them.
     pub destinations: Vec<String>,
     /// What a list of sessions shows for it: the device's URL, or a few words.
@@ -206,6 +209,10 @@ impl Identity {
         let urls = keys.iter().filter_map(|key| settings.get(*key));
         let destinations = urls.map(|url| url.as_str().unwrap_or_default().to_owned()).collect();
         Self { destinations, ..self }
+    }
+
+    pub fn addressed_by(self, settings: &Settings, keys: &[&str]) -> Self {
+        Self { addressing: Self::of(settings, keys).settings, ..self }
     }
 
     /// The label for settings without a URL.

@@ -75,6 +75,24 @@ pub trait Provider: Send + Sync + 'static {
         Ok(path.clone())
     }
 
+    /// The variables that a change writes, each in one spelling. An outbox lets changes overtake
+    /// each other only if no place of one is, or lies under, a place of the other. The paths are
+    /// only compared, and need not be addresses.
+    async fn places(&self, request: &Request) -> Result<Vec<Path>> {
+        let mut places = Vec::new();
+        for path in self.reach(request)? {
+            places.push(self.canonical(&path).await?);
+        }
+        Ok(places)
+    }
+
+    /// Says in full which device and registers a change goes to, and in what form, if a map decides
+    /// that. A stored write is sent only while this stays the same, whatever else the
+    /// [`Identity`] says, so a released spoke must keep its wording.
+    fn mapping(&self, _request: &Request) -> Option<String> {
+        None
+    }
+
     /// Whether it honours or refuses each [`Request::if_tag`] and [`Request::unless_tag`] itself.
     /// Otherwise the hub refuses those that it cannot check by a read.
     fn checks_preconditions(&self) -> bool {

@@ -23,6 +23,8 @@ pub enum Method {
     Candidates,
     Reach,
     Canonical,
+    Places,
+    Mapping,
     ChecksPreconditions,
     TakesDeadband,
     Health,
@@ -60,6 +62,8 @@ pub async fn assert_forwards(
         (Method::Candidates, wrapper.candidates() == probe.candidates()),
         (Method::Reach, wrapper.reach(&request()) == probe.reach(&request())),
         (Method::Canonical, wrapper.canonical(&at).await == probe.canonical(&at).await),
+        (Method::Places, wrapper.places(&request()).await == probe.places(&request()).await),
+        (Method::Mapping, wrapper.mapping(&request()).is_some()),
         (Method::ChecksPreconditions, wrapper.checks_preconditions()),
         (Method::TakesDeadband, wrapper.takes_deadband()),
         (Method::Health, *wrapper.health().borrow() == *probe.health().borrow()),
@@ -119,6 +123,14 @@ impl Provider for Probe {
 
     async fn canonical(&self, path: &Path) -> Result<Path> {
         Ok(path.join("canonical"))
+    }
+
+    async fn places(&self, _: &Request) -> Result<Vec<Path>> {
+        Ok(vec![path("/place")])
+    }
+
+    fn mapping(&self, _: &Request) -> Option<String> {
+        Some("probe".to_owned())
     }
 
     fn checks_preconditions(&self) -> bool {

@@ -31,6 +31,10 @@ impl Provider for OneTopic {
         }))
     }
 
+    async fn places(&self, _: &Request) -> Result<Vec<Path>> {
+        Ok(vec![Path::new([TOPIC])])
+    }
+
     fn health(&self) -> watch::Receiver<Health> {
         self.0.health()
     }
@@ -53,6 +57,8 @@ mod tests {
             Candidates,
             Reach,
             Canonical,
+            Places,
+            Mapping,
             ChecksPreconditions,
             TakesDeadband,
             Close,

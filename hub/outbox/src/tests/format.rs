@@ -40,7 +40,9 @@ fn a_write_is_stored_and_read_in_format_1() {
         let (accept, spelling) = (Accept::parse("text/plain"), Some(link.into()));
         let request = Request { accept, spelling, as_declared: true, hops: 1, ..request };
         let stored = format_1(payload.unwrap());
-        assert_eq!(Record::new(request.clone(), accepted(), "plc").encode(), stored);
+        let mut record = Record::new(request.clone(), accepted());
+        record.destination = "plc".to_owned();
+        assert_eq!(record.encode(), stored);
         assert_eq!(format!("{:?}", Record::decode(&stored).request()), format!("{request:?}"));
     }
 }
@@ -48,13 +50,12 @@ fn a_write_is_stored_and_read_in_format_1() {
 #[test]
 fn no_token_is_stored() {
     let (token, spelling) = (Some(Secret::new("hunter2")), Some("/a?token=hunter2".into()));
-    let stored =
-        Record::new(Request { token, spelling, ..write("/a", 1) }, accepted(), "plc").encode();
+    let stored = Record::new(Request { token, spelling, ..write("/a", 1) }, accepted()).encode();
     assert!(!String::from_utf8_lossy(&stored).contains("hunter2"));
 }
 
 fn stored_body(pack: &'static str) -> String {
-    let record = Record::new(post("/", "application/senml+json", pack), accepted(), "plc");
+    let record = Record::new(post("/", "application/senml+json", pack), accepted());
     let Some(Payload::Opaque(body)) = record.request().payload else { panic!("no body") };
     String::from_utf8(body.bytes.into()).unwrap()
 }

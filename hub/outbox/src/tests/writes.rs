@@ -5,8 +5,11 @@ use super::*;
 #[tokio::test(start_paused = true)]
 async fn a_write_to_a_connected_device_is_confirmed_and_never_stored() {
     let rig = Rig::new();
+    settle().await;
+    let commits = rig.disk.commits();
     assert_eq!(rig.deliver(write("/a", 1)).await, Ok(Outcome::Changed));
-    assert_eq!(rig.disk.commits(), 0);
+    pass(A_WHILE).await;
+    assert_eq!(rig.disk.commits(), commits);
 }
 
 #[tokio::test(start_paused = true)]
@@ -127,8 +130,11 @@ async fn a_write_that_cannot_be_stored_is_not_accepted() {
 async fn the_next_write_waits_until_the_last_is_off_the_disk() {
     let rig = Rig::new();
     rig.store_writes([1, 2]).await;
+    rig.device.delay(Duration::from_secs(1));
+    rig.device.come_up();
+    settle().await;
     rig.disk.fail_with(Some(ErrorKind::Internal));
-    rig.reconnect().await;
+    pass(A_WHILE).await;
     assert_eq!(rig.written(), [1.into()]);
     rig.disk.fail_with(None);
     pass(A_WHILE).await;
@@ -196,55 +202,11 @@ async fn a_write_is_given_up_after_five_ambiguous_answers_and_not_for_lost_ones(
 #[tokio::test(start_paused = true)]
 async fn a_write_older_than_max_age_is_not_sent() {
     let rig = Rig::new();
-    let old = Record::new(write("/a", 1), "2001-01-01T00:00:00Z".parse().unwrap(), "plc");
-    rig.outbox.writes.push(old.encode()).await.unwrap();
+    let old = Record::new(write("/a", 1), "2001-01-01T00:00:00Z".parse().unwrap());
+    rig.outbox.writes.push(rig.outbox.route.address(old).encode()).await.unwrap();
     let rig = rig.restart("plc").await;
     settle().await;
     assert_eq!(rig.dead_letters(0).await["letters"][0]["kind"], "timeout");
-    assert!(rig.device.requests().is_empty());
-}
-
-#[tokio::test(start_paused = true)]
-async fn writes_for_another_device_are_sent_only_when_the_operator_retries_them() {
-    let rig = Rig::new();
-    rig.store_writes([1, 2]).await;
-    let rig = rig.restart("another").await;
-    rig.reconnect().await;
-    assert_eq!((rig.written(), rig.counts()), (vec![], (0, 2)));
-    rig.outbox.handle_dead_letters(DeadLetterAction::Retry(Some(2))).await.unwrap();
-    settle().await;
-    assert_eq!((rig.written(), rig.counts()), (vec![2.into()], (0, 1)));
-}
-
-#[tokio::test(start_paused = true)]
-async fn dead_letters_come_in_pages_and_are_discarded_singly_or_all() {
-    let rig = Rig::new();
-    rig.store_writes(1..=150).await;
-    let rig = rig.restart("another").await;
-    settle().await;
-    let (first, second) = (rig.dead_letters(0).await, rig.dead_letters(100).await);
-    assert!(first["next"] == 100 && second["next"].is_null());
-    assert_eq!(second["letters"].as_array().unwrap().len(), 50);
-    let discard =
-        async |only| rig.outbox.handle_dead_letters(DeadLetterAction::Discard(only)).await;
-    discard(Some(7)).await.unwrap();
-    assert_eq!(
-        (discard(Some(7)).await.unwrap_err().kind, rig.counts()),
-        (ErrorKind::NotFound, (0, 149))
-    );
-    discard(None).await.unwrap();
-    assert!(rig.outbox.is_empty());
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_damaged_entry_is_kept_as_a_dead_letter_and_is_never_sent() {
-    let rig = Rig::new();
-    rig.outbox.writes.push(b"\xff"[..].into()).await.unwrap();
-    let rig = rig.restart("plc").await;
-    settle().await;
-    rig.outbox.handle_dead_letters(DeadLetterAction::Retry(None)).await.unwrap();
-    settle().await;
-    assert_eq!(rig.dead_letters(0).await["letters"][0]["bodyBase64"], "/w==");
     assert!(rig.device.requests().is_empty());
 }
 
@@ -259,4 +221,34 @@ async fn a_stored_write_waits_for_as_long_as_the_device_has_asked() {
     assert_eq!(rig.device.requests().len(), 1);
     pass(pause / 5).await;
     assert!(rig.outbox.is_empty() && rig.device.value("/a") == Some(1.into()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_backlog_that_grows_while_the_provider_is_up_is_a_warning_with_the_cure() {
+    let rig = Rig::new();
+    let is_warned = || rig.outbox.warnings().any(|warning| warning.contains("perPath"));
+    for value in 0..10 {
+        rig.store_writes([value]).await;
+        pass(Duration::from_secs(1)).await;
+    }
+    assert!(!is_warned(), "the provider is down");
+    rig.device.delay(Duration::from_secs(2));
+    rig.device.come_up();
+    for value in 0..10 {
+        assert_eq!(rig.deliver(write("/a", value)).await, Ok(Outcome::Accepted));
+    }
+    assert!(is_warned());
+    pass(Duration::from_secs(10)).await;
+    assert!(!is_warned() && !rig.outbox.is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn waiting_for_a_device_hardly_touches_the_disk() {
+    let (down, busy) = (Rig::new(), Rig::new());
+    down.store_writes([1]).await;
+    (0..1000).for_each(|_| busy.device.fail_next(ErrorKind::Overloaded));
+    assert_eq!(busy.deliver(write("/a", 1)).await, Ok(Outcome::Accepted));
+    pass(Duration::from_secs(600)).await;
+    assert!(down.disk.commits() < 35, "{}", down.disk.commits());
+    assert!(busy.disk.commits() < 5 && busy.device.requests().len() > 150);
 }

@@ -40,6 +40,7 @@ use hops::Hops;
 use in_flight::InFlight;
 use meter::Metered;
 use outbox::StoreWrites;
+pub use outbox::outbox_rules;
 use polling::Polling;
 use preconditions::Preconditions;
 use quota::Quota;

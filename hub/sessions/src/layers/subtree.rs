@@ -77,6 +77,18 @@ impl Layer for Subtree {
         paths.iter().map(|path| self.outward(path).ok_or_else(|| outside(path))).collect()
     }
 
+    fn places<'a>(
+        &'a self,
+        inner: &'a dyn Provider,
+        request: &'a Request,
+    ) -> Answer<'a, Vec<Path>> {
+        Box::pin(async move { inner.places(&self.request(request.clone())?).await })
+    }
+
+    fn mapping(&self, inner: &dyn Provider, request: &Request) -> Option<String> {
+        inner.mapping(&self.request(request.clone()).ok()?)
+    }
+
     /// Fails if the provider's own spelling is not under `base`. Then no one spelling stands for
     /// the others, and a consumer could get around a rule on one of them.
     fn canonical<'a>(&'a self, inner: &'a dyn Provider, path: &'a Path) -> Answer<'a, Path> {

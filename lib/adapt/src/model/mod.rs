@@ -157,6 +157,12 @@ impl Modelled {
 
 #[async_trait]
 impl Provider for Modelled {
+    async fn places(&self, request: &Request) -> Result<Vec<Path>> {
+        let Address { resource, fields } = Address::of(&request.path);
+        let command = self.view.declarations.command_path(&resource, &fields.unwrap_or_default());
+        Ok(command.map(|command| command.path.clone()).into_iter().chain([resource]).collect())
+    }
+
     async fn call(&self, request: Request) -> Result<Response> {
         let address = Address::of(&request.path);
         if address.fields.is_some() {

@@ -1,5 +1,6 @@
 //! The connector, and the provider that it makes for each session.
 
+mod mapping;
 mod nodes;
 mod sampling;
 mod settings;
@@ -239,6 +240,14 @@ impl Provider for Session {
 
     fn candidates(&self) -> Vec<Candidate> {
         self.discovery.as_ref().map(|discovery| discovery.candidates()).unwrap_or_default()
+    }
+
+    async fn places(&self, request: &Request) -> Result<Vec<Path>> {
+        Ok(vec![mapping::place(&self.plant, &request.path)])
+    }
+
+    fn mapping(&self, request: &Request) -> Option<String> {
+        mapping::describe(self.locate(&request.path).ok()?, request)
     }
 
     fn health(&self) -> watch::Receiver<Health> {

@@ -25,6 +25,9 @@ const SCAN_RATE: Span = Span(Duration::from_millis(300));
 const TIMEOUT: Span = Span(Duration::from_secs(3));
 const KEEP_ALIVE: Span = Span(Duration::from_secs(2));
 const MIN_SPAN: Duration = Duration::from_millis(10);
+/// The settings that decide which register a path means, and how a value lies in it.
+const ADDRESSING: &[&str] =
+    &["name", "blocks", "map", "mapBase64", "charset", "addressing", "byteOrder", "wordOrder"];
 
 pub enum Devices {
     /// Each device is parsed in its turn, so that too many points are refused before they are
@@ -139,6 +142,7 @@ pub fn identity(settings: &Settings) -> Identity {
     let discovered = settings.get("discover").map(|_| "Found by discovery".to_owned());
     let listed = settings.get("devices").and_then(Json::as_array);
     Identity::of(settings, &["url", "unitId", "devices"])
+        .addressed_by(settings, ADDRESSING)
         .discovering(discovered.is_some())
         .or_label(discovered)
         .or_label(listed.map(|devices| format!("{} listed", devices.len())))

@@ -169,3 +169,19 @@ fn the_identity_is_the_one_that_stored_writes_were_accepted_for() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_mapping_names_the_device_and_the_registers_of_a_write_or_a_pack() {
+    let (plc, session) = Plc::with_session().await;
+    let device = format!("{} unit 1", plc.url.trim_start_matches("modbus://"));
+    let (limit, run) =
+        ("HoldingRegisters:1:1 UInt16 Big Big x1 ", "HoldingRegisters:2:1 Bit(0) Big Big x1 ");
+    let single = write("/plc/HoldingRegisters/Limit", 1);
+    assert_eq!(session.mapping(&single), Some(format!("modbus {device}: {limit}")));
+    let both = pack(&[("Run", 1), ("Limit", 2)]);
+    assert_eq!(session.mapping(&both), Some(format!("modbus {device}: {run}, {limit}")));
+    assert_eq!(session.mapping(&write("/plc/HoldingRegisters/Absent", 1)), None);
+    for request in [single, both] {
+        assert_eq!(session.places(&request).await.unwrap(), [Path::new([&device])]);
+    }
+}

@@ -99,7 +99,7 @@ fn steps(device: &Device, tables: &[Table], records: Vec<Record>) -> Result<Vec<
 }
 
 /// A record's name may start with `<table>/`.
-fn point_for(device: &Device, tables: &[Table], record: &Record) -> Result<usize> {
+pub fn point_for(device: &Device, tables: &[Table], record: &Record) -> Result<usize> {
     let layout = &device.config.layout;
     for name in senml::variable_names(record, &Path::default()) {
         let in_table = |table: &Table| {

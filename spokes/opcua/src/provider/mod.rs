@@ -10,6 +10,7 @@ mod manage;
 mod numbering;
 mod observe;
 mod pack;
+mod places;
 mod settings;
 mod tree;
 mod write;
@@ -130,7 +131,9 @@ impl Connector for OpcUaConnector {
 
     fn identity(&self, settings: &Settings) -> Identity {
         // With reverse connect, the server connects to one hub only.
-        Identity::of(settings, &["url"]).on_every_hub(!settings.contains_key("reverseConnect"))
+        Identity::of(settings, &["url"])
+            .addressed_by(settings, &["namespaces"])
+            .on_every_hub(!settings.contains_key("reverseConnect"))
     }
 }
 
@@ -219,6 +222,10 @@ impl Provider for OpcUaProvider {
             return Ok(Path::new([index.to_string()]));
         }
         Ok(link.locate(&Address::parse(path)?).await?.path(&link.namespaces))
+    }
+
+    async fn places(&self, request: &Request) -> Result<Vec<Path>> {
+        places::of(&self.numbering.link().await?, request).await
     }
 
     fn health(&self) -> watch::Receiver<Health> {

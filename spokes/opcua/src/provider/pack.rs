@@ -104,7 +104,7 @@ fn into_rounds<'a>(writes: impl Iterator<Item = (&'a Record, WriteValue)>) -> Ve
 }
 
 /// Finds the variable for each record.
-fn match_up(
+pub fn match_up(
     link: &Link,
     records: &[Record],
     children: &Children,

@@ -12,7 +12,8 @@ async fn a_session_with_every_layer_forwards_every_method() {
         let lease = Lease::new(Arc::new(CancellationToken::new()));
         let options = Options {
             session: "test",
-            destination: String::new(),
+            route: Default::default(),
+            rules: None,
             settings: OutboxSettings::default(),
             deadline: TIMEOUT,
             lease: lease.clone(),
