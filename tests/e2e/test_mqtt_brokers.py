@@ -121,6 +121,25 @@ def test_a_change_that_is_too_large_is_marked_and_does_not_block_an_outbox(
         assert "given up" in warnings(session) and hub.metric("spokewise_mqtt_shed_total") == 1
 
 
+def test_changes_that_wait_for_the_broker_outlast_a_change_of_the_session(hub, broker, tmp_path):
+    with Broker(tmp_path) as far, Relay(far.port) as link, Listener(far, "plant/data/#") as client:
+        face = far.face(broker=f"mqtt://127.0.0.1:{link.port}", publish=["/count"])
+        broker.tool("pub", "-q", 1, "-r", "-t", "site/count", "-m", 0)
+        session = hub.session(provider(broker), face)
+        client.next()
+        link.pull()
+        link.cut()
+        session.reach("down")
+        writer = hub.session(provider(broker))
+        for number in range(1, 6):
+            writer.post("/count", str(number)).expect(204)
+        changed = {"consumer": face, "provider": provider(broker), "maxRate": 1000}
+        hub.put(f"/sessions/{session.id}", value=changed).expect(200)
+        link.mend()
+        seen = set()
+        client.until(lambda change: seen.add(change["value"]) or seen >= {1, 2, 3, 4, 5})
+
+
 def test_an_answer_that_is_too_large_is_an_error(hub, rest, plant, tmp_path):
     rest.write(TEXT, "x" * 3000)
     with Broker(tmp_path, "max_packet_size 2000") as broker, Listener(broker, "plant/reply/#") as client:

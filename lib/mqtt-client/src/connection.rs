@@ -14,7 +14,8 @@ use crate::outbound::Outbound;
 use crate::packets::{Cause, ConnectRequest, Failure, MAX_IN_FLIGHT};
 use crate::report::Report;
 use crate::subscriptions::Subscriptions;
-use crate::{Client, Command, LastSeen, Role};
+use crate::unconfirmed::{Attempt, Unconfirmed};
+use crate::{Client, Command, LastSeen, Role, Undelivered};
 
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 /// This is added to the pause after a broker has said that it has too much load.
@@ -31,7 +32,7 @@ struct ConnectionTask<'a> {
     refuses_qos: bool,
 }
 
-pub async fn run(client: Client, commands: mpsc::Receiver<Command>) {
+pub async fn run(client: Client, mut commands: mpsc::Receiver<Command>) {
     let Client { health, link, options, .. } = &client;
     let session = Session {
         outbound: Outbound::default(),
@@ -46,11 +47,19 @@ pub async fn run(client: Client, commands: mpsc::Receiver<Command>) {
         refuses_retain: false,
         refuses_qos: false,
     };
-    task.run(commands).await;
+    task.run(&mut commands).await;
+    let Unconfirmed { sent, unsent, .. } = task.session.outbound.unconfirmed;
+    let queued =
+        std::iter::from_fn(|| commands.try_recv().ok()).filter_map(|command| match command {
+            Command::Publish(attempt) => Some(attempt),
+            _ => None,
+        });
+    let all = sent.into_iter().chain(unsent).chain(queued);
+    *client.undelivered.lock() = Undelivered(all.filter_map(Attempt::for_next_client).collect());
 }
 
 impl ConnectionTask<'_> {
-    async fn run(&mut self, mut commands: mpsc::Receiver<Command>) {
+    async fn run(&mut self, commands: &mut mpsc::Receiver<Command>) {
         let client = self.client;
         let (options, mut reconnect) = (&client.options, Reconnect::new(&client.health));
         let (mut away_since, mut must_discard) =
@@ -73,7 +82,7 @@ impl ConnectionTask<'_> {
             };
             let failure = match connected {
                 Ok(accepted) => {
-                    let Err(failure) = self.serve(accepted, &mut commands).await else { break };
+                    let Err(failure) = self.serve(accepted, commands).await else { break };
                     self.learn_from(failure.cause);
                     (away_since, must_discard) =
                         (Some(SystemTime::now()), failure.cause == Cause::Oversized);

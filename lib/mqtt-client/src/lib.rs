@@ -36,6 +36,7 @@ use bytes::Bytes;
 pub use codec::Version;
 pub use last_seen::LastSeen;
 pub use packets::{Handover, Limits};
+use parking_lot::Mutex;
 use prometheus::{IntCounterVec, register_int_counter_vec};
 pub use responses::{DeviceTopics, ResponseTopics};
 use spokewise_core::{Ending, ErrorKind, Health, Host, Result, State};
@@ -186,6 +187,10 @@ enum Command {
     Acknowledge(Receipt),
 }
 
+/// The messages of [`Broker::publish_or`] that a closed client could not deliver, oldest first.
+#[derive(Default)]
+pub struct Undelivered(Vec<Attempt>);
+
 /// The task's end of a [`Broker`].
 struct Client {
     host: Arc<dyn Host>,
@@ -198,6 +203,7 @@ struct Client {
     connections: watch::Sender<Connections>,
     link: watch::Sender<Link>,
     ending: watch::Receiver<Option<Ending>>,
+    undelivered: Arc<Mutex<Undelivered>>,
 }
 
 impl Client {
@@ -212,6 +218,7 @@ impl Client {
 pub struct Broker {
     commands: mpsc::Sender<Command>,
     ending: watch::Sender<Option<Ending>>,
+    undelivered: Arc<Mutex<Undelivered>>,
     pub health: watch::Receiver<Health>,
     pub connections: watch::Receiver<Connections>,
     pub link: watch::Receiver<Link>,
@@ -227,7 +234,17 @@ impl Broker {
         options: Options,
         role: Role,
     ) -> (Self, mpsc::Receiver<Received>) {
-        Self::spawn(host, options, role, None)
+        Self::start_after(host, options, role, Undelivered::default())
+    }
+
+    /// Starts a client that first sends what an earlier one could not.
+    pub fn start_after(
+        host: Arc<dyn Host>,
+        options: Options,
+        role: Role,
+        earlier: Undelivered,
+    ) -> (Self, mpsc::Receiver<Received>) {
+        Self::spawn(host, options, role, None, earlier)
     }
 
     /// Starts a client that has a new will for each connection, in place of [`Options::will`].
@@ -241,7 +258,7 @@ impl Broker {
         options: Options,
         make_will: impl Fn(u64) -> Message + Send + Sync + 'static,
     ) -> (Self, mpsc::Receiver<Received>) {
-        Self::spawn(host, options, Role::Server, Some(Box::new(make_will)))
+        Self::spawn(host, options, Role::Server, Some(Box::new(make_will)), Undelivered::default())
     }
 
     fn spawn(
@@ -249,8 +266,12 @@ impl Broker {
         options: Options,
         role: Role,
         make_will: Option<WillMaker>,
+        Undelivered(earlier): Undelivered,
     ) -> (Self, mpsc::Receiver<Received>) {
-        let (commands, queued) = mpsc::channel(MAX_QUEUED);
+        let (commands, queued) = mpsc::channel(MAX_QUEUED.max(earlier.len()));
+        for attempt in earlier {
+            let _ = commands.try_send(Command::Publish(attempt));
+        }
         let (inbox, received) = mpsc::channel(MAX_RECEIVED);
         let room =
             Arc::new(Semaphore::new(MAX_RECEIVED_BYTES.max(2 * options.max_incoming_bytes())));
@@ -261,6 +282,7 @@ impl Broker {
         let broker = Self {
             commands,
             ending,
+            undelivered: Arc::default(),
             health: health.subscribe(),
             connections: connections.subscribe(),
             link: link.subscribe(),
@@ -276,6 +298,7 @@ impl Broker {
             connections,
             link,
             ending: broker.ending.subscribe(),
+            undelivered: broker.undelivered.clone(),
         };
         tokio::spawn(connection::run(client, queued));
         (broker, received)
@@ -353,6 +376,16 @@ impl Broker {
         let attempt = Attempt { substitute, ..Attempt::new(message, origin(confirm)) };
         let _ = self.commands.send(Command::Publish(attempt)).await;
         async { confirmation.await.ok() }
+    }
+
+    /// Returns whether a message can be queued without waiting.
+    pub fn has_room(&self) -> bool {
+        self.commands.capacity() > 0
+    }
+
+    /// Takes what is left once [`Self::close`] has returned.
+    pub fn take_undelivered(&self) -> Undelivered {
+        std::mem::take(&mut self.undelivered.lock())
     }
 
     /// Returns false if the receipt's connection has ended, so that the message will come again.

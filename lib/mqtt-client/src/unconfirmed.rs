@@ -65,6 +65,13 @@ impl Attempt {
         }
     }
 
+    /// Returns `None` for a will, a birth message, or a message that its sender still has.
+    pub fn for_next_client(self) -> Option<Self> {
+        let Self { message, origin, substitute, is_substitute, .. } = self;
+        (matches!(origin, Origin::Nobody) && (substitute.is_some() || is_substitute))
+            .then(|| Self { substitute, is_substitute, ..Self::new(message, origin) })
+    }
+
     pub fn is_birth(&self) -> bool {
         matches!(self.origin, Origin::Birth)
     }

@@ -154,3 +154,22 @@ async fn only_a_resumed_session_gets_a_message_again_as_a_duplicate_with_its_id(
         peer.confirm(&again).await;
     }
 }
+
+#[tokio::test]
+async fn the_next_client_first_sends_what_a_closed_one_could_not_but_not_its_will() {
+    let (server, host, first) = setup().await;
+    let will = Some(confirmable("will", ""));
+    let (client, _received) = Broker::start(host.clone(), Options { will, ..first });
+    let (mut peer, _) = server.accept(false).await;
+    client.publish_or(confirmable("sent", ""), Box::new(|| None)).await;
+    peer.published("sent").await;
+    let hang_up = async move { peer.published("will").await };
+    tokio::join!(client.close(Ending::Paused), hang_up);
+
+    let earlier = client.take_undelivered();
+    let (next, _received) =
+        Broker::start_after(host, options(&server.url(), "3.1.1"), Role::Server, earlier);
+    next.publish(confirmable("new", "")).await;
+    let (mut peer, _) = server.accept(false).await;
+    assert_eq!([peer.published("").await.topic, peer.published("").await.topic], ["sent", "new"]);
+}

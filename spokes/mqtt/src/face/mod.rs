@@ -28,7 +28,8 @@ use spokewise_core::{
     parse_settings,
 };
 use spokewise_mqtt_client::{
-    Access, Broker, Connections, LastSeen, Message, Options, ResponseTopics, Role, is_topic,
+    Access, Broker, Connections, LastSeen, Message, Options, ResponseTopics, Role, Undelivered,
+    is_topic,
 };
 use spokewise_payload::json;
 use tokio::sync::watch;
@@ -138,8 +139,6 @@ impl MqttFace {
             keep_for: Some(settings.session_expiry.unwrap_or(SESSION_EXPIRY).0),
             largest_body: self.largest_body,
         };
-        let role = if paths.is_empty() { Role::Server } else { Role::Publisher };
-        let (broker, received) = Broker::start_as(self.host.clone(), options, role);
         let (tasks, health) = (Tasks::default(), watch::Sender::default());
         let own_output = Path::new(prefix.split('/')).join("data");
         let pump = Pump::new(binding.provider.clone(), binding.spool)
@@ -148,6 +147,10 @@ impl MqttFace {
             .filtering(move |_, delivery| {
                 (!delivery.change.path.starts_with(&own_output)).then_some(delivery)
             });
+        let role = if paths.is_empty() { Role::Server } else { Role::Publisher };
+        let earlier = pump.inherit::<(String, Undelivered)>().filter(|(place, _)| *place == url);
+        let earlier = earlier.map(|(_, messages)| messages).unwrap_or_default();
+        let (broker, received) = Broker::start_after(self.host.clone(), options, role, earlier);
         let encoder = Arc::new(Encoder {
             prefix: prefix.clone(),
             session: binding.session.to_owned(),
@@ -171,7 +174,8 @@ impl MqttFace {
         tasks.spawn(pump.warnings().clone().report(broker.health.clone(), health.clone()));
         tasks.spawn(resend_when_forgotten(broker.connections.clone(), pump.clone()));
         let publisher = publisher().confirming();
-        tasks.spawn(async move { pump.drain(publisher).await });
+        let draining = pump.clone();
+        tasks.spawn(async move { draining.drain(publisher).await });
         tasks.spawn(announce(broker.clone(), binding.provider.clone(), prefix.clone()));
         let server = requests::Server {
             broker: broker.clone(),
@@ -185,7 +189,7 @@ impl MqttFace {
         };
         tasks.tracker.spawn(server.run(received, tasks.stop.clone()));
         tasks.tracker.close();
-        Ok(Box::new(MqttEndpoint { url, broker, health, tasks, claim }))
+        Ok(Box::new(MqttEndpoint { url, broker, pump, health, tasks, claim }))
     }
 }
 
@@ -295,6 +299,7 @@ impl Tasks {
 struct MqttEndpoint {
     url: String,
     broker: Broker,
+    pump: Arc<Pump>,
     health: watch::Sender<Health>,
     tasks: Tasks,
     claim: Mutex<Option<Claim>>,
@@ -314,6 +319,7 @@ impl Endpoint for MqttEndpoint {
         self.tasks.stop.cancel();
         self.tasks.tracker.wait().await;
         self.broker.close(ending).await;
+        self.pump.leave_behind((self.url.clone(), self.broker.take_undelivered()));
         self.claim.lock().take();
     }
 }

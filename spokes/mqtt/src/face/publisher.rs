@@ -150,7 +150,11 @@ impl Publisher {
 
 impl Sink for Publisher {
     async fn send(&mut self, batch: &[Delivery]) -> Result<usize> {
-        for delivery in batch {
+        for (index, delivery) in batch.iter().enumerate() {
+            // A wait may be cancelled, and the pump would then send the whole batch again.
+            if index > 0 && !self.broker.has_room() {
+                return Ok(index);
+            }
             if let Some((message, substitute)) = self.prepare(delivery).await {
                 self.broker.publish_or(message, substitute).await;
             }
