@@ -2,39 +2,57 @@
 
 #![no_main]
 
-use spokewise_core::{Payload, Scalar, Value};
+use spokewise_core::{Path, Payload, Scalar, Value};
 use spokewise_fuzz::{assert_same, labelled};
 use spokewise_payload::incoming::Incoming;
 use spokewise_payload::xml::{self, Element};
 use spokewise_payload::{cbor, convert, fields, json, text};
 
-const MEDIA_TYPES: [&str; 5] =
-    ["", "application/json", "application/cbor", "application/xml", "text/plain; charset=latin1"];
+const MEDIA_TYPES: [&str; 6] = [
+    "",
+    "application/json",
+    "application/cbor",
+    "application/xml",
+    "text/plain",
+    "text/plain; charset=latin1",
+];
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    for media_type in MEDIA_TYPES {
-        let opaque = labelled(bytes, media_type);
-        fields::members(&fields::reading(opaque.clone()));
-        let payload = Payload::Opaque(opaque);
-        let incoming = Incoming::new(&payload);
-        let _ = (incoming.text(), incoming.sample());
-        if let Ok(value) = incoming.value() {
-            survives_each_encoding(&value);
-            converts_exactly(&value);
-        }
+// The first byte chooses the media type. Any bytes are valid Latin-1, so trying each type on each
+// input would spend most of the time on noise.
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let Some((choice, bytes)) = input.split_first() else { return };
+    let media_type = MEDIA_TYPES[usize::from(*choice) % MEDIA_TYPES.len()];
+    let opaque = labelled(bytes, media_type);
+    let reading = fields::reading(opaque.clone());
+    if let Some((name, listed)) = fields::members(&reading).pop() {
+        assert_same(&fields::select(&reading, &Path::default(), &[name]), &Some(listed));
     }
-    if let Ok(text) = str::from_utf8(bytes) {
-        let plain = Payload::Opaque(labelled(bytes, "text/plain"));
-        assert_eq!(Incoming::new(&plain).text().as_deref(), Ok(text));
-        if let Ok(value) = json::decode(text) {
-            assert_eq!(json::decode(&json::encode(&value)).as_ref(), Ok(&value));
-            let wide: Vec<u8> =
-                format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-            let wide = Payload::Opaque(labelled(&wide, "application/json"));
-            assert_eq!(Incoming::new(&wide).document(), Ok(value));
+    let payload = Payload::Opaque(opaque);
+    let incoming = Incoming::new(&payload);
+    let (text, _) = (incoming.text(), incoming.sample());
+    if let Ok(value) = incoming.value() {
+        survives_each_encoding(&value);
+        converts_exactly(&value);
+    }
+    match (media_type, str::from_utf8(bytes)) {
+        ("text/plain", Ok(sent)) => assert_eq!(text.as_deref(), Ok(sent)),
+        ("application/json", Ok(sent)) => means_the_same_in_utf16(sent),
+        // Zero bytes alone never make a number of what a device sent.
+        ("", Ok(sent)) if sent.contains('\0') => {
+            assert!(!matches!(reading.value, Value::Double(_)))
         }
+        _ => {}
     }
 });
+
+fn means_the_same_in_utf16(text: &str) {
+    let Ok(value) = json::decode(text) else { return };
+    assert_eq!(json::decode(&json::encode(&value)).as_ref(), Ok(&value));
+    let wide: Vec<u8> =
+        format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let wide = Payload::Opaque(labelled(&wide, "application/json"));
+    assert_eq!(Incoming::new(&wide).document(), Ok(value));
+}
 
 fn survives_each_encoding(value: &Value) {
     assert_eq!(json::encode(&json::decode(&json::encode(value)).unwrap()), json::encode(value));

@@ -1,15 +1,19 @@
-//! Packs in each encoding: records hold what the pack says, and survive being written again.
+//! Packs in each encoding of SenML and LwM2M: records hold what the pack says, and survive
+//! being written again.
 
 #![no_main]
 
-use spokewise_core::{Payload, Scalar, Timestamp, Value};
-use spokewise_fuzz::{labelled, mutate_json};
+use spokewise_core::{Opaque, Path, Payload, Scalar, Timestamp, Value};
+use spokewise_fuzz::{assert_same, labelled, mutate_json};
 use spokewise_payload::convert::to_scalar;
 use spokewise_payload::incoming::Incoming;
 use spokewise_payload::senml::{self, Record};
-use spokewise_payload::{Format, text};
+use spokewise_payload::{Format, fields, text};
 
 const FORMATS: [Format; 3] = [Format::SenmlJson, Format::SenmlCbor, Format::SenmlXml];
+const LWM2M_TLV: &str = "application/vnd.oma.lwm2m+tlv";
+const LWM2M_CBOR: &str = "application/vnd.oma.lwm2m+cbor";
+const LWM2M_JSON: &str = "application/vnd.oma.lwm2m+json";
 
 libfuzzer_sys::fuzz_mutator!(|data: &mut [u8], size: usize, max_size: usize, seed: u32| {
     mutate_json(data, size, max_size, seed)
@@ -26,8 +30,43 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             }
             FORMATS.into_iter().for_each(|format| survives(record, format));
         }
+        loses_nothing(labelled(bytes, format.essence()), &records);
+    }
+    for media_type in [LWM2M_TLV, LWM2M_CBOR, LWM2M_JSON] {
+        takes_its_own_value(&labelled(bytes, media_type), media_type);
     }
 });
+
+/// Each value and each sum is a field's reading, or one of its earlier ones.
+fn loses_nothing(pack: Opaque, records: &[Record]) {
+    let whole = fields::reading_at(pack, Timestamp::from_unix_nanos(0).unwrap());
+    let members = fields::members(&whole);
+    // Each look-up reads the pack again.
+    if members.len() <= 4 {
+        let count = |(name, _)| 1 + fields::select_earlier(&whole, &Path::default(), &[name]).len();
+        let sent = records.iter().flat_map(|record| record.value.iter().chain(&record.sum));
+        assert_eq!(members.into_iter().map(count).sum::<usize>(), sent.count());
+    }
+}
+
+/// Writing a field's own value changes neither it nor, in TLV and CBOR, any other.
+fn takes_its_own_value(pack: &Opaque, media_type: &str) {
+    let values = |pack: Opaque| -> Vec<(String, Value)> {
+        let members = fields::members(&fields::reading(pack)).into_iter();
+        members.map(|(name, field)| (name, field.value)).collect()
+    };
+    let before = values(pack.clone());
+    let Some((name, value)) = before.last() else { return };
+    let path = std::slice::from_ref(name);
+    let written =
+        fields::encode_record(pack, pack.media_type.as_ref(), &Path::default(), path, value);
+    let Some(Ok(written)) = written else { return };
+    let after = values(labelled(&written, media_type));
+    match &after[..] {
+        [(_, only)] if media_type == LWM2M_JSON => assert_eq!(text::bare(only), text::bare(value)),
+        _ => assert_same(&after, &before),
+    }
+}
 
 fn read(bytes: &[u8], format: Format) -> Option<(Value, Vec<Record>)> {
     let payload = Payload::Opaque(labelled(bytes, format.essence()));

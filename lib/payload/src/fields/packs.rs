@@ -109,7 +109,8 @@ pub(super) fn is_tlv(original: &Opaque) -> bool {
 /// Spares a plain JSON object from being decoded again for each of its fields.
 pub(super) fn may_be_one(original: &Opaque) -> bool {
     let bytes = &original.bytes;
-    is_tlv(original) || !bytes.starts_with(b"{\"") || bytes.windows(3).any(|key| key == b"\"e\"")
+    let may_name_records = |part: &[u8]| matches!(part, b"\"e\"" | b"\\u0");
+    is_tlv(original) || !bytes.starts_with(b"{\"") || bytes.windows(3).any(may_name_records)
 }
 
 /// The variables of a payload from `resource`, if it is a pack. `document` is its content.

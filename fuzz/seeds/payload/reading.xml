@@ -1,1 +1,0 @@
-<?xml version="1.0" encoding="UTF-8"?><reading><value><item>1</item><item nil="true"/></value><field name="a b">&lt;<![CDATA[x]]></field></reading>
