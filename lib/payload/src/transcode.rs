@@ -14,17 +14,17 @@ pub fn transcode(original: Opaque, wanted: &MediaType) -> Result<Opaque> {
         (None, _) if original.bytes.is_empty() || proves_to_be(&original, wanted) => {
             Some(original.bytes.clone())
         }
-        (Some(sent), format) if sent.is(wanted.essence()) => match format {
+        (Some(sent), format) if is_alike(sent, wanted) => match format {
             Some(format) if !format.is_binary() && charset(sent) != charset(wanted) => {
                 recoded(&original, wanted, format)
             }
             _ => Some(original.bytes.clone()),
         },
-        (_, format) => format.and_then(|format| converted(&original, wanted, format)),
+        _ => plain_format(wanted).and_then(|format| converted(&original, wanted, format)),
     };
     let bytes = bytes.ok_or_else(|| {
         ErrorKind::NotAcceptable.because(match &original.media_type {
-            Some(sent) if sent.is(wanted.essence()) => {
+            Some(sent) if is_alike(sent, wanted) => {
                 format!(
                     "this answer is not valid text in its charset; ask for {}",
                     Format::Bytes.essence()
@@ -37,6 +37,16 @@ pub fn transcode(original: Opaque, wanted: &MediaType) -> Result<Opaque> {
         })
     })?;
     Ok(Opaque { bytes, media_type: Some(wanted.clone()) })
+}
+
+/// CoAP's content formats that have no name of their own differ only in `cf`.
+fn is_alike(sent: &MediaType, wanted: &MediaType) -> bool {
+    sent.is(wanted.essence()) && sent.parameter("cf") == wanted.parameter("cf")
+}
+
+/// A media type such as `application/td+json` promises more than its encoding.
+fn plain_format(media_type: &MediaType) -> Option<Format> {
+    Format::of(media_type).filter(|format| media_type.is(format.essence()))
 }
 
 fn charset(media_type: &MediaType) -> Option<String> {
@@ -54,6 +64,7 @@ fn proves_to_be(original: &Opaque, wanted: &MediaType) -> bool {
             false
         }
         _ if incoming.is_senml() => incoming.document().is_ok_and(is_pack),
+        _ if plain_format(wanted).is_none() => false,
         Some(Format::Cbor) => matches!(incoming.document(), Ok(Value::Array(_) | Value::Struct(_))),
         Some(Format::Json) => incoming.document().is_ok(),
         Some(Format::Xml) => Element::parse(&original.bytes, None).is_ok(),

@@ -38,6 +38,9 @@ fn what_cannot_be_converted_is_refused() {
         (b"5", "", "application/xml"),
         (b"5", "", "application/senml+json"),
         (b"5", "", "image/png"),
+        (b"{}", "", "application/td+json"),
+        (b"{}", "application/json", "application/vnd.oma.lwm2m+json"),
+        (b"5", "application/coap-payload;cf=1", "application/coap-payload;cf=2"),
         (b"21 \xb0C", "text/plain", TEXT),
     ] {
         let error = transcode(opaque(bytes, sent), &MediaType::new(wanted)).unwrap_err();
