@@ -42,7 +42,11 @@ mod tests {
             for other in all().filter(is_taken).filter(|other| other.name != unit.name) {
                 let mut pair = [unit.name, other.name];
                 pair.sort_unstable();
-                let equals = [["joulePerSecond", "watt"], ["cubicCentimetre", "millilitre"]];
+                let equals = [
+                    ["joulePerSecond", "watt"],
+                    ["cubicCentimetre", "millilitre"],
+                    ["hectopascal", "millibar"],
+                ];
                 assert!(equals.contains(&pair), "{pair:?}");
             }
         }
