@@ -6,8 +6,8 @@ use std::time::Duration;
 use clap::{Args, ValueHint};
 use serde_json::Value as Json;
 use spokewise_core::{Connector, Provider, Settings as Members, Shape};
-use spokewise_sessions::Catalogue;
-use spokewise_settings::{Flags, Settings};
+use spokewise_sessions::{Catalogue, guards};
+use spokewise_settings::{Flags, Gathered};
 
 use super::failure::{Done, Failure};
 use crate::spokes::Parts;
@@ -40,8 +40,10 @@ pub struct ProviderFlags {
 
 /// Returns the device's provider, and how long its answers may take.
 pub async fn connect(device: &Device) -> Done<(Arc<dyn Provider>, Duration)> {
-    let settings =
-        Settings::load(&Flags { data_dir: device.data_dir.clone(), ..Flags::default() })?;
+    let flags = Flags { data_dir: device.data_dir.clone(), ..Flags::default() };
+    // Of the guards whose variables may be empty, only the allow-list matters without a listener.
+    let settings = Gathered::from(&flags)?
+        .relying_on(|key| !key.starts_with("SPOKEWISE_") || key == "SPOKEWISE_ALLOW_PROVIDERS")?;
     let connectors =
         Parts::new(Arc::new(settings.network()), &settings.data_dir()?).connectors(&settings);
     let mut provider = provider_at(&device.url, &connectors);
@@ -55,6 +57,7 @@ pub async fn connect(device: &Device) -> Done<(Arc<dyn Provider>, Duration)> {
         Failure::usage(format!("{error}; try a URL such as opc.tcp://host:4840/"))
     })?;
     provider.shift_remove("protocol");
+    guards::check_nulls(&provider)?;
     Ok((connector.open(&provider).await?, settings.request_timeout.0))
 }
 

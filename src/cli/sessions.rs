@@ -19,8 +19,6 @@ use super::output::Output;
 use super::text::on_one_line;
 use super::{device, table};
 
-const MAX_INPUT_BYTES: u64 = 256 << 20;
-
 pub async fn run(management: Management, output: &Output) -> Done {
     let hub = Client::new(&management.hub, Some(&management.identity))?;
     match management.command {
@@ -204,11 +202,7 @@ fn side<'a>(session: &'a mut Members, role: &str) -> Done<&'a mut Members> {
 }
 
 fn read(input: impl Read, name: &Path, format: Option<Format>) -> Done<Members> {
-    let mut bytes = Vec::new();
-    let size = input.take(MAX_INPUT_BYTES + 1).read_to_end(&mut bytes);
-    if size.map_err(|fault| Failure::unreadable(name, fault))? as u64 > MAX_INPUT_BYTES {
-        return Err(Failure::unreadable(name, "it is larger than 256 MiB"));
-    }
+    let bytes = file::read(input).map_err(|fault| Failure::unreadable(name, fault))?;
     Ok(file::session(&bytes, format).map_err(|error| error.at(name.display()))?)
 }
 

@@ -147,10 +147,7 @@ async fn read_spec(api: &Operator, request: &HttpRequest, body: web::Payload) ->
         &bytes,
         media_type.as_ref().and_then(|media| media.parameter("charset")),
     )?;
-    // Our reader refuses a repeated key. serde would silently take the last value.
-    json::decode(&text)?;
-    let mut document = serde_json::from_str(&text)
-        .map_err(|fault| Error::invalid(format!("malformed JSON: {fault}")))?;
+    let mut document = json::tree(&text, spokewise_payload::max_depth())?;
     View::strip(&mut document)?;
     Spec::from_document(document)
 }

@@ -30,10 +30,8 @@ pub async fn read_json<T: DeserializeOwned>(
 ) -> Result<T> {
     let bytes = spokewise_http_server::read_body(request, body, max_size).await?;
     let text = text::decode_document(&bytes, None)?;
-    // Our decoder refuses a repeated key. Serde would silently take the last one.
-    json::decode(&text)?;
-    match serde_json::from_str(&text) {
-        Ok(serde_json::Value::Object(members)) => parse_settings(&members),
+    match json::tree(&text, spokewise_payload::max_depth())? {
+        serde_json::Value::Object(members) => parse_settings(&members),
         _ => Err(Error::invalid("the body must be a JSON object")),
     }
 }

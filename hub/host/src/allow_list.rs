@@ -27,33 +27,71 @@ impl FromStr for Rule {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let network =
-            |text: &str| text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok();
+        let refuse = |fault: &str| {
+            // What stands before an `@` may be a password.
+            let shown = text.rsplit_once('@').map_or(text, |(_, rest)| rest);
+            Error::invalid(format!("{} {fault}", excerpt(shown)))
+        };
         let (host, port) = match text.rsplit_once(':').filter(|_| network(text).is_none()) {
-            Some((host, port)) if let Ok(port) = port.parse() => {
+            Some((host, port))
+                if let Ok(port @ 1..) = port.parse::<u16>()
+                    && !host.ends_with(':') =>
+            {
                 (host.trim_matches(['[', ']']), Some(port))
             }
             _ => (text, None),
         };
-        let is_name = |name: &str| {
-            !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
-        };
-        let hosts = match (network(host), host.strip_prefix('*')) {
+        let hosts = match (network(host), host.strip_prefix("*.")) {
+            // With a digit missing, `10.1.2.0/2` would allow a quarter of all addresses.
+            (Some(network), _) if network != network.trunc() => {
+                let (one, all) = (network.addr(), network.trunc());
+                return Err(refuse(&format!(
+                    "is not the start of its network; write {one} for one address, or {all} for all"
+                )));
+            }
             (Some(network), _) => Hosts::Network(network),
-            (None, Some(domain)) if domain.starts_with('.') && is_name(domain) => {
-                Hosts::Domain(domain.to_ascii_lowercase())
+            (None, Some(domain)) if is_name(domain) => {
+                Hosts::Domain(format!(".{}", domain.to_ascii_lowercase()))
             }
             (None, None) if is_name(host) => Hosts::Name(host.to_ascii_lowercase()),
             _ => {
-                let forms = "10.1.0.0/16, 10.1.2.3:4840, plc7 or *.plant.example";
-                return Err(Error::invalid(format!(
-                    "{} is not a rule such as {forms}",
-                    excerpt(text)
-                )));
+                return Err(refuse(
+                    "is not a rule such as 10.1.0.0/16, 10.1.2.3:4840, plc7 or *.plant.example",
+                ));
             }
         };
         Ok(Self { hosts, port })
     }
+}
+
+/// The standard library reads the address, since `ipnet` takes leading zeros, which may be octal.
+fn network(text: &str) -> Option<IpNet> {
+    match text.split_once('/') {
+        Some((address, length)) => IpNet::new(address.parse().ok()?, length.parse().ok()?).ok(),
+        None => text.parse::<IpAddr>().ok().map(IpNet::from),
+    }
+}
+
+/// Whether this is a host's name, and not a mistyped address or a range of addresses.
+fn is_name(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    let labels: Vec<_> = name.strip_suffix('.').unwrap_or(&name).split('.').collect();
+    let is_label = |label: &&str| {
+        !label.is_empty()
+            && label.trim_matches('-') == *label
+            && label.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
+    };
+    let is_number = |label: &str| match label.strip_prefix("0x") {
+        Some(digits) => digits.chars().all(|c| c.is_ascii_hexdigit()),
+        None => label.chars().all(|c| c.is_ascii_digit() || "-_".contains(c)),
+    };
+    let is_address = match labels[..] {
+        [.., last] if is_number(last) => true,
+        [a, b, c, _] if [a, b, c].into_iter().all(is_number) => true,
+        [first, .., last] => is_number(first) && last.chars().all(|c| c == 'x'),
+        _ => false,
+    };
+    labels.iter().all(is_label) && !is_address
 }
 
 impl Rule {
@@ -186,6 +224,22 @@ mod tests {
         );
         assert!(!allows(&rules, "0.0.0.0", "0.0.0.0:22"));
         assert!("opc.tcp://plc".parse::<Rule>().is_err());
+    }
+
+    #[test]
+    fn a_mistyped_address_does_not_pass_as_a_name() {
+        let slips = "192.0.2.256 192.0.2 192.0.2.1.5 192.000.002.001 192.0.2.010/32 192.0.2.1. \
+            192.0.2.1-192.0.2.9 192.0.2.1-9 192.0.2.x 192.0.x.x 192.0.2.1O l92.0.2.1 192.0.2.* \
+            *.0.2.1 192.0.2.0/33 192.0.2.0/2 192.0.2.7/24 192.0.2.256:502 3221225985 0xc0000201 \
+            plc7.4840 plc7:0 plc7:65536 plc..example .example -plc * *. *plc 2001:db8:::1";
+        for slip in slips.split_whitespace() {
+            let refusal = slip.parse::<Rule>().expect_err(slip);
+            assert!(refusal.detail.contains(slip), "{refusal}");
+        }
+        for sound in "7plc plc_7 1.2.plant.example 192.0.2.1.example plc. ::1 ::/0".split(' ') {
+            sound.parse::<Rule>().expect(sound);
+        }
+        assert!(!"ann:hunter2@plc".parse::<Rule>().unwrap_err().detail.contains("hunter2"));
     }
 
     #[test]

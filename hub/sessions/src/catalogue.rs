@@ -93,6 +93,8 @@ impl<T: Spoke + ?Sized> Catalogue<T> {
     /// secret may lie anywhere in a setting that holds several, which is then hidden as a whole.
     pub fn without_secrets(&self, side: &Side, are_valid: bool) -> Side {
         let mut shown = side.clone();
+        // An older hub stored such nulls as absent, and they could not be put back.
+        shown.settings.retain(|key, value| !crate::guards::is_null(key, value));
         match self.find(&side.protocol) {
             Ok((_, spoke)) => {
                 // For a spoke that does not describe itself, the places are only a guess.

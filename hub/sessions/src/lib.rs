@@ -8,6 +8,7 @@ mod catalogue;
 mod commands;
 mod fallback;
 mod fleet;
+pub mod guards;
 mod handover;
 mod journal;
 mod keeping;

@@ -101,11 +101,25 @@ impl SecretUse {
 pub fn read_file(path: &std::path::Path) -> std::io::Result<String> {
     use std::io::Read;
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(MAX_FILE_SIZE).read_to_end(&mut bytes)?;
-    Ok(match text::decode_document(&bytes, None) {
-        Ok(text) => text.trim_end_matches(['\r', '\n']).to_owned(),
-        Err(_) => base64::prelude::BASE64_STANDARD.encode(bytes),
-    })
+    std::fs::File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_SIZE {
+        return Err(std::io::Error::other("it is larger than 1 MiB"));
+    }
+    match text::decode_document(&bytes, None) {
+        Ok(text) => Ok(text.trim_end_matches(['\r', '\n']).to_owned()),
+        Err(_) if is_line_of_text(&bytes) => {
+            Err(std::io::Error::other("it is text, but not in UTF-8; save it as UTF-8"))
+        }
+        Err(_) => Ok(base64::prelude::BASE64_STANDARD.encode(bytes)),
+    }
+}
+
+/// Whether this is a password in a charset such as Windows-1252, which as base64 would be wrong.
+fn is_line_of_text(bytes: &[u8]) -> bool {
+    let line = bytes.trim_ascii_end();
+    bytes.ends_with(b"\n")
+        && !line.iter().any(u8::is_ascii_control)
+        && line.iter().filter(|byte| byte.is_ascii()).count() * 2 > line.len()
 }
 
 pub(crate) fn covers(grant: &str, destination: &str) -> bool {
@@ -161,7 +175,9 @@ impl Secrets {
         let value = match (&source.file, &source.env) {
             (Some(file), None) => read_file(file).map_err(|fault| fault.to_string()),
             (None, Some(variable)) => {
-                std::env::var(variable).map_err(|_| "its variable is not set".to_owned())
+                let text =
+                    std::env::var(variable).map_err(|_| "its variable is not set".to_owned());
+                text.map(|text| text.trim_end_matches(['\r', '\n']).to_owned())
             }
             _ => Err("give it one of file and env".to_owned()),
         };

@@ -7,6 +7,7 @@ use spokewise_core::{Error, Path, Result, Secret, Settings, Span, Timestamp, exc
 use spokewise_outbox::OutboxSettings;
 use utoipa::ToSchema;
 
+use crate::guards;
 use crate::secrets::Stated;
 
 const MAX_ID_LENGTH: usize = 64;
@@ -93,7 +94,7 @@ impl Spec {
     pub const MAX_FALLBACKS: usize = MAX_FALLBACKS;
 
     pub fn from_document(document: serde_json::Value) -> Result<Self> {
-        let serde_json::Value::Object(members) = document else {
+        let serde_json::Value::Object(mut members) = document else {
             return Err(Error::invalid("a session is an object with a consumer and a provider"));
         };
         // Serde would quote a side that is a string, and that may be a URL with a password.
@@ -113,8 +114,18 @@ impl Spec {
                 "fallbacks: must be a list of at most {MAX_FALLBACKS} providers"
             )));
         }
-        let spec: Self = spokewise_core::parse_settings(&members)?;
+        guards::check_nulls(&members)?;
+        let allow = members.get("allow").and_then(serde_json::Value::as_array);
+        check_prefix_count(allow.map_or(0, Vec::len))?;
+        // Serde would copy a side twice, and a register map or a model may be large.
+        let settings = ["consumer", "provider"].map(|side| take_settings(members.get_mut(side)));
+        let mut spec: Self = spokewise_core::parse_settings(&members)?;
+        [spec.consumer.settings, spec.provider.settings] = settings;
         spec.id.as_deref().map(check_id).transpose()?;
+        for (index, prefix) in spec.allow.iter().flatten().enumerate() {
+            guards::check_prefix(prefix)
+                .map_err(|error| error.at(format_args!("allow[{index}]")))?;
+        }
         spec.allowed_paths()?;
         if spec.token == Some(Stated::Text(Secret::new(""))) {
             return Err(Error::invalid("token: must not be empty"));
@@ -150,9 +161,7 @@ impl Spec {
     }
 
     pub fn allowed_paths(&self) -> Result<Option<Vec<Path>>> {
-        if self.allow.as_ref().is_some_and(|prefixes| prefixes.len() > MAX_PREFIXES) {
-            return Err(Error::invalid(format!("allow: takes at most {MAX_PREFIXES} prefixes")));
-        }
+        check_prefix_count(self.allow.as_ref().map_or(0, Vec::len))?;
         // An empty entry would allow everything, and is more likely an unset variable.
         let parse = |prefix: &String| {
             if prefix.is_empty() {
@@ -174,6 +183,18 @@ impl Spec {
         };
         short_digest(&format!("{}{}", end(&self.consumer), end(&self.provider)))
     }
+}
+
+fn check_prefix_count(count: usize) -> Result<()> {
+    let refusal = || Error::invalid(format!("allow: takes at most {MAX_PREFIXES} prefixes"));
+    (count <= MAX_PREFIXES).then_some(()).ok_or_else(refusal)
+}
+
+/// Takes all but the protocol out of a side.
+fn take_settings(side: Option<&mut serde_json::Value>) -> Settings {
+    let Some(serde_json::Value::Object(side)) = side else { return Settings::new() };
+    let protocol = side.shift_remove_entry("protocol");
+    std::mem::replace(side, protocol.into_iter().collect())
 }
 
 /// The name of the provider at this position among a session's providers.

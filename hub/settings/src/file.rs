@@ -1,11 +1,17 @@
 //! Files of settings, in JSON, YAML or TOML.
 
+use std::borrow::Cow;
+use std::io::Read;
 use std::path::Path;
 
-use config::{FileFormat, Format as _, Map, Value, ValueKind};
+use config::{FileFormat, Format as _};
 use serde_json::Value as Json;
-use spokewise_core::{Error, Result, Settings as Members};
-use spokewise_payload::{json, text};
+use spokewise_core::{Error, ErrorKind, Result, Settings as Members};
+use spokewise_payload::{DEPTHS, json, text};
+
+use crate::yaml::{self, Misread};
+
+const MAX_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -34,80 +40,83 @@ impl Format {
         }
     }
 
-    pub fn parse(self, text: &str) -> Result<Map<String, Value>> {
-        let format = match self {
-            Self::Json => json::check(text).map(|()| FileFormat::Json)?,
-            Self::Yaml => FileFormat::Yaml,
-            Self::Toml => FileFormat::Toml,
-        };
-        format.parse(None, text).map_err(|fault| {
-            // The TOML parser quotes the line, which may hold a secret.
-            let is_quotation = |line: &&str| {
-                line.trim_start_matches(|c: char| c.is_ascii_digit() || c == ' ').starts_with('|')
-            };
-            let fault = fault.to_string();
-            let lines: Vec<_> = fault.lines().filter(|line| !is_quotation(line)).collect();
-            Error::invalid(lines.join(": "))
-        })
-    }
-
-    /// In YAML, `allow:` with its entries commented out would read as absent, and so allow everything.
-    pub fn check_blank(self, value: &Value) -> Result<()> {
-        match self == Self::Yaml && matches!(value.kind, ValueKind::Nil) {
-            true => Err(Error::invalid("has no value; give it one, or leave the key out")),
-            false => Ok(()),
+    /// Returns the document, and the scalars in it that could not be read as they were written.
+    pub(crate) fn parse(self, text: &str) -> Result<(Json, Vec<Misread>)> {
+        match self {
+            Self::Json => Ok((json::tree(text, *DEPTHS.end())?, Vec::new())),
+            Self::Yaml => yaml::parse(text),
+            Self::Toml => Ok((parse_toml(text)?, Vec::new())),
         }
     }
 
-    /// Converts a session to JSON as the API would get it, without the library's lenient conversions.
-    pub fn session(self, session: Value) -> Result<Json> {
-        // Only the session and its sides are checked. Deeper, as in a twin, a null may be intended.
-        self.check_blanks(&session, 2)?;
-        if self == Self::Yaml {
-            check_digits(&session)?;
-        }
-        session.try_deserialize().map_err(|fault| Error::invalid(fault.to_string()))
-    }
-
-    fn check_blanks(self, value: &Value, tables: usize) -> Result<()> {
-        match &value.kind {
-            ValueKind::Table(members) if tables > 0 => {
-                members.iter().try_for_each(|(key, member)| {
-                    self.check_blanks(member, tables - 1).map_err(|error| error.at(key))
-                })
-            }
-            ValueKind::Array(items) if tables > 0 => {
+    /// In YAML, `allow:` with its entries commented out would read as absent, and so allow
+    /// everything. This looks into as many levels of `tables`.
+    pub(crate) fn check_blanks(self, value: &Json, tables: usize) -> Result<()> {
+        match value {
+            Json::Object(members) if tables > 0 => members.iter().try_for_each(|(key, member)| {
+                self.check_blanks(member, tables - 1).map_err(|error| error.at(key))
+            }),
+            Json::Array(items) if tables > 0 => {
                 items.iter().try_for_each(|member| self.check_blanks(member, tables))
             }
-            _ => self.check_blank(value),
+            Json::Null if self == Self::Yaml => {
+                Err(Error::invalid("has no value; give it one, or leave the key out"))
+            }
+            _ => Ok(()),
         }
+    }
+
+    /// Only the session and its sides are checked. Deeper, as in a twin, a null may be intended.
+    pub(crate) fn check_session(self, session: &Json) -> Result<()> {
+        self.check_blanks(session, 2)
     }
 }
 
-/// The YAML parser reads an integer that needs all 64 bits as a float, and so rounds it.
-fn check_digits(value: &Value) -> Result<()> {
-    match &value.kind {
-        ValueKind::Table(members) => members
-            .iter()
-            .try_for_each(|(key, member)| check_digits(member).map_err(|error| error.at(key))),
-        ValueKind::Array(items) => items.iter().try_for_each(check_digits),
-        ValueKind::Float(number) if (i64::MAX as f64..=u64::MAX as f64).contains(number) => {
-            Err(Error::invalid("this number would lose digits; put it in quotes"))
-        }
-        _ => Ok(()),
+fn parse_toml(text: &str) -> Result<Json> {
+    // The parser keeps every token. Settings have one for every two or three bytes.
+    if toml_parser::Source::new(text).lex().count() > 100_000 + text.len() / 3 * 2 {
+        return Err(ErrorKind::TooLarge.because("it has too many items for its size; use JSON"));
     }
+    let table = FileFormat::Toml.parse(None, text).map_err(|fault| {
+        // The parser quotes the line, which may hold a secret.
+        let is_quotation = |line: &&str| {
+            line.trim_start_matches(|c: char| c.is_ascii_digit() || c == ' ').starts_with('|')
+        };
+        let fault = fault.to_string();
+        let lines: Vec<_> = fault.lines().filter(|line| !is_quotation(line)).collect();
+        Error::invalid(lines.join(": "))
+    })?;
+    config::Value::from(table).try_deserialize().map_err(|fault| Error::invalid(fault.to_string()))
+}
+
+/// Reads a file of settings or a session to its end.
+pub fn read(input: impl Read) -> std::io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    match input.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_BYTES {
+        true => Err(std::io::Error::other("it is larger than 256 MiB")),
+        false => Ok(bytes),
+    }
+}
+
+/// The text of a file, in whichever encoding and with whichever line ends it was saved.
+pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>> {
+    let text = text::decode_document(bytes, None)?;
+    Ok(if text.contains('\n') { text } else { text.replace('\r', "\n").into() })
 }
 
 /// Reads a file that holds one session.
 pub fn session(bytes: &[u8], format: Option<Format>) -> Result<Members> {
-    let text = text::decode_document(bytes, None)?;
+    let text = decode(bytes)?;
     let format = format.unwrap_or_else(|| Format::guess(&text));
-    let session = match format {
-        Format::Json => json::check(&text).map(|()| serde_json::from_str(&text).ok())?,
-        _ => Some(format.session(format.parse(&text)?.into())?),
-    };
+    let (session, misread) = format.parse(&text)?;
+    if let Some(first) = misread.first() {
+        return Err(first.beneath(0));
+    }
+    if session.is_object() {
+        format.check_session(&session)?;
+    }
     match session {
-        Some(Json::Object(members)) if !members.is_empty() => Ok(members),
+        Json::Object(members) if !members.is_empty() => Ok(members),
         _ => Err(Error::invalid("a session is an object with a consumer and a provider")),
     }
 }

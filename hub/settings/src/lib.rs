@@ -6,6 +6,7 @@ mod flags;
 mod parts;
 pub mod schema;
 mod sources;
+mod yaml;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

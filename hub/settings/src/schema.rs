@@ -26,6 +26,8 @@ pub fn describe(spokes: &Spokes, arrowhead: Shape) -> Json {
         ("title".to_owned(), "Spokewise configuration".into()),
     ]);
     schema.extend(hub(arrowhead).schema().as_object().cloned().unwrap_or_default());
+    let spare = json!({"description": "A place for YAML's anchors. The hub ignores it."});
+    schema.insert("patternProperties".to_owned(), json!({"^x-": spare}));
     schema.insert("$defs".to_owned(), definitions.into());
     let mut schema = Json::from(schema);
     for (name, common) in [

@@ -5,15 +5,28 @@ use std::collections::HashMap;
 use std::fmt;
 use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
-use config::{Map, Value, ValueKind};
-use spokewise_core::{Error, Result, Secret, excerpt, parse_settings};
-use spokewise_payload::text;
-use spokewise_sessions::{Spec, secrets};
+use anyhow::{Context, bail, ensure};
+use config::{Map, Value};
+use serde::Deserialize;
+use serde_json::Value as Json;
+use spokewise_core::{Error, Result, Secret, excerpt, parse_settings, without_value};
+use spokewise_sessions::{Spec, guards, secrets};
 
 use super::Settings;
-use super::file::Format;
+use super::file::{self, Format};
 use super::flags::Flags;
+use super::yaml::{Misread, Step};
+
+/// A file with more is not read to its end.
+const MAX_FAULTS: usize = 1000;
+/// The settings whose absence opens something. Each group is one guard.
+const GUARDS: [&[&str]; 5] = [
+    &["token", "tokenFile"],
+    &["tlsCertificate"],
+    &["tlsClientCa"],
+    &["allowProviders"],
+    &["strictTrust"],
+];
 
 /// The settings that a variable can give: `coapListen` is `SPOKEWISE_COAP_LISTEN`.
 pub const KEYS: &[&str] = &[
@@ -51,7 +64,7 @@ pub const KEYS: &[&str] = &[
 ];
 
 pub struct Fault {
-    /// The setting at the top, such as `sessions`.
+    /// The setting at the top, such as `sessions`, or the name of a variable that is empty.
     key: String,
     pub place: String,
     pub detail: String,
@@ -78,14 +91,15 @@ pub struct Gathered {
 impl Gathered {
     /// Fails only if the file cannot be read or parsed at all.
     pub fn from(flags: &Flags) -> anyhow::Result<Self> {
-        Self::from_sources(flags, &variable)
+        Self::from_sources(flags, &variable_or_empty)
     }
 
     fn from_sources(
         flags: &Flags,
         variable: &dyn Fn(&str) -> Option<String>,
     ) -> anyhow::Result<Self> {
-        let file = flags.config.clone().or_else(|| variable("SPOKEWISE_CONFIG").map(PathBuf::from));
+        let filled = |name: &str| variable(name).filter(|text| !text.is_empty());
+        let file = flags.config.clone().or_else(|| filled("SPOKEWISE_CONFIG").map(PathBuf::from));
         let mut this = Self { file: file.clone(), ..Self::default() };
         let (mut table, sessions) = match &file {
             Some(file) => this.read(file).with_context(|| file.display().to_string())?,
@@ -94,7 +108,7 @@ impl Gathered {
         // Only known names are looked for: platforms such as Kubernetes set others with this prefix.
         let variables = KEYS.iter().map(|&key| {
             let name = variable_name(key);
-            (key, variable(&name), name)
+            (key, filled(&name), name)
         });
         let flags = [
             ("listen", flags.listen.clone(), "--listen".to_owned()),
@@ -106,14 +120,27 @@ impl Gathered {
             this.overrides.insert(key, source);
             if text.contains(char::REPLACEMENT_CHARACTER) {
                 this.note::<()>(key, Err(Error::invalid("is not UTF-8")));
+            } else if text == "null" && is_guard(key) {
+                // This is what `jq` prints for a member that is missing.
+                this.note::<()>(key, Err(guards::null_guard()));
             } else {
                 table.insert(key.to_owned(), text.into());
+            }
+        }
+        for group in GUARDS.iter().filter(|group| group.iter().all(|key| !table.contains_key(*key)))
+        {
+            for name in group.iter().map(|key| variable_name(key)) {
+                if variable(&name).is_some_and(|text| text.is_empty()) {
+                    let fault =
+                        "is empty, which would switch a guard off; give it a value, or unset it";
+                    this.note_at::<()>(&name, name.clone(), Err(Error::invalid(fault)));
+                }
             }
         }
         table.retain(|key, value| {
             let alone = Map::from_iter([(key.clone(), value.clone())]);
             let read = Value::from(alone).try_deserialize::<Settings>();
-            this.note(key, read.map_err(|fault| Error::invalid(fault.to_string()))).is_some()
+            this.note(key, read.map_err(refusal)).is_some()
         });
         this.settings = Value::from(table).try_deserialize()?;
         (this.settings.sessions, this.settings.has_file) = (sessions, file.is_some());
@@ -156,30 +183,61 @@ impl Gathered {
 
     fn read(&mut self, file: &std::path::Path) -> anyhow::Result<(Map<String, Value>, Vec<Spec>)> {
         let format = Format::of(file).context("the name must end in .toml, .yaml or .json")?;
-        let mut table = format.parse(&text::decode_document(&std::fs::read(file)?, None)?)?;
-        table.shift_remove("$schema");
-        table.retain(|key, value| {
-            let checked = format.check_blank(value).and_then(|()| check_secrets(key, value));
-            self.note(key, checked.and_then(|()| check_kind(key, value))).is_some()
-        });
-        let listed = table.shift_remove("sessions").map(|value| match value.kind {
-            ValueKind::Array(listed) => Ok(listed),
-            _ => Err(Error::invalid("must be a list; in TOML, start each with [[sessions]]")),
-        });
-        let listed = listed.and_then(|listed| self.note("sessions", listed)).unwrap_or_default();
+        let bytes = file::read(std::fs::File::open(file)?)?;
+        let (members, misread) = match format.parse(&file::decode(&bytes)?)? {
+            (Json::Object(members), misread) => (members, misread),
+            (Json::Null, _) if format == Format::Yaml => Default::default(),
+            _ => bail!("it must hold keys with values; in YAML, a space follows each colon"),
+        };
+        let (mut table, mut sessions) = (Map::new(), Vec::new());
+        for (key, value) in members {
+            ensure!(
+                self.faults.len() < MAX_FAULTS,
+                "it has {MAX_FAULTS} faults or more, such as {}",
+                self.faults[0]
+            );
+            let value = match value {
+                Json::Array(listed) if key == "sessions" => {
+                    sessions = self.read_sessions(format, listed, &misread);
+                    continue;
+                }
+                other => other,
+            };
+            let checked = check_read(&misread, &[Step::Key(key.clone())]);
+            if key == "$schema" || key.starts_with("x-") {
+                self.note(&key, checked);
+                continue;
+            }
+            let checked = checked.and_then(|()| format.check_blanks(&value, 0));
+            let setting = self.note(&key, checked.and_then(|()| setting(&key, value)));
+            table.extend(setting.map(|value| (key, value)));
+        }
+        Ok((table, sessions))
+    }
+
+    fn read_sessions(
+        &mut self,
+        format: Format,
+        listed: Vec<Json>,
+        misread: &[Misread],
+    ) -> Vec<Spec> {
         let mut sessions = Vec::new();
         for (index, session) in listed.into_iter().enumerate() {
-            let document = format.session(session);
-            let id = document.as_ref().ok().and_then(|document| document["id"].as_str());
+            if self.faults.len() >= MAX_FAULTS {
+                break;
+            }
+            let checked = check_read(misread, &[Step::Key("sessions".into()), Step::Index(index)])
+                .and_then(|()| format.check_session(&session));
+            let id = session["id"].as_str().filter(|_| checked.is_ok());
             let id = id.map(|id| format!(" {}", excerpt(id))).unwrap_or_default();
             let place = format!("{}[{index}]{id}", self.place("sessions"));
-            let spec = document.and_then(Spec::from_document);
+            let spec = checked.and_then(|()| Spec::from_document(session));
             if let Some(spec) = self.note_at("sessions", place.clone(), spec) {
                 sessions.push(spec);
                 self.session_places.push(place);
             }
         }
-        Ok((table, sessions))
+        sessions
     }
 
     /// Reads what the settings refer to, and checks what their types cannot.
@@ -190,7 +248,8 @@ impl Gathered {
                 None => secrets::read_file(&file)
                     .map_err(|fault| Error::invalid(format!("{}: {fault}", file.display()))),
             };
-            let token = self.note("tokenFile", token).map(Secret::new);
+            // Windows' `echo` leaves a space at the end, which no header could carry.
+            let token = self.note("tokenFile", token).map(|text| Secret::new(text.trim()));
             self.settings.token = self.settings.token.take().or(token);
         }
         if self.settings.token.as_ref().is_some_and(|token| token.reveal().is_empty()) {
@@ -204,41 +263,73 @@ impl Gathered {
     }
 }
 
-/// Refuses a secret that is given in place of a table. The library's message would quote it.
-fn check_secrets(key: &str, value: &Value) -> Result<()> {
-    let is_misplaced = |value: &Value| !matches!(value.kind, ValueKind::Table(_) | ValueKind::Nil);
-    match (key, &value.kind) {
+fn is_guard(key: &str) -> bool {
+    GUARDS.iter().any(|group| group.contains(&key))
+}
+
+fn refusal(fault: config::ConfigError) -> Error {
+    Error::invalid(without_value(&fault.to_string()))
+}
+
+/// Fails if a scalar at or beneath this path was misread.
+fn check_read(misread: &[Misread], path: &[Step]) -> Result<()> {
+    let first = misread.iter().find(|scalar| scalar.path.starts_with(path));
+    first.map_or(Ok(()), |scalar| Err(scalar.beneath(path.len())))
+}
+
+/// Checks one setting of the file, and converts it for the library.
+fn setting(key: &str, value: Json) -> Result<Value> {
+    check_secrets(key, &value)?;
+    let value = match value {
+        _ if key == "sessions" => {
+            return Err(Error::invalid("must be a list; in TOML, start each with [[sessions]]"));
+        }
+        Json::Null if is_guard(key) => return Err(guards::null_guard()),
+        // Text is accepted for any setting, as in a variable.
+        Json::Null | Json::String(_) => value,
+        other => check_kind(key, other)?,
+    };
+    if let ("arrowhead", Json::Object(table)) = (key, &value) {
+        guards::check_nulls(table)?;
+    }
+    Value::deserialize(value).map_err(|fault| Error::invalid(without_value(&fault.to_string())))
+}
+
+/// Names the cure for a secret that is given in place of a table.
+fn check_secrets(key: &str, value: &Json) -> Result<()> {
+    let is_misplaced = |value: &Json| !value.is_object() && !value.is_null();
+    match (key, value) {
         ("secrets" | "coapsKeys", _) if is_misplaced(value) => {
             Err(Error::invalid("must be a table, with an entry for each"))
         }
-        ("secrets", ValueKind::Table(all)) => {
-            match all.iter().find(|entry| is_misplaced(entry.1)) {
-                Some((name, _)) => Err(Error::invalid("must be a table with file or env").at(name)),
-                None => Ok(()),
-            }
-        }
+        ("secrets", Json::Object(all)) => match all.iter().find(|entry| is_misplaced(entry.1)) {
+            Some((name, _)) => Err(Error::invalid("must be a table with file or env").at(name)),
+            None => Ok(()),
+        },
         _ => Ok(()),
     }
 }
 
-/// Refuses a number or a boolean of the wrong type. The library would round 1.5, take 7 for true,
-/// and turn the token `007` into `7`. Text is accepted for any setting, as in a variable.
-fn check_kind(key: &str, value: &Value) -> Result<()> {
-    let single = match value.kind {
-        ValueKind::Nil | ValueKind::String(_) | ValueKind::Array(_) | ValueKind::Table(_) => {
-            return Ok(());
-        }
-        ValueKind::Float(number) if number as i64 as f64 == number => (number as i64).into(),
-        _ => value.clone().try_deserialize().map_err(|fault| Error::invalid(fault.to_string()))?,
-    };
-    parse_settings::<Settings>(&[(key.to_owned(), single)].into_iter().collect()).map(drop)
+/// Refuses a value of the wrong type. The library would round 1.5, take 7 for true, and turn the
+/// token `7` into text.
+fn check_kind(key: &str, value: Json) -> Result<Json> {
+    let whole = value.as_f64().filter(|number| value.is_f64() && *number as i64 as f64 == *number);
+    let value = whole.map_or(value, |number| (number as i64).into());
+    let mut alone = spokewise_core::Settings::from_iter([(key.to_owned(), value)]);
+    parse_settings::<Settings>(&alone)?;
+    Ok(alone.shift_remove(key).unwrap_or_default())
 }
 
 /// Reads a variable. An empty one counts as unset. One that is not UTF-8 counts as set, because it
 /// may be a security setting.
 pub fn variable(name: &str) -> Option<String> {
-    let value = std::env::var_os(name).filter(|value| !value.is_empty())?;
-    Some(value.to_string_lossy().into_owned())
+    variable_or_empty(name).filter(|text| !text.is_empty())
+}
+
+/// A line end is dropped. It comes from a file of variables that was saved on Windows, or from a
+/// secret that was made with `echo`.
+fn variable_or_empty(name: &str) -> Option<String> {
+    Some(std::env::var_os(name)?.to_string_lossy().trim_end_matches(['\r', '\n']).to_owned())
 }
 
 pub fn variable_name(key: &str) -> String {

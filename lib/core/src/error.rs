@@ -188,6 +188,7 @@ impl std::error::Error for Error {}
 /// Quotes outside text for a message: short, and with its control characters escaped.
 pub fn excerpt(text: &str) -> String {
     const MAX_CHARS: usize = 80;
+    let text = crate::redact::url_parts(text);
     match text.char_indices().nth(MAX_CHARS) {
         Some((end, _)) => format!("{:?}...", &text[..end]),
         None => format!("{text:?}"),

@@ -71,6 +71,7 @@ mod node;
 mod openapi;
 mod precondition;
 mod profile;
+mod redact;
 mod relayed;
 mod settings;
 mod shape;
@@ -94,6 +95,7 @@ pub use node::{
     Reference, Translation, Variable,
 };
 pub use profile::{FieldKind, FormField, Identity, Profile};
+pub use redact::without_value;
 pub use relayed::Relayed;
 pub use settings::{Secret, Settings, Span, Target, parse_settings};
 pub use shape::{ListenAddress, Shape};

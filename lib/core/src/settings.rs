@@ -6,15 +6,20 @@ use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use subtle::ConstantTimeEq;
 
-use crate::{Error, Result, excerpt};
+use crate::{Error, Result, excerpt, without_value};
 
 /// One side of a session as the orchestrator wrote it, without its `protocol`.
 pub type Settings = serde_json::Map<String, serde_json::Value>;
 
-/// Reads settings into a type. An error names the key at fault.
+/// Reads settings into a type. An error names the key at fault, and quotes no secret.
 pub fn parse_settings<T: DeserializeOwned>(settings: &Settings) -> Result<T> {
-    serde_path_to_error::deserialize(serde_json::Value::Object(settings.clone()))
-        .map_err(|error| Error::invalid(error.to_string()))
+    serde_path_to_error::deserialize(settings).map_err(|fault| {
+        let error = Error::invalid(without_value(&fault.inner().to_string()));
+        // An unknown key may have run together with its value.
+        let path = fault.path().to_string();
+        let path = path.split_inclusive([':', '=']).next().unwrap_or_default();
+        if fault.path().iter().len() == 0 { error } else { error.at(path) }
+    })
 }
 
 /// Text that must not reach an answer or a log. Comparing takes the same time wherever two differ.

@@ -27,8 +27,15 @@ pub struct Credentials {
     pub roots: Vec<X509>,
 }
 
-fn is_pem(bytes: &[u8]) -> bool {
-    bytes.windows(10).any(|window| window == b"-----BEGIN")
+/// The text of a PEM file as libraries take it, whatever an editor or PowerShell has saved it as.
+/// PEM is ASCII, so byte-order marks and the zeros of UTF-16 can be dropped.
+pub fn pem_text(file: &[u8]) -> Option<String> {
+    let letters = file.iter().filter(|byte| matches!(byte, 1..=127)).map(|byte| char::from(*byte));
+    let text = letters.collect::<String>().replace("\r\n", "\n");
+    let lines = text.contains("-----BEGIN").then(|| text.split(['\r', '\n']))?;
+    // Two files that were joined may have no line end between them.
+    let text: String = lines.flat_map(|line| [line.trim(), "\n"]).collect();
+    Some(text.replace("----------BEGIN", "-----\n-----BEGIN"))
 }
 
 fn pkcs12(bytes: &[u8], password: Option<&Secret>) -> Option<ParsedPkcs12_2> {
@@ -45,8 +52,8 @@ fn certificates(bytes: &[u8], password: Option<&Secret>) -> Result<Vec<X509>> {
         pkcs12(bytes, password)
             .map(|store| store.cert.into_iter().chain(store.ca.into_iter().flatten()).collect())
     };
-    let all = if is_pem(bytes) {
-        X509::stack_from_pem(bytes).ok()
+    let all = if let Some(pem) = pem_text(bytes) {
+        X509::stack_from_pem(pem.as_bytes()).ok()
     } else {
         X509::from_der(bytes).ok().map(|one| vec![one]).or_else(stored)
     };
@@ -73,9 +80,11 @@ impl Credentials {
         let (chain, key) = (certificates(certificate, password)?, key.unwrap_or(certificate));
         // A passphrase is always given, or OpenSSL would ask for one at the terminal.
         let passphrase = password.map_or("", Secret::reveal).replace('\0', "");
-        let key = match is_pem(key) {
-            true => PKey::private_key_from_pem_passphrase(key, passphrase.as_bytes()).ok(),
-            false => pkcs12(key, password).and_then(|store| store.pkey),
+        let key = match pem_text(key) {
+            Some(pem) => {
+                PKey::private_key_from_pem_passphrase(pem.as_bytes(), passphrase.as_bytes()).ok()
+            }
+            None => pkcs12(key, password).and_then(|store| store.pkey),
         };
         let key = key.ok_or_else(|| {
             Error::invalid(

@@ -10,7 +10,7 @@ mod tls;
 
 pub use backoff::Backoff;
 pub use blocking::off_runtime;
-pub use credentials::{ClientCertificate, Credentials};
+pub use credentials::{ClientCertificate, Credentials, pem_text};
 pub use pool::{Lease, Pool};
 pub use reconnect::{Reconnect, report_health};
 pub use tls::ClientTls;

@@ -1,41 +1,22 @@
 //! CBOR (RFC 8949).
 
+mod read;
+
 use ciborium::Value as Cbor;
-use spokewise_core::{Error, Result, Scalar, Timestamp, Value};
-use uuid::Uuid;
+use read::{Reader, TIME_TEXT, UUID};
+use spokewise_core::{Error, Result, Scalar, Value};
 
-use crate::decimal::Decimal;
-use crate::{convert, json, max_depth, text, too_deep, unambiguous};
-
-const TIME_TEXT: u64 = 0;
-const EPOCH_TIME: u64 = 1;
-const BIG_POSITIVE: u64 = 2;
-const BIG_NEGATIVE: u64 = 3;
-const DECIMAL_FRACTION: u64 = 4;
-const UUID: u64 = 37;
-const SELF_DESCRIBED: u64 = 55799;
+use crate::{convert, json, text};
 
 /// Reads one item. Integer map keys become their decimal text.
 pub fn decode(bytes: &[u8]) -> Result<Value> {
-    build(parse(bytes)?)
+    Reader::new(bytes)?.value()
 }
 
-pub(crate) fn parse(mut bytes: &[u8]) -> Result<Cbor> {
-    use ciborium::de::Error as Fault;
-    let item = ciborium::de::from_reader_with_recursion_limit(&mut bytes, max_depth());
-    let item = item.map_err(|fault| match fault {
-        Fault::RecursionLimitExceeded => too_deep(),
-        Fault::Io(_) => Error::invalid("malformed CBOR: it ends too early"),
-        Fault::Syntax(offset) => Error::invalid(format!("malformed CBOR at byte {offset}")),
-        Fault::Semantic(_, reason) => Error::invalid(format!("malformed CBOR: {reason}")),
-    })?;
-    if !bytes.is_empty() {
-        return Err(Error::invalid(format!(
-            "malformed CBOR: {} bytes follow the item",
-            bytes.len()
-        )));
-    }
-    Ok(item)
+/// Reads one item in CBOR's own terms, within the same bounds.
+pub(crate) fn parse(bytes: &[u8]) -> Result<Cbor> {
+    Reader::new(bytes)?;
+    ciborium::from_reader(bytes).map_err(|fault| Error::invalid(format!("malformed CBOR: {fault}")))
 }
 
 /// Writes the same document as JSON would, so 64-bit integers, times and bytes are text.
@@ -82,51 +63,7 @@ pub(crate) fn write(item: &Cbor) -> Vec<u8> {
 }
 
 pub(crate) fn build(item: Cbor) -> Result<Value> {
-    Ok(match item {
-        Cbor::Null => Value::Null,
-        Cbor::Bool(flag) => Value::Boolean(flag),
-        Cbor::Integer(number) => Value::Decimal(i128::from(number).to_string()),
-        Cbor::Float(float) => Value::Double(float),
-        Cbor::Text(text) => Value::String(text),
-        Cbor::Bytes(bytes) => Value::ByteString(bytes.into()),
-        Cbor::Array(items) => Value::Array(items.into_iter().map(build).collect::<Result<_>>()?),
-        Cbor::Map(members) => {
-            let fields = members.into_iter().map(|(key, member)| match build(key)? {
-                Value::String(name) | Value::Decimal(name) => Ok((name.into(), build(member)?)),
-                _ => Err(Error::invalid("a CBOR map key must be text or an integer")),
-            });
-            unambiguous(fields.collect::<Result<_>>()?)?
-        }
-        Cbor::Tag(tag, content) => tagged(tag, build(*content)?).ok_or_else(|| {
-            Error::invalid(format!("the CBOR tag {tag} is not supported or has the wrong content"))
-        })?,
-        _ => return Err(Error::invalid("this kind of CBOR item is not supported")),
-    })
-}
-
-// Any other tag is refused, because it may change what its content means.
-fn tagged(tag: u64, content: Value) -> Option<Value> {
-    match (tag, content) {
-        (SELF_DESCRIBED, content) => Some(content),
-        (TIME_TEXT, Value::String(time)) => time.parse().ok().map(Value::DateTime),
-        (EPOCH_TIME, seconds) => {
-            Timestamp::from_unix_nanos(convert::seconds_to_nanos(&seconds)?).map(Value::DateTime)
-        }
-        (BIG_POSITIVE | BIG_NEGATIVE, Value::ByteString(bytes)) => {
-            let append = |sum: i128, byte: &u8| sum.checked_mul(256)?.checked_add((*byte).into());
-            let number = bytes.iter().try_fold(0, append)?;
-            Some(Value::Decimal(if tag == BIG_POSITIVE { number } else { -1 - number }.to_string()))
-        }
-        (UUID, Value::ByteString(bytes)) => Uuid::from_slice(&bytes).ok().map(Value::Guid),
-        (DECIMAL_FRACTION, Value::Array(parts)) => match &parts[..] {
-            [Value::Decimal(exponent), Value::Decimal(digits)] => {
-                let number = Decimal::new(digits.parse().ok()?, exponent.parse().ok()?);
-                Some(Value::Decimal(number.to_string()))
-            }
-            _ => None,
-        },
-        _ => None,
-    }
+    decode(&write(&item))
 }
 
 pub(crate) fn item(value: &Value) -> Cbor {

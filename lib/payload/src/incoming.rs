@@ -31,7 +31,8 @@ impl<'a> Incoming<'a> {
             other => json::encode(&other),
         };
         let opaque = match self.0 {
-            Payload::Value(value) => return Ok(to_text(value.clone())),
+            Payload::Value(Value::String(text)) => return Ok(text.clone()),
+            Payload::Value(value) => return Ok(json::encode(value)),
             Payload::Opaque(opaque) => opaque,
         };
         let format = declared(opaque).map(Format::of);
@@ -113,8 +114,11 @@ impl<'a> Incoming<'a> {
         }
         let text = text::decode_document(&opaque.bytes, charset(opaque))?;
         let may_be_json = format.is_none() || text.trim_start().starts_with(['{', '[']);
-        let parsed = may_be_json.then(|| json::decode(&text).ok()).flatten();
-        Ok(parsed.unwrap_or_else(|| text.into_owned().into()))
+        match may_be_json.then(|| json::decode(&text)) {
+            Some(Ok(document)) => Ok(document),
+            Some(Err(error)) if error.kind == ErrorKind::TooLarge => Err(error),
+            _ => Ok(text.into_owned().into()),
+        }
     }
 
     /// Whether bytes that would be read as text are more likely a binary number. A consumer who

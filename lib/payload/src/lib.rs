@@ -16,6 +16,7 @@ pub mod json;
 pub mod link;
 mod lwm2m;
 pub mod meaning;
+pub mod memory;
 pub mod outgoing;
 mod sample;
 pub mod senml;

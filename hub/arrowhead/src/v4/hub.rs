@@ -153,14 +153,17 @@ impl Hub {
         }
         let provider = self.provider(cloud).map_err(|error| error.at("out"))?;
         let is_topic = self.outward.protocol == Protocol::Mqtt;
-        Spec::from_document(json!({
+        let mut session = json!({
             "id": session_id(self.derived_id()),
             "consumer": {"protocol": HUB_FACE, "in": self.inward, "out": self.outward},
             "provider": provider,
             // Only the provider may publish on its topic.
             "readOnly": is_topic,
-            "allow": is_topic.then(|| [format!("/{TOPIC}")]),
-        }))
+        });
+        if is_topic {
+            session["allow"] = json!([format!("/{TOPIC}")]);
+        }
+        Spec::from_document(session)
     }
 
     fn provider(&self, cloud: &Cloud) -> Result<Value> {

@@ -33,9 +33,7 @@ async fn run(inner: &dyn Provider, request: Request) -> Result<Response> {
         return Err(Error::precondition_failed("a batch cannot have a precondition"));
     }
     let parts = parts(&request)?;
-    if parts.len() > MAX_PARTS {
-        return Err(ErrorKind::TooLarge.because(format!("a batch has at most {MAX_PARTS} parts")));
-    }
+    check_count(parts.len())?;
     let answer_bytes = &AtomicUsize::new(0);
     let results = parts.into_iter().map(|(link, value)| async move {
         let asked = Query::split(&link).map(|(path, query)| match value {
@@ -60,6 +58,11 @@ async fn run(inner: &dyn Provider, request: Request) -> Result<Response> {
     Ok(Response { outcome, ..body.into() })
 }
 
+fn check_count(parts: usize) -> Result<()> {
+    let refusal = || ErrorKind::TooLarge.because(format!("a batch has at most {MAX_PARTS} parts"));
+    (parts <= MAX_PARTS).then_some(()).ok_or_else(refusal)
+}
+
 /// Each part's link, with the value if it is a write.
 fn parts(request: &Request) -> Result<Vec<(String, Option<Value>)>> {
     let malformed = || {
@@ -82,18 +85,24 @@ fn parts(request: &Request) -> Result<Vec<(String, Option<Value>)>> {
     let parts: Option<Vec<_>> = match <[_; 1]>::try_from(fields) {
         _ if request.operation == Operation::Delete => None,
         Ok([(verb, Value::Array(links))]) if verb == "read" => {
+            check_count(links.len())?;
             links.iter().map(|link| Some((link.as_str()?.to_owned(), None))).collect()
         }
-        Ok([(verb, Value::Array(writes))]) if verb == "write" => writes.iter().map(write).collect(),
+        Ok([(verb, Value::Array(writes))]) if verb == "write" => {
+            check_count(writes.len())?;
+            writes.into_iter().map(write).collect()
+        }
         _ => None,
     };
     parts.ok_or_else(malformed)
 }
 
-fn write(part: &Value) -> Option<(String, Option<Value>)> {
-    let is_pair = matches!(part, Value::Struct(fields) if fields.len() == 2);
-    is_pair
-        .then_some((part.field("path")?.as_str()?.to_owned(), Some(part.field("value")?.clone())))
+fn write(part: Value) -> Option<(String, Option<Value>)> {
+    let link = part.field("path")?.as_str()?.to_owned();
+    let Value::Struct(fields) = part else { return None };
+    let pair = <[_; 2]>::try_from(fields).ok()?;
+    let (_, value) = pair.into_iter().find(|(name, _)| name == "value")?;
+    Some((link, Some(value)))
 }
 
 fn result(link: String, outcome: Result<Response>) -> Value {

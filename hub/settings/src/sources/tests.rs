@@ -2,8 +2,16 @@ use super::*;
 
 /// Reads a TOML file with this text, and only these variables.
 fn gather(toml: &str, variables: &[(&str, &str)], flags: Flags) -> Gathered {
-    let file = tempfile::Builder::new().suffix(".toml").tempfile().unwrap();
-    std::fs::write(&file, toml).unwrap();
+    gather_from(".toml", toml.as_bytes(), variables, flags)
+}
+
+fn from_saved(ending: &str, text: &str) -> Gathered {
+    gather_from(ending, text.as_bytes(), &[], Flags::default())
+}
+
+fn gather_from(ending: &str, bytes: &[u8], variables: &[(&str, &str)], flags: Flags) -> Gathered {
+    let file = tempfile::Builder::new().suffix(ending).tempfile().unwrap();
+    std::fs::write(&file, bytes).unwrap();
     let variable = |name: &str| {
         variables.iter().find(|(given, _)| *given == name).map(|(_, text)| (*text).to_owned())
     };
@@ -92,4 +100,64 @@ fn an_invalid_session_is_named_and_does_not_hide_the_next() {
 fn a_command_fails_only_for_the_settings_that_it_relies_on() {
     assert!(from_file("maxBody = 'x'").relying_on(|key| key == "listen").is_ok());
     assert!(from_file("maxBody = 'x'").relying_on(|key| key == "maxBody").is_err());
+}
+
+#[test]
+fn a_null_guard_is_refused_and_another_null_counts_as_absent() {
+    for key in GUARDS.concat() {
+        let gathered = from_saved(".json", &format!(r#"{{"{key}": null, "natsUser": null}}"#));
+        assert_eq!(faulty_keys(&gathered), [key]);
+        let gathered = gather("", &[(&variable_name(key), "null")], Flags::default());
+        assert_eq!(faulty_keys(&gathered), [key]);
+    }
+    let gathered = from_saved(".json", r#"{"arrowhead": {"policy": null}}"#);
+    assert!(gathered.faults[0].detail.starts_with("policy: is null"));
+}
+
+#[test]
+fn the_empty_variable_of_a_guard_is_refused_unless_the_guard_is_given_elsewhere() {
+    let empty = ["SPOKEWISE_TOKEN_FILE", "SPOKEWISE_ALLOW_PROVIDERS", "SPOKEWISE_HOSTS"];
+    let empty = empty.map(|name| (name, ""));
+    let gathered = gather("", &empty, Flags::default());
+    assert_eq!(faulty_keys(&gathered), ["SPOKEWISE_ALLOW_PROVIDERS", "SPOKEWISE_TOKEN_FILE"]);
+    let gathered = gather("token = 'a'\nallowProviders = ['plc']", &empty, Flags::default());
+    assert!(gathered.faults.is_empty());
+}
+
+#[test]
+fn sessions_share_settings_through_a_merge_key() {
+    let shared =
+        "x-plc: &plc {readOnly: true, consumer: {protocol: http}, provider: {protocol: a}}";
+    let text =
+        format!("{shared}\nsessions:\n- {{<<: *plc, id: a}}\n- {{<<: *plc, readOnly: false}}");
+    let sessions = from_saved(".yaml", &text).relying_on(|_| true).unwrap().sessions;
+    assert_eq!(sessions.iter().map(|spec| spec.read_only).collect::<Vec<_>>(), [true, false]);
+}
+
+#[test]
+fn each_misread_scalar_is_a_fault_of_its_own_setting_or_session() {
+    let text = "token: 0731\nmaxBody: 0x10\nsessions:\n- provider: {map: [{name: 1.10}]}";
+    let gathered = from_saved(".yaml", text);
+    assert_eq!(
+        (faulty_keys(&gathered), gathered.settings.max_body),
+        (vec!["sessions", "token"], 16)
+    );
+    assert!(
+        gathered.faults[1].to_string().contains("sessions[0]: provider: map[0]: name: must be")
+    );
+}
+
+#[test]
+fn a_token_file_may_come_from_any_shell() {
+    let utf16: Vec<u8> = "\u{feff}Größe\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let token = tempfile::NamedTempFile::new().unwrap();
+    let read = |bytes: &[u8]| {
+        std::fs::write(&token, bytes).unwrap();
+        from_file(&format!("tokenFile = '{}'", token.path().display())).relying_on(|_| true)
+    };
+    for bytes in [&utf16, "\u{feff}Größe\n\n".as_bytes(), "Größe \r\n".as_bytes()] {
+        assert_eq!(read(bytes).unwrap().token, Some(Secret::new("Größe")));
+    }
+    assert!(read(b"Gr\xf6\xdfe\r\n").unwrap_err().to_string().contains("save it as UTF-8"));
+    assert!(read(&vec![b'a'; (1 << 20) + 1]).unwrap_err().to_string().contains("larger than"));
 }

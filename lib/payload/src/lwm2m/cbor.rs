@@ -12,6 +12,7 @@ use crate::decimal::Decimal;
 pub fn to_pack(bytes: &[u8]) -> Result<Value> {
     let mut records = Vec::new();
     each_value(&mut parse(bytes)?, &[], &mut |path, item| {
+        crate::senml::check_count(records.len() + 1)?;
         let (label, value) = match build(item.clone())? {
             Value::DateTime(time) => {
                 ("v", Value::Decimal(Decimal::new(time.unix_nanos(), -9).to_string()))

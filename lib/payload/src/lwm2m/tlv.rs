@@ -20,7 +20,13 @@ const NANOS: i128 = 1_000_000_000;
 
 /// The payload as a SenML pack of data values, named by their ids under the path that was read.
 pub fn to_pack(bytes: &Bytes) -> Result<Value> {
-    let mut records = Vec::new();
+    let mut count = 0;
+    rewrite(bytes, None, "", &mut |_, content| {
+        count += 1;
+        content
+    })?;
+    crate::senml::check_count(count)?;
+    let mut records = Vec::with_capacity(count);
     rewrite(bytes, None, "", &mut |name, content| {
         let fields = [("n", name.into()), ("vd", Value::ByteString(content.clone()))];
         records.push(Value::record(fields.map(|(label, field)| (label, Some(field)))));

@@ -7,7 +7,7 @@ mod write;
 
 pub use crate::units;
 pub use fan_out::{Targets, variable_names, writes};
-pub(crate) use read::{Entry, from_xml, resolve_leniently, respell};
+pub(crate) use read::{Entry, check_count, from_xml, resolve_leniently, respell};
 pub use read::{Record, resolve};
 pub use recognise::resembles_pack;
 pub(crate) use recognise::{is_evidently_pack, unlabelled_entries};

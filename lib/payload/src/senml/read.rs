@@ -2,7 +2,7 @@ use std::collections::HashMap;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use spokewise_core::{Error, Fields, Path, Result, Scalar, Timestamp, Value, excerpt};
+use spokewise_core::{Error, ErrorKind, Fields, Path, Result, Scalar, Timestamp, Value, excerpt};
 
 use super::{DRAFT_LABELS, LABELS, TEXT_LABELS, label};
 use crate::convert::{describe, seconds_to_nanos, to_scalar, whole};
@@ -18,6 +18,9 @@ const VERSIONS: [i128; 2] = [10, 26];
 /// A base name or unit is copied into every record, so its length is bounded.
 const MAX_NAME_LENGTH: usize = 1024;
 const MAX_RECORDS: usize = 50_000;
+/// Longer base fields are taken only until their copies fill `FREE_COPIES` bytes.
+const USUAL_BASE_LENGTH: usize = 256;
+const FREE_COPIES: usize = 4 << 20;
 const VALUE_LABELS: [&str; 6] = ["v", "vs", "vb", "vd", "vlo", "s"];
 
 /// A record with every base field applied.
@@ -89,6 +92,17 @@ struct Base {
     sum: Option<Value>,
 }
 
+impl Base {
+    /// The bytes that are copied into each record.
+    fn length(&self) -> usize {
+        let digits = [&self.value, &self.sum].map(|number| match number {
+            Some(Value::Decimal(digits)) => digits.len(),
+            _ => 0,
+        });
+        self.name.len() + self.unit.as_ref().map_or(0, String::len) + digits[0] + digits[1]
+    }
+}
+
 /// Resolves a pack's records, in the pack's order. Records with only base fields yield none.
 pub fn resolve(document: &Value, now: Timestamp) -> Result<Vec<Record>> {
     resolve_with(document, now, |_, fields, base, is_draft| {
@@ -115,6 +129,11 @@ pub(crate) fn resolve_leniently(document: &Value, now: Timestamp) -> Result<Vec<
     Ok(records.into_iter().map(entry).collect())
 }
 
+pub(crate) fn check_count(records: usize) -> Result<()> {
+    let refusal = || format!("a SenML pack may have at most {MAX_RECORDS} records");
+    (records <= MAX_RECORDS).then_some(()).ok_or_else(|| ErrorKind::TooLarge.because(refusal()))
+}
+
 fn resolve_with(
     document: &Value,
     now: Timestamp,
@@ -139,11 +158,8 @@ fn resolve_with(
             )));
         }
     };
-    if items.len() > MAX_RECORDS {
-        let detail = format!("a SenML pack may have at most {MAX_RECORDS} records");
-        return Err(spokewise_core::ErrorKind::TooLarge.because(detail));
-    }
-    let mut records = Vec::with_capacity(items.len());
+    check_count(items.len())?;
+    let (mut records, mut copied) = (Vec::with_capacity(items.len()), 0);
     for (index, item) in items.iter().enumerate() {
         let record = match item {
             Value::Struct(fields) => read(index, fields, &mut base, is_draft),
@@ -151,6 +167,12 @@ fn resolve_with(
         };
         let record = record.map_err(|error| error.at(format_args!("SenML record {index}")))?;
         records.extend(record.map(|record| Record { index, ..record }));
+        copied += base.length();
+        if copied > FREE_COPIES + index * USUAL_BASE_LENGTH {
+            return Err(ErrorKind::TooLarge.because(format!(
+                "the base fields are too long for so many records; keep them below {USUAL_BASE_LENGTH} bytes, or split the pack"
+            )));
+        }
     }
     if records.is_empty() {
         return Err(Error::invalid("the SenML pack has no record with a value"));

@@ -6,6 +6,7 @@
 //! field with `@` before its name.
 
 mod read;
+mod size;
 mod tree;
 
 pub(crate) use read::document;

@@ -66,8 +66,11 @@ fn content(element: &Element, sender: Sender) -> Result<Content> {
     }
     let has_only_items = children.iter().all(|child| local(&child.name) == "item");
     if marked("array") || !is_single && !marked("struct") && has_only_items {
-        let items = children.iter().map(|child| content(child, sender).map(member));
-        return Ok((Value::Array(items.collect::<Result<_>>()?), fields));
+        let mut items = Vec::with_capacity(children.len());
+        for child in children {
+            items.push(member(content(child, sender)?));
+        }
+        return Ok((Value::Array(items), fields));
     }
     let (mut groups, mut places) = (Vec::<(&str, Vec<Content>)>::new(), HashMap::new());
     let names = short_names(children.iter().map(|child| &*child.name));
@@ -88,6 +91,7 @@ fn content(element: &Element, sender: Sender) -> Result<Content> {
             }
         }
     }
+    fields.shrink_to_fit();
     Ok((unambiguous(fields)?, Fields::new()))
 }
 

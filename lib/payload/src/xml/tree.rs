@@ -39,6 +39,7 @@ impl Element {
 
     fn read(bytes: &[u8], charset: Option<&str>, is_verbatim: bool) -> Result<Self> {
         let text = decode(bytes, charset)?;
+        super::size::check(&text, is_verbatim)?;
         let mut reader = Reader::from_str(&text);
         reader.config_mut().expand_empty_elements = true;
         let mut open = vec![Self::default()];
@@ -63,7 +64,8 @@ impl Element {
                     continue;
                 }
                 Event::End(_) => {
-                    let (closed, parent) = (open.pop(), open.last_mut());
+                    let (mut closed, parent) = (open.pop(), open.last_mut());
+                    closed.iter_mut().for_each(|element| element.children.shrink_to_fit());
                     parent.ok_or_else(|| malformed("a stray end tag"))?.children.extend(closed);
                     continue;
                 }
@@ -106,11 +108,9 @@ impl Element {
         });
         let name =
             if is_verbatim { tag.name().into_inner() } else { tag.local_name().into_inner() };
-        Ok(Self {
-            name: name.to_owned(),
-            attributes: attributes.collect::<Result<_>>()?,
-            ..Self::default()
-        })
+        let mut attributes: Vec<_> = attributes.collect::<Result<_>>()?;
+        attributes.shrink_to_fit();
+        Ok(Self { name: name.to_owned(), attributes, ..Self::default() })
     }
 }
 

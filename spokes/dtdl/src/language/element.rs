@@ -124,7 +124,7 @@ impl Reader {
             };
             self.element(written, None, Context::default()).err()
         };
-        values(&document.json).iter().filter_map(read).collect()
+        values(&document.json).iter().filter_map(read).take(super::MAX_FAULTS).collect()
     }
 
     fn element(

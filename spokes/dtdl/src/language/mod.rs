@@ -38,6 +38,9 @@ impl fmt::Display for Fault {
     }
 }
 
+/// Reading stops after so many, since each takes more memory than what caused it.
+const MAX_FAULTS: usize = 10_000;
+
 /// On failure, the broken rule. The caller adds where it is broken.
 type Checked<T = ()> = Result<T, String>;
 
@@ -49,8 +52,11 @@ impl Model {
     /// Reads documents as one model. On failure, returns the first fault of each Interface.
     pub fn parse(documents: &[Document]) -> Result<Self, Vec<Fault>> {
         let mut reader = element::Reader::default();
-        let faults: Vec<_> =
-            documents.iter().flat_map(|document| reader.document(document)).collect();
+        let faults: Vec<_> = documents
+            .iter()
+            .flat_map(|document| reader.document(document))
+            .take(MAX_FAULTS)
+            .collect();
         if !faults.is_empty() {
             return Err(faults);
         }

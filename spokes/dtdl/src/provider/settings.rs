@@ -13,6 +13,8 @@ use crate::language::{Class, Document};
 use crate::twins::Seeds;
 
 const MAX_BINDINGS: usize = 20_000;
+/// Up to so many models with no `@id` are left to the parser, which says more about each.
+const MAX_NAMELESS: usize = 100;
 /// The keys for twins that the hub holds.
 pub const EMBEDDED_KEYS: [&str; 4] = ["set", "models", "twins", "relationships"];
 
@@ -62,12 +64,21 @@ struct BindingSettings {
     path: String,
 }
 
+fn listed(json: &serde_json::Value) -> &[serde_json::Value] {
+    json.as_array().map_or(std::slice::from_ref(json), Vec::as_slice)
+}
+
 fn english() -> String {
     "en".to_owned()
 }
 
 impl ProviderSettings {
     pub fn parse(settings: &Settings, is_azure: bool) -> Result<Self> {
+        // Each entry is copied and named several times before it is judged.
+        let models = settings.get("models").map(listed).unwrap_or_default().iter().flat_map(listed);
+        if models.filter(|model| !model["@id"].is_string()).count() > MAX_NAMELESS {
+            return Err(Error::invalid("models: each must be an Interface with an @id"));
+        }
         let parsed: Self = parse_settings(settings)?;
         let embedded = EMBEDDED_KEYS.into_iter().find(|key| settings.contains_key(*key));
         match (is_azure, embedded) {

@@ -7,6 +7,7 @@ use spokewise_core::{
     Access, Argument, Definition, Error, Member, Method, Named, Node, NodeClass, Rank, Result,
     Translation, Value, Variable, excerpt,
 };
+use spokewise_payload::memory::Footprint;
 use spokewise_payload::xml::Element;
 
 use super::{Edge, NodeSetFiles};
@@ -29,6 +30,7 @@ impl NodeSetFiles {
                 excerpt(&root.name)
             )));
         }
+        check_copies(&root, bytes.len())?;
         let mut indexes = vec![0];
         for uri in
             root.named("NamespaceUris").flat_map(|list| &list.children).map(|list| list.text.trim())
@@ -82,6 +84,22 @@ impl NodeSetFiles {
         }
         Ok(())
     }
+}
+
+/// A namespace's URI is copied into each node, and a node's id or an alias into each reference.
+fn check_copies(root: &Element, size: usize) -> Result<()> {
+    let longest = |list| {
+        let entries = root.named(list).flat_map(|list| &list.children);
+        entries.map(|entry| entry.text.trim().len()).max().unwrap_or(0)
+    };
+    let (uri, alias, mut copies) =
+        (longest("NamespaceUris"), longest("Aliases"), Footprint::default());
+    for node in &root.children {
+        let references: usize = node.named("References").map(|list| list.children.len()).sum();
+        let id = node.attribute("NodeId").map_or(0, str::len);
+        copies.add(uri + alias + 4 * references * (id + alias));
+    }
+    copies.check(size)
 }
 
 impl File<'_> {

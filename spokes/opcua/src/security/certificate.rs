@@ -134,7 +134,7 @@ pub fn documents(file: &[u8]) -> Vec<Vec<u8>> {
     if matches!(file, [0x30, 0x81..=0x84, ..]) {
         return split_chain(file).map(<[u8]>::to_vec).collect();
     }
-    let text = String::from_utf8_lossy(file);
+    let text = spokewise_net::pem_text(file).unwrap_or_default();
     let blocks = text.split("-----BEGIN ").skip(1).filter_map(|block| {
         let letters: String = block.split("-----").nth(1)?.split_whitespace().collect();
         base64::prelude::BASE64_STANDARD.decode(letters).ok()

@@ -219,8 +219,10 @@ fn load_or_make(root: &Path) -> Result<Arc<OwnIdentity>> {
     let certificate = Certificate::parse(&chain).map_err(|_| unusable(OWN_CERTIFICATE))?;
     // Servers compare the application URI with the certificate's, so it is always taken from there.
     let application_uri = certificate.application_uri.clone();
+    let key = fs::read(root.join(OWN_KEY)).ok().and_then(|file| spokewise_net::pem_text(&file));
+    let key = key.and_then(|pem| PrivateKey::from_pem(pem.trim().as_bytes()).ok());
     Ok(Arc::new(OwnIdentity {
-        key: PrivateKey::read_pem_file(&root.join(OWN_KEY)).map_err(|_| unusable(OWN_KEY))?,
+        key: key.ok_or_else(|| unusable(OWN_KEY))?,
         application_uri: application_uri.ok_or_else(|| unusable(OWN_CERTIFICATE))?,
         certificate,
         chain,
