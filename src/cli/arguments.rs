@@ -52,6 +52,8 @@ pub enum Command {
     /// Copy the embedded store into the NATS that the settings name, with no hub running
     Migrate(Flags),
     #[command(flatten)]
+    Store(super::store::StoreCommand),
+    #[command(flatten)]
     Tool(Tool),
     /// Check DTDL models, and convert them to and from OPC UA
     #[cfg(feature = "dtdl")]

@@ -22,6 +22,7 @@ mod outbox;
 mod output;
 mod progress;
 mod sessions;
+mod store;
 mod table;
 mod text;
 mod tools;
@@ -106,6 +107,7 @@ async fn run(command: Command, output: &Output) -> Done {
         Command::Sessions(command) => sessions::run(command, output).await,
         Command::Outbox(command) => outbox::run(command, output).await,
         Command::Migrate(flags) => copy_store(&flags, output).await,
+        Command::Store(command) => store::run(command, output).await,
         Command::Tool(tool) => tools::run(tool, output).await,
         #[cfg(feature = "modbus")]
         Command::Modbus(command) => modbus::run(command, output),

@@ -18,7 +18,7 @@ from harness.modbus import HOLDING, Plc
 from harness.mqtt import Broker
 from harness.onem2m import Cse
 from harness.opcua import Plant
-from harness.process import PEERS, ROOT
+from harness.process import PEERS, ROOT, free_port
 
 # Each example host becomes a peer's loopback address before a command is run.
 EXAMPLE_HOSTS = {
@@ -144,6 +144,13 @@ class Stage:
         (scene.home / "hub.toml").write_text(
             first_block("settings.md", "toml").replace("10.1.0.", "127.0.0.")
         )
+
+    def _for_store(self, scene):
+        hub = Hub(scene.home / ".local/state/spokewise")
+        away = {"protocol": "http", "url": f"http://127.0.0.1:{free_port()}"}
+        session = hub.session(away, state=None, outbox={})
+        for value in (1, 2):
+            session.post("/setpoint", value=value).expect(202)
 
     def _for_wot(self, scene):
         scene.opening.append(f"curl -X PUT http://127.0.0.1:8462/sessions/plc -d '{LINE}'")

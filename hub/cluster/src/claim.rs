@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spokewise_core::{Error, Result};
-use spokewise_store::FORMAT;
 use tokio::time::Instant;
 
+/// The format of what is on NATS. Raise it whenever an older version would misread that. Checksums
+/// are in headers, which the first release passes over, so hubs of both can share a store.
+pub const FORMAT: u64 = 1;
 /// A hub may take the lease this long after it first saw the last renewal.
 pub const TAKEOVER_DELAY: Duration = Duration::from_secs(5);
 

@@ -52,13 +52,28 @@ pub fn queue_subject(name: &str) -> String {
     format!("{SUBJECTS}.{QUEUE_LEVEL}.{}", BASE64.encode(name))
 }
 
+/// What a subject of the stream stands for.
+pub enum Place {
+    Scope(String),
+    Queue(String),
+}
+
+/// Returns `None` for other subjects, such as the lease's.
+pub fn place_of(subject: &str) -> Option<Place> {
+    let mut levels = subject.rsplit('.');
+    let name = String::from_utf8(BASE64.decode(levels.next()?).ok()?).ok()?;
+    match levels.next()? {
+        SCOPE_LEVEL => Some(Place::Scope(name)),
+        QUEUE_LEVEL => Some(Place::Queue(name)),
+        _ => None,
+    }
+}
+
 impl Index {
     /// Applies one message of the stream. Other subjects, such as the lease's, are ignored.
     pub fn apply(&mut self, subject: &str, sequence: u64, payload: &[u8]) -> Result<()> {
-        let mut levels = subject.rsplit('.');
-        let name = levels.next().and_then(|name| String::from_utf8(BASE64.decode(name).ok()?).ok());
-        match (levels.next(), name) {
-            (Some(SCOPE_LEVEL), Some(name)) => {
+        match place_of(subject) {
+            Some(Place::Scope(name)) => {
                 let Scope { texts, live_bytes, logged_bytes } =
                     self.scopes.entry(name).or_default();
                 *logged_bytes += payload.len() + MESSAGE_OVERHEAD;
@@ -68,12 +83,12 @@ impl Index {
                     texts.extend(text.map(|text| (key, text)));
                 }
             }
-            (Some(QUEUE_LEVEL), Some(name)) => {
+            Some(Place::Queue(name)) => {
                 let queue = self.queues.entry(name).or_default();
                 queue.sizes.insert(sequence, payload.len());
                 queue.bytes += payload.len();
             }
-            _ => {}
+            None => {}
         }
         Ok(())
     }
@@ -106,6 +121,11 @@ impl Index {
     pub fn remove_entry(&mut self, queue: &str, sequence: u64) -> bool {
         let Some(queue) = self.queues.get_mut(queue) else { return false };
         queue.sizes.remove(&sequence).inspect(|size| queue.bytes -= size).is_some()
+    }
+
+    /// Makes the scope's next compaction due, whatever its size.
+    pub fn spoil(&mut self, scope: &str) {
+        self.scopes.entry(scope.to_owned()).or_default().logged_bytes = usize::MAX;
     }
 
     /// If a scope's log has grown too long, returns the payloads that are to replace it.

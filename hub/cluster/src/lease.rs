@@ -10,15 +10,18 @@ use std::time::Duration;
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::stream::LastRawMessageErrorKind;
 use spokewise_core::{Error, ErrorKind, Result, async_trait};
-use spokewise_store::Fence;
+use spokewise_store::{Fence, SESSIONS};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::claim::{Claim, Contender};
+use crate::index::scope_subject;
+use crate::integrity::{SESSIONS_AT, sessions_at};
 use crate::validity::Validity;
 use crate::{Cluster, SUBJECTS, require_connection, unavailable};
 
 const RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(10);
 /// The first few polls fail while the connection and the stream are being made.
 const FAILURES_BEFORE_WARNING: u64 = 4;
 const FAILURES_BETWEEN_WARNINGS: u64 = 240;
@@ -31,6 +34,8 @@ pub struct Term {
     jetstream: async_nats::jetstream::Context,
     /// The stream's last sequence number. An append holds the lock until it is acknowledged.
     pub(super) last_sequence: tokio::sync::Mutex<u64>,
+    /// The sequence number of the last message about the sessions.
+    pub(super) sessions_at: AtomicU64,
     validity: Validity,
 }
 
@@ -77,10 +82,18 @@ impl Term {
         self.holds().then_some(()).ok_or_else(Error::handover)?;
         require_connection(&self.jetstream.client())?;
         let (mut numbers, expiry) = (Vec::new(), self.validity.expiry());
+        let (sessions, lease) = (scope_subject(SESSIONS), subject());
+        let mut sessions_at = self.sessions_at.load(SeqCst);
         let send = async {
             let mut acknowledgements = Vec::new();
             for (expected, (subject, message)) in (*last..).zip(messages) {
-                let message = message.expected_last_sequence(expected);
+                let mut message = message.expected_last_sequence(expected);
+                if subject == sessions || subject == lease {
+                    message = message.header(SESSIONS_AT, sessions_at.to_string());
+                }
+                if subject == sessions {
+                    sessions_at = expected + 1;
+                }
                 acknowledgements.push(
                     self.jetstream.send_publish(subject, message).await.map_err(unavailable)?,
                 );
@@ -99,7 +112,14 @@ impl Term {
                 .because(format!("{reason}; the change may or may not have been stored")));
         }
         *last = numbers.last().copied().unwrap_or(*last);
+        self.sessions_at.store(sessions_at, SeqCst);
         Ok(numbers)
+    }
+
+    /// Sets what the next messages name. It waits for an append that is under way.
+    pub(super) async fn set_sessions_at(&self, sequence: u64) {
+        let _turn = self.last_sequence.lock().await;
+        self.sessions_at.store(sequence, SeqCst);
     }
 
     async fn publish_claim(&self, hub: Option<u64>) -> Result<()> {
@@ -145,18 +165,30 @@ impl Cluster {
         }
     }
 
+    /// For a command that needs the store to itself.
+    pub(super) async fn acquire_alone(&self) -> Result<Arc<Term>> {
+        tokio::time::timeout(COMMAND_TIMEOUT, self.acquire()).await.map_err(|_| {
+            ErrorKind::Unavailable.because(
+                "the lease cannot be had: stop the hubs on this NATS, and check that it is reachable",
+            )
+        })
+    }
+
     /// Returns `None` while another hub holds the lease.
     async fn try_acquire(&self, contender: &mut Contender) -> Result<Option<Arc<Term>>> {
         require_connection(&self.client)?;
-        let (sequence, claim) = match self.stream.get_last_raw_message_by_subject(&subject()).await
-        {
-            Ok(found) => (
-                found.sequence,
-                Some(serde_json::from_slice::<Claim>(&found.payload).map_err(unavailable)?),
-            ),
-            Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => (0, None),
-            Err(error) => return self.ensure_stream().await.and(Err(unavailable(error))),
-        };
+        let (sequence, claim, sessions_at) =
+            match self.stream.get_last_raw_message_by_subject(&subject()).await {
+                Ok(found) => (
+                    found.sequence,
+                    Some(serde_json::from_slice::<Claim>(&found.payload).map_err(unavailable)?),
+                    sessions_at(Some(&found.headers)),
+                ),
+                Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => {
+                    (0, None, 0)
+                }
+                Err(error) => return self.ensure_stream().await.and(Err(unavailable(error))),
+            };
         let other = contender.blocked_by(sequence, claim)?;
         self.owner.send_replace(other);
         if other.is_some() {
@@ -164,7 +196,9 @@ impl Cluster {
         }
         let (number, sent) = (rand::random(), Instant::now());
         let claim = message(Claim::new(Some(self.hub), number, 0));
-        let claim = claim.expected_last_subject_sequence(sequence);
+        let claim = claim
+            .expected_last_subject_sequence(sequence)
+            .header(SESSIONS_AT, sessions_at.to_string());
         let first = self
             .jetstream
             .send_publish(subject(), claim)
@@ -179,6 +213,7 @@ impl Cluster {
             hub: self.hub,
             jetstream: self.jetstream.clone(),
             last_sequence: first.into(),
+            sessions_at: sessions_at.into(),
             validity: Validity::new(sent),
         });
         tokio::spawn(term.clone().renew());

@@ -4,16 +4,18 @@
 //! | Job | Decides, without NATS | Talks to NATS |
 //! |---|---|---|
 //! | Who is the owner | `claim`, `validity` | `lease` |
-//! | The store | `index` | `log` |
+//! | The store | `index`, `integrity` | `log` |
 //! | Requests to the owner | `message` | `wire`, and over it `remote` and `storage` |
 
 mod claim;
 mod index;
+mod integrity;
 mod lease;
 mod log;
 mod message;
 pub mod migrate;
 mod remote;
+pub mod repair;
 mod storage;
 mod validity;
 mod wire;

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use async_nats::Client;
@@ -15,9 +16,12 @@ use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use spokewise_core::{Error, ErrorKind, Result, async_trait};
-use spokewise_store::{Backend, Edit, READ_BYTES, SESSIONS, Size, codec};
+use spokewise_store::{
+    Backend, DAMAGED_ENTRY, DEAD_LETTERS, Edit, READ_BYTES, SESSIONS, Size, codec,
+};
 
-use crate::index::{Index, Texts, queue_subject, scope_subject};
+use crate::index::{Index, Place, Texts, place_of, queue_subject, scope_subject};
+use crate::integrity::{CHECKSUM, Replay, checksum_of, is_whole};
 use crate::{NATS_TIMEOUT, Term, payload_limit, require_connection, require_fit, unavailable};
 
 /// A renewal of the lease waits for no more than this many messages.
@@ -27,15 +31,60 @@ pub struct Log {
     client: Client,
     stream: Stream<()>,
     open: Mutex<Option<(Arc<Term>, Index)>>,
+    /// Only a repair goes on without a change of a scope.
+    pub(super) accepts_loss: AtomicBool,
+    /// At the last opening: the scopes that had lost a change, and how many messages did not arrive.
+    pub(super) losses: Mutex<(BTreeSet<String>, u64)>,
 }
 
 impl Log {
     pub(super) fn new(client: Client, stream: Stream<()>) -> Self {
-        Self { client, stream, open: Mutex::default() }
+        Self {
+            client,
+            stream,
+            open: Mutex::default(),
+            accepts_loss: false.into(),
+            losses: Mutex::default(),
+        }
     }
 
-    /// Reads the stream up to `first`, the message with which the term began.
+    /// `first` is the message with which the term began.
     pub(super) async fn open(&self, term: &Arc<Term>, first: u64) -> Result<()> {
+        let (mut index, mut replay) = self.replay(first).await?;
+        replay.claimed_sessions_at = replay.claimed_sessions_at.max(term.sessions_at.load(SeqCst));
+        let (scopes, missing) =
+            (replay.losses(), self.count_others(term).await?.saturating_sub(replay.count));
+        *self.losses.lock() = (scopes.clone(), missing);
+        if let Some(scope) = scopes.first().filter(|_| !self.accepts_loss.load(SeqCst)) {
+            return Err(ErrorKind::Internal.because(format!(
+                "the store is damaged: NATS has lost a change of {scope}. With the hubs stopped, restore its stream, or keep what is whole with `spokewise check-store --repair`"
+            )));
+        }
+        if missing > 0 {
+            tracing::error!(
+                missing,
+                "the store is damaged: NATS cannot read some of its messages, so writes or changes are lost"
+            );
+        }
+        term.set_sessions_at(replay.sessions_at).await;
+        self.purge(index.forget_orphans(), first).await?;
+        *self.open.lock() = Some((term.clone(), index));
+        for scope in scopes {
+            self.index(|index| index.spoil(&scope))?;
+            self.compact(term, &scope).await?;
+        }
+        Ok(())
+    }
+
+    /// How many messages NATS has besides this term's claim.
+    async fn count_others(&self, term: &Term) -> Result<u64> {
+        // A renewal that is under way would count twice.
+        let _turn = term.last_sequence.lock().await;
+        Ok(self.stream.get_info().await.map_err(unavailable)?.state.messages.saturating_sub(1))
+    }
+
+    /// Reads the stream up to the message `end`.
+    async fn replay(&self, end: u64) -> Result<(Index, Replay)> {
         let config = pull::Config {
             ack_policy: AckPolicy::None,
             inactive_threshold: Duration::from_secs(30),
@@ -46,7 +95,7 @@ impl Log {
         let consumer = self.stream.create_consumer(config).await.map_err(unavailable)?;
         let mut messages =
             consumer.stream().max_messages_per_batch(32).messages().await.map_err(unavailable)?;
-        let mut index = Index::default();
+        let (mut index, mut replay) = (Index::default(), Replay::default());
         for expected in 1.. {
             let message = tokio::time::timeout(NATS_TIMEOUT, messages.next()).await.ok().flatten();
             let message = message
@@ -56,15 +105,24 @@ impl Log {
             if info.consumer_sequence != expected {
                 return Err(unavailable("a part of the stream was not sent"));
             }
-            if info.stream_sequence >= first {
+            if info.stream_sequence >= end {
                 break;
             }
-            index.apply(&message.subject, info.stream_sequence, &message.payload)?;
+            let (subject, headers) = (message.subject.as_str(), message.headers.as_ref());
+            replay.note(subject, info.stream_sequence, headers);
+            let mut apply = || index.apply(subject, info.stream_sequence, &message.payload);
+            match place_of(subject) {
+                Some(Place::Scope(scope)) => {
+                    if !is_whole(subject, &message.payload, headers) || apply().is_err() {
+                        replay.damaged.insert(scope);
+                    }
+                }
+                // A damaged entry keeps its place, and is found when it is read.
+                _ => apply()?,
+            }
         }
         let _ = self.stream.delete_consumer(&consumer.cached_info().name).await;
-        self.purge(index.forget_orphans(), first).await?;
-        *self.open.lock() = Some((term.clone(), index));
-        Ok(())
+        Ok((index, replay))
     }
 
     /// Frees the memory of a term that has ended.
@@ -89,7 +147,8 @@ impl Log {
         let mut first = None;
         for batch in all.chunks(MAX_BATCH) {
             let messages = batch.iter().map(|(subject, bytes)| {
-                (subject.clone(), PublishMessage::build().payload(bytes.clone()))
+                let message = PublishMessage::build().payload(bytes.clone());
+                (subject.clone(), message.header(CHECKSUM, checksum_of(subject, bytes)))
             });
             let numbers = term.append(messages.collect()).await?;
             first = first.or(numbers.first().copied());
@@ -148,6 +207,10 @@ impl Log {
             return Ok(());
         };
         let messages = parts.iter().map(|part| (scope_subject(scope), codec::encode(part).into()));
+        if scope == SESSIONS {
+            // The first part needs no message before it.
+            term.set_sessions_at(0).await;
+        }
         let first = self.append(term, messages.collect()).await?;
         self.purge(vec![scope_subject(scope)], first.unwrap_or(1)).await
     }
@@ -173,7 +236,19 @@ impl Backend for Log {
         let numbers = self.index(|index| index.entries_after(queue, after, limit))?;
         let reads = numbers.into_iter().map(|number| self.stream.get_raw_message(number));
         let messages = try_join_all(reads).await.map_err(unavailable)?;
-        Ok(messages.into_iter().map(|message| (message.sequence, message.payload)).collect())
+        let subject = queue_subject(queue);
+        let entries = messages.into_iter().map(|message| {
+            if is_whole(&subject, &message.payload, Some(&message.headers)) {
+                return (message.sequence, message.payload);
+            }
+            tracing::error!(
+                queue,
+                number = message.sequence,
+                "the store is damaged: an entry fails its checksum"
+            );
+            (message.sequence, Bytes::from_static(DAMAGED_ENTRY))
+        });
+        Ok(entries.collect())
     }
 
     fn size(&self, queue: &str) -> Size {
@@ -188,7 +263,7 @@ impl Backend for Log {
         match edit {
             Edit::Set(_, texts) => require_fit(&self.client, codec::encode(texts).len()),
             // A dead letter fits: the check of its write left space for the reason.
-            Edit::Push(queue, _) if queue.ends_with("/dead") => Ok(()),
+            Edit::Push(queue, _) if queue.ends_with(DEAD_LETTERS) => Ok(()),
             Edit::Push(_, entry) => require_fit(&self.client, entry.len()),
             Edit::RemoveSession(_) | Edit::Remove(..) => Ok(()),
         }

@@ -1,9 +1,8 @@
 //! `spokewise migrate`: copies an embedded store into NATS. The file is left as it was.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{anyhow, ensure};
 use sha2::{Digest, Sha256};
 use spokewise_core::join::try_join_all;
 use spokewise_core::{ErrorKind, Result, Scope, excerpt};
@@ -11,7 +10,6 @@ use spokewise_store::{Backend, Edit, SESSIONS, Store, scope_name, session_of};
 
 use crate::Cluster;
 
-const LEASE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_BATCH: usize = 256;
 /// This scope records how far each store has been copied, under the store's digest.
 const PROGRESS_SCOPE: &str = "moves";
@@ -32,13 +30,10 @@ pub async fn run(
     on_progress: &dyn Fn(usize),
 ) -> anyhow::Result<(usize, usize)> {
     ensure!(folder.join(spokewise_store::FILE).exists(), "{} holds no store", folder.display());
-    let from = Store::open(folder)?;
-    let term = tokio::time::timeout(LEASE_TIMEOUT, cluster.acquire()).await;
-    let term = term.map_err(|_| {
-        ErrorKind::Unavailable.because(
-            "the lease cannot be had: stop the hubs on this NATS, and check that it is reachable",
-        )
-    })?;
+    let (from, _lock) = spokewise_store::care::load(folder)
+        .map_err(|fault| anyhow!("cannot open the store in {}: {fault:#}", folder.display()))?;
+    let from = Store::on(from);
+    let term = cluster.acquire_alone().await?;
     let copied = copy(&from, &Store::on(cluster.log.clone()), on_progress).await;
     term.release().await;
     copied

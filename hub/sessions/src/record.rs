@@ -34,7 +34,7 @@ impl Record {
     pub(crate) fn load_all(store: &Store) -> anyhow::Result<Vec<(String, Self)>> {
         let parse = |(id, text): (String, String)| {
             let record = serde_json::from_str(&text)
-                .with_context(|| format!("the stored session {id} is damaged"))?;
+                .with_context(|| format!("the stored session {id} is damaged; `spokewise check-store --repair` removes it"))?;
             Ok((id, record))
         };
         store.backend().load(SESSIONS)?.into_iter().map(parse).collect()

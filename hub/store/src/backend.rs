@@ -5,13 +5,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use spokewise_core::{Error, ErrorKind, Result, Scope, async_trait};
 
-/// Raise it, with a migration, whenever an older version would misread what is stored.
-pub const FORMAT: u64 = 1;
 /// The scope of the sessions themselves.
 pub const SESSIONS: &str = "sessions";
+/// How the names of a session's queues of waiting writes and of dead letters end.
+pub const WRITES: &str = "/writes";
+pub const DEAD_LETTERS: &str = "/dead";
+/// What is read in the place of an entry that fails its checksum on NATS. It is no CBOR.
+pub const DAMAGED_ENTRY: &[u8] = b"\xffthis entry was damaged in the store";
 /// Reading a queue stops once it has this many bytes.
 pub const READ_BYTES: usize = 1 << 20;
 
+#[derive(Clone)]
 pub enum Edit {
     /// Sets or removes texts of one scope, all or none.
     Set(String, Vec<(String, Option<String>)>),
@@ -21,6 +25,34 @@ pub enum Edit {
     Push(String, Bytes),
     /// Removes entries of a queue by their numbers.
     Remove(String, Vec<u64>),
+}
+
+/// What an edit needs room for. A full disk refuses the last of these first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Need {
+    Freeing,
+    /// An outbox cannot drain without making dead letters, and guards must stay changeable.
+    Managing,
+    Adding,
+}
+
+impl Edit {
+    pub(crate) fn need(&self) -> Need {
+        match self {
+            Self::Remove(..) | Self::RemoveSession(_) => Need::Freeing,
+            Self::Set(_, texts) if texts.iter().all(|(_, text)| text.is_none()) => Need::Freeing,
+            // An outbox's note of the writes under way replaces the last one, and a drain needs it.
+            Self::Set(scope, _) if scope.split('/').skip(2).eq(["outbox"]) => Need::Freeing,
+            Self::Set(scope, _) if scope == SESSIONS => Need::Managing,
+            Self::Push(queue, _) if queue.ends_with(DEAD_LETTERS) => Need::Managing,
+            Self::Set(..) | Self::Push(..) => Need::Adding,
+        }
+    }
+
+    pub(crate) fn changes_sessions(&self) -> bool {
+        matches!(self, Self::RemoveSession(_))
+            || matches!(self, Self::Set(scope, _) if scope == SESSIONS)
+    }
 }
 
 /// What a queue holds.
@@ -50,6 +82,11 @@ pub trait Backend: Send + Sync + 'static {
     fn check(&self, _edit: &Edit) -> Result<()> {
         Ok(())
     }
+
+    /// What is wrong with the store at present, and the cure.
+    fn trouble(&self) -> Option<String> {
+        None
+    }
 }
 
 pub fn scope_name(scope: Scope<'_>) -> String {
@@ -67,4 +104,13 @@ pub fn session_of(name: &str) -> Option<&str> {
 /// `action` is `read` or `written`.
 pub fn failure(action: &str, fault: impl std::fmt::Display) -> Error {
     ErrorKind::Internal.because(format!("the store cannot be {action}: {fault:#}"))
+}
+
+pub(crate) fn disk_full() -> Error {
+    failure("written", "its disk is full")
+}
+
+/// Whether an edit was refused for want of room. Nothing of it was stored.
+pub fn is_full(error: &Error) -> bool {
+    *error == disk_full()
 }

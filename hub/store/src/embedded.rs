@@ -1,261 +1,351 @@
-//! The embedded store: one redb file.
+//! The embedded store: one redb file. After any failure the file is closed, checked and opened again.
 
-use std::collections::BTreeMap;
-use std::fs::{DirBuilder, OpenOptions};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use bytes::Bytes;
-use parking_lot::RwLock;
-use redb::{
-    Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition,
-    WriteTransaction,
-};
-use spokewise_core::{ErrorKind, Result, Scope, async_trait};
+use parking_lot::{Mutex, RwLock};
+use redb::{CompactionMode, Database, ReadTransaction, ReadableDatabase, ReadableTable};
+use spokewise_core::{Error, ErrorKind, Result, async_trait};
 use spokewise_net::off_runtime;
+use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
 
-use crate::backend::{Backend, Edit, FORMAT, READ_BYTES, SESSIONS, Size, failure, scope_name};
+use crate::backend::{Backend, Edit, Need, READ_BYTES, Size, disk_full, failure};
+use crate::file::edits::{self, DAMAGED_RECORD};
+use crate::file::folder::{FILE, Folder};
+use crate::file::record::{RECORDS, Record, TEXT, entry_key, text_key};
+use crate::file::reserve::Reserve;
+use crate::file::room::Room;
+use crate::file::survey::{Damage, Survey};
+use crate::opening;
+use crate::trouble::{Trouble, Troubles};
 
-pub const FILE: &str = "store.redb";
-const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
-/// The key in `META` that counts commits. It shows whether a failed one was kept all the same.
-const COMMITS: &str = "commits";
-const KEPT: TableDefinition<(&str, &str), &str> = TableDefinition::new("kept");
-const ENTRIES: TableDefinition<(&str, u64), &[u8]> = TableDefinition::new("entries");
-/// Each queue's last number, count and bytes.
-const QUEUES: TableDefinition<&str, (u64, u64, u64)> = TableDefinition::new("queues");
-const CACHE_BYTES: usize = 2 << 20;
-/// Opening after a failure checks the whole file.
-const REOPEN_INTERVAL: Duration = Duration::from_millis(500);
+const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);
+/// While pages are kept for a backup the file only grows, so one that hangs must not keep them.
+const MAX_BACKUP_TIME: Duration = Duration::from_secs(300);
 
 pub struct Embedded {
-    file: PathBuf,
-    /// After a failed write redb does nothing more until it is opened again.
-    database: Arc<Opened>,
+    /// Whoever changes the file holds this. It is dropped first, since it may hold a view.
+    writer: Mutex<Writer>,
+    /// The database, or why it is closed.
+    database: RwLock<Result<Database, String>>,
     sizes: RwLock<BTreeMap<String, Size>>,
+    troubles: Troubles,
+    has_failed_read: AtomicBool,
+    reserve: Arc<Reserve>,
+    is_tended: AtomicBool,
+    this: Weak<Self>,
+    runtime: Handle,
+    folder: Folder,
 }
 
-/// The database, or why it cannot be opened.
-type Opened = RwLock<Result<Database, String>>;
-
-/// Edits that are ready to be committed.
-struct Staged {
-    transaction: WriteTransaction,
-    number: u64,
-    /// The new size of each changed queue, or `None` if it is gone.
-    resized: Vec<(String, Option<Size>)>,
+#[derive(Default)]
+struct Writer {
+    commits: u64,
+    is_mark_unsynced: bool,
+    room: Room,
+    backup: Option<Backup>,
 }
 
-fn open_file(file: &Path) -> anyhow::Result<(Database, BTreeMap<String, Size>)> {
-    let database = match Database::builder().set_cache_size(CACHE_BYTES).create(file) {
-        Err(DatabaseError::DatabaseAlreadyOpen) => {
-            bail!("another hub is using it; give each its own --data-dir")
-        }
-        opened => opened?,
-    };
-    let transaction = database.begin_write()?;
-    let format = transaction.open_table(META)?.get("format")?.map(|stored| stored.value());
-    match format {
-        Some(FORMAT) => transaction.abort()?,
-        Some(other) => {
-            bail!(
-                "it has format {other}, and this version reads format {FORMAT}; use a newer version"
-            )
-        }
-        None => {
-            transaction.open_table(META)?.insert("format", FORMAT)?;
-            transaction.open_table(KEPT)?;
-            transaction.open_table(ENTRIES)?;
-            transaction.open_table(QUEUES)?;
-            transaction.commit()?;
-        }
-    }
-    let mut sizes = BTreeMap::new();
-    for row in database.begin_read()?.open_table(QUEUES)?.iter()? {
-        let (name, row) = row?;
-        let (_, count, bytes) = row.value();
-        sizes.insert(name.value().to_owned(), Size { count, bytes });
-    }
-    Ok((database, sizes))
-}
-
-fn view<T>(opened: &Opened, work: impl FnOnce(ReadTransaction) -> anyhow::Result<T>) -> Result<T> {
-    let opened = opened.read();
-    let database = opened.as_ref().map_err(|why| failure("read", why))?;
-    let view = database.begin_read().map_err(|fault| failure("read", fault))?;
-    work(view).map_err(|fault| failure("read", fault))
-}
-
-fn last_commit(meta: &impl ReadableTable<&'static str, u64>) -> anyhow::Result<u64> {
-    Ok(meta.get(COMMITS)?.map_or(0, |stored| stored.value()))
+/// A backup that another process is making.
+struct Backup {
+    /// While a view is open, redb overwrites no page of its commit or of a later one.
+    view: Option<ReadTransaction>,
+    start: Instant,
+    disk_bytes: u64,
 }
 
 impl Embedded {
-    pub fn open(folder: &Path) -> anyhow::Result<Self> {
-        let file = folder.join(FILE);
-        let open = || {
-            // Sessions hold passwords, so only the owner may read them.
-            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-            OpenOptions::new().append(true).create(true).mode(0o600).open(&file)?;
-            open_file(&file)
+    pub fn open(path: &Path) -> anyhow::Result<Arc<Self>> {
+        let open = || -> anyhow::Result<_> {
+            let folder = Folder::lock(path)?;
+            let survey = opening::prepare(&folder)?;
+            let reserve = Arc::new(Reserve::open(&folder)?);
+            Ok((opening::connect(&folder, &reserve, &survey)?, survey, reserve, folder))
         };
-        let (database, sizes) =
-            open().with_context(|| format!("cannot open the store {}", file.display()))?;
-        Ok(Self { file, database: Arc::new(RwLock::new(Ok(database))), sizes: sizes.into() })
-    }
-
-    /// It takes no lock while it checks the file, since readers on the runtime must not wait.
-    fn reopen(&self) -> bool {
-        let opened = open_file(&self.file).map(|(database, sizes)| {
-            *self.sizes.write() = sizes;
-            database
+        let (database, survey, reserve, folder) = open()
+            .with_context(|| format!("cannot open the store {}", path.join(FILE).display()))?;
+        let embedded = Arc::new_cyclic(|this| Self {
+            writer: Mutex::default(),
+            database: Err(String::new()).into(),
+            sizes: RwLock::default(),
+            troubles: Troubles::default(),
+            has_failed_read: false.into(),
+            reserve,
+            is_tended: false.into(),
+            this: this.clone(),
+            runtime: Handle::current(),
+            folder,
         });
-        let is_open = opened.is_ok();
-        *self.database.write() = opened.map_err(|fault| format!("{fault:#}"));
-        is_open
+        embedded.adopt(&mut embedded.writer.lock(), database, survey);
+        embedded.tend_soon();
+        Ok(embedded)
     }
 
-    async fn keep_reopening(this: Weak<Self>) {
-        loop {
-            tokio::time::sleep(REOPEN_INTERVAL).await;
-            let Some(this) = this.upgrade() else { return };
-            if spawn_blocking(move || this.reopen()).await.unwrap_or(false) {
-                return;
+    fn adopt(&self, writer: &mut Writer, database: Database, survey: Survey) {
+        writer
+            .room
+            .opened(survey.record_bytes, self.disk_bytes().saturating_sub(survey.page_bytes));
+        let sizes = survey.queues.into_iter().map(|(name, queue)| (name, queue.found));
+        *self.sizes.write() = sizes.collect();
+        *self.database.write() = Ok(database);
+        self.has_room(writer);
+        self.mark(writer, survey.commits.unwrap_or_default());
+    }
+
+    fn disk_bytes(&self) -> u64 {
+        std::fs::metadata(self.folder.path.join(FILE)).map_or(0, |file| file.blocks() * 512)
+    }
+
+    /// The store is open when this is asked.
+    fn has_room(&self, writer: &Writer) -> bool {
+        let has_room = self.reserve.refill(writer.room.used);
+        self.troubles.set((!has_room).then_some(Trouble::Full));
+        has_room
+    }
+
+    /// A mark that is behind does no harm, so a commit does not fail with it.
+    fn mark(&self, writer: &mut Writer, commits: u64) {
+        (writer.commits, writer.is_mark_unsynced) = (commits, true);
+        if let Err(fault) = self.folder.write_mark(commits) {
+            tracing::warn!(%fault, "the store's mark cannot be written");
+        }
+    }
+
+    /// It holds no lock on the database while it checks the file, since readers must not wait.
+    fn reopen(&self, writer: &mut Writer, cause: &str) {
+        writer.backup = None;
+        let failed = std::mem::replace(&mut *self.database.write(), Err(cause.to_owned()));
+        drop(failed);
+        self.has_failed_read.store(false, SeqCst);
+        self.reserve.allow(Need::Freeing);
+        let opened = opening::survey_again(&self.folder, writer.commits).and_then(|survey| {
+            Ok((opening::connect(&self.folder, &self.reserve, &survey)?, survey))
+        });
+        match opened {
+            Ok((database, survey)) => self.adopt(writer, database, survey),
+            Err(fault) => {
+                let why = format!("{fault:#}");
+                *self.database.write() = Err(why.clone());
+                let kind = if fault.is::<Damage>() { Trouble::Damaged } else { Trouble::Closed };
+                self.troubles.set(Some(kind(why)));
             }
         }
     }
 
-    fn write(self: &Arc<Self>, edits: &[Edit]) -> Result<()> {
+    fn write(&self, edits: &[Edit]) -> Result<()> {
+        let writer = &mut *self.writer.lock();
         let held = self.database.read();
-        let staged = Self::stage(held.as_ref().map_err(|why| failure("written", why))?, edits);
-        let number = staged.as_ref().ok().map(|staged| staged.number);
-        let Err(fault) = staged.and_then(|staged| self.finish(staged)) else { return Ok(()) };
+        let database = held.as_ref().map_err(|why| failure("written", why))?;
+        let need = edits.iter().map(Edit::need).max().unwrap_or(Need::Freeing);
+        let has_room = self.has_room(writer);
+        if !has_room && need == Need::Adding {
+            return Err(disk_full());
+        }
+        self.reserve.allow(need);
+        self.mind_backup(writer, database, has_room);
+        let (number, mut is_staged) = (writer.commits + 1, false);
+        let mut commit = || -> anyhow::Result<_> {
+            let transaction = database.begin_write()?;
+            let effect = edits::stage(&transaction, edits, number)?;
+            is_staged = true;
+            transaction.commit()?;
+            Ok(effect)
+        };
+        let fault = match commit() {
+            Ok(effect) => {
+                self.mark(writer, number);
+                // Even after a power cut, it must show if a session has gone back to older guards.
+                if edits.iter().any(Edit::changes_sessions) {
+                    writer.is_mark_unsynced = self.folder.sync_mark().is_err();
+                }
+                writer.room.grow(effect.bytes);
+                let mut sizes = self.sizes.write();
+                for (name, tally) in effect.tallies {
+                    match tally {
+                        Some(tally) => sizes.insert(name, tally.size),
+                        None => sizes.remove(&name),
+                    };
+                }
+                return Ok(());
+            }
+            Err(fault) => format!("{fault:#}"),
+        };
         drop(held);
         tracing::error!(%fault, "the store cannot be written");
-        let failed = std::mem::replace(&mut *self.database.write(), Err(fault.to_string()));
-        drop(failed);
-        if !self.reopen() {
-            tokio::spawn(Self::keep_reopening(Arc::downgrade(self)));
-        }
+        self.reopen(writer, &fault);
         // If only the last sync failed, the file has the edits, though the disk may not.
-        let last = view(&self.database, |view| last_commit(&view.open_table(META)?));
-        if number.is_some_and(|number| !last.is_ok_and(|last| last < number)) {
-            let detail = format!("the store may or may not have been written: {fault:#}");
+        let closed = self.database.read().as_ref().err().cloned();
+        if is_staged && (closed.is_some() || writer.commits >= number) {
+            let detail =
+                format!("the store may or may not have been written: {}", closed.unwrap_or(fault));
             return Err(ErrorKind::Unconfirmed.because(detail));
         }
-        Err(failure("written", fault))
+        Err(match self.troubles.get() {
+            Some(Trouble::Full) => disk_full(),
+            _ => failure("written", closed.unwrap_or(fault)),
+        })
     }
 
-    fn stage(database: &Database, edits: &[Edit]) -> anyhow::Result<Staged> {
-        let (transaction, mut resized) = (database.begin_write()?, Vec::new());
-        let number = last_commit(&transaction.open_table(META)?)? + 1;
-        transaction.open_table(META)?.insert(COMMITS, number)?;
-        {
-            let (mut kept, mut entries, mut queues) = (
-                transaction.open_table(KEPT)?,
-                transaction.open_table(ENTRIES)?,
-                transaction.open_table(QUEUES)?,
-            );
-            for edit in edits {
-                match edit {
-                    Edit::Set(scope, texts) => {
-                        for (key, text) in texts {
-                            match text {
-                                Some(text) => kept.insert((&**scope, &**key), &**text)?,
-                                None => kept.remove((&**scope, &**key))?,
-                            };
-                        }
-                    }
-                    Edit::RemoveSession(id) => {
-                        kept.remove((SESSIONS, &**id))?;
-                        let scope = scope_name(Scope::Session(id));
-                        for ends in [["", "\0"], ["/", "0"]] {
-                            let [first, end] = &ends.map(|end| format!("{scope}{end}"));
-                            kept.retain_in((&**first, "")..(&**end, ""), |_, _| false)?;
-                            entries.retain_in((&**first, 0)..(&**end, 0), |_, _| false)?;
-                            queues.retain_in(&**first..&**end, |name, _| {
-                                resized.push((name.to_owned(), None));
-                                false
-                            })?;
-                        }
-                    }
-                    Edit::Push(name, _) | Edit::Remove(name, _) => {
-                        let (mut last, mut count, mut bytes) =
-                            queues.get(&**name)?.map(|row| row.value()).unwrap_or_default();
-                        if let Edit::Push(_, entry) = edit {
-                            (last, count, bytes) =
-                                (last + 1, count + 1, bytes + entry.len() as u64);
-                            entries.insert((&**name, last), &**entry)?;
-                        } else if let Edit::Remove(_, numbers) = edit {
-                            for number in numbers {
-                                if let Some(gone) = entries.remove((&**name, *number))? {
-                                    (count, bytes) = (count - 1, bytes - gone.value().len() as u64);
-                                }
-                            }
-                        }
-                        if last > 0 {
-                            queues.insert(&**name, (last, count, bytes))?;
-                            resized.push((name.clone(), Some(Size { count, bytes })));
-                        }
-                    }
+    /// Keeps the pages that a backup may be reading. One that loses them starts again.
+    fn mind_backup(&self, writer: &mut Writer, database: &Database, has_room: bool) {
+        if !self.reserve.is_backup_running() {
+            if let Some(Backup { disk_bytes, .. }) = writer.backup.take() {
+                writer.room.set_spare_at_least(self.disk_bytes().saturating_sub(disk_bytes));
+            }
+            return;
+        }
+        let backup = writer.backup.get_or_insert_with(|| Backup {
+            view: database.begin_read().ok(),
+            start: Instant::now(),
+            disk_bytes: self.disk_bytes(),
+        });
+        backup.view.take_if(|_| !has_room || backup.start.elapsed() > MAX_BACKUP_TIME);
+    }
+
+    /// Runs `tend` at intervals for as long as it has work, so that an idle hub stays idle.
+    fn tend_soon(&self) {
+        if self.is_tended.swap(true, SeqCst) {
+            return;
+        }
+        let this = self.this.clone();
+        self.runtime.spawn(async move {
+            tokio::time::sleep(UPKEEP_INTERVAL).await;
+            spawn_blocking(move || {
+                let Some(this) = this.upgrade() else { return };
+                let has_more = this.tend();
+                // From here on, new work starts a round of its own.
+                this.is_tended.store(false, SeqCst);
+                if has_more
+                    || this.has_failed_read.load(SeqCst)
+                    || this.writer.lock().is_mark_unsynced
+                {
+                    this.tend_soon();
                 }
+            });
+        });
+    }
+
+    /// Does what no commit waits for, and returns whether more is to be done.
+    pub(crate) fn tend(&self) -> bool {
+        let writer = &mut *self.writer.lock();
+        if std::mem::take(&mut writer.is_mark_unsynced) {
+            let _ = self.folder.sync_mark();
+        }
+        match self.troubles.get() {
+            Some(Trouble::Damaged(_)) => {
+                self.has_failed_read.store(false, SeqCst);
+                return false;
+            }
+            Some(Trouble::Closed(why)) => self.reopen(writer, &why),
+            _ if self.has_failed_read.load(SeqCst) => self.reopen(writer, "a read has failed"),
+            _ => {}
+        }
+        let held = self.database.read();
+        let Ok(database) = held.as_ref() else { return true };
+        let is_full = !self.has_room(writer);
+        self.mind_backup(writer, database, !is_full);
+        drop(held);
+        let is_kept = writer.backup.as_ref().is_some_and(|backup| backup.view.is_some());
+        if writer.room.is_due(is_full, Instant::now()) && !is_kept {
+            self.compact(writer);
+            return true;
+        }
+        is_full || writer.backup.is_some() || writer.room.is_worth_compacting(is_full)
+    }
+
+    fn compact(&self, writer: &mut Writer) {
+        let start = Instant::now();
+        self.reserve.allow(Need::Freeing);
+        let compact = |database: &mut Database| database.compact(CompactionMode::Balanced).err();
+        let fault = self.database.write().as_mut().ok().and_then(compact);
+        match fault {
+            None => drop(self.has_room(writer)),
+            Some(fault) => {
+                tracing::warn!(%fault, "the store cannot be compacted");
+                self.reopen(writer, &fault.to_string());
             }
         }
-        Ok(Staged { transaction, number, resized })
+        writer.room.compacted(start, Instant::now());
     }
 
-    fn finish(&self, Staged { transaction, resized, .. }: Staged) -> anyhow::Result<()> {
-        transaction.commit()?;
-        let mut sizes = self.sizes.write();
-        for (name, size) in resized {
-            match size {
-                Some(size) => sizes.insert(name, size),
-                None => sizes.remove(&name),
-            };
-        }
-        Ok(())
+    /// Visits the records from one key up to another, until `visit` returns false.
+    fn scan(
+        &self,
+        first: &[u8],
+        end: &[u8],
+        mut visit: impl FnMut(Record<'_>) -> bool,
+    ) -> Result<()> {
+        let held = self.database.read();
+        let database = held.as_ref().map_err(|why| failure("read", why))?;
+        let mut scan = || -> anyhow::Result<()> {
+            let table = database.begin_read()?.open_table(RECORDS)?;
+            for row in table.range(first..end)? {
+                let (key, value) = row?;
+                let Some(record) = Record::decode(key.value(), value.value()) else {
+                    bail!(DAMAGED_RECORD)
+                };
+                if !visit(record) {
+                    break;
+                }
+            }
+            Ok(())
+        };
+        scan().map_err(|fault| {
+            tracing::error!(%fault, "the store cannot be read");
+            self.has_failed_read.store(true, SeqCst);
+            self.tend_soon();
+            failure("read", fault)
+        })
     }
 }
 
 #[async_trait]
 impl Backend for Embedded {
     async fn commit(self: Arc<Self>, edits: Vec<Edit>) -> Result<()> {
-        let written = spawn_blocking(move || self.write(&edits)).await;
-        written.unwrap_or_else(|fault| Err(failure("written", fault)))
+        let written = spawn_blocking(move || {
+            let written = self.write(&edits);
+            self.tend_soon();
+            written
+        });
+        written.await.unwrap_or_else(|fault| Err(failure("written", fault)))
     }
 
     fn load(&self, scope: &str) -> Result<Vec<(String, String)>> {
-        view(&self.database, |view| {
-            let rows = view.open_table(KEPT)?;
-            let rows = rows.range((scope, "")..(&*format!("{scope}\0"), ""))?;
-            rows.map(|row| {
-                Ok(row.map(|(key, text)| (key.value().1.to_owned(), text.value().to_owned()))?)
-            })
-            .collect()
-        })
+        let mut texts = Vec::new();
+        self.scan(&text_key(scope, ""), &text_key(&format!("{scope}\u{1}"), ""), |record| {
+            if let Record::Text { key, text, .. } = record {
+                texts.push((key.to_owned(), text.to_owned()));
+            }
+            true
+        })?;
+        Ok(texts)
     }
 
     async fn read(&self, queue: &str, after: u64, limit: usize) -> Result<Vec<(u64, Bytes)>> {
-        let (database, queue) = (self.database.clone(), queue.to_owned());
-        let read = move |view: ReadTransaction| {
-            let (mut all, mut bytes, entries) = (Vec::new(), 0, view.open_table(ENTRIES)?);
-            for row in
-                entries.range((&*queue, after.saturating_add(1))..=(&*queue, u64::MAX))?.take(limit)
-            {
-                let (key, entry) = row?;
-                bytes += entry.value().len();
-                all.push((key.value().1, Bytes::copy_from_slice(entry.value())));
-                if bytes >= READ_BYTES {
-                    break;
+        let this = self.this.upgrade().ok_or_else(Error::shutdown)?;
+        let [first, end] =
+            [after.saturating_add(1), u64::MAX].map(|number| entry_key(queue, number));
+        off_runtime(move || {
+            let (mut entries, mut size) = (Vec::new(), 0);
+            this.scan(&first, &end, |record| {
+                if let Record::Entry { number, bytes, .. } = record
+                    && entries.len() < limit
+                {
+                    size += bytes.len();
+                    entries.push((number, Bytes::copy_from_slice(bytes)));
                 }
-            }
-            Ok(all)
-        };
-        off_runtime(move || view(&database, read)).await
+                entries.len() < limit && size < READ_BYTES
+            })?;
+            Ok(entries)
+        })
+        .await
     }
 
     fn size(&self, queue: &str) -> Size {
@@ -263,31 +353,17 @@ impl Backend for Embedded {
     }
 
     fn names(&self) -> Result<(Vec<String>, Vec<String>)> {
-        let scopes = view(&self.database, |view| {
-            let rows = view.open_table(KEPT)?;
-            rows.iter()?
-                .map(|row| Ok(row?.0.value().0.to_owned()))
-                .collect::<anyhow::Result<std::collections::BTreeSet<_>>>()
+        let mut scopes = BTreeSet::new();
+        self.scan(&[TEXT], &[TEXT + 1], |record| {
+            if let Record::Text { scope, .. } = record {
+                scopes.insert(scope.to_owned());
+            }
+            true
         })?;
         Ok((scopes.into_iter().collect(), self.sizes.read().keys().cloned().collect()))
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_store_of_a_newer_format_is_refused_and_left_alone() {
-        let folder = tempfile::tempdir().unwrap();
-        let (database, _) = open_file(&folder.path().join("store.redb")).unwrap();
-        let transaction = database.begin_write().unwrap();
-        transaction.open_table(META).unwrap().insert("format", FORMAT + 1).unwrap();
-        transaction.commit().unwrap();
-        drop(database);
-        for _ in 0..2 {
-            let refusal = format!("{:#}", Embedded::open(folder.path()).err().unwrap());
-            assert!(refusal.contains("it has format 2"), "{refusal}");
-        }
+    fn trouble(&self) -> Option<String> {
+        self.troubles.get().map(|trouble| trouble.to_string())
     }
 }

@@ -2,20 +2,27 @@
 //! and a key, and the outboxes' queues. Changes that come during a commit share the next one.
 
 mod backend;
+pub mod care;
+mod checksum;
 pub mod codec;
 mod embedded;
+mod file;
 mod lease;
 mod memory;
+mod opening;
 #[cfg(test)]
 mod tests;
+mod trouble;
 
 use std::path::Path;
 use std::sync::Arc;
 
 pub use backend::{
-    Backend, Edit, FORMAT, READ_BYTES, SESSIONS, Size, failure, scope_name, session_of,
+    Backend, DAMAGED_ENTRY, DEAD_LETTERS, Edit, READ_BYTES, SESSIONS, Size, WRITES, failure,
+    is_full, scope_name, session_of,
 };
-pub use embedded::FILE;
+pub use checksum::checksum;
+pub use file::folder::FILE;
 pub use lease::{Fence, Lease};
 pub use memory::Memory;
 use parking_lot::Mutex;
@@ -40,7 +47,7 @@ struct Scoped(Store, String);
 impl Store {
     /// Opens the embedded store in this folder, or makes it.
     pub fn open(folder: &Path) -> anyhow::Result<Self> {
-        Ok(Self::on(Arc::new(embedded::Embedded::open(folder)?)))
+        Ok(Self::on(embedded::Embedded::open(folder)?))
     }
 
     pub fn on(backend: Arc<dyn Backend>) -> Self {
@@ -82,9 +89,19 @@ impl Shared {
             Some(jobs)
         };
         while let Some(jobs) = next() {
-            let (edits, waiters): (Vec<_>, Vec<_>) = jobs.into_iter().unzip();
+            self.commit(jobs).await;
+        }
+    }
+
+    /// On a full disk, the edits that need less room are tried again without the others.
+    async fn commit(&self, mut jobs: Vec<Job>) {
+        while let Some(most) = jobs.iter().map(|(edit, _)| edit.need()).max() {
+            let edits = jobs.iter().map(|(edit, _)| edit.clone()).collect();
             let outcome = self.backend.clone().commit(edits).await;
-            waiters.into_iter().for_each(|done| drop(done.send(outcome.clone())));
+            let is_full = outcome.as_ref().is_err_and(is_full);
+            for (_, done) in jobs.extract_if(.., |(edit, _)| !is_full || edit.need() == most) {
+                let _ = done.send(outcome.clone());
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A store in memory that can be made to fail, for tests.
+//! A store in memory: a copy of one that is moved to NATS, or one for tests, which can be made to fail.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,6 +30,10 @@ impl Memory {
     /// From now on, commits fail with this kind. With `Unconfirmed` they are made all the same.
     pub fn fail_with(&self, failure: Option<ErrorKind>) {
         self.0.lock().failure = failure;
+    }
+
+    pub(crate) fn apply(&self, edit: Edit) {
+        self.0.lock().apply(edit);
     }
 
     pub fn commits(&self) -> usize {
@@ -84,8 +88,9 @@ impl Backend for Memory {
 
     async fn read(&self, queue: &str, after: u64, limit: usize) -> Result<Vec<(u64, Bytes)>> {
         let state = self.0.lock();
-        let entries = state.queues.get(queue).into_iter().flat_map(|queue| queue.entries.clone());
-        Ok(entries.filter(|(number, _)| *number > after).take(limit).collect())
+        let queue = state.queues.get(queue).into_iter();
+        let entries = queue.flat_map(|queue| queue.entries.range(after.saturating_add(1)..));
+        Ok(entries.take(limit).map(|(number, entry)| (*number, entry.clone())).collect())
     }
 
     fn size(&self, queue: &str) -> Size {

@@ -1,5 +1,10 @@
 //! The first tests run on the embedded store and on the one in memory, so that they stay alike.
 
+mod backups;
+mod damage;
+mod formats;
+mod room;
+
 use spokewise_core::ErrorKind;
 
 use super::*;
@@ -106,7 +111,7 @@ async fn a_failed_commit_fails_each_of_its_edits_and_not_the_next() {
 #[tokio::test]
 async fn the_embedded_store_is_whole_when_it_is_opened_again() {
     let folder = tempfile::tempdir().unwrap();
-    let embedded = Arc::new(embedded::Embedded::open(folder.path()).unwrap());
+    let embedded = embedded::Embedded::open(folder.path()).unwrap();
     let refusal = format!("{:#}", Store::open(folder.path()).err().unwrap());
     assert!(refusal.contains("another hub is using it"), "{refusal}");
     embedded.commit(vec![push("entry"), set("shared/a", "key", Some("text"))]).await.unwrap();
