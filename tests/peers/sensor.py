@@ -2,7 +2,9 @@
 
 import asyncio
 import json
+import os
 import sys
+import zlib
 
 import aiocoap
 import cbor2
@@ -58,6 +60,21 @@ class Observable(Held, resource.ObservableResource):
         self.updated_state()
 
 
+class Guarded(Held):
+    """Has an ETag, ignores If-Match as aiocoap does, and takes a write only with a fresh Echo value."""
+
+    echo = b""
+
+    async def render_get(self, request):
+        return Message(payload=self.payload, etag=zlib.crc32(self.payload).to_bytes(4))
+
+    async def render_put(self, request):
+        is_fresh, self.echo = request.opt.echo == self.echo, os.urandom(8)
+        if is_fresh:
+            return await super().render_put(request)
+        return Message(code=Code.UNAUTHORIZED, echo=self.echo)
+
+
 class Answering(resource.Resource):
     """Answers with the code in its query, and with the body that it was sent."""
 
@@ -92,6 +109,8 @@ async def carry_out(command):
             held[name].put(json.dumps(value).encode())
         case ["add", name]:
             site.add_resource([name], Held(b"0", 0))
+        case ["add guarded", name]:
+            site.add_resource([name, ""], Guarded(b"0", 0))
         case ["observers", name]:
             return len(held[name]._observations)
 

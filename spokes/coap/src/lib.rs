@@ -5,11 +5,18 @@
 
 mod client;
 mod dtls;
+mod etag;
 mod face;
+mod link;
+#[doc(hidden)]
+pub mod memory;
 mod message;
 mod provider;
 mod registry;
 mod server;
+#[cfg(test)]
+mod tests;
+mod udp;
 mod wire;
 
 pub use dtls::Keys;

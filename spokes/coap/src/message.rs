@@ -15,6 +15,12 @@ impl Block {
     /// The first block of 1024 bytes, which fits any IPv6 path.
     pub const FIRST: Self = Self { number: 0, more: false, size_exponent: 6 };
 
+    /// The first block of this many bytes, if that is a size of blocks.
+    pub fn first_of(size: usize) -> Option<Self> {
+        let mut all = (0..=6).map(|size_exponent| Self { size_exponent, ..Self::FIRST });
+        all.find(|block| block.size() == size)
+    }
+
     pub fn from_value(value: u32) -> Self {
         Self { number: value >> 4, more: value & 8 != 0, size_exponent: (value & 7) as u8 }
     }
@@ -32,6 +38,7 @@ impl Block {
     }
 }
 
+pub const ECHO: CoapOption = CoapOption::Unknown(252);
 pub const REQUEST_TAG: CoapOption = CoapOption::Unknown(292);
 
 /// The options that are understood: number, whether it may repeat, and its minimum and maximum

@@ -17,10 +17,11 @@ pub const VALID: u8 = code(2, 3);
 pub const CONTENT: u8 = code(2, 5);
 pub const CONTINUE: u8 = code(2, 31);
 pub const BAD_REQUEST: u8 = code(4, 0);
+pub const UNAUTHORIZED: u8 = code(4, 1);
 pub const BAD_OPTION: u8 = code(4, 2);
 pub const INCOMPLETE: u8 = code(4, 8);
-pub const PRECONDITION_FAILED: u8 = code(4, 12);
 pub const TOO_LARGE: u8 = code(4, 13);
+pub const TOO_MANY_REQUESTS: u8 = code(4, 29);
 pub const NO_PROXYING: u8 = code(5, 5);
 
 pub const LINK_FORMAT: u16 = 40;
@@ -40,7 +41,7 @@ pub fn outcome_code(outcome: Outcome) -> u8 {
 pub fn error_code(kind: ErrorKind) -> u8 {
     match kind {
         ErrorKind::Invalid => BAD_REQUEST,
-        ErrorKind::Unauthenticated => code(4, 1),
+        ErrorKind::Unauthenticated => UNAUTHORIZED,
         ErrorKind::Denied => code(4, 3),
         ErrorKind::NotFound => code(4, 4),
         ErrorKind::Unsupported => code(4, 5),
@@ -91,7 +92,7 @@ pub fn relayed_code(relayed: &Relayed) -> u8 {
     })
 }
 
-const FORMATS: [(u16, &str); 20] = [
+const FORMATS: &[(u16, &str)] = &[
     (0, "text/plain; charset=utf-8"),
     (21, "image/gif"),
     (22, "image/jpeg"),
@@ -104,14 +105,28 @@ const FORMATS: [(u16, &str); 20] = [
     (51, "application/json-patch+json"),
     (52, "application/merge-patch+json"),
     (60, "application/cbor"),
+    (63, "application/cbor-seq"),
     (110, "application/senml+json"),
     (111, "application/sensml+json"),
     (112, "application/senml+cbor"),
     (113, "application/sensml+cbor"),
     (114, "application/senml-exi"),
+    (115, "application/sensml-exi"),
+    (257, "application/concise-problem-details+cbor"),
     (310, "application/senml+xml"),
     (311, "application/sensml+xml"),
+    (320, "application/senml-etch+json"),
+    (322, "application/senml-etch+cbor"),
     (432, "application/td+json"),
+    (10000, "application/vnd.ocf+cbor"),
+    (11542, "application/vnd.oma.lwm2m+tlv"),
+    (11543, "application/vnd.oma.lwm2m+json"),
+    (11544, "application/vnd.oma.lwm2m+cbor"),
+    // Devices from before LwM2M 1.0 use these numbers, and must be answered with the same.
+    (1541, "application/vnd.oma.lwm2m+text;cf=1541"),
+    (1542, "application/vnd.oma.lwm2m+tlv;cf=1542"),
+    (1543, "application/vnd.oma.lwm2m+json;cf=1543"),
+    (1544, "application/vnd.oma.lwm2m+opaque;cf=1544"),
 ];
 
 /// RFC 8075's media type for a content format that has no other.
@@ -130,7 +145,22 @@ pub fn content_format(media_type: &MediaType) -> Option<u16> {
     }
     let is_utf8 =
         |charset: &str| ["utf-8", "us-ascii"].iter().any(|same| same.eq_ignore_ascii_case(charset));
-    let known =
-        FORMATS.iter().find(|(_, name)| media_type.is(MediaType::from_static(name).essence()));
+    let number = media_type.parameter("cf");
+    let known = FORMATS.iter().find(|(own, name)| {
+        media_type.is(MediaType::from_static(name).essence())
+            && number.is_none_or(|number| number.parse() == Ok(*own))
+    });
     known.filter(|_| media_type.parameter("charset").is_none_or(is_utf8)).map(|(number, _)| *number)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_content_format_keeps_its_number() {
+        assert!((0..=u16::MAX).all(|format| content_format(&media_type(format)) == Some(format)));
+        assert_eq!(media_type(11542).as_str(), "application/vnd.oma.lwm2m+tlv");
+        assert_eq!(content_format(&MediaType::new("text/plain; charset=iso-8859-1")), None);
+    }
 }

@@ -1,19 +1,19 @@
-//! A UDP socket with CoAP's reliability: message ids, retransmission and congestion limits.
+//! Datagrams with CoAP's reliability: message ids, retransmission and congestion limits.
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use coap_lite::{MessageType, Packet};
 use parking_lot::Mutex;
 use spokewise_core::{Turn, Turnstile};
-use tokio::net::UdpSocket;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use crate::dtls::{Context, Dtls};
+use crate::dtls::{self, Context, Dtls};
 use crate::message;
+use crate::udp::{Route, Udp};
 
 /// These three values are from RFC 7252, section 4.8.
 pub const EXCHANGE_LIFETIME: Duration = Duration::from_secs(247);
@@ -22,22 +22,37 @@ const MAX_RETRANSMIT: usize = 4;
 /// An id must not recur within the exchange lifetime. A burst and this pace together use 65,536.
 const ID_BURST: u32 = 16_000;
 const ID_PACE: Duration = Duration::from_millis(5);
-const RECEIVE_BUFFER: usize = 4 << 20;
+
+/// The other end of an exchange.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Peer {
+    Plain(Route),
+    /// A peer over DTLS stays the same when its address changes.
+    Secure(dtls::Id),
+}
+
+impl From<SocketAddr> for Peer {
+    fn from(remote: SocketAddr) -> Self {
+        Self::Plain(remote.into())
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SendOutcome {
     Acknowledged,
     Reset,
     Unanswered,
+    /// The peer's DTLS association has ended.
+    Closed,
 }
 
 pub struct Wire {
-    socket: UdpSocket,
+    udp: Udp,
     dtls: Option<Dtls>,
-    awaited: Mutex<HashMap<(SocketAddr, u16), oneshot::Sender<SendOutcome>>>,
-    ids: Mutex<HashMap<SocketAddr, Ids>>,
+    awaited: Mutex<HashMap<(Peer, u16), oneshot::Sender<SendOutcome>>>,
+    ids: Mutex<HashMap<Peer, Ids>>,
     /// Each peer is sent one confirmable message at a time (NSTART).
-    line: Turnstile<SocketAddr>,
+    line: Turnstile<Peer>,
 }
 
 struct Ids {
@@ -47,66 +62,53 @@ struct Ids {
 }
 
 impl Wire {
-    pub fn bind(address: SocketAddr, dtls: Option<Context>) -> io::Result<Self> {
-        let socket = std::net::UdpSocket::bind(address)?;
-        socket.set_nonblocking(true)?;
-        // Many sensors report on the same second. The system may grant less, which is not an error.
-        let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER);
-        let socket = UdpSocket::from_std(socket)?;
-        Ok(Self {
-            socket,
+    pub fn new(udp: Udp, dtls: Option<Context>) -> Self {
+        Self {
+            udp,
             dtls: dtls.map(Dtls::new),
             awaited: Mutex::default(),
             ids: Mutex::default(),
             line: Turnstile::default(),
-        })
+        }
     }
 
-    /// A socket for one peer only, on which the system reports that nothing listens there.
-    pub async fn connect(peer: SocketAddr, dtls: Option<Context>) -> io::Result<Self> {
-        let any: IpAddr = match peer {
-            _ if peer.ip().is_loopback() && peer.is_ipv4() => Ipv4Addr::LOCALHOST.into(),
-            SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-            SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    pub async fn connect(remote: SocketAddr, dtls: Option<Context>) -> io::Result<(Self, Peer)> {
+        let wire = Self::new(Udp::connect(remote).await?, dtls);
+        let peer = match &wire.dtls {
+            Some(dtls) => Peer::Secure(dtls.connect(&wire.udp, remote.into()).await?),
+            None => remote.into(),
         };
-        let wire = Self::bind((any, 0).into(), dtls)?;
-        wire.socket.connect(peer).await?;
-        if let Some(dtls) = &wire.dtls {
-            dtls.connect(&wire.socket, peer).await?;
-        }
-        Ok(wire)
+        Ok((wire, peer))
     }
 
-    pub fn address(&self) -> io::Result<SocketAddr> {
-        self.socket.local_addr()
-    }
-
-    pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
-        match &self.dtls {
-            Some(dtls) => dtls.receive(&self.socket, buffer).await,
-            None => self.socket.recv_from(buffer).await,
-        }
+    pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Peer)> {
+        let Some(dtls) = &self.dtls else {
+            let (length, route) = self.udp.receive(buffer).await?;
+            return Ok((length, Peer::Plain(route)));
+        };
+        dtls.receive(&self.udp, buffer).await.map(|(length, id)| (length, Peer::Secure(id)))
     }
 
     /// A datagram that cannot be sent counts as lost, and the protocol handles losses.
-    pub async fn send(&self, datagram: &[u8], peer: SocketAddr) {
-        let sent = match &self.dtls {
-            Some(dtls) => dtls.send(&self.socket, datagram, peer),
-            None => self.socket.send_to(datagram, peer).await.map(drop),
+    pub async fn send(&self, datagram: &[u8], peer: Peer) {
+        let sent = match (peer, &self.dtls) {
+            (Peer::Plain(route), None) => self.udp.send(datagram, route).await,
+            (Peer::Secure(id), Some(dtls)) => dtls.send(&self.udp, datagram, id),
+            _ => Err(io::ErrorKind::NotConnected.into()),
         };
         if let Err(fault) = sent {
-            tracing::debug!(%peer, %fault, "a datagram could not be sent");
+            tracing::debug!(?peer, %fault, "a datagram could not be sent");
         }
     }
 
-    pub async fn send_unconfirmed(&self, mut packet: Packet, peer: SocketAddr) {
+    pub async fn send_unconfirmed(&self, mut packet: Packet, peer: Peer) {
         packet.header.set_type(MessageType::NonConfirmable);
         packet.header.message_id = self.next_id(peer).0;
         self.send(&message::encode(&packet), peer).await;
     }
 
     /// Waits until a confirmable message may be sent to the peer.
-    pub async fn turn(&self, peer: SocketAddr) -> Turn<SocketAddr> {
+    pub async fn turn(&self, peer: Peer) -> Turn<Peer> {
         self.line.enter([peer]).wait().await
     }
 
@@ -115,7 +117,7 @@ impl Wire {
     pub async fn send_confirmed(
         &self,
         mut packet: Packet,
-        peer: SocketAddr,
+        peer: Peer,
         mut newer: impl FnMut() -> Option<Packet>,
     ) -> SendOutcome {
         let mut wait_limit = ACK_TIMEOUT.mul_f64(rand::random_range(1.0..1.5));
@@ -127,6 +129,11 @@ impl Wire {
                 packet = replacement;
                 awaited = self.expect(&mut packet, peer).await;
             }
+            if let (Peer::Secure(id), Some(dtls)) = (peer, &self.dtls)
+                && !dtls.is_open(id)
+            {
+                return SendOutcome::Closed;
+            }
             self.send(&message::encode(&packet), peer).await;
             if let Ok(outcome) = tokio::time::timeout(wait_limit, &mut awaited.outcome).await {
                 return outcome.unwrap_or(SendOutcome::Unanswered);
@@ -136,12 +143,12 @@ impl Wire {
         SendOutcome::Unanswered
     }
 
-    pub fn awaits(&self, peer: SocketAddr, id: u16) -> bool {
+    pub fn awaits(&self, peer: Peer, id: u16) -> bool {
         self.awaited.lock().contains_key(&(peer, id))
     }
 
     /// An acknowledgement or a reset has arrived.
-    pub fn settle(&self, peer: SocketAddr, id: u16, outcome: SendOutcome) {
+    pub fn settle(&self, peer: Peer, id: u16, outcome: SendOutcome) {
         if let Some(waiting) = self.awaited.lock().remove(&(peer, id)) {
             let _ = waiting.send(outcome);
         }
@@ -151,7 +158,7 @@ impl Wire {
         self.ids.lock().retain(|_, ids| ids.paced_until.elapsed() < EXCHANGE_LIFETIME);
     }
 
-    async fn expect(&self, packet: &mut Packet, peer: SocketAddr) -> Awaited<'_> {
+    async fn expect(&self, packet: &mut Packet, peer: Peer) -> Awaited<'_> {
         let (id, wait) = self.next_id(peer);
         if !wait.is_zero() {
             tokio::time::sleep(wait).await;
@@ -163,7 +170,7 @@ impl Wire {
         Awaited { wire: self, key: (peer, id), outcome }
     }
 
-    fn next_id(&self, peer: SocketAddr) -> (u16, Duration) {
+    fn next_id(&self, peer: Peer) -> (u16, Duration) {
         const MAX_PEERS: usize = 200_000;
         let (mut all, now) = (self.ids.lock(), Instant::now());
         if all.len() >= MAX_PEERS && !all.contains_key(&peer) {
@@ -178,13 +185,13 @@ impl Wire {
 
 impl Drop for Wire {
     fn drop(&mut self) {
-        self.dtls.iter().for_each(|dtls| dtls.close(&self.socket));
+        self.dtls.iter().for_each(|dtls| dtls.close(&self.udp));
     }
 }
 
 struct Awaited<'a> {
     wire: &'a Wire,
-    key: (SocketAddr, u16),
+    key: (Peer, u16),
     outcome: oneshot::Receiver<SendOutcome>,
 }
 
@@ -200,15 +207,13 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn an_unanswered_message_is_sent_five_times_with_doubling_pauses() {
-        let wire = Wire::bind("127.0.0.1:0".parse().unwrap(), None).unwrap();
-        let peer = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-        peer.set_nonblocking(true).unwrap();
-        let began = Instant::now();
-        let outcome =
-            wire.send_confirmed(message::new(69), peer.local_addr().unwrap(), || None).await;
+        let (own, peer) = crate::link::Link::pair();
+        let (wire, began) = (Wire::new(Udp::Memory(own), None), Instant::now());
+        let address = SocketAddr::from(([127, 0, 0, 1], 1));
+        let outcome = wire.send_confirmed(message::new(69), address.into(), || None).await;
         assert_eq!(outcome, SendOutcome::Unanswered);
         assert!((62..=93).contains(&began.elapsed().as_secs()));
-        assert_eq!(std::iter::from_fn(|| peer.recv(&mut [0; 16]).ok()).count(), 5);
+        assert_eq!(std::iter::from_fn(|| peer.try_receive()).count(), 5);
         assert!(wire.awaited.lock().is_empty());
     }
 }

@@ -5,7 +5,7 @@ use spokewise_core::{Error, ErrorKind, Result, Turn};
 
 use super::Socket;
 use crate::message::{Block, Options};
-use crate::registry::{CONTINUE, GET, TOO_LARGE};
+use crate::registry::{CONTINUE, GET, TOO_LARGE, TOO_MANY_REQUESTS, code_name};
 
 pub const MAX_RESTARTS: usize = 3;
 
@@ -37,8 +37,8 @@ impl Socket {
     }
 
     async fn upload(&self, mut request: Packet) -> Result<Packet> {
-        let (body, mut block) = (std::mem::take(&mut request.payload), Block::FIRST);
-        let mut is_blockwise = body.len() > block.size();
+        let (body, mut block) = (std::mem::take(&mut request.payload), self.sizes.block);
+        let (mut is_blockwise, mut has_acted) = (body.len() > block.size(), false);
         loop {
             let mut part = request.clone();
             let end = body.len().min(block.offset() + block.size());
@@ -49,10 +49,16 @@ impl Socket {
             if is_blockwise && block.number == 0 {
                 part.set_number(CoapOption::Size1, body.len() as u32);
             }
-            let response = self.exchange(part).await?;
-            let wanted = response
-                .block(CoapOption::Block1)
-                .map(|wanted| wanted.size_exponent.min(block.size_exponent));
+            let sent = part.payload.len();
+            let response = match self.exchange(part).await {
+                Ok(refusal) if has_acted && refusal.code() >> 5 != 2 => {
+                    return Err(partly(&format!("it answered {}", code_name(refusal.code()))));
+                }
+                Err(error) if has_acted => return Err(partly(&error.detail)),
+                response => response?,
+            };
+            let wanted = response.block(CoapOption::Block1).or_else(|| fitting(&response, sent));
+            let wanted = wanted.map(|wanted| wanted.size_exponent.min(block.size_exponent));
             match (response.code(), wanted) {
                 (TOO_LARGE, Some(size_exponent))
                     if block.number == 0
@@ -61,6 +67,7 @@ impl Socket {
                     (block.size_exponent, is_blockwise) = (size_exponent, true);
                 }
                 (code, Some(size_exponent)) if code >> 5 == 2 && block.more => {
+                    has_acted |= code != CONTINUE;
                     block = Block {
                         number: (end >> (4 + size_exponent)) as u32,
                         more: false,
@@ -85,7 +92,8 @@ impl Socket {
         {
             asking.clear_option(option);
         }
-        let mut last_length = whole.payload.len();
+        let (mut last_length, mut marks) = (whole.payload.len(), Marks::default());
+        agrees(&mut marks, &whole);
         loop {
             if block.size_exponent > 6
                 || block.offset() + last_length != whole.payload.len()
@@ -93,10 +101,10 @@ impl Socket {
             {
                 return Err(broken("the device's blocks do not fit together"));
             }
-            if whole.payload.len() > self.largest_body {
+            if whole.payload.len() > self.sizes.largest_body {
                 return Err(broken(format!(
                     "the device's body is larger than the limit of {} bytes",
-                    self.largest_body
+                    self.sizes.largest_body
                 )));
             }
             if !block.more {
@@ -107,15 +115,13 @@ impl Socket {
                 Block { number: block.number + 1, more: false, ..block }.value(),
             );
             let part = self.exchange(asking.clone()).await?;
-            let tags = [&part, &whole].map(|packet| packet.get_first_option(CoapOption::ETag));
             match part.block(CoapOption::Block2) {
-                Some(next)
-                    if part.code() >> 5 == 2 && (tags[0] == tags[1] || tags.contains(&None)) =>
+                Some(next) if part.code() >> 5 == 2 && agrees(&mut marks, &part) => block = next,
+                // The device's own answer may say when to ask again.
+                _ if request.code() == GET
+                    && (part.code() >> 5 == 5 || part.code() == TOO_MANY_REQUESTS) =>
                 {
-                    block = next
-                }
-                _ if part.code() >> 5 == 5 => {
-                    return Err(broken("the device failed to give one of its blocks"));
+                    return Ok(Some(part));
                 }
                 _ => return Ok(None),
             }
@@ -123,6 +129,28 @@ impl Socket {
             whole.payload.extend(part.payload);
         }
     }
+}
+
+/// The options that all blocks of one version share, as far as they have been seen.
+type Marks = [Option<Vec<u8>>; 2];
+
+fn agrees(marks: &mut Marks, block: &Packet) -> bool {
+    [CoapOption::ETag, CoapOption::ContentFormat].into_iter().zip(marks).all(|(option, mark)| {
+        block
+            .get_first_option(option)
+            .is_none_or(|value| mark.get_or_insert(value.clone()) == value)
+    })
+}
+
+/// The largest block for a device that has refused `sent` bytes, and says with Size1 what it takes.
+fn fitting(refusal: &Packet, sent: usize) -> Option<Block> {
+    let limit = refusal.number(CoapOption::Size1).filter(|_| refusal.code() == TOO_LARGE)? as usize;
+    Block::first_of(1 << limit.checked_ilog2()?.min(10)).filter(|_| limit < sent)
+}
+
+fn partly(cause: &str) -> Error {
+    ErrorKind::Unconfirmed
+        .because(format!("the device acted on the first blocks of the body, and then: {cause}"))
 }
 
 fn broken(detail: impl Into<String>) -> Error {

@@ -9,9 +9,13 @@ use tokio::time::{Instant, timeout};
 
 use super::Socket;
 use super::blocks::MAX_RESTARTS;
-use super::socket::Listener;
+use super::echo;
+use super::inbox::{Listener, Received};
+use super::socket::{Answer, is_piggybacked, silence};
 use crate::message::Options;
 
+/// This many notifications in a row may be passed over for a newer one.
+const MAX_SKIPS: usize = 16;
 const REGISTER_TIMEOUT: Duration = Duration::from_secs(8);
 /// After this time, sequence numbers no longer show which notification is newer.
 const SEQUENCE_LIFETIME: Duration = Duration::from_secs(128);
@@ -25,6 +29,8 @@ pub struct Observation {
     /// The last response's Max-Age.
     fresh_for: Duration,
     last_body: Option<Vec<u8>>,
+    /// The notifications that were passed over since this was last taken.
+    pub missed: usize,
 }
 
 impl Socket {
@@ -39,20 +45,26 @@ impl Socket {
             newest,
             fresh_for: keep_alive,
             last_body: None,
+            missed: 0,
         }
     }
 }
 
 impl Observation {
     /// The next whole response. One without the Observe option is the last.
-    pub async fn next(&mut self) -> Result<Packet> {
+    pub async fn next(&mut self) -> Result<Received> {
         let mut restarts = 0;
         loop {
-            let (first, is_asked_for) = match self.notification().await? {
-                Some(notification) => (notification, false),
-                None => (self.register().await?, true),
+            let Answer { response: Received { packet: first, arrival }, is_reply } =
+                match self.notification().await? {
+                    Some(response) => Answer { is_reply: is_piggybacked(&response), response },
+                    None => self.register().await?,
+                };
+            let is_asked_for = is_reply || self.last_body.is_none();
+            let Some(number) = first.number(CoapOption::Observe).filter(|_| first.code() >> 5 == 2)
+            else {
+                return Ok(Received { packet: first, arrival });
             };
-            let Some(number) = first.number(CoapOption::Observe) else { return Ok(first) };
             // A device that has restarted may count from any number, so its answer is always taken.
             if !is_asked_for && !is_fresher(self.newest, (number, Instant::now())) {
                 continue;
@@ -64,9 +76,19 @@ impl Observation {
                 let _turn = self.socket.transfer_turn(&self.request).await;
                 self.socket.download(&self.request, first).await
             };
-            let Some(whole) =
-                timeout(4 * REGISTER_TIMEOUT, rest).await.map_err(|_| silence())??
-            else {
+            let whole = timeout(4 * REGISTER_TIMEOUT, rest).await.map_err(|_| silence())??;
+            // Blocks without an ETag may be of two versions, if the device has since told of another.
+            let may_be_torn = |whole: &Packet| {
+                whole.block(CoapOption::Block2).is_some_and(|first| first.more)
+                    && whole.all(CoapOption::ETag).next().is_none()
+                    && !self.listener.responses.is_empty()
+            };
+            if whole.as_ref().is_some_and(may_be_torn) && self.missed < MAX_SKIPS {
+                self.missed += 1;
+                self.last_body.get_or_insert_default();
+                continue;
+            }
+            let Some(whole) = whole.filter(|whole| !may_be_torn(whole)) else {
                 // The resource changed while its blocks were fetched, so it is asked for again.
                 (self.last_body, restarts) = (None, restarts + 1);
                 if restarts == MAX_RESTARTS {
@@ -78,34 +100,38 @@ impl Observation {
             };
             let previous = self.last_body.replace(whole.payload.clone());
             if !is_asked_for || previous.as_ref() != Some(&whole.payload) {
-                return Ok(whole);
+                return Ok(Received { packet: whole, arrival });
             }
         }
     }
 
     /// Returns `None` when it is time to register again, because a device that restarts forgets its
-    /// observers without telling them.
-    async fn notification(&mut self) -> Result<Option<Packet>> {
+    /// observers without telling them. A challenge ends the observation too.
+    async fn notification(&mut self) -> Result<Option<Received>> {
         if self.last_body.is_none() {
             return Ok(None);
         }
         let wait_limit = self.keep_alive.min(self.fresh_for + Duration::from_secs(5));
         tokio::select! {
             biased;
-            next = timeout(wait_limit, self.listener.responses.recv()) => Ok(next.ok().flatten()),
+            next = timeout(wait_limit, self.listener.responses.recv()) => {
+                Ok(next.ok().flatten().filter(|next| echo::challenge(&next.packet).is_none()))
+            }
+            () = self.socket.retired.cancelled() => Err(silence()),
             refusal = self.socket.until_refused() => Err(refusal),
         }
     }
 
-    async fn register(&mut self) -> Result<Packet> {
-        timeout(REGISTER_TIMEOUT, self.socket.ask(self.request.clone(), &mut self.listener))
+    async fn register(&mut self) -> Result<Answer> {
+        let asking =
+            timeout(REGISTER_TIMEOUT, self.socket.ask(self.request.clone(), &mut self.listener));
+        self.socket
+            .retired
+            .run_until_cancelled(asking)
             .await
-            .map_err(|_| silence())?
+            .and_then(Result::ok)
+            .ok_or_else(silence)?
     }
-}
-
-fn silence() -> spokewise_core::Error {
-    ErrorKind::Timeout.because("the device does not answer")
 }
 
 /// Compares two notifications by the rule of RFC 7641, section 3.4.

@@ -1,101 +1,113 @@
-//! The message layer of the client: one request, and the responses that carry its token.
+//! The message layer of the client: one request until its response, and whether the device is there.
 
-use std::collections::{HashMap, VecDeque};
-use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use coap_lite::{MessageType, Packet};
-use parking_lot::Mutex;
-use spokewise_core::{Error, ErrorKind, Result, Turnstile};
-use tokio::sync::{Notify, Semaphore, mpsc};
-use tokio::time::{Instant, timeout};
+use coap_lite::{CoapOption, MessageType, Packet};
+use spokewise_core::{Error, ErrorKind, Result, Turn, Turnstile};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{sleep, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::dtls::Context;
-use crate::message::{self, Options};
-use crate::registry::GET;
-use crate::wire::{SendOutcome, Wire};
+use super::echo;
+use super::inbox::{Inbox, Listener, Received};
+use crate::message::{self, Block, ECHO, Options};
+use crate::registry::{BAD_OPTION, DISCOVERY, GET};
+use crate::wire::{Peer, SendOutcome, Wire};
 
 const MAX_WAITING: usize = 4096;
-/// This many notifications may wait for one observation. Further ones are left unacknowledged.
-const BACKLOG: usize = 256;
-const REMEMBERED_IDS: usize = 1024;
+/// A request is sent again this often, for a device that wants it in another form.
+const MAX_AMENDMENTS: usize = 3;
 /// This leaves time for a ping and its first retransmission.
 const PING_TIMEOUT: Duration = Duration::from_secs(5);
+/// Some servers ignore pings, so after this one is also asked for its resources.
+const PING_PATIENCE: Duration = Duration::from_secs(3);
 
-type Token = [u8; 8];
+#[derive(Clone, Copy)]
+pub struct Sizes {
+    pub largest_body: usize,
+    /// The first block of an upload.
+    pub block: Block,
+}
 
 pub struct Socket {
-    pub peer: SocketAddr,
-    pub largest_body: usize,
+    pub sizes: Sizes,
     /// Each resource has one transfer at a time, since a device keeps one state for its blocks.
     pub transfers: Turnstile<Vec<Vec<u8>>>,
-    shared: Arc<Shared>,
+    /// The client has given this socket up.
+    pub retired: CancellationToken,
+    inbox: Arc<Inbox>,
+    /// A request over DTLS has gone unanswered.
+    doubted: Notify,
     permits: Semaphore,
     _receiving: AbortOnDropHandle<()>,
 }
 
-struct Shared {
-    wire: Wire,
-    listeners: Mutex<HashMap<Token, mpsc::Sender<Packet>>>,
-    /// The system has reported that nothing listens at the peer's port.
-    refused: Notify,
-    /// This is `None` after such a report.
-    last_heard: Mutex<Option<Instant>>,
-}
-
-/// The responses to one token. Once it is dropped, the device's notifications are reset.
-pub struct Listener {
-    shared: Arc<Shared>,
-    token: Token,
-    pub responses: mpsc::Receiver<Packet>,
+pub struct Answer {
+    pub response: Received,
+    /// Otherwise it came before the request was acknowledged, and may be a notification.
+    pub is_reply: bool,
 }
 
 impl Socket {
-    pub async fn open(
-        peer: SocketAddr,
-        dtls: Option<Context>,
-        largest_body: usize,
-    ) -> io::Result<Arc<Self>> {
-        let wire = Wire::connect(peer, dtls).await?;
-        let shared = Arc::new(Shared {
-            wire,
-            listeners: Mutex::default(),
-            refused: Notify::new(),
-            last_heard: Mutex::default(),
-        });
-        let _receiving = AbortOnDropHandle::new(tokio::spawn(shared.clone().receive()));
-        Ok(Arc::new(Self {
-            peer,
-            largest_body,
+    pub fn new(wire: Wire, peer: Peer, sizes: Sizes) -> Arc<Self> {
+        let inbox = Inbox::new(wire, peer);
+        Arc::new(Self {
+            sizes,
             transfers: Turnstile::default(),
-            shared,
+            retired: CancellationToken::new(),
+            doubted: Notify::new(),
             permits: Semaphore::new(MAX_WAITING),
-            _receiving,
-        }))
+            _receiving: AbortOnDropHandle::new(tokio::spawn(inbox.clone().run())),
+            inbox,
+        })
     }
 
     pub fn listen(&self) -> Listener {
-        let (token, (sender, responses)) = (rand::random(), mpsc::channel(BACKLOG));
-        self.shared.listeners.lock().insert(token, sender);
-        Listener { shared: self.shared.clone(), token, responses }
+        self.inbox.listen()
     }
 
     pub async fn exchange(&self, request: Packet) -> Result<Packet> {
-        self.ask(request, &mut self.listen()).await
+        Ok(self.ask(request, &mut self.listen()).await?.response.packet)
     }
 
     /// Sends a confirmable request, and gives the next response to the listener's token.
-    pub async fn ask(&self, mut request: Packet, listener: &mut Listener) -> Result<Packet> {
+    pub async fn ask(&self, mut request: Packet, listener: &mut Listener) -> Result<Answer> {
         let full = |_| {
             ErrorKind::Overloaded
                 .because(format!("{MAX_WAITING} requests are already waiting for the device"))
         };
         let _permit = self.permits.try_acquire().map_err(full)?;
+        // An amended request keeps its turn, since another's challenge could replace its Echo.
+        let (mut turn, mut amendments) = (None, 0);
+        loop {
+            if turn.is_none() {
+                turn = Some(self.inbox.wire.turn(self.inbox.peer).await);
+            }
+            if request.all(ECHO).next().is_none() {
+                self.inbox.echo.lock().add_to(&mut request);
+            }
+            let answer = self.send(request.clone(), listener, &mut turn).await?;
+            if amendments == MAX_AMENDMENTS || !amend(&mut request, &answer.response.packet) {
+                return Ok(answer);
+            }
+            amendments += 1;
+            if request.number(CoapOption::Observe).is_none() {
+                *listener = self.listen();
+            }
+        }
+    }
+
+    /// Gives up the turn if the device promises a separate response.
+    async fn send(
+        &self,
+        mut request: Packet,
+        listener: &mut Listener,
+        turn: &mut Option<Turn<Peer>>,
+    ) -> Result<Answer> {
         request.set_token(listener.token.to_vec());
-        let is_change = request.code() != GET;
+        let (is_change, has_echo) = (request.code() != GET, request.all(ECHO).next().is_some());
         let unconfirmed = |error: Error| match is_change {
             true => ErrorKind::Unconfirmed.because(format!(
                 "{}; the change was sent and may or may not have happened",
@@ -104,131 +116,130 @@ impl Socket {
             false => error,
         };
         let mut was_repeated = false;
-        let delivery = tokio::select! {
-            biased;
-            // A response shows that the request arrived, even if its acknowledgement did not.
-            Some(response) = listener.responses.recv() => return Ok(response),
-            delivery = self.deliver(request, &mut was_repeated) => delivery,
+        let repeat = || {
+            was_repeated = true;
+            if matches!(self.inbox.peer, Peer::Secure(_)) {
+                self.doubted.notify_waiters();
+            }
         };
-        match delivery {
-            Ok(SendOutcome::Acknowledged) => {}
-            Ok(SendOutcome::Reset) => {
-                return Err(ErrorKind::Failed
-                    .because("the device rejected the message")
-                    .with_native("Reset"));
-            }
-            Ok(SendOutcome::Unanswered) => {
-                return Err(unconfirmed(ErrorKind::Timeout.because("the device does not answer")));
-            }
-            Err(refusal) => return Err(if was_repeated { unconfirmed(refusal) } else { refusal }),
-        }
-        tokio::select! {
+        let early = tokio::select! {
             biased;
-            Some(response) = listener.responses.recv() => Ok(response),
-            () = self.shared.refused.notified() => Err(unconfirmed(refusal())),
+            delivery = self.deliver(request, repeat) => delivery.and_then(|outcome| match outcome {
+                SendOutcome::Reset => Err(rejection()),
+                _ => Ok(None),
+            }),
+            // A response shows that the request arrived, even if its acknowledgement did not.
+            Some(response) = listener.responses.recv() => Ok(Some(response)),
+        };
+        let early = early.map_err(|error| if was_repeated { unconfirmed(error) } else { error })?;
+        let is_reply = early.as_ref().is_none_or(is_piggybacked);
+        let response = match early.or_else(|| listener.responses.try_recv().ok()) {
+            Some(response) => response,
+            None => {
+                *turn = None;
+                tokio::select! {
+                    biased;
+                    Some(response) = listener.responses.recv() => response,
+                    refusal = self.until_refused() => return Err(unconfirmed(refusal)),
+                }
+            }
+        };
+        // A device that does not remember its replies may have used up the Echo on the first copy.
+        if is_change && was_repeated && has_echo && echo::challenge(&response.packet).is_some() {
+            return Err(unconfirmed(ErrorKind::Failed.because("the device refused a second copy")));
         }
+        Ok(Answer { response, is_reply })
     }
 
-    /// Pings the device, unless it has been heard from within `silence`.
-    pub async fn check(&self, silence: Duration) -> Result<()> {
-        let is_recent =
-            || self.shared.last_heard.lock().is_some_and(|heard| heard.elapsed() < silence);
-        if is_recent() {
-            return Ok(());
-        }
-        match timeout(PING_TIMEOUT, self.deliver(message::new(0), &mut false)).await {
-            Ok(Ok(SendOutcome::Reset | SendOutcome::Acknowledged)) => Ok(()),
-            Ok(Err(refusal)) => Err(refusal),
-            _ if is_recent() => Ok(()),
-            _ => Err(ErrorKind::Unavailable.because("the device does not answer")),
-        }
+    pub fn was_heard_within(&self, span: Duration) -> bool {
+        self.inbox.last_heard.lock().is_some_and(|heard| heard.elapsed() < span)
     }
 
-    pub async fn until_check_is_due(&self, silence: Duration) {
-        let Some(heard) = *self.shared.last_heard.lock() else { return };
-        let _ = tokio::time::timeout_at(heard + silence, self.until_refused()).await;
+    /// Finds out whether the device answers. It takes no turn, so that no request waits for it.
+    pub async fn ping(&self) -> Result<()> {
+        let listener = self.listen();
+        let ask_instead = async {
+            sleep(PING_PATIENCE).await;
+            let mut request = message::new(GET);
+            request.set_token(listener.token.to_vec());
+            DISCOVERY
+                .iter()
+                .for_each(|name| request.add_option(CoapOption::UriPath, (*name).into()));
+            self.deliver(request, || {}).await
+        };
+        let either = async {
+            tokio::select! {
+                outcome = self.deliver(message::new(0), || {}) => outcome,
+                outcome = ask_instead => outcome,
+            }
+        };
+        timeout(PING_TIMEOUT, either).await.map_err(|_| silence())?.map(drop)
+    }
+
+    /// Waits for a silence this long, or for another reason to ping. Returns whether that is an
+    /// unanswered request: a device ignores DTLS from a new address, and may still send to the old.
+    pub async fn until_doubtful(&self, silence: Duration) -> bool {
+        loop {
+            let Some(heard) = *self.inbox.last_heard.lock() else { return false };
+            tokio::select! {
+                () = sleep_until(heard + silence) => {}
+                () = self.inbox.refused.notified() => return false,
+                () = self.doubted.notified() => return true,
+            }
+            if !self.was_heard_within(silence) {
+                return false;
+            }
+        }
     }
 
     pub async fn until_refused(&self) -> Error {
-        self.shared.refused.notified().await;
-        refusal()
+        self.inbox.refused.notified().await;
+        ErrorKind::Unavailable.because("nothing listens at the device's port")
     }
 
-    async fn deliver(&self, packet: Packet, was_repeated: &mut bool) -> Result<SendOutcome> {
-        let wire = &self.shared.wire;
-        let _turn = wire.turn(self.peer).await;
-        let repeat = || {
-            *was_repeated = true;
+    /// Returns whether the device acknowledged or reset the message.
+    async fn deliver(&self, packet: Packet, mut repeat: impl FnMut()) -> Result<SendOutcome> {
+        let Inbox { wire, peer, .. } = &*self.inbox;
+        let unchanged = || {
+            repeat();
             None
         };
         tokio::select! {
             biased;
             refusal = self.until_refused() => Err(refusal),
-            outcome = wire.send_confirmed(packet, self.peer, repeat) => Ok(outcome),
-        }
-    }
-}
-
-fn refusal() -> Error {
-    ErrorKind::Unavailable.because("nothing listens at the device's port")
-}
-
-impl Shared {
-    async fn receive(self: Arc<Self>) {
-        let (mut buffer, mut seen) = (vec![0; 1 << 16], VecDeque::new());
-        loop {
-            let Ok((length, peer)) = self.wire.receive(&mut buffer).await else {
-                *self.last_heard.lock() = None;
-                self.refused.notify_waiters();
-                continue;
-            };
-            let Ok(packet) = message::parse(&buffer[..length]) else { continue };
-            *self.last_heard.lock() = Some(Instant::now());
-            let (kind, id) = (packet.header.get_type(), packet.header.message_id);
-            if let Some(reply) = self
-                .take(packet, peer, &mut seen)
-                .filter(|reply| *reply == MessageType::Reset || kind == MessageType::Confirmable)
-            {
-                self.wire.send(&message::empty(reply, id), peer).await;
-            }
-        }
-    }
-
-    /// Hands a packet to whoever awaits it, and says how it is to be answered.
-    fn take(
-        &self,
-        packet: Packet,
-        peer: SocketAddr,
-        seen: &mut VecDeque<(u16, Vec<u8>)>,
-    ) -> Option<MessageType> {
-        let (kind, id) = (packet.header.get_type(), packet.header.message_id);
-        let is_usable = packet.code() >> 5 >= 2 && message::unusable_option(&packet).is_none();
-        let listener = self.listeners.lock().get(packet.get_token()).filter(|_| is_usable).cloned();
-        let mark = (id, packet.get_token().to_vec());
-        match (kind, listener) {
-            (MessageType::Reset, _) => self.wire.settle(peer, id, SendOutcome::Reset),
-            (MessageType::Acknowledgement, listener) => {
-                // A repeated acknowledgement may hold a response that has been given already.
-                if self.wire.awaits(peer, id) && (listener.is_some() || packet.code() == 0) {
-                    listener.map(|listener| listener.try_send(packet));
-                    self.wire.settle(peer, id, SendOutcome::Acknowledged);
+            outcome = wire.send_confirmed(packet, *peer, unchanged) => match outcome {
+                SendOutcome::Unanswered => Err(silence()),
+                SendOutcome::Closed => {
+                    Err(ErrorKind::Unavailable.because("the device has ended the DTLS association"))
                 }
-            }
-            _ if seen.contains(&mark) => return Some(MessageType::Acknowledgement),
-            (_, None) => return Some(MessageType::Reset),
-            (_, Some(listener)) => {
-                listener.try_send(packet).ok()?;
-                seen.push_front(mark);
-                seen.truncate(REMEMBERED_IDS);
-                return Some(MessageType::Acknowledgement);
-            }
+                answered => Ok(answered),
+            },
         }
-        None
     }
 }
 
-impl Drop for Listener {
-    fn drop(&mut self) {
-        self.shared.listeners.lock().remove(&self.token);
+pub fn is_piggybacked(response: &Received) -> bool {
+    response.packet.header.get_type() == MessageType::Acknowledgement
+}
+
+pub fn silence() -> Error {
+    ErrorKind::Timeout.because("the device does not answer")
+}
+
+fn rejection() -> Error {
+    ErrorKind::Failed.because("the device rejected the message").with_native("Reset")
+}
+
+/// Changes a request as a refusal asks, and returns whether it is worth sending again.
+fn amend(request: &mut Packet, refusal: &Packet) -> bool {
+    if let Some(value) = echo::challenge(refusal) {
+        request.clear_option(ECHO);
+        request.add_option(ECHO, value.to_vec());
+        return true;
     }
+    // Small servers refuse critical options that they do not know, and these two can be spared.
+    let spare = [CoapOption::UriHost, CoapOption::Accept];
+    let is_sent = |option: &CoapOption| request.all(*option).next().is_some();
+    let unwanted = spare.into_iter().find(is_sent).filter(|_| refusal.code() == BAD_OPTION);
+    unwanted.map(|option| request.clear_option(option)).is_some()
 }

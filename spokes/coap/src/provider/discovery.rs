@@ -17,11 +17,18 @@ use crate::registry::DISCOVERY;
 /// A listing is kept for this long, so that a client that walks the tree causes only one request.
 const LIFETIME: Duration = Duration::from_secs(2);
 
+#[derive(Default)]
+pub struct Listing {
+    pub resources: Vec<Listed>,
+    /// Each path, and whether its link ends in a slash.
+    spellings: BTreeSet<(Path, bool)>,
+}
+
 pub struct Discovery {
     client: Arc<Client>,
     base: Path,
     /// The last listing, and until when it counts as current.
-    last: Mutex<(Arc<[Listed]>, Instant)>,
+    last: Mutex<(Arc<Listing>, Instant)>,
     fetching: tokio::sync::Mutex<()>,
 }
 
@@ -35,19 +42,24 @@ impl Discovery {
         }
     }
 
-    pub async fn resources(&self) -> Result<Arc<[Listed]>> {
+    pub async fn listing(&self) -> Result<Arc<Listing>> {
         let _fetching = self.fetching.lock().await;
         let (last, until) = self.last.lock().clone();
         if Instant::now() < until {
             return Ok(last);
         }
-        let found: Arc<[Listed]> = self.fetch().await?.into();
+        let found = Arc::new(self.fetch().await?);
         *self.last.lock() = (found.clone(), Instant::now() + LIFETIME);
         Ok(found)
     }
 
     pub fn has(&self, path: &Path) -> bool {
-        self.last.lock().0.iter().any(|listed| listed.path == *path)
+        self.spells(path, false) || self.spells(path, true)
+    }
+
+    /// Whether the last listing had this path, with or without a slash at its end.
+    pub fn spells(&self, path: &Path, has_slash: bool) -> bool {
+        self.last.lock().0.spellings.contains(&(path.clone(), has_slash))
     }
 
     pub fn forget(&self) {
@@ -58,10 +70,12 @@ impl Discovery {
     pub async fn follow(self: Arc<Self>, feed: Feed) {
         let mut known = None::<BTreeSet<Path>>;
         loop {
-            if let Ok(Ok(found)) =
-                tokio::time::timeout(Duration::from_secs(8), self.resources()).await
-            {
-                let found: BTreeSet<_> = found.iter().map(|listed| listed.path.clone()).collect();
+            let listing = tokio::time::timeout(Duration::from_secs(8), self.listing()).await;
+            let asked =
+                listing.as_ref().ok().and_then(|listing| listing.as_ref().err()?.retry_after());
+            if let Ok(Ok(listing)) = listing {
+                let found: BTreeSet<_> =
+                    listing.spellings.iter().map(|(path, _)| path.clone()).collect();
                 let before = known.replace(found.clone()).unwrap_or_else(|| found.clone());
                 found
                     .difference(&before)
@@ -70,21 +84,25 @@ impl Discovery {
                     .difference(&found)
                     .for_each(|path| feed.send(Reshaped::Deleted.at(path.clone()), 0));
             }
-            tokio::time::sleep(3 * self.client.keep_alive).await;
+            tokio::time::sleep(asked.unwrap_or_default().max(3 * self.client.keep_alive)).await;
         }
     }
 
-    async fn fetch(&self) -> Result<Vec<Listed>> {
+    async fn fetch(&self) -> Result<Listing> {
         let (root, target) = (Path::default(), &self.client.target);
-        let packet =
-            mapping::request(target, &root, &Request::new(Operation::Read, Path::new(DISCOVERY)))?;
+        let packet = mapping::request(
+            target,
+            &root,
+            &Request::new(Operation::Read, Path::new(DISCOVERY)),
+            false,
+        )?;
         let answer = self.client.socket().await?.transfer(packet).await?;
         let document =
             match mapping::response(answer, &root, Operation::Read).map(|response| response.body) {
                 Ok(Some(Body::Opaque(document))) => document.bytes,
                 Err(error) if error.kind.is_outage() => return Err(error),
                 // Discovery is optional.
-                _ => return Ok(Vec::new()),
+                _ => return Ok(Listing::default()),
             };
         let origin = format!("coap://{}", target.authority());
         let listed =
@@ -99,11 +117,15 @@ impl Discovery {
                     .into_iter()
                     .find(|(key, _)| key == "title")
                     .map(|(_, title)| title);
-                Some(Listed {
-                    path: Path::new(path.segments().strip_prefix(self.base.segments())?),
-                    title,
-                })
+                let path = Path::new(path.segments().strip_prefix(self.base.segments())?);
+                Some(((path.clone(), ends_in_slash(local)), Listed { path, title }))
             });
-        Ok(listed.collect())
+        let (spellings, resources) = listed.unzip();
+        Ok(Listing { resources, spellings })
     }
+}
+
+/// Whether the path of a link such as `/dir/?a=1` ends in a slash.
+pub fn ends_in_slash(link: &str) -> bool {
+    link.split('?').next().is_some_and(|path| path.ends_with('/'))
 }

@@ -9,10 +9,13 @@ use spokewise_core::{
     Response, Result, Target, excerpt,
 };
 
+use super::conditions;
+use crate::etag;
 use crate::message::{self, Options};
 use crate::registry::{self, *};
 
-pub fn request(target: &Target, base: &Path, request: &Request) -> Result<Packet> {
+/// With `has_slash`, the path ends in an empty segment.
+pub fn request(target: &Target, base: &Path, request: &Request, has_slash: bool) -> Result<Packet> {
     let mut packet = message::new(match request.operation {
         Operation::Read | Operation::Observe => GET,
         Operation::Create => PUT,
@@ -34,7 +37,9 @@ pub fn request(target: &Target, base: &Path, request: &Request) -> Result<Packet
         .segments()
         .iter()
         .chain(request.path.segments())
-        .map(|segment| (CoapOption::UriPath, segment.clone()));
+        .cloned()
+        .chain(has_slash.then(String::new))
+        .map(|segment| (CoapOption::UriPath, segment));
     let pairs = request.query.0.iter().map(|(key, value)| {
         (
             CoapOption::UriQuery,
@@ -55,7 +60,7 @@ pub fn request(target: &Target, base: &Path, request: &Request) -> Result<Packet
             .into_iter()
             .for_each(|format| packet.set_number(CoapOption::Accept, format.into()));
     }
-    add_conditions(&mut packet, request)?;
+    conditions::add(&mut packet, request)?;
     match &request.payload {
         Some(Payload::Opaque(Opaque { bytes, media_type })) => {
             packet.payload = bytes.to_vec();
@@ -70,41 +75,6 @@ pub fn request(target: &Target, base: &Path, request: &Request) -> Result<Packet
         None => {}
     }
     Ok(packet)
-}
-
-fn add_conditions(packet: &mut Packet, request: &Request) -> Result<()> {
-    match request.unless_tag.as_deref() {
-        Some("*") if packet.code() != GET => packet.add_option(CoapOption::IfNoneMatch, Vec::new()),
-        Some(list) if packet.code() == GET => {
-            tags(list).for_each(|tag| packet.add_option(CoapOption::ETag, tag))
-        }
-        _ => {}
-    }
-    match request.if_tag.as_deref() {
-        Some("*") => packet.add_option(CoapOption::IfMatch, Vec::new()),
-        Some(list) if tags(list).next().is_none() => {
-            let mut error = ErrorKind::Conflict
-                .because("If-Match names no tag that this device could have given");
-            error.relayed = Some(Box::new(Relayed { status: 412, ..Relayed::default() }));
-            return Err(error);
-        }
-        Some(list) => tags(list).for_each(|tag| packet.add_option(CoapOption::IfMatch, tag)),
-        None => {}
-    }
-    Ok(())
-}
-
-/// The ETags in a list such as `"0a1b", "ff"`.
-fn tags(list: &str) -> impl Iterator<Item = Vec<u8>> {
-    list.split(',').filter_map(|tag| {
-        let digits = tag.trim().strip_prefix('"')?.strip_suffix('"')?;
-        let byte = |at| u8::from_str_radix(digits.get(at..at + 2)?, 16).ok();
-        (0..digits.len())
-            .step_by(2)
-            .map(byte)
-            .collect::<Option<Vec<_>>>()
-            .filter(|tag| (1..=8).contains(&tag.len()))
-    })
 }
 
 /// A type without a number of its own goes as the more general one, as section 6.3 allows.
@@ -152,6 +122,11 @@ pub fn response(mut packet: Packet, base: &Path, operation: Operation) -> Result
     let outcome = match code {
         CREATED => Outcome::Created,
         DELETED => Outcome::Deleted,
+        VALID if operation.changes_something() => {
+            return Err(ErrorKind::Unconfirmed.because(
+                "the device answered 2.03 Valid, which does not say that it made the change",
+            ));
+        }
         VALID => Outcome::Unchanged,
         _ if operation.changes_something() => Outcome::Changed,
         _ => Outcome::Content,
@@ -160,8 +135,6 @@ pub fn response(mut packet: Packet, base: &Path, operation: Operation) -> Result
         .all(CoapOption::LocationPath)
         .map(|segment| String::from_utf8_lossy(segment).into_owned())
         .collect();
-    let hexadecimal =
-        |tag: &Vec<u8>| tag.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     Ok(Response {
         body: (!bytes.is_empty() || outcome == Outcome::Content)
             .then(|| Body::Opaque(Opaque { bytes: bytes.into(), media_type })),
@@ -170,9 +143,7 @@ pub fn response(mut packet: Packet, base: &Path, operation: Operation) -> Result
             .strip_prefix(base.segments())
             .filter(|_| !created.is_empty())
             .map(Path::new),
-        tag: packet
-            .get_first_option(CoapOption::ETag)
-            .map(|tag| format!("\"{}\"", hexadecimal(tag))),
+        tag: packet.all(CoapOption::ETag).next().filter(|tag| !tag.is_empty()).map(etag::quoted),
         relayed: Some(relayed),
     })
 }
@@ -184,7 +155,7 @@ mod tests {
     use super::*;
 
     fn packet(asked: &Request) -> Result<Packet> {
-        request(&Target::parse("coap://sensor", &[("coap", 5683)])?, &path("/api"), asked)
+        request(&Target::parse("coap://sensor", &[("coap", 5683)])?, &path("/api"), asked, false)
     }
 
     #[test]

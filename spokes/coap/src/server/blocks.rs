@@ -1,7 +1,6 @@
 //! Block-wise transfers (RFC 7959) that are under way. Both kinds are bounded, and expire.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use coap_lite::{CoapOption, Packet};
@@ -11,6 +10,7 @@ use tokio::time::Instant;
 use super::reply::Reply;
 use crate::message::{Block, Options, REQUEST_TAG};
 use crate::registry::{BAD_REQUEST, INCOMPLETE};
+use crate::wire::Peer;
 
 /// This is longer than a sender goes on retransmitting one block.
 const LIFETIME: Duration = Duration::from_secs(100);
@@ -21,12 +21,12 @@ const MAX_BYTES: usize = 32 << 20;
 /// The blocks of one body come from one sender, with the same method and the same options.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Transfer {
-    sender: SocketAddr,
+    sender: Peer,
     request: Vec<u8>,
 }
 
 impl Transfer {
-    pub fn of(request: &Packet, sender: SocketAddr) -> Self {
+    pub fn of(request: &Packet, sender: Peer) -> Self {
         let mut key = vec![request.code()];
         for option in [CoapOption::UriPath, CoapOption::UriQuery, CoapOption::Accept, REQUEST_TAG] {
             // A tag tells uploads apart; clients differ in whether it is repeated for a download.
@@ -60,7 +60,7 @@ pub struct Limits {
 
 #[derive(Default)]
 pub struct Uploads {
-    by_sender: HashMap<SocketAddr, HashMap<Vec<u8>, Upload>>,
+    by_sender: HashMap<Peer, HashMap<Vec<u8>, Upload>>,
     count: usize,
     bytes: usize,
 }
@@ -227,7 +227,7 @@ mod tests {
     ) -> Result<Option<usize>, u8> {
         let mut request = message::new(2);
         request.payload = vec![1; 1024];
-        let transfer = Transfer::of(&request, ([127, 0, 0, 1], port).into());
+        let transfer = Transfer::of(&request, Peer::Secure(port.into()));
         let placed = uploads.place(
             transfer,
             Block { number, more, size_exponent: 6 },

@@ -1,12 +1,11 @@
 //! The requests seen lately, so that a repeated one is acted on once and gets the same reply.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::wire::EXCHANGE_LIFETIME;
+use crate::wire::{EXCHANGE_LIFETIME, Peer};
 
 const MAX_BYTES: usize = 48 << 20;
 const ENTRY_BYTES: usize = 96;
@@ -25,13 +24,13 @@ pub enum Seen<'a> {
 
 pub struct Exchanges {
     epoch: Instant,
-    peers: HashMap<SocketAddr, Peer>,
+    peers: HashMap<Peer, Requests>,
     bytes: usize,
     full_until: Option<Instant>,
 }
 
 #[derive(Default)]
-struct Peer {
+struct Requests {
     by_id: HashMap<Id, Entry>,
     /// How many requests the peer has sent.
     count: u32,
@@ -73,7 +72,7 @@ impl Id {
 impl Exchanges {
     /// The same id with another token is a new request, from a sender that has restarted. The
     /// earlier one is not forgotten, since a copy of it may still be on its way.
-    pub fn begin(&mut self, sender: SocketAddr, id: u16, token: &[u8]) -> Seen<'_> {
+    pub fn begin(&mut self, sender: Peer, id: u16, token: &[u8]) -> Seen<'_> {
         let (id, now) = (Id::new(id, token), Instant::now());
         let began = self.millis(now);
         let is_same = |entry: &Entry| entry.is_alive(began);
@@ -95,7 +94,7 @@ impl Exchanges {
         Seen::New
     }
 
-    pub fn replied(&mut self, sender: SocketAddr, id: u16, token: &[u8], reply: &[u8]) {
+    pub fn replied(&mut self, sender: Peer, id: u16, token: &[u8], reply: &[u8]) {
         let id = Id::new(id, token);
         if let Some(entry) = self.peers.get_mut(&sender).and_then(|peer| peer.by_id.get_mut(&id)) {
             self.bytes += reply.len();
@@ -113,7 +112,7 @@ impl Exchanges {
 
     fn trim(&mut self, keep: u32) {
         let (now, mut bytes) = (self.millis(Instant::now()), 0);
-        self.peers.retain(|_, Peer { by_id, count }| {
+        self.peers.retain(|_, Requests { by_id, count }| {
             by_id.retain(|_, entry| count.wrapping_sub(entry.number) < keep && entry.is_alive(now));
             if by_id.len() < by_id.capacity() / 3 {
                 by_id.shrink_to_fit();
@@ -133,8 +132,8 @@ impl Exchanges {
 mod tests {
     use super::*;
 
-    fn sender(number: u32) -> SocketAddr {
-        (std::net::Ipv4Addr::from(0x7f00_0000 + number), 5683).into()
+    fn sender(number: u32) -> Peer {
+        Peer::Secure(number.into())
     }
 
     #[tokio::test(start_paused = true)]

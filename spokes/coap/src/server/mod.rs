@@ -1,8 +1,11 @@
 //! The message layer of the server: what each datagram is, and how its answer travels.
 
+mod backlog;
 mod blocks;
+mod conditions;
 mod exchanges;
 mod observe;
+mod pace;
 mod reply;
 mod resource;
 
@@ -25,7 +28,8 @@ use tokio_util::task::TaskTracker;
 
 use crate::dtls::Context;
 use crate::message::{self, Options};
-use crate::wire::{SendOutcome, Wire};
+use crate::udp::Udp;
+use crate::wire::{Peer, SendOutcome, Wire};
 
 /// This is well within the two seconds after which a sender retransmits.
 const PIGGYBACK_TIMEOUT: Duration = Duration::from_millis(800);
@@ -65,8 +69,12 @@ impl Listener {
         routes: Routes,
         limits: Limits,
     ) -> Result<Self> {
-        let bound = Wire::bind(address, dtls).and_then(|wire| Ok((wire.address()?, wire)));
-        let (address, wire) = bound.map_err(|fault| Error::cannot_listen(address, &fault))?;
+        let (udp, address) =
+            Udp::listen(address).map_err(|fault| Error::cannot_listen(address, &fault))?;
+        Ok(Self::over(Wire::new(udp, dtls), address, routes, limits))
+    }
+
+    pub fn over(wire: Wire, address: SocketAddr, routes: Routes, limits: Limits) -> Self {
         let (answering, receiving, stop) =
             (TaskTracker::new(), TaskTracker::new(), CancellationToken::new());
         let server = Arc::new(Server {
@@ -81,7 +89,7 @@ impl Listener {
             stop: stop.clone(),
         });
         receiving.spawn(stop.clone().run_until_cancelled_owned(server.run()));
-        Ok(Self { address, answering, receiving, stop })
+        Self { address, answering, receiving, stop }
     }
 
     /// Gives the last answers a moment to leave, and returns once the port is free.
@@ -126,10 +134,10 @@ impl Server {
     }
 
     /// Handles one datagram, and returns what is to be sent back at once.
-    fn receive(self: &Arc<Self>, datagram: &[u8], peer: SocketAddr) -> Option<Vec<u8>> {
+    fn receive(self: &Arc<Self>, datagram: &[u8], peer: Peer) -> Option<Vec<u8>> {
         let unserved = |reason: &str, cause: &str| {
             UNSERVED.with_label_values(&[reason]).inc();
-            tracing::debug!(%peer, cause, "a CoAP datagram was not acted on");
+            tracing::debug!(?peer, cause, "a CoAP datagram was not acted on");
         };
         let Some(&[first, _, high, low]) =
             datagram.first_chunk::<4>().filter(|[first, ..]| first >> 6 == 1)
@@ -179,14 +187,14 @@ impl Server {
     }
 
     // The first poll is made here, so that requests reach the provider in their order of arrival.
-    fn start(self: &Arc<Self>, request: Packet, peer: SocketAddr) {
+    fn start(self: &Arc<Self>, request: Packet, peer: Peer) {
         let mut exchange = Box::pin(self.clone().exchange(request, peer));
         if futures_util::FutureExt::now_or_never(exchange.as_mut()).is_none() {
             self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(exchange));
         }
     }
 
-    async fn exchange(self: Arc<Self>, request: Packet, peer: SocketAddr) {
+    async fn exchange(self: Arc<Self>, request: Packet, peer: Peer) {
         let (id, token) = (request.header.message_id, request.get_token().to_vec());
         let is_confirmable = request.header.get_type() == MessageType::Confirmable;
         let acknowledge = async |datagram: Vec<u8>| {

@@ -2,7 +2,6 @@
 //! watcher that has gone is noticed.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
@@ -10,29 +9,30 @@ use std::time::Duration;
 use coap_lite::{CoapOption, Packet};
 use parking_lot::Mutex;
 use spokewise_core::{
-    Changed, Changes, Delivery, ErrorKind, MediaType, Opaque, Operation, Path, Provider, Request,
+    Changed, Delivery, Error, ErrorKind, MediaType, Opaque, Operation, Path, Provider, Request,
     Result, Timestamp,
 };
 use spokewise_payload::{Format, outgoing};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::Server;
+use super::backlog::Backlog;
 use super::blocks::Transfer;
+use super::pace::Pace;
 use super::reply::Reply;
 use crate::message::{Block, Options};
 use crate::registry::CONTENT;
-use crate::wire::SendOutcome;
+use crate::wire::{Peer, SendOutcome};
 
 const MAX_OBSERVERS: usize = 20_000;
-const MAX_AGE: u32 = 60;
-/// An unchanged value is sent again before the watcher would think it stale.
-const REFRESH: Duration = Duration::from_secs(50);
+/// Larger steps could bring the numbers round so soon that a new one looks old.
+const MAX_SKIPPED_NUMBERS: usize = 100;
 /// A stream of events may open with nothing; the first response is then empty.
 const FIRST_CHANGE_TIMEOUT: Duration = Duration::from_secs(3);
 const BLOCK_FETCH_TIMEOUT: Duration = Duration::from_secs(2);
 
-type Key = (SocketAddr, Vec<u8>);
+type Key = (Peer, Vec<u8>);
 
 #[derive(Clone, Default)]
 pub struct Observers(Arc<Mutex<HashMap<Key, Arc<Entry>>>>);
@@ -51,8 +51,10 @@ struct Registration {
 
 pub struct Observation {
     registration: Registration,
-    changes: Changes,
-    format: Format,
+    backlog: Backlog,
+    pace: Pace,
+    /// This is `None` if the watcher asks for a format that only the device can give.
+    format: Option<Format>,
     watched: Path,
     accepted: Option<MediaType>,
     /// The media type in which the device sends this resource, if it is passed on as sent.
@@ -63,7 +65,7 @@ pub struct Observation {
 }
 
 impl Observers {
-    pub fn remove(&self, peer: SocketAddr, token: &[u8]) {
+    pub fn remove(&self, peer: Peer, token: &[u8]) {
         if let Some(entry) = self.0.lock().remove(&(peer, token.to_vec())) {
             entry.cancel.cancel();
         }
@@ -108,16 +110,20 @@ impl Server {
         &self,
         provider: &dyn Provider,
         request: Request,
+        pace: Pace,
         packet: &Packet,
-        peer: SocketAddr,
+        peer: Peer,
     ) -> Result<Option<(Reply, Box<Observation>)>> {
-        let Ok(format) = outgoing::stream_format(&request.accept) else { return Ok(None) };
+        if request.accept.0.iter().any(|wanted| Format::of(wanted) == Some(Format::Links)) {
+            return Ok(None);
+        }
+        let format = outgoing::stream_format(&request.accept).ok();
         let Some(registration) = self.observers.register((peer, packet.get_token().to_vec()))
         else {
             return Ok(None);
         };
         let (watched, accepted) = (request.path.clone(), request.accept.0.first().cloned());
-        let mut changes = match provider
+        let changes = match provider
             .observe(Request { operation: Operation::Observe, ..request })
             .await
         {
@@ -126,11 +132,13 @@ impl Server {
             }
             started => started?,
         };
-        let last = timeout(FIRST_CHANGE_TIMEOUT, changes.next()).await.ok().transpose()?;
+        let mut backlog = Backlog::new(changes);
+        let last = backlog.next(Instant::now() + FIRST_CHANGE_TIMEOUT).await?;
         let (transfer, block) = (Transfer::of(packet, peer), packet.block(CoapOption::Block2));
         let mut observation = Box::new(Observation {
             registration,
-            changes,
+            backlog,
+            pace,
             format,
             watched,
             accepted,
@@ -139,7 +147,11 @@ impl Server {
             block,
             last,
         });
-        Ok(Some((observation.reply()?, observation)))
+        match observation.reply() {
+            // A read may still get this format, since it can ask the device for it.
+            Err(_) if format.is_none() => Ok(None),
+            first => Ok(Some((first?, observation))),
+        }
     }
 }
 
@@ -149,64 +161,84 @@ impl Observation {
     }
 
     pub async fn run(mut self: Box<Self>, server: &Server) {
-        let (cancel, (peer, token)) =
-            (self.registration.entry.cancel.clone(), self.registration.key.clone());
+        let (cancel, peer) = (self.registration.entry.cancel.clone(), self.registration.key.0);
         if let Some(Err(reason)) = cancel.run_until_cancelled(self.notify(server, peer)).await {
+            let farewell = self.farewell(reason);
             drop(self);
-            let mut last_response = Reply::from(reason).whole();
-            last_response.set_token(token);
-            server.wire.send_confirmed(last_response, peer, || None).await;
+            server.wire.send_confirmed(farewell, peer, || None).await;
         }
     }
 
     /// Sends notifications until the watcher resets one or stops answering, or the stream ends.
-    async fn notify(&mut self, server: &Server, peer: SocketAddr) -> Result<()> {
+    async fn notify(&mut self, server: &Server, peer: Peer) -> Result<()> {
+        let mut sent_at = Instant::now();
         loop {
             // The next notification would replace the blocks that are still being fetched.
             while server.downloads.lock().is_active(&self.transfer, BLOCK_FETCH_TIMEOUT) {
-                tokio::time::sleep(Duration::from_millis(10)).await;
+                sleep(Duration::from_millis(10)).await;
             }
-            self.last = match timeout(REFRESH, self.changes.next()).await {
-                Ok(delivery) => Some(delivery?),
-                // An event is not a state, and is not repeated.
-                Err(_) => self
-                    .last
-                    .take()
-                    .filter(|last| matches!(last.change.what, Changed::Value(_)))
-                    .map(|last| Delivery { missed: 0, ..last }),
-            };
+            let next = self.backlog.next(sent_at + self.pace.max).await?;
+            let is_paced = !self.pace.min.is_zero();
+            if is_paced {
+                sleep_until(sent_at + self.pace.min).await;
+            }
             let _turn = server.wire.turn(peer).await;
-            let packet = self.packet(server)?;
-            if server.wire.send_confirmed(packet, peer, || self.superseding(server)).await
-                != SendOutcome::Acknowledged
-            {
+            self.last = match next {
+                Some(next) if is_paced || self.backlog.is_stale() => {
+                    Some(self.backlog.thin(next, !is_paced))
+                }
+                Some(next) => Some(next),
+                // An event is not a state, and is not repeated.
+                None => self.last_value().map(|last| Delivery { missed: 0, ..last }),
+            };
+            let packet = self.packet(server, self.last.as_ref().map_or(0, |last| last.missed))?;
+            sent_at = Instant::now();
+            let newer = || self.superseding(server, &mut sent_at);
+            if server.wire.send_confirmed(packet, peer, newer).await != SendOutcome::Acknowledged {
                 return Ok(());
             }
         }
     }
 
-    /// A watcher on a bad link is better served by the newest value than by the backlog.
-    fn superseding(&mut self, server: &Server) -> Option<Packet> {
-        let stuck =
-            self.last.clone().filter(|last| matches!(last.change.what, Changed::Value(_)))?;
-        let newest = self.changes.skip_to_newest(stuck.clone());
-        let is_newer = !Arc::ptr_eq(&newest.change, &stuck.change);
-        self.last = Some(newest);
-        is_newer.then(|| self.packet(server).ok())?
+    fn last_value(&self) -> Option<Delivery> {
+        self.last.clone().filter(|last| matches!(last.change.what, Changed::Value(_)))
     }
 
-    fn packet(&mut self, server: &Server) -> Result<Packet> {
+    /// A watcher on a bad link is better served by the newest value than by the backlog.
+    fn superseding(&mut self, server: &Server, sent_at: &mut Instant) -> Option<Packet> {
+        let stuck = self.last_value().filter(|_| sent_at.elapsed() >= self.pace.min)?;
+        let newest = self.backlog.thin(stuck.clone(), self.pace.min.is_zero());
+        // The one that is stuck has used its number already.
+        let skipped = (newest.missed - stuck.missed).checked_sub(1)?;
+        (self.last, *sent_at) = (Some(newest), Instant::now());
+        Some(self.packet(server, skipped).unwrap_or_else(|reason| self.farewell(reason)))
+    }
+
+    /// An error, which ends the observation for the watcher.
+    fn farewell(&self, reason: Error) -> Packet {
+        let mut response = Reply::from(reason).whole();
+        response.set_token(self.registration.key.1.clone());
+        response
+    }
+
+    /// Each skipped change leaves a gap in the numbers, since a bare value has no other mark.
+    fn packet(&mut self, server: &Server, skipped: usize) -> Result<Packet> {
         let reply = self.reply()?;
         let mut packet = server.downloads.lock().serve(|| self.transfer.clone(), reply, self.block);
         packet.set_token(self.registration.key.1.clone());
+        self.registration
+            .entry
+            .sequence
+            .fetch_add(skipped.min(MAX_SKIPPED_NUMBERS) as u32, Relaxed);
         self.stamp(&mut packet);
         Ok(packet)
     }
 
     fn reply(&mut self) -> Result<Reply> {
-        let content = match &self.last {
+        let empty = |media_type| Opaque { bytes: Default::default(), media_type };
+        let content = match (&self.last, self.format) {
             // A notification has the form that a GET of the same resource has.
-            Some(delivery)
+            (Some(delivery), _)
                 if *delivery.change.path == self.watched
                     && let Some(payload) = outgoing::original(delivery) =>
             {
@@ -217,20 +249,29 @@ impl Observation {
                 self.relayed = Some(payload.media_type.clone());
                 payload
             }
-            // RFC 7641 requires the content format to stay the same, even during an outage.
-            Some(delivery) if let Some(media_type) = self.relayed.clone() => {
-                let format = media_type.as_ref().and_then(Format::of).unwrap_or(Format::Text);
-                Opaque { media_type, ..outgoing::change(delivery, format)? }
+            // RFC 7641 requires the content format to stay the same, even during an outage. The
+            // status is shown only in a format that the hub can write.
+            (Some(delivery), _) if let Some(media_type) = self.relayed.clone() => {
+                match media_type.as_ref().map_or(Some(Format::Text), writable) {
+                    Some(format) => Opaque { media_type, ..outgoing::change(delivery, format)? },
+                    None => empty(media_type),
+                }
             }
-            Some(delivery) => outgoing::change_beneath(&self.watched, delivery, self.format)?,
-            None => {
-                Opaque { bytes: Default::default(), media_type: Some(self.format.media_type()) }
+            (Some(delivery), Some(format)) => {
+                outgoing::change_beneath(&self.watched, delivery, format)?
             }
+            (None, Some(format)) => empty(Some(format.media_type())),
+            (_, None) => return Err(ErrorKind::NotAcceptable.because("this is no such payload")),
         };
         let mut reply = Reply::content(CONTENT, content);
-        reply.max_age = MAX_AGE;
+        reply.max_age = self.pace.max_age();
         Ok(reply)
     }
+}
+
+fn writable(media_type: &MediaType) -> Option<Format> {
+    Format::of(media_type)
+        .filter(|format| *format != Format::Links && media_type.is(format.essence()))
 }
 
 #[cfg(test)]
@@ -239,7 +280,7 @@ mod tests {
 
     #[test]
     fn numbers_wrap_at_24_bits_and_go_on_rising_when_a_watcher_registers_again() {
-        let (observers, key) = (Observers::default(), (([127, 0, 0, 1], 1).into(), vec![1]));
+        let (observers, key) = (Observers::default(), (Peer::Secure(1), vec![1]));
         let first = observers.register(key.clone()).unwrap();
         first.entry.sequence.store(0xff_fffe, Relaxed);
         assert_eq!([(); 3].map(|()| first.entry.next_number()), [0xff_fffe, 0xff_ffff, 0]);

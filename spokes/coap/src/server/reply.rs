@@ -1,15 +1,15 @@
 //! An answer before it is cut into blocks.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-
 use bytes::Bytes;
 use coap_lite::{CoapOption, Packet};
 use spokewise_core::{Error, ErrorKind, Opaque};
 
+use crate::etag::{self, hash};
 use crate::message::{self, Block, Options};
 use crate::registry::{self, BAD_OPTION};
 
 const MAX_DIAGNOSTIC: usize = 512;
+const VERSION_BYTES: usize = 4;
 
 #[derive(Debug, Clone, Default)]
 pub struct Reply {
@@ -51,13 +51,20 @@ impl Reply {
         self.code >> 5 > 2
     }
 
+    /// The ETag comes from the content, since a device's own may stay the same through a change.
     pub fn tagged(mut self) -> Self {
-        self.tag.get_or_insert_with(|| {
-            let mut hasher = DefaultHasher::new();
-            (&self.body, self.format).hash(&mut hasher);
-            hasher.finish().to_be_bytes()
-        });
+        self.tag.get_or_insert_with(|| hash((&self.body, self.format)).to_be_bytes());
         self
+    }
+
+    /// Makes the ETag begin with a digest of the provider's own, for If-Match to name it by.
+    pub fn of_version(self, version: &str) -> Self {
+        let mut tagged = self.tagged();
+        tagged
+            .tag
+            .iter_mut()
+            .for_each(|tag| tag[..VERSION_BYTES].copy_from_slice(&digest(version)));
+        tagged
     }
 
     /// Answers 2.03 Valid, with no body, if one of the reader's ETags matches this content.
@@ -115,8 +122,18 @@ impl Reply {
     }
 }
 
+/// Whether an ETag was given for this version of the provider's, by us or by a CoAP device.
+pub fn names_version(tag: &[u8], version: &str) -> bool {
+    tag.len() == 8 && tag.starts_with(&digest(version)) || etag::quoted(tag) == version
+}
+
+fn digest(version: &str) -> [u8; VERSION_BYTES] {
+    (hash(version) as u32).to_be_bytes()
+}
+
 impl From<Error> for Reply {
     fn from(error: Error) -> Self {
+        let pause = error.retry_after().map(|pause| pause.as_secs_f64().ceil() as u32);
         let diagnostic = match &error.native {
             Some(native) => format!("{native}: {}", error.detail),
             None => error.detail,
@@ -124,7 +141,6 @@ impl From<Error> for Reply {
         // On 5.03 it tells the sender when to try again.
         let usual = u32::from(matches!(error.kind, ErrorKind::Overloaded | ErrorKind::Unavailable));
         let relayed = error.relayed.as_deref();
-        let pause = relayed.and_then(|relayed| u32::try_from(relayed.retry_after?.as_secs()).ok());
         let code = relayed.map_or(registry::error_code(error.kind), registry::relayed_code);
         Self { max_age: pause.unwrap_or(usual), ..Self::refusal(code, &diagnostic) }
     }

@@ -1,7 +1,6 @@
 //! The request layer of the server: options to a request, and the provider's answer to a reply.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use coap_lite::{CoapOption, Packet};
@@ -15,10 +14,15 @@ use spokewise_payload::outgoing::{self, Presenter};
 
 use super::Server;
 use super::blocks::Transfer;
+use super::conditions::{self, has_conditions};
 use super::observe::Observation;
+use super::pace::Pace;
 use super::reply::Reply;
 use crate::message::{self, Block, Options};
 use crate::registry::*;
+use crate::wire::Peer;
+
+const FOR_STREAMS: [&str; 3] = ["interval", "samplingInterval", "deadband"];
 
 pub enum Routes {
     /// Sessions under `/s/{id}`.
@@ -39,7 +43,7 @@ impl Server {
     pub(super) async fn answer(
         &self,
         mut packet: Packet,
-        peer: SocketAddr,
+        peer: Peer,
     ) -> (Packet, Option<Box<Observation>>) {
         if let Err(refusal) = check_options(&packet) {
             return (refusal.whole(), None);
@@ -69,7 +73,7 @@ impl Server {
     fn continue_transfer(
         &self,
         packet: &mut Packet,
-        peer: SocketAddr,
+        peer: Peer,
         upload: Option<Block>,
         download: Option<Block>,
     ) -> Result<Option<Reply>, Reply> {
@@ -105,7 +109,7 @@ impl Server {
     async fn act(
         &self,
         packet: &mut Packet,
-        peer: SocketAddr,
+        peer: Peer,
     ) -> Result<(Reply, Option<Box<Observation>>), Reply> {
         let observe = packet.number(CoapOption::Observe).filter(|_| packet.code() == GET);
         if observe == Some(1) {
@@ -120,24 +124,32 @@ impl Server {
             let links = sessions.read().keys().map(session).collect();
             return Ok((discovery(links, &request)?, None));
         }
-        let routed = self.route(request)?;
+        let mut routed = self.route(request)?;
+        // A device may tell `/dir/` from `/dir`, and only the spelling keeps that slash.
+        if packet.all(CoapOption::UriPath).last().is_some_and(<[u8]>::is_empty)
+            && let Request { path, query, spelling, .. } = &mut routed.request
+            && !path.segments().is_empty()
+        {
+            *spelling = Some(format!("{path}/{query}").into());
+        }
         if routed.request.path.segments() == DISCOVERY {
             return Ok((Box::pin(routed.discover()).await?, None));
         }
-        if observe == Some(0)
-            && let Some((first, observation)) =
-                Box::pin(self.observe(&*routed.provider, routed.request.clone(), packet, peer))
-                    .await?
-        {
-            return Ok((first, Some(observation)));
+        if let Some(action) = observe.filter(|action| *action <= 1) {
+            let pace = Pace::take(&mut routed.request.query)?;
+            if action == 0
+                && !has_conditions(packet)
+                && let request = routed.request.clone()
+                && let Some((first, observation)) =
+                    Box::pin(self.observe(&*routed.provider, request, pace, packet, peer)).await?
+            {
+                return Ok((first, Some(observation)));
+            }
+            // The answer says that there is no stream, so a stream's parameters have no more use.
+            routed.request.query.0.retain(|(name, _)| !FOR_STREAMS.contains(&name.as_str()));
         }
-        if packet
-            .get_option(CoapOption::IfMatch)
-            .or(packet.get_option(CoapOption::IfNoneMatch))
-            .is_some()
-        {
-            Box::pin(routed.check_existence(packet.get_option(CoapOption::IfMatch).is_some()))
-                .await?;
+        if has_conditions(packet) {
+            Box::pin(conditions::apply(packet, &*routed.provider, &mut routed.request)).await?;
         }
         Ok((routed.call().await?.unless_cached(packet.all(CoapOption::ETag)), None))
     }
@@ -185,6 +197,9 @@ impl Routed {
             Some(body) => Reply::content(code, presenter.body(body, &self.base)?),
             None => Reply::new(code),
         };
+        if let Some(version) = response.tag.filter(|tag| tag.starts_with('"')) {
+            reply = reply.of_version(&version);
+        }
         if let Some(location) = response.location {
             reply.location = [self.base.parse::<Path>()?.segments(), location.segments()].concat();
         }
@@ -205,23 +220,6 @@ impl Routed {
         let links = link::links(&self.provider.browse(root).await?, &self.base);
         discovery(links, &self.request)
     }
-
-    async fn check_existence(&self, must_exist: bool) -> Result<(), Reply> {
-        let read = Request {
-            operation: Operation::Read,
-            payload: None,
-            accept: Accept::default(),
-            ..self.request.clone()
-        };
-        let exists = match self.provider.call(read).await {
-            Err(error) if error.kind != ErrorKind::NotFound => return Err(error.into()),
-            answer => answer.is_ok(),
-        };
-        let cause = if exists { "it exists" } else { "it does not exist" };
-        (exists == must_exist)
-            .then_some(())
-            .ok_or_else(|| Reply::refusal(PRECONDITION_FAILED, cause))
-    }
 }
 
 fn check_options(packet: &Packet) -> Result<(), Reply> {
@@ -237,15 +235,6 @@ fn check_options(packet: &Packet) -> Result<(), Reply> {
         .is_some()
     {
         return Err(Reply::refusal(NO_PROXYING, "the hub is no forward proxy; create a session"));
-    }
-    if packet
-        .get_option(CoapOption::IfMatch)
-        .is_some_and(|tags| tags.iter().all(|tag| !tag.is_empty()))
-    {
-        return Err(Reply::refusal(
-            PRECONDITION_FAILED,
-            "a provider cannot compare a tag and write in one step",
-        ));
     }
     if [CoapOption::Block1, CoapOption::Block2]
         .into_iter()
