@@ -108,6 +108,7 @@ def test_from_an_empty_hub_to_a_live_value_a_write_an_outage_and_deletion(consol
         console.picture("recovered")
 
         console.role("link", "Change").click()
+        console.press("Remove: Password")
         console.press("Save changes")
         expect(console.question).to_contain_text("These secrets will be dropped: provider.password")
         console.agree("Cancel")

@@ -23,12 +23,21 @@ export function modal(title, form, role = "dialog") {
  * @param {...import("./dom.js").Child} content
  * @returns {Promise<boolean>}
  */
-export function confirm(title, action, ...content) {
+export const confirm = (title, action, ...content) => choose(title, ["Cancel", action], ...content);
+
+/**
+ * Like `confirm`, where "Cancel" would be misread.
+ * @param {string} title
+ * @param {string[]} labels Of the buttons that say no and yes.
+ * @param {...import("./dom.js").Child} content
+ * @returns {Promise<boolean>}
+ */
+export function choose(title, [refusal, action], ...content) {
   const id = newId();
   const choices = h(
     "div",
     { class: "actions" },
-    button("Cancel", () => dialog.close(), { autofocus: true }),
+    button(refusal, () => dialog.close(), { autofocus: true }),
     button(action, () => dialog.close("yes"), { class: "primary" }),
   );
   const dialog = modal(title, h("div", {}, h("div", { id, class: "stack" }, ...content), choices), "alertdialog");

@@ -1,10 +1,10 @@
 // The form that creates a session, or changes one. Its fields and its JSON view edit one document.
 
-import { confirm } from "./dialog.js";
 import { button, complain, field, fill, h, hint, notice } from "./dom.js";
-import { Problem, explain, get, sessionRoute } from "./hub.js";
+import { Problem, explain, get } from "./hub.js";
 import { fault, parse } from "./json.js";
 import { CONSUMERS, PROVIDERS, RULES, protocolOf } from "./protocols.js";
+import { fileWarning, save } from "./saving.js";
 import { fromText, locate, lookUp, masked, put, specOf, toText } from "./spec.js";
 
 /** @import { Field, Protocol } from "./protocols.js" */
@@ -59,19 +59,29 @@ export function formPage({ old, isFirst }, signal) {
           type: setting.kind === "secret" ? "password" : "text",
           autocomplete: setting.kind === "secret" ? "new-password" : "off",
         });
-    const text = toText(setting, value);
+    // A secret that the hub has, or one that is named, stays for as long as the field is empty.
+    let kept = setting.kind === "secret" && (value?.$keep || value?.$secret) ? value : undefined;
+    const text = kept ? "" : toText(setting, value);
     input.value = text ?? "Set in the JSON view";
     input.readOnly = text === undefined || (place === "id" && old !== undefined);
     input.addEventListener("input", () => {
       complain(input);
-      if (!faultIn({ field: setting, input })) put(spec, place, fromText(setting, input.value));
+      if (!faultIn({ field: setting, input })) put(spec, place, fromText(setting, input.value) ?? kept);
     });
     controls.set(place, { field: setting, input });
-    const element = field(
-      setting.label,
-      input,
-      old?.withheld.includes(place) ? "Type it again, or it is dropped." : setting.help,
-    );
+    const help = h("span", {}, setting.help);
+    if (kept) {
+      const remove = () => {
+        [kept, input.value, input.placeholder] = [undefined, "", ""];
+        put(spec, place, undefined);
+        fill(help, "It is dropped, unless you type a new one.");
+        input.focus();
+      };
+      input.placeholder = kept.$secret ? `The named secret ${kept.$secret}` : "Unchanged";
+      const removal = button("Remove", remove, { "aria-label": `Remove: ${setting.label}` });
+      fill(help, "It is kept, unless you type a new one. ", removal);
+    }
+    const element = field(setting.label, input, help);
     element.classList.toggle("wide", setting.scheme !== undefined);
     return element;
   }
@@ -156,6 +166,12 @@ export function formPage({ old, isFirst }, signal) {
   function place(error) {
     const detail = explain(error);
     const isRefusal = error instanceof Problem && error.status > 0;
+    if (isRefusal && error.status === 412) {
+      const title = /not exist/.test(detail) ? "been deleted" : "changed";
+      const reload = button("Start again from how it is now", () => location.reload());
+      const stale = notice("bad", `This session has ${title} since you opened it.`, "Nothing was saved. ", reload);
+      return fill(refusal, stale).scrollIntoView({ block: "center" });
+    }
     if (unmask && isRefusal) return complain(json, detail);
     const { place, words } = locate(detail);
     const faulty = [...controls].find(([key]) => `${place}.`.startsWith(`${key}.`))?.[1];
@@ -176,12 +192,13 @@ export function formPage({ old, isFirst }, signal) {
     if (unmask && fault(json.value)) return complain(json, fault(json.value));
     if (!unmask && !areFieldsValid()) return;
     const text = unmask ? unmask(json.value) : JSON.stringify(spec);
-    if (old && !(await confirmChange(old, parse(text)))) return;
-    [isSending, submit.textContent] = [true, "Connecting…"];
+    const onSend = () => void (submit.textContent = "Connecting…");
+    isSending = true;
     try {
-      const [method, route] = old ? ["PUT", sessionRoute(old.session.id)] : ["POST", "sessions"];
-      const { id } = await get(route, { method, body: text });
-      if (!signal.aborted) location.hash = `#/sessions/${id}`;
+      if (!old) onSend();
+      const { id } = old ? old.session : await get("sessions", { method: "POST", body: text });
+      const isSaved = !old || (await save(old, text, onSend));
+      if (isSaved && !signal.aborted) location.hash = `#/sessions/${id}`;
     } catch (error) {
       place(error);
     }
@@ -196,11 +213,10 @@ export function formPage({ old, isFirst }, signal) {
     "form",
     { class: "page narrow stack", onsubmit, novalidate: true },
     h("div", { class: "page-head" }, h("div", {}, h("h1", {}, title), !old && hint(about)), toggle),
-    old?.configured &&
-      notice("warn", "This session comes from the configuration file,", "which decides again at the next start."),
+    old?.configured && fileWarning(),
     old &&
       old.withheld.length > 0 &&
-      notice("warn", "The hub never shows secrets.", `Give these again: ${old.withheld.join(", ")}.`),
+      hint(`These secrets are kept for as long as their address stays: ${old.withheld.join(", ")}.`),
     body,
     refusal,
     h("div", { class: "actions sticky" }, !isFirst && cancel, submit),
@@ -212,14 +228,3 @@ const firstOf = (protocols) => ({ protocol: Object.keys(protocols)[0] });
 
 /** @param {Control} control */
 const faultIn = ({ field, input }) => (field.kind === "json" && input.value.trim() ? fault(input.value) : undefined);
-
-/** @param {Entry} old @param {import("./spec.js").Spec} spec */
-function confirmChange(old, spec) {
-  const dropped = old.withheld.filter((place) => lookUp(spec, place) === undefined);
-  return confirm(
-    `Change the session ${old.session.id}?`,
-    dropped.length > 0 ? "Save without them" : "Save",
-    h("p", {}, "It starts again with the new settings, and its consumers are cut off for a moment."),
-    dropped.length > 0 && notice("bad", "These secrets will be dropped:", dropped.join(", ")),
-  );
-}

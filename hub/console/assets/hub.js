@@ -89,6 +89,7 @@ async function problemOf(response) {
  * @property {string} [method]
  * @property {string} [body] JSON text, which goes out as it is.
  * @property {string} [accept]
+ * @property {string} [ifMatch] The ETag of what is to be changed.
  * @property {AbortSignal} [signal]
  * @property {number} [timeout] In milliseconds, for the whole answer; 0 for a stream.
  */
@@ -109,6 +110,7 @@ export async function send(route, options = {}) {
   const headers = new Headers({ Accept: accept });
   if (token !== null) headers.set("Authorization", bearer(token));
   if (body !== undefined) headers.set("Content-Type", "application/json");
+  if (options.ifMatch) headers.set("If-Match", options.ifMatch);
   const limits = AbortSignal.any([signal ?? [], timeout ? AbortSignal.timeout(timeout) : []].flat());
   const response = await fetch(ROOT + route, {
     method,

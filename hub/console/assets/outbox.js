@@ -1,8 +1,8 @@
-// A session's outbox and its dead letters.
+// A session's outbox: its waiting writes and its dead letters.
 
-import { confirm } from "./dialog.js";
-import { button, card, count, facts, fill, h, hint, notice, table, update } from "./dom.js";
-import { explain, get, repeat, send, sessionRoute } from "./hub.js";
+import { choose } from "./dialog.js";
+import { badge, button, card, count, facts, fill, h, hint, notice, table, update } from "./dom.js";
+import { explain, get, repeat, sessionRoute } from "./hub.js";
 import { localTime } from "./values.js";
 
 /**
@@ -11,96 +11,203 @@ import { localTime } from "./values.js";
  * @property {string} accepted
  * @property {string} operation
  * @property {string} path
- * @property {string} detail
+ * @property {boolean} mayHaveArrived
+ * @property {string} [device] The one that it was accepted for.
+ * @property {boolean} [redirected] The session now leads to another device or register.
+ * @property {string} [detail]
  * @property {string} [body]
  * @property {string} [bodyBase64]
+ *
+ * @typedef {object} Page
+ * @property {Letter[]} letters
+ * @property {number} total Of all pages.
+ * @property {number} [last] The highest number of all pages.
+ * @property {number | null} [next]
+ * @property {string} [device] The one that a retry writes to.
+ * @property {string} destination The hub's name for that device.
+ *
+ * @typedef {"Retry" | "Discard" | "Cancel"} Verb
+ * @typedef {{route: string, title: string, noun: string, about: string, reason: string, verbs: Verb[]}} Kind
+ * @typedef {{what: string, query: string, shown: Letter[], total: number}} Selection
  */
 
 const MAX_BODY_LENGTH = 2000;
+const DONE = { Retry: "Queued again", Discard: "Discarded", Cancel: "Cancelled" };
+
+/** @type {Kind[]} */
+const KINDS = [
+  {
+    route: "waiting",
+    title: "Waiting writes",
+    noun: "waiting write",
+    about: "Writes that the hub accepted, and sends when the device is back.",
+    reason: "Last attempt",
+    verbs: ["Cancel"],
+  },
+  {
+    route: "dead",
+    title: "Dead letters",
+    noun: "dead letter",
+    about: "Writes that the hub accepted and has given up on. They stay until you retry or discard them.",
+    reason: "Why it was given up",
+    verbs: ["Retry", "Discard"],
+  },
+];
 
 /** @param {import("./session.js").Context} context @param {AbortSignal} signal */
 export function outboxTab(context, signal) {
-  const route = `${sessionRoute(context.id)}/outbox`;
-  const [counts, list, trouble] = [h("div"), h("div", { class: "stack" }), h("div", { role: "alert" })];
-  const outcome = h("div", { role: "status", tabindex: -1 });
-  let after = "";
+  const [counts, trouble] = [h("div"), h("div", { role: "alert" })];
+  const lists = KINDS.map((kind) => letterList(kind, context, signal, load));
 
   async function load() {
     try {
-      /** @type {import("./types.js").Holdings} */
-      const held = await get(route, { signal });
-      const { letters, next } = await get(`${route}/dead${after}`, { signal });
+      update(counts, summarise(await get(`${sessionRoute(context.id)}/outbox`, { signal })));
+      for (const list of lists) await list.load();
       update(trouble);
-      update(counts, summarise(held));
-      update(
-        list,
-        letters.length > 0 ? [listing(letters), actions(next)] : [hint("There are none."), after && actions(next)],
-      );
     } catch (error) {
       update(trouble, notice("bad", "The outbox cannot be read.", explain(error)));
     }
   }
 
-  /** @param {"Retry" | "Discard"} verb @param {Letter} [letter] Else all of them. */
-  async function sort(verb, letter) {
-    const what = letter ? `dead letter ${letter.number}` : "all dead letters";
-    const consequence =
-      verb === "Retry"
-        ? notice("warn", "An old value may overwrite a newer one.", "Retried writes are sent after those made since.")
-        : h("p", {}, "What is discarded is never delivered, and cannot be brought back.");
-    const details =
-      letter &&
-      facts([
-        ["Path", h("code", {}, letter.path)],
-        ["Body", bodyOf(letter)],
-      ]);
-    if (!(await confirm(`${verb} ${what}?`, verb, details, consequence))) return;
-    const only = letter ? `?number=${letter.number}` : "";
-    try {
-      if (verb === "Retry") await send(`${route}/dead/retry${only}`, { method: "POST" });
-      else await send(`${route}/dead${only}`, { method: "DELETE" });
-      fill(outcome, notice("plain", `${verb === "Retry" ? "Queued again" : "Discarded"}: ${what}.`));
-    } catch (error) {
-      fill(outcome, notice("bad", "That failed.", explain(error)));
-    }
-    outcome.focus();
-    await load();
-  }
+  repeat(1000, signal, load);
+  return h("div", { class: "stack" }, trouble, card("Outbox", counts), ...lists.map((list) => list.element));
+}
 
-  /** @param {Letter[]} letters */
-  function listing(letters) {
-    const rows = letters.map((letter) => {
-      const act = (/** @type {"Retry" | "Discard"} */ verb) =>
-        button(verb, () => sort(verb, letter), { "aria-label": `${verb} dead letter ${letter.number}` });
-      return h(
-        "tr",
-        {},
-        h("td", {}, localTime(letter.accepted)),
-        h("td", {}, h("div", {}, h("code", {}, `${letter.operation} ${letter.path}`), bodyOf(letter))),
-        h("td", {}, letter.detail),
-        h("td", {}, h("div", { class: "actions" }, act("Retry"), act("Discard"))),
-      );
-    });
-    return table(["Accepted", "Write", "Why it was not delivered", "Action"], h("tbody", {}, rows));
-  }
+/**
+ * @param {Kind} kind @param {import("./session.js").Context} context @param {AbortSignal} signal
+ * @param {() => Promise<void>} refresh
+ */
+function letterList(kind, context, signal, refresh) {
+  const route = `${sessionRoute(context.id)}/outbox/${kind.route}`;
+  const [list, outcome] = [h("div", { class: "stack" }), h("div", { role: "status", tabindex: -1 })];
+  /** What is on the screen. Each action is bounded by it. @type {Page & {after: number}} */
+  let page = { letters: [], total: 0, destination: "", after: 0 };
+  let wantedAfter = 0;
+  const isBarred = (/** @type {Verb} */ verb) => verb === "Retry" && context.entry.session.readOnly;
 
-  /** @param {number | null | undefined} next */
-  function actions(next) {
-    const turn = (/** @type {string} */ label, /** @type {string} */ query) =>
-      button(label, () => ((after = query), outcome.focus(), load()), { "data-query": query });
-    return h(
-      "div",
-      { class: "actions" },
-      after && turn("Oldest", ""),
-      typeof next === "number" && turn("Newer", `?after=${next}`),
-      button("Retry all", () => sort("Retry")),
-      button("Discard all", () => sort("Discard"), { class: "danger" }),
+  async function load() {
+    const after = wantedAfter;
+    page = { ...(await get(`${route}?after=${after}`, { signal })), after };
+    const isEmpty = page.letters.length === 0;
+    update(
+      list,
+      isEmpty ? hint("There are none.") : listing(),
+      (!isEmpty || after > 0) && actions(),
+      !isEmpty && kind.verbs.some(isBarred) && hint("The session is read-only, so nothing can be retried."),
     );
   }
 
-  repeat(1000, signal, load);
-  const about = hint("Writes that the hub accepted and could not deliver. They stay until you retry or discard them.");
-  return h("div", { class: "stack" }, trouble, card("Outbox", counts), card("Dead letters", about, outcome, list));
+  /** @param {Verb} verb @param {Selection} selection */
+  async function act(verb, selection) {
+    const { device, destination } = page;
+    const pronoun = selection.total === 1 ? "it" : "them";
+    const choices = verb === "Cancel" ? ["Keep waiting", `Cancel ${pronoun}`] : ["Cancel", verb];
+    if (!(await choose(`${verb} ${selection.what}?`, choices, ...consequences(verb, selection, device)))) return;
+    // Only a user who was told of another device agrees to it.
+    const isRedirected = selection.shown.some((letter) => letter.redirected);
+    const to = verb === "Retry" && isRedirected ? `&to=${encodeURIComponent(destination)}` : "";
+    try {
+      const [method, path] = verb === "Retry" ? ["POST", `${route}/retry`] : ["DELETE", route];
+      const done = await get(`${path}?${selection.query}${to}`, { method });
+      const rest = done.count < selection.total && `${selection.total - done.count} had already left this list.`;
+      const doubt = done.mayHaveArrived > 0 && `${done.mayHaveArrived} may have reached the device before.`;
+      const title = `${DONE[verb]}: ${count(done.count, kind.noun)}.`;
+      fill(outcome, notice(rest || doubt ? "warn" : "plain", title, rest, " ", doubt));
+    } catch (error) {
+      fill(outcome, notice("bad", "That failed.", explain(error)));
+    }
+    outcome.focus({ preventScroll: selection.total === 1 && !outcome.querySelector(".bad, .warn") });
+    await refresh();
+  }
+
+  /** @param {Letter} letter */
+  function row(letter) {
+    const { number } = letter;
+    const what = `${kind.noun} ${number}`;
+    const selection = { what, query: `after=${number - 1}&through=${number}`, shown: [letter], total: 1 };
+    const buttons = kind.verbs.map((verb) =>
+      button(verb, () => act(verb, selection), { "aria-label": `${verb} ${what}`, disabled: isBarred(verb) }),
+    );
+    const marks = [
+      letter.mayHaveArrived ? badge("warn", "May have arrived") : badge("plain", "Not carried out"),
+      letter.redirected && badge("warn", "Meant for another place"),
+    ];
+    return h(
+      "tr",
+      {},
+      h("td", {}, h("div", {}, h("div", {}, `#${number}`), localTime(letter.accepted))),
+      h("td", {}, h("div", {}, h("code", {}, `${letter.operation} ${letter.path}`), bodyOf(letter))),
+      h("td", {}, h("div", {}, h("div", { class: "badges" }, marks), letter.detail)),
+      h("td", {}, h("div", { class: "actions" }, buttons)),
+    );
+  }
+
+  const listing = () => table(["Accepted", "Write", kind.reason, "Action"], h("tbody", {}, page.letters.map(row)));
+
+  /** @param {boolean} isAll Else only those on this page. @returns {Selection} */
+  function several(isAll) {
+    const { letters: shown, after, last } = page;
+    const total = isAll ? page.total : shown.length;
+    const query = isAll ? `through=${last}` : `after=${after}&through=${shown.at(-1)?.number}`;
+    return { what: count(total, kind.noun), query, shown, total };
+  }
+
+  function actions() {
+    const turn = (/** @type {string} */ label, /** @type {number} */ after) =>
+      button(label, () => ((wantedAfter = after), outcome.focus(), refresh()), { "data-after": after });
+    const scopes = page.total > page.letters.length ? [false, true] : [true];
+    const buttons = kind.verbs.flatMap((verb) =>
+      scopes.map((isAll) =>
+        button(`${verb} ${isAll ? "all" : "this page"}`, () => act(verb, several(isAll)), {
+          class: verb !== "Retry" && "danger",
+          disabled: isBarred(verb),
+        }),
+      ),
+    );
+    return h(
+      "div",
+      { class: "actions" },
+      page.after > 0 && turn("Oldest", 0),
+      typeof page.next === "number" && turn("Newer", page.next),
+      page.letters.length > 0 && buttons,
+    );
+  }
+
+  return { load, element: card(kind.title, hint(kind.about), outcome, list) };
+}
+
+/** @param {Verb} verb @param {Selection} selection @param {string | undefined} device */
+function consequences(verb, { shown, total }, device) {
+  const only = total === 1 ? shown[0] : undefined;
+  const some = (/** @type {Letter[]} */ letters) => (only ? "It" : `${letters.length} of those shown`);
+  const doubtful = shown.filter((letter) => letter.mayHaveArrived);
+  const redirected = shown.filter((letter) => letter.redirected);
+  const meant = [...new Set(redirected.flatMap((letter) => (letter.device !== device && letter.device) || []))];
+  const isRetry = verb === "Retry";
+  return [
+    facts([
+      ["Path", only && h("code", {}, only.path)],
+      ["Body", only && bodyOf(only)],
+      ["It is written to", isRetry && device && h("code", {}, device)],
+    ]),
+    total > shown.length && notice("warn", `${total - shown.length} of them are on other pages.`),
+    doubtful.length > 0 &&
+      notice(
+        "warn",
+        `${some(doubtful)} may or may not have happened.`,
+        isRetry ? "A retry may do it twice." : "It was sent and no answer came, so look at the device.",
+      ),
+    isRetry &&
+      redirected.length > 0 &&
+      notice(
+        "bad",
+        `${some(redirected)} had another device or register as the target.`,
+        meant.length > 0 && `That was ${meant.join(", ")}.`,
+      ),
+    isRetry
+      ? notice("warn", "An old value may overwrite a newer one.", "Retried writes are sent after those made since.")
+      : h("p", {}, "The hub makes no further attempt, and this cannot be undone."),
+  ];
 }
 
 /** @param {import("./types.js").Holdings} held */

@@ -3,9 +3,10 @@
 import { browseTab } from "./browse.js";
 import { confirm } from "./dialog.js";
 import { discoveredTab } from "./discovered.js";
-import { badge, button, card, copyable, count, facts, fill, h, hint, notice, update } from "./dom.js";
+import { badge, button, card, copyable, facts, fill, h, hint, notice, update } from "./dom.js";
 import { explain, send, sessionRoute } from "./hub.js";
 import { pretty } from "./json.js";
+import { giveUp } from "./loss.js";
 import { outboxTab } from "./outbox.js";
 import { follow, outboxSummary, stateBadge, traffic } from "./overview.js";
 import { addressesOf, titleOf } from "./protocols.js";
@@ -126,20 +127,20 @@ function settingsTab({ entry: { session, withheld, configured } }) {
 }
 
 /** @param {Entry} entry @param {HTMLElement} refusal */
-async function remove({ session, held, configured }, refusal) {
-  const undelivered = held ? held.waiting + held.deadLetters : 0;
-  const isAgreed = await confirm(
-    `Delete the session ${session.id}?`,
-    "Delete session",
-    h("p", {}, "Its endpoint stops at once, for every consumer that uses it."),
-    undelivered > 0 && notice("bad", `${count(undelivered, "undelivered write")} will be lost.`),
-    configured && hint("It is in the configuration file, so it returns when the hub next starts."),
-  );
-  if (!isAgreed) return;
+async function remove({ session, etag, configured }, refusal) {
+  const ask = (/** @type {import("./dom.js").Child[]} */ loss) =>
+    confirm(
+      `Delete the session ${session.id}?`,
+      "Delete session",
+      h("p", {}, "Its endpoint stops at once, for every consumer that uses it."),
+      configured && hint("It is in the configuration file, so it returns when the hub next starts or reloads."),
+      ...loss,
+    );
+  const act = (/** @type {string} */ query) =>
+    send(sessionRoute(session.id) + query, { method: "DELETE", ifMatch: etag });
+  fill(refusal);
   try {
-    // Unless the loss was agreed to, the hub refuses if writes have come in meanwhile.
-    await send(`${sessionRoute(session.id)}?force=${undelivered > 0}`, { method: "DELETE" });
-    location.hash = "#/sessions";
+    if (await giveUp(session, true, ask, act)) location.hash = "#/sessions";
   } catch (error) {
     fill(refusal, notice("bad", "Deleting failed.", explain(error)));
   }

@@ -6,7 +6,7 @@ import { isCompound, parse, pretty } from "./json.js";
 /** @typedef {Record<string, any>} Spec */
 
 /** What the hub adds when it shows a session. */
-const REPORTED = ["endpoint", "state", "lastError", "security", "warnings", "protected"];
+const REPORTED = ["endpoint", "state", "lastError", "security", "warnings", "protected", "configured"];
 
 /** @param {import("./types.js").Session} session @returns {Spec} */
 export const specOf = (session) =>

@@ -30,6 +30,7 @@
  * @property {number} watchers
  * @property {Holdings | null} held
  * @property {boolean} configured
+ * @property {string} etag
  * @property {string[]} withheld The places of its secrets, such as `provider.password`.
  * @property {{requests: number, failures: number}} [rates] For each second; added by the console.
  *

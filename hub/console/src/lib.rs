@@ -23,9 +23,10 @@ macro_rules! assets {
 const ASSETS: &[(&str, &str)] = assets![
     "base.css" "browse.css" "pages.css" "icon.svg"
     "browse.js" "certificates.js" "change.js" "commands.js" "dialog.js" "discovered.js" "dom.js"
-    "editor.js" "folder.js" "form.js" "hub.js" "json.js" "live.js" "main.js" "node.js" "outbox.js"
-    "overview.js" "protocols.js" "reference.js" "session.js" "sessions.js" "shell.js" "spec.js"
-    "stream.js" "tree-model.js" "tree.js" "trend.js" "types.js" "usage.js" "values.js"
+    "editor.js" "folder.js" "form.js" "hub.js" "json.js" "live.js" "loss.js" "main.js" "node.js"
+    "outbox.js" "overview.js" "protocols.js" "reference.js" "saving.js" "session.js" "sessions.js"
+    "shell.js" "spec.js" "stream.js" "tree-model.js" "tree.js" "trend.js"
+    "types.js" "usage.js" "values.js"
 ];
 
 /// `coap` is the origin of the shared CoAP listener, for the commands that the console shows. It is
