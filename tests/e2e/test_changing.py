@@ -41,7 +41,7 @@ def test_what_is_shown_can_be_put_back_and_its_secrets_go_nowhere_else(hub):
         assert hub.read("/sessions/scada")["consumer"]["users"] == [users[0] | {"password": KEEP}]
         rest.post(SPEED, value=1).expect(401)
         rest.write(f"{SPEED}?token=s3cret-token", 2)
-        assert plant.received("Speed") == [2]
+        assert plant.writes() == [("Speed", "2.0")]
 
         shown = rest.show()
         moved = shown | {"provider": shown["provider"] | absent_device()}

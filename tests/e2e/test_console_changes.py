@@ -151,7 +151,7 @@ def test_a_write_whose_answer_was_lost_is_not_called_undelivered(browser, tmp_pa
         session.write(INT32, 1)
         link.mute_server()
         write(session, 777)
-        assert plant.received("Int32")[:2] == [1, 777]
+        assert plant.writes()[:2] == [("Int32", "1"), ("Int32", "777")]
         link.pull()
         link.cut()
         console.open("sessions/line/outbox")
