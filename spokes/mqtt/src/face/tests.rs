@@ -62,6 +62,20 @@ async fn only_a_broker_that_has_forgotten_the_hub_gets_the_present_values_again(
     assert_eq!(change(&mut peer).await, "p/data/speed 2");
 }
 
+#[test]
+fn anyone_can_write_through_a_broker_beyond_loopback_unless_there_is_a_token() {
+    let is_open = |broker: &str, token: Option<&str>| {
+        let (settings, token) =
+            (&settings(json!({"broker": broker})), token.map(spokewise_core::Secret::new));
+        let draft = Draft { session: "line1", settings, token, has_outbox: false };
+        face(PathBuf::new()).takes_anonymous_writes(draft)
+    };
+    assert!(is_open("mqtt://broker.example", None) && !is_open("mqtt://broker.example", Some("t")));
+    for local in ["mqtt://localhost", "mqtt://127.0.0.1:1884", "mqtt://[::1]"] {
+        assert!(!is_open(local, None), "{local}");
+    }
+}
+
 #[tokio::test]
 async fn what_lies_under_the_sessions_own_output_is_not_published() {
     let session = Session::open("text", None).await;
