@@ -67,6 +67,7 @@ def test_an_outbox_that_has_filled_the_disk_drains_and_gives_the_room_back(tmp_p
         web.kill()
         accepted = fill_outbox(hub, f"/s/{session.id}/echo")
         assert accepted > 50 and hub.metric("spokewise_store_trouble") == 1
+        assert "disk is full" in str(session.show()["warnings"])
         hub.restart()
         web.start()
         eventually(lambda: session.outbox()["waiting"] == 0)

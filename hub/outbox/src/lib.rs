@@ -192,6 +192,7 @@ impl Outbox {
                 .map(|count| format!("the outbox holds {count} {what}"))
         };
         [
+            self.writes.store_trouble(),
             count(&self.writes, "undelivered writes"),
             self.trend_warning(),
             count(&self.dead, "dead letters"),

@@ -26,6 +26,10 @@ impl Queue {
         self.store.backend().size(&self.name)
     }
 
+    pub fn store_trouble(&self) -> Option<String> {
+        self.store.backend().trouble()
+    }
+
     pub async fn read(&self, after: u64, limit: usize) -> Result<Vec<(u64, Bytes)>> {
         self.store.backend().read(&self.name, after, limit).await
     }

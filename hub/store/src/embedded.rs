@@ -219,13 +219,9 @@ impl Embedded {
             tokio::time::sleep(UPKEEP_INTERVAL).await;
             spawn_blocking(move || {
                 let Some(this) = this.upgrade() else { return };
-                let has_more = this.tend();
                 // From here on, new work starts a round of its own.
                 this.is_tended.store(false, SeqCst);
-                if has_more
-                    || this.has_failed_read.load(SeqCst)
-                    || this.writer.lock().is_mark_unsynced
-                {
+                if this.tend() {
                     this.tend_soon();
                 }
             });
@@ -239,10 +235,7 @@ impl Embedded {
             let _ = self.folder.sync_mark();
         }
         match self.troubles.get() {
-            Some(Trouble::Damaged(_)) => {
-                self.has_failed_read.store(false, SeqCst);
-                return false;
-            }
+            Some(Trouble::Damaged(_)) => return false,
             Some(Trouble::Closed(why)) => self.reopen(writer, &why),
             _ if self.has_failed_read.load(SeqCst) => self.reopen(writer, "a read has failed"),
             _ => {}
