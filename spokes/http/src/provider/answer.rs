@@ -8,7 +8,7 @@ use spokewise_core::{
 use spokewise_net::http;
 
 use super::client::{self, Client};
-use super::{events, link};
+use super::{link, listening};
 
 pub async fn read(
     client: &Client,
@@ -25,8 +25,8 @@ pub async fn read(
     let tag = text(header::ETAG).or(settled_date);
     let retry_after = http::retry_after(response.headers());
     let location = client::location(&response).and_then(|url| link::within(&client.base, &url));
-    let body = if events::is_stream(&response) {
-        events::first(response, client.largest_body).await
+    let body = if listening::is_stream(&response) {
+        listening::first(response, client.largest_body).await
     } else {
         http::body(response, client.largest_body).await.map(|bytes| Opaque { bytes, media_type })
     };

@@ -4,6 +4,7 @@ mod answer;
 mod client;
 mod events;
 mod link;
+mod listening;
 mod login;
 mod redirect;
 mod settings;
