@@ -1,5 +1,7 @@
 //! Gives a written value the kind and the spelling of the value that the device holds.
 
+use std::collections::HashMap;
+
 use spokewise_core::{Error, Result, Scalar, Status, Value};
 use spokewise_payload::convert::{describe, to_scalar, whole};
 use spokewise_payload::{fields, json, text};
@@ -34,9 +36,11 @@ fn like(value: &Value, held: &Value, typing: Typing) -> Option<Value> {
     match (value, held) {
         (_, Value::Null) | (Value::Boolean(_), Value::Boolean(_)) => Some(value.clone()),
         (Value::Null, _) => is_document(held).then_some(Value::Null),
-        (Value::Struct(members), Value::Struct(_)) => {
-            let members =
-                members.iter().map(|(name, value)| (name.clone(), member(value, held.field(name))));
+        (Value::Struct(members), Value::Struct(held)) => {
+            let held: HashMap<_, _> = held.iter().map(|(name, value)| (name, value)).collect();
+            let members = members
+                .iter()
+                .map(|(name, value)| (name.clone(), member(value, held.get(name).copied())));
             Some(Value::Struct(members.collect()))
         }
         (Value::Array(items), Value::Array(held)) => {

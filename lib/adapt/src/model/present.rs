@@ -10,9 +10,10 @@ use spokewise_payload::fields;
 use super::Shared;
 use super::pending::{Key, Pending};
 
-/// How long a device may go on showing a field's old value after it has taken the new one.
-const SETTLING_TIME: Duration = Duration::from_secs(2);
-/// The same, for a device with strong ETags, which is waited for and is not sent a value again.
+/// How long a topic may go on showing a field's old value after the hub has published the new one.
+const ECHO_TIME: Duration = Duration::from_secs(2);
+/// The same for a device. It is waited for, since one that has reset the field by itself looks just
+/// like a slow one, and must not be sent the value again.
 const LONGEST_WAIT: Duration = Duration::from_secs(4);
 /// The same, for a change that the device has only accepted.
 const ACCEPTED_TIME: Duration = Duration::from_secs(30);
@@ -65,7 +66,7 @@ impl Shared {
             let tag = entity_tag(response.tag);
             let present = Present { key: key.clone(), payload, content, tag, unsettled };
             let is_due = |write: &Pending| write.written_at.elapsed() < LONGEST_WAIT;
-            if present.strong_tag().is_none() || !present.unsettled.iter().any(is_due) {
+            if self.resources.is_bus() || !present.unsettled.iter().any(is_due) {
                 return Ok(present);
             }
             tokio::time::sleep(RECHECK_INTERVAL).await;
@@ -76,8 +77,8 @@ impl Shared {
     pub(super) fn taken(&self, before: &Present, sent: Option<&Opaque>, outcome: Outcome) {
         let lag = match outcome {
             Outcome::Accepted => ACCEPTED_TIME,
-            _ if before.strong_tag().is_some() => LONGEST_WAIT,
-            _ => SETTLING_TIME,
+            _ if self.resources.is_bus() => ECHO_TIME,
+            _ => LONGEST_WAIT,
         };
         match sent.map(fields::content) {
             Some(sent) => {

@@ -1,5 +1,6 @@
 //! Reads and streams: payloads as they are, or as typed values.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use spokewise_core::join::join_all;
@@ -123,7 +124,13 @@ impl Shared {
                 Some(changes) => changes,
                 None => self.observe_children(&resource, source).await?,
             };
+            let commands = declarations.with_commands(std::slice::from_ref(&resource));
+            let commands: HashSet<_> = commands.into_iter().collect();
             return Ok(relay::map(changes, move |change| {
+                // A command beneath the watched topic would pass for a report of the device.
+                if *change.path != resource && commands.contains(&*change.path) {
+                    return None;
+                }
                 match (&change.what, declarations.of(&change.path, &[])) {
                     (Changed::Value(whole), Some(declared)) => {
                         let original = whole.original.clone();

@@ -76,6 +76,11 @@ impl<'a> TypedWrite<'a> {
         }
     }
 
+    /// Whether only the device can tell if the value's unit is the right one.
+    pub fn has_unchecked_unit(&self) -> bool {
+        self.sample.unit.is_some() && self.declared().is_none_or(|declared| declared.unit.is_none())
+    }
+
     /// `held` is the field as the device last showed it, if it has.
     pub fn encode(mut self, before: Option<&Present>, held: Option<Reading>) -> Result<Opaque> {
         let before = before.and_then(|before| Some((before, before.payload.as_ref()?)));
@@ -123,6 +128,10 @@ impl<'a> TypedWrite<'a> {
         };
         let scalar = self.declared().and_then(|declared| declared.scalar);
         let is_single = scalar.is_some_and(|scalar| scalar != Scalar::String);
+        let members = fields::members(&fields::reading(present.clone()));
+        if let [(_, only)] = &members[..] {
+            self.check_unit(only.unit.as_deref())?;
+        }
         if self.stated().is_some() {
             let held = content.field("value").unwrap_or(content);
             let value = if scalar == Some(Scalar::Boolean) { like(held) } else { value.clone() };
@@ -131,10 +140,9 @@ impl<'a> TypedWrite<'a> {
         let is_pack_text = value.as_str().is_some_and(|text| text.trim_start().starts_with('['));
         if !is_document(value)
             && !is_pack_text
-            && let [(_, only)] = &fields::members(&fields::reading(present.clone()))[..]
+            && let [(_, only)] = &members[..]
             && let Some(record) = self.encode_record(present, &like(&self.as_spelt(only.clone())))
         {
-            self.check_unit(only.unit.as_deref())?;
             return record;
         }
         let is_command = self.declarations.command_path(self.resource, &[]).is_some();

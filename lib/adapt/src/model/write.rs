@@ -137,6 +137,7 @@ impl Shared {
         let is_command = self.declarations.command_path(resource, path).is_some();
         // An actuator may take no reads, so it gets none where the declaration says all.
         let is_all_declared = path.is_empty()
+            && !write.has_unchecked_unit()
             && declared.is_some_and(|declared| {
                 declared.content_type.is_some() && declared.value.scalar != Some(Scalar::Boolean)
             });

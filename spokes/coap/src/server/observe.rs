@@ -178,6 +178,9 @@ impl Observation {
                 sleep(Duration::from_millis(10)).await;
             }
             let next = self.backlog.next(sent_at + self.pace.max).await?;
+            if next.as_ref().is_some_and(|next| self.would_be_mistaken(next)) {
+                continue;
+            }
             let is_paced = !self.pace.min.is_zero();
             if is_paced {
                 sleep_until(sent_at + self.pace.min).await;
@@ -198,6 +201,14 @@ impl Observation {
                 return Ok(());
             }
         }
+    }
+
+    /// A bare payload names no path, so one from beneath the resource would pass for its own.
+    fn would_be_mistaken(&self, delivery: &Delivery) -> bool {
+        let Some(media_type) = &self.relayed else { return false };
+        let format = media_type.as_ref().and_then(writable);
+        *delivery.change.path != self.watched
+            && !matches!(format, Some(Format::Json | Format::Cbor | Format::Xml))
     }
 
     fn last_value(&self) -> Option<Delivery> {

@@ -76,3 +76,13 @@ async fn a_command_path_must_be_a_resources() {
         assert!(refusal.detail.starts_with("resources[0]: writeTo: "), "{refusal}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_command_is_not_in_the_stream_of_its_resource() {
+    let (device, provider) = Device::open(Kind::Bus, valve()).await;
+    let mut changes = provider.observe(spokewise_testkit::observe("/valve")).await.unwrap();
+    device.show("/valve/set", "", r#"{"state":"ON"}"#);
+    device.show("/valve", "", r#"{"state":"OFF"}"#);
+    let first = changes.next().await.unwrap().change;
+    assert_eq!(first.path.to_string(), "/valve");
+}

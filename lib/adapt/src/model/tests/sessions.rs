@@ -106,17 +106,6 @@ async fn a_write_that_is_not_declared_or_does_not_fit_has_a_status_and_sends_not
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_field_that_was_just_written_is_not_put_back_by_the_next_write() {
-    let (device, provider) = declared().await;
-    provider.call(write("/r/$value/a", 7)).await.unwrap();
-    provider.call(write("/r/$value/b", 8)).await.unwrap();
-    pass(Duration::from_secs(2)).await;
-    provider.call(write("/r/$value/b", 9)).await.unwrap();
-    let expected = [r#"{"a":7,"b":8,"c":3}"#, r#"{"a":1,"b":9,"c":3}"#];
-    assert_eq!(device.sent.lock()[1..], expected.map(|text| (Operation::Create, text.to_owned())));
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_call_runs_a_declared_method_unless_it_was_delivered_before() {
     let (device, provider) = declared().await;
     let arguments = Value::record([("arguments", Some("go".into()))]);

@@ -114,13 +114,39 @@ async fn a_value_in_another_unit_than_the_devices_record_is_refused() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_declared_content_type_does_not_spare_a_value_the_check_of_its_unit() {
+    let declared = json!([{"path": "/r", "type": "Double", "writable": true,
+        "contentType": "application/senml+json"}]);
+    let (device, provider) = Device::open(Kind::Polled, declared).await;
+    device.show("/r", SENML, r#"[{"n":"p","u":"MW","v":1}]"#);
+    let payload = Some(Payload::Opaque(payload(SENML, r#"[{"n":"p","u":"W","v":500}]"#)));
+    let write = Request { payload, ..request(Operation::Update, "/r/$value") };
+    assert!(provider.call(write).await.unwrap_err().detail.contains("rescaled"));
+    assert!(device.changes().is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_field_that_the_device_has_reset_is_not_set_again_by_the_next_write() {
+    let (device, provider) = writable(&["run", "speed"]).await;
+    device.show("/r", JSON, r#"{"run":false,"speed":0}"#);
+    provider.call(write("/r/$value/run", true)).await.unwrap();
+    provider.call(write("/r/$value/speed", 5)).await.unwrap();
+    assert_eq!(device.last_sent(), r#"/r {"run":false,"speed":5}"#);
+}
+
+async fn show_late(device: &Device) {
+    pass(Duration::from_secs(1)).await;
+    device.show("/r", JSON, r#"{"a":2,"b":1}"#);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_weak_etag_or_a_date_does_not_let_a_write_undo_the_one_before() {
     for tag in [r#"W/"1""#, "Thu, 01 Jan 2026 00:00:00 GMT"] {
         let (device, provider) = writable(&["a", "b"]).await;
         *device.tag.lock() = Some(tag);
         device.show("/r", JSON, r#"{"a":1,"b":1}"#);
         provider.call(write("/r/$value/a", 2)).await.unwrap();
-        provider.call(write("/r/$value/b", 3)).await.unwrap();
+        tokio::join!(provider.call(write("/r/$value/b", 3)), show_late(&device)).0.unwrap();
         assert_eq!(device.last_sent(), r#"/r {"a":2,"b":3}"#);
         assert!(device.changes().iter().all(|change| change.if_tag.is_none()));
     }
@@ -132,7 +158,7 @@ async fn a_field_does_not_undo_a_write_of_the_whole_nor_one_by_somebody_else() {
     device.show("/r", JSON, r#"{"a":1,"b":1}"#);
     let payload = Some(Payload::Opaque(payload(JSON, r#"{"a":2,"b":1}"#)));
     provider.call(Request { payload, ..request(Operation::Create, "/r") }).await.unwrap();
-    provider.call(write("/r/$value/b", 3)).await.unwrap();
+    tokio::join!(provider.call(write("/r/$value/b", 3)), show_late(&device)).0.unwrap();
     assert_eq!(device.last_sent(), r#"/r {"a":2,"b":3}"#);
     device.show("/r", JSON, r#"{"a":9,"b":3}"#);
     provider.call(write("/r/$value/b", 4)).await.unwrap();
