@@ -10,7 +10,7 @@ use spokewise_core::{Error, ErrorKind, Health, Host, Result, Settings, Target};
 use spokewise_net::http::{self, CONNECT_WITHIN, SCHEMES, cause};
 use spokewise_net::{ClientTls, report_health};
 use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::settings::ProviderSettings;
@@ -31,7 +31,7 @@ pub struct Client {
     settings: ProviderSettings,
     /// The client for the device's origin. Closing drops it, which closes its idle connections.
     http: Mutex<Option<reqwest::Client>>,
-    permits: Semaphore,
+    permits: Arc<Semaphore>,
     /// A connection stays on the runtime that opened it, which should not be a listener's thread.
     runtime: Handle,
 }
@@ -53,7 +53,7 @@ impl Client {
             largest_body,
             http: Mutex::new(Some(http::client(&host, &settings.target, settings.tls.as_deref())?)),
             host,
-            permits: Semaphore::new(settings.max_requests.get().into()),
+            permits: Semaphore::new(settings.max_requests.get().into()).into(),
             settings,
             runtime,
         })
@@ -65,6 +65,10 @@ impl Client {
 
     /// Returns whether the port accepts a connection.
     pub async fn probe(&self) -> bool {
+        // Requests that fill the device show an outage by themselves.
+        let Ok(_permit) = self.permits.try_acquire() else {
+            return self.health.borrow().error.is_none();
+        };
         let connect = async {
             let addresses =
                 self.host.resolve(&self.settings.target).await.map_err(|error| error.detail)?;
@@ -89,7 +93,7 @@ impl Client {
         &self,
         Outgoing { method, url, mut headers, body }: Outgoing,
     ) -> Result<Response> {
-        let _permit = self.permits.acquire().await;
+        let permit = self.permits.clone().acquire_owned().await.map_err(|_| Error::shutdown())?;
         let (is_same_origin, is_read) = (url.origin() == self.base.origin(), method == Method::GET);
         let client = if is_same_origin {
             headers.extend(self.settings.credentials.clone());
@@ -112,7 +116,11 @@ impl Client {
                 (outcome, _) => outcome,
             }
         }));
-        let outcome = sending.await.map_err(|_| Error::shutdown())?;
+        let mut outcome = sending.await.map_err(|_| Error::shutdown())?;
+        if let Ok(response) = &mut outcome {
+            // The device is busy with the request until its body has been read.
+            response.extensions_mut().insert(Arc::new(permit));
+        }
         if is_same_origin && outcome.as_ref().err().is_none_or(reqwest::Error::is_connect) {
             self.report(outcome.as_ref().err().map(cause).as_ref());
         }
@@ -148,6 +156,11 @@ impl Client {
         };
         report_health(&self.health, health);
     }
+}
+
+/// Lets another request go while this response is still open.
+pub fn give_up_turn(response: &mut Response) {
+    response.extensions_mut().remove::<Arc<OwnedSemaphorePermit>>();
 }
 
 pub fn location(response: &Response) -> Option<Url> {

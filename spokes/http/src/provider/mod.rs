@@ -147,15 +147,17 @@ impl HttpProvider {
         let answer = answer::read(&self.follower.client, response, request.operation).await?;
         let is_redirected = asked != reached && !redirect::is_same_resource(&asked, &reached);
         let is_change = request.operation.changes_something();
+        // Nobody sees the answer to a write from an outbox.
+        let wanted = if request.redelivered { &[][..] } else { &request.accept.0 };
         // A browser shows the page to a person.
-        let is_shown = request.accept.0.iter().any(|range| range.is("text/html"));
-        if !is_redirected && !is_change || is_shown || login::is_address(&asked) {
+        let is_shown = wanted.iter().any(|range| range.is("text/html"));
+        if !is_redirected && !is_change || is_shown || self.follower.is_login(&asked) {
             return Ok(answer);
         }
         // A consumer that asks for a media type gets the page as well, and can judge it.
-        let is_unseen = is_redirected || request.accept.0.is_empty();
+        let is_unseen = is_redirected || wanted.iter().all(|range| range.is("*/*"));
         let least = if is_unseen { Likeness::Some } else { Likeness::Strong };
-        let is_login = login::is_address(&reached)
+        let is_login = self.follower.is_login(&reached)
             || matches!(&answer.body, Some(Body::Opaque(page)) if login::likeness(page) >= least);
         match (is_login, is_change) {
             (false, _) => Ok(answer),

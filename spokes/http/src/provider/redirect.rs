@@ -6,7 +6,7 @@ use reqwest::header::HeaderMap;
 use reqwest::{Method, Response, StatusCode, Url};
 use spokewise_core::{Body, Error, ErrorKind, Operation, Path, Result};
 
-use super::client::{Client, Outgoing, location};
+use super::client::{Client, Outgoing, give_up_turn, location};
 use super::login::{self, Likeness};
 use super::{answer, link};
 
@@ -44,8 +44,9 @@ impl Follower {
     /// answered with 303 succeeds only if that stands for its result.
     pub async fn send(&self, outgoing: Outgoing) -> Result<Response> {
         let (asked, is_read) = (outgoing.url.clone(), outgoing.method == Method::GET);
-        let response = self.follow(outgoing).await?;
+        let mut response = self.follow(outgoing).await?;
         if !is_read && response.status() == StatusCode::SEE_OTHER {
+            give_up_turn(&mut response);
             let checked = self.check_result(&asked, location(&response)).await;
             checked.map_err(|error| in_doubt(&error.detail, response.status()))?;
         }
@@ -69,7 +70,7 @@ impl Follower {
                         "the device answered with a redirect that a change does not follow";
                     return Err(in_doubt(reason, status));
                 }
-                if login::is_address(&target) && !login::is_address(&asked) {
+                if self.is_login(&target) && !self.is_login(&asked) {
                     return Err(sent_to_login());
                 }
             }
@@ -78,6 +79,10 @@ impl Follower {
         }
         Err(ErrorKind::Failed
             .because(format!("the device redirects more than {MAX_REDIRECTS} times")))
+    }
+
+    pub fn is_login(&self, url: &Url) -> bool {
+        login::is_address(&self.client.base, url)
     }
 
     fn permit(&self, asked: &Url, target: &Url) -> Result<()> {
@@ -97,10 +102,10 @@ impl Follower {
     async fn check_result(&self, asked: &Url, target: Option<Url>) -> Result<()> {
         let url = target.ok_or_else(|| Error::invalid("the device's redirect leads nowhere"))?;
         // A consumer that logs in through the hub judges the answer by itself.
-        if login::is_address(asked) {
+        if self.is_login(asked) {
             return Ok(());
         }
-        if login::is_address(&url) {
+        if self.is_login(&url) {
             return Err(sent_to_login());
         }
         if url.origin() != self.client.base.origin() {
@@ -109,7 +114,7 @@ impl Follower {
         self.permit(asked, &url)?;
         let read = Outgoing { method: Method::GET, url, headers: HeaderMap::new(), body: None };
         let response = self.follow(read).await?;
-        let is_at_login = login::is_address(response.url());
+        let is_at_login = self.is_login(response.url());
         match answer::read(&self.client, response, Operation::Read).await {
             _ if is_at_login => Err(sent_to_login()),
             Ok(page) => match page.body {

@@ -52,7 +52,7 @@ struct RawSettings {
     #[serde(default)]
     #[schemars(extend("default" = "auto"))]
     observe: Observing,
-    /// How many requests may await their answers at once. A small device may take only one.
+    /// How many requests may be under way at once. A small device may take only one.
     #[serde(default = "usual_max_requests")]
     max_requests: NonZeroU8,
 }

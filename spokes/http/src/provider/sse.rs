@@ -1,13 +1,13 @@
 //! The event stream format of the HTML standard, and what its events mean for a resource.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use reqwest::Url;
-use spokewise_core::{Opaque, Reading, Status, Value};
+use spokewise_core::{Opaque, Reading, Status, Value, excerpt};
 use spokewise_payload::{Format, fields, json};
 use tokio::time::Instant;
 
@@ -18,6 +18,8 @@ const GENERAL: &[&str] = &["", "message", "update", "state", "data", "change", "
 /// These are never the resource's value, even if no other event has come yet.
 const REMARKS: &[&str] = &["log", "debug", "info", "warning"];
 const MAX_NAME: usize = 256;
+const MAX_KEPT: usize = 64;
+const SHORT_DATA: usize = 1024;
 const MAX_STREAMS: usize = 10_000;
 /// A stream that nobody has tried for this long starts afresh, so that old events are not replayed.
 const RESUME_TIME: Duration = Duration::from_secs(60);
@@ -28,38 +30,93 @@ pub struct Event {
     data: Bytes,
 }
 
+impl Event {
+    fn is_in(&self, names: &[&str]) -> bool {
+        names.iter().any(|known| known.eq_ignore_ascii_case(&self.name))
+    }
+
+    pub fn is_remark(&self) -> bool {
+        self.is_in(REMARKS)
+    }
+}
+
 /// What lasts from one connection of a stream to the next.
 #[derive(Default)]
 pub struct Progress {
     pub last_id: Vec<u8>,
     /// The pause that the device wants before the next connection.
     pub retry: Option<Duration>,
-    first_name: Option<String>,
-    has_several_names: bool,
+    /// The name of the events that give each member of the payload, or the whole of it.
+    owners: HashMap<Option<String>, String>,
+    /// Whether events of two names have given the same member, and so are different variables.
+    has_clash: bool,
+    /// The last short data of each name that is not a general one.
+    latest: BTreeMap<String, Value>,
 }
 
 impl Progress {
     /// Returns `None` for an event that says nothing.
-    pub fn reading(&mut self, Event { name, data }: Event) -> Option<Reading> {
-        let is_in = |names: &[&str]| names.iter().any(|known| known.eq_ignore_ascii_case(&name));
-        if is_in(KEEP_ALIVES) {
+    pub fn reading(&mut self, event: Event) -> Option<Reading> {
+        if event.is_in(KEEP_ALIVES) || event.is_remark() && !self.owners.is_empty() {
             return None;
         }
-        if is_in(FAULTS) {
+        if event.is_in(FAULTS) {
             return Some(Reading::empty(Status::DEVICE_FAILURE));
         }
-        let payload = Opaque { bytes: data, media_type: None };
-        if !is_in(REMARKS) {
-            self.has_several_names |= *self.first_name.get_or_insert_with(|| name.clone()) != name;
-            if is_in(GENERAL) || !self.has_several_names {
-                return Some(fields::reading(payload));
+        let (is_general, is_remark) = (event.is_in(GENERAL), event.is_remark());
+        let (name, payload) = (event.name, Opaque { bytes: event.data, media_type: None });
+        let (content, had_clash) = (fields::content(&payload), self.has_clash);
+        if is_remark {
+            return Some(as_fields([(name, content)]));
+        }
+        self.claim(if is_general { "" } else { &name }, &content);
+        if is_general {
+            return Some(fields::reading(payload));
+        }
+        self.latest.remove(&name);
+        // The names that came before the clash have not been fields yet.
+        let mut members = if had_clash { BTreeMap::new() } else { self.latest.clone() };
+        if payload.bytes.len() <= SHORT_DATA && self.latest.len() < MAX_KEPT {
+            self.latest.insert(name.clone(), content.clone());
+        }
+        members.insert(name, content);
+        Some(if self.has_clash { as_fields(members) } else { fields::reading(payload) })
+    }
+
+    fn claim(&mut self, name: &str, content: &Value) {
+        let members = match content {
+            Value::Struct(members) => {
+                members.iter().take(MAX_KEPT).map(|(key, _)| Some(excerpt(key))).collect()
+            }
+            _ => vec![None],
+        };
+        for member in members {
+            match self.owners.get(&member) {
+                Some(owner) => self.has_clash |= owner != name,
+                None if self.owners.len() < MAX_KEPT => {
+                    drop(self.owners.insert(member, name.to_owned()))
+                }
+                None => {}
             }
         }
-        // Events of different names are different variables, so each becomes a field.
-        let document = Value::Struct(vec![(name.into(), fields::content(&payload))]);
-        let (bytes, media_type) = (json::encode(&document).into(), Some(Format::Json.media_type()));
-        Some(fields::reading(Opaque { bytes, media_type }))
     }
+
+    /// Whether the events so far may be only some of several variables.
+    pub fn may_have_more_names(&self) -> bool {
+        !self.latest.is_empty()
+    }
+
+    /// All the fields so far, if the names are fields.
+    pub fn summary(&self) -> Option<Reading> {
+        (self.has_clash && self.may_have_more_names()).then(|| as_fields(self.latest.clone()))
+    }
+}
+
+fn as_fields(members: impl IntoIterator<Item = (String, Value)>) -> Reading {
+    let document =
+        Value::Struct(members.into_iter().map(|(name, value)| (name.into(), value)).collect());
+    let (bytes, media_type) = (json::encode(&document).into(), Some(Format::Json.media_type()));
+    fields::reading(Opaque { bytes, media_type })
 }
 
 /// The progress of streams that broke, by their URLs.
@@ -158,7 +215,7 @@ mod tests {
 
     #[test]
     fn an_error_is_bad_quality_and_a_log_line_is_not_the_value() {
-        let stream = "event: log\ndata: up\n\nevent: state\ndata: 1\n\nevent: Error\ndata: 2\n\n";
+        let stream = "event: log\ndata: up\n\nevent: state\ndata: 1\n\nevent: log\ndata: on\n\nevent: Error\ndata: 2\n\n";
         let expected = [r#"{"log":"up"}"#, "1", "BadDeviceFailure"];
         assert_eq!(told(stream, &mut Progress::default()), expected);
     }
@@ -166,7 +223,17 @@ mod tests {
     #[test]
     fn events_of_several_names_become_fields() {
         let stream = "event: t\ndata: 20\n\nevent: h\ndata: 61\n\nevent: t\ndata: 21.50\n\n";
-        assert_eq!(told(stream, &mut Progress::default()), ["20", r#"{"h":61}"#, r#"{"t":21.50}"#]);
+        assert_eq!(
+            told(stream, &mut Progress::default()),
+            ["20", r#"{"h":61,"t":20}"#, r#"{"t":21.50}"#]
+        );
+    }
+
+    #[test]
+    fn a_greeting_and_objects_with_different_members_stay_as_they_are() {
+        let stream =
+            "data: hello\n\nevent: air\ndata: {\"t\":1}\n\nevent: soil\ndata: {\"m\":2}\n\n";
+        assert_eq!(told(stream, &mut Progress::default()), ["hello", r#"{"t":1}"#, r#"{"m":2}"#]);
     }
 
     #[test]

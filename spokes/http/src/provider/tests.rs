@@ -41,7 +41,10 @@ impl Device {
             }
         });
         let dial = HttpDial { host: Arc::new(MemoryHost::default()), largest_body: 1 << 16 };
-        let provider = dial.dial(settings(json!({"url": url})), &Handle::current()).await.unwrap();
+        let provider = dial
+            .dial(settings(json!({"url": url, "maxRequests": 1})), &Handle::current())
+            .await
+            .unwrap();
         Self { provider, heads }
     }
 
@@ -79,6 +82,10 @@ async fn a_change_that_ends_at_a_login_page_is_never_acknowledged() {
     .await;
     for link in ["named", "form", "chain", "locked", "portal", "nowhere", "repeated", "direct"] {
         assert_eq!(device.ask(post(link)).await, Err(ErrorKind::Unconfirmed), "{link}");
+    }
+    for (accept, redelivered) in [("*/*", false), ("text/html", true)] {
+        let write = Request { accept: Accept::parse(accept), redelivered, ..post("direct") };
+        assert_eq!(device.ask(write).await, Err(ErrorKind::Unconfirmed), "{accept}");
     }
     assert_eq!(device.ask(post("refused")).await, Err(ErrorKind::Denied));
     assert!(!device.was_asked_for("POST /login"));
@@ -161,4 +168,13 @@ async fn a_stream_that_broke_says_when_and_where_to_go_on() {
     assert!(!device.was_asked_for("Last-Event-Id"));
     device.provider.observe(observe("t")).await.unwrap();
     assert!(device.was_asked_for("\r\nLast-Event-Id: 41\r\n"));
+}
+
+#[tokio::test]
+async fn a_read_of_a_stream_with_several_names_gives_each_as_a_field() {
+    const EVENTS: &str = "200 OK\r\nContent-Type: text/event-stream\r\n\r\n\
+        event: t\ndata: 20\n\nevent: h\ndata: 61\n\nevent: p\ndata: 990\n\n";
+    let device = Device::new(&[("/api/air", EVENTS)]).await;
+    let body = device.provider.call(read("air")).await.unwrap().body;
+    assert!(matches!(body, Some(Body::Opaque(all)) if all.bytes == r#"{"h":61,"p":990,"t":20}"#));
 }
