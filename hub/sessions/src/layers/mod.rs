@@ -149,7 +149,7 @@ impl Stack {
                 free_in_hub: context.free_watchers.clone(),
             }),
             layer_if(runs_here, Deadband),
-            layer_if(runs_here, Preconditions),
+            layer_if(runs_here, Preconditions::default()),
             outbox.clone().map(StoreWrites).and_then(layer),
             layer(Polling::new(provider.clone(), runtime.clone())),
         ];

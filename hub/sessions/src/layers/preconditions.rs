@@ -1,23 +1,39 @@
 //! Checks or refuses If-Match and If-None-Match for a provider that would ignore them.
 
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
 use spokewise_core::{
     Answer, Changes, Error, ErrorKind, Layer, Operation, Outcome, Provider, Request, Response,
-    Result,
+    Result, Turnstile,
 };
 
 use super::refuse;
 
-pub struct Preconditions;
+#[derive(Default)]
+pub struct Preconditions {
+    /// A later change must not overtake one whose precondition is being checked.
+    arrivals: Turnstile<()>,
+    in_line: AtomicUsize,
+}
+
+struct InLine<'a>(&'a AtomicUsize);
+
+impl Drop for InLine<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, SeqCst);
+    }
+}
 
 impl Layer for Preconditions {
     fn call<'a>(&'a self, inner: &'a dyn Provider, request: Request) -> Answer<'a, Response> {
-        if request.if_tag.is_none() && request.unless_tag.is_none() || inner.checks_preconditions()
-        {
-            inner.call(request)
-        } else if request.has_precondition() {
-            Box::pin(change(inner, request))
-        } else {
-            Box::pin(read(inner, request))
+        let is_conditional = (request.if_tag.is_some() || request.unless_tag.is_some())
+            && !inner.checks_preconditions();
+        match request.operation.changes_something() {
+            true if is_conditional || self.in_line.load(SeqCst) > 0 => {
+                Box::pin(self.change_in_turn(inner, request, is_conditional))
+            }
+            false if is_conditional => Box::pin(read(inner, request)),
+            _ => inner.call(request),
         }
     }
 
@@ -26,6 +42,26 @@ impl Layer for Preconditions {
             return refuse(Error::precondition_failed("If-Match: a stream has no ETag"));
         }
         inner.observe(request)
+    }
+}
+
+impl Preconditions {
+    async fn change_in_turn(
+        &self,
+        inner: &dyn Provider,
+        request: Request,
+        is_conditional: bool,
+    ) -> Result<Response> {
+        self.in_line.fetch_add(1, SeqCst);
+        let (in_line, turn) = (InLine(&self.in_line), self.arrivals.enter([()]).wait().await);
+        if is_conditional {
+            check(inner, &request).await?;
+        }
+        let calling = async {
+            drop(in_line);
+            inner.call(request).await
+        };
+        turn.start(calling).await
     }
 }
 
@@ -39,7 +75,7 @@ async fn read(inner: &dyn Provider, request: Request) -> Result<Response> {
 }
 
 /// Only existence can be checked by a read. A tag would have to be compared and written in one step.
-async fn change(inner: &dyn Provider, request: Request) -> Result<Response> {
+async fn check(inner: &dyn Provider, request: &Request) -> Result<()> {
     if [&request.if_tag, &request.unless_tag].into_iter().flatten().any(|tag| tag.trim() != "*") {
         return Err(Error::precondition_failed(
             "this provider cannot make a change depend on an ETag or a date; nothing was changed",
@@ -56,6 +92,5 @@ async fn change(inner: &dyn Provider, request: Request) -> Result<Response> {
             return Err(Error::precondition_failed(format!("it cannot be checked: {error}")));
         }
     };
-    request.check_precondition(exists, None)?;
-    inner.call(request).await
+    request.check_precondition(exists, None)
 }

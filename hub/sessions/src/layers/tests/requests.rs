@@ -28,6 +28,18 @@ async fn a_change_with_a_false_or_uncheckable_precondition_never_reaches_the_dev
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_later_write_does_not_overtake_one_whose_precondition_is_being_checked() {
+    let device = device();
+    device.delay(std::time::Duration::from_millis(10));
+    let session = session(&device, json!({}));
+    let first = session.call(conditional(write("/line/speed", 1), Some("*"), None));
+    let (first, second) = tokio::join!(biased; first, session.call(write("/line/speed", 0)));
+    assert!(first.is_ok() && second.is_ok());
+    let written: Vec<_> = device.writes().into_iter().map(|(_, value)| value).collect();
+    assert_eq!(written, [1.into(), 0.into()]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_read_meets_its_precondition_too() {
     let session = session(&device(), json!({}));
     let ask = async |if_tag, unless_tag| {
