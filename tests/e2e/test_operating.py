@@ -36,7 +36,7 @@ class Configured(Hub):
         return eventually(lambda: outcomes()[earlier:])[0]
 
     def ids(self):
-        return sorted(listed["id"] for listed in self.read("/sessions")["sessions"])
+        return sorted(listed["id"] for listed in self.read("/sessions"))
 
 
 def test_a_reload_restarts_only_the_sessions_that_changed(tmp_path, web):

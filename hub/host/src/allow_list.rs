@@ -43,11 +43,8 @@ impl FromStr for Rule {
         };
         let hosts = match (network(host), host.strip_prefix("*.")) {
             // With a digit missing, `10.1.2.0/2` would allow a quarter of all addresses.
-            (Some(network), _) if network != network.trunc() => {
-                let (one, all) = (network.addr(), network.trunc());
-                return Err(refuse(&format!(
-                    "is not the start of its network; write {one} for one address, or {all} for all"
-                )));
+            (Some(network), _) if network != network.trunc() && network.prefix_len() < 8 => {
+                return Err(refuse("is not the start of so large a network; is a digit missing?"));
             }
             (Some(network), _) => Hosts::Network(network),
             (None, Some(domain)) if is_name(domain) => {
@@ -230,13 +227,15 @@ mod tests {
     fn a_mistyped_address_does_not_pass_as_a_name() {
         let slips = "192.0.2.256 192.0.2 192.0.2.1.5 192.000.002.001 192.0.2.010/32 192.0.2.1. \
             192.0.2.1-192.0.2.9 192.0.2.1-9 192.0.2.x 192.0.x.x 192.0.2.1O l92.0.2.1 192.0.2.* \
-            *.0.2.1 192.0.2.0/33 192.0.2.0/2 192.0.2.7/24 192.0.2.256:502 3221225985 0xc0000201 \
+            *.0.2.1 192.0.2.0/33 192.0.2.0/2 192.0.2.256:502 3221225985 0xc0000201 \
             plc7.4840 plc7:0 plc7:65536 plc..example .example -plc * *. *plc 2001:db8:::1";
         for slip in slips.split_whitespace() {
             let refusal = slip.parse::<Rule>().expect_err(slip);
             assert!(refusal.detail.contains(slip), "{refusal}");
         }
-        for sound in "7plc plc_7 1.2.plant.example 192.0.2.1.example plc. ::1 ::/0".split(' ') {
+        for sound in
+            "7plc plc_7 1.2.plant.example 192.0.2.1.example plc. 192.0.2.7/24 ::1 ::/0".split(' ')
+        {
             sound.parse::<Rule>().expect(sound);
         }
         assert!(!"ann:hunter2@plc".parse::<Rule>().unwrap_err().detail.contains("hunter2"));

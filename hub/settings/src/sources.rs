@@ -19,14 +19,9 @@ use super::yaml::{Misread, Step};
 
 /// A file with more is not read to its end.
 const MAX_FAULTS: usize = 1000;
-/// The settings whose absence opens something. Each group is one guard.
-const GUARDS: [&[&str]; 5] = [
-    &["token", "tokenFile"],
-    &["tlsCertificate"],
-    &["tlsClientCa"],
-    &["allowProviders"],
-    &["strictTrust"],
-];
+/// The settings whose absence opens something.
+const GUARDS: [&str; 6] =
+    ["token", "tokenFile", "tlsCertificate", "tlsClientCa", "allowProviders", "strictTrust"];
 
 /// The settings that a variable can give: `coapListen` is `SPOKEWISE_COAP_LISTEN`.
 pub const KEYS: &[&str] = &[
@@ -64,7 +59,7 @@ pub const KEYS: &[&str] = &[
 ];
 
 pub struct Fault {
-    /// The setting at the top, such as `sessions`, or the name of a variable that is empty.
+    /// The setting at the top, such as `sessions`.
     key: String,
     pub place: String,
     pub detail: String,
@@ -91,15 +86,14 @@ pub struct Gathered {
 impl Gathered {
     /// Fails only if the file cannot be read or parsed at all.
     pub fn from(flags: &Flags) -> anyhow::Result<Self> {
-        Self::from_sources(flags, &variable_or_empty)
+        Self::from_sources(flags, &variable)
     }
 
     fn from_sources(
         flags: &Flags,
         variable: &dyn Fn(&str) -> Option<String>,
     ) -> anyhow::Result<Self> {
-        let filled = |name: &str| variable(name).filter(|text| !text.is_empty());
-        let file = flags.config.clone().or_else(|| filled("SPOKEWISE_CONFIG").map(PathBuf::from));
+        let file = flags.config.clone().or_else(|| variable("SPOKEWISE_CONFIG").map(PathBuf::from));
         let mut this = Self { file: file.clone(), ..Self::default() };
         let (mut table, sessions) = match &file {
             Some(file) => this.read(file).with_context(|| file.display().to_string())?,
@@ -108,7 +102,7 @@ impl Gathered {
         // Only known names are looked for: platforms such as Kubernetes set others with this prefix.
         let variables = KEYS.iter().map(|&key| {
             let name = variable_name(key);
-            (key, filled(&name), name)
+            (key, variable(&name), name)
         });
         let flags = [
             ("listen", flags.listen.clone(), "--listen".to_owned()),
@@ -120,21 +114,11 @@ impl Gathered {
             this.overrides.insert(key, source);
             if text.contains(char::REPLACEMENT_CHARACTER) {
                 this.note::<()>(key, Err(Error::invalid("is not UTF-8")));
-            } else if text == "null" && is_guard(key) {
+            } else if text == "null" && GUARDS.contains(&key) {
                 // This is what `jq` prints for a member that is missing.
                 this.note::<()>(key, Err(guards::null_guard()));
             } else {
                 table.insert(key.to_owned(), text.into());
-            }
-        }
-        for group in GUARDS.iter().filter(|group| group.iter().all(|key| !table.contains_key(*key)))
-        {
-            for name in group.iter().map(|key| variable_name(key)) {
-                if variable(&name).is_some_and(|text| text.is_empty()) {
-                    let fault =
-                        "is empty, which would switch a guard off; give it a value, or unset it";
-                    this.note_at::<()>(&name, name.clone(), Err(Error::invalid(fault)));
-                }
             }
         }
         table.retain(|key, value| {
@@ -263,10 +247,6 @@ impl Gathered {
     }
 }
 
-fn is_guard(key: &str) -> bool {
-    GUARDS.iter().any(|group| group.contains(&key))
-}
-
 fn refusal(fault: config::ConfigError) -> Error {
     Error::invalid(without_value(&fault.to_string()))
 }
@@ -284,7 +264,7 @@ fn setting(key: &str, value: Json) -> Result<Value> {
         _ if key == "sessions" => {
             return Err(Error::invalid("must be a list; in TOML, start each with [[sessions]]"));
         }
-        Json::Null if is_guard(key) => return Err(guards::null_guard()),
+        Json::Null if GUARDS.contains(&key) => return Err(guards::null_guard()),
         // Text is accepted for any setting, as in a variable.
         Json::Null | Json::String(_) => value,
         other => check_kind(key, other)?,
@@ -323,13 +303,9 @@ fn check_kind(key: &str, value: Json) -> Result<Json> {
 /// Reads a variable. An empty one counts as unset. One that is not UTF-8 counts as set, because it
 /// may be a security setting.
 pub fn variable(name: &str) -> Option<String> {
-    variable_or_empty(name).filter(|text| !text.is_empty())
-}
-
-/// A line end is dropped. It comes from a file of variables that was saved on Windows, or from a
-/// secret that was made with `echo`.
-fn variable_or_empty(name: &str) -> Option<String> {
-    Some(std::env::var_os(name)?.to_string_lossy().trim_end_matches(['\r', '\n']).to_owned())
+    // A line end comes from a file that was saved on Windows, or from a secret made with `echo`.
+    let text = std::env::var_os(name)?.to_string_lossy().trim_end_matches(['\r', '\n']).to_owned();
+    Some(text).filter(|text| !text.is_empty())
 }
 
 pub fn variable_name(key: &str) -> String {

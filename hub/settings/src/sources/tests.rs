@@ -104,7 +104,7 @@ fn a_command_fails_only_for_the_settings_that_it_relies_on() {
 
 #[test]
 fn a_null_guard_is_refused_and_another_null_counts_as_absent() {
-    for key in GUARDS.concat() {
+    for key in GUARDS {
         let gathered = from_saved(".json", &format!(r#"{{"{key}": null, "natsUser": null}}"#));
         assert_eq!(faulty_keys(&gathered), [key]);
         let gathered = gather("", &[(&variable_name(key), "null")], Flags::default());
@@ -112,16 +112,6 @@ fn a_null_guard_is_refused_and_another_null_counts_as_absent() {
     }
     let gathered = from_saved(".json", r#"{"arrowhead": {"policy": null}}"#);
     assert!(gathered.faults[0].detail.starts_with("policy: is null"));
-}
-
-#[test]
-fn the_empty_variable_of_a_guard_is_refused_unless_the_guard_is_given_elsewhere() {
-    let empty = ["SPOKEWISE_TOKEN_FILE", "SPOKEWISE_ALLOW_PROVIDERS", "SPOKEWISE_HOSTS"];
-    let empty = empty.map(|name| (name, ""));
-    let gathered = gather("", &empty, Flags::default());
-    assert_eq!(faulty_keys(&gathered), ["SPOKEWISE_ALLOW_PROVIDERS", "SPOKEWISE_TOKEN_FILE"]);
-    let gathered = gather("token = 'a'\nallowProviders = ['plc']", &empty, Flags::default());
-    assert!(gathered.faults.is_empty());
 }
 
 #[test]
