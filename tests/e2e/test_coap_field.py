@@ -1,5 +1,6 @@
-"""CoAP as it is met in the field: NAT, Echo, and servers that ignore conditions."""
+"""CoAP as it is met in the field: several addresses, NAT, Echo, and servers that ignore conditions."""
 
+import subprocess
 from contextlib import closing
 from urllib.parse import urlsplit
 
@@ -7,13 +8,30 @@ import aiocoap
 import pytest
 from aiocoap import GET, PUT
 
-from harness.coap import ask
-from harness.hub import connect
+from harness.coap import ask, libcoap
+from harness.hub import Hub, connect
+from harness.isolation import isolated
 from harness.nat import Nat
 from harness.process import Process, free_port
 
 LOGIN = ("-u", "sensor", "-k", "key")
 SECURE = {"protocol": "coap", "psk": {"sensor": "key"}}
+
+
+@isolated
+def test_a_reply_leaves_from_the_address_that_was_asked(tmp_path):
+    subprocess.run(["ip", "address", "add", "fd00::2/128", "dev", "lo", "nodad"], check=True)
+    with Process(["coap-server-notls", "-A", "127.0.0.1", "-p", 7000]), Hub(tmp_path, TOKEN="t" * 32) as hub:
+        device = {"protocol": "coap", "url": "coap://127.0.0.1:7000"}
+        ways = [("127.0.0.1", "127.0.0.2"), ("::1", "[fd00::2]")]
+        for listen, reachable in (("0.0.0.0:0", ways[:1]), ("[::]:0", ways)):
+            for face, login in (({"protocol": "coap"}, ()), (SECURE, LOGIN)):
+                session = hub.session(device, face | {"listen": listen}, token="s" * 32)
+                url = urlsplit(session.url)
+                for own, asked in reachable:
+                    # The client's socket is connected, and so takes no reply from another address.
+                    link = f"{url.scheme}://{asked}:{url.port}/time?token={'s' * 32}"
+                    assert ":" in libcoap("-B", 5, "-a", own, *login, link, build="openssl")[0], link
 
 
 @pytest.mark.parametrize("build", ["openssl", "gnutls"])
