@@ -1,6 +1,6 @@
 //! SIGHUP: reads the configuration again, and applies what has changed.
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use spokewise_sessions::{Reloaded, audit};
 use spokewise_settings::{Flags, Gathered, Settings};
 use tokio::runtime::Handle;
@@ -76,11 +76,8 @@ impl Reloader {
 /// Returns the settings if `check-config` finds no fault in them.
 async fn read_checked(flags: &Flags) -> anyhow::Result<Settings> {
     let mut gathered = Gathered::from(flags)?;
-    if let Some(file) = &gathered.file {
-        // An editor or a deployment may be writing it just now, and its sessions would all be deleted.
-        let size = file.metadata().with_context(|| file.display().to_string())?.len();
-        ensure!(size > 0, "{} is empty", file.display());
-    }
+    // A deployment may be writing it just now, and its sessions would all be deleted.
+    ensure!(!gathered.is_file_blank, "the file is empty; to have no sessions, give an empty list");
     check::run(&mut gathered).await?;
     gathered.relying_on(|_| true)
 }

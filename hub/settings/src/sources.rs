@@ -77,6 +77,8 @@ pub struct Gathered {
     pub settings: Settings,
     pub faults: Vec<Fault>,
     pub file: Option<PathBuf>,
+    /// Whether the file has no key at all.
+    pub is_file_blank: bool,
     /// Where each of `settings.sessions` was given.
     pub session_places: Vec<String>,
     /// The variable or flag that gave a setting, by key.
@@ -173,6 +175,7 @@ impl Gathered {
             (Json::Null, _) if format == Format::Yaml => Default::default(),
             _ => bail!("it must hold keys with values; in YAML, a space follows each colon"),
         };
+        self.is_file_blank = members.is_empty();
         let (mut table, mut sessions) = (Map::new(), Vec::new());
         for (key, value) in members {
             ensure!(

@@ -10,6 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, LazyLock};
 
+use actix_web::HttpRequest;
+use actix_web::dev::Extensions;
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use spokewise_core::{ErrorKind, Result};
@@ -61,7 +63,8 @@ pub struct Connections {
 pub struct Connection {
     /// Cancelling it closes the connection.
     pub closing: CancellationToken,
-    is_busy: AtomicBool,
+    /// Over HTTP/2 there can be several.
+    requests: AtomicUsize,
 }
 
 /// A connection's place in the list, until this is dropped.
@@ -100,7 +103,7 @@ impl Connections {
     }
 
     pub fn register(&'static self, closing: CancellationToken) -> Registration {
-        let connection = Arc::new(Connection { closing, is_busy: AtomicBool::new(false) });
+        let connection = Arc::new(Connection { closing, requests: AtomicUsize::new(0) });
         let open = self.open.lock().len();
         if open >= self.max_open.min(MAX_IDLE + self.busy.load(Relaxed)) {
             self.close_oldest_idle();
@@ -120,7 +123,7 @@ impl Connections {
 
     fn close_oldest_idle(&self) {
         let mut open = self.open.lock();
-        let mut idle = open.extract_if(.., |_, connection| !connection.is_busy.load(Relaxed));
+        let mut idle = open.extract_if(.., |_, connection| connection.requests.load(Relaxed) == 0);
         if let Some((_, oldest)) = idle.next() {
             oldest.closing.cancel();
         }
@@ -143,11 +146,14 @@ impl Connections {
     }
 
     /// Marks the connection whose request is being served. Outside a listener there is none.
-    pub fn occupy(consumer: impl Hash) -> Result<Option<Busy>> {
-        CURRENT
-            .try_with(|connection| Self::get().admit(connection.clone(), consumer))
-            .ok()
-            .transpose()
+    pub fn occupy(request: &HttpRequest, consumer: impl Hash) -> Result<Option<Busy>> {
+        let connection = CURRENT.try_with(Arc::clone).ok().or_else(|| request.conn_data().cloned());
+        connection.map(|connection| Self::get().admit(connection, consumer)).transpose()
+    }
+
+    /// HTTP/2 serves each request in a task of its own, which must find its connection too.
+    pub fn store_current(data: &mut Extensions) {
+        let _ = CURRENT.try_with(|connection| data.insert(connection.clone()));
     }
 
     fn admit(&'static self, connection: Arc<Connection>, consumer: impl Hash) -> Result<Busy> {
@@ -164,7 +170,7 @@ impl Connections {
         }
         self.busy.fetch_add(1, Relaxed);
         self.busy_by_consumer[slot].fetch_add(1, Relaxed);
-        connection.is_busy.store(true, Relaxed);
+        connection.requests.fetch_add(1, Relaxed);
         Ok(Busy { all: self, slot, connection })
     }
 }
@@ -191,7 +197,7 @@ impl Drop for Registration {
 
 impl Drop for Busy {
     fn drop(&mut self) {
-        self.connection.is_busy.store(false, Relaxed);
+        self.connection.requests.fetch_sub(1, Relaxed);
         self.all.busy.fetch_sub(1, Relaxed);
         self.all.busy_by_consumer[self.slot].fetch_sub(1, Relaxed);
     }
