@@ -68,7 +68,9 @@ class Site:
     def __init__(self, folder, stack, chance):
         self.chance, self.disk, self.spare = chance, folder / "disk", folder / "spare"
         self.disk.mkdir()
-        subprocess.run(["mount", "-t", "tmpfs", "-o", "size=96m", "tmpfs", self.disk], check=True)
+        # A longer run can build up a larger backlog.
+        size = f"size={96 + FAULTS // RUNS}m"
+        subprocess.run(["mount", "-t", "tmpfs", "-o", size, "tmpfs", self.disk], check=True)
         self.plant, self.broker = stack.enter_context(Historian(folder)), stack.enter_context(Broker(folder))
         self.link = stack.enter_context(Relay(self.plant.port))
         self.hub = stack.enter_context(Hub(self.disk / "hub", REQUEST_TIMEOUT="2s"))
