@@ -129,9 +129,7 @@ impl Wire {
                 packet = replacement;
                 awaited = self.expect(&mut packet, peer).await;
             }
-            if let (Peer::Secure(id), Some(dtls)) = (peer, &self.dtls)
-                && !dtls.is_open(id)
-            {
+            if self.has_closed(peer) {
                 return SendOutcome::Closed;
             }
             self.send(&message::encode(&packet), peer).await;
@@ -141,6 +139,11 @@ impl Wire {
             wait_limit *= 2;
         }
         SendOutcome::Unanswered
+    }
+
+    /// Whether the peer's DTLS association has ended.
+    pub fn has_closed(&self, peer: Peer) -> bool {
+        matches!((peer, &self.dtls), (Peer::Secure(id), Some(dtls)) if !dtls.is_open(id))
     }
 
     pub fn awaits(&self, peer: Peer, id: u16) -> bool {

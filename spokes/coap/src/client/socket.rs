@@ -115,7 +115,8 @@ impl Socket {
             )),
             false => error,
         };
-        let mut was_repeated = false;
+        let has_closed = || self.inbox.wire.has_closed(self.inbox.peer);
+        let (was_open, mut was_repeated) = (!has_closed(), false);
         let repeat = || {
             was_repeated = true;
             if matches!(self.inbox.peer, Peer::Secure(_)) {
@@ -131,7 +132,12 @@ impl Socket {
             // A response shows that the request arrived, even if its acknowledgement did not.
             Some(response) = listener.responses.recv() => Ok(Some(response)),
         };
-        let early = early.map_err(|error| if was_repeated { unconfirmed(error) } else { error })?;
+        // A device may end the association right after its response, or after acting without one.
+        let early = early.or_else(|error| match listener.responses.try_recv() {
+            Ok(response) => Ok(Some(response)),
+            Err(_) if was_repeated || was_open && has_closed() => Err(unconfirmed(error)),
+            Err(_) => Err(error),
+        })?;
         let is_reply = early.as_ref().is_none_or(is_piggybacked);
         let response = match early.or_else(|| listener.responses.try_recv().ok()) {
             Some(response) => response,
@@ -194,7 +200,10 @@ impl Socket {
 
     pub async fn until_refused(&self) -> Error {
         self.inbox.refused.notified().await;
-        ErrorKind::Unavailable.because("nothing listens at the device's port")
+        match self.inbox.wire.has_closed(self.inbox.peer) {
+            true => closure(),
+            false => ErrorKind::Unavailable.because("nothing listens at the device's port"),
+        }
     }
 
     /// Returns whether the device acknowledged or reset the message.
@@ -209,9 +218,7 @@ impl Socket {
             refusal = self.until_refused() => Err(refusal),
             outcome = wire.send_confirmed(packet, *peer, unchanged) => match outcome {
                 SendOutcome::Unanswered => Err(silence()),
-                SendOutcome::Closed => {
-                    Err(ErrorKind::Unavailable.because("the device has ended the DTLS association"))
-                }
+                SendOutcome::Closed => Err(closure()),
                 answered => Ok(answered),
             },
         }
@@ -224,6 +231,10 @@ pub fn is_piggybacked(response: &Received) -> bool {
 
 pub fn silence() -> Error {
     ErrorKind::Timeout.because("the device does not answer")
+}
+
+fn closure() -> Error {
+    ErrorKind::Unavailable.because("the device has ended the DTLS association")
 }
 
 fn rejection() -> Error {

@@ -90,6 +90,21 @@ impl CoapProvider {
         self.at_resource(request, |packet| self.transfer(packet, request.operation)).await
     }
 
+    /// Reads a resource in each format that a change's conditions are about.
+    async fn read_for_check(&self, change: &Request) -> Result<Vec<Response>> {
+        let mut present = Vec::new();
+        for accept in self.versions.accepts(change) {
+            let read = Request {
+                query: change.query.clone(),
+                spelling: change.spelling.clone(),
+                accept,
+                ..Request::new(Operation::Read, change.path.clone())
+            };
+            present.push(self.send(&read).await?);
+        }
+        Ok(present)
+    }
+
     async fn start_observing(&self, packet: Packet, path: Path) -> Result<Changes> {
         let mut observation =
             self.client.socket().await?.observation(packet, self.client.keep_alive);
@@ -138,13 +153,7 @@ impl Provider for CoapProvider {
         if request.has_precondition() {
             // What cannot be sent is refused without troubling the device.
             mapping::request(&self.client.target, &self.base, &request, false)?;
-            let read = Request {
-                query: request.query.clone(),
-                spelling: request.spelling.clone(),
-                accept: request.accept.clone(),
-                ..Request::new(Operation::Read, request.path.clone())
-            };
-            let present = self.send(&read).await;
+            let present = self.read_for_check(&request).await;
             self.versions.check(&request, present)?;
         }
         let response = self.send(&request).await?;

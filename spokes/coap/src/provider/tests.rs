@@ -7,7 +7,7 @@ use coap_lite::CoapOption::{self, Block1, Block2, ETag, IfMatch, Observe, UriPat
 use coap_lite::{MessageType, Packet};
 use parking_lot::Mutex;
 use spokewise_core::{
-    Body, ErrorKind, Opaque, Operation, Outcome, Path, Payload, Provider, Request, Target,
+    Accept, Body, ErrorKind, Opaque, Operation, Outcome, Path, Payload, Provider, Request, Target,
 };
 use spokewise_testkit::{MemoryHost, observe, pass, read, readings, request, settle};
 use tokio::sync::watch;
@@ -16,6 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::CoapProvider;
 use crate::client::{Client, Sizes, Socket};
+use crate::dtls::{Context, Keys};
 use crate::link::Link;
 use crate::message::{self, Block, ECHO, Options};
 use crate::registry::*;
@@ -268,6 +269,83 @@ async fn a_false_condition_writes_nothing_to_a_device_that_ignores_conditions() 
     *present.lock() = (9, 1);
     rig.provider.call(if_match("\"01\"")).await.unwrap();
     assert!(rig.requests.lock().last().unwrap().all(IfMatch).eq([[1]]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_etag_that_has_stood_for_two_contents_is_not_trusted_whoever_reads_again() {
+    for accept in ["", "application/json"] {
+        let present = Arc::new(Mutex::new(1_u8));
+        let rig = Rig::new(in_two_formats(present.clone(), |_, _| 1));
+        rig.provider.call(read_as(accept)).await.unwrap();
+        *present.lock() = 2;
+        rig.provider.call(read("/a")).await.unwrap();
+        let stale = Request { if_tag: Some("\"01\"".into()), ..put("/a", 1) };
+        assert_eq!((rig.failure(stale).await, rig.count(PUT)), (ErrorKind::Conflict, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn if_match_takes_the_etag_of_any_format() {
+    let tags: [fn(u8, u8) -> u8; 2] = [|format, value| format + value, |_, value| value];
+    for tag in tags {
+        let present = Arc::new(Mutex::new(1_u8));
+        let rig = Rig::new(in_two_formats(present.clone(), tag));
+        let if_tag = rig.provider.call(read_as("application/json")).await.unwrap().tag;
+        rig.provider.call(read("/a")).await.unwrap();
+        let change = Request { if_tag, ..put("/a", 1) };
+        rig.provider.call(change.clone()).await.unwrap();
+        *present.lock() = 2;
+        assert_eq!((rig.failure(change).await, rig.count(PUT)), (ErrorKind::Conflict, 1));
+    }
+}
+
+fn read_as(accept: &str) -> Request {
+    Request { accept: Accept::parse(accept), ..read("/a") }
+}
+
+/// Answers in the format that is asked for, or else as text. `tag` gets the format and the value.
+fn in_two_formats(
+    present: Arc<Mutex<u8>>,
+    tag: fn(u8, u8) -> u8,
+) -> impl FnMut(&Packet) -> Option<Packet> + Send + 'static {
+    move |request| {
+        let (format, value) = (request.number(CoapOption::Accept).unwrap_or(0), *present.lock());
+        let code = if request.code() == GET { CONTENT } else { CHANGED };
+        let mut reply =
+            answer(code, &[(ETag, &[tag(format as u8, value)])], &[format as u8, value]);
+        reply.set_number(CoapOption::ContentFormat, format);
+        Some(reply)
+    }
+}
+
+#[tokio::test]
+async fn a_change_counts_as_not_sent_only_if_the_association_had_ended_before() {
+    let keys: Keys = [("hub".to_owned(), spokewise_core::Secret::new("key"))].into_iter().collect();
+    for (code, expected) in [(Some(CHANGED), Ok(CHANGED)), (None, Err(ErrorKind::Unconfirmed))] {
+        let (udp, address) = Udp::listen(([127, 0, 0, 1], 0).into()).unwrap();
+        let device = Wire::new(udp, Some(Context::server(&keys, None).unwrap()));
+        // The device sends close_notify when it is dropped.
+        tokio::spawn(async move {
+            let mut buffer = vec![0; 2048];
+            let (length, peer) = device.receive(&mut buffer).await.unwrap();
+            let request = message::parse(&buffer[..length]).unwrap();
+            if let Some(mut reply) = code.map(message::new) {
+                reply.header.set_type(MessageType::Acknowledgement);
+                reply.header.message_id = request.header.message_id;
+                reply.set_token(request.get_token().to_vec());
+                device.send(&message::encode(&reply), peer).await;
+            }
+        });
+        let context = Context::client("device", &keys, &Default::default()).unwrap();
+        let (wire, peer) = Wire::connect(address, Some(context)).await.unwrap();
+        let socket = Socket::new(wire, peer, Sizes { largest_body: 1024, block: Block::FIRST });
+        let post = async || {
+            let outcome = socket.exchange(message::new(POST)).await;
+            outcome.map(|reply| reply.code()).map_err(|error| error.kind)
+        };
+        let (outcome, _) = tokio::join!(post(), socket.until_refused());
+        assert_eq!((outcome, post().await), (expected, Err(ErrorKind::Unavailable)));
+    }
 }
 
 #[tokio::test(start_paused = true)]
