@@ -191,6 +191,12 @@ enum Command {
 #[derive(Default)]
 pub struct Undelivered(Vec<Attempt>);
 
+impl Undelivered {
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+}
+
 /// The task's end of a [`Broker`].
 struct Client {
     host: Arc<dyn Host>,

@@ -3,6 +3,7 @@
 
 mod data_sets;
 mod fnv;
+mod leftover;
 mod prefixes;
 mod publisher;
 mod pubsub;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use data_sets::DataSets;
+use leftover::Leftover;
 use parking_lot::Mutex;
 use prefixes::{Claim, Prefixes};
 use publisher::{Encoder, MAX_TOPICS, PayloadFormat, Publisher};
@@ -28,8 +30,7 @@ use spokewise_core::{
     parse_settings,
 };
 use spokewise_mqtt_client::{
-    Access, Broker, Connections, LastSeen, Message, Options, ResponseTopics, Role, Undelivered,
-    is_topic,
+    Access, Broker, Connections, LastSeen, Message, Options, ResponseTopics, Role, is_topic,
 };
 use spokewise_payload::json;
 use tokio::sync::watch;
@@ -148,8 +149,8 @@ impl MqttFace {
                 (!delivery.change.path.starts_with(&own_output)).then_some(delivery)
             });
         let role = if paths.is_empty() { Role::Server } else { Role::Publisher };
-        let earlier = pump.inherit::<(String, Undelivered)>().filter(|(place, _)| *place == url);
-        let earlier = earlier.map(|(_, messages)| messages).unwrap_or_default();
+        let earlier = pump.inherit::<Leftover>().and_then(|left| left.for_prefix(&prefix));
+        let earlier = earlier.unwrap_or_default();
         let (broker, received) = Broker::start_after(self.host.clone(), options, role, earlier);
         let encoder = Arc::new(Encoder {
             prefix: prefix.clone(),
@@ -189,7 +190,7 @@ impl MqttFace {
         };
         tasks.tracker.spawn(server.run(received, tasks.stop.clone()));
         tasks.tracker.close();
-        Ok(Box::new(MqttEndpoint { url, broker, pump, health, tasks, claim }))
+        Ok(Box::new(MqttEndpoint { url, encoder, broker, pump, health, tasks, claim }))
     }
 }
 
@@ -298,6 +299,7 @@ impl Tasks {
 
 struct MqttEndpoint {
     url: String,
+    encoder: Arc<Encoder>,
     broker: Broker,
     pump: Arc<Pump>,
     health: watch::Sender<Health>,
@@ -319,7 +321,11 @@ impl Endpoint for MqttEndpoint {
         self.tasks.stop.cancel();
         self.tasks.tracker.wait().await;
         self.broker.close(ending).await;
-        self.pump.leave_behind((self.url.clone(), self.broker.take_undelivered()));
+        self.pump.leave_behind(Leftover {
+            session: self.encoder.session.clone(),
+            prefix: self.encoder.prefix.clone(),
+            messages: self.broker.take_undelivered(),
+        });
         self.claim.lock().take();
     }
 }

@@ -19,9 +19,18 @@ fn face(folder: PathBuf) -> MqttFace {
 impl Session {
     /// Publishes all of a device that has the variable `/speed`.
     async fn open(format: &str, spool: Option<Arc<dyn Spool>>) -> Self {
-        let (server, device) = (ScriptedBroker::start().await, Scripted::new([("/speed", 1)]));
+        Self::open_at("p", 1, format, spool).await
+    }
+
+    async fn open_at(
+        prefix: &str,
+        speed: i32,
+        format: &str,
+        spool: Option<Arc<dyn Spool>>,
+    ) -> Self {
+        let (server, device) = (ScriptedBroker::start().await, Scripted::new([("/speed", speed)]));
         let settings = settings(json!({
-            "broker": server.url(), "version": "3.1.1", "prefix": "p", "publish": ["/"], "format": format,
+            "broker": server.url(), "version": "3.1.1", "prefix": prefix, "publish": ["/"], "format": format,
         }));
         let folder = tempfile::tempdir().unwrap();
         let binding = Binding {
@@ -60,6 +69,24 @@ async fn only_a_broker_that_has_forgotten_the_hub_gets_the_present_values_again(
     peer.published("p/status").await;
     session.device.set("/speed", 2);
     assert_eq!(change(&mut peer).await, "p/data/speed 2");
+}
+
+#[tokio::test]
+async fn an_unconfirmed_change_follows_its_prefix_to_another_broker() {
+    for (prefix, expected) in [("p", "p/data/speed 1"), ("p/data2", "p/data2/data/speed 2")] {
+        let handover = pump::Handover::default();
+        let (old, _) = handover.clone().scope(Session::open("text", None)).await;
+        old.accept(false).await.published("p/data").await;
+        old.endpoint.close(Ending::Deleted).await;
+
+        let (new, _) = handover.successor().scope(Session::open_at(prefix, 2, "text", None)).await;
+        let mut peer = new.accept(false).await;
+        let mut first = change(&mut peer).await;
+        while !first.contains("/speed") {
+            first = change(&mut peer).await;
+        }
+        assert_eq!(first, expected);
+    }
 }
 
 #[test]
