@@ -61,6 +61,7 @@ impl Sessions {
             && earlier.is_some_and(|earlier| earlier.spec.outbox.is_some());
         let mut handover = Handover::default();
         let mut provider_ending = Ending::Paused;
+        let mut agreement = Ok(());
         if let Some(old) = &old {
             let (before, after) = (&old.record.spec, &record.spec);
             let [was_at, is_at] =
@@ -73,10 +74,21 @@ impl Sessions {
             let reason = Error::replacement();
             handover = self.give_way(old, reason, ending(face_stays), drops_outbox).await;
             if drops_outbox {
-                self.mark_discarded(&id, &handover).await;
+                agreement = self.confirm_removal(old, terms);
             }
         }
-        let opened = self.open_face(&id, stack, &mut record, handover.successor()).await;
+        let opened = match agreement {
+            Ok(()) => {
+                if drops_outbox {
+                    self.mark_discarded(&id, &handover).await;
+                }
+                self.open_face(&id, stack, &mut record, handover.successor()).await
+            }
+            Err(error) => {
+                stack.provider.close(Ending::Paused).await;
+                Err(error)
+            }
+        };
         let stored = match opened {
             Ok(running) => {
                 let session = Session::new(id.clone(), record, Ok(running), &self.spokes);

@@ -103,24 +103,37 @@ impl Sessions {
 
     /// Seals the outbox of a session that is to have none.
     pub(crate) async fn seal_for_removal(&self, session: &Session, terms: &Terms) -> Result<()> {
+        let sealed = self.seal(session, terms.for_removal(session)).await;
+        sealed.map(drop).map_err(|_| terms.refuse_removal(&Usage::of(&self.store, &session.id)))
+    }
+
+    /// A seal keeps out only writes, so the changes are counted again once the face has closed.
+    pub(crate) fn confirm_removal(&self, session: &Session, terms: &Terms) -> Result<()> {
+        let held = Usage::of(&self.store, &session.id);
+        held.require_within(terms.for_removal(session)).map_err(|_| terms.refuse_removal(&held))
+    }
+}
+
+impl Terms {
+    fn for_removal(&self, session: &Session) -> Allowance {
         let publish_bytes = match session.record.spec.outbox {
-            Some(_) => terms.allowance.map_or(0, |allowance| allowance.publish_bytes),
+            Some(_) => self.allowance.map_or(0, |allowance| allowance.publish_bytes),
             None => u64::MAX,
         };
-        let sealed = self.seal(session, Allowance { writes: 0, publish_bytes }).await;
-        sealed.map(drop).map_err(|_| {
-            let held = Usage::of(&self.store, &session.id);
-            let cure = match (held.waiting + held.dead_letters, terms.allowance) {
-                (0, _) if held.publish_bytes == 0 => {
-                    return ErrorKind::Conflict.because("the outbox is in use; try again");
-                }
-                (0, None) => "wait until they are published, or give them up with ?force=true",
-                (0, Some(_)) => "that is more than was agreed to lose",
-                _ => "wait until the writes are delivered, or cancel and discard them",
-            };
-            let loss = held.loss();
-            ErrorKind::Conflict
-                .because(format!("the outbox cannot be removed while it holds {loss}; {cure}"))
-        })
+        Allowance { writes: 0, publish_bytes }
+    }
+
+    fn refuse_removal(&self, held: &Usage) -> Error {
+        let cure = match (held.waiting + held.dead_letters, self.allowance) {
+            (0, _) if held.publish_bytes == 0 => {
+                return ErrorKind::Conflict.because("the outbox is in use; try again");
+            }
+            (0, None) => "wait until they are published, or give them up with ?force=true",
+            (0, Some(_)) => "that is more than was agreed to lose",
+            _ => "wait until the writes are delivered, or cancel and discard them",
+        };
+        let loss = held.loss();
+        ErrorKind::Conflict
+            .because(format!("the outbox cannot be removed while it holds {loss}; {cure}"))
     }
 }

@@ -189,6 +189,32 @@ async fn an_outbox_with_changes_is_removed_only_by_force_and_the_loss_is_marked(
 }
 
 #[tokio::test(start_paused = true)]
+async fn changes_that_come_while_an_outbox_is_being_removed_keep_it() {
+    for terms in [Terms::default(), losing(0, 1)] {
+        let site = Site::default();
+        let hub = site.start().await;
+        let provider = put(&hub, publishing(true, 1000)).await.unwrap().provider().unwrap();
+        pass(Duration::from_secs(1)).await;
+        *site.plant.peer.is_away.lock() = true;
+        // This read holds up the change after it has found the outbox empty.
+        site.plant.device(PLC).delay(Duration::from_secs(2));
+        let changing = async {
+            pass(Duration::from_millis(100)).await;
+            site.plant.device(PLC).delay(Duration::ZERO);
+            put_on(&hub, publishing(false, 1000), terms).await
+        };
+        let meanwhile = async {
+            pass(Duration::from_millis(500)).await;
+            count(&site, 2..=5).await;
+        };
+        let (_, changed, ()) = tokio::join!(provider.call(read("/speed")), changing, meanwhile);
+        assert!(refusal(changed).detail.starts_with("the outbox cannot be removed"));
+        assert_eq!(published(&site).await, all_up_to(5));
+        leave_a_write(&site, &hub.get("one").unwrap()).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_session_warns_while_anyone_can_write_through_it() {
     let hub = Site::default().start().await;
     for (mut changes, count) in [
