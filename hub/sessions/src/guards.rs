@@ -20,6 +20,7 @@ const GUARDS: &[&str] = &[
     "readers",
     "writers",
     "policy",
+    "responseTopics",
     // Where a face listens, and how it is secured.
     "listen",
     "tls",
@@ -115,6 +116,7 @@ mod tests {
             (json!({"token": "t", "tokenExpires": null}), "tokenExpires"),
             (json!({"consumer": {"psk": null}}), "consumer: psk"),
             (json!({"consumer": {"users": null}}), "consumer: users"),
+            (json!({"consumer": {"responseTopics": null}}), "consumer: responseTopics"),
             (json!({"provider": {"expose": null}}), "provider: expose"),
             (json!({"provider": {"reverseConnect": {"serverUri": null}}}), "serverUri"),
             (json!({"fallbacks": [{"protocol": "a", "securityMode": null}]}), "securityMode"),

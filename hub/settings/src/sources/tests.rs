@@ -110,8 +110,10 @@ fn a_null_guard_is_refused_and_another_null_counts_as_absent() {
         let gathered = gather("", &[(&variable_name(key), "null")], Flags::default());
         assert_eq!(faulty_keys(&gathered), [key]);
     }
-    let gathered = from_saved(".json", r#"{"arrowhead": {"policy": null}}"#);
-    assert!(gathered.faults[0].detail.starts_with("policy: is null"));
+    for key in ["policy", "responseTopics"] {
+        let gathered = from_saved(".json", &format!(r#"{{"arrowhead": {{"{key}": null}}}}"#));
+        assert!(gathered.faults[0].detail.starts_with(&format!("{key}: is null")));
+    }
 }
 
 #[test]
