@@ -1,15 +1,17 @@
 //! Which of a session's secrets a change may keep: only those that stay at their address.
 
+use serde_json::Value as Json;
 use spokewise_core::{Error, Result};
 
 use crate::Sessions;
 use crate::catalogue::{Catalogue, Spoke, Spokes};
-use crate::placeholder;
-use crate::secrets::{Stated, covers};
+use crate::placeholder::{self, is_placeholder};
+use crate::secrets::{Mention, Stated, covers};
 use crate::spec::{Side, Spec, provider_name};
 
-/// With this setting, whoever calls the hub is taken for the device at the address.
-const REVERSE_CONNECT: &str = "reverseConnect";
+/// The settings beside a URL that decide who gets a secret. With `reverseConnect`, whoever calls the
+/// hub is taken for the device. At a broker, the secret goes to whoever reads the `requestTopic`.
+const ROUTING: [&str; 2] = ["reverseConnect", "requestTopic"];
 
 /// A secret that a session names, with the URLs that get it.
 pub(crate) struct Reference {
@@ -19,17 +21,30 @@ pub(crate) struct Reference {
     pub destinations: Vec<String>,
 }
 
+/// Whether a side has the `Host` header of the earlier one, by which a proxy chooses the server.
+fn keeps_host(side: &Side, earlier: &Side) -> bool {
+    let [these, those] = [side, earlier].map(|side| {
+        let headers = side.settings.get("headers").and_then(Json::as_object).into_iter().flatten();
+        headers.filter(|(name, _)| name.eq_ignore_ascii_case("host")).collect::<Vec<_>>()
+    });
+    side.settings.get("headers").is_some_and(is_placeholder)
+        || these.len() == those.len()
+            && these.iter().zip(&those).all(|(this, that)| this == that || is_placeholder(this.1))
+}
+
 impl<T: Spoke + ?Sized> Catalogue<T> {
     fn is_same_address(&self, one: &Side, other: &Side) -> bool {
         let [these, those] = [one, other].map(|side| self.identity(side).destinations);
         let is_same = |(this, that): (&String, &String)| {
             this == that || covers(this, that) && covers(that, this)
         };
-        let [this_way, that_way] = [one, other].map(|side| side.settings.get(REVERSE_CONNECT));
+        let is_same_route =
+            ROUTING.iter().all(|key| one.settings.get(*key) == other.settings.get(*key))
+                && keeps_host(one, other);
         one.protocol.eq_ignore_ascii_case(&other.protocol)
             && these.len() == those.len()
             && these.iter().zip(&those).all(is_same)
-            && (these.is_empty() || this_way == that_way)
+            && (these.is_empty() || is_same_route)
     }
 
     /// The earlier side that this one continues. Fall-backs may have changed places.
@@ -60,13 +75,13 @@ impl<T: Spoke + ?Sized> Catalogue<T> {
         Ok(())
     }
 
-    /// The secrets that a side names, without those that its predecessor names in the same setting.
+    /// The secrets that a side names, without those that its predecessor names in the same place.
     fn references(&self, side: &Side, at: (usize, &str), earlier: &[&Side]) -> Vec<Reference> {
         let usage = self.secret_use(side);
         let same = self.predecessor(side, at.0, earlier);
         let known = same.map(|same| usage.references(&same.settings)).unwrap_or_default();
         let new = usage.references(&side.settings).into_iter().filter(|one| !known.contains(one));
-        let reference = |(key, name)| Reference {
+        let reference = |Mention { key, name, .. }| Reference {
             place: format!("{}: {key}", at.1),
             name,
             destinations: usage.destinations.clone(),

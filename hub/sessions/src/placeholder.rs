@@ -7,7 +7,7 @@ use crate::secrets::{MARK, SecretUse, select};
 
 const KEEP: &str = "$keep";
 
-fn is_placeholder(value: &Json) -> bool {
+pub fn is_placeholder(value: &Json) -> bool {
     value.as_object().is_some_and(|members| members.len() == 1) && value[KEEP] == true
 }
 

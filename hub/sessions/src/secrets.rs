@@ -74,27 +74,42 @@ impl SecretUse {
         self.keys.contains(&key) || ClientTls::SECRETS.contains(&key)
     }
 
-    /// Each place where the settings may name a secret, with its setting. A secret goes only where
-    /// the spoke expects one, since its errors may quote anything else.
+    /// A secret goes only where the spoke expects one, since its errors may quote anything else.
+    fn may_name(&self, key: &str) -> bool {
+        self.is_secret(key) || ClientTls::PUBLIC.contains(&key)
+    }
+
+    /// Each place where the settings may name a secret, with its setting.
     fn places<'a>(&self, settings: &'a mut Settings) -> Vec<(&'a String, &'a mut Json)> {
-        let may_name = |key: &str| self.is_secret(key) || ClientTls::PUBLIC.contains(&key);
-        let listed = settings.iter_mut().filter(|(key, _)| may_name(key));
+        let listed = settings.iter_mut().filter(|(key, _)| self.may_name(key));
         let places = listed.flat_map(|(key, value)| {
             select(value, self.pattern(key)).into_iter().map(move |place| (key, place))
         });
         places.collect()
     }
 
-    /// The secrets that these settings name, each as its setting and its name.
-    pub(crate) fn references(&self, settings: &Settings) -> Vec<(String, String)> {
-        let compound = settings.iter().filter(|(_, value)| value.is_object() || value.is_array());
-        let mut copy = compound.map(|(key, value)| (key.clone(), value.clone())).collect();
-        let named = self
-            .places(&mut copy)
-            .into_iter()
-            .filter_map(|(key, place)| Some((key.clone(), place.get(MARK)?.as_str()?.to_owned())));
-        named.collect()
+    /// The secrets that these settings name.
+    pub(crate) fn references(&self, settings: &Settings) -> Vec<Mention> {
+        let mut mentions = Vec::new();
+        for (key, value) in settings.iter().filter(|(key, _)| self.may_name(key)) {
+            let mut value = value.clone();
+            let places = select_with_paths(&mut value, self.pattern(key)).into_iter();
+            mentions.extend(places.filter_map(|(member, place)| {
+                let name = place.get(MARK)?.as_str()?.to_owned();
+                Some(Mention { key: key.clone(), member, name })
+            }));
+        }
+        mentions
     }
+}
+
+/// A secret's name, and where it stands in a side's settings.
+#[derive(PartialEq)]
+pub(crate) struct Mention {
+    pub key: String,
+    /// The path within a setting that holds several secrets.
+    member: Vec<Json>,
+    pub name: String,
 }
 
 /// Reads a text file without its last line end, and any other file as base64.
@@ -233,15 +248,37 @@ impl Secrets {
 
 /// The parts of a value that a pattern such as `*.password` leads to. No pattern means the whole.
 pub(crate) fn select<'a>(value: &'a mut Json, pattern: Option<&str>) -> Vec<&'a mut Json> {
-    let Some(pattern) = pattern else { return vec![value] };
+    select_with_paths(value, pattern).into_iter().map(|(_, part)| part).collect()
+}
+
+/// An item of a list is known by its `name`, if it has one, since users may change places.
+fn select_with_paths<'a>(
+    value: &'a mut Json,
+    pattern: Option<&str>,
+) -> Vec<(Vec<Json>, &'a mut Json)> {
+    let Some(pattern) = pattern else { return vec![(Vec::new(), value)] };
     let (step, rest) =
         pattern.split_once('.').map_or((pattern, None), |(step, rest)| (step, Some(rest)));
-    let parts: Vec<_> = match (step, value) {
-        ("*", Json::Array(items)) => items.iter_mut().collect(),
-        ("*", Json::Object(members)) => members.values_mut().collect(),
-        (name, value) => value.get_mut(name).into_iter().collect(),
+    let parts: Vec<(Json, &mut Json)> = match (step, value) {
+        ("*", Json::Array(items)) => {
+            let items = items.iter_mut().enumerate();
+            items.map(|(at, item)| (item.get("name").cloned().unwrap_or(at.into()), item)).collect()
+        }
+        ("*", Json::Object(members)) => {
+            members.iter_mut().map(|(name, member)| (name.as_str().into(), member)).collect()
+        }
+        (name, value) => {
+            value.get_mut(name).map(|member| (name.into(), member)).into_iter().collect()
+        }
     };
-    parts.into_iter().flat_map(|part| select(part, rest)).collect()
+    let mut selected = Vec::new();
+    for (step, part) in parts {
+        for (mut path, part) in select_with_paths(part, rest) {
+            path.insert(0, step.clone());
+            selected.push((path, part));
+        }
+    }
+    selected
 }
 
 #[cfg(test)]

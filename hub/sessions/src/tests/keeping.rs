@@ -59,6 +59,7 @@ async fn a_secret_is_not_kept_for_another_address() {
         ("url", "tests://plc/a"),
         ("url", "test://plc/b"),
         ("reverseConnect", "127.0.0.1:1"),
+        ("requestTopic", "another/service"),
     ] {
         let error = refusal(put_back(&hub, |shown| shown["provider"][key] = value.into()).await);
         assert!(error.detail.starts_with("provider: password: a secret is kept only"), "{error}");
@@ -129,4 +130,37 @@ async fn a_change_keeps_the_files_named_secret_and_cannot_use_it_for_anything_el
         assert_eq!(refusal(put(&hub, changes.clone()).await).kind, ErrorKind::Denied, "{changes}");
     }
     assert_eq!(site.plant.opened.lock().len(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_secret_is_not_kept_for_another_host_header() {
+    let hub = Site::default().start().await;
+    let with = |password: Json, headers: Json| {
+        put(&hub, json!({"provider": {"password": password, "headers": headers}}))
+    };
+    for (before, after, is_kept) in [
+        (json!({}), json!({"host": "b"}), false),
+        (json!({"Host": "a"}), json!({"Host": "b"}), false),
+        (json!({"Host": "a"}), json!({}), false),
+        (json!({"Host": "a"}), json!({"Host": "a", "Other": "b"}), true),
+        (json!({"Host": "a"}), json!({"Host": keep()}), true),
+        (json!({"Host": "a"}), keep(), true),
+    ] {
+        with("hunter1".into(), before).await.unwrap();
+        assert_eq!(with(keep(), after.clone()).await.is_ok(), is_kept, "{after}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_files_named_secret_stays_with_its_header_and_its_user() {
+    let ((site, _file), named) = (site_with_secret(json!([])), json!({"$secret": "key"}));
+    let user = |name: &str| json!({"name": name, "password": named});
+    let file = json!({"provider": {"headers": {"a": named}, "users": [user("ann")]}});
+    let hub = site.try_start(vec![spec(file)]).await.unwrap();
+    for provider in [json!({"headers": {"b": named}}), json!({"users": [user("bo")]})] {
+        let error = refusal(put(&hub, json!({"provider": provider})).await);
+        assert_eq!(error.kind, ErrorKind::Denied, "{provider}");
+    }
+    let users = json!([{"name": "bo", "password": "own"}, user("ann")]);
+    put(&hub, json!({"provider": {"headers": {"a": named}, "users": users}})).await.unwrap();
 }
