@@ -57,6 +57,11 @@ impl Replay {
         let last = (self.sessions_at < self.claimed_sessions_at).then(|| SESSIONS.to_owned());
         self.damaged.iter().cloned().chain(last).collect()
     }
+
+    /// No other loss is worth stopping every hub for.
+    pub fn may_have_weaker_guards(&self) -> bool {
+        self.losses().contains(SESSIONS)
+    }
 }
 
 #[cfg(test)]
@@ -87,6 +92,15 @@ mod tests {
             replay.note("lease", 10, Some(&header(SESSIONS_AT, 9)));
             assert_eq!(replay.losses().len(), usize::from(lost.is_some()), "{lost:?}");
         }
+    }
+
+    #[test]
+    fn only_a_lost_change_of_the_sessions_stops_the_hubs() {
+        let mut replay = Replay::default();
+        replay.damaged.insert("session/twins/0".to_owned());
+        assert!(!replay.losses().is_empty() && !replay.may_have_weaker_guards());
+        replay.damaged.insert(SESSIONS.to_owned());
+        assert!(replay.may_have_weaker_guards());
     }
 
     #[test]

@@ -15,9 +15,10 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
-use spokewise_core::{Error, ErrorKind, Result, async_trait};
+use spokewise_core::{Error, ErrorKind, Result, Timestamp, async_trait};
 use spokewise_store::{
-    Backend, DAMAGED_ENTRY, DEAD_LETTERS, Edit, READ_BYTES, SESSIONS, Size, codec,
+    Backend, DAMAGED_ENTRY, DEAD_LETTERS, DOUBTED, Edit, READ_BYTES, SESSIONS, Size, codec,
+    outbox_scope, session_of,
 };
 
 use crate::index::{Index, Place, Texts, place_of, queue_subject, scope_subject};
@@ -31,7 +32,7 @@ pub struct Log {
     client: Client,
     stream: Stream<()>,
     open: Mutex<Option<(Arc<Term>, Index)>>,
-    /// Only a repair goes on without a change of a scope.
+    /// Only a repair goes on without a change of the sessions.
     pub(super) accepts_loss: AtomicBool,
     /// At the last opening: the scopes that had lost a change, and how many messages did not arrive.
     pub(super) losses: Mutex<(BTreeSet<String>, u64)>,
@@ -55,9 +56,10 @@ impl Log {
         let (scopes, missing) =
             (replay.losses(), self.count_others(term).await?.saturating_sub(replay.count));
         *self.losses.lock() = (scopes.clone(), missing);
-        if let Some(scope) = scopes.first().filter(|_| !self.accepts_loss.load(SeqCst)) {
+        let is_repair = self.accepts_loss.load(SeqCst);
+        if replay.may_have_weaker_guards() && !is_repair {
             return Err(ErrorKind::Internal.because(format!(
-                "the store is damaged: NATS has lost a change of {scope}. With the hubs stopped, restore its stream, or keep what is whole with `spokewise check-store --repair`"
+                "the store is damaged: NATS has lost a change of {SESSIONS}. With the hubs stopped, restore its stream, or keep what is whole with `spokewise check-store --repair`"
             )));
         }
         if missing > 0 {
@@ -70,8 +72,20 @@ impl Log {
         self.purge(index.forget_orphans(), first).await?;
         *self.open.lock() = Some((term.clone(), index));
         for scope in scopes {
-            self.index(|index| index.spoil(&scope))?;
-            self.compact(term, &scope).await?;
+            tracing::error!(
+                scope,
+                "the store is damaged: a change is lost, so this may be as it was earlier"
+            );
+            // The lost change may have been the note that a write was sent.
+            if session_of(&scope).is_some_and(|id| scope == outbox_scope(id)) {
+                let now = Timestamp::now().unix_nanos().to_string();
+                let doubt = Edit::Set(scope.clone(), vec![(DOUBTED.to_owned(), Some(now))]);
+                self.apply_edits(term, vec![doubt]).await?;
+            }
+            if is_repair {
+                self.index(|index| index.spoil(&scope))?;
+                self.compact(term, &scope).await?;
+            }
         }
         Ok(())
     }

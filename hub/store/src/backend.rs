@@ -10,6 +10,9 @@ pub const SESSIONS: &str = "sessions";
 /// How the names of a session's queues of waiting writes and of dead letters end.
 pub const WRITES: &str = "/writes";
 pub const DEAD_LETTERS: &str = "/dead";
+/// A key in an [outbox's scope](outbox_scope), with a time in nanoseconds since 1970. The store has
+/// gone back, so whatever was accepted up to then may have been sent.
+pub const DOUBTED: &str = "doubted";
 /// What is read in the place of an entry that fails its checksum on NATS. It is no CBOR.
 pub const DAMAGED_ENTRY: &[u8] = b"\xffthis entry was damaged in the store";
 /// Reading a queue stops once it has this many bytes.
@@ -94,6 +97,11 @@ pub fn scope_name(scope: Scope<'_>) -> String {
         Scope::Session(id) => format!("session/{id}"),
         Scope::Shared(name) => format!("shared/{name}"),
     }
+}
+
+/// Where a session's outbox keeps its notes.
+pub fn outbox_scope(session: &str) -> String {
+    format!("session/{session}/outbox")
 }
 
 /// The session that a scope or queue such as `session/<id>/1` belongs to.

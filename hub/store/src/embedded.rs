@@ -259,13 +259,16 @@ impl Embedded {
         let compact = |database: &mut Database| database.compact(CompactionMode::Balanced).err();
         let fault = self.database.write().as_mut().ok().and_then(compact);
         match fault {
-            None => drop(self.has_room(writer)),
+            None => {
+                self.has_room(writer);
+                writer.room.compacted(start, Instant::now());
+            }
             Some(fault) => {
                 tracing::warn!(%fault, "the store cannot be compacted");
                 self.reopen(writer, &fault.to_string());
+                writer.room.failed_to_compact(start, Instant::now());
             }
         }
-        writer.room.compacted(start, Instant::now());
     }
 
     /// Visits the records from one key up to another, until `visit` returns false.

@@ -18,8 +18,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use backend::{
-    Backend, DAMAGED_ENTRY, DEAD_LETTERS, Edit, READ_BYTES, SESSIONS, Size, WRITES, failure,
-    is_full, scope_name, session_of,
+    Backend, DAMAGED_ENTRY, DEAD_LETTERS, DOUBTED, Edit, READ_BYTES, SESSIONS, Size, WRITES,
+    failure, is_full, outbox_scope, scope_name, session_of,
 };
 pub use checksum::checksum;
 pub use file::folder::FILE;

@@ -45,6 +45,9 @@ pub fn prepare(folder: &Folder) -> anyhow::Result<Survey> {
         Ok(())
     });
     copied.with_context(|| format!("its migration from format {from} needs room for a copy"))?;
+    if survey.fall_back_warning().is_some() {
+        folder.keep_aside()?;
+    }
     folder.install(commits)?;
     tracing::info!(from, to = FORMAT, "the store has been migrated to a new format");
     survey_again(folder, commits)

@@ -8,11 +8,12 @@ use std::path::Path;
 use anyhow::{Context, ensure};
 use spokewise_core::ErrorKind;
 
-use super::check::{beside_hub, copy};
+use super::check::{beside_hub, copy, doubt_outboxes};
 use super::other_files::{pack, unpack};
 use super::report::Report;
 use crate::file::folder::{
-    FILE, Folder, NEW, OWN_NAMES, UNPACKED, if_found, make_private_folder, read_mark, sync_folder,
+    FILE, Folder, MARK, NEW, OWN_NAMES, SET_ASIDE, UNPACKED, if_found, make_private_folder,
+    read_mark, sync_folder,
 };
 use crate::file::rewrite::write_store;
 use crate::file::survey::{Source, Survey};
@@ -65,6 +66,7 @@ pub fn back_up(folder: &Path, target: &Path, replaces: bool) -> anyhow::Result<R
             })?;
             Ok(is_same)
         })?;
+        warnings.extend(survey.fall_back_warning());
         survey.require_whole().map_err(|damage| ErrorKind::Failed.because(damage.to_string()))?;
         let (_, written) = survey_backup(&partial)?;
         fs::rename(&partial, target)?;
@@ -92,7 +94,7 @@ pub fn restore(backup: &Path, path: &Path, options: &Restoring) -> anyhow::Resul
                 copy(writer, record, &is_held)
             })?;
             ensure!(is_same, "the backup has changed while it was read");
-            Ok(())
+            doubt_outboxes(writer, &survey, |_| true)
         })?;
         replace(&folder, commits, options.replaces)
     };
@@ -109,7 +111,8 @@ pub fn restore(backup: &Path, path: &Path, options: &Restoring) -> anyhow::Resul
     Ok(report)
 }
 
-/// Moves what was unpacked into place. Returns where the things that were there have gone.
+/// Moves what was unpacked into place. Returns where the things that were there have gone. After
+/// a failure, all is put back.
 fn replace(
     folder: &Folder,
     commits: u64,
@@ -125,15 +128,62 @@ fn replace(
         Err(ErrorKind::Conflict.because(detail))?;
     }
     let place = (!taken.is_empty()).then(|| folder.place_aside()).transpose()?;
-    // With the mark ahead, no hub starts on a folder that is half restored.
-    folder.write_mark(commits)?;
-    folder.sync_mark()?;
-    sync_folder(path)?;
-    if let Some(place) = &place {
-        taken.iter().try_for_each(|name| fs::rename(path.join(name), place.join(name)))?;
-        sync_folder(place)?;
+    let (old_mark, mut moved) = (fs::read(path.join(MARK))?, Vec::new());
+    let mut shift = |name: &OsString, from: &Path, to: &Path| -> anyhow::Result<()> {
+        let (from, to) = (from.join(name), to.join(name));
+        fs::rename(&from, &to).with_context(|| format!("cannot move {}", from.display()))?;
+        moved.push((from, to));
+        Ok(())
+    };
+    let mut work = || -> anyhow::Result<()> {
+        // With the mark ahead, no hub starts on a folder that is half restored.
+        folder.write_mark(commits)?;
+        folder.sync_mark()?;
+        sync_folder(path)?;
+        if let Some(place) = &place {
+            taken.iter().try_for_each(|name| shift(name, path, place))?;
+            sync_folder(place)?;
+        }
+        names.iter().try_for_each(|name| shift(name, &unpacked, path))?;
+        // If this fails after its own move, the new store must not stay.
+        Ok(folder.install(commits).inspect_err(|_| drop(fs::remove_file(path.join(FILE))))?)
+    };
+    let Err(fault) = work() else { return Ok(place) };
+    let undone = (moved.iter().rev().try_for_each(|(from, to)| fs::rename(to, from)))
+        .and_then(|()| sync_folder(path))
+        .and_then(|()| folder.reset_mark(&old_mark));
+    // Only an empty one is removed.
+    let _ = place.map(fs::remove_dir);
+    Err(match undone {
+        Ok(()) => fault.context("nothing was replaced"),
+        Err(cause) => fault.context(format!(
+            "it is half restored, with its own files in {SET_ASIDE} ({cause}); restore again with --force"
+        )),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::embedded::Embedded;
+
+    #[tokio::test]
+    async fn a_restore_that_fails_at_its_last_move_leaves_the_folder_as_it_was() {
+        for has_store in [true, false] {
+            let scratch = tempfile::tempdir().unwrap();
+            let path = scratch.path();
+            if has_store {
+                drop(Embedded::open(path).unwrap());
+            }
+            make_private_folder(&path.join(UNPACKED)).unwrap();
+            fs::write(path.join(UNPACKED).join("key"), "new").unwrap();
+            fs::write(path.join("key"), "old").unwrap();
+            // The new store is missing, so it cannot be moved.
+            let fault = replace(&Folder::lock(path).unwrap(), 9, true).unwrap_err();
+            assert_eq!(fault.to_string(), "nothing was replaced");
+            assert_eq!(fs::read(path.join("key")).unwrap(), b"old");
+            assert_eq!(read_mark(path), has_store.then_some(0));
+            Embedded::open(path).unwrap();
+        }
     }
-    names.iter().try_for_each(|name| fs::rename(unpacked.join(name), path.join(name)))?;
-    folder.install(commits)?;
-    Ok(place)
 }

@@ -1,18 +1,16 @@
 //! Checks a store, even beside its hub, and keeps what is whole of a damaged one.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use spokewise_core::{Error, ErrorKind};
+use spokewise_core::{Error, ErrorKind, Timestamp};
 
 use super::report::Report;
-use crate::backend::{DEAD_LETTERS, Edit, WRITES, session_of};
-use crate::file::folder::{
-    FILE, Folder, NEW, RESERVE, has_had_store, if_found, read_mark, sync_folder,
-};
+use crate::backend::{DEAD_LETTERS, DOUBTED, Edit, WRITES, outbox_scope, session_of};
+use crate::file::folder::{FILE, Folder, NEW, RESERVE, has_had_store, if_found, read_mark};
 use crate::file::pages::Header;
 use crate::file::record::Record;
 use crate::file::rewrite::{Writer, write_store};
@@ -89,7 +87,10 @@ pub fn check(folder: &Path, is_session: SessionCheck<'_>) -> anyhow::Result<Repo
 pub fn check_backup(path: &Path, is_session: SessionCheck<'_>) -> anyhow::Result<Report> {
     let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     let survey = Source { file: &file, mark: None, is_session }.survey()?;
-    Ok(Report { warnings: Vec::new(), ..Report::of(&survey, &|_| false) })
+    Ok(Report {
+        warnings: survey.fall_back_warning().into_iter().collect(),
+        ..Report::of(&survey, &|_| false)
+    })
 }
 
 /// Copies a record, but for a backup's files. A held write becomes a dead letter: the dead letters
@@ -109,6 +110,21 @@ pub(super) fn copy(
     }
 }
 
+/// Notes that the writes and dead letters of these sessions may have been sent since they were as
+/// the survey found them.
+pub(super) fn doubt_outboxes(
+    writer: &mut Writer<'_>,
+    survey: &Survey,
+    is_older: impl Fn(&str) -> bool,
+) -> anyhow::Result<()> {
+    let text = &Timestamp::now().unix_nanos().to_string();
+    let held = survey.queues.iter().filter(|(_, queue)| queue.found.count > 0);
+    for id in held.filter_map(|(name, _)| session_of(name)).filter(|id| is_older(id)) {
+        writer.put(Record::Text { scope: &outbox_scope(id), key: DOUBTED, text })?;
+    }
+    Ok(())
+}
+
 /// Writes a new store from the whole records. The old file is kept, unless it was whole.
 pub fn repair(path: &Path, is_session: SessionCheck<'_>) -> anyhow::Result<Report> {
     ensure!(path.join(FILE).exists() || has_had_store(path), no_store(path));
@@ -125,16 +141,13 @@ pub fn repair(path: &Path, is_session: SessionCheck<'_>) -> anyhow::Result<Repor
             is_same,
             "the disk gives other data at each reading; copy the folder to a sound one"
         );
-        Ok(())
+        doubt_outboxes(writer, &survey, |id| {
+            survey.unsure.iter().any(|name| session_of(name) == Some(id))
+        })
     })?;
     let mut report = Report::of(&survey, &is_held);
-    if source.is_some() && !survey.faults.is_empty() {
-        let (old, place) = (path.join(FILE), folder.place_aside()?);
-        // A link leaves the store in its place until the new one takes that.
-        fs::hard_link(&old, place.join(FILE))
-            .or_else(|_| fs::copy(&old, place.join(FILE)).map(drop))?;
-        sync_folder(&place)?;
-        report.set_aside = Some(place);
+    if source.is_some() && (!survey.faults.is_empty() || survey.fall_back_warning().is_some()) {
+        report.set_aside = Some(folder.keep_aside()?);
     }
     folder.install(commits)?;
     Ok(report)

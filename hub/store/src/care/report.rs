@@ -48,6 +48,7 @@ impl Report {
             sessions: survey.sessions.iter().cloned().collect(),
             files: survey.files,
             faults: survey.faults.iter().take(MAX_FAULTS).cloned().collect(),
+            warnings: survey.fall_back_warning().into_iter().collect(),
             ..Self::default()
         };
         for (name, queue) in &survey.queues {

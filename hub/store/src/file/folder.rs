@@ -108,6 +108,13 @@ impl Folder {
         self.mark.write_all_at(encode_mark(commits).as_bytes(), 0)
     }
 
+    /// Puts back what the mark's file held earlier, which may be nothing.
+    pub fn reset_mark(&self, content: &[u8]) -> io::Result<()> {
+        self.mark.write_all_at(content, 0)?;
+        self.mark.set_len(content.len() as u64)?;
+        self.sync_mark()
+    }
+
     pub fn sync_mark(&self) -> io::Result<()> {
         self.mark.sync_all()
     }
@@ -129,6 +136,16 @@ impl Folder {
         sync_folder(&self.path)?;
         self.write_mark(commits)?;
         self.sync_mark()
+    }
+
+    /// Keeps the store's file, which is about to be replaced, and returns where.
+    pub fn keep_aside(&self) -> io::Result<PathBuf> {
+        let (old, place) = (self.path.join(FILE), self.place_aside()?);
+        // A link leaves the store in its place until the new one takes that.
+        fs::hard_link(&old, place.join(FILE))
+            .or_else(|_| fs::copy(&old, place.join(FILE)).map(drop))?;
+        sync_folder(&place)?;
+        Ok(place)
     }
 
     /// Makes a new folder for what is replaced.

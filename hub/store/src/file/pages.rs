@@ -123,6 +123,11 @@ impl Header {
         !self.has(TWO_PHASE)
     }
 
+    /// Whether its last user ended without closing it. Only then can a commit be torn.
+    pub fn was_left_open(&self) -> bool {
+        self.has(IS_OPEN)
+    }
+
     /// In the order in which redb tries them.
     pub fn slots(&self) -> [Slot; 2] {
         let mut slots = [64, 192].map(|at| Slot::parse(&self.0[at..at + 128]));

@@ -1,12 +1,13 @@
 //! When to compact the file, so that freed room goes back to the disk. Compacting holds up every
 //! commit, so it waits until it gains much and has little to move.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 const WORTHWHILE_BYTES: u64 = 512 << 10;
 const WORTHWHILE_BYTES_IF_FULL: u64 = 64 << 10;
 /// A pause of this many times the last compaction's length leaves the rest of the time to commits.
 const PAUSE_FACTOR: u32 = 20;
+const MIN_PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Room {
@@ -52,13 +53,24 @@ impl Room {
     pub fn compacted(&mut self, start: Instant, end: Instant) {
         (self.spare, self.not_before) = (0, Some(end + (end - start) * PAUSE_FACTOR));
     }
+
+    /// The room is still to be gained, so it is tried again.
+    pub fn failed_to_compact(&mut self, start: Instant, end: Instant) {
+        self.not_before = Some(end + MIN_PAUSE_AFTER_FAILURE.max((end - start) * PAUSE_FACTOR));
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
+
+    #[test]
+    fn a_failed_compaction_is_tried_again_after_a_pause() {
+        let (mut room, now, second) = (Room::default(), Instant::now(), Duration::from_secs(1));
+        room.opened(0, 1 << 20);
+        room.failed_to_compact(now, now);
+        assert_eq!([4, 5].map(|later| room.is_due(true, now + second * later)), [false, true]);
+    }
 
     #[test]
     fn a_draining_queue_is_compacted_when_it_pauses_or_the_disk_is_full() {

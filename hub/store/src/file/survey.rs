@@ -47,6 +47,8 @@ pub struct Survey {
     pub faults: Vec<String>,
     /// Whether records are damaged or missing, and not only what redb keeps around them.
     pub has_loss: bool,
+    /// This is the commit before the last, and nothing shows whether the last was acknowledged.
+    has_gone_back: bool,
     pub sessions: BTreeSet<String>,
     pub queues: BTreeMap<String, Queue>,
     /// The scopes, other than that of the sessions.
@@ -85,9 +87,12 @@ impl<'a> Source<'a> {
             let mut other = self.of_commit(&header, second)?;
             // A commit that a power cut has torn was never acknowledged, and only the mark shows that.
             let has_all = self.mark.is_some() && !other.has_loss;
-            if has_all && other.faults.is_empty() && header.allows_fall_back() {
-                survey = other;
-            } else if survey.has_loss && (has_all || survey.record_bytes == 0) {
+            let is_whole = other.faults.is_empty();
+            // Format 1 has no mark, so there a commit that may be torn is given up with a warning.
+            let may_be_torn = has_all || other.format == 1 && header.was_left_open();
+            if may_be_torn && is_whole && header.allows_fall_back() {
+                survey = Survey { has_gone_back: !has_all, ..other };
+            } else if survey.has_loss && (has_all || is_whole || survey.record_bytes == 0) {
                 if !has_all {
                     other.doubt_all();
                 }
@@ -264,7 +269,16 @@ impl Survey {
         self.queues.get(name).is_some_and(adds_up) && !self.unsure.contains(name)
     }
 
+    /// What the operator must be told, if the last commit was given up.
+    pub fn fall_back_warning(&self) -> Option<String> {
+        self.has_gone_back.then(|| format!(
+            "the store's last commit is damaged, and the one before it is used. After a power cut, nothing that was acknowledged is lost. Otherwise the last write may be lost or repeated, or a session may have weaker guards; check each one's token, readOnly and allow: {}",
+            Vec::from_iter(self.sessions.iter().map(String::as_str)).join(", ")
+        ))
+    }
+
     pub fn require_whole(self) -> Result<Self, Damage> {
+        self.fall_back_warning().inspect(|warning| tracing::error!("{warning}"));
         match self.faults.first() {
             Some(fault) => Err(Damage(fault.clone())),
             None => Ok(self),

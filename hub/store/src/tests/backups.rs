@@ -112,7 +112,8 @@ async fn a_restore_replaces_only_when_told_and_never_beneath_a_hub() {
     assert_eq!(content_of(&set_aside).await.len(), 3);
     let letters = Embedded::open(&folder).unwrap().read("session/a/dead", 0, 9).await.unwrap();
     assert_eq!(letters, [(1, "old".into()), (2, "waiting".into())]);
-    assert_eq!(content_of(&folder).await.len(), 2);
+    let restored = content_of(&folder).await;
+    assert!(restored.len() == 3 && restored.contains_key(&(outbox_scope("a"), DOUBTED.into())));
 }
 
 #[tokio::test]

@@ -124,7 +124,10 @@ async fn is_whole_or_refused(files: &Files, expected: &Content, case: &str) -> b
         let is_told = |words| report.warnings.iter().any(|warning| warning.contains(words));
         let is_held = place.0.ends_with(DEAD_LETTERS) && value.starts_with(b"setpoint=");
         let is_older = place.0 == SESSIONS && value == b"open" && is_told("weaker guards");
-        assert!(is_older || is_held && is_told("held back"), "{case}: {place:?} is wrong");
+        assert!(
+            place.1 == DOUBTED || is_older || is_held && is_told("held back"),
+            "{case}: {place:?} is wrong"
+        );
     }
     true
 }
@@ -199,7 +202,11 @@ async fn a_torn_commit_that_was_never_acknowledged_is_no_damage() {
     let expected = content_of(before_last.in_folder().path()).await;
     assert!(!is_whole_or_refused(&torn, &expected, "torn").await);
     let unmarked = Files { mark: Vec::new(), ..torn };
-    assert!(refusal(unmarked.in_folder().path()).contains("damaged"));
+    let folder = unmarked.in_folder();
+    assert!(refusal(folder.path()).contains("damaged"));
+    let report = care::repair(folder.path(), ANY).unwrap();
+    assert_eq!((report.sessions.len(), report.waiting, report.dead_letters), (2, 0, 51));
+    assert!(report.warnings.iter().any(|own| own.contains("weaker guards")));
 }
 
 #[tokio::test]

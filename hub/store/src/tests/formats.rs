@@ -6,7 +6,7 @@ use redb::{Database, TableDefinition};
 
 use super::damage::{Content, QUEUE, content_of, refusal};
 use super::*;
-use crate::file::folder::NEW;
+use crate::file::folder::{NEW, SET_ASIDE};
 use crate::file::record::{FORMAT, META};
 
 /// Writes the tables as the first release did, and returns what they hold.
@@ -65,6 +65,32 @@ async fn damage_in_format_1_is_not_given_a_checksum() {
     assert!(report.waiting == 0 && (200..400).contains(&report.dead_letters), "{report:?}");
     let kept = content_of(folder.path()).await;
     assert!(kept.values().all(|value| expected.values().any(|own| own == value)));
+}
+
+#[tokio::test]
+async fn a_torn_commit_of_format_1_is_given_up_with_a_warning_unless_the_store_was_closed() {
+    let folder = tempfile::tempdir().unwrap();
+    let (expected, path) = (write_format_1(folder.path()), folder.path().join(FILE));
+    let database = Database::open(&path).unwrap();
+    let transaction = database.begin_write().unwrap();
+    let kept = TableDefinition::<(&str, &str), &str>::new("kept");
+    transaction.open_table(kept).unwrap().insert((SESSIONS, "a"), "the last").unwrap();
+    transaction.commit().unwrap();
+    let left_open = fs::read(&path).unwrap();
+    drop(database);
+    let damage = |mut bytes: Vec<u8>| {
+        let at = bytes.windows(8).position(|own| own == b"the last").unwrap();
+        bytes[at] = 0;
+        fs::write(&path, bytes).unwrap();
+    };
+    damage(fs::read(&path).unwrap());
+    assert!(refusal(folder.path()).contains("damaged"));
+
+    damage(left_open);
+    let report = care::check(folder.path(), &|_| true).unwrap();
+    assert!(report.waiting == 400 && report.warnings[0].ends_with("readOnly and allow: a"));
+    assert_eq!(content_of(folder.path()).await, expected);
+    assert_eq!(fs::read_dir(folder.path().join(SET_ASIDE)).unwrap().count(), 1);
 }
 
 #[tokio::test]
