@@ -113,7 +113,7 @@ impl Outbox {
         let (_, what) = action.words();
         let queue = if matches!(action, Action::Cancel) { &self.writes } else { &self.dead };
         let _alone = self.dead_letter_lock.lock().await;
-        self.doubts.load().await?;
+        self.recover().await?;
         // The end is fixed now, since a retried write may become a dead letter again meanwhile.
         let last = queue.last().await?.unwrap_or(0);
         let (after, through) = match which {
@@ -207,19 +207,33 @@ impl Outbox {
                 let entries = self.dead.read_range(after, through).await?;
                 let Some((last, _)) = entries.last() else { return Ok(()) };
                 after = *last;
-                let (mut letters, mut pushes) = (Vec::new(), Vec::new());
+                let (mut letters, mut renewed, mut newest) = (Vec::new(), Vec::new(), None);
                 for (number, entry) in &entries {
                     let letter = Record::decode(entry);
-                    letters.push((*number, letter.is_in_doubt_as_letter()));
-                    let renewed = is_retry.then(|| self.route.address(letter.renewed()));
-                    pushes.extend(renewed.map(|write| self.push(write.encode())));
+                    let is_in_doubt = self.doubts.letter_may_have_arrived(&letter);
+                    letters.push((*number, is_in_doubt));
+                    if is_retry {
+                        newest = newest.max((!is_in_doubt).then_some(letter.accepted));
+                        renewed.push(self.route.address(letter.renewed(is_in_doubt)).encode());
+                    }
                 }
+                let before = match newest {
+                    Some(newest) => Some(self.doubts.begin_retry(newest).await?),
+                    None => None,
+                };
+                let pushes: Vec<_> = renewed.into_iter().map(|write| self.push(write)).collect();
                 // A letter leaves only if it is in the queue, and then it must, or it is there twice.
                 let pushed = join_all(pushes).await;
                 let mut outcomes = pushed.iter();
                 letters.retain(|_| outcomes.next().is_none_or(Result::is_ok));
                 self.dead.remove(letters.iter().map(|(number, _)| *number).collect()).await?;
                 letters.iter().for_each(|(_, may_have_arrived)| handled.add(*may_have_arrived));
+                let is_known = |outcome: &Result<()>| {
+                    outcome.as_ref().err().is_none_or(|error| error.kind != ErrorKind::Unconfirmed)
+                };
+                if let Some(before) = before.filter(|_| pushed.iter().all(is_known)) {
+                    self.doubts.end_retry(before).await;
+                }
                 pushed.into_iter().collect::<Result<()>>()?;
             }
         };

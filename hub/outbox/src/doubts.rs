@@ -8,13 +8,17 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use spokewise_core::{Error, Result, Scope, Storage, Timestamp};
-use spokewise_store::Store;
-use tokio::sync::OnceCell;
+use spokewise_store::{DOUBTED, Store};
 use tokio::time::Instant;
 
+use crate::queue::Usage;
 use crate::record::Record;
 
 const KEY: &str = "sent";
+/// Dead letters that were accepted up to this time may have a copy among the waiting writes.
+const RETRYING: &str = "retrying";
+/// The route's layout when the first release last had the session.
+const LAYOUT: &str = "layout";
 const FORMAT: u32 = 1;
 const MAX_MARKS: usize = 1024;
 /// How long to do without marks after the store has refused them.
@@ -27,8 +31,6 @@ pub struct Marks {
     /// Each write that was accepted up to then may have been sent.
     through: Option<i64>,
     accepted: BTreeSet<i64>,
-    /// The route's layout when the writes of the first release were first seen.
-    layout: String,
 }
 
 /// What a run of the hub knows about a write that it has sent.
@@ -41,13 +43,16 @@ struct Tried {
 
 pub struct Doubts {
     storage: Arc<dyn Storage>,
-    loaded: OnceCell<()>,
     state: Mutex<State>,
 }
 
 struct State {
     /// What earlier runs have left.
     earlier: Marks,
+    /// What the keys of these names hold.
+    doubted: Option<i64>,
+    retrying: Option<i64>,
+    layout: String,
     tried: HashMap<u64, Tried>,
     /// With no marks on the disk, the next run doubts every write.
     on_disk: Option<Marks>,
@@ -56,6 +61,20 @@ struct State {
 
 fn nanos(time: Timestamp) -> i64 {
     time.unix_nanos().clamp(i64::MIN.into(), i64::MAX.into()) as i64
+}
+
+fn notes(store: &Store, session: &str) -> Arc<dyn Storage> {
+    store.scoped(Scope::Session(&format!("{session}/outbox")))
+}
+
+/// Notes the layout that the first release's writes were accepted under, which they do not name.
+/// Call it before the session's stored settings are replaced. Only the first call counts.
+pub async fn keep_released_layout(store: &Store, session: &str, layout: String) -> Result<()> {
+    let (notes, usage) = (notes(store, session), Usage::of(store, session));
+    if usage.bytes == 0 || notes.load().await?.iter().any(|(key, _)| key == LAYOUT) {
+        return Ok(());
+    }
+    notes.change(vec![(LAYOUT.to_owned(), Some(layout))]).await
 }
 
 impl Marks {
@@ -67,12 +86,20 @@ impl Marks {
 impl Doubts {
     pub fn new(store: &Store, session: &str, layout: &str) -> Self {
         let (accepted, layout) = (BTreeSet::new(), layout.to_owned());
-        let earlier = Marks { format: FORMAT, through: None, accepted, layout };
+        let earlier = Marks { format: FORMAT, through: None, accepted };
         let (tried, next_try) = (HashMap::new(), Instant::now());
         Self {
-            storage: store.scoped(Scope::Session(&format!("{session}/outbox"))),
-            loaded: OnceCell::new(),
-            state: State { earlier, tried, on_disk: None, next_try }.into(),
+            storage: notes(store, session),
+            state: State {
+                earlier,
+                doubted: None,
+                retrying: None,
+                layout,
+                tried,
+                on_disk: None,
+                next_try,
+            }
+            .into(),
         }
     }
 
@@ -82,28 +109,59 @@ impl Doubts {
     }
 
     pub async fn load(&self) -> Result<()> {
-        let load = || async {
-            let texts = self.storage.load().await?;
-            let text = texts.iter().find(|(key, _)| key == KEY);
-            let marks = text.and_then(|(_, text)| serde_json::from_str::<Marks>(text).ok());
-            if let Some(marks) = marks.filter(|marks| marks.format == FORMAT) {
-                let mut state = self.state.lock();
-                (state.earlier, state.on_disk) = (marks.clone(), Some(marks));
-            }
-            Ok(())
-        };
-        self.loaded.get_or_try_init(load).await.copied()
+        let texts = self.storage.load().await?;
+        let text = |name| texts.iter().find(|(key, _)| key == name).map(|(_, text)| text);
+        let time = |name| text(name).map(|text| text.parse().unwrap_or(i64::MAX));
+        let mut state = self.state.lock();
+        (state.doubted, state.retrying) = (time(DOUBTED), time(RETRYING));
+        if let Some(layout) = text(LAYOUT) {
+            state.layout.clone_from(layout);
+        }
+        let marks = text(KEY).and_then(|text| serde_json::from_str::<Marks>(text).ok());
+        if let Some(marks) = marks.filter(|marks| marks.format == FORMAT) {
+            (state.earlier, state.on_disk) = (marks.clone(), Some(marks));
+        }
+        Ok(())
     }
 
     pub fn first_layout(&self) -> String {
-        self.state.lock().earlier.layout.clone()
+        self.state.lock().layout.clone()
     }
 
     pub fn may_have_arrived(&self, number: u64, record: &Record) -> bool {
         let state = self.state.lock();
         record.may_have_arrived != Some(false)
+            || Some(nanos(record.accepted)) <= state.doubted
             || state.earlier.covers(nanos(record.accepted))
             || state.tried.get(&number).is_some_and(|own| own.is_under_way || own.is_in_doubt)
+    }
+
+    /// A letter with no reason was moved there by a repair, which cannot know what was sent.
+    pub fn letter_may_have_arrived(&self, letter: &Record) -> bool {
+        let state = self.state.lock();
+        letter.failure.is_none()
+            || letter.may_have_arrived != Some(false)
+            || Some(nanos(letter.accepted)) <= state.doubted.max(state.retrying)
+    }
+
+    /// Doubts the letters up to this time, since a crash could leave one behind while its copy is
+    /// sent. Returns what to give to `end_retry` once none is left behind.
+    pub async fn begin_retry(&self, newest: Timestamp) -> Result<Option<i64>> {
+        let before = self.state.lock().retrying;
+        let through = before.max(Some(nanos(newest)));
+        self.store_retrying(through).await?;
+        self.state.lock().retrying = through;
+        Ok(before)
+    }
+
+    pub async fn end_retry(&self, before: Option<i64>) {
+        self.state.lock().retrying = before;
+        // A doubt that stays on the disk is only needless.
+        let _ = self.store_retrying(before).await;
+    }
+
+    async fn store_retrying(&self, through: Option<i64>) -> Result<()> {
+        self.storage.change(vec![(RETRYING.to_owned(), through.map(|time| time.to_string()))]).await
     }
 
     pub fn last_failure(&self, number: u64) -> Option<Error> {

@@ -79,7 +79,7 @@ impl Outbox {
         self.page(&self.dead, after, |_, record| {
             let held = "it was held back when the store was repaired or restored";
             let failure = record.failure.clone().unwrap_or(ErrorKind::Conflict.because(held));
-            (record.is_in_doubt_as_letter(), Some(failure))
+            (self.doubts.letter_may_have_arrived(record), Some(failure))
         })
         .await
     }
@@ -90,7 +90,7 @@ impl Outbox {
         after: u64,
         fate: impl Fn(u64, &Record) -> Fate,
     ) -> Result<LetterPage> {
-        self.doubts.load().await?;
+        self.recover().await?;
         let entries = queue.read(after, PAGE_SIZE).await?;
         let shown = |(number, entry): &(u64, _)| {
             let record = Record::decode(entry);

@@ -7,6 +7,7 @@
 //! | `schedule` | Which write must wait for which |
 //! | `route` | Whether a write still goes where it was meant to |
 //! | `doubts` | Whether a write may have arrived |
+//! | `recovery` | What an earlier run has left |
 //! | `letters`, `actions` | What an operator sees and does |
 //! | `spool` | Changes that wait to be published |
 
@@ -20,6 +21,7 @@ mod letters;
 mod metrics;
 mod queue;
 mod record;
+mod recovery;
 mod route;
 mod schedule;
 mod senml_times;
@@ -35,6 +37,7 @@ use std::time::Duration;
 
 pub use actions::{Action, DeadLetterAction, Handled, Selection};
 use doubts::Doubts;
+pub use doubts::keep_released_layout;
 pub use letters::LetterPage;
 use parking_lot::Mutex;
 use queue::Queue;
@@ -46,7 +49,7 @@ use spokewise_core::{Error, ErrorKind, Path, Provider, Result, State, Turnstile}
 use spokewise_store::{Lease, Store};
 pub use spool::{discard_changes, visit_changes};
 use tokio::runtime::Handle;
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::sync::{Notify, OnceCell, mpsc, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -67,6 +70,7 @@ pub struct Outbox {
     pushes: Mutex<intake::Pushes>,
     schedule: Mutex<Schedule>,
     doubts: Doubts,
+    recovered: OnceCell<()>,
     is_sealed: AtomicBool,
     is_falling_behind: AtomicBool,
     /// It fires whenever `writes` or `schedule` has changed.
@@ -111,6 +115,7 @@ impl Outbox {
         Arc::new(Self {
             spool: Arc::new(spool::DiskSpool::new(publish, settings.max_size, lease.clone())),
             doubts: Doubts::new(store, session, &route.layout),
+            recovered: OnceCell::new(),
             provider,
             route,
             rules,

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 use spokewise_core::{
     Accept, Error, MediaType, Opaque, Operation, Path, Payload, Query, Request, Timestamp, Value,
 };
@@ -108,14 +109,14 @@ impl Record {
         !self.write.operation.changes_something()
     }
 
-    /// A dead letter with no reason was moved there by a repair, which cannot know what was sent.
-    pub fn is_in_doubt_as_letter(&self) -> bool {
-        self.failure.is_none() || self.may_have_arrived != Some(false)
+    /// A digest that a waiting write shares with the dead letter that is made of it.
+    pub fn identity(&self) -> [u8; 32] {
+        Sha256::digest(codec::encode(&(self.accepted, &self.destination, &self.write))).into()
     }
 
     /// The dead letter as a write that has just come.
-    pub fn renewed(self) -> Self {
-        let may_have_arrived = Some(self.is_in_doubt_as_letter());
+    pub fn renewed(self, may_have_arrived: bool) -> Self {
+        let may_have_arrived = Some(may_have_arrived);
         let accepted = Timestamp::now();
         Self { accepted, failure: None, may_have_arrived, not_before: None, ..self }
     }

@@ -46,7 +46,7 @@ impl Route {
     }
 
     /// Whether the write could now go somewhere that it was not accepted for. A record of the first
-    /// release says less, and is judged by the `layout` under which it was first seen.
+    /// release says less, and is judged by the `layout` that the session had at the upgrade.
     pub(crate) fn redirects(&self, record: &Record, request: &Request, layout: &str) -> bool {
         let Some(Addressee { devices: meant, .. }) = &record.meant_for else {
             return !self.format_1.contains(&record.destination) || self.layout != layout;

@@ -32,6 +32,11 @@ impl Sessions {
             holds
         };
         let stored: BTreeMap<_, _> = Record::load_all(&self.store)?.into_iter().collect();
+        // Only the first release stored sessions with no revision.
+        for (id, record) in stored.iter().filter(|(_, record)| record.revision == 0) {
+            let layout = self.spokes.layout(&record.spec);
+            spokewise_outbox::keep_released_layout(&self.store, id, layout).await?;
+        }
         let mut records = BTreeMap::new();
         for (id, mut spec) in wanted {
             if spec.outbox.is_none() {

@@ -46,14 +46,19 @@ impl Spokes {
         let devices = spec.providers().zip(providers);
         let devices =
             devices.map(|(side, provider)| Device { identity: self.device_name(side), provider });
-        let fallbacks: Vec<_> = spec.fallbacks.iter().map(|side| self.device_name(side)).collect();
         Route {
             label: label.chars().take(MAX_LABEL_LENGTH).collect(),
             name: self.route_name(spec),
             devices: devices.collect(),
             format_1: self.released_destinations(spec),
-            layout: digest(json!([identity.addressing, fallbacks])),
+            layout: self.layout(spec),
         }
+    }
+
+    /// What decides where a write goes, and is not in the first release's digest.
+    pub(crate) fn layout(&self, spec: &Spec) -> String {
+        let fallbacks: Vec<_> = spec.fallbacks.iter().map(|side| self.device_name(side)).collect();
+        digest(json!([self.connectors.identity(&spec.provider).addressing, fallbacks]))
     }
 
     /// Stored writes hold this, so its formula must not change.

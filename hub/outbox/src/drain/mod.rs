@@ -42,12 +42,14 @@ struct Drain<'a> {
     /// These are to become dead letters, for these reasons.
     dying: BTreeMap<u64, Error>,
     bury_at: Instant,
+    /// How many of them one commit takes. A full disk has room only for a few at a time.
+    burial_size: usize,
     /// These are to leave the disk.
     leaving: Vec<u64>,
 }
 
 pub async fn run(outbox: &Arc<Outbox>, inbox: mpsc::Receiver<Cancellation>) {
-    if retry_store(outbox, || outbox.doubts.load()).await.is_none() {
+    if retry_store(outbox, || outbox.recover()).await.is_none() {
         return;
     }
     let mut drain = Drain {
@@ -62,6 +64,7 @@ pub async fn run(outbox: &Arc<Outbox>, inbox: mpsc::Receiver<Cancellation>) {
         pace: Pace::new(),
         dying: BTreeMap::new(),
         bury_at: Instant::now(),
+        burial_size: BATCH_SIZE,
         leaving: Vec::new(),
     };
     drain.rounds(inbox).await;

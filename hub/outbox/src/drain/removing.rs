@@ -68,7 +68,7 @@ impl Drain<'_> {
             return Some(());
         }
         let (outbox, mut letters, mut bytes) = (self.outbox, Vec::new(), 0);
-        let numbers: Vec<_> = self.dying.keys().take(BATCH_SIZE).copied().collect();
+        let numbers: Vec<_> = self.dying.keys().take(self.burial_size).copied().collect();
         for number in numbers {
             let Some(record) = self.load(number).await? else {
                 self.leave_dead(number);
@@ -85,7 +85,7 @@ impl Drain<'_> {
         outbox.lease.holds().then_some(())?;
         let (numbers, pushes): (Vec<_>, Vec<_>) =
             letters.into_iter().map(|(number, entry)| (number, outbox.dead.push(entry))).unzip();
-        let (mut reasons, mut failure) = (Vec::new(), None);
+        let (mut reasons, mut failure, tried) = (Vec::new(), None, numbers.len());
         for (number, outcome) in numbers.into_iter().zip(join_all(pushes).await) {
             match outcome {
                 Ok(()) => reasons.extend(self.leave_dead(number)),
@@ -99,7 +99,12 @@ impl Drain<'_> {
         }
         if let Some(error) = failure {
             tracing::warn!(queue, %error, "dead letters cannot be stored yet");
-            self.bury_at = Instant::now() + BURIAL_RETRY;
+            self.burial_size = (tried / 2).max(1);
+            if tried == 1 {
+                self.bury_at = Instant::now() + BURIAL_RETRY;
+            }
+        } else if outbox.dead.store_trouble().is_none() {
+            self.burial_size = BATCH_SIZE.min(2 * self.burial_size);
         }
         Some(())
     }

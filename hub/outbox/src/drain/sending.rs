@@ -1,5 +1,6 @@
 //! Chooses the writes to send, and acts on how their attempts end.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use spokewise_core::{ErrorKind, State, Timestamp};
@@ -17,6 +18,8 @@ const MIN_PAUSE: Duration = Duration::from_millis(100);
 const MAX_PAUSE: Duration = Duration::from_secs(3);
 const MIN_WINDOW: usize = 32;
 const MAX_WINDOW: usize = 256;
+/// With the attempts that have gone silent, which take no place in the window.
+const MAX_UNDER_WAY: usize = 2 * MAX_WINDOW;
 /// Writes that have failed get only a part of the window, so that they cannot hold up the others.
 const MAX_RETRIES: usize = MIN_WINDOW / 2;
 const MAX_PROBE_INTERVAL: Duration = Duration::from_secs(60);
@@ -28,6 +31,9 @@ pub struct Job {
     unconfirmed: usize,
     paused_until: Option<Instant>,
     is_retry: bool,
+    /// When its last attempt began, and whether that was slow to fail.
+    began: Instant,
+    was_slow: bool,
     task: Option<AbortHandle>,
 }
 
@@ -35,6 +41,10 @@ pub struct Job {
 pub struct Pace {
     /// How many writes may be under way. It grows while they are answered quickly.
     window: usize,
+    /// These were under way while nothing was answered for long, so their device may be away.
+    silent: HashSet<u64>,
+    /// When a write was last sent or delivered.
+    quiet_since: Instant,
     retries: usize,
     retry_at: Instant,
     /// A provider that is down gets a write now and then, in case only that shows its return.
@@ -46,7 +56,19 @@ impl Pace {
     pub fn new() -> Self {
         let now = Instant::now();
         let (probe_at, probe_interval) = (now + MAX_PAUSE, MAX_PAUSE);
-        Self { window: MIN_WINDOW, retries: 0, retry_at: now, probe_at, probe_interval }
+        Self {
+            window: MIN_WINDOW,
+            silent: HashSet::new(),
+            quiet_since: now,
+            retries: 0,
+            retry_at: now,
+            probe_at,
+            probe_interval,
+        }
+    }
+
+    fn limit(&self) -> usize {
+        MAX_UNDER_WAY.min(self.window + self.silent.len())
     }
 
     fn put_off_probe(&mut self, interval: Duration) {
@@ -56,6 +78,22 @@ impl Pace {
 }
 
 impl Drain<'_> {
+    /// An answer that takes this long is slow.
+    fn patience(&self) -> Duration {
+        self.outbox.deadline / 8
+    }
+
+    /// Frees a window that a silent device has filled. One that is only slow gets no more writes.
+    fn pass_over_silent(&mut self) {
+        if self.attempts.len() >= self.pace.limit()
+            && self.pace.quiet_since.elapsed() >= self.patience()
+        {
+            let under_way = self.jobs.iter().filter(|(_, job)| job.task.is_some());
+            self.pace.silent = under_way.map(|(number, _)| *number).collect();
+            self.pace.quiet_since = Instant::now();
+        }
+    }
+
     fn next_retry(&self) -> Option<Instant> {
         let first = self.paused.first().filter(|_| self.pace.retries < MAX_RETRIES);
         first.map(|(due, _)| self.pace.retry_at.max(*due))
@@ -63,14 +101,17 @@ impl Drain<'_> {
 
     pub(super) fn next_sending(&self) -> Option<Instant> {
         let ready = self.outbox.schedule.lock().has_ready().then(Instant::now);
-        ready.or(self.next_retry()).filter(|_| self.attempts.len() < self.pace.window)
+        let due = ready.or(self.next_retry()).filter(|_| self.attempts.len() < MAX_UNDER_WAY)?;
+        let is_full = self.attempts.len() >= self.pace.limit();
+        Some(if is_full { due.max(self.pace.quiet_since + self.patience()) } else { due })
     }
 
     /// Returns the writes to send after the next commit.
     pub(super) async fn pick(&mut self) -> Option<Vec<(u64, Record)>> {
         let (outbox, mut starting) = (self.outbox, Vec::new());
+        self.pass_over_silent();
         for _ in 0..BATCH_SIZE {
-            if self.attempts.len() + starting.len() >= self.pace.window {
+            if self.attempts.len() + starting.len() >= self.pace.limit() {
                 break;
             }
             let now = Instant::now();
@@ -97,6 +138,8 @@ impl Drain<'_> {
                 unconfirmed: 0,
                 paused_until: None,
                 is_retry: false,
+                began: now,
+                was_slow: false,
                 task: None,
             });
             let is_probe = self.state != State::Connected;
@@ -120,7 +163,9 @@ impl Drain<'_> {
             let outbox = self.outbox.clone();
             outbox.doubts.note_sending(number, &record);
             let task = self.attempts.spawn(async move { (number, outbox.attempt(record).await) });
-            self.jobs.entry(number).and_modify(|job| job.task = Some(task));
+            let now = Instant::now();
+            self.jobs.entry(number).and_modify(|job| (job.task, job.began) = (Some(task), now));
+            self.pace.quiet_since = now;
         }
     }
 
@@ -134,16 +179,19 @@ impl Drain<'_> {
         });
         // A write that was cancelled has no job any more.
         let Ok((number, attempt)) = ended else { return };
+        let patience = self.patience();
         let Some(job) = self.jobs.get_mut(&number) else { return };
         let was_retry = std::mem::take(&mut job.is_retry);
-        job.task = None;
+        (job.task, job.was_slow) = (None, job.began.elapsed() >= patience);
+        self.pace.silent.remove(&number);
         self.pace.retries -= usize::from(was_retry);
         let (error, may_have_arrived, places) = match attempt {
             Attempt::Failed { error, may_have_arrived, places } => {
                 (error, may_have_arrived, places)
             }
             Attempt::Delivered { took } => {
-                let step = if took < self.outbox.deadline / 8 { 1 } else { -1 };
+                self.pace.quiet_since = Instant::now();
+                let step = if took < patience { 1 } else { -1 };
                 self.pace.window =
                     self.pace.window.saturating_add_signed(step).clamp(MIN_WINDOW, MAX_WINDOW);
                 self.finish(number);
@@ -183,8 +231,13 @@ impl Drain<'_> {
         }
         self.scan_at = self.scan_at.map(|_| Instant::now());
         self.jobs.values_mut().for_each(|job| (job.unconfirmed, job.paused_until) = (0, None));
-        let mut schedule = self.outbox.schedule.lock();
-        std::mem::take(&mut self.paused).into_iter().for_each(|(_, own)| schedule.put_back(own));
+        for (_, number) in std::mem::take(&mut self.paused) {
+            // Those that were slow to fail stay retries, or they would fill the window again.
+            match self.jobs.get(&number).is_some_and(|job| job.was_slow) {
+                true => self.pause(number, Instant::now()),
+                false => self.outbox.schedule.lock().put_back(number),
+            }
+        }
     }
 
     /// Gives the write up, and lets its followers go on.
@@ -192,6 +245,7 @@ impl Drain<'_> {
         self.outbox.schedule.lock().finish(number);
         let Some(job) = self.jobs.remove(&number) else { return };
         self.pace.retries -= usize::from(job.is_retry);
+        self.pace.silent.remove(&number);
         job.task.iter().for_each(AbortHandle::abort);
         if let Some(until) = job.paused_until {
             self.paused.remove(&(until, number));

@@ -73,3 +73,15 @@ fn a_pack_with_absolute_times_is_stored_as_it_came() {
     let pack = r#"[ {"bt": 1700000000, "n": "a", "v": 1} ]"#;
     assert_eq!(stored_body(pack), pack);
 }
+
+#[test]
+fn an_lwm2m_pack_gets_a_base_time_only_if_its_times_are_relative() {
+    let untimed = r#"{"e": [{"n":"1","v":1}]}"#;
+    let absolute = r#"{"e":[{"n":"1","v":1,"t":0.000000000},{"n":"2","v":2,"t":5.000000000}],"bt":1772351995.000000000}"#;
+    let relative = r#"{"e":[{"n":"1","v":1,"t":-5},{"n":"2","v":2}]}"#;
+    for (pack, expected) in [(relative, absolute), (untimed, untimed)] {
+        let request = |pack| post("/", "application/vnd.oma.lwm2m+json", pack);
+        let stored = Record::new(request(pack), accepted()).request();
+        assert_eq!(format!("{:?}", stored.payload), format!("{:?}", request(expected).payload));
+    }
+}

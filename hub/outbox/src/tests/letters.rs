@@ -1,7 +1,7 @@
 //! What an operator sees of an outbox, and does with it.
 
 use spokewise_core::async_trait;
-use spokewise_store::{Backend, Edit, Size};
+use spokewise_store::{Backend, DOUBTED, Edit, Size, outbox_scope};
 
 use super::*;
 
@@ -154,6 +154,9 @@ async fn a_write_of_the_first_release_is_sent_unless_the_layout_has_changed_sinc
         rig.outbox.push(released.encode()).await.unwrap();
         assert_eq!(doubts(&rig.waiting().await), [true]);
         rig.outbox.stop().await;
+        for layout in ["", layout] {
+            keep_released_layout(&rig.store, "one", layout.to_owned()).await.unwrap();
+        }
         let (format_1, layout) = (vec!["plc".to_owned()], layout.to_owned());
         let options = Options {
             session: "one",
@@ -169,12 +172,87 @@ async fn a_write_of_the_first_release_is_sent_unless_the_layout_has_changed_sinc
     }
 }
 
-/// A disk that takes only removals.
-struct Full(Arc<Memory>);
+#[tokio::test(start_paused = true)]
+async fn all_that_was_accepted_before_a_restore_may_have_arrived() {
+    let rig = Rig::new();
+    rig.store_writes([1]).await;
+    let rig = rig.restart("another").await;
+    rig.store_writes([2]).await;
+    settle().await;
+    let now = Some(Timestamp::now().unix_nanos().to_string());
+    rig.store.change(Edit::Set(outbox_scope("one"), vec![(DOUBTED.into(), now)])).await.unwrap();
+    let rig = rig.restart("another").await;
+    rig.store_writes([3]).await;
+    assert_eq!(doubts(&rig.waiting().await), [true, false]);
+    assert_eq!(doubts(&rig.dead_letters(0).await), [true]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_a_crash_has_left_in_both_queues_is_only_a_dead_letter() {
+    let rig = Rig::new();
+    rig.store_writes([1, 1]).await;
+    let (_, entry) = rig.outbox.writes.read(0, 1).await.unwrap().remove(0);
+    let letter = Record::decode(&entry).into_dead_letter(&Error::invalid("refused"), false);
+    rig.outbox.dead.push(letter.encode()).await.unwrap();
+    let rig = rig.crash().await;
+    rig.reconnect().await;
+    assert_eq!((rig.written(), rig.counts()), (vec![1.into()], (0, 1)));
+}
+
+/// Starts another outbox on the rig's disk, which refuses these commits.
+async fn on_faulty_disk(rig: &Rig, refuses: fn(&[Edit]) -> bool, route: Route) -> Arc<Outbox> {
+    rig.outbox.stop().await;
+    let options = Options {
+        session: "one",
+        route,
+        rules: None,
+        settings: OutboxSettings::default(),
+        deadline: DEADLINE,
+        lease: Lease::new(Arc::new(rig.lease.clone())),
+    };
+    let store = Store::on(Arc::new(Faulty(rig.disk.clone(), refuses)));
+    let outbox = Outbox::new(rig.device.provider(), &store, options);
+    outbox.start();
+    outbox
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_letter_that_stays_behind_in_a_retry_may_have_arrived() {
+    let rig = Rig::new();
+    rig.store_writes([1, 2]).await;
+    let rig = rig.restart("another").await;
+    settle().await;
+    let rig = rig.restart("plc").await;
+    assert_eq!(rig.handle(RETRY, Selection::One(2)).await, Ok((1, 0)));
+    let rig = rig.restart("plc").await;
+    assert_eq!(doubts(&rig.dead_letters(0).await), [false]);
+    let removes = |edits: &[Edit]| edits.iter().any(|edit| matches!(edit, Edit::Remove(..)));
+    let outbox = on_faulty_disk(&rig, removes, Route::default()).await;
+    outbox.handle(RETRY, Selection::All).await.unwrap_err();
+    let rig = rig.crash().await;
+    assert_eq!((doubts(&rig.dead_letters(0).await), rig.counts()), (vec![true], (2, 1)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn dead_letters_are_made_a_few_at_a_time_if_the_disk_has_no_room_for_all() {
+    let rig = Rig::new();
+    rig.store_writes(1..=100).await;
+    let device = Device { identity: "another".into(), provider: rig.device.provider() };
+    let route = Route { devices: vec![device], ..Route::default() };
+    on_faulty_disk(&rig, |edits| edits.len() > 5, route).await;
+    pass(A_WHILE).await;
+    assert_eq!(rig.counts(), (0, 100));
+}
+
+/// A disk that refuses these commits.
+struct Faulty(Arc<Memory>, fn(&[Edit]) -> bool);
 
 #[async_trait]
-impl Backend for Full {
+impl Backend for Faulty {
     async fn commit(self: Arc<Self>, edits: Vec<Edit>) -> Result<()> {
+        if self.1(&edits) {
+            return Err(ErrorKind::Internal.because("the disk is full"));
+        }
         self.0.clone().commit(edits).await
     }
 
@@ -200,12 +278,18 @@ impl Backend for Full {
     }
 
     fn check(&self, edit: &Edit) -> Result<()> {
-        let adds = match edit {
-            Edit::Set(_, texts) => texts.iter().any(|(_, text)| text.is_some()),
-            edit => matches!(edit, Edit::Push(..)),
-        };
-        if adds { Err(ErrorKind::Internal.because("the disk is full")) } else { Ok(()) }
+        match self.1(std::slice::from_ref(edit)) {
+            true => Err(ErrorKind::Internal.because("the disk is full")),
+            false => Ok(()),
+        }
     }
+}
+
+fn adds(edits: &[Edit]) -> bool {
+    edits.iter().any(|edit| match edit {
+        Edit::Set(_, texts) => texts.iter().any(|(_, text)| text.is_some()),
+        edit => matches!(edit, Edit::Push(..)),
+    })
 }
 
 #[tokio::test(start_paused = true)]
@@ -219,20 +303,10 @@ async fn a_full_disk_drains_past_an_expired_write_and_doubts_what_it_could_not_m
         record.may_have_arrived = Some(false);
         rig.outbox.writes.push(record.encode()).await.unwrap();
     }
-    let (lease, store) = (CancellationToken::new(), Store::on(Arc::new(Full(rig.disk.clone()))));
-    let options = Options {
-        session: "one",
-        route: Route::default(),
-        rules: None,
-        settings: OutboxSettings::default(),
-        deadline: DEADLINE,
-        lease: Lease::new(Arc::new(lease.clone())),
-    };
-    Outbox::new(rig.device.provider(), &store, options).start();
+    on_faulty_disk(&rig, adds, Route::default()).await;
     rig.reconnect().await;
     assert_eq!((rig.written(), rig.counts()), (vec![2.into()], (1, 0)));
-    lease.cancel();
-    let rig = rig.restart("plc").await;
+    let rig = rig.crash().await;
     settle().await;
     assert_eq!((doubts(&rig.dead_letters(0).await), rig.counts()), (vec![true], (0, 1)));
 }

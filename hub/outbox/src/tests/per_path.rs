@@ -87,6 +87,38 @@ async fn a_dead_device_holds_back_only_its_own_writes_however_many_they_are() {
     assert_eq!(written_to(&rig, "/dead/x"), (1..=1500).map(Value::from).collect::<Vec<_>>());
 }
 
+/// A gateway whose device `/dead` never answers.
+struct Silent;
+
+impl Layer for Silent {
+    fn call<'a>(&'a self, inner: &'a dyn Provider, request: Request) -> Answer<'a, Response> {
+        match request.path.starts_with(&path("/dead")) {
+            true => Box::pin(std::future::pending()),
+            false => Box::pin(inner.call(request)),
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_device_does_not_keep_the_window_even_when_the_health_changes() {
+    let device = Scripted::new([("/a", 0)]);
+    let provider = device.provider().behind(Arc::new(Silent));
+    let rig = Rig::on(provider, device, Arc::default(), "plc", PER_PATH);
+    rig.device.go_down();
+    for at in (0..200).map(|number| format!("/dead/{number}")) {
+        rig.device.set(&at, 0);
+        assert_eq!(rig.deliver(write(&at, 1)).await, Ok(Outcome::Accepted));
+    }
+    for (value, wait) in [(1, DEADLINE), (2, Duration::from_millis(100))] {
+        rig.store_writes([value]).await;
+        settle().await;
+        rig.device.come_up();
+        pass(wait).await;
+        assert_eq!(rig.written().last(), Some(&value.into()));
+        pass(A_WHILE).await;
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn another_spelling_a_pack_and_all_that_follows_them_wait_their_turn() {
     let (rig, gateway) = behind_gateway();

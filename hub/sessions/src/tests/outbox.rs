@@ -61,6 +61,34 @@ async fn a_write_is_still_sent_if_it_goes_where_it_was_meant_to() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_write_of_the_first_release_is_held_if_the_file_changes_its_route_with_the_upgrade() {
+    let spare = json!([{"protocol": "test", "url": "test://spare"}]);
+    for (fallbacks, sent) in [(json!([]), 1), (spare, 0)] {
+        let (site, released) = (Site::default(), spec(json!({"outbox": {}})));
+        let store = Store::on(site.disk.clone());
+        let entry = spokewise_store::codec::encode(&json!({
+            "accepted": spokewise_core::Timestamp::now().to_string(),
+            "destination": site.spokes().destination(&released),
+            "request": {
+                "operation": "Update", "path": ["speed"], "query": [], "accept": [],
+                "payload": {"Value": {"String": "5"}}, "token": null, "redelivered": false,
+                "max_age": null, "unless_tag": null, "if_tag": null, "spelling": null,
+                "as_declared": false, "hops": 0,
+            },
+            "fate": null,
+        }));
+        let push = spokewise_store::Edit::Push("session/one/writes".into(), entry.into());
+        store.change(push).await.unwrap();
+        Record { revision: 0, ..Record::new(released, true) }.save(&store, "one").await.unwrap();
+        let edited = spec(json!({"outbox": {}, "fallbacks": fallbacks}));
+        let _hub = site.try_start(vec![edited]).await.unwrap();
+        pass(Duration::from_secs(5)).await;
+        let dead = spokewise_outbox::Usage::of(&store, "one").dead_letters;
+        assert_eq!((writes(&site), dead), (sent, 1 - sent as u64));
+    }
+}
+
 /// The digest is SHA-256 of `["test","/",{"url":"test://plc"},{}]`.
 #[test]
 fn the_names_in_stored_writes_stay_the_same() {
