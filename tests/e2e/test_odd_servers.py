@@ -58,16 +58,17 @@ def test_an_object_is_watched_without_subscriptions_or_with_wrong_numbers(rest, 
             assert changes.next()["value"] == value
 
 
-@pytest.mark.parametrize("deadband", ["15", "10%25"])
-def test_the_hub_applies_a_deadband_where_the_server_cannot(rest, plant, deadband):
+def test_the_hub_applies_a_deadband_where_the_server_cannot(rest, plant):
     plant.ask("add_oddities")
     plant.quirks(lacks=["CreateSubscription"])
-    with rest.watch(f"/2/Level/13?deadband={deadband}") as changes:
-        assert changes.next()["value"] == 0
-        plant.ask("put", "Level", [10.0])
-        time.sleep(1)
-        plant.ask("put", "Level", [25.0])
-        assert changes.next()["value"] == 25
+    for deadband in ("15", "10%25"):
+        plant.ask("put", "Level", [0.0])
+        with rest.watch(f"/2/Level/13?deadband={deadband}") as changes:
+            changes.until(lambda change: change["value"] == 0)
+            plant.ask("put", "Level", [10.0])
+            time.sleep(1)
+            plant.ask("put", "Level", [25.0])
+            assert changes.next()["value"] == 25
 
 
 def test_slow_set_up_holds_up_neither_the_first_values_nor_the_session(hub):

@@ -141,6 +141,17 @@ impl Outbox {
         })
     }
 
+    /// Stores what a new outbox would otherwise store as it starts, so that a session is wholly on
+    /// the disk when its creation is answered. Call it before [`Self::start`].
+    pub async fn prepare(&self) {
+        if self.writes.size().count == 0
+            && let Some(marks) = self.doubts.wanted(&[], true)
+        {
+            // The delivery tries again.
+            let _ = self.doubts.store(marks).await;
+        }
+    }
+
     /// Starts to deliver. Any outbox that this one replaces must have stopped.
     pub fn start(self: &Arc<Self>) {
         let Some(inbox) = self.inbox.lock().take() else { return };

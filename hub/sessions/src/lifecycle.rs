@@ -105,6 +105,9 @@ impl Sessions {
         };
         match (&stored, &old) {
             (Ok(session), _) => {
+                if let Some(outbox) = session.outbox().filter(|_| old.is_none()) {
+                    outbox.prepare().await;
+                }
                 self.dormant.lock().remove(&id);
                 self.install(session);
                 let loss =

@@ -41,7 +41,7 @@ pub fn outcome_code(outcome: Outcome) -> u8 {
 pub fn error_code(kind: ErrorKind) -> u8 {
     match kind {
         ErrorKind::Invalid => BAD_REQUEST,
-        ErrorKind::Unauthenticated => UNAUTHORIZED,
+        ErrorKind::Unauthenticated => code(4, 1),
         ErrorKind::Denied => code(4, 3),
         ErrorKind::NotFound => code(4, 4),
         ErrorKind::Unsupported => code(4, 5),
