@@ -70,7 +70,10 @@ pub(crate) fn encode_in_place(
     let is_link = held("vlo").or(held("ov")).is_some();
     if matches!(value, Value::ByteString(_)) {
         let base = || so_far?.iter().rev().find_map(|item| item.field("bct"));
-        fields.extend(held("ct").or_else(base).map(|format| ("ct".into(), format.clone())));
+        // A content format is a name or a number. Anything else would spoil the record.
+        let is_format = |format: &&Value| !matches!(format, Value::Array(_) | Value::Struct(_));
+        let format = held("ct").or_else(base).filter(is_format);
+        fields.extend(format.map(|format| ("ct".into(), format.clone())));
     }
     for (label, _) in &mut fields {
         let name = if is_link && label == "vs" { "vlo" } else { &**label };

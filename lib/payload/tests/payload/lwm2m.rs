@@ -48,6 +48,13 @@ fn json_has_texts_booleans_and_links() {
 }
 
 #[test]
+fn a_content_format_that_is_a_document_is_not_written_back() {
+    let pack = br#"{"e":[{"n":"0","vd":"AQ","ct":{"u":1,"1":2}}]}"#;
+    let data = written(pack, JSON, "0", Value::ByteString("\x02".into())).unwrap();
+    assert_eq!(data, br#"{"e":[{"n":"0","vd":"Ag"}]}"#);
+}
+
+#[test]
 fn tlv_is_bytes_until_a_type_is_declared() {
     let whole = read(DEVICE, TLV);
     let names: Vec<_> = fields::members(&whole).into_iter().map(|(name, _)| name).collect();
