@@ -11,7 +11,7 @@ from contextlib import ExitStack
 import pytest
 
 from harness.hub import BINARY, Client, Hub, environment
-from harness.process import Process, eventually, free_port
+from harness.process import eventually, free_port
 
 
 def session(name, provider, **rules):
@@ -114,15 +114,3 @@ def test_watchers_never_lock_out_the_operator_or_another_session(tmp_path, web, 
         assert other.read("/temp") == 21.5
         greedy.end()
         assert hub.metric("spokewise_watchers") == 0
-
-
-def test_streams_over_http_2_count_towards_their_consumers_share(tmp_path, web, pki):
-    identity = {"TLS_CERTIFICATE": pki.server.pem, "TLS_KEY": pki.server.key_file}
-    with Hub(
-        tmp_path, prefix=["prlimit", "--nofile=128:128"], tls=pki.authority.trusted_by(), **identity
-    ) as hub:
-        urls = [f"{hub.session(web).url}/temp"] * 40
-        curl = ["stdbuf", "-o0", "curl", "-ksN", "--http2", "--parallel", "-H", "Accept: text/event-stream"]
-        with Process([*curl, "-w", "\\n%{http_version} %{http_code}\\n", *urls]) as watchers:
-            while (line := watchers.line()) != "2 429":
-                assert not line.startswith("1.1 ")

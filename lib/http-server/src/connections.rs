@@ -10,8 +10,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, LazyLock};
 
-use actix_web::HttpRequest;
-use actix_web::dev::Extensions;
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use spokewise_core::{ErrorKind, Result};
@@ -63,8 +61,7 @@ pub struct Connections {
 pub struct Connection {
     /// Cancelling it closes the connection.
     pub closing: CancellationToken,
-    /// Over HTTP/2 there can be several.
-    requests: AtomicUsize,
+    is_busy: AtomicBool,
 }
 
 /// A connection's place in the list, until this is dropped.
@@ -103,7 +100,7 @@ impl Connections {
     }
 
     pub fn register(&'static self, closing: CancellationToken) -> Registration {
-        let connection = Arc::new(Connection { closing, requests: AtomicUsize::new(0) });
+        let connection = Arc::new(Connection { closing, is_busy: AtomicBool::new(false) });
         let open = self.open.lock().len();
         if open >= self.max_open.min(MAX_IDLE + self.busy.load(Relaxed)) {
             self.close_oldest_idle();
@@ -123,7 +120,7 @@ impl Connections {
 
     fn close_oldest_idle(&self) {
         let mut open = self.open.lock();
-        let mut idle = open.extract_if(.., |_, connection| connection.requests.load(Relaxed) == 0);
+        let mut idle = open.extract_if(.., |_, connection| !connection.is_busy.load(Relaxed));
         if let Some((_, oldest)) = idle.next() {
             oldest.closing.cancel();
         }
@@ -146,14 +143,11 @@ impl Connections {
     }
 
     /// Marks the connection whose request is being served. Outside a listener there is none.
-    pub fn occupy(request: &HttpRequest, consumer: impl Hash) -> Result<Option<Busy>> {
-        let connection = CURRENT.try_with(Arc::clone).ok().or_else(|| request.conn_data().cloned());
-        connection.map(|connection| Self::get().admit(connection, consumer)).transpose()
-    }
-
-    /// HTTP/2 serves each request in a task of its own, which must find its connection too.
-    pub fn store_current(data: &mut Extensions) {
-        let _ = CURRENT.try_with(|connection| data.insert(connection.clone()));
+    pub fn occupy(consumer: impl Hash) -> Result<Option<Busy>> {
+        CURRENT
+            .try_with(|connection| Self::get().admit(connection.clone(), consumer))
+            .ok()
+            .transpose()
     }
 
     fn admit(&'static self, connection: Arc<Connection>, consumer: impl Hash) -> Result<Busy> {
@@ -170,7 +164,7 @@ impl Connections {
         }
         self.busy.fetch_add(1, Relaxed);
         self.busy_by_consumer[slot].fetch_add(1, Relaxed);
-        connection.requests.fetch_add(1, Relaxed);
+        connection.is_busy.store(true, Relaxed);
         Ok(Busy { all: self, slot, connection })
     }
 }
@@ -197,7 +191,7 @@ impl Drop for Registration {
 
 impl Drop for Busy {
     fn drop(&mut self) {
-        self.connection.requests.fetch_sub(1, Relaxed);
+        self.connection.is_busy.store(false, Relaxed);
         self.all.busy.fetch_sub(1, Relaxed);
         self.all.busy_by_consumer[self.slot].fetch_sub(1, Relaxed);
     }

@@ -25,7 +25,7 @@ pub async fn serve(
 ) -> Result<HttpResponse> {
     let Some(operation) = operation(http) else { return Ok(unknown_method(http)) };
     let session = std::ptr::from_ref(provider).addr();
-    let busy = Connections::occupy(http, (session, http.peer_addr().map(|peer| peer.ip())))?;
+    let busy = Connections::occupy((session, http.peer_addr().map(|peer| peer.ip())))?;
     let mut request = Request::new(operation, path.parse()?);
     request.query = http.query_string().parse()?;
     request.token = bearer_token(http);

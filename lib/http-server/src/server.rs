@@ -114,11 +114,7 @@ impl Shared {
         let Some(tls) = self.tls.clone() else {
             return self.serve(self.http().finish(app).tcp(), arrivals).await;
         };
-        let http = self.http().on_connect_ext(|stream, data| {
-            store_certificate(stream, data);
-            Connections::store_current(data);
-        });
-        let http = http.finish(app);
+        let http = self.http().on_connect_ext(store_certificate).finish(app);
         let handshake = TlsAcceptorConfig::default().handshake_timeout(HANDSHAKE_TIMEOUT);
         self.serve(http.rustls_0_23_with_config(tls, handshake), arrivals).await;
     }

@@ -76,9 +76,7 @@ pub async fn serve(
     let format = outgoing::stream_format(&request.accept)?;
     let watched = request.path.clone();
     let stream = |changes: Changes| {
-        // An HTTP/2 connection carries other requests too.
-        let own = busy.as_ref().filter(|_| http.version() < actix_web::http::Version::HTTP_2);
-        let closing = own.map(|busy| busy.connection.closing.clone());
+        let closing = busy.as_ref().map(|busy| busy.connection.closing.clone());
         let changes = changes.holding(closing.map(|closing| Hangup(Handle::current(), closing)));
         Stream { changes, format, watched, _busy: busy }
     };
