@@ -27,12 +27,14 @@ COAP_STATUSES = {"2.01": 202, "2.04": 204}
 
 def over_coap(url, path):
     """Sends each write once, confirmable, and gives the status as HTTP has it."""
+    # Two writers may get the same port, and only the token then tells a new request from a repeat.
+    token = os.urandom(8)
 
     def send(number):
         # A socket for each write keeps a late answer from being taken for the next one's.
         with contextlib.suppress(OSError), Socket(url) as sensor:
             sensor.socket.settimeout(2.5)
-            code = sensor.ask(POST, path, b"%d" % number, mid=number % 65536).code.dotted
+            code = sensor.ask(POST, path, b"%d" % number, mid=number % 65536, token=token).code.dotted
             return COAP_STATUSES.get(code, int(code.replace(".", "")))
 
     return send
@@ -112,7 +114,8 @@ class Site:
         for size in (200_000, 10_000, 300):
             while (status := greedy.post("/x", bytes(size)).status) == 202:
                 pass
-            assert status == 500
+            # A commit that fails at its last step is in doubt.
+            assert status in (500, 504)
 
     def free_disk(self):
         """What waits must be delivered, and a session deleted, while the disk is still full."""
